@@ -1,0 +1,160 @@
+"""The `.soap` accessor. It only delegates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from soapxr._cohort import select
+from soapxr._cohort.describe import describe
+from soapxr._cohort.sample import Sample
+from soapxr._cohort.shapes import as_cohort
+from soapxr._errors import SoapError, check_integer
+from soapxr._fit.driver import fit
+from soapxr._fit.options import Options
+from soapxr._model.model import SoapModel
+from soapxr._model.validation import cross_validate
+from soapxr._types import PathLike
+
+if TYPE_CHECKING:
+    from soapxr._plots.cohort import CohortPlots
+
+
+class SoapAccessor:
+    """`ds.soap`, on a cohort, a CF ragged dataset or a NaN-padded (subject, time) array."""
+
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    def fit(
+        self,
+        variable: str | None = None,
+        *,
+        method: str = "shrinkage",
+        n_components: int | str = "auto",
+        smoothing: float | Sequence[float] | str = "auto",
+        n_basis: int | str = "auto",
+        domain: tuple[Any, Any] | None = None,
+        seed: int = 0,
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        max_components: int = 8,
+        smoothing_grid: Sequence[float] | None = None,
+        cv_folds: int | None = None,
+        score_rule: str = "truncated",
+        residual_correlation: bool = True,
+        sample_size: int = 4000,
+        tolerance: float = 0.1,
+        max_passes: int = 500,
+        persist: bool | None = None,
+        block_size: int | None = None,
+    ) -> SoapModel:
+        """Fit the model on whichever Dask scheduler is active.
+
+        Parameters
+        ----------
+        variable
+            What to fit; needed only where the cohort has several variables.
+        method
+            "shrinkage", or "least_squares" for the paper's own estimator.
+        n_components
+            1 to 15, "auto", or "aic" for the paper's criterion.
+        smoothing
+            The weight of a component's roughness against the mean squared error: one number, one
+            per component, "auto", or "cv" for the paper's cross-validation.
+        n_basis
+            The number of cubic B-splines, 4 to 64, or "auto".
+        domain
+            (start, end), which must cover the observations. By default, their range.
+        seed
+            Decides the sample on which a large cohort's choices are made.
+        progress
+            Whether to show a bar. By default only terminals and notebooks get one.
+        checkpoint
+            A file written after every pass. The same call resumes from it.
+        max_components
+            The most components that "auto" and "aic" try.
+        smoothing_grid, cv_folds
+            For smoothing="cv": the values to try, and the number of folds. By default multiples of
+            the automatic value, and one fold per subject up to 300 subjects, else ten.
+        score_rule
+            For least squares: "truncated" scores a subject of n values on its first max(1, n - 2)
+            components; "literal" on all.
+        residual_correlation
+            Whether to look for short-range correlation for `predict` (shrinkage only).
+        sample_size
+            The most subjects on which choices are made. The final fit uses everyone.
+        tolerance, max_passes
+            Stop within `tolerance` standard errors of the optimum, or warn after so many passes.
+        persist
+            Keep the data in memory between passes (True) or stream it (False). By default, keep it
+            if it fits.
+        block_size
+            Observations per task.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> soapxr.datasets.simulate(500).soap.fit().n_components
+        3
+        """
+        given = {
+            name: value for name, value in locals().items() if name not in ("self", "variable")
+        }
+        options = Options(**given)
+        return SoapModel(fit(as_cohort(self._data), variable, options))
+
+    def cross_validate(
+        self,
+        variable: str | None = None,
+        *,
+        holdout: str = "last",
+        folds: int = 5,
+        max_subjects: int = 20_000,
+        seed: int = 0,
+        **options: Any,
+    ) -> xr.Dataset:
+        """Predict each subject's "last" or a "random" value from its others, fitting on other subjects.
+
+        Returns mse and standard_error by predictor ("soap", "last_value", "population_mean"), and
+        each subject's observed value, predictions and squared errors. A larger cohort is sampled down
+        to `max_subjects`. Other options go to `fit`.
+        """
+        if "checkpoint" in options:
+            raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
+        size, seed = (
+            check_integer("max_subjects", max_subjects, 2),
+            check_integer("seed", seed, 0, 2**63),
+        )
+        sample = Sample(as_cohort(self._data), variable, size, seed)
+        seen = sample.time_scale.times([sample.survey.lowest[0], sample.survey.highest[0]])
+        options = {"domain": tuple(seen), "seed": seed} | options
+        return cross_validate(
+            sample, holdout, folds, seed, lambda ds: SoapAccessor(ds).fit(**options)
+        )
+
+    def describe(self, variable: str | None = None) -> pd.Series:
+        """Subjects, values per subject, the time range, gaps, repeats and missing values."""
+        return describe(as_cohort(self._data), variable)
+
+    def select(self, subjects: Any) -> xr.Dataset:
+        """The cohort of the given ids, in their order, or of a True/False mask over subjects."""
+        return select.select(as_cohort(self._data), subjects)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """One row per observation: subject, time, the variables and the covariates."""
+        return select.to_dataframe(as_cohort(self._data))
+
+    @property
+    def plot(self) -> CohortPlots:
+        """Plots of the raw data: `ds.soap.plot.paths()` and `ds.soap.plot.design()`."""
+        from soapxr._plots.cohort import CohortPlots
+
+        return CohortPlots(as_cohort(self._data))
+
+
+xr.register_dataset_accessor("soap")(SoapAccessor)
+xr.register_dataarray_accessor("soap")(SoapAccessor)

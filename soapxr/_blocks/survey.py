@@ -1,0 +1,143 @@
+"""The first pass over a cohort: counts, ranges, a fingerprint and a random sample of subjects."""
+
+from collections import Counter
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.graph import Blocks
+from soapxr._blocks.load import Loaded
+from soapxr._errors import SoapError, warn
+from soapxr._types import Array
+
+SAMPLE_ROWS = 50  # a sample stops growing at this many observations per subject asked for
+SUSPECT_ZEROS = 64  # a chunk of integer times this long cannot all be zero by chance
+
+
+class Survey(NamedTuple):
+    n_subjects: int  # that have a value
+    n_values: int
+    n_missing: int
+    lowest: Array  # of time and of the values
+    highest: Array
+    fingerprint: int
+    blank: Counter[tuple[str, int]]
+    sample: Block
+    ranks: Array  # the sampled subjects' places in the random order
+
+    @property
+    def complete(self) -> bool:
+        return self.sample.n_subjects == self.n_subjects
+
+
+def scramble(keys: Array) -> Array:
+    """The SplitMix64 finaliser."""
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        keys = (keys ^ (keys >> np.uint64(shift))) * np.uint64(factor)
+    return np.asarray(keys ^ (keys >> np.uint64(31)))
+
+
+def random_order(ids: pd.Index, count: int, seed: int) -> Array:
+    """Positions of the first `count` subjects in an order that only their ids and the seed decide."""
+    salt = scramble(np.array([seed + 1], dtype=np.uint64))
+    keys, positions = np.zeros(0, np.uint64), np.zeros(0, np.int64)
+    for low in range(0, len(ids), 2**18):
+        part = ids[low : low + 2**18].to_numpy()
+        part = part.astype(np.int64) if part.dtype.kind in "iu" else part
+        hashed = scramble(pd.util.hash_array(part, categorize=False) + salt)
+        rivals = (
+            np.flatnonzero(hashed <= keys.max()) if len(keys) == count else np.arange(len(part))
+        )
+        keys = np.concatenate([keys, hashed[rivals]])
+        positions = np.concatenate([positions, low + rivals])
+        if len(keys) > count:
+            best = np.argpartition(keys, count)[:count]
+            keys, positions = keys[best], positions[best]
+    return positions[np.argsort(keys)]
+
+
+def take_survey(
+    blocks: Blocks, size: int, seed: int, fingerprint: bool = False
+) -> tuple[Survey, pd.Index]:
+    """The survey, with up to `size` subjects that have values as its sample; and their ids."""
+    count = size + size // 4
+    while True:
+        candidates = random_order(blocks.ids, count, seed)
+        task = partial(_survey, blocks.storage_positions(candidates), size, fingerprint)
+        survey = blocks.reduce_loaded(task, partial(_merge, size))
+        if not survey.n_values:
+            raise SoapError(f"The cohort is empty: {blocks.variable} has no value that is not NaN.")
+        full = len(survey.ranks) == size or len(survey.sample.time) >= SAMPLE_ROWS * size
+        if full or count >= blocks.n_subjects:
+            break
+        count = max(2 * count, int(1.5 * size * blocks.n_subjects / survey.n_subjects))
+    _report_blank_chunks(blocks, survey.blank)
+    return survey, blocks.ids[candidates[survey.ranks]]
+
+
+def _survey(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -> Survey:
+    block, span = loaded.block, loaded.span
+    ranks = np.flatnonzero((span.first <= candidates) & (candidates < span.last))
+    ranks = ranks[block.counts[candidates[ranks] - span.first] > 0][:size]
+    both = block.time, block.value
+    survey = Survey(
+        len(block.order),
+        len(block.time),
+        loaded.n_missing,
+        np.array([data.min(initial=np.inf) for data in both]),
+        np.array([data.max(initial=-np.inf) for data in both]),
+        _fingerprint(block) if fingerprint else 0,
+        loaded.blank,
+        block.take(candidates[ranks] - span.first),
+        ranks,
+    )
+    return _merge(size, [survey])
+
+
+def _fingerprint(block: Block) -> int:
+    """Depends on which values share a subject, but not on the order or the cutting of subjects."""
+    rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
+    return int(scramble(np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])).sum())
+
+
+def _merge(size: int, parts: list[Survey]) -> Survey:
+    sample = Block.join([part.sample for part in parts])
+    ranks = np.concatenate([part.ranks for part in parts])
+    first = np.argsort(ranks)[:size]
+    # One very long subject must not crowd out the rest, so it counts as a twentieth at most.
+    weights = np.minimum(sample.counts[first], max(SAMPLE_ROWS * size // 20, SAMPLE_ROWS))
+    first = first[np.cumsum(weights) - weights < SAMPLE_ROWS * size]
+    return Survey(
+        sum(part.n_subjects for part in parts),
+        sum(part.n_values for part in parts),
+        sum(part.n_missing for part in parts),
+        np.min([part.lowest for part in parts], axis=0),
+        np.max([part.highest for part in parts], axis=0),
+        sum(part.fingerprint for part in parts) % 2**64,
+        sum((part.blank for part in parts), Counter()),
+        sample.take(first),
+        ranks[first],
+    )
+
+
+def _report_blank_chunks(blocks: Blocks, blank: Counter[tuple[str, int]]) -> None:
+    layout = blocks.layout
+    whole: dict[str, list[int]] = {"time": [], "value": []}
+    for (name, chunk), seen in sorted(blank.items()):
+        length = (layout.time_chunk if name == "time" else layout.value_chunk) or 0
+        if seen == min(length, layout.n_rows - chunk * length):
+            whole[name] += [chunk] if name == "value" or seen >= SUSPECT_ZEROS else []
+    if whole["time"]:
+        raise SoapError(
+            f"A whole chunk of time (number {whole['time'][0]}) is zero, which is how Zarr reads a "
+            "missing chunk file. Restore the store, or store time as floats if the zeros are real."
+        )
+    if whole["value"]:
+        warn(
+            f"A whole chunk of {layout.variable} holds no value ({len(whole['value'])} in all, the "
+            f"first being number {whole['value'][0]}). Zarr reads a missing chunk file this way; "
+            "check that the store is complete."
+        )

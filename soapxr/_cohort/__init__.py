@@ -1,0 +1,1 @@
+"""The ragged cohort as an xarray dataset."""

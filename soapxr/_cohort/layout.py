@@ -1,0 +1,168 @@
+"""The ragged layout: how it is written, and what is checked before it is read.
+
+Beside CF's `row_size`, `row_start` says where each subject's rows begin and `row_owner` repeats that
+number on each of its rows. A plain selection of subjects therefore still finds the right rows, and a
+plain selection of rows is noticed.
+"""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._errors import SoapError, listing
+from soapxr._types import Array
+
+FORMAT_VERSION = 1
+NO_ROWS = -1  # row_start of a subject without rows; zero is what a lost Zarr chunk reads as
+RESERVED = ("subject", "obs", "time", "row_size", "row_start", "row_owner", "origin")
+REBUILD = (
+    "Plain xarray selections work on subjects only. Start from the original cohort and use "
+    "ds.soap.select(...) or ds.isel(subject=...); to leave out observations, blank them: "
+    "ds[name] = ds[name].where(keep). If the cohort came from a store, a chunk may be missing."
+)
+
+# A checksum, because a damaged chunk of floats often decompresses without complaint.
+_CODECS = (
+    {"name": "blosc", "configuration": {"cname": "lz4", "clevel": 3, "shuffle": "shuffle"}},
+    {"name": "crc32c"},
+)
+
+
+def index_rows(size: Array) -> tuple[Array, Array]:
+    """row_start and row_owner for subjects stored one after another."""
+    start = np.cumsum(size, dtype=np.int64) - size
+    return np.where(size > 0, start, NO_ROWS), np.repeat(start, size)
+
+
+def new_cohort(
+    ids: Any,
+    size: Any,
+    time: Any,
+    variables: Mapping[Any, Any],
+    *,
+    time_attrs: Mapping[Any, Any] | None = None,
+    rows: tuple[Any, Any] | None = None,
+) -> xr.Dataset:
+    """Assemble a cohort. Lazy callers pass `rows`, their own row_start and row_owner."""
+    start, owner = rows or index_rows(size)
+    index = pd.Index(ids)
+    if index.dtype.kind not in "iufM":  # plain objects are the one kind of text Zarr 3 specifies
+        index = index.astype(object)
+    ds = xr.Dataset(
+        variables,
+        coords={
+            "subject": index.rename("subject"),
+            "row_size": ("subject", size, {"sample_dimension": "obs"}),
+            "row_start": ("subject", start),
+            "row_owner": ("obs", owner),
+            "time": ("obs", time, dict(time_attrs or {})),
+        },
+        attrs={"featureType": "timeSeries", "soapxr_format": FORMAT_VERSION},
+    )
+    ds.variables["row_size"].attrs["soapxr_format"] = FORMAT_VERSION  # outlives arithmetic on ds
+    for variable in ds.variables.values():
+        variable.encoding = storage_encoding(variable.dtype)
+    return ds
+
+
+def storage_encoding(dtype: np.dtype[Any]) -> dict[str, Any]:
+    if dtype.kind == "M":  # a lost chunk then reads as missing dates, not as 1970
+        missing = np.iinfo(np.int64).min
+        units = "nanoseconds since 1970-01-01"
+        return {"compressors": _CODECS, "units": units, "dtype": "int64", "fill_value": missing}
+    return {"compressors": _CODECS} if dtype.kind in "fiu" else {}
+
+
+def check_layout(ds: xr.Dataset) -> None:
+    """What can be checked without reading any array but the ids."""
+    for name, dimension in [("row_size", "subject"), ("time", "obs")]:
+        if name not in ds.variables:
+            raise SoapError(
+                f"This is not a cohort: it has no {name}({dimension}). Build one with "
+                "soapxr.from_dataframe, read_table or from_cf."
+            )
+    for attrs in (ds.attrs, ds["row_size"].attrs):
+        version = attrs.get("soapxr_format", FORMAT_VERSION)
+        if version not in range(1, FORMAT_VERSION + 1):
+            raise SoapError(
+                f"The cohort has format version {version}, newer than this soapxr reads "
+                f"({FORMAT_VERSION}). Upgrade soapxr."
+            )
+    expected = {"row_size": "subject", "row_start": "subject", "time": "obs", "row_owner": "obs"}
+    for name, dimension in expected.items():
+        if name in ds.variables and ds[name].dims != (dimension,):
+            raise SoapError(
+                f"{name} must lie along {dimension} alone, not {ds[name].dims}. {REBUILD}"
+            )
+    if not ds.sizes["subject"]:
+        raise SoapError("The cohort is empty: it has no subjects.")
+    ids = subject_ids(ds)
+    if ids.hasnans:
+        raise SoapError("Some subject ids are missing. Give every subject an id.")
+    # Sorted ids prove themselves unique without a hash table.
+    if not (ids.is_monotonic_increasing and ids.is_unique) and ids.has_duplicates:
+        raise SoapError(
+            f"Subject ids repeat: {listing(ids[ids.duplicated()].unique())}. To count repeats as "
+            "new subjects, renumber them: ds.assign_coords(subject=range(ds.sizes['subject']))."
+        )
+
+
+def subject_ids(ds: xr.Dataset) -> pd.Index:
+    return ds.get_index("subject")
+
+
+def measured(ds: xr.Dataset) -> list[Hashable]:
+    return [
+        name
+        for name, variable in ds.data_vars.items()
+        if "obs" in variable.dims and name not in RESERVED and variable.dtype.kind in "fiub"
+    ]
+
+
+def pick_variable(ds: xr.Dataset, variable: str | None) -> str:
+    names = measured(ds)
+    if variable is None and len(names) != 1:
+        raise SoapError(f"Name the variable to use. The cohort's variables: {listing(names)}.")
+    if variable is not None and variable not in names:
+        raise SoapError(f"Unknown variable {variable!r}. The cohort's variables: {listing(names)}.")
+    name = str(names[0]) if variable is None else variable
+    if ds[name].dims != ("obs",):
+        raise SoapError(f"{name} must lie along obs alone, not {ds[name].dims}. {REBUILD}")
+    return name
+
+
+def positions_of(ds: xr.Dataset, subjects: Any) -> Array:
+    """Where the given ids sit in the cohort."""
+    ids, wanted = subject_ids(ds), pd.Index(subjects if np.ndim(subjects) else [subjects])
+    positions = ids.get_indexer(wanted)
+    if (positions < 0).any():
+        unknown = wanted[positions < 0].unique()
+        raise SoapError(
+            f"Unknown subjects ({len(unknown)}): {listing(unknown)}. "
+            f"The cohort's ids look like {listing(ids[:3])}."
+        )
+    return np.asarray(positions)
+
+
+def check_extents(start: Array, size: Array, n_rows: int) -> tuple[Array, Array]:
+    """row_start and row_size as integers, once they are seen to fit the rows there are."""
+    if size.dtype.kind not in "fiu" or not ((size >= 0) & (size == np.floor(size))).all():
+        raise SoapError(f"row_size must hold whole numbers, none negative or missing. {REBUILD}")
+    if not np.where(size > 0, (start >= 0) & (start + size <= n_rows), start == NO_ROWS).all():
+        raise SoapError(f"row_size is inconsistent with the {n_rows} observations. {REBUILD}")
+    return np.array(start, dtype=np.int64), np.array(size, dtype=np.int64)
+
+
+def row_starts(ds: xr.Dataset) -> Any:
+    """row_start, lazy where row_size is, also for a dataset from elsewhere that has only counts."""
+    if "row_start" in ds.variables:
+        return ds["row_start"].data
+    size, n_rows = ds["row_size"].data, ds.sizes["obs"]
+    if (total := float(size.sum())) != n_rows:
+        raise SoapError(
+            f"row_size adds up to {total:.0f} but there are {n_rows} observations. {REBUILD}"
+        )
+    return np.where(size > 0, size.cumsum(axis=0) - size, NO_ROWS)

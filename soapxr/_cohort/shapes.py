@@ -1,0 +1,150 @@
+"""Other xarray layouts as cohorts: padded arrays and CF ragged datasets."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from soapxr._cohort.layout import NO_ROWS, RESERVED, check_layout, new_cohort, row_starts
+from soapxr._errors import SoapError, listing
+
+
+def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
+    """Whatever users pass as a cohort. `name` is for an array that has none."""
+    if isinstance(data, xr.DataArray):
+        return from_padded(data, name)
+    if not isinstance(data, xr.Dataset):
+        raise SoapError(
+            f"Expected a cohort, not a {type(data).__name__}. For a table, use soapxr.from_dataframe."
+        )
+    ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
+    if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
+        return data
+    return from_cf(data)
+
+
+def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:
+    """A (subject, time) array, NaN where unmeasured; time may also be a coordinate on both."""
+    if array.ndim != 2 or "obs" in array.dims:
+        raise SoapError(
+            f"An array must have two dimensions, subject and time, not {array.dims}. "
+            "For one variable of a cohort, use ds.soap.fit(name)."
+        )
+    along = (
+        array.dims[0] if array.dims[1] == "subject" or array.dims[0] == "time" else array.dims[1]
+    )
+    if "time" in array.coords and array["time"].ndim == 1:
+        along = array["time"].dims[0]
+    key = "time" if "time" in array.coords else along
+    if key not in array.coords:
+        raise SoapError(f"The array has no times. Give its dimension {along!r} a coordinate.")
+    array = array.transpose(..., along)
+    time, ids, (count, width) = array[key], array.get_index(array.dims[0]), array.shape
+    name = name if array.name is None else str(array.name)
+    if array.chunks and time.ndim == 1:
+        cells = array.data.rechunk({1: -1})
+        start = da.arange(count, chunks=cells.chunks[:1]) * width
+        times = da.broadcast_to(time.values, array.shape, chunks=cells.chunks).ravel()
+        owner = da.broadcast_to(start[:, None], array.shape, chunks=cells.chunks).ravel()
+        values = {name: ("obs", cells.ravel(), array.attrs)}
+        size = da.full_like(start, width)
+        return new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=(start, owner))
+    present = array.notnull().values
+    times = time.broadcast_like(array).transpose(*array.dims).values[present]
+    values = {name: ("obs", array.values[present], array.attrs)}
+    return new_cohort(ids, present.sum(axis=1), times, values, time_attrs=time.attrs)
+
+
+def _counts(ds: xr.Dataset) -> list[Hashable]:
+    marked = [name for name, v in ds.variables.items() if "sample_dimension" in v.attrs]
+    return marked or [name for name in ("row_size", "rowsize", "rowSize") if name in ds.variables]
+
+
+def _indices(ds: xr.Dataset) -> list[Hashable]:
+    return [name for name, v in ds.variables.items() if "instance_dimension" in v.attrs]
+
+
+def _the(
+    what: str, option: str, given: str | None, found: list[Hashable], ds: xr.Dataset
+) -> Hashable:
+    if given is not None and given not in ds.variables:
+        raise SoapError(f"Unknown variable {given!r}. The dataset has {listing(ds.variables)}.")
+    if given is None and len(found) != 1:
+        raise SoapError(f"Cannot tell the {what} (candidates: {listing(found)}). Pass {option}.")
+    return given or found[0]
+
+
+def from_cf(
+    ds: xr.Dataset, *, subject: str | None = None, time: str | None = None, rows: str | None = None
+) -> xr.Dataset:
+    """A cohort from a CF contiguous or indexed ragged dataset with any names, such as clouddrift's.
+
+    `subject`, `time` and `rows` name the id, time and count (or index) variables, where their CF
+    attributes do not. Contiguous datasets stay lazy; of indexed ones the index is read.
+    """
+    key = _the("count or index variable", "rows", rows, _counts(ds) + _indices(ds), ds)
+    link, indexed = ds[key], "instance_dimension" in ds[key].attrs
+    if link.ndim != 1:
+        raise SoapError(f"{key} must have one dimension, not {link.dims}.")
+    obs = link.dims[0] if indexed else link.attrs.get("sample_dimension")
+    instance = link.attrs["instance_dimension"] if indexed else link.dims[0]
+
+    others = {n: v for n, v in ds.variables.items() if v.ndim == 1 and v.dims != (instance,)}
+    others = {n: v for n, v in others.items() if obs is None or v.dims == (obs,)}
+    marked = [
+        n
+        for n, v in others.items()
+        if v.attrs.get("standard_name") == "time" or v.attrs.get("axis") == "T"
+    ]
+    dated = [n for n, v in others.items() if v.dtype.kind == "M"]
+    clock = _the(
+        "time variable", "time", time, ["time"] if "time" in others else marked or dated, ds
+    )
+    obs = obs or ds[clock].dims[0]
+    roles = [n for n, v in ds.variables.items() if "cf_role" in v.attrs and v.dims == (instance,)]
+    roles = roles or [n for n in ("id", "ID", instance) if n in ds.variables][:1]
+    label = _the("id variable", "subject", subject, roles, ds) if subject or roles else None
+    if ds[clock].dims != (obs,) or (label and ds[label].dims != (instance,)):
+        raise SoapError(f"The times must lie along {obs!r} and the ids along {instance!r}.")
+    ids = ds[label].values if label else np.arange(ds.sizes.get(instance, 0) or int(link.max()) + 1)
+    ids = np.char.decode(ids) if ids.dtype.kind == "S" else ids
+
+    if indexed:
+        index = link.values
+        if not np.isin(index, np.arange(len(ids))).all():
+            raise SoapError(f"{key} must number the subjects from 0 to {len(ids) - 1}.")
+        ds = ds.isel({obs: np.argsort(index, kind="stable")})
+        size, extents = np.bincount(index.astype(np.int64), minlength=len(ids)), None
+    else:
+        size, extents = _contiguous(link, ds[clock])
+    names = {instance: "subject", obs: "obs"}
+    variables = {
+        name: ([names.get(d, d) for d in v.dims], v.data, v.attrs)
+        for name, v in ds.variables.items()
+        if name not in (key, clock, label, instance, obs, *RESERVED) and set(v.dims) & set(names)
+    }
+    cohort = new_cohort(
+        ids, size, ds[clock].data, variables, time_attrs=ds[clock].attrs, rows=extents
+    )
+    check_layout(cohort)
+    return cohort
+
+
+def _contiguous(counts: xr.DataArray, time: xr.DataArray) -> tuple[Any, Any]:
+    size = counts.values
+    if not ((size >= 0) & (size == np.floor(size))).all():
+        raise SoapError(f"{counts.name} must hold whole numbers, none negative or missing.")
+    size = size.astype(np.int64)
+    start = row_starts(xr.Dataset({"row_size": ("subject", size), "time": ("obs", time.data)}))
+    if not time.chunks:
+        return size, None
+    first = da.from_array(start[start != NO_ROWS], chunks=-1)
+    rows = da.arange(time.size, chunks=time.chunks)
+    owner = da.blockwise(_owner_of, "i", rows, "i", first, "j", concatenate=True, dtype=np.int64)
+    return size, (start, owner)
+
+
+def _owner_of(rows: Any, starts: Any) -> Any:
+    return starts[np.searchsorted(starts, rows, "right") - 1]

@@ -1,0 +1,120 @@
+"""What a cohort's times mean: plain numbers, calendar time, or time since each subject's origin."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._errors import SoapError
+from soapxr._types import Array
+
+_DAY = 86_400e9
+NANOSECONDS = {
+    "seconds": 1e9,
+    "minutes": 60e9,
+    "hours": 3600e9,
+    "days": _DAY,
+    "weeks": 7 * _DAY,
+    "months": 365.25 / 12 * _DAY,
+    "years": 365.25 * _DAY,
+}
+EPOCH = np.datetime64("1970-01-01", "ns")
+
+
+def as_numbers(times: Array, unit: str | None = None) -> Array:
+    """Dates as days since 1970, durations in `unit`, and numbers as they are."""
+    if times.dtype.kind == "M":
+        times = times - EPOCH.astype(times.dtype)
+    if times.dtype.kind == "m":
+        return np.asarray(times / np.timedelta64(int(NANOSECONDS[unit or "days"]), "ns"))
+    return np.asarray(times, dtype=np.float64)
+
+
+def as_dates(times: Any) -> tuple[Array, bool]:
+    """Dates without a zone, moved to UTC if they had one; and whether they had."""
+    try:
+        index = pd.DatetimeIndex(pd.to_datetime(times, format="ISO8601")).as_unit("ns")
+    except (ValueError, TypeError, OverflowError) as error:
+        raise SoapError(f"Cannot read the times as dates: {error}") from error
+    zoned = index.tz is not None
+    return (index.tz_convert(None) if zoned else index).to_numpy(), zoned
+
+
+@dataclass(frozen=True)
+class TimeScale:
+    calendar: bool = False
+    utc: bool = False  # calendar times had a zone
+    unit: str | None = None
+    origin: str | None = None  # "first", or the column that each subject's time counts from
+
+    @classmethod
+    def of(cls, time: xr.DataArray) -> TimeScale:
+        if time.dtype.kind == "M":
+            return cls(calendar=True, utc=time.attrs.get("time_zone") == "UTC")
+        if time.dtype.kind == "m":
+            return cls(unit="days")
+        if time.dtype.kind not in "fiu":
+            raise SoapError(f"time must hold numbers or dates, not {time.dtype}.")
+        unit = time.attrs.get("time_unit", time.attrs.get("units"))
+        return cls(unit=unit, origin=time.attrs.get("time_origin"))
+
+    @property
+    def attrs(self) -> dict[str, str]:
+        # Not "units": xarray would decode a time in "days" to durations when it opens the store.
+        zone = "UTC" if self.utc else None
+        named = {"time_unit": self.unit, "time_origin": self.origin, "time_zone": zone}
+        return {name: value for name, value in named.items() if value}
+
+    @property
+    def label(self) -> str:
+        if self.calendar:
+            return "date (UTC)" if self.utc else "date"
+        if self.origin:
+            origin = "first visit" if self.origin == "first" else self.origin
+            return f"{self.unit or 'time'} since {origin}"
+        return f"time ({self.unit})" if self.unit else "time"
+
+    def require(self, other: TimeScale) -> None:
+        if other != self:
+            raise SoapError(
+                f"The model's time scale is '{self.label}' but the cohort's is '{other.label}'. "
+                "Read the cohort with the same origin, time_unit and timezone as the fitted one."
+            )
+
+    def numbers(self, times: Any, name: str = "times") -> Array:
+        """A user's times on this scale, as numbers."""
+        if np.ndim(times) > 1:
+            raise SoapError(f"{name} must be one-dimensional.")
+        index = pd.Index(times if np.ndim(times) else [times])
+        if not len(index):
+            return np.zeros(0)
+        if self.calendar:
+            if index.dtype.kind in "fium":
+                raise SoapError(f"Time is a date here, so {name} must be dates, not numbers.")
+            dates, zoned = as_dates(index)
+            if zoned and not self.utc:
+                raise SoapError(f"The cohort's dates have no time zone, so {name} must have none.")
+            numbers = as_numbers(dates)
+        elif index.dtype.kind == "m" and self.unit in NANOSECONDS:
+            numbers = as_numbers(index.to_numpy(), self.unit)
+        elif (index := index.infer_objects()).dtype.kind in "fiu":
+            numbers = index.to_numpy(dtype=np.float64, na_value=np.nan)
+        else:
+            raise SoapError(
+                f"{name} must be numbers on the scale '{self.label}', not {index.dtype}."
+            )
+        if not np.isfinite(numbers).all():
+            count = np.count_nonzero(~np.isfinite(numbers))
+            raise SoapError(f"{name} has {count} missing or infinite entries. Remove them.")
+        return np.array(numbers)
+
+    def times(self, numbers: Any) -> Array:
+        """The inverse of `numbers`."""
+        numbers = np.asarray(numbers, dtype=np.float64)
+        if not self.calendar:
+            return np.asarray(numbers)
+        return np.asarray(EPOCH + np.round(numbers * (_DAY / 1e3)).astype("timedelta64[us]"))

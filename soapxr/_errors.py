@@ -1,0 +1,66 @@
+"""The library's error and warning, and the checks that several layers share."""
+
+import importlib
+import numbers
+import warnings
+from collections.abc import Collection, Iterable
+from itertools import islice
+from pathlib import Path
+from sys import _getframe
+from types import FrameType, ModuleType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class SoapError(ValueError):
+    """Input or an option that soapxr cannot use. The message names the cause and the mend."""
+
+
+class SoapWarning(UserWarning):
+    """A result was computed, but something about it needs a look."""
+
+
+def warn(message: str) -> None:
+    """Issue a SoapWarning that points at the caller's own line."""
+    frame: FrameType | None = _getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, SoapWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message."""
+    shown = [repr(getattr(item, "item", lambda i=item: i)()) for item in islice(items, most + 1)]
+    return ", ".join([*shown[:most], "..."] if len(shown) > most else shown) or "none"
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise SoapError(
+            f"This needs the package {module.partition('.')[0]}. "
+            f'Install it with: pip install "soapxr[{extra}]"'
+        ) from error
+
+
+def check_choice(name: str, value: object, choices: Collection[str | None]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise SoapError(f"{name} must be one of {listing(choices, 12)}, not {value!r}.")
+
+
+def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        number = int(value)
+        if low <= number and (high is None or number <= high):
+            return number
+    allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
+    raise SoapError(f"{name} must be a whole number {allowed}, not {value!r}.")
+
+
+def check_between(name: str, value: object, low: float, high: float) -> float:
+    if isinstance(value, numbers.Real) and low < float(value) < high:
+        return float(value)
+    raise SoapError(f"{name} must be a number above {low} and below {high}, not {value!r}.")

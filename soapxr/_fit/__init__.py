@@ -1,0 +1,1 @@
+"""The fit: choices on a sample, then passes over everyone."""

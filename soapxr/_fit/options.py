@@ -1,0 +1,111 @@
+"""The options of a fit, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from soapxr._errors import SoapError, check_between, check_choice, check_integer
+from soapxr._types import Array, PathLike
+
+MOST_COMPONENTS = 15
+MOST_SPLINES = 64
+# These change how a fit runs but not where it ends, so a checkpoint may resume under others.
+_INCIDENTAL = ("progress", "checkpoint", "persist", "block_size", "max_passes")
+
+
+@dataclass(kw_only=True)
+class Options:
+    method: str
+    n_components: int | str
+    smoothing: Any
+    n_basis: int | str
+    domain: Any
+    seed: int
+    progress: bool | None
+    checkpoint: PathLike | None
+    max_components: int
+    smoothing_grid: Any
+    cv_folds: int | None
+    score_rule: str
+    residual_correlation: bool
+    sample_size: int
+    tolerance: float
+    max_passes: int
+    persist: bool | None
+    block_size: int | None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, ("shrinkage", "least_squares"))
+        check_choice("score_rule", self.score_rule, ("truncated", "literal"))
+        for name, words, low, high in [
+            ("n_components", ("auto", "aic"), 1, MOST_COMPONENTS),
+            ("n_basis", ("auto",), 4, MOST_SPLINES),
+            ("max_components", (), 1, MOST_COMPONENTS),
+            ("seed", (), 0, 2**63),
+            ("sample_size", (), 10, None),
+            ("max_passes", (), 1, None),
+            ("cv_folds", (None,), 2, None),
+            ("block_size", (None,), 1, None),
+        ]:
+            value = getattr(self, name)
+            if words and (value is None or isinstance(value, str)):
+                check_choice(f"{name}, unless a whole number,", value, words)
+            else:
+                setattr(self, name, check_integer(name, value, low, high))
+        for name in ("progress", "persist", "residual_correlation"):
+            if not isinstance(getattr(self, name), bool | None):
+                raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        self.tolerance = check_between("tolerance", self.tolerance, 0, np.inf)
+        self._check_smoothing()
+        rank, size = self.n_components, self.n_basis
+        if isinstance(rank, int) and isinstance(size, int) and rank > size:
+            raise SoapError(f"n_components ({rank}) cannot exceed n_basis ({size}).")
+        if self.score_rule == "literal" and self.method != "least_squares":
+            raise SoapError("score_rule applies to method='least_squares' only.")
+
+    def _check_smoothing(self) -> None:
+        if isinstance(self.smoothing, str):
+            check_choice("smoothing, unless numbers,", self.smoothing, ("auto", "cv"))
+        else:
+            self.smoothing = _not_negative("smoothing", self.smoothing)
+        if isinstance(self.smoothing, list):
+            count = check_integer(
+                "The length of smoothing", len(self.smoothing), 1, MOST_COMPONENTS
+            )
+            if self.n_components == "aic":
+                self.max_components = count
+            elif self.n_components in ("auto", count):
+                self.n_components = count
+            else:
+                raise SoapError(
+                    f"smoothing has {count} entries for {self.n_components} components."
+                )
+        if self.smoothing != "cv" and (self.smoothing_grid is not None or self.cv_folds):
+            raise SoapError("smoothing_grid and cv_folds apply to smoothing='cv' only.")
+        if self.smoothing_grid is not None:
+            grid = _not_negative("smoothing_grid", self.smoothing_grid)
+            self.smoothing_grid = np.atleast_1d(grid).tolist()
+
+    def given_smoothing(self, rank: int, unit: float) -> Array | None:
+        """The first `rank` smoothing parameters in the fit's units, unless they are to be chosen."""
+        if isinstance(self.smoothing, str):
+            return None
+        return np.resize(np.asarray(self.smoothing) / unit, rank)
+
+    def decisive(self) -> dict[str, Any]:
+        """The options that decide the result, but for the domain, which the basis records."""
+        skipped = (*_INCIDENTAL, "domain")
+        return {name: value for name, value in asdict(self).items() if name not in skipped}
+
+
+def _not_negative(name: str, value: Any) -> Any:
+    try:
+        numbers = np.asarray(value, dtype=np.float64)
+        if numbers.ndim < 2 and numbers.size and (np.isfinite(numbers) & (numbers >= 0)).all():
+            return numbers.tolist()
+    except (TypeError, ValueError):
+        pass
+    raise SoapError(f"{name} must be one or more finite numbers, none negative, not {value!r}.")

@@ -1,0 +1,1 @@
+"""Files, tables and other shapes of data, turned into cohorts."""

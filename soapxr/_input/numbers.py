@@ -1,0 +1,67 @@
+"""Numbers written as text, with a decimal point or a decimal comma."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from soapxr._errors import SoapError
+from soapxr._input.cells import matching
+
+_GROUPING = " \xa0\u202f'\u2019"
+_OTHER = {".": ",", ",": "."}
+
+
+def _pattern(decimal: str) -> str:
+    whole = rf"\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]}{_GROUPING}]\d{{3}})+"
+    return rf"[-+{chr(0x2212)}]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+
+
+class NumberClues:
+    """What a column's cells say about its decimal mark."""
+
+    def __init__(self) -> None:
+        self.count = self.others = 0
+        self.padded = False  # has codes such as 007
+        self.only: dict[str, str] = {}  # a cell that reads with this decimal mark alone
+        self.either: dict[str, str] = {}  # a cell in which this mark may also group thousands
+
+    def add(self, text: pd.Series) -> None:
+        valid = {mark: matching(text, _pattern(mark)) for mark in ".,"}
+        numbers = int((valid["."] | valid[","]).sum())
+        self.count, self.others = self.count + numbers, self.others + len(text) - numbers
+        self.padded = self.padded or bool(matching(text, r"0\d+|\d{16,}").any())
+        for mark, other in _OTHER.items():
+            both = valid[mark] & valid[other] & text.str.contains(mark, regex=False)
+            for kept, cells in (
+                (self.only, text[valid[mark] & ~valid[other]]),
+                (self.either, text[both]),
+            ):
+                if len(cells):
+                    kept.setdefault(mark, f"{cells.iloc[0]!r} in row {cells.index[0]}")
+
+    def decimal(self, siblings: Iterable["NumberClues"], semicolons: bool, where: str) -> str:
+        """The decimal mark, from this column if it tells and else from the rest of the file."""
+        mend = "Pass decimal='.' or decimal=','."
+        if len(self.only) == 2:
+            cells = " and ".join(self.only.values())
+            raise SoapError(f"{where} mixes decimal points and commas: {cells}. {mend}")
+        if self.only or not self.either:
+            return next(iter(self.only), ".")
+        elsewhere = {mark for clues in siblings for mark in clues.only}
+        if elsewhere == set(self.either) and len(elsewhere) == 1:
+            return elsewhere.pop()
+        if "," not in self.either and not elsewhere and not semicolons:
+            return "."
+        cell = self.either.get(",") or self.either["."]
+        raise SoapError(f"{where} is ambiguous: {cell} may have decimals or thousands. {mend}")
+
+
+def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
+    """NaN where a cell is no number."""
+    numbers = text.where(matching(text, _pattern(decimal)))
+    if numbers.str.contains(f"[,{_GROUPING}+\u2212]").any() or decimal == ",":
+        numbers = numbers.str.replace(f"[{_OTHER[decimal]}{_GROUPING}+]", "", regex=True)
+        numbers = numbers.str.replace(",", ".").str.replace("\u2212", "-")
+    values = numbers.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
+    return pd.Series(values, text.index)

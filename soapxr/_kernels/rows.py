@@ -1,0 +1,58 @@
+"""Row bookkeeping for blocks."""
+
+import numpy as np
+
+from soapxr._kernels.jit import kernel
+from soapxr._types import Array
+
+WINDOW = 2048  # subjects are regrouped only this far, so that reads stay in cache
+LONG = 64  # counts from here on share one group
+
+
+@kernel
+def inspect_rows(
+    start: Array, size: Array, owner: Array, base: int, time: Array, value: Array
+) -> tuple[Array, int, int, int, bool]:
+    """Offsets of the subjects' present values; the first subject (or -1) with another's row, with a
+    bad time and with an infinite value; and whether each subject's times are in order.
+    """
+    offsets = np.zeros(len(start) + 1, np.int64)
+    misplaced = bad_time = infinite = -1
+    ordered, kept = True, 0
+    for subject in range(len(start) - 1, -1, -1):
+        previous, kept = -np.inf, 0
+        for row in range(start[subject] - base, start[subject] - base + size[subject]):
+            at = np.uint64(row)
+            if len(owner) and owner[at] != start[subject]:
+                misplaced = subject
+            if not np.isfinite(time[at]):
+                bad_time = subject
+            if np.isinf(value[at]):
+                infinite = subject
+            ordered &= time[at] >= previous
+            previous = time[at]
+            kept += not np.isnan(value[at])
+        offsets[subject + 1] = kept
+    for subject in range(len(start)):
+        offsets[subject + 1] += offsets[subject]
+    return offsets, misplaced, bad_time, infinite, ordered
+
+
+@kernel
+def group_by_count(offsets: Array) -> Array:
+    """The subjects that have values, counting-sorted by how many within each window."""
+    subjects = len(offsets) - 1
+    order, place, done = np.empty(subjects, np.int32), np.zeros(LONG + 1, np.int64), 0
+    for low in range(0, subjects, WINDOW):
+        high = min(low + WINDOW, subjects)
+        place[:] = 0
+        for subject in range(low, high):
+            place[min(offsets[subject + 1] - offsets[subject], LONG)] += 1
+        for count in range(1, LONG + 1):
+            place[count], done = done, done + place[count]
+        for subject in range(low, high):
+            count = min(offsets[subject + 1] - offsets[subject], LONG)
+            if count:
+                order[place[count]] = subject
+                place[count] += 1
+    return order[:done]

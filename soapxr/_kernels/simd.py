@@ -1,0 +1,161 @@
+"""Explicit vectors of doubles for Numba.
+
+The kernels' inner loops are too short for LLVM to vectorise on its own. These intrinsics emit
+LLVM vector types, which it lowers to whatever the processor has (AVX2, AVX-512, NEON).
+Arrays must be C-contiguous float64, and nothing is bounds-checked.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+
+class Vector(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        super().__init__(name=f"Vector{width}")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:
+    array_type, index_type = signature.args[:2]
+    array = context.make_array(array_type)(context, builder, args[0])
+    index = [
+        context.cast(builder, value, kind, types.intp)
+        for value, kind in zip(cgutils.unpack_tuple(builder, args[1]), index_type, strict=True)
+    ]
+    index += [context.get_constant(types.intp, 0)] * (array_type.ndim - len(index))
+    item = cgutils.get_item_pointer(context, builder, array_type, array, index)
+    return builder.bitcast(item, context.get_value_type(vector).as_pointer())
+
+
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+    if isinstance(kind, Vector):
+        return value
+    blank = ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
+    scalar = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), width)(None))
+
+
+def _loader(width: int) -> Any:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            pointer = _pointer(context, builder, signature, args, Vector(width))
+            return builder.load(pointer, align=8)
+
+        return Vector(width)(array, index), generate
+
+    return intrinsic(load)
+
+
+def _splatter(width: int) -> Any:
+    def splat(_: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            return _broadcast(context, builder, args[0], value, width)
+
+        return Vector(width)(value), generate
+
+    return intrinsic(splat)
+
+
+def _power_series(width: int) -> Any:
+    def powers(_: Any, x: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            # Lane k is the product of x, x^2, x^4 ... over the set bits of k.
+            ones = ir.VectorType(ir.DoubleType(), width)([1.0] * width)
+            result, square = ones, _broadcast(context, builder, args[0], x, width)
+            for bit in range(width.bit_length() - 1):
+                mask = ir.VectorType(ir.IntType(1), width)([k >> bit & 1 for k in range(width)])
+                result = builder.fmul(result, builder.select(mask, square, ones))
+                square = builder.fmul(square, square)
+            return result
+
+        return Vector(width)(x), generate
+
+    return intrinsic(powers)
+
+
+def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=8)
+
+    return types.void(array, index, vector), generate
+
+
+def _prefetch(_: Any, array: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = _pointer(context, builder, signature, args, Vector(1))
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
+        read, keep, data = word(0), word(3), word(1)
+        builder.call(function, [builder.bitcast(pointer, cgutils.voidptr_t), read, keep, data])
+
+    return types.void(array, index), generate
+
+
+def _transpose(_: Any, rows: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def pick(left: Any, right: Any, *lanes: int) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), 4)(lanes))
+
+        a, b, c, d = cgutils.unpack_tuple(builder, args[0])
+        even = pick(a, b, 0, 4, 2, 6), pick(c, d, 0, 4, 2, 6)
+        odd = pick(a, b, 1, 5, 3, 7), pick(c, d, 1, 5, 3, 7)
+        columns = [
+            pick(*pair, *half) for half in ((0, 1, 4, 5), (2, 3, 6, 7)) for pair in (even, odd)
+        ]
+        return context.make_tuple(builder, rows, columns)
+
+    return rows(rows), generate
+
+
+def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
+    def typer(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            operands = [
+                _broadcast(context, builder, value, kind, vector.width)
+                for value, kind in zip(args, signature.args, strict=True)
+            ]
+            return getattr(builder, instruction)(*operands, flags=["contract"])
+
+        return vector(left, right), generate
+
+    apply: Any = intrinsic(typer)
+
+    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares annotations
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: apply(left, right)
+        return None
+
+    for operation in operations:
+        overload(operation)(implement)
+
+
+_define([operator.add, operator.iadd], "fadd")
+_define([operator.sub, operator.isub], "fsub")
+_define([operator.mul, operator.imul], "fmul")
+_define([operator.truediv], "fdiv")
+
+LANES = 16  # subjects solved at once: enough independent work to hide the divisions' latency
+
+# load(array, (i, j)) reads the vector that starts at array[i, j, 0, ...].
+load, load4, load8 = _loader(LANES), _loader(4), _loader(8)
+powers4, powers8 = _power_series(4), _power_series(8)
+splat = _splatter(LANES)
+store: Any = intrinsic(_store)
+transpose4: Any = intrinsic(_transpose)
+prefetch: Any = intrinsic(_prefetch)

@@ -1,0 +1,51 @@
+"""A model's summary, as text and as HTML."""
+
+from __future__ import annotations
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from soapxr._model.model import SoapModel
+
+
+def _facts(model: SoapModel) -> dict[str, str]:
+    start, end = (
+        f"{end:g}" if isinstance(end, float) else np.datetime_as_string(end, "D")
+        for end in model.domain
+    )
+    shares = ", ".join(f"{share:.1%}" for share in model.variance_explained()["share"].values)
+    skipped = f" ({model.n_missing:,} missing, skipped)" if model.n_missing else ""
+    local = model.residual_correlation
+    outcome = "converged" if model.converged else "NOT converged"
+    return {
+        "data": f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}",
+        "domain": f"{start} to {end}, {model._fitted.time_scale.label}",
+        "components": f"{model.n_components}, on {model.n_basis} cubic B-splines",
+        "variance": f"{shares} (centred components)",
+        "noise sd": f"{model.noise_variance**0.5:.4g}",
+        "residual": f"sd {local['variance'] ** 0.5:.4g}, range {local['range']:.4g}"
+        if local
+        else "no short-range correlation",
+        "fit": f"{model.method}, {outcome} after {len(model.history)} passes",
+    }
+
+
+def as_text(model: SoapModel) -> str:
+    lines = [f"  {name:<11} {fact}" for name, fact in _facts(model).items()]
+    return "\n".join([f"<SoapModel of {model.variable}>", *lines])
+
+
+def as_html(model: SoapModel) -> str:
+    left = 'style="text-align:left"'
+    rows = "".join(
+        f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>"
+        for name, fact in _facts(model).items()
+    )
+    compared = model.selection.to_html(index=False, na_rep="", border=0, escape=True)
+    return (
+        f"<div><strong>SoapModel of {escape(model.variable)}</strong><table>{rows}</table>"
+        f"<details><summary>What was compared</summary>{compared}</details></div>"
+    )

@@ -1,0 +1,305 @@
+"""The fitted model, as users meet it."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
+from soapxr._cohort.layout import RESERVED
+from soapxr._cohort.shapes import as_cohort
+from soapxr._errors import check_between, check_integer
+from soapxr._fit.selection import SELECTION_COLUMNS
+from soapxr._model import display, scoring, store
+from soapxr._model.domain import Domain
+from soapxr._model.fitted import Fitted
+from soapxr._model.requests import read_requests
+from soapxr._types import Array, PathLike
+
+if TYPE_CHECKING:
+    from soapxr._plots.model import ModelPlots
+
+Cohort = xr.Dataset | xr.DataArray
+GRID_POINTS = 101
+CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
+BOUNDS = ("estimate", "lower", "upper")
+
+
+class SoapModel:
+    """A fitted model, from `ds.soap.fit()` or `soapxr.load_model`.
+
+    Methods that take a cohort accept any cohort with the fitted variable, and are lazy where it is.
+    `times` defaults to 101 even steps over the domain. `outside` says what becomes of times beyond
+    the domain: "clamp" takes the boundary value with one warning, "error" refuses, and "nan" gives
+    NaN at such times and ignores observations made at them.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def method(self) -> str:
+        """The estimator: "shrinkage" or "least_squares"."""
+        return self._fitted.method
+
+    @property
+    def variable(self) -> str:
+        """The name of the variable fitted."""
+        return self._fitted.variable
+
+    @property
+    def n_components(self) -> int:
+        """The number of components."""
+        return self._fitted.estimate.rank
+
+    @property
+    def n_basis(self) -> int:
+        """The number of cubic B-splines."""
+        return self._fitted.basis.size
+
+    @property
+    def domain(self) -> tuple[Any, Any]:
+        """The first and last time covered."""
+        start, end = self._fitted.time_scale.times(self._fitted.basis.domain)
+        return (start, end) if self._fitted.time_scale.calendar else (float(start), float(end))
+
+    @property
+    def smoothing(self) -> Array:
+        """Each component's smoothing parameter, as `fit` takes it."""
+        return self._fitted.smoothing * self._fitted.basis.smoothing_unit()
+
+    @property
+    def converged(self) -> bool:
+        """Whether the fit met its tolerance."""
+        return self._fitted.converged
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance about the smooth curves; for least squares, the paper's mean square."""
+        return self._fitted.noise * self._fitted.basis.scale**2
+
+    @property
+    def residual_correlation(self) -> dict[str, float] | None:
+        """The short-range residual of `predict` (variance, range, noise_variance), if it has one."""
+        predictor, basis = self._fitted.predictor, self._fitted.basis
+        if not predictor.local:
+            return None
+        return {
+            "variance": float(predictor.local * basis.scale**2),
+            "range": float(predictor.reach * basis.length),
+            "noise_variance": float(predictor.noise * basis.scale**2),
+        }
+
+    @property
+    def n_subjects(self) -> int:
+        """How many subjects had a value to fit."""
+        return self._fitted.counts["subjects"]
+
+    @property
+    def n_observations(self) -> int:
+        """How many values were fitted."""
+        return self._fitted.counts["observations"]
+
+    @property
+    def n_missing(self) -> int:
+        """How many NaN values were skipped."""
+        return self._fitted.counts["missing"]
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """One row per pass over the whole cohort: objective, distance and seconds."""
+        rows = self._fitted.history
+        index = pd.RangeIndex(1, len(rows) + 1, name="pass")
+        return pd.DataFrame(rows.copy(), index, ["objective", "distance", "seconds"])
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """One row per candidate compared, with its criterion and whether it was chosen."""
+        table = pd.DataFrame(self._fitted.compared, columns=list(SELECTION_COLUMNS))
+        return table.astype({"smoothing": float, "value": float, "chosen": bool})
+
+    @property
+    def plot(self) -> ModelPlots:
+        """The model's plots, as in `model.plot.components()`."""
+        from soapxr._plots.model import ModelPlots
+
+        return ModelPlots(self)
+
+    def components(
+        self,
+        times: Any = None,
+        derivative: int = 0,
+        *,
+        centred: bool = False,
+        outside: str = "clamp",
+    ) -> xr.DataArray:
+        """The components (component, time), orthonormal over the domain.
+
+        They describe the curves themselves, so the first is mostly the mean. With `centred`, they are
+        the principal components of the curves about their mean, as in PACE.
+        """
+        fitted = self._fitted
+        splines, time = self._splines(times, derivative, Domain(fitted, outside))
+        values = splines @ fitted.estimate.components / fitted.score_unit
+        values = values @ fitted.centred_axes()[0] if centred else values
+        return xr.DataArray(values.T, self._numbered() | time, ("component", "time"), "components")
+
+    def mean(
+        self, times: Any = None, derivative: int = 0, *, outside: str = "clamp"
+    ) -> xr.DataArray:
+        """The population's mean curve (time)."""
+        fitted = self._fitted
+        splines, time = self._splines(times, derivative, Domain(fitted, outside))
+        values = splines @ fitted.estimate.components @ fitted.score_mean
+        return xr.DataArray(values, time, "time", "mean", self._labels(derivative))
+
+    def covariance(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
+        """The covariance (time, other_time) of the smooth curves, without the noise."""
+        splines, time = self._splines(times, 0, Domain(self._fitted, outside))
+        loadings = splines @ self._fitted.estimate.curves[:, 1:]
+        coords = time | {"other_time": ("other_time", *time["time"][1:])}
+        return xr.DataArray(loadings @ loadings.T, coords, ("time", "other_time"), "covariance")
+
+    def correlation(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
+        """The correlation (time, other_time) of the smooth curves."""
+        covariance = self.covariance(times, outside=outside)
+        deviation = np.sqrt(np.diag(covariance.values))
+        deviation = np.where(deviation > 0, deviation, np.nan)
+        return (covariance / np.outer(deviation, deviation)).clip(-1, 1).rename("correlation")
+
+    def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
+        """Per component: variance, share and cumulative share, without the noise.
+
+        By default these belong to the centred components. Otherwise "variance" is the mean square of
+        each uncentred score, the mean included.
+        """
+        fitted = self._fitted
+        squares = fitted.centred_axes()[1] ** 2 if centred else (fitted.estimate.mixing**2).sum(1)
+        share = squares / (squares.sum() or 1.0)
+        columns = {
+            "variance": squares * fitted.score_unit**2,
+            "share": share,
+            "cumulative": share.cumsum(),
+        }
+        return xr.Dataset({name: ("component", v) for name, v in columns.items()}, self._numbered())
+
+    def scores(self, ds: Cohort, *, centred: bool = False, outside: str = "clamp") -> xr.DataArray:
+        """Each subject's scores (subject, component) on the components, or on the centred ones."""
+        task = partial(scoring.scores, self._fitted, Domain(self._fitted, outside), centred)
+        blocks = self._blocks(ds, self.n_components**2)
+        coords = {"subject": blocks.ids} | self._numbered()
+        data = blocks.per_subject(task, self.n_components)
+        return xr.DataArray(data, coords, ("subject", "component"), "scores")
+
+    def trajectories(
+        self,
+        ds: Cohort,
+        times: Any = None,
+        derivative: int = 0,
+        level: float | None = None,
+        *,
+        outside: str = "clamp",
+    ) -> xr.Dataset:
+        """Each subject's smooth underlying curve: estimate (subject, time).
+
+        A `level` such as 0.9 adds lower and upper, a pointwise band for the curve itself.
+        """
+        domain, names = Domain(self._fitted, outside), _bounds(level)
+        splines, time = self._splines(times, derivative, domain)
+        count, width = len(splines), len(names) * len(splines)
+        blocks = self._blocks(ds, width + (self.n_basis**2 if level else self.n_components**2))
+        task = partial(scoring.trajectories, self._fitted, domain, splines, level)
+        data, attrs = blocks.per_subject(task, width), self._labels(derivative)
+        variables = {
+            name: (("subject", "time"), data[:, k * count : (k + 1) * count], attrs)
+            for k, name in enumerate(names)
+        }
+        return xr.Dataset(variables, {"subject": blocks.ids} | time)
+
+    def predict(
+        self, ds: Cohort, at: Any, level: float | None = None, *, outside: str = "clamp"
+    ) -> xr.Dataset:
+        """A measurement for each row of `at` (subject, time), given the subjects' values in `ds`.
+
+        A `level` such as 0.9 adds lower and upper, an interval for the measurement, noise included.
+        """
+        fitted, names, ds = self._fitted, _bounds(level), as_cohort(ds, self.variable)
+        domain, blocks = Domain(fitted, outside), self._blocks(ds, 1)
+        positions, times, shown = read_requests(ds, at, fitted.time_scale)
+        domain.usable(times)  # speaks up now, even if the result is lazy
+        task = partial(scoring.predictions, fitted, domain, level)
+        data = blocks.per_request(task, len(names), positions, times)
+        return xr.Dataset(
+            {name: ("row", data[:, k], fitted.labels) for k, name in enumerate(names)},
+            {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)},
+        )
+
+    def residuals(self, ds: Cohort, *, outside: str = "clamp") -> xr.Dataset:
+        """A cohort of fitted, residual and standardised, one of each per observation.
+
+        fitted lies on the subject's trajectory. standardised is the value less its prediction from
+        the subject's other values, in standard deviations; beyond about 4 it deserves a look.
+        """
+        ds = as_cohort(ds, self.variable)
+        task = partial(scoring.residuals, self._fitted, Domain(self._fitted, outside))
+        data = self._blocks(ds, self.n_components**2).per_row(task, 3)
+        frame = ds[[name for name in RESERVED if name in ds.variables]]
+        names = ("fitted", "residual", "standardised")
+        return frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
+
+    def outlyingness(self, ds: Cohort, *, outside: str = "clamp") -> xr.DataArray:
+        """How unusual each subject's values are together (subject), as a standard normal score."""
+        task = partial(scoring.outlyingness, self._fitted, Domain(self._fitted, outside))
+        blocks = self._blocks(ds, self.n_components**2)
+        data = blocks.per_subject(task, 1)[:, 0]
+        return xr.DataArray(data, {"subject": blocks.ids}, "subject", "outlyingness")
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
+        store.save(self._fitted, path, overwrite)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    def _blocks(self, ds: Cohort, cells_per_subject: int) -> Blocks:
+        most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
+        blocks = Blocks(as_cohort(ds, self.variable), self.variable, most_subjects=most)
+        self._fitted.time_scale.require(blocks.time_scale)
+        blocks.require_units(self._fitted.labels.get("units"))
+        return blocks
+
+    def _splines(self, times: Any, derivative: int, domain: Domain) -> tuple[Array, dict[str, Any]]:
+        """The basis at the times, scaled to the user's units; and the times as a coordinate."""
+        basis, scale = self._fitted.basis, self._fitted.time_scale
+        derivative = check_integer("derivative", derivative, 0, 3)
+        numbers = np.linspace(*basis.domain, GRID_POINTS) if times is None else scale.numbers(times)
+        splines = (
+            basis.at(basis.position(numbers), derivative) * basis.scale / basis.length**derivative
+        )
+        splines[~domain.usable(numbers)] = np.nan
+        return splines, {"time": ("time", scale.times(numbers), scale.attrs)}
+
+    def _numbered(self) -> dict[str, Any]:
+        return {"component": np.arange(1, self.n_components + 1)}
+
+    def _labels(self, derivative: int) -> dict[str, str]:
+        return {} if derivative else dict(self._fitted.labels)
+
+
+def _bounds(level: float | None) -> tuple[str, ...]:
+    if level is None:
+        return BOUNDS[:1]
+    check_between("level", level, 0, 1)
+    return BOUNDS
+
+
+def load_model(path: PathLike) -> SoapModel:
+    """Open a model written by `SoapModel.save`, from a path or an fsspec URL."""
+    return SoapModel(store.load(path))

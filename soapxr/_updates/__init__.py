@@ -1,0 +1,1 @@
+"""The driver's small-matrix algebra: sums in, a better estimate out."""
