@@ -1,0 +1,148 @@
+"""The soapxr command: its arguments.
+
+It lives outside the soapxr package because importing that loads xarray and Dask, and --help should
+not wait for them. `soapxr._commands` does the work.
+"""
+
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Any], Any]
+UNITS = ["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+
+
+def _all(*decorators: Decorator) -> Decorator:
+    def apply(function: Any) -> Any:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+reading = _all(
+    click.option("--subject", help="Column of subject ids.  [default: subject]"),
+    click.option("--time", help="Column of times or dates.  [default: time]"),
+    click.option(
+        "--origin", help="Count time from each subject's 'first' visit, or from this column."
+    ),
+    click.option("--time-unit", type=click.Choice(UNITS), help="The unit of time."),
+    click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
+    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+    click.option("--date-format", help="A strptime format, such as %d/%m/%y."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--missing", multiple=True, help="Another spelling of a missing value."),
+    click.option(
+        "--on-invalid",
+        type=click.Choice(["error", "drop"]),
+        help="Stop at unreadable cells (the default), or drop and count them.",
+    ),
+    click.option("--encoding", help="Text encoding, if not detected."),
+    click.option("--delimiter", help="Field separator, if not detected."),
+    click.option("--sheet", help="Sheet of a workbook."),
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+)
+overwriting = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+sources = click.argument("sources", nargs=-1, required=True)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="soapxr")
+def main() -> None:
+    """Recover each subject's trajectory from a few noisy, irregular measurements."""
+
+
+@main.command()
+@sources
+@click.option(
+    "--value", "values", multiple=True, required=True, help="A measured column; repeatable."
+)
+@click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
+@click.option("--out", required=True, help="The cohort store to write.")
+@overwriting
+@reading
+def ingest(**arguments: Any) -> None:
+    """Write tables of any size to a Zarr cohort."""
+    _run("ingest", arguments)
+
+
+@main.command()
+@sources
+@click.option("--value", help="The column or variable to fit.")
+@click.option("--out", required=True, help="The model store to write.")
+@click.option(
+    "--method", type=click.Choice(["shrinkage", "least_squares"]), help="[default: shrinkage]"
+)
+@click.option("--n-components", help="A number, auto (the default) or aic.")
+@click.option("--smoothing", help="Numbers separated by commas, auto (the default) or cv.")
+@click.option("--n-basis", help="A number or auto (the default).")
+@click.option("--domain", nargs=2, metavar="START END", help="The times to cover.")
+@click.option("--seed", type=int, help="Seed of the sample used for choices.")
+@click.option("--max-passes", type=int, help="Stop after so many passes.")
+@click.option("--checkpoint", help="A file to resume from if the fit is cut short.")
+@click.option("--plot", metavar="FILE", help="Also write a summary page (.png, .pdf or .svg).")
+@overwriting
+@reading
+def fit(**arguments: Any) -> None:
+    """Fit a model to tables or a cohort store.
+
+    \b
+    soapxr fit visits.csv --subject id --time visit --value cd4 --out model.zarr
+    """
+    _run("fit", arguments)
+
+
+@main.command()
+@click.argument("model")
+@sources
+@click.option("--out", required=True, help="The .csv, .parquet or .zarr to write.")
+@click.option(
+    "--at", metavar="FILE", help="Predict measurements at this table's subjects and times."
+)
+@click.option("--times", help="Give trajectories at these times, separated by commas.")
+@click.option("--scores", is_flag=True, help="Give scores.")
+@click.option("--level", type=float, help="Add bounds at this level, such as 0.9.")
+@click.option(
+    "--outside",
+    type=click.Choice(["clamp", "nan", "error"]),
+    default="clamp",
+    help="For times beyond the domain.",
+)
+@click.option("--value", help="The column to read.  [default: the model's]")
+@overwriting
+@reading
+def predict(**arguments: Any) -> None:
+    """Write trajectories (the default), predictions or scores for a cohort."""
+    _run("predict", arguments)
+
+
+@main.command()
+@sources
+@click.option("--value", help="The column or variable to describe.")
+@reading
+def info(**arguments: Any) -> None:
+    """Describe a model, a cohort store or tables."""
+    _run("info", arguments)
+
+
+def _run(command: str, arguments: dict[str, Any]) -> None:
+    from soapxr import SoapError, _commands
+
+    def show(message: Warning | str, *_: Any) -> None:
+        print(f"Warning: {message}", file=sys.stderr)
+
+    given = {name: value for name, value in arguments.items() if value not in (None, ())}
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Consolidated metadata|Failed to open Zarr store with cons"
+        )
+        warnings.showwarning = show  # type: ignore[assignment]
+        try:
+            with _commands.cluster(given.pop("scheduler", None)):
+                click.echo(getattr(_commands, command)(**given))
+        except (SoapError, OSError) as error:
+            raise click.ClickException(_commands.with_flags(str(error))) from error

@@ -6,7 +6,6 @@ into ranges of ids and sort each range; join the ranges into uniform Zarr chunks
 
 import sys
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
@@ -23,7 +22,7 @@ from soapxr._input.assemble import assemble, conformed
 from soapxr._input.report import Report
 from soapxr._input.screen import Reader
 from soapxr._input.spec import ReadOptions, Spec
-from soapxr._input.tables import Names, file_readers, frame_reader
+from soapxr._input.tables import Check, Names, file_readers, frame_reader
 from soapxr._storage import replacing
 from soapxr._types import PathLike
 
@@ -80,7 +79,7 @@ def to_store(
     spec: Spec,
     store: PathLike,
     overwrite: bool,
-    check: Callable[[Report], None] | None = None,
+    check: Check | None = None,
 ) -> xr.Dataset:
     with replacing(store, overwrite, "cohort") as draft:
         scratch = draft.parent

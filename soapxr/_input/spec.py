@@ -39,7 +39,7 @@ class ReadOptions(TypedDict, total=False):
 class Spec:
     subject: Any
     time: Any
-    values: Any
+    values: Any = None
     covariates: Any = None
     origin: str | None = None
     time_unit: str | None = None
@@ -58,6 +58,8 @@ class Spec:
         if unknown := set(options) - set(ReadOptions.__annotations__):
             known = listing(ReadOptions.__annotations__, 20)
             raise SoapError(f"Unknown options: {listing(unknown)}. The options are {known}.")
+        if "values" in columns and not as_list(columns["values"]):
+            raise SoapError("values must name at least one column.")
         return cls(**columns, **options)
 
     def __post_init__(self) -> None:
@@ -66,8 +68,6 @@ class Spec:
         check_choice("time_unit", self.time_unit, (None, *NANOSECONDS))
         check_choice("decimal", self.decimal, (None, ".", ","))
         check_choice("on_invalid", self.on_invalid, ("error", "drop"))
-        if not self.values:
-            raise SoapError("values must name at least one column.")
         if self.delimiter is not None and len(self.delimiter.encode()) != 1:
             raise SoapError(f"delimiter must be one character, not {self.delimiter!r}.")
         names = pd.Index([self.subject, self.time, *self.values, *self.covariates])

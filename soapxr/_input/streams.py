@@ -38,7 +38,7 @@ def expand(source: Any) -> list[str]:
                 f"Expected a path, not a {type(entry).__name__}. For a table in memory, use from_dataframe."
             )
         pattern = os.fspath(entry)
-        system, path = fsspec.core.url_to_fs(pattern)
+        system, path = _locate(pattern)
         if system.isdir(path):
             found = [f for f in system.find(path) if _is_table(f.removeprefix(path))]
         elif system.exists(path) or not glob.has_magic(path):
@@ -54,8 +54,21 @@ def expand(source: Any) -> list[str]:
 
 
 def is_folder(path: str) -> bool:
-    system, name = fsspec.core.url_to_fs(path)
+    system, name = _locate(path)
     return bool(system.isdir(name))
+
+
+def is_store(path: str) -> bool:
+    system, name = _locate(path)
+    return any(system.exists(f"{name}/{marker}") for marker in ("zarr.json", ".zgroup"))
+
+
+def _locate(path: str) -> tuple[Any, str]:
+    try:
+        system, name = fsspec.core.url_to_fs(path)
+    except (ImportError, ValueError) as error:
+        raise SoapError(f"Cannot open {path}: {error}") from error
+    return system, name
 
 
 def _is_table(relative: str) -> bool:
@@ -65,7 +78,7 @@ def _is_table(relative: str) -> bool:
 
 
 def open_raw(path: str) -> Any:
-    system, name = fsspec.core.url_to_fs(path)
+    system, name = _locate(path)
     return system.open(name, "rb")
 
 

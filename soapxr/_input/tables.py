@@ -20,18 +20,25 @@ from soapxr._types import PathLike
 
 Names = str | Sequence[str]
 Source = PathLike | Sequence[PathLike]
+Check = Callable[[Report], None]
 
 
-def in_memory(
-    readers: list[Reader], spec: Spec, check: Callable[[Report], None] | None = None
-) -> xr.Dataset:
-    report = Report()
+def _screened(
+    readers: list[Reader], spec: Spec, report: Report, check: Check | None = None
+) -> list[pd.DataFrame]:
     batches = [batch for reader in readers for batch in reader(report) if len(batch)]
     if check:
         check(report)
     report.check(spec)
     report.require_rows(len(batches))
-    ds = assemble(pd.concat([conformed(batch, spec, report) for batch in batches]), spec, report)
+    return [conformed(batch, spec, report) for batch in batches]
+
+
+def in_memory(readers: list[Reader], spec: Spec, check: Check | None = None) -> xr.Dataset:
+    report = Report()
+    ds = assemble(
+        pd.concat(_screened(readers, spec, report, check), ignore_index=True), spec, report
+    )
     return ds.assign_attrs(report.close(spec, ds.sizes["obs"]))
 
 
@@ -89,6 +96,15 @@ def read_table(
     """
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
     return in_memory(file_readers(path, spec), spec)
+
+
+def read_visits(
+    path: Source, subject: str = "subject", time: str = "time", **options: Unpack[ReadOptions]
+) -> pd.DataFrame:
+    """Subjects and times alone, in the file's order."""
+    spec, report = Spec.of(options, subject=subject, time=time), Report()
+    batches = _screened(file_readers(path, spec), spec, report)
+    return pd.concat(batches, ignore_index=True)
 
 
 def from_wide(

@@ -1,0 +1,63 @@
+"""Cohorts that are streamed because they do not fit."""
+
+import xarray as xr
+from distributed import Client
+from measure import component_error, in_fresh_process, stored_cohort, timed
+from speed import LOCAL, warm_up
+
+import soapxr
+
+
+def _streamed_fit(path):
+    warm_up()
+    return timed(lambda: xr.open_zarr(path).soap.fit(n_components=3, persist=False))[0]
+
+
+def _write_results(path, out):
+    ds = xr.open_zarr(path)
+    model = ds.soap.fit(n_components=3, persist=False)
+    model.scores(ds).to_zarr(out / "scores.zarr", mode="w")
+    times = [k / 20 for k in range(1, 20)]
+    return timed(lambda: model.trajectories(ds, times).to_zarr(out / "curves.zarr", mode="w"))[0]
+
+
+def _lazy_fit(subjects):
+    warm_up()
+    seconds, model = timed(lambda: soapxr.datasets.simulate(subjects).soap.fit(persist=False))
+    return seconds, len(model.history) + 1, model.n_components, component_error(model)
+
+
+def streaming(folder, million):
+    paths = [stored_cohort(folder, count * million) for count in (1, 10)]
+    (short, low), (long, high) = (in_fresh_process(_streamed_fit, path) for path in paths)
+    yield (
+        "10M against 1M subjects, streaming: time",
+        "<= 11 x",
+        f"{long / short:.1f} x ({long:.1f} s)",
+    )
+    yield "the same: peak memory", "<= 1.5 x", f"{high / low:.2f} x ({high:.2f} GB)"
+    seconds, peak = in_fresh_process(_write_results, paths[1], folder)
+    yield (
+        "trajectories of 10M subjects at 19 times (1.5 GB) to Zarr",
+        "bounded memory",
+        f"{seconds:.0f} s, {peak:.2f} GB",
+    )
+
+
+def small_workers(folder, million):
+    ds, limit = xr.open_zarr(stored_cohort(folder, 10 * million)), 0.7e9
+    with Client(n_workers=2, memory_limit=limit, **LOCAL) as client:
+        before = set(client.nthreads())
+        seconds, model = timed(lambda: ds.soap.fit(n_components=3))
+        restarted = len(before - set(client.nthreads()))
+    label = f"10M subjects ({ds.nbytes / 1e9:.2f} GB) on 2 workers of {limit / 1e9} GB"
+    outcome = "converged" if model.converged else "not converged"
+    yield label, "finishes, no restart", f"{outcome} in {seconds:.0f} s, {restarted} restarts"
+
+
+def huge(_, million):
+    (seconds, passes, rank, error), peak = in_fresh_process(_lazy_fit, 100 * million)
+    figures = (
+        f"{seconds:.0f} s, {passes} passes, {peak:.2f} GB, {rank} components, error {error:.5f}"
+    )
+    yield "100M subjects, generated anew on every pass", "one run", figures

@@ -1,0 +1,46 @@
+"""Run the benchmarks and print the tables that the docs quote. Linux only, for its memory figures."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
+
+import accuracy
+import ingestion
+import memory
+import peers
+import speed
+
+SECTIONS = {
+    "accuracy": [accuracy.holdout],
+    "kernel": [speed.kernel],
+    "fit": [speed.fit],
+    "parallel": [speed.parallel],
+    "peers": [peers.small, peers.large],
+    "memory": [memory.streaming, memory.small_workers],
+    "huge": [memory.huge],
+    "ingest": [ingestion.ingest],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)}; default all")
+    parser.add_argument("--million", type=int, default=10**6, help="less, to try the scripts out")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.sections) - set(SECTIONS):
+        parser.error(f"unknown sections: {', '.join(unknown)}")
+    if arguments.million != 10**6:
+        print(f"Trial run: 1M below stands for {arguments.million:,}.")
+    print("| benchmark | target | measured |\n| --- | --- | --- |")
+    with tempfile.TemporaryDirectory() as folder:
+        for name in arguments.sections or SECTIONS:
+            for benchmark in SECTIONS[name]:
+                for row in benchmark(Path(folder), arguments.million):
+                    print("|", " | ".join(row), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,177 @@
+"""A pass and a whole fit, against the yardstick T. This file alone reaches into soapxr's internals."""
+
+import os
+import re
+import subprocess
+import sys
+import tempfile
+
+import dask
+import numpy as np
+import xarray as xr
+from distributed import Client
+from measure import component_error, in_turns, ratio, stored_cohort
+from scipy.interpolate import BSpline
+
+import soapxr
+from soapxr._blocks.graph import Blocks
+from soapxr._blocks.passes import shrinkage_sums
+from soapxr._cohort.layout import new_cohort
+
+LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+FIRST_FIT = """
+import time, soapxr
+ds = soapxr.datasets.simulate(300).compute()
+began = time.perf_counter()
+ds.soap.fit()
+print(time.perf_counter() - began)
+from soapxr._kernels.shrinkage import shrinkage_pass as kernel
+print(kernel.inspect_asm(kernel.signatures[0]))
+"""
+
+
+def yardstick(ds):
+    """Three cubic splines of 12 coefficients at all the cohort's times, on one thread."""
+    knots = np.pad(np.linspace(0, 1, 10), 3, mode="edge")
+    splines, times = BSpline(knots, np.random.default_rng(0).random((12, 3)), 3), ds["time"].values
+    return lambda: splines(times)
+
+
+def one_pass(blocks, fitted, normal=False, **scheduling):
+    def run():
+        with dask.config.set(**scheduling):
+            shrinkage_sums(blocks, fitted.basis, fitted.estimate, normal)
+
+    return run
+
+
+def kernel(folder, million):
+    ds = xr.open_zarr(stored_cohort(folder, million))
+    fitted, blocks = ds.soap.fit(n_components=3, n_basis=12)._fitted, Blocks(ds, None)
+    with blocks.kept(True), dask.config.set(scheduler="synchronous"):
+        s = in_turns(
+            15,
+            T=yardstick(ds),
+            newton=one_pass(blocks, fitted),
+            em=one_pass(blocks, fitted, normal=True),
+            stream=lambda: blocks(lambda block: block.time.sum() + block.value.sum(), sum),
+        )
+    yield "T, 1M subjects", "", f"{np.median(s['T']):.2f} s"
+    yield (
+        "one pass as a fit makes it, 1M subjects, 1 thread",
+        "<= 0.35 T",
+        f"{ratio(s, 'newton', 'T'):.2f} T",
+    )
+    yield (
+        "the same with the full matrices H, as in the start's EM steps",
+        "",
+        f"{ratio(s, 'em', 'T'):.2f} T",
+    )
+    yield (
+        "one pass against summing the arrays in memory",
+        "",
+        f"{ratio(s, 'newton', 'stream'):.0f} x",
+    )
+    with dask.config.set(scheduler="synchronous"):
+        s = in_turns(5, whole=one_pass(blocks, fitted), read=lambda: blocks(lambda _: 0, sum))
+    yield "one pass from Zarr against only reading it", "", f"{ratio(s, 'whole', 'read'):.1f} x"
+
+    with tempfile.TemporaryDirectory() as cache:
+        cold, warm = (
+            subprocess.run(
+                [sys.executable, "-c", FIRST_FIT],
+                env=os.environ | {"NUMBA_CACHE_DIR": cache},
+                capture_output=True,
+                text=True,
+                check=True,
+            ).stdout
+            for _ in range(2)
+        )
+    seconds = [float(output.split()[0]) for output in (cold, warm)]
+    yield (
+        "first fit in a process: compiling; from the disk cache",
+        "",
+        "{:.0f} s; {:.1f} s".format(*seconds),
+    )
+    packed, scalar = (
+        len(re.findall(rf"vfn?m\w+{form}", cold)) for form in (r"pd\s.*[yz]mm", r"sd\s")
+    )
+    yield "multiply-adds in the kernel's x86 assembly: vector; scalar", "", f"{packed}; {scalar}"
+
+
+def fit(folder, million):
+    path = stored_cohort(folder, million)
+    ds = xr.open_zarr(path)
+    s = in_turns(
+        5,
+        T=yardstick(ds),
+        three=lambda: xr.open_zarr(path).soap.fit(n_components=3),
+        auto=lambda: xr.open_zarr(path).soap.fit(),
+    )
+    model, tight = ds.soap.fit(n_components=3), ds.soap.fit(n_components=3, tolerance=1e-4)
+    for name, label, target in [
+        ("three", "`n_components=3`", "<= 10 T"),
+        ("auto", "every choice automatic", "<= 20 T"),
+    ]:
+        yield (
+            f"fit of 1M subjects from Zarr, {label}",
+            target,
+            f"{ratio(s, name, 'T'):.1f} T ({np.median(s[name]):.1f} s)",
+        )
+    yield "its full passes, the survey included", "<= 20", str(len(model.history) + 1)
+    share = component_error(model, tight) / component_error(tight)
+    yield (
+        "its distance from a tight fit, over that fit's from the truth",
+        "well under 1",
+        f"{share:.4f}",
+    )
+
+    plain, rng = ds.compute(), np.random.default_rng(0)
+    times = np.sort(rng.random(100_000))
+    values = [10, 1, -1] @ soapxr.datasets.true_components(times).values + rng.normal(
+        0, 0.5, len(times)
+    )
+    heavy = new_cohort(
+        np.arange(million + 1),
+        np.append(plain["row_size"], len(times)),
+        np.append(plain["time"], times),
+        {"value": ("obs", np.append(plain["value"], values))},
+    )
+    s = in_turns(5, plain=lambda: plain.soap.fit(), heavy=lambda: heavy.soap.fit())
+    yield (
+        "fit with one more subject, of 100,000 values",
+        "no harm",
+        f"{ratio(s, 'heavy', 'plain'):.2f} x",
+    )
+
+
+def parallel(folder, million):
+    for count in (1, 10):
+        ds = xr.open_zarr(stored_cohort(folder, count * million))
+        fitted, blocks = ds.soap.fit(n_components=3, n_basis=12)._fitted, Blocks(ds, None)
+        with blocks.kept(True):
+            s = in_turns(9, **{f"n{n}": one_pass(blocks, fitted, num_workers=n) for n in (1, 2)})
+        yield (
+            f"a pass on 2 threads against 1, {count}M subjects",
+            ">= 1.7 x",
+            f"{ratio(s, 'n1', 'n2'):.2f} x",
+        )
+
+        one, two = (Client(n_workers=n, set_as_default=False, **LOCAL) for n in (1, 2))
+        held = [Blocks(ds, None) for _ in range(2)]
+        with one, two, dask.config.set(scheduler=one), held[0].kept(True):  # noqa: SIM117
+            with dask.config.set(scheduler=two), held[1].kept(True):
+                s = in_turns(
+                    9,
+                    n1=one_pass(held[0], fitted, scheduler=one),
+                    n2=one_pass(held[1], fitted, scheduler=two),
+                )
+        yield (
+            f"a pass on 2 worker processes against 1, {count}M subjects",
+            ">= 1.7 x",
+            f"{ratio(s, 'n1', 'n2'):.2f} x",
+        )
+
+
+def warm_up():
+    soapxr.datasets.simulate(300).soap.fit()

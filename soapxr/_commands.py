@@ -1,0 +1,194 @@
+"""What each subcommand does. Each returns the text to print."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import soapxr
+from soapxr._cohort.layout import check_layout, measured, subject_ids
+from soapxr._errors import SoapError, require
+from soapxr._export import check_output, export
+from soapxr._input.spec import ReadOptions
+from soapxr._input.streams import is_store
+from soapxr._input.tables import read_visits
+from soapxr._storage import check_target, replacing
+
+_READING = ("subject", "time", *ReadOptions.__annotations__)
+_FLAGS = {
+    "overwrite=True": "--overwrite",
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--monthfirst",
+    "Name the variable to use": "Pass --value",
+}
+_OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes"
+
+
+def with_flags(message: str) -> str:
+    """The library's advice in the command line's spelling."""
+    for keyword, flag in _FLAGS.items():
+        message = message.replace(keyword, flag)
+    message = re.sub(r"(?<=[ (])(decimal|on_invalid|date_format|outside)=", r"--\1 ", message)
+    message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
+    return re.sub(
+        rf"(?<!\S)(?:--)?({_OPTIONS})\b", lambda m: "--" + m[1].replace("_", "-"), message
+    )
+
+
+def cluster(address: str | None) -> AbstractContextManager[Any]:
+    if address is None:
+        return nullcontext()
+    from distributed import Client
+
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise SoapError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+
+
+def _take_reading(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: options.pop(name) for name in _READING if name in options}
+
+
+def _open_store(path: str) -> xr.Dataset:
+    try:
+        ds: xr.Dataset = xr.open_zarr(path if "://" in path else os.path.abspath(path))
+    except Exception as error:
+        raise SoapError(f"Cannot open {path} as a cohort: {error}") from error
+    return ds
+
+
+def _cohort(sources: Sequence[str], value: str | None, reading: dict[str, Any]) -> xr.Dataset:
+    if not any(map(is_store, sources)):
+        return soapxr.read_table(sources, values=value or "value", **reading)
+    if len(sources) > 1:
+        raise SoapError("Give one cohort store, or only tables.")
+    if unused := set(reading) - {"subject", "time"}:
+        raise SoapError(
+            f"A store is already read, so --{min(unused).replace('_', '-')} cannot apply."
+        )
+    return _open_store(sources[0])
+
+
+def _account(ds: xr.Dataset) -> str:
+    counts = {name: n for name, n in ds.attrs.items() if name.startswith(("rows_", "cells_"))}
+    return ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items())
+
+
+def _parsed(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text.strip()
+
+
+def ingest(sources: Sequence[str], out: str, **options: Any) -> str:
+    ds = soapxr.ingest(sources, out, **options)
+    return f"Wrote {ds.sizes['subject']:,} subjects to {out} ({_account(ds)})"
+
+
+def fit(
+    sources: Sequence[str],
+    out: str,
+    overwrite: bool,
+    value: str | None = None,
+    plot: str | None = None,
+    **options: Any,
+) -> str:
+    _check_apart(out, sources)
+    check_target(out, overwrite, "model")  # now, not after an hour's fit
+    if plot:
+        require("matplotlib", "plot").use("Agg")
+        check_target(plot, overwrite, "plot", store=False)
+        if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+            raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
+    ds = _cohort(sources, value, _take_reading(options))
+    for name in {"n_components", "n_basis", "smoothing"} & set(options):
+        parts = [_parsed(part) for part in options[name].split(",")]
+        options[name] = parts[0] if len(parts) == 1 else parts
+    if "domain" in options:
+        options["domain"] = tuple(map(_parsed, options["domain"]))
+    model = ds.soap.fit(value, **options)
+    model.save(out, overwrite=overwrite)
+    if plot:
+        with replacing(plot, overwrite, "plot", store=False) as draft:
+            model.plot.summary(ds).flat[0].figure.savefig(draft, dpi=110)
+    return f"{_account(ds)}\n{model!r}\nWrote {out}{f' and {plot}' if plot else ''}".lstrip()
+
+
+def predict(
+    model: str,
+    sources: Sequence[str],
+    out: str,
+    overwrite: bool,
+    scores: bool,
+    outside: str,
+    at: str | None = None,
+    times: str | None = None,
+    level: float | None = None,
+    value: str | None = None,
+    **reading: Any,
+) -> str:
+    if scores + (at is not None) + (times is not None) > 1 or (scores and level is not None):
+        raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
+    _check_apart(out, [model, *sources, *([at] if at else [])])
+    check_output(out, overwrite)
+    fitted = soapxr.load_model(model)
+    name, scale = fitted.variable, fitted._fitted.time_scale
+    if is_store(sources[0]):
+        ds = _cohort(sources, value, {})
+    else:
+        remembered = {"origin": scale.origin, "time_unit": scale.unit}
+        ds = _cohort(sources, value or name, remembered | reading)
+    if value not in (None, name) and value in ds:
+        ds = ds.assign({name: ds[value]})
+    if scores:
+        result = fitted.scores(ds, outside=outside).to_dataset(name="score")
+    elif at is not None:
+        result = fitted.predict(ds, _visits(at, ds, reading), level, outside=outside)
+    else:
+        grid = None if times is None else [_parsed(time) for time in times.split(",")]
+        result = fitted.trajectories(ds, grid, level=level, outside=outside)
+    export(result, out, overwrite)
+    return f"{_account(ds)}\nWrote {out}".lstrip()
+
+
+def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
+    visits = read_visits(path, **reading | {"origin": None})
+    if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
+        visits["subject"] = visits["subject"].astype(str)
+    if "origin" in ds.variables and ds["origin"].dtype.kind == "f":  # as the cohort's table had it
+        visits["time"] -= ds["origin"].to_series().reindex(visits["subject"]).to_numpy()
+    return visits
+
+
+def _check_apart(out: str, inputs: Sequence[str]) -> None:
+    if os.path.realpath(out) in map(os.path.realpath, inputs):
+        raise SoapError(f"--out {out} is also an input. Choose another path.")
+
+
+def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> str:
+    if len(sources) == 1 and is_store(sources[0]):
+        import zarr
+
+        try:
+            is_model = "soapxr_model" in zarr.open_group(sources[0], mode="r").attrs
+        except ValueError as error:
+            raise SoapError(f"Cannot open {sources[0]}: {error}") from error
+        if is_model:
+            model = soapxr.load_model(sources[0])
+            compared = model.selection.to_string(index=False, na_rep="")
+            return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)
+    ds = _cohort(sources, value, reading)
+    check_layout(ds)
+    table = pd.concat(
+        [ds.soap.describe(name) for name in ([value] if value else measured(ds))], axis=1
+    )
+    return f"{_account(ds)}\n{table.to_string()}".lstrip()

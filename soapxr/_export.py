@@ -1,0 +1,64 @@
+"""Results to CSV, Parquet or Zarr, a chunk at a time."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from soapxr._errors import SoapError
+from soapxr._storage import check_target, replacing
+
+_FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
+
+
+def check_output(path: str, overwrite: bool) -> str:
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".csv", ".parquet", ".zarr"):
+        raise SoapError(f"The output must end in .csv, .parquet or .zarr, not {path!r}.")
+    check_target(path, overwrite, "result", store=suffix == ".zarr")
+    return suffix
+
+
+def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
+    suffix = check_output(path, overwrite)
+    with replacing(path, overwrite, "result", store=suffix == ".zarr") as draft:
+        if suffix == ".zarr":
+            result.to_zarr(draft)
+        elif suffix == ".csv":
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                for k, table in enumerate(_tables(result)):
+                    _defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
+        else:
+            from pyarrow import parquet
+
+            batches = (
+                pa.Table.from_pandas(table, preserve_index=False) for table in _tables(result)
+            )
+            first = next(batches)
+            with parquet.ParquetWriter(draft, first.schema) as writer:
+                writer.write_table(first)
+                for batch in batches:
+                    writer.write_table(batch)
+
+
+def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
+    """Long tables: the subject, then the time or component, then the numbers."""
+    dimensions = next(iter(result.data_vars.values())).dims
+    along = dimensions[0]
+    keys = ["subject", "time" if "time" in result.coords else "component"]
+    for low, high in pairwise(np.cumsum([0, *result.chunksizes.get(along, [result.sizes[along]])])):
+        part = result.isel({along: slice(low, high)}).compute()
+        yield part.to_dataframe(dim_order=dimensions).reset_index()[[*keys, *result.data_vars]]
+
+
+def _defused(table: pd.DataFrame) -> pd.DataFrame:
+    """A leading apostrophe keeps a spreadsheet from running an id as a formula."""
+    if table["subject"].dtype.kind in "iufM":
+        return table
+    return table.assign(
+        subject=table["subject"].astype(str).str.replace(_FORMULA, r"'\1", regex=True)
+    )

@@ -1,0 +1,95 @@
+"""Plots of the raw data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from soapxr._cohort.sample import Sample
+from soapxr._cohort.select import select
+from soapxr._errors import check_integer, require
+from soapxr._plots import style
+
+
+class CohortPlots:
+    """`ds.soap.plot`. Each method draws on `ax`, or on a new figure, and returns the axes."""
+
+    def __init__(self, ds: xr.Dataset) -> None:
+        self._ds = ds
+
+    def __call__(self, variable: str | None = None, **options: Any) -> Any:
+        return self.paths(variable, **options)
+
+    def paths(
+        self,
+        variable: str | None = None,
+        *,
+        subjects: Any = None,
+        max_subjects: int = 100,
+        seed: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Subjects' values joined in time order: those given, or a random sample. Five stand out."""
+        ds = self._ds if subjects is None else select(self._ds, subjects)
+        size = (
+            check_integer("max_subjects", max_subjects, 1)
+            if subjects is None
+            else ds.sizes["subject"]
+        )
+        sample, ax = Sample(ds, variable, size, seed), style.axes(ax)
+        block, times = sample.block, sample.time_scale.times(sample.block.time)
+        for k, name in enumerate(sample.ids):
+            rows = slice(*block.offsets[k : k + 2])
+            look: dict[str, Any] = {
+                "color": style.GREY,
+                "alpha": 0.5,
+                "linewidth": 0.6,
+                "markersize": 2,
+            }
+            if k < 5:
+                look = {
+                    "zorder": 3,
+                    "markersize": 4,
+                    "label": style.literal(f"id {name}"),
+                    **style.line(k),
+                }
+            ax.plot(times[rows], block.value[rows], marker="o", **look)
+        ax.set_title(f"Raw paths, {style.share(len(sample.ids), sample.survey.n_subjects)}")
+        ax.set_ylabel(style.name_of(sample.variable, sample.attrs))
+        style.time_axis(ax.xaxis, sample.time_scale)
+        style.legend(ax, 3)
+        return ax
+
+    def design(
+        self,
+        variable: str | None = None,
+        *,
+        bins: int = 30,
+        max_subjects: int = 20_000,
+        seed: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """How often two times are seen in one subject. Where it is blank, covariance is extrapolated."""
+        sample = Sample(self._ds, variable, check_integer("max_subjects", max_subjects, 1), seed)
+        block, ax = sample.block, style.axes(ax)
+        edges = np.histogram_bin_edges(block.time, check_integer("bins", bins, 1))
+        cells = np.minimum(np.searchsorted(edges, block.time, "right") - 1, bins - 1)
+        visits = sparse.csr_array(
+            (np.ones(len(cells)), (block.owners, cells)), (block.n_subjects, bins)
+        )
+        pairs = (visits.T @ visits).toarray() - np.diag(visits.sum(axis=0))
+        times, colors = sample.time_scale.times(edges), require("matplotlib.colors", "plot")
+        norm = colors.LogNorm(1, max(pairs.max(), 10))
+        mesh = ax.pcolormesh(
+            times, times, np.ma.masked_equal(pairs, 0), cmap="viridis_r", norm=norm
+        )
+        name = style.name_of(sample.variable, sample.attrs, units=False)
+        ax.figure.colorbar(mesh, ax=ax, label=f"pairs of {name} values")
+        ax.set_title(
+            f"Times seen together\n{style.share(block.n_subjects, sample.survey.n_subjects)}"
+        )
+        ax.set_aspect("equal")
+        for axis in (ax.xaxis, ax.yaxis):
+            style.time_axis(axis, sample.time_scale)
+        return ax

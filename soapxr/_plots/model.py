@@ -1,0 +1,215 @@
+"""Plots of a fitted model."""
+
+from typing import Any
+
+import numpy as np
+
+from soapxr._cohort.sample import Sample
+from soapxr._cohort.select import select, to_dataframe
+from soapxr._cohort.shapes import as_cohort
+from soapxr._errors import SoapError, check_integer
+from soapxr._model.model import Cohort, SoapModel
+from soapxr._plots import style
+
+MOST_MODES = 3  # more cannot be told apart in one panel
+SAMPLE = 3000
+
+
+class ModelPlots:
+    """`model.plot`. Each method draws on `ax`, or on a new figure, and returns the axes.
+
+    A large cohort is shown by a random sample of its subjects.
+    """
+
+    def __init__(self, model: SoapModel) -> None:
+        self._model, self._scale = model, model._fitted.time_scale
+        self._label = style.name_of(model.variable, model._fitted.labels)
+        self._name = style.name_of(model.variable, model._fitted.labels, units=False)
+
+    def components(self, *, centred: bool = False, ax: Any = None) -> Any:
+        """The orthonormal components."""
+        components, ax = self._model.components(centred=centred), style.axes(ax)
+        for k, curve in enumerate(components.values):
+            ax.plot(components["time"].values, curve, label=f"component {k + 1}", **style.line(k))
+        ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+        title = "Centred components" if centred else "Components (uncentred)"
+        return self._over_time(ax, title, f"{self._name}, scaled to unit norm", 3)
+
+    def modes(self, component: int | None = None, *, ax: Any = None) -> Any:
+        """The mean plus and minus two standard deviations of one centred component, or the first three."""
+        model, rank = self._model, self._model.n_components
+        shown = (
+            range(min(rank, MOST_MODES))
+            if component is None
+            else [check_integer("component", component, 1, rank) - 1]
+        )
+        mean, explained, ax = model.mean(), model.variance_explained(), style.axes(ax)
+        reach = (2 * explained["variance"] ** 0.5 * model.components(centred=True)).values
+        times = mean["time"].values
+        ax.plot(times, mean.values, color="black", linewidth=2.2, label="mean", zorder=3)
+        for k in shown:
+            for sign, marker in ((1, "^"), (-1, "v")):
+                label = (
+                    f"component {k + 1} ({float(explained['share'][k]):.0%})" if sign > 0 else None
+                )
+                look = {
+                    "marker": marker,
+                    "markevery": (4 + 4 * k, 20),
+                    "markersize": 5,
+                    **style.line(k),
+                }
+                ax.plot(times, mean.values + sign * reach[k], label=label, **look)
+        return self._over_time(
+            ax, "Mean plus (\u25b2) and minus (\u25bc) 2 sd, centred", self._label, 2
+        )
+
+    def scree(self, *, centred: bool = True, ax: Any = None) -> Any:
+        """Each component's share of the variance, and the running total."""
+        explained, ax = self._model.variance_explained(centred=centred), style.axes(ax)
+        numbers = explained["component"].values
+        bars = ax.bar(
+            numbers, 100 * explained["share"].values, color=style.COLOURS[5], label="each"
+        )
+        ax.bar_label(bars, fmt="%.1f", fontsize="small", padding=4)
+        ax.plot(
+            numbers,
+            100 * explained["cumulative"].values,
+            "o-",
+            color="black",
+            markersize=4,
+            label="cumulative",
+        )
+        kind, what = ("centred", "variance") if centred else ("uncentred", "mean square")
+        ax.set(
+            xticks=numbers,
+            xlabel=f"{kind} component",
+            ylabel=f"share of {what} (%)",
+            ylim=(0, 112),
+            yticks=range(0, 101, 20),
+        )
+        ax.set_title(f"{what.capitalize()} of {self._name} explained")
+        style.legend(ax, 2)
+        return ax
+
+    def trajectories(
+        self,
+        ds: Cohort,
+        subjects: Any = None,
+        *,
+        level: float | None = 0.9,
+        seed: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Recovered curves with their bands and observed values; by default of three random subjects."""
+        model, ds = self._model, as_cohort(ds, self._model.variable)
+        chosen = (
+            Sample(ds, model.variable, 3, seed).cohort()
+            if subjects is None
+            else select(ds, subjects).compute()
+        )
+        curves, table, ax = (
+            model.trajectories(chosen, level=level),
+            to_dataframe(chosen),
+            style.axes(ax),
+        )
+        times = curves["time"].values
+        for k, name in enumerate(chosen["subject"].values):
+            curve, rows, look = (
+                curves.isel(subject=k),
+                table[table["subject"] == name],
+                style.line(k),
+            )
+            ax.plot(times, curve["estimate"].values, label=style.literal(f"id {name}"), **look)
+            if level is not None:
+                bounds = curve["lower"].values, curve["upper"].values
+                ax.fill_between(times, *bounds, color=look["color"], alpha=0.15, linewidth=0)
+            points = rows["time"].values, rows[model.variable].values
+            ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
+        title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
+        return self._over_time(ax, title, self._label, 3)
+
+    def scores(self, ds: Cohort, *, centred: bool = True, seed: int = 0, ax: Any = None) -> Any:
+        """The first two scores against each other; with one component, a histogram."""
+        sample, ax = self._sample(ds, seed), style.axes(ax)
+        scores = self._model.scores(sample.cohort(), centred=centred).values
+        kind = "centred" if centred else "uncentred"
+        if scores.shape[1] == 1:
+            ax.hist(scores[:, 0], bins=30, color=style.COLOURS[0])
+        else:
+            ax.scatter(scores[:, 0], scores[:, 1], **style.dots(len(scores)))
+        ax.set_xlabel(f"{kind} score 1 of {self._name}")
+        ax.set_ylabel("subjects" if scores.shape[1] == 1 else f"{kind} score 2")
+        ax.set_title(f"Scores, {style.share(len(scores), sample.survey.n_subjects)}")
+        return ax
+
+    def residuals(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
+        """Leave-one-out standardised residuals over time, with their running mean."""
+        sample, ax = self._sample(ds, seed), style.axes(ax)
+        values, time = (
+            self._model.residuals(sample.cohort())["standardised"].values,
+            sample.block.time,
+        )
+        ax.scatter(self._scale.times(time), values, rasterized=True, **style.dots(len(values)))
+        groups = np.array_split(np.argsort(time), min(12, len(time)))
+        middle, means = np.transpose([(time[g].mean(), values[g].mean()) for g in groups])
+        ax.plot(
+            self._scale.times(middle),
+            means,
+            color=style.COLOURS[1],
+            linewidth=2,
+            label="running mean",
+        )
+        for bound in (-2, 2):
+            ax.axhline(
+                bound,
+                color="black",
+                linestyle=":",
+                linewidth=1,
+                label="\u00b12 sd" if bound > 0 else None,
+            )
+        title = f"Residuals, {style.share(len(sample.ids), sample.survey.n_subjects)}"
+        return self._over_time(ax, title, f"{self._name} less its prediction (sd)", 2)
+
+    def convergence(self, *, ax: Any = None) -> Any:
+        """How far from done each pass left the fit."""
+        distance, ax = self._model.history["distance"], style.axes(ax)
+        ax.semilogy(
+            distance.index, distance.clip(lower=1e-6), "o-", markersize=4, color=style.COLOURS[0]
+        )
+        what = (
+            "distance to the optimum" if self._model.method == "shrinkage" else "size of the step"
+        )
+        ax.set(xlabel="pass", ylabel=f"{what} (standard errors)")
+        ax.set_title(
+            f"Fit of {self._name}: {'converged' if self._model.converged else 'NOT converged'}"
+        )
+        style.whole_numbers(ax.xaxis)
+        return ax
+
+    def summary(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
+        """Six plots on one page. `ax`, if given, is six axes; all six are returned."""
+        grid = style.subplots(2, 3, (15, 8.5)) if ax is None else np.asarray(ax)
+        if grid.size != 6:
+            raise SoapError(f"summary draws on six axes, not {grid.size}.")
+        panels = grid.flat
+        self.components(ax=panels[0])
+        self.modes(ax=panels[1])
+        self.scree(ax=panels[2])
+        self.trajectories(ds, seed=seed, ax=panels[3])
+        self.scores(ds, seed=seed, ax=panels[4])
+        self.residuals(ds, seed=seed, ax=panels[5])
+        if ax is None:
+            model = self._model
+            state = "" if model.converged else ", NOT converged"
+            counts = f"{model.n_subjects:,} subjects, {model.n_observations:,} values"
+            panels[0].figure.suptitle(f"{self._label}: {counts}, {model.method}{state}")
+        return grid
+
+    def _sample(self, ds: Cohort, seed: int) -> Sample:
+        return Sample(as_cohort(ds, self._model.variable), self._model.variable, SAMPLE, seed)
+
+    def _over_time(self, ax: Any, title: str, label: str, legend_columns: int) -> Any:
+        ax.set(title=title, ylabel=label)
+        style.time_axis(ax.xaxis, self._scale)
+        style.legend(ax, legend_columns)
+        return ax

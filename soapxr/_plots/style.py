@@ -1,0 +1,72 @@
+"""What all plots share. No Matplotlib setting is changed."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from soapxr._cohort.timescale import TimeScale
+from soapxr._errors import require
+
+# Okabe and Ito's palette, safe for colour blindness; its yellow is too faint for lines.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+DASHES = ("-", "--", "-.", ":")
+GREY = "0.6"
+
+
+def subplots(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4)) -> Any:
+    pyplot = require("matplotlib.pyplot", "plot")
+    return pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
+
+
+def axes(ax: Any) -> Any:
+    return subplots() if ax is None else ax
+
+
+def line(number: int) -> dict[str, str]:
+    """Colour and dash together, so that lines differ in greyscale too."""
+    return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
+
+
+def dots(count: int) -> dict[str, Any]:
+    crowded = count > 1500
+    return {
+        "s": 5 if crowded else 12,
+        "alpha": 0.3 if crowded else 0.6,
+        "color": COLOURS[0],
+        "linewidths": 0,
+    }
+
+
+def literal(text: object) -> str:
+    """Users' text as it is: between dollar signs Matplotlib would typeset it."""
+    return str(text).replace("$", r"\$")
+
+
+def name_of(variable: str, attrs: Mapping[Any, Any], units: bool = True) -> str:
+    name = attrs.get("long_name", variable)
+    return literal(f"{name} ({attrs['units']})" if units and attrs.get("units") else name)
+
+
+def time_axis(axis: Any, scale: TimeScale) -> None:
+    axis.set_label_text(literal(scale.label))
+    if scale.calendar:
+        dates = require("matplotlib.dates", "plot")
+        axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+        axis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def whole_numbers(axis: Any) -> None:
+    axis.set_major_locator(
+        require("matplotlib.ticker", "plot").MaxNLocator(integer=True, min_n_ticks=1)
+    )
+
+
+def legend(ax: Any, columns: int = 1) -> None:
+    """A legend in room made for it above the data."""
+    rows = -(-len(ax.get_legend_handles_labels()[1]) // columns)
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.075 * rows * (high - low))
+    ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper center")
+
+
+def share(shown: int, total: int) -> str:
+    return f"{shown:,} subjects" if shown == total else f"{shown:,} of {total:,} subjects"
