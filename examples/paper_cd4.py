@@ -17,6 +17,7 @@ from pace import Pace
 import soapxr
 
 PAPER_AIC = [8493.44, 7632.86, 7626.01, 7720.19, 7913.83, 8059.46]
+PAPER_SMOOTHING = [1e4, 1e2, 1e4, 1e2, 1e4, 1e4]  # it gives five; the sixth repeats the fifth
 METHODS = ("shrinkage", "least_squares")
 FITS = {
     "shrinkage": {},
@@ -33,9 +34,11 @@ def read_cd4(path):
 
 def aic_table(ds):
     table = pd.DataFrame({"paper": PAPER_AIC}, pd.RangeIndex(1, 7, name="n_components"))
-    for method in METHODS:
-        compared = ds.soap.fit(method=method, n_components="aic", max_components=6).selection
-        table[method] = compared[compared["criterion"] == "aic"].set_index("n_components")["value"]
+    fits = {method: {"method": method} for method in METHODS}
+    fits["least_squares, paper's smoothing"] = {"method": "least_squares", "smoothing": PAPER_SMOOTHING}
+    for name, options in fits.items():
+        compared = ds.soap.fit(n_components="aic", max_components=6, **options).selection
+        table[name] = compared[compared["criterion"] == "aic"].set_index("n_components")["value"]
     return table
 
 

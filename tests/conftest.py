@@ -1,0 +1,53 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from distributed import Client
+from hypothesis import settings
+
+import soapxr
+
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("SOAPXR_REFERENCE_DATA")
+    if not folder or not Path(folder, "cd4.csv").exists():
+        pytest.skip("SOAPXR_REFERENCE_DATA does not name the folder of reference data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def _simulated():
+    ds = soapxr.datasets.simulate(400, seed=1).compute()
+    return ds.assign(age=("subject", ds["true_scores"].values[:, 1] + 50))
+
+
+@pytest.fixture
+def cohort(_simulated):
+    return _simulated.copy(deep=True)
+
+
+@pytest.fixture
+def table(cohort):
+    return cohort.soap.to_dataframe()
+
+
+@pytest.fixture(scope="session")
+def model(_simulated):
+    return _simulated.soap.fit(domain=(0, 1))
+
+
+@pytest.fixture(params=["shrinkage", "least_squares"])
+def method(request):
+    return request.param
+
+
+@pytest.fixture
+def client():
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as active:
+        yield active

@@ -1,0 +1,97 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from numpy.testing import assert_allclose
+
+import soapxr
+from _soapxr_cli import main
+
+COLUMNS = "--subject id --time visit"
+FIT = f"fit visits.csv {COLUMNS} --value cd4 --domain 0 1 --out model.zarr"
+
+
+def run(line, code=0):
+    result = CliRunner().invoke(main, line, catch_exceptions=False)
+    assert result.exit_code == code, result.output
+    return result.output
+
+
+@pytest.fixture(autouse=True)
+def visits(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    visits = table.rename(columns={"subject": "id", "time": "visit", "value": "cd4"})
+    visits.to_csv("visits.csv", index=False)
+    return visits
+
+
+def test_the_commands_match_the_library(cohort, model, visits):
+    assert "400 subjects" in run(f"ingest visits.csv {COLUMNS} --value cd4 --covariate age --out c.zarr")
+    assert "converged" in run(f"{FIT} --plot page.png")
+    assert "bic" in run("info model.zarr")
+    assert "per_subject_max" in run("info c.zarr")
+    with open("page.png", "rb") as picture:
+        assert picture.read(4) == b"\x89PNG"
+
+    run("predict model.zarr c.zarr --times 0.2,0.8 --level 0.9 --out curves.parquet")
+    expected = model.trajectories(cohort, [0.2, 0.8], level=0.9).to_dataframe().reset_index()
+    assert_allclose(pd.read_parquet("curves.parquet"), expected[["subject", "time", "estimate", "lower", "upper"]])
+    run(f"predict model.zarr visits.csv {COLUMNS} --scores --out scores.zarr")
+    assert_allclose(xr.open_zarr("scores.zarr")["score"], model.scores(cohort))
+    (at := visits[["id", "visit"]][::-100]).to_csv("at.csv", index=False)
+    run(f"predict model.zarr c.zarr {COLUMNS} --at at.csv --out at_out.csv")
+    expected = model.predict(cohort, at.set_axis(["subject", "time"], axis=1))
+    assert_allclose(pd.read_csv("at_out.csv")["estimate"], expected["estimate"])
+
+
+def test_the_model_remembers_the_time_scale(visits):
+    visits.assign(visit=pd.Timestamp("2020") + pd.to_timedelta(visits["visit"] * 365, "D")).to_csv("visits.csv")
+    run(f"{FIT} --origin first --time-unit years")
+    run(f"predict model.zarr visits.csv {COLUMNS} --at visits.csv --out out.csv")
+    assert (pd.read_csv("out.csv")["estimate"] - visits["cd4"]).std() < 1
+
+
+def test_on_a_cluster(client, model):
+    run(f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler {client.scheduler.address}")
+    before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    run(f"fit c.zarr --domain 0 1 --out model.zarr --scheduler {client.scheduler.address}")
+    assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
+    assert_allclose(soapxr.load_model("model.zarr").mean(), model.mean())
+
+
+def test_ids_like_formulas_stay_text(visits):
+    ids = {0: "=1+1", 1: "+7", 2: "-2+3", 3: "@SUM(A1)", 4: "007"}
+    visits.assign(id=visits["id"].map(lambda k: ids.get(k, f"p{k}"))).to_csv("visits.csv")
+    run(FIT)
+    for out in ("out.csv", "out.parquet"):
+        run(f"predict model.zarr visits.csv {COLUMNS} --scores --out {out}")
+    assert {"'=1+1", "'+7", "'-2+3", "'@SUM(A1)", "007"} < set(pd.read_csv("out.csv")["subject"])
+    assert set(ids.values()) < set(pd.read_parquet("out.parquet")["subject"])
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (FIT.replace("visits.csv", "nothing.csv"), "No file found"),
+        (FIT.replace("cd4", "cd8"), "no column 'cd8'"),
+        (f"{FIT} --n-components many", "--n-components"),
+        (f"{FIT} --plot page.doc", "--plot must end"),
+        (f"{FIT} --scheduler nowhere://x", "Cannot reach"),
+        (FIT.replace("model.zarr", "visits.csv") + " --overwrite", "also an input"),
+        (FIT.replace("model.zarr", "."), "--overwrite"),
+        (FIT.replace("model.zarr", "visits.csv/model.zarr"), "Cannot write"),
+        ("predict visits.csv visits.csv --out x.csv", "no readable model"),
+        ("predict m visits.csv --out x.txt", "must end in"),
+    ],
+)
+def test_mistakes_print_one_line(line, message):
+    (output,) = run(line, code=1).strip().splitlines()
+    assert message in output
+
+
+def test_help_loads_nothing_heavy():
+    script = "import sys, _soapxr_cli as c; c.main(['fit', '-h'], standalone_mode=False); assert 'numpy' not in sys.modules"
+    assert b"--subject" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout

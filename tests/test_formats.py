@@ -1,0 +1,95 @@
+"""Saved models, and the files of every released format version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from helpers import correlated_table, refused
+from numpy.testing import assert_allclose
+
+import soapxr
+
+RELEASED = sorted((Path(__file__).parent / "fixtures").glob("v*"))
+
+
+def test_a_saved_model_gives_the_same_results(method, tmp_path):
+    ds = soapxr.from_dataframe(correlated_table(60), time_unit="years")
+    model = ds.soap.fit(method=method, n_components=2)
+    model.save(tmp_path / "m.zarr")
+    loaded = soapxr.load_model(tmp_path / "m.zarr")
+    assert repr(loaded) == repr(model)
+    assert loaded.selection.equals(model.selection)
+    assert loaded.history.equals(model.history)
+    xr.testing.assert_allclose(loaded.trajectories(ds, level=0.8), model.trajectories(ds, level=0.8), rtol=1e-12)
+    xr.testing.assert_allclose(loaded.predict(ds, ds, level=0.8), model.predict(ds, ds, level=0.8), rtol=1e-12)
+
+
+def test_a_saved_model_holds_no_subjects_data(table, tmp_path):
+    soapxr.from_dataframe(table.assign(subject="patient" + table["subject"].astype(str))).soap.fit().save(tmp_path / "m")
+    group = zarr.open_group(tmp_path / "m", mode="r")
+    assert "patient" not in json.dumps(dict(group.attrs))
+    for _, array in group.arrays():
+        assert array.dtype.kind in "fi"
+        assert max(array.shape) < 100
+        assert not np.isin(array[...], table["value"]).any()
+
+
+def test_nothing_is_overwritten_unless_asked(model, tmp_path, monkeypatch):
+    path = tmp_path / "m.zarr"
+    model.save(path)
+    with refused("already exists"):
+        model.save(path)
+    model.save(path, overwrite=True)
+    with refused("folder of other files"):
+        model.save(tmp_path, overwrite=True)
+
+    def disk_full(*args, **kwargs):
+        raise OSError("disk full")
+
+    monkeypatch.setattr(zarr.Group, "create_array", disk_full)
+    with pytest.raises(OSError, match="disk full"):
+        model.save(path, overwrite=True)
+    assert repr(soapxr.load_model(path)) == repr(model)
+    assert list(tmp_path.iterdir()) == [path]
+
+
+@pytest.mark.parametrize(
+    ("damage", "cause"),
+    [
+        (lambda p: shutil.rmtree(p / "components/c"), "damaged"),
+        (lambda p: shutil.rmtree(p / "factor"), "damaged"),
+        (lambda p: (p / "mean/c/0").write_bytes(b"junk"), "damaged"),
+        (lambda p: (p / "zarr.json").write_text("{"), "no readable model"),
+        (lambda p: zarr.open_group(p).attrs.update(soapxr_model=99), "version 99, newer"),
+        (lambda p: zarr.open_group(p).attrs.put({}), "not a soapxr model"),
+        (shutil.rmtree, "no readable model"),
+    ],
+)
+def test_damaged_or_newer_models(model, tmp_path, damage, cause):
+    model.save(tmp_path / "m.zarr")
+    damage(tmp_path / "m.zarr")
+    with refused(cause):
+        soapxr.load_model(tmp_path / "m.zarr")
+
+
+def test_a_newer_cohort_is_refused(cohort):
+    with refused("version 99, newer"):
+        cohort.assign_attrs(soapxr_format=99).soap.fit()
+
+
+@pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
+def test_released_files_still_open(folder, tmp_path):
+    expected = json.loads((folder / "expected.json").read_text())
+    ds, model = xr.open_zarr(folder / "cohort.zarr"), soapxr.load_model(folder / "model.zarr")
+    assert ds.soap.to_dataframe().head(3).to_dict("list") == expected["rows"]
+    assert_allclose(model.trajectories(ds, [0.5], level=0.9).to_dataarray()[:, :3, 0], expected["trajectories"])
+    assert_allclose(model.predict(ds, ds, level=0.9).to_dataarray()[:, :3], expected["predictions"])
+
+    checkpoint = shutil.copy(folder / "checkpoint.json", tmp_path)
+    resumed = ds.soap.fit(n_components=2, checkpoint=checkpoint)
+    assert resumed.history["seconds"].iloc[0] == expected["first_seconds"]
+    assert_allclose(resumed.mean(), model.mean(), atol=0.1)

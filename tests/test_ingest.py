@@ -1,0 +1,166 @@
+"""Ingestion, and health-record exports."""
+
+import subprocess
+import sys
+import time
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import assert_same_cohort, refused
+from numpy.testing import assert_allclose
+
+import soapxr
+
+
+@pytest.fixture(autouse=True)
+def small_partitions(monkeypatch):
+    module = sys.modules["soapxr._input.ingest"]
+    monkeypatch.setattr(module, "PARTITION_ROWS", 400)
+    monkeypatch.setattr(module, "CHUNKS", {"obs": 700, "subject": 150})
+
+
+def scatter(table, folder):
+    """Shuffled rows in three files of different formats."""
+    folder.mkdir()
+    table = table.sample(frac=1, random_state=0)
+    table[::3].to_parquet(folder / "a.parquet")
+    table[1::3].to_csv(folder / "b.csv.gz", index=False)
+    table[2::3].to_csv(folder / "c.csv", index=False, sep=";", decimal=",")
+    return folder
+
+
+@pytest.mark.parametrize("kind", ["integers", "text", "mixed", "dates", "origin"])
+def test_ingest_and_read_table_agree(table, tmp_path, kind):
+    options = {"covariates": ["age", "site"], "on_invalid": "drop"}
+    table = table.assign(site="s" + (table["subject"] % 3).astype(str), time=table["time"].round(1))
+    table.loc[[5, 50], "time"] = np.nan
+    if kind == "text":
+        table["subject"] = "p" + table["subject"].astype(str)
+    if kind in ("dates", "origin"):
+        table["time"] = pd.Timestamp("2020", tz="UTC") + pd.to_timedelta(table["time"] * 100, "D")
+        options["origin"] = "first" if kind == "origin" else None
+    folder = scatter(table, tmp_path / "rows")
+    if kind == "mixed":
+        (folder / "d.csv").write_text("subject,time,value,age,site\n007,0.5,1,,\n")
+    ds = soapxr.ingest(f"{folder}/*", tmp_path / "c.zarr", **options)
+    expected = soapxr.read_table(folder, **options)
+    xr.testing.assert_identical(ds.compute(), expected)
+    assert (ds.attrs["rows_read"] - ds.attrs["rows_kept"], ds.attrs["rows_dropped_missing_time"]) == (2, 2)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["c.zarr", "rows"]
+
+
+def test_a_dask_dataframe_on_a_cluster(client, table, tmp_path):
+    frame = dd.from_pandas(table.sample(frac=1, random_state=0), npartitions=5, sort=False)
+    assert_same_cohort(soapxr.ingest(frame, tmp_path / "c.zarr"), soapxr.from_dataframe(table))
+
+
+def test_a_failed_ingest_changes_nothing(table, tmp_path):
+    folder, store = scatter(table, tmp_path / "rows"), tmp_path / "c.zarr"
+    before = soapxr.ingest(folder, store).compute()
+    with refused("already exists"):
+        soapxr.ingest(folder, store)
+    (folder / "d.csv").write_text("subject,time,value\n1,2020-01-01,1\n")
+    with refused("numbers in .* but dates in .*d.csv"):
+        soapxr.ingest(folder, store, overwrite=True)
+    assert xr.open_zarr(store).compute().identical(before)
+
+
+@pytest.mark.parametrize("earlier", [True, False])
+def test_a_killed_ingest_leaves_no_cohort(cohort, tmp_path, earlier):
+    rows, store = tmp_path / "rows.parquet", tmp_path / "c.zarr"
+    rng = np.random.default_rng(0)
+    pd.DataFrame({"subject": rng.integers(10**4, size=10**6), "time": rng.random(10**6), "value": 1.0}).to_parquet(rows)
+    if earlier:
+        cohort.to_zarr(store)
+    script = (
+        "import sys, soapxr; sys.modules['soapxr._input.ingest'].CHUNKS['obs'] = 1000; "
+        "soapxr.ingest(*sys.argv[1:], overwrite=True)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script, rows, store]) as process:
+        while not list(tmp_path.glob(".*/draft.zarr/*/c/*")) and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -9
+    assert store.exists() == earlier
+    if earlier:
+        assert_same_cohort(xr.open_zarr(store), cohort)
+    (draft,) = tmp_path.glob(".*/draft.zarr")
+    with refused("not a cohort"):
+        xr.open_zarr(draft, consolidated=False).soap.describe()
+
+
+@pytest.fixture(params=["memory", "store"])
+def target(request, tmp_path):
+    return {"store": tmp_path / "c.zarr", "overwrite": True} if request.param == "store" else {}
+
+
+@pytest.fixture
+def meds(tmp_path):
+    rows = [
+        (1, None, "GENDER//F", None, None, None),
+        (1, "1960-01-01", "MEDS_BIRTH", None, None, None),
+        (1, "2020-01-01", "LAB//A1C", 6.5, None, "%"),
+        (1, "2020-01-01", "LAB//CREA", 1.0, None, "mg/dL"),
+        (1, "2021-01-01", "LAB//CREA", 88.4, None, "umol/L"),
+        (2, "1980-01-01", "MEDS_BIRTH", None, None, None),
+        (2, "2020-01-01", "LAB//A1C", 7.0, None, "%"),
+        (2, "2020-06-01", "LAB//A1C", None, "haemolysed", None),
+        (2, "2020-01-01", "LAB//CRP", None, "<0.5", "mg/L"),
+        (2, "2021-01-01", "LAB//CRP", 4.0, None, "mg/L"),
+        (3, "1990-01-01", "MEDS_BIRTH", None, None, None),
+    ]
+    table = pd.DataFrame(rows, columns=["subject_id", "time", "code", "numeric_value", "text_value", "unit"])
+    table = table.astype({"time": "datetime64[us]", "numeric_value": "float32"})
+    for split, part in (("train", table[:5]), ("held_out", table[5:])):
+        (tmp_path / "meds/data" / split).mkdir(parents=True)
+        part.to_parquet(tmp_path / "meds/data" / split / "0.parquet")
+    (tmp_path / "meds/metadata").mkdir()
+    table[["code"]].to_parquet(tmp_path / "meds/metadata/codes.parquet")
+    return tmp_path / "meds"
+
+
+def test_meds(meds, target):
+    ds = soapxr.read_meds(meds, {"a1c": "LAB//A1C"}, origin="birth", time_unit="years", **target)
+    assert_allclose(ds.soap.to_dataframe(), [[1, 60, 6.5], [2, 40, 7]])
+    assert [ds.attrs[f"rows_{n}"] for n in ("read", "kept", "dropped_no_number")] == [3, 2, 1]
+    assert soapxr.read_meds(meds, "LAB//A1C", **target)["time"].values[0] == np.datetime64("2020-01-01")
+    with refused("No row with a number has the code 'LAB//NONE'"):
+        soapxr.read_meds(meds, "LAB//NONE", **target)
+
+
+def test_mixed_units_and_inexact_values_need_a_choice(meds, target):
+    def read(code, **options):
+        return soapxr.read_meds(meds, {"x": code}, **options, **target).compute()
+
+    with refused(r"mg/dL \(1 rows\), umol/L \(1 rows\)"):
+        read("LAB//CREA")
+    assert read("LAB//CREA", units="mg/dL").attrs["rows_dropped_other_unit"] == 1
+    assert_allclose(read("LAB//CREA", units={"x": {"mg/dL": 88.4, "umol/L": 1}})["x"], 88.4, rtol=1e-6)
+    with refused("1 results are inexact"):
+        read("LAB//CRP")
+    assert read("LAB//CRP", inexact="drop").attrs["rows_dropped_inexact"] == 1
+    assert list(read("LAB//CRP", inexact="keep")["x"].values) == [0.5, 4]
+
+
+def test_omop(tmp_path, target):
+    (tmp_path / "measurement.csv").write_text(
+        "MEASUREMENT_ID,PERSON_ID,MEASUREMENT_CONCEPT_ID,MEASUREMENT_DATE,MEASUREMENT_DATETIME,"
+        "OPERATOR_CONCEPT_ID,VALUE_AS_NUMBER,UNIT_CONCEPT_ID\n"
+        "1,1,3004410,2020-01-01,2020-01-01 12:00:00,4172703,6.5,8554\n"
+        "2,2,3004410,2020-07-01,,,7,8554\n"
+        "3,2,3004410,2021-07-01,,4171756,4,8554\n"
+        "4,2,3000000,unknown,,,junk,\n"
+    )
+    (tmp_path / "person.csv").write_text(
+        "person_id,year_of_birth,month_of_birth,day_of_birth,birth_datetime\n"
+        "1,1960,1,1,1960-01-01 12:00:00\n2,1980,,,\n3,1990,2,,\n"
+    )
+    files = tmp_path / "measurement.csv", {"a1c": 3004410}
+    with refused("1 results are inexact.*row 4"):
+        soapxr.read_omop(*files, **target)
+    ds = soapxr.read_omop(*files, person=tmp_path / "person.csv", inexact="drop", **target)
+    assert_allclose(ds.soap.to_dataframe(), [[1, 60, 6.5], [2, 40, 7]])
+    assert ds["time"].attrs == {"time_unit": "years", "time_origin": "birth"}

@@ -1,0 +1,88 @@
+"""What the plots draw."""
+
+import io
+import itertools
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import soapxr
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+def heights(ax):
+    return [line.get_ydata() for line in ax.lines]
+
+
+def test_paths(cohort, table):
+    cohort["value"].attrs.update(long_name="CD4", units="%")
+    _, ax = plt.subplots()
+    assert cohort.soap.plot.paths(subjects=[3, 8], ax=ax) is ax
+    for line in ax.lines:
+        rows = table[table["subject"] == int(line.get_label().removeprefix("id "))]
+        assert_allclose(line.get_xydata(), rows[["time", "value"]])
+    assert (len(ax.lines), ax.get_ylabel()) == (2, "CD4 (%)")
+
+
+def test_design_counts_pairs_within_subjects():
+    times = [[0, 0.1, 2.9], [1.5, 3], [1.2]]
+    expected = np.zeros((3, 3))
+    for visits in times:
+        for s, t in itertools.permutations(visits, 2):
+            expected[min(int(s), 2), min(int(t), 2)] += 1
+    mesh = soapxr.from_lists(times, times).soap.plot.design(bins=3).collections[0]
+    assert_allclose(mesh.get_array().filled(0), expected)
+
+
+def test_components_modes_scree_and_convergence(model):
+    assert_allclose(heights(model.plot.components())[:3], model.components())
+    explained = model.variance_explained()
+    reach = 2 * float(explained["variance"][1]) ** 0.5 * model.components(centred=True)[1]
+    assert_allclose(heights(model.plot.modes(2)), [model.mean(), model.mean() + reach, model.mean() - reach])
+    assert_allclose([bar.get_height() for bar in model.plot.scree().patches], 100 * explained["share"])
+    assert_allclose(heights(model.plot.convergence())[0], model.history["distance"])
+
+
+def test_trajectories_show_curve_band_and_points(cohort, table, model):
+    ax, expected = model.plot.trajectories(cohort, subjects=[8]), model.trajectories(cohort, level=0.9).sel(subject=8)
+    assert_allclose(heights(ax)[0], expected["estimate"])
+    band, points = ax.collections
+    assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique([expected["lower"], expected["upper"]]))
+    assert_allclose(points.get_offsets(), table[table["subject"] == 8][["time", "value"]])
+
+
+def test_scores_and_residuals(cohort, model):
+    for ax, expected in [
+        (model.plot.scores(cohort), model.scores(cohort, centred=True).values[:, :2]),
+        (model.plot.residuals(cohort), model.residuals(cohort).soap.to_dataframe()[["time", "standardised"]].values),
+    ]:
+        drawn = np.array(ax.collections[0].get_offsets())
+        assert_allclose(drawn[drawn[:, 0].argsort()], expected[expected[:, 0].argsort()])
+
+
+def test_a_large_cohort_is_sampled(model):
+    ds = soapxr.datasets.simulate(50_000)
+    ax = model.plot.scores(ds)
+    assert len(ax.collections[0].get_offsets()) == 3000
+    assert "3,000 of 50,000" in ax.get_title()
+    assert len(ds.soap.plot().lines) == 100
+
+
+def test_summary_with_dates_one_component_and_awkward_names(table):
+    name = r"cost $\bad{$"
+    table = table.assign(time=pd.Timestamp("2020") + pd.to_timedelta(table["time"] * 900, "D"))
+    table = table.assign(subject=r"_$\x$" + table["subject"].astype(str)).rename(columns={"value": name})
+    ds = soapxr.from_dataframe(table, values=name)
+    axes = ds.soap.fit(n_components=1).plot.summary(ds)
+    for ax in (axes[0, 0], ds.soap.plot.design(), ds.soap.plot.paths()):
+        ax.figure.savefig(io.BytesIO())
+        assert ax.get_xlabel() == "date"
+    assert sum(bar.get_height() for bar in axes[1, 1].patches) == 400
