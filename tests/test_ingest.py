@@ -63,7 +63,7 @@ def test_a_failed_ingest_changes_nothing(table, tmp_path):
     with refused("already exists"):
         soapxr.ingest(folder, store)
     (folder / "d.csv").write_text("subject,time,value\n1,2020-01-01,1\n")
-    with refused("numbers in .* but dates in .*d.csv"):
+    with refused("dates in .*d.csv but numbers in"):
         soapxr.ingest(folder, store, overwrite=True)
     assert xr.open_zarr(store).compute().identical(before)
 

@@ -24,9 +24,10 @@ def test_the_true_number_of_components_is_found(rank):
 
 def test_the_basis_grows_for_fine_detail(table, method):
     table["value"] += 3 * np.sin(30 * table["time"])
-    model = soapxr.from_dataframe(table).soap.fit(method=method, domain=(0, 1))
+    ds = soapxr.from_dataframe(table)
+    model, coarse = (ds.soap.fit(method=method, n_basis=size) for size in ("auto", 10))
     assert model.n_basis > 15
-    assert model.noise_variance < 0.4
+    assert model.noise_variance < coarse.noise_variance / 2
 
 
 def test_the_sample_depends_on_the_seed_but_not_on_storage():

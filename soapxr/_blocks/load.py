@@ -71,7 +71,7 @@ def load(layout: Layout, span: Span, *stretches: list[Array]) -> Loaded:
     if bad_time >= 0:
         raise SoapError(
             f"time is missing or infinite near observation {start[bad_time]}. Remove such rows "
-            "before building the cohort. If it came from a store, a chunk of time may be missing."
+            "before building the cohort. If it came from a store, a chunk may be missing."
         )
     if infinite >= 0:
         name = layout.variable

@@ -46,7 +46,9 @@ def _shrinkage(
 ) -> RawSums:
     from soapxr._kernels.shrinkage import shrinkage_pass
 
-    return RawSums(*shrinkage_pass(*block, *locator, cubics, 1 / scale, mixing, float(noise)))
+    sums = shrinkage_pass(*block, *locator, cubics, 1 / scale, mixing, float(noise))
+    products, gradient = (sum(copies[k::4] for k in range(4)) for copies in sums[:2])
+    return RawSums(products, gradient, *sums[2:])
 
 
 def _least_squares(

@@ -1,8 +1,8 @@
 """The ragged layout: how it is written, and what is checked before it is read.
 
-Beside CF's `row_size`, `row_start` says where each subject's rows begin and `row_owner` repeats that
-number on each of its rows. A plain selection of subjects therefore still finds the right rows, and a
-plain selection of rows is noticed.
+Beside CF's `row_size`, `row_start` says where each subject's rows begin, and on each of those rows
+`row_owner` holds row_start + row_size. A plain selection of subjects therefore still finds the right
+rows, and a plain selection of rows or an edited count is noticed.
 """
 
 from collections.abc import Hashable, Mapping
@@ -34,7 +34,7 @@ _CODECS = (
 def index_rows(size: Array) -> tuple[Array, Array]:
     """row_start and row_owner for subjects stored one after another."""
     start = np.cumsum(size, dtype=np.int64) - size
-    return np.where(size > 0, start, NO_ROWS), np.repeat(start, size)
+    return np.where(size > 0, start, NO_ROWS), np.repeat(start + size, size)
 
 
 def new_cohort(

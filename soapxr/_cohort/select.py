@@ -50,7 +50,7 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
     new_start, owner = index_rows(size)
     if "row_owner" in ds.variables:
         # Moved, not rebuilt: rows that an earlier selection misplaced stay noticeable.
-        owner = result["row_owner"].data + (owner - np.repeat(start, size))
+        owner = result["row_owner"].data + (owner - np.repeat(start + size, size))
     result = result.assign_coords(row_start=("subject", new_start), row_owner=("obs", owner))
     for variable in result.variables.values():
         variable.encoding = storage_encoding(variable.dtype)
@@ -69,7 +69,7 @@ def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
     table = pd.DataFrame({"subject": subject_ids(ds)[owners], "time": ds["time"].values})
     if TimeScale.of(ds["time"]).utc:
         table["time"] = table["time"].dt.tz_localize("UTC")
-    for name, variable in ds.data_vars.items():
+    for name, variable in sorted(ds.data_vars.items(), key=lambda item: "obs" not in item[1].dims):
         if name in RESERVED:
             continue
         if variable.dims == ("obs",):

@@ -7,7 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.layout import NO_ROWS, RESERVED, check_layout, new_cohort, row_starts
+from soapxr._cohort.layout import RESERVED, check_layout, new_cohort, row_starts
 from soapxr._errors import SoapError, listing
 
 
@@ -47,7 +47,7 @@ def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:
         cells = array.data.rechunk({1: -1})
         start = da.arange(count, chunks=cells.chunks[:1]) * width
         times = da.broadcast_to(time.values, array.shape, chunks=cells.chunks).ravel()
-        owner = da.broadcast_to(start[:, None], array.shape, chunks=cells.chunks).ravel()
+        owner = da.broadcast_to(start[:, None] + width, array.shape, chunks=cells.chunks).ravel()
         values = {name: ("obs", cells.ravel(), array.attrs)}
         size = da.full_like(start, width)
         return new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=(start, owner))
@@ -140,11 +140,11 @@ def _contiguous(counts: xr.DataArray, time: xr.DataArray) -> tuple[Any, Any]:
     start = row_starts(xr.Dataset({"row_size": ("subject", size), "time": ("obs", time.data)}))
     if not time.chunks:
         return size, None
-    first = da.from_array(start[start != NO_ROWS], chunks=-1)
+    ends = da.from_array(size.cumsum(), chunks=-1)
     rows = da.arange(time.size, chunks=time.chunks)
-    owner = da.blockwise(_owner_of, "i", rows, "i", first, "j", concatenate=True, dtype=np.int64)
+    owner = da.blockwise(_owner_of, "i", rows, "i", ends, "j", concatenate=True, dtype=np.int64)
     return size, (start, owner)
 
 
-def _owner_of(rows: Any, starts: Any) -> Any:
-    return starts[np.searchsorted(starts, rows, "right") - 1]
+def _owner_of(rows: Any, ends: Any) -> Any:
+    return ends[np.searchsorted(ends, rows, "right")]

@@ -61,7 +61,7 @@ class Simulation:
         return np.where(counts > 0, starts, NO_ROWS)
 
     def _owners(self, group: int) -> Array:
-        return np.repeat(self._starts(group), self._counts(group))
+        return np.repeat(self._starts(group) + (counts := self._counts(group)), counts)
 
     def _scores(self, group: int) -> Array:
         stream, rank = self._stream(group, 1), len(self.means)

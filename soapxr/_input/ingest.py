@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, Unpack
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -141,9 +142,11 @@ def _sort(staged: list[_Staged], spec: Spec, kinds: Report, scratch: Path) -> li
     read = partial(_with_range, spec, kinds, cuts)
     rows = dd.from_map(read, files, meta=read(files[0]).iloc[:0], enforce_metadata=False)
     ranges = rows.set_index("row_owner", divisions=list(range(len(cuts) + 2)))
+    # Dask's local shuffle buffers a gigabyte in memory, unless its graph has been serialised.
+    shuffled = cloudpickle.loads(cloudpickle.dumps(ranges.to_delayed()))
     write = dask.delayed(partial(_write_range, spec), pure=False)
     return list(
-        dask.compute(*(write(r, scratch / f"range-{k}") for k, r in enumerate(ranges.to_delayed())))
+        dask.compute(*(write(r, scratch / f"range-{k}") for k, r in enumerate(shuffled)))
     )
 
 
@@ -176,6 +179,7 @@ def _joined(parts: list[_Part]) -> xr.Dataset:
     shifts = np.cumsum([0, *(part.sizes["obs"] for part in parts)]).tolist()
     for k, (name, variable) in enumerate(template.variables.items()):
         dtype = np.result_type(*(part.template[name].dtype for part in parts))
+        dtype = np.dtypes.StringDType() if dtype.kind == "O" else dtype  # Zarr can write it lazily
         dimension, moved = str(variable.dims[0]), name in ("row_start", "row_owner")
         pieces = [
             da.from_delayed(
@@ -193,7 +197,7 @@ def _joined(parts: list[_Part]) -> xr.Dataset:
         name: (template[name].dims, data, template[name].attrs) for name, data in arrays.items()
     }
     ds = new_cohort(
-        ids.compute(),
+        ids.compute().astype(template["subject"].dtype),
         size,
         time,
         variables,

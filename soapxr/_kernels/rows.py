@@ -23,7 +23,7 @@ def inspect_rows(
         previous, kept = -np.inf, 0
         for row in range(start[subject] - base, start[subject] - base + size[subject]):
             at = np.uint64(row)
-            if len(owner) and owner[at] != start[subject]:
+            if len(owner) and owner[at] != start[subject] + size[subject]:
                 misplaced = subject
             if not np.isfinite(time[at]):
                 bad_time = subject

@@ -23,7 +23,7 @@ from soapxr._kernels.simd import (
     store,
     transpose4,
 )
-from soapxr._kernels.splines import blank_sums, locate
+from soapxr._kernels.splines import blank_sums
 from soapxr._types import Array
 
 SLAB = 32  # observations per subject held at once; longer subjects are evaluated twice
@@ -58,6 +58,38 @@ def _pool(lanes: Array) -> None:
 
 
 @inline
+def _gather(
+    first: Array, count: Array, skip: int, rows: int, time: Array, value: Array, xs: Array, values: Array
+) -> None:
+    """Copy each lane's next times and values. Lanes that have run out get the value zero."""
+    for row in range(rows):
+        store(values, (row,), splat(0.0))
+    for lane in range(LANES):
+        start = first[lane] + skip
+        for row in range(min(count[lane] - skip, rows)):
+            source = np.uint64(start + row)
+            xs[row, lane], values[row, lane] = time[source], value[source]
+
+
+@inline
+def _place(
+    count: Array, skip: int, rows: int, origin: float, rate: float, table: Array, left: Array, spans: Array, xs: Array
+) -> None:
+    """`splines.locate` for a slab, in two loops so that the first is vectorised."""
+    for row in range(rows):
+        for lane in range(LANES):
+            xs[row, lane] = min(max((xs[row, lane] - origin) * rate, 0.0), 1.0)
+            spans[row, lane] = np.int32(xs[row, lane] * (len(table) - 1))
+    for row in range(rows):
+        for lane in range(LANES):
+            spans[row, lane] = span = table[spans[row, lane]]
+            xs[row, lane] -= left[span]
+    for lane in range(LANES):
+        for row in range(max(count[lane] - skip, 0), rows):
+            spans[row, lane] = len(left)
+
+
+@inline
 def _cubic(cubics: Array, span: int, at: int, x: float) -> Any:
     """Four curves at one time."""
     high = load4(cubics, (span, 3, at)) * x + load4(cubics, (span, 2, at))
@@ -66,7 +98,7 @@ def _cubic(cubics: Array, span: int, at: int, x: float) -> Any:
 
 @inline
 def _evaluate(
-    cubics: Array, spans: Array, xs: Array, values: Array, rows: int, curves: Array
+    cubics: Array, spans: Array, xs: Array, values: Array, shrink: float, rows: int, curves: Array
 ) -> None:
     """Fill curves[row] with the residual about the mean, then the loadings."""
     for group in range(cubics.shape[2] // 4):
@@ -85,7 +117,7 @@ def _evaluate(
                 for k in range(4):
                     store(curves, (row, at + k, lane), by_curve[k])
     for row in range(rows):
-        store(curves, (row, 0), load(values, (row,)) - load(curves, (row, 0)))
+        store(curves, (row, 0), load(values, (row,)) * shrink - load(curves, (row, 0)))
 
 
 @inline
@@ -172,20 +204,39 @@ def _scatter(
     """Add each observation to its span: E[a a'] times x^0..x^7, and its pulls times x^0..x^3."""
     for row in range(rows):
         for quarter in range(LANES // 4):
-            # Reading four spans before any store keeps the stores from waiting on each other.
+            # Four lanes at a time, each into its own copy of the sums, so no load waits on a store.
             at = 4 * quarter
-            span = spans[row, at], spans[row, at + 1], spans[row, at + 2], spans[row, at + 3]
+            a, b = 4 * spans[row, at], 4 * spans[row, at + 1] + 1
+            c, d = 4 * spans[row, at + 2] + 2, 4 * spans[row, at + 3] + 3
             x = xs[row, at], xs[row, at + 1], xs[row, at + 2], xs[row, at + 3]
+            powers = powers4(x[0]), powers4(x[1]), powers4(x[2]), powers4(x[3])
+            for j in range(gradient.shape[1]):
+                first_two = load4(gradient, (a, j)), load4(gradient, (b, j))
+                old = (*first_two, load4(gradient, (c, j)), load4(gradient, (d, j)))
+                for k, copy in enumerate((a, b, c, d)):
+                    store(gradient, (copy, j), old[k] + powers[k] * pulls[row, j, at + k])
             long = powers8(x[0]), powers8(x[1]), powers8(x[2]), powers8(x[3])
-            short = powers4(x[0]), powers4(x[1]), powers4(x[2]), powers4(x[3])
-            for pair in range(products.shape[1]):
-                for k in range(4):
-                    place = span[k], pair
-                    store(products, place, load8(products, place) + long[k] * second[pair, at + k])
-            for curve in range(gradient.shape[1]):
-                for k in range(4):
-                    place, pull = (span[k], curve), pulls[row, curve, at + k]
-                    store(gradient, place, load4(gradient, place) + short[k] * pull)
+            for j in range(products.shape[1]):
+                held = load8(products, (a, j)), load8(products, (b, j))
+                store(products, (a, j), held[0] + long[0] * second[j, at])
+                store(products, (b, j), held[1] + long[1] * second[j, at + 1])
+                held = load8(products, (c, j)), load8(products, (d, j))
+                store(products, (c, j), held[0] + long[2] * second[j, at + 2])
+                store(products, (d, j), held[1] + long[3] * second[j, at + 3])
+
+
+@inline
+def _tally(z: Array, variance: Array, rss: Array, count: Array, observed: Array, tallies: Array) -> None:
+    """Add |z|^2, the variance of z explained, the squared residuals and their mean. Row 4 is scratch."""
+    norm, explained, weight = splat(0.0), splat(0.0), load(observed, (0,))
+    for j in range(1, len(z)):
+        norm += load(z, (j,)) * load(z, (j,))
+        explained += 1.0 - load(variance, (j, j))
+    for lane in range(LANES):
+        tallies[4, lane] = max(count[lane], 1)
+    squares = load(rss, (0,))
+    for k, term in enumerate((norm, explained, squares, squares / load(tallies, (4,)))):
+        store(tallies, (k,), load(tallies, (k,)) + weight * term)
 
 
 @kernel
@@ -203,13 +254,13 @@ def shrinkage_pass(
     mixing: Array,
     noise: float,
 ) -> tuple[Array, Array, Array, Array]:
-    """A block's `_updates.sums.RawSums`.
+    """A block's `_updates.sums.RawSums`, but with four rows to add up for each span.
 
     `order` lists the subjects that have values, like counts together so that lanes stay full.
     `cubics` has a multiple of four curves, and ends in a span of zeros for the lanes that are not.
     """
     size = mixing.shape[1]
-    products, gradient = blank_sums(len(cubics), len(mixing), size)
+    products, gradient = blank_sums(4 * len(cubics), len(mixing), size)
     first, count = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
     curves, pulls = np.zeros((SLAB, cubics.shape[2], LANES)), np.zeros((SLAB, size, LANES))
     spans = np.zeros((SLAB, LANES), np.uint32)
@@ -218,7 +269,7 @@ def shrinkage_pass(
     work, lane_moments = np.zeros((2, size, size, LANES)), np.zeros((size, size, LANES))
     z, second = np.ones((size, LANES)), np.zeros((products.shape[1], LANES))
     observed, determinant, rss = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-    deviance = squares = mean_squares = expected = 0.0
+    tallies, deviance, product = np.zeros((5, LANES)), 0.0, 1.0
 
     done = 0
     while done < len(order):
@@ -241,17 +292,9 @@ def shrinkage_pass(
             for skip in range(0, longest, SLAB):
                 rows = min(SLAB, longest - skip)
                 if not scatter or longest > SLAB:
-                    for lane in range(LANES):
-                        present = max(min(count[lane] - skip, rows), 0)
-                        for row in range(present):
-                            source = np.uint64(first[lane] + skip + row)
-                            xs[row, lane], values[row, lane] = time[source], value[source]
-                    for row in range(rows):
-                        for lane in range(LANES):
-                            span, xs[row, lane] = locate(xs[row, lane], origin, rate, table, left)
-                            spans[row, lane] = span if skip + row < count[lane] else len(left)
-                            values[row, lane] *= shrink if skip + row < count[lane] else 0.0
-                    _evaluate(cubics, spans, xs, values, rows, curves)
+                    _gather(first, count, skip, rows, time, value, xs, values)
+                    _place(count, skip, rows, origin, rate, table, left, spans, xs)
+                    _evaluate(cubics, spans, xs, values, shrink, rows, curves)
                 if not scatter:
                     _add_gram(curves, rows, gram)
                     continue
@@ -264,28 +307,25 @@ def shrinkage_pass(
                 _solve(gram, noise, variance, z, determinant)
                 _score_moments(z, variance, mixing, observed, work, lane_moments, second)
 
-        norm, spread = splat(0.0), splat(0.0)
-        for j in range(1, size):
-            norm += load(z, (j,)) * load(z, (j,))
-            spread += 1.0 - load(variance, (j, j))
-        store(work, (0, 0, 0), norm)
-        store(work, (1, 0, 0), spread)
         if shared:
             _pool(rss)
             count[0] = offsets[order[done - 1] + 1] - first[0]
-        for lane in range(used):
-            deviance += np.log(determinant[lane]) + work[0, 0, 0, lane]
-            expected += work[1, 0, 0, lane]
-            squares += rss[lane]
-            mean_squares += rss[lane] / count[lane]
+        _tally(z, variance, rss, count, observed, tallies)
+        for lane in range(used):  # one logarithm for many subjects
+            product *= determinant[lane]
+            if product > 1e100:
+                deviance, product = deviance + np.log(product), 1.0
 
+    for k in range(len(tallies)):
+        _pool(tallies[k])
+    norms, explained, squares, mean_squares = tallies[0, 0], tallies[1, 0], tallies[2, 0], tallies[3, 0]
     moments, totals = np.zeros((size, size)), np.zeros(4)
     for j in range(size):
         for k in range(size):
             for lane in range(LANES):
                 moments[j, k] += lane_moments[max(j, k), min(j, k), lane]
     totals[0] = offsets[-1]
-    totals[1] = deviance + squares / noise + offsets[-1] * np.log(noise)
-    totals[2] = squares + noise * expected
+    totals[1] = deviance + np.log(product) + norms + squares / noise + offsets[-1] * np.log(noise)
+    totals[2] = squares + noise * explained
     totals[3] = mean_squares
-    return products[:-1], gradient[:-1], moments, totals
+    return products[:-4], gradient[:-4], moments, totals

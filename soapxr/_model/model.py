@@ -13,7 +13,7 @@ from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
 from soapxr._cohort.layout import RESERVED
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import check_between, check_integer
-from soapxr._fit.selection import SELECTION_COLUMNS
+from soapxr._fit.candidates import SELECTION_COLUMNS
 from soapxr._model import display, scoring, store
 from soapxr._model.domain import Domain
 from soapxr._model.fitted import Fitted
