@@ -18,7 +18,7 @@ from soapxr._blocks.graph import Blocks
 from soapxr._blocks.passes import shrinkage_sums
 from soapxr._cohort.layout import new_cohort
 
-LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 FIRST_FIT = """
 import time, soapxr
 ds = soapxr.datasets.simulate(300).compute()
@@ -158,7 +158,10 @@ def parallel(folder, million):
         )
 
         one, two = (Client(n_workers=n, set_as_default=False, **LOCAL) for n in (1, 2))
-        held = [Blocks(ds, None) for _ in range(2)]
+        held = []
+        for client in (one, two):
+            with dask.config.set(scheduler=client):
+                held.append(Blocks(ds, None))
         with one, two, dask.config.set(scheduler=one), held[0].kept(True):  # noqa: SIM117
             with dask.config.set(scheduler=two), held[1].kept(True):
                 s = in_turns(

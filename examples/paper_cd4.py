@@ -35,7 +35,10 @@ def read_cd4(path):
 def aic_table(ds):
     table = pd.DataFrame({"paper": PAPER_AIC}, pd.RangeIndex(1, 7, name="n_components"))
     fits = {method: {"method": method} for method in METHODS}
-    fits["least_squares, paper's smoothing"] = {"method": "least_squares", "smoothing": PAPER_SMOOTHING}
+    fits["least_squares, paper's smoothing"] = {
+        "method": "least_squares",
+        "smoothing": PAPER_SMOOTHING,
+    }
     for name, options in fits.items():
         compared = ds.soap.fit(n_components="aic", max_components=6, **options).selection
         table[name] = compared[compared["criterion"] == "aic"].set_index("n_components")["value"]

@@ -20,7 +20,9 @@ def curves(model, ds, times=GRID):
 
 
 def component_errors(model, truth=None, **options):
-    truth = soapxr.datasets.true_components(GRID, model.n_components).values if truth is None else truth
+    truth = (
+        soapxr.datasets.true_components(GRID, model.n_components).values if truth is None else truth
+    )
     found = model.components(GRID, **options).values
     return np.minimum(*(np.trapezoid((found - sign * truth) ** 2, GRID) for sign in (1, -1)))
 
@@ -37,6 +39,8 @@ def correlated_table(subjects, seed=0):
 
 
 def assert_same_cohort(found, expected):
-    pd.testing.assert_frame_equal(found.soap.to_dataframe(), expected.soap.to_dataframe(), check_dtype=False)
+    pd.testing.assert_frame_equal(
+        found.soap.to_dataframe(), expected.soap.to_dataframe(), check_dtype=False
+    )
     assert found["time"].attrs == expected["time"].attrs
     assert found["subject"].dtype.kind == expected["subject"].dtype.kind

@@ -23,12 +23,16 @@ def test_holdout_sets_against_the_best_peer(reference):
 
 def test_cd4_forecast(reference):
     ds = paper_cd4.read_cd4(reference / "cd4.csv")
-    assert np.median([paper_cd4.forecast(ds, seed, ["shrinkage"])["shrinkage"] for seed in range(20)]) <= 51
+    assert (
+        np.median([paper_cd4.forecast(ds, seed, ["shrinkage"])["shrinkage"] for seed in range(20)])
+        <= 51
+    )
 
 
-def test_cd4_aic_under_the_papers_smoothing(reference):
+def test_cd4_aic(reference):
     table = paper_cd4.aic_table(paper_cd4.read_cd4(reference / "cd4.csv"))
-    assert np.abs(table["least_squares, paper's smoothing"] / table["paper"] - 1).max() <= 0.05
+    for name in ("least_squares", "least_squares, paper's smoothing"):
+        assert np.abs(table[name] / table["paper"] - 1).max() <= 0.05
 
 
 @pytest.mark.parametrize("law", paper_simulation.DEVIATIONS)
@@ -42,9 +46,11 @@ def test_the_papers_simulation_never_sticks(psi, law):
     assert 0.86 <= np.mean([run.iloc[1]["coverage"] for run in runs]) <= 0.94
 
 
-@pytest.mark.filterwarnings("ignore:The fit did not converge")
 def test_least_squares_on_the_papers_simulation_never_sticks(psi):
-    runs = [paper_simulation.replicate(psi, "gaussian", seed, ["least_squares"]).iloc[1] for seed in range(50)]
+    runs = [
+        paper_simulation.replicate(psi, "gaussian", seed, ["least_squares"]).iloc[1]
+        for seed in range(50)
+    ]
     assert np.median([run["impe"] for run in runs]) <= 200
     assert max(run["imse2"] for run in runs) < 0.02
 
@@ -55,10 +61,14 @@ def test_bands_and_intervals_cover_new_subjects(method, law, level):
     train, test = (soapxr.datasets.simulate(1000, seed, scores=law).compute() for seed in (0, 1))
     model = train.soap.fit(method=method, n_components=3, domain=(0, 1))
     bands, truth = model.trajectories(test, level=level), soapxr.datasets.true_trajectories(test)
-    assert float(((bands["lower"] < truth) & (truth < bands["upper"])).mean()) == pytest.approx(level, abs=0.04)
+    assert float(((bands["lower"] < truth) & (truth < bands["upper"])).mean()) == pytest.approx(
+        level, abs=0.04
+    )
 
     table = test.soap.to_dataframe()
     held = table.groupby("subject").sample(1, random_state=0)
     history = soapxr.from_dataframe(table.assign(value=table["value"].drop(held.index)))
     interval, value = model.predict(history, held, level=level), held["value"].values
-    assert float(((interval["lower"] < value) & (value < interval["upper"])).mean()) == pytest.approx(level, abs=0.04)
+    assert float(
+        ((interval["lower"] < value) & (value < interval["upper"])).mean()
+    ) == pytest.approx(level, abs=0.04)

@@ -29,7 +29,9 @@ def visits(table, tmp_path, monkeypatch):
 
 
 def test_the_commands_match_the_library(cohort, model, visits):
-    assert "400 subjects" in run(f"ingest visits.csv {COLUMNS} --value cd4 --covariate age --out c.zarr")
+    assert "400 subjects" in run(
+        f"ingest visits.csv {COLUMNS} --value cd4 --covariate age --out c.zarr"
+    )
     assert "converged" in run(f"{FIT} --plot page.png")
     assert "bic" in run("info model.zarr")
     assert "per_subject_max" in run("info c.zarr")
@@ -38,7 +40,10 @@ def test_the_commands_match_the_library(cohort, model, visits):
 
     run("predict model.zarr c.zarr --times 0.2,0.8 --level 0.9 --out curves.parquet")
     expected = model.trajectories(cohort, [0.2, 0.8], level=0.9).to_dataframe().reset_index()
-    assert_allclose(pd.read_parquet("curves.parquet"), expected[["subject", "time", "estimate", "lower", "upper"]])
+    assert_allclose(
+        pd.read_parquet("curves.parquet"),
+        expected[["subject", "time", "estimate", "lower", "upper"]],
+    )
     run(f"predict model.zarr visits.csv {COLUMNS} --scores --out scores.zarr")
     assert_allclose(xr.open_zarr("scores.zarr")["score"], model.scores(cohort))
     (at := visits[["id", "visit"]][::-100]).to_csv("at.csv", index=False)
@@ -48,14 +53,18 @@ def test_the_commands_match_the_library(cohort, model, visits):
 
 
 def test_the_model_remembers_the_time_scale(visits):
-    visits.assign(visit=pd.Timestamp("2020") + pd.to_timedelta(visits["visit"] * 365, "D")).to_csv("visits.csv")
+    visits.assign(visit=pd.Timestamp("2020") + pd.to_timedelta(visits["visit"] * 365, "D")).to_csv(
+        "visits.csv"
+    )
     run(f"{FIT} --origin first --time-unit years")
     run(f"predict model.zarr visits.csv {COLUMNS} --at visits.csv --out out.csv")
     assert (pd.read_csv("out.csv")["estimate"] - visits["cd4"]).std() < 1
 
 
 def test_on_a_cluster(client, model):
-    run(f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler {client.scheduler.address}")
+    run(
+        f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler {client.scheduler.address}"
+    )
     before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     run(f"fit c.zarr --domain 0 1 --out model.zarr --scheduler {client.scheduler.address}")
     assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > before
@@ -94,4 +103,7 @@ def test_mistakes_print_one_line(line, message):
 
 def test_help_loads_nothing_heavy():
     script = "import sys, _soapxr_cli as c; c.main(['fit', '-h'], standalone_mode=False); assert 'numpy' not in sys.modules"
-    assert b"--subject" in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout
+    assert (
+        b"--subject"
+        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout
+    )

@@ -15,7 +15,9 @@ finite = st.floats(-1e9, 1e9)
 
 
 @given(
-    ids=st.sampled_from([st.integers(-(2**63), 2**63 - 1), st.text(st.characters(codec="utf-8"), min_size=1)]),
+    ids=st.sampled_from(
+        [st.integers(-(2**63), 2**63 - 1), st.text(st.characters(codec="utf-8"), min_size=1)]
+    ),
     data=st.data(),
 )
 def test_table_to_cohort_to_table(ids, data):
@@ -28,14 +30,19 @@ def test_table_to_cohort_to_table(ids, data):
 
 
 def test_round_trip_through_plain_zarr(table, tmp_path):
-    table = table.assign(subject="p" + table["subject"].astype(str), sex=np.where(table["age"] > 50, "f", "m"))
+    table = table.assign(
+        subject="p" + table["subject"].astype(str), sex=np.where(table["age"] > 50, "f", "m")
+    )
     ds = soapxr.from_dataframe(table, covariates=["age", "sex"])
     ds.to_zarr(tmp_path / "c.zarr")
     opened = xr.open_zarr(tmp_path / "c.zarr")
     assert_same_cohort(opened, ds)
     women = opened.soap.select(opened["sex"] == "f")
     women.to_zarr(tmp_path / "women.zarr")
-    assert_same_cohort(xr.open_zarr(tmp_path / "women.zarr"), soapxr.from_dataframe(table[table["sex"] == "f"], covariates=["age", "sex"]))
+    assert_same_cohort(
+        xr.open_zarr(tmp_path / "women.zarr"),
+        soapxr.from_dataframe(table[table["sex"] == "f"], covariates=["age", "sex"]),
+    )
 
 
 def test_select_by_id_or_mask(cohort, table):
@@ -43,7 +50,10 @@ def test_select_by_id_or_mask(cohort, table):
     pd.testing.assert_frame_equal(by_id, table.set_index("subject").loc[[9, 2]].reset_index())
     old = cohort["age"] > 51
     for mask in (old, old.values, old.sortby(cohort["age"]), old.to_series()):
-        pd.testing.assert_frame_equal(cohort.soap.select(mask).soap.to_dataframe(), table[table["age"] > 51].reset_index(drop=True))
+        pd.testing.assert_frame_equal(
+            cohort.soap.select(mask).soap.to_dataframe(),
+            table[table["age"] > 51].reset_index(drop=True),
+        )
     with refused("Unknown subjects.*4000"):
         cohort.soap.select([4000])
     with refused("for each of 400"):
@@ -70,7 +80,9 @@ REFUSED = {
     "repeats": lambda ds: ds.isel(subject=[1, 1, 2]),
     "reindex": lambda ds: ds.reindex(subject=[1, 999]),
     "sort rows, then select": lambda ds: ds.sortby("time").soap.select(range(50)),
-    "row_size swapped": lambda ds: ds.assign_coords(row_size=("subject", ds["row_size"].values[::-1])),
+    "row_size swapped": lambda ds: ds.assign_coords(
+        row_size=("subject", ds["row_size"].values[::-1])
+    ),
     "row_size smaller": lambda ds: ds.assign_coords(row_size=np.maximum(ds["row_size"] - 1, 1)),
     "counts alone, cut": lambda ds: ds.drop_vars(["row_start", "row_owner"]).isel(subject=slice(9)),
 }
@@ -90,7 +102,11 @@ def test_plain_selections_that_give_the_right_answer(ds, model, selection):
 
 @pytest.mark.parametrize("selection", REFUSED)
 def test_plain_selections_that_are_refused(ds, model, selection):
-    for use in (lambda d: model.scores(d).compute(), lambda d: d.soap.fit(), lambda d: d.soap.to_dataframe()):
+    for use in (
+        lambda d: model.scores(d).compute(),
+        lambda d: d.soap.fit(),
+        lambda d: d.soap.to_dataframe(),
+    ):
         with pytest.raises(soapxr.SoapError):
             use(REFUSED[selection](ds))
 
@@ -100,7 +116,9 @@ def test_a_dataset_with_only_row_size_and_unsorted_times(ds, model, table):
     bare = xr.Dataset({name: ("obs", backwards[name].values) for name in ("time", "value")})
     bare["row_size"] = ("subject", ds["row_size"].data)
     assert_allclose(model.scores(bare), model.scores(ds))
-    assert_allclose(model.residuals(bare)["fitted"], model.residuals(ds)["fitted"].values[backwards.index])
+    assert_allclose(
+        model.residuals(bare)["fitted"], model.residuals(ds)["fitted"].values[backwards.index]
+    )
 
 
 def test_a_varying_covariate_keeps_its_earliest_value_and_warns():
@@ -112,7 +130,11 @@ def test_a_varying_covariate_keeps_its_earliest_value_and_warns():
 @pytest.fixture
 def padded():
     rng, times = np.random.default_rng(0), np.arange(8.0)
-    values = rng.normal(5, 1, (50, 1)) + rng.normal(size=(50, 1)) * times / 4 + rng.normal(0, 0.2, (50, 8))
+    values = (
+        rng.normal(5, 1, (50, 1))
+        + rng.normal(size=(50, 1)) * times / 4
+        + rng.normal(0, 0.2, (50, 8))
+    )
     values[:, 1:][rng.random((50, 7)) < 0.4] = np.nan
     return xr.DataArray(values, {"patient": np.arange(100, 150), "week": times}, name="value")
 
@@ -124,8 +146,15 @@ def long(padded):
 
 def test_padded_arrays(padded, long):
     expected = long.soap.fit().scores(long)
-    per_subject = padded.assign_coords(time=padded["week"].where(padded.notnull())).drop_vars("week")
-    for array in (padded, padded.chunk(patient=7), padded.rename(week="time").T, per_subject.transpose("patient", ...)):
+    per_subject = padded.assign_coords(time=padded["week"].where(padded.notnull())).drop_vars(
+        "week"
+    )
+    for array in (
+        padded,
+        padded.chunk(patient=7),
+        padded.rename(week="time").T,
+        per_subject.transpose("patient", ...),
+    ):
         xr.testing.assert_allclose(array.soap.fit().scores(array), expected)
     with refused("no times"):
         padded.drop_vars("week").soap.fit()
@@ -134,8 +163,15 @@ def test_padded_arrays(padded, long):
 def test_wide_tables_and_lists(padded, long):
     wide = padded.to_pandas()
     named = wide.rename(columns=lambda week: f"week_{week:g}").reset_index()
-    lists = [[row.dropna().index for _, row in wide.iterrows()], [row.dropna() for _, row in wide.iterrows()]]
-    for ds in (soapxr.from_wide(wide), soapxr.from_wide(named, "patient"), soapxr.from_lists(*lists, ids=wide.index)):
+    lists = [
+        [row.dropna().index for _, row in wide.iterrows()],
+        [row.dropna() for _, row in wide.iterrows()],
+    ]
+    for ds in (
+        soapxr.from_wide(wide),
+        soapxr.from_wide(named, "patient"),
+        soapxr.from_lists(*lists, ids=wide.index),
+    ):
         found = ds.soap.to_dataframe().dropna(ignore_index=True)
         pd.testing.assert_frame_equal(found, long.soap.to_dataframe())
     with refused("Cannot read times"):
@@ -145,8 +181,13 @@ def test_wide_tables_and_lists(padded, long):
 
 
 def test_cf_ragged_datasets(long):
-    size, ids, time, value = (long[name].values for name in ("row_size", "subject", "time", "value"))
-    clouddrift = xr.Dataset({"rowsize": ("traj", size), "value": ("obs", value)}, {"id": ("traj", ids), "time": ("obs", time)})
+    size, ids, time, value = (
+        long[name].values for name in ("row_size", "subject", "time", "value")
+    )
+    clouddrift = xr.Dataset(
+        {"rowsize": ("traj", size), "value": ("obs", value)},
+        {"id": ("traj", ids), "time": ("obs", time)},
+    )
     contiguous = xr.Dataset(
         {
             "n": ("station", size, {"sample_dimension": "z"}),

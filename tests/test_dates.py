@@ -15,7 +15,9 @@ START = pd.Timestamp("2015-01-01")
 @pytest.fixture
 def visits(table):
     born = START + pd.to_timedelta(table["subject"], "D")
-    return table.assign(born=born, years=table["time"], time=born + pd.to_timedelta(table["time"] * 365.25, "D"))
+    return table.assign(
+        born=born, years=table["time"], time=born + pd.to_timedelta(table["time"] * 365.25, "D")
+    )
 
 
 def test_calendar_time(table, cohort, model, tmp_path):
@@ -27,7 +29,11 @@ def test_calendar_time(table, cohort, model, tmp_path):
     assert_allclose(curves(loaded, ds, ["2015-02-20"]), curves(model, cohort, [0.5]), atol=1e-6)
     assert_allclose(loaded.mean(["2015-02-20"], 1) * 100, model.mean([0.5], 1), atol=1e-6)
     assert loaded.components()["time"].values[-1] == np.datetime64("2015-04-11")
-    assert_allclose(loaded.predict(ds, dated[:9])["estimate"], model.predict(cohort, table[:9])["estimate"], atol=1e-6)
+    assert_allclose(
+        loaded.predict(ds, dated[:9])["estimate"],
+        model.predict(cohort, table[:9])["estimate"],
+        atol=1e-6,
+    )
     with refused("must be dates"):
         loaded.mean([0.5])
     with refused("time scale is 'date' but the cohort's is 'time'"):
@@ -40,7 +46,9 @@ def test_time_since_an_origin(visits, tmp_path):
     ds.to_zarr(tmp_path / "c.zarr")
     ds = xr.open_zarr(tmp_path / "c.zarr")
     model, at = ds.soap.fit(), visits[100:110]
-    by_date, by_age = (model.predict(ds, rows)["estimate"] for rows in (at, at.assign(time=at["years"])))
+    by_date, by_age = (
+        model.predict(ds, rows)["estimate"] for rows in (at, at.assign(time=at["years"]))
+    )
     assert_allclose(by_date, by_age)
     for options in ({"origin": "born"}, {"origin": "first", "time_unit": "years"}, {}):
         with refused("time scale is 'years since born'"):
@@ -49,7 +57,11 @@ def test_time_since_an_origin(visits, tmp_path):
 
 def test_time_since_the_first_visit(visits):
     elapsed = visits["years"] - visits.groupby("subject")["years"].transform("min")
-    assert_allclose(soapxr.from_dataframe(visits, origin="first", time_unit="months")["time"], 12 * elapsed, atol=1e-9)
+    assert_allclose(
+        soapxr.from_dataframe(visits, origin="first", time_unit="months")["time"],
+        12 * elapsed,
+        atol=1e-9,
+    )
     assert_allclose(soapxr.from_dataframe(visits, time="years", origin="first")["time"], elapsed)
 
 
@@ -67,7 +79,9 @@ def test_origins_that_cannot_serve(visits):
 
 def hours(times, **options):
     table = pd.DataFrame({"subject": 1, "time": times, "value": 1.0})
-    return soapxr.from_dataframe(table, origin="first", time_unit="hours", **options)["time"].values[-1]
+    return soapxr.from_dataframe(table, origin="first", time_unit="hours", **options)[
+        "time"
+    ].values[-1]
 
 
 def test_time_zones():

@@ -20,7 +20,9 @@ def fit(table, **options):
 
 @pytest.mark.parametrize("smoothing", [0, [1e-2, 1e-4, 1e-5]])
 def test_the_papers_objective_never_rises(cohort, smoothing):
-    model = cohort.soap.fit(method="least_squares", n_components=3, smoothing=smoothing, score_rule="literal")
+    model = cohort.soap.fit(
+        method="least_squares", n_components=3, smoothing=smoothing, score_rule="literal"
+    )
     objective = model.history["objective"]
     assert len(objective) > 3
     assert (objective.diff().dropna() <= 0).all()
@@ -44,7 +46,9 @@ def test_components_are_orthonormal_and_signed(cohort, method):
 
 def test_dense_noiseless_curves_give_the_eigenfunctions_of_the_second_moment(method):
     rng, times = np.random.default_rng(0), (np.arange(400) + 0.5) / 400
-    values = rng.normal([2, 1, -1], [2, 1, 0.5], (60, 3)) @ np.array([times**0, times, 4 * times**3])
+    values = rng.normal([2, 1, -1], [2, 1, 0.5], (60, 3)) @ np.array(
+        [times**0, times, 4 * times**3]
+    )
     ds = soapxr.from_lists([times] * 60, values)
     model = ds.soap.fit(method=method, n_components=3, smoothing=0, domain=(0, 1))
     expected = np.linalg.svd(values, full_matrices=False)[2][:3] * 20
@@ -74,7 +78,9 @@ def test_component_error_falls_as_the_cohort_grows(method):
     ids=["shuffled", "unordered ids", "string ids", "float32", "nullable", "categorical"],
 )
 def test_the_form_of_the_table_does_not_matter(table, cohort, method, change):
-    table = table.astype({"time": "float32", "value": "float32"}).astype({"time": float, "value": float})
+    table = table.astype({"time": "float32", "value": "float32"}).astype(
+        {"time": float, "value": float}
+    )
     expected, found = (fit(t, method=method, domain=(0, 1))[0] for t in (table, change(table)))
     assert_allclose(curves(found, cohort), curves(expected, cohort), atol=1e-6)
 
@@ -85,8 +91,12 @@ def test_other_units_give_the_same_fit_in_those_units(table, method, given):
     smoothing = [1e-4, 1e-4 * 1e12 * year**4] if given else ["auto", "auto"]
     plain, ds = fit(table, method=method, smoothing=smoothing[0], domain=(0, 1))
     other_table = table.assign(value=table["value"] * 1e6, time=origin + table["time"] * year)
-    other, other_ds = fit(other_table, method=method, smoothing=smoothing[1], domain=(origin, origin + year))
-    assert_allclose(curves(other, other_ds, origin + GRID * year) / 1e6, curves(plain, ds), atol=1e-5)
+    other, other_ds = fit(
+        other_table, method=method, smoothing=smoothing[1], domain=(origin, origin + year)
+    )
+    assert_allclose(
+        curves(other, other_ds, origin + GRID * year) / 1e6, curves(plain, ds), atol=1e-5
+    )
     assert_allclose(other.smoothing / 1e12 / year**4, plain.smoothing, rtol=1e-4)
     assert other.noise_variance / 1e12 == pytest.approx(plain.noise_variance)
     assert_allclose(other.scores(other_ds) / 1e6 / year**0.5, plain.scores(ds), atol=1e-5)
@@ -128,7 +138,9 @@ def test_awkward_designs_give_finite_results(table, method, case):
 @pytest.mark.parametrize("constant", [0.0, 7.3])
 @pytest.mark.parametrize("n_components", ["auto", 2])
 def test_constant_values(table, method, constant, n_components):
-    model, ds = fit(table.assign(value=constant), method=method, n_components=n_components, domain=(0, 1))
+    model, ds = fit(
+        table.assign(value=constant), method=method, n_components=n_components, domain=(0, 1)
+    )
     assert_allclose(model.trajectories(ds, level=0.9).to_dataarray(), constant, atol=1e-2)
 
 
@@ -149,7 +161,9 @@ def test_subjects_with_one_value_or_none(table, method):
     model, ds = fit(table, method=method, domain=(0, 1))
     assert model.n_missing == table["value"].isna().sum() > 0
     assert (model.n_subjects, model.n_observations) == (395, table["value"].count())
-    assert_allclose(curves(model, ds), curves(fit(table.dropna(), method=method, domain=(0, 1))[0], ds))
+    assert_allclose(
+        curves(model, ds), curves(fit(table.dropna(), method=method, domain=(0, 1))[0], ds)
+    )
     empty = ds.soap.select(range(5))
     assert_allclose(curves(model, empty), np.tile(model.mean(GRID), (5, 1)))
     single = soapxr.from_lists([[0.5], []], [[14.0], []])

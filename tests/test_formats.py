@@ -24,12 +24,18 @@ def test_a_saved_model_gives_the_same_results(method, tmp_path):
     assert repr(loaded) == repr(model)
     assert loaded.selection.equals(model.selection)
     assert loaded.history.equals(model.history)
-    xr.testing.assert_allclose(loaded.trajectories(ds, level=0.8), model.trajectories(ds, level=0.8), rtol=1e-12)
-    xr.testing.assert_allclose(loaded.predict(ds, ds, level=0.8), model.predict(ds, ds, level=0.8), rtol=1e-12)
+    xr.testing.assert_allclose(
+        loaded.trajectories(ds, level=0.8), model.trajectories(ds, level=0.8), rtol=1e-12
+    )
+    xr.testing.assert_allclose(
+        loaded.predict(ds, ds, level=0.8), model.predict(ds, ds, level=0.8), rtol=1e-12
+    )
 
 
 def test_a_saved_model_holds_no_subjects_data(table, tmp_path):
-    soapxr.from_dataframe(table.assign(subject="patient" + table["subject"].astype(str))).soap.fit().save(tmp_path / "m")
+    soapxr.from_dataframe(
+        table.assign(subject="patient" + table["subject"].astype(str))
+    ).soap.fit().save(tmp_path / "m")
     group = zarr.open_group(tmp_path / "m", mode="r")
     assert "patient" not in json.dumps(dict(group.attrs))
     for _, array in group.arrays():
@@ -86,7 +92,9 @@ def test_released_files_still_open(folder, tmp_path):
     expected = json.loads((folder / "expected.json").read_text())
     ds, model = xr.open_zarr(folder / "cohort.zarr"), soapxr.load_model(folder / "model.zarr")
     assert ds.soap.to_dataframe().head(3).to_dict("list") == expected["rows"]
-    assert_allclose(model.trajectories(ds, [0.5], level=0.9).to_dataarray()[:, :3, 0], expected["trajectories"])
+    assert_allclose(
+        model.trajectories(ds, [0.5], level=0.9).to_dataarray()[:, :3, 0], expected["trajectories"]
+    )
     assert_allclose(model.predict(ds, ds, level=0.9).to_dataarray()[:, :3], expected["predictions"])
 
     checkpoint = shutil.copy(folder / "checkpoint.json", tmp_path)

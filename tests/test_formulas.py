@@ -19,7 +19,12 @@ from soapxr._updates.newton import LocalModel
 from soapxr._updates.predictor import Predictor
 from soapxr._updates.qcqp import minimise_on_sphere, update_components
 
-problems = given(seed=st.integers(0, 10**6), rank=st.integers(1, 5), size=st.integers(6, 12), longest=st.sampled_from([8, 70, 700]))
+problems = given(
+    seed=st.integers(0, 10**6),
+    rank=st.integers(1, 5),
+    size=st.integers(6, 12),
+    longest=st.sampled_from([8, 70, 700]),
+)
 
 
 def close(found, expected):
@@ -113,7 +118,11 @@ def test_least_squares_pass_and_update(seed, rank, size, longest):
         b = vectors.T @ Z.T @ (g[m] - sum(H[m, k] @ beta[:, k] for k in others))
         gaps = values - values[0]
         shift = optimize.brentq(
-            lambda s, b=b, gaps=gaps: np.linalg.norm(b / (gaps + s)) - 1, 1e-14, 1e12, xtol=1e-300, maxiter=999
+            lambda s, b=b, gaps=gaps: np.linalg.norm(b / (gaps + s)) - 1,
+            1e-14,
+            1e12,
+            xtol=1e-300,
+            maxiter=999,
         )
         beta[:, m] = Z @ vectors @ (b / (gaps + shift))
     close(found, beta)
@@ -125,14 +134,20 @@ def test_truncated_scores_use_two_fewer_components_than_values(seed, rank, size,
     found = scores_of(p.basis, p.estimate.components, p.block, literal=False)[p.block.counts > 0]
     for (B, y), scores in zip(p.subjects, found, strict=True):
         used = min(rank, max(1, len(y) - 2))
-        close(scores, np.pad(np.linalg.lstsq(B @ p.estimate.components[:, :used], y)[0], (0, rank - used)))
+        close(
+            scores,
+            np.pad(np.linalg.lstsq(B @ p.estimate.components[:, :used], y)[0], (0, rank - used)),
+        )
 
 
 def test_repeated_times_give_the_minimum_norm_scores():
     p = Problem(0, 3, 8, 8)
     block = Block.build(np.array([0, 5]), np.array([3.0, 3, 3, 6, 6]), np.array([1.0, 2, 4, 0, 1]))
     design = p.splines((block.time - 2) / 5) @ p.estimate.components
-    close(scores_of(p.basis, p.estimate.components, block, True)[0], np.linalg.pinv(design) @ block.value / 2)
+    close(
+        scores_of(p.basis, p.estimate.components, block, True)[0],
+        np.linalg.pinv(design) @ block.value / 2,
+    )
 
 
 @pytest.mark.parametrize("linear", [[0, 0.1, 0.1], [0, 0, 0], [1, 2, 3]])
@@ -156,7 +171,9 @@ def test_newton_slope_is_the_likelihood_gradient():
         curves = estimate.curves + moved[:-1].reshape(3, -1).T
         return -p.deviance(curves[:, 0], curves[:, 1:], estimate.noise * np.exp(moved[-1])) / 2
 
-    numeric = [(log_likelihood(h) - log_likelihood(-h)) / 2e-6 for h in 1e-6 * np.eye(len(local.slope))]
+    numeric = [
+        (log_likelihood(h) - log_likelihood(-h)) / 2e-6 for h in 1e-6 * np.eye(len(local.slope))
+    ]
     assert_allclose(local.slope, numeric, rtol=1e-5, atol=1e-5)
 
 
@@ -169,7 +186,11 @@ def test_kalman_filter_matches_dense_conditioning(seed, rank, size, longest):
     for low, high in zip(block.offsets[:-1], block.offsets[1:], strict=True):
         u, y = (block.time[low:high] - 2) / 5, value[low:high] / 2
         curves = p.splines(u) @ predictor.curves
-        V = curves[:, 1:] @ curves[:, 1:].T + 0.7 * np.exp(-abs(u - u[:, None]) / 0.15) + 0.2 * np.eye(len(u))
+        V = (
+            curves[:, 1:] @ curves[:, 1:].T
+            + 0.7 * np.exp(-abs(u - u[:, None]) / 0.15)
+            + 0.2 * np.eye(len(u))
+        )
         for j in range(len(u)):
             seen = ~np.isnan(y) & (np.arange(len(u)) != j)
             weights = np.linalg.solve(V[seen][:, seen], V[seen, j])

@@ -48,7 +48,10 @@ def test_ingest_and_read_table_agree(table, tmp_path, kind):
     ds = soapxr.ingest(f"{folder}/*", tmp_path / "c.zarr", **options)
     expected = soapxr.read_table(folder, **options)
     xr.testing.assert_identical(ds.compute(), expected)
-    assert (ds.attrs["rows_read"] - ds.attrs["rows_kept"], ds.attrs["rows_dropped_missing_time"]) == (2, 2)
+    assert (
+        ds.attrs["rows_read"] - ds.attrs["rows_kept"],
+        ds.attrs["rows_dropped_missing_time"],
+    ) == (2, 2)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["c.zarr", "rows"]
 
 
@@ -72,7 +75,9 @@ def test_a_failed_ingest_changes_nothing(table, tmp_path):
 def test_a_killed_ingest_leaves_no_cohort(cohort, tmp_path, earlier):
     rows, store = tmp_path / "rows.parquet", tmp_path / "c.zarr"
     rng = np.random.default_rng(0)
-    pd.DataFrame({"subject": rng.integers(10**4, size=10**6), "time": rng.random(10**6), "value": 1.0}).to_parquet(rows)
+    pd.DataFrame(
+        {"subject": rng.integers(10**4, size=10**6), "time": rng.random(10**6), "value": 1.0}
+    ).to_parquet(rows)
     if earlier:
         cohort.to_zarr(store)
     script = (
@@ -112,7 +117,9 @@ def meds(tmp_path):
         (2, "2021-01-01", "LAB//CRP", 4.0, None, "mg/L"),
         (3, "1990-01-01", "MEDS_BIRTH", None, None, None),
     ]
-    table = pd.DataFrame(rows, columns=["subject_id", "time", "code", "numeric_value", "text_value", "unit"])
+    table = pd.DataFrame(
+        rows, columns=["subject_id", "time", "code", "numeric_value", "text_value", "unit"]
+    )
     table = table.astype({"time": "datetime64[us]", "numeric_value": "float32"})
     for split, part in (("train", table[:5]), ("held_out", table[5:])):
         (tmp_path / "meds/data" / split).mkdir(parents=True)
@@ -126,7 +133,9 @@ def test_meds(meds, target):
     ds = soapxr.read_meds(meds, {"a1c": "LAB//A1C"}, origin="birth", time_unit="years", **target)
     assert_allclose(ds.soap.to_dataframe(), [[1, 60, 6.5], [2, 40, 7]])
     assert [ds.attrs[f"rows_{n}"] for n in ("read", "kept", "dropped_no_number")] == [3, 2, 1]
-    assert soapxr.read_meds(meds, "LAB//A1C", **target)["time"].values[0] == np.datetime64("2020-01-01")
+    assert soapxr.read_meds(meds, "LAB//A1C", **target)["time"].values[0] == np.datetime64(
+        "2020-01-01"
+    )
     with refused("No row with a number has the code 'LAB//NONE'"):
         soapxr.read_meds(meds, "LAB//NONE", **target)
 
@@ -138,7 +147,9 @@ def test_mixed_units_and_inexact_values_need_a_choice(meds, target):
     with refused(r"mg/dL \(1 rows\), umol/L \(1 rows\)"):
         read("LAB//CREA")
     assert read("LAB//CREA", units="mg/dL").attrs["rows_dropped_other_unit"] == 1
-    assert_allclose(read("LAB//CREA", units={"x": {"mg/dL": 88.4, "umol/L": 1}})["x"], 88.4, rtol=1e-6)
+    assert_allclose(
+        read("LAB//CREA", units={"x": {"mg/dL": 88.4, "umol/L": 1}})["x"], 88.4, rtol=1e-6
+    )
     with refused("1 results are inexact"):
         read("LAB//CRP")
     assert read("LAB//CRP", inexact="drop").attrs["rows_dropped_inexact"] == 1

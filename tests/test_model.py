@@ -16,8 +16,12 @@ from soapxr.datasets import simulate, true_components
 
 def test_trajectories_are_scores_times_components(cohort, method):
     model = cohort.soap.fit(method=method, domain=(0, 1))
-    assert_allclose(curves(model, cohort), model.scores(cohort).values @ model.components(GRID).values)
-    centred = model.scores(cohort, centred=True).values @ model.components(GRID, centred=True).values
+    assert_allclose(
+        curves(model, cohort), model.scores(cohort).values @ model.components(GRID).values
+    )
+    centred = (
+        model.scores(cohort, centred=True).values @ model.components(GRID, centred=True).values
+    )
     assert_allclose(curves(model, cohort), model.mean(GRID).values + centred)
     assert_allclose(curves(model, cohort).mean(axis=0), model.mean(GRID), atol=0.02)
 
@@ -26,14 +30,20 @@ def test_trajectories_are_scores_times_components(cohort, method):
 def test_derivatives_are_in_the_users_units(cohort, derivative):
     ds = cohort.assign_coords(time=cohort["time"] * 50)
     model, times = ds.soap.fit(), np.array([10.0, 30.0])
-    below, above = (model.trajectories(ds, times + h, derivative - 1)["estimate"].values for h in (-1e-4, 1e-4))
-    assert_allclose(model.trajectories(ds, times, derivative)["estimate"], (above - below) / 2e-4, atol=1e-7)
+    below, above = (
+        model.trajectories(ds, times + h, derivative - 1)["estimate"].values for h in (-1e-4, 1e-4)
+    )
+    assert_allclose(
+        model.trajectories(ds, times, derivative)["estimate"], (above - below) / 2e-4, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("chunks", [None, 150])
 def test_predict_keeps_the_order_of_at(cohort, model, chunks):
     rng = np.random.default_rng(0)
-    at = pd.DataFrame({"subject": rng.integers(400, size=60), "time": rng.choice(GRID, 60)}, rng.permutation(60))
+    at = pd.DataFrame(
+        {"subject": rng.integers(400, size=60), "time": rng.choice(GRID, 60)}, rng.permutation(60)
+    )
     ds = cohort.chunk(chunks) if chunks else cohort
     expected = model.trajectories(cohort, GRID)["estimate"].sel(at.to_xarray())
     for form in (at, at.to_xarray()):
@@ -113,9 +123,7 @@ def test_residuals_find_unit_slips(method):
     ds = simulate(3000).compute()
     slipped = np.random.default_rng(0).random(ds.sizes["obs"]) < 0.01
     ds["value"] = ds["value"] * np.where(slipped, 10, 1)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The fit did not converge")
-        model = ds.soap.fit(method=method)
+    model = ds.soap.fit(method=method)
 
     def auc(score, truth):
         return mannwhitneyu(score[truth], score[~truth]).statistic / truth.sum() / (~truth).sum()
@@ -137,7 +145,11 @@ def test_diagnostics_are_standard_on_clean_data(cohort, model):
 def test_residuals_stay_on_their_rows(cohort, model, chunks):
     cohort["value"][::7] = np.nan
     expected = model.residuals(cohort).soap.to_dataframe()
-    assert expected["fitted"].isna().equals(cohort["value"].isnull().to_series().reset_index(drop=True))
+    assert (
+        expected["fitted"]
+        .isna()
+        .equals(cohort["value"].isnull().to_series().reset_index(drop=True))
+    )
     ds = (cohort.chunk(chunks) if chunks else cohort).sel(subject=[300, 7, 120])
     found = model.residuals(ds).soap.to_dataframe()
     expected = expected.set_index("subject").loc[[300, 7, 120]].reset_index()
@@ -164,5 +176,8 @@ def test_describe():
 
 def test_results_carry_the_users_ids(table, model):
     ds = soapxr.from_dataframe(table.assign(subject="p" + table["subject"].astype(str)))
-    found, expected = model.scores(ds).sel(subject="p17"), model.scores(soapxr.from_dataframe(table))[17]
+    found, expected = (
+        model.scores(ds).sel(subject="p17"),
+        model.scores(soapxr.from_dataframe(table))[17],
+    )
     xr.testing.assert_allclose(found.drop_vars("subject"), expected.drop_vars("subject"))

@@ -46,23 +46,36 @@ def test_components_modes_scree_and_convergence(model):
     assert_allclose(heights(model.plot.components())[:3], model.components())
     explained = model.variance_explained()
     reach = 2 * float(explained["variance"][1]) ** 0.5 * model.components(centred=True)[1]
-    assert_allclose(heights(model.plot.modes(2)), [model.mean(), model.mean() + reach, model.mean() - reach])
-    assert_allclose([bar.get_height() for bar in model.plot.scree().patches], 100 * explained["share"])
+    assert_allclose(
+        heights(model.plot.modes(2)), [model.mean(), model.mean() + reach, model.mean() - reach]
+    )
+    assert_allclose(
+        [bar.get_height() for bar in model.plot.scree().patches], 100 * explained["share"]
+    )
     assert_allclose(heights(model.plot.convergence())[0], model.history["distance"])
 
 
 def test_trajectories_show_curve_band_and_points(cohort, table, model):
-    ax, expected = model.plot.trajectories(cohort, subjects=[8]), model.trajectories(cohort, level=0.9).sel(subject=8)
+    ax, expected = (
+        model.plot.trajectories(cohort, subjects=[8]),
+        model.trajectories(cohort, level=0.9).sel(subject=8),
+    )
     assert_allclose(heights(ax)[0], expected["estimate"])
     band, points = ax.collections
-    assert_allclose(np.unique(band.get_paths()[0].vertices[:, 1]), np.unique([expected["lower"], expected["upper"]]))
+    assert_allclose(
+        np.unique(band.get_paths()[0].vertices[:, 1]),
+        np.unique([expected["lower"], expected["upper"]]),
+    )
     assert_allclose(points.get_offsets(), table[table["subject"] == 8][["time", "value"]])
 
 
 def test_scores_and_residuals(cohort, model):
     for ax, expected in [
         (model.plot.scores(cohort), model.scores(cohort, centred=True).values[:, :2]),
-        (model.plot.residuals(cohort), model.residuals(cohort).soap.to_dataframe()[["time", "standardised"]].values),
+        (
+            model.plot.residuals(cohort),
+            model.residuals(cohort).soap.to_dataframe()[["time", "standardised"]].values,
+        ),
     ]:
         drawn = np.array(ax.collections[0].get_offsets())
         assert_allclose(drawn[drawn[:, 0].argsort()], expected[expected[:, 0].argsort()])
@@ -79,7 +92,9 @@ def test_a_large_cohort_is_sampled(model):
 def test_summary_with_dates_one_component_and_awkward_names(table):
     name = r"cost $\bad{$"
     table = table.assign(time=pd.Timestamp("2020") + pd.to_timedelta(table["time"] * 900, "D"))
-    table = table.assign(subject=r"_$\x$" + table["subject"].astype(str)).rename(columns={"value": name})
+    table = table.assign(subject=r"_$\x$" + table["subject"].astype(str)).rename(
+        columns={"value": name}
+    )
     ds = soapxr.from_dataframe(table, values=name)
     axes = ds.soap.fit(n_components=1).plot.summary(ds)
     for ax in (axes[0, 0], ds.soap.plot.design(), ds.soap.plot.paths()):

@@ -45,7 +45,10 @@ def read(tmp_path):
 
 SPELLINGS = {
     "clean": CLEAN,
-    **{name: CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+    },
     "code page title": f"R\xe9sultats \u2013 \xb5l\n{CLEAN}".encode("cp1252"),
     "crlf": CLEAN.replace("\n", "\r\n"),
     "cr": CLEAN.replace("\n", "\r"),
@@ -67,10 +70,25 @@ SPELLINGS = {
     "trailing delimiters": CLEAN.replace("\n", ",\n"),
     "trailing delimiters in rows": CLEAN.replace("\n", ",\n").replace("cd4,", "cd4"),
     "notes": FRAME.assign(note='two\nlines, "quoted"').to_csv(),
-    **{f"missing {m}": CLEAN.replace("04,", f"04,{m}") for m in ("NA", "N/A", "NaN", "null", ".", "#N/A", "-")},
+    **{
+        f"missing {m}": CLEAN.replace("04,", f"04,{m}")
+        for m in ("NA", "N/A", "NaN", "null", ".", "#N/A", "-")
+    },
     **{
         form: dated(form)
-        for form in ["%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%Y/%m/%d", "%d%b%Y", "%d-%b-%Y", "%B %d, %Y", "%d %B %Y", "%Y-%m-%dT%H:%M:%S", "%m/%d/%Y %I:%M %p", "%d%b%Y:%H:%M:%S"]
+        for form in [
+            "%d/%m/%Y",
+            "%m/%d/%Y",
+            "%d.%m.%Y",
+            "%Y/%m/%d",
+            "%d%b%Y",
+            "%d-%b-%Y",
+            "%B %d, %Y",
+            "%d %B %Y",
+            "%Y-%m-%dT%H:%M:%S",
+            "%m/%d/%Y %I:%M %p",
+            "%d%b%Y:%H:%M:%S",
+        ]
     },
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
@@ -89,7 +107,12 @@ def write_xls(path):
     for row, cells in enumerate([FRAME.columns, *FRAME.itertuples(index=False)]):
         for column, cell in enumerate(cells):
             if cell == cell:
-                sheet.write(row, column, cell, xlwt.easyxf(num_format_str="yyyy-mm-dd" if column == 1 else "0.00"))
+                sheet.write(
+                    row,
+                    column,
+                    cell,
+                    xlwt.easyxf(num_format_str="yyyy-mm-dd" if column == 1 else "0.00"),
+                )
     book.save(path)
 
 
@@ -120,7 +143,14 @@ def test_each_format_gives_the_clean_cohort_and_refuses_half_a_file(tmp_path, su
 
 @pytest.mark.parametrize(
     "ids",
-    [["007", "7"], ["NA", "null"], [1234567890123456789, 1234567890123456788], ["9999999999999999999", "1"], ["1.0", "1.00"], ["=1+1", "a b"]],
+    [
+        ["007", "7"],
+        ["NA", "null"],
+        [1234567890123456789, 1234567890123456788],
+        ["9999999999999999999", "1"],
+        ["1.0", "1.00"],
+        ["=1+1", "a b"],
+    ],
 )
 def test_ids_stay_what_they_are(read, ids):
     ds = read("id,visit,cd4\n" + "".join(f"{name},0,{k}\n" for k, name in enumerate(ids)))
@@ -130,7 +160,9 @@ def test_ids_stay_what_they_are(read, ids):
 def test_long_ids_survive_a_missing_one_and_rounded_ones_are_refused(read, tmp_path):
     table = pd.DataFrame({"id": pd.array([2**62 + 1, 2**62, None]), "visit": 0, "cd4": 1.0})
     table.to_parquet(tmp_path / "t.parquet")
-    assert list(soapxr.read_table(tmp_path / "t.parquet", **NAMES, on_invalid="drop")["subject"]) == [2**62, 2**62 + 1]
+    assert list(
+        soapxr.read_table(tmp_path / "t.parquet", **NAMES, on_invalid="drop")["subject"]
+    ) == [2**62, 2**62 + 1]
     with refused("too large to be exact"):
         soapxr.from_dataframe(table.astype(float), **NAMES)
     with refused("rounded the id"):
@@ -149,11 +181,21 @@ def test_code_pages(read):
 @pytest.mark.parametrize(
     ("rows", "cause", "option", "expected"),
     [
-        ("1,03/04/2020,1", "'03/04/2020' in row 2.*dayfirst", {"dayfirst": True}, ("2020-04-03", 1)),
+        (
+            "1,03/04/2020,1",
+            "'03/04/2020' in row 2.*dayfirst",
+            {"dayfirst": True},
+            ("2020-04-03", 1),
+        ),
         ("1,03/04/2020,1", "ambiguous", {"dayfirst": False}, ("2020-03-04", 1)),
         ("1,23/04/20,1", "two-digit.*date_format", {"date_format": "%d/%m/%y"}, ("2020-04-23", 1)),
         ("1,20200304,1", "look like dates", {"date_format": "%Y%m%d"}, ("2020-03-04", 1)),
-        ('1,2020-01-01,"1,234"', "'1,234' in row 2.*decimal", {"decimal": ","}, ("2020-01-01", 1.234)),
+        (
+            '1,2020-01-01,"1,234"',
+            "'1,234' in row 2.*decimal",
+            {"decimal": ","},
+            ("2020-01-01", 1.234),
+        ),
         ('1,2020-01-01,"1,234"', "ambiguous", {"decimal": "."}, ("2020-01-01", 1234)),
         ("1,2020-01-01,ND", "'ND'", {"missing": ["ND"]}, ("2020-01-01", np.nan)),
     ],
@@ -162,7 +204,9 @@ def test_ambiguity_names_the_option_that_settles_it(read, rows, cause, option, e
     with refused(cause):
         read(f"id,visit,cd4\n{rows}\n")
     ds = read(f"id,visit,cd4\n{rows}\n", **option)
-    np.testing.assert_equal((ds["time"].values[0], ds["cd4"].item()), (np.datetime64(expected[0]), expected[1]))
+    np.testing.assert_equal(
+        (ds["time"].values[0], ds["cd4"].item()), (np.datetime64(expected[0]), expected[1])
+    )
 
 
 def test_conventions_are_settled_by_the_whole_file(read):
@@ -175,7 +219,11 @@ def test_unreadable_values_are_refused_or_counted(read):
     text = "id,visit,cd4\n1,0,5\n\n1,1,<0.5\n2,0,haemolysed\n,3,4\n2,,4\n2,soon,4\n2,9,inf\n"
     with refused("column 'cd4': 3, the first being '<0.5' in row 4.*on_invalid"):
         read(text)
-    counts = {name: n for name, n in read(text, on_invalid="drop").attrs.items() if name.startswith("rows")}
+    counts = {
+        name: n
+        for name, n in read(text, on_invalid="drop").attrs.items()
+        if name.startswith("rows")
+    }
     assert counts == {
         "rows_read": 7, "rows_kept": 1, "rows_dropped_invalid_value": 3, "rows_dropped_invalid_time": 1,
         "rows_dropped_missing_subject": 1, "rows_dropped_missing_time": 1,
@@ -197,7 +245,10 @@ def test_unreadable_values_are_refused_or_counted(read):
         ('id,visit,cd4,note\n1,0,1,"open\n1,1,2,x\n', "quote that does not close"),
         ('id,visit,cd4\n1,0,"1,5"\n1,1,2.5\n', "mixes decimal"),
         ("id,visit,cd4\n1,13/01/2020,1\n1,01/13/2020,2\n", "has both"),
-        ("id,visit,cd4\n1,2020-02-30,1\n1,2020-13-01,1\n1,9999-12-31,1\n", "times in column 'visit': 3"),
+        (
+            "id,visit,cd4\n1,2020-02-30,1\n1,2020-13-01,1\n1,9999-12-31,1\n",
+            "times in column 'visit': 3",
+        ),
         (b"\x00\x01\x02\xff" * 50, "not text|no column"),
     ],
 )

@@ -54,13 +54,20 @@ def store(cohort, tmp_path):
 
 def test_memory_zarr_threads_and_cluster_agree(client, method, tmp_path):
     long = simulate(1, n_observations=(450, 450)).soap.to_dataframe().assign(subject=100.5)
-    ds = soapxr.from_dataframe(pd.concat([simulate(300, n_observations=(5, 11)).soap.to_dataframe(), long]))
-    ds.chunk(obs=200, subject=70).to_zarr(tmp_path / "cut.zarr")  # the long subject spans three chunks
+    ds = soapxr.from_dataframe(
+        pd.concat([simulate(300, n_observations=(5, 11)).soap.to_dataframe(), long])
+    )
+    ds.chunk(obs=200, subject=70).to_zarr(
+        tmp_path / "cut.zarr"
+    )  # the long subject spans three chunks
     lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method}
     with dask.config.set(scheduler="threads"):
         expected = curves(ds.soap.fit(**options | {"block_size": None}), ds)
         found = [curves(lazy.soap.fit(**options, persist=keep), lazy) for keep in (True, False)]
-    found += [curves(data.soap.fit(**options, persist=keep), data) for data, keep in [(lazy, None), (lazy, False), (ds, None)]]
+    found += [
+        curves(data.soap.fit(**options, persist=keep), data)
+        for data, keep in [(lazy, None), (lazy, False), (ds, None)]
+    ]
     for result in found:
         assert_allclose(result, expected, atol=1e-6 * float(ds["value"].std()), rtol=0)
     assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
@@ -78,7 +85,11 @@ def test_building_results_reads_no_observations(store, model):
     for name in ("time", "value", "row_owner"):
         for chunk in (store / name / "c").iterdir():
             chunk.write_bytes(b"unreadable")
-    for ds in (xr.open_zarr(store), xr.open_zarr(store, chunks=None), xr.open_zarr(store).sortby("age")):
+    for ds in (
+        xr.open_zarr(store),
+        xr.open_zarr(store, chunks=None),
+        xr.open_zarr(store).sortby("age"),
+    ):
         results = [
             model.scores(ds),
             model.trajectories(ds, level=0.9)["upper"],
@@ -92,7 +103,9 @@ def test_building_results_reads_no_observations(store, model):
 def test_results_go_to_zarr(model, tmp_path):
     simulate(30_000).to_zarr(tmp_path / "c.zarr")
     ds = xr.open_zarr(tmp_path / "c.zarr")
-    for k, make in enumerate([model.scores, model.residuals, lambda d: model.trajectories(d, level=0.9)]):
+    for k, make in enumerate(
+        [model.scores, model.residuals, lambda d: model.trajectories(d, level=0.9)]
+    ):
         make(ds).to_zarr(tmp_path / f"{k}.zarr")
         written, expected = xr.open_zarr(tmp_path / f"{k}.zarr"), make(ds.compute())
         xr.testing.assert_allclose(written["scores"] if k == 0 else written, expected)
@@ -109,7 +122,9 @@ def test_blocks_are_balanced_by_observations():
 
 def held_keys(client):
     deadline = time.monotonic() + 20
-    while (keys := sum(client.run(lambda dask_worker: len(dask_worker.data)).values())) and time.monotonic() < deadline:
+    while (
+        keys := sum(client.run(lambda dask_worker: len(dask_worker.data)).values())
+    ) and time.monotonic() < deadline:
         time.sleep(0.05)
     return keys
 
@@ -155,7 +170,11 @@ def test_workers_are_left_empty(client, store):
 
 
 def test_a_killed_driver_resumes_to_the_same_model(client, store, cohort, tmp_path, method):
-    options = SPREAD | {"method": method, "checkpoint": str(tmp_path / "fit.json"), "tolerance": 0.01}
+    options = SPREAD | {
+        "method": method,
+        "checkpoint": str(tmp_path / "fit.json"),
+        "tolerance": 0.01,
+    }
     script = f"""
 import logging, os, signal, distributed, soapxr, xarray
 logger = logging.getLogger("soapxr")
@@ -167,7 +186,7 @@ xarray.open_zarr({str(store)!r}).soap.fit(**{options})
     assert subprocess.run([sys.executable, "-c", script]).returncode == -9
     assert held_keys(client) == 0
     with dask.config.set(scheduler="synchronous"):
-        with on_pass(3, int), pytest.raises(AssertionError), on_pass(2, int):  # noqa: PT012
+        with on_pass(3, int), pytest.raises(AssertionError), on_pass(2, int):
             resumed = xr.open_zarr(store).soap.fit(**options)
         whole = cohort.soap.fit(**options | {"checkpoint": None})
     assert_allclose(curves(resumed, cohort), curves(whole, cohort), atol=1e-8)
@@ -177,7 +196,9 @@ xarray.open_zarr({str(store)!r}).soap.fit(**{options})
 def test_a_checkpoint_of_another_fit_is_refused(cohort, tmp_path):
     path = tmp_path / "fit.json"
     first = cohort.soap.fit(checkpoint=path)
-    assert_allclose(cohort.sortby("age").soap.fit(checkpoint=path, block_size=500).mean(), first.mean())
+    assert_allclose(
+        cohort.sortby("age").soap.fit(checkpoint=path, block_size=500).mean(), first.mean()
+    )
     with refused("other n_components"):
         cohort.soap.fit(checkpoint=path, n_components=2)
     cohort["value"][[5, 900]] = cohort["value"].values[[900, 5]]

@@ -33,7 +33,9 @@ def test_the_basis_grows_for_fine_detail(table, method):
 def test_the_sample_depends_on_the_seed_but_not_on_storage():
     ds = simulate(1500).compute()
     shuffled = ds.soap.select(np.random.default_rng(0).permutation(1500)).chunk(obs=700)
-    first, moved, other = (d.soap.fit(sample_size=300, seed=s) for d, s in [(ds, 0), (shuffled, 0), (ds, 1)])
+    first, moved, other = (
+        d.soap.fit(sample_size=300, seed=s) for d, s in [(ds, 0), (shuffled, 0), (ds, 1)]
+    )
     assert_allclose(first.selection["value"], moved.selection["value"], atol=1e-6)
     assert first.selection["value"][0] != other.selection["value"][0]
     assert first.n_subjects == 1500
@@ -56,7 +58,13 @@ def test_aic_is_the_papers_formula(cohort):
 
 def test_leave_one_curve_out_matches_refits_from_scratch():
     ds, grid = simulate(12, n_observations=(5, 9), n_components=1).compute(), [1e-3, 10]
-    shared = {"method": "least_squares", "n_components": 1, "n_basis": 4, "domain": (0, 1), "tolerance": 1e-3}
+    shared = {
+        "method": "least_squares",
+        "n_components": 1,
+        "n_basis": 4,
+        "domain": (0, 1),
+        "tolerance": 1e-3,
+    }
     model = ds.soap.fit(smoothing="cv", smoothing_grid=grid, **shared)
 
     def error(smoothing, i):
@@ -79,17 +87,24 @@ def test_residual_correlation_is_found_and_helps():
     table = correlated_table(500)
     held = table.groupby("subject").sample(1, random_state=0)
     ds = soapxr.from_dataframe(table.drop(held.index))
-    model, plain = (ds.soap.fit(n_components=2, domain=(0, 1), residual_correlation=r) for r in (True, False))
+    model, plain = (
+        ds.soap.fit(n_components=2, domain=(0, 1), residual_correlation=r) for r in (True, False)
+    )
     truth = {"variance": 1, "range": 0.1, "noise_variance": 0.09}
     assert model.residual_correlation == pytest.approx(truth, rel=0.25)
-    with_it, without = (((m.predict(ds, held)["estimate"] - held["value"].values) ** 2).mean() for m in (model, plain))
+    with_it, without = (
+        ((m.predict(ds, held)["estimate"] - held["value"].values) ** 2).mean()
+        for m in (model, plain)
+    )
     assert with_it < 0.8 * without
     assert_allclose(curves(model, ds, GRID), curves(plain, ds, GRID))
 
 
 @pytest.mark.parametrize("subjects", [400, 20_000])
 def test_residual_correlation_is_off_where_there_is_none(subjects):
-    assert all(simulate(subjects, seed).soap.fit().residual_correlation is None for seed in range(3))
+    assert all(
+        simulate(subjects, seed).soap.fit().residual_correlation is None for seed in range(3)
+    )
 
 
 @pytest.mark.parametrize("holdout", ["last", "random"])
@@ -97,7 +112,9 @@ def test_cross_validate(cohort, table, holdout):
     result = cohort.soap.cross_validate(holdout=holdout, folds=3, n_components=3)
     table = table[table.duplicated("subject", keep=False)]
     values = table.groupby("subject")["value"]
-    neighbours = table.assign(carried=values.shift().fillna(values.shift(-1))).set_index(["subject", "time"])
+    neighbours = table.assign(carried=values.shift().fillna(values.shift(-1))).set_index(
+        ["subject", "time"]
+    )
     held = neighbours.loc[list(zip(result["subject"].values, result["time"].values, strict=True))]
     assert len(held) == table["subject"].nunique()
     assert (held["value"].values == values.last().values).all() == (holdout == "last")
@@ -106,3 +123,10 @@ def test_cross_validate(cohort, table, holdout):
     assert 0.25 < mse["soap"] < mse["last_value"] < mse["population_mean"]
     with refused("holdout"):
         cohort.soap.cross_validate(holdout="first")
+
+
+def test_gross_errors_buy_no_components():
+    ds = simulate(1000).compute()
+    ds["value"] = ds["value"] * np.where(np.arange(ds.sizes["obs"]) % 100 == 0, 10, 1)
+    model = ds.soap.fit()
+    assert (model.n_components, model.n_basis, model.n_observations) == (3, 10, ds.sizes["obs"])

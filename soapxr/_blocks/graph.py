@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,12 +12,11 @@ from typing import Any, TypeVar
 import dask
 import dask.array as da
 import numpy as np
-import psutil
 import xarray as xr
-from dask.base import get_scheduler
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.load import Layout, Loaded, Span, load, plan_spans
+from soapxr._blocks.resources import active_client, can_keep, suitable_block_size
 from soapxr._cohort.layout import REBUILD, check_layout, pick_variable, row_starts, subject_ids
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
@@ -27,10 +25,9 @@ from soapxr._types import Array
 T = TypeVar("T")
 
 SMALL = 2**18  # observations in memory that are quicker to handle without a scheduler
-LARGEST_BLOCK = 2**20  # observations: about 20 ms of kernel against 1 ms of scheduling
+ROWS_PER_CHUNK = 2**20
 SUBJECTS_PER_CHUNK = 2**20
 FAN_IN = 8
-MEMORY_SHARE = 0.4  # of the memory available, the most that kept blocks may take
 
 
 def _call(function: Callable[..., T], *arguments: Any) -> T:
@@ -95,11 +92,12 @@ class Blocks:
         rows = [_data(ds, key) for key in ("row_owner", "time", name)]
         self.lazy = any(isinstance(data, da.Array) for data in rows)
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
-        target = block_size or int(np.clip(n_rows // 8, SMALL // 2, LARGEST_BLOCK))
+        target = block_size or (suitable_block_size(n_rows) if n_rows > SMALL else SMALL)
         with _reading():
             self._plan(row_starts(ds), ds["row_size"].data, target)
         self._rows = [_Column(data) for data in rows]
         self._kept: Sequence[Any] | None = None
+        self._streaming = False
 
     def _plan(self, start: Any, size: Any, target: int) -> None:
         self.order: Array | None = None
@@ -153,11 +151,12 @@ class Blocks:
     @contextmanager
     def kept(self, persist: bool | None) -> Iterator[None]:
         """Hold the blocks in memory between reductions, by default if they fit; then let go."""
-        client = _active_client()
+        client = active_client()
         if persist is None:
             size = 16 * self.layout.n_rows + 12 * self.n_subjects
-            persist = size < MEMORY_SHARE * _memory(client)
+            persist = not self._scheduled or can_keep(size)
         loads = [self._load(span, self._scheduled) for span in self.spans]
+        self._streaming = self._scheduled and not persist
         try:
             with _reading():
                 self._kept = dask.persist(*loads) if persist and self._scheduled else loads
@@ -167,7 +166,7 @@ class Blocks:
                 from distributed import futures_of
 
                 client.cancel(futures_of(self._kept or []))  # a traceback may still refer to them
-            self._kept = None
+            self._kept, self._streaming = None, False
 
     def reduce_loaded(self, task: Callable[[Loaded], T], combine: Callable[[list[T]], T]) -> T:
         apply = _defer if self._scheduled else _call
@@ -177,6 +176,10 @@ class Blocks:
             level = [apply(combine, level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN)]
         with _reading():
             result: T = level[0].compute(optimize_graph=False) if self._scheduled else level[0]
+        if self._streaming and self._rows[0].data is not None:
+            # Every row's owner has now been checked, so later passes need not read it.
+            self._rows[0] = _Column(None)
+            self._kept = [self._load(span, True) for span in self.spans]
         return result
 
     def __call__(self, task: Callable[[Block], T], combine: Callable[[list[T]], T], /) -> T:
@@ -205,7 +208,7 @@ class Blocks:
                 parts.append(self._mapped(partial(_spread, task), span, shape))
                 done = span.high
         parts.append(blank((self.layout.n_rows - done, width)))
-        return self._arranged(parts, None, LARGEST_BLOCK)
+        return self._arranged(parts, None, ROWS_PER_CHUNK)
 
     def per_request(
         self, task: Callable[..., Array], width: int, subjects: Array, times: Array
@@ -221,7 +224,7 @@ class Blocks:
                     _on_block, partial(task, subjects[asked] - span.first, times[asked])
                 )
                 parts.append(self._mapped(on_block, span, (len(asked), width)))
-        return self._arranged(parts, np.argsort(order), LARGEST_BLOCK)
+        return self._arranged(parts, np.argsort(order), ROWS_PER_CHUNK)
 
     def _arranged(self, parts: list[Any], order: Array | None, chunk: int) -> Any:
         joined: Any = np.concatenate(parts)
@@ -256,31 +259,13 @@ def _data(ds: xr.Dataset, name: str) -> Any:
     variable = ds.variables[name]
     # A store opened without Dask: reading .data would pull all of it onto the driver.
     if not variable.chunks and not variable._in_memory:
-        variable = variable.chunk(LARGEST_BLOCK)
+        variable = variable.chunk(ROWS_PER_CHUNK)
     return variable.data
 
 
 def _stored_chunk(variable: xr.DataArray) -> int | None:
     chunks = variable.encoding.get("chunks")
     return int(chunks[0]) if isinstance(chunks, tuple | list) else chunks
-
-
-def _active_client() -> Any:
-    owner = getattr(get_scheduler(), "__self__", None)
-    distributed = sys.modules.get("distributed")
-    return owner if distributed and isinstance(owner, distributed.Client) else None
-
-
-def _memory(client: Any) -> float:
-    """Bytes in which the active scheduler could keep blocks."""
-    if client is not None:
-        workers = client.scheduler_info(n_workers=-1)["workers"].values()
-        return float(sum(worker["memory_limit"] or np.inf for worker in workers))
-    if getattr(get_scheduler(), "__module__", "") == "dask.multiprocessing":
-        return 0.0  # its processes keep nothing, so the blocks would land on the driver
-    from distributed.system import MEMORY_LIMIT  # knows of containers' limits
-
-    return float(min(psutil.virtual_memory().available, MEMORY_LIMIT))
 
 
 @contextmanager

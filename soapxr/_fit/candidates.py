@@ -11,7 +11,15 @@ from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 
-SELECTION_COLUMNS = ("choice", "n_components", "n_basis", "smoothing", "criterion", "value", "chosen")
+SELECTION_COLUMNS = (
+    "choice",
+    "n_components",
+    "n_basis",
+    "smoothing",
+    "criterion",
+    "value",
+    "chosen",
+)
 Rows = list[dict[str, Any]]
 
 
@@ -28,7 +36,9 @@ class Candidate:
         return self.trace[-1].estimate
 
     def row(self, choice: str, criterion: str, value: float, chosen: bool) -> dict[str, Any]:
-        return selection_row(choice, self.estimate.rank, self.basis.size, None, criterion, value, chosen)
+        return selection_row(
+            choice, self.estimate.rank, self.basis.size, None, criterion, value, chosen
+        )
 
 
 def selection_row(*cells: Any) -> dict[str, Any]:

@@ -9,10 +9,10 @@ from soapxr._blocks.graph import Blocks
 from soapxr._blocks.passes import least_squares_sums
 from soapxr._blocks.survey import Survey
 from soapxr._fit import shrinkage
+from soapxr._fit.candidates import selection_row
 from soapxr._fit.checkpoint import Run
 from soapxr._fit.options import Options
 from soapxr._fit.residual import EVIDENCE, fit_residual
-from soapxr._fit.candidates import selection_row
 from soapxr._model.fitted import CALIBRATION_LEVELS, Fitted
 from soapxr._types import Array
 from soapxr._updates.basis import Basis

@@ -15,7 +15,9 @@ from soapxr._updates.qcqp import update_components
 from soapxr._updates.sums import Sums
 
 EXACT = 1e-18  # a loss this small, in units of the values' variance, is rounding error
-STALLED = 1e-7  # as is, for any purpose, a relative fall this small
+# With sparse data the loss creeps down without end, by way of a few subjects' enormous scores. So
+# "distance" is what this many more passes would gain, in standard errors of the loss itself.
+HORIZON = 10
 LONGEST_STRIDE = 8.0
 
 
@@ -50,13 +52,14 @@ def iterate(
         if fall < 0 and stride > 1:
             state = replace(state, damping=1.0)
             continue
-        relative = max(fall, 0) / max(sums.loss, EXACT)
-        distance = float(np.sqrt(relative * sums.n_observations))
+        error = max(sums.loss, EXACT) * np.sqrt(2 / sums.n_observations)
+        # Halving the last distance means that one short step alone cannot end the fit.
+        distance = float(np.fmax(HORIZON * fall / error, min(state.distance, 1) / 2))
         state = replace(
             state,
             damping=1 / min(stride * 1.5, LONGEST_STRIDE),
-            distance=distance,
-            converged=distance < tolerance or relative < STALLED or objective < EXACT,
+            distance=max(distance, 0),
+            converged=fall <= 0 or distance < tolerance or objective < EXACT,
         )
         if fall > 0:
             estimate, sums = state.estimate._replace(components=new), trial_sums

@@ -26,7 +26,9 @@ MOST_GROSS = 0.03  # of the values; more than this is a feature of the data
 
 
 class Search:
-    def __init__(self, sample: Block, domain: tuple[float, float], scale: float, options: Options) -> None:
+    def __init__(
+        self, sample: Block, domain: tuple[float, float], scale: float, options: Options
+    ) -> None:
         self.sample, self.domain, self.scale, self.options = sample, domain, scale, options
         self.distinct = len(np.unique(sample.time))
         self._pilots: dict[Basis, Estimate] = {}
@@ -42,7 +44,9 @@ class Search:
         information = Information(self.sample, basis)
         for rank in self.ranks(basis):
             start = self._pilot(basis).principal(basis, rank)
-            yield self._fit(basis, information, State(start, shrinkage.rough_precision(start)), smoothing)
+            yield self._fit(
+                basis, information, State(start, shrinkage.rough_precision(start)), smoothing
+            )
 
     def best(self) -> tuple[Candidate, list[Candidate], Rows]:
         """The best fit, the numbers of components tried on its basis, and a row for each basis.
@@ -51,7 +55,11 @@ class Search:
         """
         rank, size = self.options.n_components, self.options.n_basis
         least = max(4, rank if isinstance(rank, int) else 0)
-        sizes = [size] if isinstance(size, int) else sorted({max(min(s, self.distinct), least) for s in BASIS_SIZES})
+        sizes = (
+            [size]
+            if isinstance(size, int)
+            else sorted({max(min(s, self.distinct), least) for s in BASIS_SIZES})
+        )
         bases = [Basis.spanning(self.sample.time, s, self.domain, self.scale) for s in sizes]
         gross = self._gross_errors(bases[0])
         if not gross.any():
@@ -89,12 +97,16 @@ class Search:
         typical, high = np.quantile(sizes, [0.5, 1 - MOST_GROSS], method="higher")
         return np.asarray(sizes > max(GROSS * typical, high))
 
-    def _fit(self, basis: Basis, information: Information, state: State, smoothing: Array | None) -> Candidate:
+    def _fit(
+        self, basis: Basis, information: Information, state: State, smoothing: Array | None
+    ) -> Candidate:
         rank, rows = state.estimate.rank, len(self.sample.time)
         if smoothing is None:
             smoothing = self.options.given_smoothing(rank, basis.smoothing_unit())
         smoothing = None if smoothing is None else smoothing[:rank]
-        steps = shrinkage.iterate(over(self.sample), information, basis, state, smoothing, TOLERANCE)
+        steps = shrinkage.iterate(
+            over(self.sample), information, basis, state, smoothing, TOLERANCE
+        )
         trace, local = run(steps, PASSES)
         last, sums = trace[-1], local.sums
         bic = sums.deviance + np.log(rows) * local.degrees_of_freedom(last.precision)

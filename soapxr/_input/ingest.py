@@ -145,9 +145,7 @@ def _sort(staged: list[_Staged], spec: Spec, kinds: Report, scratch: Path) -> li
     # Dask's local shuffle buffers a gigabyte in memory, unless its graph has been serialised.
     shuffled = cloudpickle.loads(cloudpickle.dumps(ranges.to_delayed()))
     write = dask.delayed(partial(_write_range, spec), pure=False)
-    return list(
-        dask.compute(*(write(r, scratch / f"range-{k}") for k, r in enumerate(shuffled)))
-    )
+    return list(dask.compute(*(write(r, scratch / f"range-{k}") for k, r in enumerate(shuffled))))
 
 
 def _with_range(spec: Spec, kinds: Report, cuts: Any, file: Path) -> pd.DataFrame:

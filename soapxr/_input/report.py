@@ -49,7 +49,9 @@ class Report:
                 f"{'; '.join(found)}. Mend these, or pass on_invalid='drop' to drop and count them."
             )
         for name in sorted({name for name, _ in self.kinds} - {"subject"}):
-            kinds = [f"{kind} in {where}" for (n, kind), where in sorted(self.kinds.items()) if n == name]
+            kinds = [
+                f"{kind} in {where}" for (n, kind), where in sorted(self.kinds.items()) if n == name
+            ]
             if len(kinds) > 1:
                 raise SoapError(f"{name} holds {' but '.join(kinds)}. Make the files agree.")
 

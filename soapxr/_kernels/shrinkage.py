@@ -59,7 +59,14 @@ def _pool(lanes: Array) -> None:
 
 @inline
 def _gather(
-    first: Array, count: Array, skip: int, rows: int, time: Array, value: Array, xs: Array, values: Array
+    first: Array,
+    count: Array,
+    skip: int,
+    rows: int,
+    time: Array,
+    value: Array,
+    xs: Array,
+    values: Array,
 ) -> None:
     """Copy each lane's next times and values. Lanes that have run out get the value zero."""
     for row in range(rows):
@@ -73,7 +80,15 @@ def _gather(
 
 @inline
 def _place(
-    count: Array, skip: int, rows: int, origin: float, rate: float, table: Array, left: Array, spans: Array, xs: Array
+    count: Array,
+    skip: int,
+    rows: int,
+    origin: float,
+    rate: float,
+    table: Array,
+    left: Array,
+    spans: Array,
+    xs: Array,
 ) -> None:
     """`splines.locate` for a slab, in two loops so that the first is vectorised."""
     for row in range(rows):
@@ -226,7 +241,9 @@ def _scatter(
 
 
 @inline
-def _tally(z: Array, variance: Array, rss: Array, count: Array, observed: Array, tallies: Array) -> None:
+def _tally(
+    z: Array, variance: Array, rss: Array, count: Array, observed: Array, tallies: Array
+) -> None:
     """Add |z|^2, the variance of z explained, the squared residuals and their mean. Row 4 is scratch."""
     norm, explained, weight = splat(0.0), splat(0.0), load(observed, (0,))
     for j in range(1, len(z)):
@@ -318,7 +335,12 @@ def shrinkage_pass(
 
     for k in range(len(tallies)):
         _pool(tallies[k])
-    norms, explained, squares, mean_squares = tallies[0, 0], tallies[1, 0], tallies[2, 0], tallies[3, 0]
+    norms, explained, squares, mean_squares = (
+        tallies[0, 0],
+        tallies[1, 0],
+        tallies[2, 0],
+        tallies[3, 0],
+    )
     moments, totals = np.zeros((size, size)), np.zeros(4)
     for j in range(size):
         for k in range(size):

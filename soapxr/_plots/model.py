@@ -177,7 +177,9 @@ class ModelPlots:
             distance.index, distance.clip(lower=1e-6), "o-", markersize=4, color=style.COLOURS[0]
         )
         what = (
-            "distance to the optimum" if self._model.method == "shrinkage" else "size of the step"
+            "distance to the optimum"
+            if self._model.method == "shrinkage"
+            else "gain of ten more passes"
         )
         ax.set(xlabel="pass", ylabel=f"{what} (standard errors)")
         ax.set_title(

@@ -1,0 +1,49 @@
+"""What the active Dask scheduler has to work with, and the block size that suits it."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import psutil
+from dask.base import get_scheduler
+from dask.system import CPU_COUNT
+
+MEMORY_SHARE = 0.4  # of the memory available, the most that kept blocks may take
+BLOCKS_PER_THREAD = 4
+# Observations per block. The kernel does a million in about 20 ms; scheduling a task costs a
+# fraction of a millisecond on threads, but several on a cluster.
+SMALLEST_BLOCK, LOCAL_BLOCK, CLUSTER_BLOCK = 2**17, 2**20, 2**22
+WORKING_BYTES = 500  # to allow per observation of a block in progress, with ample room
+
+
+def active_client() -> Any:
+    owner = getattr(get_scheduler(), "__self__", None)
+    distributed = sys.modules.get("distributed")
+    return owner if distributed and isinstance(owner, distributed.Client) else None
+
+
+def _workers(client: Any) -> list[tuple[int, float]]:
+    """Each worker's threads and memory limit."""
+    workers = client.scheduler_info(n_workers=-1)["workers"].values()
+    return [(worker["nthreads"], worker["memory_limit"] or np.inf) for worker in workers]
+
+
+def suitable_block_size(n_rows: int) -> int:
+    threads, largest = CPU_COUNT, float(LOCAL_BLOCK)
+    if (client := active_client()) is not None and (workers := _workers(client)):
+        threads = sum(count for count, _ in workers)
+        largest = min(CLUSTER_BLOCK, *(limit / count / WORKING_BYTES for count, limit in workers))
+    return int(max(min(n_rows / (BLOCKS_PER_THREAD * threads) + 1, largest), SMALLEST_BLOCK))
+
+
+def can_keep(size: int) -> bool:
+    """Whether so many bytes of blocks fit in the memory of those who would hold them."""
+    if (client := active_client()) is not None:
+        return size < MEMORY_SHARE * sum(limit for _, limit in _workers(client))
+    if getattr(get_scheduler(), "__module__", "") == "dask.multiprocessing":
+        return False  # its processes keep nothing, so the blocks would land on the driver
+    if size < 2**27:
+        return True
+    from distributed.system import MEMORY_LIMIT  # knows of containers' limits, but is slow to load
+
+    return bool(size < MEMORY_SHARE * min(psutil.virtual_memory().available, MEMORY_LIMIT))
