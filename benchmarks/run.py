@@ -1,4 +1,4 @@
-"""Run the benchmarks and print the tables that the docs quote. Linux only, for its memory figures."""
+"""Run the benchmarks and print the tables that the docs quote. Memory figures need Linux."""
 
 import argparse
 import sys

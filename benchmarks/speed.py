@@ -1,10 +1,11 @@
-"""A pass and a whole fit, against the yardstick T. This file alone reaches into soapxr's internals."""
+"""A pass and a whole fit, against the yardstick T. Timing a pass needs soapxr's internals."""
 
 import os
 import re
 import subprocess
 import sys
 import tempfile
+from unittest import mock
 
 import dask
 import numpy as np
@@ -150,30 +151,37 @@ def parallel(folder, million):
         ds = xr.open_zarr(stored_cohort(folder, count * million))
         fitted, blocks = ds.soap.fit(n_components=3, n_basis=12)._fitted, Blocks(ds, None)
         with blocks.kept(True):
-            s = in_turns(9, **{f"n{n}": one_pass(blocks, fitted, num_workers=n) for n in (1, 2)})
+            s = in_turns(15, **{f"n{n}": one_pass(blocks, fitted, num_workers=n) for n in (1, 2)})
         yield (
             f"a pass on 2 threads against 1, {count}M subjects",
             ">= 1.7 x",
             f"{ratio(s, 'n1', 'n2'):.2f} x",
         )
 
-        one, two = (Client(n_workers=n, set_as_default=False, **LOCAL) for n in (1, 2))
-        held = []
-        for client in (one, two):
-            with dask.config.set(scheduler=client):
-                held.append(Blocks(ds, None))
-        with one, two, dask.config.set(scheduler=one), held[0].kept(True):  # noqa: SIM117
-            with dask.config.set(scheduler=two), held[1].kept(True):
-                s = in_turns(
-                    9,
-                    n1=one_pass(held[0], fitted, scheduler=one),
-                    n2=one_pass(held[1], fitted, scheduler=two),
-                )
+        s = _on_workers(ds, fitted)
         yield (
             f"a pass on 2 worker processes against 1, {count}M subjects",
             ">= 1.7 x",
             f"{ratio(s, 'n1', 'n2'):.2f} x",
         )
+
+
+def _on_workers(ds, fitted):
+    """One cluster serves both sides, so that both carry the same background load."""
+    with Client(n_workers=2, **LOCAL) as client:
+        pinned = {"workers": [next(iter(client.nthreads()))]}
+        on_one, on_both = Blocks(ds, None), Blocks(ds, None)
+
+        def on_one_worker():
+            with dask.annotate(**pinned):
+                one_pass(on_one, fitted)()
+
+        with (
+            on_both.kept(True),
+            mock.patch("soapxr._blocks.graph.homes", lambda count: [pinned] * count),
+            on_one.kept(True),
+        ):
+            return in_turns(15, n1=on_one_worker, n2=one_pass(on_both, fitted))
 
 
 def warm_up():

@@ -1,7 +1,8 @@
 """Redo the simulation of Nie, Yang and Cao: both tables, for Gaussian and gamma scores.
 
 COMPONENTS is a CSV file with the columns day, psi1 and psi2: the first two principal components of
-the temperatures in `CanadianWeather` (R package fda), on 10 cubic B-splines, of unit norm on [0, 364].
+the temperatures in `CanadianWeather` (R package fda), on 10 cubic B-splines, of unit norm on [0,
+364].
 """
 
 import argparse

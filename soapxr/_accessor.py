@@ -117,11 +117,11 @@ class SoapAccessor:
         seed: int = 0,
         **options: Any,
     ) -> xr.Dataset:
-        """Predict each subject's "last" or a "random" value from its others, fitting on other subjects.
+        """Predict each subject's "last" or a "random" value, fitting on other subjects.
 
         Returns mse and standard_error by predictor ("soap", "last_value", "population_mean"), and
-        each subject's observed value, predictions and squared errors. A larger cohort is sampled down
-        to `max_subjects`. Other options go to `fit`.
+        each subject's observed value, predictions and squared errors. A larger cohort is sampled
+        down to `max_subjects`. Other options go to `fit`.
         """
         if "checkpoint" in options:
             raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
@@ -131,9 +131,9 @@ class SoapAccessor:
         )
         sample = Sample(as_cohort(self._data), variable, size, seed)
         seen = sample.time_scale.times([sample.survey.lowest[0], sample.survey.highest[0]])
-        options = {"domain": tuple(seen), "seed": seed} | options
+        options.setdefault("domain", tuple(seen))
         return cross_validate(
-            sample, holdout, folds, seed, lambda ds: SoapAccessor(ds).fit(**options)
+            sample, holdout, folds, seed, lambda ds: SoapAccessor(ds).fit(seed=seed, **options)
         )
 
     def describe(self, variable: str | None = None) -> pd.Series:

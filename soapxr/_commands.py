@@ -161,7 +161,7 @@ def predict(
 
 
 def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
-    visits = read_visits(path, **reading | {"origin": None})
+    visits = read_visits(path, **{name: v for name, v in reading.items() if name != "origin"})
     if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
         visits["subject"] = visits["subject"].astype(str)
     if "origin" in ds.variables and ds["origin"].dtype.kind == "f":  # as the cohort's table had it

@@ -25,8 +25,8 @@ __all__ = ["SoapTransformer"]
 class SoapTransformer(TransformerMixin, BaseEstimator):
     """Turns each subject into its scores. X has one row per subject, so splits go by subject.
 
-    With a `cohort`, X is one column of its subject ids, and only those subjects are fitted. Without,
-    X has two columns, each row's times and its values. The other parameters are those of
+    With a `cohort`, X is one column of its subject ids, and only those subjects are fitted.
+    Without, X has two columns, each row's times and its values. The other parameters are those of
     `ds.soap.fit` and `SoapModel.scores`; the fitted model is `model_`. Give a `domain` so that
     every fold covers the same times.
 

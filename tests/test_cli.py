@@ -63,7 +63,8 @@ def test_the_model_remembers_the_time_scale(visits):
 
 def test_on_a_cluster(client, model):
     run(
-        f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler {client.scheduler.address}"
+        f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler "
+        f"{client.scheduler.address}"
     )
     before = sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
     run(f"fit c.zarr --domain 0 1 --out model.zarr --scheduler {client.scheduler.address}")
@@ -102,7 +103,11 @@ def test_mistakes_print_one_line(line, message):
 
 
 def test_help_loads_nothing_heavy():
-    script = "import sys, _soapxr_cli as c; c.main(['fit', '-h'], standalone_mode=False); assert 'numpy' not in sys.modules"
+    script = """
+import sys, _soapxr_cli
+_soapxr_cli.main(["fit", "--help"], standalone_mode=False)
+assert "numpy" not in sys.modules
+"""
     assert (
         b"--subject"
         in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout

@@ -225,9 +225,13 @@ def test_unreadable_values_are_refused_or_counted(read):
         if name.startswith("rows")
     }
     assert counts == {
-        "rows_read": 7, "rows_kept": 1, "rows_dropped_invalid_value": 3, "rows_dropped_invalid_time": 1,
-        "rows_dropped_missing_subject": 1, "rows_dropped_missing_time": 1,
-    }  # fmt: skip
+        "rows_read": 7,
+        "rows_kept": 1,
+        "rows_dropped_invalid_value": 3,
+        "rows_dropped_invalid_time": 1,
+        "rows_dropped_missing_subject": 1,
+        "rows_dropped_missing_time": 1,
+    }
     both = read("id,visit,cd4,hb\n1,0,<5,7\n", values=["cd4", "hb"], on_invalid="drop")
     assert (both["hb"].item(), both.attrs["cells_blanked_invalid"]) == (7, 1)
 
@@ -237,6 +241,7 @@ def test_unreadable_values_are_refused_or_counted(read):
     [
         ("", "empty"),
         ("id,visit,cd4\n", "empty"),
+        ("id,visit,cd4\n1,2,3\nTotal,2,3\n", "row 3, is a 'Total' row"),
         ("id,visit,cd8\n1,0,1\n", "no column 'cd4'.*'cd8'"),
         ("id,visit,cd4,cd4\n1,0,1,2\n", "2 columns named 'cd4'"),
         ("id,visit,cd4\n1,0,1\n1,1,2,5\n", "row 3, has 4 fields"),

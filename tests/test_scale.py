@@ -179,7 +179,7 @@ def test_a_killed_driver_resumes_to_the_same_model(client, store, cohort, tmp_pa
 import logging, os, signal, distributed, soapxr, xarray
 logger = logging.getLogger("soapxr")
 logger.setLevel("INFO")
-logger.addFilter(lambda r: r.getMessage().startswith("pass 3,") and os.kill(os.getpid(), signal.SIGKILL))
+logger.addFilter(lambda r: "pass 3," in r.getMessage() and os.kill(os.getpid(), signal.SIGKILL))
 client = distributed.Client({client.scheduler.address!r})
 xarray.open_zarr({str(store)!r}).soap.fit(**{options})
 """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import traceback
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypeVar
@@ -15,8 +15,8 @@ import numpy as np
 import xarray as xr
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.load import Layout, Loaded, Span, load, plan_spans
-from soapxr._blocks.resources import active_client, can_keep, suitable_block_size
+from soapxr._blocks.load import Layout, Loaded, Span, joined_spans, load, plan_spans
+from soapxr._blocks.resources import active_client, can_keep, homes, suitable_block_size
 from soapxr._cohort.layout import REBUILD, check_layout, pick_variable, row_starts, subject_ids
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
@@ -81,20 +81,22 @@ class Blocks:
         ds: xr.Dataset,
         variable: str | None,
         block_size: int | None = None,
-        most_subjects: int = SUBJECTS_PER_CHUNK,
+        most_subjects: int | None = None,
     ) -> None:
         check_layout(ds)
         self.variable = name = pick_variable(ds, variable)
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.attrs, n_rows = ds[name].attrs, ds.sizes["obs"]
         self.layout = Layout(name, n_rows, _stored_chunk(ds["time"]), _stored_chunk(ds[name]))
-        self.most_subjects = most_subjects
+        self.most_subjects = most_subjects or SUBJECTS_PER_CHUNK
         rows = [_data(ds, key) for key in ("row_owner", "time", name)]
         self.lazy = any(isinstance(data, da.Array) for data in rows)
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
         target = block_size or (suitable_block_size(n_rows) if n_rows > SMALL else SMALL)
         with _reading():
             self._plan(row_starts(ds), ds["row_size"].data, target)
+        if most_subjects is None:
+            self.spans = joined_spans(self.spans, target)
         self._rows = [_Column(data) for data in rows]
         self._kept: Sequence[Any] | None = None
         self._streaming = False
@@ -108,7 +110,7 @@ class Blocks:
             spans = self._spans(start[self.order], size[self.order], target)
         if spans is None:
             raise SoapError(f"row_size is inconsistent: subjects' observations overlap. {REBUILD}")
-        self.spans = spans
+        self.spans: list[Span] = spans
         self.n_subjects = spans[-1].last
 
     def _spans(self, start: Any, size: Any, target: int) -> list[Span] | None:
@@ -130,11 +132,12 @@ class Blocks:
         filled = [span for span in spans if span.high]
         return spans if all(a.high <= b.low for a, b in pairwise(filled)) else None
 
-    def _load(self, span: Span, deferred: bool) -> Any:
+    def _load(self, span: Span, deferred: bool, home: dict[str, Any] | None = None) -> Any:
         extents = [column.pieces(span.first, span.last) for column in self._extents]
         rows = [column.pieces(span.low, span.high) for column in self._rows]
         if deferred:
-            return _defer(partial(load, self.layout), span, *extents, *rows)
+            with dask.annotate(**home) if home else nullcontext():
+                return _defer(partial(load, self.layout), span, *extents, *rows)
         return load(self.layout, span, *_computed(extents), *rows)
 
     def require_units(self, units: str | None) -> None:
@@ -155,7 +158,8 @@ class Blocks:
         if persist is None:
             size = 16 * self.layout.n_rows + 12 * self.n_subjects
             persist = not self._scheduled or can_keep(size)
-        loads = [self._load(span, self._scheduled) for span in self.spans]
+        places = homes(len(self.spans)) if persist else [{}] * len(self.spans)
+        loads = [self._load(s, self._scheduled, p) for s, p in zip(self.spans, places, strict=True)]
         self._streaming = self._scheduled and not persist
         try:
             with _reading():
@@ -213,7 +217,7 @@ class Blocks:
     def per_request(
         self, task: Callable[..., Array], width: int, subjects: Array, times: Array
     ) -> Any:
-        """task(subjects, times, block) for pairs of a subject's position and a time, in their order."""
+        """task(subjects, times, block) for pairs of a position and a time, in their order."""
         subjects = self.storage_positions(subjects)
         order = np.argsort(subjects, kind="stable")
         cuts = np.searchsorted(subjects[order], [span.first for span in self.spans[1:]])

@@ -53,6 +53,18 @@ def plan_spans(
     return [Span(*map(int, edge)) for edge in edges]
 
 
+def joined_spans(spans: list[Span], target: int) -> list[Span]:
+    """Undo the cuts that only planning in stretches of subjects made."""
+    whole = spans[:1]
+    for span in spans[1:]:
+        last = whole[-1]
+        if last.high and span.high and last.low // target == span.low // target:
+            whole[-1] = Span(last.first, span.last, last.low, span.high)
+        else:
+            whole.append(span)
+    return whole
+
+
 def load(layout: Layout, span: Span, *stretches: list[Array]) -> Loaded:
     """`stretches` are the pieces of row_start, row_size, row_owner, time and the values."""
     from soapxr._kernels.rows import inspect_rows
@@ -60,8 +72,8 @@ def load(layout: Layout, span: Span, *stretches: list[Array]) -> Loaded:
     start, size, owner, time, value = (_joined(pieces) for pieces in stretches)
     blank = _blank_chunks("time", time, span.low, layout.time_chunk)
     blank += _blank_chunks("value", value, span.low, layout.value_chunk)
-    start, size, owner = (np.require(a, np.int64, "CW") for a in (start, size, owner))
-    time, value = (np.require(a, np.float64, "CW") for a in (as_numbers(time), value))
+    start, size, owner = (np.require(a, np.int64, ["C", "W"]) for a in (start, size, owner))
+    time, value = (np.require(a, np.float64, ["C", "W"]) for a in (as_numbers(time), value))
 
     offsets, misplaced, bad_time, infinite, ordered = inspect_rows(
         start, size, owner, span.low, time, value

@@ -47,7 +47,7 @@ def _shrinkage(
     from soapxr._kernels.shrinkage import shrinkage_pass
 
     sums = shrinkage_pass(*block, *locator, cubics, 1 / scale, mixing, float(noise))
-    products, gradient = (sum(copies[k::4] for k in range(4)) for copies in sums[:2])
+    products, gradient = (np.sum([copies[k::4] for k in range(4)], axis=0) for copies in sums[:2])
     return RawSums(products, gradient, *sums[2:])
 
 

@@ -1,5 +1,6 @@
 """What the active Dask scheduler has to work with, and the block size that suits it."""
 
+import math
 import sys
 from typing import Any
 
@@ -33,7 +34,25 @@ def suitable_block_size(n_rows: int) -> int:
     if (client := active_client()) is not None and (workers := _workers(client)):
         threads = sum(count for count, _ in workers)
         largest = min(CLUSTER_BLOCK, *(limit / count / WORKING_BYTES for count, limit in workers))
-    return int(max(min(n_rows / (BLOCKS_PER_THREAD * threads) + 1, largest), SMALLEST_BLOCK))
+    rounds = max(BLOCKS_PER_THREAD, math.ceil(n_rows / largest / threads))
+    return max(math.ceil(n_rows / (rounds * threads)), SMALLEST_BLOCK)
+
+
+def homes(count: int) -> list[dict[str, Any]]:
+    """Dask annotations that share so many kept blocks evenly among a cluster's threads.
+
+    Left alone, blocks land unevenly and are then too large to be worth stealing, on every pass.
+    """
+    client = active_client()
+    seats = (
+        [w for w, threads in client.nthreads().items() for _ in range(threads)] if client else []
+    )
+    if not seats:
+        return [{}] * count
+    return [
+        {"workers": [seats[k * len(seats) // count]], "allow_other_workers": True}
+        for k in range(count)
+    ]
 
 
 def can_keep(size: int) -> bool:

@@ -41,7 +41,7 @@ def scramble(keys: Array) -> Array:
 
 
 def random_order(ids: pd.Index, count: int, seed: int) -> Array:
-    """Positions of the first `count` subjects in an order that only their ids and the seed decide."""
+    """Positions of the first `count` subjects in an order that ids and seed alone decide."""
     salt = scramble(np.array([seed + 1], dtype=np.uint64))
     keys, positions = np.zeros(0, np.uint64), np.zeros(0, np.int64)
     for low in range(0, len(ids), 2**18):

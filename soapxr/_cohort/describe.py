@@ -75,5 +75,5 @@ def _tally(start: float, end: float, block: Block) -> _Tally:
 
 def _merge(parts: list[_Tally]) -> _Tally:
     counts, repeats, gaps, totals, longest, first, last = zip(*parts, strict=True)
-    added = sum(counts, Counter()), sum(repeats), sum(gaps), sum(totals)
+    added = sum(counts, Counter[int]()), sum(repeats), sum(gaps), sum(totals)
     return _Tally(*added, max(longest), np.min(first, axis=0), np.max(last, axis=0))

@@ -1,8 +1,8 @@
 """The ragged layout: how it is written, and what is checked before it is read.
 
 Beside CF's `row_size`, `row_start` says where each subject's rows begin, and on each of those rows
-`row_owner` holds row_start + row_size. A plain selection of subjects therefore still finds the right
-rows, and a plain selection of rows or an edited count is noticed.
+`row_owner` holds row_start + row_size. A plain selection of subjects therefore still finds the
+right rows, and a plain selection of rows or an edited count is noticed.
 """
 
 from collections.abc import Hashable, Mapping

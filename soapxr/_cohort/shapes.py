@@ -17,7 +17,8 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
         return from_padded(data, name)
     if not isinstance(data, xr.Dataset):
         raise SoapError(
-            f"Expected a cohort, not a {type(data).__name__}. For a table, use soapxr.from_dataframe."
+            f"Expected a cohort, not a {type(data).__name__}. For a table, "
+            "use soapxr.from_dataframe."
         )
     ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
     if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
@@ -109,7 +110,7 @@ def from_cf(
     if ds[clock].dims != (obs,) or (label and ds[label].dims != (instance,)):
         raise SoapError(f"The times must lie along {obs!r} and the ids along {instance!r}.")
     ids = ds[label].values if label else np.arange(ds.sizes.get(instance, 0) or int(link.max()) + 1)
-    ids = np.char.decode(ids) if ids.dtype.kind == "S" else ids
+    ids = np.char.decode(ids.astype(np.bytes_)) if ids.dtype.kind == "S" else ids
 
     if indexed:
         index = link.values

@@ -84,6 +84,5 @@ def _calibration(sample: Block, basis: Basis, predictor: Predictor, share_fitted
     weights = (1 / sample.counts)[sample.owners[order]]
     reached = (np.cumsum(weights) - weights / 2) / weights.sum()
     share = min(share_fitted, 0.5)
-    return (
-        np.interp(CALIBRATION_LEVELS, reached, ratios[order]) * ((1 + share) / (1 - share)) ** 0.5
-    )
+    quantiles = np.interp(CALIBRATION_LEVELS, reached, ratios[order])
+    return np.asarray(quantiles * np.sqrt((1 + share) / (1 - share)))

@@ -90,7 +90,7 @@ class Options:
             self.smoothing_grid = np.atleast_1d(grid).tolist()
 
     def given_smoothing(self, rank: int, unit: float) -> Array | None:
-        """The first `rank` smoothing parameters in the fit's units, unless they are to be chosen."""
+        """The first `rank` smoothing parameters in the fit's units, if they were given."""
         if isinstance(self.smoothing, str):
             return None
         return np.resize(np.asarray(self.smoothing) / unit, rank)

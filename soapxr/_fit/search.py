@@ -117,5 +117,5 @@ class Search:
 
 
 def _priced(candidate: Candidate) -> float:
-    """Effective parameters undercount what a richer basis overfits, so each coefficient pays 2 more."""
+    """Effective parameters undercount what a richer basis overfits: each coefficient pays 2."""
     return candidate.criterion + 2 * candidate.estimate.components.size

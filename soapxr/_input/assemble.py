@@ -24,7 +24,7 @@ _DTYPES = {
 
 def conformed(batch: pd.DataFrame, spec: Spec, report: Report) -> pd.DataFrame:
     """Every field, as the kind that it has in the whole reading."""
-    kinds = {name: kind for name, kind in report.kinds}
+    kinds = dict(report.kinds.keys())
     columns = {}
     for name in spec.fields:
         dtype = _DTYPES[kinds.get(name, "numbers")]
@@ -40,7 +40,7 @@ def conformed(batch: pd.DataFrame, spec: Spec, report: Report) -> pd.DataFrame:
 
 
 def assemble(rows: pd.DataFrame, spec: Spec, report: Report) -> xr.Dataset:
-    """Subjects in order of id and rows in order of time, so that the input's order leaves no trace."""
+    """Subjects by id and rows by time, so that the input's order leaves no trace."""
     owners, ids = pd.factorize(rows["subject"], sort=True)
     constant = [
         name for name, field in spec.fields.items() if field.role == "any" or name == "origin"
@@ -50,7 +50,8 @@ def assemble(rows: pd.DataFrame, spec: Spec, report: Report) -> xr.Dataset:
     if "origin" in by_subject:
         if rows["origin"].notna().any() and rows["origin"].dtype != rows["time"].dtype:
             raise SoapError(
-                f"time holds {rows['time'].dtype} but origin {spec.origin!r} holds {rows['origin'].dtype}. "
+                f"time holds {rows['time'].dtype} but origin {spec.origin!r} holds "
+                f"{rows['origin'].dtype}. "
                 "They must be of one kind; if only one has a time zone, pass timezone."
             )
         if (lost := usable & pd.isna(by_subject["origin"])[owners]).any():
@@ -132,6 +133,7 @@ def _check_unmistakable(time: Array, spec: Spec) -> None:
         )
         if days.notna().all():
             raise SoapError(
-                f"Times such as {time[0]:.0f} look like dates. Pass date_format='%Y%m%d' if they are, "
+                f"Times such as {time[0]:.0f} look like dates. "
+                "Pass date_format='%Y%m%d' if they are, "
                 "or time_unit if they are numbers."
             )

@@ -10,6 +10,7 @@ from soapxr._errors import SoapError
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
 MISSING += ["nat", "null", "(null)", "none", "missing", "\\n"]
+_SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
 _SPACE = " \t\r\n\xa0\u202f\u200b\ufeff"
 
 
@@ -34,7 +35,11 @@ def cell_text(cell: Any) -> str:
         return cell.decode(errors="backslashreplace")
     if isinstance(cell, datetime.date):
         return cell.isoformat()
-    if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(cell) < 1e15:
+    if (
+        isinstance(cell, float | np.floating)
+        and float(cell).is_integer()
+        and abs(float(cell)) < 1e15
+    ):
         return str(int(cell))
     text = str(cell)
     return f"{text}0" if text[-4:-3] == "." else text  # 1.234 could be taken for thousands
@@ -65,7 +70,8 @@ def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
         exact = 2.0**24 if column.dtype.itemsize == 4 else 2.0**53
         if (known.abs() >= exact).any():
             raise SoapError(
-                f"{source} holds ids such as {known.abs().max():.0f} as floating-point numbers, too "
+                f"{source} holds ids such as {known.abs().max():.0f} as floating-point numbers, "
+                "too "
                 "large to be exact. Store the ids as text or integers."
             )
         return (
@@ -80,9 +86,15 @@ def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
         text = column.astype("string[pyarrow]").fillna("")
     text = text.mask(text == "")
     known = text.dropna()
+    if untyped and matching(known[-1:].str.lower(), _SUMMARY).any():
+        raise SoapError(
+            f"{source}, row {known.index[-1]}, is a {known.iloc[-1]!r} row, not a subject. "
+            "Remove it."
+        )
     if untyped and (rounded := known[matching(known, r"\d[.,]\d+[eE]\+\d\d")]).size:
         raise SoapError(
-            f"{source}, row {rounded.index[0]}: a spreadsheet has rounded the id {rounded.iloc[0]}, so "
+            f"{source}, row {rounded.index[0]}: "
+            f"a spreadsheet has rounded the id {rounded.iloc[0]}, so "
             "subjects may have merged. Export the ids as text."
         )
     if (untyped or kind in ("integer", "integer-na", "empty")) and matching(

@@ -52,7 +52,8 @@ class DateClues:
         seen, mend = self.examples, "Pass dayfirst=True or dayfirst=False, or date_format."
         if "short" in seen:
             raise SoapError(
-                f"{where} has two-digit years, as in {seen['short']}, which leave the century open. "
+                f"{where} has two-digit years, as in {seen['short']}, "
+                "which leave the century open. "
                 "Pass date_format, such as '%d/%m/%y' (00 to 68 are then read as 20xx)."
             )
         if "zoned" in seen and "naive" in seen and spec.timezone is None:
@@ -68,7 +69,8 @@ class DateClues:
             )
         if "either" in seen and "day first" not in seen and "month first" not in seen:
             raise SoapError(
-                f"{where} is ambiguous: {seen['either']} may begin with the day or the month. {mend}"
+                f"{where} is ambiguous: {seen['either']} may begin with the day or the month. "
+                f"{mend}"
             )
         return "day first" in seen
 

@@ -70,7 +70,8 @@ def open_delimited(path: str, fields: dict[str, Field], spec: Spec) -> Table:
                     frame[name].str.contains("[^\x01-\x7f\xa0]").any() for name in frame
                 ):
                     warn(
-                        f"{path} is not UTF-8 and was read as {dialect.encoding}. If accents look wrong, pass encoding."
+                        f"{path} is not UTF-8 and was read as {dialect.encoding}. "
+                        "If accents look wrong, pass encoding."
                     )
                     guessed = False
                 yield frame
@@ -117,7 +118,8 @@ def _find_dialect(
                     return best[1]
     if best is None or "\x00" in "".join(best[1].header):
         raise SoapError(
-            f"{path} is not text in {encodings[0]}, nor a known format. If it is text, pass encoding."
+            f"{path} is not text in {encodings[0]}, nor a known format. If it is text, "
+            "pass encoding."
         )
     if not best[1].header:
         raise SoapError(f"{path} is empty.")
@@ -169,7 +171,8 @@ class _Misfits:
             return False
         if (row := self.row) is not None:
             raise SoapError(
-                f"{self.path}, row {row.number}, has {row.actual_columns} fields where the header has "
+                f"{self.path}, row {row.number}, "
+                f"has {row.actual_columns} fields where the header has "
                 f"{row.expected_columns}: {row.text[:80]!r}. Mend or remove that row; a value that "
                 f"holds {self.dialect.delimiter!r} needs quotes."
             ) from None

@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.layout import NO_ROWS, new_cohort
-from soapxr._errors import SoapError
+from soapxr._errors import SoapError, listing
 from soapxr._input.assemble import assemble, conformed
 from soapxr._input.report import Report
 from soapxr._input.screen import Reader
@@ -59,10 +59,10 @@ def ingest(
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """Write files, globs or a Dask DataFrame of any size and row order to a Zarr cohort, and open it.
+    """Write files, globs or a Dask DataFrame of any size to a Zarr cohort, and open it.
 
-    The result is the cohort that `read_table` would give. The store appears whole or not at all, and
-    its attributes count the rows read, kept and dropped.
+    The result is the cohort that `read_table` would give. The store appears whole or not at all,
+    and its attributes count the rows read, kept and dropped.
     """
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
     if isinstance(source, pd.DataFrame):
@@ -82,6 +82,8 @@ def to_store(
     overwrite: bool,
     check: Check | None = None,
 ) -> xr.Dataset:
+    if nested := [name for name in spec.fields if "/" in name]:
+        raise SoapError(f"Zarr cannot store a name with a slash. Rename {listing(nested)}.")
     with replacing(store, overwrite, "cohort") as draft:
         scratch = draft.parent
         stage = dask.delayed(_stage, pure=False)
@@ -101,7 +103,7 @@ def to_store(
         report = Report.merged([report, *(part.report for part in parts)])
         attrs = report.close(spec, sum(part.sizes["obs"] for part in parts))
         ds = _joined([part for part in parts if part.sizes["obs"]]).assign_attrs(attrs)
-        # Stamped last: a store cut short in the scratch folder then has no row_size, so is no cohort.
+        # row_size goes last, so that a draft cut short is no cohort.
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             ds.drop_vars("row_size").to_zarr(draft, zarr_format=3, consolidated=False)

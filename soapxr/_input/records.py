@@ -112,12 +112,14 @@ class _Request:
                 raise SoapError(f"{name} has none of the units asked for, only {seen}.")
             if len(units) > 1 and name not in self.factors:
                 raise SoapError(
-                    f"{name} comes in several units: {seen}. Pass units={{{name!r}: unit}} to keep one, "
+                    f"{name} comes in several units: {seen}. "
+                    f"Pass units={{{name!r}: unit}} to keep one, "
                     f"or units={{{name!r}: {{unit: factor, ...}}}} to convert them."
                 )
         if self.inexact == "error" and (count := report.counts["rows_dropped_inexact"]):
             raise SoapError(
-                f"{count:,} results are inexact, such as '<0.5'; the first is {report.examples['inexact']}. "
+                f"{count:,} results are inexact, such as '<0.5'; "
+                f"the first is {report.examples['inexact']}. "
                 "Pass inexact='drop' to drop and count them, or inexact='keep' to use the bound."
             )
 

@@ -66,7 +66,8 @@ class Report:
         self.require_rows(kept)
         for name, count in self.varying.items():
             warn(
-                f"The covariate {name} varies within {count:,} subjects ({self.examples[f'varying {name}']}); "
+                f"The covariate {name} varies within {count:,} subjects "
+                f"({self.examples[f'varying {name}']}); "
                 "each keeps its earliest value. To keep every value, list it under values."
             )
         return {"rows_read": self.counts["rows_read"], "rows_kept": kept} | dict(

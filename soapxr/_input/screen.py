@@ -8,7 +8,8 @@ from soapxr._input.report import Report
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._input.typed import Unreadable, typed_batches
 
-# One file or partition. Its batches have the cohort's names; a row without time only gives an origin.
+# One file or partition. Its batches have the cohort's names; a row without time only gives an
+# origin.
 Reader = Callable[[Report], Iterator[pd.DataFrame]]
 
 

@@ -101,7 +101,7 @@ class Field(NamedTuple):
 
 
 class Table(NamedTuple):
-    """Batches of the fields that were found, indexed by the row number that a user would look up."""
+    """Batches of the fields that were found, indexed by the row number a user would see."""
 
     name: str
     batches: Callable[[], Iterator[pd.DataFrame]]

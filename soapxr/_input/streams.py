@@ -35,7 +35,8 @@ def expand(source: Any) -> list[str]:
     for entry in as_list(source):
         if not isinstance(entry, str | os.PathLike):
             raise SoapError(
-                f"Expected a path, not a {type(entry).__name__}. For a table in memory, use from_dataframe."
+                f"Expected a path, not a {type(entry).__name__}. For a table in memory, "
+                "use from_dataframe."
             )
         pattern = os.fspath(entry)
         system, path = _locate(pattern)
@@ -124,7 +125,8 @@ def encodings_of(path: str) -> tuple[list[str], bool]:
             except UnicodeDecodeError:
                 from charset_normalizer import from_bytes
 
-                # Detection is unreliable on a few accents among numbers, so the commonest page leads.
+                # Detection is unreliable on a few accents among numbers, so the commonest page
+                # leads.
                 others = [match.encoding for match in from_bytes(chunk)]
                 return ["cp1252", *others, "cp1250", "cp1251", "latin-1"], True
             chunk = file.read(2**20)
@@ -133,5 +135,6 @@ def encodings_of(path: str) -> tuple[list[str], bool]:
 
 def line_too_long(path: str) -> SoapError:
     return SoapError(
-        f"{path} has a line over the limit of {LONGEST_LINE >> 20} MiB, or a quote that never closes."
+        f"{path} has a line over the limit of {LONGEST_LINE >> 20} MiB, "
+        "or a quote that never closes."
     )

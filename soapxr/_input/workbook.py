@@ -57,7 +57,8 @@ def _xlsx_sheets(content: bytes, path: str) -> dict[str, Iterator[Any]]:
     size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
     if size > LARGEST_WORKBOOK:
         raise SoapError(
-            f"{path} expands to {size / 2**30:.1f} GiB, over the limit of {LARGEST_WORKBOOK >> 30} GiB. "
+            f"{path} expands to {size / 2**30:.1f} GiB, "
+            f"over the limit of {LARGEST_WORKBOOK >> 30} GiB. "
             "Save it as CSV."
         )
     load = require("openpyxl", "excel").load_workbook

@@ -244,7 +244,7 @@ def _scatter(
 def _tally(
     z: Array, variance: Array, rss: Array, count: Array, observed: Array, tallies: Array
 ) -> None:
-    """Add |z|^2, the variance of z explained, the squared residuals and their mean. Row 4 is scratch."""
+    """Add |z|^2, z's variance explained, the squared residuals and their mean. Row 4 is scratch."""
     norm, explained, weight = splat(0.0), splat(0.0), load(observed, (0,))
     for j in range(1, len(z)):
         norm += load(z, (j,)) * load(z, (j,))

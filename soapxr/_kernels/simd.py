@@ -24,7 +24,8 @@ class Vector(types.Type):
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        super().__init__(manager, vector, ir.VectorType(ir.DoubleType(), vector.width))
+        lowered = ir.VectorType(ir.DoubleType(), vector.width)
+        super().__init__(manager, vector, lowered)  # type: ignore[no-untyped-call, unused-ignore]
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vector) -> Any:

@@ -84,7 +84,7 @@ class SoapModel:
 
     @property
     def residual_correlation(self) -> dict[str, float] | None:
-        """The short-range residual of `predict` (variance, range, noise_variance), if it has one."""
+        """The short-range residual of `predict` (variance, range, noise_variance), or None."""
         predictor, basis = self._fitted.predictor, self._fitted.basis
         if not predictor.local:
             return None
@@ -139,8 +139,8 @@ class SoapModel:
     ) -> xr.DataArray:
         """The components (component, time), orthonormal over the domain.
 
-        They describe the curves themselves, so the first is mostly the mean. With `centred`, they are
-        the principal components of the curves about their mean, as in PACE.
+        They describe the curves themselves, so the first is mostly the mean. With `centred`, they
+        are the principal components of the curves about their mean, as in PACE.
         """
         fitted = self._fitted
         splines, time = self._splines(times, derivative, Domain(fitted, outside))
@@ -174,8 +174,8 @@ class SoapModel:
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
         """Per component: variance, share and cumulative share, without the noise.
 
-        By default these belong to the centred components. Otherwise "variance" is the mean square of
-        each uncentred score, the mean included.
+        By default these belong to the centred components. Otherwise "variance" is the mean square
+        of each uncentred score, the mean included.
         """
         fitted = self._fitted
         squares = fitted.centred_axes()[1] ** 2 if centred else (fitted.estimate.mixing**2).sum(1)

@@ -77,7 +77,7 @@ def _coefficient_covariance(
         -1, size, size
     )
 
-    bands, _ = spline_sums(*block[:3], *basis.locator, basis.pieces)
+    bands, _ = spline_sums(block.offsets, block.time, block.value, *basis.locator, basis.pieces)
     design = np.zeros((count, size, size))
     for gap in range(4):
         rows = np.arange(gap, size)

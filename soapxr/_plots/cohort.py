@@ -30,7 +30,7 @@ class CohortPlots:
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
-        """Subjects' values joined in time order: those given, or a random sample. Five stand out."""
+        """Subjects' values joined in time order: those given, or a sample. Five stand out."""
         ds = self._ds if subjects is None else select(self._ds, subjects)
         size = (
             check_integer("max_subjects", max_subjects, 1)
@@ -70,7 +70,7 @@ class CohortPlots:
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
-        """How often two times are seen in one subject. Where it is blank, covariance is extrapolated."""
+        """How often two times are seen in one subject. Where blank, covariance is a guess."""
         sample = Sample(self._ds, variable, check_integer("max_subjects", max_subjects, 1), seed)
         block, ax = sample.block, style.axes(ax)
         edges = np.histogram_bin_edges(block.time, check_integer("bins", bins, 1))

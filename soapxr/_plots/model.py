@@ -36,7 +36,7 @@ class ModelPlots:
         return self._over_time(ax, title, f"{self._name}, scaled to unit norm", 3)
 
     def modes(self, component: int | None = None, *, ax: Any = None) -> Any:
-        """The mean plus and minus two standard deviations of one centred component, or the first three."""
+        """The mean plus and minus 2 sd of one centred component, or of the first three."""
         model, rank = self._model, self._model.n_components
         shown = (
             range(min(rank, MOST_MODES))
@@ -100,7 +100,7 @@ class ModelPlots:
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
-        """Recovered curves with their bands and observed values; by default of three random subjects."""
+        """Curves with their bands and observed values; by default of three random subjects."""
         model, ds = self._model, as_cohort(ds, self._model.variable)
         chosen = (
             Sample(ds, model.variable, 3, seed).cohort()

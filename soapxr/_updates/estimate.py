@@ -13,7 +13,7 @@ NOISE_FLOOR = 1e-8  # of the values' variance; keeps noiseless data well conditi
 
 
 class Estimate(NamedTuple):
-    """A subject's curve is components @ a, where a has this mean and covariance factor @ factor'."""
+    """A subject's curve is components @ a; a has this mean, and covariance factor @ factor'."""
 
     components: Array  # (spline, component)
     mean: Array

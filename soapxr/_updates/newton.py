@@ -2,8 +2,8 @@
 
 EM needs hundreds of passes where noise is low. The same sums also give the exact gradient, and a
 sample of subjects gives the curvature, so a few Newton steps do instead. The local parameters are:
-each component's move orthogonal to all components, the change in the score mean, a triangular change
-in the score factor, and the relative change in the noise variance.
+each component's move orthogonal to all components, the change in the score mean, a triangular
+change in the score factor, and the relative change in the noise variance.
 """
 
 from typing import NamedTuple
@@ -94,11 +94,11 @@ class LocalModel:
     def distance(self, precision: Array) -> float:
         """How far the optimum is, in standard errors, all parameters taken together."""
         curvature, slope = self._system(precision)
-        return float(np.sqrt(max(slope @ _solve(curvature, slope), 0)))
+        return float(np.sqrt(max(float(slope @ _solve(curvature, slope)), 0)))
 
     def degrees_of_freedom(self, precision: Array) -> float:
         covariance = _inverse(self._system(precision)[0])
-        return float(self._freedom(precision, covariance).sum()) + len(self.slope) - self.moves
+        return float(self._freedom(precision, covariance).sum() + len(self.slope) - self.moves)
 
     def curve_covariance(self, precision: Array) -> Array:
         """The sampling covariance of the estimate's curves, one after another."""

@@ -1,0 +1,87 @@
+"""The manual's code, the examples and the benchmark script all run."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+import soapxr
+from _soapxr_cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=lambda p: p.name
+)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, code in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+            continue
+        for line in re.findall(r"^\$ soapxr (.*)", code, re.M):
+            result = CliRunner().invoke(main, line)
+            assert result.exit_code == 0, result.output
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_reference_names_everything_public(cohort, model):
+    text = (ROOT / "docs/api.md").read_text()
+    names = [
+        *soapxr.__all__,
+        *soapxr.datasets.__all__,
+        *inspect.signature(cohort.soap.fit).parameters,
+    ]
+    for thing in (model, model.plot, cohort.soap, cohort.soap.plot):
+        names += [name for name in dir(thing) if not name.startswith("_")]
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def output_of(script, *arguments, cwd):
+    line = [sys.executable, ROOT / script, *map(str, arguments)]
+    result = subprocess.run(line, cwd=cwd, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_demo(tmp_path):
+    assert "312 subjects" in output_of("examples/demo.py", cwd=tmp_path)
+    assert (tmp_path / "output/pbc.png").stat().st_size > 20_000
+
+
+def test_cluster_example(tmp_path):
+    assert "20,000 subjects" in output_of("examples/cluster.py", "--subjects", 20_000, cwd=tmp_path)
+
+
+def test_outcome_example(tmp_path):
+    found = re.search(r"trajectory: +(\S+)", output_of("examples/pbc_outcome.py", cwd=tmp_path))
+    assert float(found[1]) > 0.8
+
+
+def test_paper_examples(reference, tmp_path):
+    quick = ["--splits", 2, "--cv-folds", 2]
+    assert "pace" in output_of("examples/paper_cd4.py", reference / "cd4.csv", *quick, cwd=tmp_path)
+    assert len(list(tmp_path.glob("output/*.png"))) == 2
+    components = reference / "simulation_components.csv"
+    assert "IMSE" in output_of(
+        "examples/paper_simulation.py", components, "--runs", 1, cwd=tmp_path
+    )
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is measured through /proc")
+def test_benchmark_script(tmp_path):
+    table = output_of("benchmarks/run.py", "fit", "huge", "--million", 2000, cwd=tmp_path)
+    assert "3 components, error" in table

@@ -1,0 +1,35 @@
+"""The package as users get it, away from the checkout."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+FIT = """
+import sys, _soapxr_cli, soapxr
+assert soapxr.__file__.startswith(sys.argv[1]) and _soapxr_cli.__file__.startswith(sys.argv[1])
+assert soapxr.datasets.simulate(300).soap.fit().n_components == 3
+"""
+
+
+def pip(*arguments):
+    line = [sys.executable, "-m", "pip", *arguments, "--no-deps", "--no-build-isolation", "--quiet"]
+    subprocess.run(line, check=True)
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_an_installed_copy_fits(source, tmp_path):
+    if source == "wheel":
+        pip("wheel", ROOT, "--wheel-dir", tmp_path)
+        (package,) = tmp_path.glob("*.whl")
+    elif (ROOT / ".git").exists():
+        package = f"git+{ROOT.as_uri()}"
+    else:
+        pytest.skip("this copy is not a git checkout")
+    pip("install", package, "--target", site := tmp_path / "site")
+    assert (site / "soapxr/py.typed").exists()
+    environment = os.environ | {"PYTHONPATH": str(site)}
+    subprocess.run([sys.executable, "-c", FIT, site], cwd=tmp_path, env=environment, check=True)
