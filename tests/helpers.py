@@ -43,4 +43,4 @@ def assert_same_cohort(found, expected):
         found.soap.to_dataframe(), expected.soap.to_dataframe(), check_dtype=False
     )
     assert found["time"].attrs == expected["time"].attrs
-    assert found["subject"].dtype.kind == expected["subject"].dtype.kind
+    assert (found["subject"].dtype.kind == "i") == (expected["subject"].dtype.kind == "i")

@@ -120,6 +120,7 @@ AWKWARD = {
     "uncovered stretch": lambda t: t[~t["time"].between(0.3, 0.7)],
     "five visit times": lambda t: t.assign(time=(t["time"] * 4).round() / 4),
     "two visit times": lambda t: t.assign(time=t["time"].round()),
+    "data on a tenth of the domain": lambda t: t.assign(time=t["time"] / 10 + 0.2),
     "one subject": lambda t: t.assign(subject=0),
     "three rows": lambda t: t.iloc[[0, 30, 31]],
     "mostly baseline": lambda t: t.assign(time=t["time"].where(t["time"] > 0.9, 0)),
@@ -268,3 +269,9 @@ soapxr.from_lists([[0, 1, 2]] * 3, [[1, 2, 3], [2, 2, 5], [0, 1, 1]]).soap.fit()
 assert settings() == before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_domain_far_wider_than_the_data_costs_little(cohort, model):
+    wide, truth = cohort.soap.fit(domain=(-5, 20)), true_trajectories(cohort, GRID).values
+    errors = [np.mean((curves(m, cohort) - truth) ** 2) for m in (wide, model)]
+    assert errors[0] < 1.1 * errors[1]

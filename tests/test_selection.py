@@ -125,8 +125,9 @@ def test_cross_validate(cohort, table, holdout):
         cohort.soap.cross_validate(holdout="first")
 
 
-def test_gross_errors_buy_no_components():
-    ds = simulate(1000).compute()
+@pytest.mark.parametrize("seed", range(4))
+def test_gross_errors_buy_no_components(seed):
+    ds = simulate(1000, seed).compute()
     ds["value"] = ds["value"] * np.where(np.arange(ds.sizes["obs"]) % 100 == 0, 10, 1)
     model = ds.soap.fit()
     assert (model.n_components, model.n_basis, model.n_observations) == (3, 10, ds.sizes["obs"])

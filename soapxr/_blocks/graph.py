@@ -88,6 +88,7 @@ class Blocks:
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.attrs, n_rows = ds[name].attrs, ds.sizes["obs"]
         self.layout = Layout(name, n_rows, _stored_chunk(ds["time"]), _stored_chunk(ds[name]))
+        self.spans: list[Span]
         self.most_subjects = most_subjects or SUBJECTS_PER_CHUNK
         rows = [_data(ds, key) for key in ("row_owner", "time", name)]
         self.lazy = any(isinstance(data, da.Array) for data in rows)
@@ -110,7 +111,7 @@ class Blocks:
             spans = self._spans(start[self.order], size[self.order], target)
         if spans is None:
             raise SoapError(f"row_size is inconsistent: subjects' observations overlap. {REBUILD}")
-        self.spans: list[Span] = spans
+        self.spans = spans
         self.n_subjects = spans[-1].last
 
     def _spans(self, start: Any, size: Any, target: int) -> list[Span] | None:

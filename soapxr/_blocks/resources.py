@@ -18,9 +18,10 @@ WORKING_BYTES = 500  # to allow per observation of a block in progress, with amp
 
 
 def active_client() -> Any:
+    if (distributed := sys.modules.get("distributed")) is None:  # asking Dask would import it
+        return None
     owner = getattr(get_scheduler(), "__self__", None)
-    distributed = sys.modules.get("distributed")
-    return owner if distributed and isinstance(owner, distributed.Client) else None
+    return owner if isinstance(owner, distributed.Client) else None
 
 
 def _workers(client: Any) -> list[tuple[int, float]]:

@@ -30,13 +30,16 @@ def finish(blocks: Blocks, survey: Survey, run: Run, options: Options, detail: A
         local = shrinkage.moments_given(sample, basis, components, survey.n_subjects)
         precision = smoothing * survey.n_values / local.estimate.noise
         score_mean, noise = sums.moments[0, 1:] / sums.n_subjects, sums.loss
-        axes = np.eye(len(smoothing))  # the paper's order is the order of fitting
+        estimate, axes = (
+            local.estimate,
+            np.eye(len(smoothing)),
+        )  # the paper's order is the order of fitting
     else:
         local, precision = detail, state.precision
-        score_mean, noise = local.estimate.mean, local.estimate.noise
+        estimate = local.estimate.restated(*basis.orthonormalise(local.estimate.components))
+        score_mean, noise = estimate.mean, estimate.noise
         smoothing = precision * noise / survey.n_values if run.smoothing is None else run.smoothing
-        axes = np.linalg.svd(local.estimate.mixing)[0]
-    estimate = local.estimate
+        axes = np.linalg.svd(estimate.mixing)[0]
     axes = axes * signs(basis, estimate.components @ axes)
 
     predictor, compared = Predictor.of(estimate), list(run.compared)

@@ -52,7 +52,7 @@ def iterate(
         if fall < 0 and stride > 1:
             state = replace(state, damping=1.0)
             continue
-        error = max(sums.loss, EXACT) * np.sqrt(2 / sums.n_observations)
+        error = max(objective, EXACT) * np.sqrt(2 / sums.n_observations)
         # Halving the last distance means that one short step alone cannot end the fit.
         distance = float(np.fmax(HORIZON * fall / error, min(state.distance, 1) / 2))
         state = replace(

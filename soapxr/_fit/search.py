@@ -22,7 +22,7 @@ PILOT_RANK = 8
 TOLERANCE = 0.5  # standard errors: enough to rank candidates
 PASSES = 40
 GROSS = 9.0  # median absolute residuals, or six normal standard deviations
-MOST_GROSS = 0.03  # of the values; more than this is a feature of the data
+MOST_GROSS = 0.03  # of the values in one round; more than this is a feature of the data
 
 
 class Search:
@@ -61,12 +61,10 @@ class Search:
             else sorted({max(min(s, self.distinct), least) for s in BASIS_SIZES})
         )
         bases = [Basis.spanning(self.sample.time, s, self.domain, self.scale) for s in sizes]
-        gross = self._gross_errors(bases[0])
-        if not gross.any():
-            return self._grow(bases)
-        clean = self.sample.keep(~gross)
-        clean = clean.take(np.flatnonzero(clean.counts))
-        best, tried, rows = Search(clean, self.domain, self.scale, self.options)._grow(bases)
+        clean = self._cleaned(bases[0])._cleaned(bases[0])  # the largest errors hide smaller ones
+        best, tried, rows = clean._grow(bases)
+        if clean is self:
+            return best, tried, rows
         # They return for the fit itself, under the smoothing chosen without them.
         state = replace(best.trace[-1], steps=shrinkage.ADAPTIVE_STEPS)
         return self._fit(best.basis, Information(self.sample, best.basis), state, None), tried, rows
@@ -91,11 +89,17 @@ class Search:
             self._pilots[basis] = shrinkage.pilot(self.sample, basis, rank)
         return self._pilots[basis]
 
-    def _gross_errors(self, basis: Basis) -> Array:
+    def _cleaned(self, basis: Basis) -> "Search":
+        """This search, or one without the values that lie grossly far from their prediction."""
         predicted, deviation = Predictor.of(self._pilot(basis)).held_out(basis, *self.sample[:3])
         sizes = np.abs(self.sample.value - predicted) / deviation
         typical, high = np.quantile(sizes, [0.5, 1 - MOST_GROSS], method="higher")
-        return np.asarray(sizes > max(GROSS * typical, high))
+        if not (gross := sizes > max(GROSS * typical, high)).any():
+            return self
+        clean = self.sample.keep(~gross)
+        return Search(
+            clean.take(np.flatnonzero(clean.counts)), self.domain, self.scale, self.options
+        )
 
     def _fit(
         self, basis: Basis, information: Information, state: State, smoothing: Array | None

@@ -17,8 +17,10 @@ from soapxr._updates.newton import LocalModel
 
 PILOT_STEPS = 10
 ROUGH_START = 1e-3  # precision per unit of a score's second moment: little smoothing
-# After so many steps the components' order and smoothing stay as they are. Near ties would make the
-# order cycle, and the smoothing creeps on long after the fit has stopped gaining from it.
+# After so many steps the components are no longer rescaled or re-sorted, nor the smoothing tuned.
+# Each of those changes the objective a little, and can go on doing so long after the fit has
+# stopped
+# gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
 
 
@@ -73,15 +75,21 @@ def iterate(
         objective, distance = sums.deviance + local.penalty(precision), local.distance(precision)
         step = local.step(precision, damping)
         rounding = 1e-13 * sums.n_observations / np.sqrt(estimate.noise)
-        converged = distance < tolerance or step.expected_fall < max(rounding, 1e-4 * tolerance**2)
+        # Late on, a bold step that gains nothing means a ridge along which the data do not care.
+        negligible = tolerance**2 * (1 if not adaptive and damping < 0.01 else 1e-4)
+        converged = distance < tolerance or step.expected_fall < max(rounding, negligible)
         report = replace(state, objective=objective / sums.n_observations, distance=distance)
         if converged:
             yield replace(report, precision=precision, converged=True), local
             return
         yield replace(report, converged=False), local
 
-        settle = Estimate.principal if adaptive else Estimate.orthonormal
-        trial = settle(step.estimate, basis)
+        trial = step.estimate
+        trial = (
+            trial.principal(basis)
+            if adaptive
+            else trial.transformed(trial.components, np.eye(trial.rank))
+        )
         trial_sums = shrinkage_sums(reduce, basis, trial, normal=False)
         gain = (objective - trial_sums.deviance - step.penalty) / step.expected_fall
         if gain > 0:

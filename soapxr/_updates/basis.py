@@ -43,12 +43,18 @@ class Basis:
     @classmethod
     def spanning(cls, times: Array, size: int, domain: tuple[float, float], scale: float) -> Basis:
         """`size` splines with knots near the quantiles of `times`."""
-        even = np.linspace(0, 1, size - 2)
-        quantiles = (np.quantile(times, even) - domain[0]) / (domain[1] - domain[0])
-        breaks = (1 - UNIFORM_SHARE) * quantiles + UNIFORM_SHARE * even
+        positions = (times - domain[0]) / (domain[1] - domain[0])
+        first, last = positions.min(), positions.max()
+        # A long empty stretch at either end gets a span of its own, and no more.
+        before, after = (int(size > 6 and gap > (last - first) / 4) for gap in (first, 1 - last))
+        even = np.linspace(0, 1, size - 2 - before - after)
+        breaks = (1 - UNIFORM_SHARE) * np.quantile(positions, even)
+        breaks += UNIFORM_SHARE * (first + even * (last - first))
         # Not 0.5: round-number times would sit on the tie, and rounding error would pick the side.
-        cells = np.floor(breaks * CELLS + 0.4937)
+        cells = np.pad(np.floor(breaks * CELLS + 0.4937), (before, after))
         cells[[0, -1]] = 0, CELLS
+        least = np.arange(len(cells))  # no two knots may share a cell
+        cells = np.minimum(np.maximum.accumulate(cells - least), CELLS - least[-1]) + least
         return cls(cells, domain, scale)
 
     def at(self, position: Array, derivative: int = 0) -> Array:

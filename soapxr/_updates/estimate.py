@@ -35,18 +35,16 @@ class Estimate(NamedTuple):
         return np.asarray(self.components @ self.mixing)
 
     def transformed(self, components: Array, change: Array) -> Estimate:
-        """The model in other components, whose scores are change @ a."""
+        """The model in other components, whose scores are change @ a, with a new z."""
         axes, spread, _ = np.linalg.svd(change @ self.factor, full_matrices=False)
         return Estimate(components, change @ self.mean, axes * spread, self.noise)
 
-    def rotated(self, axes: Array) -> Estimate:
-        """The same curves, and the same z, with the components turned."""
-        return Estimate(
-            self.components @ axes, axes.T @ self.mean, axes.T @ self.factor, self.noise
-        )
+    def restated(self, components: Array, change: Array) -> Estimate:
+        """As `transformed`, but z keeps its meaning."""
+        return Estimate(components, change @ self.mean, change @ self.factor, self.noise)
 
-    def orthonormal(self, basis: Basis) -> Estimate:
-        return self.transformed(*basis.orthonormalise(self.components))
+    def rotated(self, axes: Array) -> Estimate:
+        return self.restated(self.components @ axes, axes.T)
 
     def principal(self, basis: Basis, rank: int | None = None) -> Estimate:
         """The same model in the leading eigenfunctions of the curves' second moment."""
