@@ -69,7 +69,7 @@ def forecast(ds, seed, methods=(*FITS, "pace")):
 
 def draw(ds, method, path):
     model = ds.soap.fit(method=method, n_components=3)
-    figure, axes = plt.subplots(2, 3, figsize=(12, 7), layout="constrained")
+    figure, axes = plt.subplots(2, 3, figsize=(15, 8), layout="constrained")
     figure.suptitle(f"CD4, {method}, three components")
     model.plot.components(ax=axes[0, 0])
     model.plot.modes(ax=axes[1, 0])

@@ -263,7 +263,7 @@ def _data(ds: xr.Dataset, name: str) -> Any:
         return None
     variable = ds.variables[name]
     # A store opened without Dask: reading .data would pull all of it onto the driver.
-    if not variable.chunks and not variable._in_memory:
+    if not variable.chunks and not getattr(variable, "_in_memory", True):
         variable = variable.chunk(ROWS_PER_CHUNK)
     return variable.data
 
@@ -280,7 +280,9 @@ def _reading() -> Iterator[None]:
         yield
     except Exception as error:
         files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
-        if not any("/zarr/" in file.replace("\\", "/") for file in files):
+        if isinstance(error, SoapError) or not any(
+            "/zarr/" in file.replace("\\", "/") for file in files
+        ):
             raise
         raise SoapError(
             f"The cohort's store could not be read; a chunk may be corrupt ({error}). "

@@ -65,7 +65,14 @@ def legend(ax: Any, columns: int = 1) -> None:
     rows = -(-len(ax.get_legend_handles_labels()[1]) // columns)
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.075 * rows * (high - low))
-    ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper center")
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        loc="upper center",
+        columnspacing=1,
+        handletextpad=0.4,
+    )
 
 
 def share(shown: int, total: int) -> str:
