@@ -271,7 +271,24 @@ assert settings() == before
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
-def test_a_domain_far_wider_than_the_data_costs_little(cohort, model):
-    wide, truth = cohort.soap.fit(domain=(-5, 20)), true_trajectories(cohort, GRID).values
-    errors = [np.mean((curves(m, cohort) - truth) ** 2) for m in (wide, model)]
-    assert errors[0] < 1.1 * errors[1]
+@pytest.mark.parametrize("seed", range(3))
+def test_a_wide_domain_or_a_stray_time_costs_little(seed):
+    ds = simulate(400, seed=seed).compute()
+    stray = ds.soap.to_dataframe()
+    stray.loc[0, "time"] = 50
+    models = ds.soap.fit(domain=(0, 1)), ds.soap.fit(domain=(-5, 20)), fit(stray, domain=(0, 50))[0]
+    truth = true_trajectories(ds, GRID).values
+    plain, *others = (np.mean((curves(m, ds) - truth) ** 2) for m in models)
+    assert max(others) < 1.1 * plain
+
+
+def test_curves_are_level_far_from_the_data(cohort, method, tmp_path):
+    cohort.soap.fit(method=method, domain=(-5, 20)).save(tmp_path / "m.zarr")
+    model = soapxr.load_model(tmp_path / "m.zarr")
+    assert model.domain == (-5, 20)
+    assert "level outside -0.2" in repr(model)
+    fine = np.linspace(-5, 20, 50_001)
+    values = model.components(fine).values
+    assert_allclose(np.trapezoid(values[:, None] * values, fine), np.eye(len(values)), atol=1e-5)
+    assert np.ptp(model.mean([1.3, 7, 20]).values) == 0
+    assert list(model.mean([-5, -0.3, 0.5, 1.3, 20], derivative=1) != 0) == [0, 0, 1, 0, 0]

@@ -38,7 +38,7 @@ class Checkpoint:
     def save(self, run: Run) -> None:
         body = {
             "identity": self.identity,
-            "basis": [run.basis.cells, run.basis.domain, run.basis.scale],
+            "basis": [run.basis.cells, run.basis.support, run.basis.scale],
             "state": asdict(run.state),
             "smoothing": run.smoothing,
             "compared": run.compared,

@@ -41,7 +41,7 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options) -> Fitted:
                 if checkpoint:
                     checkpoint.save(run)
             detail = _pass_over(blocks, survey, run, options, checkpoint, report)
-            fitted = finish(blocks, survey, run, options, detail)
+            fitted = finish(blocks, survey, domain, run, options, detail)
     if not fitted.converged:
         warn(
             f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "

@@ -20,23 +20,29 @@ from soapxr._updates.estimate import signs
 from soapxr._updates.predictor import Predictor
 
 
-def finish(blocks: Blocks, survey: Survey, run: Run, options: Options, detail: Any) -> Fitted:
+def finish(
+    blocks: Blocks,
+    survey: Survey,
+    domain: tuple[float, float],
+    run: Run,
+    options: Options,
+    detail: Any,
+) -> Fitted:
     """`detail` is the last local model of a shrinkage fit; least squares builds its own."""
     basis, state, sample = run.basis, run.state, survey.sample
     by_least_squares = options.method == "least_squares"
     if by_least_squares:
         components, smoothing = state.estimate.components, state.precision
-        sums = least_squares_sums(blocks, basis, components, options.score_rule == "literal")
         local = shrinkage.moments_given(sample, basis, components, survey.n_subjects)
         precision = smoothing * survey.n_values / local.estimate.noise
+        estimate = local.estimate.restated(*basis.orthonormalise(components, domain))
+        literal = options.score_rule == "literal"
+        sums = least_squares_sums(blocks, basis, estimate.components, literal)
         score_mean, noise = sums.moments[0, 1:] / sums.n_subjects, sums.loss
-        estimate, axes = (
-            local.estimate,
-            np.eye(len(smoothing)),
-        )  # the paper's order is the order of fitting
+        axes = np.eye(estimate.rank)  # the paper's order is the order of fitting
     else:
         local, precision = detail, state.precision
-        estimate = local.estimate.restated(*basis.orthonormalise(local.estimate.components))
+        estimate = local.estimate.restated(*basis.orthonormalise(local.estimate.components, domain))
         score_mean, noise = estimate.mean, estimate.noise
         smoothing = precision * noise / survey.n_values if run.smoothing is None else run.smoothing
         axes = np.linalg.svd(estimate.mixing)[0]
@@ -56,6 +62,7 @@ def finish(blocks: Blocks, survey: Survey, run: Run, options: Options, detail: A
             key: str(blocks.attrs[key]) for key in ("long_name", "units") if key in blocks.attrs
         },
         time_scale=blocks.time_scale,
+        domain=domain,
         basis=basis,
         estimate=estimate.rotated(axes),
         score_mean=axes.T @ score_mean,

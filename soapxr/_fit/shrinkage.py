@@ -19,8 +19,7 @@ PILOT_STEPS = 10
 ROUGH_START = 1e-3  # precision per unit of a score's second moment: little smoothing
 # After so many steps the components are no longer rescaled or re-sorted, nor the smoothing tuned.
 # Each of those changes the objective a little, and can go on doing so long after the fit has
-# stopped
-# gaining. From then on one objective falls at every step.
+# stopped gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
 
 

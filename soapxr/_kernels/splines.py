@@ -8,7 +8,7 @@ from soapxr._types import Array
 
 @inline
 def locate(time: float, origin: float, rate: float, table: Array, left: Array) -> tuple[int, float]:
-    """The span of a time, clamped to the domain, and the distance from that span's left knot."""
+    """The span of a time, clamped to the support, and the distance from that span's left knot."""
     position = min(max((time - origin) * rate, 0.0), 1.0)
     span = table[np.uint32(np.int32(position * (len(table) - 1)))]
     return span, position - left[span]

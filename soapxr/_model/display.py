@@ -8,21 +8,29 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 if TYPE_CHECKING:
+    from soapxr._cohort.timescale import TimeScale
     from soapxr._model.model import SoapModel
 
 
-def _facts(model: SoapModel) -> dict[str, str]:
-    start, end = (
-        f"{end:g}" if isinstance(end, float) else np.datetime_as_string(end, "D")
-        for end in model.domain
+def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
+    return " to ".join(
+        np.datetime_as_string(end, "D") if scale.calendar else f"{end:g}"
+        for end in scale.times(ends)
     )
+
+
+def _facts(model: SoapModel) -> dict[str, str]:
+    fitted, scale = model._fitted, model._fitted.time_scale
+    domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
+    if fitted.basis.support != fitted.domain:
+        domain += f"; curves are level outside {_stretch(scale, fitted.basis.support)}"
     shares = ", ".join(f"{share:.1%}" for share in model.variance_explained()["share"].values)
     skipped = f" ({model.n_missing:,} missing, skipped)" if model.n_missing else ""
     local = model.residual_correlation
     outcome = "converged" if model.converged else "NOT converged"
     return {
         "data": f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}",
-        "domain": f"{start} to {end}, {model._fitted.time_scale.label}",
+        "domain": domain,
         "components": f"{model.n_components}, on {model.n_basis} cubic B-splines",
         "variance": f"{shares} (centred components)",
         "noise sd": f"{model.noise_variance**0.5:.4g}",

@@ -19,7 +19,8 @@ class Domain:
     def __init__(self, fitted: Fitted, outside: str) -> None:
         check_choice("outside", outside, ("clamp", "nan", "error"))
         self.outside, self.call = outside, uuid.uuid4().hex
-        (low, high), slack = fitted.basis.domain, 1e-6 * fitted.basis.length
+        low, high = fitted.domain
+        slack = 1e-6 * (high - low)
         self.low, self.high = low - slack, high + slack
         self.ends = "{} to {}".format(*fitted.time_scale.times([low, high]))
 

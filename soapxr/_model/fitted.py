@@ -21,6 +21,7 @@ class Fitted:
     variable: str
     labels: dict[str, str]  # the variable's long_name and units, where it had them
     time_scale: TimeScale
+    domain: tuple[float, float]  # contains the basis's support
     basis: Basis
     estimate: Estimate  # for least squares, the moments that best go with its components
     score_mean: Array  # these two by the method's own definition

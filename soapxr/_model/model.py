@@ -64,7 +64,7 @@ class SoapModel:
     @property
     def domain(self) -> tuple[Any, Any]:
         """The first and last time covered."""
-        start, end = self._fitted.time_scale.times(self._fitted.basis.domain)
+        start, end = self._fitted.time_scale.times(self._fitted.domain)
         return (start, end) if self._fitted.time_scale.calendar else (float(start), float(end))
 
     @property
@@ -279,10 +279,13 @@ class SoapModel:
         """The basis at the times, scaled to the user's units; and the times as a coordinate."""
         basis, scale = self._fitted.basis, self._fitted.time_scale
         derivative = check_integer("derivative", derivative, 0, 3)
-        numbers = np.linspace(*basis.domain, GRID_POINTS) if times is None else scale.numbers(times)
+        ends = self._fitted.domain
+        numbers = np.linspace(*ends, GRID_POINTS) if times is None else scale.numbers(times)
         splines = (
             basis.at(basis.position(numbers), derivative) * basis.scale / basis.length**derivative
         )
+        if derivative:  # curves are level between the support and the domain's ends
+            splines[np.clip(numbers, *ends) != np.clip(numbers, *basis.support)] = 0
         splines[~domain.usable(numbers)] = np.nan
         return splines, {"time": ("time", scale.times(numbers), scale.attrs)}
 

@@ -37,7 +37,8 @@ def save(fitted: Fitted, path: PathLike, overwrite: bool) -> None:
     estimate, basis = fitted.estimate, fitted.basis
     settings = {name: getattr(fitted, name) for name in _SETTINGS} | {
         "time_scale": asdict(fitted.time_scale),
-        "domain": list(basis.domain),
+        "domain": list(fitted.domain),
+        "support": list(basis.support),
         "scale": basis.scale,
         "moment_noise": float(estimate.noise),
         "residual": [float(number) for number in fitted.predictor[1:]],
@@ -89,7 +90,8 @@ def load(path: PathLike) -> Fitted:
         **{name: settings[name] for name in _SETTINGS},
         **{name: arrays[name] for name in _ARRAYS},
         time_scale=TimeScale(**settings["time_scale"]),
-        basis=Basis(arrays["knots"], tuple(settings["domain"]), settings["scale"]),
+        domain=tuple(settings["domain"]),
+        basis=Basis(arrays["knots"], tuple(settings["support"]), settings["scale"]),
         estimate=Estimate(
             arrays["components"], arrays["mean"], arrays["factor"], settings["moment_noise"]
         ),

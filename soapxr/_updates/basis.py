@@ -1,7 +1,8 @@
-"""Cubic B-splines over the domain, and the units in which the fit works.
+"""Cubic B-splines, and the units in which the fit works.
 
-Inside the fit, time runs over [0, 1] and values are divided by `scale`, so no result depends on the
-user's units.
+The splines span their `support`, and keep their end values beyond it. Inside the fit, time runs
+over [0, 1] on the support and values are divided by `scale`, so no result depends on the user's
+units.
 """
 
 from __future__ import annotations
@@ -16,6 +17,8 @@ from soapxr._types import Array
 
 CELLS = 1024  # knots sit on this grid, so that kernels find a time's span with one table look-up
 UNIFORM_SHARE = 0.25  # pull of quantile knots toward even spacing; keeps tied times' knots apart
+STRAY_SHARE = 0.001  # of the times at either end, which do not count toward their range
+MARGIN = 0.25  # of that range: how far the splines may reach beyond it
 
 
 class Locator(NamedTuple):
@@ -27,42 +30,53 @@ class Locator(NamedTuple):
     left: Array
 
 
+def _support(times: Array, domain: tuple[float, float]) -> tuple[float, float]:
+    """The part of the domain near the times.
+
+    Given a long empty stretch, a component would move its norm there to escape the penalty.
+    """
+    first = float(np.quantile(times, STRAY_SHARE, method="lower"))
+    last = float(np.quantile(times, 1 - STRAY_SHARE, method="higher"))
+    margin = MARGIN * (last - first) or np.inf
+    return max(domain[0], first - margin), min(domain[1], last + margin)
+
+
 class Basis:
-    def __init__(self, cells: Array, domain: tuple[float, float], scale: float) -> None:
+    def __init__(self, cells: Array, support: tuple[float, float], scale: float) -> None:
         self.cells = np.asarray(cells, dtype=np.int64)
-        self.domain, self.scale = domain, scale
-        self.length = domain[1] - domain[0]
+        self.support, self.scale = support, scale
+        self.length = support[1] - support[0]
         self.breaks = self.cells / CELLS
         self.size = len(self.cells) + 2
         self._splines = BSpline(np.pad(self.breaks, 3, mode="edge"), np.eye(self.size), 3)
         table = np.searchsorted(self.cells[1:-1], np.arange(CELLS + 1), side="right")
         self.locator = Locator(
-            float(domain[0]), 1 / self.length, table.astype(np.uint8), self.breaks[:-1].copy()
+            float(support[0]), 1 / self.length, table.astype(np.uint8), self.breaks[:-1].copy()
         )
 
     @classmethod
     def spanning(cls, times: Array, size: int, domain: tuple[float, float], scale: float) -> Basis:
         """`size` splines with knots near the quantiles of `times`."""
-        positions = (times - domain[0]) / (domain[1] - domain[0])
-        first, last = positions.min(), positions.max()
-        # A long empty stretch at either end gets a span of its own, and no more.
-        before, after = (int(size > 6 and gap > (last - first) / 4) for gap in (first, 1 - last))
-        even = np.linspace(0, 1, size - 2 - before - after)
+        start, end = support = _support(times, domain)
+        positions, even = (
+            np.clip((times - start) / (end - start), 0, 1),
+            np.linspace(0, 1, size - 2),
+        )
         breaks = (1 - UNIFORM_SHARE) * np.quantile(positions, even)
-        breaks += UNIFORM_SHARE * (first + even * (last - first))
+        breaks += UNIFORM_SHARE * (positions.min() + even * np.ptp(positions))
         # Not 0.5: round-number times would sit on the tie, and rounding error would pick the side.
-        cells = np.pad(np.floor(breaks * CELLS + 0.4937), (before, after))
+        cells = np.floor(breaks * CELLS + 0.4937)
         cells[[0, -1]] = 0, CELLS
         least = np.arange(len(cells))  # no two knots may share a cell
         cells = np.minimum(np.maximum.accumulate(cells - least), CELLS - least[-1]) + least
-        return cls(cells, domain, scale)
+        return cls(cells, support, scale)
 
     def at(self, position: Array, derivative: int = 0) -> Array:
         """The splines at positions in [0, 1]: (position, spline)."""
         return np.asarray(self._splines(position, nu=derivative))
 
     def position(self, times: Array) -> Array:
-        return np.asarray(np.clip((times - self.domain[0]) / self.length, 0, 1))
+        return np.asarray(np.clip((times - self.support[0]) / self.length, 0, 1))
 
     def evaluate(self, times: Array, coefficients: Array) -> Array:
         """Curves, given as columns of coefficients, at the user's times: (time, curve)."""
@@ -130,11 +144,22 @@ class Basis:
         modes[:, 0], modes[:, 1] = 1, (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
         return self.orthonormalise(modes[:, :count])[0]
 
-    def orthonormalise(self, coefficients: Array) -> tuple[Array, Array]:
-        """Q and R with coefficients = Q R, R's diagonal not negative; safe if curves collapse."""
-        q, r = np.linalg.qr(self.gram_root @ coefficients)
+    def orthonormalise(
+        self, coefficients: Array, domain: tuple[float, float] | None = None
+    ) -> tuple[Array, Array]:
+        """Q and R with coefficients = Q R, R's diagonal not negative; safe if curves collapse.
+
+        Q is orthonormal over the support, or over a `domain` that contains it.
+        """
+        root, inverse = self.gram_root, self.gram_root_inverse
+        if domain is not None:
+            beyond = np.abs(np.subtract(domain, self.support)) / self.length
+            ends = np.sqrt(beyond)[:, None] * self.at(np.array([0.0, 1.0]))
+            root = np.asarray(np.linalg.qr(np.vstack([root, ends]), mode="r"))
+            inverse = np.linalg.inv(root)
+        q, r = np.linalg.qr(root @ coefficients)
         signs = np.where(np.diag(r) < 0, -1.0, 1.0)
-        return self.gram_root_inverse @ (q * signs), r * signs[:, None]
+        return inverse @ (q * signs), r * signs[:, None]
 
     def complement(self, coefficients: Array) -> Array:
         """Orthonormal curves that span everything orthogonal to the given ones."""

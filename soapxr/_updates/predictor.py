@@ -13,7 +13,7 @@ class Predictor(NamedTuple):
     curves: Array  # (spline, 1 + rank): the mean, then the loadings
     noise: float
     local: float = 0.0  # the short-range residual's variance
-    reach: float = 1.0  # the share of the domain over which its correlation falls to 1 / e
+    reach: float = 1.0  # the share of the support over which its correlation falls to 1 / e
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Predictor":
