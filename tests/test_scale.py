@@ -57,9 +57,8 @@ def test_memory_zarr_threads_and_cluster_agree(client, method, tmp_path):
     ds = soapxr.from_dataframe(
         pd.concat([simulate(300, n_observations=(5, 11)).soap.to_dataframe(), long])
     )
-    ds.chunk(obs=200, subject=70).to_zarr(
-        tmp_path / "cut.zarr"
-    )  # the long subject spans three chunks
+    # The long subject spans three chunks.
+    ds.chunk(obs=200, subject=70).to_zarr(tmp_path / "cut.zarr")
     lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method}
     with dask.config.set(scheduler="threads"):
         expected = curves(ds.soap.fit(**options | {"block_size": None}), ds)

@@ -168,9 +168,8 @@ def _write_range(spec: Spec, rows: pd.DataFrame, folder: Path) -> _Part:
 
 
 def _load(file: Path, shift: int, dtype: Any) -> Any:
-    array = np.load(file, allow_pickle=True).astype(
-        dtype, copy=False
-    )  # our own scratch, ids as text
+    # Text ids are pickled; the file is our own scratch.
+    array = np.load(file, allow_pickle=True).astype(dtype, copy=False)
     return np.where(array == NO_ROWS, array, array + shift) if shift else array
 
 
