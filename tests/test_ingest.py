@@ -175,3 +175,25 @@ def test_omop(tmp_path, target):
     ds = soapxr.read_omop(*files, person=tmp_path / "person.csv", inexact="drop", **target)
     assert_allclose(ds.soap.to_dataframe(), [[1, 60, 6.5], [2, 40, 7]])
     assert ds["time"].attrs == {"time_unit": "years", "time_origin": "birth"}
+
+
+OMOP_HEADER = (
+    "person_id,measurement_concept_id,measurement_date,value_as_number,"
+    "operator_concept_id,unit_concept_id,unit_source_value\n"
+)
+
+
+@pytest.mark.parametrize(
+    ("rest", "cause"),
+    [
+        ("4171756.0,8554.0,", "1 results are inexact"),
+        ("<,8554,", "row 3: '<' in column 'operator_concept_id' is no concept id"),
+        (",0.0,mmol/mol", r"8554 \(1 rows\), mmol/mol"),
+        ("NULL,NULL,mmol/mol", r"8554 \(1 rows\), mmol/mol"),
+    ],
+)
+def test_omop_concept_ids_as_exports_spell_them(tmp_path, rest, cause):
+    rows = f"1,3004410,2020-01-01,6,,8554,%\n1,3004410.0,2021-01-01,4,{rest}\n"
+    (tmp_path / "m.csv").write_text(OMOP_HEADER + rows)
+    with refused(cause):
+        soapxr.read_omop(tmp_path / "m.csv", 3004410)

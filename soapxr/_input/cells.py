@@ -62,6 +62,17 @@ def matching(text: pd.Series, pattern: str) -> pd.Series:
     return text.str.fullmatch(pattern).astype(bool)
 
 
+def read_concepts(column: pd.Series, name: object, source: str) -> pd.Series:
+    """Concept ids as digits, empty where missing. A column with gaps is often saved as floats."""
+    text = present_text(column, []).str.replace(r"[.,]0+$", "", regex=True)
+    if (other := text[~matching(text, r"-?\d+")]).size:
+        raise SoapError(
+            f"{source}, row {other.index[0]}: {other.iloc[0]!r} in column {name!r} is no concept "
+            "id. Export concept ids as whole numbers."
+        )
+    return text.reindex(column.index, fill_value="")
+
+
 def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
     """Integers (nullable) where that loses nothing, else text. Only an empty id is missing."""
     column = plain(column)
@@ -71,8 +82,7 @@ def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
         if (known.abs() >= exact).any():
             raise SoapError(
                 f"{source} holds ids such as {known.abs().max():.0f} as floating-point numbers, "
-                "too "
-                "large to be exact. Store the ids as text or integers."
+                "too large to be exact. Store the ids as text or integers."
             )
         return (
             column.astype("Int64") if (known == known.round()).all() else column.astype("Float64")

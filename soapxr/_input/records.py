@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._errors import SoapError, check_choice, listing
-from soapxr._input.cells import as_text, matching
+from soapxr._input.cells import matching
 from soapxr._input.dates import in_zone
 from soapxr._input.formats import open_file
 from soapxr._input.ingest import to_store
@@ -26,7 +26,7 @@ from soapxr._input.screen import Reader, noted, screen
 from soapxr._input.spec import Field, ReadOptions, Spec, as_list
 from soapxr._input.streams import expand, is_folder
 from soapxr._input.tables import Source, in_memory
-from soapxr._input.typed import Unreadable, typed_batches
+from soapxr._input.typed import Unreadable, read_labels, typed_batches
 from soapxr._types import PathLike
 
 MEDS_BIRTH = "MEDS_BIRTH"
@@ -42,11 +42,11 @@ OMOP = {
     "subject": Field("person_id", "id"),
     "date": Field("measurement_date", "time"),
     "time": Field("measurement_datetime", "time", True),
-    "code": Field("measurement_concept_id", "text"),
+    "code": Field("measurement_concept_id", "concept"),
     "value": Field("value_as_number", "number"),
     "written": Field("value_source_value", "text", True),
-    "operator": Field("operator_concept_id", "text", True),
-    "unit": Field("unit_concept_id", "text", True),
+    "operator": Field("operator_concept_id", "concept", True),
+    "unit": Field("unit_concept_id", "concept", True),
     "source_unit": Field("unit_source_value", "text", True),
 }
 PERSON = {
@@ -132,8 +132,9 @@ def _events(
 
     def chosen() -> Iterator[pd.DataFrame]:
         for batch in table.batches():
-            codes, distinct = pd.factorize(batch["code"], use_na_sentinel=False)
-            yield batch[as_text(pd.Series(distinct)).isin(wanted).to_numpy()[codes]]
+            distinct = batch["code"].drop_duplicates()
+            is_wanted = read_labels(distinct, fields["code"], table.name).isin(wanted)
+            yield batch[batch["code"].isin(distinct[is_wanted])]
 
     for batch, unreadable in typed_batches(table._replace(batches=chosen), fields, spec):
         born = batch["code"] == MEDS_BIRTH

@@ -96,7 +96,7 @@ class Spec:
 
 class Field(NamedTuple):
     column: Hashable
-    role: str  # "id", "time", "number", "text", or "any" for numbers if it holds only numbers
+    role: str  # "id", "time", "number", "text", "concept", or "any": numbers if all cells are
     optional: bool = False
 
 

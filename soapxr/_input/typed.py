@@ -11,13 +11,18 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells import as_text, is_text, plain, present_text, read_ids
+from soapxr._input.cells import as_text, is_text, plain, present_text, read_concepts, read_ids
 from soapxr._input.dates import DateClues, in_zone, parse_dates
 from soapxr._input.numbers import NumberClues, parse_numbers
 from soapxr._input.spec import Field, Spec, Table
 
 Parser = Callable[[pd.Series], pd.Series]
 Unreadable = dict[str, pd.Series]  # by field, the cells that hold something else
+LABELS = ("text", "concept")
+
+
+def read_labels(column: pd.Series, field: Field, source: str) -> pd.Series:
+    return as_text(column) if field.role == "text" else read_concepts(column, field.column, source)
 
 
 def typed_batches(
@@ -31,8 +36,8 @@ def typed_batches(
             if role == "id":
                 columns[name] = read_ids(column, table.untyped, table.name)
                 continue
-            if role == "text":
-                columns[name] = as_text(column)
+            if role in LABELS:
+                columns[name] = read_labels(column, fields[name], table.name)
                 continue
             if _is_written(column, role, spec):
                 given = present_text(column, spec.missing)
@@ -77,7 +82,7 @@ def _parsers(table: Table, fields: dict[str, Field], spec: Spec) -> dict[str, Pa
     numbers: dict[str, NumberClues] = {}
     dates: dict[str, DateClues] = {}
     for batch in table.batches():
-        names = [name for name in batch.columns if fields[name].role not in ("id", "text")]
+        names = [name for name in batch.columns if fields[name].role not in ("id", *LABELS)]
         written = [n for n in names if _is_written(plain(batch[n]), fields[n].role, spec)]
         for name in written:
             text = present_text(plain(batch[name]), spec.missing)
