@@ -64,13 +64,15 @@ def matching(text: pd.Series, pattern: str) -> pd.Series:
 
 def read_concepts(column: pd.Series, name: object, source: str) -> pd.Series:
     """Concept ids as digits, empty where missing. A column with gaps is often saved as floats."""
-    text = present_text(column, []).str.replace(r"[.,]0+$", "", regex=True)
+    codes, _ = pd.factorize(column, use_na_sentinel=False)  # few distinct ids, many rows
+    distinct = column.iloc[np.unique(codes, return_index=True)[1]]
+    text = present_text(distinct, []).str.replace(r"[.,]0+$", "", regex=True)
     if (other := text[~matching(text, r"-?\d+")]).size:
         raise SoapError(
             f"{source}, row {other.index[0]}: {other.iloc[0]!r} in column {name!r} is no concept "
             "id. Export concept ids as whole numbers."
         )
-    return text.reindex(column.index, fill_value="")
+    return text.reindex(distinct.index, fill_value="").iloc[codes].set_axis(column.index)
 
 
 def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
