@@ -278,11 +278,11 @@ def _reading() -> Iterator[None]:
     """Turn a failure inside Zarr into an error that says what it means."""
     try:
         yield
+    except SoapError:
+        raise
     except Exception as error:
         files = [frame.filename for frame in traceback.extract_tb(error.__traceback__)]
-        if isinstance(error, SoapError) or not any(
-            "/zarr/" in file.replace("\\", "/") for file in files
-        ):
+        if not any("/zarr/" in file.replace("\\", "/") for file in files):
             raise
         raise SoapError(
             f"The cohort's store could not be read; a chunk may be corrupt ({error}). "

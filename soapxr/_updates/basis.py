@@ -58,10 +58,8 @@ class Basis:
     def spanning(cls, times: Array, size: int, domain: tuple[float, float], scale: float) -> Basis:
         """`size` splines with knots near the quantiles of `times`."""
         start, end = support = _support(times, domain)
-        positions, even = (
-            np.clip((times - start) / (end - start), 0, 1),
-            np.linspace(0, 1, size - 2),
-        )
+        positions = np.clip((times - start) / (end - start), 0, 1)
+        even = np.linspace(0, 1, size - 2)
         breaks = (1 - UNIFORM_SHARE) * np.quantile(positions, even)
         breaks += UNIFORM_SHARE * (positions.min() + even * np.ptp(positions))
         # Not 0.5: round-number times would sit on the tie, and rounding error would pick the side.
