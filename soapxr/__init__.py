@@ -3,13 +3,14 @@
 Importing soapxr registers the `.soap` accessor on xarray datasets and arrays.
 """
 
-from soapxr import _accessor, datasets  # noqa: F401
+from soapxr import datasets
+from soapxr._api import accessor as _accessor  # noqa: F401
+from soapxr._api.model import SoapModel, load_model
 from soapxr._cohort.shapes import from_cf
 from soapxr._errors import SoapError, SoapWarning
-from soapxr._input.ingest import ingest
-from soapxr._input.records import read_meds, read_omop
-from soapxr._input.tables import from_dataframe, from_lists, from_wide, read_table
-from soapxr._model.model import SoapModel, load_model
+from soapxr._input.readers.ingest import ingest
+from soapxr._input.readers.records import read_meds, read_omop
+from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, read_table
 
 __version__ = "0.1.0"
 

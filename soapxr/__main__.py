@@ -1,6 +1,6 @@
 """`python -m soapxr`."""
 
-from _soapxr_cli import main
+from soapxr._cli.arguments import main
 
 if __name__ == "__main__":
     main(prog_name="soapxr")

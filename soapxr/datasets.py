@@ -8,7 +8,7 @@ import xarray as xr
 
 from soapxr._cohort.simulation import Simulation, cosine_components
 from soapxr._errors import SoapError, check_between, check_choice, check_integer, require
-from soapxr._input.tables import from_dataframe
+from soapxr._input.readers.tables import from_dataframe
 
 __all__ = ["load_pbc", "simulate", "true_components", "true_trajectories"]
 

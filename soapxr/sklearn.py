@@ -10,7 +10,7 @@ from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, require
-from soapxr._input.tables import from_lists
+from soapxr._input.readers.tables import from_lists
 from soapxr._types import Array
 
 if not TYPE_CHECKING:

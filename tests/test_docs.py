@@ -10,7 +10,7 @@ import pytest
 from click.testing import CliRunner
 
 import soapxr
-from _soapxr_cli import main
+from soapxr._cli.arguments import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

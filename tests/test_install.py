@@ -9,8 +9,8 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 FIT = """
-import sys, _soapxr_cli, soapxr
-assert soapxr.__file__.startswith(sys.argv[1]) and _soapxr_cli.__file__.startswith(sys.argv[1])
+import sys, soapxr, soapxr._cli.arguments
+assert soapxr.__file__.startswith(sys.argv[1])
 assert soapxr.datasets.simulate(300).soap.fit().n_components == 3
 """
 

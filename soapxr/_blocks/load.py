@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._blocks.block import Block, ranges
+from soapxr._blocks.block import Block
 from soapxr._cohort.layout import REBUILD, check_extents
+from soapxr._cohort.ragged import ranges
 from soapxr._cohort.timescale import as_numbers
 from soapxr._errors import SoapError
 from soapxr._types import Array

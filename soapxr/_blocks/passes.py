@@ -46,9 +46,12 @@ def _shrinkage(
 ) -> RawSums:
     from soapxr._kernels.shrinkage import shrinkage_pass
 
-    sums = shrinkage_pass(*block, *locator, cubics, 1 / scale, mixing, float(noise))
-    products, gradient = (np.sum([copies[k::4] for k in range(4)], axis=0) for copies in sums[:2])
-    return RawSums(products, gradient, *sums[2:])
+    rows = block.offsets, block.time, block.value, block.order
+    *spread, moments, totals = shrinkage_pass(
+        *rows, *locator, cubics, 1 / scale, mixing, float(noise)
+    )
+    products, gradient = (np.sum([copies[k::4] for k in range(4)], axis=0) for copies in spread)
+    return RawSums(products, gradient, moments, *totals)
 
 
 def _least_squares(
@@ -65,4 +68,4 @@ def _least_squares(
     if not literal:
         scores = solve_scores(block.offsets, design, value, False)
     extended = np.column_stack([block.counts > 0, scores])
-    return RawSums(products, gradient, extended.T @ extended, np.array([len(value), 0, 0, loss]))
+    return RawSums(products, gradient, extended.T @ extended, len(value), 0, 0, loss)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._blocks.block import ranges
 from soapxr._cohort.layout import (
     REBUILD,
     RESERVED,
@@ -18,6 +17,7 @@ from soapxr._cohort.layout import (
     storage_encoding,
     subject_ids,
 )
+from soapxr._cohort.ragged import ranges
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
 from soapxr._types import Array

@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._blocks.block import offsets_of
 from soapxr._cohort.layout import NO_ROWS, new_cohort
+from soapxr._cohort.ragged import offsets_of
 from soapxr._types import Array
 
 GROUP_ROWS = 2**15

@@ -15,13 +15,13 @@ from soapxr._errors import SoapError, warn
 from soapxr._fit import least_squares, shrinkage
 from soapxr._fit.checkpoint import Checkpoint, Run
 from soapxr._fit.finish import finish
+from soapxr._fit.fitted import Fitted
 from soapxr._fit.information import Information
 from soapxr._fit.options import Options
 from soapxr._fit.progress import reporting
 from soapxr._fit.selection import Selector
 from soapxr._fit.state import State
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._model.fitted import Fitted
 from soapxr._updates.basis import Basis
 
 

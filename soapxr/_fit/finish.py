@@ -11,9 +11,9 @@ from soapxr._blocks.survey import Survey
 from soapxr._fit import shrinkage
 from soapxr._fit.candidates import selection_row
 from soapxr._fit.checkpoint import Run
+from soapxr._fit.fitted import CALIBRATION_LEVELS, Fitted
 from soapxr._fit.options import Options
 from soapxr._fit.residual import EVIDENCE, fit_residual
-from soapxr._model.fitted import CALIBRATION_LEVELS, Fitted
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import signs

@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from soapxr._cohort.timescale import TimeScale
-    from soapxr._model.model import SoapModel
+from soapxr._cohort.timescale import TimeScale
+from soapxr._model.results import Results
 
 
 def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
@@ -19,7 +17,7 @@ def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
     )
 
 
-def _facts(model: SoapModel) -> dict[str, str]:
+def _facts(model: Results) -> dict[str, str]:
     fitted, scale = model._fitted, model._fitted.time_scale
     domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
     if fitted.basis.support != fitted.domain:
@@ -41,12 +39,12 @@ def _facts(model: SoapModel) -> dict[str, str]:
     }
 
 
-def as_text(model: SoapModel) -> str:
+def as_text(model: Results) -> str:
     lines = [f"  {name:<11} {fact}" for name, fact in _facts(model).items()]
     return "\n".join([f"<SoapModel of {model.variable}>", *lines])
 
 
-def as_html(model: SoapModel) -> str:
+def as_html(model: Results) -> str:
     left = 'style="text-align:left"'
     rows = "".join(
         f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>"

@@ -5,7 +5,7 @@ import uuid
 from collections import deque
 
 from soapxr._errors import SoapError, check_choice, warn
-from soapxr._model.fitted import Fitted
+from soapxr._fit.fitted import Fitted
 from soapxr._types import Array
 
 # The calls that have warned in this process. A lazy result meets its times block by block.

@@ -5,10 +5,11 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from soapxr._blocks.block import Block, offsets_of
+from soapxr._blocks.block import Block
+from soapxr._cohort.ragged import offsets_of
+from soapxr._fit.fitted import CALIBRATION_LEVELS, Fitted
 from soapxr._fit.least_squares import scores_of
 from soapxr._model.domain import Domain
-from soapxr._model.fitted import CALIBRATION_LEVELS, Fitted
 from soapxr._types import Array
 from soapxr._updates.predictor import Predictor
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
-from soapxr._model.fitted import Fitted
+from soapxr._fit.fitted import Fitted
 from soapxr._storage import replacing
 from soapxr._types import Array, PathLike
 from soapxr._updates.basis import Basis

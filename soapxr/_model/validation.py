@@ -5,15 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.sample import Sample
+from soapxr._blocks.sample import Sample
 from soapxr._errors import SoapError, check_choice, check_integer
-from soapxr._model.model import SoapModel
+from soapxr._model.results import Results
 
 PREDICTORS = ["soap", "last_value", "population_mean"]
 
 
 def cross_validate(
-    sample: Sample, holdout: str, folds: int, seed: int, fit: Callable[[xr.Dataset], SoapModel]
+    sample: Sample, holdout: str, folds: int, seed: int, fit: Callable[[xr.Dataset], Results]
 ) -> xr.Dataset:
     check_choice("holdout", holdout, ("last", "random"))
     block, ids, scale = sample.block, sample.ids, sample.time_scale

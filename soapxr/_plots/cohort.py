@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from soapxr._cohort.sample import Sample
+from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select
 from soapxr._errors import check_integer, require
 from soapxr._plots import style

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from soapxr._cohort.sample import Sample
+from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select, to_dataframe
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_integer
-from soapxr._model.model import Cohort, SoapModel
+from soapxr._model.results import Cohort, Results
 from soapxr._plots import style
 
 MOST_MODES = 3  # more cannot be told apart in one panel
@@ -21,7 +21,7 @@ class ModelPlots:
     A large cohort is shown by a random sample of its subjects.
     """
 
-    def __init__(self, model: SoapModel) -> None:
+    def __init__(self, model: Results) -> None:
         self._model, self._scale = model, model._fitted.time_scale
         self._label = style.name_of(model.variable, model._fitted.labels)
         self._name = style.name_of(model.variable, model._fitted.labels, units=False)

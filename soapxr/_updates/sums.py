@@ -18,7 +18,10 @@ class RawSums(NamedTuple):
     products: Array  # (span, pair of components, power 0..7)
     gradient: Array  # (span, 1 + component, power 0..3)
     moments: Array
-    totals: Array  # the four numbers that end Sums
+    n_observations: float
+    deviance: float
+    expected_squares: float
+    mean_squares: float
 
     @classmethod
     def add(cls, parts: list[RawSums]) -> RawSums:
@@ -50,7 +53,15 @@ class Sums(NamedTuple):
         pairs = raw.products.swapaxes(0, 1).reshape(raw.products.shape[1], -1)
         normal = (pairs @ basis.taylor_products).reshape(-1, size, size)[pair_index(rank)]
         pulls = raw.gradient.swapaxes(1, 2).reshape(-1, len(raw.moments))
-        return cls(normal, basis.taylor.reshape(-1, size).T @ pulls, raw.moments, *raw.totals)
+        return cls(
+            normal,
+            basis.taylor.reshape(-1, size).T @ pulls,
+            raw.moments,
+            raw.n_observations,
+            raw.deviance,
+            raw.expected_squares,
+            raw.mean_squares,
+        )
 
     @property
     def n_subjects(self) -> float:

@@ -19,11 +19,11 @@ import xarray as xr
 
 from soapxr._cohort.layout import NO_ROWS, new_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._input.assemble import assemble, conformed
-from soapxr._input.report import Report
-from soapxr._input.screen import Reader
+from soapxr._input.readers.tables import Check, Names, file_readers, frame_reader
+from soapxr._input.rows.assemble import assemble, conformed
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.screen import Reader
 from soapxr._input.spec import ReadOptions, Spec
-from soapxr._input.tables import Check, Names, file_readers, frame_reader
 from soapxr._storage import replacing
 from soapxr._types import PathLike
 

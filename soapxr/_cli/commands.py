@@ -10,13 +10,14 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import soapxr
+from soapxr._api.model import load_model
+from soapxr._cli.export import check_output, export
 from soapxr._cohort.layout import check_layout, measured, subject_ids
 from soapxr._errors import SoapError, require
-from soapxr._export import check_output, export
+from soapxr._input.files.streams import is_store
+from soapxr._input.readers.ingest import ingest as ingest_tables
+from soapxr._input.readers.tables import read_table, read_visits
 from soapxr._input.spec import ReadOptions
-from soapxr._input.streams import is_store
-from soapxr._input.tables import read_visits
 from soapxr._storage import check_target, replacing
 
 _READING = ("subject", "time", *ReadOptions.__annotations__)
@@ -65,7 +66,7 @@ def _open_store(path: str) -> xr.Dataset:
 
 def _cohort(sources: Sequence[str], value: str | None, reading: dict[str, Any]) -> xr.Dataset:
     if not any(map(is_store, sources)):
-        return soapxr.read_table(sources, values=value or "value", **reading)
+        return read_table(sources, values=value or "value", **reading)
     if len(sources) > 1:
         raise SoapError("Give one cohort store, or only tables.")
     if unused := set(reading) - {"subject", "time"}:
@@ -90,7 +91,7 @@ def _parsed(text: str) -> Any:
 
 
 def ingest(sources: Sequence[str], out: str, **options: Any) -> str:
-    ds = soapxr.ingest(sources, out, **options)
+    ds = ingest_tables(sources, out, **options)
     return f"Wrote {ds.sizes['subject']:,} subjects to {out} ({_account(ds)})"
 
 
@@ -140,7 +141,7 @@ def predict(
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
-    fitted = soapxr.load_model(model)
+    fitted = load_model(model)
     name, scale = fitted.variable, fitted._fitted.time_scale
     if is_store(sources[0]):
         ds = _cohort(sources, value, {})
@@ -183,7 +184,7 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
         except ValueError as error:
             raise SoapError(f"Cannot open {sources[0]}: {error}") from error
         if is_model:
-            model = soapxr.load_model(sources[0])
+            model = load_model(sources[0])
             compared = model.selection.to_string(index=False, na_rep="")
             return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)
     ds = _cohort(sources, value, reading)

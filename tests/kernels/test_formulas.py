@@ -8,8 +8,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, linalg, optimize
 from scipy.interpolate import BSpline
 
-from soapxr._blocks.block import Block, offsets_of
+from soapxr._blocks.block import Block
 from soapxr._blocks.passes import least_squares_sums, over, shrinkage_sums
+from soapxr._cohort.ragged import offsets_of
 from soapxr._fit.information import Information
 from soapxr._fit.least_squares import scores_of
 from soapxr._updates.basis import Basis

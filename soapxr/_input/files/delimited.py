@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from soapxr._errors import SoapError, warn
+from soapxr._input.files.streams import LONGEST_LINE, encodings_of, line_too_long, open_bytes
 from soapxr._input.spec import HEADER_ROWS, Field, Spec, Table, count_found, locate_fields
-from soapxr._input.streams import LONGEST_LINE, encodings_of, line_too_long, open_bytes
 
 
 class _Dialect(NamedTuple):

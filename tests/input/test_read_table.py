@@ -16,7 +16,7 @@ import xlwt
 from helpers import assert_same_cohort, refused, warns
 
 import soapxr
-from soapxr._input import workbook
+from soapxr._input.files import workbook
 
 CLEAN = "id,visit,cd4\n1,2020-01-15,1200.5\n1,2020-03-04,\n2,2020-02-20,-7.25\n30,2021-12-01,3\n"
 NAMES = {"subject": "id", "time": "visit", "values": "cd4"}

@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from soapxr._api.model import SoapModel
+from soapxr._blocks.describe import describe
+from soapxr._blocks.sample import Sample
 from soapxr._cohort import select
-from soapxr._cohort.describe import describe
-from soapxr._cohort.sample import Sample
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_integer
 from soapxr._fit.driver import fit
 from soapxr._fit.options import Options
-from soapxr._model.model import SoapModel
 from soapxr._model.validation import cross_validate
+from soapxr._plots.cohort import CohortPlots
 from soapxr._types import PathLike
-
-if TYPE_CHECKING:
-    from soapxr._plots.cohort import CohortPlots
 
 
 class SoapAccessor:
@@ -151,8 +149,6 @@ class SoapAccessor:
     @property
     def plot(self) -> CohortPlots:
         """Plots of the raw data: `ds.soap.plot.paths()` and `ds.soap.plot.design()`."""
-        from soapxr._plots.cohort import CohortPlots
-
         return CohortPlots(as_cohort(self._data))
 
 

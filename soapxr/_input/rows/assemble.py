@@ -9,7 +9,7 @@ import xarray as xr
 from soapxr._cohort.layout import new_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._errors import SoapError, listing
-from soapxr._input.report import Report
+from soapxr._input.rows.report import Report
 from soapxr._input.spec import Spec
 from soapxr._types import Array
 

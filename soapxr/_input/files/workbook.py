@@ -9,9 +9,9 @@ from typing import Any
 import pandas as pd
 
 from soapxr._errors import SoapError, listing, require
-from soapxr._input.cells import cell_text
+from soapxr._input.cells.text import cell_text
+from soapxr._input.files.streams import open_raw
 from soapxr._input.spec import HEADER_ROWS, Field, Spec, Table, count_found, locate_fields
-from soapxr._input.streams import open_raw
 
 LARGEST_WORKBOOK = 2**31  # bytes, once expanded
 

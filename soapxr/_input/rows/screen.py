@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 
 import pandas as pd
 
-from soapxr._input.report import Report
+from soapxr._input.cells.typed import Unreadable, typed_batches
+from soapxr._input.rows.report import Report
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._input.typed import Unreadable, typed_batches
 
 # One file or partition. Its batches have the cohort's names; a row without time only gives an
 # origin.

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import soapxr
 
-RELEASED = sorted((Path(__file__).parent / "fixtures").glob("v*"))
+RELEASED = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
 
 
 def test_a_saved_model_gives_the_same_results(method, tmp_path):

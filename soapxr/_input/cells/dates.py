@@ -3,7 +3,7 @@
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells import matching
+from soapxr._input.cells.text import matching
 from soapxr._input.spec import Spec
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"

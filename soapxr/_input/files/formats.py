@@ -10,10 +10,10 @@ import pandas as pd
 import pyarrow as pa
 
 from soapxr._errors import SoapError, require
-from soapxr._input.delimited import open_delimited
+from soapxr._input.files.delimited import open_delimited
+from soapxr._input.files.streams import open_raw
+from soapxr._input.files.workbook import open_workbook
 from soapxr._input.spec import BATCH_ROWS, Field, Spec, Table, locate_fields
-from soapxr._input.streams import open_raw
-from soapxr._input.workbook import open_workbook
 
 _STATISTICAL = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav"}
 _STATISTICAL |= {".zsav": "sav", ".por": "por"}

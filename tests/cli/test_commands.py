@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from numpy.testing import assert_allclose
 
 import soapxr
-from _soapxr_cli import main
+from soapxr._cli.arguments import main
 
 COLUMNS = "--subject id --time visit"
 FIT = f"fit visits.csv {COLUMNS} --value cd4 --domain 0 1 --out model.zarr"
@@ -102,13 +102,12 @@ def test_mistakes_print_one_line(line, message):
     assert message in output
 
 
-def test_help_loads_nothing_heavy():
+def test_help_loads_no_compiler_and_no_plotting():
     script = """
-import sys, _soapxr_cli
-_soapxr_cli.main(["fit", "--help"], standalone_mode=False)
-assert "numpy" not in sys.modules
+import sys
+from soapxr._cli.arguments import main
+main(["fit", "--help"], standalone_mode=False)
+assert not {"numba", "matplotlib"} & set(sys.modules)
 """
-    assert (
-        b"--subject"
-        in subprocess.run([sys.executable, "-c", script], check=True, capture_output=True).stdout
-    )
+    result = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
+    assert b"--subject" in result.stdout

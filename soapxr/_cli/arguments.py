@@ -1,8 +1,4 @@
-"""The soapxr command: its arguments.
-
-It lives outside the soapxr package because importing that loads xarray and Dask, and --help should
-not wait for them. `soapxr._commands` does the work.
-"""
+"""The command's arguments. `commands` does the work."""
 
 import sys
 import warnings
@@ -11,8 +7,11 @@ from typing import Any
 
 import click
 
+from soapxr._cli import commands
+from soapxr._cohort.timescale import NANOSECONDS
+from soapxr._errors import SoapError
+
 Decorator = Callable[[Any], Any]
-UNITS = ["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
 
 
 def _all(*decorators: Decorator) -> Decorator:
@@ -30,7 +29,7 @@ reading = _all(
     click.option(
         "--origin", help="Count time from each subject's 'first' visit, or from this column."
     ),
-    click.option("--time-unit", type=click.Choice(UNITS), help="The unit of time."),
+    click.option("--time-unit", type=click.Choice(list(NANOSECONDS)), help="The unit of time."),
     click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
     click.option("--date-format", help="A strptime format, such as %d/%m/%y."),
@@ -130,8 +129,6 @@ def info(**arguments: Any) -> None:
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
-    from soapxr import SoapError, _commands
-
     def show(message: Warning | str, *_: Any) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
@@ -142,7 +139,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         )
         warnings.showwarning = show  # type: ignore[assignment]
         try:
-            with _commands.cluster(given.pop("scheduler", None)):
-                click.echo(getattr(_commands, command)(**given))
+            with commands.cluster(given.pop("scheduler", None)):
+                click.echo(getattr(commands, command)(**given))
         except (SoapError, OSError) as error:
-            raise click.ClickException(_commands.with_flags(str(error))) from error
+            raise click.ClickException(commands.with_flags(str(error))) from error

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells import matching
+from soapxr._input.cells.text import matching
 
 _GROUPING = " \xa0\u202f'\u2019"
 _OTHER = {".": ",", ",": "."}

@@ -1,9 +1,9 @@
-"""The fitted model, as users meet it."""
+"""A fitted model's results as xarray objects."""
 
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,14 +14,11 @@ from soapxr._cohort.layout import RESERVED
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import check_between, check_integer
 from soapxr._fit.candidates import SELECTION_COLUMNS
-from soapxr._model import display, scoring, store
+from soapxr._fit.fitted import Fitted
+from soapxr._model import scoring
 from soapxr._model.domain import Domain
-from soapxr._model.fitted import Fitted
 from soapxr._model.requests import read_requests
-from soapxr._types import Array, PathLike
-
-if TYPE_CHECKING:
-    from soapxr._plots.model import ModelPlots
+from soapxr._types import Array
 
 Cohort = xr.Dataset | xr.DataArray
 GRID_POINTS = 101
@@ -29,14 +26,8 @@ CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
 BOUNDS = ("estimate", "lower", "upper")
 
 
-class SoapModel:
-    """A fitted model, from `ds.soap.fit()` or `soapxr.load_model`.
-
-    Methods that take a cohort accept any cohort with the fitted variable, and are lazy where it is.
-    `times` defaults to 101 even steps over the domain. `outside` says what becomes of times beyond
-    the domain: "clamp" takes the boundary value with one warning, "error" refuses, and "nan" gives
-    NaN at such times and ignores observations made at them.
-    """
+class Results:
+    """What a fitted model computes, in the user's units."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -121,13 +112,6 @@ class SoapModel:
         """One row per candidate compared, with its criterion and whether it was chosen."""
         table = pd.DataFrame(self._fitted.compared, columns=list(SELECTION_COLUMNS))
         return table.astype({"smoothing": float, "value": float, "chosen": bool})
-
-    @property
-    def plot(self) -> ModelPlots:
-        """The model's plots, as in `model.plot.components()`."""
-        from soapxr._plots.model import ModelPlots
-
-        return ModelPlots(self)
 
     def components(
         self,
@@ -258,16 +242,6 @@ class SoapModel:
         data = blocks.per_subject(task, 1)[:, 0]
         return xr.DataArray(data, {"subject": blocks.ids}, "subject", "outlyingness")
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
-        store.save(self._fitted, path, overwrite)
-
-    def __repr__(self) -> str:
-        return display.as_text(self)
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self)
-
     def _blocks(self, ds: Cohort, cells_per_subject: int) -> Blocks:
         most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
         blocks = Blocks(as_cohort(ds, self.variable), self.variable, most_subjects=most)
@@ -301,8 +275,3 @@ def _bounds(level: float | None) -> tuple[str, ...]:
         return BOUNDS[:1]
     check_between("level", level, 0, 1)
     return BOUNDS
-
-
-def load_model(path: PathLike) -> SoapModel:
-    """Open a model written by `SoapModel.save`, from a path or an fsspec URL."""
-    return SoapModel(store.load(path))

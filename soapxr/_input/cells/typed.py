@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells import as_text, is_text, plain, present_text, read_concepts, read_ids
-from soapxr._input.dates import DateClues, in_zone, parse_dates
-from soapxr._input.numbers import NumberClues, parse_numbers
+from soapxr._input.cells.dates import DateClues, in_zone, parse_dates
+from soapxr._input.cells.numbers import NumberClues, parse_numbers
+from soapxr._input.cells.text import as_text, is_text, plain, present_text, read_concepts, read_ids
 from soapxr._input.spec import Field, Spec, Table
 
 Parser = Callable[[pd.Series], pd.Series]

@@ -10,12 +10,12 @@ import xarray as xr
 
 from soapxr._cohort.layout import new_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._input.assemble import assemble, conformed
-from soapxr._input.formats import open_file, open_frame
-from soapxr._input.report import Report
-from soapxr._input.screen import Reader, table_rows
+from soapxr._input.files.formats import open_file, open_frame
+from soapxr._input.files.streams import expand
+from soapxr._input.rows.assemble import assemble, conformed
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.screen import Reader, table_rows
 from soapxr._input.spec import ReadOptions, Spec, as_list
-from soapxr._input.streams import expand
 from soapxr._types import PathLike
 
 Names = str | Sequence[str]

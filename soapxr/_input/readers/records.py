@@ -16,17 +16,17 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._errors import SoapError, check_choice, listing
-from soapxr._input.cells import matching
-from soapxr._input.dates import in_zone
-from soapxr._input.formats import open_file
-from soapxr._input.ingest import to_store
-from soapxr._input.numbers import parse_numbers
-from soapxr._input.report import Report
-from soapxr._input.screen import Reader, noted, screen
+from soapxr._input.cells.dates import in_zone
+from soapxr._input.cells.numbers import parse_numbers
+from soapxr._input.cells.text import matching
+from soapxr._input.cells.typed import Unreadable, read_labels, typed_batches
+from soapxr._input.files.formats import open_file
+from soapxr._input.files.streams import expand, is_folder
+from soapxr._input.readers.ingest import to_store
+from soapxr._input.readers.tables import Source, in_memory
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.screen import Reader, noted, screen
 from soapxr._input.spec import Field, ReadOptions, Spec, as_list
-from soapxr._input.streams import expand, is_folder
-from soapxr._input.tables import Source, in_memory
-from soapxr._input.typed import Unreadable, read_labels, typed_batches
 from soapxr._types import PathLike
 
 MEDS_BIRTH = "MEDS_BIRTH"

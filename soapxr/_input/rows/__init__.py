@@ -1,0 +1,1 @@
+"""Typed rows screened, accounted for and sorted into a cohort."""
