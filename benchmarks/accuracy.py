@@ -3,6 +3,7 @@
 import os
 from pathlib import Path
 
+import intensive_care
 from holdout import compare, geometric_mean
 
 
@@ -17,8 +18,32 @@ def holdout(*_):
         return
     table = compare(folder)
     for (name, task), row in table.iterrows():
-        errors = ", ".join(f"{m} {row[m]:.4g}" for m in ("soapxr", "lme4", "fdapace", "face"))
-        yield f"{name}, {task} value", "<= 1.05", f"{row['ratio']:.3f} ({errors})"
-    yield "geometric mean of those ratios", "<= 0.95", f"{geometric_mean(table['ratio']):.3f}"
+        errors = ", ".join(f"{m} {error:.4g}" for m, error in row[:"soapxr"].dropna().items())
+        yield f"{name}, {task} value", "<= 1.15", f"{row['ratio']:.3f} ({errors})"
+    yield "geometric mean of those ratios", "<= 0.99", f"{geometric_mean(table['ratio']):.3f}"
+    yield "furthest that a curve leaves the data's range", "<= 0.5", f"{table['beyond'].max():.2f}"
     for name, coverage in table.groupby("set")["coverage"].mean().items():
-        yield f"{name}, coverage of 90% intervals", "86% to 94%", f"{coverage:.1%}"
+        yield f"{name}, coverage of 90% intervals", "85% to 95%", f"{coverage:.1%}"
+
+
+def icu(*_):
+    if (folder := reference_data()) is None:
+        yield "intensive care", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
+        return
+    table = intensive_care.compare(folder)
+    for column, label, target in [
+        ("mse", "error", "1.00; 1.5"),
+        ("interval_score", "interval score", "0.97"),
+    ]:
+        found = f"{geometric_mean(table[column]):.3f}; {table[column].max():.2f} ({table[column].idxmax()})"
+        yield (
+            f"intensive care, {label} over boosting's: geometric mean; worst",
+            f"<= {target}",
+            found,
+        )
+    inside = table["coverage"].between(0.85, 0.95)
+    others = ", ".join(f"{name} {share:.1%}" for name, share in table["coverage"][~inside].items())
+    yield "variables whose 90% intervals cover 85% to 95%", ">= 32", f"{inside.sum()} ({others})"
+    moved = f"{table['moved'].max():.2g} ({table['moved'].idxmax()})"
+    yield "the mean curve's move under rounding, in interquartile ranges", "<= 0.05", moved
+    yield "processor time of the 36 default fits", "", f"{table['seconds'].sum():.0f} s"

@@ -15,6 +15,7 @@ import speed
 
 SECTIONS = {
     "accuracy": [accuracy.holdout],
+    "icu": [accuracy.icu],
     "kernel": [speed.kernel],
     "fit": [speed.fit],
     "parallel": [speed.parallel],

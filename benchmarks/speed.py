@@ -18,6 +18,7 @@ import soapxr
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.passes import shrinkage_sums
 from soapxr._cohort.layout import new_cohort
+from soapxr._updates.specification import NORMAL
 
 LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 FIRST_FIT = """
@@ -38,10 +39,10 @@ def yardstick(ds):
     return lambda: splines(times)
 
 
-def one_pass(blocks, fitted, normal=False, **scheduling):
+def one_pass(blocks, fitted, **scheduling):
     def run():
         with dask.config.set(**scheduling):
-            shrinkage_sums(blocks, fitted.basis, fitted.estimate, normal)
+            shrinkage_sums(blocks, fitted.specification, NORMAL)
 
     return run
 
@@ -54,7 +55,6 @@ def kernel(folder, million):
             15,
             T=yardstick(ds),
             newton=one_pass(blocks, fitted),
-            em=one_pass(blocks, fitted, normal=True),
             stream=lambda: blocks(lambda block: block.time.sum() + block.value.sum(), sum),
         )
     yield "T, 1M subjects", "", f"{np.median(s['T']):.2f} s"
@@ -62,11 +62,6 @@ def kernel(folder, million):
         "one pass as a fit makes it, 1M subjects, 1 thread",
         "<= 0.35 T",
         f"{ratio(s, 'newton', 'T'):.2f} T",
-    )
-    yield (
-        "the same with the full matrices H, as in the start's EM steps",
-        "",
-        f"{ratio(s, 'em', 'T'):.2f} T",
     )
     yield (
         "one pass against summing the arrays in memory",

@@ -64,3 +64,9 @@ def check_between(name: str, value: object, low: float, high: float) -> float:
     if isinstance(value, numbers.Real) and low < float(value) < high:
         return float(value)
     raise SoapError(f"{name} must be a number above {low} and below {high}, not {value!r}.")
+
+
+def check_flag(name: str, value: object) -> bool:
+    if value not in (True, False):
+        raise SoapError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)

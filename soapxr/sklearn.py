@@ -52,6 +52,9 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         seed: int = 0,
         centred: bool = True,
         outside: str = "clamp",
+        robust: bool = True,
+        transform: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
     ) -> None:
         self.cohort = cohort
         self.variable = variable
@@ -63,14 +66,26 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self.seed = seed
         self.centred = centred
         self.outside = outside
+        self.robust = robust
+        self._transform_option = transform  # as an attribute, it would hide the method
+        self.bounds = bounds
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, by the names that the constructor takes."""
+        return dict(super().get_params(deep), transform=self._transform_option)
+
+    def set_params(self, **params: Any) -> Self:
+        """Change parameters, by the names that the constructor takes."""
+        self._transform_option = params.pop("transform", self._transform_option)
+        super().set_params(**params)
+        return self
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the components on the subjects of X."""
-        names = ("method", "n_components", "smoothing", "n_basis", "domain", "seed")
-        options = {name: getattr(self, name) for name in names}
-        self.model_ = self._subjects(X)[0].soap.fit(
-            self.variable, residual_correlation=False, **options
-        )
+        options = self.get_params(deep=False)
+        for name in ("cohort", "variable", "centred", "outside"):
+            del options[name]
+        self.model_ = self._subjects(X)[0].soap.fit(self.variable, **options)
         return self
 
     def transform(self, X: Any) -> Array:

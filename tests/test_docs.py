@@ -71,6 +71,14 @@ def test_outcome_example(tmp_path):
     assert float(found[1]) > 0.8
 
 
+def test_intensive_care_example(reference, tmp_path):
+    output = output_of(
+        "examples/intensive_care.py", reference / "icu/measurements.parquet", cwd=tmp_path
+    )
+    assert "Set aside as gross" in output
+    assert (tmp_path / "output/intensive_care.png").exists()
+
+
 def test_paper_examples(reference, tmp_path):
     quick = ["--splits", 2, "--cv-folds", 2]
     assert "pace" in output_of("examples/paper_cd4.py", reference / "cd4.csv", *quick, cwd=tmp_path)

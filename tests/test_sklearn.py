@@ -2,6 +2,7 @@ import numpy as np
 import pbc_outcome
 from helpers import refused
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, cross_validate
 from sklearn.pipeline import make_pipeline
@@ -35,3 +36,10 @@ def test_the_landmark_example_uses_nothing_after_the_landmark():
     ds, event = pbc_outcome.landmark_cohort()
     assert ds.soap.describe()["time_max"] <= pbc_outcome.LANDMARK < ds["follow_up"].min()
     assert np.all(ds["status"].values[event] > 0)
+
+
+def test_the_transform_option_does_not_hide_the_method(cohort):
+    cohort["value"], ids = np.exp(cohort["value"] / 4), cohort["subject"].values
+    transformer = clone(SoapTransformer(cohort, bounds=(0, None)).set_params(transform="log"))
+    expected = cohort.soap.fit(transform="log", bounds=(0, None)).scores(cohort, centred=True)
+    assert_allclose(transformer.fit(ids).transform(ids), expected)

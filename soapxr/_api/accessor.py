@@ -36,6 +36,9 @@ class SoapAccessor:
         smoothing: float | Sequence[float] | str = "auto",
         n_basis: int | str = "auto",
         domain: tuple[Any, Any] | None = None,
+        robust: bool = True,
+        transform: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
         seed: int = 0,
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -67,6 +70,14 @@ class SoapAccessor:
             The number of cubic B-splines, 4 to 64, or "auto".
         domain
             (start, end), which must cover the observations. By default, their range.
+        robust
+            Set aside gross values, values carried forward and placeholder times, in the fit and in
+            each subject's history. Least squares never does.
+        transform
+            Fit on the "log" or "sqrt" scale, or on the one that "auto" finds best, which may be
+            none. Components and scores are on that scale; curves are medians in the user's units.
+        bounds
+            (low, high) that no value can pass; either may be None. Results stay inside them.
         seed
             Decides the sample on which a large cohort's choices are made.
         progress
@@ -82,7 +93,7 @@ class SoapAccessor:
             For least squares: "truncated" scores a subject of n values on its first max(1, n - 2)
             components; "literal" on all.
         residual_correlation
-            Whether to look for short-range correlation for `predict` (shrinkage only).
+            Whether to look for serial correlation about the curves (shrinkage only).
         sample_size
             The most subjects on which choices are made. The final fit uses everyone.
         tolerance, max_passes

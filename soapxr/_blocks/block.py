@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -10,25 +11,22 @@ from soapxr._cohort.ragged import offsets_of, ranges
 from soapxr._types import Array
 
 
-class Block(NamedTuple):
+@dataclass(frozen=True)
+class Block:
     """Subject i owns rows offsets[i]:offsets[i + 1], in time order. No value is NaN."""
 
     offsets: Array
-    time: Array
-    value: Array
-    order: Array  # the subjects that have values, in the order the vector kernel takes them
-
-    @classmethod
-    def build(cls, offsets: Array, time: Array, value: Array) -> Block:
-        from soapxr._kernels.rows import group_by_count
-
-        return cls(offsets, time, value, group_by_count(offsets))
+    time: Array  # (row)
+    value: Array  # (row)
+    weight: Array | None = None  # (subject); None for equal weights
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
-        counts, time, value = zip(*((b.counts, b.time, b.value) for b in blocks), strict=True)
-        offsets = offsets_of(np.concatenate(counts))
-        return cls.build(offsets, np.concatenate(time), np.concatenate(value))
+        def joined(name: str) -> Array:
+            return np.concatenate([getattr(block, name) for block in blocks])
+
+        weight = None if blocks[0].weight is None else joined("weight")
+        return cls(offsets_of(joined("counts")), joined("time"), joined("value"), weight)
 
     @property
     def n_subjects(self) -> int:
@@ -39,16 +37,51 @@ class Block(NamedTuple):
         return np.diff(self.offsets)
 
     @property
+    def weights(self) -> Array:
+        return np.ones(self.n_subjects) if self.weight is None else self.weight
+
+    @property
     def owners(self) -> Array:
         """The subject of each row."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
-    def take(self, subjects: Array) -> Block:
+    @cached_property
+    def order(self) -> Array:
+        """The subjects that the vector kernel takes, in the order that it takes them."""
+        from soapxr._kernels.rows import group_by_count
+
+        return group_by_count(self.offsets)
+
+    def rows_of(self, subjects: Array) -> Array:
         start = self.offsets[subjects]
-        counts = self.offsets[subjects + 1] - start
-        rows = ranges(start, counts)
-        return Block.build(offsets_of(counts), self.time[rows], self.value[rows])
+        return ranges(start, self.offsets[subjects + 1] - start)
+
+    def take(self, subjects: Array) -> Block:
+        rows, counts = self.rows_of(subjects), self.offsets[subjects + 1] - self.offsets[subjects]
+        weight = None if self.weight is None else self.weight[subjects]
+        return Block(offsets_of(counts), self.time[rows], self.value[rows], weight)
 
     def keep(self, mask: Array) -> Block:
         """The same subjects with only the masked rows."""
-        return Block.build(offsets_of(mask)[self.offsets], self.time[mask], self.value[mask])
+        if mask.all():
+            return self
+        offsets = offsets_of(mask)[self.offsets]
+        return replace(self, offsets=offsets, time=self.time[mask], value=self.value[mask])
+
+    def with_values(self, value: Array) -> Block:
+        return self if value is self.value else replace(self, value=value)
+
+    def filled(self) -> Block:
+        """Without the subjects that have no rows."""
+        return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
+
+    def first(self, rows: int) -> Block:
+        """The leading subjects, up to the one that brings so many rows; at least fifty."""
+        count = max(int(np.searchsorted(self.offsets, rows)), 50)
+        return self if count >= self.n_subjects else self.take(np.arange(count))
+
+    def by_subject(self, rows: Array, combine: np.ufunc = np.add) -> Array:
+        """Each subject's sum of a number per row, or its maximum; zero where it has no rows."""
+        result, filled = np.zeros((self.n_subjects, *rows.shape[1:])), self.counts > 0
+        result[filled] = combine.reduceat(rows, self.offsets[:-1][filled], dtype=np.float64)
+        return result

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from itertools import pairwise
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import dask
@@ -40,6 +41,15 @@ def _defer(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def _on_block(task: Callable[[Block], T], loaded: Loaded) -> T:
     return task(loaded.block)
+
+
+def _prepared(task: Callable[[Block], tuple[Block, Any]], loaded: Loaded) -> Loaded:
+    block, found = task(loaded.block)
+    return loaded._replace(block=block, rows=None, found=found)
+
+
+def _second(task: Callable[[Block], tuple[Block, T]], block: Block) -> T:
+    return task(block)[1]
 
 
 def _cut(chunk: Array, low: int, high: int) -> Array:
@@ -101,6 +111,7 @@ class Blocks:
         self._rows = [_Column(data) for data in rows]
         self._kept: Sequence[Any] | None = None
         self._streaming = False
+        self._preparation: Callable[[Block], tuple[Block, Any]] | None = None
 
     def _plan(self, start: Any, size: Any, target: int) -> None:
         self.order: Array | None = None
@@ -138,7 +149,12 @@ class Blocks:
         rows = [column.pieces(span.low, span.high) for column in self._rows]
         if deferred:
             with dask.annotate(**home) if home else nullcontext():
-                return _defer(partial(load, self.layout), span, *extents, *rows)
+                loaded = _defer(partial(load, self.layout), span, *extents, *rows)
+            return (
+                _defer(partial(_prepared, self._preparation), loaded)
+                if self._preparation
+                else loaded
+            )
         return load(self.layout, span, *_computed(extents), *rows)
 
     def require_units(self, units: str | None) -> None:
@@ -165,13 +181,29 @@ class Blocks:
         try:
             with _reading():
                 self._kept = dask.persist(*loads) if persist and self._scheduled else loads
+            del loads
             yield
         finally:
             if client is not None and persist and self._scheduled:
                 from distributed import futures_of
 
                 client.cancel(futures_of(self._kept or []))  # a traceback may still refer to them
-            self._kept, self._streaming = None, False
+            self._kept, self._streaming, self._preparation = None, False, None
+
+    def prepare(
+        self, task: Callable[[Block], tuple[Block, T]], combine: Callable[[list[T]], T]
+    ) -> T:
+        """Within `kept`, have later reductions see the task's blocks. Combines its other results."""
+        if self._streaming:
+            found = self(partial(_second, task), combine)
+            self._preparation = task
+            self._kept = [self._load(span, True) for span in self.spans]
+            return found
+        apply = _defer if self._scheduled else _call
+        self._kept = [apply(partial(_prepared, task), loaded) for loaded in self._kept or []]
+        if self._scheduled:
+            self._kept = dask.persist(*self._kept, optimize_graph=False)
+        return self.reduce_loaded(attrgetter("found"), combine)
 
     def reduce_loaded(self, task: Callable[[Loaded], T], combine: Callable[[list[T]], T]) -> T:
         apply = _defer if self._scheduled else _call

@@ -1,7 +1,7 @@
 """From stretches of a cohort's arrays to a checked block."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Loaded(NamedTuple):
     n_missing: int
     blank: Counter[tuple[str, int]]  # rows seen in each stored chunk that was all fill value here
     rows: Array | None  # where the block's rows lie within the span; None for all of it, in order
+    found: Any = None  # what the task that prepared the block had to report
 
 
 def plan_spans(
@@ -100,7 +101,7 @@ def load(layout: Layout, span: Span, *stretches: list[Array]) -> Loaded:
             owners = np.repeat(np.arange(len(size)), np.diff(offsets))
             rows = rows[np.lexsort((time[rows], owners))]
         time, value = time[rows], value[rows]
-    return Loaded(Block.build(offsets, time, value), span, int(size.sum()) - len(time), blank, rows)
+    return Loaded(Block(offsets, time, value), span, int(size.sum()) - len(time), blank, rows)
 
 
 def _joined(pieces: list[Array]) -> Array:

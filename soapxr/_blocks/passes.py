@@ -7,10 +7,11 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._blocks.conditioning import Conditioned
 from soapxr._types import Array
-from soapxr._updates.basis import Basis, Locator
-from soapxr._updates.estimate import Estimate
-from soapxr._updates.sums import RawSums, Sums
+from soapxr._updates.basis import Basis
+from soapxr._updates.specification import NORMAL, Specification, Tail
+from soapxr._updates.sums import NormalSums, Sums, added, pair_index
 
 T = TypeVar("T")
 
@@ -26,46 +27,75 @@ def over(block: Block) -> Reducer:
     return lambda task, _: task(block)
 
 
-def shrinkage_sums(reduce: Reducer, basis: Basis, estimate: Estimate, normal: bool) -> Sums:
-    """Without `normal`, the sum of plain B'B stands in for H, which only an EM update needs."""
-    cubics = np.zeros((basis.size - 2, 4, 4 * (estimate.rank // 4 + 1)))  # padded for the kernel
-    cubics[:-1, :, : estimate.rank + 1] = basis.cubics(estimate.curves)
-    mixing = np.ascontiguousarray(estimate.mixing) if normal else np.eye(1, estimate.rank + 1)
-    task = partial(_shrinkage, basis.locator, cubics, basis.scale, mixing, estimate.noise)
-    return Sums.of(reduce(task, RawSums.add), basis)
+def shrinkage_sums(reduce: Reducer, spec: Specification, tail: Tail) -> Sums:
+    return reduce(partial(_shrinkage, spec, tail), added)
 
 
-def least_squares_sums(reduce: Reducer, basis: Basis, components: Array, literal: bool) -> Sums:
-    """The normal equations always use literal scores; `literal` is for the scores' moments."""
-    task = partial(_least_squares, basis.locator, basis.cubics(components), basis.scale, literal)
-    return Sums.of(reduce(task, RawSums.add), basis)
+def least_squares_sums(
+    reduce: Reducer, basis: Basis, components: Array, literal: bool
+) -> NormalSums:
+    """The normal equations always use literal scores; `literal` is for the scores' sum."""
+    return reduce(partial(_least_squares, basis, components, literal), added)
 
 
-def _shrinkage(
-    locator: Locator, cubics: Array, scale: float, mixing: Array, noise: float, block: Block
-) -> RawSums:
+def extremes(spec: Specification, block: Block) -> Array:
+    """Per subject, how far its worst value is from the cohort, and from its own other values.
+
+    Both are squared and standardised, and infinite for a subject too long for the vector kernel.
+    """
+    result = np.where(block.counts[:, None] > 0, [np.inf, np.inf], 0.0)
+    _vector_kernel(spec, NORMAL, block, result)
+    return result
+
+
+def _vector_kernel(
+    spec: Specification, tail: Tail, block: Block, extremes: Array
+) -> tuple[Array, Array, Array]:
     from soapxr._kernels.shrinkage import shrinkage_pass
 
-    rows = block.offsets, block.time, block.value, block.order
-    *spread, moments, totals = shrinkage_pass(
-        *rows, *locator, cubics, 1 / scale, mixing, float(noise)
+    basis, size = spec.basis, spec.rank + 1
+    cubics = np.zeros((basis.size - 3, 4, -(-size // 4) * 4))
+    cubics[:, :, :size] = basis.cubics(spec.curves)
+    weight = np.zeros(0) if block.weight is None else block.weight
+    rows = block.offsets, block.time, block.value, weight, block.order
+    curves = *basis.locator, cubics, size, 1 / basis.scale
+    residual, freedom = (
+        spec.residual.for_kernels(basis.length),
+        (float(tail.base), float(tail.per_value)),
     )
-    products, gradient = (np.sum([copies[k::4] for k in range(4)], axis=0) for copies in spread)
-    return RawSums(products, gradient, moments, *totals)
+    return shrinkage_pass(*rows, *curves, *residual, freedom, extremes)
 
 
-def _least_squares(
-    locator: Locator, cubics: Array, scale: float, literal: bool, block: Block
-) -> RawSums:
+def _shrinkage(spec: Specification, tail: Tail, block: Block) -> Sums:
+    """The vector kernel's sums, and the plain kernel's for subjects too long for it."""
+    from soapxr._kernels.rows import LONG
+
+    basis, residual = spec.basis, spec.residual
+    pulls, slopes, totals = _vector_kernel(spec, tail, block, np.zeros((0, 2)))
+    gradient = basis.from_powers(pulls.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
+    slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2
+    sums = Sums(gradient[:, :-1], gradient[:, -1], slope, *totals)
+    if len(block.order) == block.n_subjects or not len(long := np.flatnonzero(block.counts > LONG)):
+        return sums
+    return added([sums, Conditioned(spec, block.take(long)).sums(tail)])
+
+
+def _least_squares(basis: Basis, components: Array, literal: bool, block: Block) -> NormalSums:
     from soapxr._kernels.least_squares import normal_sums, solve_scores
-    from soapxr._kernels.splines import evaluate
 
-    design, value = evaluate(block.time, *locator, cubics), block.value / scale
+    design, value = basis.evaluate(block.time, components), block.value / basis.scale
     scores = solve_scores(block.offsets, design, value, True)
-    products, gradient, loss = normal_sums(
-        block.offsets, block.time, value, design, scores, *locator
+    products, pulls, squares = normal_sums(
+        block.offsets, block.time, value, design, scores, *basis.locator
     )
     if not literal:
         scores = solve_scores(block.offsets, design, value, False)
-    extended = np.column_stack([block.counts > 0, scores])
-    return RawSums(products, gradient, extended.T @ extended, len(value), 0, 0, loss)
+    pairs = products.swapaxes(0, 1).reshape(products.shape[1], -1) @ basis.taylor_products
+    return NormalSums(
+        pairs.reshape(-1, basis.size, basis.size)[pair_index(components.shape[1])],
+        basis.from_powers(pulls),
+        scores.sum(axis=0),
+        int(np.count_nonzero(block.counts)),
+        len(value),
+        squares,
+    )

@@ -84,7 +84,7 @@ def _survey(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -> 
     ranks = ranks[block.counts[candidates[ranks] - span.first] > 0][:size]
     both = block.time, block.value
     survey = Survey(
-        len(block.order),
+        int(np.count_nonzero(block.counts)),
         len(block.time),
         loaded.n_missing,
         np.array([data.min(initial=np.inf) for data in both]),

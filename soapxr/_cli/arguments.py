@@ -80,6 +80,15 @@ def ingest(**arguments: Any) -> None:
 @click.option("--smoothing", help="Numbers separated by commas, auto (the default) or cv.")
 @click.option("--n-basis", help="A number or auto (the default).")
 @click.option("--domain", nargs=2, metavar="START END", help="The times to cover.")
+@click.option(
+    "--robust/--no-robust", default=None, help="Set gross values aside.  [default: robust]"
+)
+@click.option(
+    "--transform", type=click.Choice(["log", "sqrt", "auto"]), help="The scale to fit on."
+)
+@click.option(
+    "--bounds", nargs=2, metavar="LOW HIGH", help="What no value can pass; 'none' for no bound."
+)
 @click.option("--seed", type=int, help="Seed of the sample used for choices.")
 @click.option("--max-passes", type=int, help="Stop after so many passes.")
 @click.option("--checkpoint", help="A file to resume from if the fit is cut short.")
@@ -103,6 +112,9 @@ def fit(**arguments: Any) -> None:
     "--at", metavar="FILE", help="Predict measurements at this table's subjects and times."
 )
 @click.option("--times", help="Give trajectories at these times, separated by commas.")
+@click.option(
+    "--serial", is_flag=True, help="Add each subject's own slow departures to trajectories."
+)
 @click.option("--scores", is_flag=True, help="Give scores.")
 @click.option("--level", type=float, help="Add bounds at this level, such as 0.9.")
 @click.option(
@@ -130,7 +142,7 @@ def info(**arguments: Any) -> None:
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any) -> None:
-        print(f"Warning: {message}", file=sys.stderr)
+        print(f"Warning: {commands.with_flags(str(message))}", file=sys.stderr)
 
     given = {name: value for name, value in arguments.items() if value not in (None, ())}
     with warnings.catch_warnings():

@@ -23,6 +23,7 @@ from soapxr._storage import check_target, replacing
 _READING = ("subject", "time", *ReadOptions.__annotations__)
 _FLAGS = {
     "overwrite=True": "--overwrite",
+    "robust=False": "--no-robust",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "Name the variable to use": "Pass --value",
@@ -34,7 +35,10 @@ def with_flags(message: str) -> str:
     """The library's advice in the command line's spelling."""
     for keyword, flag in _FLAGS.items():
         message = message.replace(keyword, flag)
-    message = re.sub(r"(?<=[ (])(decimal|on_invalid|date_format|outside)=", r"--\1 ", message)
+    message = re.sub(
+        r"(?<=[ (])(decimal|on_invalid|date_format|outside|transform)=", r"--\1 ", message
+    )
+    message = re.sub(r"bounds=\((\S+), (\S+)\)", r"--bounds \1 \2", message)
     message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
     return re.sub(
         rf"(?<!\S)(?:--)?({_OPTIONS})\b", lambda m: "--" + m[1].replace("_", "-"), message
@@ -116,6 +120,9 @@ def fit(
         options[name] = parts[0] if len(parts) == 1 else parts
     if "domain" in options:
         options["domain"] = tuple(map(_parsed, options["domain"]))
+    if "bounds" in options:
+        ends = options["bounds"]
+        options["bounds"] = tuple(None if end.lower() == "none" else _parsed(end) for end in ends)
     model = ds.soap.fit(value, **options)
     model.save(out, overwrite=overwrite)
     if plot:
@@ -130,6 +137,7 @@ def predict(
     out: str,
     overwrite: bool,
     scores: bool,
+    serial: bool,
     outside: str,
     at: str | None = None,
     times: str | None = None,
@@ -139,6 +147,8 @@ def predict(
 ) -> str:
     if scores + (at is not None) + (times is not None) > 1 or (scores and level is not None):
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
+    if serial and (scores or at is not None):
+        raise SoapError("--serial is for trajectories; --at always follows the departures.")
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
     fitted = load_model(model)
@@ -156,7 +166,7 @@ def predict(
         result = fitted.predict(ds, _visits(at, ds, reading), level, outside=outside)
     else:
         grid = None if times is None else [_parsed(time) for time in times.split(",")]
-        result = fitted.trajectories(ds, grid, level=level, outside=outside)
+        result = fitted.trajectories(ds, grid, level=level, serial=serial, outside=outside)
     export(result, out, overwrite)
     return f"{_account(ds)}\nWrote {out}".lstrip()
 

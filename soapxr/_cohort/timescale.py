@@ -112,6 +112,12 @@ class TimeScale:
             raise SoapError(f"{name} has {count} missing or infinite entries. Remove them.")
         return np.array(numbers)
 
+    def text(self, number: float) -> str:
+        """One time, for a message."""
+        if self.calendar:
+            return str(np.datetime_as_string(self.times(number), "D"))
+        return f"{number:g}" if abs(number) >= 1e4 else f"{number:.4g}"
+
     def times(self, numbers: Any) -> Array:
         """The inverse of `numbers`."""
         numbers = np.asarray(numbers, dtype=np.float64)

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from soapxr._fit.state import State
-from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 
@@ -27,13 +26,18 @@ Rows = list[dict[str, Any]]
 class Candidate:
     basis: Basis
     trace: list[State]
-    smoothing: Array  # per component, in the fit's units
-    loss: float
     criterion: float
+    deviance: float = np.nan
+    freedom: float = np.nan  # the effective number of parameters
+    scale: float = 1.0  # the factor that makes the estimate's variances those of the data
+
+    @property
+    def state(self) -> State:
+        return self.trace[-1]
 
     @property
     def estimate(self) -> Estimate:
-        return self.trace[-1].estimate
+        return self.state.estimate
 
     def row(self, choice: str, criterion: str, value: float, chosen: bool) -> dict[str, Any]:
         return selection_row(
@@ -60,5 +64,5 @@ def until_worse(candidates: Iterable[Candidate]) -> list[Candidate]:
     return tried
 
 
-def rank_rows(tried: list[Candidate], criterion: str) -> Rows:
-    return [c.row("n_components", criterion, c.criterion, c is best_of(tried)) for c in tried]
+def rank_rows(tried: list[Candidate], criterion: str, rank: int) -> Rows:
+    return [c.row("n_components", criterion, c.criterion, c.estimate.rank == rank) for c in tried]

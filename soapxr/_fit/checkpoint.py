@@ -5,46 +5,33 @@ from __future__ import annotations
 import hashlib
 import json
 import os
-from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from soapxr._errors import SoapError
+from soapxr._fit.encoding import plain, read_basis, read_residual, read_screen
+from soapxr._fit.plan import Findings, Run
 from soapxr._fit.state import State
 from soapxr._storage import local_path, replacing
-from soapxr._types import Array, PathLike
-from soapxr._updates.basis import Basis
+from soapxr._types import PathLike
 from soapxr._updates.estimate import Estimate
+from soapxr._updates.penalty import Anchor, Penalty
+from soapxr._updates.secant import Secant
+from soapxr._updates.specification import Tail
 
-FORMAT_VERSION = 1
-
-
-@dataclass
-class Run:
-    basis: Basis
-    state: State
-    smoothing: Array | None  # None while it is tuned pass by pass
-    compared: list[dict[str, Any]]
-    history: list[tuple[float, float, float]]  # objective, distance, seconds
+FORMAT_VERSION = 2
+History = list[tuple[float, float, float]]
 
 
 class Checkpoint:
     """`identity` names the data and the options; a file written under another is refused."""
 
     def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
-        self.path, self.identity = local_path(path, "checkpoint"), identity
+        self.path, self.identity = local_path(path, "checkpoint"), plain(identity)
 
     def save(self, run: Run) -> None:
-        body = {
-            "identity": self.identity,
-            "basis": [run.basis.cells, run.basis.support, run.basis.scale],
-            "state": asdict(run.state),
-            "smoothing": run.smoothing,
-            "compared": run.compared,
-            "history": run.history,
-        }
-        body = json.loads(json.dumps(body, default=lambda array: array.tolist()))
+        body = {"identity": self.identity} | plain(run)
         document = {"soapxr_checkpoint": FORMAT_VERSION, "sha256": _digest(body), "body": body}
         with (
             replacing(self.path, True, "checkpoint", store=False) as draft,
@@ -54,9 +41,10 @@ class Checkpoint:
             file.flush()
             os.fsync(file.fileno())
 
-    def load(self) -> Run | None:
+    def load(self) -> tuple[Run | None, History]:
+        """The run to carry on, if any, and the passes made so far."""
         if not self.path.exists():
-            return None
+            return None, []
         try:
             document = json.loads(self.path.read_bytes())
             newer = document["soapxr_checkpoint"] > FORMAT_VERSION
@@ -77,17 +65,32 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "
                 "Repeat that call exactly, or give another path."
             )
-        cells, (low, high), scale = body["basis"]
-        *arrays, noise = body["state"]["estimate"]
-        components, mean, factor = map(np.array, arrays)
-        estimate, precision = Estimate(components, mean, factor, noise), body["state"]["precision"]
-        return Run(
-            Basis(cells, (low, high), scale),
-            State(**body["state"] | {"estimate": estimate, "precision": np.array(precision)}),
-            None if body["smoothing"] is None else np.array(body["smoothing"]),
-            body["compared"],
-            [tuple(row) for row in body["history"]],
-        )
+        history = [(float(a), float(b), float(c)) for a, b, c in body["history"]]
+        # Format 1 has no screen, and gross values may have decided its state: choose again.
+        return _read_run(body, history) if document["soapxr_checkpoint"] > 1 else None, history
+
+
+def _read_run(body: dict[str, Any], history: History) -> Run:
+    state, estimate, penalty = body["state"], body["state"]["estimate"], body["state"]["penalty"]
+    arrays = [np.array(estimate[name]) for name in ("components", "mean", "factor")]
+    resumed = State(
+        Estimate(arrays[0], arrays[1], arrays[2], read_residual(estimate["residual"])),
+        Penalty(
+            np.array(penalty["weights"]),
+            penalty["shortest_range"],
+            tuple(Anchor(**anchor) for anchor in penalty["anchors"]),
+            None if penalty["smoothing"] is None else np.array(penalty["smoothing"]),
+        ),
+        Tail(**state["tail"]),
+        state["damping"],
+        state["steps"],
+        float(state["objective"]),
+        float(state["distance"]),
+        state["converged"],
+        tuple(Secant(np.array(each["step"]), np.array(each["bend"])) for each in state["secants"]),
+    )
+    screen, basis = read_screen(body["screen"]), read_basis(body["basis"])
+    return Run(screen, basis, resumed, body["compared"], Findings(**body["findings"]), history)
 
 
 def _digest(body: Any) -> str:

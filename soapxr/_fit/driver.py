@@ -1,138 +1,180 @@
 """A fit from start to end: survey, choose on the sample, then pass over everyone."""
 
-import math
 import time
-from collections.abc import Callable, Iterator
-from dataclasses import asdict, replace
+from collections.abc import Callable
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from soapxr._blocks.block import Block
+from soapxr._blocks.census import Census, FollowUp, screened
 from soapxr._blocks.graph import Blocks
+from soapxr._blocks.screen import EVERYTHING, Reason, Screen, on_record
 from soapxr._blocks.survey import Survey, take_survey
 from soapxr._errors import SoapError, warn
-from soapxr._fit import least_squares, shrinkage
-from soapxr._fit.checkpoint import Checkpoint, Run
-from soapxr._fit.finish import finish
+from soapxr._fit import calibration
+from soapxr._fit.checkpoint import Checkpoint
+from soapxr._fit.domain import domain_of
+from soapxr._fit.estimators import ESTIMATORS, Outcome
 from soapxr._fit.fitted import Fitted
-from soapxr._fit.information import Information
+from soapxr._fit.notes import notes_on
 from soapxr._fit.options import Options
+from soapxr._fit.patterns import believed_times, patterns
+from soapxr._fit.plan import Run, plan
 from soapxr._fit.progress import reporting
-from soapxr._fit.selection import Selector
-from soapxr._fit.state import State
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._updates.basis import Basis
+from soapxr._fit.trials import Trials
+from soapxr._types import Array
+from soapxr._updates.estimate import Estimate, signs
+from soapxr._updates.specification import Specification
 
 
 def fit(ds: xr.Dataset, variable: str | None, options: Options) -> Fitted:
-    began = time.perf_counter()
+    began, estimator = time.perf_counter(), ESTIMATORS[options.method]
     blocks = Blocks(ds, variable, options.block_size)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
         with blocks.kept(options.persist):
             fingerprint = options.checkpoint is not None
             survey, _ = take_survey(blocks, options.sample_size, options.seed, fingerprint)
-            domain = _domain(options.domain, survey, blocks)
-            checkpoint = _checkpoint(options, survey, blocks, domain)
-            if not (run := checkpoint.load() if checkpoint else None):
+            found = _patterns(survey, blocks, options)
+            domain = domain_of(options.domain, survey, blocks, found.window)
+            checkpoint = _checkpoint(options, survey, blocks)
+            run, earlier = checkpoint.load() if checkpoint else (None, [])
+            if run is None:
                 report(f"choosing a model on {survey.sample.n_subjects:,} subjects")
-                run = _start(survey, domain, options, began)
+                run, trace = plan(survey.sample, found, domain, estimator, options, survey.complete)
+                seconds = time.perf_counter() - began + (earlier[-1][2] if earlier else 0)
+                rows = [(estimator.objective(run.basis, s), s.distance, seconds) for s in trace]
+                run.history = earlier + rows
                 if checkpoint:
                     checkpoint.save(run)
-            detail = _pass_over(blocks, survey, run, options, checkpoint, report)
-            fitted = finish(blocks, survey, domain, run, options, detail)
-    if not fitted.converged:
-        warn(
-            f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "
-            "fewer components or more smoothing."
+
+            grid = FollowUp.grid(survey.sample, domain)
+            census = blocks.prepare(partial(screened, run.screen, grid), Census.merge)
+            reasons = run.screen.reasons(survey.sample)
+            sample = run.screen.kept(survey.sample, reasons == Reason.KEPT).filled()
+            detail = _pass_over(blocks, sample, run, options, checkpoint, report)
+            outcome = estimator.conclude(
+                blocks, sample, run.basis, run.state, detail, domain, options
+            )
+        follow_up = FollowUp(grid, census.started, census.ended)
+        notes = notes_on(run, census, follow_up, sample, blocks.time_scale, options)
+        plausible = (
+            _plausible(run.screen, census, outcome.estimate) if estimator.screens else EVERYTHING
         )
+        recorded, widths = _for_measurements(run, outcome, survey, reasons, plausible)
+        turn = np.diag(signs(run.basis, outcome.estimate.components))
+        fitted = Fitted(
+            method=options.method,
+            score_rule=options.score_rule,
+            variable=blocks.variable,
+            labels={k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs},
+            time_scale=blocks.time_scale,
+            domain=domain,
+            basis=run.basis,
+            estimate=outcome.estimate.rotated(turn),
+            score_mean=turn @ outcome.score_mean,
+            noise=float(outcome.noise),
+            smoothing=outcome.smoothing,
+            curve_covariance=outcome.curve_covariance,
+            screen=run.screen,
+            plausible=plausible,
+            calibration=widths,
+            recorded=recorded,
+            converged=bool(run.state.converged),
+            counts={
+                "subjects": survey.n_subjects,
+                "observations": survey.n_values,
+                "missing": survey.n_missing,
+            },
+            history=np.array(run.history),
+            compared=run.compared,
+            notes=tuple(note.text for note in notes),
+            follow_up=follow_up,
+        )
+    for note in notes:
+        if note.threatens:
+            warn(note.text)
     return fitted
 
 
-def _domain(given: Any, survey: Survey, blocks: Blocks) -> tuple[float, float]:
-    scale, seen = blocks.time_scale, (float(survey.lowest[0]), float(survey.highest[0]))
-    if given is None:
-        if seen[0] == seen[1]:
-            raise SoapError("Every observation has the same time, so there is no curve to fit.")
-        return seen
-    ends = scale.numbers(given, "domain")
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise SoapError(f"domain must be (start, end) with start before end, not {given!r}.")
-    slack = 1e-6 * (ends[1] - ends[0])  # float32 times round across the ends
-    if seen[0] < ends[0] - slack or seen[1] > ends[1] + slack:
-        first, last = scale.times(seen)
-        raise SoapError(
-            f"Observations run from {first} to {last}, outside the domain {given!r}. Widen it, or "
-            "blank those values: ds[name] = ds[name].where((start <= ds.time) & (ds.time <= end))."
-        )
-    return float(ends[0]), float(ends[1])
+def _patterns(survey: Survey, blocks: Blocks, options: Options) -> Screen:
+    if not max(-survey.lowest[1], survey.highest[1]) < 1e100:
+        raise SoapError("Values beyond 1e100 cannot be squared safely. Rescale them.")
+    low, high = believed_times(survey.sample, blocks.time_scale.calendar)
+    if options.domain is not None:  # the user vouches for these times
+        given = blocks.time_scale.numbers(options.domain, "domain")
+        low, high = given.min(initial=low), given.max(initial=high)
+    strays = survey.lowest[0] < low or survey.highest[0] > high
+    strays = strays and options.robust and ESTIMATORS[options.method].screens
+    return patterns(survey.sample, (float(low), float(high)) if strays else EVERYTHING)
 
 
-def _checkpoint(
-    options: Options, survey: Survey, blocks: Blocks, domain: tuple[float, float]
-) -> Checkpoint | None:
+def _checkpoint(options: Options, survey: Survey, blocks: Blocks) -> Checkpoint | None:
     if options.checkpoint is None:
         return None
+    domain = survey.lowest[0], survey.highest[0]
+    if options.domain is not None:
+        domain = tuple(blocks.time_scale.numbers(options.domain))
     data = [blocks.variable, survey.n_subjects, survey.n_values, survey.fingerprint]
     identity = {"data": data, "time scale": asdict(blocks.time_scale), "domain": list(domain)}
     return Checkpoint(options.checkpoint, identity | options.decisive())
 
 
-def _start(survey: Survey, domain: tuple[float, float], options: Options, began: float) -> Run:
-    values, (low, high) = survey.sample.value, (survey.lowest[1], survey.highest[1])
-    if not max(-low, high) < 1e100:
-        raise SoapError("Values beyond 1e100 cannot be squared safely. Rescale them.")
-    scale = float(values.std() if np.ptp(values) else (high - low) or abs(high) or 1.0)
-    selector = Selector(survey.sample, domain, scale, options)
-    chosen = selector.choose()
-    tuned = options.method == "shrinkage" and options.smoothing == "auto"
-    run = Run(
-        chosen.basis, chosen.trace[-1], None if tuned else chosen.smoothing, selector.compared, []
-    )
-    if not survey.complete:
-        run.state = replace(run.state, steps=0, converged=False, distance=math.nan)
-        return run
-    # The sample was everyone, so its passes count; the last is repeated on the blocks.
-    trace, seconds = chosen.trace[: options.max_passes], time.perf_counter() - began
-    run.state = trace[-1]
-    run.history = [_row(run.basis, state, options, seconds) for state in trace[:-1]]
-    return run
-
-
-def _row(
-    basis: Basis, state: State, options: Options, seconds: float
-) -> tuple[float, float, float]:
-    """A line of the history, the objective in the user's units."""
-    if options.method == "least_squares":
-        return state.objective * basis.scale**2, state.distance, seconds
-    return state.objective + math.log(2 * math.pi * basis.scale**2), state.distance, seconds
-
-
 def _pass_over(
     blocks: Blocks,
-    survey: Survey,
+    sample: Block,
     run: Run,
     options: Options,
     checkpoint: Checkpoint | None,
     report: Callable[[str], None],
 ) -> Any:
     """Advance the run to its end, and return what came with the last state."""
-    steps: Iterator[tuple[State, Any]]
-    if options.method == "least_squares":
-        steps = least_squares.iterate(blocks, run.basis, run.state, options.tolerance)
-    else:
-        information = Information(survey.sample, run.basis)
-        steps = shrinkage.iterate(
-            blocks, information, run.basis, run.state, run.smoothing, options.tolerance
-        )
+    estimator = ESTIMATORS[options.method]
     began = time.perf_counter() - (run.history[-1][2] if run.history else 0)
-    for state, detail in steps:  # noqa: B007
-        run.state = state
+    for state, detail in estimator.iterate(blocks, sample, run.basis, run.state, options.tolerance):  # noqa: B007
+        run.state, objective = state, estimator.objective(run.basis, state)
         if checkpoint:  # before this pass joins the history, since resuming repeats it
             checkpoint.save(run)
-        run.history.append(_row(run.basis, state, options, time.perf_counter() - began))
-        report(f"pass {len(run.history)}, objective {run.history[-1][0]:.8g}")
+        run.history.append((objective, state.distance, time.perf_counter() - began))
+        report(f"pass {len(run.history)}, objective {objective:.8g}")
         if len(run.history) >= options.max_passes:
             break
     return detail
+
+
+def _plausible(screen: Screen, census: Census, estimate: Estimate) -> tuple[float, float]:
+    """Somewhat beyond the values fitted; only just beyond a floor, a ceiling or an unpassed zero."""
+    low, high = census.extremes
+    wide, narrow = (high - low) * np.array([1 / 3, 1 / 20])
+    # Components that leave under a hundredth unexplained are trusted further.
+    wide *= max(np.square(estimate.factor).sum() / estimate.residual.total / 100, 1)
+    floor, ceiling = screen.limits
+    floor = max(floor, 0 if low >= 0 else -np.inf)
+    # Given bounds cut a curve off where it meets them, which needs no change to its scores.
+    low = low - wide if np.isfinite(screen.bounds[0]) else max(low - wide, floor - narrow)
+    high = high + wide if np.isfinite(screen.bounds[1]) else min(high + wide, ceiling + narrow)
+    return float(low), float(high)
+
+
+def _for_measurements(
+    run: Run, outcome: Outcome, survey: Survey, reasons: Array, plausible: tuple[float, float]
+) -> tuple[Specification | None, calibration.Calibration]:
+    """A model of the record where values are carried forward, and the widths of intervals.
+
+    Gross values are predicted too, as the next measurement may well be one.
+    """
+    measured = np.isin(reasons, [Reason.KEPT, Reason.FAR, Reason.GROSS, Reason.CARRIED])
+    sample = run.screen.kept(survey.sample, measured).filled().first(calibration.ROWS)
+    kept = on_record(reasons, survey.sample.value, plausible)[measured][: len(sample.time)]
+    spec, recorded = outcome.estimate.specification(run.basis), None
+    if run.screen.carried:
+        fit = Trials(sample.keep(kept).filled()).first(run.basis, min(spec.rank, 2), serial=True)
+        spec = recorded = fit.estimate.scaled(fit.scale).specification(run.basis)
+    # Parameters are learnt partly from values and partly from whole subjects.
+    share = outcome.freedom / (survey.n_values * survey.n_subjects) ** 0.5
+    return recorded, calibration.calibrate(spec, sample, kept, share)

@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._blocks.census import FollowUp
+from soapxr._blocks.screen import Screen
 from soapxr._cohort.timescale import TimeScale
+from soapxr._fit.calibration import Calibration
+from soapxr._fit.estimators import ESTIMATORS, Estimator
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate, signs
-from soapxr._updates.predictor import Predictor
-
-CALIBRATION_LEVELS = np.arange(1, 100) / 100
+from soapxr._updates.specification import Specification
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,12 +30,34 @@ class Fitted:
     noise: float
     smoothing: Array
     curve_covariance: Array  # of estimate.curves, one curve after another
-    predictor: Predictor
-    calibration: Array  # held-out |error| / deviation at CALIBRATION_LEVELS
+    screen: Screen
+    plausible: tuple[float, float]  # where curves stay, in the user's units
+    calibration: Calibration
     converged: bool
     counts: dict[str, int]
     history: Array  # (pass, [objective, distance, seconds])
     compared: list[dict[str, Any]]
+    notes: tuple[str, ...]
+    follow_up: FollowUp | None  # format 1 has none
+    # Where values are carried forward, `predict` is about the record, and those values count.
+    recorded: Specification | None = None
+    # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the
+    # ends of the support.
+    late_predictor: Specification | None = None
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.method]
+
+    @property
+    def specification(self) -> Specification:
+        """For scores and curves."""
+        return self.estimate.specification(self.basis)
+
+    @property
+    def predictor(self) -> Specification:
+        """For anything that follows a subject's serial departures."""
+        return self.late_predictor or self.specification
 
     @property
     def score_unit(self) -> float:

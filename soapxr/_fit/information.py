@@ -1,52 +1,91 @@
-"""The Fisher information of the shrinkage model, from a sample of subjects."""
+"""The curvature of the shrinkage likelihood, from a sample of subjects (equation 11).
+
+This is the average information of Gilmour, Thompson and Cullis. For a parameter p of the covariance
+V, let w_p = dV/dp alpha; then the information about p and q is w_p' V^-1 w_q / 2. A coefficient j
+of loading m has w = B_j z_m + L_m s_j, with s = B' alpha, so W = B' V^-1 B gives all of theirs.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._blocks.conditioning import Conditioned
 from soapxr._types import Array
-from soapxr._updates.basis import Basis
-from soapxr._updates.estimate import Estimate
-from soapxr._updates.sums import pair_index, stacked
+from soapxr._updates.specification import Specification, Tail
+from soapxr._updates.sums import added, stacked
+
+CELLS = 2**18  # of subjects' matrices at once, so that they stay in cache
 
 
-class Information:
-    def __init__(self, sample: Block, basis: Basis) -> None:
-        from soapxr._kernels.information import spline_sums
+class Terms(NamedTuple):
+    """Sums over subjects."""
 
-        self.n_subjects, self.n_observations = sample.n_subjects, len(sample.time)
-        self.bands, self.cross = spline_sums(
-            sample.offsets, sample.time, sample.value / basis.scale, *basis.locator, basis.pieces
-        )
+    design: Array  # W
+    observed: Array  # omega s s', which is W on average
+    loadings: Array  # (loading, loading, spline, spline)
+    mixed: Array  # (loading * spline, theta)
+    theta: Array
+    unexplained: Array  # S
 
-    def at(self, estimate: Estimate, n_subjects: float) -> Array:
-        """About the estimate's curves and log noise variance, for a cohort of `n_subjects`."""
-        from soapxr._kernels.information import information_terms
 
-        (size, padded), rank = self.cross.shape, estimate.rank
-        weight = np.empty((size * (size + 1) // 2, padded))
-        weighted, variance = np.empty((rank, size, padded)), np.empty((rank, rank, padded))
-        score = np.empty((size, padded))
-        curves = np.ascontiguousarray(estimate.curves.T)
-        information_terms(
-            self.bands, self.cross, curves, estimate.noise, weight, weighted, variance, score
-        )
-        flat, pairs = weighted.reshape(-1, padded), pair_index(size)
-        total = weight.sum(axis=1)[pairs]
-        explained = np.eye(rank).reshape(-1, 1) - variance.reshape(-1, padded)
-        loadings = (explained @ weight.T)[:, pairs].reshape(rank, rank, size, size)
-        loadings += (flat @ flat.T).reshape(rank, size, rank, size).transpose(2, 0, 1, 3)
-        # The information about a loading vanishes with the loading. What then curves the likelihood
-        # is how much less the residuals vary than the model expects.
-        unexplained = variance[:, :, : self.n_subjects].mean(axis=2)
-        loadings += unexplained[:, :, None, None] * _shortfall(total, score @ score.T)
+def information(spec: Specification, tail: Tail, sample: Block, n_subjects: float) -> Array:
+    """About the curves, one after another, and log theta, for a cohort of `n_subjects`."""
+    terms, size = terms_of(spec, tail, sample), spec.basis.size
+    count, end = sample.weights.sum(), spec.curves.size
+    # The information about a loading vanishes with the loading. What then curves the likelihood is
+    # how much less the residuals vary than the model expects.
+    idle = terms.unexplained[:, :, None, None] / count * _shortfall(terms.design, terms.observed)
+    result = np.zeros((end + len(terms.theta),) * 2)
+    result[:size, :size] = terms.design
+    result[size:end, size:end] = stacked(terms.loadings + idle)
+    result[size:end, end:], result[end:, size:end] = terms.mixed, terms.mixed.T
+    result[end:, end:] = terms.theta
+    return np.asarray(result * (n_subjects / count))
 
-        result = np.zeros((size * (rank + 1) + 1,) * 2)
-        result[:size, :size] = total
-        result[size:-1, size:-1] = stacked(loadings)
-        mixed = (variance @ weighted.swapaxes(1, 2)).sum(axis=0).ravel()
-        result[-1, size:-1] = result[size:-1, -1] = mixed
-        result[-1, -1] = (self.n_observations - rank * padded + np.vdot(variance, variance)) / 2
-        return result * (n_subjects / self.n_subjects)
+
+def terms_of(spec: Specification, tail: Tail, sample: Block) -> Terms:
+    most, count = CELLS // (spec.basis.size + 6) ** 2, sample.n_subjects
+    parts = np.array_split(np.arange(count), -(-count // most))
+    blocks = [sample] if len(parts) == 1 else map(sample.take, parts)
+    return added([_terms(Conditioned(spec, block), tail) for block in blocks])
+
+
+def _terms(given: Conditioned, tail: Tail) -> Terms:
+    block, z, S, C = given.block, given.z, given.variance, given.spec.curves[:, 1:]
+    (size, rank), count = C.shape, len(z)
+    working = given.derivatives(given.alpha[:, None])[:, :, 0]
+    gram = given.spline_grams(np.vstack([working, given.left]).T.copy())
+    s, toward = gram[:, :size, -1], gram[:, size:-1, -1]  # B' alpha, and w' alpha
+    gram = gram[:, :-1, :-1]
+    on_loadings = gram[:, :, :size] @ C
+    WC = on_loadings @ S  # [B, w]' V^-1 L
+    gram = gram - WC @ on_loadings.swapaxes(1, 2)
+    W = gram[:, :size, :size].reshape(count, -1)
+
+    # A t law lets each subject find its own scale; what that absorbs is taken off.
+    half = block.weights * given.trust(tail) / 2
+    absorbed = 1 / (tail.freedom(block.counts) + given.distance)
+    zz, ss = z[:, :, None] * z[:, None], (s[:, :, None] * s[:, None]).reshape(count, -1)
+    with_ss = np.eye(rank) - S - 4 * absorbed[:, None, None] * zz
+    loadings = (half * zz.reshape(count, -1).T) @ W + (half * with_ss.reshape(count, -1).T) @ ss
+    zs = (half[:, None, None] * z[:, :, None] * s[:, None]).reshape(count, -1)
+    crossed = (zs.T @ WC[:, :size].reshape(count, -1)).reshape(rank, size, size, rank)
+    loadings = loadings.reshape(rank, rank, size, size)
+    loadings += crossed.transpose(0, 3, 2, 1) + crossed.transpose(3, 0, 1, 2)
+
+    mixed = ((half * z.T) @ gram[:, :size, size:].reshape(count, -1)).reshape(rank, size, -1)
+    by_spline = (half * s.T) @ WC[:, size:].reshape(count, -1)
+    mixed += by_spline.reshape(size, -1, rank).transpose(2, 0, 1)
+    theta = np.tensordot(half, gram[:, size:, size:], 1)
+    return Terms(
+        (block.weights @ W).reshape(size, size),
+        (2 * half @ ss).reshape(size, size),
+        loadings,
+        mixed.reshape(rank * size, -1) - 2 * (absorbed * zs.T) @ toward,
+        theta - (half * absorbed * toward.T) @ toward,
+        np.tensordot(block.weights, S, 1),
+    )
 
 
 def _shortfall(expected: Array, observed: Array) -> Array:

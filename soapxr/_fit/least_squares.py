@@ -11,8 +11,10 @@ from soapxr._fit.state import State, run
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
+from soapxr._updates.penalty import LEAST_WEIGHTS, Penalty
 from soapxr._updates.qcqp import update_components
-from soapxr._updates.sums import Sums
+from soapxr._updates.specification import Residual
+from soapxr._updates.sums import NormalSums
 
 EXACT = 1e-18  # a loss this small, in units of the values' variance, is rounding error
 # With sparse data the loss creeps down without end, by way of a few subjects' enormous scores. So
@@ -23,20 +25,22 @@ LONGEST_STRIDE = 8.0
 
 def starting_state(components: Array, smoothing: Array) -> State:
     rank = components.shape[1]
-    return State(Estimate(components, np.zeros(rank), np.eye(rank), 1.0), smoothing, damping=1.0)
+    estimate = Estimate(components, np.zeros(rank), np.eye(rank), Residual(1.0))
+    return State(estimate, Penalty(0 * LEAST_WEIGHTS, 0.1, smoothing=smoothing), damping=1.0)
 
 
 def iterate(
     reduce: Reducer, basis: Basis, state: State, tolerance: float, held: int = 0
-) -> Iterator[tuple[State, Sums]]:
+) -> Iterator[tuple[State, NormalSums]]:
     """Yield after every pass, until converged. The first `held` components stay as they are.
 
     Updates are lengthened (by 1 / damping) while that lowers the objective, and taken back if not.
     """
+    smoothing = np.asarray(state.penalty.smoothing)
 
-    def evaluate(components: Array) -> tuple[Sums, float]:
+    def evaluate(components: Array) -> tuple[NormalSums, float]:
         sums = least_squares_sums(reduce, basis, components, literal=True)
-        return sums, sums.loss + float(basis.roughness(components) @ state.precision)
+        return sums, sums.loss + float(basis.roughness(components) @ smoothing)
 
     sums, objective = evaluate(state.estimate.components)
     state = replace(state, objective=objective)
@@ -45,7 +49,7 @@ def iterate(
         if state.converged:
             return
         old, stride = state.estimate.components, 1 / state.damping
-        new = update_components(basis, old, sums, state.precision, range(held, old.shape[1]))
+        new = update_components(basis, old, sums, smoothing, range(held, old.shape[1]))
         new = basis.orthonormalise(old + stride * (new - old))[0]
         trial_sums, objective = evaluate(new)
         fall = state.objective - objective
@@ -73,7 +77,7 @@ def descend(
     smoothing: Array,
     held: int,
     limits: tuple[float, int],
-) -> tuple[list[State], Sums]:
+) -> tuple[list[State], NormalSums]:
     tolerance, passes = limits
     start = starting_state(components, smoothing)
     return run(iterate(over(sample), basis, start, tolerance, held), passes)

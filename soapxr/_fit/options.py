@@ -9,6 +9,7 @@ import numpy as np
 
 from soapxr._errors import SoapError, check_between, check_choice, check_integer
 from soapxr._types import Array, PathLike
+from soapxr._updates.transform import TRANSFORMS
 
 MOST_COMPONENTS = 15
 MOST_SPLINES = 64
@@ -23,6 +24,9 @@ class Options:
     smoothing: Any
     n_basis: int | str
     domain: Any
+    robust: bool
+    transform: str | None
+    bounds: Any
     seed: int
     progress: bool | None
     checkpoint: PathLike | None
@@ -55,10 +59,12 @@ class Options:
                 check_choice(f"{name}, unless a whole number,", value, words)
             else:
                 setattr(self, name, check_integer(name, value, low, high))
-        for name in ("progress", "persist", "residual_correlation"):
+        for name in ("progress", "persist", "residual_correlation", "robust"):
             if not isinstance(getattr(self, name), bool | None):
                 raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         self.tolerance = check_between("tolerance", self.tolerance, 0, np.inf)
+        check_choice("transform", self.transform, (*TRANSFORMS, "auto"))
+        self.bounds = _bounds(self.bounds)
         self._check_smoothing()
         rank, size = self.n_components, self.n_basis
         if isinstance(rank, int) and isinstance(size, int) and rank > size:
@@ -99,6 +105,19 @@ class Options:
         """The options that decide the result, but for the domain, which the basis records."""
         skipped = (*_INCIDENTAL, "domain")
         return {name: value for name, value in asdict(self).items() if name not in skipped}
+
+
+def _bounds(bounds: Any) -> tuple[float, float]:
+    try:
+        low, high = (None, None) if bounds is None else bounds
+        low, high = -np.inf if low is None else low + 0.0, np.inf if high is None else high + 0.0
+        if low < high:
+            return float(low), float(high)
+    except (TypeError, ValueError):
+        pass
+    raise SoapError(
+        f"bounds must be (low, high) with low below high, and None for no bound, not {bounds!r}."
+    )
 
 
 def _not_negative(name: str, value: Any) -> Any:

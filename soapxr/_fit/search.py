@@ -1,37 +1,38 @@
-"""Shrinkage fits of a sample, over numbers of components and sizes of basis, compared by BIC."""
+"""The choice of components, splines and serial terms for the shrinkage model."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from soapxr._blocks.block import Block
-from soapxr._blocks.passes import over
-from soapxr._fit import shrinkage
-from soapxr._fit.candidates import Candidate, Rows, best_of, until_worse
-from soapxr._fit.information import Information
-from soapxr._fit.options import Options
-from soapxr._fit.state import State, run
-from soapxr._types import Array
+from soapxr._blocks.conditioning import Conditioned
+from soapxr._fit.candidates import Candidate, Rows, best_of, rank_rows
+from soapxr._fit.options import MOST_SPLINES, Options
+from soapxr._fit.trials import Trials
+from soapxr._updates.algebra import solve
 from soapxr._updates.basis import Basis
-from soapxr._updates.estimate import Estimate
-from soapxr._updates.predictor import Predictor
+from soapxr._updates.knots import Knots
+from soapxr._updates.penalty import Anchor
+from soapxr._updates.specification import NOISE_FLOOR, Residual
 
-BASIS_SIZES = (10, 15, 22, 33, 48)
-PILOT_RANK = 8
-TOLERANCE = 0.5  # standard errors: enough to rank candidates
-PASSES = 40
-GROSS = 9.0  # median absolute residuals, or six normal standard deviations
-MOST_GROSS = 0.03  # of the values in one round; more than this is a feature of the data
+BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)
+SLOW_RANGE = 0.1  # of the support
+# The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
+EVIDENCE = {1: 6.0, 2: 2.0}
 
 
 class Search:
     def __init__(
-        self, sample: Block, domain: tuple[float, float], scale: float, options: Options
+        self,
+        trials: Trials,
+        knots: Knots,
+        scale: float,
+        anchors: tuple[Anchor, ...],
+        options: Options,
     ) -> None:
-        self.sample, self.domain, self.scale, self.options = sample, domain, scale, options
-        self.distinct = len(np.unique(sample.time))
-        self._pilots: dict[Basis, Estimate] = {}
+        self.trials, self.knots, self.scale = trials, knots, scale
+        self.anchors, self.options, self.sample = anchors, options, trials.sample
+        self.distinct = len(np.unique(self.sample.time))
+        self.compared: Rows = []
 
     def ranks(self, basis: Basis) -> range:
         if isinstance(rank := self.options.n_components, int):
@@ -39,85 +40,132 @@ class Search:
         room = min(basis.size, self.distinct, max(self.sample.n_subjects - 1, 1))
         return range(1, min(self.options.max_components, room) + 1)
 
-    def candidates(self, basis: Basis, smoothing: Array | None = None) -> Iterator[Candidate]:
-        """One fit for each number of components in turn."""
-        information = Information(self.sample, basis)
-        for rank in self.ranks(basis):
-            start = self._pilot(basis).principal(basis, rank)
-            yield self._fit(
-                basis, information, State(start, shrinkage.rough_precision(start)), smoothing
+    def each_rank(self, like: Candidate, trials: Trials | None = None) -> Iterator[Candidate]:
+        """One fit for each number of components in turn, with the basis and terms of another."""
+        trials, found = trials or self.trials, like
+        for rank in self.ranks(like.basis):
+            found = (
+                trials.changed(like, rank=rank)
+                if rank <= like.estimate.rank
+                else trials.wider(found)
             )
+            yield found
 
-    def best(self) -> tuple[Candidate, list[Candidate], Rows]:
-        """The best fit, the numbers of components tried on its basis, and a row for each basis.
+    def best(self, serial: bool) -> tuple[Candidate, Rows]:
+        """The best fit, and rows for the numbers of components tried on its basis."""
+        bases = self._bases()
+        ranks = self.ranks(bases[0])
+        first = int(np.clip(2, ranks[0], ranks[-1]))
+        tried = self._ladder(self.trials.careful(bases[0], first, serial, self.anchors))
+        tried = self._grown(tried, bases[1:])
+        tried = self._unstuck(tried)
+        best = self._simplest(best_of(tried))
+        # One component ties every subject's level to the mean's shape. Beside serial terms, which
+        # hide the misfit, a second need only pay Akaike's price.
+        if best.estimate.rank == 1 and best.estimate.residual.terms and len(tried) > 1:
+            one, two = tried[:2]
+            if one.deviance - two.deviance > 2 * (two.freedom - one.freedom):
+                self.compared = [r for r in self.compared if r["choice"] != "residual_correlation"]
+                best = self._simplest(two)
+        return best, rank_rows(tried, "bic", best.estimate.rank)
 
-        Gross errors are left out while comparing, or each would buy a component of its own.
-        """
-        rank, size = self.options.n_components, self.options.n_basis
+    def _bases(self) -> list[Basis]:
+        knots, rank, size = self.knots, self.options.n_components, self.options.n_basis
+        if isinstance(size, int):
+            return [knots.basis(size, self.scale)]
         least = max(4, rank if isinstance(rank, int) else 0)
-        sizes = (
-            [size]
-            if isinstance(size, int)
-            else sorted({max(min(s, self.distinct), least) for s in BASIS_SIZES})
-        )
-        bases = [Basis.spanning(self.sample.time, s, self.domain, self.scale) for s in sizes]
-        clean = self._cleaned(bases[0])._cleaned(bases[0])  # the largest errors hide smaller ones
-        best, tried, rows = clean._grow(bases)
-        if clean is self:
-            return best, tried, rows
-        # They return for the fit itself, under the smoothing chosen without them.
-        state = replace(best.trace[-1], steps=shrinkage.ADAPTIVE_STEPS)
-        return self._fit(best.basis, Information(self.sample, best.basis), state, None), tried, rows
+        nominal = {max(min(s, 2 * len(knots.visits)), least) for s in BASIS_SIZES}
+        graded = {min(knots.size_for(s), MOST_SPLINES): s for s in sorted(nominal)}
+        return [knots.basis(size, self.scale, s) for size, s in graded.items()]
 
-    def _grow(self, bases: list[Basis]) -> tuple[Candidate, list[Candidate], Rows]:
-        best = best_of(tried := until_worse(self.candidates(bases[0])))
-        by_basis = [best]
-        for basis in bases[1:]:
-            old = best.estimate
-            start = old._replace(components=basis.project(best.basis, old.components))
-            state = State(start.principal(basis), best.trace[-1].precision)
-            by_basis.append(self._fit(basis, Information(self.sample, basis), state, None))
+    def _ladder(self, start: Candidate) -> list[Candidate]:
+        """Fits with fewer components while that helps; if it does not, with more."""
+        tried, ranks = [start], self.ranks(start.basis)
+        while best_of(tried) is tried[0] and (rank := tried[0].estimate.rank) > ranks[0]:
+            tried.insert(0, self.trials.changed(tried[0], rank=rank - 1))
+        while _promising(tried) and tried[-1].estimate.rank < ranks[-1]:
+            tried.append(self.trials.wider(tried[-1]))
+        return tried
+
+    def _grown(self, tried: list[Candidate], bases: list[Basis]) -> list[Candidate]:
+        """Richer bases while they help: the next, or a later one that the residuals call for."""
+        by_basis = [best := best_of(tried)]
+        while bases and best.estimate.residual.total > 10 * NOISE_FLOOR:
+            k = self._called_for(best, bases)
+            by_basis.append(self.trials.changed(best, basis=bases[k]))
+            bases = bases[k + 1 :]
+            if by_basis[-1].criterion >= best.criterion:
+                break
+            by_basis[-1] = best_of(ladder := self._ladder(by_basis[-1]))
             if _priced(by_basis[-1]) >= _priced(best):
                 break
-            by_basis[-1] = best = best_of(tried := until_worse(self.candidates(basis)))
-        rows = [c.row("n_basis", "bic", _priced(c), c is best) for c in by_basis]
-        return best, tried, rows if len(rows) > 1 else []
+            best, tried = by_basis[-1], ladder
+        if len(by_basis) > 1:
+            self.compared += [c.row("n_basis", "bic", _priced(c), c is best) for c in by_basis]
+        return tried
 
-    def _pilot(self, basis: Basis) -> Estimate:
-        if basis not in self._pilots:
-            rank = min(basis.size, max(PILOT_RANK, self.ranks(basis)[-1]))
-            self._pilots[basis] = shrinkage.pilot(self.sample, basis, rank)
-        return self._pilots[basis]
+    def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
+        """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
+        sample = self.sample.first(30_000)
+        miss, variance = Conditioned(fit.estimate.specification(fit.basis), sample).held_out()
+        errors, gains = np.clip(miss / np.sqrt(variance), -4, 4), []
+        for basis in bases:
+            design = basis.sparse(sample.time)
+            pull = design.T @ errors
+            gains.append(pull @ solve((design.T @ design).toarray(), pull) - 3 * basis.size)
+        return int(np.argmax(gains))
 
-    def _cleaned(self, basis: Basis) -> "Search":
-        """This search, or one without the values that lie grossly far from their prediction."""
-        predicted, deviation = Predictor.of(self._pilot(basis)).held_out(basis, *self.sample[:3])
-        sizes = np.abs(self.sample.value - predicted) / deviation
-        typical, high = np.quantile(sizes, [0.5, 1 - MOST_GROSS], method="higher")
-        if not (gross := sizes > max(GROSS * typical, high)).any():
-            return self
-        clean = self.sample.keep(~gross)
-        return Search(
-            clean.take(np.flatnonzero(clean.counts)), self.domain, self.scale, self.options
+    def _unstuck(self, tried: list[Candidate]) -> list[Candidate]:
+        """A slow serial term can hold on to a level or a trend that components would fit better."""
+        best = best_of(tried)
+        rank, residual = best.estimate.rank, best.estimate.residual
+        if rank > 2 or not _has_slow_term(residual):
+            return tried
+        plain = best_of(
+            ladder := self._ladder(self.trials.first(best.basis, rank, False, self.anchors))
         )
+        if plain.deviance > best.deviance + EVIDENCE[1]:
+            return tried
+        noise = plain.estimate.residual.noise
+        start = Residual(0.8 * noise, (0.1 * noise,) * 2, residual.ranges)
+        again = self.trials.changed(plain, residual=start)
+        if plain.deviance - again.deviance < EVIDENCE[1] and plain.criterion < best.criterion:
+            return ladder
+        return self._ladder(again) if again.criterion < best.criterion else tried
 
-    def _fit(
-        self, basis: Basis, information: Information, state: State, smoothing: Array | None
-    ) -> Candidate:
-        rank, rows = state.estimate.rank, len(self.sample.time)
-        if smoothing is None:
-            smoothing = self.options.given_smoothing(rank, basis.smoothing_unit())
-        smoothing = None if smoothing is None else smoothing[:rank]
-        steps = shrinkage.iterate(
-            over(self.sample), information, basis, state, smoothing, TOLERANCE
-        )
-        trace, local = run(steps, PASSES)
-        last, sums = trace[-1], local.sums
-        bic = sums.deviance + np.log(rows) * local.degrees_of_freedom(last.precision)
-        bic += rows * np.log(2 * np.pi * self.scale**2)
-        if smoothing is None:
-            smoothing = last.precision * last.estimate.noise / rows
-        return Candidate(basis, trace, smoothing, sums.loss, float(bic))
+    def _simplest(self, best: Candidate) -> Candidate:
+        """Without the serial terms that do little."""
+        while best.estimate.residual.terms:
+            simpler = self.trials.changed(best, residual=_merged(best.estimate.residual))
+            needed = (saved := simpler.deviance - best.deviance) > EVIDENCE[
+                best.estimate.residual.terms
+            ]
+            self.compared.append(best.row("residual_correlation", "deviance_saved", saved, needed))
+            if needed:
+                break
+            best = simpler
+        return best
+
+
+def _has_slow_term(residual: Residual) -> bool:
+    slow = np.array(residual.ranges) > SLOW_RANGE
+    return bool(slow @ residual.variances > 0.2 * residual.total)
+
+
+def _promising(tried: list[Candidate]) -> bool:
+    """Whether the last is the best, or paid half its price: two shapes may be needed together."""
+    best, last = best_of(tried), tried[-1]
+    return last is best or (
+        best is tried[-2] and best.deviance - last.deviance > last.criterion - best.criterion
+    )
+
+
+def _merged(residual: Residual) -> Residual:
+    """With one term fewer."""
+    if residual.terms == 1:
+        return Residual(residual.total)
+    reach = np.exp(np.average(np.log(residual.ranges), weights=residual.variances))
+    return Residual(residual.noise, (sum(residual.variances),), (float(reach),))
 
 
 def _priced(candidate: Candidate) -> float:

@@ -1,99 +1,176 @@
-"""The shrinkage estimator's start and iteration."""
+"""The shrinkage estimator's starts and iteration."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
+from scipy import linalg
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.passes import Reducer, over, shrinkage_sums
-from soapxr._fit.information import Information
+from soapxr._fit.information import information, terms_of
 from soapxr._fit.state import State, run
 from soapxr._types import Array
+from soapxr._updates.algebra import solve
 from soapxr._updates.basis import Basis
-from soapxr._updates.em import em_update
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.newton import LocalModel
+from soapxr._updates.penalty import FIRST_WEIGHTS, LEAST_WEIGHTS, LONG_RANGE, Anchor, Penalty
+from soapxr._updates.secant import MEMORY, Secant, corrected
+from soapxr._updates.specification import Residual, Tail
 
-PILOT_STEPS = 10
-ROUGH_START = 1e-3  # precision per unit of a score's second moment: little smoothing
-# After so many steps the components are no longer rescaled or re-sorted, nor the smoothing tuned.
-# Each of those changes the objective a little, and can go on doing so long after the fit has
+# After so many steps the smoothing is no longer tuned, nor the components re-sorted under a given
+# one. Each of those changes the objective a little, and can go on doing so long after the fit has
 # stopped gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
+CURVATURE_ROWS, CURVATURE_SUBJECTS = 12_000, 1200
+NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
 
 
-def pilot(sample: Block, basis: Basis, rank: int) -> Estimate:
-    """A few EM steps with many components. Cut down, it starts smaller fits in the right basin."""
-    mean = np.zeros(rank)
-    mean[0] = sample.value.mean() / basis.scale
-    estimate = Estimate(basis.smoothest(rank), mean, np.diag(0.6 ** np.arange(rank)), 0.1)
-    for _ in range(PILOT_STEPS):
-        sums = shrinkage_sums(over(sample), basis, estimate, normal=True)
-        estimate = em_update(basis, estimate, sums, 10 * rough_precision(estimate) * estimate.noise)
-    return estimate
+def for_curvature(sample: Block) -> Block:
+    """Enough of the sample to steer by."""
+    part = sample.first(CURVATURE_ROWS)
+    return (
+        part if part.n_subjects <= CURVATURE_SUBJECTS else part.take(np.arange(CURVATURE_SUBJECTS))
+    )
 
 
-def rough_precision(estimate: Estimate) -> Array:
-    return np.asarray(ROUGH_START * (np.square(estimate.mixing).sum(axis=1) + 1e-2))
+def start(
+    sample: Block, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...]
+) -> State:
+    """A smooth of all values, with levels and slopes about it."""
+    gaps = np.diff(basis.position(sample.time))[np.diff(sample.owners) == 0]
+    gaps = gaps[gaps > 0]
+    short, usual = np.quantile(gaps, [0.25, 0.5]) if len(gaps) else (0.1, 0.1)
+    penalty = Penalty(FIRST_WEIGHTS, min(short / 2, LONG_RANGE / 5), anchors)
+
+    design, value = basis.at(basis.position(sample.time)), sample.value / basis.scale
+    root, centre = penalty._replace(anchors=()).roots(basis, 0)[0][0], value.mean()
+    mean = centre + solve(design.T @ design + root.T @ root, (value - centre) @ design)
+    spread = max(float(np.mean((value - design @ mean) ** 2)), 1e-6)
+    residual = Residual(0.2 * spread)
+    if serial and sample.counts.max() > 2:
+        fast = float(np.clip(usual, penalty.shortest_range, LONG_RANGE / 5))
+        ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
+        residual = Residual(0.1 * spread, (0.1 * spread, 0.1 * spread), ranges)
+    shapes = (
+        np.polynomial.legendre.legvander(basis.line, 4) * [0.8, 0.4, 0.2, 0.1, 0.1] * spread**0.5
+    )
+    estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
+    # The heavy tail keeps one subject from deciding a small cohort's fit; in a large one it fades.
+    return State(estimate, penalty, Tail(4.0, sample.n_subjects / 200), damping=0.1)
 
 
-def moments_given(sample: Block, basis: Basis, components: Array, n_subjects: int) -> LocalModel:
+def widened(sample: Block, basis: Basis, state: State) -> State:
+    """With one more component, along which the mean or the variance fits worst."""
+    estimate, spec = state.estimate, state.estimate.specification(basis)
+    # Weights tuned to plainer loadings would smother the new one, and then never recover.
+    weights = np.minimum(state.penalty.weights, FIRST_WEIGHTS + np.array([[np.inf], [0]]))
+    state = replace(state, penalty=state.penalty._replace(weights=weights))
+    part = for_curvature(sample)
+    terms, count = terms_of(spec, state.tail, part), part.weights.sum()
+    free = basis.complement(estimate.components)
+    mean_root, root = (r @ free for r in state.penalty.roots(basis, count)[0])
+    design, observed = free.T @ terms.design @ free, free.T @ terms.observed @ free
+    metric = design + root.T @ root * count**0.5
+    metric += 1e-10 * np.trace(metric) * np.eye(len(metric))
+    direction = linalg.eigh(observed - design, metric)[1][:, -1]
+    seen = max(float(direction @ design @ direction), 1e-12)
+    excess = max(float(direction @ observed @ direction) / seen - 1, count**-0.5)
+    mean, deviation = 0.0, (excess * count / seen / 2) ** 0.5
+
+    pull = free.T @ shrinkage_sums(over(part), spec, state.tail).gradient[:, 0]
+    shift = solve(design + mean_root.T @ mean_root, pull)
+    if shift @ pull > count * excess**2 / 4:
+        direction, mean = shift, 1.0
+        deviation = (count**0.5 / max(float(shift @ design @ shift), 1e-12)) ** 0.5
+    wider = Estimate(
+        np.column_stack([estimate.components, free @ direction]),
+        np.append(estimate.mean, mean),
+        linalg.block_diag(estimate.factor, deviation),
+        estimate.residual,
+    )
+    return restarted(state, wider.principal(basis))
+
+
+def restarted(state: State, estimate: Estimate) -> State:
+    return State(estimate, state.penalty, state.tail)
+
+
+def with_smoothing(state: State, smoothing: Array | None) -> State:
+    """With the paper's penalty, if given, for the tuned one on bending. Zero means no penalty."""
+    if smoothing is None:
+        return state
+    weights = np.column_stack([[0, 0], state.penalty.weights[:, 1:] * smoothing.any()])
+    return replace(state, penalty=state.penalty._replace(weights=weights, smoothing=smoothing))
+
+
+def moments_given(sample: Block, basis: Basis, components: Array) -> LocalModel:
     """The score moments and the noise that go with components found some other way."""
-    rank, information = components.shape[1], Information(sample, basis)
     design = basis.evaluate(sample.time, components)
     mean = np.linalg.lstsq(design, sample.value / basis.scale, rcond=1e-6)[0]
-    start = State(Estimate(components, mean, np.eye(rank), 0.1), np.zeros(rank))
-    steps = iterate(over(sample), information, basis, start, None, 0.1, hold_components=True)
-    _, held = run(steps, 100)
-    return LocalModel(basis, held.estimate, held.sums, information.at(held.estimate, n_subjects))
+    spread = max(float(np.var(sample.value / basis.scale - design @ mean)), 1e-7)
+    estimate = Estimate(components, mean, np.eye(len(mean)), Residual(0.1)).scaled(spread)
+    state = State(estimate, Penalty(0 * LEAST_WEIGHTS, 0.1))
+    _, held = run(iterate(over(sample), sample, basis, state, 0.1, hold_components=True), 100)
+    return held
 
 
 def iterate(
     reduce: Reducer,
-    information: Information,
+    sample: Block,
     basis: Basis,
     state: State,
-    smoothing: Array | None,
     tolerance: float,
     hold_components: bool = False,
+    resumable: bool = True,
 ) -> Iterator[tuple[State, LocalModel]]:
-    """Yield after every pass, until converged. Smoothing is tuned as it goes unless given."""
-    sums = shrinkage_sums(reduce, basis, state.estimate, normal=False)
+    """Yield after every pass, until converged. `sample` gives the curvature.
+
+    Unless each state must be `resumable` by itself, the information is reused while steps are short.
+    """
+    tail, given = state.tail, state.penalty.smoothing is not None
+    sums = shrinkage_sums(reduce, state.estimate.specification(basis), tail)
     # What the sample cannot see is worth about one of its subjects.
-    least_damping = (1 - information.n_subjects / sums.n_subjects) / information.n_subjects
+    least_damping = (1 - sample.weights.sum() / sums.n_subjects) / sample.n_subjects
+    local = known = None
     while True:
         estimate, damping = state.estimate, max(state.damping, least_damping)
-        curvature = information.at(estimate, sums.n_subjects)
-        local = LocalModel(basis, estimate, sums, curvature, hold_components)
         adaptive = state.steps < ADAPTIVE_STEPS and not hold_components
-        if smoothing is None:
-            precision = local.tuned(state.precision) if adaptive else state.precision
-        else:
-            precision = smoothing * sums.n_observations / estimate.noise
-        objective, distance = sums.deviance + local.penalty(precision), local.distance(precision)
-        step = local.step(precision, damping)
-        rounding = 1e-13 * sums.n_observations / np.sqrt(estimate.noise)
+        if local is None:
+            if known is None:
+                known = information(estimate.specification(basis), tail, sample, sums.n_subjects)
+            curvature = corrected(known, state.secants)
+            local = LocalModel(basis, estimate, sums, curvature, state.penalty, hold_components)
+            if adaptive:
+                local.tune()
+        objective, distance = sums.deviance + local.penalty_at(estimate), local.distance()
+        step = local.step(damping)
+        rounding = 1e-13 * sums.n_observations / np.sqrt(estimate.residual.noise)
         # Late on, a bold step that gains nothing means a ridge along which the data do not care.
         negligible = tolerance**2 * (1 if not adaptive and damping < 0.01 else 1e-4)
         converged = distance < tolerance or step.expected_fall < max(rounding, negligible)
         report = replace(state, objective=objective / sums.n_observations, distance=distance)
         if converged:
-            yield replace(report, precision=precision, converged=True), local
+            yield replace(report, penalty=local.penalty, converged=True), local
             return
         yield replace(report, converged=False), local
 
         trial = step.estimate
-        trial = (
-            trial.principal(basis)
-            if adaptive
-            else trial.transformed(trial.components, np.eye(trial.rank))
-        )
-        trial_sums = shrinkage_sums(reduce, basis, trial, normal=False)
-        gain = (objective - trial_sums.deviance - step.penalty) / step.expected_fall
+        trial_sums = shrinkage_sums(reduce, trial.specification(basis), tail)
+        fall = objective - trial_sums.deviance - local.penalty_at(trial)
+        # The mean counts every subject in full, which the deviance does not: add the difference.
+        extra = sum(s.gradient[:, 0] - s.trusted_gradient for s in (sums, trial_sums))
+        gain = (fall + extra @ (trial.curves - estimate.curves)[:, 0]) / step.expected_fall
         if gain > 0:
-            sums = trial_sums
-            state = replace(state, estimate=trial, precision=precision, steps=state.steps + 1)
+            if not hold_components and (adaptive or not given):
+                trial = trial.principal(basis)
+            near = step.expected_fall < NEAR * sums.n_subjects / sample.weights.sum()
+            secants = *state.secants, Secant.between(estimate, sums, trial, trial_sums)
+            state = replace(state, estimate=trial, penalty=local.penalty, steps=state.steps + 1)
+            state = replace(state, secants=secants[-MEMORY:] if near else ())
+            known = known if near and not resumable and state.steps % MEMORY else None
+            sums, local = trial_sums, None
         if gain > 0.6:
             damping /= 5
         elif not gain > 0.25:

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from itertools import islice
 from typing import TypeVar
 
-from soapxr._types import Array
 from soapxr._updates.estimate import Estimate
+from soapxr._updates.penalty import Penalty
+from soapxr._updates.secant import Secant
+from soapxr._updates.specification import NORMAL, Tail
 
 T = TypeVar("T")
 
@@ -15,12 +17,14 @@ T = TypeVar("T")
 @dataclass(frozen=True)
 class State:
     estimate: Estimate
-    precision: Array  # the weight of each component's roughness in the objective
+    penalty: Penalty
+    tail: Tail = NORMAL
     damping: float = 0.01  # the larger, the more cautious the next step
     steps: int = 0
     objective: float = math.nan
     distance: float = math.nan  # still to go, in standard errors
     converged: bool = False
+    secants: tuple[Secant, ...] = ()
 
 
 def run(iteration: Iterator[tuple[State, T]], passes: int) -> tuple[list[State], T]:

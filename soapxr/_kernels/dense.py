@@ -1,47 +1,58 @@
-"""Inverses of small positive definite matrices, by Gauss-Jordan sweeps."""
-
-from typing import Any
+"""Small dense matrices, one to a subject. Subject i owns rows offsets[i]:offsets[i + 1]."""
 
 import numpy as np
 
-from soapxr._kernels.jit import inline
-from soapxr._kernels.simd import load, splat, store
+from soapxr._kernels.jit import kernel
 from soapxr._types import Array
 
 
-@inline
-def invert(matrix: Array) -> float:
-    """Invert in place and return its log determinant."""
-    size, determinant = len(matrix), 1.0
-    for p in range(size):
-        determinant *= matrix[p, p]
-        inverse = 1.0 / matrix[p, p]
-        matrix[p, p] = 1.0
-        for k in range(size):
-            matrix[p, k] *= inverse
-        for j in range(size):
-            if j != p:
-                factor = matrix[j, p]
-                matrix[j, p] = 0.0
-                for k in range(size):
-                    matrix[j, k] -= factor * matrix[p, k]
-    return float(np.log(determinant))
+@kernel
+def cross(offsets: Array, left: Array, right: Array) -> Array:
+    """Each subject's left' @ right: (subject, column of left, column of right)."""
+    result = np.zeros((len(offsets) - 1, left.shape[1], right.shape[1]))
+    for i in range(len(result)):
+        for j in range(left.shape[1]):
+            for k in range(right.shape[1]):
+                total = 0.0
+                for row in range(offsets[i], offsets[i + 1]):
+                    total += left[row, j] * right[row, k]
+                result[i, j, k] = total
+    return result
 
 
-@inline
-def invert_lanes(matrix: Array, start: int) -> Any:
-    """Invert matrix[start:, start:] in every lane, in place, and return the determinants."""
-    size, determinant = len(matrix), splat(1.0)
-    for p in range(start, size):
-        determinant *= load(matrix, (p, p))
-        inverse = 1.0 / load(matrix, (p, p))
-        store(matrix, (p, p), splat(1.0))
-        for k in range(start, size):
-            store(matrix, (p, k), load(matrix, (p, k)) * inverse)
-        for j in range(start, size):
-            if j != p:
-                factor = load(matrix, (j, p))
-                store(matrix, (j, p), splat(0.0))
-                for k in range(start, size):
-                    store(matrix, (j, k), load(matrix, (j, k)) - factor * load(matrix, (p, k)))
-    return determinant
+@kernel
+def apply(offsets: Array, rows: Array, matrices: Array) -> Array:
+    """Each row times its subject's matrix (subject, column of rows, column of the result)."""
+    result = np.empty((len(rows), matrices.shape[2]))
+    for i in range(len(matrices)):
+        for row in range(offsets[i], offsets[i + 1]):
+            for k in range(matrices.shape[2]):
+                total = 0.0
+                for j in range(matrices.shape[1]):
+                    total += rows[row, j] * matrices[i, j, k]
+                result[row, k] = total
+    return result
+
+
+@kernel
+def invert(matrices: Array) -> Array:
+    """Invert positive definite matrices in place, by Gauss-Jordan sweeps. Their log determinants."""
+    size, result = matrices.shape[1], np.empty(len(matrices))
+    for i in range(len(matrices)):
+        determinant, result[i] = 1.0, 0.0
+        for p in range(size):
+            determinant *= matrices[i, p, p]
+            if determinant > 1e200:
+                result[i], determinant = result[i] + np.log(determinant), 1.0
+            inverse = 1.0 / matrices[i, p, p]
+            matrices[i, p, p] = 1.0
+            for k in range(size):
+                matrices[i, p, k] *= inverse
+            for j in range(size):
+                if j != p:
+                    factor = matrices[i, j, p]
+                    matrices[i, j, p] = 0.0
+                    for k in range(size):
+                        matrices[i, j, k] -= factor * matrices[i, p, k]
+        result[i] += np.log(determinant)
+    return result

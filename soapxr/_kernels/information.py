@@ -1,101 +1,63 @@
-"""Per-subject pieces of the Fisher information, LANES subjects per vector operation."""
+"""Each subject's splines against its own covariance."""
 
 import numpy as np
 
-from soapxr._kernels.dense import invert_lanes
 from soapxr._kernels.jit import kernel
-from soapxr._kernels.simd import LANES, load, splat, store
+from soapxr._kernels.simd import load8, store
 from soapxr._kernels.splines import locate
 from soapxr._types import Array
 
+BATCH = 16  # rows whose products are added at once
+
 
 @kernel
-def spline_sums(
+def spline_grams(
     offsets: Array,
     time: Array,
-    value: Array,
     origin: float,
     rate: float,
-    table: Array,
     left: Array,
     pieces: Array,
-) -> tuple[Array, Array]:
-    """Each subject's B'B as (row, distance from the diagonal, subject), and B'y as (row, subject).
-
-    The subject axis is padded with zeros to a multiple of LANES.
-    """
-    subjects = len(offsets) - 1
-    padded = (subjects + LANES - 1) // LANES * LANES
-    bands, cross = np.zeros((len(left) + 3, 4, padded)), np.zeros((len(left) + 3, padded))
-    local = np.zeros(4)
-    for subject in range(subjects):
-        for row in range(offsets[subject], offsets[subject + 1]):
-            span, x = locate(time[row], origin, rate, table, left)
-            for j in range(4):
-                high = pieces[span, 3, j] * x + pieces[span, 2, j]
-                local[j] = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
-                cross[span + j, subject] += local[j] * value[row]
-                for k in range(j + 1):
-                    bands[span + j, j - k, subject] += local[j] * local[k]
-    return bands, cross
-
-
-@kernel
-def information_terms(
-    bands: Array,
-    cross: Array,
-    curves: Array,
-    noise: float,
-    weight: Array,
-    weighted_loadings: Array,
-    variance: Array,
-    score: Array,
-) -> None:
-    """Fill the last four arrays, whose last axis is the subject.
-
-    With V the subject's covariance, C the loadings (`curves[1:]`) and r the residual about the mean
-    (`curves[0]`), they are the lower triangle of W = B' V^-1 B, C'W, Var(z) and B' V^-1 r.
-    """
-    size, rank, precision = len(bands), len(curves) - 1, 1.0 / noise
-    applied, inverse = np.zeros((rank + 1, size, LANES)), np.zeros((rank, rank, LANES))
-    gain, z = np.zeros((rank, size, LANES)), np.zeros((rank, LANES))
-    for at in range(0, bands.shape[2], LANES):
-        for c in range(rank + 1):
-            for j in range(size):
-                total = splat(0.0)
-                for k in range(max(j - 3, 0), min(j + 4, size)):
-                    total += load(bands, (max(j, k), abs(j - k), at)) * curves[c, k]
-                if c == 0:
-                    total = load(cross, (j, at)) - total
-                store(applied, (c, j), total * precision)
-        for m in range(rank):
-            for n in range(rank):
-                total = splat(1.0 if m == n else 0.0)
-                for j in range(size):
-                    total += load(applied, (m + 1, j)) * curves[n + 1, j]
-                store(inverse, (m, n), total)
-        invert_lanes(inverse, 0)
-        for m in range(rank):
-            for n in range(rank):
-                store(variance, (m, n, at), load(inverse, (m, n)))
-            total = splat(0.0)
-            for j in range(size):
-                entry = splat(0.0)
-                for n in range(rank):
-                    entry += load(inverse, (m, n)) * load(applied, (n + 1, j))
-                store(gain, (m, j), entry)
-                store(weighted_loadings, (m, j, at), entry)
-                total += load(applied, (0, j)) * curves[m + 1, j]
-            store(z, (m,), total)
-        pair = 0
-        for j in range(size):
-            total = load(applied, (0, j))
-            for m in range(rank):
-                total -= load(gain, (m, j)) * load(z, (m,))
-            store(score, (j, at), total)
-            for k in range(j + 1):
-                total = load(bands, (j, j - k, at)) * precision if j - k < 4 else splat(0.0)
-                for m in range(rank):
-                    total -= load(gain, (m, j)) * load(applied, (m + 1, k))
-                store(weight, (pair, at), total)
-                pair += 1
+    extra: Array,
+    decay: Array,
+    gain: Array,
+    precision: Array,
+) -> Array:
+    """X' R^-1 X for X = [B, extra]: (subject, column, column), padded to a multiple of 8 columns."""
+    size = len(left) + 3
+    used = size + extra.shape[1]
+    width = (used + 7) // 8 * 8
+    result = np.zeros((len(offsets) - 1, width, width))
+    state, surprise = np.zeros((2, width)), np.zeros((BATCH, width))
+    blank = np.zeros(8)
+    for i in range(len(result)):
+        for low in range(offsets[i], offsets[i + 1], BATCH):
+            count = min(BATCH, offsets[i + 1] - low)
+            for b in range(count):
+                for at in range(0, width, 8):
+                    store(surprise, (b, at), load8(blank, (0,)))
+                span, x = locate(time[low + b], origin, rate, left)
+                for j in range(4):
+                    high = pieces[span, 3, j] * x + pieces[span, 2, j]
+                    surprise[b, span + j] = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
+                for j in range(extra.shape[1]):
+                    surprise[b, size + j] = extra[low + b, j]
+            for at in range(0, width, 8):
+                first, second = load8(state, (0, at)), load8(state, (1, at))
+                for b in range(count):
+                    new = load8(surprise, (b, at)) - first - second
+                    first = (first + new * gain[low + b, 0]) * decay[low + b, 0]
+                    second = (second + new * gain[low + b, 1]) * decay[low + b, 1]
+                    store(surprise, (b, at), new)
+                store(state, (0, at), first)
+                store(state, (1, at), second)
+            for j in range(0, used, 2):
+                for at in range(0, width, 8):
+                    first, second = load8(result, (i, j, at)), load8(result, (i, j + 1, at))
+                    for b in range(count):
+                        new = load8(surprise, (b, at)) * precision[low + b]
+                        first += new * surprise[b, j]
+                        second += new * surprise[b, j + 1]
+                    store(result, (i, j, at), first)
+                    store(result, (i, j + 1, at), second)
+    return result

@@ -4,7 +4,7 @@ import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.simd import load4, load8, powers4, powers8, store
-from soapxr._kernels.splines import blank_sums, locate
+from soapxr._kernels.splines import locate
 from soapxr._types import Array
 
 RANK_TOLERANCE = 1e-10  # singular values below this share of the largest count as zero
@@ -97,12 +97,15 @@ def normal_sums(
     scores: Array,
     origin: float,
     rate: float,
-    table: Array,
     left: Array,
 ) -> tuple[Array, Array, float]:
-    """A block's products, gradient and squared residuals, each weighted by 1 / n_i."""
+    """A block's products, gradient and squared residuals, each weighted by 1 / n_i.
+
+    products is (span, pair of components, power 0..7); gradient is (span, component, power 0..3).
+    """
     components = design.shape[1]
-    products, gradient = blank_sums(len(left), components, components + 1)
+    products = np.zeros((len(left), components * (components + 1) // 2, 8))
+    gradient = np.zeros((len(left), components, 4))
     loss = 0.0
     for subject in range(len(scores)):
         weight = 1.0 / max(offsets[subject + 1] - offsets[subject], 1)
@@ -111,10 +114,10 @@ def normal_sums(
             for m in range(components):
                 residual -= design[source, m] * scores[subject, m]
             loss += weight * residual * residual
-            span, x = locate(time[source], origin, rate, table, left)
+            span, x = locate(time[source], origin, rate, left)
             long, short, pair = powers8(x), powers4(x), 0
             for m in range(components):
-                weighted, place = weight * scores[subject, m], (span, m + 1)
+                weighted, place = weight * scores[subject, m], (span, m)
                 store(gradient, place, load4(gradient, place) + short * (weighted * residual))
                 for k in range(m + 1):
                     moment, place = weighted * scores[subject, k], (span, pair)

@@ -6,7 +6,7 @@ from soapxr._kernels.jit import kernel
 from soapxr._types import Array
 
 WINDOW = 2048  # subjects are regrouped only this far, so that reads stay in cache
-LONG = 64  # counts from here on share one group
+LONG = 512  # subjects with more values would leave the lanes of the vector kernel idle
 
 
 @kernel
@@ -40,19 +40,36 @@ def inspect_rows(
 
 @kernel
 def group_by_count(offsets: Array) -> Array:
-    """The subjects that have values, counting-sorted by how many within each window."""
+    """The subjects with 1 to LONG values, counting-sorted by how many within each window."""
     subjects = len(offsets) - 1
-    order, place, done = np.empty(subjects, np.int32), np.zeros(LONG + 1, np.int64), 0
+    order, place, done = np.empty(subjects, np.int32), np.zeros(LONG + 2, np.int64), 0
     for low in range(0, subjects, WINDOW):
         high = min(low + WINDOW, subjects)
         place[:] = 0
         for subject in range(low, high):
-            place[min(offsets[subject + 1] - offsets[subject], LONG)] += 1
+            place[min(offsets[subject + 1] - offsets[subject], LONG + 1)] += 1
         for count in range(1, LONG + 1):
             place[count], done = done, done + place[count]
         for subject in range(low, high):
-            count = min(offsets[subject + 1] - offsets[subject], LONG)
-            if count:
+            count = min(offsets[subject + 1] - offsets[subject], LONG + 1)
+            if 0 < count <= LONG:
                 order[place[count]] = subject
                 place[count] += 1
     return order[:done]
+
+
+@kernel
+def mark_repeats(offsets: Array, time: Array, value: Array) -> Array:
+    """1 for a copy of an earlier row of its subject; 2 for the previous row's value, later on."""
+    marks = np.zeros(len(time), np.uint8)
+    for subject in range(len(offsets) - 1):
+        for row in range(offsets[subject] + 1, offsets[subject + 1]):
+            earlier = row - 1
+            if time[earlier] != time[row]:
+                marks[row] = 2 * (value[earlier] == value[row])
+            while earlier >= max(offsets[subject], row - LONG) and time[earlier] == time[row]:
+                if value[earlier] == value[row]:
+                    marks[row] = 1
+                    break
+                earlier -= 1
+    return marks

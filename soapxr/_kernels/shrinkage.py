@@ -1,107 +1,61 @@
-"""One pass of the shrinkage estimator over a block, LANES subjects per vector operation.
+"""The fast path of a shrinkage pass: LANES subjects per vector operation.
 
-A subject's curve is mean + loadings @ z with z ~ (0, I). Curve 0 is the mean, and everything is
-computed from residuals about it, so a large offset in the values costs no accuracy.
-Scratch arrays end in a lane axis, one subject to a lane.
+It gives the sums of `_blocks.conditioning.Conditioned.sums`, which states the mathematics, by the
+recursions of `serial`. Scratch arrays end in a lane axis, one subject to a lane. Curve 0 is the
+residual about the mean, so a large offset in the values costs no accuracy.
 """
 
 from typing import Any
 
 import numpy as np
 
-from soapxr._kernels.dense import invert_lanes
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.simd import (
     LANES,
     load,
     load4,
-    load8,
     powers4,
-    powers8,
     prefetch,
     splat,
     store,
     transpose4,
+    where_less,
 )
-from soapxr._kernels.splines import blank_sums
 from soapxr._types import Array
 
-SLAB = 32  # observations per subject held at once; longer subjects are evaluated twice
-SHARED = 256  # a subject with more observations than this is spread over all lanes
+# The second axis of `chain`, as in `serial.Chain`. Lags, decays, gains and states come by term.
+PRECISION, LAG, DECAY, GAIN, STATE, DIAGONAL, LINKS = 0, 1, 3, 5, 7, 10, 11
+# The first axis of `lanes`: one number per subject.
+COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, TRUST, FURTHEST, ODDEST, PER_SUBJECT = range(9)
 
 
 @inline
-def _seat(offsets: Array, order: Array, done: int, first: Array, count: Array) -> tuple[int, bool]:
-    """Give the next subjects a lane each, or a long one all lanes. Returns how many, and which."""
-    start, stop = offsets[order[done]], offsets[order[done] + 1]
-    if stop - start > SHARED:
-        for lane in range(LANES):
-            first[lane] = start + (stop - start) * lane // LANES
-            count[lane] = start + (stop - start) * (lane + 1) // LANES - first[lane]
-        return 1, True
-    count[:] = 0
-    for lane in range(min(LANES, len(order) - done)):
-        start, stop = offsets[order[done + lane]], offsets[order[done + lane] + 1]
-        if stop - start > SHARED:
-            return lane, False
-        first[lane], count[lane] = start, stop - start
-    return min(LANES, len(order) - done), False
-
-
-@inline
-def _pool(lanes: Array) -> None:
-    """Replace every lane by the sum over lanes."""
-    total = 0.0
-    for lane in range(LANES):
-        total += lanes[lane]
-    lanes[:] = total
-
-
-@inline
-def _gather(
-    first: Array,
-    count: Array,
-    skip: int,
-    rows: int,
-    time: Array,
-    value: Array,
-    xs: Array,
-    values: Array,
-) -> None:
-    """Copy each lane's next times and values. Lanes that have run out get the value zero."""
-    for row in range(rows):
-        store(values, (row,), splat(0.0))
-    for lane in range(LANES):
-        start = first[lane] + skip
-        for row in range(min(count[lane] - skip, rows)):
-            source = np.uint64(start + row)
-            xs[row, lane], values[row, lane] = time[source], value[source]
+def _decay(lag: Any) -> Any:
+    """exp(-lag) for lags up to 40, as the 128th power of a short series."""
+    x, total = lag * (-1 / 128), splat(1.0)
+    for k in range(12, 0, -1):
+        total = 1.0 + total * (x * (1 / k))
+    for _ in range(7):
+        total *= total
+    return total
 
 
 @inline
 def _place(
-    count: Array,
-    skip: int,
-    rows: int,
-    origin: float,
-    rate: float,
-    table: Array,
-    left: Array,
-    spans: Array,
-    xs: Array,
+    times: Array, rows: int, origin: float, rate: float, left: Array, spans: Array, xs: Array
 ) -> None:
-    """`splines.locate` for a slab, in two loops so that the first is vectorised."""
+    """`splines.locate` in every lane."""
     for row in range(rows):
+        position = (load(times, (row,)) - origin) * rate
+        position = where_less(position, 1.0, where_less(position, 0.0, 0.0, position), 1.0)
+        span, knot = splat(0.0), splat(0.0)
+        for k in range(1, len(left)):
+            span = where_less(position, left[k], span, k)
+            knot = where_less(position, left[k], knot, left[k])
+        store(xs, (row,), span)
         for lane in range(LANES):
-            xs[row, lane] = min(max((xs[row, lane] - origin) * rate, 0.0), 1.0)
-            spans[row, lane] = np.int32(xs[row, lane] * (len(table) - 1))
-    for row in range(rows):
-        for lane in range(LANES):
-            spans[row, lane] = span = table[spans[row, lane]]
-            xs[row, lane] -= left[span]
-    for lane in range(LANES):
-        for row in range(max(count[lane] - skip, 0), rows):
-            spans[row, lane] = len(left)
+            spans[row, lane] = np.int32(xs[row, lane])
+        store(xs, (row,), position - knot)
 
 
 @inline
@@ -136,87 +90,191 @@ def _evaluate(
 
 
 @inline
-def _add_gram(curves: Array, rows: int, gram: Array) -> None:
-    for j in range(1, len(gram)):
-        for k in range(j + 1):
-            total = load(gram, (j, k))
-            for row in range(rows):
-                total += load(curves, (row, j)) * load(curves, (row, k))
-            store(gram, (j, k), total)
+def _flush(lanes: Array) -> None:
+    for lane in range(LANES):
+        lanes[LOG_DETERMINANT, lane] += np.log(lanes[PRODUCT, lane])
+        lanes[PRODUCT, lane] = 1.0
 
 
 @inline
-def _solve(gram: Array, noise: float, variance: Array, z: Array, determinant: Array) -> None:
-    """Invert I + gram / noise, and solve for z."""
-    size, precision = len(gram), 1.0 / noise
-    for j in range(1, size):
-        for k in range(1, j + 1):
-            entry = load(gram, (j, k)) * precision + (1.0 if j == k else 0.0)
-            store(variance, (j, k), entry)
-            store(variance, (k, j), entry)
-    store(determinant, (0,), invert_lanes(variance, 1))
-    for j in range(1, size):
-        total = splat(0.0)
-        for k in range(1, size):
-            total += load(variance, (j, k)) * load(gram, (k, 0))
-        store(z, (j,), total * precision)
-
-
-@inline
-def _score_moments(
-    z: Array, variance: Array, mixing: Array, observed: Array, work: Array, sums: Array, out: Array
+def _factor(
+    times: Array, rows: int, noise: float, variance: Array, rate: Array, chain: Array, lanes: Array
 ) -> None:
-    """Add E[(1, z)(1, z)'] to sums, and put E[a a'] with a = mixing @ (1, z) in out."""
-    size = len(z)
-    for k in range(size):
-        for j in range(k + 1):
-            moment = load(z, (j,)) * load(z, (k,)) + load(variance, (j, k))
-            store(work, (0, j, k), moment)
-            store(work, (0, k, j), moment)
-            store(sums, (k, j), load(sums, (k, j)) + moment * load(observed, (0,)))
-    pair = 0
-    for m in range(len(mixing)):
-        for k in range(size):
-            total = splat(0.0)
-            for j in range(size):
-                total += load(work, (0, j, k)) * mixing[m, j]
-            store(work, (1, 0, k), total)
-        for n in range(m + 1):
-            total = splat(0.0)
-            for k in range(size):
-                total += load(work, (1, 0, k)) * mixing[n, k]
-            store(out, (pair,), total)
-            pair += 1
-
-
-@inline
-def _pull(curves: Array, rows: int, z: Array, variance: Array, pulls: Array, rss: Array) -> None:
-    """Each observation's E[residual * (1, z)], and the squared residuals."""
-    size = len(z)
+    """`serial.factor`. A lane that has run out of rows sees nothing."""
+    for k in range(2):
+        for row in range(rows - 1 if variance[k] > 0 else 0):
+            lag = (load(times, (row + 1,)) - load(times, (row,))) * rate[k]
+            lag = where_less(lag, 40.0, where_less(lag, 0.0, 40.0, lag), 40.0)
+            store(chain, (row, LAG + k), lag)
+            store(chain, (row, DECAY + k), _decay(lag))
+    first, second = variance[0], variance[1]
+    p, q, c = splat(first), splat(second), splat(0.0)
     for row in range(rows):
-        residual = load(curves, (row, 0))
-        for j in range(1, size):
-            residual -= load(curves, (row, j)) * load(z, (j,))
-        store(rss, (0,), load(rss, (0,)) + residual * residual)
-        store(pulls, (row, 0), residual)
-        for j in range(1, size):
-            total = residual * load(z, (j,))
-            for k in range(1, size):
-                total -= load(variance, (j, k)) * load(curves, (row, k))
-            store(pulls, (row, j), total)
+        total = where_less(splat(row), load(lanes, (COUNT,)), p + 2.0 * c + q + noise, 1.0)
+        inverse = where_less(splat(row), load(lanes, (COUNT,)), 1.0 / total, 0.0)
+        a, b = (p + c) * inverse, (q + c) * inverse
+        p, q, c = p - a * (p + c), q - b * (q + c), c - a * (q + c)
+        store(chain, (row, PRECISION), inverse)
+        store(chain, (row, GAIN), a)
+        store(chain, (row, GAIN + 1), b)
+        store(chain, (row, STATE), p - first)
+        store(chain, (row, STATE + 1), q - second)
+        store(chain, (row, STATE + 2), c)
+        a, b = load(chain, (row, DECAY)), load(chain, (row, DECAY + 1))
+        p, q, c = first + a * a * (p - first), second + b * b * (q - second), a * b * c
+        store(lanes, (PRODUCT,), load(lanes, (PRODUCT,)) * total)
+        if row % 16 == 15:
+            _flush(lanes)
 
 
 @inline
-def _scatter(
-    spans: Array,
-    xs: Array,
-    rows: int,
-    second: Array,
-    pulls: Array,
-    products: Array,
-    gradient: Array,
+def _whiten(chain: Array, rows: int, size: int, curves: Array) -> None:
+    """Replace each curve by its surprises, the way out of `serial.solve`."""
+    for j in range(size):
+        a, b = splat(0.0), splat(0.0)
+        for row in range(rows):
+            surprise = load(curves, (row, j)) - a - b
+            store(curves, (row, j), surprise)
+            a = load(chain, (row, DECAY)) * (a + load(chain, (row, GAIN)) * surprise)
+            b = load(chain, (row, DECAY + 1)) * (b + load(chain, (row, GAIN + 1)) * surprise)
+
+
+@inline
+def _posterior(
+    chain: Array, rows: int, curves: Array, lower: Array, spread: Array, z: Array, lanes: Array
 ) -> None:
-    """Add each observation to its span: E[a a'] times x^0..x^7, and its pulls times x^0..x^3."""
+    """Equation 5, with Var(z) = lower' diag(spread) lower.
+
+    Curve 0 becomes what z leaves over, and the loadings are turned by `lower`.
+    """
+    size = len(z)
+    for j in range(1, size):  # Gram-Schmidt on the loadings, stacked over the prior's identity
+        for k in range(1, size):
+            store(lower, (j, k), splat(1.0 if j == k else 0.0))
+        store(z, (j,), splat(0.0))
+    for j in range(1, size):
+        norm = splat(0.0)
+        for k in range(1, j + 1):
+            norm += load(lower, (j, k)) * load(lower, (j, k))
+        for row in range(rows):
+            norm += load(curves, (row, j)) * load(curves, (row, j)) * load(chain, (row, PRECISION))
+        store(lanes, (PRODUCT,), load(lanes, (PRODUCT,)) * norm)
+        inverse = 1.0 / norm
+        store(spread, (j,), inverse)
+        for later in range(j + 1, size + 1):
+            m, overlap = later % size, splat(0.0)  # the residual comes last, with -z as its prior
+            for k in range(1, j + 1):
+                prior = load(lower, (m, k)) if m else 0.0 - load(z, (k,))
+                overlap += prior * load(lower, (j, k))
+            for row in range(rows):
+                weighted = load(curves, (row, j)) * load(chain, (row, PRECISION))
+                overlap += load(curves, (row, m)) * weighted
+            overlap *= inverse
+            for k in range(1, j + 1):
+                if m:
+                    store(lower, (m, k), load(lower, (m, k)) - overlap * load(lower, (j, k)))
+                else:
+                    store(z, (k,), load(z, (k,)) + overlap * load(lower, (j, k)))
+            for row in range(rows):
+                store(curves, (row, m), load(curves, (row, m)) - overlap * load(curves, (row, j)))
+    distance = splat(0.0)
+    for j in range(1, size):
+        distance += load(z, (j,)) * load(z, (j,))
+    for row in range(rows):
+        distance += load(curves, (row, 0)) * load(curves, (row, 0)) * load(chain, (row, PRECISION))
+    store(lanes, (DISTANCE,), distance)
+
+
+@inline
+def _back(chain: Array, rows: int, j: int, share: Any, curves: Array, slopes: Array) -> None:
+    """Replace curve j by R^-1 of it, u, and add `share` times u' X u for each X of equation 7."""
+    a, b, far_a, far_b = splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    own, near_a, near_b, lag_a, lag_b = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for row in range(rows - 1, -1, -1):
+        a, b = a * load(chain, (row, DECAY)), b * load(chain, (row, DECAY + 1))
+        far_a = far_a * load(chain, (row, DECAY)) + a * load(chain, (row, LAG))
+        far_b = far_b * load(chain, (row, DECAY + 1)) + b * load(chain, (row, LAG + 1))
+        u = load(curves, (row, j)) * load(chain, (row, PRECISION))
+        u = u - load(chain, (row, GAIN)) * a - load(chain, (row, GAIN + 1)) * b
+        store(curves, (row, j), u)
+        own, near_a, near_b = own + u * u, near_a + u * a, near_b + u * b
+        lag_a, lag_b = lag_a + u * far_a, lag_b + u * far_b
+        a, b = a + u, b + u
+    terms = own, own + 2.0 * near_a, own + 2.0 * near_b, 2.0 * lag_a, 2.0 * lag_b
+    for k in range(5):
+        store(slopes, (k,), load(slopes, (k,)) + share * terms[k])
+
+
+@inline
+def _less_traces(chain: Array, rows: int, variance: Array, weight: Any, slopes: Array) -> None:
+    """Take away `serial.traces`."""
+    m, n, x = splat(0.0), splat(0.0), splat(0.0)
+    own, near_a, near_b, lag_a, lag_b = splat(0.0), splat(0.0), splat(0.0), splat(0.0), splat(0.0)
+    for row in range(rows - 1, -1, -1):
+        a, b = load(chain, (row, DECAY)), load(chain, (row, DECAY + 1))
+        m, n, x = a * a * m, b * b * n, a * b * x
+        a, b = load(chain, (row, GAIN)), load(chain, (row, GAIN + 1))
+        u, v, shared = m * a + x * b, x * a + n * b, load(chain, (row, STATE + 2)) * x
+        diagonal = load(chain, (row, PRECISION)) + u * a + v * b
+        store(chain, (row, DIAGONAL), diagonal)
+        own, near_a, near_b = own + diagonal, near_a + u, near_b + v
+        lag_a += load(chain, (row, LAG)) * (load(chain, (row, STATE)) * m + shared)
+        lag_b += load(chain, (row, LAG + 1)) * (load(chain, (row, STATE + 1)) * n + shared)
+        m, n, x = m + diagonal - 2.0 * u, n + diagonal - 2.0 * v, x + diagonal - u - v
+    lag_a, lag_b = lag_a * (2 / (variance[0] + 1e-300)), lag_b * (2 / (variance[1] + 1e-300))
+    terms = own, own - 2.0 * near_a, own - 2.0 * near_b, lag_a, lag_b
+    for k in range(5):
+        store(slopes, (k,), load(slopes, (k,)) - weight * terms[k])
+
+
+@inline
+def _furthest(rows: int, size: int, residual: float, curves: Array, lanes: Array) -> None:
+    """The largest squared distance of a value from the mean curve, in the cohort's deviations."""
+    most = splat(0.0)
+    for row in range(rows):
+        variance = splat(residual)
+        for j in range(1, size):
+            variance += load(curves, (row, j)) * load(curves, (row, j))
+        square = load(curves, (row, 0)) * load(curves, (row, 0)) / variance
+        square = where_less(splat(row), load(lanes, (COUNT,)), square, 0.0)
+        most = where_less(most, square, square, most)
+    store(lanes, (FURTHEST,), most)
+
+
+@inline
+def _oddest(chain: Array, rows: int, spread: Array, curves: Array, lanes: Array) -> None:
+    """The largest squared standardised error of a value predicted from its subject's others."""
+    most = splat(0.0)
+    for row in range(rows):
+        precision = load(chain, (row, DIAGONAL))
+        for j in range(1, len(spread)):
+            precision -= load(curves, (row, j)) * load(curves, (row, j)) * load(spread, (j,))
+        square = load(curves, (row, 0)) * load(curves, (row, 0)) / (precision + 1e-300)
+        most = where_less(most, square, square, most)
+    store(lanes, (ODDEST,), most)
+
+
+@inline
+def _pull(rows: int, lower: Array, spread: Array, z: Array, lanes: Array, curves: Array) -> None:
+    """Each row's part in equation 7: for the mean, each loading, and the mean under trust."""
+    size, weight, trust = len(z), load(lanes, (WEIGHT,)), load(lanes, (TRUST,))
+    for row in range(rows):
+        alpha = load(curves, (row, 0)) * weight
+        store(curves, (row, 0), alpha)
+        alpha *= trust
+        for j in range(1, size):
+            store(curves, (row, j), load(curves, (row, j)) * load(spread, (j,)) * weight)
+        for j in range(1, size):
+            total = alpha * load(z, (j,))
+            for k in range(j, size):
+                total -= load(curves, (row, k)) * load(lower, (k, j))
+            store(curves, (row, j), total)
+        store(curves, (row, size), alpha)
+
+
+@inline
+def _scatter(spans: Array, xs: Array, rows: int, pulls: Array, gradient: Array) -> None:
+    """Add each row's pulls, times x^0..x^3, to its span."""
     for row in range(rows):
         for quarter in range(LANES // 4):
             # Four lanes at a time, each into its own copy of the sums, so no load waits on a store.
@@ -230,30 +288,6 @@ def _scatter(
                 old = (*first_two, load4(gradient, (c, j)), load4(gradient, (d, j)))
                 for k, copy in enumerate((a, b, c, d)):
                     store(gradient, (copy, j), old[k] + powers[k] * pulls[row, j, at + k])
-            long = powers8(x[0]), powers8(x[1]), powers8(x[2]), powers8(x[3])
-            for j in range(products.shape[1]):
-                held = load8(products, (a, j)), load8(products, (b, j))
-                store(products, (a, j), held[0] + long[0] * second[j, at])
-                store(products, (b, j), held[1] + long[1] * second[j, at + 1])
-                held = load8(products, (c, j)), load8(products, (d, j))
-                store(products, (c, j), held[0] + long[2] * second[j, at + 2])
-                store(products, (d, j), held[1] + long[3] * second[j, at + 3])
-
-
-@inline
-def _tally(
-    z: Array, variance: Array, rss: Array, count: Array, observed: Array, tallies: Array
-) -> None:
-    """Add |z|^2, z's variance explained, the squared residuals and their mean. Row 4 is scratch."""
-    norm, explained, weight = splat(0.0), splat(0.0), load(observed, (0,))
-    for j in range(1, len(z)):
-        norm += load(z, (j,)) * load(z, (j,))
-        explained += 1.0 - load(variance, (j, j))
-    for lane in range(LANES):
-        tallies[4, lane] = max(count[lane], 1)
-    squares = load(rss, (0,))
-    for k, term in enumerate((norm, explained, squares, squares / load(tallies, (4,)))):
-        store(tallies, (k,), load(tallies, (k,)) + weight * term)
 
 
 @kernel
@@ -261,93 +295,84 @@ def shrinkage_pass(
     offsets: Array,
     time: Array,
     value: Array,
+    weight: Array,
     order: Array,
     origin: float,
     rate: float,
-    table: Array,
     left: Array,
     cubics: Array,
+    size: int,
     shrink: float,
-    mixing: Array,
     noise: float,
-) -> tuple[Array, Array, Array, Array]:
-    """A block's `_updates.sums.RawSums`, but with four rows to add up for each span.
+    variance: Array,
+    rates: Array,
+    tail: tuple[float, float],
+    extremes: Array,
+) -> tuple[Array, Array, Array]:
+    """The pulls (4 copies of each span, size + 1, power), the slopes (5, lane) and the totals.
 
-    `order` lists the subjects that have values, like counts together so that lanes stay full.
-    `cubics` has a multiple of four curves, and ends in a span of zeros for the lanes that are not.
+    `order` lists the subjects to take, like counts together so that lanes stay full. `cubics` holds
+    the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
+    that end `Sums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and `_oddest` in place
+    of any pulls.
     """
-    size = mixing.shape[1]
-    products, gradient = blank_sums(4 * len(cubics), len(mixing), size)
-    first, count = np.zeros(LANES, np.int64), np.zeros(LANES, np.int64)
-    curves, pulls = np.zeros((SLAB, cubics.shape[2], LANES)), np.zeros((SLAB, size, LANES))
-    spans = np.zeros((SLAB, LANES), np.uint32)
-    xs, values = np.zeros((SLAB, LANES)), np.zeros((SLAB, LANES))
-    gram, variance = np.zeros((size, size, LANES)), np.zeros((size, size, LANES))
-    work, lane_moments = np.zeros((2, size, size, LANES)), np.zeros((size, size, LANES))
-    z, second = np.ones((size, LANES)), np.zeros((products.shape[1], LANES))
-    observed, determinant, rss = np.zeros(LANES), np.zeros(LANES), np.zeros(LANES)
-    tallies, deviance, product = np.zeros((5, LANES)), 0.0, 1.0
+    most = 1
+    for subject in order:
+        most = max(most, offsets[subject + 1] - offsets[subject])
+    gradient = np.zeros((4 * len(left), size + 1, 4))
+    curves, chain = np.zeros((most, cubics.shape[2] + 1, LANES)), np.zeros((most, LINKS, LANES))
+    times, values, xs = np.zeros((most, LANES)), np.zeros((most, LANES)), np.zeros((most, LANES))
+    spans, lanes = np.zeros((most, LANES), np.uint32), np.zeros((PER_SUBJECT, LANES))
+    lower, spread = np.zeros((size, size, LANES)), np.zeros((size, LANES))
+    z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros(5)
 
-    done = 0
-    while done < len(order):
-        used, shared = _seat(offsets, order, done, first, count)
-        done, longest = done + used, 0
-        for lane in range(LANES):
-            observed[lane] = lane < used
-            longest = max(longest, count[lane])
+    for done in range(0, len(order), LANES):
+        used, rows = min(LANES, len(order) - done), 0
+        for k in range(PER_SUBJECT):
+            store(lanes, (k,), splat(1.0 if k == PRODUCT else 0.0))
+        for lane in range(used):
+            subject = order[done + lane]
+            start, count = offsets[subject], offsets[subject + 1] - offsets[subject]
+            lanes[COUNT, lane], rows = count, max(rows, count)
+            lanes[WEIGHT, lane] = weight[subject] if len(weight) else 1.0
+            for row in range(count):
+                source = np.uint64(start + row)
+                times[row, lane], values[row, lane] = time[source], value[source]
             # Subjects are taken out of storage order, which defeats the processor's own prefetch.
-            coming = order[min(done + lane, len(order) - 1)]
+            coming = order[min(done + LANES + lane, len(order) - 1)]
             for row in (offsets[coming], offsets[coming + 1] - 1):
                 prefetch(time, (row,))
                 prefetch(value, (row,))
+
+        _place(times, rows, origin, rate, left, spans, xs)
+        _evaluate(cubics, spans, xs, values, shrink, rows, curves)
+        if len(extremes):
+            _furthest(rows, size, noise + variance[0] + variance[1], curves, lanes)
+        _factor(times, rows, noise, variance, rates, chain, lanes)
+        if variance[0] + variance[1] > 0:
+            _whiten(chain, rows, size, curves)
+        _posterior(chain, rows, curves, lower, spread, z, lanes)
+        _flush(lanes)
+        for lane in range(used):  # equation 6
+            count, distance, share = lanes[COUNT, lane], lanes[DISTANCE, lane], lanes[WEIGHT, lane]
+            freedom = tail[0] + tail[1] * count
+            lanes[TRUST, lane] = trust = (freedom + count) / (freedom + distance)
+            misfit = (freedom + count) * np.log1p(distance / freedom)
+            totals[0] += share
+            totals[1] += share * count
+            totals[2] += share * (lanes[LOG_DETERMINANT, lane] + misfit)
+            totals[3] += share * distance
+            totals[4] += share * distance * trust
         for j in range(size):
-            for k in range(j + 1):
-                store(gram, (j, k), splat(0.0))
-        store(rss, (0,), splat(0.0))
-
-        for scatter in (False, True):
-            for skip in range(0, longest, SLAB):
-                rows = min(SLAB, longest - skip)
-                if not scatter or longest > SLAB:
-                    _gather(first, count, skip, rows, time, value, xs, values)
-                    _place(count, skip, rows, origin, rate, table, left, spans, xs)
-                    _evaluate(cubics, spans, xs, values, shrink, rows, curves)
-                if not scatter:
-                    _add_gram(curves, rows, gram)
-                    continue
-                _pull(curves, rows, z, variance, pulls, rss)
-                _scatter(spans, xs, rows, second, pulls, products, gradient)
-            if not scatter:
-                for j in range(size if shared else 0):
-                    for k in range(j + 1):
-                        _pool(gram[j, k])
-                _solve(gram, noise, variance, z, determinant)
-                _score_moments(z, variance, mixing, observed, work, lane_moments, second)
-
-        if shared:
-            _pool(rss)
-            count[0] = offsets[order[done - 1] + 1] - first[0]
-        _tally(z, variance, rss, count, observed, tallies)
-        for lane in range(used):  # one logarithm for many subjects
-            product *= determinant[lane]
-            if product > 1e100:
-                deviance, product = deviance + np.log(product), 1.0
-
-    for k in range(len(tallies)):
-        _pool(tallies[k])
-    norms, explained, squares, mean_squares = (
-        tallies[0, 0],
-        tallies[1, 0],
-        tallies[2, 0],
-        tallies[3, 0],
-    )
-    moments, totals = np.zeros((size, size)), np.zeros(4)
-    for j in range(size):
-        for k in range(size):
-            for lane in range(LANES):
-                moments[j, k] += lane_moments[max(j, k), min(j, k), lane]
-    totals[0] = offsets[-1]
-    totals[1] = deviance + np.log(product) + norms + squares / noise + offsets[-1] * np.log(noise)
-    totals[2] = squares + noise * explained
-    totals[3] = mean_squares
-    return products[:-4], gradient[:-4], moments, totals
+            part = load(spread, (j,)) if j else load(lanes, (TRUST,))
+            _back(chain, rows, j, part * load(lanes, (WEIGHT,)), curves, slopes)
+        _less_traces(chain, rows, variance, load(lanes, (WEIGHT,)), slopes)
+        if len(extremes):
+            _oddest(chain, rows, spread, curves, lanes)
+            for lane in range(used):
+                extremes[order[done + lane], 0] = lanes[FURTHEST, lane]
+                extremes[order[done + lane], 1] = lanes[ODDEST, lane]
+            continue
+        _pull(rows, lower, spread, z, lanes, curves)
+        _scatter(spans, xs, rows, curves, gradient)
+    return gradient, slopes, totals

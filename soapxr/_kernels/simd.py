@@ -146,6 +146,17 @@ def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
         overload(operation)(implement)
 
 
+def _chooser(_: Any, left: Any, right: Any, if_less: Any, otherwise: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        a, b, yes, no = (
+            _broadcast(context, builder, value, kind, left.width)
+            for value, kind in zip(args, signature.args, strict=True)
+        )
+        return builder.select(builder.fcmp_ordered("<", a, b), yes, no)
+
+    return left(left, right, if_less, otherwise), generate
+
+
 _define([operator.add, operator.iadd], "fadd")
 _define([operator.sub, operator.isub], "fsub")
 _define([operator.mul, operator.imul], "fmul")
@@ -159,4 +170,5 @@ powers4, powers8 = _power_series(4), _power_series(8)
 splat = _splatter(LANES)
 store: Any = intrinsic(_store)
 transpose4: Any = intrinsic(_transpose)
+where_less: Any = intrinsic(_chooser)  # where_less(a, b, x, y) is x where a < b, else y
 prefetch: Any = intrinsic(_prefetch)

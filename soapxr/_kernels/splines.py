@@ -1,4 +1,4 @@
-"""Curves held as one cubic per span, and sums held as powers of time per span."""
+"""Curves held as one cubic per span."""
 
 import numpy as np
 
@@ -7,27 +7,20 @@ from soapxr._types import Array
 
 
 @inline
-def locate(time: float, origin: float, rate: float, table: Array, left: Array) -> tuple[int, float]:
+def locate(time: float, origin: float, rate: float, left: Array) -> tuple[int, float]:
     """The span of a time, clamped to the support, and the distance from that span's left knot."""
-    position = min(max((time - origin) * rate, 0.0), 1.0)
-    span = table[np.uint32(np.int32(position * (len(table) - 1)))]
+    position, span = min(max((time - origin) * rate, 0.0), 1.0), 0
+    for k in range(1, len(left)):  # counted, not searched: a branch here would be mispredicted
+        span += position >= left[k]
     return span, position - left[span]
 
 
-@inline
-def blank_sums(spans: int, scores: int, curves: int) -> tuple[Array, Array]:
-    """Zeroed products and gradient. Numba aligns them for vector stores; NumPy would not."""
-    return np.zeros((spans, scores * (scores + 1) // 2, 8)), np.zeros((spans, curves, 4))
-
-
 @kernel
-def evaluate(
-    time: Array, origin: float, rate: float, table: Array, left: Array, cubics: Array
-) -> Array:
+def evaluate(time: Array, origin: float, rate: float, left: Array, cubics: Array) -> Array:
     """Every curve at every time: (time, curve)."""
     result = np.empty((len(time), cubics.shape[2]))
     for row in range(len(time)):
-        span, x = locate(time[row], origin, rate, table, left)
+        span, x = locate(time[row], origin, rate, left)
         for curve in range(cubics.shape[2]):
             high = cubics[span, 3, curve] * x + cubics[span, 2, curve]
             result[row, curve] = (high * x + cubics[span, 1, curve]) * x + cubics[span, 0, curve]

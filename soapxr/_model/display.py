@@ -3,18 +3,14 @@
 from __future__ import annotations
 
 from html import escape
-
-import numpy as np
+from textwrap import fill
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._model.results import Results
 
 
 def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
-    return " to ".join(
-        np.datetime_as_string(end, "D") if scale.calendar else f"{end:g}"
-        for end in scale.times(ends)
-    )
+    return " to ".join(map(scale.text, ends))
 
 
 def _facts(model: Results) -> dict[str, str]:
@@ -29,18 +25,28 @@ def _facts(model: Results) -> dict[str, str]:
     return {
         "data": f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}",
         "domain": domain,
+        **(
+            {"transform": f"{model.transform}; variances are on that scale"}
+            if model.transform
+            else {}
+        ),
+        **({"bounds": "{} to {}".format(*fitted.screen.bounds)} if model.bounds else {}),
         "components": f"{model.n_components}, on {model.n_basis} cubic B-splines",
         "variance": f"{shares} (centred components)",
         "noise sd": f"{model.noise_variance**0.5:.4g}",
-        "residual": f"sd {local['variance'] ** 0.5:.4g}, range {local['range']:.4g}"
+        "residual": f"serial sd {local['variance'] ** 0.5:.4g} of that, range {local['range']:.4g}"
         if local
-        else "no short-range correlation",
+        else "no serial correlation",
         "fit": f"{model.method}, {outcome} after {len(model.history)} passes",
     }
 
 
 def as_text(model: Results) -> str:
     lines = [f"  {name:<11} {fact}" for name, fact in _facts(model).items()]
+    lines += [
+        fill(note, 100, initial_indent=f"  {'note':<11} ", subsequent_indent=" " * 14)
+        for note in model.notes
+    ]
     return "\n".join([f"<SoapModel of {model.variable}>", *lines])
 
 
@@ -48,7 +54,7 @@ def as_html(model: Results) -> str:
     left = 'style="text-align:left"'
     rows = "".join(
         f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>"
-        for name, fact in _facts(model).items()
+        for name, fact in [*_facts(model).items(), *(("note", note) for note in model.notes)]
     )
     compared = model.selection.to_html(index=False, na_rep="", border=0, escape=True)
     return (

@@ -8,16 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.optimize import brentq
 
 from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
+from soapxr._blocks.screen import within
 from soapxr._cohort.layout import RESERVED
 from soapxr._cohort.shapes import as_cohort
-from soapxr._errors import check_between, check_integer
+from soapxr._errors import SoapError, check_between, check_flag, check_integer
 from soapxr._fit.candidates import SELECTION_COLUMNS
 from soapxr._fit.fitted import Fitted
-from soapxr._model import scoring
+from soapxr._model import scoring, trajectories
 from soapxr._model.domain import Domain
 from soapxr._model.requests import read_requests
+from soapxr._model.units import curve_in_units
 from soapxr._types import Array
 
 Cohort = xr.Dataset | xr.DataArray
@@ -75,15 +78,41 @@ class Results:
 
     @property
     def residual_correlation(self) -> dict[str, float] | None:
-        """The short-range residual of `predict` (variance, range, noise_variance), or None."""
-        predictor, basis = self._fitted.predictor, self._fitted.basis
-        if not predictor.local:
+        """The serial part of `noise_variance` (variance, range, noise_variance), or None.
+
+        The range is the gap at which its correlation falls to 1 / e.
+        """
+        residual, basis = self._fitted.predictor.residual, self._fitted.basis
+        if not residual.terms:
             return None
+        shares, ranges = np.array(residual.variances) / sum(residual.variances), residual.ranges
+        reach = brentq(
+            lambda gap: shares @ np.exp(1 - gap / np.array(ranges)) - 1,
+            min(ranges) / 2,
+            max(ranges) * 2,
+            xtol=1e-300,
+        )
         return {
-            "variance": float(predictor.local * basis.scale**2),
-            "range": float(predictor.reach * basis.length),
-            "noise_variance": float(predictor.noise * basis.scale**2),
+            "variance": float(sum(residual.variances) * basis.scale**2),
+            "range": float(reach * basis.length),
+            "noise_variance": float(residual.noise * basis.scale**2),
         }
+
+    @property
+    def transform(self) -> str | None:
+        """The scale of the components, scores and variances: "log", "sqrt" or None."""
+        return self._fitted.screen.transform.name
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None] | None:
+        """The bounds given to `fit`."""
+        low, high = (end if np.isfinite(end) else None for end in self._fitted.screen.bounds)
+        return None if low is None and high is None else (low, high)
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before relying on this fit, a sentence or two each."""
+        return list(self._fitted.notes)
 
     @property
     def n_subjects(self) -> int:
@@ -135,11 +164,26 @@ class Results:
     def mean(
         self, times: Any = None, derivative: int = 0, *, outside: str = "clamp"
     ) -> xr.DataArray:
-        """The population's mean curve (time)."""
+        """The population's mean curve (time); under a transform, its median."""
         fitted = self._fitted
-        splines, time = self._splines(times, derivative, Domain(fitted, outside))
-        values = splines @ fitted.estimate.components @ fitted.score_mean
+        splines, _, time = self._derivatives(times, derivative, Domain(fitted, outside))
+        curve = [each @ fitted.estimate.components @ fitted.score_mean for each in splines]
+        values = curve_in_units(fitted.screen, curve)
         return xr.DataArray(values, time, "time", "mean", self._labels(derivative))
+
+    def support(self, times: Any = None) -> xr.DataArray:
+        """How many subjects are under follow-up (time): between their first and last value.
+
+        Counts are exact on the default grid and at shared visits, and interpolated elsewhere.
+        """
+        if (follow_up := self._fitted.follow_up) is None:
+            raise SoapError("A model saved in format 1 did not record its support. Fit it again.")
+        numbers, time = self._times(times)
+        slack = 1e-9 * np.ptp(self._fitted.domain)  # dates do not come back to the last bit
+        nearest = follow_up.times[np.searchsorted(follow_up.times[:-1], numbers - slack)]
+        numbers = np.where(np.abs(nearest - numbers) <= slack, nearest, numbers)
+        counts = follow_up.followed(numbers) * within(numbers, self._fitted.domain)
+        return xr.DataArray(counts.astype(np.int64), time, "time", "support")
 
     def covariance(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
         """The covariance (time, other_time) of the smooth curves, without the noise."""
@@ -186,17 +230,25 @@ class Results:
         derivative: int = 0,
         level: float | None = None,
         *,
+        serial: bool = False,
         outside: str = "clamp",
     ) -> xr.Dataset:
-        """Each subject's smooth underlying curve: estimate (subject, time).
+        """Each subject's underlying curve: estimate (subject, time).
 
-        A `level` such as 0.9 adds lower and upper, a pointwise band for the curve itself.
+        It is scores times components. `serial` adds the subject's own slow departures from that,
+        so that the curve passes near its values. Either way, a `level` such as 0.9 adds lower and
+        upper, a pointwise band for the subject's true noiseless value.
         """
         domain, names = Domain(self._fitted, outside), _bounds(level)
-        splines, time = self._splines(times, derivative, domain)
-        count, width = len(splines), len(names) * len(splines)
-        blocks = self._blocks(ds, width + (self.n_basis**2 if level else self.n_components**2))
-        task = partial(scoring.trajectories, self._fitted, domain, splines, level)
+        splines, numbers, time = self._derivatives(times, derivative, domain)
+        serial = check_flag("serial", serial) and bool(self._fitted.predictor.residual.terms)
+        if serial and derivative:
+            raise SoapError("Serial departures have no derivative. Leave out serial=True.")
+        count, width = len(numbers), len(names) * len(numbers)
+        cells = self.n_basis * (self.n_basis + count) if level or serial else self.n_components**2
+        blocks = self._blocks(ds, width + cells)
+        request = trajectories.Request(numbers, splines, level, serial)
+        task = partial(trajectories.trajectories, self._fitted, domain, request)
         data, attrs = blocks.per_subject(task, width), self._labels(derivative)
         variables = {
             name: (("subject", "time"), data[:, k * count : (k + 1) * count], attrs)
@@ -223,17 +275,19 @@ class Results:
         )
 
     def residuals(self, ds: Cohort, *, outside: str = "clamp") -> xr.Dataset:
-        """A cohort of fitted, residual and standardised, one of each per observation.
+        """A cohort of fitted, residual, standardised, weight and gross, by observation.
 
         fitted lies on the subject's trajectory. standardised is the value less its prediction from
         the subject's other values, in standard deviations; beyond about 4 it deserves a look.
+        weight is 0 for a value left out of the subject's history, and gross says whether that was
+        for being wrong rather than, say, a copy.
         """
-        ds = as_cohort(ds, self.variable)
+        ds, names = as_cohort(ds, self.variable), scoring.RESIDUAL_COLUMNS
         task = partial(scoring.residuals, self._fitted, Domain(self._fitted, outside))
-        data = self._blocks(ds, self.n_components**2).per_row(task, 3)
+        data = self._blocks(ds, self.n_components**2).per_row(task, len(names))
         frame = ds[[name for name in RESERVED if name in ds.variables]]
-        names = ("fitted", "residual", "standardised")
-        return frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
+        frame = frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
+        return frame.assign(gross=frame["gross"] == 1)
 
     def outlyingness(self, ds: Cohort, *, outside: str = "clamp") -> xr.DataArray:
         """How unusual each subject's values are together (subject), as a standard normal score."""
@@ -249,19 +303,31 @@ class Results:
         blocks.require_units(self._fitted.labels.get("units"))
         return blocks
 
-    def _splines(self, times: Any, derivative: int, domain: Domain) -> tuple[Array, dict[str, Any]]:
-        """The basis at the times, scaled to the user's units; and the times as a coordinate."""
-        basis, scale = self._fitted.basis, self._fitted.time_scale
-        derivative = check_integer("derivative", derivative, 0, 3)
-        ends = self._fitted.domain
+    def _times(self, times: Any) -> tuple[Array, dict[str, Any]]:
+        """As numbers, and as a coordinate."""
+        scale, ends = self._fitted.time_scale, self._fitted.domain
         numbers = np.linspace(*ends, GRID_POINTS) if times is None else scale.numbers(times)
-        splines = (
-            basis.at(basis.position(numbers), derivative) * basis.scale / basis.length**derivative
-        )
-        if derivative:  # curves are level between the support and the domain's ends
-            splines[np.clip(numbers, *ends) != np.clip(numbers, *basis.support)] = 0
-        splines[~domain.usable(numbers)] = np.nan
-        return splines, {"time": ("time", scale.times(numbers), scale.attrs)}
+        return numbers, {"time": ("time", scale.times(numbers), scale.attrs)}
+
+    def _derivatives(
+        self, times: Any, derivative: int, domain: Domain
+    ) -> tuple[list[Array], Array, dict[str, Any]]:
+        """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""
+        basis, (numbers, time) = self._fitted.basis, self._times(times)
+        level = np.clip(numbers, *self._fitted.domain) != np.clip(numbers, *basis.support)
+        unusable, result = ~domain.usable(numbers), []
+        for k in range(check_integer("derivative", derivative, 0, 3) + 1):
+            splines = basis.at(basis.position(numbers), k) * basis.scale / basis.length**k
+            splines[level & bool(k)] = (
+                0  # curves are level between the support and the domain's ends
+            )
+            splines[unusable] = np.nan
+            result.append(splines)
+        return result, numbers, time
+
+    def _splines(self, times: Any, derivative: int, domain: Domain) -> tuple[Array, dict[str, Any]]:
+        splines, _, time = self._derivatives(times, derivative, domain)
+        return splines[-1], time
 
     def _numbered(self) -> dict[str, Any]:
         return {"component": np.arange(1, self.n_components + 1)}

@@ -8,16 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._blocks.census import FollowUp
+from soapxr._blocks.screen import EVERYTHING, Screen
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
+from soapxr._fit.calibration import Calibration, Noisiness
+from soapxr._fit.encoding import plain, read_pair, read_residual, read_screen, read_specification
 from soapxr._fit.fitted import Fitted
 from soapxr._storage import replacing
 from soapxr._types import Array, PathLike
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
-from soapxr._updates.predictor import Predictor
+from soapxr._updates.specification import Residual, Specification
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _SETTINGS = (
     "method",
     "score_rule",
@@ -28,7 +32,8 @@ _SETTINGS = (
     "counts",
     "compared",
 )
-_ARRAYS = ("score_mean", "smoothing", "curve_covariance", "calibration", "history")
+_PARTS = ("screen", "plausible", "calibration", "notes", "follow_up", "recorded", "late_predictor")
+_ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
 
 
 def save(fitted: Fitted, path: PathLike, overwrite: bool) -> None:
@@ -40,15 +45,14 @@ def save(fitted: Fitted, path: PathLike, overwrite: bool) -> None:
         "domain": list(fitted.domain),
         "support": list(basis.support),
         "scale": basis.scale,
-        "moment_noise": float(estimate.noise),
-        "residual": [float(number) for number in fitted.predictor[1:]],
+        "residual": plain(estimate.residual),
+        **{name: plain(getattr(fitted, name)) for name in _PARTS},
     }
     arrays = {name: getattr(fitted, name) for name in _ARRAYS} | {
-        "knots": basis.cells,
+        "breaks": basis.breaks,
         "components": estimate.components,
         "mean": estimate.mean,
         "factor": estimate.factor,
-        "predictor_curves": fitted.predictor.curves,
     }
     attributes = {
         "soapxr_model": FORMAT_VERSION,
@@ -86,17 +90,57 @@ def load(path: PathLike) -> Fitted:
         raise SoapError(
             f"The model at {path} is damaged ({error}). Restore it or refit."
         ) from error
+    if version == 1:
+        settings, arrays = _from_format_1(settings, arrays)
+    calibration, follow_up, late = (
+        settings[k] for k in ("calibration", "follow_up", "late_predictor")
+    )
     return Fitted(
         **{name: settings[name] for name in _SETTINGS},
         **{name: arrays[name] for name in _ARRAYS},
         time_scale=TimeScale(**settings["time_scale"]),
         domain=tuple(settings["domain"]),
-        basis=Basis(arrays["knots"], tuple(settings["support"]), settings["scale"]),
+        basis=Basis(arrays["breaks"], tuple(settings["support"]), settings["scale"]),
         estimate=Estimate(
-            arrays["components"], arrays["mean"], arrays["factor"], settings["moment_noise"]
+            arrays["components"],
+            arrays["mean"],
+            arrays["factor"],
+            read_residual(settings["residual"]),
         ),
-        predictor=Predictor(arrays["predictor_curves"], *settings["residual"]),
+        screen=read_screen(settings["screen"]),
+        plausible=read_pair(settings["plausible"]),
+        calibration=Calibration(
+            np.array(calibration["below"]),
+            np.array(calibration["above"]),
+            np.array(calibration["slopes"]),
+            Noisiness(**calibration["noisiness"]),
+        ),
+        notes=tuple(settings["notes"]),
+        follow_up=follow_up
+        and FollowUp(**{name: np.array(part) for name, part in follow_up.items()}),
+        recorded=settings["recorded"] and read_specification(settings["recorded"]),
+        late_predictor=late and read_specification(late),
     )
+
+
+def _from_format_1(
+    settings: dict[str, Any], arrays: dict[str, Array]
+) -> tuple[dict[str, Any], dict[str, Array]]:
+    """It screened nothing, had symmetric intervals, and kept its knots on a grid of 1024 cells."""
+    breaks, (noise, variance, reach) = arrays["knots"] / 1024, settings["residual"]
+    residual = Residual(noise, (variance,), (reach,)) if variance else Residual(noise)
+    basis = Basis(breaks, tuple(settings["support"]), settings["scale"])
+    parts: dict[str, Any] = {
+        "residual": Residual(settings["moment_noise"]),
+        "screen": Screen(),
+        "plausible": EVERYTHING,
+        "calibration": Calibration(arrays["calibration"], arrays["calibration"]),
+        "notes": [],
+        "follow_up": None,
+        "recorded": None,
+        "late_predictor": Specification(basis, arrays["predictor_curves"], residual),
+    }
+    return settings | plain(parts), arrays | {"breaks": breaks}
 
 
 def _digest(settings: dict[str, Any], arrays: dict[str, Array]) -> str:

@@ -5,10 +5,13 @@ from typing import Any
 import numpy as np
 
 from soapxr._blocks.sample import Sample
+from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select, to_dataframe
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_integer
+from soapxr._fit.notes import thin_stretches
 from soapxr._model.results import Cohort, Results
+from soapxr._model.units import in_units
 from soapxr._plots import style
 
 MOST_MODES = 3  # more cannot be told apart in one panel
@@ -25,6 +28,7 @@ class ModelPlots:
         self._model, self._scale = model, model._fitted.time_scale
         self._label = style.name_of(model.variable, model._fitted.labels)
         self._name = style.name_of(model.variable, model._fitted.labels, units=False)
+        self._name = f"{model.transform} {self._name}" if model.transform else self._name
 
     def components(self, *, centred: bool = False, ax: Any = None) -> Any:
         """The orthonormal components."""
@@ -45,6 +49,8 @@ class ModelPlots:
         )
         mean, explained, ax = model.mean(), model.variance_explained(), style.axes(ax)
         reach = (2 * explained["variance"] ** 0.5 * model.components(centred=True)).values
+        fitted = model._fitted
+        centre = fitted.score_unit * fitted.score_mean @ model.components().values
         times = mean["time"].values
         ax.plot(times, mean.values, color="black", linewidth=2.2, label="mean", zorder=3)
         for k in shown:
@@ -58,7 +64,8 @@ class ModelPlots:
                     "markersize": 5,
                     **style.line(k),
                 }
-                ax.plot(times, mean.values + sign * reach[k], label=label, **look)
+                curve = in_units(fitted.screen, centre + sign * reach[k])
+                ax.plot(times, curve, label=label, **look)
         return self._over_time(
             ax, "Mean plus (\u25b2) and minus (\u25bc) 2 sd, centred", self._label, 2
         )
@@ -97,36 +104,48 @@ class ModelPlots:
         subjects: Any = None,
         *,
         level: float | None = 0.9,
+        serial: bool = True,
         seed: int = 0,
         ax: Any = None,
     ) -> Any:
-        """Curves with their bands and observed values; by default of three random subjects."""
+        """Curves with their bands and observed values; by default of three random subjects.
+
+        Gross values are crosses, held to the edge of the plot.
+        """
         model, ds = self._model, as_cohort(ds, self._model.variable)
         chosen = (
             Sample(ds, model.variable, 3, seed).cohort()
             if subjects is None
             else select(ds, subjects).compute()
         )
-        curves, table, ax = (
-            model.trajectories(chosen, level=level),
-            to_dataframe(chosen),
-            style.axes(ax),
-        )
-        times = curves["time"].values
+        checks, ax = model.residuals(chosen), style.axes(ax)
+        table = to_dataframe(checks.assign(value=chosen[model.variable]))
+        times = model.mean()["time"].values
+        if serial and model.residual_correlation:  # the curves bend at the subjects' own times
+            own = table["time"].values
+            times = np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
+        curves = model.trajectories(chosen, times, level=level, serial=serial)
         for k, name in enumerate(chosen["subject"].values):
-            curve, rows, look = (
-                curves.isel(subject=k),
-                table[table["subject"] == name],
-                style.line(k),
-            )
+            curve, look = curves.isel(subject=k), style.line(k)
             ax.plot(times, curve["estimate"].values, label=style.literal(f"id {name}"), **look)
             if level is not None:
                 bounds = curve["lower"].values, curve["upper"].values
                 ax.fill_between(times, *bounds, color=look["color"], alpha=0.15, linewidth=0)
-            points = rows["time"].values, rows[model.variable].values
+            rows = table[(table["subject"] == name) & ~table["gross"]]
+            points = rows["time"].values, rows["value"].values
             ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
+        gross = table[table["gross"]]
+        colours = [style.line(k)["color"] for k in positions_of(chosen, gross["subject"])]
+        style.crosses(ax, gross["time"].values, gross["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
         return self._over_time(ax, title, self._label, 3)
+
+    def support(self, *, ax: Any = None) -> Any:
+        """How many subjects are under follow-up."""
+        support, ax = self._model.support(), style.axes(ax)
+        ax.plot(support["time"].values, support.values, label="subjects", **style.line(0))
+        ax.set_ylim(bottom=0)
+        return self._over_time(ax, "Under follow-up", "subjects", 2)
 
     def scores(self, ds: Cohort, *, centred: bool = True, seed: int = 0, ax: Any = None) -> Any:
         """The first two scores against each other; with one component, a histogram."""
@@ -145,11 +164,12 @@ class ModelPlots:
     def residuals(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
         """Leave-one-out standardised residuals over time, with their running mean."""
         sample, ax = self._sample(ds, seed), style.axes(ax)
-        values, time = (
-            self._model.residuals(sample.cohort())["standardised"].values,
-            sample.block.time,
-        )
+        checks, all_times = self._model.residuals(sample.cohort()), sample.block.time
+        counted, gross = checks["weight"].values > 0, checks["gross"].values
+        values, time = checks["standardised"].values[counted], all_times[counted]
         ax.scatter(self._scale.times(time), values, rasterized=True, **style.dots(len(values)))
+        far = np.nan_to_num(checks["standardised"].values[gross], nan=-np.inf)
+        style.crosses(ax, self._scale.times(all_times[gross]), far, style.COLOURS[3])
         groups = np.array_split(np.argsort(time), min(12, len(time)))
         middle, means = np.transpose([(time[g].mean(), values[g].mean()) for g in groups])
         ax.plot(
@@ -176,11 +196,7 @@ class ModelPlots:
         ax.semilogy(
             distance.index, distance.clip(lower=1e-6), "o-", markersize=4, color=style.COLOURS[0]
         )
-        what = (
-            "distance to the optimum"
-            if self._model.method == "shrinkage"
-            else "gain of ten more passes"
-        )
+        what = self._model._fitted.estimator.progress
         ax.set(xlabel="pass", ylabel=f"{what} (standard errors)")
         ax.set_title(
             f"Fit of {self._name}: {'converged' if self._model.converged else 'NOT converged'}"
@@ -212,6 +228,10 @@ class ModelPlots:
 
     def _over_time(self, ax: Any, title: str, label: str, legend_columns: int) -> Any:
         ax.set(title=title, ylabel=label)
+        follow_up = self._model._fitted.follow_up
+        for k, ends in enumerate(thin_stretches(follow_up) if follow_up else []):
+            named = None if k else "few subjects"
+            ax.axvspan(*self._scale.times(ends), color="0.92", zorder=0, linewidth=0, label=named)
         style.time_axis(ax.xaxis, self._scale)
         style.legend(ax, legend_columns)
         return ax

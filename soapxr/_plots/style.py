@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import require
 
@@ -34,6 +36,14 @@ def dots(count: int) -> dict[str, Any]:
         "color": COLOURS[0],
         "linewidths": 0,
     }
+
+
+def crosses(ax: Any, times: Any, values: Any, colours: Any) -> None:
+    """Gross values, held to the present limits so that they do not flatten all else."""
+    if len(values):
+        low, high = ax.get_ylim()
+        held = np.clip(values, low, high)
+        ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="set aside")
 
 
 def literal(text: object) -> str:

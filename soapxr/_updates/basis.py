@@ -8,17 +8,12 @@ units.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.interpolate import BSpline
 
 from soapxr._types import Array
-
-CELLS = 1024  # knots sit on this grid, so that kernels find a time's span with one table look-up
-UNIFORM_SHARE = 0.25  # pull of quantile knots toward even spacing; keeps tied times' knots apart
-STRAY_SHARE = 0.001  # of the times at either end, which do not count toward their range
-MARGIN = 0.25  # of that range: how far the splines may reach beyond it
 
 
 class Locator(NamedTuple):
@@ -26,52 +21,30 @@ class Locator(NamedTuple):
 
     origin: float
     rate: float
-    table: Array
     left: Array
 
 
-def _support(times: Array, domain: tuple[float, float]) -> tuple[float, float]:
-    """The part of the domain near the times.
-
-    Given a long empty stretch, a component would move its norm there to escape the penalty.
-    """
-    first = float(np.quantile(times, STRAY_SHARE, method="lower"))
-    last = float(np.quantile(times, 1 - STRAY_SHARE, method="higher"))
-    margin = MARGIN * (last - first) or np.inf
-    return max(domain[0], first - margin), min(domain[1], last + margin)
-
-
 class Basis:
-    def __init__(self, cells: Array, support: tuple[float, float], scale: float) -> None:
-        self.cells = np.asarray(cells, dtype=np.int64)
+    """`breaks` are the distinct knots, from 0 to 1."""
+
+    def __init__(self, breaks: Array, support: tuple[float, float], scale: float) -> None:
+        self.breaks = np.array(breaks, np.float64)  # a copy: unpickled, it may be unaligned
         self.support, self.scale = support, scale
         self.length = support[1] - support[0]
-        self.breaks = self.cells / CELLS
-        self.size = len(self.cells) + 2
+        self.size = len(self.breaks) + 2
         self._splines = BSpline(np.pad(self.breaks, 3, mode="edge"), np.eye(self.size), 3)
-        table = np.searchsorted(self.cells[1:-1], np.arange(CELLS + 1), side="right")
-        self.locator = Locator(
-            float(support[0]), 1 / self.length, table.astype(np.uint8), self.breaks[:-1].copy()
-        )
+        self.locator = Locator(float(support[0]), 1 / self.length, self.breaks[:-1].copy())
 
-    @classmethod
-    def spanning(cls, times: Array, size: int, domain: tuple[float, float], scale: float) -> Basis:
-        """`size` splines with knots near the quantiles of `times`."""
-        start, end = support = _support(times, domain)
-        positions = np.clip((times - start) / (end - start), 0, 1)
-        even = np.linspace(0, 1, size - 2)
-        breaks = (1 - UNIFORM_SHARE) * np.quantile(positions, even)
-        breaks += UNIFORM_SHARE * (positions.min() + even * np.ptp(positions))
-        # Not 0.5: round-number times would sit on the tie, and rounding error would pick the side.
-        cells = np.floor(breaks * CELLS + 0.4937)
-        cells[[0, -1]] = 0, CELLS
-        least = np.arange(len(cells))  # no two knots may share a cell
-        cells = np.minimum(np.maximum.accumulate(cells - least), CELLS - least[-1]) + least
-        return cls(cells, support, scale)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Basis, (self.breaks, self.support, self.scale)  # without the cached matrices
 
     def at(self, position: Array, derivative: int = 0) -> Array:
         """The splines at positions in [0, 1]: (position, spline)."""
         return np.asarray(self._splines(position, nu=derivative))
+
+    def sparse(self, times: Array) -> Any:
+        """The splines at the user's times, as a sparse matrix."""
+        return BSpline.design_matrix(self.position(times), self._splines.t, 3)
 
     def position(self, times: Array) -> Array:
         return np.asarray(np.clip((times - self.support[0]) / self.length, 0, 1))
@@ -85,6 +58,11 @@ class Basis:
     def cubics(self, coefficients: Array) -> Array:
         """Curves as (span, power of the distance from the span's left knot, curve)."""
         return np.ascontiguousarray(self.taylor @ coefficients)
+
+    def from_powers(self, sums: Array) -> Array:
+        """Sums of x^power * something, as (span, something, power), turned into B' @ something."""
+        by_power = sums.swapaxes(1, 2).reshape(-1, sums.shape[1])
+        return np.asarray(self.taylor.reshape(-1, self.size).T @ by_power)
 
     def smoothing_unit(self) -> float:
         """A smoothing parameter of one inside the fit, in the user's units."""
@@ -111,11 +89,13 @@ class Basis:
             )
         return products.reshape(-1, self.size**2)
 
-    def _root(self, derivative: int) -> Array:
+    def _root(self, derivative: int, warped: bool = False) -> Array:
+        """|root @ c|^2 integrates a squared derivative; `warped`, as if all spans were equal."""
         nodes, weights = np.polynomial.legendre.leggauss(4 - derivative)
         half = np.diff(self.breaks)[:, None] / 2
         values = self.at((self.breaks[:-1, None] + half * (nodes + 1)).ravel(), derivative)
-        return np.asarray(np.sqrt(half * weights).reshape(-1, 1) * values)
+        stretch = (2 * half * len(half)) ** (2 * derivative - 1) if warped else 1
+        return np.asarray(np.sqrt(half * weights * stretch).reshape(-1, 1) * values)
 
     @cached_property
     def gram_root(self) -> Array:
@@ -130,17 +110,21 @@ class Basis:
     def roughness_root(self) -> Array:
         return self._root(2)
 
+    @cached_property
+    def penalty_roots(self) -> tuple[Array, Array, Array]:
+        """The roots in equation 8: of bending, of slope, and of slope in the widest spans."""
+        slope, widths = self._root(1, warped=True), np.repeat(np.diff(self.breaks), 3)
+        return self._root(2, warped=True), slope, slope * (widths / widths.max())[:, None]
+
+    @cached_property
+    def line(self) -> Array:
+        """The coefficients of a curve that rises evenly from knot to knot, from -1 to 1."""
+        knots = np.pad(np.linspace(-1, 1, len(self.breaks)), 2, mode="edge")
+        return np.asarray((knots[:-2] + knots[1:-1] + knots[2:]) / 3)
+
     def roughness(self, coefficients: Array) -> Array:
         """Each curve's integrated squared second derivative; exact even for a nearly flat curve."""
         return np.asarray(np.square(self.roughness_root @ coefficients).sum(axis=0))
-
-    def smoothest(self, count: int) -> Array:
-        """Orthonormal curves in order of roughness, from the constant and the line on."""
-        rough = self.roughness_root @ self.gram_root_inverse
-        modes = self.gram_root_inverse @ np.linalg.eigh(rough.T @ rough)[1]
-        knots = self._splines.t
-        modes[:, 0], modes[:, 1] = 1, (knots[1:-3] + knots[2:-2] + knots[3:-1]) / 3
-        return self.orthonormalise(modes[:, :count])[0]
 
     def orthonormalise(
         self, coefficients: Array, domain: tuple[float, float] | None = None
@@ -168,4 +152,5 @@ class Basis:
         """Another basis's curves in this one."""
         grid = np.linspace(0, 1, 4 * (self.size + other.size))
         grid = np.interp(grid, np.linspace(0, 1, len(self.breaks)), self.breaks)
-        return np.asarray(np.linalg.lstsq(self.at(grid), other.at(grid) @ coefficients)[0])
+        curves = other.at(other.position(self.support[0] + grid * self.length)) @ coefficients
+        return np.asarray(np.linalg.lstsq(self.at(grid), curves * other.scale / self.scale)[0])

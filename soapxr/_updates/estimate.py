@@ -8,8 +8,7 @@ import numpy as np
 
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
-
-NOISE_FLOOR = 1e-8  # of the values' variance; keeps noiseless data well conditioned
+from soapxr._updates.specification import Residual, Specification
 
 
 class Estimate(NamedTuple):
@@ -18,7 +17,15 @@ class Estimate(NamedTuple):
     components: Array  # (spline, component)
     mean: Array
     factor: Array
-    noise: float
+    residual: Residual
+
+    @classmethod
+    def of(cls, basis: Basis, curves: Array, residual: Residual, rank: int) -> Estimate:
+        """The nearest estimate of this rank to a mean curve and any number of loadings."""
+        axes = np.linalg.svd(basis.gram_root @ curves)[0][:, :rank]
+        mixing = axes.T @ basis.gram_root @ curves
+        turn, spread, _ = np.linalg.svd(np.pad(mixing[:, 1:], [(0, 0), (0, rank)]), False)
+        return cls(basis.gram_root_inverse @ axes, mixing[:, 0], turn * spread, residual)
 
     @property
     def rank(self) -> int:
@@ -34,23 +41,26 @@ class Estimate(NamedTuple):
         """The mean curve, then the loadings of z."""
         return np.asarray(self.components @ self.mixing)
 
-    def transformed(self, components: Array, change: Array) -> Estimate:
-        """The model in other components, whose scores are change @ a, with a new z."""
-        axes, spread, _ = np.linalg.svd(change @ self.factor, full_matrices=False)
-        return Estimate(components, change @ self.mean, axes * spread, self.noise)
+    def specification(self, basis: Basis) -> Specification:
+        return Specification(basis, self.curves, self.residual)
 
     def restated(self, components: Array, change: Array) -> Estimate:
-        """As `transformed`, but z keeps its meaning."""
-        return Estimate(components, change @ self.mean, change @ self.factor, self.noise)
+        """The same model in other components, whose scores are change @ a."""
+        return Estimate(components, change @ self.mean, change @ self.factor, self.residual)
 
     def rotated(self, axes: Array) -> Estimate:
         return self.restated(self.components @ axes, axes.T)
 
-    def principal(self, basis: Basis, rank: int | None = None) -> Estimate:
-        """The same model in the leading eigenfunctions of the curves' second moment."""
-        components, change = basis.orthonormalise(self.components)
-        axes = np.linalg.svd(change @ self.mixing)[0][:, :rank]
-        return self.transformed(components @ axes, axes.T @ change)
+    def principal(self, basis: Basis) -> Estimate:
+        """The same model in the eigenfunctions of the curves' second moment."""
+        estimate = self.restated(*basis.orthonormalise(self.components))
+        return estimate.rotated(np.linalg.svd(estimate.mixing)[0])
+
+    def scaled(self, factor: float) -> Estimate:
+        """With every variance so many times larger, which changes no prediction."""
+        return self._replace(
+            factor=self.factor * factor**0.5, residual=self.residual.scaled(factor)
+        )
 
 
 def signs(basis: Basis, components: Array) -> Array:

@@ -1,37 +1,37 @@
-"""Damped Fisher scoring for the shrinkage estimator, and the smoothing that goes with it.
+"""Damped Newton steps for the shrinkage estimator, and the smoothing that goes with them.
 
-EM needs hundreds of passes where noise is low. The same sums also give the exact gradient, and a
-sample of subjects gives the curvature, so a few Newton steps do instead. The local parameters are:
-each component's move orthogonal to all components, the change in the score mean, a triangular
-change in the score factor, and the relative change in the noise variance.
+A pass gives the exact gradient, and a sample of subjects gives the curvature. The local parameters
+are: each component's move orthogonal to all components, the change in the score mean, a triangular
+change in the score factor, and the relative changes in theta.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from soapxr._types import Array
+from soapxr._updates.algebra import inverse, solve
 from soapxr._updates.basis import Basis
-from soapxr._updates.estimate import NOISE_FLOOR, Estimate
-from soapxr._updates.sums import Sums, stacked
+from soapxr._updates.estimate import Estimate
+from soapxr._updates.penalty import LEAST_WEIGHTS, Penalty
+from soapxr._updates.specification import Residual
+from soapxr._updates.sums import Sums
 
-# Every component keeps this much freedom beyond a straight line, or its smoothing parameter
-# could grow without bound.
+# Every penalty leaves this much freedom, or its weight could grow without bound.
 LEAST_FREEDOM = 0.25
+FALL, RISE = 0.15, 4.0  # the least and the most that one step multiplies a part of theta by
 
 
 class Step(NamedTuple):
     estimate: Estimate
-    penalty: float
     expected_fall: float  # of deviance + penalty
 
 
 class LocalModel:
     """The quadratic model of the penalised deviance about an estimate.
 
-    `precision[k]` multiplies component k's roughness in the deviance. `information` is about the
-    estimate's curves, one after another, and then its log noise variance.
+    `information` is about the estimate's curves, one after another, and then log theta. Slopes and
+    curvatures here are those of the log likelihood, which is minus half the deviance.
     """
 
     def __init__(
@@ -40,122 +40,144 @@ class LocalModel:
         estimate: Estimate,
         sums: Sums,
         information: Array,
+        penalty: Penalty,
         hold_components: bool = False,
     ) -> None:
         self.basis, self.estimate, self.sums = basis, estimate, sums
-        rank, size = estimate.rank, basis.size
+        rank, size, self.theta = estimate.rank, basis.size, estimate.residual.vector
         self.free = basis.complement(estimate.components)
         self.free = self.free[:, :0] if hold_components else self.free
-        width = self.free.shape[1]
-        self.moves = moves = rank * width
-        self.axes = np.linalg.svd(estimate.factor)[0]
+        self.moves = moves = rank * self.free.shape[1]
+        self.axes, _, self.turn = np.linalg.svd(estimate.factor)
         self.lower = rows, columns = np.nonzero(np.tri(rank))
+        self.shapes = shapes = moves + rank + len(rows)  # the parameters before theta
 
-        count = moves + rank + len(rows) + 1
-        jacobian = np.zeros((len(information), count))
-        curves = jacobian[:-1].reshape(rank + 1, size, count)
+        self.jacobian = jacobian = np.zeros((len(information), shapes + len(self.theta)))
+        self.curves = curves = jacobian[: size * (rank + 1)].reshape(rank + 1, size, -1)
         outer = estimate.mixing.T[:, None, :, None] * self.free[:, None, :]
         curves[:, :, :moves] = outer.reshape(rank + 1, size, moves)
         curves[0, :, moves : moves + rank] = estimate.components
-        directions = (estimate.components @ self.axes).T
-        curves[1 + columns, :, np.arange(moves + rank, count - 1)] = directions[rows]
-        noise_slope = (sums.expected_squares / estimate.noise - sums.n_observations) / 2
-        jacobian[-1, -1] = estimate.noise > NOISE_FLOOR or noise_slope > 0
-        self.jacobian = jacobian
-        self.slope = np.append(sums.gradient.T / estimate.noise, noise_slope) @ jacobian
+        directions = (estimate.components @ self.axes)[:, rows]
+        curves[1:, :, moves + rank : shapes] = self.turn.T[:, None, columns] * directions
+        jacobian[size * (rank + 1) :, shapes:] = np.eye(len(self.theta))
+        self.data_slope = np.append(sums.gradient.T, sums.residual_gradient) @ jacobian
         self.information = jacobian.T @ information @ jacobian
+        self.design = information[:size, :size]  # the sum of B' V^-1 B
 
-        self.rough_free = basis.roughness_root @ self.free
-        self.rough_now = basis.roughness_root @ estimate.components
-        self.stiffness = self.rough_free.T @ self.rough_free
-        self.slots = [slice(k * width, (k + 1) * width) for k in range(rank)]
+        self.gamma = np.zeros(rank)
+        if penalty.smoothing is not None:
+            self.gamma = penalty.smoothing[:rank] * sums.n_observations / estimate.residual.total
+        self._penalise(penalty)
 
-    def _system(self, precision: Array) -> tuple[Array, Array]:
-        curvature, slope = self.information.copy(), self.slope.copy()
-        for slot, weight in zip(self.slots, precision, strict=True):
-            curvature[slot, slot] += weight * self.stiffness
-        slope[: self.moves] -= (self.rough_free.T @ self.rough_now * precision).T.ravel()
-        return curvature, slope
+    def _through(self, mean: Array, loading: Array) -> Array:
+        """A quadratic form on the mean and one on every loading, in the local parameters."""
+        flat = self.curves[1:].reshape(-1, self.curves.shape[2])
+        loadings = flat.T @ (loading @ self.curves[1:]).reshape(flat.shape)
+        return np.asarray(self.curves[0].T @ mean @ self.curves[0] + loadings)
 
-    def _move(self, change: Array) -> Array:
-        return change[: self.moves].reshape(self.estimate.rank, -1).T
+    def _penalise(self, penalty: Penalty) -> None:
+        self.penalty, estimate, shapes = penalty, self.estimate, self.shapes
+        (mean, loading), target = penalty.roots(self.basis, self.sums.n_subjects)
+        now = estimate.curves
+        pull = np.vstack([(mean @ now[:, 0] - target) @ mean, (loading @ now[:, 1:]).T @ loading])
+        self.prior = self._through(mean.T @ mean, loading.T @ loading)
+        self.slope = self.data_slope - pull.ravel() @ self.curves.reshape(pull.size, -1)
+        if self.gamma.any():
+            rough = self.basis.roughness_root @ self.free
+            self.prior[: self.moves, : self.moves] += np.kron(np.diag(self.gamma), rough.T @ rough)
+            bent = rough.T @ (self.basis.roughness_root @ estimate.components)
+            self.slope[: self.moves] -= (bent * self.gamma).T.ravel()
+        _, slope, curvature = penalty.on_residual(estimate.residual)
+        self.slope[shapes:] -= slope
+        self.prior[shapes:, shapes:] += np.diag(curvature)
+        self.curvature = self.information + self.prior
 
-    def _roughness_after(self, change: Array) -> Array:
-        rough = self.rough_now + self.rough_free @ self._move(change)
-        return np.asarray(np.square(rough).sum(axis=0))
+    def penalty_at(self, estimate: Estimate) -> float:
+        return self.penalty.value(self.basis, estimate, self.sums.n_subjects, self.gamma)
 
-    def _freedom(self, precision: Array, covariance: Array) -> Array:
-        taken = [np.vdot(covariance[slot, slot], self.stiffness) for slot in self.slots]
-        return np.asarray(np.maximum(len(self.stiffness) - precision * taken, 0))
+    def _solution(self, curvature: Array, fall: float, rise: float) -> Array:
+        """The best change that keeps theta within its limits, and within these multiples."""
+        shapes, (low, high) = self.shapes, self.penalty.limits(self.estimate.residual)
+        low, high = np.maximum(low / self.theta, fall) - 1, np.minimum(high / self.theta, rise) - 1
+        mixed = curvature[:shapes, shapes:]
+        solved = solve(curvature[:shapes, :shapes], np.column_stack([self.slope[:shapes], mixed]))
+        small = curvature[shapes:, shapes:] - mixed.T @ solved[:, 1:]
+        change = _within(small, self.slope[shapes:] - mixed.T @ solved[:, 0], low, high)
+        return np.concatenate([solved[:, 0] - solved[:, 1:] @ change, change])
 
-    def penalty(self, precision: Array) -> float:
-        return float(np.square(self.rough_now).sum(axis=0) @ precision)
+    def _fall(self, change: Array) -> float:
+        return max(float(change @ (2 * self.slope - self.curvature @ change)), 0.0)
 
-    def distance(self, precision: Array) -> float:
+    def distance(self) -> float:
         """How far the optimum is, in standard errors, all parameters taken together."""
-        curvature, slope = self._system(precision)
-        return float(np.sqrt(max(float(slope @ _solve(curvature, slope)), 0)))
+        return float(np.sqrt(self._fall(self._solution(self.curvature, 0, np.inf))))
 
-    def degrees_of_freedom(self, precision: Array) -> float:
-        covariance = _inverse(self._system(precision)[0])
-        return float(self._freedom(precision, covariance).sum() + len(self.slope) - self.moves)
+    def degrees_of_freedom(self) -> float:
+        """The components' moves count as far as the penalty leaves them free; the rest in full."""
+        taken = (inverse(self.curvature) * self.prior).sum(axis=1)[: self.moves]
+        return float(len(self.slope) - np.clip(taken.sum(), 0, self.moves))
 
-    def curve_covariance(self, precision: Array) -> Array:
+    def curve_covariance(self) -> Array:
         """The sampling covariance of the estimate's curves, one after another."""
-        curves = self.jacobian[:-1]
-        return np.asarray(curves @ _inverse(self._system(precision)[0]) @ curves.T)
+        curves = self.curves.reshape(-1, self.curves.shape[2])
+        return np.asarray(curves @ inverse(self.curvature) @ curves.T)
 
-    def tuned(self, precision: Array, rounds: int = 2) -> Array:
-        """Fellner-Schall updates toward the precisions that maximise the marginal likelihood."""
-        unpenalised = self.estimate.rank == 1  # a line orthogonal to the one component
-        for _ in range(rounds if self.moves else 0):
-            curvature, slope = self._system(precision)
-            covariance = _inverse(curvature)
-            cost = precision * self._roughness_after(covariance @ slope) + LEAST_FREEDOM
-            freedom = self._freedom(precision, covariance) - unpenalised
-            precision = precision * np.clip(freedom / cost, 0.2, 5)
-        return precision
+    def tune(self, rounds: int = 2) -> None:
+        """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
+        roots, shapes = self.penalty.shape_roots(self.basis), self.shapes
+        flat = self.curves[:, :, :shapes].reshape(-1, shapes)
+        size, width = self.basis.size, len(self.curves)
+        for _ in range(rounds if self.moves and self.penalty.weights.any() else 0):
+            posterior = inverse(self.curvature)[:shapes]
+            prior = inverse((self.prior + 1e-7 * self.information)[:shapes, :shapes])
+            learnt = (flat @ (prior - posterior[:, :shapes])).reshape(width, size, shapes)
+            learnt = learnt @ self.curves[:, :, :shapes].swapaxes(1, 2)
+            after = self.estimate.curves + (flat @ (posterior @ self.slope)).reshape(width, -1).T
+            freedom = np.array([(root @ learnt * root).sum(axis=(1, 2)) for root in roots])
+            cost = np.array([np.square(root @ after).sum(axis=0) for root in roots])
+            freedom, cost = (np.add.reduceat(x, [0, 1], axis=1).T for x in (freedom, cost))
+            weights = self.penalty.weights
+            ratio = np.clip(weights * freedom / (weights * cost + LEAST_FREEDOM), 0.1, 5)
+            self._penalise(
+                self.penalty._replace(
+                    weights=np.maximum(weights * ratio, LEAST_WEIGHTS * (weights > 0))
+                )
+            )
 
-    def step(self, precision: Array, damping: float) -> Step:
-        """The Newton step, pulled toward the EM step by `damping`."""
-        old, moves, rank = self.estimate, self.moves, self.estimate.rank
-        curvature, slope = self._system(precision)
-        brake = np.diag(np.diag(self.information))
-        second = old.mixing @ self.sums.moments @ old.mixing.T / self.sums.n_subjects
-        design = self.free.T @ self.sums.normal[0, 0] @ self.free / old.noise
-        brake[:moves, :moves] = stacked(second[:, :, None, None] * design)
-        change = _solve(curvature + damping * brake, slope)
+    def step(self, damping: float) -> Step:
+        """The Newton step; `damping` holds back the change in the curves and in theta."""
+        old, moves, rank, shapes = self.estimate, self.moves, self.estimate.rank, self.shapes
+        brake = self._through(self.design, self.design)
+        brake[shapes:, shapes:] = np.diag(np.diag(self.information)[shapes:] + 10)
+        change = self._solution(self.curvature + damping * brake, FALL, RISE)
         triangle = np.zeros((rank, rank))
-        triangle[self.lower] = change[moves + rank : -1]
+        triangle[self.lower] = change[moves + rank : shapes]
         estimate = Estimate(
-            old.components + self.free @ self._move(change),
+            old.components + self.free @ change[:moves].reshape(rank, -1).T,
             old.mean + change[moves : moves + rank],
-            old.factor + self.axes @ triangle,
-            max(old.noise * max(1 + float(change[-1]), 0.1), NOISE_FLOOR),
+            old.factor + self.axes @ triangle @ self.turn,
+            Residual.of(self.theta * (1 + change[shapes:])),
         )
-        penalty = float(self._roughness_after(change) @ precision)
-        return Step(estimate, penalty, float(change @ (2 * slope - curvature @ change)))
+        return Step(estimate, self._fall(change))
 
 
-def _cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The factor of the matrix scaled to a unit diagonal, with the least ridge that allows one."""
-    diagonal = np.diag(matrix)
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    scaled = matrix * unit * unit[:, None]
-    for ridge in (1e-10, 1e-7, 1e-4, 1e-1, len(matrix)):
-        np.fill_diagonal(scaled, 1 + ridge)
-        factor, failed = lapack.dpotrf(scaled, lower=True)
-        if not failed:
+def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
+    """The maximum of a small concave quadratic within a box, by an active set."""
+    change = np.clip(np.zeros(len(slope)), low, high)
+    free = np.ones(len(slope), bool)
+    for _ in range(4 * len(slope)):
+        move = np.zeros(len(slope))
+        if free.any():
+            move[free] = solve(curvature[free][:, free], (slope - curvature @ change)[free])
+        room = np.where(move > 0, high, low) - change
+        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
+        first = int(np.argmin(shares))
+        change = change + min(shares[first], 1) * move
+        if shares[first] < 1:
+            free[first] = False
+            continue
+        inward = (slope - curvature @ change) * np.where(change - low < high - change, 1, -1)
+        if not (released := ~free & (inward > 1e-9)).any():
             break
-    return factor, unit
-
-
-def _solve(matrix: Array, vector: Array) -> Array:
-    factor, unit = _cholesky(matrix)
-    return np.asarray(unit * lapack.dpotrs(factor, unit * vector, lower=True)[0])
-
-
-def _inverse(matrix: Array) -> Array:
-    factor, unit = _cholesky(matrix)
-    root = lapack.dtrtri(factor, lower=True)[0] * unit
-    return np.asarray(root.T @ root)
+        free[np.argmax(released * inward)] = True
+    return change

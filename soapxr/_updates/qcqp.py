@@ -6,15 +6,15 @@ import numpy as np
 
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
-from soapxr._updates.sums import Sums
+from soapxr._updates.sums import NormalSums
 
 
 def update_components(
-    basis: Basis, components: Array, sums: Sums, smoothing: Array, which: Iterable[int]
+    basis: Basis, components: Array, sums: NormalSums, smoothing: Array, which: Iterable[int]
 ) -> Array:
     """Update the given components in turn, the scores held fixed. The objective cannot rise."""
     current = components.copy()
-    normal, pull = sums.normal / sums.n_subjects, sums.gradient[:, 1:] / sums.n_subjects
+    normal, pull = sums.normal / sums.n_subjects, sums.gradient / sums.n_subjects
     for m in which:
         free = basis.complement(np.delete(current, m, axis=1))
         rough = basis.roughness_root @ free

@@ -1,31 +1,54 @@
-"""What a pass adds up."""
+"""What a pass adds up. Sums have a fixed size, and add across blocks."""
 
 from __future__ import annotations
 
 from functools import cache
-from math import isqrt
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from soapxr._types import Array
-from soapxr._updates.basis import Basis
+
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
 
 
-class RawSums(NamedTuple):
-    """Sums as the kernels write them. They have a fixed size and add across blocks."""
+def added(parts: list[Fields]) -> Fields:
+    """Named tuples, added field by field."""
+    return type(parts[0])(*(sum(column[1:], column[0]) for column in zip(*parts, strict=True)))
 
-    products: Array  # (span, pair of components, power 0..7)
-    gradient: Array  # (span, 1 + component, power 0..3)
-    moments: Array
+
+class Sums(NamedTuple):
+    """A shrinkage pass: equations 6 and 7."""
+
+    gradient: Array  # g_0, then g_k of each loading: (spline, 1 + rank)
+    trusted_gradient: Array  # g_0 with each subject's trust, as the deviance would have it
+    residual_gradient: Array  # g_theta
+    n_subjects: float
     n_observations: float
     deviance: float
-    expected_squares: float
-    mean_squares: float
+    distance: float  # the sum of d
+    trusted_distance: float  # the sum of omega * d
 
-    @classmethod
-    def add(cls, parts: list[RawSums]) -> RawSums:
-        return cls(*(np.sum(arrays, axis=0) for arrays in zip(*parts, strict=True)))
+    @property
+    def variance_scale(self) -> float:
+        """A t law's scale is not its variance; this many times the scale is."""
+        return self.distance / self.trusted_distance if self.trusted_distance else 1.0
+
+
+class NormalSums(NamedTuple):
+    """A least-squares pass: equation 12."""
+
+    normal: Array  # H: (component, component, spline, spline)
+    gradient: Array  # sum B' residual a' / n_i: (spline, component)
+    scores: Array  # their sum, by the score rule
+    n_subjects: float
+    n_observations: float
+    mean_squares: float  # sum |residual|^2 / n_i
+
+    @property
+    def loss(self) -> float:
+        """The paper's loss: the mean over subjects of the mean squared residual."""
+        return self.mean_squares / self.n_subjects
 
 
 @cache
@@ -34,43 +57,6 @@ def pair_index(size: int) -> Array:
     j, k = np.indices((size, size))
     high = np.maximum(j, k)
     return np.asarray(high * (high + 1) // 2 + np.minimum(j, k))
-
-
-class Sums(NamedTuple):
-    """Sums in terms of B-splines. For least squares, z stands for the scores themselves."""
-
-    normal: Array  # sum w E[a a'] B'B: (component, component, spline, spline)
-    gradient: Array  # sum w E[B' residual (1, z)']: (spline, 1 + component)
-    moments: Array  # sum E[(1, z)(1, z)']
-    n_observations: float
-    deviance: float  # -2 Gaussian log likelihood, less its constant
-    expected_squares: float  # sum E|residual|^2
-    mean_squares: float  # sum |residual|^2 / n_i
-
-    @classmethod
-    def of(cls, raw: RawSums, basis: Basis) -> Sums:
-        rank, size = isqrt(2 * raw.products.shape[1]), basis.size
-        pairs = raw.products.swapaxes(0, 1).reshape(raw.products.shape[1], -1)
-        normal = (pairs @ basis.taylor_products).reshape(-1, size, size)[pair_index(rank)]
-        pulls = raw.gradient.swapaxes(1, 2).reshape(-1, len(raw.moments))
-        return cls(
-            normal,
-            basis.taylor.reshape(-1, size).T @ pulls,
-            raw.moments,
-            raw.n_observations,
-            raw.deviance,
-            raw.expected_squares,
-            raw.mean_squares,
-        )
-
-    @property
-    def n_subjects(self) -> float:
-        return float(self.moments[0, 0])
-
-    @property
-    def loss(self) -> float:
-        """The paper's loss: the mean over subjects of the mean squared residual."""
-        return self.mean_squares / self.n_subjects
 
 
 def stacked(blocks: Array) -> Array:

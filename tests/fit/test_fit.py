@@ -190,7 +190,8 @@ def test_the_stopping_rule_ends_well_inside_the_sampling_error():
 
 def test_reported_smoothing_reproduces_the_fit(cohort, model):
     again = cohort.soap.fit(smoothing=model.smoothing, n_basis=model.n_basis, domain=(0, 1))
-    assert_allclose(curves(again, cohort), curves(model, cohort), atol=0.03)
+    truth, found = true_trajectories(cohort, GRID).values, curves(model, cohort)
+    assert np.mean((curves(again, cohort) - found) ** 2) < 1e-3 * np.mean((found - truth) ** 2)
 
 
 def test_more_smoothing_gives_smoother_components(cohort, method):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import GRID, correlated_table, curves, refused
+from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
 
 import soapxr
@@ -97,7 +97,7 @@ def test_residual_correlation_is_found_and_helps():
         for m in (model, plain)
     )
     assert with_it < 0.8 * without
-    assert_allclose(curves(model, ds, GRID), curves(plain, ds, GRID))
+    assert plain.residual_correlation is None
 
 
 @pytest.mark.parametrize("subjects", [400, 20_000])

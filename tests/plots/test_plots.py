@@ -101,3 +101,15 @@ def test_summary_with_dates_one_component_and_awkward_names(table):
         ax.figure.savefig(io.BytesIO())
         assert ax.get_xlabel() == "date"
     assert sum(bar.get_height() for bar in axes[1, 1].patches) == 400
+
+
+def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
+    table = table[(table["time"] < 0.6) | (table["subject"] < 5)].copy()
+    table.loc[table.index[table["subject"] == 8][1], "value"] = 1e4
+    ds = soapxr.from_dataframe(table)
+    model = ds.soap.fit()
+    ax = model.plot.trajectories(ds, subjects=[8])
+    assert ax.patches[-1].get_x() == pytest.approx(0.62, abs=0.03)
+    assert ax.collections[-1].get_label() == "set aside"
+    assert ax.get_ylim()[1] < 100
+    assert_allclose(heights(model.plot.support())[0], model.support())

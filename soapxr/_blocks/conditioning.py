@@ -1,0 +1,135 @@
+"""The plain kernel: a block's subjects, each conditioned on its own values.
+
+The equations and symbols are those of docs/method.md. Everything is in the fit's units.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from soapxr._blocks.block import Block
+from soapxr._types import Array
+from soapxr._updates.specification import Specification, Tail
+from soapxr._updates.sums import Sums
+
+
+class Conditioned:
+    """Only the rows marked `seen` are conditioned on; the others are there to be predicted."""
+
+    def __init__(self, spec: Specification, block: Block, seen: Array | None = None) -> None:
+        from soapxr._kernels import dense, serial
+
+        self._dense, self._serial = dense, serial
+        self.spec, self.block, offsets = spec, block, block.offsets
+        self.seen = np.ones(len(block.time), bool) if seen is None else seen
+        self.counts = block.counts if seen is None else block.by_subject(seen)
+        self._theta = spec.residual.for_kernels(spec.basis.length)
+        self.chain = chain = serial.Chain(
+            *serial.factor(offsets, block.time, self.seen, *self._theta)
+        )
+        self.columns = spec.columns(block.time, block.value)  # [r, L]
+        if seen is not None:
+            self.columns[~seen, 0] = 0
+        self.solved = serial.solve(chain.decay, chain.gain, chain.precision, self.columns)
+        self.gram = dense.cross(offsets, self.columns, self.solved)  # [r, L]' R^-1 [r, L]
+
+        # Equation 5.
+        self.variance = self.gram[:, 1:, 1:] + np.eye(spec.rank)  # S, once inverted
+        self.log_determinant = chain.log_determinant + dense.invert(self.variance)
+        self.z = np.einsum("ijk,ik->ij", self.variance, self.gram[:, 1:, 0])
+        self._less_z = np.column_stack([np.ones(len(self.z)), -self.z])[:, :, None]
+        self.left = dense.apply(offsets, self.columns, self._less_z)[:, 0]  # r - L z
+        self.alpha = dense.apply(offsets, self.solved, self._less_z)[:, 0]  # V^-1 r
+        self.squares = np.maximum(block.by_subject(self.left * self.alpha), 0)
+        self.distance = self.squares + np.einsum("ij,ij->i", self.z, self.z)  # d
+
+    @property
+    def residual_freedom(self) -> Array:
+        """What `squares` would be on average: the values, less those that the scores use up."""
+        used = self.spec.rank - np.einsum("ijj->i", self.variance)
+        return np.asarray(np.maximum(self.counts - used, 0))
+
+    def trust(self, tail: Tail) -> Array:
+        """omega of equation 6."""
+        freedom = tail.freedom(self.counts)
+        return np.asarray((freedom + self.counts) / (freedom + self.distance))
+
+    def derivatives(self, columns: Array) -> Array:
+        """dR / dlog(theta) @ columns: (parameter, row, column)."""
+        residual = self.spec.residual
+        products = columns[None]
+        if residual.terms:
+            serial = self._serial.correlate(self.chain.lag, self.chain.decay, columns)
+            products = np.concatenate([products, serial])[residual.slots]
+        return np.asarray(products * residual.multipliers[:, None, None])
+
+    def sums(self, tail: Tail) -> Sums:
+        """Equations 6 and 7, summed over subjects."""
+        block, residual = self.block, self.spec.residual
+        weight, omega, owners = block.weights * (self.counts > 0), self.trust(tail), block.owners
+        freedom = tail.freedom(self.counts)
+        misfit = (freedom + self.counts) * np.log1p(self.distance / freedom)
+
+        trusted, explained = omega[owners] * self.alpha, self._times_variance(self.solved)
+        pulls = np.column_stack(
+            [self.alpha, trusted[:, None] * self.z[owners] - explained, trusted]
+        )
+        gradient = self.spec.basis.sparse(block.time).T @ (pulls * weight[owners, None])
+
+        # V^-1 = R^-1 - R^-1 L S L' R^-1, so tr(V^-1 X) has one term from each.
+        moved = self.derivatives(np.column_stack([self.alpha, self.solved[:, 1:]]))
+        quadratic = (moved * np.column_stack([trusted, explained])).sum(axis=2).T
+        traces = self._traces[0][:, residual.slots] * residual.multipliers
+        return Sums(
+            gradient[:, :-1],
+            gradient[:, -1],
+            weight[owners] @ (quadratic - traces) / 2,
+            weight.sum(),
+            weight @ self.counts,
+            weight @ (self.log_determinant + misfit),
+            weight @ self.distance,
+            weight @ (omega * self.distance),
+        )
+
+    def held_out(self) -> tuple[Array, Array]:
+        """Each seen row less its prediction from the subject's others, and that error's variance."""
+        diagonal = self._traces[0][:, 0]
+        explained = np.einsum("ij,ij->i", self._times_variance(self.solved), self.solved[:, 1:])
+        variance = 1 / np.maximum(diagonal - explained, 1e-14 * diagonal + 1e-300)
+        return self.alpha * variance, variance
+
+    def noiseless(self) -> tuple[Array, Array]:
+        """At every row, the subject's true value less the mean curve, and its error variance.
+
+        Equation 10.
+        """
+        terms = self.spec.residual.terms
+        unexplained = self.columns.copy()
+        unexplained[:, 0] = 0
+        if terms:
+            unexplained -= self.derivatives(self.solved)[1 : 1 + terms].sum(axis=0)
+        departure = -self._dense.apply(self.block.offsets, unexplained, self._less_z)[:, 0]
+        spread = np.einsum("ij,ij->i", self._times_variance(unexplained), unexplained[:, 1:])
+        return departure, np.maximum(spread + self._traces[1], 0)
+
+    def spline_grams(self, extra: Array) -> Array:
+        """X' R^-1 X for X = [B, extra], per subject."""
+        from soapxr._kernels.information import spline_grams
+
+        basis, chain, block = self.spec.basis, self.chain, self.block
+        links = chain.decay, chain.gain, chain.precision
+        grams = spline_grams(block.offsets, block.time, *basis.locator, basis.pieces, extra, *links)
+        used = basis.size + extra.shape[1]
+        return grams[:, :used, :used]
+
+    def _times_variance(self, columns: Array) -> Array:
+        """The loadings' columns, times their subject's S."""
+        loadings = np.ascontiguousarray(columns[:, 1:])
+        return self._dense.apply(self.block.offsets, loadings, self.variance)
+
+    @cached_property
+    def _traces(self) -> tuple[Array, Array]:
+        chain = self.chain
+        return self._serial.traces(
+            chain.lag, chain.decay, chain.gain, chain.precision, chain.state, self._theta[1]
+        )

@@ -1,0 +1,150 @@
+"""How wide bands and intervals must be, learnt from the sample's own errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.conditioning import Conditioned
+from soapxr._types import Array
+from soapxr._updates.specification import Specification
+
+LEVELS = np.arange(1, 100) / 100
+NORMAL_QUANTILES = special.ndtri((1 + LEVELS) / 2)
+ROWS, TRIALS, GOLDEN = 30_000, 4, (5**0.5 - 1) / 2
+EQUAL = 1e9  # degrees of freedom that mean equal noise
+FEATURES = 6
+DOUBT = 20  # the subjects' worth of weight that the model's own widths keep
+
+
+class Noisiness(NamedTuple):
+    """The law of subjects' residual variances over the model's: scaled inverse chi-squared."""
+
+    freedom: float = EQUAL
+    scale: float = 1.0
+
+    @classmethod
+    def of(cls, given: Conditioned) -> Noisiness:
+        telling = given.residual_freedom > 0.5
+        squares, count = given.squares[telling], given.residual_freedom[telling]
+        if len(count) < 10 or squares.sum() < 1e-3 * count.sum():
+            return cls()
+        best, least = cls(), np.inf
+        for freedom in (1e4, 30, 15, 8, 5, 3, 2):
+            scale = squares.sum() / count.sum()
+            for _ in range(30):
+                scale = np.sum(squares * (freedom + count) / (freedom + squares / scale))
+                scale /= count.sum()
+            deviance = (
+                (freedom + count) * np.log1p(squares / scale / freedom)
+                + count * np.log(scale * freedom)
+                - 2 * (special.gammaln((freedom + count) / 2) - special.gammaln(freedom / 2))
+            ).sum()
+            if freedom == 1e4:
+                least = deviance - 4  # unequal noise must be shown
+            elif deviance < least:
+                best, least = cls(freedom, float(scale)), deviance
+        return best
+
+    def given(self, given: Conditioned) -> tuple[Array, Array]:
+        """Each subject's variance over the model's, and the degrees of freedom of that figure."""
+        freedom = self.freedom + given.residual_freedom
+        if self.freedom == EQUAL:
+            return np.ones(len(freedom)), freedom
+        return (self.freedom * self.scale + given.squares) / freedom, freedom
+
+
+class Calibration(NamedTuple):
+    """An interval is the deviation, times exp(features @ slopes), times a quantile at LEVELS."""
+
+    below: Array
+    above: Array
+    slopes: Array = np.zeros(FEATURES)
+    noisiness: Noisiness = Noisiness()
+
+    def deviations(
+        self, given: Conditioned, rows: Array, level: float
+    ) -> tuple[Array, Array, Array]:
+        """At the rows: the predicted departure from the mean, and a deviation below and above."""
+        departure, variance = (each[rows] for each in given.noiseless())
+        variance = variance + given.spec.residual.noise
+        features = _features(given, self.noisiness, rows, departure, variance)
+        deviation = np.sqrt(variance) * np.exp(features @ self.slopes)
+        below, above = (
+            np.interp(level, LEVELS, side / NORMAL_QUANTILES) for side in (self.below, self.above)
+        )
+        return departure, deviation * below, deviation * above
+
+
+def _trials(sample: Block) -> Iterator[Array]:
+    """Rows to hide: all after a time, for a forecast; or every eighth, for a gap in the record."""
+    owners, spread = sample.owners, np.arange(sample.n_subjects) * GOLDEN % 1  # even, and seedless
+    place, times = np.arange(len(owners)) - sample.offsets[owners], np.sort(sample.time)
+    for k in range(TRIALS):
+        turn = (spread + k / TRIALS) % 1
+        yield sample.time >= times[(turn * len(times)).astype(np.int64)][owners]
+        yield (place + (8 * turn).astype(np.int64)[owners]) % 8 == 0
+
+
+def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: float) -> Calibration:
+    """Hide values, and predict them from the subject's other `kept` rows.
+
+    The parameters did see these values, so the errors are widened as in Akaike's final prediction
+    error.
+    """
+    whole, owners, parts = Conditioned(spec, sample, kept), sample.owners, []
+    noisiness, values = Noisiness.of(whole), spec.columns(sample.time, sample.value)[:, 0]
+    most = 3 * np.median(sample.counts)  # values' worth of weight for one subject
+    for hidden in filter(np.any, _trials(sample)):
+        given, rows = Conditioned(spec, sample, kept & ~hidden), np.flatnonzero(hidden)
+        departure, variance = (each[rows] for each in given.noiseless())
+        variance += spec.residual.noise
+        weight = (sample.weights / np.maximum(sample.counts / most, 1))[owners[rows]]
+        features = _features(given, noisiness, rows, departure, variance)
+        parts.append(
+            ((values[rows] - departure) / np.sqrt(variance), weight / weight.sum(), features)
+        )
+    errors, weights, features = (np.concatenate(column) for column in zip(*parts, strict=True))
+    weights = weights * 2 * sample.n_subjects / weights.sum()  # about so many are independent
+
+    slopes = _slopes(np.abs(errors), weights, features)
+    errors = errors / np.exp(features @ slopes)
+    order = np.argsort(errors)
+    reached = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+    share, trust = min(share_fitted, 0.5), sample.n_subjects / (sample.n_subjects + DOUBT)
+    sides = []
+    for side in (-1, 1):
+        found = side * np.interp((1 + side * LEVELS) / 2, reached, errors[order])
+        found = trust * np.maximum(found, 0) + (1 - trust) * NORMAL_QUANTILES
+        sides.append(found * np.sqrt((1 + share) / (1 - share)))
+    return Calibration(sides[0], sides[1], slopes, noisiness)
+
+
+def _features(
+    given: Conditioned, noisiness: Noisiness, rows: Array, departure: Array, variance: Array
+) -> Array:
+    """What an error's size may depend on beyond the model. All but the second are bounded."""
+    spec, basis = given.spec, given.spec.basis
+    overall = np.square(given.columns[rows, 1:]).sum(axis=1) + spec.residual.total
+    level = np.arcsinh(np.clip(departure / np.sqrt(overall), -6, 6))
+    own = np.log(noisiness.given(given)[0])[given.block.owners[rows]]
+    time = np.interp(basis.position(given.block.time[rows]), basis.breaks, basis.line[1:-1])
+    known = np.clip(np.log(variance / overall), -6, 0)
+    return np.column_stack([np.ones(len(rows)), own, known, level, np.abs(level), time])
+
+
+def _slopes(sizes: Array, weights: Array, features: Array) -> Array:
+    """A log-linear model of the errors' sizes, pulled toward what the fitted model says."""
+    prior, stiffness = np.array([0, 0.5, 0, 0, 0, 0]), np.diag([1e-6, *[DOUBT] * (FEATURES - 1)])
+    slopes, sizes = prior.astype(float), np.maximum(sizes, 0.02) / np.sqrt(2 / np.pi)
+    curvature = (features.T * weights) @ features + stiffness
+    for _ in range(15):
+        excess = np.minimum(sizes / np.exp(features @ slopes), 6) - 1
+        slopes += np.linalg.solve(
+            curvature, (weights * excess) @ features - stiffness @ (slopes - prior)
+        )
+    return slopes

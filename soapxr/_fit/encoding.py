@@ -1,0 +1,68 @@
+"""The parts of models and checkpoints as plain JSON, and back. Field names are part of the formats."""
+
+import math
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from soapxr._blocks.screen import Judge, Screen
+from soapxr._updates.basis import Basis
+from soapxr._updates.specification import Residual, Specification
+from soapxr._updates.transform import TRANSFORMS, Transform
+
+
+def plain(thing: Any) -> Any:
+    """Infinities and NaN become text, which `float` reads back; JSON has no numbers for them."""
+    if isinstance(thing, Transform):
+        return thing.name
+    if isinstance(thing, Basis):
+        return plain({"breaks": thing.breaks, "support": thing.support, "scale": thing.scale})
+    if is_dataclass(thing):
+        return plain({field.name: getattr(thing, field.name) for field in fields(thing)})
+    if hasattr(thing, "_asdict"):
+        return plain(thing._asdict())
+    if isinstance(thing, dict):
+        return {name: plain(part) for name, part in thing.items()}
+    if isinstance(thing, np.ndarray | np.generic):
+        return plain(thing.tolist())
+    if isinstance(thing, list | tuple):
+        return [plain(part) for part in thing]
+    return str(thing) if isinstance(thing, float) and not math.isfinite(thing) else thing
+
+
+def read_pair(pair: Any) -> tuple[float, float]:
+    return float(pair[0]), float(pair[1])
+
+
+def read_basis(saved: dict[str, Any]) -> Basis:
+    return Basis(saved["breaks"], read_pair(saved["support"]), saved["scale"])
+
+
+def read_residual(saved: dict[str, Any]) -> Residual:
+    return Residual(saved["noise"], tuple(saved["variances"]), tuple(saved["ranges"]))
+
+
+def read_specification(saved: dict[str, Any]) -> Specification:
+    basis, residual = read_basis(saved["basis"]), read_residual(saved["residual"])
+    return Specification(basis, np.array(saved["curves"]), residual)
+
+
+def read_screen(saved: dict[str, Any]) -> Screen:
+    judge = saved["judge"] and Judge(
+        read_specification(saved["judge"]["spec"]),
+        TRANSFORMS[saved["judge"]["transform"]],
+        float(saved["judge"]["least"]),
+        saved["judge"]["far"],
+        saved["judge"]["cut"],
+    )
+    return Screen(
+        transform=TRANSFORMS[saved["transform"]],
+        bounds=read_pair(saved["bounds"]),
+        copies=saved["copies"],
+        carried=saved["carried"],
+        limits=read_pair(saved["limits"]),
+        fixed=tuple(map(read_pair, saved["fixed"])),
+        window=read_pair(saved["window"]),
+        judge=judge,
+    )

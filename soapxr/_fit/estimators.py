@@ -1,0 +1,221 @@
+"""The two methods, behind one interface. Nothing else asks which one is running."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.conditioning import Conditioned
+from soapxr._blocks.passes import Reducer, least_squares_sums, over
+from soapxr._fit import least_squares, paper, shrinkage
+from soapxr._fit.candidates import Candidate, best_of, rank_rows, until_worse
+from soapxr._fit.information import information
+from soapxr._fit.options import Options
+from soapxr._fit.search import Search
+from soapxr._fit.state import State
+from soapxr._fit.trials import Trials
+from soapxr._types import Array
+from soapxr._updates.basis import Basis
+from soapxr._updates.estimate import Estimate
+from soapxr._updates.newton import LocalModel
+
+
+class Outcome(NamedTuple):
+    """What an estimator leaves, with components orthonormal over the domain and in their order."""
+
+    estimate: Estimate  # the moments behind bands and intervals
+    score_mean: Array  # these two by the method's own definition
+    noise: float
+    smoothing: Array
+    curve_covariance: Array
+    freedom: float  # the effective number of parameters
+
+
+class Estimator(ABC):
+    name: ClassVar[str]
+    screens: ClassVar[bool]  # whether it leaves any value out
+    progress: ClassVar[str]  # what a state's distance measures
+
+    @abstractmethod
+    def choose(self, search: Search, sample: Block) -> Candidate:
+        """A fit of the sample. The search has that sample without its gross values."""
+
+    @abstractmethod
+    def iterate(
+        self, reduce: Reducer, sample: Block, basis: Basis, state: State, tolerance: float
+    ) -> Iterator[tuple[State, Any]]:
+        """The state after every pass, with a detail for `conclude`."""
+
+    @abstractmethod
+    def objective(self, basis: Basis, state: State) -> float:
+        """In the user's units."""
+
+    @abstractmethod
+    def conclude(
+        self,
+        reduce: Reducer,
+        sample: Block,
+        basis: Basis,
+        state: State,
+        detail: Any,
+        domain: tuple[float, float],
+        options: Options,
+    ) -> Outcome: ...
+
+    @abstractmethod
+    def scores(
+        self, linear: Array, block: Block, basis: Basis, estimate: Estimate, mean: Array, rule: str
+    ) -> Array:
+        """Each subject's scores, given their best `linear` prediction and the outcome's `mean`."""
+
+    @abstractmethod
+    def prediction(self, best: Array, on_curve: Array) -> Array:
+        """The method's pick between the best linear prediction and its own curve."""
+
+
+class Shrinkage(Estimator):
+    name, screens, progress = "shrinkage", True, "distance to the optimum"
+
+    def choose(self, search: Search, sample: Block) -> Candidate:
+        options = search.options
+        best, rows = search.best(options.residual_correlation is not False)
+        if options.smoothing != "cv" and options.n_components != "aic":
+            search.compared += rows if options.n_components == "auto" else []
+            return best
+        trials = search.trials
+        if options.smoothing == "cv":
+            *_, last = paper.least_squares_sequence(search, best, search.sample)
+            trials = Trials(search.sample, last.state.penalty.smoothing)
+        candidates = search.each_rank(best, trials)
+        return _pick(search, candidates, search.sample, "bic", self._loss)
+
+    @staticmethod
+    def _loss(fit: Candidate, sample: Block) -> float:
+        left = Conditioned(fit.estimate.specification(fit.basis), sample).left
+        return float(np.mean(sample.by_subject(left**2) / sample.counts))
+
+    def iterate(
+        self, reduce: Reducer, sample: Block, basis: Basis, state: State, tolerance: float
+    ) -> Iterator[tuple[State, LocalModel]]:
+        return shrinkage.iterate(reduce, sample, basis, state, tolerance)
+
+    def objective(self, basis: Basis, state: State) -> float:
+        return state.objective + math.log(2 * math.pi * basis.scale**2)
+
+    def conclude(
+        self,
+        reduce: Reducer,
+        sample: Block,
+        basis: Basis,
+        state: State,
+        detail: LocalModel,
+        domain: tuple[float, float],
+        options: Options,
+    ) -> Outcome:
+        sums, estimate = detail.sums, detail.estimate
+        # The penalty leaves the subjects' z a little off zero on average; centre the mean on them.
+        off = sums.gradient[:, 0] @ estimate.curves[:, 1:] / sums.n_subjects
+        estimate = estimate._replace(mean=estimate.mean + estimate.factor @ off)
+        estimate = estimate.scaled(sums.variance_scale)
+        known = information(
+            state.estimate.specification(basis), state.tail, sample, sums.n_subjects
+        )
+        detail = LocalModel(basis, detail.estimate, sums, known, detail.penalty)  # without secants
+        estimate = estimate.restated(*basis.orthonormalise(estimate.components, domain))
+        estimate = estimate.rotated(np.linalg.svd(estimate.mixing)[0])
+        return Outcome(
+            estimate,
+            estimate.mean,
+            estimate.residual.total,
+            detail.penalty.as_smoothing(basis, detail.estimate, sums.n_observations),
+            detail.curve_covariance() * sums.variance_scale,
+            detail.degrees_of_freedom(),
+        )
+
+    def scores(
+        self, linear: Array, block: Block, basis: Basis, estimate: Estimate, mean: Array, rule: str
+    ) -> Array:
+        return linear
+
+    def prediction(self, best: Array, on_curve: Array) -> Array:
+        return best
+
+
+class LeastSquares(Estimator):
+    name, screens, progress = "least_squares", False, "gain of ten more passes"
+
+    def choose(self, search: Search, sample: Block) -> Candidate:
+        sequence = paper.least_squares_sequence(search, search.best(serial=False)[0], sample)
+        return _pick(search, sequence, sample, "held_out_mse", self._loss)
+
+    @staticmethod
+    def _loss(fit: Candidate, sample: Block) -> float:
+        return least_squares_sums(over(sample), fit.basis, fit.estimate.components, True).loss
+
+    def iterate(
+        self, reduce: Reducer, sample: Block, basis: Basis, state: State, tolerance: float
+    ) -> Iterator[tuple[State, Any]]:
+        return least_squares.iterate(reduce, basis, state, tolerance)
+
+    def objective(self, basis: Basis, state: State) -> float:
+        return state.objective * basis.scale**2
+
+    def conclude(
+        self,
+        reduce: Reducer,
+        sample: Block,
+        basis: Basis,
+        state: State,
+        detail: Any,
+        domain: tuple[float, float],
+        options: Options,
+    ) -> Outcome:
+        components = state.estimate.components
+        held = shrinkage.moments_given(sample, basis, components)
+        estimate = held.estimate.restated(*basis.orthonormalise(components, domain))
+        literal = options.score_rule == "literal"
+        sums = least_squares_sums(reduce, basis, estimate.components, literal)
+        smoothing, spec = np.asarray(state.penalty.smoothing), held.estimate.specification(basis)
+        local = LocalModel(
+            basis,
+            held.estimate,
+            held.sums._replace(n_observations=sums.n_observations),
+            information(spec, state.tail, sample, sums.n_subjects),
+            state.penalty._replace(weights=shrinkage.LEAST_WEIGHTS),
+        )
+        covariance, freedom = local.curve_covariance(), local.degrees_of_freedom()
+        score_mean = sums.scores / sums.n_subjects
+        return Outcome(estimate, score_mean, sums.loss, smoothing, covariance, freedom)
+
+    def scores(
+        self, linear: Array, block: Block, basis: Basis, estimate: Estimate, mean: Array, rule: str
+    ) -> Array:
+        scores = least_squares.scores_of(basis, estimate.components, block, rule == "literal")
+        scores[block.counts == 0] = mean
+        return scores
+
+    def prediction(self, best: Array, on_curve: Array) -> Array:
+        return on_curve
+
+
+ESTIMATORS: dict[str, Estimator] = {each.name: each for each in (Shrinkage(), LeastSquares())}
+
+
+def _pick(
+    search: Search, candidates: Iterator[Candidate], sample: Block, criterion: str, loss: Any
+) -> Candidate:
+    rule = search.options.n_components
+    if rule == "aic":
+        tried, criterion = paper.by_aic(candidates, sample, lambda c: loss(c, sample)), "aic"
+    else:
+        tried = until_worse(candidates)
+    best = best_of(tried)
+    search.compared += (
+        rank_rows(tried, criterion, best.estimate.rank) if isinstance(rule, str) else []
+    )
+    return best

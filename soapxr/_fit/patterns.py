@@ -1,0 +1,98 @@
+"""What record keeping leaves in the data, found in the sample without any model."""
+
+import numpy as np
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.screen import EVERYTHING, Screen
+from soapxr._types import Array
+
+# Gaps, in ranges of all other times. Dates, unlike times since an event, seldom thin out.
+STRAY_GAP, STRAY_DATE_GAP = 3.0, 1.0
+VAST_GAP = 100.0  # beyond this, even a late time that many share is no visit
+FEWEST = 8  # values that can show a pattern
+
+
+def patterns(sample: Block, window: tuple[float, float]) -> Screen:
+    screen = Screen(copies=True, window=window)
+    screen = screen._replace(fixed=_fixed(screen.for_fitting(sample)))
+    rest = screen.for_fitting(sample)
+    screen = screen._replace(limits=_limits(rest.value))
+    return screen._replace(carried=_carried(screen, rest))
+
+
+def believed_times(sample: Block, calendar: bool) -> tuple[float, float]:
+    """The times that are believed: the bulk, and all that follow on from it without a vast gap."""
+    order = np.argsort(sample.time)
+    times, owners = sample.time[order], sample.owners[order]
+    low, high = len(times) // 8, len(times) - 1 - len(times) // 8
+    if sample.n_subjects < 2 * FEWEST or len(np.unique(times[low : high + 1])) < 3:
+        return EVERYTHING
+    gap = STRAY_DATE_GAP if calendar else STRAY_GAP
+
+    def is_stray(rows: slice, ratio: float, early: bool) -> bool:
+        share = len(np.unique(owners[rows])) / sample.n_subjects
+        if share <= max(0.01, 2 / sample.n_subjects):
+            return True
+        # A late visit of a fixed schedule lies far out too, but not on one date, nor vastly far.
+        one_date = calendar and len(np.unique(times[rows])) <= 3
+        return share < 0.5 and (one_date or ratio > (STRAY_GAP if early else VAST_GAP))
+
+    first, last, gaps = 0, len(times) - 1, np.diff(times)
+    ratios = gaps[high:] / (times[high:-1] - times[low])
+    for k in high + np.flatnonzero(ratios > gap):
+        if is_stray(slice(k + 1, None), ratios[k - high], early=False):
+            last = int(k)
+            break
+    ratios = gaps[:low] / (times[last] - times[1 : low + 1])
+    for k in np.flatnonzero(ratios > gap)[::-1]:
+        if is_stray(slice(k + 1), ratios[k], early=True):
+            first = int(k) + 1
+            break
+    margin = 0.7 * gap * (times[last] - times[first])
+    return float(times[first] - margin), float(times[last] + margin)
+
+
+def _fixed(sample: Block) -> tuple[tuple[float, float], ...]:
+    """Times at which everyone has one value, as a change from baseline does at baseline."""
+    order = np.lexsort((sample.value, sample.time))
+    time, value = sample.time[order], sample.value[order]
+    times, first, counts = np.unique(time, return_index=True, return_counts=True)
+    usual = value[first + counts // 2]
+    agreeing = np.add.reduceat(value == np.repeat(usual, counts), first, dtype=np.int64)
+    fixed = (counts >= FEWEST) & (agreeing >= 0.98 * counts)
+    if len(np.unique(value[~np.repeat(fixed, counts)])) < FEWEST or fixed.sum() > 2:
+        return ()  # the variable itself hardly varies
+    return tuple(zip(times[fixed].tolist(), usual[fixed].tolist(), strict=True))
+
+
+def _limits(values: Array) -> tuple[float, float]:
+    """The least and the greatest value, each only if values pile up there."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) < 2:
+        return EVERYTHING
+    ends = []
+    for side, inward in ((-1, slice(None)), (1, slice(None, None, -1))):
+        # A few mistyped values may lie beyond the pile.
+        k = int(np.searchsorted(counts[inward].cumsum(), 0.002 * len(values), "right"))
+        pile, beside = counts[inward][k], counts[inward][k + 1 : k + 4].max(initial=0)
+        piled = pile >= max(FEWEST, 0.02 * len(values), beside / 3, 20 * counts[inward][:k].sum())
+        ends.append(float(distinct[inward][k]) if piled else side * np.inf)
+    return (ends[0], ends[1]) if ends[0] < ends[1] else EVERYTHING
+
+
+def _carried(screen: Screen, sample: Block) -> bool:
+    """Whether values repeat far more often than their resolution explains."""
+    same_subject = np.diff(sample.owners) == 0
+    changes = np.abs(np.diff(sample.value))[
+        same_subject & ~np.isin(sample.value[1:], screen.limits)
+    ]
+    repeats, changes = np.count_nonzero(changes == 0), changes[changes > 0]
+    if min(int(repeats), len(changes)) < FEWEST:
+        return False
+    # Measured afresh, a value would repeat about half as often as it moves by the smallest step,
+    # and about as often as two subjects share a value.
+    smallest = np.mean(changes <= 1.5 * np.quantile(changes, 0.02))
+    fresh = sample.value[np.append(True, ~same_subject | (np.diff(sample.value) != 0))]
+    counts = np.unique(fresh, return_counts=True)[1]
+    chance = max(smallest / 2, 2 * (counts @ (counts - 1)) / len(fresh) ** 2)
+    return bool(chance < 0.15 and repeats > 6 * chance * len(changes))

@@ -1,0 +1,115 @@
+"""A block of subjects as a model sees them."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.conditioning import Conditioned
+from soapxr._blocks.screen import Reason, on_record, within
+from soapxr._cohort.ragged import offsets_of
+from soapxr._fit.fitted import Fitted
+from soapxr._model.domain import Domain
+from soapxr._types import Array
+
+PROJECTIONS = 20
+
+
+class History:
+    """`block` has the rows that count, on the fit's scale."""
+
+    def __init__(
+        self, fitted: Fitted, domain: Domain, raw: Block, as_recorded: bool = False
+    ) -> None:
+        self.predictor = (as_recorded and fitted.recorded) or fitted.predictor
+        self.fitted, self.domain = fitted, domain
+        # A placeholder is not clamped to the domain's end, so nothing need be said about that.
+        asked = within(raw.time, fitted.screen.window) | (domain.outside != "clamp")
+        self.usable = np.ones(len(raw.time), bool)
+        self.usable[asked] = domain.usable(raw.time[asked])
+        self.raw = raw.keep(self.usable)
+        self.reasons = fitted.screen.reasons(self.raw)
+        self.counted = self.reasons <= Reason.FAR
+        if as_recorded:
+            self.counted = on_record(self.reasons, self.raw.value, fitted.plausible)
+        self.block = fitted.screen.kept(self.raw, self.counted)
+
+    @cached_property
+    def given(self) -> Conditioned:
+        return Conditioned(self.fitted.specification, self.block)
+
+    @cached_property
+    def plausible(self) -> tuple[Array, Array]:
+        """Per subject, where its curve stays on the fit's scale; its own values can widen that."""
+        fitted, block, transform = self.fitted, self.block, self.fitted.screen.transform
+        ends = np.array(fitted.plausible)
+        taken = transform.takes(ends)
+        low, high = np.where(taken, transform.forward(np.where(taken, ends, 1)), -np.inf)
+        if not np.isfinite(high):
+            return np.full(block.n_subjects, low), np.full(block.n_subjects, np.inf)
+        under, over = (
+            block.by_subject(np.maximum(beyond, 0), np.maximum)
+            for beyond in (low - block.value, block.value - high)
+        )
+        return low - 2 * under, high + 2 * over
+
+    @cached_property
+    def z(self) -> Array:
+        """The best linear scores, moved as little as keeps the curve plausible (equation 13)."""
+        given, basis = self.given, self.fitted.basis
+        z, (low, high) = given.z.copy(), (end / basis.scale for end in self.plausible)
+        steps = np.linspace(0, len(basis.breaks) - 1, 3 * len(basis.breaks) - 2)
+        curves = (
+            basis.at(np.interp(steps, range(len(basis.breaks)), basis.breaks)) @ given.spec.curves
+        )
+        straying = np.flatnonzero(np.isfinite(high) & (self.block.counts > 0))
+        for _ in range(PROJECTIONS):
+            values = curves[:, 0] + z[straying] @ curves[:, 1:].T
+            excess = values - np.clip(values, low[straying, None], high[straying, None])
+            worst = np.abs(excess).argmax(axis=1)
+            excess = excess[np.arange(len(worst)), worst]
+            straying, worst, excess = (x[np.abs(excess) > 1e-3] for x in (straying, worst, excess))
+            if not len(straying):
+                break
+            gain = np.einsum("ijk,ik->ij", given.variance[straying], curves[worst, 1:])
+            variance = np.einsum("ij,ij->i", gain, curves[worst, 1:])
+            z[straying] -= gain * (excess / (variance + 1e-3))[:, None]
+        return np.asarray(z)
+
+    @cached_property
+    def scores(self) -> Array:
+        fitted = self.fitted
+        linear = fitted.estimate.mean + self.z @ fitted.estimate.factor.T
+        return fitted.estimator.scores(
+            linear, self.block, fitted.basis, fitted.estimate, fitted.score_mean, fitted.score_rule
+        )
+
+    def on_curve(self, subjects: Array, times: Array) -> Array:
+        """Scores times components, on the fit's scale."""
+        basis = self.fitted.basis
+        design = basis.evaluate(times, self.fitted.estimate.components)
+        return np.asarray((design * self.scores[subjects]).sum(axis=1) * basis.scale)
+
+    def serially(self, block: Block, seen: Array | None = None) -> Conditioned:
+        fitted = self.fitted
+        if fitted.late_predictor:
+            block = replace(block, time=np.clip(block.time, *fitted.basis.support))
+        return Conditioned(self.predictor, block, seen)
+
+    def at(self, subjects: Array, times: Array) -> tuple[Conditioned, Array]:
+        """The histories with unseen rows for these subjects and times; and where those rows are."""
+        block = self.block
+        owners = np.concatenate([block.owners, subjects])
+        time = np.concatenate([block.time, np.clip(times, *self.fitted.domain)])
+        order = np.lexsort((time, owners))
+        value = np.concatenate([block.value, np.zeros(len(times))])[order]
+        offsets = offsets_of(np.bincount(owners, minlength=block.n_subjects))
+        places = np.empty(len(order), np.int64)
+        places[order] = np.arange(len(order))
+        given = self.serially(Block(offsets, time[order], value), order < len(block.time))
+        return given, places[len(block.time) :]
+
+    def mean(self, times: Array) -> Array:
+        """The curve that `at`'s departures are from, in the fit's units."""
+        return self.predictor.basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
