@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-import intensive_care
+import forecasts
 from holdout import compare, geometric_mean
 
 
@@ -30,12 +30,13 @@ def icu(*_):
     if (folder := reference_data()) is None:
         yield "intensive care", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
         return
-    table = intensive_care.compare(folder)
+    table = forecasts.compare(folder)
     for column, label, target in [
         ("mse", "error", "1.00; 1.5"),
         ("interval_score", "interval score", "0.97"),
     ]:
-        found = f"{geometric_mean(table[column]):.3f}; {table[column].max():.2f} ({table[column].idxmax()})"
+        ratios = table[column]
+        found = f"{geometric_mean(ratios):.3f}; {ratios.max():.2f} ({ratios.idxmax()})"
         yield (
             f"intensive care, {label} over boosting's: geometric mean; worst",
             f"<= {target}",

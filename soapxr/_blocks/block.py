@@ -80,6 +80,13 @@ class Block:
         count = max(int(np.searchsorted(self.offsets, rows)), 50)
         return self if count >= self.n_subjects else self.take(np.arange(count))
 
+    def thinned(self, most: int) -> Block:
+        """With about `most` rows of each longer subject, evenly picked."""
+        if self.counts.max(initial=0) <= most:
+            return self
+        stride = np.ceil(self.counts / most).astype(np.int64)[self.owners]
+        return self.keep((np.arange(len(self.time)) - self.offsets[self.owners]) % stride == 0)
+
     def by_subject(self, rows: Array, combine: np.ufunc = np.add) -> Array:
         """Each subject's sum of a number per row, or its maximum; zero where it has no rows."""
         result, filled = np.zeros((self.n_subjects, *rows.shape[1:])), self.counts > 0

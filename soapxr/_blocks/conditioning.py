@@ -92,7 +92,7 @@ class Conditioned:
         )
 
     def held_out(self) -> tuple[Array, Array]:
-        """Each seen row less its prediction from the subject's others, and that error's variance."""
+        """Each seen row less its prediction from the subject's others, and the error variance."""
         diagonal = self._traces[0][:, 0]
         explained = np.einsum("ij,ij->i", self._times_variance(self.solved), self.solved[:, 1:])
         variance = 1 / np.maximum(diagonal - explained, 1e-14 * diagonal + 1e-300)
@@ -101,7 +101,7 @@ class Conditioned:
     def noiseless(self) -> tuple[Array, Array]:
         """At every row, the subject's true value less the mean curve, and its error variance.
 
-        Equation 10.
+        Equation 11.
         """
         terms = self.spec.residual.terms
         unexplained = self.columns.copy()

@@ -193,7 +193,7 @@ class Blocks:
     def prepare(
         self, task: Callable[[Block], tuple[Block, T]], combine: Callable[[list[T]], T]
     ) -> T:
-        """Within `kept`, have later reductions see the task's blocks. Combines its other results."""
+        """Within `kept`, have later reductions see the task's blocks; combine its findings."""
         if self._streaming:
             found = self(partial(_second, task), combine)
             self._preparation = task

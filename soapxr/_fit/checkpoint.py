@@ -80,6 +80,7 @@ def _read_run(body: dict[str, Any], history: History) -> Run:
             penalty["shortest_range"],
             tuple(Anchor(**anchor) for anchor in penalty["anchors"]),
             None if penalty["smoothing"] is None else np.array(penalty["smoothing"]),
+            penalty["stiff"],
         ),
         Tail(**state["tail"]),
         state["damping"],

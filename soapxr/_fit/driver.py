@@ -148,7 +148,7 @@ def _pass_over(
 
 
 def _plausible(screen: Screen, census: Census, estimate: Estimate) -> tuple[float, float]:
-    """Somewhat beyond the values fitted; only just beyond a floor, a ceiling or an unpassed zero."""
+    """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
     low, high = census.extremes
     wide, narrow = (high - low) * np.array([1 / 3, 1 / 20])
     # Components that leave under a hundredth unexplained are trusted further.

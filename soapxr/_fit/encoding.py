@@ -1,4 +1,4 @@
-"""The parts of models and checkpoints as plain JSON, and back. Field names are part of the formats."""
+"""Parts of models and checkpoints as plain JSON, and back. Field names belong to the formats."""
 
 import math
 from dataclasses import fields, is_dataclass

@@ -132,7 +132,9 @@ class Shrinkage(Estimator):
             estimate,
             estimate.mean,
             estimate.residual.total,
-            detail.penalty.as_smoothing(basis, detail.estimate, sums.n_observations),
+            detail.penalty.as_smoothing(
+                basis, detail.estimate, sums.n_subjects, sums.n_observations
+            ),
             detail.curve_covariance() * sums.variance_scale,
             detail.degrees_of_freedom(),
         )

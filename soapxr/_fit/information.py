@@ -1,4 +1,4 @@
-"""The curvature of the shrinkage likelihood, from a sample of subjects (equation 11).
+"""The curvature of the shrinkage likelihood, from a sample of subjects (equation 10).
 
 This is the average information of Gilmour, Thompson and Cullis. For a parameter p of the covariance
 V, let w_p = dV/dp alpha; then the information about p and q is w_p' V^-1 w_q / 2. A coefficient j
@@ -36,6 +36,12 @@ def information(spec: Specification, tail: Tail, sample: Block, n_subjects: floa
     # The information about a loading vanishes with the loading. What then curves the likelihood is
     # how much less the residuals vary than the model expects.
     idle = terms.unexplained[:, :, None, None] / count * _shortfall(terms.design, terms.observed)
+    # It also vanishes as loadings grow far too large, and steps would then overshoot.
+    C = spec.curves[:, 1:]
+    own = C.T @ terms.design @ C + 1e-9 * count * np.eye(spec.rank)
+    lift = np.linalg.solve(own, C.T @ terms.design)
+    slack = lift.T @ _shortfall(own, 2 * C.T @ terms.observed @ C) @ lift
+    idle += 2 * np.eye(spec.rank)[:, :, None, None] * slack
     result = np.zeros((end + len(terms.theta),) * 2)
     result[:size, :size] = terms.design
     result[size:end, size:end] = stacked(terms.loadings + idle)

@@ -24,7 +24,9 @@ def least_squares_sequence(search: Search, chosen: Candidate, sample: Block) -> 
     for rank in range(1, ranks[-1] + 1):
         guide = search.trials.wider(guide) if rank > guide.estimate.rank else guide
         start = least_squares.with_next(basis, components, guide.estimate.components)
-        guiding = guide.state.penalty.as_smoothing(basis, guide.estimate, rows)
+        guiding = guide.state.penalty.as_smoothing(
+            basis, guide.estimate, search.sample.n_subjects, rows
+        )
         smoothing = np.append(smoothing, guiding[rank - 1])
         if options.smoothing == "cv":
             smoothing[-1] = _cross_validated(search, sample, basis, start, smoothing)

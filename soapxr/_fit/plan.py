@@ -25,6 +25,7 @@ from soapxr._updates.penalty import Anchor
 from soapxr._updates.specification import NOISE_FLOOR, NORMAL
 from soapxr._updates.transform import TRANSFORMS, Transform
 
+LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
 ROWS_PER_SUBJECT = 15  # of sample_size: the most on which candidates are compared
 
 
@@ -59,7 +60,7 @@ def plan(
     """The run, and the earlier states that were already passes over everyone."""
     screen = patterns._replace(bounds=options.bounds)
     reasons = screen.reasons(sample)
-    usable = sample.keep(reasons == Reason.KEPT).filled()
+    usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
     if 2 * np.count_nonzero(reasons == Reason.IMPOSSIBLE) > len(reasons) or not usable.n_subjects:
         raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
     timed = sample.keep(reasons != Reason.STRAY).filled()
@@ -113,7 +114,7 @@ def _search(screen: Screen, sample: Block, knots: Knots, options: Options) -> Se
     clean, transform = screen.for_fitting(sample).filled(), screen.transform
     if 2 * len(clean.time) < len(screen._replace(judge=None).for_fitting(sample).time):
         clean = screen._replace(judge=None).for_fitting(sample).filled()
-    clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
+    clean = clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
     rank, distinct = options.n_components, len(np.unique(clean.time))
     if isinstance(rank, int) and rank > min(distinct + len(screen.fixed), clean.n_subjects):
         raise SoapError(

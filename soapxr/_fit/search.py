@@ -1,6 +1,7 @@
 """The choice of components, splines and serial terms for the shrinkage model."""
 
 from collections.abc import Iterator
+from copy import copy
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from soapxr._updates.penalty import Anchor
 from soapxr._updates.specification import NOISE_FLOOR, Residual
 
 BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)
+CLEARLY = 20.0  # in BIC, of which half is what the rival still pays for an idle serial term
 SLOW_RANGE = 0.1  # of the support
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
@@ -54,6 +56,9 @@ class Search:
     def best(self, serial: bool) -> tuple[Candidate, Rows]:
         """The best fit, and rows for the numbers of components tried on its basis."""
         bases = self._bases()
+        if self.options.n_basis == "auto" and self.trials.smoothing is None:
+            self.trials.stiff = bases[0]
+            bases += [] if len(bases) > 1 else [copy(bases[0])]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
         tried = self._ladder(self.trials.careful(bases[0], first, serial, self.anchors))
@@ -97,12 +102,20 @@ class Search:
             if by_basis[-1].criterion >= best.criterion:
                 break
             by_basis[-1] = best_of(ladder := self._ladder(by_basis[-1]))
-            if _priced(by_basis[-1]) >= _priced(best):
+            if self._priced(by_basis[-1]) >= self._priced(best):
                 break
             best, tried = by_basis[-1], ladder
         if len(by_basis) > 1:
-            self.compared += [c.row("n_basis", "bic", _priced(c), c is best) for c in by_basis]
+            self.compared += [c.row("n_basis", "bic", self._priced(c), c is best) for c in by_basis]
         return tried
+
+    def _priced(self, fit: Candidate) -> float:
+        """Effective parameters undercount what a richer basis overfits, so each coefficient pays 2.
+
+        As in the corrected AIC, it pays more as they near the number of subjects.
+        """
+        count = fit.estimate.components.size
+        return fit.criterion + 2 * count / max(1 - count / self.sample.n_subjects, 0.25)
 
     def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
         """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
@@ -129,8 +142,8 @@ class Search:
         noise = plain.estimate.residual.noise
         start = Residual(0.8 * noise, (0.1 * noise,) * 2, residual.ranges)
         again = self.trials.changed(plain, residual=start)
-        if plain.deviance - again.deviance < EVIDENCE[1] and plain.criterion < best.criterion:
-            return ladder
+        if plain.deviance - again.deviance < EVIDENCE[1]:
+            return ladder if plain.criterion < best.criterion - CLEARLY else tried
         return self._ladder(again) if again.criterion < best.criterion else tried
 
     def _simplest(self, best: Candidate) -> Candidate:
@@ -166,8 +179,3 @@ def _merged(residual: Residual) -> Residual:
         return Residual(residual.total)
     reach = np.exp(np.average(np.log(residual.ranges), weights=residual.variances))
     return Residual(residual.noise, (sum(residual.variances),), (float(reach),))
-
-
-def _priced(candidate: Candidate) -> float:
-    """Effective parameters undercount what a richer basis overfits: each coefficient pays 2."""
-    return candidate.criterion + 2 * candidate.estimate.components.size

@@ -127,7 +127,7 @@ def iterate(
 ) -> Iterator[tuple[State, LocalModel]]:
     """Yield after every pass, until converged. `sample` gives the curvature.
 
-    Unless each state must be `resumable` by itself, the information is reused while steps are short.
+    Unless each state must be `resumable` by itself, short steps reuse the information.
     """
     tail, given = state.tail, state.penalty.smoothing is not None
     sums = shrinkage_sums(reduce, state.estimate.specification(basis), tail)

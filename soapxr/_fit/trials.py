@@ -1,5 +1,7 @@
 """Shrinkage fits of one sample, each scored by BIC."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from soapxr._blocks.block import Block
@@ -23,6 +25,7 @@ class Trials:
 
     def __init__(self, sample: Block, smoothing: Array | None = None) -> None:
         self.sample, self.smoothing = sample, smoothing
+        self.stiff: Basis | None = None  # fits on this basis get the stiff penalty
         self._part = shrinkage.for_curvature(sample)
 
     def first(
@@ -70,6 +73,7 @@ class Trials:
 
     def fit(self, basis: Basis, state: State, passes: int = PASSES) -> Candidate:
         state = shrinkage.with_smoothing(state, self.smoothing)
+        state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
         steps = shrinkage.iterate(
             over(self.sample), self._part, basis, state, TOLERANCE, resumable=False
         )

@@ -36,7 +36,7 @@ def apply(offsets: Array, rows: Array, matrices: Array) -> Array:
 
 @kernel
 def invert(matrices: Array) -> Array:
-    """Invert positive definite matrices in place, by Gauss-Jordan sweeps. Their log determinants."""
+    """Invert positive definite matrices in place, by Gauss-Jordan; gives log determinants."""
     size, result = matrices.shape[1], np.empty(len(matrices))
     for i in range(len(matrices)):
         determinant, result[i] = 1.0, 0.0

@@ -23,7 +23,7 @@ def spline_grams(
     gain: Array,
     precision: Array,
 ) -> Array:
-    """X' R^-1 X for X = [B, extra]: (subject, column, column), padded to a multiple of 8 columns."""
+    """X' R^-1 X for X = [B, extra]: (subject, column, column), padded to a multiple of 8."""
     size = len(left) + 3
     used = size + extra.shape[1]
     width = (used + 7) // 8 * 8

@@ -76,7 +76,7 @@ def solve(decay: Array, gain: Array, precision: Array, columns: Array) -> Array:
 
 @kernel
 def correlate(lag: Array, decay: Array, columns: Array) -> Array:
-    """(4, row, column): K @ columns for both terms' correlations K, then dK / dlog(range) @ columns."""
+    """(4, row, column): each term's correlations K, then each dK / dlog(range), @ columns."""
     rows, width = columns.shape
     result = np.zeros((4, rows, width))
     for k in range(2):

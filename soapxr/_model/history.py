@@ -56,7 +56,7 @@ class History:
 
     @cached_property
     def z(self) -> Array:
-        """The best linear scores, moved as little as keeps the curve plausible (equation 13)."""
+        """The best linear scores, moved as little as keeps the curve plausible (equation 12)."""
         given, basis = self.given, self.fitted.basis
         z, (low, high) = given.z.copy(), (end / basis.scale for end in self.plausible)
         steps = np.linspace(0, len(basis.breaks) - 1, 3 * len(basis.breaks) - 2)

@@ -12,7 +12,7 @@ STRAY_SHARE = 0.001  # of the times at either end, which do not count toward the
 MARGIN = 0.25  # of that range: how far the splines may reach beyond it
 NARROWEST = 1e-5  # span, as a share of the support
 GRADE = 1.1  # the most that the log of the spans' width changes from one span to the next
-ROWS, NODES = 3000, 200  # from which, and at which, the distribution function is worked out
+ROWS, NODES = 2000, 120  # from which, and at which, the distribution function is worked out
 
 
 class Knots:
@@ -37,7 +37,7 @@ class Knots:
 
     def size_for(self, size: int) -> int:
         """With the splines that it takes to grade the spans of a basis of this size."""
-        return 3 + round(float(self._spans(size)[-1]))
+        return 3 + int(self._spans(size)[-1] + 0.01)
 
     def basis(self, size: int, scale: float, nominal: int | None = None) -> Basis:
         reached = self._spans(nominal or size)
@@ -82,7 +82,7 @@ def _warp(counts: Array, positions: Array) -> tuple[Array, Array]:
 
     # Even steps through the cells' ends, whose gaps are then filled by steps that grow outward.
     ends = np.unique(np.quantile(np.append(low, high), np.linspace(0, 1, NODES // 4)))
-    steps = (1 - np.cos(np.linspace(0, np.pi, 12))) / 2
+    steps = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
     nodes = np.append(
         ends[:-1, None] + np.diff(ends)[:, None] * steps, np.linspace(first, last, NODES)
     )

@@ -13,13 +13,14 @@ from soapxr._types import Array
 from soapxr._updates.algebra import inverse, solve
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
-from soapxr._updates.penalty import LEAST_WEIGHTS, Penalty
+from soapxr._updates.penalty import Penalty
 from soapxr._updates.specification import Residual
 from soapxr._updates.sums import Sums
 
 # Every penalty leaves this much freedom, or its weight could grow without bound.
 LEAST_FREEDOM = 0.25
-FALL, RISE = 0.15, 4.0  # the least and the most that one step multiplies a part of theta by
+CAUTION = 1.4  # on the freedom used; errors that are not as modelled pass for detail
+VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
 
 
 class Step(NamedTuple):
@@ -95,10 +96,15 @@ class LocalModel:
     def penalty_at(self, estimate: Estimate) -> float:
         return self.penalty.value(self.basis, estimate, self.sums.n_subjects, self.gamma)
 
-    def _solution(self, curvature: Array, fall: float, rise: float) -> Array:
-        """The best change that keeps theta within its limits, and within these multiples."""
+    def _solution(self, curvature: Array, bounded: bool) -> Array:
+        """The best change that keeps theta within its limits, and if `bounded`, near its value."""
         shapes, (low, high) = self.shapes, self.penalty.limits(self.estimate.residual)
-        low, high = np.maximum(low / self.theta, fall) - 1, np.minimum(high / self.theta, rise) - 1
+        ranges = np.arange(len(low)) > self.estimate.residual.terms
+        rise = np.where(ranges, RANGE_STEP, VARIANCE_STEP) if bounded else np.inf
+        low, high = (
+            np.maximum(low / self.theta, 1 / rise) - 1,
+            np.minimum(high / self.theta, rise) - 1,
+        )
         mixed = curvature[:shapes, shapes:]
         solved = solve(curvature[:shapes, :shapes], np.column_stack([self.slope[:shapes], mixed]))
         small = curvature[shapes:, shapes:] - mixed.T @ solved[:, 1:]
@@ -110,7 +116,7 @@ class LocalModel:
 
     def distance(self) -> float:
         """How far the optimum is, in standard errors, all parameters taken together."""
-        return float(np.sqrt(self._fall(self._solution(self.curvature, 0, np.inf))))
+        return float(np.sqrt(self._fall(self._solution(self.curvature, bounded=False))))
 
     def degrees_of_freedom(self) -> float:
         """The components' moves count as far as the penalty leaves them free; the rest in full."""
@@ -124,32 +130,30 @@ class LocalModel:
 
     def tune(self, rounds: int = 2) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
-        roots, shapes = self.penalty.shape_roots(self.basis), self.shapes
-        flat = self.curves[:, :, :shapes].reshape(-1, shapes)
-        size, width = self.basis.size, len(self.curves)
+        shapes, curves = self.shapes, self.curves[:, :, : self.shapes]
+        forms = np.array([root.T @ root for root in self.penalty.shape_roots(self.basis)])
         for _ in range(rounds if self.moves and self.penalty.weights.any() else 0):
-            posterior = inverse(self.curvature)[:shapes]
+            posterior = inverse(self.curvature)[:shapes, :shapes]
             prior = inverse((self.prior + 1e-7 * self.information)[:shapes, :shapes])
-            learnt = (flat @ (prior - posterior[:, :shapes])).reshape(width, size, shapes)
-            learnt = learnt @ self.curves[:, :, :shapes].swapaxes(1, 2)
-            after = self.estimate.curves + (flat @ (posterior @ self.slope)).reshape(width, -1).T
-            freedom = np.array([(root @ learnt * root).sum(axis=(1, 2)) for root in roots])
-            cost = np.array([np.square(root @ after).sum(axis=0) for root in roots])
-            freedom, cost = (np.add.reduceat(x, [0, 1], axis=1).T for x in (freedom, cost))
+            change = self._solution(self.curvature, bounded=True)[:shapes]
+            after = (self.estimate.curves.T + curves @ change)[:, :, None]
+            moments = [curves @ each @ curves.swapaxes(1, 2) for each in (prior, posterior)]
+            moments.append(after * after.swapaxes(1, 2))
+            grouped = np.add.reduceat(moments, [0, 1], axis=1)  # the mean; all loadings
             weights = self.penalty.weights
-            ratio = np.clip(weights * freedom / (weights * cost + LEAST_FREEDOM), 0.1, 5)
-            self._penalise(
-                self.penalty._replace(
-                    weights=np.maximum(weights * ratio, LEAST_WEIGHTS * (weights > 0))
-                )
+            room, taken, cost = weights * np.einsum("mgjk,pjk->mgp", grouped, forms)
+            ratio = CAUTION * (room - taken) / (cost + LEAST_FREEDOM * taken / (1 + taken) + 1e-300)
+            weights = np.maximum(
+                weights * np.clip(ratio, 0.2, 5), self.penalty.floors * (weights > 0)
             )
+            self._penalise(self.penalty._replace(weights=weights))
 
     def step(self, damping: float) -> Step:
         """The Newton step; `damping` holds back the change in the curves and in theta."""
         old, moves, rank, shapes = self.estimate, self.moves, self.estimate.rank, self.shapes
         brake = self._through(self.design, self.design)
         brake[shapes:, shapes:] = np.diag(np.diag(self.information)[shapes:] + 10)
-        change = self._solution(self.curvature + damping * brake, FALL, RISE)
+        change = self._solution(self.curvature + damping * brake, bounded=True)
         triangle = np.zeros((rank, rank))
         triangle[self.lower] = change[moves + rank : shapes]
         estimate = Estimate(

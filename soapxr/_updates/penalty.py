@@ -11,9 +11,10 @@ from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.specification import NOISE_FLOOR, Residual
 
-# Rows: the mean, the loadings. Columns: as Basis.penalty_roots. Tuning cannot go below these, so a curve
-# cannot run away where few subjects are seen.
+# Rows: mean, loadings. Columns: as Basis.penalty_roots. Tuning cannot go below these, so a
+# curve cannot run away where few subjects are seen.
 LEAST_WEIGHTS = np.array([[1e-9, 0.02, 1e-3], [1e-9, 2.0, 1e-3]])
+STIFF_BENDING = 0.1
 FIRST_WEIGHTS = np.array([[1e-2, 0.1, 0.1], [1e-1, 2.0, 0.5]])
 # Shares of the support. A slow term takes over the subjects' levels, which belong in the scores, so
 # one beyond the first of these needs good evidence.
@@ -34,6 +35,11 @@ class Penalty(NamedTuple):
     shortest_range: float  # a faster serial term could not be told from noise
     anchors: tuple[Anchor, ...] = ()
     smoothing: Array | None = None  # the paper's gamma per component, where it is not tuned
+    stiff: bool = False  # the first try: few subjects' quirks cannot then pass for fine structure
+
+    @property
+    def floors(self) -> Array:
+        return LEAST_WEIGHTS + np.array([STIFF_BENDING * self.stiff, 0, 0])
 
     def limits(self, residual: Residual) -> tuple[Array, Array]:
         """The least and the most that theta may be."""
@@ -80,12 +86,18 @@ class Penalty(NamedTuple):
         total += basis.roughness(estimate.components) @ gamma
         return float(total + self.on_residual(estimate.residual)[0])
 
-    def as_smoothing(self, basis: Basis, estimate: Estimate, n_observations: float) -> Array:
-        """The gamma that charge each component what the tuned penalty does."""
+    def as_smoothing(
+        self, basis: Basis, estimate: Estimate, n_subjects: float, n_observations: float
+    ) -> Array:
+        """The gamma that charge each component what the tuned penalty does.
+
+        A score counts with the noise in it, or a component without variance would go unsmoothed.
+        """
         if self.smoothing is not None:
             return self.smoothing[: estimate.rank]
         weight = self.weights[0, 0] * estimate.mean**2
-        weight = weight + self.weights[1, 0] * np.square(estimate.factor).sum(axis=1)
+        noise = estimate.residual.total * n_subjects / n_observations
+        weight = weight + self.weights[1, 0] * (np.square(estimate.factor).sum(axis=1) + noise)
         bent = np.square(basis.penalty_roots[0] @ estimate.components).sum(axis=0) + 1e-12
         weight *= bent / (basis.roughness(estimate.components) + 1e-12)
         return np.asarray(weight * estimate.residual.total / n_observations)

@@ -36,7 +36,7 @@ class Sums(NamedTuple):
 
 
 class NormalSums(NamedTuple):
-    """A least-squares pass: equation 12."""
+    """A least-squares pass: equation 13."""
 
     normal: Array  # H: (component, component, spline, spline)
     gradient: Array  # sum B' residual a' / n_i: (spline, component)

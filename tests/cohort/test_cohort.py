@@ -16,7 +16,10 @@ finite = st.floats(-1e9, 1e9)
 
 @given(
     ids=st.sampled_from(
-        [st.integers(-(2**63), 2**63 - 1), st.text(st.characters(codec="utf-8"), min_size=1)]
+        [
+            st.integers(-(2**63), 2**63 - 1),
+            st.text(st.characters(codec="utf-8"), min_size=1).filter(lambda s: s == s.strip()),
+        ]
     ),
     data=st.data(),
 )

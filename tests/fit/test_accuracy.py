@@ -1,7 +1,7 @@
 """The accuracy targets, on fewer runs than the examples and benchmarks make."""
 
+import forecasts
 import holdout
-import intensive_care
 import numpy as np
 import paper_cd4
 import paper_simulation
@@ -24,7 +24,7 @@ def test_holdout_sets_against_the_best_rival(reference):
 
 
 def test_raw_intensive_care_variables(reference):
-    table = intensive_care.compare(reference, ["pH", "Weight", "ALT", "SaO2"])
+    table = forecasts.compare(reference, ["pH", "Weight", "ALT", "SaO2"])
     assert table["mse"].max() <= 1.1
     assert table["moved"].max() <= 0.05
     assert table["coverage"].between(0.85, 0.95).all()

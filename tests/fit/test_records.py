@@ -66,7 +66,7 @@ def test_random_designs_beat_joining_the_dots(seed, visits, last, jitter, missed
     t = np.append(0, np.geomspace(1, last, visits - 1)) * (1 - jitter * rng.random((n, visits)))
     y, seen = truth(t) + 0.3 * rng.normal(size=t.shape), rng.random(t.shape) >= missed
     seen[:, :3] = True
-    grid = np.linspace(0, t.max(), 101)
+    grid = np.linspace(0, t[seen].max(), 101)
     dots = [np.interp(grid, ti[s], yi[s]) for ti, yi, s in zip(t, y, seen, strict=True)]
     y[:, 1] *= np.where(rng.random(n) < slips * visits, 10, 1)
     model, ds = fit(table_of(t, unit * np.where(seen, y, np.nan)), domain=None)
