@@ -4,6 +4,9 @@ import os
 from pathlib import Path
 
 import forecasts
+import joint
+import numpy as np
+import trials
 from holdout import compare, geometric_mean
 
 
@@ -48,3 +51,47 @@ def icu(*_):
     moved = f"{table['moved'].max():.2g} ({table['moved'].idxmax()})"
     yield "the mean curve's move under rounding, in interquartile ranges", "<= 0.05", moved
     yield "processor time of the 36 default fits", "", f"{table['seconds'].sum():.0f} s"
+
+
+def joint_models(*_):
+    if (folder := reference_data()) is None:
+        yield "joint models", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
+        return
+    table = joint.compare(folder)
+    for column, label in [("ratio", "jointly"), ("ratio_alone", "one variable at a time")]:
+        found = f"{geometric_mean(table[column]):.3f}; {table[column].max():.2f}"
+        yield f"error over the best joint peer's, {label}: mean; worst", "<= 0.98; 1.12", found
+    for name, seconds in table.groupby("set")["seconds"].mean().items():
+        yield f"joint fit of {name}", "< 1.7 s", f"{seconds:.2f} s"
+    table = forecasts.jointly(folder)
+    found = ", ".join(f"{key} {geometric_mean(table[key]):.3f}" for key in ("joint", "alone"))
+    yield "36 intensive-care variables over boosting", "joint <= alone", found
+    yield "their joint fit", "", f"{table['seconds'].iloc[0]:.0f} s"
+
+
+def simulated(*_):
+    each, whole, _ = np.mean([trials.arm_effect(seed, 1.5) for seed in range(100)], axis=0)
+    yield (
+        "95% bands of an effect: pointwise; simultaneous",
+        "90% to 99%",
+        f"{each:.1%}; {whole:.1%}",
+    )
+    found = np.mean([trials.arm_effect(seed, 0)[2] < 0.05 for seed in range(400)])
+    yield "p < 0.05 without an effect, 400 runs", "3% to 8%", f"{found:.1%}"
+    held = [np.mean([trials.whole_curves_held(seed, sd) for seed in range(10)]) for sd in (0, 1)]
+    yield "whole curves in 90% bands: smooth; serial", "86% to 94%", "{:.1%}; {:.1%}".format(*held)
+    ratios = [
+        np.mean([trials.joint_over_separate(seed, r) for seed in range(10)]) for r in (0, 0.7)
+    ]
+    yield (
+        "joint over separate error: unrelated; related",
+        "<= 1.02",
+        "{:.3f}; {:.3f}".format(*ratios),
+    )
+    samples = [trials.unequal_chances(seed) for seed in range(40)]
+    for weights in ("w", None):
+        ends = [
+            ds.soap.fit(weights=weights, domain=(0, 10)).mean([10]).item() - 8 for ds in samples
+        ]
+        found = f"{np.mean(ends):.3f} (standard error {np.std(ends) / len(ends) ** 0.5:.3f})"
+        yield f"bias of the mean's end, weights={weights}", "0" if weights else "", found

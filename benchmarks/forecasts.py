@@ -63,3 +63,31 @@ def compare(folder, names=None):
     scores = ["mse", "interval_score"]
     table[scores] /= boosting(folder).loc[table.index, scores]
     return table
+
+
+def jointly(folder):
+    """Errors over boosting's, of all the variables in one model and of each alone."""
+    parts = list(variables(folder))
+    names = [name for name, _, _ in parts]
+
+    def cohort(tables):
+        rows = pd.concat(tables, ignore_index=True).astype({"name": str})
+        rows["repeat"] = rows.groupby(["subject", "time", "name"]).cumcount()
+        wide = rows.pivot(index=["subject", "time", "repeat"], columns="name", values="value")
+        return soapxr.from_dataframe(wide.reset_index(), values=names)
+
+    train = cohort(train for _, train, _ in parts)
+    began = time.perf_counter()
+    with warnings.catch_warnings(action="ignore", category=soapxr.SoapWarning):
+        model = train.soap.fit(names, domain=DOMAIN)
+    seconds, rows = time.perf_counter() - began, {}
+    history = cohort(test for _, _, test in parts)
+    history = history.assign({n: history[n].where(history["time"] < LANDMARK) for n in names})
+    targets = pd.concat(targets_of(a, b).assign(variable=name) for name, a, b in parts)
+    targets["joint"] = model.predict(history, targets)["estimate"].values
+    for name, own in targets.groupby("variable"):
+        alone = model[name].predict(history, own)["estimate"].values
+        rows[name] = {"joint": own["joint"], "alone": alone}
+        rows[name] = {key: np.mean((own["value"] - x) ** 2) for key, x in rows[name].items()}
+    table = pd.DataFrame(rows).T.div(boosting(folder)["mse"], axis=0)
+    return table.assign(seconds=seconds)

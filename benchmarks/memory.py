@@ -1,5 +1,6 @@
 """Cohorts that are streamed because they do not fit."""
 
+import dask.array as da
 import xarray as xr
 from distributed import Client
 from measure import component_error, in_fresh_process, stored_cohort, timed
@@ -61,3 +62,37 @@ def huge(_, million):
         f"{seconds:.0f} s, {passes} passes, {peak:.2f} GB, {rank} components, error {error:.5f}"
     )
     yield "100M subjects, generated anew on every pass", "one run", figures
+
+
+LABS, COVARIATES = list("abcde"), ["age", "dose", "male"]
+
+
+def _stored_labs(folder, subjects):
+    """Five variables that share the simulated curves, each with noise of its own."""
+    path, rng = folder / f"labs-{subjects}.zarr", da.random.default_rng(0)
+    ds = soapxr.datasets.simulate(subjects).drop_vars(["true_scores", "component"])
+    value, size = ds["value"].data, ds["row_size"].data
+    labs = {n: ("obs", value + rng.normal(size=value.shape, chunks=value.chunks)) for n in LABS}
+    columns = {n: ("subject", rng.random(size=size.shape, chunks=size.chunks)) for n in COVARIATES}
+    ds.drop_vars("value").assign(labs | columns).to_zarr(path)
+    return path
+
+
+def _fit_labs(path, together, persist):
+    ds, options = xr.open_zarr(path), {"covariates": COVARIATES, "persist": persist}
+    warm_up()
+    groups = [LABS] if together else LABS
+    return timed(lambda: [ds.soap.fit(names, **options) for names in groups])[0]
+
+
+def joint(folder, million):
+    small = _stored_labs(folder, million)
+    together, apart = (in_fresh_process(_fit_labs, small, flag, None)[0] for flag in (True, False))
+    found = f"{together / apart:.2f} x ({together:.0f} s)"
+    yield "1M subjects, 5 variables, 3 covariates, against five separate fits", "<= 2 x", found
+    peaks = [
+        in_fresh_process(_fit_labs, path, True, False)[1]
+        for path in (small, _stored_labs(folder, 10 * million))
+    ]
+    found = f"{peaks[1] / peaks[0]:.2f} x ({peaks[1]:.2f} GB)"
+    yield "the same streamed, 10M against 1M: peak memory", "<= 1.5 x", found

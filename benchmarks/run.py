@@ -16,11 +16,14 @@ import speed
 SECTIONS = {
     "accuracy": [accuracy.holdout],
     "icu": [accuracy.icu],
+    "joint": [accuracy.joint_models],
+    "simulated": [accuracy.simulated],
     "kernel": [speed.kernel],
     "fit": [speed.fit],
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
     "memory": [memory.streaming, memory.small_workers],
+    "joint-scale": [memory.joint],
     "huge": [memory.huge],
     "ingest": [ingestion.ingest],
 }

@@ -5,7 +5,7 @@ Importing soapxr registers the `.soap` accessor on xarray datasets and arrays.
 
 from soapxr import datasets
 from soapxr._api import accessor as _accessor  # noqa: F401
-from soapxr._api.model import SoapModel, load_model
+from soapxr._api.model import JointModel, SoapModel, load_model
 from soapxr._cohort.shapes import from_cf
 from soapxr._errors import SoapError, SoapWarning
 from soapxr._input.readers.ingest import ingest
@@ -15,6 +15,7 @@ from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, 
 __version__ = "0.1.0"
 
 __all__ = [
+    "JointModel",
     "SoapError",
     "SoapModel",
     "SoapWarning",

@@ -3,13 +3,16 @@
 import importlib
 import numbers
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from sys import _getframe
 from types import FrameType, ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
+_subject = ContextVar("subject", default="")
 
 
 class SoapError(ValueError):
@@ -26,7 +29,19 @@ def warn(message: str) -> None:
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SoapWarning, stacklevel=level)
+    warnings.warn(_subject.get() + message, SoapWarning, stacklevel=level)
+
+
+@contextmanager
+def naming(variable: str) -> Iterator[None]:
+    """Begin every error and warning with the variable that it is about."""
+    token = _subject.set(f"{variable}: ")
+    try:
+        yield
+    except SoapError as error:
+        raise SoapError(f"{variable}: {error}") from error
+    finally:
+        _subject.reset(token)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -1,5 +1,6 @@
 """Scores as features for scikit-learn."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -42,7 +43,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
     def __init__(
         self,
         cohort: xr.Dataset | None = None,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         *,
         method: str = "shrinkage",
         n_components: int | str = "auto",
@@ -55,6 +56,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         robust: bool = True,
         transform: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
+        covariates: Sequence[str] | None = None,
+        weights: str | None = None,
     ) -> None:
         self.cohort = cohort
         self.variable = variable
@@ -69,6 +72,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self.robust = robust
         self._transform_option = transform  # as an attribute, it would hide the method
         self.bounds = bounds
+        self.covariates = covariates
+        self.weights = weights
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, by the names that the constructor takes."""
@@ -98,7 +103,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         """Such as cd4_score1, cd4_score2."""
         check_is_fitted(self)
         numbers = range(1, self.model_.n_components + 1)
-        return np.array([f"{self.model_.variable}_score{k}" for k in numbers], dtype=object)
+        name = getattr(self.model_, "variable", "joint")
+        return np.array([f"{name}_score{k}" for k in numbers], dtype=object)
 
     def _subjects(self, X: Any) -> tuple[xr.Dataset, Array]:
         """The cohort of X's subjects, and where each row's subject is in it."""
@@ -110,6 +116,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
             )
         columns = [table.iloc[:, k] for k in range(table.shape[1])]
         if self.cohort is None:
+            if self.covariates or self.weights or not isinstance(self.variable, str | None):
+                raise SoapError("Covariates, weights and several variables need a cohort.")
             ds = from_lists(list(columns[0]), list(columns[1]), name=self.variable or "value")
             return ds, np.arange(len(table))
         ds = select(as_cohort(self.cohort), columns[0].to_numpy())

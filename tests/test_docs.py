@@ -45,7 +45,8 @@ def test_the_reference_names_everything_public(cohort, model):
         *soapxr.datasets.__all__,
         *inspect.signature(cohort.soap.fit).parameters,
     ]
-    for thing in (model, model.plot, cohort.soap, cohort.soap.plot):
+    joint = cohort.soap.fit(["value"])
+    for thing in (model, model.plot, joint, joint.plot, cohort.soap, cohort.soap.plot):
         names += [name for name in dir(thing) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
@@ -64,6 +65,15 @@ def test_demo(tmp_path):
 
 def test_cluster_example(tmp_path):
     assert "20,000 subjects" in output_of("examples/cluster.py", "--subjects", 20_000, cwd=tmp_path)
+
+
+def test_trial_example(tmp_path):
+    output = output_of("examples/pbc_trial.py", cwd=tmp_path)
+    alone, jointly = (
+        float(re.search(rf"{name}: (\S+)", output)[1]) for name in ("alone", "jointly")
+    )
+    assert jointly < 0.9 * alone
+    assert "arm[drug]: p" in output
 
 
 def test_outcome_example(tmp_path):

@@ -8,13 +8,16 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import SoapModel
+from soapxr._api.model import JointModel, SoapModel
 from soapxr._blocks.describe import describe
 from soapxr._blocks.sample import Sample
+from soapxr._blocks.scan import design_of
 from soapxr._cohort import select
+from soapxr._cohort.layout import check_layout
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_integer
 from soapxr._fit.driver import fit
+from soapxr._fit.joint import fit_joint
 from soapxr._fit.options import Options
 from soapxr._model.validation import cross_validate
 from soapxr._plots.cohort import CohortPlots
@@ -29,7 +32,7 @@ class SoapAccessor:
 
     def fit(
         self,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         *,
         method: str = "shrinkage",
         n_components: int | str = "auto",
@@ -39,6 +42,8 @@ class SoapAccessor:
         robust: bool = True,
         transform: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
+        covariates: str | Sequence[str] | None = None,
+        weights: str | None = None,
         seed: int = 0,
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -52,13 +57,14 @@ class SoapAccessor:
         max_passes: int = 500,
         persist: bool | None = None,
         block_size: int | None = None,
-    ) -> SoapModel:
-        """Fit the model on whichever Dask scheduler is active.
+    ) -> Any:
+        """Fit a SoapModel, or for a list of variables a JointModel, on whichever scheduler is active.
 
         Parameters
         ----------
         variable
-            What to fit; needed only where the cohort has several variables.
+            What to fit; needed only where the cohort has several variables. With a list,
+            n_components, smoothing, n_basis, robust, transform and bounds may be dicts by variable.
         method
             "shrinkage", or "least_squares" for the paper's own estimator.
         n_components
@@ -78,6 +84,10 @@ class SoapAccessor:
             none. Components and scores are on that scale; curves are medians in the user's units.
         bounds
             (low, high) that no value can pass; either may be None. Results stay inside them.
+        covariates
+            Variables with one value per subject, numbers or categories. Each gets a smooth effect.
+        weights
+            A variable of sampling or inverse-probability weights, one per subject.
         seed
             Decides the sample on which a large cohort's choices are made.
         progress
@@ -113,8 +123,12 @@ class SoapAccessor:
         given = {
             name: value for name, value in locals().items() if name not in ("self", "variable")
         }
-        options = Options(**given)
-        return SoapModel(fit(as_cohort(self._data), variable, options))
+        if isinstance(variable, list | tuple):
+            return JointModel(fit_joint(as_cohort(self._data), variable, given))
+        options, ds = Options(**given), as_cohort(self._data)
+        check_layout(ds)
+        design = design_of(ds, options.covariates, options.weights)
+        return SoapModel(fit(ds, None if variable is None else str(variable), options, design))
 
     def cross_validate(
         self,
@@ -132,6 +146,8 @@ class SoapAccessor:
         each subject's observed value, predictions and squared errors. A larger cohort is sampled
         down to `max_subjects`. Other options go to `fit`.
         """
+        if isinstance(variable, list | tuple):
+            raise SoapError("cross_validate takes one variable.")
         if "checkpoint" in options:
             raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
         size, seed = (

@@ -1,7 +1,14 @@
 """The fitted model, as users meet it."""
 
+from collections.abc import Iterator
+from typing import Any
+
+from soapxr._errors import SoapError, listing
+from soapxr._fit.joint import Joint
 from soapxr._model import display, store
+from soapxr._model.joint import JointResults
 from soapxr._model.results import Results
+from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._types import PathLike
 
@@ -31,6 +38,40 @@ class SoapModel(Results):
         return display.as_html(self)
 
 
-def load_model(path: PathLike) -> SoapModel:
-    """Open a model written by `SoapModel.save`, from a path or an fsspec URL."""
-    return SoapModel(store.load(path))
+class JointModel(JointResults):
+    """Several variables in one model, from `ds.soap.fit([...])` or `soapxr.load_model`.
+
+    Its results for one variable draw on a subject's values of all of them. `joint[name]` is the
+    model of that variable alone. The methods' arguments are those of `SoapModel`.
+    """
+
+    def __getitem__(self, variable: str) -> SoapModel:
+        if variable not in self.variables:
+            raise SoapError(
+                f"Unknown variable {variable!r}. The model has {listing(self.variables)}."
+            )
+        return SoapModel(self._fits[self.variables.index(variable)])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.variables)
+
+    @property
+    def plot(self) -> JointPlots:
+        """The model's plots, as in `joint.plot.correlation()`."""
+        return JointPlots(self)
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
+        store.save(self._joint, path, overwrite)
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+
+def load_model(path: PathLike) -> Any:
+    """Open the SoapModel or JointModel that `save` wrote, from a path or an fsspec URL."""
+    found = store.load(path)
+    return JointModel(found) if isinstance(found, Joint) else SoapModel(found)

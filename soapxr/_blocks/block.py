@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,14 +20,20 @@ class Block:
     time: Array  # (row)
     value: Array  # (row)
     weight: Array | None = None  # (subject); None for equal weights
+    terms: Array | None = None  # (subject, term): the covariates, standardised
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
         def joined(name: str) -> Array:
             return np.concatenate([getattr(block, name) for block in blocks])
 
-        weight = None if blocks[0].weight is None else joined("weight")
-        return cls(offsets_of(joined("counts")), joined("time"), joined("value"), weight)
+        columns = {name: joined(name) for name in blocks[0].subject_columns}
+        return cls(offsets_of(joined("counts")), joined("time"), joined("value"), **columns)
+
+    @property
+    def subject_columns(self) -> dict[str, Array]:
+        columns = {"weight": self.weight, "terms": self.terms}
+        return {name: column for name, column in columns.items() if column is not None}
 
     @property
     def n_subjects(self) -> int:
@@ -45,6 +52,11 @@ class Block:
         """The subject of each row."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
+    @property
+    def visits(self) -> Array:
+        """(subject, time) of each row as one complex number, which sorts as the rows do."""
+        return np.asarray(self.owners + 1j * self.time)
+
     @cached_property
     def order(self) -> Array:
         """The subjects that the vector kernel takes, in the order that it takes them."""
@@ -58,8 +70,8 @@ class Block:
 
     def take(self, subjects: Array) -> Block:
         rows, counts = self.rows_of(subjects), self.offsets[subjects + 1] - self.offsets[subjects]
-        weight = None if self.weight is None else self.weight[subjects]
-        return Block(offsets_of(counts), self.time[rows], self.value[rows], weight)
+        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
+        return Block(offsets_of(counts), self.time[rows], self.value[rows], **columns)
 
     def keep(self, mask: Array) -> Block:
         """The same subjects with only the masked rows."""
@@ -79,6 +91,14 @@ class Block:
         """The leading subjects, up to the one that brings so many rows; at least fifty."""
         count = max(int(np.searchsorted(self.offsets, rows)), 50)
         return self if count >= self.n_subjects else self.take(np.arange(count))
+
+    def parts(self, most: int) -> Iterator[Block]:
+        """Runs of at most so many subjects."""
+        for low in range(0, self.n_subjects, most):
+            offsets, subjects = self.offsets[low : low + most + 1], slice(low, low + most)
+            columns = {name: column[subjects] for name, column in self.subject_columns.items()}
+            rows = slice(offsets[0], offsets[-1])
+            yield Block(offsets - offsets[0], self.time[rows], self.value[rows], **columns)
 
     def thinned(self, most: int) -> Block:
         """With about `most` rows of each longer subject, evenly picked."""

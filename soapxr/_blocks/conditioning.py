@@ -30,7 +30,7 @@ class Conditioned:
         self.columns = spec.columns(block.time, block.value)  # [r, L]
         if seen is not None:
             self.columns[~seen, 0] = 0
-        self.solved = serial.solve(chain.decay, chain.gain, chain.precision, self.columns)
+        self.solved = self.solve(self.columns)
         self.gram = dense.cross(offsets, self.columns, self.solved)  # [r, L]' R^-1 [r, L]
 
         # Equation 5.
@@ -111,6 +111,52 @@ class Conditioned:
         departure = -self._dense.apply(self.block.offsets, unexplained, self._less_z)[:, 0]
         spread = np.einsum("ij,ij->i", self._times_variance(unexplained), unexplained[:, 1:])
         return departure, np.maximum(spread + self._traces[1], 0)
+
+    def solve(self, columns: Array) -> Array:
+        """R^-1 @ columns."""
+        return self._serial.solve(self.chain.decay, self.chain.gain, self.chain.precision, columns)
+
+    def against(self, columns: Array) -> tuple[Array, Array]:
+        """Per subject, X' alpha and X' V^-1 X for the columns X."""
+        both = np.column_stack([self.alpha, self.solved[:, 1:], self.solve(columns)])
+        gram, end = self._dense.cross(self.block.offsets, columns, both), 1 + self.spec.rank
+        on_loadings = gram[:, :, 1:end]
+        return gram[:, :, 0], gram[:, :, end:] - on_loadings @ self.variance @ on_loadings.swapaxes(
+            1, 2
+        )
+
+    def whole_solve(self, columns: Array) -> Array:
+        """V^-1 @ columns."""
+        offsets, solved = self.block.offsets, np.ascontiguousarray(self.solved[:, 1:])
+        z = self.variance @ self._dense.cross(offsets, solved, columns)
+        return np.asarray(self.solve(columns) - self._dense.apply(offsets, solved, z))
+
+    def unexplained(self, columns: Array) -> Array:
+        """Each column less what `noiseless` would make of it, were it a subject's values."""
+        offsets, solved, terms = self.block.offsets, self.solve(columns), self.spec.residual.terms
+        z = self.variance @ self._dense.cross(
+            offsets, np.ascontiguousarray(self.columns[:, 1:]), solved
+        )
+        left = columns - self._dense.apply(offsets, np.ascontiguousarray(self.columns[:, 1:]), z)
+        if terms:
+            left -= self.derivatives(self.solve(left))[1 : 1 + terms].sum(axis=0)
+        return np.asarray(left)
+
+    def noiseless_covariance(self, times: Array) -> Array:
+        """(subject, time, time): that of `noiseless`'s errors at times shared by all subjects."""
+        spec, offsets = self.spec, self.block.offsets
+
+        def serial(gaps: Array) -> Array:
+            _, variance, rate = self._theta
+            return np.asarray(
+                sum(v * np.exp(-r * np.abs(gaps)) for v, r in zip(variance, rate, strict=True))
+            )
+
+        k = serial(self.block.time[:, None] - times)
+        gram = self._dense.cross(offsets, k, np.column_stack([self.solved[:, 1:], self.solve(k)]))
+        loadings = spec.basis.evaluate(times, spec.curves[:, 1:]) - gram[:, :, : spec.rank]
+        from_scores = loadings @ self.variance @ loadings.swapaxes(1, 2)
+        return np.asarray(serial(times[:, None] - times) - gram[:, :, spec.rank :] + from_scores)
 
     def spline_grams(self, extra: Array) -> Array:
         """X' R^-1 X for X = [B, extra], per subject."""

@@ -16,11 +16,28 @@ import numpy as np
 import xarray as xr
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.load import Layout, Loaded, Span, joined_spans, load, plan_spans
+from soapxr._blocks.load import (
+    Layout,
+    Loaded,
+    Span,
+    beside,
+    described,
+    joined_spans,
+    load,
+    plan_spans,
+)
 from soapxr._blocks.resources import active_client, can_keep, homes, suitable_block_size
-from soapxr._cohort.layout import REBUILD, check_layout, pick_variable, row_starts, subject_ids
+from soapxr._cohort.design import Design
+from soapxr._cohort.layout import (
+    REBUILD,
+    RESERVED,
+    check_layout,
+    pick_variable,
+    row_starts,
+    subject_ids,
+)
 from soapxr._cohort.timescale import TimeScale
-from soapxr._errors import SoapError
+from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
 T = TypeVar("T")
@@ -39,8 +56,8 @@ def _defer(function: Callable[..., Any], *arguments: Any) -> Any:
     return dask.delayed(function, pure=False)(*arguments)
 
 
-def _on_block(task: Callable[[Block], T], loaded: Loaded) -> T:
-    return task(loaded.block)
+def _on_block(task: Callable[..., T], loaded: Loaded) -> T:
+    return task(loaded.block, *loaded.others)
 
 
 def _prepared(task: Callable[[Block], tuple[Block, Any]], loaded: Loaded) -> Loaded:
@@ -92,7 +109,10 @@ class Blocks:
         variable: str | None,
         block_size: int | None = None,
         most_subjects: int | None = None,
+        design: Design | None = None,
+        others: Sequence[str] = (),
     ) -> None:
+        """Tasks get the `others`' blocks as further arguments. Results give `most_subjects`."""
         check_layout(ds)
         self.variable = name = pick_variable(ds, variable)
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
@@ -101,14 +121,25 @@ class Blocks:
         self.spans: list[Span]
         self.most_subjects = most_subjects or SUBJECTS_PER_CHUNK
         rows = [_data(ds, key) for key in ("row_owner", "time", name)]
+        self._design, self._for_results = design or Design(), most_subjects is not None
+        columns = [subject_column(ds, each) for each in self._design.names]
+        self._others = [
+            (Layout(pick_variable(ds, each), n_rows, None, None), _Column(_data(ds, each)))
+            for each in others
+        ]
         self.lazy = any(isinstance(data, da.Array) for data in rows)
+        self.lazy |= any(column.lazy for _, column in self._others)
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
         target = block_size or (suitable_block_size(n_rows) if n_rows > SMALL else SMALL)
-        with _reading():
+        with reading():
             self._plan(row_starts(ds), ds["row_size"].data, target)
         if most_subjects is None:
             self.spans = joined_spans(self.spans, target)
         self._rows = [_Column(data) for data in rows]
+        if self.order is not None or not self.lazy:
+            order = slice(None) if self.order is None else self.order
+            columns = [np.asarray(column)[order] for column in columns]
+        self._columns = [_Column(column) for column in columns]
         self._kept: Sequence[Any] | None = None
         self._streaming = False
         self._preparation: Callable[[Block], tuple[Block, Any]] | None = None
@@ -147,23 +178,20 @@ class Blocks:
     def _load(self, span: Span, deferred: bool, home: dict[str, Any] | None = None) -> Any:
         extents = [column.pieces(span.first, span.last) for column in self._extents]
         rows = [column.pieces(span.low, span.high) for column in self._rows]
-        if deferred:
-            with dask.annotate(**home) if home else nullcontext():
-                loaded = _defer(partial(load, self.layout), span, *extents, *rows)
-            return (
-                _defer(partial(_prepared, self._preparation), loaded)
-                if self._preparation
-                else loaded
-            )
-        return load(self.layout, span, *_computed(extents), *rows)
-
-    def require_units(self, units: str | None) -> None:
-        theirs = self.attrs.get("units")
-        if units and theirs and str(theirs) != units:
-            raise SoapError(
-                f"The model has {self.variable} in {units} but the cohort in {theirs}. "
-                "Convert the values, and set their units attribute."
-            )
+        columns = [column.pieces(span.first, span.last) for column in self._columns]
+        apply, extents = (_defer, extents) if deferred else (_call, _computed(extents))
+        with dask.annotate(**home) if home else nullcontext():
+            loads = [apply(partial(load, self.layout), span, *extents, *rows)]
+            for layout, values in self._others:  # the first load has checked the rows' owners
+                pieces: Any = [], rows[1], values.pieces(span.low, span.high)
+                loads.append(apply(partial(load, layout), span, *extents, *pieces))
+            if columns:
+                describe = partial(described, self._design, self._for_results)
+                loads = [apply(describe, loaded, *columns) for loaded in loads]
+            loaded = apply(beside, *loads) if self._others else loads[0]
+        if self._preparation:
+            loaded = apply(partial(_prepared, self._preparation), loaded)
+        return loaded
 
     def storage_positions(self, positions: Array) -> Array:
         return positions if self.order is None else np.argsort(self.order)[positions]
@@ -173,13 +201,13 @@ class Blocks:
         """Hold the blocks in memory between reductions, by default if they fit; then let go."""
         client = active_client()
         if persist is None:
-            size = 16 * self.layout.n_rows + 12 * self.n_subjects
+            size = 16 * self.layout.n_rows + (12 + 8 * len(self._design.terms)) * self.n_subjects
             persist = not self._scheduled or can_keep(size)
         places = homes(len(self.spans)) if persist else [{}] * len(self.spans)
         loads = [self._load(s, self._scheduled, p) for s, p in zip(self.spans, places, strict=True)]
         self._streaming = self._scheduled and not persist
         try:
-            with _reading():
+            with reading():
                 self._kept = dask.persist(*loads) if persist and self._scheduled else loads
             del loads
             yield
@@ -211,7 +239,7 @@ class Blocks:
         level = [apply(task, loaded) for loaded in loads]
         while len(level) > 1:
             level = [apply(combine, level[k : k + FAN_IN]) for k in range(0, len(level), FAN_IN)]
-        with _reading():
+        with reading():
             result: T = level[0].compute(optimize_graph=False) if self._scheduled else level[0]
         if self._streaming and self._rows[0].data is not None:
             # Every row's owner has now been checked, so later passes need not read it.
@@ -219,7 +247,7 @@ class Blocks:
             self._kept = [self._load(span, True) for span in self.spans]
         return result
 
-    def __call__(self, task: Callable[[Block], T], combine: Callable[[list[T]], T], /) -> T:
+    def __call__(self, task: Callable[..., T], combine: Callable[[list[T]], T], /) -> T:
         return self.reduce_loaded(partial(_on_block, task), combine)
 
     def _mapped(self, task: Callable[[Loaded], Array], span: Span, shape: tuple[int, ...]) -> Any:
@@ -227,7 +255,7 @@ class Blocks:
             return task(self._load(span, False))
         return da.from_delayed(_defer(task, self._load(span, True)), shape, np.float64)
 
-    def per_subject(self, task: Callable[[Block], Array], width: int) -> Any:
+    def per_subject(self, task: Callable[..., Array], width: int) -> Any:
         """The task's (subject, width) results, in the cohort's order."""
         on_block = partial(_on_block, task)
         parts = [self._mapped(on_block, s, (s.last - s.first, width)) for s in self.spans]
@@ -300,13 +328,28 @@ def _data(ds: xr.Dataset, name: str) -> Any:
     return variable.data
 
 
+def subject_column(ds: xr.Dataset, name: str) -> Any:
+    known = [
+        key for key, v in ds.variables.items() if v.dims == ("subject",) and key not in RESERVED
+    ]
+    if name not in known:
+        cause = "varies by observation" if name in ds.variables else "is not in the cohort"
+        cause = "is the subject's id" if name == "subject" else cause
+        raise SoapError(
+            f"{name!r} {cause}. Covariates and weights have one value per subject; this cohort "
+            f"has {listing(known)}."
+        )
+    data = _data(ds, name)
+    return data if isinstance(data, da.Array) else np.asarray(data)
+
+
 def _stored_chunk(variable: xr.DataArray) -> int | None:
     chunks = variable.encoding.get("chunks")
     return int(chunks[0]) if isinstance(chunks, tuple | list) else chunks
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def reading() -> Iterator[None]:
     """Turn a failure inside Zarr into an error that says what it means."""
     try:
         yield

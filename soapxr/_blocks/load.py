@@ -1,11 +1,13 @@
 """From stretches of a cohort's arrays to a checked block."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._cohort.design import Design
 from soapxr._cohort.layout import REBUILD, check_extents
 from soapxr._cohort.ragged import ranges
 from soapxr._cohort.timescale import as_numbers
@@ -35,6 +37,7 @@ class Loaded(NamedTuple):
     n_missing: int
     blank: Counter[tuple[str, int]]  # rows seen in each stored chunk that was all fill value here
     rows: Array | None  # where the block's rows lie within the span; None for all of it, in order
+    others: tuple[Block, ...] = ()  # the same subjects' other variables
     found: Any = None  # what the task that prepared the block had to report
 
 
@@ -102,6 +105,22 @@ def load(layout: Layout, span: Span, *stretches: list[Array]) -> Loaded:
             rows = rows[np.lexsort((time[rows], owners))]
         time, value = time[rows], value[rows]
     return Loaded(Block(offsets, time, value), span, int(size.sum()) - len(time), blank, rows)
+
+
+def described(design: Design, everyone: bool, loaded: Loaded, *columns: list[Array]) -> Loaded:
+    """With covariates and weights. Unless `everyone`, a subject without values needs none."""
+    block = loaded.block
+    terms, weight = design.encode(
+        [_joined(each) for each in columns], everyone | (block.counts > 0)
+    )
+    block = replace(block, terms=terms, weight=weight)
+    if weight is not None and not weight.all():
+        block = block.keep(weight[block.owners] > 0)
+    return loaded._replace(block=block)
+
+
+def beside(first: Loaded, *others: Loaded) -> Loaded:
+    return first._replace(others=tuple(other.block for other in others))
 
 
 def _joined(pieces: list[Array]) -> Array:

@@ -58,7 +58,8 @@ def _vector_kernel(
     cubics[:, :, :size] = basis.cubics(spec.curves)
     weight = np.zeros(0) if block.weight is None else block.weight
     rows = block.offsets, block.time, block.value, weight, block.order
-    curves = *basis.locator, cubics, size, 1 / basis.scale
+    origin, rate, left = basis.locator
+    curves = origin, rate, left, cubics, size, 1 / basis.scale
     residual, freedom = (
         spec.residual.for_kernels(basis.length),
         (float(tail.base), float(tail.per_value)),

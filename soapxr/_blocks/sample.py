@@ -8,23 +8,27 @@ import xarray as xr
 from soapxr._blocks.block import Block
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.survey import take_survey
-from soapxr._cohort.layout import new_cohort
+from soapxr._cohort.layout import RESERVED, new_cohort, positions_of
 
 
 class Sample:
     """Up to `size` subjects that have values, in an order that the seed and their ids decide."""
 
     def __init__(self, ds: xr.Dataset, variable: str | None, size: int, seed: int = 0) -> None:
-        blocks = Blocks(ds, variable)
+        self._ds, blocks = ds, Blocks(ds, variable)
         self.survey, self.ids = take_survey(blocks, size, seed)
         self.block, self.time_scale = self.survey.sample, blocks.time_scale
         self.variable, self.attrs = blocks.variable, blocks.attrs
 
     def cohort(self, block: Block | None = None, ids: pd.Index | None = None) -> xr.Dataset:
-        """The sample, or the given part of it."""
+        """The sample, or the given part of it, with its covariates."""
         block, scale = self.block if block is None else block, self.time_scale
         values: dict[str, Any] = {self.variable: ("obs", block.value, self.attrs)}
         ids = self.ids if ids is None else ids
+        places = positions_of(self._ds, ids)
+        for name, column in self._ds.variables.items():
+            if column.dims == ("subject",) and name not in RESERVED:
+                values[str(name)] = column[places].compute()
         return new_cohort(
             ids, block.counts, scale.times(block.time), values, time_attrs=scale.attrs
         )

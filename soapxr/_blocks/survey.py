@@ -100,7 +100,14 @@ def _survey(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -> 
 def _fingerprint(block: Block) -> int:
     """Depends on which values share a subject, but not on the order or the cutting of subjects."""
     rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
-    return int(scramble(np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])).sum())
+    subjects = np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])
+    for column in block.subject_columns.values():
+        # Rounded, since how the cohort is cut moves the last bits of their standardisation.
+        for numbers in (
+            column[block.counts > 0].reshape(len(subjects), -1 if len(subjects) else 0).T
+        ):
+            subjects = scramble(subjects) + np.round(numbers * 1e4).astype(np.int64).view(np.uint64)
+    return int(scramble(subjects).sum())
 
 
 def _merge(size: int, parts: list[Survey]) -> Survey:

@@ -71,7 +71,9 @@ def ingest(**arguments: Any) -> None:
 
 @main.command()
 @sources
-@click.option("--value", help="The column or variable to fit.")
+@click.option("--value", "values", multiple=True, help="What to fit; several give a joint model.")
+@click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
+@click.option("--weights", help="A per-subject column of sampling weights.")
 @click.option("--out", required=True, help="The model store to write.")
 @click.option(
     "--method", type=click.Choice(["shrinkage", "least_squares"]), help="[default: shrinkage]"
@@ -115,6 +117,7 @@ def fit(**arguments: Any) -> None:
 @click.option(
     "--serial", is_flag=True, help="Add each subject's own slow departures to trajectories."
 )
+@click.option("--simultaneous", is_flag=True, help="Make the bands hold whole trajectories.")
 @click.option("--scores", is_flag=True, help="Give scores.")
 @click.option("--level", type=float, help="Add bounds at this level, such as 0.9.")
 @click.option(
@@ -129,6 +132,18 @@ def fit(**arguments: Any) -> None:
 def predict(**arguments: Any) -> None:
     """Write trajectories (the default), predictions or scores for a cohort."""
     _run("predict", arguments)
+
+
+@main.command()
+@click.argument("model")
+@click.option("--out", required=True, help="The .csv, .parquet or .zarr to write.")
+@click.option("--times", help="Give effects at these times, separated by commas.")
+@click.option("--level", type=float, default=0.95, show_default=True, help="Of the bands.")
+@click.option("--simultaneous", is_flag=True, help="Make the bands hold whole curves.")
+@overwriting
+def effects(**arguments: Any) -> None:
+    """Write the covariates' effects, their bands and their p values."""
+    _run("effects", arguments)
 
 
 @main.command()

@@ -10,20 +10,22 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import load_model
+from soapxr._api.model import JointModel, load_model
 from soapxr._cli.export import check_output, export
 from soapxr._cohort.layout import check_layout, measured, subject_ids
 from soapxr._errors import SoapError, require
 from soapxr._input.files.streams import is_store
 from soapxr._input.readers.ingest import ingest as ingest_tables
 from soapxr._input.readers.tables import read_table, read_visits
-from soapxr._input.spec import ReadOptions
+from soapxr._input.spec import ReadOptions, as_list
 from soapxr._storage import check_target, replacing
 
 _READING = ("subject", "time", *ReadOptions.__annotations__)
 _FLAGS = {
     "overwrite=True": "--overwrite",
     "robust=False": "--no-robust",
+    "simultaneous=True needs a level": "--simultaneous needs a --level",
+    "fit(covariates=[...])": "fit --covariate",
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "Name the variable to use": "Pass --value",
@@ -51,6 +53,8 @@ def cluster(address: str | None) -> AbstractContextManager[Any]:
     from distributed import Client
 
     try:
+        # Tried first, since a default client that fails to connect stays the default.
+        Client(address, timeout=10, set_as_default=False).close()
         return Client(address, timeout=10)
     except (OSError, ValueError) as error:
         raise SoapError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
@@ -68,9 +72,11 @@ def _open_store(path: str) -> xr.Dataset:
     return ds
 
 
-def _cohort(sources: Sequence[str], value: str | None, reading: dict[str, Any]) -> xr.Dataset:
+def _cohort(
+    sources: Sequence[str], values: Any, reading: dict[str, Any], covariates: Sequence[str] = ()
+) -> xr.Dataset:
     if not any(map(is_store, sources)):
-        return read_table(sources, values=value or "value", **reading)
+        return read_table(sources, values=values or "value", covariates=covariates, **reading)
     if len(sources) > 1:
         raise SoapError("Give one cohort store, or only tables.")
     if unused := set(reading) - {"subject", "time"}:
@@ -103,7 +109,7 @@ def fit(
     sources: Sequence[str],
     out: str,
     overwrite: bool,
-    value: str | None = None,
+    values: Sequence[str] = (),
     plot: str | None = None,
     **options: Any,
 ) -> str:
@@ -114,7 +120,8 @@ def fit(
         check_target(plot, overwrite, "plot", store=False)
         if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
-    ds = _cohort(sources, value, _take_reading(options))
+    columns = dict.fromkeys([*options.get("covariates", ()), *as_list(options.get("weights"))])
+    ds = _cohort(sources, values, _take_reading(options), list(columns))
     for name in {"n_components", "n_basis", "smoothing"} & set(options):
         parts = [_parsed(part) for part in options[name].split(",")]
         options[name] = parts[0] if len(parts) == 1 else parts
@@ -123,7 +130,7 @@ def fit(
     if "bounds" in options:
         ends = options["bounds"]
         options["bounds"] = tuple(None if end.lower() == "none" else _parsed(end) for end in ends)
-    model = ds.soap.fit(value, **options)
+    model = ds.soap.fit(list(values) if len(values) > 1 else next(iter(values), None), **options)
     model.save(out, overwrite=overwrite)
     if plot:
         with replacing(plot, overwrite, "plot", store=False) as draft:
@@ -138,6 +145,7 @@ def predict(
     overwrite: bool,
     scores: bool,
     serial: bool,
+    simultaneous: bool,
     outside: str,
     at: str | None = None,
     times: str | None = None,
@@ -147,28 +155,54 @@ def predict(
 ) -> str:
     if scores + (at is not None) + (times is not None) > 1 or (scores and level is not None):
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
-    if serial and (scores or at is not None):
-        raise SoapError("--serial is for trajectories; --at always follows the departures.")
+    if (serial or simultaneous) and (scores or at is not None):
+        raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
     fitted = load_model(model)
-    name, scale = fitted.variable, fitted._fitted.time_scale
+    fits = fitted._fits if isinstance(fitted, JointModel) else [fitted._fitted]
+    names, scale = [each.variable for each in fits], fits[0].time_scale
+    if value is not None and len(names) > 1:
+        raise SoapError("A joint model reads its own variables, so --value cannot apply.")
     if is_store(sources[0]):
         ds = _cohort(sources, value, {})
     else:
         remembered = {"origin": scale.origin, "time_unit": scale.unit}
-        ds = _cohort(sources, value or name, remembered | reading)
-    if value not in (None, name) and value in ds:
-        ds = ds.assign({name: ds[value]})
+        ds = _cohort(sources, value or names, remembered | reading, fitted.covariates)
+    if value not in (None, names[0]) and value in ds:
+        ds = ds.assign({names[0]: ds[value]})
     if scores:
         result = fitted.scores(ds, outside=outside).to_dataset(name="score")
     elif at is not None:
         result = fitted.predict(ds, _visits(at, ds, reading), level, outside=outside)
     else:
-        grid = None if times is None else [_parsed(time) for time in times.split(",")]
-        result = fitted.trajectories(ds, grid, level=level, serial=serial, outside=outside)
+        result = fitted.trajectories(
+            ds,
+            _times(times),
+            level=level,
+            serial=serial,
+            simultaneous=simultaneous,
+            outside=outside,
+        )
     export(result, out, overwrite)
     return f"{_account(ds)}\nWrote {out}".lstrip()
+
+
+def effects(
+    model: str,
+    out: str,
+    overwrite: bool,
+    level: float,
+    simultaneous: bool,
+    times: str | None = None,
+) -> str:
+    _check_apart(out, [model])
+    export(load_model(model).effects(_times(times), level, simultaneous), out, overwrite)
+    return f"Wrote {out}"
+
+
+def _times(text: str | None) -> list[Any] | None:
+    return None if text is None else [_parsed(time) for time in text.split(",")]
 
 
 def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
@@ -195,6 +229,8 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
             raise SoapError(f"Cannot open {sources[0]}: {error}") from error
         if is_model:
             model = load_model(sources[0])
+            if isinstance(model, JointModel):
+                return repr(model)
             compared = model.selection.to_string(index=False, na_rep="")
             return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)
     ds = _cohort(sources, value, reading)

@@ -12,6 +12,7 @@ import xarray as xr
 from soapxr._errors import SoapError
 from soapxr._storage import check_target, replacing
 
+_KEYS = ("subject", "variable", "term", "time", "component")
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
 
@@ -46,19 +47,18 @@ def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
 
 
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """Long tables: the subject, then the time or component, then the numbers."""
+    """Long tables: what a row is about, then the numbers."""
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
-    keys = ["subject", "time" if "time" in result.coords else "component"]
+    keys = [key for key in _KEYS if key in result.coords]
     for low, high in pairwise(np.cumsum([0, *result.chunksizes.get(along, [result.sizes[along]])])):
         part = result.isel({along: slice(low, high)}).compute()
         yield part.to_dataframe(dim_order=dimensions).reset_index()[[*keys, *result.data_vars]]
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:
-    """A leading apostrophe keeps a spreadsheet from running an id as a formula."""
-    if table["subject"].dtype.kind in "iufM":
-        return table
+    """A leading apostrophe keeps a spreadsheet from running an id or a name as a formula."""
+    texts = [key for key in _KEYS if key in table and table[key].dtype.kind not in "iufM"]
     return table.assign(
-        subject=table["subject"].astype(str).str.replace(_FORMULA, r"'\1", regex=True)
+        **{key: table[key].astype(str).str.replace(_FORMULA, r"'\1", regex=True) for key in texts}
     )

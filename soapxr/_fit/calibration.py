@@ -67,17 +67,16 @@ class Calibration(NamedTuple):
     noisiness: Noisiness = Noisiness()
 
     def deviations(
-        self, given: Conditioned, rows: Array, level: float
-    ) -> tuple[Array, Array, Array]:
-        """At the rows: the predicted departure from the mean, and a deviation below and above."""
-        departure, variance = (each[rows] for each in given.noiseless())
+        self, given: Conditioned, rows: Array, departure: Array, variance: Array, level: float
+    ) -> tuple[Array, Array]:
+        """Of a measurement, below and above; from its true value's departure and error variance."""
         variance = variance + given.spec.residual.noise
         features = _features(given, self.noisiness, rows, departure, variance)
         deviation = np.sqrt(variance) * np.exp(features @ self.slopes)
         below, above = (
             np.interp(level, LEVELS, side / NORMAL_QUANTILES) for side in (self.below, self.above)
         )
-        return departure, deviation * below, deviation * above
+        return deviation * below, deviation * above
 
 
 def _trials(sample: Block) -> Iterator[Array]:

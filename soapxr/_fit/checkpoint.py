@@ -60,6 +60,8 @@ class Checkpoint:
         body = document["body"]
         # By the file's keys, so that an option added later does not strand an older checkpoint.
         changed = [key for key, old in body["identity"].items() if self.identity.get(key) != old]
+        if document["soapxr_checkpoint"] == 1:
+            changed += [key for key in ("covariates", "weights") if self.identity[key]]
         if changed:
             raise SoapError(
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "
@@ -91,7 +93,9 @@ def _read_run(body: dict[str, Any], history: History) -> Run:
         tuple(Secant(np.array(each["step"]), np.array(each["bend"])) for each in state["secants"]),
     )
     screen, basis = read_screen(body["screen"]), read_basis(body["basis"])
-    return Run(screen, basis, resumed, body["compared"], Findings(**body["findings"]), history)
+    effects = None if body["effects"] is None else np.array(body["effects"])
+    findings = Findings(**body["findings"])
+    return Run(screen, basis, resumed, body["compared"], findings, effects, history)
 
 
 def _digest(body: Any) -> str:

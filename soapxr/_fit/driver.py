@@ -11,30 +11,31 @@ import xarray as xr
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.census import Census, FollowUp, screened
+from soapxr._blocks.effects import less_effects, without_effects
 from soapxr._blocks.graph import Blocks
-from soapxr._blocks.screen import EVERYTHING, Reason, Screen, on_record
+from soapxr._blocks.passes import Reducer
+from soapxr._blocks.screen import EVERYTHING, Reason, Screen
 from soapxr._blocks.survey import Survey, take_survey
+from soapxr._cohort.design import Design
 from soapxr._errors import SoapError, warn
-from soapxr._fit import calibration
 from soapxr._fit.checkpoint import Checkpoint
 from soapxr._fit.domain import domain_of
-from soapxr._fit.estimators import ESTIMATORS, Outcome
+from soapxr._fit.effects import final_effects, holding
+from soapxr._fit.estimators import ESTIMATORS
 from soapxr._fit.fitted import Fitted
+from soapxr._fit.measurements import for_measurements, plausible_range
 from soapxr._fit.notes import notes_on
 from soapxr._fit.options import Options
 from soapxr._fit.patterns import believed_times, patterns
 from soapxr._fit.plan import Run, plan
 from soapxr._fit.progress import reporting
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._fit.trials import Trials
-from soapxr._types import Array
-from soapxr._updates.estimate import Estimate, signs
-from soapxr._updates.specification import Specification
+from soapxr._updates.estimate import signs
 
 
-def fit(ds: xr.Dataset, variable: str | None, options: Options) -> Fitted:
+def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) -> Fitted:
     began, estimator = time.perf_counter(), ESTIMATORS[options.method]
-    blocks = Blocks(ds, variable, options.block_size)
+    blocks = Blocks(ds, variable, options.block_size, design=design)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
         with blocks.kept(options.persist):
@@ -57,16 +58,27 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options) -> Fitted:
             census = blocks.prepare(partial(screened, run.screen, grid), Census.merge)
             reasons = run.screen.reasons(survey.sample)
             sample = run.screen.kept(survey.sample, reasons == Reason.KEPT).filled()
-            detail = _pass_over(blocks, sample, run, options, checkpoint, report)
+            reduce = without_effects(blocks, run.basis, run.effects)
+            sample = less_effects(run.basis, run.effects, sample)
+            detail = _pass_over(reduce, sample, run, options, checkpoint, report)
             outcome = estimator.conclude(
-                blocks, sample, run.basis, run.state, detail, domain, options
+                reduce, sample, run.basis, run.state, detail, domain, options
             )
+            effects = None
+            if design.terms:
+                report("estimating the covariates' effects")
+                effects, outcome = final_effects(blocks, sample, run, outcome, design.terms)
+                run.effects = effects.curves
         follow_up = FollowUp(grid, census.started, census.ended)
         notes = notes_on(run, census, follow_up, sample, blocks.time_scale, options)
         plausible = (
-            _plausible(run.screen, census, outcome.estimate) if estimator.screens else EVERYTHING
+            plausible_range(run.screen, census, outcome.estimate)
+            if estimator.screens
+            else EVERYTHING
         )
-        recorded, widths = _for_measurements(run, outcome, survey, reasons, plausible)
+        recorded, widths = for_measurements(run, outcome, survey, reasons, plausible)
+        if effects and not isinstance(options.n_components, int):
+            outcome = holding(outcome, effects.curves, run.basis, domain)
         turn = np.diag(signs(run.basis, outcome.estimate.components))
         fitted = Fitted(
             method=options.method,
@@ -82,6 +94,8 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options) -> Fitted:
             smoothing=outcome.smoothing,
             curve_covariance=outcome.curve_covariance,
             screen=run.screen,
+            design=design,
+            effects=effects,
             plausible=plausible,
             calibration=widths,
             recorded=recorded,
@@ -126,7 +140,7 @@ def _checkpoint(options: Options, survey: Survey, blocks: Blocks) -> Checkpoint 
 
 
 def _pass_over(
-    blocks: Blocks,
+    reduce: Reducer,
     sample: Block,
     run: Run,
     options: Options,
@@ -136,7 +150,7 @@ def _pass_over(
     """Advance the run to its end, and return what came with the last state."""
     estimator = ESTIMATORS[options.method]
     began = time.perf_counter() - (run.history[-1][2] if run.history else 0)
-    for state, detail in estimator.iterate(blocks, sample, run.basis, run.state, options.tolerance):  # noqa: B007
+    for state, detail in estimator.iterate(reduce, sample, run.basis, run.state, options.tolerance):  # noqa: B007
         run.state, objective = state, estimator.objective(run.basis, state)
         if checkpoint:  # before this pass joins the history, since resuming repeats it
             checkpoint.save(run)
@@ -145,36 +159,3 @@ def _pass_over(
         if len(run.history) >= options.max_passes:
             break
     return detail
-
-
-def _plausible(screen: Screen, census: Census, estimate: Estimate) -> tuple[float, float]:
-    """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
-    low, high = census.extremes
-    wide, narrow = (high - low) * np.array([1 / 3, 1 / 20])
-    # Components that leave under a hundredth unexplained are trusted further.
-    wide *= max(np.square(estimate.factor).sum() / estimate.residual.total / 100, 1)
-    floor, ceiling = screen.limits
-    floor = max(floor, 0 if low >= 0 else -np.inf)
-    # Given bounds cut a curve off where it meets them, which needs no change to its scores.
-    low = low - wide if np.isfinite(screen.bounds[0]) else max(low - wide, floor - narrow)
-    high = high + wide if np.isfinite(screen.bounds[1]) else min(high + wide, ceiling + narrow)
-    return float(low), float(high)
-
-
-def _for_measurements(
-    run: Run, outcome: Outcome, survey: Survey, reasons: Array, plausible: tuple[float, float]
-) -> tuple[Specification | None, calibration.Calibration]:
-    """A model of the record where values are carried forward, and the widths of intervals.
-
-    Gross values are predicted too, as the next measurement may well be one.
-    """
-    measured = np.isin(reasons, [Reason.KEPT, Reason.FAR, Reason.GROSS, Reason.CARRIED])
-    sample = run.screen.kept(survey.sample, measured).filled().first(calibration.ROWS)
-    kept = on_record(reasons, survey.sample.value, plausible)[measured][: len(sample.time)]
-    spec, recorded = outcome.estimate.specification(run.basis), None
-    if run.screen.carried:
-        fit = Trials(sample.keep(kept).filled()).first(run.basis, min(spec.rank, 2), serial=True)
-        spec = recorded = fit.estimate.scaled(fit.scale).specification(run.basis)
-    # Parameters are learnt partly from values and partly from whole subjects.
-    share = outcome.freedom / (survey.n_values * survey.n_subjects) ** 0.5
-    return recorded, calibration.calibrate(spec, sample, kept, share)

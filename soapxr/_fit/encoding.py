@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._blocks.screen import Judge, Screen
+from soapxr._cohort.design import Covariate, Design
 from soapxr._updates.basis import Basis
 from soapxr._updates.specification import Residual, Specification
 from soapxr._updates.transform import TRANSFORMS, Transform
@@ -66,3 +67,13 @@ def read_screen(saved: dict[str, Any]) -> Screen:
         window=read_pair(saved["window"]),
         judge=judge,
     )
+
+
+def read_design(saved: dict[str, Any]) -> Design:
+    covariates = tuple(
+        Covariate(
+            c["name"], c["levels"] and tuple(c["levels"]), tuple(c["centre"]), tuple(c["spread"])
+        )
+        for c in saved["covariates"]
+    )
+    return Design(covariates, saved["weights"], saved["weight_unit"])

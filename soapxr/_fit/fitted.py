@@ -1,17 +1,19 @@
 """Everything a fit leaves behind, in the fit's own units. None of it is any one subject's data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from soapxr._blocks.census import FollowUp
 from soapxr._blocks.screen import Screen
+from soapxr._cohort.design import Design
 from soapxr._cohort.timescale import TimeScale
 from soapxr._fit.calibration import Calibration
 from soapxr._fit.estimators import ESTIMATORS, Estimator
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
+from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate, signs
 from soapxr._updates.specification import Specification
 
@@ -31,6 +33,8 @@ class Fitted:
     smoothing: Array
     curve_covariance: Array  # of estimate.curves, one curve after another
     screen: Screen
+    design: Design
+    effects: Effects | None
     plausible: tuple[float, float]  # where curves stay, in the user's units
     calibration: Calibration
     converged: bool
@@ -63,6 +67,22 @@ class Fitted:
     def score_unit(self) -> float:
         """A score of one inside the fit, in the user's units."""
         return float(self.basis.scale * self.basis.length**0.5)
+
+    def split_effects(self) -> tuple[Array, Array]:
+        """The effects on the scores (component, term), and what the components leave of them."""
+        effects = self.effects.curves if self.effects else np.zeros((self.basis.size, 0))
+        root, components = self.basis.root_over(self.domain), self.estimate.components
+        on_scores = (root @ components).T @ (root @ effects)
+        return on_scores, effects - components @ on_scores
+
+    def over(self, domain: tuple[float, float]) -> "Fitted":
+        """The same curves on a wider domain, level where it is new."""
+        if domain == self.domain:
+            return self
+        estimate = self.estimate.restated(
+            *self.basis.orthonormalise(self.estimate.components, domain)
+        )
+        return replace(self, domain=domain, estimate=estimate, score_mean=estimate.mean)
 
     def centred_axes(self) -> tuple[Array, Array]:
         """The eigenvectors and standard deviations of the scores' covariance."""

@@ -51,10 +51,8 @@ def information(spec: Specification, tail: Tail, sample: Block, n_subjects: floa
 
 
 def terms_of(spec: Specification, tail: Tail, sample: Block) -> Terms:
-    most, count = CELLS // (spec.basis.size + 6) ** 2, sample.n_subjects
-    parts = np.array_split(np.arange(count), -(-count // most))
-    blocks = [sample] if len(parts) == 1 else map(sample.take, parts)
-    return added([_terms(Conditioned(spec, block), tail) for block in blocks])
+    parts = sample.parts(CELLS // (spec.basis.size + 6) ** 2)
+    return added([_terms(Conditioned(spec, part), tail) for part in parts])
 
 
 def _terms(given: Conditioned, tail: Tail) -> Terms:

@@ -27,6 +27,8 @@ class Options:
     robust: bool
     transform: str | None
     bounds: Any
+    covariates: Any
+    weights: str | None
     seed: int
     progress: bool | None
     checkpoint: PathLike | None
@@ -65,12 +67,26 @@ class Options:
         self.tolerance = check_between("tolerance", self.tolerance, 0, np.inf)
         check_choice("transform", self.transform, (*TRANSFORMS, "auto"))
         self.bounds = _bounds(self.bounds)
+        self._check_columns()
         self._check_smoothing()
         rank, size = self.n_components, self.n_basis
         if isinstance(rank, int) and isinstance(size, int) and rank > size:
             raise SoapError(f"n_components ({rank}) cannot exceed n_basis ({size}).")
         if self.score_rule == "literal" and self.method != "least_squares":
             raise SoapError("score_rule applies to method='least_squares' only.")
+
+    def _check_columns(self) -> None:
+        names = self.covariates
+        names = [] if names is None else [names] if np.ndim(names) == 0 else list(names)
+        if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise SoapError(f"covariates must be names, each given once, not {self.covariates!r}.")
+        if not isinstance(self.weights, str | None):
+            raise SoapError("weights must be the name of a variable with one value per subject.")
+        self.covariates = names
+        if self.method == "least_squares" and (names or self.weights):
+            raise SoapError("method='least_squares' takes no covariates or weights.")
+        if self.weights and isinstance(self.smoothing, str) and self.smoothing == "cv":
+            raise SoapError("smoothing='cv' is a least-squares procedure, and takes no weights.")
 
     def _check_smoothing(self) -> None:
         if isinstance(self.smoothing, str):

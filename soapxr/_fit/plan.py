@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._blocks.effects import effect_sums, less_effects
+from soapxr._blocks.passes import over
 from soapxr._blocks.screen import Judge, Reason, Screen
 from soapxr._errors import SoapError
 from soapxr._fit import shrinkage
@@ -19,12 +21,15 @@ from soapxr._fit.pilot import RANK, ROWS, SIZE, Pilot, can_take, judge_from, run
 from soapxr._fit.search import Search
 from soapxr._fit.state import State
 from soapxr._fit.trials import Trials, scale_of
+from soapxr._types import Array
 from soapxr._updates.basis import Basis
+from soapxr._updates.effects import solve_effects
 from soapxr._updates.knots import Knots
 from soapxr._updates.penalty import Anchor
 from soapxr._updates.specification import NOISE_FLOOR, NORMAL
 from soapxr._updates.transform import TRANSFORMS, Transform
 
+EFFECT_SIZE = 12  # splines, for a first estimate of the effects
 LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
 ROWS_PER_SUBJECT = 15  # of sample_size: the most on which candidates are compared
 
@@ -46,6 +51,7 @@ class Run:
     state: State
     compared: Rows
     findings: Findings = field(default_factory=Findings)
+    effects: Array | None = None  # (spline, term), taken off the values during the passes
     history: list[tuple[float, float, float]] = field(default_factory=list)
 
 
@@ -64,12 +70,15 @@ def plan(
     if 2 * np.count_nonzero(reasons == Reason.IMPOSSIBLE) > len(reasons) or not usable.n_subjects:
         raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
     timed = sample.keep(reasons != Reason.STRAY).filled()
-    knots = Knots(timed.counts, timed.time, domain, [time for time, _ in screen.fixed])
+    knots = Knots(
+        timed.counts, timed.time, domain, [time for time, _ in screen.fixed], timed.weight
+    )
     pilot = run_pilot(usable, knots, screen.limits)
     transform = _transform(options, pilot, usable)
     screen = screen._replace(transform=transform, judge=pilot.judge)
 
-    search = _search(screen, sample, knots, options)
+    clean = _clean(screen, sample, options)
+    search = _search(screen, sample, clean, knots, options)
     final = _as_asked(screen, estimator, options)
     chosen = estimator.choose(search, final.for_fitting(sample).filled())
     if final.judge is not None:
@@ -80,6 +89,8 @@ def plan(
 
     trace, fitted = chosen.trace[: options.max_passes], final.for_fitting(sample)
     state = trace[-1]
+    effects = None if clean.terms is None else _effects(chosen, clean)
+    complete = complete and effects is None
     if not final.fixed:
         state = replace(state, penalty=state.penalty._replace(anchors=()))
     seen = sample.value if not estimator.screens else search.sample.value
@@ -93,7 +104,9 @@ def plan(
             replace(chosen.state, penalty=state.penalty, tail=state.tail, steps=steps),
         )
         state = replace(state, converged=False, distance=math.nan, secants=())
-    return Run(final, chosen.basis, state, compared + search.compared, findings), trace[:-1]
+    return Run(final, chosen.basis, state, compared + search.compared, findings, effects), trace[
+        :-1
+    ]
 
 
 def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
@@ -109,12 +122,25 @@ def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
     return transform
 
 
-def _search(screen: Screen, sample: Block, knots: Knots, options: Options) -> Search:
+def _clean(screen: Screen, sample: Block, options: Options) -> Block:
     """Choices are made without gross values, or each would buy a component of its own."""
-    clean, transform = screen.for_fitting(sample).filled(), screen.transform
+    clean = screen.for_fitting(sample).filled()
     if 2 * len(clean.time) < len(screen._replace(judge=None).for_fitting(sample).time):
         clean = screen._replace(judge=None).for_fitting(sample).filled()
-    clean = clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
+    return clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
+
+
+def _effects(fit: Candidate, sample: Block) -> Array:
+    """On the sample, under a fit's covariance."""
+    now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
+    spec = fit.estimate.scaled(fit.scale).specification(fit.basis)
+    return solve_effects(fit.basis, fit.state.penalty, effect_sums(over(sample), spec, now), now)[
+        0
+    ].curves
+
+
+def _search(screen: Screen, sample: Block, clean: Block, knots: Knots, options: Options) -> Search:
+    transform = screen.transform
     rank, distinct = options.n_components, len(np.unique(clean.time))
     if isinstance(rank, int) and rank > min(distinct + len(screen.fixed), clean.n_subjects):
         raise SoapError(
@@ -132,6 +158,10 @@ def _search(screen: Screen, sample: Block, knots: Knots, options: Options) -> Se
     )
     scale = scale_of(clean.value)
     smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
+    if clean.terms is not None:  # or effects would pass for variation between subjects
+        basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
+        rough = Trials(clean).first(basis, 3, serial=True, anchors=anchors)
+        clean = less_effects(basis, _effects(rough, clean), clean)
     return Search(Trials(clean, smoothing), knots, scale, anchors, options)
 
 
@@ -148,7 +178,7 @@ def _better_judge(
 ) -> Judge:
     """The pilot may have missed fine structure, which would then pass for gross."""
     judge, fit = pilot.judge, chosen
-    if judge.transform != screen.transform:
+    if judge.transform != screen.transform or usable.terms is not None:  # it knows no covariates
         if chosen.basis.size <= 2 * SIZE and len(usable.time) <= ROWS:
             return judge
         part = usable.first(4 * ROWS)

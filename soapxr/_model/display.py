@@ -6,6 +6,7 @@ from html import escape
 from textwrap import fill
 
 from soapxr._cohort.timescale import TimeScale
+from soapxr._model.joint import JointResults
 from soapxr._model.results import Results
 
 
@@ -41,23 +42,51 @@ def _facts(model: Results) -> dict[str, str]:
     }
 
 
-def as_text(model: Results) -> str:
-    lines = [f"  {name:<11} {fact}" for name, fact in _facts(model).items()]
-    lines += [
-        fill(note, 100, initial_indent=f"  {'note':<11} ", subsequent_indent=" " * 14)
-        for note in model.notes
+def _joint_facts(joint: JointResults) -> list[tuple[str, str]]:
+    first = joint._fits[0]
+    facts = [("domain", f"{_stretch(first.time_scale, first.domain)}, {first.time_scale.label}")]
+    facts += [("covariates", ", ".join(joint.covariates))] * bool(joint.covariates)
+    facts += [("weights", str(first.design.weights))] * bool(first.design.weights)
+    for part in joint._parts:
+        scale = f", {part.transform} scale" if part.transform else ""
+        state = "" if part.converged else ", NOT converged"
+        counts = f"{part.n_subjects:,} subjects, {part.n_observations:,} values"
+        facts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
+    return facts
+
+
+def _summary(model: Results | JointResults) -> tuple[str, list[tuple[str, str]]]:
+    notes = [("note", note) for note in model.notes]
+    if isinstance(model, JointResults):
+        return f"JointModel of {len(model.variables)} variables", _joint_facts(model) + notes
+    return f"SoapModel of {model.variable}", [*_facts(model).items(), *_design_facts(model), *notes]
+
+
+def _design_facts(model: Results) -> list[tuple[str, str]]:
+    design, effects = model._fitted.design, model._fitted.effects
+    tests = zip(design.terms, effects.p_values if effects else [], strict=True)
+    facts = [("effect", f"{term}: p = {p:.2g}") for term, p in tests]
+    return facts + [("weights", str(design.weights))] * bool(design.weights)
+
+
+def as_text(model: Results | JointResults) -> str:
+    title, facts = _summary(model)
+    lines = [
+        fill(fact, 100, initial_indent=f"  {name:<11} ", subsequent_indent=" " * 14)
+        if name == "note"
+        else f"  {name:<11} {fact}"
+        for name, fact in facts
     ]
-    return "\n".join([f"<SoapModel of {model.variable}>", *lines])
+    return "\n".join([f"<{title}>", *lines])
 
 
-def as_html(model: Results) -> str:
-    left = 'style="text-align:left"'
+def as_html(model: Results | JointResults) -> str:
+    (title, facts), left, details = _summary(model), 'style="text-align:left"', ""
     rows = "".join(
-        f"<tr><th {left}>{name}</th><td {left}>{escape(fact)}</td></tr>"
-        for name, fact in [*_facts(model).items(), *(("note", note) for note in model.notes)]
+        f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
+        for name, fact in facts
     )
-    compared = model.selection.to_html(index=False, na_rep="", border=0, escape=True)
-    return (
-        f"<div><strong>SoapModel of {escape(model.variable)}</strong><table>{rows}</table>"
-        f"<details><summary>What was compared</summary>{compared}</details></div>"
-    )
+    if isinstance(model, Results):
+        compared = model.selection.to_html(index=False, na_rep="", border=0, escape=True)
+        details = f"<details><summary>What was compared</summary>{compared}</details>"
+    return f"<div><strong>{escape(title)}</strong><table>{rows}</table>{details}</div>"

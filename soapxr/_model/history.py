@@ -7,17 +7,19 @@ import numpy as np
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
+from soapxr._blocks.effects import less_effects
 from soapxr._blocks.screen import Reason, on_record, within
 from soapxr._cohort.ragged import offsets_of
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
+from soapxr._model.loan import Loan
 from soapxr._types import Array
 
 PROJECTIONS = 20
 
 
 class History:
-    """`block` has the rows that count, on the fit's scale."""
+    """`kept` has the rows that count, on the fit's scale; `block` has them less any effects."""
 
     def __init__(
         self, fitted: Fitted, domain: Domain, raw: Block, as_recorded: bool = False
@@ -33,7 +35,28 @@ class History:
         self.counted = self.reasons <= Reason.FAR
         if as_recorded:
             self.counted = on_record(self.reasons, self.raw.value, fitted.plausible)
-        self.block = fitted.screen.kept(self.raw, self.counted)
+        self.kept = fitted.screen.kept(self.raw, self.counted)
+        self.block = self.less_effects(self.kept)
+        self.terms = np.zeros((raw.n_subjects, 0)) if raw.terms is None else raw.terms
+        self.loan: Loan | None = None
+
+    def less_effects(self, block: Block) -> Block:
+        effects = self.fitted.effects
+        return less_effects(self.fitted.basis, effects and effects.curves, block)
+
+    @cached_property
+    def own_mean(self) -> Array:
+        """(subject, spline): what each subject's covariates add to the mean curve."""
+        fitted = self.fitted
+        if fitted.effects is None:
+            return np.broadcast_to(0.0, (len(self.terms), fitted.basis.size))
+        return np.asarray(self.terms @ fitted.effects.curves.T)
+
+    @property
+    def posterior(self) -> tuple[Array, Array]:
+        """The best linear z and its variance, after any loan."""
+        given = self.given
+        return self.loan.on_scores(given) if self.loan else (given.z, given.variance)
 
     @cached_property
     def given(self) -> Conditioned:
@@ -42,7 +65,7 @@ class History:
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
         """Per subject, where its curve stays on the fit's scale; its own values can widen that."""
-        fitted, block, transform = self.fitted, self.block, self.fitted.screen.transform
+        fitted, block, transform = self.fitted, self.kept, self.fitted.screen.transform
         ends = np.array(fitted.plausible)
         taken = transform.takes(ends)
         low, high = np.where(taken, transform.forward(np.where(taken, ends, 1)), -np.inf)
@@ -58,38 +81,51 @@ class History:
     def z(self) -> Array:
         """The best linear scores, moved as little as keeps the curve plausible (equation 12)."""
         given, basis = self.given, self.fitted.basis
-        z, (low, high) = given.z.copy(), (end / basis.scale for end in self.plausible)
+        (z, variance), (low, high) = self.posterior, (end / basis.scale for end in self.plausible)
         steps = np.linspace(0, len(basis.breaks) - 1, 3 * len(basis.breaks) - 2)
-        curves = (
-            basis.at(np.interp(steps, range(len(basis.breaks)), basis.breaks)) @ given.spec.curves
+        splines = basis.at(np.interp(steps, range(len(basis.breaks)), basis.breaks))
+        curves, z, straying = (
+            splines @ given.spec.curves,
+            z.copy(),
+            np.flatnonzero(np.isfinite(high)),
         )
-        straying = np.flatnonzero(np.isfinite(high) & (self.block.counts > 0))
         for _ in range(PROJECTIONS):
             values = curves[:, 0] + z[straying] @ curves[:, 1:].T
+            if self.fitted.effects:
+                values += self.own_mean[straying] @ splines.T
             excess = values - np.clip(values, low[straying, None], high[straying, None])
             worst = np.abs(excess).argmax(axis=1)
             excess = excess[np.arange(len(worst)), worst]
             straying, worst, excess = (x[np.abs(excess) > 1e-3] for x in (straying, worst, excess))
             if not len(straying):
                 break
-            gain = np.einsum("ijk,ik->ij", given.variance[straying], curves[worst, 1:])
-            variance = np.einsum("ij,ij->i", gain, curves[worst, 1:])
-            z[straying] -= gain * (excess / (variance + 1e-3))[:, None]
+            gain = np.einsum("ijk,ik->ij", variance[straying], curves[worst, 1:])
+            spread = np.einsum("ij,ij->i", gain, curves[worst, 1:])
+            z[straying] -= gain * (excess / (spread + 1e-3))[:, None]
         return np.asarray(z)
 
     @cached_property
     def scores(self) -> Array:
         fitted = self.fitted
         linear = fitted.estimate.mean + self.z @ fitted.estimate.factor.T
+        linear += self.terms @ fitted.split_effects()[0].T
         return fitted.estimator.scores(
             linear, self.block, fitted.basis, fitted.estimate, fitted.score_mean, fitted.score_rule
         )
 
+    @cached_property
+    def coefficients(self) -> Array:
+        """(subject, spline): scores times components, and any effects that those do not hold."""
+        fitted = self.fitted
+        rest = self.terms @ fitted.split_effects()[1].T
+        return np.asarray(self.scores @ fitted.estimate.components.T + rest)
+
     def on_curve(self, subjects: Array, times: Array) -> Array:
-        """Scores times components, on the fit's scale."""
-        basis = self.fitted.basis
-        design = basis.evaluate(times, self.fitted.estimate.components)
-        return np.asarray((design * self.scores[subjects]).sum(axis=1) * basis.scale)
+        """On the fit's scale."""
+        basis, components = self.fitted.basis, self.fitted.estimate.components
+        curve = (basis.evaluate(times, components) * self.scores[subjects]).sum(axis=1)
+        rest = basis.evaluate(times, self.fitted.split_effects()[1]) * self.terms[subjects]
+        return np.asarray((curve + rest.sum(axis=1)) * basis.scale)
 
     def serially(self, block: Block, seen: Array | None = None) -> Conditioned:
         fitted = self.fitted
@@ -110,6 +146,20 @@ class History:
         given = self.serially(Block(offsets, time[order], value), order < len(block.time))
         return given, places[len(block.time) :]
 
-    def mean(self, times: Array) -> Array:
-        """The curve that `at`'s departures are from, in the fit's units."""
-        return self.predictor.basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
+    def noiseless(self, given: Conditioned, rows: Array) -> tuple[Array, Array]:
+        """At `at`'s rows: the true value less `mean`, and its error variance, after any loan."""
+        departure, variance = (each[rows] for each in given.noiseless())
+        if self.loan is None:
+            return departure, variance
+        more, less = self.loan.on_values(given, rows)
+        return departure + more, np.maximum(variance - less, 0.02 * variance)
+
+    def mean(self, subjects: Array, times: Array) -> Array:
+        """Given the subjects' covariates alone, in the fit's units."""
+        basis, effects = self.fitted.basis, self.fitted.effects
+        mean = basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
+        if effects is None:
+            return mean
+        return np.asarray(
+            mean + (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
+        )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -10,23 +11,22 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import brentq
 
-from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
+from soapxr._blocks.graph import Blocks
 from soapxr._blocks.screen import within
 from soapxr._cohort.layout import RESERVED
 from soapxr._cohort.shapes import as_cohort
-from soapxr._errors import SoapError, check_between, check_flag, check_integer
+from soapxr._errors import SoapError
 from soapxr._fit.candidates import SELECTION_COLUMNS
 from soapxr._fit.fitted import Fitted
 from soapxr._model import scoring, trajectories
 from soapxr._model.domain import Domain
+from soapxr._model.effects import effect_curves
+from soapxr._model.grid import Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
 from soapxr._model.units import curve_in_units
 from soapxr._types import Array
 
 Cohort = xr.Dataset | xr.DataArray
-GRID_POINTS = 101
-CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
-BOUNDS = ("estimate", "lower", "upper")
 
 
 class Results:
@@ -110,6 +110,11 @@ class Results:
         return None if low is None and high is None else (low, high)
 
     @property
+    def covariates(self) -> list[str]:
+        """The names of the covariates in the model."""
+        return [each.name for each in self._fitted.design.covariates]
+
+    @property
     def notes(self) -> list[str]:
         """What to know before relying on this fit, a sentence or two each."""
         return list(self._fitted.notes)
@@ -156,20 +161,48 @@ class Results:
         are the principal components of the curves about their mean, as in PACE.
         """
         fitted = self._fitted
-        splines, time = self._splines(times, derivative, Domain(fitted, outside))
-        values = splines @ fitted.estimate.components / fitted.score_unit
+        grid = Grid(fitted, times, outside)
+        values = grid.derivatives(derivative)[-1] @ fitted.estimate.components / fitted.score_unit
         values = values @ fitted.centred_axes()[0] if centred else values
-        return xr.DataArray(values.T, self._numbered() | time, ("component", "time"), "components")
+        return xr.DataArray(
+            values.T, self._numbered() | grid.coords, ("component", "time"), "components"
+        )
 
     def mean(
-        self, times: Any = None, derivative: int = 0, *, outside: str = "clamp"
+        self,
+        times: Any = None,
+        derivative: int = 0,
+        *,
+        given: Mapping[str, Any] | None = None,
+        outside: str = "clamp",
     ) -> xr.DataArray:
-        """The population's mean curve (time); under a transform, its median."""
-        fitted = self._fitted
-        splines, _, time = self._derivatives(times, derivative, Domain(fitted, outside))
-        curve = [each @ fitted.estimate.components @ fitted.score_mean for each in splines]
-        values = curve_in_units(fitted.screen, curve)
-        return xr.DataArray(values, time, "time", "mean", self._labels(derivative))
+        """The population's mean curve (time); under a transform, its median.
+
+        `given` fixes covariates, as in {"arm": "drug"}. The others stay at the cohort's average.
+        """
+        fitted, grid = self._fitted, Grid(self._fitted, times, outside)
+        mean, terms = fitted.estimate.components @ fitted.score_mean, fitted.design.at(given or {})
+        mean = mean + fitted.effects.curves @ terms if fitted.effects else mean
+        values = curve_in_units(
+            fitted.screen, [each @ mean for each in grid.derivatives(derivative)]
+        )
+        return xr.DataArray(values, grid.coords, "time", "mean", self._labels(derivative))
+
+    def effects(
+        self,
+        times: Any = None,
+        level: float = 0.95,
+        simultaneous: bool = False,
+        *,
+        outside: str = "clamp",
+    ) -> xr.Dataset:
+        """The covariates' effects: estimate, lower and upper (term, time), and p_value (term).
+
+        A number's effect is per unit, and a level's is against the first level; under a transform,
+        on its scale. `simultaneous` bands hold a term's whole curve at once. The p value is for no
+        effect at any time.
+        """
+        return effect_curves(self._fitted, Grid(self._fitted, times, outside), level, simultaneous)
 
     def support(self, times: Any = None) -> xr.DataArray:
         """How many subjects are under follow-up (time): between their first and last value.
@@ -178,16 +211,18 @@ class Results:
         """
         if (follow_up := self._fitted.follow_up) is None:
             raise SoapError("A model saved in format 1 did not record its support. Fit it again.")
-        numbers, time = self._times(times)
+        grid = Grid(self._fitted, times)
+        numbers, time = grid.times, grid.coords
         slack = 1e-9 * np.ptp(self._fitted.domain)  # dates do not come back to the last bit
         nearest = follow_up.times[np.searchsorted(follow_up.times[:-1], numbers - slack)]
         numbers = np.where(np.abs(nearest - numbers) <= slack, nearest, numbers)
-        counts = follow_up.followed(numbers) * within(numbers, self._fitted.domain)
+        counts = follow_up.followed(numbers) * within(numbers, tuple(follow_up.times[[0, -1]]))
         return xr.DataArray(counts.astype(np.int64), time, "time", "support")
 
     def covariance(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
         """The covariance (time, other_time) of the smooth curves, without the noise."""
-        splines, time = self._splines(times, 0, Domain(self._fitted, outside))
+        grid = Grid(self._fitted, times, outside)
+        (splines,), time = grid.derivatives(0), grid.coords
         loadings = splines @ self._fitted.estimate.curves[:, 1:]
         coords = time | {"other_time": ("other_time", *time["time"][1:])}
         return xr.DataArray(loadings @ loadings.T, coords, ("time", "other_time"), "covariance")
@@ -231,24 +266,21 @@ class Results:
         level: float | None = None,
         *,
         serial: bool = False,
+        simultaneous: bool = False,
         outside: str = "clamp",
     ) -> xr.Dataset:
         """Each subject's underlying curve: estimate (subject, time).
 
         It is scores times components. `serial` adds the subject's own slow departures from that,
         so that the curve passes near its values. Either way, a `level` such as 0.9 adds lower and
-        upper, a pointwise band for the subject's true noiseless value.
+        upper, a band for the subject's true noiseless value: pointwise, or `simultaneous` for all
+        the times at once.
         """
-        domain, names = Domain(self._fitted, outside), _bounds(level)
-        splines, numbers, time = self._derivatives(times, derivative, domain)
-        serial = check_flag("serial", serial) and bool(self._fitted.predictor.residual.terms)
-        if serial and derivative:
-            raise SoapError("Serial departures have no derivative. Leave out serial=True.")
-        count, width = len(numbers), len(names) * len(numbers)
-        cells = self.n_basis * (self.n_basis + count) if level or serial else self.n_components**2
-        blocks = self._blocks(ds, width + cells)
-        request = trajectories.Request(numbers, splines, level, serial)
-        task = partial(trajectories.trajectories, self._fitted, domain, request)
+        grid, names = Grid(self._fitted, times, outside), columns_for(level)
+        request, cells = grid.request(self._fitted, derivative, level, serial, simultaneous)
+        count, width, time = len(grid.times), len(names) * len(grid.times), grid.coords
+        blocks = self._blocks(ds, cells)
+        task = partial(trajectories.trajectories, self._fitted, grid.domain, request)
         data, attrs = blocks.per_subject(task, width), self._labels(derivative)
         variables = {
             name: (("subject", "time"), data[:, k * count : (k + 1) * count], attrs)
@@ -263,7 +295,7 @@ class Results:
 
         A `level` such as 0.9 adds lower and upper, an interval for the measurement, noise included.
         """
-        fitted, names, ds = self._fitted, _bounds(level), as_cohort(ds, self.variable)
+        fitted, names, ds = self._fitted, columns_for(level), as_cohort(ds, self.variable)
         domain, blocks = Domain(fitted, outside), self._blocks(ds, 1)
         positions, times, shown = read_requests(ds, at, fitted.time_scale)
         domain.usable(times)  # speaks up now, even if the result is lazy
@@ -297,47 +329,10 @@ class Results:
         return xr.DataArray(data, {"subject": blocks.ids}, "subject", "outlyingness")
 
     def _blocks(self, ds: Cohort, cells_per_subject: int) -> Blocks:
-        most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-        blocks = Blocks(as_cohort(ds, self.variable), self.variable, most_subjects=most)
-        self._fitted.time_scale.require(blocks.time_scale)
-        blocks.require_units(self._fitted.labels.get("units"))
-        return blocks
-
-    def _times(self, times: Any) -> tuple[Array, dict[str, Any]]:
-        """As numbers, and as a coordinate."""
-        scale, ends = self._fitted.time_scale, self._fitted.domain
-        numbers = np.linspace(*ends, GRID_POINTS) if times is None else scale.numbers(times)
-        return numbers, {"time": ("time", scale.times(numbers), scale.attrs)}
-
-    def _derivatives(
-        self, times: Any, derivative: int, domain: Domain
-    ) -> tuple[list[Array], Array, dict[str, Any]]:
-        """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""
-        basis, (numbers, time) = self._fitted.basis, self._times(times)
-        level = np.clip(numbers, *self._fitted.domain) != np.clip(numbers, *basis.support)
-        unusable, result = ~domain.usable(numbers), []
-        for k in range(check_integer("derivative", derivative, 0, 3) + 1):
-            splines = basis.at(basis.position(numbers), k) * basis.scale / basis.length**k
-            splines[level & bool(k)] = (
-                0  # curves are level between the support and the domain's ends
-            )
-            splines[unusable] = np.nan
-            result.append(splines)
-        return result, numbers, time
-
-    def _splines(self, times: Any, derivative: int, domain: Domain) -> tuple[Array, dict[str, Any]]:
-        splines, _, time = self._derivatives(times, derivative, domain)
-        return splines[-1], time
+        return blocks_for([self._fitted], as_cohort(ds, self.variable), cells_per_subject)
 
     def _numbered(self) -> dict[str, Any]:
         return {"component": np.arange(1, self.n_components + 1)}
 
     def _labels(self, derivative: int) -> dict[str, str]:
         return {} if derivative else dict(self._fitted.labels)
-
-
-def _bounds(level: float | None) -> tuple[str, ...]:
-    if level is None:
-        return BOUNDS[:1]
-    check_between("level", level, 0, 1)
-    return BOUNDS

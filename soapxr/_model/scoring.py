@@ -23,15 +23,26 @@ def scores(fitted: Fitted, domain: Domain, centred: bool, block: Block) -> Array
 def predictions(
     fitted: Fitted, domain: Domain, level: float | None, subjects: Array, times: Array, block: Block
 ) -> Array:
-    """(request, [estimate, lower, upper]), the bounds only with a level."""
     needed, subjects = np.unique(subjects, return_inverse=True)
-    history, scale = History(fitted, domain, block.take(needed), True), fitted.basis.scale
+    history = History(fitted, domain, block.take(needed), as_recorded=True)
+    return predictions_from(history, level, subjects, times)
+
+
+def predictions_from(
+    history: History, level: float | None, subjects: Array, times: Array, error: Array | float = 0.0
+) -> Array:
+    """(request, [estimate, lower, upper]), the bounds only with a level.
+
+    `error` is what is expected of the measurement beyond the true value, in the fit's units.
+    """
+    fitted, domain, scale = history.fitted, history.domain, history.fitted.basis.scale
     given, rows = history.at(subjects, times)
-    departure, below, above = fitted.calibration.deviations(given, rows, level or 0.5)
-    best = (history.mean(times) + departure) * scale
+    departure, variance = history.noiseless(given, rows)
+    best = (history.mean(subjects, times) + departure + error) * scale
     best = np.clip(best, *(end[subjects] for end in history.plausible))
     columns = [estimate := fitted.estimator.prediction(best, history.on_curve(subjects, times))]
     if level is not None:
+        below, above = fitted.calibration.deviations(given, rows, departure, variance, level)
         columns.append(estimate - half_width(estimate - best, below * scale, level))
         columns.append(estimate + half_width(estimate - best, above * scale, level))
     result = np.clip(in_units(fitted.screen, np.column_stack(columns)), *_limits(history, subjects))
@@ -54,11 +65,11 @@ def residuals(fitted: Fitted, domain: Domain, block: Block) -> Array:
     curve = in_units(fitted.screen, history.on_curve(raw.owners, raw.time))
     taken = transform.takes(raw.value)
     values = transform.forward(np.where(taken, raw.value, 1))
-    given = history.serially(raw.with_values(values), counted)
+    given = history.serially(history.less_effects(raw.with_values(values)), counted)
     miss, variance = given.held_out()
     if not counted.all():
         departure, unknown = given.noiseless()
-        aside = values / fitted.basis.scale - history.mean(raw.time) - departure
+        aside = values / fitted.basis.scale - history.mean(raw.owners, raw.time) - departure
         miss = np.where(counted, miss, np.where(taken, aside, np.nan))
         variance = np.where(counted, variance, unknown + given.spec.residual.noise)
     gross = np.isin(history.reasons, [Reason.GROSS, Reason.IMPOSSIBLE])
@@ -74,7 +85,9 @@ def outlyingness(fitted: Fitted, domain: Domain, block: Block) -> Array:
     Gross values count here: they are what makes a record unusual.
     """
     history = History(fitted, domain, block)
-    given = history.serially(fitted.screen.kept(history.raw, history.reasons <= Reason.GROSS))
+    given = history.serially(
+        history.less_effects(fitted.screen.kept(history.raw, history.reasons <= Reason.GROSS))
+    )
     count = np.where(given.counts > 0, given.counts, np.nan)
     spread = 2 / (9 * count)
     return np.asarray((np.cbrt(given.distance / count) - 1 + spread) / np.sqrt(spread))[:, None]

@@ -10,18 +10,29 @@ import numpy as np
 
 from soapxr._blocks.census import FollowUp
 from soapxr._blocks.screen import EVERYTHING, Screen
+from soapxr._cohort.design import Design
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
 from soapxr._fit.calibration import Calibration, Noisiness
-from soapxr._fit.encoding import plain, read_pair, read_residual, read_screen, read_specification
+from soapxr._fit.encoding import (
+    plain,
+    read_design,
+    read_pair,
+    read_residual,
+    read_screen,
+    read_specification,
+)
 from soapxr._fit.fitted import Fitted
+from soapxr._fit.joint import Joint
 from soapxr._storage import replacing
 from soapxr._types import Array, PathLike
 from soapxr._updates.basis import Basis
+from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.specification import Residual, Specification
 
 FORMAT_VERSION = 2
+Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 _SETTINGS = (
     "method",
     "score_rule",
@@ -32,13 +43,45 @@ _SETTINGS = (
     "counts",
     "compared",
 )
-_PARTS = ("screen", "plausible", "calibration", "notes", "follow_up", "recorded", "late_predictor")
+_PARTS = (
+    "screen",
+    "design",
+    "plausible",
+    "calibration",
+    "notes",
+    "follow_up",
+    "recorded",
+    "late_predictor",
+)
 _ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
 
 
-def save(fitted: Fitted, path: PathLike, overwrite: bool) -> None:
+def save(model: Fitted | Joint, path: PathLike, overwrite: bool) -> None:
     import zarr
 
+    settings, arrays = _joint_parts(model) if isinstance(model, Joint) else _parts(model)
+    attributes = {
+        "soapxr_model": FORMAT_VERSION,
+        "settings": settings,
+        "arrays": sorted(arrays),
+        "sha256": _digest(settings, arrays),
+    }
+    with replacing(path, overwrite, "model") as draft:
+        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
+        for name, array in arrays.items():
+            group.create_array(name, data=np.ascontiguousarray(array))
+
+
+def _joint_parts(joint: Joint) -> Parts:
+    """Each variable's arrays have its number before their names."""
+    parts = [_parts(fitted) for fitted in joint.fits]
+    arrays = {"correlation": joint.correlation, "same_visit": joint.same_visit}
+    for k, ((_, own), shapes) in enumerate(zip(parts, joint.shapes, strict=True)):
+        arrays |= {f"{k}.{name}": array for name, array in (own | {"shapes": shapes}).items()}
+    return {"variables": [settings for settings, _ in parts], "loadings": joint.loadings}, arrays
+
+
+def _parts(fitted: Fitted) -> Parts:
     estimate, basis = fitted.estimate, fitted.basis
     settings = {name: getattr(fitted, name) for name in _SETTINGS} | {
         "time_scale": asdict(fitted.time_scale),
@@ -54,19 +97,12 @@ def save(fitted: Fitted, path: PathLike, overwrite: bool) -> None:
         "mean": estimate.mean,
         "factor": estimate.factor,
     }
-    attributes = {
-        "soapxr_model": FORMAT_VERSION,
-        "settings": settings,
-        "arrays": sorted(arrays),
-        "sha256": _digest(settings, arrays),
-    }
-    with replacing(path, overwrite, "model") as draft:
-        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-        for name, array in arrays.items():
-            group.create_array(name, data=np.ascontiguousarray(array))
+    if fitted.effects:
+        arrays |= {f"effect_{name}": array for name, array in fitted.effects._asdict().items()}
+    return settings, arrays
 
 
-def load(path: PathLike) -> Fitted:
+def load(path: PathLike) -> Fitted | Joint:
     import zarr
 
     try:
@@ -92,6 +128,18 @@ def load(path: PathLike) -> Fitted:
         ) from error
     if version == 1:
         settings, arrays = _from_format_1(settings, arrays)
+    if "variables" not in settings:
+        return _read(settings, arrays)
+    own = [
+        {name.removeprefix(f"{k}."): a for name, a in arrays.items() if name.startswith(f"{k}.")}
+        for k in range(len(settings["variables"]))
+    ]
+    fits, shapes = list(map(_read, settings["variables"], own)), [each["shapes"] for each in own]
+    return Joint(fits, shapes, settings["loadings"], arrays["correlation"], arrays["same_visit"])
+
+
+def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
+    effects = [arrays[key] for name in Effects._fields if (key := f"effect_{name}") in arrays]
     calibration, follow_up, late = (
         settings[k] for k in ("calibration", "follow_up", "late_predictor")
     )
@@ -108,6 +156,8 @@ def load(path: PathLike) -> Fitted:
             read_residual(settings["residual"]),
         ),
         screen=read_screen(settings["screen"]),
+        design=read_design(settings["design"]),
+        effects=Effects(*effects) if effects else None,
         plausible=read_pair(settings["plausible"]),
         calibration=Calibration(
             np.array(calibration["below"]),
@@ -123,9 +173,7 @@ def load(path: PathLike) -> Fitted:
     )
 
 
-def _from_format_1(
-    settings: dict[str, Any], arrays: dict[str, Array]
-) -> tuple[dict[str, Any], dict[str, Array]]:
+def _from_format_1(settings: dict[str, Any], arrays: dict[str, Array]) -> Parts:
     """It screened nothing, had symmetric intervals, and kept its knots on a grid of 1024 cells."""
     breaks, (noise, variance, reach) = arrays["knots"] / 1024, settings["residual"]
     residual = Residual(noise, (variance,), (reach,)) if variance else Residual(noise)
@@ -133,6 +181,7 @@ def _from_format_1(
     parts: dict[str, Any] = {
         "residual": Residual(settings["moment_noise"]),
         "screen": Screen(),
+        "design": Design(),
         "plausible": EVERYTHING,
         "calibration": Calibration(arrays["calibration"], arrays["calibration"]),
         "notes": [],

@@ -11,6 +11,7 @@ from soapxr._fit.calibration import EQUAL
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
 from soapxr._model.history import History
+from soapxr._model.simultaneous import stretch
 from soapxr._model.units import curve_in_units, derivative_in_units, half_width, in_units
 from soapxr._types import Array
 
@@ -20,24 +21,29 @@ class Request(NamedTuple):
     splines: list[Array]  # the basis at the times, then its derivatives up to the one wanted
     level: float | None
     serial: bool
+    simultaneous: bool
 
 
 def trajectories(fitted: Fitted, domain: Domain, request: Request, block: Block) -> Array:
+    return trajectories_from(History(fitted, domain, block), request)
+
+
+def trajectories_from(history: History, request: Request) -> Array:
     """The estimates, then with a level the lower and the upper bounds, side by side."""
-    history, screen, level = History(fitted, domain, block), fitted.screen, request.level
-    curve = [history.scores @ (each @ fitted.estimate.components).T for each in request.splines]
+    fitted, screen, level = history.fitted, history.fitted.screen, request.level
+    curve = [history.coefficients @ each.T for each in request.splines]
     if level is None and not request.serial:
         return curve_in_units(screen, curve)
     if len(curve) > 1 and level is not None:
-        return _derivative_band(history, request.splines, curve, level)
+        return _derivative_band(history, request, curve, level)
 
     spec, (splines,), (estimate,) = fitted.specification, request.splines, curve
     if (fitted.predictor if request.serial else spec).residual.terms:
         best, variance = _noiseless(history, request.times)
         best = np.where(np.isnan(estimate), np.nan, best)
     else:
-        best = _extended(history) @ (splines @ spec.curves).T
-        variance = _quadratic(splines @ spec.curves[:, 1:], history.given.variance)
+        best = _best_smooth(history) @ splines.T
+        variance = _quadratic(splines @ spec.curves[:, 1:], history.posterior[1])
     low, high = (end[:, None] for end in history.plausible)
     best = np.clip(best, low, high)
     estimate = fitted.estimator.prediction(best, estimate) if request.serial else estimate
@@ -47,45 +53,59 @@ def trajectories(fitted: Fitted, domain: Domain, request: Request, block: Block)
     overall = np.square(splines @ spec.curves[:, 1:]).sum(axis=1)
     overall += sum(spec.residual.variances) * fitted.basis.scale**2
     unknown, factor = np.minimum(variance / (overall + 1e-300), 1), _noisiness(history, level)
-    variance = variance * factor / (1 + (factor - 1) * unknown)
-    variance = variance + _quadratic(splines, _from_fitting(history))
-    half = half_width(estimate - best, np.sqrt(np.maximum(variance, 0)), level)
-    lower, upper = np.maximum(estimate - half, low), np.minimum(estimate + half, high)
-    ends = np.minimum(lower, estimate), np.maximum(upper, estimate)
-    return in_units(screen, np.hstack([estimate, *ends]))
+    variance, fitting = variance * factor / (1 + (factor - 1) * unknown), _from_fitting(history)
+    deviation = np.sqrt(np.maximum(variance + _quadratic(splines, fitting), 0))
+    half = half_width(estimate - best, deviation, level)
+    if request.simultaneous:
+        covariance = history.given.noiseless_covariance(np.clip(request.times, *fitted.domain))
+        covariance = covariance * fitted.basis.scale**2 + splines @ fitting @ splines.T
+        half *= _stretches(covariance, deviation, best - estimate, half, level)
+    estimate, lower, upper = [in_units(screen, estimate + side * half) for side in (0, -1, 1)]
+    lower, upper = np.maximum(lower, screen.limits[0]), np.minimum(upper, screen.limits[1])
+    return np.hstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+
+
+def _stretches(covariance: Array, deviation: Array, gap: Array, half: Array, level: float) -> Array:
+    subjects = zip(covariance, deviation, gap, half, strict=True)
+    return np.array([stretch(*subject, level) for subject in subjects])[:, None]
 
 
 def _noiseless(history: History, times: Array) -> tuple[Array, Array]:
     count, scale = history.block.n_subjects, history.fitted.basis.scale
-    given, rows = history.at(np.repeat(np.arange(count), len(times)), np.tile(times, count))
-    departure, variance = (each[rows].reshape(count, len(times)) for each in given.noiseless())
-    return (history.mean(times) + departure) * scale, variance * scale**2
+    asked = np.repeat(np.arange(count), len(times)), np.tile(times, count)
+    departure, variance = history.noiseless(*history.at(*asked))
+    best = (history.mean(*asked) + departure) * scale
+    return best.reshape(count, len(times)), variance.reshape(count, len(times)) * scale**2
 
 
-def _derivative_band(
-    history: History, splines: list[Array], curve: list[Array], level: float
-) -> Array:
+def _derivative_band(history: History, request: Request, curve: list[Array], level: float) -> Array:
     """For the smooth curve, as the serial terms have no derivative; by the delta method."""
-    fitted, order = history.fitted, len(curve) - 1
+    fitted, order, splines = history.fitted, len(curve) - 1, request.splines
     screen, loadings = fitted.screen, fitted.estimate.curves[:, 1:]
-    best = [_extended(history) @ (each @ fitted.estimate.curves).T for each in splines]
-    covariance = loadings @ history.given.variance @ loadings.T
+    best = [_best_smooth(history) @ each.T for each in splines]
+    covariance = loadings @ history.posterior[1] @ loadings.T
     covariance = covariance * _noisiness(history, level)[:, :, None] + _from_fitting(history)
-    slope = sum(
-        comb(order, k)
-        * derivative_in_units(screen, best[: order - k + 1], 1)[:, :, None]
-        * splines[k]
-        for k in range(order + 1)
+    parts = [derivative_in_units(screen, best[: order - k + 1], 1) for k in range(order + 1)]
+    slope = np.sum(
+        [comb(order, k) * part[:, :, None] * splines[k] for k, part in enumerate(parts)], axis=0
     )
     deviation = np.sqrt(np.maximum((slope @ covariance * slope).sum(axis=2), 0))
     estimate = derivative_in_units(screen, curve)
-    half = half_width(estimate - derivative_in_units(screen, best), deviation, level)
+    gap = derivative_in_units(screen, best) - estimate
+    half = half_width(gap, deviation, level)
+    if request.simultaneous:
+        half *= _stretches(slope @ covariance @ slope.swapaxes(1, 2), deviation, gap, half, level)
     return np.hstack([estimate, estimate - half, estimate + half])
 
 
 def _extended(history: History) -> Array:
     """(1, z) of each subject."""
-    return np.column_stack([np.ones(history.block.n_subjects), history.given.z])
+    return np.column_stack([np.ones(history.block.n_subjects), history.posterior[0]])
+
+
+def _best_smooth(history: History) -> Array:
+    """(subject, spline): the best linear prediction of the curve, without serial terms."""
+    return np.asarray(_extended(history) @ history.fitted.estimate.curves.T + history.own_mean)
 
 
 def _quadratic(rows: Array, matrices: Array) -> Array:
@@ -114,6 +134,10 @@ def _from_fitting(history: History) -> Array:
     moments[:, 1:, 1:] += given.variance
     by_pair = fitted.curve_covariance.reshape(width, size, width, size).swapaxes(1, 2)
     error = (moments.reshape(-1, width**2) @ by_pair.reshape(width**2, -1)).reshape(-1, size, size)
+    if fitted.effects:
+        x, count = history.terms, history.terms.shape[1]
+        by_pair = fitted.effects.covariance.reshape(count, size, count, size).swapaxes(1, 2)
+        error += np.tensordot(x[:, :, None] * x[:, None], by_pair, 2)
     design = given.spline_grams(np.zeros((len(given.left), 0)))
     left = np.eye(size) - loadings @ given.variance @ (loadings.T @ design)
     return np.asarray(left @ error @ left.swapaxes(1, 2))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from soapxr._blocks.sample import Sample
 from soapxr._cohort.layout import positions_of
@@ -118,13 +119,20 @@ class ModelPlots:
             if subjects is None
             else select(ds, subjects).compute()
         )
-        checks, ax = model.residuals(chosen), style.axes(ax)
-        table = to_dataframe(checks.assign(value=chosen[model.variable]))
-        times = model.mean()["time"].values
-        if serial and model.residual_correlation:  # the curves bend at the subjects' own times
-            own = table["time"].values
-            times = np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
+        times = self._times_for(chosen) if serial and model.residual_correlation else None
         curves = model.trajectories(chosen, times, level=level, serial=serial)
+        return self._draw_trajectories(chosen, curves, level, style.axes(ax))
+
+    def _times_for(self, chosen: xr.Dataset) -> Any:
+        """The default grid and the subjects' own times, at which serial curves bend."""
+        times, own = self._model.mean()["time"].values, chosen["time"].values
+        return np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
+
+    def _draw_trajectories(
+        self, chosen: xr.Dataset, curves: xr.Dataset, level: float | None, ax: Any
+    ) -> Any:
+        checks, times = self._model.residuals(chosen), curves["time"].values
+        table = to_dataframe(checks.assign(value=chosen[self._model.variable]))
         for k, name in enumerate(chosen["subject"].values):
             curve, look = curves.isel(subject=k), style.line(k)
             ax.plot(times, curve["estimate"].values, label=style.literal(f"id {name}"), **look)
@@ -139,6 +147,23 @@ class ModelPlots:
         style.crosses(ax, gross["time"].values, gross["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
         return self._over_time(ax, title, self._label, 3)
+
+    def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
+        """Each term's effect with its band. `ax`, if given, is an axes per term; all are returned."""
+        found = self._model.effects(level=level, simultaneous=simultaneous)
+        grid, times = style.panels(found.sizes["term"], ax), found["time"].values
+        kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
+        for k, panel in enumerate(grid.flat):
+            term = found.isel(term=k)
+            panel.plot(times, term["estimate"].values, label="effect", **style.line(0))
+            bounds = term["lower"].values, term["upper"].values
+            panel.fill_between(
+                times, *bounds, color=style.COLOURS[0], alpha=0.15, linewidth=0, label=kind
+            )
+            panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
+            title = style.literal(f"{term['term'].item()}: p = {float(term['p_value']):.2g}")
+            self._over_time(panel, title, f"difference in {self._name}", 3)
+        return grid
 
     def support(self, *, ax: Any = None) -> Any:
         """How many subjects are under follow-up."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
-from soapxr._errors import require
+from soapxr._errors import SoapError, require
 
 # Okabe and Ito's palette, safe for colour blindness; its yellow is too faint for lines.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -21,6 +21,19 @@ def subplots(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 
 
 def axes(ax: Any) -> Any:
     return subplots() if ax is None else ax
+
+
+def panels(count: int, ax: Any) -> Any:
+    """So many axes: those given, or new ones in rows of three."""
+    if ax is None:
+        rows, columns = -(-count // 3), min(count, 3)
+        ax = np.ravel(subplots(rows, columns, (5.2 * columns, 3.9 * rows)))
+        for spare in ax[count:]:
+            spare.remove()
+        return ax[:count]
+    if np.size(ax) != count:
+        raise SoapError(f"This draws on {count} axes, not {np.size(ax)}.")
+    return np.atleast_1d(ax)
 
 
 def line(number: int) -> dict[str, str]:

@@ -111,6 +111,10 @@ class Basis:
         return self._root(2)
 
     @cached_property
+    def slope_root(self) -> Array:
+        return self._root(1)
+
+    @cached_property
     def penalty_roots(self) -> tuple[Array, Array, Array]:
         """The roots in equation 8: of bending, of slope, and of slope in the widest spans."""
         slope, widths = self._root(1, warped=True), np.repeat(np.diff(self.breaks), 3)
@@ -126,6 +130,12 @@ class Basis:
         """Each curve's integrated squared second derivative; exact even for a nearly flat curve."""
         return np.asarray(np.square(self.roughness_root @ coefficients).sum(axis=0))
 
+    def root_over(self, domain: tuple[float, float]) -> Array:
+        """`gram_root` for a domain that contains the support."""
+        beyond = np.abs(np.subtract(domain, self.support)) / self.length
+        ends = np.sqrt(beyond)[:, None] * self.at(np.array([0.0, 1.0]))
+        return np.asarray(np.linalg.qr(np.vstack([self.gram_root, ends]), mode="r"))
+
     def orthonormalise(
         self, coefficients: Array, domain: tuple[float, float] | None = None
     ) -> tuple[Array, Array]:
@@ -135,10 +145,7 @@ class Basis:
         """
         root, inverse = self.gram_root, self.gram_root_inverse
         if domain is not None:
-            beyond = np.abs(np.subtract(domain, self.support)) / self.length
-            ends = np.sqrt(beyond)[:, None] * self.at(np.array([0.0, 1.0]))
-            root = np.asarray(np.linalg.qr(np.vstack([root, ends]), mode="r"))
-            inverse = np.linalg.inv(root)
+            inverse = np.linalg.inv(root := self.root_over(domain))
         q, r = np.linalg.qr(root @ coefficients)
         signs = np.where(np.diag(r) < 0, -1.0, 1.0)
         return inverse @ (q * signs), r * signs[:, None]

@@ -27,12 +27,15 @@ class Knots:
         times: Array,
         domain: tuple[float, float],
         fixed: Collection[float] = (),
+        weights: Array | None = None,
     ) -> None:
         self.support = start, end = _support(times, domain)
         self.fixed = start in fixed, end in fixed
         positions = np.clip((times - start) / (end - start), 0, 1)
         self.visits = np.unique(np.round(positions, 9))
-        self._nodes, warped = _warp(counts, positions)
+        self._nodes, warped = _warp(
+            counts, positions, np.ones(len(counts)) if weights is None else weights
+        )
         self._pace = np.diff(self._nodes) / np.diff(warped)
 
     def size_for(self, size: int) -> int:
@@ -59,7 +62,7 @@ class Knots:
         return np.append(0, np.cumsum(np.diff(self._nodes) / np.minimum(rising, falling)))
 
 
-def _warp(counts: Array, positions: Array) -> tuple[Array, Array]:
+def _warp(counts: Array, positions: Array, weights: Array) -> tuple[Array, Array]:
     """Nodes, and the warped time at each.
 
     Subjects count equally. A value stands for the stretch halfway to its subject's neighbouring
@@ -78,7 +81,7 @@ def _warp(counts: Array, positions: Array) -> tuple[Array, Array]:
         np.maximum(positions - before, first)[rows],
         np.minimum(positions + after, last)[rows],
     )
-    width, weight = np.maximum(high - low, NARROWEST), 1 / counts[owners[rows]]
+    width, weight = np.maximum(high - low, NARROWEST), weights[owners[rows]] / counts[owners[rows]]
 
     # Even steps through the cells' ends, whose gaps are then filled by steps that grow outward.
     ends = np.unique(np.quantile(np.append(low, high), np.linspace(0, 1, NODES // 4)))

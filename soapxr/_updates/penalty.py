@@ -39,7 +39,7 @@ class Penalty(NamedTuple):
 
     @property
     def floors(self) -> Array:
-        return LEAST_WEIGHTS + np.array([STIFF_BENDING * self.stiff, 0, 0])
+        return np.asarray(LEAST_WEIGHTS + np.array([STIFF_BENDING * self.stiff, 0, 0]))
 
     def limits(self, residual: Residual) -> tuple[Array, Array]:
         """The least and the most that theta may be."""

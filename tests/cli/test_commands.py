@@ -3,6 +3,7 @@ import sys
 
 import pandas as pd
 import pytest
+import trials
 import xarray as xr
 from click.testing import CliRunner
 from helpers import correlated_table
@@ -124,3 +125,23 @@ def test_robustness_transforms_bounds_and_serial_curves(visits):
     ds = soapxr.from_dataframe(table)
     expected = ds.soap.fit(transform="log").trajectories(ds, [0.5], serial=True)["estimate"]
     assert_allclose(pd.read_csv("out.csv")["estimate"], expected[:, 0], rtol=1e-6)
+
+
+def test_covariates_weights_and_a_joint_model():
+    ds = trials.labs(0, 0.7, n=150)[0]
+    ds = ds.assign({"=arm": ("subject", ["x", "y"] * 75), "w": abs(ds["x"])}).drop_vars(["c", "x"])
+    ds.soap.to_dataframe().to_csv("labs.csv", index=False)
+    run("fit labs.csv --value a --value b --covariate =arm --weights w --out m.zarr --plot m.png")
+    assert "JointModel of 2 variables" in run("info m.zarr")
+    expected = ds.soap.fit(["a", "b"], covariates="=arm", weights="w")
+    run("effects m.zarr --times 2,5 --out effects.csv")
+    effects = pd.read_csv("effects.csv")
+    assert set(effects["term"]) == {"'=arm[y]"}
+    assert_allclose(effects["upper"], expected.effects([2, 5])["upper"].values.ravel(), atol=1e-6)
+    run("predict m.zarr labs.csv --times 2,5 --level 0.9 --simultaneous --out curves.parquet")
+    bands = expected.trajectories(ds, [2, 5], level=0.9, simultaneous=True)
+    assert_allclose(
+        pd.read_parquet("curves.parquet")["lower"], bands["lower"].values.ravel(), atol=1e-5
+    )
+    run("predict m.zarr labs.csv --at labs.csv --out at.csv")
+    assert list(pd.read_csv("at.csv").columns) == ["subject", "variable", "time", "estimate"]

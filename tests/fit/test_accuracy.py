@@ -2,6 +2,7 @@
 
 import forecasts
 import holdout
+import joint
 import numpy as np
 import paper_cd4
 import paper_simulation
@@ -28,6 +29,12 @@ def test_raw_intensive_care_variables(reference):
     assert table["mse"].max() <= 1.1
     assert table["moved"].max() <= 0.05
     assert table["coverage"].between(0.85, 0.95).all()
+
+
+def test_joint_models_against_the_best_joint_peer(reference):
+    ratios = joint.compare(reference)["ratio"]
+    assert holdout.geometric_mean(ratios) <= 0.98
+    assert ratios.max() <= 1.12
 
 
 def test_cd4_forecast(reference):

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 import zarr
@@ -90,7 +91,8 @@ def test_a_newer_cohort_is_refused(cohort):
 @pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
 def test_released_files_still_open(folder, tmp_path):
     expected = json.loads((folder / "expected.json").read_text())
-    ds, model = xr.open_zarr(folder / "cohort.zarr"), soapxr.load_model(folder / "model.zarr")
+    ds = xr.open_zarr(RELEASED[0] / "cohort.zarr")  # that format has had one version
+    model = soapxr.load_model(folder / "model.zarr")
     assert ds.soap.to_dataframe().head(3).to_dict("list") == expected["rows"]
     assert_allclose(
         model.trajectories(ds, [0.5], level=0.9).to_dataarray()[:, :3, 0], expected["trajectories"]
@@ -100,4 +102,17 @@ def test_released_files_still_open(folder, tmp_path):
     checkpoint = shutil.copy(folder / "checkpoint.json", tmp_path)
     resumed = ds.soap.fit(n_components=2, checkpoint=checkpoint)
     assert resumed.history["seconds"].iloc[0] == expected["first_seconds"]
+    assert resumed.converged
     assert_allclose(resumed.mean(), model.mean(), atol=0.1)
+
+
+def test_a_released_joint_model_with_covariates_gives_the_same_numbers():
+    folder = Path(__file__).parents[1] / "fixtures/v2"
+    expected = json.loads((folder / "expected.json").read_text())["joint"]
+    joint, table = soapxr.load_model(folder / "joint.zarr"), pd.read_csv(folder / "labs.csv")
+    ds = soapxr.from_dataframe(table, values=["a", "b"], covariates=["arm"])
+    assert_allclose(
+        joint.predict(ds, ds, level=0.9).to_dataarray()[:, :12], expected["predictions"]
+    )
+    assert_allclose(joint.effects([5])["upper"], expected["effects"])
+    assert list(joint["a"].residuals(ds)["weight"].values[:12] == 0) == expected["aside"]

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.design import label_of
 from soapxr._cohort.layout import new_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._input.files.formats import open_file, open_frame
@@ -79,7 +80,11 @@ def from_dataframe(
     """
     _check_frame(df)
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    return in_memory([frame_reader(df, "the DataFrame", spec)], spec)
+    ds = in_memory([frame_reader(df, "the DataFrame", spec)], spec)
+    for name in set(spec.covariates) & set(df.columns):
+        if isinstance(df[name].dtype, pd.CategoricalDtype):  # its order names the reference level
+            ds.variables[str(name)].attrs["levels"] = list(map(label_of, df[name].cat.categories))
+    return ds
 
 
 def read_table(

@@ -1,0 +1,68 @@
+"""A joint fit: each variable alone, then one pass for how they go together."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from soapxr._blocks.graph import Blocks
+from soapxr._blocks.scan import design_of
+from soapxr._cohort.layout import check_layout, pick_variable
+from soapxr._errors import SoapError, listing, naming
+from soapxr._fit.driver import fit
+from soapxr._fit.fitted import Fitted
+from soapxr._fit.options import Options
+from soapxr._fit.progress import reporting
+from soapxr._fit.relating import relate
+from soapxr._fit.threads import single_threaded_blas
+from soapxr._storage import local_path
+from soapxr._types import Array
+from soapxr._updates.coupling import (
+    latent_shapes,
+)
+
+BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
+
+
+@dataclass(frozen=True)
+class Joint:
+    fits: list[Fitted]
+    shapes: list[Array]  # each variable's H: (spline, latent)
+    loadings: list[int]  # how many of those are its loadings
+    correlation: Array  # Sigma
+    same_visit: Array  # N: (variable, variable)
+
+
+def fit_joint(ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]) -> Joint:
+    check_layout(ds)
+    if not variables or len(set(variables)) < len(variables) or None in variables:
+        raise SoapError(f"A joint model needs a list of names, each given once, not {variables!r}.")
+    options = [_options_for(given, variables, pick_variable(ds, name)) for name in variables]
+    first, fits = options[0], []
+    if first.method == "least_squares":
+        raise SoapError("method='least_squares' fits one variable at a time.")
+    design = design_of(ds, first.covariates, first.weights)
+    for name, own in zip(variables, options, strict=True):
+        with naming(name):
+            fits.append(fit(ds, name, own, design))
+    domain = min(each.domain[0] for each in fits), max(each.domain[1] for each in fits)
+    fits = [each.over(domain) for each in fits]
+    specs = [each.specification for each in fits]
+    shapes, loadings = map(list, zip(*map(latent_shapes, specs), strict=True))
+    with reporting(first.progress) as report, single_threaded_blas():
+        report("relating the variables")
+        blocks = Blocks(ds, variables[0], first.block_size, None, design, variables[1:])
+        return Joint(fits, shapes, loadings, *relate(blocks, fits, shapes))
+
+
+def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> Options:
+    own = dict(given)
+    for key, default in zip(BY_VARIABLE, (None, None, "auto", "auto", "auto", True), strict=True):
+        if isinstance(given[key], Mapping):
+            if unknown := set(given[key]) - set(variables):
+                raise SoapError(f"{key} names {listing(unknown)}, which the model does not have.")
+            own[key] = given[key].get(name, default)
+    if given["checkpoint"] is not None and (place := list(variables).index(name)):
+        own["checkpoint"] = f"{local_path(given['checkpoint'], 'checkpoint')}.{place + 1}"
+    return Options(**own)

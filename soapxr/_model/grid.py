@@ -1,0 +1,83 @@
+"""The times and the subjects that a result is asked for."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
+from soapxr._errors import SoapError, check_between, check_flag, check_integer
+from soapxr._fit.fitted import Fitted
+from soapxr._model.domain import Domain
+from soapxr._model.trajectories import Request
+from soapxr._types import Array
+
+GRID_POINTS = 101
+CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
+BOUNDS = ("estimate", "lower", "upper")
+
+
+def columns_for(level: float | None) -> tuple[str, ...]:
+    if level is None:
+        return BOUNDS[:1]
+    check_between("level", level, 0, 1)
+    return BOUNDS
+
+
+def blocks_for(fits: Sequence[Fitted], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
+    """Of the fits' variables, once the cohort is seen to be on their scales."""
+    first, *others = (fitted.variable for fitted in fits)
+    most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
+    blocks = Blocks(ds, first, None, most, fits[0].design._replace(weights=None), others)
+    fits[0].time_scale.require(blocks.time_scale)
+    for fitted in fits:
+        ours, theirs = fitted.labels.get("units"), ds[fitted.variable].attrs.get("units")
+        if ours and theirs and str(theirs) != ours:
+            raise SoapError(
+                f"The model has {fitted.variable} in {ours} but the cohort in {theirs}. "
+                "Convert the values, and set their units attribute."
+            )
+    return blocks
+
+
+class Grid:
+    """`times` as numbers, by default even steps over the domain."""
+
+    def __init__(self, fitted: Fitted, times: Any, outside: str = "clamp") -> None:
+        self.fitted, self.domain, scale = fitted, Domain(fitted, outside), fitted.time_scale
+        self.times = (
+            np.linspace(*fitted.domain, GRID_POINTS) if times is None else scale.numbers(times)
+        )
+        self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
+
+    def derivatives(self, derivative: int, fitted: Fitted | None = None) -> list[Array]:
+        """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""
+        basis, times = (fitted or self.fitted).basis, self.times
+        # Curves are level between the support and the domain's ends.
+        level = np.clip(times, *self.fitted.domain) != np.clip(times, *basis.support)
+        unusable, result = ~self.domain.usable(times), []
+        for k in range(check_integer("derivative", derivative, 0, 3) + 1):
+            splines = basis.at(basis.position(times), k) * basis.scale / basis.length**k
+            splines[level & bool(k)] = 0
+            splines[unusable] = np.nan
+            result.append(splines)
+        return result
+
+    def request(
+        self, fitted: Fitted, derivative: int, level: float | None, serial: bool, simultaneous: bool
+    ) -> tuple[Request, int]:
+        """For trajectories; and about how many numbers it takes to work out a subject's."""
+        splines, size, count = (
+            self.derivatives(derivative, fitted),
+            fitted.basis.size,
+            len(self.times),
+        )
+        serial = check_flag("serial", serial) and bool(fitted.predictor.residual.terms)
+        if serial and derivative:
+            raise SoapError("Serial departures have no derivative. Leave out serial=True.")
+        if check_flag("simultaneous", simultaneous) and level is None:
+            raise SoapError("simultaneous=True needs a level, such as 0.9.")
+        cells = size * (size + count) if level or serial else size + fitted.estimate.rank**2
+        cells += len(columns_for(level)) * count + simultaneous * count**2
+        return Request(self.times, splines, level, serial, simultaneous), cells

@@ -1,0 +1,92 @@
+"""Plots of a joint model."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+from soapxr._blocks.sample import Sample
+from soapxr._cohort.select import select
+from soapxr._cohort.shapes import as_cohort
+from soapxr._errors import SoapError, check_integer
+from soapxr._model.joint import JointResults
+from soapxr._model.results import Cohort
+from soapxr._plots import style
+from soapxr._plots.model import ModelPlots
+
+MOST_PAIRS = 6
+
+
+class JointPlots:
+    """`joint.plot`. Where there is a panel per variable, `ax` is that many axes, and all return."""
+
+    def __init__(self, joint: JointResults) -> None:
+        self._joint, self._parts = joint, [ModelPlots(part) for part in joint._parts]
+
+    def components(self, n_components: int = 3, *, centred: bool = True, ax: Any = None) -> Any:
+        """The first joint components, a panel per variable."""
+        joint, grid = self._joint, style.panels(len(self._parts), ax)
+        found = joint.components(centred=centred)[: check_integer("n_components", n_components, 1)]
+        shares = joint.variance_explained(centred=centred)["share"].values
+        for v, (part, panel) in enumerate(zip(self._parts, grid.flat, strict=True)):
+            for k, curve in enumerate(found.values[:, v]):
+                label = f"component {k + 1} ({shares[k]:.0%})"
+                panel.plot(found["time"].values, curve, label=label, **style.line(k))
+            panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+            part._over_time(panel, "Joint components", f"{part._name} per unit of score", 2)
+        return grid
+
+    def correlation(self, time: Any = None, *, ax: Any = None) -> Any:
+        """The most correlated pairs of variables over time; or at one `time`, all of them."""
+        found, ax = self._joint.correlation(time), style.axes(ax)
+        names = [style.literal(name) for name in self._joint.variables]
+        if time is not None:
+            if found.ndim != 2:
+                raise SoapError("Give one time, or none for the course over time.")
+            scale = self._joint._fits[0].time_scale
+            image = ax.imshow(found.values, cmap="RdBu_r", vmin=-1, vmax=1)
+            ax.set_xticks(range(len(names)), names, rotation=90)
+            ax.set_yticks(range(len(names)), names)
+            ax.figure.colorbar(image, ax=ax, label="correlation")
+            ax.set_title(f"Correlation at {scale.text(scale.numbers(time)[0])}")
+            return ax
+        pairs = list(combinations(range(len(names)), 2))
+        pairs.sort(key=lambda pair: -np.abs(found.values[:, pair[0], pair[1]]).mean())
+        for k, (v, w) in enumerate(pairs[:MOST_PAIRS]):
+            label = f" {names[v]}, {names[w]}"
+            ax.plot(found["time"].values, found.values[:, v, w], label=label, **style.line(k))
+        ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
+        ax.set(ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
+        return self._parts[0]._over_time(ax, "Correlation of true values", "correlation", 2)
+
+    def trajectories(
+        self,
+        ds: Cohort,
+        subjects: Any = None,
+        *,
+        level: float | None = 0.9,
+        serial: bool = True,
+        seed: int = 0,
+        ax: Any = None,
+    ) -> Any:
+        """Curves, bands and values, a panel per variable; by default of three random subjects."""
+        joint, ds, grid = self._joint, as_cohort(ds), style.panels(len(self._parts), ax)
+        if subjects is None:
+            subjects = Sample(ds, joint.variables[0], 3, seed).ids
+        chosen = select(ds, subjects).compute()
+        times = self._parts[0]._times_for(chosen) if serial else None
+        curves = joint.trajectories(chosen, times, level=level, serial=serial)
+        for v, (part, panel) in enumerate(zip(self._parts, grid.flat, strict=True)):
+            part._draw_trajectories(chosen, curves.isel(variable=v), level, panel)
+        return grid
+
+    def summary(self, ds: Cohort, *, seed: int = 0) -> Any:
+        """Components and trajectories of each variable, and the correlations, on one page."""
+        count = len(self._parts)
+        grid = style.subplots(count + 1, 2, (12, 3.6 * (count + 1)))
+        self.components(ax=grid[:-1, 0])
+        self.trajectories(ds, seed=seed, ax=grid[:-1, 1])
+        self.correlation(ax=grid[-1, 0])
+        times = self._joint.mean()["time"].values
+        self.correlation(times[len(times) // 4], ax=grid[-1, 1])
+        return grid
