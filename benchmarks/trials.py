@@ -33,7 +33,7 @@ def two_arms(seed, size, n=300):
 
 
 def arm_effect(seed, size):
-    """The share of the bump inside its pointwise band, whether the other band holds it all, and p."""
+    """The share of the bump in its pointwise band, whether the other holds it all, and p."""
     ds, bump = two_arms(seed, size)
     model = ds.soap.fit(covariates=["arm", "age"])
     each, whole = (model.effects(GRID, simultaneous=s).sel(term="arm[drug]") for s in (False, True))

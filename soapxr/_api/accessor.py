@@ -58,7 +58,7 @@ class SoapAccessor:
         persist: bool | None = None,
         block_size: int | None = None,
     ) -> Any:
-        """Fit a SoapModel, or for a list of variables a JointModel, on whichever scheduler is active.
+        """Fit a SoapModel, or for a list of variables a JointModel, on the active scheduler.
 
         Parameters
         ----------

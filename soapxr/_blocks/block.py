@@ -92,6 +92,17 @@ class Block:
         count = max(int(np.searchsorted(self.offsets, rows)), 50)
         return self if count >= self.n_subjects else self.take(np.arange(count))
 
+    def shuffled(self) -> Block:
+        """In an order that the rows alone decide, of which every start is spread like the whole.
+
+        Every subject must have a row. Ids, units and rounding do not change the order.
+        """
+        first, last = self.offsets[:-1], self.offsets[1:] - 1
+        ranked = np.lexsort(
+            (self.time[last], self.time[first], self.value[last], self.value[first])
+        )
+        return self.take(ranked[np.argsort(np.arange(self.n_subjects) * (5**0.5 - 1) / 2 % 1)])
+
     def parts(self, most: int) -> Iterator[Block]:
         """Runs of at most so many subjects."""
         for low in range(0, self.n_subjects, most):

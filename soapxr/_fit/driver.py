@@ -41,6 +41,7 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
         with blocks.kept(options.persist):
             fingerprint = options.checkpoint is not None
             survey, _ = take_survey(blocks, options.sample_size, options.seed, fingerprint)
+            survey = survey._replace(sample=survey.sample.shuffled())
             found = _patterns(survey, blocks, options)
             domain = domain_of(options.domain, survey, blocks, found.window)
             checkpoint = _checkpoint(options, survey, blocks)

@@ -1,4 +1,4 @@
-"""What a fit needs for its results beyond the estimate: their limits, and the widths of intervals."""
+"""What results need beyond the estimate: their limits, and the widths of intervals."""
 
 import numpy as np
 

@@ -56,7 +56,7 @@ class Search:
     def best(self, serial: bool) -> tuple[Candidate, Rows]:
         """The best fit, and rows for the numbers of components tried on its basis."""
         bases = self._bases()
-        if self.options.n_basis == "auto" and self.trials.smoothing is None:
+        if self.options.n_basis == "auto" and self.trials.smoothing is None and not self._has_gap():
             self.trials.stiff = bases[0]
             bases += [] if len(bases) > 1 else [copy(bases[0])]
         ranks = self.ranks(bases[0])
@@ -73,6 +73,16 @@ class Search:
                 self.compared = [r for r in self.compared if r["choice"] != "residual_correlation"]
                 best = self._simplest(two)
         return best, rank_rows(tried, "bic", best.estimate.rank)
+
+    def _has_gap(self) -> bool:
+        """Whether many subjects cross a long empty stretch, where stiff curves overshoot."""
+        sample, times = self.sample, np.unique(self.sample.time)
+        if len(times) < 2:
+            return False
+        k = np.diff(times).argmax()
+        first, last = sample.time[sample.offsets[:-1]], sample.time[sample.offsets[1:] - 1]
+        crossing = np.mean((first <= times[k]) & (times[k] < last))
+        return bool(times[k + 1] - times[k] > 0.2 * np.ptp(times) and crossing > 0.1)
 
     def _bases(self) -> list[Basis]:
         knots, rank, size = self.knots, self.options.n_components, self.options.n_basis

@@ -159,7 +159,7 @@ class JointResults:
         simultaneous: bool = False,
         outside: str = "clamp",
     ) -> xr.Dataset:
-        """As `SoapModel.trajectories`, by (subject, variable, time), from all of a subject's values."""
+        """As `SoapModel.trajectories`, by (subject, variable, time)."""
         grid, names = Grid(self._fits[0], times, outside), columns_for(level)
         asked = [grid.request(f, derivative, level, serial, simultaneous) for f in self._fits]
         blocks = self._blocks(ds, sum(cells for _, cells in asked))
@@ -202,7 +202,7 @@ class JointResults:
         return xr.Dataset(columns, coords | self._named())
 
     def _axes(self, centred: bool) -> tuple[Array, Array, Array]:
-        """The joint components in the variables' own; their deviations; what standardises a score."""
+        """Joint components in the variables' own; their deviations; what standardises a score."""
         joint, fits = self._joint, self._fits
         factors = [
             np.pad(f.estimate.factor[:, :count], [(0, 0), (0, H.shape[1] - count)])

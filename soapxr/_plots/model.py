@@ -149,7 +149,7 @@ class ModelPlots:
         return self._over_time(ax, title, self._label, 3)
 
     def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
-        """Each term's effect with its band. `ax`, if given, is an axes per term; all are returned."""
+        """Each term's effect with its band. `ax` is one axes per term; all are returned."""
         found = self._model.effects(level=level, simultaneous=simultaneous)
         grid, times = style.panels(found.sizes["term"], ax), found["time"].values
         kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"

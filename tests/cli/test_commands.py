@@ -130,7 +130,7 @@ def test_robustness_transforms_bounds_and_serial_curves(visits):
 def test_covariates_weights_and_a_joint_model():
     ds = trials.labs(0, 0.7, n=150)[0]
     ds = ds.assign({"=arm": ("subject", ["x", "y"] * 75), "w": abs(ds["x"])}).drop_vars(["c", "x"])
-    ds.soap.to_dataframe().to_csv("labs.csv", index=False)
+    ds.soap.to_dataframe().dropna(subset=["a", "b"], how="all").to_csv("labs.csv", index=False)
     run("fit labs.csv --value a --value b --covariate =arm --weights w --out m.zarr --plot m.png")
     assert "JointModel of 2 variables" in run("info m.zarr")
     expected = ds.soap.fit(["a", "b"], covariates="=arm", weights="w")

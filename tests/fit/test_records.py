@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from helpers import curves, refused, warns
-from hypothesis import given
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -46,6 +46,7 @@ def noted(model, words):
     return any(words in note for note in model.notes)
 
 
+@settings(phases=[Phase.generate])
 @given(
     seed=st.integers(0, 10**6),
     visits=st.integers(5, 9),

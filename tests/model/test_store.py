@@ -112,7 +112,7 @@ def test_a_released_joint_model_with_covariates_gives_the_same_numbers():
     joint, table = soapxr.load_model(folder / "joint.zarr"), pd.read_csv(folder / "labs.csv")
     ds = soapxr.from_dataframe(table, values=["a", "b"], covariates=["arm"])
     assert_allclose(
-        joint.predict(ds, ds, level=0.9).to_dataarray()[:, :12], expected["predictions"]
+        joint.predict(ds, ds, level=0.9).to_dataarray("bound")[:, :12], expected["predictions"]
     )
     assert_allclose(joint.effects([5])["upper"], expected["effects"])
     assert list(joint["a"].residuals(ds)["weight"].values[:12] == 0) == expected["aside"]
