@@ -70,6 +70,8 @@ LABS, COVARIATES = list("abcde"), ["age", "dose", "male"]
 def _stored_labs(folder, subjects):
     """Five variables that share the simulated curves, each with noise of its own."""
     path, rng = folder / f"labs-{subjects}.zarr", da.random.default_rng(0)
+    if path.exists():
+        return path
     ds = soapxr.datasets.simulate(subjects).drop_vars(["true_scores", "component"])
     value, size = ds["value"].data, ds["row_size"].data
     labs = {n: ("obs", value + rng.normal(size=value.shape, chunks=value.chunks)) for n in LABS}
@@ -90,6 +92,10 @@ def joint(folder, million):
     together, apart = (in_fresh_process(_fit_labs, small, flag, None)[0] for flag in (True, False))
     found = f"{together / apart:.2f} x ({together:.0f} s)"
     yield "1M subjects, 5 variables, 3 covariates, against five separate fits", "<= 2 x", found
+
+
+def joint_memory(folder, million):
+    small = _stored_labs(folder, million)
     peaks = [
         in_fresh_process(_fit_labs, path, True, False)[1]
         for path in (small, _stored_labs(folder, 10 * million))

@@ -48,7 +48,7 @@ def large(folder, million):
     times = f"soapxr {seconds:.2f} s, fdatools {pace_seconds:.0f} s, lme4 {lme4_seconds:.0f} s"
     speedup = np.nanmin([pace_seconds, lme4_seconds]) / seconds
     yield (
-        "100,000 subjects from a table, against the faster peer",
+        f"{million // 10:,} subjects from a table, against the faster peer",
         ">= 100 x",
         f"{speedup:.0f} x ({times})",
     )

@@ -23,7 +23,8 @@ SECTIONS = {
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
     "memory": [memory.streaming, memory.small_workers],
-    "joint-scale": [memory.joint],
+    "joint-speed": [memory.joint],
+    "joint-memory": [memory.joint_memory],
     "huge": [memory.huge],
     "ingest": [ingestion.ingest],
 }

@@ -123,7 +123,7 @@ def fit(folder, million):
     )
 
     plain, rng = ds.compute(), np.random.default_rng(0)
-    times = np.sort(rng.random(100_000))
+    times = np.sort(rng.random(million // 10))
     values = [10, 1, -1] @ soapxr.datasets.true_components(times).values + rng.normal(
         0, 0.5, len(times)
     )

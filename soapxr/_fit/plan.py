@@ -80,33 +80,28 @@ def plan(
     clean = _clean(screen, sample, options)
     search = _search(screen, sample, clean, knots, options)
     final = _as_asked(screen, estimator, options)
-    chosen = estimator.choose(search, final.for_fitting(sample).filled())
+    fitted = final.for_fitting(sample).filled()
+    chosen = estimator.choose(search, fitted)
     if final.judge is not None:
         final = final._replace(judge=_better_judge(screen, pilot, chosen, usable, knots))
+        fitted = final.for_fitting(sample)
     gross = float(np.mean(pilot.judge.reasons(usable.first(4 * ROWS)) == Reason.GROSS))
-    compared = _transform_rows(pilot, transform) if options.transform == "auto" else []
     findings = Findings(pilot.judge.transform.name, pilot.saving, gross)
-
-    trace, fitted = chosen.trace[: options.max_passes], final.for_fitting(sample)
-    state = trace[-1]
+    compared = _transform_rows(pilot, transform) if options.transform == "auto" else []
     effects = None if clean.terms is None else _effects(chosen, clean)
-    complete = complete and effects is None
-    if not final.fixed:
-        state = replace(state, penalty=state.penalty._replace(anchors=()))
-    seen = sample.value if not estimator.screens else search.sample.value
-    if not options.robust or state.estimate.residual.total < 10 * NOISE_FLOOR:
-        state, complete = replace(state, tail=NORMAL), complete and not estimator.screens
-    if not complete or len(fitted.time) != len(seen):
-        # The tuned weights describe the curves, so they hold for any number of subjects.
-        steps = 0 if not estimator.screens else shrinkage.ADAPTIVE_STEPS
-        trace, state = (
-            [],
-            replace(chosen.state, penalty=state.penalty, tail=state.tail, steps=steps),
-        )
-        state = replace(state, converged=False, distance=math.nan, secants=())
-    return Run(final, chosen.basis, state, compared + search.compared, findings, effects), trace[
-        :-1
-    ]
+
+    # The chosen fit's passes count if they were over just what the later ones will see.
+    state, counted = chosen.state, complete and effects is None
+    if estimator.screens:
+        if not options.robust or state.estimate.residual.total < 10 * NOISE_FLOOR:
+            state, counted = replace(state, tail=NORMAL), False
+        counted = counted and len(fitted.time) == len(search.sample.time)
+    if counted:
+        *earlier, state = chosen.trace[: options.max_passes]
+    else:  # the tuned weights describe the curves, so they hold for any number of subjects
+        earlier, state = [], replace(state, steps=shrinkage.ADAPTIVE_STEPS, secants=())
+        state = replace(state, converged=False, distance=math.nan)
+    return Run(final, chosen.basis, state, compared + search.compared, findings, effects), earlier
 
 
 def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:

@@ -61,6 +61,8 @@ class Penalty(NamedTuple):
 
     def shape_roots(self, basis: Basis) -> list[Array]:
         """The basis's, except that from an anchor at an end a curve may leap for free."""
+        if not self.anchors:
+            return list(basis.penalty_roots)
         spans = np.ones(basis.size - 3)
         for anchor in self.anchors:
             spans[[0, -1]] *= np.not_equal(basis.support, anchor.time)
@@ -69,8 +71,9 @@ class Penalty(NamedTuple):
     def roots(self, basis: Basis, n_subjects: float) -> tuple[list[Array], Array]:
         """For the mean and for a loading, D in |D curve - target|^2; and the mean's target."""
         times, values, shares = np.reshape(self.anchors, (-1, 3)).T
-        strength = np.sqrt(ANCHOR_PRECISION * shares * n_subjects)
-        held = strength[:, None] * basis.evaluate(np.array(times), np.eye(basis.size))
+        strength, held = np.sqrt(ANCHOR_PRECISION * shares * n_subjects), np.zeros((0, basis.size))
+        if self.anchors:
+            held = strength[:, None] * basis.evaluate(np.array(times), np.eye(basis.size))
         shapes = self.shape_roots(basis)
         roots = [np.vstack([*map(np.multiply, row**0.5, shapes), held]) for row in self.weights]
         target = np.zeros(len(roots[0]))

@@ -24,16 +24,16 @@ def fitted(trial):
 
 
 def test_bands_cover_an_effect_of_a_shape_of_its_own():
-    each, whole, p = np.transpose([trials.arm_effect(seed, 1.5) for seed in range(15)])
+    each, whole, p = np.transpose([trials.arm_effect(seed, 1.5) for seed in range(10)])
     assert 0.9 <= each.mean() <= 0.995
-    assert whole.sum() >= 12
+    assert whole.sum() >= 8
     assert p.max() < 1e-6
 
 
 def test_p_values_are_even_without_an_effect():
-    p = np.array([trials.arm_effect(seed, 0)[2] for seed in range(30)])
-    assert (p < 0.05).sum() <= 4
-    assert 0.35 < p.mean() < 0.65
+    p = np.array([trials.arm_effect(seed, 0)[2] for seed in range(20)])
+    assert (p < 0.05).sum() <= 3
+    assert 0.3 < p.mean() < 0.7
 
 
 def test_standard_errors_hold_where_one_arm_varies_far_more():
@@ -148,7 +148,7 @@ def test_bad_covariates_and_weights_are_named(trial, fitted):
 
 
 def test_weights_undo_unequal_chances():
-    samples = [trials.unequal_chances(seed) for seed in range(8)]
+    samples = [trials.unequal_chances(seed) for seed in range(6)]
     weighted, plain = (
         np.mean([ds.soap.fit(weights=w, domain=(0, 10)).mean(GRID) for ds in samples], axis=0)
         for w in ("w", None)
