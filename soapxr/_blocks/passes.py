@@ -57,14 +57,13 @@ def _vector_kernel(
     cubics = np.zeros((basis.size - 3, 4, -(-size // 4) * 4))
     cubics[:, :, :size] = basis.cubics(spec.curves)
     weight = np.zeros(0) if block.weight is None else block.weight
-    rows = block.offsets, block.time, block.value, weight, block.order
     origin, rate, left = basis.locator
-    curves = origin, rate, left, cubics, size, 1 / basis.scale
-    residual, freedom = (
-        spec.residual.for_kernels(basis.length),
-        (float(tail.base), float(tail.per_value)),
-    )
-    return shrinkage_pass(*rows, *curves, *residual, freedom, extremes)
+    noise, variance, rates = spec.residual.for_kernels(basis.length)
+    return shrinkage_pass(
+        block.offsets, block.time, block.value, weight, block.order,
+        origin, rate, left, cubics, size, 1 / basis.scale,
+        noise, variance, rates, (float(tail.base), float(tail.per_value)), extremes,
+    )  # fmt: skip
 
 
 def _shrinkage(spec: Specification, tail: Tail, block: Block) -> Sums:
