@@ -101,5 +101,5 @@ def test_paper_examples(reference, tmp_path):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="memory is measured through /proc")
 def test_benchmark_script(tmp_path):
-    table = output_of("benchmarks/run.py", "fit", "huge", "--million", 300, cwd=tmp_path)
+    table = output_of("benchmarks/run.py", "huge", "--million", 300, cwd=tmp_path)
     assert "3 components, error" in table

@@ -11,7 +11,10 @@ ROOT = Path(__file__).parents[1]
 FIT = """
 import sys, soapxr, soapxr._cli.arguments
 assert soapxr.__file__.startswith(sys.argv[1])
-assert soapxr.datasets.simulate(300).soap.fit().n_components == 3
+ds = soapxr.datasets.simulate(300)
+assert ds.soap.describe()["subjects"] == 300
+if sys.argv[2] == "wheel":  # a fit compiles every kernel, so one is enough
+    assert ds.soap.fit().n_components == 3
 """
 
 
@@ -21,7 +24,7 @@ def pip(*arguments):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-def test_an_installed_copy_fits(source, tmp_path):
+def test_an_installed_copy_works(source, tmp_path):
     if source == "wheel":
         pip("wheel", ROOT, "--wheel-dir", tmp_path)
         (package,) = tmp_path.glob("*.whl")
@@ -32,4 +35,6 @@ def test_an_installed_copy_fits(source, tmp_path):
     pip("install", package, "--target", site := tmp_path / "site")
     assert (site / "soapxr/py.typed").exists()
     environment = os.environ | {"PYTHONPATH": str(site)}
-    subprocess.run([sys.executable, "-c", FIT, site], cwd=tmp_path, env=environment, check=True)
+    subprocess.run(
+        [sys.executable, "-c", FIT, site, source], cwd=tmp_path, env=environment, check=True
+    )

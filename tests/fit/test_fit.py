@@ -50,7 +50,7 @@ def test_dense_noiseless_curves_give_the_eigenfunctions_of_the_second_moment(met
         [times**0, times, 4 * times**3]
     )
     ds = soapxr.from_lists([times] * 60, values)
-    model = ds.soap.fit(method=method, n_components=3, smoothing=0, domain=(0, 1))
+    model = ds.soap.fit(method=method, n_components=3, smoothing=0, domain=(0, 1), tolerance=1e-3)
     expected = np.linalg.svd(values, full_matrices=False)[2][:3] * 20
     found = model.components(times).values
     assert_allclose(found * np.sign((found * expected).sum(1, keepdims=True)), expected, atol=1e-3)
