@@ -10,6 +10,7 @@ import numpy as np
 
 from soapxr._cohort.ragged import offsets_of, ranges
 from soapxr._types import Array
+from soapxr._updates.spread import even_spread
 
 
 @dataclass(frozen=True)
@@ -101,7 +102,7 @@ class Block:
         ranked = np.lexsort(
             (self.time[last], self.time[first], self.value[last], self.value[first])
         )
-        return self.take(ranked[np.argsort(np.arange(self.n_subjects) * (5**0.5 - 1) / 2 % 1)])
+        return self.take(ranked[np.argsort(even_spread(self.n_subjects))])
 
     def parts(self, most: int) -> Iterator[Block]:
         """Runs of at most so many subjects."""

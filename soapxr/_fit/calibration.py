@@ -12,10 +12,11 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
 from soapxr._types import Array
 from soapxr._updates.specification import Specification
+from soapxr._updates.spread import even_spread
 
 LEVELS = np.arange(1, 100) / 100
 NORMAL_QUANTILES = special.ndtri((1 + LEVELS) / 2)
-ROWS, TRIALS, GOLDEN = 30_000, 4, (5**0.5 - 1) / 2
+ROWS, TRIALS = 30_000, 4
 EQUAL = 1e9  # degrees of freedom that mean equal noise
 FEATURES = 6
 DOUBT = 20  # the subjects' worth of weight that the model's own widths keep
@@ -81,7 +82,7 @@ class Calibration(NamedTuple):
 
 def _trials(sample: Block) -> Iterator[Array]:
     """Rows to hide: all after a time, for a forecast; or every eighth, for a gap in the record."""
-    owners, spread = sample.owners, np.arange(sample.n_subjects) * GOLDEN % 1  # even, and seedless
+    owners, spread = sample.owners, even_spread(sample.n_subjects)
     place, times = np.arange(len(owners)) - sample.offsets[owners], np.sort(sample.time)
     for k in range(TRIALS):
         turn = (spread + k / TRIALS) % 1

@@ -6,6 +6,7 @@ import numpy as np
 
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
+from soapxr._updates.spread import even_spread
 
 PLAIN_SHARE = 0.25  # of the warped time; the rest is the times' distribution function
 STRAY_SHARE = 0.001  # of the times at either end, which do not count toward their range
@@ -74,8 +75,8 @@ def _warp(counts: Array, positions: Array, weights: Array) -> tuple[Array, Array
     alone = before + after < NARROWEST
     before[alone] = after[alone] = np.median(half[half > 0]) if half.any() else 0.05
     rows = np.arange(len(owners))
-    if len(rows) > ROWS:  # by the golden ratio, which keeps step with no schedule
-        rows = (np.arange(ROWS) * (5**0.5 - 1) / 2 % 1 * len(rows)).astype(np.int64)
+    if len(rows) > ROWS:
+        rows = (even_spread(ROWS) * len(rows)).astype(np.int64)
     first, last = positions.min(), max(positions.max(), positions.min() + NARROWEST)
     low, high = (
         np.maximum(positions - before, first)[rows],
