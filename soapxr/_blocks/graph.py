@@ -130,7 +130,8 @@ class Blocks:
         self.lazy = any(isinstance(data, da.Array) for data in rows)
         self.lazy |= any(column.lazy for _, column in self._others)
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
-        target = block_size or (suitable_block_size(n_rows) if n_rows > SMALL else SMALL)
+        suitable = suitable_block_size(n_rows, 1 + len(others)) if n_rows > SMALL else SMALL
+        target = block_size or suitable
         with reading():
             self._plan(row_starts(ds), ds["row_size"].data, target)
         if most_subjects is None:

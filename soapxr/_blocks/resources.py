@@ -30,12 +30,12 @@ def _workers(client: Any) -> list[tuple[int, float]]:
     return [(worker["nthreads"], worker["memory_limit"] or np.inf) for worker in workers]
 
 
-def suitable_block_size(n_rows: int) -> int:
+def suitable_block_size(n_rows: int, n_variables: int = 1) -> int:
     threads, largest = CPU_COUNT, float(LOCAL_BLOCK)
     if (client := active_client()) is not None and (workers := _workers(client)):
         threads = sum(count for count, _ in workers)
         largest = min(CLUSTER_BLOCK, *(limit / count / WORKING_BYTES for count, limit in workers))
-    rounds = max(BLOCKS_PER_THREAD, math.ceil(n_rows / largest / threads))
+    rounds = max(BLOCKS_PER_THREAD, math.ceil(n_rows * n_variables / largest / threads))
     return max(math.ceil(n_rows / (rounds * threads)), SMALLEST_BLOCK)
 
 
