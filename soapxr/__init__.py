@@ -9,6 +9,7 @@ from soapxr._api.model import JointModel, SoapModel, load_model
 from soapxr._cohort.shapes import from_cf
 from soapxr._errors import SoapError, SoapWarning
 from soapxr._input.readers.ingest import ingest
+from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.records import read_meds, read_omop
 from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, read_table
 
@@ -25,6 +26,7 @@ __all__ = [
     "from_lists",
     "from_wide",
     "ingest",
+    "list_variables",
     "load_model",
     "read_meds",
     "read_omop",

@@ -1,18 +1,24 @@
 """The library's error and warning, and the checks that several layers share."""
 
+import errno
 import importlib
+import inspect
 import numbers
+import sys
+import threading
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
-from sys import _getframe
 from types import FrameType, ModuleType
 
 _PACKAGE = str(Path(__file__).parent)
 _subject = ContextVar("subject", default="")
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_filtering = threading.RLock()
+_NETWORK = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "requests", "urllib3")
 
 
 class SoapError(ValueError):
@@ -24,12 +30,52 @@ class SoapWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Issue a SoapWarning that points at the caller's own line."""
-    frame: FrameType | None = _getframe()
+    """Issue a SoapWarning that points at the caller's own line, wherever the task runs."""
+    message = _subject.get() + message
+    if (collected := _collected.get()) is not None:
+        collected.append(message)
+        return
+    if (distributed := sys.modules.get("distributed")) is not None:
+        try:
+            distributed.get_worker()
+        except ValueError:
+            pass
+        else:
+            distributed.warn(message, SoapWarning)
+            return
+    frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_subject.get() + message, SoapWarning, stacklevel=level)
+    warnings.warn(message, SoapWarning, stacklevel=level)
+
+
+@contextmanager
+def collecting(messages: list[str]) -> Iterator[None]:
+    """Keep warnings for the caller to issue, or to drop."""
+    token = _collected.set(messages)
+    try:
+        yield
+    finally:
+        _collected.reset(token)
+
+
+@contextmanager
+def ignoring(message: str) -> Iterator[None]:
+    """Another library's warning. Filters are shared, so our threads take turns to change them."""
+    with _filtering, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether the system or the network failed, which says nothing against the data."""
+    if isinstance(error, MemoryError | PermissionError | TimeoutError | ConnectionError):
+        return True
+    if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        return True
+    remote = type(error).__module__.partition(".")[0] in _NETWORK
+    return remote or (error.__cause__ is not None and is_outage(error.__cause__))
 
 
 @contextmanager

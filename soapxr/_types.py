@@ -7,3 +7,4 @@ from numpy.typing import NDArray
 
 Array = NDArray[Any]
 PathLike = str | os.PathLike[str]
+StorageOptions = dict[str, Any] | None  # fsspec's, such as an endpoint and keys

@@ -21,7 +21,7 @@ from soapxr._fit.joint import fit_joint
 from soapxr._fit.options import Options
 from soapxr._model.validation import cross_validate
 from soapxr._plots.cohort import CohortPlots
-from soapxr._types import PathLike
+from soapxr._types import PathLike, StorageOptions
 
 
 class SoapAccessor:
@@ -57,6 +57,7 @@ class SoapAccessor:
         max_passes: int = 500,
         persist: bool | None = None,
         block_size: int | None = None,
+        storage_options: StorageOptions = None,
     ) -> Any:
         """Fit a SoapModel, or for a list of variables a JointModel, on the active scheduler.
 
@@ -113,6 +114,8 @@ class SoapAccessor:
             if it fits.
         block_size
             Observations per task.
+        storage_options
+            For a checkpoint on object storage: fsspec's options, such as an endpoint and keys.
 
         Examples
         --------

@@ -10,7 +10,7 @@ from soapxr._model.joint import JointResults
 from soapxr._model.results import Results
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
-from soapxr._types import PathLike
+from soapxr._types import PathLike, StorageOptions
 
 
 class SoapModel(Results):
@@ -27,9 +27,11 @@ class SoapModel(Results):
         """The model's plots, as in `model.plot.components()`."""
         return ModelPlots(self)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
         """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
-        store.save(self._fitted, path, overwrite)
+        store.save(self._fitted, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -60,9 +62,11 @@ class JointModel(JointResults):
         """The model's plots, as in `joint.plot.correlation()`."""
         return JointPlots(self)
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
         """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
-        store.save(self._joint, path, overwrite)
+        store.save(self._joint, path, overwrite, storage_options)
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -71,7 +75,7 @@ class JointModel(JointResults):
         return display.as_html(self)
 
 
-def load_model(path: PathLike) -> Any:
+def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open the SoapModel or JointModel that `save` wrote, from a path or an fsspec URL."""
-    found = store.load(path)
+    found = store.load(path, storage_options)
     return JointModel(found) if isinstance(found, Joint) else SoapModel(found)

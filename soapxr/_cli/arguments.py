@@ -26,13 +26,34 @@ def _all(*decorators: Decorator) -> Decorator:
 reading = _all(
     click.option("--subject", help="Column of subject ids.  [default: subject]"),
     click.option("--time", help="Column of times or dates.  [default: time]"),
+    click.option("--variable-column", help="Column that names each row's test, in a long table."),
+    click.option(
+        "--variables", multiple=True, help="Tests to read: CODE,CODE or NAME=CODE,CODE; repeatable."
+    ),
+    click.option("--unit-column", help="Column of each result's unit."),
+    click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
+    click.option(
+        "--inexact", type=click.Choice(["error", "drop", "keep"]), help="For results such as <0.5."
+    ),
+    click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
+    click.option("--subject-table-id", help="Its column of ids.  [default: as --subject]"),
+    click.option("--standard", type=click.Choice(["meds", "omop"]), help="The export's standard."),
+    click.option("--person", metavar="FILE", help="OMOP's person table, for age as time."),
     click.option(
         "--origin", help="Count time from each subject's 'first' visit, or from this column."
     ),
     click.option("--time-unit", type=click.Choice(list(NANOSECONDS)), help="The unit of time."),
+    click.option(
+        "--source-time-unit",
+        type=click.Choice(list(NANOSECONDS)),
+        help="The unit of times that are numbers, to be converted to --time-unit.",
+    ),
+    click.option(
+        "--window", nargs=2, metavar="START END", help="Times to keep; 'none' for no end."
+    ),
     click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    click.option("--date-format", help="A strptime format, such as %d/%m/%y."),
+    click.option("--date-format", help="A strptime format, such as %d/%m/%y, or excel."),
     click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
     click.option("--missing", multiple=True, help="Another spelling of a missing value."),
     click.option(
@@ -42,7 +63,8 @@ reading = _all(
     ),
     click.option("--encoding", help="Text encoding, if not detected."),
     click.option("--delimiter", help="Field separator, if not detected."),
-    click.option("--sheet", help="Sheet of a workbook."),
+    click.option("--header-row", type=int, help="The header's row, if not detected."),
+    click.option("--sheet", help="Sheet of a workbook, or data frame of an .RData file."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
 overwriting = click.option("--overwrite", is_flag=True, help="Replace existing output.")
@@ -57,15 +79,15 @@ def main() -> None:
 
 @main.command()
 @sources
-@click.option(
-    "--value", "values", multiple=True, required=True, help="A measured column; repeatable."
-)
+@click.option("--value", "values", multiple=True, help="A measured column; repeatable.")
 @click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
 @click.option("--out", required=True, help="The cohort store to write.")
 @overwriting
 @reading
 def ingest(**arguments: Any) -> None:
     """Write tables of any size to a Zarr cohort."""
+    if not (arguments["values"] or arguments["standard"]):
+        raise click.UsageError("Missing option '--value'.")
     _run("ingest", arguments)
 
 
@@ -144,6 +166,15 @@ def predict(**arguments: Any) -> None:
 def effects(**arguments: Any) -> None:
     """Write the covariates' effects, their bands and their p values."""
     _run("effects", arguments)
+
+
+@main.command()
+@sources
+@click.option("--value", help="The column of results.")
+@reading
+def variables(**arguments: Any) -> None:
+    """List the tests of a long table, with their units, counts and ranges."""
+    _run("variables", arguments)
 
 
 @main.command()

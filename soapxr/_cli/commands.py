@@ -12,15 +12,14 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, load_model
 from soapxr._cli.export import check_output, export
+from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
 from soapxr._cohort.layout import check_layout, measured, subject_ids
-from soapxr._errors import SoapError, require
-from soapxr._input.files.streams import is_store
-from soapxr._input.readers.ingest import ingest as ingest_tables
-from soapxr._input.readers.tables import read_table, read_visits
-from soapxr._input.spec import ReadOptions, as_list
+from soapxr._errors import SoapError, listing, require
+from soapxr._input.readers.listing import list_variables
+from soapxr._input.readers.tables import read_visits
+from soapxr._input.spec import as_list
 from soapxr._storage import check_target, replacing
 
-_READING = ("subject", "time", *ReadOptions.__annotations__)
 _FLAGS = {
     "overwrite=True": "--overwrite",
     "robust=False": "--no-robust",
@@ -29,8 +28,20 @@ _FLAGS = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--monthfirst",
     "Name the variable to use": "Pass --value",
+    "soapxr.list_variables": "`soapxr variables`",
+    "variables={name: [code, ...]}": "--variables NAME=CODE,CODE",
+    "variables={name: code}": "--variables NAME=CODE",
+    "and variables to": "and --variables to",
+    "some with variables": "some with --variables",
+    "variables needs": "--variables needs",
+    "or a standard": "or --standard",
+    "; window leaves": "; --window leaves",
+    "under missing": "under --missing",
 }
-_OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes"
+_OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
+_OPTIONS += "|header_row|subject_table|variable_column|unit_column"
+_OF_VISITS = {"subject", "time", "time_unit", "source_time_unit", "timezone", "dayfirst", "decimal"}
+_OF_VISITS |= {"date_format", "missing", "on_invalid", "encoding", "delimiter", "sheet"}
 
 
 def with_flags(message: str) -> str:
@@ -38,7 +49,13 @@ def with_flags(message: str) -> str:
     for keyword, flag in _FLAGS.items():
         message = message.replace(keyword, flag)
     message = re.sub(
-        r"(?<=[ (])(decimal|on_invalid|date_format|outside|transform)=", r"--\1 ", message
+        r"(?<=[ (])(decimal|on_invalid|date_format|outside|transform|inexact|variable_column)=",
+        r"--\1 ",
+        message,
+    )
+    message = re.sub(r"units=\{'(.*?)': unit\}", r"--units \1=UNIT", message)
+    message = re.sub(
+        r"units=\{'(.*?)': \{unit: factor, ...\}\}", r"--units \1=UNIT:FACTOR,...", message
     )
     message = re.sub(r"bounds=\((\S+), (\S+)\)", r"--bounds \1 \2", message)
     message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
@@ -60,49 +77,33 @@ def cluster(address: str | None) -> AbstractContextManager[Any]:
         raise SoapError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
 
 
-def _take_reading(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: options.pop(name) for name in _READING if name in options}
-
-
-def _open_store(path: str) -> xr.Dataset:
-    try:
-        ds: xr.Dataset = xr.open_zarr(path if "://" in path else os.path.abspath(path))
-    except Exception as error:
-        raise SoapError(f"Cannot open {path} as a cohort: {error}") from error
-    return ds
-
-
-def _cohort(
-    sources: Sequence[str], values: Any, reading: dict[str, Any], covariates: Sequence[str] = ()
-) -> xr.Dataset:
-    if not any(map(is_store, sources)):
-        return read_table(sources, values=values or "value", covariates=covariates, **reading)
-    if len(sources) > 1:
-        raise SoapError("Give one cohort store, or only tables.")
-    if unused := set(reading) - {"subject", "time"}:
-        raise SoapError(
-            f"A store is already read, so --{min(unused).replace('_', '-')} cannot apply."
-        )
-    return _open_store(sources[0])
-
-
 def _account(ds: xr.Dataset) -> str:
     counts = {name: n for name, n in ds.attrs.items() if name.startswith(("rows_", "cells_"))}
     return ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items())
 
 
-def _parsed(text: str) -> Any:
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            pass
-    return text.strip()
-
-
-def ingest(sources: Sequence[str], out: str, **options: Any) -> str:
-    ds = ingest_tables(sources, out, **options)
+def ingest(
+    sources: Sequence[str],
+    out: str,
+    overwrite: bool,
+    values: Sequence[str] = (),
+    covariates: Sequence[str] = (),
+    **options: Any,
+) -> str:
+    reading = take_reading(options)
+    ds = cohort_from(sources, values, reading, covariates, store=out, overwrite=overwrite)
     return f"Wrote {ds.sizes['subject']:,} subjects to {out} ({_account(ds)})"
+
+
+def variables(sources: Sequence[str], value: str = "value", **options: Any) -> str:
+    reading = take_reading(options)
+    unused = {"time", "person"} & set(reading)
+    table = list_variables(
+        sources[0] if len(sources) == 1 else sources,
+        values=value,
+        **{name: given for name, given in reading.items() if name not in unused},
+    )
+    return str(table.to_string(index=False, na_rep="", float_format="{:g}".format))
 
 
 def fit(
@@ -121,20 +122,24 @@ def fit(
         if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
             raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
     columns = dict.fromkeys([*options.get("covariates", ()), *as_list(options.get("weights"))])
-    ds = _cohort(sources, values, _take_reading(options), list(columns))
+    reading = take_reading(options)
+    ds = cohort_from(sources, values, reading, list(columns))
+    values = list(reading.get("variables", () if is_long(reading) else values))
     for name in {"n_components", "n_basis", "smoothing"} & set(options):
-        parts = [_parsed(part) for part in options[name].split(",")]
+        parts = [parsed(part) for part in options[name].split(",")]
         options[name] = parts[0] if len(parts) == 1 else parts
     if "domain" in options:
-        options["domain"] = tuple(map(_parsed, options["domain"]))
+        options["domain"] = tuple(map(parsed, options["domain"]))
     if "bounds" in options:
-        ends = options["bounds"]
-        options["bounds"] = tuple(None if end.lower() == "none" else _parsed(end) for end in ends)
+        options["bounds"] = ends(options["bounds"])
+    if not values and is_long(reading) and len(measured(ds)) > 1:
+        raise SoapError(f"Choose what to fit with --variables, among {listing(measured(ds), 40)}.")
     model = ds.soap.fit(list(values) if len(values) > 1 else next(iter(values), None), **options)
     model.save(out, overwrite=overwrite)
     if plot:
-        with replacing(plot, overwrite, "plot", store=False) as draft:
-            model.plot.summary(ds).flat[0].figure.savefig(draft, dpi=110)
+        with replacing(plot, overwrite, "plot", store=False) as draft, draft.open("wb") as file:
+            page = model.plot.summary(ds).flat[0].figure
+            page.savefig(file, format=Path(plot).suffix[1:].lower(), dpi=110)
     return f"{_account(ds)}\n{model!r}\nWrote {out}{f' and {plot}' if plot else ''}".lstrip()
 
 
@@ -162,14 +167,17 @@ def predict(
     fitted = load_model(model)
     fits = fitted._fits if isinstance(fitted, JointModel) else [fitted._fitted]
     names, scale = [each.variable for each in fits], fits[0].time_scale
-    if value is not None and len(names) > 1:
+    reading = take_reading(reading)
+    if value is not None and len(names) > 1 and not is_long(reading):
         raise SoapError("A joint model reads its own variables, so --value cannot apply.")
     if is_store(sources[0]):
-        ds = _cohort(sources, value, {})
+        ds = cohort_from(sources, value, {})
     else:
         remembered = {"origin": scale.origin, "time_unit": scale.unit}
-        ds = _cohort(sources, value or names, remembered | reading, fitted.covariates)
-    if value not in (None, names[0]) and value in ds:
+        remembered |= {"variables": names} if is_long(reading) else {}
+        columns = value if is_long(reading) else value or names
+        ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
+    if value not in (None, names[0]) and value in ds and not is_long(reading):
         ds = ds.assign({names[0]: ds[value]})
     if scores:
         result = fitted.scores(ds, outside=outside).to_dataset(name="score")
@@ -202,11 +210,11 @@ def effects(
 
 
 def _times(text: str | None) -> list[Any] | None:
-    return None if text is None else [_parsed(time) for time in text.split(",")]
+    return None if text is None else [parsed(time) for time in text.split(",")]
 
 
 def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
-    visits = read_visits(path, **{name: v for name, v in reading.items() if name != "origin"})
+    visits = read_visits(path, **{name: v for name, v in reading.items() if name in _OF_VISITS})
     if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
         visits["subject"] = visits["subject"].astype(str)
     if "origin" in ds.variables and ds["origin"].dtype.kind == "f":  # as the cohort's table had it
@@ -233,9 +241,11 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
                 return repr(model)
             compared = model.selection.to_string(index=False, na_rep="")
             return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)
-    ds = _cohort(sources, value, reading)
+    reading = take_reading(reading)
+    ds = cohort_from(sources, value, reading)
     check_layout(ds)
-    table = pd.concat(
-        [ds.soap.describe(name) for name in ([value] if value else measured(ds))], axis=1
+    names = reading.get("variables") or (
+        [value] if value and not is_long(reading) else measured(ds)
     )
+    table = pd.concat([ds.soap.describe(name) for name in names], axis=1)
     return f"{_account(ds)}\n{table.to_string()}".lstrip()

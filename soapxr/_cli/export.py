@@ -28,9 +28,9 @@ def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
     suffix = check_output(path, overwrite)
     with replacing(path, overwrite, "result", store=suffix == ".zarr") as draft:
         if suffix == ".zarr":
-            result.to_zarr(draft)
+            result.to_zarr(**draft.for_zarr)
         elif suffix == ".csv":
-            with draft.open("w", encoding="utf-8", newline="") as file:
+            with draft.open("wb") as file:
                 for k, table in enumerate(_tables(result)):
                     _defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
         else:
@@ -40,7 +40,7 @@ def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
                 pa.Table.from_pandas(table, preserve_index=False) for table in _tables(result)
             )
             first = next(batches)
-            with parquet.ParquetWriter(draft, first.schema) as writer:
+            with draft.open("wb") as file, parquet.ParquetWriter(file, first.schema) as writer:
                 writer.write_table(first)
                 for batch in batches:
                     writer.write_table(batch)

@@ -13,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._errors import SoapError, listing
+from soapxr._storage import UNFINISHED
 from soapxr._types import Array
 
 FORMAT_VERSION = 1
@@ -57,7 +58,7 @@ def new_cohort(
             "subject": index.rename("subject"),
             "row_size": ("subject", size, {"sample_dimension": "obs"}),
             "row_start": ("subject", start),
-            "row_owner": ("obs", owner),
+            **({} if owner is None else {"row_owner": ("obs", owner)}),
             "time": ("obs", time, dict(time_attrs or {})),
         },
         attrs={"featureType": "timeSeries", "soapxr_format": FORMAT_VERSION},
@@ -69,15 +70,17 @@ def new_cohort(
 
 
 def storage_encoding(dtype: np.dtype[Any]) -> dict[str, Any]:
-    if dtype.kind == "M":  # a lost chunk then reads as missing dates, not as 1970
+    if dtype.kind in "Mm":  # a lost chunk then reads as missing dates, not as 1970
         missing = np.iinfo(np.int64).min
-        units = "nanoseconds since 1970-01-01"
+        units = "nanoseconds since 1970-01-01" if dtype.kind == "M" else "nanoseconds"
         return {"compressors": _CODECS, "units": units, "dtype": "int64", "fill_value": missing}
     return {"compressors": _CODECS} if dtype.kind in "fiu" else {}
 
 
 def check_layout(ds: xr.Dataset) -> None:
     """What can be checked without reading any array but the ids."""
+    if UNFINISHED in ds.attrs:
+        raise SoapError(f"This store is not a cohort yet. {ds.attrs[UNFINISHED]}")
     for name, dimension in [("row_size", "subject"), ("time", "obs")]:
         if name not in ds.variables:
             raise SoapError(

@@ -5,10 +5,12 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from soapxr._cohort.layout import RESERVED, check_layout, new_cohort, row_starts
+from soapxr._cohort.layout import RESERVED, check_layout, index_rows, new_cohort, row_starts
 from soapxr._errors import SoapError, listing
+from soapxr._types import Array
 
 
 def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
@@ -112,14 +114,23 @@ def from_cf(
     ids = ds[label].values if label else np.arange(ds.sizes.get(instance, 0) or int(link.max()) + 1)
     ids = np.char.decode(ids.astype(np.bytes_)) if ids.dtype.kind == "S" else ids
 
+    numbers = _decoded(link)
     if indexed:
-        index = link.values
-        if not np.isin(index, np.arange(len(ids))).all():
+        written = ~np.isnan(numbers)  # CF lets a file reserve space, with the index missing
+        if not np.isin(numbers[written], np.arange(len(ids))).all():
             raise SoapError(f"{key} must number the subjects from 0 to {len(ids) - 1}.")
-        ds = ds.isel({obs: np.argsort(index, kind="stable")})
-        size, extents = np.bincount(index.astype(np.int64), minlength=len(ids)), None
+        ds = ds.isel({obs: np.argsort(numbers, kind="stable")[: written.sum()]})
+        size = np.bincount(numbers[written].astype(np.int64), minlength=len(ids))
     else:
-        size, extents = _contiguous(link, ds[clock])
+        size = _sizes(numbers, key)
+    if not (used := (size > 0) | (indexed or ~np.isnan(numbers)) & ~_is_blank(ids)).all():
+        ds, ids, size = ds.isel({instance: used}, missing_dims="ignore"), ids[used], size[used]
+    extents = None
+    if not indexed and ds.variables.keys() & {"row_start", "row_owner"}:
+        extents = _own_extents(ds, size)
+    elif not indexed:
+        ds = _without_reserve(ds, clock, int(size.sum()))
+        extents = _contiguous(size, ds[clock])
     names = {instance: "subject", obs: "obs"}
     variables = {
         name: ([names.get(d, d) for d in v.dims], v.data, v.attrs)
@@ -133,18 +144,46 @@ def from_cf(
     return cohort
 
 
-def _contiguous(counts: xr.DataArray, time: xr.DataArray) -> tuple[Any, Any]:
-    size = counts.values
+def _decoded(link: xr.DataArray) -> Array:
+    """Counts or indices, NaN where they are missing."""
+    numbers = np.array(link.values, np.float64)
+    fills = [link.attrs[name] for name in ("_FillValue", "missing_value") if name in link.attrs]
+    return np.where(np.isin(numbers, fills), np.nan, numbers)
+
+
+def _sizes(counts: Array, name: Hashable) -> Array:
+    size = np.nan_to_num(counts, posinf=-1)
     if not ((size >= 0) & (size == np.floor(size))).all():
-        raise SoapError(f"{counts.name} must hold whole numbers, none negative or missing.")
-    size = size.astype(np.int64)
+        raise SoapError(f"{name} must hold whole numbers, none negative.")
+    return np.asarray(size.astype(np.int64))
+
+
+def _is_blank(ids: Array) -> Array:
+    return np.asarray(pd.isna(ids) | (ids.astype(object) == ""))
+
+
+def _without_reserve(ds: xr.Dataset, clock: Hashable, n_rows: int) -> xr.Dataset:
+    """Rows past the counts are space that was never written, if they have no time."""
+    (obs,) = ds[clock].dims
+    rest = ds[clock].isel({obs: slice(n_rows, None)})
+    unwritten = rest.isnull() | rest.isin(np.array(rest.attrs.get("_FillValue", []), rest.dtype))
+    return ds.isel({obs: slice(n_rows)}) if rest.size and unwritten.all() else ds
+
+
+def _own_extents(ds: xr.Dataset, size: Array) -> tuple[Any, Any]:
+    """A cohort that was renamed. Its subjects may be in another order than their rows."""
+    start = ds["row_start"].data if "row_start" in ds.variables else index_rows(size)[0]
+    return start, ds["row_owner"].data if "row_owner" in ds.variables else None
+
+
+def _contiguous(size: Array, time: xr.DataArray) -> tuple[Any, Any] | None:
     start = row_starts(xr.Dataset({"row_size": ("subject", size), "time": ("obs", time.data)}))
     if not time.chunks:
-        return size, None
+        return None
     ends = da.from_array(size.cumsum(), chunks=-1)
     rows = da.arange(time.size, chunks=time.chunks)
     owner = da.blockwise(_owner_of, "i", rows, "i", ends, "j", concatenate=True, dtype=np.int64)
-    return size, (start, owner)
+    return start, owner
 
 
 def _owner_of(rows: Any, ends: Any) -> Any:

@@ -27,11 +27,26 @@ EPOCH = np.datetime64("1970-01-01", "ns")
 
 def as_numbers(times: Array, unit: str | None = None) -> Array:
     """Dates as days since 1970, durations in `unit`, and numbers as they are."""
-    if times.dtype.kind == "M":
-        times = times - EPOCH.astype(times.dtype)
-    if times.dtype.kind == "m":
-        return np.asarray(times / np.timedelta64(int(NANOSECONDS[unit or "days"]), "ns"))
-    return np.asarray(times, dtype=np.float64)
+    if times.dtype.kind not in "Mm":
+        return np.asarray(times, dtype=np.float64)
+    name, count = np.datetime_data(times.dtype)
+    if name in ("Y", "M", "generic"):
+        return as_numbers(times.astype(f"{times.dtype.kind}8[s]"), unit)
+    # In floats, since NumPy would first convert to nanoseconds, which wrap after 292 years.
+    tick = np.timedelta64(count, name) / np.timedelta64(1, "ns")  # type: ignore[call-overload]
+    steps = np.where(np.isnat(times), np.nan, times.view(np.int64))
+    return np.asarray(
+        steps / (NANOSECONDS[unit if unit and times.dtype.kind == "m" else "days"] / tick)
+    )
+
+
+def elapsed(times: Array, origins: Array, unit: str | None) -> Array:
+    """From dates to dates, in `unit`. A plain difference would wrap after 292 years."""
+    ends, starts = (dates.astype("datetime64[ns]").view(np.int64) for dates in (times, origins))
+    steps = 2.0 * ((ends >> 1) - (starts >> 1)) + ((ends & 1) - (starts & 1))
+    return np.where(
+        np.isnat(times) | np.isnat(origins), np.nan, steps / NANOSECONDS[unit or "days"]
+    )
 
 
 def as_dates(times: Any) -> tuple[Array, bool]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import os
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,8 @@ from soapxr._errors import SoapError
 from soapxr._fit.encoding import plain, read_basis, read_residual, read_screen
 from soapxr._fit.plan import Findings, Run
 from soapxr._fit.state import State
-from soapxr._storage import local_path, replacing
-from soapxr._types import PathLike
+from soapxr._storage import Place, replacing
+from soapxr._types import PathLike, StorageOptions
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.penalty import Anchor, Penalty
 from soapxr._updates.secant import Secant
@@ -27,29 +26,25 @@ History = list[tuple[float, float, float]]
 class Checkpoint:
     """`identity` names the data and the options; a file written under another is refused."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
-        self.path, self.identity = local_path(path, "checkpoint"), plain(identity)
+    def __init__(self, path: PathLike, identity: dict[str, Any], options: StorageOptions) -> None:
+        self.path, self.identity = Place.of(path, options, "checkpoint"), plain(identity)
 
     def save(self, run: Run) -> None:
         body = {"identity": self.identity} | plain(run)
         document = {"soapxr_checkpoint": FORMAT_VERSION, "sha256": _digest(body), "body": body}
-        with (
-            replacing(self.path, True, "checkpoint", store=False) as draft,
-            draft.open("w") as file,
-        ):
-            json.dump(document, file)
-            file.flush()
-            os.fsync(file.fileno())
+        with replacing(str(self.path), True, "checkpoint", False, self.path.options) as draft:
+            draft.write(json.dumps(document).encode())
 
     def load(self) -> tuple[Run | None, History]:
         """The run to carry on, if any, and the passes made so far."""
         if not self.path.exists():
             return None, []
+        content = b"" if self.path.is_folder() else self.path.system.cat_file(self.path.path)
         try:
-            document = json.loads(self.path.read_bytes())
+            document = json.loads(content)
             newer = document["soapxr_checkpoint"] > FORMAT_VERSION
             intact = newer or document["sha256"] == _digest(document["body"])
-        except (OSError, ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError):
             intact = False
         if not intact:
             raise SoapError(

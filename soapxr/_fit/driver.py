@@ -137,7 +137,7 @@ def _checkpoint(options: Options, survey: Survey, blocks: Blocks) -> Checkpoint 
         domain = tuple(blocks.time_scale.numbers(options.domain))
     data = [blocks.variable, survey.n_subjects, survey.n_values, survey.fingerprint]
     identity = {"data": data, "time scale": asdict(blocks.time_scale), "domain": list(domain)}
-    return Checkpoint(options.checkpoint, identity | options.decisive())
+    return Checkpoint(options.checkpoint, identity | options.decisive(), options.storage_options)
 
 
 def _pass_over(

@@ -16,7 +16,7 @@ from soapxr._fit.options import Options
 from soapxr._fit.progress import reporting
 from soapxr._fit.relating import relate
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._storage import local_path
+from soapxr._storage import Place
 from soapxr._types import Array
 from soapxr._updates.coupling import (
     latent_shapes,
@@ -64,5 +64,7 @@ def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> 
                 raise SoapError(f"{key} names {listing(unknown)}, which the model does not have.")
             own[key] = given[key].get(name, default)
     if given["checkpoint"] is not None and (place := list(variables).index(name)):
-        own["checkpoint"] = f"{local_path(given['checkpoint'], 'checkpoint')}.{place + 1}"
+        own["checkpoint"] = (
+            f"{Place.of(given['checkpoint'], given['storage_options'], 'checkpoint')}.{place + 1}"
+        )
     return Options(**own)

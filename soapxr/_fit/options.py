@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from soapxr._errors import SoapError, check_between, check_choice, check_integer
-from soapxr._types import Array, PathLike
+from soapxr._types import Array, PathLike, StorageOptions
 from soapxr._updates.transform import TRANSFORMS
 
 MOST_COMPONENTS = 15
 MOST_SPLINES = 64
 # These change how a fit runs but not where it ends, so a checkpoint may resume under others.
-_INCIDENTAL = ("progress", "checkpoint", "persist", "block_size", "max_passes")
+_INCIDENTAL = ("progress", "checkpoint", "persist", "block_size", "max_passes", "storage_options")
 
 
 @dataclass(kw_only=True)
@@ -42,6 +42,7 @@ class Options:
     max_passes: int
     persist: bool | None
     block_size: int | None
+    storage_options: StorageOptions
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, ("shrinkage", "least_squares"))

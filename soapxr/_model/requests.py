@@ -7,7 +7,7 @@ import xarray as xr
 
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import to_dataframe
-from soapxr._cohort.timescale import TimeScale, as_dates, as_numbers
+from soapxr._cohort.timescale import TimeScale, as_dates, elapsed
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
@@ -48,5 +48,5 @@ def read_requests(ds: xr.Dataset, at: Any, scale: TimeScale) -> tuple[Array, Arr
         raise SoapError(f"The cohort's dates had {need}, so at's times must have {need}.")
     if scale.calendar or origin is None:
         return positions, scale.numbers(dates, "at's time"), dates
-    elapsed = as_numbers(dates - origin[positions].values, scale.unit)
-    return positions, scale.numbers(elapsed, "at's time"), dates
+    since = elapsed(dates, origin[positions].values, scale.unit)
+    return positions, scale.numbers(since, "at's time"), dates

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from dataclasses import asdict
 from typing import Any
 
@@ -12,7 +11,7 @@ from soapxr._blocks.census import FollowUp
 from soapxr._blocks.screen import EVERYTHING, Screen
 from soapxr._cohort.design import Design
 from soapxr._cohort.timescale import TimeScale
-from soapxr._errors import SoapError
+from soapxr._errors import SoapError, is_outage
 from soapxr._fit.calibration import Calibration, Noisiness
 from soapxr._fit.encoding import (
     plain,
@@ -24,8 +23,8 @@ from soapxr._fit.encoding import (
 )
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint
-from soapxr._storage import replacing
-from soapxr._types import Array, PathLike
+from soapxr._storage import UNFINISHED, Place, replacing
+from soapxr._types import Array, PathLike, StorageOptions
 from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate
@@ -56,7 +55,7 @@ _PARTS = (
 _ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
 
 
-def save(model: Fitted | Joint, path: PathLike, overwrite: bool) -> None:
+def save(model: Fitted | Joint, path: PathLike, overwrite: bool, options: StorageOptions) -> None:
     import zarr
 
     settings, arrays = _joint_parts(model) if isinstance(model, Joint) else _parts(model)
@@ -66,8 +65,8 @@ def save(model: Fitted | Joint, path: PathLike, overwrite: bool) -> None:
         "arrays": sorted(arrays),
         "sha256": _digest(settings, arrays),
     }
-    with replacing(path, overwrite, "model") as draft:
-        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
+    with replacing(path, overwrite, "model", options=options) as draft:
+        group = zarr.create_group(**draft.for_zarr, zarr_format=3, attributes=attributes)
         for name, array in arrays.items():
             group.create_array(name, data=np.ascontiguousarray(array))
 
@@ -102,14 +101,18 @@ def _parts(fitted: Fitted) -> Parts:
     return settings, arrays
 
 
-def load(path: PathLike) -> Fitted | Joint:
+def load(path: PathLike, options: StorageOptions) -> Fitted | Joint:
     import zarr
 
     try:
-        group: Any = zarr.open_group(os.path.expanduser(path), mode="r")
+        group: Any = zarr.open_group(**Place.of(path, options, "model").for_zarr, mode="r")
         version = group.attrs.get("soapxr_model")
     except Exception as error:
+        if is_outage(error):
+            raise
         raise SoapError(f"There is no readable model at {path}: {error}") from error
+    if UNFINISHED in group.attrs:
+        raise SoapError(f"{path} is not a whole model. {group.attrs[UNFINISHED]}")
     if not isinstance(version, int):
         raise SoapError(f"{path} is a Zarr store, but not a soapxr model.")
     if version > FORMAT_VERSION:
@@ -123,6 +126,8 @@ def load(path: PathLike) -> Fitted | Joint:
         if _digest(settings, arrays) != group.attrs["sha256"]:
             raise ValueError("its checksum does not match")
     except Exception as error:
+        if is_outage(error):
+            raise
         raise SoapError(
             f"The model at {path} is damaged ({error}). Restore it or refit."
         ) from error

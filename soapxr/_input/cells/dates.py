@@ -1,11 +1,17 @@
 """Dates written as text, and time zones."""
 
+import re
+
+import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.text import matching
+from soapxr._input.cells.counted import expanded
+from soapxr._input.cells.parts import Parts
+from soapxr._input.cells.text import TEXT, matching
 from soapxr._input.spec import Spec
 
+SPREADSHEET = "excel"  # the date_format of serial numbers
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY, _WEEKDAY = r"\d{1,2}(?:st|nd|rd|th)?", r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _OFFSET = r" ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)"
@@ -14,13 +20,16 @@ _YEAR_FIRST = r"(\d{4})[-/.](\d{1,2})[-/.](\d{1,2})"
 _YEAR_LAST = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4})"
 _NAMED = rf"{_WEEKDAY}(?:{_DAY}\.?[-/ ]?{_MONTH}[-/ ,]*|{_MONTH} {_DAY},? )\d{{4}}"
 _SHORT_YEAR = rf"\d{{1,2}}(?:[-/.]\d{{1,2}}[-/.]|[-/ ]?{_MONTH}[-/ ]?)\d\d{_CLOCK}"
-_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}"
-_ZONED = rf".*\d:\d\d[\d:.,]*(?: ?[ap]m)?{_OFFSET}"
-_RANGE = pd.Timestamp("1700-01-01", tz="UTC"), pd.Timestamp("2260-01-01", tz="UTC")
+_BASIC = rf"\d{{8}}(?:t\d{{6}}(?:{_OFFSET})?|[t ]\d\d:\d\d(?::\d\d)?)"
+_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}|{_BASIC}"
+_ZONED = rf".*(?:\d:\d\d|t\d{{6}})[\d:.,]*(?: ?[ap]m)?{_OFFSET}"
+_PARTIAL = rf"\d{{4}}(\d\d|[-/]\d\d?|-[-un\d]*(--|un|00)[-unk\d]*)?|(unk?[- ]?)*({_MONTH}|\d\d?)?"
+_PARTIAL += r"[-/ ]?\d{4}"
+_RANGE = np.array(["1700-01-01", "2260-01-01"], "datetime64[D]")
 
 
 class DateClues:
-    """What a column's cells say about the order of day and month, and about time zones."""
+    """What a column's cells say about the order of day and month."""
 
     def __init__(self) -> None:
         self.count = 0
@@ -31,19 +40,18 @@ class DateClues:
         short = matching(text, _SHORT_YEAR)
         text = text[matching(text, _DATE) | short]
         self.count += len(text)
+        if not len(text):
+            return
         text = text.drop_duplicates()
         last = text[matching(text, f"{_YEAR_LAST}.*")]
         first, second = (
             last.str.replace(f"^{_YEAR_LAST}.*", k, regex=True).astype(int) for k in (r"\1", r"\2")
         )
-        zoned = matching(text, _ZONED)
         for clue, found in {
             "short": cells[short],
             "day first": last[(first > 12) & (second <= 12)],
             "month first": last[(second > 12) & (first <= 12)],
             "either": last[(first != second) & (first <= 12) & (second <= 12)],
-            "zoned": text[zoned],
-            "naive": text[~zoned],
         }.items():
             if len(found):
                 self.examples.setdefault(clue, f"{cells[found.index[0]]!r} in row {found.index[0]}")
@@ -55,11 +63,6 @@ class DateClues:
                 f"{where} has two-digit years, as in {seen['short']}, "
                 "which leave the century open. "
                 "Pass date_format, such as '%d/%m/%y' (00 to 68 are then read as 20xx)."
-            )
-        if "zoned" in seen and "naive" in seen and spec.timezone is None:
-            raise SoapError(
-                f"{where} has times with a zone ({seen['zoned']}) and without ({seen['naive']}). "
-                "Pass timezone for those without."
             )
         if spec.dayfirst is not None:
             return spec.dayfirst
@@ -75,29 +78,33 @@ class DateClues:
         return "day first" in seen
 
 
-def parse_dates(cells: pd.Series, dayfirst: bool, zoned: bool, spec: Spec) -> pd.Series:
-    """NaT where a cell is no date. The result is in UTC if any zone is known."""
+def parse_dates(cells: pd.Series, dayfirst: bool, date_format: str | None) -> Parts:
+    """The cells that are dates, with a zone and without."""
     codes, distinct = pd.factorize(cells)
     text = pd.Series(distinct)
-    if spec.date_format:
-        try:
-            dates = pd.to_datetime(text, format=spec.date_format, errors="coerce", utc=True)
-        except ValueError as error:
-            raise SoapError(f"Cannot use date_format={spec.date_format!r}: {error}") from error
-        has_zone = pd.Series(zoned := "%z" in spec.date_format.lower(), text.index)
+    lower = expanded(text).str.lower()
+    zoned, known = matching(lower, _ZONED), matching(lower, _DATE)
+    if date_format in (None, SPREADSHEET):
+        dates = _parse_known_forms(lower.where(known), dayfirst)
     else:
-        text = text.str.lower()
-        has_zone = matching(text, _ZONED)
-        dates = _parse_known_forms(text.where(matching(text, _DATE)), dayfirst)
-    local = in_zone(dates.dt.tz_localize(None), spec.timezone)
-    dates = (
-        in_zone(dates, None).where(has_zone, local)
-        if spec.timezone
-        else in_zone(dates, None)
-        if zoned
-        else local
-    )
-    return pd.Series(dates.array.take(codes), cells.index)
+        dates = _parse_format(text, str(date_format))
+        zoned = zoned.where(dates.isna(), "%z" in str(date_format).lower())
+        # A file's other columns, or a spreadsheet's own dates, are often in the standard form.
+        if not re.match("%Y.?%d", str(date_format)):
+            standard = dates.isna() & known & matching(text, f"{_YEAR_FIRST}.*")
+            dates = dates.fillna(_parse_known_forms(lower.where(standard), dayfirst))
+    found, zoned = pd.Series(dates.array.take(codes), cells.index), zoned.to_numpy(bool)[codes]
+    return {"zoned": found[zoned].dropna(), "dates": found[~zoned].dropna().dt.tz_localize(None)}
+
+
+def _parse_format(text: pd.Series, date_format: str) -> pd.Series:
+    try:
+        dates = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
+    except (ValueError, re.error) as error:
+        raise SoapError(f"Cannot use date_format={date_format!r}: {error}") from error
+    if re.fullmatch("(%[YymdHMS]){2,}", date_format):  # or 202011 would be the first of January
+        dates = dates.where(text.str.len() == len(date_format) + 2 * date_format.count("Y"))
+    return dates.dt.as_unit("us")
 
 
 def _parse_known_forms(text: pd.Series, dayfirst: bool) -> pd.Series:
@@ -105,15 +112,18 @@ def _parse_known_forms(text: pd.Series, dayfirst: bool) -> pd.Series:
     for pattern, replacement in [
         (f"^{_YEAR_LAST}", order),
         (f"^{_YEAR_FIRST}", r"\1-\2-\3"),
+        (r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3"),
+        (r"t(\d\d)(\d\d)(\d\d)", r"t\1:\2:\3"),
         (r"([a-z]\d{4}):", r"\1 "),  # SAS puts a colon between date and time
         (r"(:\d\d),(\d)", r"\1.\2"),
+        (r"(:\d\d\.\d{6})\d+", r"\1"),
     ]:
         text = text.str.replace(pattern, replacement, regex=True)
     text = text.str.upper()
     dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
-    # The lenient parser would swap an impossible month with the day.
-    rest = dates.isna() & text.notna() & ~matching(text.fillna(""), r"\d{4}-(1[3-9]|[2-9]\d)-.*")
-    if rest.any():
+    # The lenient parser would swap an impossible month with the day, and take 0001 for 2001.
+    unsafe = matching(text.fillna(""), r"\d{4}-(1[3-9]|[2-9]\d|0?0)-.*|(.*\D)?0\d{3}(\D.*)?")
+    if (rest := dates.isna() & text.notna() & ~unsafe).any():
         dates[rest] = pd.to_datetime(
             text[rest], format="mixed", errors="coerce", utc=True
         ).dt.as_unit("us")
@@ -124,10 +134,28 @@ def in_zone(dates: pd.Series, timezone: str | None) -> pd.Series:
     """In UTC if a zone is known. NaT for placeholder years, and for clock times that a change to or
     from summer time skips or repeats.
     """
-    if isinstance(dates.dtype, pd.ArrowDtype):
-        dates = pd.Series(pd.to_datetime(dates.astype(object)), dates.index)
-    low, high = _RANGE if dates.dt.tz else (end.tz_localize(None) for end in _RANGE)
-    dates = dates.where((low < dates) & (dates < high)).dt.as_unit("ns")
-    if dates.dt.tz is None and timezone is not None:
-        dates = dates.dt.tz_localize(timezone, ambiguous="NaT", nonexistent="NaT")
-    return dates.dt.tz_convert("UTC") if dates.dt.tz else dates
+    zoned = dates.dt.tz is not None
+    moments = (dates.dt.tz_convert(None) if zoned else dates).to_numpy()
+    low, high = _RANGE.astype(moments.dtype)
+    moments = np.where((low < moments) & (moments < high), moments, np.array("NaT", moments.dtype))
+    dates = pd.Series(moments.astype("datetime64[ns]"), dates.index)
+    if not zoned and timezone is None:
+        return dates
+    local = dates.dt.tz_localize("UTC" if zoned else timezone, ambiguous="NaT", nonexistent="NaT")
+    return local.dt.tz_convert("UTC")
+
+
+def why_no_date(cell: str, spec: Spec) -> str:
+    """The likely cause, for a message."""
+    text = cell.lower()
+    if any(not 1700 <= int(year) < 2260 for year in re.findall(r"^(\d{4,6})-\d\d-\d\d", text)):
+        return "a placeholder year; list the date under missing"
+    if re.fullmatch(_PARTIAL, text):
+        return "a partial date"
+    if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", text):
+        return f"perhaps a spreadsheet's count of days; pass date_format={SPREADSHEET!r}"
+    if spec.timezone and any(
+        map(len, parse_dates(pd.Series([cell], dtype=TEXT), True, None).values())
+    ):
+        return "a clock time that summer time skips or repeats"
+    return f"not in the form {spec.date_format!r}" if spec.date_format else ""

@@ -8,6 +8,7 @@ import pandas as pd
 from soapxr._errors import SoapError
 from soapxr._input.cells.text import matching
 
+BOUND = "[<>\u2264\u2265]=? *"  # what an inexact result begins with
 _GROUPING = " \xa0\u202f'\u2019"
 _OTHER = {".": ",", ",": "."}
 
@@ -65,3 +66,8 @@ def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
         numbers = numbers.str.replace(",", ".").str.replace("\u2212", "-")
     values = numbers.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
     return pd.Series(values, text.index)
+
+
+def parse_either(text: pd.Series, decimal: str = ".") -> pd.Series:
+    """With the other decimal mark where this one does not read."""
+    return parse_numbers(text, decimal).fillna(parse_numbers(text, _OTHER[decimal]))

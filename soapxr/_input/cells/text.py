@@ -1,6 +1,7 @@
-"""Cells as text: the spellings of a missing value, and ids."""
+"""Cells as text: the spellings of a missing value, and labels such as a test's code."""
 
 import datetime
+import decimal
 from typing import Any
 
 import numpy as np
@@ -10,109 +11,62 @@ from soapxr._errors import SoapError
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
 MISSING += ["nat", "null", "(null)", "none", "missing", "\\n"]
-_SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
-_SPACE = " \t\r\n\xa0\u202f\u200b\ufeff"
-
-
-def is_text(column: pd.Series) -> bool:
-    return column.dtype.kind in "OUS"
-
-
-def plain(column: pd.Series) -> pd.Series:
-    """Categories as their values, and objects of one kind as that kind."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    return column.infer_objects() if column.dtype == object else column
+TEXT = "string[pyarrow]"
+SPACE = " \t\r\n\xa0\u202f\u200b\ufeff"
 
 
 def cell_text(cell: Any) -> str:
-    """A typed cell as text that reads back the same under any convention."""
+    """A typed cell as the text that a person would write for it."""
     if isinstance(cell, str):
-        return cell
-    if cell is None or cell is pd.NA or cell != cell:
+        return cell if cell.isascii() else cell.encode(errors="backslashreplace").decode()
+    if isinstance(cell, decimal.Decimal):
+        return "" if cell.is_nan() else format(cell.normalize(decimal.Context(99)), "f")
+    if pd.api.types.is_scalar(cell) and pd.isna(cell):
         return ""
     if isinstance(cell, bytes):
         return cell.decode(errors="backslashreplace")
     if isinstance(cell, datetime.date):
         return cell.isoformat()
-    if (
-        isinstance(cell, float | np.floating)
-        and float(cell).is_integer()
-        and abs(float(cell)) < 1e15
-    ):
+    if isinstance(cell, float | np.floating) and cell.is_integer() and abs(float(cell)) < 1e15:
         return str(int(cell))
-    text = str(cell)
-    return f"{text}0" if text[-4:-3] == "." else text  # 1.234 could be taken for thousands
+    return str(cell)
 
 
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, empty where the cell is."""
-    if column.dtype == object or not pd.api.types.is_string_dtype(column.dtype):
-        column = column.astype(object).map(cell_text)
-    return column.astype("string[pyarrow]").fillna("").str.strip(_SPACE)
+    if column.dtype.kind in "iu":
+        column = column.astype(f"{'u' * (column.dtype.kind == 'u')}int64[pyarrow]")
+    elif not isinstance(column.dtype, pd.StringDtype):
+        cells = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
+        column = pd.Series([cell_text(cell) for cell in cells], column.index, TEXT)
+    return column.astype(TEXT).fillna("").str.strip(SPACE)
 
 
-def present_text(column: pd.Series, also_missing: list[Any]) -> pd.Series:
+def present(text: pd.Series, also_missing: list[Any]) -> pd.Series:
     """The cells that hold something."""
-    text = as_text(column)
-    return text[~text.str.lower().isin([*MISSING, *(str(m).lower() for m in also_missing)])]
+    spellings = [*MISSING, *(cell_text(code).strip().lower() for code in also_missing)]
+    absent = text.str.lower().isin(spellings)
+    return text[~absent] if absent.any() else text
 
 
 def matching(text: pd.Series, pattern: str) -> pd.Series:
-    return text.str.fullmatch(pattern).astype(bool)
+    return text.str.fullmatch(f"(?:{pattern})").astype(bool)
 
 
-def read_concepts(column: pd.Series, name: object, source: str) -> pd.Series:
-    """Concept ids as digits, empty where missing. A column with gaps is often saved as floats."""
-    codes, _ = pd.factorize(column, use_na_sentinel=False)  # few distinct ids, many rows
-    distinct = column.iloc[np.unique(codes, return_index=True)[1]]
-    text = present_text(distinct, []).str.replace(r"[.,]0+$", "", regex=True)
-    if (other := text[~matching(text, r"-?\d+")]).size:
-        raise SoapError(
-            f"{source}, row {other.index[0]}: {other.iloc[0]!r} in column {name!r} is no concept "
-            "id. Export concept ids as whole numbers."
-        )
-    return text.reindex(distinct.index, fill_value="").iloc[codes].set_axis(column.index)
-
-
-def read_ids(column: pd.Series, untyped: bool, source: str) -> pd.Series:
-    """Integers (nullable) where that loses nothing, else text. Only an empty id is missing."""
-    column = plain(column)
-    if column.dtype.kind == "f":
-        known = column.dropna()
-        exact = 2.0**24 if column.dtype.itemsize == 4 else 2.0**53
-        if (known.abs() >= exact).any():
+def read_labels(column: pd.Series, concept: bool, name: object, source: str) -> pd.Series:
+    """Categorical text, empty where missing. "Na" is a label, so no spelling means missing."""
+    if column.dtype == object:  # some objects cannot be hashed
+        column = as_text(column)
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    text = as_text(pd.Series(distinct))
+    if concept:  # a column with gaps is often saved as floats
+        text = present(text, []).reindex(text.index, fill_value="")
+        text = text.str.replace(r"[.,]0+$", "", regex=True)
+        if (other := text[~matching(text, r"(-?\d+)?")]).size:
             raise SoapError(
-                f"{source} holds ids such as {known.abs().max():.0f} as floating-point numbers, "
-                "too large to be exact. Store the ids as text or integers."
+                f"{source}, row {column.index[np.argmax(codes == other.index[0])]}: "
+                f"{other.iloc[0]!r} in column {name!r} is no concept id. "
+                "Export concept ids as whole numbers."
             )
-        return (
-            column.astype("Int64") if (known == known.round()).all() else column.astype("Float64")
-        )
-    if column.dtype.kind == "i" or (column.dtype.kind == "u" and not (column >= 2**63).any()):
-        return column.astype("Int64")
-    kind = pd.api.types.infer_dtype(column) if column.dtype == object else None
-    if untyped or kind != "string":
-        text = as_text(column.astype(str) if column.dtype.kind == "u" else column)
-    else:
-        text = column.astype("string[pyarrow]").fillna("")
-    text = text.mask(text == "")
-    known = text.dropna()
-    if untyped and matching(known[-1:].str.lower(), _SUMMARY).any():
-        raise SoapError(
-            f"{source}, row {known.index[-1]}, is a {known.iloc[-1]!r} row, not a subject. "
-            "Remove it."
-        )
-    if untyped and (rounded := known[matching(known, r"\d[.,]\d+[eE]\+\d\d")]).size:
-        raise SoapError(
-            f"{source}, row {rounded.index[0]}: "
-            f"a spreadsheet has rounded the id {rounded.iloc[0]}, so "
-            "subjects may have merged. Export the ids as text."
-        )
-    if (untyped or kind in ("integer", "integer-na", "empty")) and matching(
-        known, r"0|-?[1-9]\d{0,18}"
-    ).all():
-        digits = known.str.lstrip("-")
-        if not ((digits.str.len() == 19) & (digits > str(2**63 - 1))).any():
-            return text.astype("int64[pyarrow]").astype("Int64")
-    return text
+    merged, labels = pd.factorize(text)
+    return pd.Series(pd.Categorical.from_codes(merged[codes], labels), column.index)

@@ -5,107 +5,100 @@ A batch alone could not tell 03/04/2020 or 1,234.
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from contextlib import suppress
+from typing import NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from soapxr._cohort.design import label_of
 from soapxr._errors import SoapError
-from soapxr._input.cells.dates import DateClues, in_zone, parse_dates
-from soapxr._input.cells.numbers import NumberClues, parse_numbers
-from soapxr._input.cells.text import as_text, is_text, plain, present_text, read_concepts, read_ids
+from soapxr._input.cells.column import Column
+from soapxr._input.cells.encodings import Decoder
+from soapxr._input.cells.ids import read_ids
+from soapxr._input.cells.parts import plain
+from soapxr._input.cells.text import cell_text, read_labels
 from soapxr._input.spec import Field, Spec, Table
 
-Parser = Callable[[pd.Series], pd.Series]
-Unreadable = dict[str, pd.Series]  # by field, the cells that hold something else
 LABELS = ("text", "concept")
+Choice = Callable[[pd.DataFrame], pd.DataFrame]
 
 
-def read_labels(column: pd.Series, field: Field, source: str) -> pd.Series:
-    return as_text(column) if field.role == "text" else read_concepts(column, field.column, source)
+class Typed(NamedTuple):
+    source: str
+    values: pd.DataFrame
+    unreadable: dict[str, pd.Series]  # by field, the cells that hold something else
+    columns: dict[str, Column]
+    levels: dict[str, list[str]]  # of covariates whose categories have an order
+
+    def fault(self, name: str, row: int) -> tuple[str, str]:
+        """What is wrong with a field's unreadable cells, and that row's as an example."""
+        column, cell = self.columns[name], self.unreadable[name][row]
+        what = "times" if column.field.role == "time" else "values"
+        cause = column.cause(cell)
+        return (
+            f"Unreadable or infinite {what} in column {column.field.column!r}",
+            f"being {cell_text(cell)[:60]!r} in row {row} of {self.source}"
+            + (f" ({cause})" if cause else ""),
+        )
+
+
+def labels_of(column: pd.Series, field: Field, source: str, decoder: Decoder) -> pd.Series:
+    if (
+        column.dtype == object
+        or isinstance(column.dtype, pd.ArrowDtype)
+        or (isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype == object)
+    ):
+        column = plain(column, decoder)
+    return read_labels(column, field.role == "concept", field.column, source)
 
 
 def typed_batches(
-    table: Table, fields: dict[str, Field], spec: Spec
-) -> Iterator[tuple[pd.DataFrame, Unreadable]]:
-    parsers = _parsers(table, fields, spec)
-    for batch in table.batches():
-        columns, unreadable = {}, {}
-        for name in batch.columns:
-            role, column = fields[name].role, plain(batch[name])
-            if role == "id":
-                columns[name] = read_ids(column, table.untyped, table.name)
-                continue
+    table: Table, fields: dict[str, Field], spec: Spec, choose: Choice | None = None
+) -> Iterator[Typed]:
+    """Only the rows that `choose` leaves are read; the others may still settle a convention."""
+    decoder = Decoder.of(table.name, spec.encoding)
+
+    def batches() -> Iterator[pd.DataFrame]:
+        return filter(len, map(choose, table.batches()) if choose else table.batches())
+
+    columns: dict[str, Column] | None = None
+    try:
+        columns = _settled(batches(), table, fields, spec, decoder)
+    except SoapError:
+        with suppress(SoapError):
+            columns = _settled(table.batches(), table, fields, spec, decoder) if choose else None
+        if columns is None:
+            raise
+    for batch in batches():
+        values, unreadable, levels = {}, {}, {}
+        for name, cells in batch.items():
+            role = fields[name].role
             if role in LABELS:
-                columns[name] = read_labels(column, fields[name], table.name)
-                continue
-            if _is_written(column, role, spec):
-                given = present_text(column, spec.missing)
-                read = parsers[name](given)
+                values[name] = labels_of(cells, fields[name], table.name, decoder)
+            elif role == "id":
+                values[name] = read_ids(plain(cells, decoder), table, spec)
             else:
-                given, read = _from_typed(column, fields[name], spec, table.name)
-            if read.dtype.kind == "f":
-                codes = pd.to_numeric(pd.Series(spec.missing), errors="coerce").dropna()
-                if role != "time" and len(codes):
-                    given, read = given[~read.isin(codes)], read[~read.isin(codes)]
-                read = read.where(np.isfinite(read))
-            unreadable[name] = given[read.isna() & given.notna()]
-            columns[name] = read.reindex(batch.index)
-        yield pd.DataFrame(columns, copy=False), unreadable
+                values[name], unreadable[name] = columns[name].read(plain(cells, decoder))
+            if role == "any" and getattr(cells.dtype, "ordered", False):
+                levels[name] = list(map(label_of, cells.cat.categories))
+        yield Typed(table.name, pd.DataFrame(values, copy=False), unreadable, columns, levels)
 
 
-def _is_written(column: pd.Series, role: str, spec: Spec) -> bool:
-    """Whether the column has to be parsed, as whole numbers do under a date_format."""
-    return is_text(column) or (
-        role == "time" and bool(spec.date_format) and column.dtype.kind in "fiu"
-    )
-
-
-def _from_typed(
-    column: pd.Series, field: Field, spec: Spec, source: str
-) -> tuple[pd.Series, pd.Series]:
-    kind = column.dtype.kind
-    if kind == "M" and field.role != "number":
-        dates = in_zone(column, spec.timezone if field.role == "time" else None)
-        return column, dates.dt.tz_convert(None) if field.role == "any" and dates.dt.tz else dates
-    if kind == "m" and field.role != "number":
-        return column, column.astype("timedelta64[ns]")
-    if kind not in "fiub":
-        raise SoapError(f"{source}: column {field.column!r} holds {column.dtype}, not numbers.")
-    if field.role == "any" and kind in "iub" and not column.hasnans:
-        return column, column.astype(bool if kind == "b" else np.int64)
-    numbers = pd.Series(column.to_numpy(np.float64, na_value=np.nan), column.index, copy=False)
-    return numbers, numbers
-
-
-def _parsers(table: Table, fields: dict[str, Field], spec: Spec) -> dict[str, Parser]:
-    numbers: dict[str, NumberClues] = {}
-    dates: dict[str, DateClues] = {}
-    for batch in table.batches():
-        names = [name for name in batch.columns if fields[name].role not in ("id", *LABELS)]
-        written = [n for n in names if _is_written(plain(batch[n]), fields[n].role, spec)]
-        for name in written:
-            text = present_text(plain(batch[name]), spec.missing)
-            numbers.setdefault(name, NumberClues()).add(text)
-            if fields[name].role == "time":
-                dates.setdefault(name, DateClues()).add(text)
-        if len(batch) and not written and not any(is_text(batch[name]) for name in names):
-            break
-
-    parsers: dict[str, Parser] = {}
-    for name, clues in numbers.items():
-        where = f"{table.name}: column {fields[name].column!r}"
-        if name in dates and (spec.date_format or dates[name].count > clues.count):
-            dayfirst = not spec.date_format and dates[name].dayfirst(spec, where)
-            zoned = "zoned" in dates[name].examples
-            parsers[name] = partial(parse_dates, dayfirst=dayfirst, zoned=zoned, spec=spec)
-        elif fields[name].role == "any" and (clues.others or clues.padded or not table.untyped):
-            parsers[name] = _unchanged
-        else:
-            decimal = spec.decimal or clues.decimal(numbers.values(), table.semicolons, where)
-            parsers[name] = partial(parse_numbers, decimal=decimal)
-    return parsers
-
-
-def _unchanged(text: pd.Series) -> pd.Series:
-    return text
+def _settled(
+    batches: Iterator[pd.DataFrame],
+    table: Table,
+    fields: dict[str, Field],
+    spec: Spec,
+    decoder: Decoder,
+) -> dict[str, Column]:
+    names = [name for name in table.found if fields[name].role not in ("id", *LABELS)]
+    columns = {name: Column(fields[name], table, spec) for name in names}
+    for batch in batches:
+        cells = {name: plain(batch[name], decoder) for name in names}
+        for name, column in columns.items():
+            column.learn(cells[name])
+        if all(each.dtype.kind != "O" and each.count() for each in cells.values()):
+            break  # a typed column has no conventions
+    for column in columns.values():
+        column.settle(other.numbers for other in columns.values())
+    return columns

@@ -1,113 +1,113 @@
-"""Any supported file, or a frame in memory, as a table."""
+"""Any supported file as a table, told by its first bytes."""
 
-import zipfile
-from collections.abc import Iterable, Iterator
+import re
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
+from urllib.parse import unquote
 
 import pandas as pd
-import pyarrow as pa
 
-from soapxr._errors import SoapError, require
+from soapxr._errors import SoapError, is_outage
 from soapxr._input.files.delimited import open_delimited
-from soapxr._input.files.streams import open_raw
+from soapxr._input.files.frames import open_feather, open_parquet
+from soapxr._input.files.header import folded
+from soapxr._input.files.r import open_r
+from soapxr._input.files.statistical import open_statistical
+from soapxr._input.files.streams import open_bytes
 from soapxr._input.files.workbook import open_workbook
-from soapxr._input.spec import BATCH_ROWS, Field, Spec, Table, locate_fields
+from soapxr._input.spec import Field, Spec, Table
+from soapxr._storage import Place
 
-_STATISTICAL = {".sas7bdat": "sas7bdat", ".xpt": "xport", ".dta": "dta", ".sav": "sav"}
-_STATISTICAL |= {".zsav": "sav", ".por": "por"}
+_STATISTICAL = {
+    "xport": (".xpt", rb"HEADER RECORD\*{7}LIB"),
+    "sas7bdat": (".sas7bdat", rb"\x00{12}\xc2\xea\x81\x60"),
+    "dta": (".dta", rb"<stata_dta>"),
+    "sav": (".sav", rb"\$FL[23]"),
+    "por": (".por", rb"(?!)"),
+}
+_UNREAD = {
+    rb"SQLite format 3": "an SQLite database",
+    rb".{8}DUCK": "a DuckDB database",
+    rb"\x00\x01\x00\x00Standard (Jet|ACE)": "an Access database",
+    rb"\x89HDF|CDF[\x01\x02\x05]": "an HDF5 or netCDF file, which xarray and from_cf can read",
+    rb"\x80[\x02-\x05]": "a Python pickle",
+    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"Obj\x01": "an Avro file",
+    rb"%PDF": "a PDF document",
+    rb"\*\*COMPRESSED\*\*": "a SAS CPORT file",
+    rb"7z\xbc\xaf|Rar!": "an archive to be unpacked",
+    rb"\s*\[?\s*\{\s*\"": "JSON",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|html|!DOCTYPE|table)": "XML or HTML",
+}
 
 
-def open_frame(frame: pd.DataFrame, name: str, fields: dict[str, Field]) -> Table:
-    if any(level is not None and level not in frame.columns for level in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    positions = locate_fields(list(frame.columns), fields, name)
-    picked = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    return Table(name, lambda: iter([picked.reset_index(drop=True)]))
-
-
-def open_file(path: str, spec: Spec, fields: dict[str, Field]) -> Table:
-    suffix = PurePosixPath(path).suffix.lower()
-    with _reading(path):
-        with open_raw(path) as file:
-            magic = file.read(4)
-            workbook = (
-                magic == b"PK\x03\x04" and "xl/workbook.xml" in zipfile.ZipFile(file).namelist()
-            )
-        if magic == b"PAR1" or suffix in (".parquet", ".pq"):
-            table = _open_parquet(path, fields)
-        elif workbook or magic == b"\xd0\xcf\x11\xe0":
-            table = open_workbook(path, fields, spec)
-        elif suffix in _STATISTICAL:
-            table = _open_statistical(path, _STATISTICAL[suffix], fields)
-        else:
-            table = open_delimited(path, fields, spec)
+def open_file(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
+    keys = _partition_keys(file.path)
+    given = {name: keys[folded(f.column)] for name, f in fields.items() if folded(f.column) in keys}
+    fields = {name: f._replace(optional=f.optional or name in given) for name, f in fields.items()}
+    with _reading(file):
+        table = _open(file, spec, fields)
+    given = {name: value for name, value in given.items() if name not in table.found}
 
     def batches() -> Iterator[pd.DataFrame]:
-        with _reading(path):
-            yield from table.batches()
+        with _reading(file):
+            for batch in table.batches():
+                yield batch.assign(**given) if given else batch
 
-    return table._replace(batches=batches)
+    return table._replace(
+        header=[*table.header, *keys], found=[*table.found, *given], batches=batches
+    )
+
+
+def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
+    with open_bytes(file) as stream:
+        start = stream.read(64)
+    suffixes = [suffix.lower() for suffix in PurePosixPath(file.path).suffixes]
+    suffixes = [s for s in suffixes if s not in (".gz", ".bz2", ".xz", ".zst", ".zip")][-1:]
+    if start.startswith(b"PAR1") or suffixes in ([".parquet"], [".pq"]):
+        return open_parquet(file, fields)
+    if start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
+        return open_feather(file, fields)
+    if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        return open_workbook(file, fields, spec)
+    if re.match(rb"(RD[XA][23]\r?\n)?(X\n\x00\x00\x00[23\x02\x03]|A\r?\n[23]\r?\n)", start):
+        return open_r(file, fields, spec)
+    for kind, (suffix, magic) in _STATISTICAL.items():
+        if suffixes == [suffix] or re.match(magic, start):
+            return open_statistical(file, fields, spec, kind)
+    for magic, what in _UNREAD.items():
+        if re.match(magic, start, re.DOTALL):
+            raise SoapError(
+                f"{file} is {what}. Export the table as CSV or Parquet, or load it yourself and "
+                "use from_dataframe."
+            )
+    return open_delimited(file, fields, spec)
+
+
+def _partition_keys(path: str) -> dict[str, Any]:
+    """Hive keeps a column's value in a folder's name: test=Na/."""
+    keys: dict[str, Any] = {}
+    for folder in PurePosixPath(path).parent.parts:
+        name, found, text = map(unquote, folder.partition("="))
+        if not found:
+            continue
+        if re.fullmatch(r"-?(0|[1-9]\d{0,17})(\.\d+)?", text):
+            keys[folded(name)] = float(text) if "." in text else int(text)
+        else:
+            keys[folded(name)] = None if text == "__HIVE_DEFAULT_PARTITION__" else text
+    return keys
 
 
 @contextmanager
-def _reading(path: str) -> Iterator[None]:
+def _reading(file: Place) -> Iterator[None]:
     """Each library has its own errors for a damaged file."""
     try:
         yield
-    except (SoapError, Warning, MemoryError):
+    except (SoapError, Warning):
         raise
     except Exception as error:
-        raise SoapError(f"Cannot read {path}; it may be damaged or cut short ({error}).") from error
-
-
-def _numbered(frames: Iterable[pd.DataFrame], columns: dict[str, str]) -> Iterator[pd.DataFrame]:
-    row = 1
-    for frame in frames:
-        picked = frame[list(columns.values())].set_axis(list(columns), axis=1)
-        yield picked.set_axis(pd.RangeIndex(row, row + len(frame)))
-        row += len(frame)
-
-
-def _open_parquet(path: str, fields: dict[str, Field]) -> Table:
-    from pyarrow import parquet
-
-    with open_raw(path) as file:
-        header = parquet.read_schema(file).names
-    columns = {name: header[k] for name, k in locate_fields(header, fields, path).items()}
-    # Nullable types, or one missing id would turn the others into rounded floats.
-    types = {pa.int64(): pd.Int64Dtype(), pa.uint64(): pd.UInt64Dtype()}
-
-    def frames() -> Iterator[pd.DataFrame]:
-        with open_raw(path) as file:
-            reader = parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
-            wanted = sorted(set(columns.values()))
-            for batch in reader.iter_batches(BATCH_ROWS, columns=wanted, use_threads=False):
-                yield batch.to_pandas(
-                    types_mapper=types.get, date_as_object=False, ignore_metadata=True
-                )
-
-    return Table(path, lambda: _numbered(frames(), columns))
-
-
-def _open_statistical(path: str, kind: str, fields: dict[str, Field]) -> Table:
-    reader = getattr(require("pyreadstat", "stats"), f"read_{kind}")
-
-    def read(**options: Any) -> Any:
-        with open_raw(path) as file:
-            return reader(file, **options)
-
-    header = read(metadataonly=True)[1].column_names
-    columns = {name: header[k] for name, k in locate_fields(header, fields, path).items()}
-
-    def frames() -> Iterator[pd.DataFrame]:
-        options = {"usecols": sorted(set(columns.values())), "dates_as_pandas_datetime": True}
-        offset, size = 0, 4 * BATCH_ROWS  # some formats are reread up to the offset
-        while len(frame := read(row_offset=offset, row_limit=size, **options)[0]):
-            yield frame
-            if len(frame) < size:
-                return
-            offset += size
-
-    return Table(path, lambda: _numbered(frames(), columns))
+        if is_outage(error):
+            raise
+        raise SoapError(f"Cannot read {file}; it may be damaged or cut short ({error}).") from error

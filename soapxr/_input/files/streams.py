@@ -1,4 +1,4 @@
-"""Paths and globs to files, and files to text."""
+"""Paths and globs to files, and files to bytes."""
 
 import codecs
 import glob
@@ -15,78 +15,72 @@ import pyarrow as pa
 
 from soapxr._errors import SoapError
 from soapxr._input.spec import as_list
+from soapxr._storage import Place
 
 LONGEST_LINE = 2**24  # bytes
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".sas7bdat"}
 SUFFIXES |= {".xpt", ".dta", ".sav", ".zsav", ".por", ".gz", ".bz2", ".xz", ".zip", ".zst"}
+SUFFIXES |= {".feather", ".arrow", ".ipc", ".rds", ".rdata", ".rda"}
 _COMPRESSION = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ": "xz", b"(\xb5/\xfd": "zstd"}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
 
 
-def expand(source: Any) -> list[str]:
+def expand(source: Any, storage_options: dict[str, Any] | None = None) -> list[Place]:
     """The files that paths, folders, globs or fsspec URLs name, each once."""
-    files: list[str] = []
+    files: dict[str, Place] = {}
     for entry in as_list(source):
         if not isinstance(entry, str | os.PathLike):
-            raise SoapError(
-                f"Expected a path, not a {type(entry).__name__}. For a table in memory, "
-                "use from_dataframe."
-            )
-        pattern = os.fspath(entry)
-        system, path = _locate(pattern)
-        if system.isdir(path):
-            found = [f for f in system.find(path) if _is_table(f.removeprefix(path))]
-        elif system.exists(path) or not glob.has_magic(path):
-            found = [path] if system.exists(path) else []
-        else:
-            found = [f for f in system.glob(path) if system.isfile(f)]
-        if not found:
-            raise SoapError(f"No file found at {pattern}.")
-        files += [system.unstrip_protocol(f) if "://" in pattern else f for f in sorted(found)]
+            raise SoapError(f"Expected a path, not {entry!r:.40} ({type(entry).__name__}).")
+        place = Place.of(entry, storage_options)
+        if not (found := _files_at(place)):
+            raise SoapError(f"No file found at {entry}.")
+        files |= {str(file): file for file in map(place.at, sorted(found))}
     if not files:
         raise SoapError("No file was given.")
-    return list(dict.fromkeys(files))
+    return list(files.values())
 
 
-def is_folder(path: str) -> bool:
-    system, name = _locate(path)
-    return bool(system.isdir(name))
+def _files_at(place: Place) -> list[str]:
+    system, path = place.system, place.path
+    if system.isdir(path):
+        everything = system.find(path)
+        if any("/_delta_log/" in file or file.endswith(".metadata.json") for file in everything):
+            raise SoapError(
+                f"{place} is a Delta or Iceberg table, whose folder also holds deleted rows. "
+                "Export it to plain Parquet, or pass the files of its current version."
+            )
+        shown = [file for file in everything if not _is_hidden(file.removeprefix(path))]
+        return [file for file in shown if _is_table(place.at(file))]
+    if system.exists(path) or not glob.has_magic(path):
+        return [path] if system.exists(path) else []
+    parts = PurePosixPath(path).parts
+    fixed = next(k for k, part in enumerate(parts) if glob.has_magic(part))
+    asked = _is_hidden("/".join(parts[fixed:]))
+    found = [file for file in system.glob(path) if system.isfile(file)]
+    return [f for f in found if asked or not _is_hidden("/".join(PurePosixPath(f).parts[fixed:]))]
 
 
-def is_store(path: str) -> bool:
-    system, name = _locate(path)
-    return any(system.exists(f"{name}/{marker}") for marker in ("zarr.json", ".zgroup"))
+def _is_hidden(relative: str) -> bool:
+    parts = PurePosixPath(relative).parts
+    return any(part.startswith((".", "_", "~$")) and "=" not in part for part in parts)
 
 
-def _locate(path: str) -> tuple[Any, str]:
-    try:
-        system, name = fsspec.core.url_to_fs(path)
-    except (ImportError, ValueError) as error:
-        raise SoapError(f"Cannot open {path}: {error}") from error
-    return system, name
-
-
-def _is_table(relative: str) -> bool:
-    path = PurePosixPath(relative)
-    hidden = any(part.startswith((".", "_", "~$")) for part in path.parts)
-    return not hidden and path.suffix.lower() in SUFFIXES
-
-
-def open_raw(path: str) -> Any:
-    system, name = _locate(path)
-    return system.open(name, "rb")
+def _is_table(file: Place) -> bool:
+    if PurePosixPath(file.path).suffix.lower() in SUFFIXES:
+        return True
+    with file.open("rb") as stream:  # Hive and Athena give their parts no suffix
+        return bool(stream.read(4) == b"PAR1")
 
 
 @contextmanager
-def open_bytes(path: str) -> Iterator[IO[bytes]]:
+def open_bytes(place: Place) -> Iterator[IO[bytes]]:
     """The file's content, decompressed if it begins like a compressed file."""
-    with open_raw(path) as file:
+    with place.open("rb") as file:
         start = file.read(6)
         file.seek(0)
         codec = next(
@@ -95,42 +89,57 @@ def open_bytes(path: str) -> Iterator[IO[bytes]]:
         if start.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(file)
             members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
-            if len(members) != 1:
-                raise SoapError(f"{path} holds {len(members)} files. Unpack it and name the table.")
-            yield archive.open(members[0])
+            if "xl/workbook.xml" in members:
+                file.seek(0)
+                yield file
+            elif "mimetype" in members or "xl/workbook.bin" in members:
+                raise SoapError(f"{place} is an .ods or .xlsb workbook. Save it as .xlsx or CSV.")
+            elif len(members) != 1:
+                raise SoapError(
+                    f"{place} holds {len(members)} files. Unpack it and name the table."
+                )
+            else:
+                yield archive.open(members[0])
         elif codec == "zstd":
             yield io.BufferedReader(pa.CompressedInputStream(file, codec))
         else:
             yield fsspec.compression.compr[codec](file, mode="rb") if codec else file
 
 
-def encodings_of(path: str) -> tuple[list[str], bool]:
-    """The encodings that the file may be in, likeliest first; and whether that is a guess."""
-    with open_bytes(path) as file:
+@contextmanager
+def open_seekable(place: Place) -> Iterator[IO[bytes]]:
+    """For formats that are read out of order. A compressed file is unpacked in memory."""
+    with place.open("rb") as file:
+        if not file.read(6).startswith((*_COMPRESSION, b"PK\x03\x04")):
+            file.seek(0)
+            yield file
+            return
+    with open_bytes(place) as stream:
+        yield io.BytesIO(stream.read())
+
+
+def unicode_encoding(place: Place, given: str | None) -> str | None:
+    """The form of Unicode that the file is in, if any. That outranks a code page we were given."""
+    if given and len(bytes(range(128, 256)).decode(given, "replace")) < 128:
+        return None
+    with open_bytes(place) as file:
         chunk = file.read(2**20)
         if marked := [name for mark, name in _MARKS.items() if chunk.startswith(mark)]:
-            return marked[:1], False
+            return marked[0]
         if chunk.count(0) > len(chunk) // 4:
-            return [
-                "utf-16-le" if chunk[1::2].count(0) > chunk[::2].count(0) else "utf-16-be"
-            ], False
-        decoder, line = codecs.getincrementaldecoder("utf-8")(), 0
+            return "utf-16-le" if chunk[1::2].count(0) > chunk[::2].count(0) else "utf-16-be"
+        decoder, line, plain = codecs.getincrementaldecoder("utf-8")(), 0, True
         while chunk:
             end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
             line = line + len(chunk) if end < 0 else len(chunk) - end
             if line > LONGEST_LINE:
-                raise line_too_long(path)
+                raise line_too_long(str(place))
             try:
-                decoder.decode(chunk)
+                plain &= decoder.decode(chunk).isascii()
             except UnicodeDecodeError:
-                from charset_normalizer import from_bytes
-
-                # Detection is unreliable on a few accents among numbers, so the commonest page
-                # leads.
-                others = [match.encoding for match in from_bytes(chunk)]
-                return ["cp1252", *others, "cp1250", "cp1251", "latin-1"], True
+                return None
             chunk = file.read(2**20)
-    return ["utf-8"], False
+    return None if given and plain else "utf-8"
 
 
 def line_too_long(path: str) -> SoapError:

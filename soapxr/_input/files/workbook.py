@@ -1,6 +1,8 @@
-"""Excel workbooks, every cell read as text."""
+"""Excel workbooks. Each cell keeps its own type."""
 
+import datetime
 import io
+import re
 import zipfile
 from collections.abc import Iterator
 from itertools import islice
@@ -8,49 +10,62 @@ from typing import Any
 
 import pandas as pd
 
-from soapxr._errors import SoapError, listing, require
+from soapxr._errors import SoapError, require
 from soapxr._input.cells.text import cell_text
-from soapxr._input.files.streams import open_raw
-from soapxr._input.spec import HEADER_ROWS, Field, Spec, Table, count_found, locate_fields
+from soapxr._input.files.header import (
+    Score,
+    count_found,
+    locate_fields,
+    rows_to_try,
+    searched,
+    the_sheet,
+    without_repeats,
+)
+from soapxr._input.files.streams import open_bytes
+from soapxr._input.spec import Field, Spec, Table
+from soapxr._storage import Place
 
 LARGEST_WORKBOOK = 2**31  # bytes, once expanded
 
 
-def open_workbook(path: str, fields: dict[str, Field], spec: Spec) -> Table:
+def open_workbook(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     """The one sheet that has the fields; a sheet is small enough to be a single batch."""
-    with open_raw(path) as file:
-        content = file.read(LARGEST_WORKBOOK)
-    sheets = _xlsx_sheets(content, path) if content.startswith(b"PK") else _xls_sheets(content)
-    if spec.sheet is not None:
-        if spec.sheet not in sheets:
-            raise SoapError(f"{path} has no sheet {spec.sheet!r}. Its sheets: {listing(sheets)}.")
-        sheets = {spec.sheet: sheets[spec.sheet]}
-    headers = {name: _header(rows, fields) for name, rows in sheets.items()}
-    scores = {name: count_found(header, fields) for name, (_, header) in headers.items()}
-    if len(complete := [name for name, score in scores.items() if score[0]]) > 1:
-        raise SoapError(f"{path} has these columns on the sheets {listing(complete)}. Pass sheet.")
-    name = max(scores, key=scores.__getitem__)
+    with open_bytes(file) as stream:
+        content, path = stream.read(), str(file)
+    zipped = content.startswith(b"PK")
+    sheets = _xlsx_sheets(content, path) if zipped else _xls_sheets(content, spec.encoding)
+    headers: dict[str, tuple[int, list[str]]] = {}
+
+    def score(name: str) -> Score:
+        headers[name] = _header(sheets[name], fields, rows_to_try(spec))
+        return count_found(headers[name][1], fields)
+
+    name = the_sheet(score, list(sheets), spec, path)
     number, header = headers[name]
-    positions = locate_fields(header, fields, path)
-    cells = [
-        [cell_text(row[k]) if k < len(row) else "" for k in positions.values()]
-        for row in sheets[name]
-    ]
+    positions = locate_fields(header, fields, path, searched(count_found(header, fields), spec))
+    cells = [[row[k] if k < len(row) else None for k in positions.values()] for row in sheets[name]]
     index = pd.RangeIndex(number + 1, number + 1 + len(cells))
-    frame = pd.DataFrame(cells, index, list(positions), dtype="string[pyarrow]")
-    return Table(path, lambda: iter([frame]), untyped=True)
+    frame = pd.DataFrame(cells, index, list(positions), dtype=object)
+    batches = list(without_repeats([frame], header, positions, path, number - 1))
+    return Table(path, header, list(positions), lambda: iter(batches), untyped=True)
 
 
-def _header(rows: Iterator[Any], fields: dict[str, Field]) -> tuple[int, list[str]]:
+def _header(rows: Iterator[Any], fields: dict[str, Field], tried: range) -> tuple[int, list[str]]:
     """Advance to just below the header, and return its row number and names."""
     best: tuple[int, list[str]] = 0, []
-    for number, row in enumerate(islice(rows, HEADER_ROWS), 1):
+    for number, row in enumerate(islice(rows, tried.start - 1, tried.stop - 1), tried.start):
         names = [cell_text(cell) for cell in row]
         if count_found(names, fields) > count_found(best[1], fields):
             best = number, names
         if count_found(names, fields)[0]:
             break
     return best
+
+
+def _is_elapsed(number_format: str, days: float) -> bool:
+    """Hours past 24 are stored like the first days of 1900; a real date may show only its clock."""
+    shown = re.sub(r'"[^"]*"|\[(?![hms]+\])[^]]*\]|\\.', "", number_format.lower())
+    return days < 1 or "[" in shown or (days < 1000 and not re.search("[dy]", shown))
 
 
 def _xlsx_sheets(content: bytes, path: str) -> dict[str, Iterator[Any]]:
@@ -66,32 +81,44 @@ def _xlsx_sheets(content: bytes, path: str) -> dict[str, Iterator[Any]]:
         load(io.BytesIO(content), read_only=True, data_only=d) for d in (True, False)
     )
 
+    to_days = require("openpyxl.utils.datetime", "excel").to_excel
+
+    def value(cell: Any, source: Any) -> Any:
+        # A formula that was never calculated must not pass for an empty cell.
+        if cell.value is None and cell.data_type != "str":
+            return source
+        if isinstance(cell.value, datetime.datetime) and cell.value.year < 1908:
+            days = to_days(cell.value, results.epoch)
+            if days > 0 and _is_elapsed(cell.number_format, days):
+                return datetime.timedelta(seconds=round(days * 86_400, 3))
+        return cell.value
+
     def rows(sheet: Any, written: Any) -> Iterator[Any]:
         for each in (sheet, written):
             each.reset_dimensions()  # some writers declare too few rows
         for cells, sources in zip(sheet.iter_rows(), written.values, strict=True):
-            # A formula that was never calculated must not pass for an empty cell.
-            yield [
-                source if cell.value is None and cell.data_type != "str" else cell.value
-                for cell, source in zip(cells, sources, strict=True)
-            ]
+            yield [value(*pair) for pair in zip(cells, sources, strict=True)]
 
     return {sheet.title: rows(sheet, formulas[sheet.title]) for sheet in results.worksheets}
 
 
-def _xls_sheets(content: bytes) -> dict[str, Iterator[Any]]:
+def _xls_sheets(content: bytes, encoding: str | None) -> dict[str, Iterator[Any]]:
     xlrd = require("xlrd", "excel")
-    book = xlrd.open_workbook(file_contents=content)
+    book = xlrd.open_workbook(
+        file_contents=content, formatting_info=True, encoding_override=encoding
+    )
 
     def value(cell: Any) -> Any:
         if cell.ctype == xlrd.XL_CELL_DATE:
+            shown = book.format_map[book.xf_list[cell.xf_index].format_key].format_str
+            if not abs(cell.value) < 2_958_466:  # past the year 9999
+                return "#VALUE!"
+            if _is_elapsed(shown, cell.value):
+                return datetime.timedelta(seconds=round(cell.value * 86_400, 3))
             return xlrd.xldate_as_datetime(cell.value, book.datemode)
         if cell.ctype == xlrd.XL_CELL_BOOLEAN:
             return bool(cell.value)
-        return (
-            xlrd.error_text_from_code[cell.value]
-            if cell.ctype == xlrd.XL_CELL_ERROR
-            else cell.value
-        )
+        failed = cell.ctype == xlrd.XL_CELL_ERROR
+        return xlrd.error_text_from_code[cell.value] if failed else cell.value
 
     return {s.name: (list(map(value, row)) for row in s.get_rows()) for s in book.sheets()}

@@ -1,76 +1,45 @@
 """Tables to cohorts: the public readers."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import partial
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._cohort.design import label_of
 from soapxr._cohort.layout import new_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._input.files.formats import open_file, open_frame
-from soapxr._input.files.streams import expand
-from soapxr._input.rows.assemble import assemble, conformed
-from soapxr._input.rows.report import Report
-from soapxr._input.rows.screen import Reader, table_rows
+from soapxr._input.files.frames import in_memory_table, is_frame
+from soapxr._input.readers.reading import Reading
+from soapxr._input.rows.clock import converted
 from soapxr._input.spec import ReadOptions, Spec, as_list
 from soapxr._types import PathLike
 
 Names = str | Sequence[str]
 Source = PathLike | Sequence[PathLike]
-Check = Callable[[Report], None]
-
-
-def _screened(
-    readers: list[Reader], spec: Spec, report: Report, check: Check | None = None
-) -> list[pd.DataFrame]:
-    batches = [batch for reader in readers for batch in reader(report) if len(batch)]
-    if check:
-        check(report)
-    report.check(spec)
-    report.require_rows(len(batches))
-    return [conformed(batch, spec, report) for batch in batches]
-
-
-def in_memory(readers: list[Reader], spec: Spec, check: Check | None = None) -> xr.Dataset:
-    report = Report()
-    ds = assemble(
-        pd.concat(_screened(readers, spec, report, check), ignore_index=True), spec, report
-    )
-    return ds.assign_attrs(report.close(spec, ds.sizes["obs"]))
-
-
-def file_readers(source: Source, spec: Spec) -> list[Reader]:
-    return [partial(table_rows, partial(open_file, path, spec), spec) for path in expand(source)]
-
-
-def frame_reader(frame: pd.DataFrame, name: str, spec: Spec) -> Reader:
-    return partial(table_rows, partial(open_frame, frame, name), spec)
 
 
 def _check_frame(table: Any) -> None:
-    if not isinstance(table, pd.DataFrame):
+    if not is_frame(table):
         raise SoapError(
-            f"Expected a pandas DataFrame, not a {type(table).__name__}. "
-            "For files use read_table, and for a Dask DataFrame use ingest."
+            f"Expected a pandas, polars or Arrow table, not a {type(table).__module__}."
+            f"{type(table).__name__}. For files use read_table, or for a Dask DataFrame ingest."
         )
 
 
 def from_dataframe(
-    df: pd.DataFrame,
+    df: Any,
     subject: str = "subject",
     time: str = "time",
     values: Names = "value",
     covariates: Names | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort from a long table with one row per visit, in any order.
+    """A cohort from a pandas, polars or Arrow table with a row per visit or result, in any order.
 
     `values` are measured at each visit, NaN where they were not; `covariates` are constant within a
-    subject. The options (origin, time_unit, timezone, on_invalid and others) are in docs/input.md.
+    subject. Where a column names each row's test, pass it as `variable_column`. That option and
+    the others (subject_table, origin, time_unit, window, on_invalid, ...) are in docs/input.md.
 
     Examples
     --------
@@ -80,11 +49,7 @@ def from_dataframe(
     """
     _check_frame(df)
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    ds = in_memory([frame_reader(df, "the DataFrame", spec)], spec)
-    for name in set(spec.covariates) & set(df.columns):
-        if isinstance(df[name].dtype, pd.CategoricalDtype):  # its order names the reference level
-            ds.variables[str(name)].attrs["levels"] = list(map(label_of, df[name].cat.categories))
-    return ds
+    return Reading.of(df, spec, options.get("subject_table")).in_memory()
 
 
 def read_table(
@@ -95,25 +60,28 @@ def read_table(
     covariates: Names | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort in memory from CSV, TSV, Parquet, Excel, SAS, Stata or SPSS files.
+    """A cohort in memory from CSV, TSV, Parquet, Feather, Excel, R, SAS, Stata or SPSS files.
 
     `path` is a file, folder, glob or list of them. The other arguments are as in `from_dataframe`.
     """
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    return in_memory(file_readers(path, spec), spec)
+    return Reading.of(path, spec, options.get("subject_table")).in_memory()
 
 
 def read_visits(
     path: Source, subject: str = "subject", time: str = "time", **options: Unpack[ReadOptions]
 ) -> pd.DataFrame:
     """Subjects and times alone, in the file's order."""
-    spec, report = Spec.of(options, subject=subject, time=time), Report()
-    batches = _screened(file_readers(path, spec), spec, report)
-    return pd.concat(batches, ignore_index=True)
+    spec = Spec.of(options, subject=subject, time=time)
+    batches, _, report = Reading.of(path, spec).screened()
+    report.issue_warnings()
+    visits = pd.concat(batches, ignore_index=True)
+    numeric = visits["time"].dtype.kind == "f"
+    return visits.assign(time=converted(visits["time"].to_numpy(), spec)) if numeric else visits
 
 
 def from_wide(
-    df: pd.DataFrame,
+    df: Any,
     subject: str | None = None,
     times: Mapping[Hashable, Any] | None = None,
     name: str = "value",
@@ -126,7 +94,13 @@ def from_wide(
     other column is a time, or a shared prefix and a number, as in week_0, week_4.
     """
     _check_frame(df)
-    fixed = [*as_list(subject), *as_list(covariates)]
+    df = (
+        df
+        if isinstance(df, pd.DataFrame)
+        else in_memory_table(df).to_pandas(types_mapper=pd.ArrowDtype)
+    )
+    own = [name for name in as_list(covariates) if name in df or "subject_table" not in options]
+    fixed = [*as_list(subject), *own]
     if unknown := [column for column in [*fixed, *(times or ())] if column not in df.columns]:
         raise SoapError(
             f"The table has no column {listing(unknown)}. Its columns: {listing(df.columns, 30)}."
@@ -137,10 +111,12 @@ def from_wide(
         raise SoapError(
             f"A wide table has one row per subject, but {listing(ids[ids.duplicated()])} repeat."
         )
-    shared = {"subject": ids.array} | {column: df[column].array for column in as_list(covariates)}
+    shared = {"subject": ids.array} | {column: df[column].array for column in own}
     long = pd.concat(
         [pd.DataFrame(shared | {"time": t, name: df[c].array}) for c, t in times.items()]
     )
+    if "subject_table" in options:
+        options.setdefault("subject_table_id", subject)
     return from_dataframe(long, "subject", "time", name, covariates, **options)
 
 

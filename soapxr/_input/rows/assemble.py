@@ -1,114 +1,178 @@
 """Screened rows of whole subjects, sorted into a cohort."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.layout import new_cohort
-from soapxr._cohort.timescale import TimeScale, as_numbers
+from soapxr._cohort.timescale import NANOSECONDS, TimeScale
 from soapxr._errors import SoapError, listing
-from soapxr._input.rows.report import Report
-from soapxr._input.spec import Spec
+from soapxr._input.cells.text import TEXT, as_text
+from soapxr._input.rows import clock
+from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.report import ZONED, Report
+from soapxr._input.rows.subjects import UNLISTED, as_array, constants_of
+from soapxr._input.spec import FAULT, LISTED, VARIABLE, Spec
 from soapxr._types import Array
 
+LONGEST_LIFE = 130  # years
 _DTYPES = {
-    "text": "string[pyarrow]",
+    "text": TEXT,
     "numbers": "float64",
     "dates": "datetime64[ns]",
-    "dates with a time zone": "datetime64[ns, UTC]",
+    ZONED: "datetime64[ns, UTC]",
     "durations": "timedelta64[ns]",
 }
 
 
-def conformed(batch: pd.DataFrame, spec: Spec, report: Report) -> pd.DataFrame:
-    """Every field, as the kind that it has in the whole reading."""
-    kinds = dict(report.kinds.keys())
-    columns = {}
-    for name in spec.fields:
-        dtype = _DTYPES[kinds.get(name, "numbers")]
-        if name not in batch:
-            columns[name] = pd.Series(index=batch.index, dtype=dtype)
-        elif name == "subject" and (name, "text") in report.kinds:
-            columns[name] = batch[name].astype(_DTYPES["text"])
-        else:
-            columns[name] = batch[name].infer_objects()
-    if (ids := columns["subject"]).dtype.kind in "if":
-        columns["subject"] = ids.astype(np.int64 if ids.dtype.kind == "i" else np.float64)
-    return pd.DataFrame(columns, copy=False)
+class Shape(NamedTuple):
+    """What a whole reading turned out to hold, so that every part of it is built alike."""
+
+    dtypes: dict[str, str]  # of the rows' columns
+    variables: dict[str, str | None]  # and their units
+    levels: dict[str, list[str]]
+    scale: TimeScale
+
+    @classmethod
+    def of(cls, spec: Spec, report: Report) -> "Shape":
+        plain = dict.fromkeys(spec.measures)
+        variables = Tests(spec).settle(report) if spec.long else plain
+        report.check(spec)
+        kinds = dict(report.kinds.keys())
+        report.require_rows("time" in kinds and (bool(variables) or not spec.values))
+        names = ["time", *spec.measures, *spec.constants]
+        dtypes = {name: _DTYPES[kinds.get(name, "numbers")] for name in names}
+        for name in ["subject", *spec.constants]:
+            types = {kind for field, kind in report.types if field == name}
+            if name == "subject":
+                dtypes[name] = TEXT if "O" in types else "float64" if "f" in types else "int64"
+            elif types in ({"i"}, {"b"}):
+                dtypes[name] = "Int64" if "i" in types else "boolean"
+        dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
+        dtypes |= {LISTED: "boolean"} if spec.listed else {}
+        dtypes |= {VARIABLE: "int32"} if spec.long else {}
+        return cls(dtypes, variables, report.levels, clock.scale_of(kinds["time"], spec))
+
+    def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """Every column, as the kind that it has in the whole reading."""
+        columns: dict[str, Any] = {}
+        for name, dtype in self.dtypes.items():
+            if name == VARIABLE:
+                columns[name] = self._places(batch)
+            elif name not in batch:
+                columns[name] = pd.Series(index=batch.index, dtype=dtype)
+            else:
+                columns[name] = (
+                    self.ids(batch[name]) if name == "subject" else batch[name].astype(dtype)
+                )
+        return pd.DataFrame(columns, batch.index, copy=False)
+
+    def ids(self, ids: pd.Series) -> pd.Series:
+        dtype = self.dtypes["subject"]
+        return as_text(ids) if dtype == TEXT and ids.dtype.kind != "O" else ids.astype(dtype)
+
+    def _places(self, batch: pd.DataFrame) -> Array:
+        """Each row's variable by its place; -1 for a row that only describes its subject."""
+        if VARIABLE not in batch:
+            return np.full(len(batch), -1, np.int32)
+        names = batch[VARIABLE].cat
+        places = pd.Index(list(self.variables)).get_indexer(names.categories)
+        return np.asarray(places[names.codes].astype(np.int32))
 
 
-def assemble(rows: pd.DataFrame, spec: Spec, report: Report) -> xr.Dataset:
+def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr.Dataset:
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
     owners, ids = pd.factorize(rows["subject"], sort=True)
-    constant = [
-        name for name, field in spec.fields.items() if field.role == "any" or name == "origin"
-    ]
-    by_subject = {name: _baseline(rows, name, owners, ids, report) for name in constant}
-    time, usable = _array(rows["time"]), rows["time"].notna().to_numpy()
-    if "origin" in by_subject:
-        if rows["origin"].notna().any() and rows["origin"].dtype != rows["time"].dtype:
-            raise SoapError(
-                f"time holds {rows['time'].dtype} but origin {spec.origin!r} holds "
-                f"{rows['origin'].dtype}. "
-                "They must be of one kind; if only one has a time zone, pass timezone."
-            )
-        if (lost := usable & pd.isna(by_subject["origin"])[owners]).any():
-            example = f"of subject {listing(ids[owners[lost][:1]])}"
-            report.problem(
-                f"Rows of subjects without an origin {spec.origin!r}", int(lost.sum()), example
-            )
-            report.drop("missing_origin", int(lost.sum()))
-            usable = usable & ~lost
-
-    values = {str(name): _array(rows[str(name)]) for name in spec.values}
-    order = _sorted_rows(np.flatnonzero(usable), owners, time, list(values.values()))
+    time, usable = as_array(rows["time"]), rows["time"].notna().to_numpy()
+    keys = [as_array(rows[name]) for name in [VARIABLE] * spec.long + list(spec.measures)]
+    order = np.flatnonzero(usable & (keys[0] >= 0) if spec.long else usable)
+    order = _sorted_rows(order, owners, time, keys)
     size = np.bincount(owners[order], minlength=len(ids))
-    ids, by_subject = ids[size > 0], {name: data[size > 0] for name, data in by_subject.items()}
-    time, size = time[order], size[size > 0]
-    if spec.origin == "first":
-        by_subject["origin"] = time[np.cumsum(size) - size]
+    constants = constants_of(rows, owners, ids, size > 0, spec, report)
+    owners, time, keys = owners[order], time[order], [key[order] for key in keys]
 
-    zoned = getattr(rows["time"].dtype, "tz", None) is not None
-    origin = by_subject.pop("origin", None)
-    _check_unmistakable(time, spec)
-    if origin is not None and len(time):
-        time = time - np.repeat(origin, size)
-    unit = spec.time_unit or ("days" if time.dtype.kind == "m" else None)
-    scale = (
-        TimeScale(utc=zoned) if time.dtype.kind == "M" else TimeScale(unit=unit, origin=spec.origin)
-    )
-    variables: dict[str, Any] = {name: ("obs", data[order]) for name, data in values.items()}
-    variables |= {name: ("subject", data) for name, data in by_subject.items()}
+    origin = None
+    if spec.origin == "first":
+        origin = np.append(time, np.zeros(1, time.dtype))[np.cumsum(size) - size]
+    elif spec.origin:
+        origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec))
+    time = clock.on_scale(time, None if origin is None else origin[owners], shape.scale, spec)
+    kept = _believed(time, owners, ids, shape.scale, spec, report)
+    if not kept.all():
+        owners, time, keys = owners[kept], time[kept], [key[kept] for key in keys]
+    report.counts["rows_kept"] += len(time)
+
+    tied = (np.diff(owners) == 0) & (time[1:] == time[:-1])
+    report.tallies["tied"] += int(tied.sum())
+    if spec.long:
+        places = np.arange(len(time)) if spec.row_per_result else _visits(tied, keys[0])
+        owners, time, *keys = _spread(places, owners, time, *keys, count=len(shape.variables))
+    size = np.bincount(owners, minlength=len(ids))
+    variables: dict[str, Any] = {
+        name: ("obs", data, {"units": unit} if unit else {})
+        for (name, unit), data in zip(shape.variables.items(), keys, strict=True)
+    }
+    for name, column in constants[size > 0].items():
+        levels = {"levels": shape.levels[name]} if name in shape.levels else {}
+        variables[name] = ("subject", as_array(column), levels)
     if origin is not None:
-        variables["origin"] = ("subject", origin, {"time_zone": "UTC"} if zoned else {})
-    time = as_numbers(time, unit) if time.dtype.kind == "m" else time
-    ds = new_cohort(ids, size, time, variables, time_attrs=scale.attrs)
+        zone = {"time_zone": "UTC"} if shape.dtypes["time"] == _DTYPES[ZONED] else {}
+        variables["origin"] = ("subject", clock.converted(origin[size > 0], spec), zone)
+    ds = new_cohort(ids[size > 0], size[size > 0], time, variables, time_attrs=shape.scale.attrs)
     return ds if origin is None else ds.set_coords("origin")
 
 
-def _array(column: pd.Series) -> Array:
-    if column.dtype.kind in "OU":
-        return np.asarray(column.to_numpy(dtype=object, na_value=""))
-    if getattr(column.dtype, "tz", None):
-        column = column.dt.tz_convert(None)
-    return np.asarray(column.to_numpy())
-
-
-def _baseline(rows: pd.DataFrame, name: str, owners: Array, ids: pd.Index, report: Report) -> Array:
-    """One value per subject: where they differ, that of the earliest visit that has one."""
-    groups = rows[name].groupby(owners)
-    if not (varying := groups.nunique().to_numpy() > 1).any():
-        return _array(groups.first())
-    if name == "origin":
+def close(spec: Spec, report: Report) -> dict[str, int]:
+    """The last checks, once every subject is assembled; and the cohort's attributes."""
+    if spec.listed and report.remarks[UNLISTED] and not report.tallies["listed"]:
         raise SoapError(
-            f"The origin must be constant within a subject, but varies for {listing(ids[varying])}."
+            f"No subject with measurements ({report.examples[UNLISTED]}) is in the subject table. "
+            "Check that both tables write ids alike, with the same leading zeros."
         )
-    report.varying[name] += int(varying.sum())
-    report.examples.setdefault(f"varying {name}", listing(ids[varying], 3))
-    ordered = rows[["time", name]].assign(subject=owners).sort_values(["time", name])
-    return _array(ordered.groupby("subject")[name].first())
+    report.check(spec)
+    report.require_rows(report.counts["rows_kept"] > 0)
+    report.issue_warnings()
+    return report.attrs
+
+
+def _believed(
+    time: Array, owners: Array, ids: pd.Index, scale: TimeScale, spec: Spec, report: Report
+) -> Array:
+    """Which rows have an origin, and lie in the window."""
+    kept = np.ones(len(time), bool)
+
+    def subject(rows: Array) -> str:
+        return listing(ids[owners[rows][:1]])
+
+    if spec.origin:
+        years = time * (NANOSECONDS[scale.unit] / NANOSECONDS["years"] if scale.unit else 0)
+        for reason, lost, description in [
+            (
+                "missing_origin",
+                np.isnan(time),
+                f"Rows of subjects without an origin {spec.origin!r}",
+            ),
+            ("before_birth", (years < -1) & (spec.origin == "birth"), "Rows dated before birth"),
+        ]:
+            if lost.any():
+                report.problem(description, int(lost.sum()), f"of subject {subject(lost)}")
+                report.drop(reason, int(lost.sum()))
+                kept &= ~lost
+    if spec.window is not None:
+        outside = kept & ~clock.in_window(time, scale, spec)
+        report.drop("outside_window", int(outside.sum()))
+        kept &= ~outside
+    if spec.origin and (far := kept & (np.abs(years) > LONGEST_LIFE)).any():
+        report.remark(
+            f"{{count}} rows lie over {LONGEST_LIFE} years from their origin, as for subject "
+            "{example}. A date may be a placeholder, or shifted to hide an age; window leaves such "
+            "rows out.",
+            int(far.sum()),
+            subject(far),
+        )
+    return kept
 
 
 def _sorted_rows(rows: Array, owners: Array, time: Array, values: list[Array]) -> Array:
@@ -117,23 +181,27 @@ def _sorted_rows(rows: Array, owners: Array, time: Array, values: list[Array]) -
     same = (np.diff(owners[rows]) == 0) & (time[rows][1:] == time[rows][:-1])
     if same.any():
         tied = np.append(same, False) | np.append(False, same)
-        keys = [data[rows[tied]] for data in (*reversed(values), time, owners)]
-        rows[tied] = rows[tied][np.lexsort(keys)]
+        visit = np.cumsum(np.append(True, ~same))[tied]
+        keys = [data[rows[tied]] for data in reversed(values)]
+        rows[tied] = rows[tied][np.lexsort([*keys, visit])]
     return rows
 
 
-def _check_unmistakable(time: Array, spec: Spec) -> None:
-    if time.dtype.kind == "M" and not spec.origin and spec.time_unit not in (None, "days"):
-        raise SoapError("Calendar time counts in days. For another time_unit, give an origin too.")
-    if time.dtype.kind != "f" or spec.time_unit or not len(time):
-        return
-    if time.min() >= 18000101 and time.max() <= 22001231 and (time % 1 == 0).all():
-        days = pd.to_datetime(
-            np.unique(time).astype(int).astype(str), format="%Y%m%d", errors="coerce"
-        )
-        if days.notna().all():
-            raise SoapError(
-                f"Times such as {time[0]:.0f} look like dates. "
-                "Pass date_format='%Y%m%d' if they are, "
-                "or time_unit if they are numbers."
-            )
+def _visits(tied: Array, variable: Array) -> Array:
+    """Each result's row: one for a subject's time, and more where a test was repeated at it."""
+    if not len(variable):
+        return np.zeros(0, np.int64)
+    counting, new_visit = np.arange(len(variable)), np.append(True, ~tied)
+    new_test = new_visit | np.append(True, np.diff(variable) != 0)
+    repeat = counting - np.maximum.accumulate(np.where(new_test, counting, 0))
+    rows = np.maximum.reduceat(repeat, np.flatnonzero(new_visit)) + 1
+    return np.asarray((np.cumsum(rows) - rows)[np.cumsum(new_visit) - 1] + repeat)
+
+
+def _spread(
+    places: Array, owners: Array, time: Array, variable: Array, value: Array, count: int
+) -> list[Array]:
+    size = int(places.max(initial=-1)) + 1
+    results, values = np.zeros(size, np.int64), np.full((count, size), np.nan)
+    results[places], values[variable, places] = np.arange(len(places)), value
+    return [owners[results], time[results], *values]

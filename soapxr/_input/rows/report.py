@@ -4,38 +4,61 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pandas as pd
 
 from soapxr._errors import SoapError, warn
-from soapxr._input.spec import Spec
+from soapxr._input.spec import VALUE, Spec
+
+ZONED = "dates with a time zone"
+_KINDS = {"M": "dates", "m": "durations", "O": "text", "U": "text"}
 
 
 @dataclass
 class Report:
     counts: Counter[str] = field(default_factory=Counter)  # these become the cohort's attributes
-    problems: Counter[str] = field(default_factory=Counter)
-    examples: dict[str, str] = field(default_factory=dict)  # the first of each problem
+    problems: Counter[str] = field(default_factory=Counter)  # they stop a reading, unless allowed
+    remarks: Counter[str] = field(default_factory=Counter)  # warnings, with {count} and {example}
+    examples: dict[str, str] = field(default_factory=dict)  # the first of each problem or remark
+    said: list[str] = field(default_factory=list)  # finished warnings
     kinds: dict[tuple[str, str], str] = field(default_factory=dict)  # (field, kind): first source
+    types: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, NumPy's kind)
+    levels: dict[str, list[str]] = field(default_factory=dict)
     units: Counter[tuple[str, str]] = field(default_factory=Counter)  # (variable, unit)
-    varying: Counter[str] = field(default_factory=Counter)  # subjects, by covariate
+    codes: Counter[str] = field(default_factory=Counter)  # rows by test, chosen or not
+    tallies: Counter[str] = field(default_factory=Counter)
+    headers: dict[str, list[Any]] = field(default_factory=dict)
 
     def problem(self, description: str, count: int, example: str) -> None:
         self.problems[description] += count
         self.examples.setdefault(description, example)
 
+    def remark(self, template: str, count: int, example: str) -> None:
+        self.remarks[template] += count
+        self.examples.setdefault(template, example)
+
     def drop(self, reason: str, count: int) -> None:
         self.counts += Counter({f"rows_dropped_{reason}": count})
+
+    def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:
+        """Record each column's kind. A column with nothing in it has none, and is left out."""
+        batch = batch.dropna(axis=1, how="all")
+        for name, dtype in batch.dtypes.items():
+            kind = ZONED if getattr(dtype, "tz", None) else _KINDS.get(dtype.kind, "numbers")
+            self.kinds.setdefault((str(name), kind), source)
+            self.types[str(name), dtype.kind] += 1
+        return batch
 
     @classmethod
     def merged(cls, reports: Iterable[Report]) -> Report:
         total = cls()
         for report in reports:
-            total.counts += report.counts
-            total.problems += report.problems
-            total.varying += report.varying
-            total.units += report.units
-            total.examples = report.examples | total.examples
-            total.kinds = report.kinds | total.kinds
+            for name in (each.name for each in fields(cls)):
+                ours, theirs = getattr(total, name), getattr(report, name)
+                added = isinstance(ours, Counter | list)
+                setattr(total, name, ours + theirs if added else theirs | ours)
         return total
 
     def check(self, spec: Spec) -> None:
@@ -48,28 +71,34 @@ class Report:
             raise SoapError(
                 f"{'; '.join(found)}. Mend these, or pass on_invalid='drop' to drop and count them."
             )
-        for name in sorted({name for name, _ in self.kinds} - {"subject"}):
+        for name in sorted({name for name, _ in self.kinds} - {"subject", VALUE}):
             kinds = [
                 f"{kind} in {where}" for (n, kind), where in sorted(self.kinds.items()) if n == name
             ]
             if len(kinds) > 1:
                 raise SoapError(f"{name} holds {' but '.join(kinds)}. Make the files agree.")
 
-    def require_rows(self, kept: int) -> None:
-        if not kept:
-            lost = f" of the {self.counts['rows_read']:,} read" if self.counts["rows_read"] else ""
-            raise SoapError(f"The cohort is empty: there is no usable row{lost}.")
-
-    def close(self, spec: Spec, kept: int) -> dict[str, int]:
-        """The last checks, and the cohort's attributes."""
-        self.check(spec)
-        self.require_rows(kept)
-        for name, count in self.varying.items():
-            warn(
-                f"The covariate {name} varies within {count:,} subjects "
-                f"({self.examples[f'varying {name}']}); "
-                "each keeps its earliest value. To keep every value, list it under values."
-            )
-        return {"rows_read": self.counts["rows_read"], "rows_kept": kept} | dict(
-            sorted(self.counts.items())
+    def require_rows(self, kept: bool) -> None:
+        if kept:
+            return
+        read = self.counts["rows_read"]
+        lost = ", ".join(
+            f"{name.removeprefix('rows_dropped_').replace('_', ' ')}: {count:,}"
+            for name, count in self.counts.items()
+            if name.startswith("rows_dropped_")
         )
+        account = f" of the {read:,} read ({lost})" if read else ""
+        raise SoapError(f"The cohort is empty: there is no usable row{account}.")
+
+    def issue_warnings(self) -> None:
+        remarks = [
+            text.replace("{count}", f"{count:,}").replace("{example}", self.examples[text])
+            for text, count in self.remarks.items()
+        ]
+        for text in dict.fromkeys([*self.said, *remarks]):
+            warn(text)
+
+    @property
+    def attrs(self) -> dict[str, int]:
+        first = {name: self.counts[name] for name in ("rows_read", "rows_kept")}
+        return first | dict(sorted(self.counts.items()))

@@ -1,48 +1,50 @@
-"""From typed batches to rows fit for a cohort, with every loss accounted for."""
+"""From typed batches to rows fit for a cohort, with every loss accounted for.
 
-from collections.abc import Callable, Iterator
+The rows have the cohort's names. One without a measurement only describes its subject.
+"""
+
+from collections.abc import Container, Iterator
 
 import pandas as pd
 
-from soapxr._input.cells.typed import Unreadable, typed_batches
+from soapxr._input.cells.text import TEXT
+from soapxr._input.cells.typed import Choice, Typed, typed_batches
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Field, Spec, Table
-
-# One file or partition. Its batches have the cohort's names; a row without time only gives an
-# origin.
-Reader = Callable[[Report], Iterator[pd.DataFrame]]
+from soapxr._input.spec import FAULT, LISTED, Field, Opener, Spec
 
 
-def table_rows(
-    open_table: Callable[[dict[str, Field]], Table], spec: Spec, report: Report
-) -> Iterator[pd.DataFrame]:
-    table = open_table(spec.fields)
-    for batch, unreadable in typed_batches(table, spec.fields, spec):
-        yield screen(batch, unreadable, spec, table.name, report)
+def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
+    """Of a table with a column for each variable."""
+    fields = spec.visit | spec.measures | spec.own_constants
+    table = open_table(fields)
+    report.headers[table.name] = list(table.header)
+    for typed in typed_batches(table, fields, spec):
+        yield screen(typed, spec, report)
 
 
-def screen(
-    batch: pd.DataFrame, unreadable: Unreadable, spec: Spec, source: str, report: Report
-) -> pd.DataFrame:
+def screen(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
+    batch, source = typed.values, typed.source
+    report.levels |= typed.levels
     spoilt = pd.DataFrame(False, batch.index, batch.columns)
-    for name, cells in unreadable.items():
+    for name, cells in typed.unreadable.items():
         if len(cells):
             spoilt.loc[cells.index, name] = True
-            what = "times" if name in ("time", "origin") else "values"
-            column = spec.fields[name].column
-            example = f"being {str(cells.iloc[0])[:60]!r} in row {cells.index[0]} of {source}"
-            report.problem(
-                f"Unreadable or infinite {what} in column {column!r}", len(cells), example
-            )
+            description, example = typed.fault(name, cells.index[0])
+            report.problem(description, len(cells), example)
 
-    known, values = batch.notna(), [str(name) for name in spec.values]
+    known, values = batch.notna(), list(spec.measures)
     keep = (known | spoilt).any(axis=1)  # empty rows are not data
+    describes = known["subject"] & known[batch.columns.intersection(list(spec.constants))].any(
+        axis=1
+    )
+    measured = known[values].any(axis=1)
     report.counts["rows_read"] += int(keep.sum())
     for reason, lost, description in [
         ("missing_subject", ~known["subject"], "Rows with a missing subject id"),
         ("invalid_time", spoilt["time"], None),
+        ("missing_time", ~known["time"] & describes & ~measured, None),  # baseline fields
         ("missing_time", ~known["time"], "Rows with a missing time"),
-        ("invalid_value", spoilt[values].any(axis=1) & ~known[values].any(axis=1), None),
+        ("invalid_value", spoilt[values].any(axis=1) & ~measured, None),
     ]:
         if count := int((lost := lost & keep).sum()):
             report.drop(reason, count)
@@ -51,14 +53,46 @@ def screen(
             keep &= ~lost
     if blanked := int(spoilt[keep].to_numpy().sum()):
         report.counts["cells_blanked_invalid"] += blanked
-    return noted(batch if keep.all() else batch[keep], source, report)
+    if not keep.all():
+        batch = batch.assign(time=batch["time"].where(keep))[keep | describes]
+    return report.noted(batch, source)
 
 
-def noted(batch: pd.DataFrame, source: str, report: Report) -> pd.DataFrame:
-    """Record each column's kind. A column with nothing in it has none, and is left out."""
-    batch = batch.dropna(axis=1, how="all")
-    for name, dtype in batch.dtypes.items():
-        kind = {"M": "dates", "m": "durations", "O": "text", "U": "text"}.get(dtype.kind, "numbers")
-        zone = " with a time zone" if getattr(dtype, "tz", None) else ""
-        report.kinds.setdefault((str(name), kind + zone), source)
-    return batch
+def listed_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
+    """Of a subject table."""
+    fields = {"subject": Field(spec.subject_table_id or spec.subject, "id")}
+    fields |= {name: spec.constants[name] for name in spec.listed}
+    for rows in subject_rows(open_table, fields, spec, report):
+        yield rows.assign(**{LISTED: True})
+
+
+def subject_rows(
+    open_table: Opener,
+    fields: dict[str, Field],
+    spec: Spec,
+    report: Report,
+    choose: Choice | None = None,
+) -> Iterator[pd.DataFrame]:
+    """What a table says of its subjects. A fault counts only if the subject has measurements."""
+    for typed in typed_batches(open_table(fields), fields, spec, choose):
+        report.levels |= typed.levels
+        yield described(typed.values, faults_of(typed, spec.constants), typed.source, report)
+
+
+def faults_of(typed: Typed, names: Container[str]) -> pd.Series:
+    """By row, a problem's description and an example on two lines."""
+    faults = pd.Series(None, typed.values.index, TEXT)
+    for name, cells in typed.unreadable.items():
+        if name in names and len(cells):
+            description, _ = typed.fault(name, cells.index[0])
+            faults[cells.index] = f"{description}\nin {typed.source}"
+            for row in cells.index[:100]:
+                faults[row] = "\n".join(typed.fault(name, row))
+    return faults
+
+
+def described(rows: pd.DataFrame, faults: pd.Series, source: str, report: Report) -> pd.DataFrame:
+    rows = rows.assign(**{FAULT: faults})[rows["subject"].notna()]
+    if "time" in rows:  # which serves to find the earliest
+        rows = rows.sort_values("time")
+    return report.noted(rows.drop_duplicates(list(rows.columns.drop("time", "ignore"))), source)

@@ -1,0 +1,118 @@
+"""From the command line's sources and reading flags to a cohort."""
+
+import os
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import xarray as xr
+
+from soapxr._cohort.writing import open_cohort
+from soapxr._errors import SoapError, is_outage
+from soapxr._input.readers.ingest import ingest
+from soapxr._input.readers.records import read_meds, read_omop
+from soapxr._input.readers.tables import read_table
+from soapxr._input.spec import ReadOptions
+from soapxr._storage import Place
+
+_READING = ("subject", "time", "standard", "person", *ReadOptions.__annotations__)
+_COMMA = re.compile(r",(?!\s)")  # "Potassium, whole blood" is one name
+
+
+def parsed(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            pass
+    return text.strip()
+
+
+def ends(given: Sequence[str]) -> tuple[Any, ...]:
+    return tuple(None if end.lower() == "none" else parsed(end) for end in given)
+
+
+def take_reading(options: dict[str, Any]) -> dict[str, Any]:
+    """Remove the reading flags from the options, as the readers take them."""
+    reading = {name: options.pop(name) for name in _READING if name in options}
+    for name, read in [("variables", _variables), ("units", _units), ("window", ends)]:
+        if name in reading:
+            reading[name] = read(reading[name])
+    return reading
+
+
+def _variables(given: Sequence[str]) -> dict[str, list[str]]:
+    """Each is NAME=CODE,CODE or CODE,CODE."""
+    variables: dict[str, list[str]] = {}
+    for entry in given:
+        name, named, codes = entry.partition("=")
+        for code in _COMMA.split(codes if named else entry):
+            variables.setdefault(name if named else code.replace("/", "_"), []).append(code)
+    return variables
+
+
+def _units(given: Sequence[str]) -> Any:
+    """Each is NAME=UNIT:FACTOR,UNIT:FACTOR, or UNIT,UNIT for every variable."""
+    if not any("=" in entry for entry in given):
+        units = [unit for entry in given for unit in _COMMA.split(entry)]
+        if any(_factor(unit)[1] != 1 for unit in units):
+            raise SoapError("With factors, --units needs the variable: NAME=UNIT:FACTOR,...")
+        return [_factor(unit)[0] for unit in units]
+    factors: dict[str, dict[str, Any]] = {}
+    for name, _, listed in (entry.partition("=") for entry in given):
+        factors.setdefault(name, {}).update(map(_factor, _COMMA.split(listed)))
+    return factors
+
+
+def _factor(text: str) -> tuple[str, Any]:
+    unit, found, factor = text.rpartition(":")
+    return (unit, parsed(factor)) if found else (text, 1)
+
+
+def is_store(path: str) -> bool:
+    return Place.of(path).is_store()
+
+
+def is_long(reading: dict[str, Any]) -> bool:
+    """Whether --value is a column of several tests' results, and so no variable's name."""
+    return "variable_column" in reading or "standard" in reading
+
+
+def cohort_from(
+    sources: Sequence[str],
+    values: Any,
+    reading: dict[str, Any],
+    covariates: Sequence[str] = (),
+    **writing: Any,
+) -> xr.Dataset:
+    """With `store` and `overwrite`, tables are ingested there."""
+    reading = dict(reading)
+    if not writing and any(map(is_store, sources)):
+        return _stored(sources, reading)
+    standard = reading.pop("standard", None)
+    if "person" in reading and standard != "omop":
+        raise SoapError("--person is for --standard omop. Otherwise use --subject-table.")
+    if standard is None:
+        columns = {"values": values or "value", "covariates": covariates}
+        read = ingest if writing else read_table
+        return read(sources, **writing, **columns, **reading)
+    if values or {"subject", "time"} & set(reading):
+        raise SoapError(f"--standard {standard} names the columns. Choose tests with --variables.")
+    source = sources[0] if len(sources) == 1 else sources
+    reader = read_meds if standard == "meds" else read_omop
+    return reader(source, covariates=covariates, **writing, **reading)
+
+
+def _stored(sources: Sequence[str], reading: dict[str, Any]) -> xr.Dataset:
+    if len(sources) > 1:
+        raise SoapError("Give one cohort store, or only tables.")
+    if unused := set(reading) - {"subject", "time", "variables"}:
+        raise SoapError(
+            f"A store is already read, so --{min(unused).replace('_', '-')} cannot apply."
+        )
+    try:
+        return open_cohort(os.fspath(sources[0]), None)
+    except Exception as error:
+        if is_outage(error):
+            raise
+        raise SoapError(f"Cannot open {sources[0]} as a cohort: {error}") from error

@@ -1,0 +1,246 @@
+"""One field of a table: what all its cells say it is, and then each cell as that."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from soapxr._errors import SoapError, warn
+from soapxr._input.cells import counted
+from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
+from soapxr._input.cells.numbers import BOUND, NumberClues, parse_either, parse_numbers
+from soapxr._input.cells.parts import Parts, split
+from soapxr._input.cells.text import TEXT, as_text, cell_text, present
+from soapxr._input.spec import Field, Spec, Table
+from soapxr._types import Array
+
+SAMPLE = 500  # numbers of each batch, to see whether they are dates
+MOSTLY = 0.8
+_LONGEST = np.timedelta64(290 * 365, "D")
+
+
+class Column:
+    """Show it every batch with `learn`, then `settle` it, then `read` the batches."""
+
+    def __init__(self, field: Field, table: Table, spec: Spec) -> None:
+        self.field, self.table, self.spec = field, table, spec
+        self.where = f"{table.name}: column {field.column!r}"
+        self.numbers, self._dates = NumberClues(), DateClues()
+        self._counts: Counter[str] = Counter()
+        self._shapes: defaultdict[str, set[float]] = defaultdict(set)
+        self.kind, self.decimal, self._dayfirst = "numbers", ".", False
+
+    def learn(self, cells: pd.Series) -> None:
+        parts = split(cells, self.spec.missing)
+        self._counts.update({kind: len(part) for kind, part in parts.items()})
+        if (text := parts.get("text")) is not None:
+            others = self.numbers.others
+            self.numbers.add(text)
+            if self.field.role == "time" and self.numbers.others > others:
+                self._dates.add(text)
+                self._counts["durations"] += int(counted.is_elapsed(text).sum())
+        if self.field.role == "time":
+            for kind in parts.keys() & {"text", "numbers"}:
+                few = parts[kind].iloc[:: len(parts[kind]) // SAMPLE + 1]
+                few = self._without_codes(parse_either(few).dropna() if kind == "text" else few)
+                for shape, numbers in counted.shapes_of(few.to_numpy(np.float64)).items():
+                    self._shapes[shape] |= numbers
+
+    def settle(self, siblings: Iterable[NumberClues]) -> None:
+        role, spec = self.field.role, self.spec
+        self.kind = {"time": self._kind_of_time, "any": self._kind_of_any}.get(
+            role, lambda: "numbers"
+        )()
+        if self.kind == "numbers" or (role == "time" and spec.date_format == SPREADSHEET):
+            self.decimal = spec.decimal or self.numbers.decimal(
+                siblings, self.table.semicolons, self.where
+            )
+        if self.kind == "dates" and spec.date_format in (None, SPREADSHEET):
+            self._dayfirst = self._dates.dayfirst(spec, self.where)
+
+    def _kind_of_any(self) -> str:
+        clues, typed = self.numbers, self._counts.keys() - {"text"}
+        if not self._counts["text"] and len(typed) == 1:
+            return typed.pop().replace("zoned", "dates")
+        numeric = not (clues.others or clues.padded or typed - {"numbers"})
+        return "numbers" if numeric and (self.table.untyped or typed) else "text"
+
+    def _kind_of_time(self) -> str:
+        counts, spec = self._counts, self.spec
+        dates = counts["dates"] + counts["zoned"] + self._dates.count
+        numbers = counts["numbers"] + self.numbers.count
+        if spec.date_format and (numbers or counts["text"]):
+            return "dates"
+        if not spec.source_time_unit and self._numbers_are_dates(dates):
+            return "dates"
+        tally = {"numbers": numbers, "dates": dates, "durations": counts["durations"]}
+        return max(tally, key=tally.__getitem__)
+
+    def _numbers_are_dates(self, dates: int) -> bool:
+        shapes = self._shapes
+        total = sum(map(len, shapes.values()))
+
+        def mostly(*names: str) -> bool:
+            return sum(len(shapes[name]) for name in names) >= MOSTLY * total > 0
+
+        if dates:
+            return mostly("compact", "month", "partial", "serial")
+        if len(shapes["compact"]) > 1 and mostly("compact", "month", "partial"):
+            return True
+        for shape, form in (("compact", "%Y%m%d%H%M%S"), ("month", "%Y%m")):
+            if shapes[shape] and mostly(shape, "partial"):
+                example = f"{min(shapes[shape]):.0f}"
+                raise SoapError(
+                    f"{self.where}: times such as {example} look like dates. Pass "
+                    f"date_format={form[: len(example) - 2]!r} if they are, or source_time_unit "
+                    "if they are numbers."
+                )
+        if 0 < total == len(shapes["serial"]) and self.spec.time_unit != "days":
+            warn(
+                f"{self.where}: times such as {min(shapes['serial']):g} may be a spreadsheet's "
+                f"dates, and were read as numbers. Pass date_format={SPREADSHEET!r} if they are "
+                "dates, or source_time_unit if not."
+            )
+        return False
+
+    def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
+        """Every cell's value, missing where it has none; and the cells that hold something else."""
+        if self.kind == "text":
+            return present(as_text(cells), self.spec.missing).reindex(cells.index), cells[:0]
+        if self.field.role == "any" and cells.dtype.kind in "iub" and not self._codes.size:
+            return cells.astype("boolean" if cells.dtype.kind == "b" else "Int64"), cells[:0]
+        parts = split(cells, self.spec.missing)
+        convert = {"numbers": self._numbers, "dates": self._moments, "durations": self._durations}
+        read = [part for part in convert[self.kind](parts) if len(part)]
+        if len({part.dtype for part in read}) > 1:
+            zoned, naive = sorted(read, key=lambda part: part.dt.tz is None)[:: len(read) - 1]
+            first = [
+                f"{cell_text(cells[p.index[0]])!r} in row {p.index[0]}" for p in (zoned, naive)
+            ]
+            raise SoapError(
+                f"{self.where} has times with a zone ({first[0]}) and without ({first[1]}). "
+                "Pass timezone for those without."
+            )
+        values = _joined(read, cells.index)
+        if values.count() == sum(map(len, parts.values())):
+            return values, cells[:0]
+        held = np.concatenate([part.index for part in parts.values()])
+        lost = values.isna() & cells.index.isin(held) & ~cells.index.isin(self._coded(parts))
+        return values, cells[lost]
+
+    def _as_numbers(self, parts: Parts) -> list[pd.Series]:
+        written = [parse_numbers(parts["text"], self.decimal)] if "text" in parts else []
+        return written + ([parts["numbers"]] if "numbers" in parts else [])
+
+    def _numbers(self, parts: Parts) -> list[pd.Series]:
+        numbers = [self._without_codes(part).astype(np.float64) for part in self._as_numbers(parts)]
+        return [part if (good := np.isfinite(part)).all() else part[good] for part in numbers]
+
+    def _durations(self, parts: Parts) -> list[pd.Series]:
+        found = [counted.parse_elapsed(parts["text"])] if "text" in parts else []
+        found += [parts["durations"]] if "durations" in parts else []
+        return [
+            part[np.abs(part.to_numpy()) < _LONGEST.astype(part.dtype)].astype("timedelta64[ns]")
+            for part in found
+        ]
+
+    def _as_dates(self, parts: Parts) -> list[pd.Series]:
+        found = [parts[kind] for kind in ("dates", "zoned") if kind in parts]
+        written = [parts["text"]] if "text" in parts else []
+        if self.spec.date_format == SPREADSHEET:
+            numbers = map(self._without_codes, self._as_numbers(parts))
+            found += [counted.serial_dates(part).dropna() for part in numbers]
+        elif "numbers" in parts:
+            written.append(counted.digits(parts["numbers"]))
+        for text in written:
+            text = text.str.replace(r"^(\d{6,14})[.,]0$", r"\1", regex=True)  # saved as floats
+            found += parse_dates(text, self._dayfirst, self.spec.date_format).values()
+        return found
+
+    def _moments(self, parts: Parts) -> list[pd.Series]:
+        timezone = self.spec.timezone if self.field.role == "time" else None
+        found = [
+            in_zone(part[~self._is_date_code(part)], timezone).dropna()
+            for part in self._as_dates(parts)
+        ]
+        if self.field.role == "any":
+            return [part.dt.tz_localize(None) for part in found]
+        return found
+
+    def _coded(self, parts: Parts) -> Array:
+        """The rows whose cell is one of the user's codes for missing, however it is typed."""
+        rows = [np.zeros(0, np.int64)]
+        if self.spec.missing:
+            rows += [part.index[self._is_code(part)] for part in self._as_numbers(parts)]
+            rows += [part.index[self._is_date_code(part)] for part in self._as_dates(parts)]
+        return np.concatenate(rows)
+
+    @cached_property
+    def _code_text(self) -> pd.Series:
+        return pd.Series([cell_text(code).strip() for code in self.spec.missing], dtype=TEXT)
+
+    @cached_property
+    def _codes(self) -> pd.Series:
+        return parse_either(self._code_text).dropna() if self.spec.missing else pd.Series()
+
+    def _is_code(self, numbers: pd.Series) -> pd.Series:
+        single = numbers.dtype.kind == "f" and numbers.dtype.itemsize == 4
+        with np.errstate(over="ignore"):
+            return numbers.isin(self._codes.astype(np.float32) if single else self._codes)
+
+    def _without_codes(self, numbers: pd.Series) -> pd.Series:
+        return numbers[~self._is_code(numbers)] if self._codes.size else numbers
+
+    def _is_date_code(self, dates: pd.Series) -> pd.Series:
+        """A code without a clock time stands for the whole of its day."""
+        coded = pd.Series(False, dates.index)
+        if not self.spec.missing or not len(dates):
+            return coded
+        forms = {self.spec.date_format, None}
+        clock = dates.dt.tz_convert(None).to_numpy() if _is_far(dates) else _wall_clock(dates)
+        for form in forms:
+            for codes in parse_dates(self._code_text, self._dayfirst, form).values():
+                for code in _wall_clock(codes):
+                    whole_day = code == code.astype("datetime64[D]")
+                    coded |= clock.astype("datetime64[D]" if whole_day else code.dtype) == code
+        return coded
+
+    def cause(self, cell: object) -> str:
+        """Why a cell is unreadable, where more can be said than that."""
+        text = cell_text(cell).strip()
+        if self.kind == "dates":
+            return why_no_date(text, self.spec)
+        if self.field.role == "time" and self.kind == "numbers":
+            if re.fullmatch(r"\d{4}[-/]\d\d?", text):
+                return "a partial date; pass date_format, such as '%Y-%m'"
+            return "where most times are numbers" if self.numbers.count else ""
+        if re.match(BOUND, text) and not self.spec.long:
+            return "a bound, which inexact='keep' would use"
+        if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
+            return f"where the decimal mark is {self.decimal!r}"
+        return "a date or time, where numbers were asked for" if _is_time(cell) else ""
+
+
+def _is_time(cell: object) -> bool:
+    return (
+        split(pd.Series([cell], dtype=object), []).keys() & {"dates", "zoned", "durations"} != set()
+    )
+
+
+def _is_far(dates: pd.Series) -> bool:
+    """Zones' rules cannot be applied to placeholder years."""
+    return dates.dt.tz is not None and bool(in_zone(dates, None).hasnans)
+
+
+def _wall_clock(dates: pd.Series) -> Array:
+    return np.asarray(dates.dt.tz_localize(None).to_numpy())
+
+
+def _joined(parts: list[pd.Series], index: pd.Index) -> pd.Series:
+    if not parts:
+        return pd.Series(np.nan, index)
+    values = parts[0] if len(parts) == 1 else pd.concat(parts)
+    return values if values.index is index else values.reindex(index)

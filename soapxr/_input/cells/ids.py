@@ -1,0 +1,69 @@
+"""Subjects' ids, which must neither merge nor split."""
+
+import pandas as pd
+
+from soapxr._errors import SoapError
+from soapxr._input.cells.text import MISSING, TEXT, as_text, cell_text, matching
+from soapxr._input.spec import Spec, Table
+
+_SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
+_NEVER_A_NAME = ["NULL", "\\N", "#N/A", "N/A", "<NA>", "(null)", "NaN"]
+
+
+def read_ids(column: pd.Series, table: Table, spec: Spec) -> pd.Series:
+    """Integers (nullable) where that loses nothing, else text."""
+    # A code such as 999 is meant for values, and may well be somebody's id.
+    codes = [text.lower() for text in map(cell_text, spec.missing) if not text[:1].isdigit()]
+    if column.dtype == object:
+        kind = pd.api.types.infer_dtype(column)
+        if kind == "floating":
+            column = column.astype("Float64")
+    else:
+        kind = "string" if isinstance(column.dtype, pd.StringDtype) else None
+    if column.dtype.kind in "if" or (column.dtype.kind == "u" and not (column >= 2**63).any()):
+        ids = _from_floats(column, table.name) if column.dtype.kind == "f" else column
+        ids = ids if ids.dtype.kind == "f" else ids.astype("Int64")
+        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna()
+        return ids.mask(ids.isin(numbers)) if len(numbers) else ids
+
+    text = as_text(column)
+    lower = text.str.lower()
+    absent = lower.isin(["", *codes])
+    if (spelt := lower.isin(MISSING) & ~absent).any():  # among initials, NA is somebody
+        others = text[~spelt & ~absent]
+        numbered = 2 * others.str.contains(r"\d").sum() > len(others)
+        absent |= spelt if numbered else text.isin(_NEVER_A_NAME) & table.untyped
+    text = text.mask(absent).astype(TEXT)
+    known = text.dropna()
+    if table.untyped:
+        _check_typed_in(known, table.name)
+    whole = kind in ("integer", "integer-na", "decimal", "empty") or not len(known)
+    if (table.untyped or whole) and matching(known, r"0|-?[1-9]\d{0,18}").all():
+        digits = known.str.lstrip("-")
+        if not ((digits.str.len() == 19) & (digits > str(2**63 - 1))).any():
+            return text.astype("int64[pyarrow]").astype("Int64")
+    return text
+
+
+def _from_floats(column: pd.Series, source: str) -> pd.Series:
+    known = column.dropna()
+    exact = 2.0**24 if column.dtype.itemsize == 4 else 2.0**53
+    if (known.abs() >= exact).any():
+        raise SoapError(
+            f"{source} holds ids such as {known.abs().max():.0f} as floating-point numbers, "
+            "too large to be exact. Store the ids as text or integers."
+        )
+    return column.astype("Int64" if (known == known.round()).all() else "Float64")
+
+
+def _check_typed_in(ids: pd.Series, source: str) -> None:
+    """What spreadsheets and their users do to a column of ids."""
+    if matching(ids[-1:].str.lower(), _SUMMARY).any():
+        raise SoapError(
+            f"{source}, row {ids.index[-1]}, is a {ids.iloc[-1]!r} row, not a subject. Remove it."
+        )
+    if (rounded := ids[matching(ids, r"\d([.,]\d+)?[eE]\+\d\d")]).size:
+        raise SoapError(
+            f"{source}, row {rounded.index[0]}: a spreadsheet has rounded the id "
+            f"{rounded.iloc[0]}, so subjects may have merged. Export the ids as text."
+        )

@@ -1,0 +1,112 @@
+"""Tables in memory, and files that are read through Arrow."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+
+from soapxr._input.cells.parts import from_arrow
+from soapxr._input.files.header import locate_fields, without_repeats
+from soapxr._input.files.streams import open_seekable
+from soapxr._input.spec import BATCH_ROWS, Field, Table
+from soapxr._storage import Place
+
+
+def is_frame(table: Any) -> bool:
+    """pandas, a polars LazyFrame, or anything that Arrow can take."""
+    return isinstance(table, pd.DataFrame) or (any(
+        hasattr(type(table), name) for name in ("__arrow_c_stream__", "collect_schema")
+    ) and not isinstance(table, pd.Series))  # fmt: skip
+
+
+def in_memory_table(table: Any) -> Any:
+    """As pandas or Arrow, which can be read twice."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    return pa.table(table.collect() if hasattr(type(table), "collect") else table)
+
+
+def open_frame(frame: Any, name: str, fields: dict[str, Field], first_row: int = 0) -> Table:
+    if isinstance(frame, pa.Table):
+        return _arrow_table(
+            name, frame.column_names, fields, lambda c: [frame.select(c)], first_row
+        )
+    if any(level is not None and level not in frame.columns for level in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    header = list(frame.columns)
+    positions = locate_fields(header, fields, name)
+    picked = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    picked = picked.set_axis(pd.RangeIndex(first_row, first_row + len(picked)))
+    for field, dtype in picked.dtypes.items():
+        if isinstance(dtype, pd.CategoricalDtype):  # its order names the reference level
+            picked[field] = picked[field].cat.as_ordered()
+    return Table(
+        name, header, list(positions), lambda: without_repeats([picked], header, positions, name)
+    )
+
+
+def open_parquet(file: Place, fields: dict[str, Field]) -> Table:
+    from pyarrow import parquet
+
+    with open_seekable(file) as stream:
+        schema = parquet.read_schema(stream)
+    labels = [
+        schema.names[k]
+        for name, k in locate_fields(schema.names, fields, str(file)).items()
+        if fields[name].role == "text" and schema.types[k] in (pa.string(), pa.large_string())
+    ]
+
+    def read(columns: list[str]) -> Iterator[Any]:
+        with open_seekable(file) as stream:
+            yield from parquet.ParquetFile(
+                stream,
+                buffer_size=2**20,
+                pre_buffer=False,
+                read_dictionary=labels,
+                coerce_int96_timestamp_unit="us",  # nanoseconds would wrap a placeholder date
+            ).iter_batches(BATCH_ROWS, columns=columns, use_threads=False)
+
+    return _arrow_table(str(file), schema.names, fields, read)
+
+
+def open_feather(file: Place, fields: dict[str, Field]) -> Table:
+    from pyarrow import feather
+
+    def batches() -> Iterator[Any]:
+        with open_seekable(file) as stream:
+            magic = stream.read(4)
+            stream.seek(0)
+            if magic == b"FEA1":
+                yield feather.read_table(stream)
+                return
+            reader = (pa.ipc.open_file if magic == b"ARRO" else pa.ipc.open_stream)(stream)
+            yield reader.schema.empty_table()
+            if magic == b"ARRO":
+                yield from map(reader.get_batch, range(reader.num_record_batches))
+            else:
+                yield from reader
+
+    header = next(batches()).schema.names
+    return _arrow_table(str(file), header, fields, lambda c: (b.select(c) for b in batches()))
+
+
+def _arrow_table(
+    name: str,
+    header: list[str],
+    fields: dict[str, Field],
+    read: Callable[[list[str]], Iterable[Any]],
+    first_row: int = 1,
+) -> Table:
+    positions = locate_fields(header, fields, name)
+
+    def frames() -> Iterator[pd.DataFrame]:
+        row = first_row
+        for batch in read(sorted({header[k] for k in positions.values()})):
+            cells = {field: from_arrow(batch[header[k]]) for field, k in positions.items()}
+            yield pd.DataFrame(cells, copy=False).set_axis(pd.RangeIndex(row, row + len(batch)))
+            row += len(batch)
+
+    return Table(
+        name, header, list(positions), lambda: without_repeats(frames(), header, positions, name)
+    )

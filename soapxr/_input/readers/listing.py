@@ -1,0 +1,98 @@
+"""What a long table holds, for choosing from it."""
+
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from soapxr._errors import SoapError, check_choice
+from soapxr._input.cells.text import as_text
+from soapxr._input.cells.typed import Typed, typed_batches
+from soapxr._input.readers.reading import here, openers_of
+from soapxr._input.readers.records import STANDARDS, meds_files
+from soapxr._input.rows import omop
+from soapxr._input.rows.results import Schema, bounds_of, tests_and_units
+from soapxr._input.spec import CODE, INEXACT, VALUE, ReadOptions, Spec
+from soapxr._types import Array
+
+_TOTALS = {"rows": "sum", "numbers": "sum", "inexact": "sum", "minimum": "min", "maximum": "max"}
+
+
+def list_variables(
+    source: Any,
+    subject: str = "subject",
+    values: str = "value",
+    *,
+    standard: str | None = None,
+    **options: Unpack[ReadOptions],
+) -> pd.DataFrame:
+    """Each test and unit of a long table: its rows, subjects, numbers, inexact results and range.
+
+    Name the column of tests with `variable_column`, and that of units with `unit_column`; or give
+    the `standard`, "meds" or "omop". The source is files or a table, as for `ingest`.
+
+    Examples
+    --------
+    >>> labs = pd.DataFrame({"id": [1, 1, 2], "test": ["Na", "K", "Na"], "result": [140, 4, 135]})
+    >>> list_variables(labs, "id", "result", variable_column="test")
+      variable  unit  rows  subjects  numbers  inexact  minimum  maximum
+    0       Na  none     2         2        2        0    135.0    140.0
+    1        K  none     1         1        1        0      4.0      4.0
+    """
+    check_choice("standard", standard, (None, *STANDARDS))
+    spec = Spec.of(options, subject=subject, time=None, values=values)
+    if standard is None and spec.variable_column is None:
+        raise SoapError("Pass variable_column, the column that names each test, or a standard.")
+    schema = STANDARDS[standard] if standard else Schema.of(spec)
+    fields = {name: field for name, field in schema.fields.items() if field.role != "time"}
+    source = meds_files(source, spec.storage_options) if standard == "meds" else source
+    totals, subjects = [], _Distinct()
+    for opener in openers_of(source, spec):
+        for typed in typed_batches(here(opener)(fields), fields, spec):
+            typed = omop.with_units(typed) if standard == "omop" else typed
+            totals.append(_totals(typed, subjects))
+    if not totals:
+        raise SoapError("The table is empty.")
+    table = pd.concat(totals).groupby(level=[0, 1]).agg(_TOTALS)
+    table.insert(1, "subjects", [subjects.count(pair) for pair in table.index])
+    table = table.rename_axis(["variable", "unit"]).reset_index()
+    table = table[(table["variable"] != "") | (table["subjects"] > 0)]
+    commonest = table.groupby("variable")["rows"].transform("sum")
+    return table.iloc[np.lexsort((-table["rows"], table["variable"], -commonest))].reset_index(
+        drop=True
+    )
+
+
+class _Distinct:
+    """Hashes of each test's subjects."""
+
+    def __init__(self) -> None:
+        self._seen: dict[tuple[str, str], list[Array]] = {}
+
+    def add(self, pair: tuple[str, str], hashes: Array) -> None:
+        parts = self._seen.setdefault(pair, [])
+        parts.append(pd.unique(hashes))
+        if sum(map(len, parts[1:])) > len(parts[0]):
+            parts[:] = [pd.unique(np.concatenate(parts))]
+
+    def count(self, pair: tuple[str, str]) -> int:
+        return len(pd.unique(np.concatenate(self._seen.get(pair, [np.zeros(0)]))))
+
+
+def _totals(typed: Typed, subjects: _Distinct) -> pd.DataFrame:
+    batch = typed.values
+    places, pairs = tests_and_units(batch)
+    codes, ids = pd.factorize(batch["subject"])
+    hashes = pd.util.hash_array(as_text(pd.Series(ids)).to_numpy(object), categorize=False)
+    for place, own in pd.Series(codes[codes >= 0]).groupby(places[codes >= 0]):
+        subjects.add(pairs[place], hashes[own.to_numpy()])
+    inexact = batch.index.isin(bounds_of(typed).index) | np.asarray(batch.get(INEXACT, False))
+    rows = pd.DataFrame({"value": batch.get(VALUE, np.nan), "inexact": inexact}, batch[CODE].index)
+    totals = rows.groupby(places).agg(
+        rows=("value", "size"),
+        numbers=("value", "count"),
+        inexact=("inexact", "sum"),
+        minimum=("value", "min"),
+        maximum=("value", "max"),
+    )
+    return totals.set_axis(pd.MultiIndex.from_tuples(pairs))

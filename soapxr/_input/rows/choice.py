@@ -1,0 +1,187 @@
+"""Which tests of a long table are wanted, under which names and in which units."""
+
+from __future__ import annotations
+
+import difflib
+import re
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from soapxr._cohort.layout import RESERVED
+from soapxr._errors import SoapError, listing
+from soapxr._input.cells.text import cell_text
+from soapxr._input.files.header import folded
+from soapxr._input.rows.report import Report
+from soapxr._input.spec import Spec, as_list
+
+NO_UNIT = "none"
+MOST_VARIABLES = 200  # that are read unasked
+_UNIT_IN_CODE = re.compile(
+    r"//\d+//([^\W\d].*|%)$|(?://|\(|\[)((?:[^/()[\]]*/[^/()[\]]+)+|%)(?:$|\)|\])"
+)
+
+
+def label(code: Any) -> str:
+    return cell_text(code).strip()
+
+
+def as_whole(code: str) -> str:
+    """A column of codes with gaps is often saved as floats."""
+    return re.sub(r"^(-?\d+)[.,]0+$", r"\1", code)
+
+
+def unit_in(code: str) -> str:
+    """That of LAB//50912//mg/dL, or of Creatinine (mg/dL); else nothing."""
+    found = _UNIT_IN_CODE.search(code)
+    unit = (found[1] or found[2]) if found else ""
+    return "" if unit == "UNK" else unit
+
+
+def _name(code: Any) -> str:
+    return label(code).replace("/", "_")  # a slash would nest the variable in Zarr
+
+
+class Tests:
+    def __init__(self, spec: Spec) -> None:
+        self.spec, wanted = spec, spec.variables
+        if spec.variable_column is None:
+            wanted = {spec.values[0]: ""}
+        elif wanted is not None and not isinstance(wanted, Mapping):
+            wanted = {_name(code): code for code in as_list(wanted)}
+        self.names = None if wanted is None else [str(name) for name in wanted]
+        pairs = [(label(c), str(name)) for name in wanted or () for c in as_list(wanted[name])]
+        self.codes = dict(pairs)
+        if len(self.codes) < len(pairs):
+            raise SoapError("A code may belong to one variable only.")
+        if self.names is not None:
+            self._check_names(self.names)
+
+        units, self._for_all, self._factors = spec.units, None, {}
+        if isinstance(units, Mapping):
+            self._factors = {self._key(name): _factors_of(u) for name, u in units.items()}
+        elif units is not None:
+            self._for_all = _factors_of(units) or None
+
+    def _key(self, name: Any) -> str:
+        return str(name) if str(name) in (self.names or ()) else _name(name)
+
+    def variable_of(self, code: str) -> str | None:
+        if self.names is None:
+            return _name(code)
+        return self.codes.get(code, self.codes.get(as_whole(code)))
+
+    def factors(self, variable: str) -> dict[str, float] | None:
+        """The units to keep, and their multipliers."""
+        return self._factors.get(variable, self._for_all)
+
+    def factor(self, variable: str, unit: str) -> float:
+        factors = self.factors(variable)
+        return 1.0 if factors is None else factors.get(unit, factors.get(as_whole(unit), np.nan))
+
+    def settle(self, report: Report) -> dict[str, str | None]:
+        """Once every row is read: the variables in order, each with its unit if known."""
+        found = sorted({name for name, _ in report.units})
+        if not found and not report.tallies["tables with values"]:
+            raise SoapError(
+                f"No file has the column {self.spec.values[0]!r}, which holds the numbers."
+            )
+        names = found if self.names is None else self.names
+        if self.names is None:
+            self._check_found(found, report)
+        if unknown := set(self._factors) - set(names):
+            raise SoapError(
+                f"units names {listing(unknown)}, but the variables are {listing(names)}."
+            )
+        if self.spec.inexact in (None, "error") and (
+            count := report.counts["rows_dropped_inexact"]
+        ):
+            raise SoapError(
+                f"{count:,} results are inexact, such as '<0.5'; "
+                f"the first is {report.examples['inexact']}. "
+                "Pass inexact='drop' to drop and count them, or inexact='keep' to use the bound."
+            )
+        for name in names:
+            if name not in found:
+                report.check(self.spec)
+                raise SoapError(self._absent(name, report))
+        self._remark_on_spellings(report)
+        return {name: self._unit(name, report) for name in names}
+
+    def _check_names(self, names: list[str]) -> None:
+        if not names:
+            raise SoapError("variables must name at least one test.")
+        if taken := set(names) & {*RESERVED, *map(str, self.spec.covariates)}:
+            raise SoapError(
+                f"The name {listing(taken)} is taken, by the cohort or a covariate. Give that test "
+                "another with variables={name: code}."
+            )
+
+    def _check_found(self, found: list[str], report: Report) -> None:
+        if len(found) > MOST_VARIABLES:
+            raise SoapError(
+                f"The table has {len(found):,} tests, such as {listing(found)}. Choose some with "
+                "variables; soapxr.list_variables lists them."
+            )
+        if found:
+            self._check_names(found)
+        names = Counter(map(_name, report.codes))
+        if merged := [code for code in report.codes if names[_name(code)] > 1]:
+            raise SoapError(f"{listing(merged)} would share a name. Pass variables={{name: code}}.")
+
+    def _absent(self, name: str, report: Report) -> str:
+        codes = [code for code, variable in self.codes.items() if variable == name]
+        if self.spec.variable_column is None:
+            return f"The column {name!r} holds no number."
+        message = f"No row with a number has the code {listing(codes)}."
+        if any(self.variable_of(code) == name for code in report.codes):
+            return f"{message} Its rows have nothing numeric in {self.spec.values[0]!r}."
+        known = {folded(code): code for code, _ in report.codes.most_common(5000)}
+        near = difflib.get_close_matches(folded(codes[0] if codes else ""), known)
+        shown = [known[code] for code in dict.fromkeys([*near, *known])]
+        return f"{message} The table has {listing(shown)}; soapxr.list_variables lists them all."
+
+    def _remark_on_spellings(self, report: Report) -> None:
+        spellings: dict[str, list[str]] = {}
+        for code in report.codes:
+            spellings.setdefault(folded(code), []).append(code)
+        for codes in spellings.values():
+            variables = {self.variable_of(code) for code in codes}
+            if len(variables) > 1 and (self.names is None or None in variables):
+                report.said.append(
+                    f"The tests {listing(codes)} differ only in case or spacing, and were kept "
+                    "apart. If they are one, pass variables={name: [code, ...]}."
+                )
+
+    def _unit(self, name: str, report: Report) -> str | None:
+        units = Counter({unit: n for (v, unit), n in report.units.items() if v == name})
+        seen = ", ".join(f"{unit} ({count:,} rows)" for unit, count in units.most_common())
+        factors = self.factors(name)
+        if factors is not None and all(np.isnan(self.factor(name, unit)) for unit in units):
+            raise SoapError(f"{name} has none of the units asked for, only {seen}.")
+        if len(units) > 1 and factors is None:
+            raise SoapError(
+                f"{name} comes in several units: {seen}. "
+                f"Pass units={{{name!r}: unit}} to keep one, "
+                f"or units={{{name!r}: {{unit: factor, ...}}}} to convert them."
+            )
+        same = [
+            u for u, f in (factors or dict.fromkeys(units, 1)).items() if f == 1 and u != NO_UNIT
+        ]
+        if not same or self.spec.unit_column is None:
+            return None
+        # xarray would decode "seconds" to durations when it opens a store.
+        return re.sub(r"^(day|hour|minute|\w*second)s$", r"\1", same[0]).replace("since", "from")
+
+
+def _factors_of(units: Any) -> dict[str, float]:
+    given = units if isinstance(units, Mapping) else dict.fromkeys(as_list(units), 1)
+    try:
+        factors = {label(unit) or NO_UNIT: float(factor) for unit, factor in given.items()}
+    except (TypeError, ValueError):
+        factors = {"": np.nan}
+    if not all(np.isfinite(factor) and factor for factor in factors.values()):
+        raise SoapError(f"In units, each factor must be a number other than zero: {units!r}.")
+    return factors

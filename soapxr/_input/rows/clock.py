@@ -1,0 +1,77 @@
+"""Times as the cohort holds them: from each subject's origin, in one unit, within the window."""
+
+import numpy as np
+import pandas as pd
+
+from soapxr._cohort.timescale import NANOSECONDS, TimeScale, as_numbers, elapsed
+from soapxr._errors import SoapError
+from soapxr._input.cells.dates import in_zone
+from soapxr._input.rows.report import ZONED
+from soapxr._input.spec import Spec
+from soapxr._types import Array
+
+
+def scale_of(kind: str, spec: Spec) -> TimeScale:
+    """For times of that kind."""
+    if kind != "numbers" and spec.source_time_unit:
+        raise SoapError(f"source_time_unit is for times that are numbers, and these are {kind}.")
+    if kind in ("dates", ZONED) and not spec.origin:
+        if spec.time_unit not in (None, "days"):
+            raise SoapError(
+                "Calendar time counts in days. For another time_unit, give an origin too."
+            )
+        return TimeScale(calendar=True, utc=kind == ZONED)
+    unit = spec.time_unit or spec.source_time_unit or (None if kind == "numbers" else "days")
+    return TimeScale(unit=unit, origin=spec.origin)
+
+
+def converted(times: Array, spec: Spec) -> Array:
+    """Numbers in the unit that was asked for."""
+    if times.dtype.kind != "f" or not (spec.source_time_unit and spec.time_unit):
+        return times
+    ratio = NANOSECONDS[spec.source_time_unit] / NANOSECONDS[spec.time_unit]
+    inverse = NANOSECONDS[spec.time_unit] / NANOSECONDS[spec.source_time_unit]
+    return np.asarray(times * ratio if ratio >= 1 else times / inverse)
+
+
+def like_times(origin: pd.Series, time: pd.Series, spec: Spec) -> pd.Series:
+    """Origins of the times' kind. A year alone stands for its middle, so ages are not biased."""
+    known = origin.dropna()
+    if origin.dtype == time.dtype or not len(known):
+        return origin if len(known) else pd.Series(index=origin.index, dtype=time.dtype)
+    if time.dtype.kind == "M" and known.dtype.kind == "f" and known.isin(range(1700, 2260)).all():
+        return in_zone(middle_of(origin), "UTC" if time.dt.tz else None)
+    raise SoapError(
+        f"time holds {time.dtype} but origin {spec.origin!r} holds {origin.dtype}. "
+        "They must be of one kind; if only one has a time zone, pass timezone."
+    )
+
+
+def middle_of(year: pd.Series, month: pd.Series | None = None) -> pd.Series:
+    """1 July of each year, or the 15th of its month where that is known."""
+    month = year * np.nan if month is None else month
+    months = (12 * (year.fillna(0).clip(0, 9999) - 1970) + month.fillna(7) - 1).to_numpy(np.int64)
+    days = months.astype("datetime64[M]").astype("datetime64[D]") + 14 * month.notna().to_numpy()
+    return pd.Series(days.astype("datetime64[us]"), year.index).where(year.notna())
+
+
+def on_scale(times: Array, origins: Array | None, scale: TimeScale, spec: Spec) -> Array:
+    if origins is not None and times.dtype.kind == "M":
+        return elapsed(times, origins, scale.unit)
+    if times.dtype.kind == "m":
+        if origins is not None:
+            return elapsed(times.view("M8[ns]"), origins.view("M8[ns]"), scale.unit)
+        return as_numbers(times, scale.unit)
+    return converted(times if origins is None else times - origins, spec)
+
+
+def in_window(times: Array, scale: TimeScale, spec: Spec) -> Array:
+    """Both ends belong to it."""
+    low, high = (
+        default if end is None or end == default else scale.numbers(end, "window")[0]
+        for end, default in zip(spec.window, (-np.inf, np.inf), strict=True)
+    )
+    if low > high:
+        raise SoapError(f"window must be (start, end) with the start first, not {spec.window!r}.")
+    numbers = as_numbers(times)
+    return np.asarray((low <= numbers) & (numbers <= high))

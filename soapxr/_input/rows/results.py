@@ -1,0 +1,159 @@
+"""Long tables: a row for each result, with its test and perhaps its unit."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from soapxr._input.cells.encodings import Decoder
+from soapxr._input.cells.numbers import BOUND, parse_either
+from soapxr._input.cells.text import TEXT, as_text, matching
+from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
+from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.screen import screen
+from soapxr._input.spec import (
+    CODE,
+    INEXACT,
+    UNIT,
+    VALUE,
+    VARIABLE,
+    WRITTEN,
+    Field,
+    Opener,
+    Spec,
+    Table,
+)
+from soapxr._types import Array
+
+MOST_CODES = 100_000  # counted for messages
+
+
+class Schema(NamedTuple):
+    """A long table's fields, and the step that puts any of its own into the common ones."""
+
+    fields: dict[str, Field]
+    adapt: Callable[[Typed, Report], Typed] | None = None
+
+    @classmethod
+    def of(cls, spec: Spec) -> "Schema":
+        named = {CODE: spec.variable_column, UNIT: spec.unit_column}
+        labels = {
+            name: Field(column, "text") for name, column in named.items() if column is not None
+        }
+        return cls(spec.visit | spec.measures | labels)
+
+
+def rows_with(
+    wanted: Callable[[str], object],
+    table: Table,
+    field: Field,
+    spec: Spec,
+    seen: Counter[str] | None = None,
+) -> Choice:
+    """Chooses rows by their code, before any other cell is read."""
+    decoder, counted = Decoder.of(table.name, spec.encoding), set()
+
+    def choose(batch: pd.DataFrame) -> pd.DataFrame:
+        if not len(batch):
+            return batch
+        labels = labels_of(batch[CODE], field, table.name, decoder)
+        codes, names = labels.cat.codes.to_numpy(), labels.cat.categories.tolist()
+        if seen is not None and batch.index[0] not in counted and len(seen) < MOST_CODES:
+            counted.add(batch.index[0])
+            counts = zip(names, np.bincount(codes, minlength=len(names)).tolist(), strict=True)
+            seen.update({name: count for name, count in counts if name})
+        chosen = np.array([wanted(name) is not None for name in names])
+        batch = batch.assign(**{CODE: labels})
+        return batch if chosen.all() else batch[chosen[codes]]
+
+    return choose
+
+
+def result_rows(
+    schema: Schema, open_table: Opener, spec: Spec, report: Report
+) -> Iterator[pd.DataFrame]:
+    table, tests, choose = open_table(schema.fields), Tests(spec), None
+    report.tallies["tables with values"] += VALUE in table.found
+    if CODE in schema.fields:
+        choose = rows_with(tests.variable_of, table, schema.fields[CODE], spec, report.codes)
+    else:
+        report.headers[table.name] = list(table.header)
+    for typed in typed_batches(table, schema.fields, spec, choose):
+        typed = schema.adapt(typed, report) if schema.adapt else typed
+        yield _screened(typed, tests, spec, report)
+
+
+def bounds_of(typed: Typed) -> pd.Series:
+    """The numbers in results such as "<0.5", on the rows that have one."""
+    written = [as_text(cells) for cells in (typed.unreadable.get(VALUE),) if cells is not None]
+    if WRITTEN in typed.values:
+        labels = typed.values[WRITTEN]
+        marked = matching(as_text(pd.Series(labels.cat.categories)), f"{BOUND}.*").to_numpy()
+        written.append(labels[marked[labels.cat.codes]].astype(TEXT))
+    text = pd.concat(written) if written else pd.Series([], dtype=TEXT)
+    text = text[matching(text, f"{BOUND}.*")]
+    text = text[~text.index.duplicated()].str.replace(f"^{BOUND}", "", regex=True)
+    decimal = typed.columns[VALUE].decimal if VALUE in typed.columns else "."
+    return parse_either(text, decimal).replace([np.inf, -np.inf], np.nan)
+
+
+def tests_and_units(batch: pd.DataFrame) -> tuple[Array, list[tuple[str, str]]]:
+    """The distinct pairs of a code and a unit, and each row's place among them."""
+    blank = pd.Series(pd.Categorical.from_codes(np.zeros(len(batch), np.int8), [""]))
+    code, unit = batch.get(CODE, blank).cat, batch.get(UNIT, blank).cat
+    width = len(unit.categories)
+    places, keys = pd.factorize(code.codes.to_numpy(np.int64) * width + unit.codes.to_numpy())
+    pairs = zip(code.categories[keys // width], unit.categories[keys % width], strict=True)
+    return places, [(code, unit or unit_in(code) or NO_UNIT) for code, unit in pairs]
+
+
+def _screened(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.DataFrame:
+    batch, bounds = typed.values, bounds_of(typed)
+    value = batch.get(VALUE, pd.Series(np.nan, batch.index))
+    spoilt = batch.index.isin(typed.unreadable[VALUE].index if VALUE in batch else [])
+    inexact = batch.index.isin(bounds.index) | np.asarray(batch.get(INEXACT, False))
+    if spec.inexact == "keep":
+        value = value.fillna(bounds)
+        report.counts += Counter(rows_kept_inexact=int((inexact & value.notna()).sum()))
+        inexact[:] = False
+    elif inexact.any():
+        report.examples.setdefault("inexact", f"in row {batch.index[inexact][0]} of {typed.source}")
+
+    places, pairs = tests_and_units(batch)
+    numbered = value.notna().to_numpy()
+    variables = [tests.variable_of(code) or "" for code, _ in pairs]
+    counts = np.bincount(places[numbered], minlength=len(pairs)).tolist()
+    for name, (_, unit), count in zip(variables, pairs, counts, strict=True):
+        report.units += Counter({(name, unit): count if name else 0})
+    factor = np.array([tests.factor(v, u) for v, (_, u) in zip(variables, pairs, strict=True)])[
+        places
+    ]
+    index, names = pd.factorize(np.array(variables, dtype=object))
+    variable = pd.Series(pd.Categorical.from_codes(index[places], names), batch.index)
+
+    blank = (batch["subject"].isna() & batch["time"].isna()).to_numpy() & ~numbered & ~spoilt
+    lost = blank.copy()
+    for reason, rows in [
+        ("inexact", inexact),
+        ("no_number", ~numbered & ~spoilt),
+        ("missing_test", (variable == "").to_numpy()),
+        ("other_unit", np.isnan(factor)),
+    ]:
+        report.drop(reason, count := int((rows & ~lost).sum()))
+        if count and reason == "missing_test":
+            example = f"in row {batch.index[rows & ~lost][0]} of {typed.source}"
+            report.problem("Rows that name no test", count, example)
+        lost |= rows
+    report.counts["rows_read"] += int((lost & ~blank).sum())
+
+    kept = batch[["subject", "time"]].assign(**{VALUE: value * factor, VARIABLE: variable})
+    kept = kept[~lost] if lost.any() else kept
+    faults = {
+        name: cells[cells.index.isin(kept.index[kept[name].isna()])] if len(cells) else cells
+        for name, cells in typed.unreadable.items()
+        if name in kept
+    }
+    return screen(typed._replace(values=kept, unreadable=faults), spec, report)

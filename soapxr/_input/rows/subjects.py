@@ -1,0 +1,80 @@
+"""One value per subject, from whichever rows give it."""
+
+import numpy as np
+import pandas as pd
+
+from soapxr._errors import SoapError, listing
+from soapxr._input.rows.report import Report
+from soapxr._input.spec import FAULT, LISTED, Spec
+from soapxr._types import Array
+
+
+def as_array(column: pd.Series) -> Array:
+    if column.dtype.kind in "OU":
+        return np.asarray(column.to_numpy(dtype=object, na_value=""))
+    if getattr(column.dtype, "tz", None):
+        column = column.dt.tz_convert(None)
+    if isinstance(column.dtype, pd.Int64Dtype | pd.BooleanDtype):
+        if column.hasnans:
+            return np.asarray(column.to_numpy(np.float64, na_value=np.nan))
+        return np.asarray(column.to_numpy(column.dtype.numpy_dtype))
+    return np.asarray(column.to_numpy())
+
+
+def constants_of(
+    rows: pd.DataFrame, owners: Array, ids: pd.Index, wanted: Array, spec: Spec, report: Report
+) -> pd.DataFrame:
+    """By subject's position. Only the `wanted` subjects, who have measurements, are checked."""
+    if not spec.constants:
+        return pd.DataFrame(index=pd.RangeIndex(len(ids)))
+    rows = rows.assign(subject=owners)[wanted[owners]]
+    for text, faults in _faults(rows).groupby(0, sort=False):
+        count = faults["subject"].nunique()
+        report.problem(text, count, faults[1].iloc[0])
+        report.counts["cells_blanked_invalid"] += count
+    if spec.listed:
+        listed = np.bincount(rows["subject"][rows[LISTED].fillna(False)], minlength=len(ids)) > 0
+        report.tallies["listed"] += int(listed.sum())
+        if (absent := wanted & ~listed).any():
+            report.remark(UNLISTED, int(absent.sum()), listing(ids[absent], 3))
+    columns = {name: _baseline(rows, name, ids, spec, report) for name in spec.constants}
+    return pd.DataFrame({name: column.reindex(range(len(ids))) for name, column in columns.items()})
+
+
+UNLISTED = (
+    "{count} subjects with measurements are not in the subject table ({example}), so what it "
+    "gives is missing for them."
+)
+
+
+def _faults(rows: pd.DataFrame) -> pd.DataFrame:
+    faulty = rows[rows[FAULT].notna()] if FAULT in rows else rows[:0].assign(**{FAULT: ""})
+    parts = [text.split("\n", 1) for text in faulty[FAULT]]
+    return pd.DataFrame(parts, columns=[0, 1]).assign(subject=faulty["subject"].to_numpy())
+
+
+def _baseline(
+    rows: pd.DataFrame, name: str, ids: pd.Index, spec: Spec, report: Report
+) -> pd.Series:
+    """Where a subject's values differ, that of the earliest visit that has one."""
+    given = rows.loc[rows[name].notna(), ["subject", "time", name]]
+    groups = given.groupby("subject")[name]
+    counts = groups.nunique()
+    if not len(varying := counts.index[counts > 1]):
+        return groups.first()
+    if name in spec.listed:
+        raise SoapError(
+            f"The subject table gives {listing(ids[varying])} more than one "
+            f"{spec.constants[name].column!r}. Keep one row for each subject."
+        )
+    if name == "origin":
+        raise SoapError(
+            f"The origin must be constant within a subject, but varies for {listing(ids[varying])}."
+        )
+    report.remark(
+        f"The covariate {name} varies within {{count}} subjects ({{example}}); each keeps its "
+        f"earliest value.{'' if spec.long else ' To keep every value, list it under values.'}",
+        len(varying),
+        listing(ids[varying], 3),
+    )
+    return given.sort_values(["time", name]).groupby("subject")[name].first()
