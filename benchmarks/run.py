@@ -26,7 +26,7 @@ SECTIONS = {
     "joint-speed": [memory.joint],
     "joint-memory": [memory.joint_memory],
     "huge": [memory.huge],
-    "ingest": [ingestion.ingest],
+    "ingest": [ingestion.ingest, ingestion.long_table],
 }
 
 

@@ -197,3 +197,70 @@ def test_omop_concept_ids_as_exports_spell_them(tmp_path, rest, cause):
     (tmp_path / "m.csv").write_text(OMOP_HEADER + rows)
     with refused(cause):
         soapxr.read_omop(tmp_path / "m.csv", 3004410)
+
+
+def omop(date, moment=None, **options):
+    columns = {"person_id": 1, "measurement_concept_id": 5, "value_as_number": 1.0}
+    table = pd.DataFrame(columns | {"measurement_date": date, "measurement_datetime": moment})
+    return soapxr.read_omop(table, 5, **options)
+
+
+@pytest.mark.parametrize(
+    ("date", "moment"),
+    [
+        ("2020-01-05", "1900-01-01 10:00"),
+        ("2020-01-05", "1970-01-01 10:00"),
+        ("1900-01-01", "2020-01-05 10:00"),
+        ("2020-01-06", "2020-01-05 10:00"),
+        (20200105, "2020-01-05 10:00"),
+    ],
+)
+def test_omop_dates_and_datetimes_make_one_time(date, moment):
+    later = "2021-01-01" if isinstance(date, str) else 20210101
+    found = omop([date, later], [moment, None])["time"].values
+    assert list(found) == [np.datetime64("2020-01-05T10:00"), np.datetime64("2021-01-01")]
+
+
+def test_omop_times_that_disagree():
+    fields = ["2020-01-05"] * 3, ["2019-03-01 10:00", "junk", None]
+    with refused("disagree: 1, the first being 2020-01-05 and 2019-03-01.*'junk'"):
+        omop(*fields)
+    ds = omop(*fields, on_invalid="drop")
+    assert (ds.sizes["obs"], ds.attrs["rows_read"]) == (2, 3)
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause", "age"),
+    [
+        ((1980, 0, 0, "1900-01-01"), None, 40),
+        ((1980, 2, 31, None), "impossible", 40.4),
+        ((1980, 13, 1, None), "impossible", 40),
+        ((1980, 7, 1, "1950-07-01"), "disagrees", 40),
+        ((9999, 1, 1, None), "impossible", None),
+        ((2050, 1, 1, None), "before birth", None),
+    ],
+)
+def test_omop_births(fields, cause, age):
+    names = ["person_id", "year_of_birth", "month_of_birth", "day_of_birth", "birth_datetime"]
+    person = pd.DataFrame([(1, *fields), (2, 1980, 14, 1, None)], columns=names).assign(sex=8507)
+    if cause:
+        with refused(cause):
+            omop(["2020-07-01"], person=person)
+    if age:
+        ds = omop(
+            ["2020-07-01"], person=person, covariates="sex", on_invalid="drop" if cause else "error"
+        )
+        assert_allclose([ds["time"].item(), ds["sex"].item()], [age, 8507], atol=0.05)
+
+
+def test_units_inside_codes_and_absent_values():
+    codes = ["LAB//7//mg/dL", "LAB//7//umol/L", "LOINC//2160-0", "LOINC//38483-4"]
+    table = pd.DataFrame({"subject_id": 1, "time": range(4), "code": codes, "numeric_value": 2.0})
+    with refused("several units"):
+        soapxr.read_meds(table, {"c": codes[:2]})
+    ds = soapxr.read_meds(
+        table, {"c": codes[:2], "d": codes[2:]}, units={"c": {"mg/dL": 88.4, "umol/L": 1}}
+    )
+    assert_allclose(ds["c"][:2], [176.8, 2])
+    with refused("No file has the column 'numeric_value'"):
+        soapxr.read_meds(table.drop(columns="numeric_value"), codes[0])

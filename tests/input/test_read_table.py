@@ -90,6 +90,20 @@ SPELLINGS = {
             "%d%b%Y:%H:%M:%S",
         ]
     },
+    **{
+        f"joined {name}": (first + CLEAN.replace("\n2,", f"\n{second}id,visit,cd4\n2,")).encode(
+            page
+        )
+        for name, first, second, page in [
+            ("plainly", "", "", "utf-8"),
+            ("with marks", "\ufeff", "\ufeff", "utf-8"),
+            ("in utf-16", "", "\ufeff", "utf-16"),
+            ("with titles", "Export of 1 May\n\n", "Export of 2 June\n\n", "utf-8"),
+            ("with padded titles", "Export,,\n", "Export,,\n", "utf-8"),
+            ("with one title", "Export\n", "", "utf-8"),
+        ]
+    },
+    "many columns": CLEAN.replace("\n", ",x" * 1500 + "\n"),
     "gzip": gzip.compress(CLEAN.encode()),
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
@@ -178,6 +192,44 @@ def test_code_pages(read):
     assert read(text.encode("cp850"), encoding="cp850")["subject"].item() == "M\xfcller"
 
 
+@pytest.mark.filterwarnings("ignore:.*was read as")
+@pytest.mark.parametrize(
+    ("name", "page", "readable"),
+    [
+        ("H\xe9l\xe8ne Mu\xf1oz S\xf8ren", "cp1252", True),
+        ("\xb5g/l 37\xb0C mm\xb3", "cp1252", True),
+        ("\u0141\xf3d\u017a", "cp1250", True),
+        ("Dvo\u0159\xe1k Ku\u010dera", "cp1250", False),
+        ("Micha\u0142", "cp1250", False),
+        ("Y\u0131ld\u0131z", "cp1254", False),
+        ("M\xfcller", "cp850", False),
+        ("M\xfcller", "mac_roman", False),
+        ("\u0418\u0432\u0430\u043d", "cp1251", False),
+        ("\u5c71\u7530", "cp932", False),
+        ("\u738b\u4f1f", "gbk", False),
+    ],
+)
+def test_legacy_text_is_read_right_or_refused(read, name, page, readable):
+    content, message = f"id,visit,cd4\n{name},0,1\n".encode(page), ""
+    try:
+        assert read(content)["subject"].item() == name
+    except soapxr.SoapError as error:
+        message = str(error)
+    assert not message or (not readable and "Pass encoding" in message)
+    assert read(content, encoding=page)["subject"].item() == name
+
+
+def test_utf_8_outranks_a_code_page_and_may_be_joined_to_one(read):
+    rows = "id,visit,cd4\nM\xfcller,0,1\n"
+    assert read(rows, encoding="cp1252")["subject"].item() == "M\xfcller"
+    with warns("read as cp1252"):
+        assert read(rows.encode() + rows.encode("cp1252"))["subject"].item() == "M\xfcller"
+
+
+def test_a_header_far_down_can_be_named(read):
+    assert read("note\n" * 150 + CLEAN, header_row=151).identical(EXPECTED)
+
+
 @pytest.mark.parametrize(
     ("rows", "cause", "option", "expected"),
     [
@@ -254,6 +306,11 @@ def test_unreadable_values_are_refused_or_counted(read):
             "id,visit,cd4\n1,2020-02-30,1\n1,2020-13-01,1\n1,9999-12-31,1\n",
             "times in column 'visit': 3",
         ),
+        ("id,visit,cd4\n1,0,1\nid,cd4,visit\n2,5,0\n", "row 3, is a second header"),
+        ("Title\nid,visit,cd4\n1,0,1\n1,2\nid,visit,cd4\n2,5,0\n", "row 4, has 2 fields"),
+        ("id,visit,cd4\n1,0,1\n \n1,1,x\n", "'x' in row 4"),
+        ("note\n" * 150 + CLEAN, "first 100 rows.*header_row"),
+        (b"SQLite format 3\x00", "SQLite database"),
         (b"\x00\x01\x02\xff" * 50, "not text|no column"),
     ],
 )

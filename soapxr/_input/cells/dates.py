@@ -23,7 +23,9 @@ _SHORT_YEAR = rf"\d{{1,2}}(?:[-/.]\d{{1,2}}[-/.]|[-/ ]?{_MONTH}[-/ ]?)\d\d{_CLOC
 _BASIC = rf"\d{{8}}(?:t\d{{6}}(?:{_OFFSET})?|[t ]\d\d:\d\d(?::\d\d)?)"
 _DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}|{_BASIC}"
 _ZONED = rf".*(?:\d:\d\d|t\d{{6}})[\d:.,]*(?: ?[ap]m)?{_OFFSET}"
-_PARTIAL = rf"\d{{4}}(\d\d|[-/]\d\d?|-[-un\d]*(--|un|00)[-unk\d]*)?|(unk?[- ]?)*({_MONTH}|\d\d?)?"
+_PARTIAL = (
+    rf"\d{{4}}(\d\d(00|99)?|[-/]\d\d?|-[-un\d]*(--|un|00)[-unk\d]*)?|(unk?[- ]?)*({_MONTH}|\d\d?)?"
+)
 _PARTIAL += r"[-/ ]?\d{4}"
 _RANGE = np.array(["1700-01-01", "2260-01-01"], "datetime64[D]")
 
@@ -150,10 +152,10 @@ def why_no_date(cell: str, spec: Spec) -> str:
     text = cell.lower()
     if any(not 1700 <= int(year) < 2260 for year in re.findall(r"^(\d{4,6})-\d\d-\d\d", text)):
         return "a placeholder year; list the date under missing"
-    if re.fullmatch(_PARTIAL, text):
-        return "a partial date"
     if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", text):
         return f"perhaps a spreadsheet's count of days; pass date_format={SPREADSHEET!r}"
+    if re.fullmatch(_PARTIAL, text):
+        return "a partial date"
     if spec.timezone and any(
         map(len, parse_dates(pd.Series([cell], dtype=TEXT), True, None).values())
     ):

@@ -27,9 +27,13 @@ _ALPHABETS = {
 # Other scripts: a header that reads as asked can vouch for these, and nothing else does.
 LEGACY = (*_ALPHABETS, "cp1251", "koi8-r", "cp866", "cp1253", "cp1255", "cp1256", "cp874")
 LEGACY += ("cp932", "gbk", "big5", "cp949")
+_RARE = ("cp850", "mac_roman")  # plausible enough to raise a doubt, never to settle one
+_LETTER = r"[^\W\d]"
 _SIGNS = re.compile(
-    r"(?<![^\W\d])[µ°±£¥§©]|(?<=[\dm ])[²³¼½¾]|(?<=\d)[¹ºª]|[\xa0\xb7\xd7\u2013\u2014\u2018\u2019"
-    r"\u201c\u201d\u2026\u2030\u20ac\u2122«»®]|\b[Nn][°º]"
+    rf"(?<!{_LETTER})[µ°\u2018\u201c\u201e«]|(?<=[\dm ])[²³¼½¾]|(?<=\d)[¹ºª]|\b[Nn][°º]|"
+    rf"[±£¥§©®»\u2019\u201c\u201d\u2026\u2030\u20ac\u2122](?!{_LETTER})|"
+    r"(?<=\b\w)\u2019|\u2019(?=[st]\b)|(?<![a-z])[\xa0\xb7\xd7\u2013\u2014]|"
+    r"[\xa0\xb7\xd7\u2013\u2014](?![a-z])"
 )
 # Where a letter never stands in the West, though its byte does elsewhere.
 _MISPLACED = re.compile(
@@ -70,10 +74,9 @@ class Decoder:
         likely = [reading for reading in possible if reading.plausible]
         likely = likely or (possible[:1] if self.sure else [])
         # Windows-1252 is by far the commonest, so it needs only to be plausible.
-        agreed = likely and (
-            likely[0].encoding == "cp1252" or all(r.texts == likely[0].texts for r in likely)
-        )
-        if not agreed:
+        first = likely[0].encoding if likely else None
+        agreed = first not in (None, *_RARE) and all(r.texts == likely[0].texts for r in likely)
+        if not (first == "cp1252" or agreed or (first and self.sure)):
             raise SoapError(self._doubt(cells, likely or possible))
         self.candidates = [r.encoding for r in likely if r.texts == likely[0].texts]
         example = next((t for t in likely[0].texts if t and t.strip("\xa0 0123456789,.")), None)
