@@ -93,9 +93,8 @@ def cohort_from(
     if "person" in reading and standard != "omop":
         raise SoapError("--person is for --standard omop. Otherwise use --subject-table.")
     if standard is None:
-        columns = {"values": values or "value", "covariates": covariates}
-        read = ingest if writing else read_table
-        return read(sources, **writing, **columns, **reading)
+        reading |= {"values": values or "value", "covariates": covariates}
+        return ingest(sources, **writing, **reading) if writing else read_table(sources, **reading)
     if values or {"subject", "time"} & set(reading):
         raise SoapError(f"--standard {standard} names the columns. Choose tests with --variables.")
     source = sources[0] if len(sources) == 1 else sources

@@ -107,7 +107,8 @@ class Spec:
             raise SoapError(f"Unknown options: {listing(unknown)}. The options are {known}.")
         if "values" in columns and not as_list(columns["values"]):
             raise SoapError("values must name at least one column.")
-        return cls(**{k: v for k, v in options.items() if k != "subject_table"} | columns)
+        given: dict[str, Any] = {k: v for k, v in options.items() if k != "subject_table"}
+        return cls(**given | columns)
 
     def __post_init__(self) -> None:
         self.values, self.covariates = as_list(self.values), as_list(self.covariates)

@@ -60,6 +60,9 @@ SPELLINGS = {
     "grouped": CLEAN.replace("1200.5", '"1,200.5"'),
     "grouped by spaces": CLEAN.replace("1200", "1\xa0200"),
     "minus sign": CLEAN.replace("-7", "\u22127"),
+    "trailing minus": CLEAN.replace("-7.25", "7.25-"),
+    "full width": CLEAN.replace("1200.5", "\uff11\uff12\uff10\uff10\uff0e\uff15"),
+    "ids saved as floats": FRAME.astype({"id": float}).to_csv(index=False),
     "exponent": CLEAN.replace("1200.5", "1.2005E+03"),
     "sep line": "sep=;\n" + CLEAN.replace(",", ";"),
     "title rows": f'Study export\n"Site: A, B",,\n\n{CLEAN}',
@@ -224,6 +227,11 @@ def test_utf_8_outranks_a_code_page_and_may_be_joined_to_one(read):
     assert read(rows, encoding="cp1252")["subject"].item() == "M\xfcller"
     with warns("read as cp1252"):
         assert read(rows.encode() + rows.encode("cp1252"))["subject"].item() == "M\xfcller"
+
+
+def test_a_numeric_covariate_with_a_stray_word_warns(read):
+    with warns("holds numbers, but also '>89' in row 4"):
+        read("id,visit,cd4,age\n1,0,1,50\n2,0,1,60\n3,0,1,>89\n", covariates="age")
 
 
 def test_a_header_far_down_can_be_named(read):

@@ -13,7 +13,7 @@ from soapxr._input.cells import counted
 from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
 from soapxr._input.cells.numbers import BOUND, NumberClues, parse_either, parse_numbers
 from soapxr._input.cells.parts import Parts, split
-from soapxr._input.cells.text import TEXT, as_text, cell_text, present
+from soapxr._input.cells.text import TEXT, as_text, cell_text, normalised, present
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._types import Array
 
@@ -66,6 +66,12 @@ class Column:
         if not self._counts["text"] and len(typed) == 1:
             return typed.pop().replace("zoned", "dates")
         numeric = not (clues.others or clues.padded or typed - {"numbers"})
+        numbers = clues.count + self._counts["numbers"]
+        if self.table.untyped and not clues.padded and 0 < clues.others <= numbers / 2:
+            warn(
+                f"{self.where} holds numbers, but also {clues.other}, so it was read as text. "
+                "If such cells mean no value, list them under missing."
+            )
         return "numbers" if numeric and (self.table.untyped or typed) else "text"
 
     def _kind_of_time(self) -> str:
@@ -109,7 +115,9 @@ class Column:
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         """Every cell's value, missing where it has none; and the cells that hold something else."""
         if self.kind == "text":
-            return present(as_text(cells), self.spec.missing).reindex(cells.index), cells[:0]
+            return present(normalised(as_text(cells)), self.spec.missing).reindex(
+                cells.index
+            ), cells[:0]
         if self.field.role == "any" and cells.dtype.kind in "iub" and not self._codes.size:
             return cells.astype("boolean" if cells.dtype.kind == "b" else "Int64"), cells[:0]
         parts = split(cells, self.spec.missing)
@@ -221,6 +229,8 @@ class Column:
             return "a bound, which inexact='keep' would use"
         if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
             return f"where the decimal mark is {self.decimal!r}"
+        if re.fullmatch(r"\([\d., ]+\)", text):
+            return "brackets may mean a negative or a doubtful number"
         return "a date or time, where numbers were asked for" if _is_time(cell) else ""
 
 

@@ -37,6 +37,9 @@ def read_ids(column: pd.Series, table: Table, spec: Spec) -> pd.Series:
     known = text.dropna()
     if table.untyped:
         _check_typed_in(known, table.name)
+        if _saved_as_floats(known):
+            text = text.str.replace(r"[.,]0+$", "", regex=True)
+            known = text.dropna()
     whole = kind in ("integer", "integer-na", "decimal", "empty") or not len(known)
     if (table.untyped or whole) and matching(known, r"0|-?[1-9]\d{0,18}").all():
         digits = known.str.lstrip("-")
@@ -54,6 +57,14 @@ def _from_floats(column: pd.Series, source: str) -> pd.Series:
             "too large to be exact. Store the ids as text or integers."
         )
     return column.astype("Int64" if (known == known.round()).all() else "Float64")
+
+
+def _saved_as_floats(ids: pd.Series) -> bool:
+    """Whole numbers with one way of writing their point, as a column with gaps is saved."""
+    pointed = ids[ids.str.contains("[.,]")]
+    if not len(pointed) or not matching(ids, r"(0|-?[1-9]\d{0,14})([.,]0+)?").all():
+        return False
+    return bool(pointed.str.replace(r"^-?\d+", "", regex=True).nunique() == 1)
 
 
 def _check_typed_in(ids: pd.Series, source: str) -> None:

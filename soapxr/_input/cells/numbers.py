@@ -15,7 +15,9 @@ _OTHER = {".": ",", ",": "."}
 
 def _pattern(decimal: str) -> str:
     whole = rf"\d+|[1-9]\d{{0,2}}([{_OTHER[decimal]}{_GROUPING}]\d{{3}})+"
-    return rf"[-+{chr(0x2212)}]?(({whole})([{decimal}]\d*)?|[{decimal}]\d+)([eE][-+]?\d+)?"
+    unsigned = rf"(({whole})([{decimal}]\d*)?|[{decimal}]\d+)"
+    # Some systems put the minus last; after a whole number, that may be a grade or a range.
+    return rf"[-+{chr(0x2212)}]?{unsigned}([eE][-+]?\d+)?|({whole})[{decimal}]\d+-"
 
 
 class NumberClues:
@@ -23,6 +25,7 @@ class NumberClues:
 
     def __init__(self) -> None:
         self.count = self.others = 0
+        self.other = ""  # the first cell that is no number
         self.padded = False  # has codes such as 007
         self.only: dict[str, str] = {}  # a cell that reads with this decimal mark alone
         self.either: dict[str, str] = {}  # a cell in which this mark may also group thousands
@@ -31,6 +34,9 @@ class NumberClues:
         valid = {mark: matching(text, _pattern(mark)) for mark in ".,"}
         numbers = int((valid["."] | valid[","]).sum())
         self.count, self.others = self.count + numbers, self.others + len(text) - numbers
+        if numbers < len(text) and not self.other:
+            other = text[~(valid["."] | valid[","])]
+            self.other = f"{other.iloc[0][:40]!r} in row {other.index[0]}"
         self.padded = self.padded or bool(matching(text, r"0\d+|\d{16,}").any())
         for mark, other in _OTHER.items():
             both = valid[mark] & valid[other] & text.str.contains(mark, regex=False)
@@ -61,7 +67,8 @@ class NumberClues:
 def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
     """NaN where a cell is no number."""
     numbers = text.where(matching(text, _pattern(decimal)))
-    if numbers.str.contains(f"[,{_GROUPING}+\u2212]").any() or decimal == ",":
+    if numbers.str.contains(f"[,{_GROUPING}+\u2212]|-$").any() or decimal == ",":
+        numbers = numbers.str.replace("^(.*)-$", r"-\1", regex=True)
         numbers = numbers.str.replace(f"[{_OTHER[decimal]}{_GROUPING}+]", "", regex=True)
         numbers = numbers.str.replace(",", ".").str.replace("\u2212", "-")
     values = numbers.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.encodings import Decoder
-from soapxr._input.cells.text import TEXT, as_text, cell_text, present
+from soapxr._input.cells.text import TEXT, as_text, cell_text, normalised, present
 
 # By kind: "text", "numbers", "durations", "dates", and "zoned" for dates that have a zone.
 Parts = dict[str, pd.Series]
@@ -80,7 +80,7 @@ def split(column: pd.Series, also_missing: list[Any]) -> Parts:
     else:
         parts = {"text": as_text(column)}
     if "text" in parts:
-        parts["text"] = present(parts["text"], also_missing)
+        parts["text"] = present(normalised(parts["text"]), also_missing)
     parts = {kind: cells.dropna() if cells.hasnans else cells for kind, cells in parts.items()}
     return {kind: cells for kind, cells in parts.items() if len(cells)}
 

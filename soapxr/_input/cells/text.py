@@ -12,6 +12,7 @@ from soapxr._errors import SoapError
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
 MISSING += ["nat", "null", "(null)", "none", "missing", "\\n"]
 TEXT = "string[pyarrow]"
+_NARROW = {0: " ", 0x3000: " "} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 SPACE = " \t\r\n\xa0\u202f\u200b\ufeff"
 
 
@@ -42,6 +43,14 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype(TEXT).fillna("").str.strip(SPACE)
 
 
+def normalised(text: pd.Series) -> pd.Series:
+    """One spelling for text that looks the same: composed accents, and no full-width forms."""
+    odd = text.str.contains("[\x00\u0300-\u036f\u3000\uff01-\uff5e]").fillna(False).astype(bool)
+    if not odd.any():
+        return text
+    return text.mask(odd, text[odd].str.translate(_NARROW).str.normalize("NFC").str.strip(SPACE))
+
+
 def present(text: pd.Series, also_missing: list[Any]) -> pd.Series:
     """The cells that hold something."""
     spellings = [*MISSING, *(cell_text(code).strip().lower() for code in also_missing)]
@@ -58,7 +67,7 @@ def read_labels(column: pd.Series, concept: bool, name: object, source: str) -> 
     if column.dtype == object:  # some objects cannot be hashed
         column = as_text(column)
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    text = as_text(pd.Series(distinct))
+    text = normalised(as_text(pd.Series(distinct)))
     if concept:  # a column with gaps is often saved as floats
         text = present(text, []).reindex(text.index, fill_value="")
         text = text.str.replace(r"[.,]0+$", "", regex=True)

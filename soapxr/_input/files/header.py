@@ -18,7 +18,7 @@ Score = tuple[bool, int, int]
 
 def folded(name: object) -> str:
     text = normalize("NFKC", str(name)).removeprefix("\xef\xbb\xbf")
-    return " ".join(text.strip('\ufeff\u200b\x1a \t"').casefold().split())
+    return " ".join(text.strip('\ufeff\u200b\x1a \t"').casefold().replace("_", " ").split())
 
 
 def rows_to_try(spec: Spec) -> range:

@@ -27,7 +27,7 @@ class _Classed:
 
 
 class _EveryClass(dict[str, Callable[[Any, Attributes], Any]]):
-    def get(self, *_: Any) -> Any:  # type: ignore[override]
+    def get(self, *_: Any) -> Any:
         return _Classed
 
 

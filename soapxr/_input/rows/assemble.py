@@ -108,7 +108,7 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     report.tallies["tied"] += int(tied.sum())
     if spec.long:
         places = np.arange(len(time)) if spec.row_per_result else _visits(tied, keys[0])
-        owners, time, *keys = _spread(places, owners, time, *keys, count=len(shape.variables))
+        owners, time, *keys = _spread(places, owners, time, keys[0], keys[1], len(shape.variables))
     size = np.bincount(owners, minlength=len(ids))
     variables: dict[str, Any] = {
         name: ("obs", data, {"units": unit} if unit else {})

@@ -7,6 +7,7 @@ import re
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 
@@ -25,7 +26,7 @@ _UNIT_IN_CODE = re.compile(
 
 
 def label(code: Any) -> str:
-    return cell_text(code).strip()
+    return normalize("NFC", cell_text(code).strip())
 
 
 def as_whole(code: str) -> str:
@@ -146,12 +147,12 @@ class Tests:
     def _remark_on_spellings(self, report: Report) -> None:
         spellings: dict[str, list[str]] = {}
         for code in report.codes:
-            spellings.setdefault(folded(code), []).append(code)
+            spellings.setdefault(folded(code).rstrip(".:"), []).append(code)
         for codes in spellings.values():
             variables = {self.variable_of(code) for code in codes}
             if len(variables) > 1 and (self.names is None or None in variables):
                 report.said.append(
-                    f"The tests {listing(codes)} differ only in case or spacing, and were kept "
+                    f"The tests {listing(codes)} differ only in case or punctuation, and were kept "
                     "apart. If they are one, pass variables={name: [code, ...]}."
                 )
 

@@ -43,7 +43,8 @@ def like_times(origin: pd.Series, time: pd.Series, spec: Spec) -> pd.Series:
         return in_zone(middle_of(origin), "UTC" if time.dt.tz else None)
     raise SoapError(
         f"time holds {time.dtype} but origin {spec.origin!r} holds {origin.dtype}. "
-        "They must be of one kind; if only one has a time zone, pass timezone."
+        "They must be of one kind; if only one has a time zone, pass timezone, and if one is a "
+        "spreadsheet's count of days, date_format='excel'."
     )
 
 

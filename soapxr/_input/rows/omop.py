@@ -106,7 +106,7 @@ def _dates(typed: Typed, name: str) -> pd.Series:
     if column.dtype.kind != "M" and column.count():
         raise SoapError(
             f"{typed.columns[name].where} holds {typed.columns[name].kind}, not dates. "
-            "Pass date_format if they stand for dates."
+            "If they stand for dates, pass date_format; for a spreadsheet's count of days, 'excel'."
         )
     return column if column.dtype.kind == "M" else pd.Series(index=column.index, dtype="M8[ns]")
 

@@ -29,8 +29,8 @@ def screen(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
     for name, cells in typed.unreadable.items():
         if len(cells):
             spoilt.loc[cells.index, name] = True
-            description, example = typed.fault(name, cells.index[0])
-            report.problem(description, len(cells), example)
+            fault, example = typed.fault(name, cells.index[0])
+            report.problem(fault, len(cells), example)
 
     known, values = batch.notna(), list(spec.measures)
     keep = (known | spoilt).any(axis=1)  # empty rows are not data
