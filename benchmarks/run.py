@@ -11,6 +11,7 @@ import accuracy
 import ingestion
 import memory
 import peers
+import real
 import speed
 
 SECTIONS = {
@@ -20,6 +21,7 @@ SECTIONS = {
     "simulated": [accuracy.simulated],
     "kernel": [speed.kernel],
     "fit": [speed.fit],
+    "real": [real.shapes, real.intensive_care],
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
     "memory": [memory.streaming, memory.small_workers],

@@ -28,7 +28,7 @@ began = time.perf_counter()
 ds.soap.fit()
 print(time.perf_counter() - began)
 from soapxr._kernels.shrinkage import shrinkage_pass as kernel
-print(kernel.inspect_asm(kernel.signatures[0]))
+print(kernel.compiled.inspect_asm(kernel.compiled.signatures[0]))
 """
 
 
@@ -36,6 +36,7 @@ def yardstick(ds):
     """Three cubic splines of 12 coefficients at all the cohort's times, on one thread."""
     knots = np.pad(np.linspace(0, 1, 10), 3, mode="edge")
     splines, times = BSpline(knots, np.random.default_rng(0).random((12, 3)), 3), ds["time"].values
+    times = times / times.max()
     return lambda: splines(times)
 
 
@@ -173,7 +174,7 @@ def _on_workers(ds, fitted):
 
         with (
             on_both.kept(True),
-            mock.patch("soapxr._blocks.graph.homes", lambda count: [pinned] * count),
+            mock.patch("soapxr._blocks.graph.homes", return_value=pinned),
             on_one.kept(True),
         ):
             return in_turns(15, n1=on_one_worker, n2=one_pass(on_both, fitted))

@@ -7,13 +7,14 @@ import numbers
 import sys
 import threading
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from itertools import islice
 from pathlib import Path
 from types import FrameType, ModuleType
 
+LARGEST_COUNT = 10**12
 _PACKAGE = str(Path(__file__).parent)
 _subject = ContextVar("subject", default="")
 _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
@@ -112,13 +113,17 @@ def check_choice(name: str, value: object, choices: Collection[str | None]) -> N
         raise SoapError(f"{name} must be one of {listing(choices, 12)}, not {value!r}.")
 
 
-def check_integer(name: str, value: object, low: int, high: int | None = None) -> int:
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
-        number = int(value)
-        if low <= number and (high is None or number <= high):
-            return number
-    allowed = f"of at least {low}" if high is None else f"from {low} to {high}"
-    raise SoapError(f"{name} must be a whole number {allowed}, not {value!r}.")
+def check_integer(name: str, value: object, low: int, high: int = LARGEST_COUNT) -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if whole and low <= (number := int(value)) <= high:  # type: ignore[call-overload]
+        return int(number)
+    raise SoapError(f"{name} must be a whole number from {low} to {high:,}, not {value!r}.")
+
+
+def check_length(name: str, values: object, most: int, purpose: str = "") -> None:
+    """Before anything is made of them, since a range may stand for billions."""
+    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > most:
+        raise SoapError(f"{name} has {len(values):,} entries; the limit{purpose} is {most:,}.")
 
 
 def check_between(name: str, value: object, low: float, high: float) -> float:

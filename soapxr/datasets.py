@@ -7,7 +7,14 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.simulation import Simulation, cosine_components
-from soapxr._errors import SoapError, check_between, check_choice, check_integer, require
+from soapxr._errors import (
+    SoapError,
+    check_between,
+    check_choice,
+    check_integer,
+    check_length,
+    require,
+)
 from soapxr._input.readers.tables import from_dataframe
 
 __all__ = ["load_pbc", "simulate", "true_components", "true_trajectories"]
@@ -56,6 +63,7 @@ def simulate(
 
 def true_components(times: Any = None, n_components: int = 3) -> xr.DataArray:
     """The simulation's orthonormal components (component, time); by default at 101 even times."""
+    check_length("times", times, 10**8)
     times = np.linspace(0, 1, 101) if times is None else np.atleast_1d(np.asarray(times, float))
     coords = {"component": np.arange(1, n_components + 1), "time": times}
     return xr.DataArray(cosine_components(times, n_components), coords, ("component", "time"))

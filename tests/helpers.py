@@ -1,3 +1,6 @@
+import logging
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,3 +47,23 @@ def assert_same_cohort(found, expected):
     )
     assert found["time"].attrs == expected["time"].attrs
     assert (found["subject"].dtype.kind == "i") == (expected["subject"].dtype.kind == "i")
+
+
+@contextmanager
+def on_pass(number, action):
+    """Run the action when the fit logs that pass."""
+    done, logger = [], logging.getLogger("soapxr")
+
+    def watch(record):
+        if record.getMessage().startswith(f"pass {number},"):
+            done.append(action())
+        return True
+
+    logger.addFilter(watch)
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+        assert done
+    finally:
+        logger.removeFilter(watch)
+        logger.setLevel(logging.NOTSET)

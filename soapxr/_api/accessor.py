@@ -12,8 +12,9 @@ from soapxr._api.model import JointModel, SoapModel
 from soapxr._blocks.describe import describe
 from soapxr._blocks.sample import Sample
 from soapxr._blocks.scan import design_of
+from soapxr._blocks.watch import unchanged
 from soapxr._cohort import select
-from soapxr._cohort.layout import check_layout
+from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_integer
 from soapxr._fit.driver import fit
@@ -126,12 +127,15 @@ class SoapAccessor:
         given = {
             name: value for name, value in locals().items() if name not in ("self", "variable")
         }
+        ds = as_cohort(self._data)
         if isinstance(variable, list | tuple):
-            return JointModel(fit_joint(as_cohort(self._data), variable, given))
-        options, ds = Options(**given), as_cohort(self._data)
+            return JointModel(fit_joint(ds, variable, given))
+        options = Options(**given)
         check_layout(ds)
-        design = design_of(ds, options.covariates, options.weights)
-        return SoapModel(fit(ds, None if variable is None else str(variable), options, design))
+        name = pick_variable(ds, None if variable is None else str(variable))
+        with unchanged(ds, [name]):
+            design = design_of(ds, options.covariates, options.weights)
+            return SoapModel(fit(ds, name, options, design))
 
     def cross_validate(
         self,

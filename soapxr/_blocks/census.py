@@ -63,8 +63,8 @@ class Census(NamedTuple):
         return added(parts)._replace(extremes=(min(lows), max(highs)))
 
 
-def screened(screen: Screen, grid: Array, block: Block) -> tuple[Block, Census]:
-    """The block as a fit takes it, and its part of the census."""
+def screened(screen: Screen, grid: Array, block: Block) -> tuple[Array, Census]:
+    """The rows that a fit takes, and the block's part of the census."""
     reasons = screen.reasons(block)
     timed = block.keep(reasons != Reason.STRAY)
     filled = timed.counts > 0
@@ -81,4 +81,4 @@ def screened(screen: Screen, grid: Array, block: Block) -> tuple[Block, Census]:
         ended,
         (kept.min(initial=np.inf), kept.max(initial=-np.inf)),
     )
-    return screen.kept(block, reasons == Reason.KEPT), census
+    return reasons == Reason.KEPT, census

@@ -2,12 +2,17 @@
 
 import math
 import sys
+from functools import partial
 from typing import Any
 
+import dask
+import dask.multiprocessing
 import numpy as np
 import psutil
 from dask.base import get_scheduler
 from dask.system import CPU_COUNT
+
+from soapxr._errors import SoapError
 
 MEMORY_SHARE = 0.4  # of the memory available, the most that kept blocks may take
 BLOCKS_PER_THREAD = 4
@@ -20,8 +25,13 @@ WORKING_BYTES = 500  # to allow per observation of a block in progress, with amp
 def active_client() -> Any:
     if (distributed := sys.modules.get("distributed")) is None:  # asking Dask would import it
         return None
-    owner = getattr(get_scheduler(), "__self__", None)
-    return owner if isinstance(owner, distributed.Client) else None
+    if isinstance(chosen := dask.config.get("scheduler", None), distributed.Client):
+        return chosen
+    try:
+        client = distributed.default_client()
+    except ValueError:
+        return None
+    return client if get_scheduler() == client.get else None
 
 
 def _workers(client: Any) -> list[tuple[int, float]]:
@@ -39,28 +49,35 @@ def suitable_block_size(n_rows: int, n_variables: int = 1) -> int:
     return max(math.ceil(n_rows / (rounds * threads)), SMALLEST_BLOCK)
 
 
-def homes(count: int) -> list[dict[str, Any]]:
-    """Dask annotations that share so many kept blocks evenly among a cluster's threads.
+def homes(name: str, count: int) -> dict[str, Any]:
+    """Dask annotations that share a layer's kept blocks evenly among a cluster's threads.
 
     Left alone, blocks land unevenly and are then too large to be worth stealing, on every pass.
     """
-    client = active_client()
-    seats = (
-        [w for w, threads in client.nthreads().items() for _ in range(threads)] if client else []
-    )
-    if not seats:
-        return [{}] * count
-    return [
-        {"workers": [seats[k * len(seats) // count]], "allow_other_workers": True}
-        for k in range(count)
-    ]
+    threads = client.nthreads() if (client := active_client()) else {}
+    if not (seats := [worker for worker, n in threads.items() for _ in range(n)]):
+        return {}
+    return {"workers": partial(_home, name, count, seats), "allow_other_workers": True}
+
+
+def _home(name: str, count: int, seats: list[str], key: Any) -> list[str] | None:
+    return [seats[key[1] * len(seats) // count]] if key[0] == name else None
+
+
+def check_room(size: int) -> None:
+    """For a result that is to be held here."""
+    if size > 2**30 and size > (most := psutil.virtual_memory().total):
+        raise SoapError(
+            f"The result would take {size / 1e9:,.0f} GB, over this machine's limit of "
+            f"{most / 1e9:.0f} GB. Ask for fewer times, or use ds.chunk() for a lazy result."
+        )
 
 
 def can_keep(size: int) -> bool:
     """Whether so many bytes of blocks fit in the memory of those who would hold them."""
     if (client := active_client()) is not None:
         return size < MEMORY_SHARE * sum(limit for _, limit in _workers(client))
-    if getattr(get_scheduler(), "__module__", "") == "dask.multiprocessing":
+    if get_scheduler() is dask.multiprocessing.get:
         return False  # its processes keep nothing, so the blocks would land on the driver
     if size < 2**27:
         return True

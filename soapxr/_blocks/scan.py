@@ -3,12 +3,13 @@
 from collections import Counter
 from typing import Any, NamedTuple
 
-import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, reading, subject_column
+from soapxr._blocks.columns import SUBJECTS_PER_CHUNK, subject_column
+from soapxr._blocks.layers import in_stretches
+from soapxr._blocks.watch import reading
 from soapxr._cohort.design import Covariate, Design, as_labels, label_of
 from soapxr._cohort.layout import subject_ids
 from soapxr._errors import SoapError, listing
@@ -49,15 +50,8 @@ def design_of(ds: xr.Dataset, covariates: list[str], weights: str | None) -> Des
 
 
 def _scan(task: Any, *columns: Any) -> list[Any]:
-    lazy = any(map(dask.is_dask_collection, columns))
-    parts = [
-        (dask.delayed(task, pure=False) if lazy else task)(
-            *(column[low : low + SUBJECTS_PER_CHUNK] for column in columns)
-        )
-        for low in range(0, len(columns[0]), SUBJECTS_PER_CHUNK)
-    ]
     with reading():
-        return list(dask.compute(*parts)) if lazy else parts
+        return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
 
 
 def _weights(weight: Array) -> tuple[int, float, float]:

@@ -10,11 +10,11 @@ import pandas as pd
 from soapxr._blocks.block import Block
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.load import Loaded
-from soapxr._errors import SoapError, warn
+from soapxr._blocks.watch import SUSPECT_ZEROS, warn_of_blank_chunks
+from soapxr._errors import SoapError
 from soapxr._types import Array
 
 SAMPLE_ROWS = 50  # a sample stops growing at this many observations per subject asked for
-SUSPECT_ZEROS = 64  # a chunk of integer times this long cannot all be zero by chance
 
 
 class Survey(NamedTuple):
@@ -131,7 +131,7 @@ def _merge(size: int, parts: list[Survey]) -> Survey:
 
 
 def _report_blank_chunks(blocks: Blocks, blank: Counter[tuple[str, int]]) -> None:
-    layout = blocks.layout
+    layout = blocks.loader
     whole: dict[str, list[int]] = {"time": [], "value": []}
     for (name, chunk), seen in sorted(blank.items()):
         length = (layout.time_chunk if name == "time" else layout.value_chunk) or 0
@@ -143,8 +143,4 @@ def _report_blank_chunks(blocks: Blocks, blank: Counter[tuple[str, int]]) -> Non
             "missing chunk file. Restore the store, or store time as floats if the zeros are real."
         )
     if whole["value"]:
-        warn(
-            f"A whole chunk of {layout.variable} holds no value ({len(whole['value'])} in all, the "
-            f"first being number {whole['value'][0]}). Zarr reads a missing chunk file this way; "
-            "check that the store is complete."
-        )
+        warn_of_blank_chunks(blocks.variable, whole["value"])

@@ -1,10 +1,8 @@
 """Results to CSV, Parquet or Zarr, a chunk at a time."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
 import xarray as xr
@@ -12,6 +10,7 @@ import xarray as xr
 from soapxr._errors import SoapError
 from soapxr._storage import check_target, replacing
 
+BATCH_BYTES = 2**28
 _KEYS = ("subject", "variable", "term", "time", "component")
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
@@ -51,9 +50,15 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
     keys = [key for key in _KEYS if key in result.coords]
-    for low, high in pairwise(np.cumsum([0, *result.chunksizes.get(along, [result.sizes[along]])])):
-        part = result.isel({along: slice(low, high)}).compute()
-        yield part.to_dataframe(dim_order=dimensions).reset_index()[[*keys, *result.data_vars]]
+    # Many chunks at once, so that they run in parallel and share the stored chunks that they read.
+    chunk = result.chunksizes.get(along, [result.sizes[along]])[0] or 1
+    width = sum(data.nbytes for data in result.data_vars.values()) // max(result.sizes[along], 1)
+    step = chunk * max(BATCH_BYTES // max(chunk * width, 1), 1)
+    for low in range(0, max(result.sizes[along], 1), step):
+        batch = result.isel({along: slice(low, low + step)}).compute()
+        for start in range(0, max(batch.sizes[along], 1), chunk):
+            part = batch.isel({along: slice(start, start + chunk)})
+            yield part.to_dataframe(dim_order=dimensions).reset_index()[[*keys, *result.data_vars]]
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:

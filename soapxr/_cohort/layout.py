@@ -17,13 +17,21 @@ from soapxr._storage import UNFINISHED
 from soapxr._types import Array
 
 FORMAT_VERSION = 1
-NO_ROWS = -1  # row_start of a subject without rows; zero is what a lost Zarr chunk reads as
+NO_ROWS = -1  # row_start of a subject without rows
 RESERVED = ("subject", "obs", "time", "row_size", "row_start", "row_owner", "origin")
 REBUILD = (
     "Plain xarray selections work on subjects only. Start from the original cohort and use "
     "ds.soap.select(...) or ds.isel(subject=...); to leave out observations, blank them: "
-    "ds[name] = ds[name].where(keep). If the cohort came from a store, a chunk may be missing."
+    "ds[name] = ds[name].where(keep). To join cohorts, use soapxr.concat. If the cohort came from "
+    "a store, a chunk may be missing."
 )
+
+MISALIGNED = f"The observations no longer line up with their subjects. {REBUILD}"
+JOINED = (
+    "The cohort has rows that belong to no subject, or to two, as after xr.concat or an append to "
+    "its store. Join cohorts with soapxr.concat. If it came from a store, a chunk may be missing."
+)
+LOST = np.iinfo(np.int64).min  # what a lost chunk of integers or dates reads as
 
 # A checksum, because a damaged chunk of floats often decompresses without complaint.
 _CODECS = (
@@ -70,17 +78,37 @@ def new_cohort(
 
 
 def storage_encoding(dtype: np.dtype[Any]) -> dict[str, Any]:
-    if dtype.kind in "Mm":  # a lost chunk then reads as missing dates, not as 1970
-        missing = np.iinfo(np.int64).min
+    """Zarr reads a lost chunk as the fill value, so that is one which no cohort may hold."""
+    if dtype.kind in "Mm":
         units = "nanoseconds since 1970-01-01" if dtype.kind == "M" else "nanoseconds"
-        return {"compressors": _CODECS, "units": units, "dtype": "int64", "fill_value": missing}
-    return {"compressors": _CODECS} if dtype.kind in "fiu" else {}
+        return {"compressors": _CODECS, "units": units, "dtype": "int64", "fill_value": LOST}
+    if dtype.kind == "f" or dtype == np.int64:
+        return {"compressors": _CODECS, "fill_value": -np.inf if dtype.kind == "f" else LOST}
+    return {"compressors": _CODECS} if dtype.kind in "iu" else {}
+
+
+def is_lost(data: Array) -> bool:
+    """Whether any of it is the fill value of `storage_encoding`."""
+    if data.dtype.kind == "f":
+        return bool(np.isneginf(data).any())
+    return data.dtype == np.int64 and bool(data.min(initial=0) == LOST)
+
+
+def check_last_owner(owner: Array, n_rows: int) -> None:
+    """Rows that were added to a cohort still count from where their own began."""
+    if len(owner) and not owner[-1] >= n_rows:
+        raise SoapError(JOINED)
 
 
 def check_layout(ds: xr.Dataset) -> None:
     """What can be checked without reading any array but the ids."""
     if UNFINISHED in ds.attrs:
         raise SoapError(f"This store is not a cohort yet. {ds.attrs[UNFINISHED]}")
+    if "row_owner" in ds.variables and "row_size" not in ds.variables:
+        raise SoapError(
+            "Choosing variables has dropped the cohort's subjects. Keep them with "
+            "ds[['value', 'row_size']], or name the variable, as in ds.soap.fit('value')."
+        )
     for name, dimension in [("row_size", "subject"), ("time", "obs")]:
         if name not in ds.variables:
             raise SoapError(
@@ -103,8 +131,11 @@ def check_layout(ds: xr.Dataset) -> None:
     if not ds.sizes["subject"]:
         raise SoapError("The cohort is empty: it has no subjects.")
     ids = subject_ids(ds)
-    if ids.hasnans:
-        raise SoapError("Some subject ids are missing. Give every subject an id.")
+    if ids.hasnans or (ids.dtype.kind == "i" and LOST in (ids[0], ids[-1])):
+        raise SoapError(
+            "Some subject ids are missing. Give every subject an id. If the cohort came from a "
+            "store, a chunk may be missing."
+        )
     # Sorted ids prove themselves unique without a hash table.
     if not (ids.is_monotonic_increasing and ids.is_unique) and ids.has_duplicates:
         raise SoapError(

@@ -7,11 +7,15 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.layout import (
+    JOINED,
+    MISALIGNED,
     REBUILD,
     RESERVED,
     check_extents,
+    check_last_owner,
     check_layout,
     index_rows,
+    is_lost,
     positions_of,
     row_starts,
     storage_encoding,
@@ -19,6 +23,7 @@ from soapxr._cohort.layout import (
 )
 from soapxr._cohort.ragged import ranges
 from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.writing import CHUNKS
 from soapxr._errors import SoapError
 from soapxr._types import Array
 
@@ -41,11 +46,37 @@ def select(ds: xr.Dataset, subjects: Any) -> xr.Dataset:
     return _compact(ds, np.flatnonzero(subjects))
 
 
+def extents_of(ds: xr.Dataset) -> tuple[Array, Array]:
+    """Every subject's row_start and row_size, checked."""
+    n_rows = ds.sizes["obs"]
+    start, size = check_extents(np.asarray(row_starts(ds)), ds["row_size"].values, n_rows)
+    if "row_owner" in ds.variables:
+        check_last_owner(ds["row_owner"][-1:].values, n_rows)
+    # Cohorts joined along subject: one takes up every row in turn, and then another begins.
+    ends = np.cumsum(size)
+    if ends[-1] > n_rows and n_rows in ends:
+        first = slice(np.searchsorted(ends, n_rows) + 1)
+        if first.stop > 1 and np.array_equal(start[first], index_rows(size[first])[0]):
+            raise SoapError(JOINED)
+    return start, size
+
+
+def with_own_rows(ds: xr.Dataset) -> xr.Dataset:
+    """Subjects drawn with replacement share rows until each is given a copy."""
+    ids = subject_ids(ds)
+    if not ids.equals(pd.RangeIndex(len(ids))):
+        raise SoapError(
+            f"row_size is inconsistent: subjects' observations overlap. {REBUILD} If subjects were "
+            "drawn with replacement, number them: "
+            "ds.assign_coords(subject=range(ds.sizes['subject']))."
+        )
+    return _compact(ds, np.arange(len(ids)))
+
+
 def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
     """The given subjects with their own rows only, stored one after another."""
-    start, size = check_extents(
-        np.asarray(row_starts(ds))[positions], ds["row_size"].values[positions], ds.sizes["obs"]
-    )
+    start, size = extents_of(ds)
+    start, size = start[positions], size[positions]
     result = ds.isel(subject=positions, obs=ranges(start, size))
     new_start, owner = index_rows(size)
     if "row_owner" in ds.variables:
@@ -56,15 +87,25 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
         variable.encoding = storage_encoding(variable.dtype)
     if not any(variable.chunks for variable in ds.variables.values()):
         return result
-    return result.chunk(obs=2**20, subject=2**18)  # Zarr needs uniform chunks
+    return result.chunk(CHUNKS)  # Zarr needs uniform chunks
 
 
 def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
     check_layout(ds)
+    stored = [
+        name
+        for name, variable in ds.variables.items()
+        if "preferred_chunks" in variable.encoding
+        and "fill_value" in variable.encoding
+        and is_lost(np.array([variable.encoding["fill_value"]]))
+    ]
     ds = _compact(ds.compute(), np.arange(ds.sizes["subject"]))
     size = ds["row_size"].values.astype(np.int64)
     if not np.array_equal(ds["row_owner"].values, index_rows(size)[1]):
-        raise SoapError(f"The observations no longer line up with their subjects. {REBUILD}")
+        raise SoapError(MISALIGNED)
+    for name in stored:
+        if is_lost(ds[name].values):
+            raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
     owners = np.repeat(np.arange(len(size)), size)
     table = pd.DataFrame({"subject": subject_ids(ds)[owners], "time": ds["time"].values})
     if TimeScale.of(ds["time"]).utc:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._errors import SoapError
+from soapxr._errors import SoapError, check_length
 from soapxr._types import Array
 
 _DAY = 86_400e9
@@ -22,6 +22,7 @@ NANOSECONDS = {
     "months": 365.25 / 12 * _DAY,
     "years": 365.25 * _DAY,
 }
+MOST_REQUESTS = 5 * 10**8
 EPOCH = np.datetime64("1970-01-01", "ns")
 
 
@@ -102,6 +103,7 @@ class TimeScale:
 
     def numbers(self, times: Any, name: str = "times") -> Array:
         """A user's times on this scale, as numbers."""
+        check_length(name, times, MOST_REQUESTS)
         if np.ndim(times) > 1:
             raise SoapError(f"{name} must be one-dimensional.")
         index = pd.Index(times if np.ndim(times) else [times])

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.layout import storage_encoding
-from soapxr._errors import ignoring
+from soapxr._errors import SoapError, ignoring
 from soapxr._storage import UNFINISHED, Place, writing_in
 from soapxr._types import Array, PathLike, StorageOptions
 
@@ -48,6 +48,8 @@ def write_cohort(ds: xr.Dataset, draft: Place, chunks: Mapping[str, int] = CHUNK
 
 
 def _write(scratch: Place, array: Any, region: tuple[slice, ...], block: Array) -> None:
+    if block.dtype.kind == "f" and np.isneginf(block).any():
+        raise SoapError("A variable is infinite. If it came from a store, a chunk may be missing.")
     if block.dtype.kind in "Mm":
         block = block.astype(f"{block.dtype.kind}8[ns]").view(np.int64)
     with writing_in(scratch):

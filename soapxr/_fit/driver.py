@@ -56,7 +56,9 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
                     checkpoint.save(run)
 
             grid = FollowUp.grid(survey.sample, domain)
-            census = blocks.prepare(partial(screened, run.screen, grid), Census.merge)
+            census = blocks.prepare(
+                partial(screened, run.screen, grid), run.screen.kept, Census.merge
+            )
             reasons = run.screen.reasons(survey.sample)
             sample = run.screen.kept(survey.sample, reasons == Reason.KEPT).filled()
             reduce = without_effects(blocks, run.basis, run.effects)
@@ -118,8 +120,11 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
 
 
 def _patterns(survey: Survey, blocks: Blocks, options: Options) -> Screen:
-    if not max(-survey.lowest[1], survey.highest[1]) < 1e100:
-        raise SoapError("Values beyond 1e100 cannot be squared safely. Rescale them.")
+    if not (largest := max(-survey.lowest[1], survey.highest[1])) < 1e100 or 0 < largest < 1e-100:
+        raise SoapError("Values beyond 1e100 or all below 1e-100 cannot be squared. Rescale them.")
+    span = survey.highest[0] / 2 - survey.lowest[0] / 2
+    if not max(-survey.lowest[0], survey.highest[0]) < 1e50 or 0 < span < 1e-50:
+        raise SoapError("Times must lie within 1e50 of zero, and span over 1e-50. Rescale them.")
     low, high = believed_times(survey.sample, blocks.time_scale.calendar)
     if options.domain is not None:  # the user vouches for these times
         given = blocks.time_scale.numbers(options.domain, "domain")

@@ -8,6 +8,7 @@ import xarray as xr
 
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.scan import design_of
+from soapxr._blocks.watch import unchanged
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._errors import SoapError, listing, naming
 from soapxr._fit.driver import fit
@@ -18,9 +19,7 @@ from soapxr._fit.relating import relate
 from soapxr._fit.threads import single_threaded_blas
 from soapxr._storage import Place
 from soapxr._types import Array
-from soapxr._updates.coupling import (
-    latent_shapes,
-)
+from soapxr._updates.coupling import latent_shapes
 
 BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
 
@@ -39,9 +38,14 @@ def fit_joint(ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]) -
     if not variables or len(set(variables)) < len(variables) or None in variables:
         raise SoapError(f"A joint model needs a list of names, each given once, not {variables!r}.")
     options = [_options_for(given, variables, pick_variable(ds, name)) for name in variables]
-    first, fits = options[0], []
-    if first.method == "least_squares":
+    if options[0].method == "least_squares":
         raise SoapError("method='least_squares' fits one variable at a time.")
+    with unchanged(ds, variables):
+        return _fit(ds, variables, options)
+
+
+def _fit(ds: xr.Dataset, variables: Sequence[str], options: list[Options]) -> Joint:
+    first, fits = options[0], []
     design = design_of(ds, first.covariates, first.weights)
     for name, own in zip(variables, options, strict=True):
         with naming(name):

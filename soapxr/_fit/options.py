@@ -2,17 +2,27 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from soapxr._errors import SoapError, check_between, check_choice, check_integer
+from soapxr._errors import (
+    LARGEST_COUNT,
+    SoapError,
+    check_between,
+    check_choice,
+    check_integer,
+    check_length,
+)
 from soapxr._types import Array, PathLike, StorageOptions
 from soapxr._updates.transform import TRANSFORMS
 
 MOST_COMPONENTS = 15
 MOST_SPLINES = 64
+MOST_SMOOTHING, MOST_GRID = 1e100, 1000
+STIFFEST = 1e30  # in the fit's units, far beyond what leaves only straight lines
 # These change how a fit runs but not where it ends, so a checkpoint may resume under others.
 _INCIDENTAL = ("progress", "checkpoint", "persist", "block_size", "max_passes", "storage_options")
 
@@ -52,10 +62,10 @@ class Options:
             ("n_basis", ("auto",), 4, MOST_SPLINES),
             ("max_components", (), 1, MOST_COMPONENTS),
             ("seed", (), 0, 2**63),
-            ("sample_size", (), 10, None),
-            ("max_passes", (), 1, None),
-            ("cv_folds", (None,), 2, None),
-            ("block_size", (None,), 1, None),
+            ("sample_size", (), 10, LARGEST_COUNT),
+            ("max_passes", (), 1, sys.maxsize),
+            ("cv_folds", (None,), 2, LARGEST_COUNT),
+            ("block_size", (None,), 1, sys.maxsize),
         ]:
             value = getattr(self, name)
             if words and (value is None or isinstance(value, str)):
@@ -65,7 +75,7 @@ class Options:
         for name in ("progress", "persist", "residual_correlation", "robust"):
             if not isinstance(getattr(self, name), bool | None):
                 raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        self.tolerance = check_between("tolerance", self.tolerance, 0, np.inf)
+        self.tolerance = check_between("tolerance", self.tolerance, 0, 1e12)
         check_choice("transform", self.transform, (*TRANSFORMS, "auto"))
         self.bounds = _bounds(self.bounds)
         self._check_columns()
@@ -116,7 +126,7 @@ class Options:
         """The first `rank` smoothing parameters in the fit's units, if they were given."""
         if isinstance(self.smoothing, str):
             return None
-        return np.resize(np.asarray(self.smoothing) / unit, rank)
+        return np.resize(np.minimum(np.asarray(self.smoothing), STIFFEST * unit) / unit, rank)
 
     def decisive(self) -> dict[str, Any]:
         """The options that decide the result, but for the domain, which the basis records."""
@@ -138,10 +148,18 @@ def _bounds(bounds: Any) -> tuple[float, float]:
 
 
 def _not_negative(name: str, value: Any) -> Any:
+    check_length(name, value, MOST_GRID)
     try:
         numbers = np.asarray(value, dtype=np.float64)
-        if numbers.ndim < 2 and numbers.size and (np.isfinite(numbers) & (numbers >= 0)).all():
+        if (
+            numbers.ndim < 2
+            and numbers.size
+            and ((numbers >= 0) & (numbers <= MOST_SMOOTHING)).all()
+        ):
             return numbers.tolist()
     except (TypeError, ValueError):
         pass
-    raise SoapError(f"{name} must be one or more finite numbers, none negative, not {value!r}.")
+    raise SoapError(
+        f"{name} must be one or more numbers, none negative or above "
+        f"{MOST_SMOOTHING:g}, not {value!r:.60}."
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from soapxr._kernels.jit import kernel
-from soapxr._kernels.simd import load8, store
+from soapxr._kernels.lanes import load8, store
 from soapxr._kernels.splines import locate
 from soapxr._types import Array
 

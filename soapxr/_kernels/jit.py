@@ -1,22 +1,78 @@
 """The one way kernels are compiled."""
 
+import functools
+import logging
+import pickle
+import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
+from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
 
 # No reassociation and no assumption about NaN: only fused multiply-adds.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)  # a kernel itself raises none of these
+_first_call = threading.Lock()
+
+
+class _Announcer(event.Listener):
+    """Numba compiles only what it did not find in its cache."""
+
+    said = False
+
+    def on_start(self, _: Any) -> None:
+        if not self.said:
+            self.said = True
+            logging.getLogger("soapxr").warning(
+                "soapxr is compiling its numerical code, which takes about 20 seconds. It is kept "
+                "on disk for later runs; NUMBA_CACHE_DIR can name the folder."
+            )
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+_announcer = _Announcer()
+
+
+class _Kernel:
+    def __init__(self, function: Callable[..., Any]) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._ready = function, False
+        try:
+            self.compiled = numba.njit(cache=True, **_OPTIONS)(function)
+        except RuntimeError:  # no writable cache folder, as in a read-only container
+            self.compiled = numba.njit(**_OPTIONS)(function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        # Any other kind of array, such as one sent to a worker, would be compiled for anew.
+        plain = [a.copy() if type(a) is np.ndarray and not a.flags.carray else a for a in arguments]
+        if INTERPRETED:
+            with np.errstate(all="ignore"):
+                return self._function(*plain)
+        if self._ready:
+            return self._run(plain)
+        with _first_call, event.install_listener("numba:compile", _announcer):
+            result, self._ready = self._run(plain), True
+        return result
+
+    def _run(self, arguments: list[Any]) -> Any:
+        try:
+            return self.compiled(*arguments)
+        except _CACHE_ERRORS:
+            if not self.compiled.signatures:  # or else only saving it failed, on a full disk
+                self.compiled = numba.njit(**_OPTIONS)(self._function)
+            return self.compiled(*arguments)
 
 
 def kernel(function: Function) -> Function:
     """Compile on first call, release the GIL, and cache on disk."""
-    try:
-        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:  # no writable cache folder, as in a read-only container
-        return cast(Function, numba.njit(**_OPTIONS)(function))
+    return cast(Function, _Kernel(function))
 
 
 def inline(function: Function) -> Function:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
-from soapxr._kernels.simd import load4, load8, powers4, powers8, store
+from soapxr._kernels.lanes import load4, load8, powers4, powers8, store
 from soapxr._kernels.splines import locate
 from soapxr._types import Array
 

@@ -7,18 +7,20 @@ from soapxr._types import Array
 
 WINDOW = 2048  # subjects are regrouped only this far, so that reads stay in cache
 LONG = 512  # subjects with more values would leave the lanes of the vector kernel idle
+MIX = np.uint64(0x9E3779B97F4A7C15)
 
 
 @kernel
 def inspect_rows(
     start: Array, size: Array, owner: Array, base: int, time: Array, value: Array
-) -> tuple[Array, int, int, int, bool]:
+) -> tuple[Array, int, int, int, bool, int]:
     """Offsets of the subjects' present values; the first subject (or -1) with another's row, with a
-    bad time and with an infinite value; and whether each subject's times are in order.
+    bad time and with an infinite value; whether each subject's times are in order; and a checksum.
     """
     offsets = np.zeros(len(start) + 1, np.int64)
     misplaced = bad_time = infinite = -1
-    ordered, kept = True, 0
+    ordered, kept, checksum = True, 0, np.uint64(0)
+    time_bits, value_bits = time.view(np.uint64), value.view(np.uint64)
     for subject in range(len(start) - 1, -1, -1):
         previous, kept = -np.inf, 0
         for row in range(start[subject] - base, start[subject] - base + size[subject]):
@@ -31,11 +33,13 @@ def inspect_rows(
                 infinite = subject
             ordered &= time[at] >= previous
             previous = time[at]
+            mixed = (time_bits[at] ^ at) * MIX + value_bits[at]
+            checksum += (mixed ^ (mixed >> np.uint64(32))) * MIX
             kept += not np.isnan(value[at])
         offsets[subject + 1] = kept
     for subject in range(len(start)):
         offsets[subject + 1] += offsets[subject]
-    return offsets, misplaced, bad_time, infinite, ordered
+    return offsets, misplaced, bad_time, infinite, ordered, checksum  # type: ignore[return-value]
 
 
 @kernel

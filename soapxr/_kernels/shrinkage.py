@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
-from soapxr._kernels.simd import (
+from soapxr._kernels.lanes import (
     LANES,
     load,
     load4,

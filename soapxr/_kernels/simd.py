@@ -49,7 +49,7 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) ->
     return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), width)(None))
 
 
-def _loader(width: int) -> Any:
+def loader(width: int) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             pointer = _pointer(context, builder, signature, args, Vector(width))
@@ -60,7 +60,7 @@ def _loader(width: int) -> Any:
     return intrinsic(load)
 
 
-def _splatter(width: int) -> Any:
+def splatter(width: int) -> Any:
     def splat(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             return _broadcast(context, builder, args[0], value, width)
@@ -70,7 +70,7 @@ def _splatter(width: int) -> Any:
     return intrinsic(splat)
 
 
-def _power_series(width: int) -> Any:
+def power_series(width: int) -> Any:
     def powers(_: Any, x: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             # Lane k is the product of x, x^2, x^4 ... over the set bits of k.
@@ -87,14 +87,16 @@ def _power_series(width: int) -> Any:
     return intrinsic(powers)
 
 
-def _store(_: Any, array: Any, index: Any, vector: Any) -> Any:
+@intrinsic
+def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         builder.store(args[2], _pointer(context, builder, signature, args, vector), align=8)
 
     return types.void(array, index, vector), generate
 
 
-def _prefetch(_: Any, array: Any, index: Any) -> Any:
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
         pointer = _pointer(context, builder, signature, args, Vector(1))
         word = ir.IntType(32)
@@ -106,7 +108,8 @@ def _prefetch(_: Any, array: Any, index: Any) -> Any:
     return types.void(array, index), generate
 
 
-def _transpose(_: Any, rows: Any) -> Any:
+@intrinsic
+def transpose(_: Any, rows: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def pick(left: Any, right: Any, *lanes: int) -> Any:
             return builder.shuffle_vector(left, right, ir.VectorType(ir.IntType(32), 4)(lanes))
@@ -146,7 +149,8 @@ def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
         overload(operation)(implement)
 
 
-def _chooser(_: Any, left: Any, right: Any, if_less: Any, otherwise: Any) -> Any:
+@intrinsic
+def where_less(_: Any, left: Any, right: Any, if_less: Any, otherwise: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, yes, no = (
             _broadcast(context, builder, value, kind, left.width)
@@ -161,14 +165,3 @@ _define([operator.add, operator.iadd], "fadd")
 _define([operator.sub, operator.isub], "fsub")
 _define([operator.mul, operator.imul], "fmul")
 _define([operator.truediv], "fdiv")
-
-LANES = 16  # subjects solved at once: enough independent work to hide the divisions' latency
-
-# load(array, (i, j)) reads the vector that starts at array[i, j, 0, ...].
-load, load4, load8 = _loader(LANES), _loader(4), _loader(8)
-powers4, powers8 = _power_series(4), _power_series(8)
-splat = _splatter(LANES)
-store: Any = intrinsic(_store)
-transpose4: Any = intrinsic(_transpose)
-where_less: Any = intrinsic(_chooser)  # where_less(a, b, x, y) is x where a < b, else y
-prefetch: Any = intrinsic(_prefetch)

@@ -14,12 +14,14 @@ def effect_curves(fitted: Fitted, grid: Grid, level: float, simultaneous: bool) 
     if (effects := fitted.effects) is None:
         raise SoapError("This model has no covariates. Name them in fit(covariates=[...]).")
     tail, size = (1 + check_between("level", level, 0, 1)) / 2, fitted.basis.size
+    if check_flag("simultaneous", simultaneous):
+        grid.check_pairs()
     (splines,), rows = grid.derivatives(0, fitted), []
     for k, spread in enumerate(fitted.design.spread):
         own = effects.covariance[k * size : (k + 1) * size, k * size : (k + 1) * size]
         deviation = np.sqrt(np.maximum((splines @ own * splines).sum(axis=1), 0))
         half = deviation * special.ndtri(tail)
-        if check_flag("simultaneous", simultaneous):
+        if simultaneous:
             half *= stretch(splines @ own @ splines.T, deviation, 0 * half, half, level)
         half *= special.stdtrit(effects.freedom[k], tail) / special.ndtri(tail)
         estimate = splines @ effects.curves[:, k]

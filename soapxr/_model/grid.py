@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._blocks.graph import SUBJECTS_PER_CHUNK, Blocks
-from soapxr._errors import SoapError, check_between, check_flag, check_integer
+from soapxr._blocks.columns import SUBJECTS_PER_CHUNK
+from soapxr._blocks.graph import Blocks
+from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
 from soapxr._model.trajectories import Request
 from soapxr._types import Array
 
 GRID_POINTS = 101
+MOST_TIMES, MOST_PAIRED_TIMES = 2 * 10**6, 10**4
 CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
 BOUNDS = ("estimate", "lower", "upper")
 
@@ -45,11 +47,15 @@ class Grid:
     """`times` as numbers, by default even steps over the domain."""
 
     def __init__(self, fitted: Fitted, times: Any, outside: str = "clamp") -> None:
+        check_length("times", times, MOST_TIMES)
         self.fitted, self.domain, scale = fitted, Domain(fitted, outside), fitted.time_scale
         self.times = (
             np.linspace(*fitted.domain, GRID_POINTS) if times is None else scale.numbers(times)
         )
         self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
+
+    def check_pairs(self) -> None:
+        check_length("times", self.times, MOST_PAIRED_TIMES, " where every pair of them counts")
 
     def derivatives(self, derivative: int, fitted: Fitted | None = None) -> list[Array]:
         """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""
@@ -78,6 +84,8 @@ class Grid:
             raise SoapError("Serial departures have no derivative. Leave out serial=True.")
         if check_flag("simultaneous", simultaneous) and level is None:
             raise SoapError("simultaneous=True needs a level, such as 0.9.")
+        if simultaneous:
+            self.check_pairs()
         cells = size * (size + count) if level or serial else size + fitted.estimate.rank**2
         cells += len(columns_for(level)) * count + simultaneous * count**2
         return Request(self.times, splines, level, serial, simultaneous), cells

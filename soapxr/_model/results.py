@@ -222,6 +222,7 @@ class Results:
     def covariance(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
         """The covariance (time, other_time) of the smooth curves, without the noise."""
         grid = Grid(self._fitted, times, outside)
+        grid.check_pairs()
         (splines,), time = grid.derivatives(0), grid.coords
         loadings = splines @ self._fitted.estimate.curves[:, 1:]
         coords = time | {"other_time": ("other_time", *time["time"][1:])}
@@ -316,7 +317,8 @@ class Results:
         """
         ds, names = as_cohort(ds, self.variable), scoring.RESIDUAL_COLUMNS
         task = partial(scoring.residuals, self._fitted, Domain(self._fitted, outside))
-        data = self._blocks(ds, self.n_components**2).per_row(task, len(names))
+        blocks = self._blocks(ds, self.n_components**2)
+        ds, data = blocks.cohort, blocks.per_row(task, len(names))
         frame = ds[[name for name in RESERVED if name in ds.variables]]
         frame = frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
         return frame.assign(gross=frame["gross"] == 1)

@@ -73,7 +73,7 @@ class CohortPlots:
         """How often two times are seen in one subject. Where blank, covariance is a guess."""
         sample = Sample(self._ds, variable, check_integer("max_subjects", max_subjects, 1), seed)
         block, ax = sample.block, style.axes(ax)
-        edges = np.histogram_bin_edges(block.time, check_integer("bins", bins, 1))
+        edges = np.histogram_bin_edges(block.time, check_integer("bins", bins, 1, 2000))
         cells = np.minimum(np.searchsorted(edges, block.time, "right") - 1, bins - 1)
         visits = sparse.csr_array(
             (np.ones(len(cells)), (block.owners, cells)), (block.n_subjects, bins)

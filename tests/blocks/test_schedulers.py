@@ -6,7 +6,6 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
@@ -15,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from helpers import curves, refused, warns
+from helpers import curves, on_pass, refused, warns
 from numpy.testing import assert_allclose
 
 import soapxr
@@ -24,26 +23,6 @@ from soapxr.datasets import simulate
 
 # A small sample and small blocks, so that the map-reduce does the work.
 SPREAD = {"sample_size": 100, "block_size": 300, "n_components": 3, "domain": (0, 1)}
-
-
-@contextmanager
-def on_pass(number, action):
-    """Run the action when the fit logs that pass."""
-    done, logger = [], logging.getLogger("soapxr")
-
-    def watch(record):
-        if record.getMessage().startswith(f"pass {number},"):
-            done.append(action())
-        return True
-
-    logger.addFilter(watch)
-    logger.setLevel(logging.INFO)
-    try:
-        yield
-        assert done
-    finally:
-        logger.removeFilter(watch)
-        logger.setLevel(logging.NOTSET)
 
 
 @pytest.fixture

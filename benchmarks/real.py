@@ -1,0 +1,76 @@
+"""Speed on the shapes of real records: intensive-care patients, drawn with replacement."""
+
+import time
+import warnings
+
+import numpy as np
+import xarray as xr
+from accuracy import reference_data
+from forecasts import DOMAIN, variables
+from measure import in_turns, ratio
+from speed import yardstick
+
+import soapxr
+
+SHAPES = {
+    "Creatinine": "a sparse lab",
+    "HR": "a dense vital sign",
+    "pH": "blood gases in bursts, with gross errors",
+    "Urine": "a skewed dense measurement",
+}
+
+
+def drawn(name, values):
+    """A cohort of about so many values."""
+    ds = soapxr.read_table(
+        reference_data() / "icu/measurements.parquet",
+        "id",
+        "minute",
+        variable_column="name",
+        variables={"value": name},
+        source_time_unit="minutes",
+        time_unit="hours",
+    )
+    count = round(values / float(ds["row_size"].mean()))
+    picks = np.random.default_rng(0).integers(ds.sizes["subject"], size=count)
+    resample = ds.isel(subject=picks).assign_coords(subject=range(count))
+    return resample.soap.select(range(count))
+
+
+def stored(folder, name, values):
+    if not (path := folder / f"{name}-{values}.zarr").exists():
+        drawn(name, values).chunk(obs=2**20, subject=2**18).to_zarr(path)
+    return path
+
+
+def fit(source):
+    ds = source if isinstance(source, xr.Dataset) else xr.open_zarr(source)
+    with warnings.catch_warnings(action="ignore", category=soapxr.SoapWarning):
+        return ds.soap.fit(domain=DOMAIN if ds is source else None)
+
+
+def shapes(folder, million):
+    if reference_data() is None:
+        yield "real shapes", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
+        return
+    for name, what in SHAPES.items():
+        path = stored(folder, name, 6 * million)
+        ds, passes = xr.open_zarr(path), len(fit(path).history)
+        s = in_turns(3, T=yardstick(ds), fit=lambda path=path: fit(path))
+        yield (
+            f"default fit from Zarr of 6M values of {name} ({what})",
+            "<= 10 T",
+            f"{ratio(s, 'fit', 'T'):.1f} T ({np.median(s['fit']):.1f} s, {passes} passes)",
+        )
+
+
+def intensive_care(*_):
+    if (data := reference_data()) is None:
+        yield "the 36 intensive-care fits", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
+        return
+    cohorts = [soapxr.from_dataframe(train) for _, train, _ in variables(data)]
+    fit(cohorts[0])
+    began = time.process_time()
+    for ds in cohorts:
+        fit(ds)
+    yield "the 36 intensive-care fits: processor time", "", f"{time.process_time() - began:.1f} s"

@@ -1,0 +1,280 @@
+"""Several cohorts as one, each subject with its rows from all of them."""
+
+from collections.abc import Hashable, Iterable
+from functools import partial
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._cohort.design import label_of
+from soapxr._cohort.layout import (
+    MISALIGNED,
+    NO_ROWS,
+    RESERVED,
+    check_layout,
+    new_cohort,
+    subject_ids,
+)
+from soapxr._cohort.ragged import offsets_of, ranges
+from soapxr._cohort.select import extents_of
+from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
+from soapxr._cohort.writing import CHUNKS, open_cohort, write_cohort
+from soapxr._errors import SoapError, listing, warn
+from soapxr._storage import replacing
+from soapxr._types import Array, PathLike, StorageOptions
+
+
+class _Share(NamedTuple):
+    """A cohort's rows of some of the merged subjects, and how much later their times become."""
+
+    start: Array
+    size: Array
+    shift: Array
+
+    def of(self, subjects: slice) -> "_Share":
+        return _Share(*(column[subjects] for column in self))
+
+    def rows(self) -> slice | Array:
+        start, size = self.start[self.size > 0], self.size[self.size > 0]
+        if not len(start) or np.array_equal(start[1:], (start + size)[:-1]):
+            return slice(int(start[0]), int(start[-1] + size[-1])) if len(start) else slice(0, 0)
+        return ranges(start, size)
+
+
+def concat(
+    cohorts: Iterable[xr.Dataset],
+    *,
+    store: PathLike | None = None,
+    overwrite: bool = False,
+    storage_options: StorageOptions = None,
+) -> xr.Dataset:
+    """One cohort from several, with the rows of a subject in more than one of them merged.
+
+    It is lazy if any of them is. With `store` it is written there, whole or not at all; that may be
+    one of the cohorts' own stores, which is how a new extract is added to it.
+
+    Examples
+    --------
+    >>> import soapxr
+    >>> old, new = soapxr.from_lists([[0, 1]], [[5, 6]]), soapxr.from_lists([[2], [0]], [[7], [9]])
+    >>> concat([old, new])["row_size"].values
+    array([3, 1])
+    """
+    if isinstance(cohorts, xr.Dataset) or not (parts := list(map(as_cohort, cohorts))):
+        raise SoapError("concat takes a list of cohorts.")
+    for ds in parts:
+        check_layout(ds)
+    merged = _merged(parts)
+    if store is None:
+        lazy = any(variable.chunks for ds in parts for variable in ds.variables.values())
+        return merged.chunk(CHUNKS) if lazy else merged.compute(scheduler="synchronous")
+    with replacing(store, overwrite, "cohort", options=storage_options) as draft:
+        write_cohort(merged, draft)
+    return open_cohort(store, storage_options)
+
+
+def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
+    scale = _time_scale(parts)
+    own = [subject_ids(ds) for ds in parts]
+    if len({index.dtype.kind in "iuf" for index in own}) > 1:
+        own = [pd.Index(list(map(label_of, index)), object) for index in own]
+    ids = own[0].append(own[1:]).unique().sort_values()
+    places = [ids.get_indexer(index) for index in own]
+    constants = _constants(parts, places, ids, scale)
+    shares = [
+        _share(ds, at, len(ids), constants.get("origin"), scale)
+        for ds, at in zip(parts, places, strict=True)
+    ]
+    size = np.sum([share.size for share in shares], axis=0)
+    offsets = offsets_of(size)
+    cuts = np.unique(
+        [0, *np.searchsorted(offsets[:-1], range(0, offsets[-1], CHUNKS["obs"])), len(ids)]
+    )
+
+    described = {name: _described(parts, name) for name in _names(parts, "obs")}
+    columns: dict[Hashable, list[Any]] = {name: [] for name in ["time", "row_owner", *described]}
+    dtypes = {
+        "time": np.dtype("M8[ns]" if scale.calendar else float),
+        "row_owner": np.dtype(np.int64),
+    }
+    dtypes |= {str(name): dtype for name, (dtype, _) in described.items()}
+    for first, last in pairwise(cuts):
+        local = [share.of(slice(first, last)) for share in shares]
+        rows, length = [share.rows() for share in local], int(offsets[last] - offsets[first])
+
+        def pieces(
+            name: Hashable, rows: list[Any] = rows, local: list[_Share] = local
+        ) -> list[Any]:
+            return [
+                ds.variables[name][at].data if name in ds.variables else int(share.size.sum())
+                for ds, at, share in zip(parts, rows, local, strict=True)
+            ]
+
+        arrange = partial(_arranged, local, int(offsets[first]), dtypes["time"])
+        order, time, owner = dask.delayed(arrange, nout=3)(pieces("time"), pieces("row_owner"))
+        found = {"time": time, "row_owner": owner}
+        found |= {str(n): dask.delayed(_taken)(order, dtypes[str(n)], pieces(n)) for n in described}
+        for name, block in found.items():
+            columns[name].append(da.from_delayed(block, (length,), dtypes[name]))
+
+    data = {name: da.concatenate(blocks) for name, blocks in columns.items()}
+    variables = {name: ("obs", data[name], attrs) for name, (_, attrs) in described.items()}
+    start = np.where(size > 0, offsets[:-1], NO_ROWS)
+    ds = new_cohort(
+        ids,
+        size,
+        data["time"],
+        variables | constants,
+        time_attrs=scale.attrs,
+        rows=(start, data["row_owner"]),
+    )
+    ds = ds.assign_coords(
+        {n: c for n, c in parts[0].coords.items() if not {"obs", "subject"} & set(c.dims)}
+    )
+    counted = {
+        name for part in parts for name in part.attrs if name.startswith(("rows_", "cells_"))
+    }
+    if all("rows_read" in part.attrs for part in parts):
+        ds.attrs |= {
+            name: sum(part.attrs.get(name, 0) for part in parts) for name in sorted(counted)
+        }
+    return ds.set_coords("origin") if "origin" in constants else ds
+
+
+def _time_scale(parts: list[xr.Dataset]) -> TimeScale:
+    scales = list(dict.fromkeys(TimeScale.of(ds["time"]) for ds in parts))
+    if len(scales) > 1:
+        raise SoapError(
+            f"The cohorts have different time scales: {listing(scale.label for scale in scales)}. "
+            "Read them with the same origin, time_unit and timezone."
+        )
+    return scales[0]
+
+
+def _names(parts: list[xr.Dataset], dimension: str) -> list[Hashable]:
+    skipped = set(RESERVED) - {"origin"}
+    found = (
+        n
+        for ds in parts
+        for n, v in ds.variables.items()
+        if dimension in v.dims and n not in skipped
+    )
+    return list(dict.fromkeys(found))
+
+
+def _described(parts: list[xr.Dataset], name: Hashable) -> tuple[np.dtype[Any], dict[Any, Any]]:
+    """The type and the attributes that a variable has in the merged cohort."""
+    given = [ds.variables[name] for ds in parts if name in ds.variables]
+    if (
+        len(
+            units := list(dict.fromkeys(str(v.attrs["units"]) for v in given if "units" in v.attrs))
+        )
+        > 1
+    ):
+        raise SoapError(
+            f"The cohorts have {name} in different units: {listing(units)}. Convert the values, "
+            "and set their units attribute."
+        )
+    kinds = {
+        "numbers" if v.dtype.kind in "fiub" else "times" if v.dtype.kind in "Mm" else "text"
+        for v in given
+    }
+    shapes = {(v.dims, v.shape[1:]) for v in given}
+    if len(kinds) > 1 or len(shapes) > 1 or (given[0].dims[0] != "subject" and given[0].ndim > 1):
+        raise SoapError(f"The cohorts hold {name} in ways that cannot be merged. Drop it first.")
+    attrs = {key: value for variable in reversed(given) for key, value in variable.attrs.items()}
+    if "levels" in attrs:
+        attrs["levels"] = list(dict.fromkeys(x for v in given for x in v.attrs.get("levels", ())))
+    dtype = {"numbers": float, "text": object}.get(kinds.pop()) or np.result_type(
+        *(v.dtype for v in given)
+    )
+    return np.dtype(dtype), attrs
+
+
+def _blank(dtype: np.dtype[Any], *shape: int) -> Array:
+    return np.full(shape, {"f": np.nan, "O": ""}.get(dtype.kind, "NaT"), dtype)
+
+
+def _constants(
+    parts: list[xr.Dataset], places: list[Array], ids: pd.Index, scale: TimeScale
+) -> dict[Hashable, Any]:
+    """Each subject's covariates from the first cohort that has them."""
+    constants = {}
+    for name in _names(parts, "subject"):
+        dtype, attrs = _described(parts, name)
+        given = [
+            (ds.variables[name], at)
+            for ds, at in zip(parts, places, strict=True)
+            if name in ds.variables
+        ]
+        merged, clash = _blank(dtype, len(ids), *given[0][0].shape[1:]), np.zeros(len(ids), bool)
+        for variable, at in given:
+            new, old = variable.to_numpy().astype(dtype), merged[at]
+            absent = [
+                pd.isna(each) | (each == "" if dtype.kind == "O" else False) for each in (old, new)
+            ]
+            differs = ~absent[0] & ~absent[1] & (new != old)
+            if name == "origin" and scale.origin == "first":
+                absent[0] |= new < old
+            else:
+                clash[at] |= differs.reshape(len(at), -1).any(axis=1)
+            merged[at] = np.where(absent[0] & ~absent[1], new, old)
+        if clash.any() and name == "origin":
+            raise SoapError(f"The cohorts give {listing(ids[clash])} different origins.")
+        if clash.any():
+            warn(
+                f"The cohorts give {clash.sum():,} subjects ({listing(ids[clash], 3)}) different "
+                f"values of {name}; each keeps that of the first cohort."
+            )
+        whole = np.result_type(*(v.dtype for v, _ in given)) if dtype.kind == "f" else dtype
+        exact = whole.kind in "iub" and not np.isnan(merged).any()
+        constants[name] = given[0][0].dims, merged.astype(whole) if exact else merged, attrs
+    return constants
+
+
+def _share(ds: xr.Dataset, places: Array, count: int, origin: Any, scale: TimeScale) -> _Share:
+    share = _Share(np.zeros(count, np.int64), np.zeros(count, np.int64), np.zeros(count))
+    share.start[places], share.size[places] = extents_of(ds)
+    if scale.origin == "first":  # which may now be a visit in another cohort
+        if "origin" not in ds.variables:
+            raise SoapError("A cohort whose time counts from the first visit has lost its origin.")
+        own, first = ds["origin"].to_numpy(), origin[1][places]
+        if own.dtype.kind == "m":
+            own, first = (each.astype("m8[ns]").view("M8[ns]") for each in (own, first))
+        share.shift[places] = (
+            elapsed(own, first, scale.unit) if own.dtype.kind == "M" else own - first
+        )
+    return share
+
+
+def _arranged(
+    shares: list[_Share], first_row: int, dtype: Any, times: list[Array], owners: list[Any]
+) -> tuple[Array, Array, Array]:
+    """The order of a stretch's rows by subject and time; and their times and row_owner."""
+    for share, owner in zip(shares, owners, strict=True):
+        expected = np.repeat(share.start + share.size, share.size)
+        if not isinstance(owner, int) and not np.array_equal(owner, expected):
+            raise SoapError(MISALIGNED)
+    subjects = np.concatenate([np.repeat(np.arange(len(s.size)), s.size) for s in shares])
+    time = np.concatenate(
+        [
+            each.astype(dtype)
+            if dtype.kind == "M"
+            else as_numbers(each) + np.repeat(s.shift, s.size)
+            for s, each in zip(shares, times, strict=True)
+        ]
+    )
+    order, size = np.lexsort((time, subjects)), np.bincount(subjects)
+    return order, time[order], np.repeat(first_row + np.cumsum(size), size)
+
+
+def _taken(order: Array, dtype: Any, pieces: list[Any]) -> Array:
+    """A count stands for the rows of a cohort that lacks the variable."""
+    filled = [_blank(dtype, p) if isinstance(p, int) else p.astype(dtype) for p in pieces]
+    return np.asarray(np.concatenate(filled)[order])
