@@ -171,6 +171,6 @@ def reading(watch: Watch | None = None) -> Iterator[None]:
         if isinstance(error, SoapError) or is_outage(error) or not (in_zarr and decoding):
             raise
         raise SoapError(
-            f"The cohort's store could not be read; a chunk may be corrupt ({error}). "
-            "Restore the store or write it again."
+            f"The cohort's store could not be read: a chunk is corrupt, or the store changed while "
+            f"it was in use ({error}). Open it again; if that fails too, restore or rewrite it."
         ) from error
