@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -40,7 +41,7 @@ class Block:
     def n_subjects(self) -> int:
         return len(self.offsets) - 1
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         return np.diff(self.offsets)
 
@@ -106,11 +107,19 @@ class Block:
 
     def parts(self, most: int) -> Iterator[Block]:
         """Runs of at most so many subjects."""
-        for low in range(0, self.n_subjects, most):
-            offsets, subjects = self.offsets[low : low + most + 1], slice(low, low + most)
-            columns = {name: column[subjects] for name, column in self.subject_columns.items()}
-            rows = slice(offsets[0], offsets[-1])
-            yield Block(offsets - offsets[0], self.time[rows], self.value[rows], **columns)
+        return map(self._between, pairwise([*range(0, self.n_subjects, most), self.n_subjects]))
+
+    def runs(self, rows: int) -> Iterator[Block]:
+        """Runs of subjects, with up to about so many rows in each."""
+        count = -(-len(self.time) // rows) or 1
+        cuts = np.searchsorted(self.offsets, np.arange(count) * len(self.time) // count)
+        return map(self._between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))
+
+    def _between(self, ends: tuple[int, int]) -> Block:
+        offsets, subjects = self.offsets[ends[0] : ends[1] + 1], slice(*ends)
+        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
+        rows = slice(offsets[0], offsets[-1])
+        return Block(offsets - offsets[0], self.time[rows], self.value[rows], **columns)
 
     def thinned(self, most: int) -> Block:
         """With about `most` rows of each longer subject, evenly picked."""

@@ -4,6 +4,7 @@ The equations and symbols are those of docs/method.md. Everything is in the fit'
 """
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -162,11 +163,15 @@ class Conditioned:
         """X' R^-1 X for X = [B, extra], per subject."""
         from soapxr._kernels.information import spline_grams
 
-        basis, chain, block = self.spec.basis, self.chain, self.block
-        links = chain.decay, chain.gain, chain.precision
-        grams = spline_grams(block.offsets, block.time, *basis.locator, basis.pieces, extra, *links)
-        used = basis.size + extra.shape[1]
+        used = self.spec.basis.size + extra.shape[1]
+        grams = spline_grams(self.block.offsets, -(-used // 8) * 8, *self.gram_parts(extra))
         return grams[:, :used, :used]
+
+    def gram_parts(self, extra: Array) -> tuple[Any, ...]:
+        """What the kernels need for `spline_grams`."""
+        basis, chain = self.spec.basis, self.chain
+        rows = self.block.time, extra, chain.decay, chain.gain, chain.precision
+        return *rows, *basis.locator, basis.pieces
 
     def _times_variance(self, columns: Array) -> Array:
         """The loadings' columns, times their subject's S."""

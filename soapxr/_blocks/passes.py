@@ -74,7 +74,7 @@ def _shrinkage(spec: Specification, tail: Tail, block: Block) -> Sums:
     pulls, slopes, totals = _vector_kernel(spec, tail, block, np.zeros((0, 2)))
     gradient = basis.from_powers(pulls.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
     slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2
-    sums = Sums(gradient[:, :-1], gradient[:, -1], slope, *totals)
+    sums = Sums(gradient[:, :-1], gradient[:, -1], slope, *totals.sum(axis=1))
     if len(block.order) == block.n_subjects or not len(long := np.flatnonzero(block.counts > LONG)):
         return sums
     return added([sums, Conditioned(spec, block.take(long)).sums(tail)])

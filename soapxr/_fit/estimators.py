@@ -24,6 +24,8 @@ from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.newton import LocalModel
 
+STEERING_ROWS = 50_000  # of the sample; more would save no pass over everyone
+
 
 class Outcome(NamedTuple):
     """What an estimator leaves, with components orthonormal over the domain and in their order."""
@@ -102,7 +104,7 @@ class Shrinkage(Estimator):
     def iterate(
         self, reduce: Reducer, sample: Block, basis: Basis, state: State, tolerance: float
     ) -> Iterator[tuple[State, LocalModel]]:
-        return shrinkage.iterate(reduce, sample, basis, state, tolerance)
+        return shrinkage.iterate(reduce, sample.first(STEERING_ROWS), basis, state, tolerance)
 
     def objective(self, basis: Basis, state: State) -> float:
         return state.objective + math.log(2 * math.pi * basis.scale**2)

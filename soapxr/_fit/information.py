@@ -15,7 +15,7 @@ from soapxr._types import Array
 from soapxr._updates.specification import Specification, Tail
 from soapxr._updates.sums import added, stacked
 
-CELLS = 2**18  # of subjects' matrices at once, so that they stay in cache
+ROWS = 4096  # at once, so that they stay in cache
 
 
 class Terms(NamedTuple):
@@ -51,44 +51,30 @@ def information(spec: Specification, tail: Tail, sample: Block, n_subjects: floa
 
 
 def terms_of(spec: Specification, tail: Tail, sample: Block) -> Terms:
-    parts = sample.parts(CELLS // (spec.basis.size + 6) ** 2)
-    return added([_terms(Conditioned(spec, part), tail) for part in parts])
+    return added([_terms(Conditioned(spec, part), tail) for part in sample.runs(ROWS)])
 
 
 def _terms(given: Conditioned, tail: Tail) -> Terms:
-    block, z, S, C = given.block, given.z, given.variance, given.spec.curves[:, 1:]
-    (size, rank), count = C.shape, len(z)
+    from soapxr._kernels.information import information_sums
+
+    block, S, C = given.block, given.variance, given.spec.curves[:, 1:]
     working = given.derivatives(given.alpha[:, None])[:, :, 0]
-    gram = given.spline_grams(np.vstack([working, given.left]).T.copy())
-    s, toward = gram[:, :size, -1], gram[:, size:-1, -1]  # B' alpha, and w' alpha
-    gram = gram[:, :-1, :-1]
-    on_loadings = gram[:, :, :size] @ C
-    WC = on_loadings @ S  # [B, w]' V^-1 L
-    gram = gram - WC @ on_loadings.swapaxes(1, 2)
-    W = gram[:, :size, :size].reshape(count, -1)
-
+    extra, (size, rank) = np.vstack([working, given.left]).T, C.shape
     # A t law lets each subject find its own scale; what that absorbs is taken off.
-    half = block.weights * given.trust(tail) / 2
     absorbed = 1 / (tail.freedom(block.counts) + given.distance)
-    zz, ss = z[:, :, None] * z[:, None], (s[:, :, None] * s[:, None]).reshape(count, -1)
-    with_ss = np.eye(rank) - S - 4 * absorbed[:, None, None] * zz
-    loadings = (half * zz.reshape(count, -1).T) @ W + (half * with_ss.reshape(count, -1).T) @ ss
-    zs = (half[:, None, None] * z[:, :, None] * s[:, None]).reshape(count, -1)
-    crossed = (zs.T @ WC[:, :size].reshape(count, -1)).reshape(rank, size, size, rank)
-    loadings = loadings.reshape(rank, rank, size, size)
-    loadings += crossed.transpose(0, 3, 2, 1) + crossed.transpose(3, 0, 1, 2)
-
-    mixed = ((half * z.T) @ gram[:, :size, size:].reshape(count, -1)).reshape(rank, size, -1)
-    by_spline = (half * s.T) @ WC[:, size:].reshape(count, -1)
-    mixed += by_spline.reshape(size, -1, rank).transpose(2, 0, 1)
-    theta = np.tensordot(half, gram[:, size:, size:], 1)
+    shares = np.column_stack([block.weights, block.weights * given.trust(tail) / 2, absorbed])
+    width, theta = -(-(size + len(working) + 1) // 8) * 8, slice(size, size + len(working))
+    pairs, mixed, plain = information_sums(
+        block.offsets, width, C, given.z, S, shares, *given.gram_parts(extra)
+    )
+    pairs = pairs[..., :size]
     return Terms(
-        (block.weights @ W).reshape(size, size),
-        (2 * half @ ss).reshape(size, size),
-        loadings,
-        mixed.reshape(rank * size, -1) - 2 * (absorbed * zs.T) @ toward,
-        theta - (half * absorbed * toward.T) @ toward,
-        np.tensordot(block.weights, S, 1),
+        plain[0, :size, :size],
+        plain[1, :size, :size],
+        pairs + pairs.transpose(1, 0, 3, 2) * (1 - np.eye(rank))[:, :, None, None],
+        mixed[:, theta, :size].swapaxes(1, 2).reshape(rank * size, -1),
+        plain[2, theta, theta],
+        np.einsum("i,ijk->jk", block.weights, S),
     )
 
 

@@ -4,6 +4,7 @@ import numpy as np
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.screen import EVERYTHING, Screen
+from soapxr._blocks.survey import scramble
 from soapxr._types import Array
 
 # Gaps, in ranges of all other times. Dates, unlike times since an event, seldom thin out.
@@ -18,6 +19,25 @@ def patterns(sample: Block, window: tuple[float, float]) -> Screen:
     rest = screen.for_fitting(sample)
     screen = screen._replace(limits=_limits(rest.value))
     return screen._replace(carried=_carried(screen, rest))
+
+
+def without_twins(sample: Block) -> Block:
+    """One of each set of identical subjects, as a bootstrap makes; their quirks pass for shape.
+
+    On a shared schedule subjects agree by chance, but then more of them share only their times.
+    """
+    rows = scramble(sample.time.view(np.uint64)), scramble(sample.value.view(np.uint64))
+    times, both = (
+        np.add.reduceat(keys, sample.offsets[:-1])
+        for keys in (rows[0], scramble(rows[0] + 3 * rows[1]))
+    )
+    first = np.unique(both, return_index=True)[1]
+    twins = sample.n_subjects - len(first)
+    several = sample.counts > 1
+    alike, same = (several.sum() - len(np.unique(keys[several])) for keys in (times, both))
+    if not twins or len(first) < 2 * FEWEST or not same > 0.8 * alike:
+        return sample
+    return sample.take(np.sort(first))
 
 
 def believed_times(sample: Block, calendar: bool) -> tuple[float, float]:

@@ -17,6 +17,7 @@ from soapxr._fit import shrinkage
 from soapxr._fit.candidates import Candidate, Rows, selection_row
 from soapxr._fit.estimators import Estimator
 from soapxr._fit.options import MOST_COMPONENTS, Options
+from soapxr._fit.patterns import without_twins
 from soapxr._fit.pilot import RANK, ROWS, SIZE, Pilot, can_take, judge_from, run_pilot
 from soapxr._fit.search import Search
 from soapxr._fit.state import State
@@ -65,6 +66,7 @@ def plan(
 ) -> tuple[Run, list[State]]:
     """The run, and the earlier states that were already passes over everyone."""
     screen = patterns._replace(bounds=options.bounds)
+    drawn, sample = sample, without_twins(sample)
     reasons = screen.reasons(sample)
     usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
     if 2 * np.count_nonzero(reasons == Reason.IMPOSSIBLE) > len(reasons) or not usable.n_subjects:
@@ -91,7 +93,7 @@ def plan(
     effects = None if clean.terms is None else _effects(chosen, clean)
 
     # The chosen fit's passes count if they were over just what the later ones will see.
-    state, counted = chosen.state, complete and effects is None
+    state, counted = chosen.state, complete and effects is None and sample is drawn
     if estimator.screens:
         if not options.robust or state.estimate.residual.total < 10 * NOISE_FLOOR:
             state, counted = replace(state, tail=NORMAL), False

@@ -18,12 +18,14 @@ from soapxr._updates.newton import LocalModel
 from soapxr._updates.penalty import FIRST_WEIGHTS, LEAST_WEIGHTS, LONG_RANGE, Anchor, Penalty
 from soapxr._updates.secant import MEMORY, Secant, corrected
 from soapxr._updates.specification import Residual, Tail
+from soapxr._updates.sums import Sums
 
 # After so many steps the smoothing is no longer tuned, nor the components re-sorted under a given
 # one. Each of those changes the objective a little, and can go on doing so long after the fit has
 # stopped gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
 CURVATURE_ROWS, CURVATURE_SUBJECTS = 12_000, 1200
+RETREAT = 0.5  # of the fall that a failed step promised: the most that the next may
 NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
 
 
@@ -158,10 +160,7 @@ def iterate(
 
         trial = step.estimate
         trial_sums = shrinkage_sums(reduce, trial.specification(basis), tail)
-        fall = objective - trial_sums.deviance - local.penalty_at(trial)
-        # The mean counts every subject in full, which the deviance does not: add the difference.
-        extra = sum(s.gradient[:, 0] - s.trusted_gradient for s in (sums, trial_sums))
-        gain = (fall + extra @ (trial.curves - estimate.curves)[:, 0]) / step.expected_fall
+        gain = _fall(local, trial, trial_sums) / step.expected_fall
         if gain > 0:
             if not hold_components and (adaptive or not given):
                 trial = trial.principal(basis)
@@ -174,5 +173,21 @@ def iterate(
         if gain > 0.6:
             damping /= 5
         elif not gain > 0.25:
-            damping = max(damping * (3 if gain > 0 else 8), 1e-3)
+            damping = max(damping * 3, 1e-3)
+        if local and state.secants:  # they misled, as they do along a valley that bends
+            state, local = replace(state, secants=()), None
+        # After a failed step, a pass is not worth making for much the same one.
+        while local and damping < 1e6:
+            if local.step(damping).expected_fall <= RETREAT * step.expected_fall:
+                break
+            damping *= 3
         state = replace(state, damping=damping)
+
+
+def _fall(local: LocalModel, trial: Estimate, trial_sums: Sums) -> float:
+    """Of the objective, from the local model's estimate to the trial."""
+    old, sums = local.estimate, local.sums
+    fall = sums.deviance + local.penalty_at(old) - trial_sums.deviance - local.penalty_at(trial)
+    # The mean counts every subject in full, which the deviance does not: add the difference.
+    extra = sum(s.gradient[:, 0] - s.trusted_gradient for s in (sums, trial_sums))
+    return float(fall + extra @ (trial.curves - old.curves)[:, 0])

@@ -11,10 +11,11 @@ def cross(offsets: Array, left: Array, right: Array) -> Array:
     """Each subject's left' @ right: (subject, column of left, column of right)."""
     result = np.zeros((len(offsets) - 1, left.shape[1], right.shape[1]))
     for i in range(len(result)):
+        low, high = np.uint64(offsets[i]), np.uint64(offsets[i + 1])  # unsigned indices are faster
         for j in range(left.shape[1]):
             for k in range(right.shape[1]):
                 total = 0.0
-                for row in range(offsets[i], offsets[i + 1]):
+                for row in range(low, high):
                     total += left[row, j] * right[row, k]
                 result[i, j, k] = total
     return result
@@ -25,7 +26,7 @@ def apply(offsets: Array, rows: Array, matrices: Array) -> Array:
     """Each row times its subject's matrix (subject, column of rows, column of the result)."""
     result = np.empty((len(rows), matrices.shape[2]))
     for i in range(len(matrices)):
-        for row in range(offsets[i], offsets[i + 1]):
+        for row in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             for k in range(matrices.shape[2]):
                 total = 0.0
                 for j in range(matrices.shape[1]):

@@ -1,8 +1,10 @@
-"""Each subject's splines against its own covariance."""
+"""Each subject's splines against its own covariance. Rows are padded to a multiple of 8."""
+
+from typing import Any
 
 import numpy as np
 
-from soapxr._kernels.jit import kernel
+from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import load8, store
 from soapxr._kernels.splines import locate
 from soapxr._types import Array
@@ -10,54 +12,106 @@ from soapxr._types import Array
 BATCH = 16  # rows whose products are added at once
 
 
-@kernel
-def spline_grams(
-    offsets: Array,
-    time: Array,
-    origin: float,
-    rate: float,
-    left: Array,
-    pieces: Array,
-    extra: Array,
-    decay: Array,
-    gain: Array,
-    precision: Array,
-) -> Array:
-    """X' R^-1 X for X = [B, extra]: (subject, column, column), padded to a multiple of 8."""
-    size = len(left) + 3
-    used = size + extra.shape[1]
-    width = (used + 7) // 8 * 8
-    result = np.zeros((len(offsets) - 1, width, width))
-    state, surprise = np.zeros((2, width)), np.zeros((BATCH, width))
-    blank = np.zeros(8)
-    for i in range(len(result)):
-        for low in range(offsets[i], offsets[i + 1], BATCH):
-            count = min(BATCH, offsets[i + 1] - low)
-            for b in range(count):
-                for at in range(0, width, 8):
-                    store(surprise, (b, at), load8(blank, (0,)))
-                span, x = locate(time[low + b], origin, rate, left)
-                for j in range(4):
-                    high = pieces[span, 3, j] * x + pieces[span, 2, j]
-                    surprise[b, span + j] = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
-                for j in range(extra.shape[1]):
-                    surprise[b, size + j] = extra[low + b, j]
+@inline
+def _gram(first_row: int, end: int, rows: Any, splines: Any, scratch: Array, result: Array) -> None:
+    """X' R^-1 X for one subject's X = [B, extra]. Scratch: BATCH surprises, 2 states, zeros."""
+    (time, extra, decay, gain, precision), (origin, rate, left, pieces) = rows, splines
+    size, width, blank = len(left) + 3, len(result), load8(scratch, (BATCH + 2,))
+    for j in range(width):
+        for at in range(0, width, 8):
+            store(result, (j, at), blank)
+    for low in range(first_row, end, BATCH):
+        count = min(BATCH, end - low)
+        for b in range(count):
             for at in range(0, width, 8):
-                first, second = load8(state, (0, at)), load8(state, (1, at))
+                store(scratch, (b, at), blank)
+            span, x = locate(time[low + b], origin, rate, left)
+            for j in range(4):
+                high = pieces[span, 3, j] * x + pieces[span, 2, j]
+                scratch[b, span + j] = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
+            for j in range(extra.shape[1]):
+                scratch[b, size + j] = extra[low + b, j]
+        for at in range(0, width, 8):
+            first, second = load8(scratch, (BATCH, at)), load8(scratch, (BATCH + 1, at))
+            for b in range(count):
+                new = load8(scratch, (b, at)) - first - second
+                first = (first + new * gain[low + b, 0]) * decay[low + b, 0]
+                second = (second + new * gain[low + b, 1]) * decay[low + b, 1]
+                store(scratch, (b, at), new)
+            store(scratch, (BATCH, at), first)
+            store(scratch, (BATCH + 1, at), second)
+        for j in range(0, size + extra.shape[1], 2):
+            for at in range(0, width, 8):
+                first, second = load8(result, (j, at)), load8(result, (j + 1, at))
                 for b in range(count):
-                    new = load8(surprise, (b, at)) - first - second
-                    first = (first + new * gain[low + b, 0]) * decay[low + b, 0]
-                    second = (second + new * gain[low + b, 1]) * decay[low + b, 1]
-                    store(surprise, (b, at), new)
-                store(state, (0, at), first)
-                store(state, (1, at), second)
-            for j in range(0, used, 2):
-                for at in range(0, width, 8):
-                    first, second = load8(result, (i, j, at)), load8(result, (i, j + 1, at))
-                    for b in range(count):
-                        new = load8(surprise, (b, at)) * precision[low + b]
-                        first += new * surprise[b, j]
-                        second += new * surprise[b, j + 1]
-                    store(result, (i, j, at), first)
-                    store(result, (i, j + 1, at), second)
+                    new = load8(scratch, (b, at)) * precision[low + b]
+                    first += new * scratch[b, j]
+                    second += new * scratch[b, j + 1]
+                store(result, (j, at), first)
+                store(result, (j + 1, at), second)
+
+
+@kernel
+def spline_grams(offsets: Array, width: int, *parts: Any) -> Array:
+    """`_gram` of each subject, from its `rows` and then its `splines`."""
+    result, scratch = np.empty((len(offsets) - 1, width, width)), np.zeros((BATCH + 3, width))
+    for i in range(len(result)):
+        _gram(offsets[i], offsets[i + 1], parts[:5], parts[5:], scratch, result[i])
     return result
+
+
+@kernel
+def information_sums(
+    offsets: Array, width: int, C: Array, z: Array, S: Array, shares: Array, *parts: Any
+) -> tuple[Array, Array, Array]:
+    """The sums of `_fit.information`, for extra = [w, r - L z]; s is the last row of the Gram.
+
+    `shares` (subject, 3) holds the weight, half of that times omega, and 1 / (nu + d). The results
+    are by pair of loadings, for the later one first; by loading; and three that need no loading.
+    """
+    size, rank = C.shape
+    last = size + parts[1].shape[1] - 1
+    gram, scratch = np.zeros((width, width)), np.zeros((BATCH + 3, width))
+    on_loadings, WC = np.zeros((rank, width)), np.zeros((rank, width))
+    pairs, mixed = np.zeros((rank, rank, size, width)), np.zeros((rank, width, width))
+    plain, blank = np.zeros((3, width, width)), load8(scratch, (BATCH + 2,))
+    for i in range(len(z)):
+        _gram(offsets[i], offsets[i + 1], parts[:5], parts[5:], scratch, gram)
+        weight, half, absorbed = shares[i, 0], shares[i, 1], shares[i, 2]
+        for at in range(0, last, 8):
+            for m in range(rank):
+                total = blank
+                for j in range(size):
+                    total = total + load8(gram, (j, at)) * C[j, m]
+                store(on_loadings, (m, at), total)
+            for m in range(rank):  # [B, w]' V^-1 L
+                total = blank
+                for k in range(rank):
+                    total = total + load8(on_loadings, (k, at)) * S[i, m, k]
+                store(WC, (m, at), total)
+        for at in range(0, last, 8):
+            s = load8(gram, (last, at))
+            for j in range(last):
+                W, s_j = load8(gram, (j, at)), gram[last, j]
+                for m in range(rank):  # from R^-1 to V^-1
+                    W = W - load8(WC, (m, at)) * on_loadings[m, j]
+                store(gram, (j, at), W)
+                if j < size:
+                    store(plain, (0, j, at), load8(plain, (0, j, at)) + W * weight)
+                    store(plain, (1, j, at), load8(plain, (1, j, at)) + s * (2 * half * s_j))
+                    continue
+                theta = (W - s * (absorbed * s_j)) * half
+                store(plain, (2, j, at), load8(plain, (2, j, at)) + theta)
+                for m in range(rank):
+                    both = W * z[i, m] + s * (WC[m, j] - 2 * absorbed * z[i, m] * s_j)
+                    store(mixed, (m, j, at), load8(mixed, (m, j, at)) + both * half)
+            for m in range(rank if at < size else 0):
+                for k in range(m + 1):
+                    zz = half * z[i, m] * z[i, k]
+                    with_ss = half * ((m == k) - S[i, m, k]) - 4 * absorbed * zz
+                    by_s = s * with_ss + load8(WC, (m, at)) * (half * z[i, k])
+                    by_WC = s * (half * z[i, m])
+                    for j in range(size):
+                        total = load8(pairs, (m, k, j, at)) + load8(gram, (j, at)) * zz
+                        store(pairs, (m, k, j, at), total + by_s * gram[last, j] + by_WC * WC[k, j])
+    return pairs, mixed, plain

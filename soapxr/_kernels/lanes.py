@@ -35,8 +35,10 @@ store: Any = simd.store
 transpose4: Any = simd.transpose
 where_less: Any = simd.where_less
 prefetch: Any = simd.prefetch
+split_float: Any = simd.split_float
 if INTERPRETED:
-    splat, store, transpose4, where_less, prefetch = (
+    split_float, splat, store, transpose4, where_less, prefetch = (
+        lambda vector: (2 * np.frexp(vector)[0], np.frexp(vector)[1] - 1.0),
         lambda value: np.full(LANES, float(value)),
         lambda array, index, vector: np.copyto(_at(array, index, len(vector)), vector),
         lambda rows: tuple(np.transpose(rows)),

@@ -17,6 +17,7 @@ from soapxr._kernels.lanes import (
     powers4,
     prefetch,
     splat,
+    split_float,
     store,
     transpose4,
     where_less,
@@ -38,6 +39,30 @@ def _decay(lag: Any) -> Any:
     for _ in range(7):
         total *= total
     return total
+
+
+@inline
+def _log1p(x: Any) -> Any:
+    """log(1 + x) for x not negative; a small x keeps its digits."""
+    return where_less(x, 0.4, _twice_atanh(x / (2.0 + x)), _log(1.0 + x))
+
+
+@inline
+def _log(x: Any) -> Any:
+    mantissa, exponent = split_float(x)
+    half = where_less(mantissa, 2**0.5, 0.0, 1.0)
+    mantissa = mantissa - 0.5 * half * mantissa
+    found = (exponent + half) * np.log(2) + _twice_atanh((mantissa - 1.0) / (mantissa + 1.0))
+    return found + 0.0 * x  # so that an overflow shows
+
+
+@inline
+def _twice_atanh(x: Any) -> Any:
+    """For x up to 0.172."""
+    square, total = x * x, splat(0.0)
+    for k in range(19, 0, -2):
+        total = total * square + 2 / k
+    return total * x
 
 
 @inline
@@ -91,9 +116,23 @@ def _evaluate(
 
 @inline
 def _flush(lanes: Array) -> None:
-    for lane in range(LANES):
-        lanes[LOG_DETERMINANT, lane] += np.log(lanes[PRODUCT, lane])
-        lanes[PRODUCT, lane] = 1.0
+    store(
+        lanes, (LOG_DETERMINANT,), load(lanes, (LOG_DETERMINANT,)) + _log(load(lanes, (PRODUCT,)))
+    )
+    store(lanes, (PRODUCT,), splat(1.0))
+
+
+@inline
+def _deviance(tail: tuple[float, float], lanes: Array, totals: Array) -> None:
+    """Equation 6. An idle lane has no weight."""
+    count, distance, share = load(lanes, (COUNT,)), load(lanes, (DISTANCE,)), load(lanes, (WEIGHT,))
+    freedom = tail[0] + tail[1] * count
+    trust = (freedom + count) / (freedom + distance)
+    store(lanes, (TRUST,), trust)
+    deviance = load(lanes, (LOG_DETERMINANT,)) + (freedom + count) * _log1p(distance / freedom)
+    terms = splat(1.0), count, deviance, distance, distance * trust
+    for k in range(5):
+        store(totals, (k,), load(totals, (k,)) + share * terms[k])
 
 
 @inline
@@ -309,7 +348,7 @@ def shrinkage_pass(
     tail: tuple[float, float],
     extremes: Array,
 ) -> tuple[Array, Array, Array]:
-    """The pulls (4 copies of each span, size + 1, power), the slopes (5, lane) and the totals.
+    """The pulls (4 copies of each span, size + 1, power), the slopes and the totals (5, lane).
 
     `order` lists the subjects to take, like counts together so that lanes stay full. `cubics` holds
     the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
@@ -324,7 +363,7 @@ def shrinkage_pass(
     times, values, xs = np.zeros((most, LANES)), np.zeros((most, LANES)), np.zeros((most, LANES))
     spans, lanes = np.zeros((most, LANES), np.uint32), np.zeros((PER_SUBJECT, LANES))
     lower, spread = np.zeros((size, size, LANES)), np.zeros((size, LANES))
-    z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros(5)
+    z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros((5, LANES))
 
     for done in range(0, len(order), LANES):
         used, rows = min(LANES, len(order) - done), 0
@@ -353,16 +392,7 @@ def shrinkage_pass(
             _whiten(chain, rows, size, curves)
         _posterior(chain, rows, curves, lower, spread, z, lanes)
         _flush(lanes)
-        for lane in range(used):  # equation 6
-            count, distance, share = lanes[COUNT, lane], lanes[DISTANCE, lane], lanes[WEIGHT, lane]
-            freedom = tail[0] + tail[1] * count
-            lanes[TRUST, lane] = trust = (freedom + count) / (freedom + distance)
-            misfit = (freedom + count) * np.log1p(distance / freedom)
-            totals[0] += share
-            totals[1] += share * count
-            totals[2] += share * (lanes[LOG_DETERMINANT, lane] + misfit)
-            totals[3] += share * distance
-            totals[4] += share * distance * trust
+        _deviance(tail, lanes, totals)
         for j in range(size):
             part = load(spread, (j,)) if j else load(lanes, (TRUST,))
             _back(chain, rows, j, part * load(lanes, (WEIGHT,)), curves, slopes)

@@ -125,6 +125,23 @@ def transpose(_: Any, rows: Any) -> Any:
     return rows(rows), generate
 
 
+@intrinsic
+def split_float(_: Any, vector: Any) -> Any:
+    """Positive numbers as mantissas in [1, 2), and exponents of two."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        words = ir.VectorType(ir.IntType(64), vector.width)
+        bits, doubles = builder.bitcast(args[0], words), args[0].type
+        fraction = builder.and_(bits, words([2**52 - 1] * vector.width))
+        mantissa = builder.or_(fraction, words([1023 << 52] * vector.width))
+        biased = builder.lshr(bits, words([52] * vector.width))
+        exponent = builder.sitofp(builder.sub(biased, words([1023] * vector.width)), doubles)
+        parts = builder.bitcast(mantissa, doubles), exponent
+        return context.make_tuple(builder, signature.return_type, parts)
+
+    return types.UniTuple(vector, 2)(vector), generate
+
+
 def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
     def typer(_: Any, left: Any, right: Any) -> Any:
         vector = left if isinstance(left, Vector) else right

@@ -6,25 +6,75 @@ from scipy.linalg import lapack
 from soapxr._types import Array
 
 
-def _cholesky(matrix: Array) -> tuple[Array, Array]:
-    """The factor of the matrix scaled to a unit diagonal, with the least ridge that allows one."""
-    diagonal = np.diag(matrix)
-    unit = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
-    scaled = matrix * unit * unit[:, None]
-    for ridge in (1e-10, 1e-7, 1e-4, 1e-1, len(matrix)):
-        np.fill_diagonal(scaled, 1 + ridge)
-        factor, failed = lapack.dpotrf(scaled, lower=True)
-        if not failed:
-            break
-    return factor, unit
+class Cholesky:
+    """Of the matrix scaled to a unit diagonal, with the least ridge that allows one."""
+
+    def __init__(self, matrix: Array) -> None:
+        diagonal = matrix.diagonal()
+        self.unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+        scaled = matrix * self.unit
+        scaled *= self.unit[:, None]
+        for ridge in (1e-10, 1e-7, 1e-4, 1e-1, len(matrix)):
+            scaled.flat[:: len(matrix) + 1] = 1 + ridge
+            self.lower, failed = lapack.dpotrf(scaled.T, lower=True)
+            if not failed:
+                break
+
+    def solve(self, vector: Array) -> Array:
+        unit = self.unit
+        return np.asarray(
+            (unit * lapack.dpotrs(self.lower, (unit * vector.T).T, lower=True)[0].T).T
+        )
+
+    def inverse_root(self) -> Array:
+        """root' root is the inverse."""
+        return np.asarray(lapack.dtrtri(self.lower, lower=True)[0] * self.unit)
+
+    def inverse(self) -> Array:
+        root = self.inverse_root()
+        return np.asarray(root.T @ root)
+
+    def maximum(self, slope: Array, low: Array, high: Array) -> Array:
+        """Of slope' x - x' matrix x / 2, with the last entries of x within a box."""
+        change, count = self.solve(slope), len(low)
+        if ((low <= change[-count:]) & (change[-count:] <= high)).all():
+            return change
+        # The corner of the factor gives the curvature in those entries when the others follow.
+        unit, forward = self.unit[-count:], lapack.dtrtrs(self.lower, self.unit * slope, True)[0]
+        corner = self.lower[-count:, -count:]
+        root = corner / np.maximum(unit, 1e-150)[:, None]
+        boxed = _within(root @ root.T, root @ forward[-count:], low, high)
+        forward[-count:] = boxed @ root
+        change = self.unit * lapack.dtrtrs(self.lower, forward, True, trans=1)[0]
+        change[-count:] = boxed
+        return change
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    factor, unit = _cholesky(matrix)
-    return np.asarray((unit * lapack.dpotrs(factor, (unit * vector.T).T, lower=True)[0].T).T)
+    return Cholesky(matrix).solve(vector)
 
 
 def inverse(matrix: Array) -> Array:
-    factor, unit = _cholesky(matrix)
-    root = lapack.dtrtri(factor, lower=True)[0] * unit
-    return np.asarray(root.T @ root)
+    return Cholesky(matrix).inverse()
+
+
+def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
+    """The maximum of a small concave quadratic within a box, by an active set."""
+    change = np.clip(np.zeros(len(slope)), low, high)
+    free = np.ones(len(slope), bool)
+    for _ in range(4 * len(slope)):
+        move = np.zeros(len(slope))
+        if free.any():
+            move[free] = solve(curvature[free][:, free], (slope - curvature @ change)[free])
+        room = np.where(move > 0, high, low) - change
+        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
+        first = int(np.argmin(shares))
+        change = change + min(shares[first], 1) * move
+        if shares[first] < 1:
+            free[first] = False
+            continue
+        inward = (slope - curvature @ change) * np.where(change - low < high - change, 1, -1)
+        if not (released := ~free & (inward > 1e-9)).any():
+            break
+        free[np.argmax(released * inward)] = True
+    return change

@@ -44,7 +44,7 @@ class Basis:
 
     def sparse(self, times: Array) -> Any:
         """The splines at the user's times, as a sparse matrix."""
-        return BSpline.design_matrix(self.position(times), self._splines.t, 3)
+        return BSpline.design_matrix(self.position(times), self._splines.t, 3, extrapolate=True)
 
     def position(self, times: Array) -> Array:
         return np.asarray(np.clip((times - self.support[0]) / self.length, 0, 1))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._types import Array
-from soapxr._updates.algebra import inverse, solve
+from soapxr._updates.algebra import Cholesky
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.penalty import Penalty
@@ -68,84 +68,84 @@ class LocalModel:
         self.gamma = np.zeros(rank)
         if penalty.smoothing is not None:
             self.gamma = penalty.smoothing[:rank] * sums.n_observations / estimate.residual.total
+        self._shaping = penalty.shaping(basis, sums.n_subjects)
+        self._now = estimate.curves
+        self._misses, self._flat = self._shaping.misses(self._now), jacobian[: size * (rank + 1)]
+        self._untuned(penalty)
         self._penalise(penalty)
+
+    def _untuned(self, penalty: Penalty) -> None:
+        """What does not depend on the penalty's weights."""
+        estimate, shapes, moves = self.estimate, self.shapes, self.moves
+        self._slope, self._prior = self.data_slope.copy(), np.zeros_like(self.information)
+        if self.gamma.any():
+            rough = self.basis.roughness_root @ self.free
+            self._prior[:moves, :moves] = np.kron(np.diag(self.gamma), rough.T @ rough)
+            bent = rough.T @ (self.basis.roughness_root @ estimate.components)
+            self._slope[:moves] -= (bent * self.gamma).T.ravel()
+        _, slope, curvature = penalty.on_residual(estimate.residual)
+        self._slope[shapes:] -= slope
+        self._prior[shapes:, shapes:] = np.diag(curvature)
+        low, high = (limit / self.theta for limit in penalty.limits(estimate.residual))
+        rise = np.where(np.arange(len(low)) > estimate.residual.terms, RANGE_STEP, VARIANCE_STEP)
+        self._limits = low - 1, high - 1  # of the relative change in theta
+        self._near = np.maximum(low, 1 / rise) - 1, np.minimum(high, rise) - 1
 
     def _through(self, mean: Array, loading: Array) -> Array:
         """A quadratic form on the mean and one on every loading, in the local parameters."""
-        flat = self.curves[1:].reshape(-1, self.curves.shape[2])
-        loadings = flat.T @ (loading @ self.curves[1:]).reshape(flat.shape)
-        return np.asarray(self.curves[0].T @ mean @ self.curves[0] + loadings)
+        pushed = loading @ self.curves
+        pushed[0] = mean @ self.curves[0]
+        return np.asarray(self._flat.T @ pushed.reshape(self._flat.shape))
 
     def _penalise(self, penalty: Penalty) -> None:
-        self.penalty, estimate, shapes = penalty, self.estimate, self.shapes
-        (mean, loading), target = penalty.roots(self.basis, self.sums.n_subjects)
-        now = estimate.curves
-        pull = np.vstack([(mean @ now[:, 0] - target) @ mean, (loading @ now[:, 1:]).T @ loading])
-        self.prior = self._through(mean.T @ mean, loading.T @ loading)
-        self.slope = self.data_slope - pull.ravel() @ self.curves.reshape(pull.size, -1)
-        if self.gamma.any():
-            rough = self.basis.roughness_root @ self.free
-            self.prior[: self.moves, : self.moves] += np.kron(np.diag(self.gamma), rough.T @ rough)
-            bent = rough.T @ (self.basis.roughness_root @ estimate.components)
-            self.slope[: self.moves] -= (bent * self.gamma).T.ravel()
-        _, slope, curvature = penalty.on_residual(estimate.residual)
-        self.slope[shapes:] -= slope
-        self.prior[shapes:, shapes:] += np.diag(curvature)
+        self.penalty, shaping, size = penalty, self._shaping, self.basis.size
+        mean, loading = (shaping.by_part(penalty.weights) @ shaping.forms).reshape(2, size, size)
+        weights = shaping.by_row(penalty.weights)
+        pull = self._misses.T * weights[1]
+        pull[0] = self._misses[:, 0] * weights[0]
+        self.slope = self._slope - (pull @ shaping.root).ravel() @ self._flat
+        self.prior = self._through(mean, loading) + self._prior
         self.curvature = self.information + self.prior
+        self._factor = Cholesky(self.curvature)
 
     def penalty_at(self, estimate: Estimate) -> float:
         return self.penalty.value(self.basis, estimate, self.sums.n_subjects, self.gamma)
-
-    def _solution(self, curvature: Array, bounded: bool) -> Array:
-        """The best change that keeps theta within its limits, and if `bounded`, near its value."""
-        shapes, (low, high) = self.shapes, self.penalty.limits(self.estimate.residual)
-        ranges = np.arange(len(low)) > self.estimate.residual.terms
-        rise = np.where(ranges, RANGE_STEP, VARIANCE_STEP) if bounded else np.inf
-        low, high = (
-            np.maximum(low / self.theta, 1 / rise) - 1,
-            np.minimum(high / self.theta, rise) - 1,
-        )
-        mixed = curvature[:shapes, shapes:]
-        solved = solve(curvature[:shapes, :shapes], np.column_stack([self.slope[:shapes], mixed]))
-        small = curvature[shapes:, shapes:] - mixed.T @ solved[:, 1:]
-        change = _within(small, self.slope[shapes:] - mixed.T @ solved[:, 0], low, high)
-        return np.concatenate([solved[:, 0] - solved[:, 1:] @ change, change])
 
     def _fall(self, change: Array) -> float:
         return max(float(change @ (2 * self.slope - self.curvature @ change)), 0.0)
 
     def distance(self) -> float:
         """How far the optimum is, in standard errors, all parameters taken together."""
-        return float(np.sqrt(self._fall(self._solution(self.curvature, bounded=False))))
+        return float(np.sqrt(self._fall(self._factor.maximum(self.slope, *self._limits))))
 
     def degrees_of_freedom(self) -> float:
         """The components' moves count as far as the penalty leaves them free; the rest in full."""
-        taken = (inverse(self.curvature) * self.prior).sum(axis=1)[: self.moves]
+        taken = (self._factor.inverse() * self.prior).sum(axis=1)[: self.moves]
         return float(len(self.slope) - np.clip(taken.sum(), 0, self.moves))
 
     def curve_covariance(self) -> Array:
         """The sampling covariance of the estimate's curves, one after another."""
         curves = self.curves.reshape(-1, self.curves.shape[2])
-        return np.asarray(curves @ inverse(self.curvature) @ curves.T)
+        return np.asarray(curves @ self._factor.inverse() @ curves.T)
 
     def tune(self, rounds: int = 2) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
         shapes, curves = self.shapes, self.curves[:, :, : self.shapes]
-        forms = np.array([root.T @ root for root in self.penalty.shape_roots(self.basis)])
+        forms = self._shaping.forms[:3].T
         for _ in range(rounds if self.moves and self.penalty.weights.any() else 0):
-            posterior = inverse(self.curvature)[:shapes, :shapes]
-            prior = inverse((self.prior + 1e-7 * self.information)[:shapes, :shapes])
-            change = self._solution(self.curvature, bounded=True)[:shapes]
-            after = (self.estimate.curves.T + curves @ change)[:, :, None]
-            moments = [curves @ each @ curves.swapaxes(1, 2) for each in (prior, posterior)]
-            moments.append(after * after.swapaxes(1, 2))
+            prior = Cholesky((self.prior + 1e-7 * self.information)[:shapes, :shapes])
+            change = self._factor.maximum(self.slope, *self._near)[:shapes]
+            roots = (
+                curves @ prior.inverse_root().T,
+                curves @ self._factor.inverse_root()[:, :shapes].T,
+                (self._now.T + curves @ change)[:, :, None],
+            )
+            moments = np.array([root @ root.swapaxes(1, 2) for root in roots])
             grouped = np.add.reduceat(moments, [0, 1], axis=1)  # the mean; all loadings
             weights = self.penalty.weights
-            room, taken, cost = weights * np.einsum("mgjk,pjk->mgp", grouped, forms)
+            room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = CAUTION * (room - taken) / (cost + LEAST_FREEDOM * taken / (1 + taken) + 1e-300)
-            weights = np.maximum(
-                weights * np.clip(ratio, 0.2, 5), self.penalty.floors * (weights > 0)
-            )
+            weights = np.maximum(weights * ratio.clip(0.2, 5), self.penalty.floors * (weights > 0))
             self._penalise(self.penalty._replace(weights=weights))
 
     def step(self, damping: float) -> Step:
@@ -153,7 +153,7 @@ class LocalModel:
         old, moves, rank, shapes = self.estimate, self.moves, self.estimate.rank, self.shapes
         brake = self._through(self.design, self.design)
         brake[shapes:, shapes:] = np.diag(np.diag(self.information)[shapes:] + 10)
-        change = self._solution(self.curvature + damping * brake, bounded=True)
+        change = Cholesky(self.curvature + damping * brake).maximum(self.slope, *self._near)
         triangle = np.zeros((rank, rank))
         triangle[self.lower] = change[moves + rank : shapes]
         estimate = Estimate(
@@ -163,25 +163,3 @@ class LocalModel:
             Residual.of(self.theta * (1 + change[shapes:])),
         )
         return Step(estimate, self._fall(change))
-
-
-def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
-    """The maximum of a small concave quadratic within a box, by an active set."""
-    change = np.clip(np.zeros(len(slope)), low, high)
-    free = np.ones(len(slope), bool)
-    for _ in range(4 * len(slope)):
-        move = np.zeros(len(slope))
-        if free.any():
-            move[free] = solve(curvature[free][:, free], (slope - curvature @ change)[free])
-        room = np.where(move > 0, high, low) - change
-        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
-        first = int(np.argmin(shares))
-        change = change + min(shares[first], 1) * move
-        if shares[first] < 1:
-            free[first] = False
-            continue
-        inward = (slope - curvature @ change) * np.where(change - low < high - change, 1, -1)
-        if not (released := ~free & (inward > 1e-9)).any():
-            break
-        free[np.argmax(released * inward)] = True
-    return change

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
+from math import inf, log
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +32,47 @@ class Anchor(NamedTuple):
     share: float
 
 
+class Shaping(NamedTuple):
+    """Equation 8 without its weights: three roots, then the anchors' rows, stacked."""
+
+    root: Array
+    part: Array  # which of those four each row belongs to
+    target: Array  # of the mean
+    forms: Array  # (part, spline * spline)
+
+    def by_part(self, weights: Array) -> Array:
+        padded = np.ones((2, 4))
+        padded[:, :3] = weights
+        return padded
+
+    def by_row(self, weights: Array) -> Array:
+        return np.asarray(self.by_part(weights)[:, self.part])
+
+    def misses(self, curves: Array) -> Array:
+        misses = self.root @ curves
+        misses[:, 0] -= self.target
+        return np.asarray(misses)
+
+
+def _shape_roots(basis: Basis, anchors: tuple[Anchor, ...]) -> list[Array]:
+    spans = np.ones(basis.size - 3)
+    for anchor in anchors:
+        spans[[0, -1]] *= np.not_equal(basis.support, anchor.time)
+    return [r * np.repeat(spans, len(r) // len(spans))[:, None] for r in basis.penalty_roots]
+
+
+@lru_cache(8)
+def _shaping(basis: Basis, anchors: tuple[Anchor, ...], n_subjects: float) -> Shaping:
+    times, values, shares = np.reshape(anchors, (-1, 3)).T
+    strength = np.sqrt(ANCHOR_PRECISION * shares * n_subjects)
+    held = strength[:, None] * basis.at(basis.position(times))
+    roots = [*_shape_roots(basis, anchors), held]
+    part = np.repeat(range(4), [len(root) for root in roots])
+    target = np.zeros(len(part))
+    target[part == 3] = strength * values / basis.scale
+    return Shaping(np.vstack(roots), part, target, np.array([(r.T @ r).ravel() for r in roots]))
+
+
 class Penalty(NamedTuple):
     weights: Array  # lambda, laid out as LEAST_WEIGHTS
     shortest_range: float  # a faster serial term could not be told from noise
@@ -49,44 +92,40 @@ class Penalty(NamedTuple):
 
     def on_residual(self, residual: Residual) -> tuple[float, Array, Array]:
         """Equation 9; half its slope in log theta; and a diagonal that stands for its curvature."""
-        count, theta = 1 + residual.terms, residual.vector
-        shares = theta[:count] / residual.total
-        low, high = np.log(self.shortest_range), np.log(LONG_RANGE)
-        spread = max((high - low) / 2, 1.0)
-        off = (np.log(theta[count:]) - (low + high) / 2) / spread
-        slow = 2 * np.maximum(np.log(theta[count:] / LONG_RANGE), 0)
-        slope = np.concatenate([(count * shares - 1) / 2, off / spread + 2 * slow])
-        curvature = np.concatenate([(1 - shares) / 2, spread**-2 + 4 * np.sign(slow)])
-        return float(off @ off + slow @ slow - np.log(count * shares).sum()), slope, curvature
+        variances, total = (residual.noise, *residual.variances), residual.total
+        count, low, high = len(variances), log(self.shortest_range), log(LONG_RANGE)
+        spread, shares = max((high - low) / 2, 1.0), [variance / total for variance in variances]
+        value = -sum(log(count * share) if share > 0 else -inf for share in shares)
+        slope = [(count * share - 1) / 2 for share in shares]
+        curvature = [(1 - share) / 2 for share in shares]
+        for reach in map(log, residual.ranges):
+            off, slow = (reach - (low + high) / 2) / spread, 2 * max(reach - high, 0)
+            value += off**2 + slow**2
+            slope.append(off / spread + 2 * slow)
+            curvature.append(spread**-2 + 4 * (slow > 0))
+        return value, np.array(slope), np.array(curvature)
 
     def shape_roots(self, basis: Basis) -> list[Array]:
         """The basis's, except that from an anchor at an end a curve may leap for free."""
-        if not self.anchors:
-            return list(basis.penalty_roots)
-        spans = np.ones(basis.size - 3)
-        for anchor in self.anchors:
-            spans[[0, -1]] *= np.not_equal(basis.support, anchor.time)
-        return [r * np.repeat(spans, len(r) // len(spans))[:, None] for r in basis.penalty_roots]
+        return _shape_roots(basis, self.anchors)
 
     def roots(self, basis: Basis, n_subjects: float) -> tuple[list[Array], Array]:
         """For the mean and for a loading, D in |D curve - target|^2; and the mean's target."""
-        times, values, shares = np.reshape(self.anchors, (-1, 3)).T
-        strength, held = np.sqrt(ANCHOR_PRECISION * shares * n_subjects), np.zeros((0, basis.size))
-        if self.anchors:
-            held = strength[:, None] * basis.evaluate(np.array(times), np.eye(basis.size))
-        shapes = self.shape_roots(basis)
-        roots = [np.vstack([*map(np.multiply, row**0.5, shapes), held]) for row in self.weights]
-        target = np.zeros(len(roots[0]))
-        target[len(target) - len(held) :] = strength * values / basis.scale
-        return roots, target
+        shaping = _shaping(basis, self.anchors, n_subjects)
+        return list(
+            np.sqrt(shaping.by_row(self.weights))[:, :, None] * shaping.root
+        ), shaping.target
+
+    def shaping(self, basis: Basis, n_subjects: float) -> Shaping:
+        return _shaping(basis, self.anchors, n_subjects)
 
     def value(self, basis: Basis, estimate: Estimate, n_subjects: float, gamma: Array) -> float:
         """`gamma` multiplies each component's plain roughness."""
-        (mean, loading), target = self.roots(basis, n_subjects)
-        curves = estimate.curves
-        total = np.square(mean @ curves[:, 0] - target).sum()
-        total += np.square(loading @ curves[:, 1:]).sum()
-        total += basis.roughness(estimate.components) @ gamma
+        shaping = self.shaping(basis, n_subjects)
+        squares, weights = shaping.misses(estimate.curves) ** 2, shaping.by_row(self.weights)
+        total = weights[0] @ squares[:, 0] + (weights[1] @ squares[:, 1:]).sum()
+        if self.smoothing is not None:
+            total += basis.roughness(estimate.components) @ gamma
         return float(total + self.on_residual(estimate.residual)[0])
 
     def as_smoothing(

@@ -12,7 +12,8 @@ from soapxr._types import Array
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.sums import Sums
 
-MEMORY = 6
+MEMORY = 8
+LEAST = 0.2  # of the expected curvature
 
 
 class Secant(NamedTuple):
@@ -38,9 +39,9 @@ def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:
         expected, found = step @ pushed, step @ bend
         if not expected > 1e-12:
             continue
-        if found < 0.2 * expected:
-            share = 0.8 * expected / (expected - found)
-            bend, found = share * bend + (1 - share) * pushed, 0.2 * expected
+        if found < LEAST * expected:
+            share = (1 - LEAST) * expected / (expected - found)
+            bend, found = share * bend + (1 - share) * pushed, LEAST * expected
         information = (
             information + np.outer(bend, bend / found) - np.outer(pushed, pushed / expected)
         )

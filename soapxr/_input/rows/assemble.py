@@ -84,7 +84,7 @@ class Shape(NamedTuple):
 
 def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr.Dataset:
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
-    owners, ids = pd.factorize(rows["subject"], sort=True)
+    owners, ids = _numbered(rows["subject"])
     time, usable = as_array(rows["time"]), rows["time"].notna().to_numpy()
     keys = [as_array(rows[name]) for name in [VARIABLE] * spec.long + list(spec.measures)]
     order = np.flatnonzero(usable & (keys[0] >= 0) if spec.long else usable)
@@ -175,10 +175,24 @@ def _believed(
     return kept
 
 
+def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:
+    """Each row's place among the sorted ids; and those."""
+    if subjects.dtype.kind == "i" and len(subjects) and subjects.is_monotonic_increasing:
+        new = np.append(True, np.diff(subjects.to_numpy()) != 0)
+        return np.cumsum(new) - 1, pd.Index(subjects.to_numpy()[new])
+    owners, ids = pd.factorize(subjects, sort=True)
+    return owners, ids
+
+
 def _sorted_rows(rows: Array, owners: Array, time: Array, values: list[Array]) -> Array:
-    rows = rows[np.argsort(time[rows])]
-    rows = rows[np.argsort(owners[rows] * len(rows) + np.arange(len(rows)))]  # stable, but faster
-    same = (np.diff(owners[rows]) == 0) & (time[rows][1:] == time[rows][:-1])
+    steps, times = np.diff(owners[rows]), time[rows]
+    if not ((steps > 0) | ((steps == 0) & (times[1:] >= times[:-1]))).all():
+        rows = rows[np.argsort(times)]
+        rows = rows[
+            np.argsort(owners[rows] * len(rows) + np.arange(len(rows)))
+        ]  # a fast stable sort
+        steps, times = np.diff(owners[rows]), time[rows]
+    same = (steps == 0) & (times[1:] == times[:-1])
     if same.any():
         tied = np.append(same, False) | np.append(False, same)
         visit = np.cumsum(np.append(True, ~same))[tied]

@@ -44,7 +44,8 @@ class Report:
 
     def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:
         """Record each column's kind. A column with nothing in it has none, and is left out."""
-        batch = batch.dropna(axis=1, how="all")
+        if empty := [name for name, cells in batch.items() if cells.isna().all()]:
+            batch = batch.drop(columns=empty)
         for name, dtype in batch.dtypes.items():
             kind = ZONED if getattr(dtype, "tz", None) else _KINDS.get(dtype.kind, "numbers")
             self.kinds.setdefault((str(name), kind), source)

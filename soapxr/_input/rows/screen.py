@@ -25,6 +25,9 @@ def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.Da
 def screen(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
     batch, source = typed.values, typed.source
     report.levels |= typed.levels
+    if not any(cells.hasnans for _, cells in batch.items()):
+        report.counts["rows_read"] += len(batch)
+        return report.noted(batch, source)
     spoilt = pd.DataFrame(False, batch.index, batch.columns)
     for name, cells in typed.unreadable.items():
         if len(cells):
