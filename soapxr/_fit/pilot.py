@@ -11,6 +11,7 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
 from soapxr._blocks.screen import CUT, FAR, Judge, Reason, from_cohort
 from soapxr._fit.candidates import Candidate
+from soapxr._fit.shrinkage import start
 from soapxr._fit.trials import Trials, scale_of
 from soapxr._types import Array
 from soapxr._updates.knots import Knots
@@ -107,12 +108,13 @@ def _best_scale(
     for scale in scales:
         trials = Trials(common.with_values(scale.forward(common.value)))
         basis = knots.basis(SIZE, scale_of(trials.sample.value))
-        fits[scale] = (
-            trials.changed(fits[scale], basis=basis)
-            if scale in fits
-            else trials.first(basis, RANK, serial=True)
-        )
         jacobian = 2 * weight @ np.log(scale.back(scale.forward(above), 1))
+        rival = min(deviances.values(), default=np.inf) - jacobian
+        fits[scale] = (
+            trials.changed(fits[scale], basis=basis, rival=rival)
+            if scale in fits
+            else trials.fit(basis, start(trials.sample, basis, RANK, True, ()), rival=rival)
+        )
         deviances[scale.name] = fits[scale].deviance + float(jacobian)
         if deviances[scale.name] > min(deviances.values()):
             break

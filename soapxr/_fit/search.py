@@ -159,10 +159,10 @@ class Search:
     def _simplest(self, best: Candidate) -> Candidate:
         """Without the serial terms that do little."""
         while best.estimate.residual.terms:
-            simpler = self.trials.changed(best, residual=_merged(best.estimate.residual))
-            needed = (saved := simpler.deviance - best.deviance) > EVIDENCE[
-                best.estimate.residual.terms
-            ]
+            residual = best.estimate.residual
+            rival = best.deviance + EVIDENCE[residual.terms]
+            simpler = self.trials.changed(best, residual=_merged(residual), rival=rival)
+            saved, needed = simpler.deviance - best.deviance, simpler.deviance > rival
             self.compared.append(best.row("residual_correlation", "deviance_saved", saved, needed))
             if needed:
                 break

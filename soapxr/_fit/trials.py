@@ -1,6 +1,7 @@
 """Shrinkage fits of one sample, each scored by BIC."""
 
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -8,14 +9,17 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.passes import over
 from soapxr._fit import shrinkage
 from soapxr._fit.candidates import Candidate
-from soapxr._fit.state import State, run
+from soapxr._fit.state import State
 from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.penalty import Anchor
 from soapxr._updates.specification import Residual
 
-TOLERANCE = 1.0  # standard errors: enough to rank candidates
+TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500  # standard errors, enough to rank; more with more values
+HOPE = 3.0  # times the fall that the curvature promises: the most that is likely to come
+# Among many values BIC buys detail that changes no prediction, so each further one has a price.
+MANY_VALUES, PER_COMPONENT, PER_LOG_SIZE = 10_000, 5e-4, 5e-3
 PASSES = 30
 ROOMY_RANK, ROOMY_PASSES = 5, 8
 
@@ -63,25 +67,36 @@ class Trials:
         basis: Basis | None = None,
         rank: int | None = None,
         residual: Residual | None = None,
+        rival: float = np.inf,
     ) -> Candidate:
         """A fit started from another, on another basis, or with fewer components or terms."""
         old, basis = fit.estimate, basis or fit.basis
         curves = old.curves if basis is fit.basis else basis.project(fit.basis, old.curves)
         residual = residual or old.residual.scaled((fit.basis.scale / basis.scale) ** 2)
         estimate = Estimate.of(basis, curves, residual, rank or old.rank)
-        return self.fit(basis, shrinkage.restarted(fit.state, estimate))
+        return self.fit(basis, shrinkage.restarted(fit.state, estimate), rival=rival)
 
-    def fit(self, basis: Basis, state: State, passes: int = PASSES) -> Candidate:
+    def fit(
+        self, basis: Basis, state: State, passes: int = PASSES, rival: float = np.inf
+    ) -> Candidate:
+        """It stops early once it is plain that its deviance will stay above the `rival`."""
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
+        tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
         steps = shrinkage.iterate(
-            over(self.sample), self._part, basis, state, TOLERANCE, resumable=False
+            over(self.sample), self._part, basis, state, tolerance, resumable=False
         )
-        trace, local = run(steps, passes)
-        sums = local.sums
-        deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
+        trace = []
+        for state, local in islice(steps, passes):
+            trace.append(state)
+            sums = local.sums
+            deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
+            if state.steps > 1 and deviance - HOPE * (state.distance + 2) ** 2 > rival:
+                break
         freedom = local.degrees_of_freedom()
         bic = deviance + np.log(max(sums.n_subjects, 20)) * freedom
+        detail = PER_COMPONENT * state.estimate.rank + PER_LOG_SIZE * np.log(basis.size)
+        bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)
         return Candidate(basis, trace, float(bic), float(deviance), freedom, sums.variance_scale)
 
 
