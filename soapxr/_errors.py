@@ -122,7 +122,7 @@ def check_integer(name: str, value: object, low: int, high: int = LARGEST_COUNT)
 
 def check_length(name: str, values: object, most: int, purpose: str = "") -> None:
     """Before anything is made of them, since a range may stand for billions."""
-    if isinstance(values, Sized) and getattr(values, "ndim", 1) and len(values) > most:
+    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0 and len(values) > most:
         raise SoapError(f"{name} has {len(values):,} entries; the limit{purpose} is {most:,}.")
 
 

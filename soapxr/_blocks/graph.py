@@ -39,6 +39,9 @@ class Blocks:
     Blocks follow storage order. `order` lists the cohort's subjects in that order where it differs.
     """
 
+    spans: list[Span]
+    _extents: Sequence[Any]  # row_start and row_size
+
     def __init__(
         self,
         ds: xr.Dataset,
@@ -79,7 +82,7 @@ class Blocks:
 
     def _plan(self, ds: xr.Dataset, target: int) -> xr.Dataset:
         self.order: Array | None = None
-        self._extents: Sequence[Any] = row_starts(ds), ds["row_size"].data
+        self._extents = row_starts(ds), ds["row_size"].data
         plan = partial(plan_spans, n_rows=ds.sizes["obs"], target=target, most=self.most_subjects)
         if (spans := plan(*self._extents)) is None:
             # Subjects were reordered: this alone needs their extents on the driver.
@@ -88,7 +91,7 @@ class Blocks:
             self._extents = start[self.order], size[self.order]
             if (spans := plan(*self._extents)) is None:
                 return self._plan(with_own_rows(ds), target)
-        self.spans: list[Span] = spans
+        self.spans = spans
         return ds
 
     def _stretches(self, layer: Any, span: Span) -> list[Any]:

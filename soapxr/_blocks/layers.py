@@ -6,7 +6,7 @@ A layer's function is stored once, under a key of its own, so a task holds only 
 from __future__ import annotations
 
 import uuid
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -34,7 +34,7 @@ class Layer:
     def __init__(self, label: str, function: Callable[..., Any]) -> None:
         self.name, self.count = f"{label}-{uuid.uuid4().hex}", 0
         self._tasks: dict[Any, Any] = {}
-        self._needs: dict[str, da.Array] = {}
+        self._needs: dict[str, Any] = {}
         self._edges: dict[str, Any] = {}
         self._cuts: dict[Any, int] = {}
         self._function = self._shared("function", function)
@@ -126,7 +126,7 @@ def new_layer(scheduled: bool, label: str, function: Callable[..., Any]) -> Any:
     return (Layer if scheduled else Immediate)(label, function)
 
 
-def _listed(task: Callable[..., T], *stretches: Iterable[Any]) -> list[T]:
+def _listed(task: Callable[..., T], *stretches: list[Any]) -> list[T]:
     return [task(*(np.concatenate(pieces) for pieces in stretches))]
 
 

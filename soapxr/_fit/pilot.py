@@ -104,7 +104,7 @@ def _best_scale(
     common = sample.keep(scales[-1].takes(values)).filled()
     # A zero stands for everything below half the resolution.
     above = np.maximum(common.value, values[values > 0].min(initial=1e300) / 8)
-    weight, deviances, best = common.weights[common.owners], {}, NO_TRANSFORM
+    weight, deviances, best = common.weights[common.owners], dict[str | None, float](), NO_TRANSFORM
     for scale in scales:
         trials = Trials(common.with_values(scale.forward(common.value)))
         basis = knots.basis(SIZE, scale_of(trials.sample.value))

@@ -42,6 +42,6 @@ if INTERPRETED:
         lambda value: np.full(LANES, float(value)),
         lambda array, index, vector: np.copyto(_at(array, index, len(vector)), vector),
         lambda rows: tuple(np.transpose(rows)),
-        lambda a, b, x, y: np.where(a < b, x, y).astype(float),
+        lambda a, b, x, y: np.asarray(np.where(a < b, x, y), float),
         lambda array, index: array[index],
     )

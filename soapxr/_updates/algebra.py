@@ -47,7 +47,7 @@ class Cholesky:
         forward[-count:] = boxed @ root
         change = self.unit * lapack.dtrtrs(self.lower, forward, True, trans=1)[0]
         change[-count:] = boxed
-        return change
+        return np.asarray(change)
 
 
 def solve(matrix: Array, vector: Array) -> Array:
