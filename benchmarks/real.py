@@ -20,9 +20,8 @@ SHAPES = {
 }
 
 
-def drawn(name, values):
-    """A cohort of about so many values."""
-    ds = soapxr.read_table(
+def stays(name):
+    return soapxr.read_table(
         reference_data() / "icu/measurements.parquet",
         "id",
         "minute",
@@ -31,6 +30,11 @@ def drawn(name, values):
         source_time_unit="minutes",
         time_unit="hours",
     )
+
+
+def drawn(name, values):
+    """A cohort of about so many values."""
+    ds = stays(name)
     count = round(values / float(ds["row_size"].mean()))
     picks = np.random.default_rng(0).integers(ds.sizes["subject"], size=count)
     resample = ds.isel(subject=picks).assign_coords(subject=range(count))

@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
+import graphs
 import ingestion
 import memory
 import peers
@@ -24,6 +25,8 @@ SECTIONS = {
     "real": [real.shapes, real.intensive_care],
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
+    "real-peers": [peers.real_shapes],
+    "graph": [graphs.billion],
     "memory": [memory.streaming, memory.small_workers],
     "joint-speed": [memory.joint],
     "joint-memory": [memory.joint_memory],

@@ -107,15 +107,15 @@ def fit(folder, million):
     )
     model, tight = ds.soap.fit(n_components=3), ds.soap.fit(n_components=3, tolerance=1e-4)
     for name, label, target in [
-        ("three", "`n_components=3`", "<= 10 T"),
-        ("auto", "every choice automatic", "<= 20 T"),
+        ("three", "`n_components=3`", "<= 5 T"),
+        ("auto", "every choice automatic", "<= 5 T"),
     ]:
         yield (
             f"fit of 1M subjects from Zarr, {label}",
             target,
             f"{ratio(s, name, 'T'):.1f} T ({np.median(s[name]):.1f} s)",
         )
-    yield "its full passes, the survey included", "<= 20", str(len(model.history) + 1)
+    yield "its full passes, the survey included", "", str(len(model.history) + 1)
     share = component_error(model, tight) / component_error(tight)
     yield (
         "its distance from a tight fit, over that fit's from the truth",

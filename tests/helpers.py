@@ -49,13 +49,17 @@ def assert_same_cohort(found, expected):
     assert (found["subject"].dtype.kind == "i") == (expected["subject"].dtype.kind == "i")
 
 
-@contextmanager
 def on_pass(number, action):
-    """Run the action when the fit logs that pass."""
+    return on_message(f"pass {number},", action)
+
+
+@contextmanager
+def on_message(start, action):
+    """Run the action when the fit logs a message that begins so."""
     done, logger = [], logging.getLogger("soapxr")
 
     def watch(record):
-        if record.getMessage().startswith(f"pass {number},"):
+        if record.getMessage().startswith(start):
             done.append(action())
         return True
 

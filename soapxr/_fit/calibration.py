@@ -16,7 +16,8 @@ from soapxr._updates.spread import even_spread
 
 LEVELS = np.arange(1, 100) / 100
 NORMAL_QUANTILES = special.ndtri((1 + LEVELS) / 2)
-ROWS, TRIALS = 30_000, 4
+ROWS = 30_000
+TRIALS, TRIED_ROWS = (2, 4), 50_000  # a small sample is tried more often
 EQUAL = 1e9  # degrees of freedom that mean equal noise
 FEATURES = 6
 DOUBT = 20  # the subjects' worth of weight that the model's own widths keep
@@ -84,8 +85,8 @@ def _trials(sample: Block) -> Iterator[Array]:
     """Rows to hide: all after a time, for a forecast; or every eighth, for a gap in the record."""
     owners, spread = sample.owners, even_spread(sample.n_subjects)
     place, times = np.arange(len(owners)) - sample.offsets[owners], np.sort(sample.time)
-    for k in range(TRIALS):
-        turn = (spread + k / TRIALS) % 1
+    for k in range(count := int(np.clip(TRIED_ROWS // len(times), *TRIALS))):
+        turn = (spread + k / count) % 1
         yield sample.time >= times[(turn * len(times)).astype(np.int64)][owners]
         yield (place + (8 * turn).astype(np.int64)[owners]) % 8 == 0
 
@@ -144,7 +145,8 @@ def _slopes(sizes: Array, weights: Array, features: Array) -> Array:
     curvature = (features.T * weights) @ features + stiffness
     for _ in range(15):
         excess = np.minimum(sizes / np.exp(features @ slopes), 6) - 1
-        slopes += np.linalg.solve(
-            curvature, (weights * excess) @ features - stiffness @ (slopes - prior)
-        )
+        pull = (weights * excess) @ features - stiffness @ (slopes - prior)
+        slopes += (step := np.linalg.solve(curvature, pull))
+        if np.abs(step).max() < 1e-4:
+            break
     return slopes

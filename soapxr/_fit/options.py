@@ -160,6 +160,6 @@ def _not_negative(name: str, value: Any) -> Any:
     except (TypeError, ValueError):
         pass
     raise SoapError(
-        f"{name} must be one or more numbers, none negative or above "
+        f"{name} must be one or more finite numbers, none negative or above "
         f"{MOST_SMOOTHING:g}, not {value!r:.60}."
     )

@@ -17,6 +17,7 @@ from soapxr._updates.specification import NOISE_FLOOR, Residual
 
 BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)
 CLEARLY = 20.0  # in BIC, of which half is what the rival still pays for an idle serial term
+POOLED_TIMES = 2000
 SLOW_RANGE = 0.1  # of the support
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
@@ -131,11 +132,14 @@ class Search:
         """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
         sample = self.sample.first(30_000)
         miss, variance = Conditioned(fit.estimate.specification(fit.basis), sample).held_out()
-        errors, gains = np.clip(miss / np.sqrt(variance), -4, 4), []
+        errors, order, gains = np.clip(miss / np.sqrt(variance), -4, 4), np.argsort(sample.time), []
+        # Neighbouring times are pooled, in runs far shorter than any span.
+        starts = np.arange(0, len(order), max(len(order) // POOLED_TIMES, 1))
+        counts, errors = np.diff(starts, append=len(order)), np.add.reduceat(errors[order], starts)
         for basis in bases:
-            design = basis.sparse(sample.time)
-            pull = design.T @ errors
-            gains.append(pull @ solve((design.T @ design).toarray(), pull) - 3 * basis.size)
+            design = basis.at(basis.position(sample.time[order[starts + counts // 2]]))
+            pull = errors @ design
+            gains.append(pull @ solve(counts * design.T @ design, pull) - 3 * basis.size)
         return int(np.argmax(gains))
 
     def _unstuck(self, tried: list[Candidate]) -> list[Candidate]:

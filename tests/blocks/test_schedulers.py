@@ -1,6 +1,7 @@
 """Stores, schedulers and clusters: none may change the result."""
 
 import logging
+import os
 import shutil
 import subprocess
 import sys
@@ -12,9 +13,11 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 import dask
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
+import trials
 import xarray as xr
-from helpers import curves, on_pass, refused, warns
+from helpers import curves, on_message, on_pass, refused, warns
 from numpy.testing import assert_allclose
 
 import soapxr
@@ -107,6 +110,10 @@ def held_keys(client):
     return keys
 
 
+def kill_a_worker(client):
+    psutil.Process(next(iter(client.run(os.getpid).values()))).kill()
+
+
 @pytest.mark.parametrize("persist", [True, False])
 def test_a_worker_killed_or_added_changes_nothing(client, store, cohort, persist):
     ds = xr.open_zarr(store)
@@ -114,17 +121,37 @@ def test_a_worker_killed_or_added_changes_nothing(client, store, cohort, persist
         expected = curves(ds.soap.fit(**SPREAD), cohort)
     before = set(client.nthreads())
 
-    def kill():
-        next(iter(client.cluster.workers.values())).process.process._process.kill()
-
     def add():
         client.cluster.scale(3)
         client.wait_for_workers(3)
 
-    with on_pass(1, kill), on_pass(2, add):
+    with on_pass(1, lambda: kill_a_worker(client)), on_pass(2, add):
         model = ds.soap.fit(**SPREAD, persist=persist)
     assert len(before - set(client.nthreads())) == 1
     assert_allclose(curves(model, cohort), expected, atol=1e-9)
+
+
+def test_a_joint_fit_survives_a_killed_worker_and_a_killed_driver(client, tmp_path):
+    ds, path = trials.labs(0, 0.7)[0], tmp_path / "labs.zarr"
+    ds.chunk(obs=900, subject=150).to_zarr(path)
+    options = {"sample_size": 100, "block_size": 1500, "checkpoint": str(tmp_path / "fit.json")}
+    script = f"""
+import logging, os, signal, distributed, soapxr, xarray
+logger = logging.getLogger("soapxr")
+logger.setLevel("INFO")
+second = lambda r: "pass 2," in r.getMessage() and os.path.exists("fit.json.2")
+logger.addFilter(lambda r: second(r) and os.kill(os.getpid(), signal.SIGKILL))
+client = distributed.Client({client.scheduler.address!r})
+xarray.open_zarr("labs.zarr").soap.fit(["a", "b"], **{options})
+"""
+    assert subprocess.run([sys.executable, "-c", script], cwd=tmp_path).returncode == -9
+    before = set(client.nthreads())
+    with on_message("relating", lambda: kill_a_worker(client)):
+        resumed = xr.open_zarr(path).soap.fit(["a", "b"], **options)
+    assert len(before - set(client.nthreads())) == 1
+    with dask.config.set(scheduler="synchronous"):
+        whole = ds.soap.fit(["a", "b"], sample_size=100)
+    assert_allclose(curves(resumed, ds), curves(whole, ds), atol=1e-7)
 
 
 def test_workers_are_left_empty(client, store):

@@ -239,7 +239,7 @@ def test_impossible_data(cohort):
         (cohort.assign_coords(time=cohort["time"].where(cohort["time"] < 0.9)), "time is missing"),
         (cohort.assign_coords(time=cohort["time"] * 0), "same time"),
         (cohort.assign(other=cohort["value"]), "Name the variable"),
-        (cohort.drop_vars("row_size"), "not a cohort"),
+        (cohort.drop_vars("row_size"), "dropped the cohort's subjects"),
     ]:
         with refused(cause):
             change.soap.fit()

@@ -131,3 +131,11 @@ def test_gross_errors_buy_no_components(seed):
     ds["value"] = ds["value"] * np.where(np.arange(ds.sizes["obs"]) % 100 == 0, 10, 1)
     model = ds.soap.fit()
     assert (model.n_components, model.n_basis, model.n_observations) == (3, 10, ds.sizes["obs"])
+
+
+def test_a_bootstraps_twins_buy_no_components():
+    ds = soapxr.datasets.simulate(150, seed=3).compute()
+    drawn = ds.isel(subject=np.random.default_rng(0).integers(150, size=3000))
+    model = drawn.assign_coords(subject=range(3000)).soap.fit()
+    assert (model.n_components, model.n_subjects) == (3, 3000)
+    assert model.n_basis <= 15

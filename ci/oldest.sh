@@ -1,0 +1,17 @@
+#!/usr/bin/env bash
+# A quick part of the tests, on the oldest version of each dependency that pyproject.toml allows.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+venv=.venv-oldest
+python3 -m venv "$venv"
+"$venv/bin/python" - > "$venv/pins.txt" <<'PINS'
+import tomllib
+
+with open("pyproject.toml", "rb") as file:
+    print("\n".join(tomllib.load(file)["project"]["dependencies"]).replace(">=", "=="))
+PINS
+"$venv/bin/python" -m pip install --quiet --no-compile -r "$venv/pins.txt" pytest hypothesis
+# Numba's cache is kept apart, as two versions would overwrite each other's.
+NUMBA_CACHE_DIR="$venv/cache" OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest -q \
+    tests/cohort tests/model/test_store.py tests/input/test_long_tables.py \
+    tests/blocks/test_stores.py tests/cli -k "not jit and not cache_folder and not intensive_care"
