@@ -23,7 +23,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.demo: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[datasets,plot]"
+	$(BIN)/python -m pip install --quiet -e ".[datasets]"
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python

@@ -9,6 +9,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
 import graphs
+import grouping
 import ingestion
 import memory
 import peers
@@ -20,6 +21,8 @@ SECTIONS = {
     "icu": [accuracy.icu],
     "joint": [accuracy.joint_models],
     "simulated": [accuracy.simulated],
+    "groups": [grouping.accuracy],
+    "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],
     "fit": [speed.fit],
     "real": [real.shapes, real.intensive_care],

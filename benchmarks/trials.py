@@ -73,12 +73,30 @@ def joint_over_separate(seed, correlation):
     return np.mean((together - truth) ** 2) / np.mean((apart - truth) ** 2)
 
 
-def whole_curves_held(seed, serial_sd):
-    """The share of subjects whose true curve stays inside its 90% simultaneous band."""
-    rng, n = np.random.default_rng(seed), 300
+def rough_curves(seed, serial_sd, n=300):
+    """Lines with slow departures, and their truth on GRID."""
+    rng = np.random.default_rng(seed)
     slow = rng.multivariate_normal(0 * GRID, np.exp(-abs(GRID - GRID[:, None])), n)
     truth = rng.normal(20, 2, (n, 1)) + rng.normal(0, 0.3, (n, 1)) * GRID + serial_sd * slow
     y = np.where(rng.random(truth.shape) < 0.35, truth + rng.normal(0, 0.5, truth.shape), np.nan)
-    ds = cohort(np.tile(GRID, (n, 1)), {"value": y})
+    return cohort(np.tile(GRID, (n, 1)), {"value": y}), truth
+
+
+def draws_hold(seed, serial_sd):
+    """The share of true values within 90% of the draws; and how far those ends lie from the band's.
+
+    The distance is the mean one, as a share of the band's width.
+    """
+    ds, truth = rough_curves(seed, serial_sd)
+    model = ds.soap.fit()
+    low, high = np.quantile(model.draw(ds, GRID, 2000, seed), [0.05, 0.95], axis=0)
+    band = model.trajectories(ds, GRID, level=0.9, serial=True)
+    apart = (abs(low - band["lower"]) + abs(high - band["upper"])) / 2 / (high - low)
+    return np.mean((low <= truth) & (truth <= high)), float(apart.mean())
+
+
+def whole_curves_held(seed, serial_sd):
+    """The share of subjects whose true curve stays inside its 90% simultaneous band."""
+    ds, truth = rough_curves(seed, serial_sd)
     band = ds.soap.fit().trajectories(ds, GRID, level=0.9, simultaneous=True)
     return float(((band["lower"] <= truth) & (truth <= band["upper"])).all("time").mean())

@@ -12,6 +12,7 @@ with open("pyproject.toml", "rb") as file:
 PINS
 "$venv/bin/python" -m pip install --quiet --no-compile -r "$venv/pins.txt" pytest hypothesis
 # Numba's cache is kept apart, as two versions would overwrite each other's.
-NUMBA_CACHE_DIR="$venv/cache" OPENBLAS_NUM_THREADS=1 "$venv/bin/python" -m pytest -q \
+export NUMBA_CACHE_DIR="$PWD/$venv/cache" OPENBLAS_NUM_THREADS=1 PYTHONPATH="$PWD"
+"$venv/bin/python" -m pytest -q --disable-warnings \
     tests/cohort tests/model/test_store.py tests/input/test_long_tables.py \
     tests/blocks/test_stores.py tests/cli -k "not jit and not cache_folder and not intensive_care"

@@ -12,6 +12,7 @@ from soapxr._api.model import JointModel, SoapModel
 from soapxr._blocks.describe import describe
 from soapxr._blocks.sample import Sample
 from soapxr._blocks.scan import design_of
+from soapxr._blocks.screen import EVERYTHING
 from soapxr._blocks.watch import unchanged
 from soapxr._cohort import select
 from soapxr._cohort.layout import check_layout, pick_variable
@@ -20,7 +21,8 @@ from soapxr._errors import SoapError, check_integer
 from soapxr._fit.driver import fit
 from soapxr._fit.joint import fit_joint
 from soapxr._fit.options import Options
-from soapxr._model.validation import cross_validate
+from soapxr._fit.patterns import believed_times
+from soapxr._model.validation import cross_validate, usable
 from soapxr._plots.cohort import CohortPlots
 from soapxr._types import PathLike, StorageOptions
 
@@ -145,13 +147,15 @@ class SoapAccessor:
         folds: int = 5,
         max_subjects: int = 20_000,
         seed: int = 0,
+        level: float = 0.9,
         **options: Any,
     ) -> xr.Dataset:
         """Predict each subject's "last" or a "random" value, fitting on other subjects.
 
-        Returns mse and standard_error by predictor ("soap", "last_value", "population_mean"), and
-        each subject's observed value, predictions and squared errors. A larger cohort is sampled
-        down to `max_subjects`. Other options go to `fit`.
+        Returns by predictor ("soap", "last_value", "population_mean") the mse and its
+        standard_error, and the coverage and width of intervals at `level`; and each subject's
+        observed value, predictions and squared errors. A larger cohort is sampled down to
+        `max_subjects`. Other options go to `fit`.
         """
         if isinstance(variable, list | tuple):
             raise SoapError("cross_validate takes one variable.")
@@ -162,11 +166,17 @@ class SoapAccessor:
             check_integer("seed", seed, 0, 2**63),
         )
         sample = Sample(as_cohort(self._data), variable, size, seed)
-        seen = sample.time_scale.times([sample.survey.lowest[0], sample.survey.highest[0]])
-        options.setdefault("domain", tuple(seen))
-        return cross_validate(
-            sample, holdout, folds, seed, lambda ds: SoapAccessor(ds).fit(seed=seed, **options)
-        )
+        name, window = sample.variable, EVERYTHING
+        screens = options.get("robust", True) and options.get("method") != "least_squares"
+        if screens and options.get("domain") is None:
+            window = believed_times(sample.block, sample.time_scale.calendar)
+
+        def refit(ds: xr.Dataset, domain: tuple[Any, Any]) -> Any:
+            domain = domain if options.get("domain") is None else options["domain"]
+            return SoapAccessor(ds).fit(name, **options | {"domain": domain, "seed": seed})
+
+        ds = usable(sample.cohort(), [name], window)
+        return cross_validate(ds, [name], holdout, folds, seed, level, refit)[name]
 
     def describe(self, variable: str | None = None) -> pd.Series:
         """Subjects, values per subject, the time range, gaps, repeats and missing values."""

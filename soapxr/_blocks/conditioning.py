@@ -14,6 +14,19 @@ from soapxr._updates.specification import Specification, Tail
 from soapxr._updates.sums import Sums
 
 
+def gram_of(spec: Specification, block: Block) -> Array:
+    """[r, L]' R^-1 [r, L] of each subject, where nothing else of `Conditioned` is needed."""
+    from soapxr._kernels import dense, serial
+
+    columns, residual = spec.columns(block.time, block.value), spec.residual
+    if not residual.terms:
+        return dense.cross(block.offsets, columns, columns) / residual.noise
+    seen, theta = np.ones(len(columns), bool), residual.for_kernels(spec.basis.length)
+    chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, *theta))
+    solved = serial.solve(chain.decay, chain.gain, chain.precision, columns)
+    return dense.cross(block.offsets, columns, solved)
+
+
 class Conditioned:
     """Only the rows marked `seen` are conditioned on; the others are there to be predicted."""
 

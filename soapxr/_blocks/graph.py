@@ -29,6 +29,7 @@ from soapxr._errors import SoapError
 from soapxr._types import Array
 
 T = TypeVar("T")
+SummaryReducer = Callable[[Callable[[int, Any], Any], Callable[[list[Any]], Any]], Any]
 
 SMALL = 2**18  # observations in memory that are quicker to handle without a scheduler
 
@@ -153,6 +154,21 @@ class Blocks:
 
                 client.cancel(futures_of(self._held))  # a traceback may still refer to them
             self._kept, self._masks, self._held = None, None, []
+
+    @contextmanager
+    def summarised(self, summarise: Callable[..., Any], size: int) -> Iterator[SummaryReducer]:
+        """For reductions of task(a block's first position, its summary).
+
+        Summaries take `size` bytes a subject. They are kept if they fit, and else made anew.
+        """
+        with self.kept(False):
+            summary = partial(tasks.summarised, summarise)
+            if not self._scheduled or can_keep(size * self.n_subjects):
+                self._kept = self._persisted(self._mapped("summary", summary))
+                summary = partial(tasks.itself)
+            yield lambda task, combine: self.reduce_loaded(
+                partial(tasks.on_summary, summary, task), combine
+            )
 
     def prepare(
         self,

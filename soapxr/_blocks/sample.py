@@ -2,10 +2,8 @@
 
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
-from soapxr._blocks.block import Block
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.survey import take_survey
 from soapxr._cohort.layout import RESERVED, new_cohort, positions_of
@@ -20,11 +18,10 @@ class Sample:
         self.block, self.time_scale = self.survey.sample, blocks.time_scale
         self.variable, self.attrs = blocks.variable, blocks.attrs
 
-    def cohort(self, block: Block | None = None, ids: pd.Index | None = None) -> xr.Dataset:
-        """The sample, or the given part of it, with its covariates."""
-        block, scale = self.block if block is None else block, self.time_scale
+    def cohort(self) -> xr.Dataset:
+        """With its covariates."""
+        block, ids, scale = self.block, self.ids, self.time_scale
         values: dict[str, Any] = {self.variable: ("obs", block.value, self.attrs)}
-        ids = self.ids if ids is None else ids
         places = positions_of(self._ds, ids)
         for name, column in self._ds.variables.items():
             if column.dims == ("subject",) and name not in RESERVED:

@@ -40,16 +40,21 @@ def scramble(keys: Array) -> Array:
     return np.asarray(keys ^ (keys >> np.uint64(31)))
 
 
+def id_keys(ids: pd.Index, seed: int) -> Array:
+    """A random number for each id, which it and the seed alone decide."""
+    names = ids.to_numpy()
+    names = names.astype(np.int64) if names.dtype.kind in "iu" else names
+    salt = scramble(np.array([seed + 1], dtype=np.uint64))
+    return scramble(pd.util.hash_array(names, categorize=False) + salt)
+
+
 def random_order(ids: pd.Index, count: int, seed: int) -> Array:
     """Positions of the first `count` subjects in an order that ids and seed alone decide."""
-    salt = scramble(np.array([seed + 1], dtype=np.uint64))
     keys, positions = np.zeros(0, np.uint64), np.zeros(0, np.int64)
     for low in range(0, len(ids), 2**18):
-        part = ids[low : low + 2**18].to_numpy()
-        part = part.astype(np.int64) if part.dtype.kind in "iu" else part
-        hashed = scramble(pd.util.hash_array(part, categorize=False) + salt)
+        hashed = id_keys(ids[low : low + 2**18], seed)
         rivals = (
-            np.flatnonzero(hashed <= keys.max()) if len(keys) == count else np.arange(len(part))
+            np.flatnonzero(hashed <= keys.max()) if len(keys) == count else np.arange(len(hashed))
         )
         keys = np.concatenate([keys, hashed[rivals]])
         positions = np.concatenate([positions, low + rivals])

@@ -58,6 +58,17 @@ def packed(choose: Callable[[Block], tuple[Array, Any]], loaded: Loaded) -> Load
     )
 
 
+def summarised(summarise: Callable[..., Any], loaded: Loaded) -> Loaded:
+    empty, found = loaded.block.take(np.arange(0)), on_block(summarise, loaded)
+    return replace(loaded, block=empty, others=(), rows=None, found=found)
+
+
+def on_summary(
+    summary: Callable[[Loaded], Loaded], task: Callable[[int, Any], T], loaded: Loaded
+) -> T:
+    return task(loaded.span.first, summary(loaded).found)
+
+
 def streamed(
     task: Callable[[Loaded], T], loader: Loader, keep: Keep | None, chosen: Any, *stretches: Any
 ) -> T:

@@ -1,8 +1,10 @@
 """The command's arguments. `commands` does the work."""
 
+import shlex
 import sys
 import warnings
 from collections.abc import Callable
+from pathlib import PurePath
 from typing import Any
 
 import click
@@ -12,6 +14,7 @@ from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError
 
 Decorator = Callable[[Any], Any]
+_PATHS = {"sources", "subject_table", "person", "out", "plot", "report", "checkpoint"}
 
 
 def _all(*decorators: Decorator) -> Decorator:
@@ -96,7 +99,7 @@ def ingest(**arguments: Any) -> None:
 @click.option("--value", "values", multiple=True, help="What to fit; several give a joint model.")
 @click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
 @click.option("--weights", help="A per-subject column of sampling weights.")
-@click.option("--out", required=True, help="The model store to write.")
+@click.option("--out", help="The model store to write.")
 @click.option(
     "--method", type=click.Choice(["shrinkage", "least_squares"]), help="[default: shrinkage]"
 )
@@ -117,6 +120,12 @@ def ingest(**arguments: Any) -> None:
 @click.option("--max-passes", type=int, help="Stop after so many passes.")
 @click.option("--checkpoint", help="A file to resume from if the fit is cut short.")
 @click.option("--plot", metavar="FILE", help="Also write a summary page (.png, .pdf or .svg).")
+@click.option("--report", metavar="FILE", help="Also write a report, as one HTML page.")
+@click.option(
+    "--individuals/--no-individuals",
+    default=True,
+    help="Show example subjects in the report.  [default: individuals]",
+)
 @overwriting
 @reading
 def fit(**arguments: Any) -> None:
@@ -125,7 +134,9 @@ def fit(**arguments: Any) -> None:
     \b
     soapxr fit visits.csv --subject id --time visit --value cd4 --out model.zarr
     """
-    _run("fit", arguments)
+    if not (arguments["out"] or arguments["plot"] or arguments["report"]):
+        raise click.UsageError("Missing option '--out', '--plot' or '--report'.")
+    _run("fit", arguments | {"command": _as_typed(click.get_current_context())})
 
 
 @main.command()
@@ -184,6 +195,27 @@ def variables(**arguments: Any) -> None:
 def info(**arguments: Any) -> None:
     """Describe a model, a cohort store or tables."""
     _run("info", arguments)
+
+
+def _as_typed(context: click.Context) -> str:
+    """The command for a report to quote; without folders and addresses, which may hold secrets."""
+    words = ["soapxr", context.command.name or ""]
+    for each in context.command.params:
+        name = each.name or ""
+        typed = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
+        if not typed or name == "scheduler":
+            continue
+        given, flag = context.params[name], each.opts if isinstance(each, click.Option) else []
+        if isinstance(given, bool):
+            words += each.opts if given else each.secondary_opts
+            continue
+        for entry in given if each.multiple else [given]:
+            parts = list(map(str, entry if isinstance(entry, tuple) else [entry]))
+            words += flag + [
+                PurePath(p.split("?")[0] if "://" in p else p).name if name in _PATHS else p
+                for p in parts
+            ]
+    return shlex.join(words)
 
 
 def _run(command: str, arguments: dict[str, Any]) -> None:

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import JointModel, load_model
+from soapxr._api.model import JointModel, SoapModel, Subgroups, load_model
 from soapxr._cli.export import check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
 from soapxr._cohort.layout import check_layout, measured, subject_ids
-from soapxr._errors import SoapError, listing, require
+from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.spec import as_list
@@ -108,19 +108,24 @@ def variables(sources: Sequence[str], value: str = "value", **options: Any) -> s
 
 def fit(
     sources: Sequence[str],
-    out: str,
     overwrite: bool,
+    individuals: bool,
+    command: str,
+    out: str | None = None,
     values: Sequence[str] = (),
     plot: str | None = None,
+    report: str | None = None,
     **options: Any,
 ) -> str:
-    _check_apart(out, sources)
-    check_target(out, overwrite, "model")  # now, not after an hour's fit
-    if plot:
-        require("matplotlib", "plot").use("Agg")
-        check_target(plot, overwrite, "plot", store=False)
-        if Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-            raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
+    outputs = {
+        kind: path for kind, path in [("model", out), ("plot", plot), ("report", report)] if path
+    }
+    inputs = [*sources, *as_list(options.get("subject_table")), *as_list(options.get("person"))]
+    for kind, path in outputs.items():  # now, not after an hour's fit
+        _check_apart(path, [*inputs, *(other for k, other in outputs.items() if k != kind)])
+        check_target(path, overwrite, kind, store=kind == "model")
+    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
     columns = dict.fromkeys([*options.get("covariates", ()), *as_list(options.get("weights"))])
     reading = take_reading(options)
     ds = cohort_from(sources, values, reading, list(columns))
@@ -135,12 +140,22 @@ def fit(
     if not values and is_long(reading) and len(measured(ds)) > 1:
         raise SoapError(f"Choose what to fit with --variables, among {listing(measured(ds), 40)}.")
     model = ds.soap.fit(list(values) if len(values) > 1 else next(iter(values), None), **options)
-    model.save(out, overwrite=overwrite)
+    if out:
+        model.save(out, overwrite=overwrite)
     if plot:
+        import matplotlib
+
+        matplotlib.use("Agg")
         with replacing(plot, overwrite, "plot", store=False) as draft, draft.open("wb") as file:
             page = model.plot.summary(ds).flat[0].figure
             page.savefig(file, format=Path(plot).suffix[1:].lower(), dpi=110)
-    return f"{_account(ds)}\n{model!r}\nWrote {out}{f' and {plot}' if plot else ''}".lstrip()
+    if report:
+        from soapxr._report.page import render
+
+        page = render(model._whole, ds, individuals, None, options.get("seed", 0), command)
+        with replacing(report, overwrite, "report", store=False) as draft, draft.open("wb") as file:
+            file.write(page)
+    return f"{_account(ds)}\n{model!r}\nWrote {' and '.join(outputs.values())}".lstrip()
 
 
 def predict(
@@ -164,7 +179,7 @@ def predict(
         raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
-    fitted = load_model(model)
+    fitted = _model_at(model)
     fits = fitted._fits if isinstance(fitted, JointModel) else [fitted._fitted]
     names, scale = [each.variable for each in fits], fits[0].time_scale
     reading = take_reading(reading)
@@ -205,8 +220,13 @@ def effects(
     times: str | None = None,
 ) -> str:
     _check_apart(out, [model])
-    export(load_model(model).effects(_times(times), level, simultaneous), out, overwrite)
+    export(_model_at(model).effects(_times(times), level, simultaneous), out, overwrite)
     return f"Wrote {out}"
+
+
+def _model_at(path: str) -> Any:
+    found = load_model(path)
+    return found.model if isinstance(found, Subgroups) else found
 
 
 def _times(text: str | None) -> list[Any] | None:
@@ -224,7 +244,7 @@ def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
 
 def _check_apart(out: str, inputs: Sequence[str]) -> None:
     if os.path.realpath(out) in map(os.path.realpath, inputs):
-        raise SoapError(f"--out {out} is also an input. Choose another path.")
+        raise SoapError(f"{out} is also an input, or another output. Choose another path.")
 
 
 def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> str:
@@ -237,7 +257,7 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
             raise SoapError(f"Cannot open {sources[0]}: {error}") from error
         if is_model:
             model = load_model(sources[0])
-            if isinstance(model, JointModel):
+            if not isinstance(model, SoapModel):
                 return repr(model)
             compared = model.selection.to_string(index=False, na_rep="")
             return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)

@@ -18,6 +18,7 @@ from soapxr._blocks.screen import EVERYTHING, Reason, Screen
 from soapxr._blocks.survey import Survey, take_survey
 from soapxr._cohort.design import Design
 from soapxr._errors import SoapError, warn
+from soapxr._fit import provenance
 from soapxr._fit.checkpoint import Checkpoint
 from soapxr._fit.domain import domain_of
 from soapxr._fit.effects import final_effects, holding
@@ -112,6 +113,8 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
             compared=run.compared,
             notes=tuple(note.text for note in notes),
             follow_up=follow_up,
+            options=provenance.recorded(options, blocks.time_scale),
+            versions=dict(provenance.versions()),
         )
     for note in notes:
         if note.threatens:

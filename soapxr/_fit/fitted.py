@@ -43,6 +43,9 @@ class Fitted:
     compared: list[dict[str, Any]]
     notes: tuple[str, ...]
     follow_up: FollowUp | None  # format 1 has none
+    # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
+    options: dict[str, Any] | None = None
+    versions: dict[str, str] | None = None
     # Where values are carried forward, `predict` is about the record, and those values count.
     recorded: Specification | None = None
     # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the

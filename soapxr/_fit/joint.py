@@ -33,6 +33,10 @@ class Joint:
     same_visit: Array  # N: (variable, variable)
 
 
+def fits_of(model: Fitted | Joint) -> list[Fitted]:
+    return model.fits if isinstance(model, Joint) else [model]
+
+
 def fit_joint(ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]) -> Joint:
     check_layout(ds)
     if not variables or len(set(variables)) < len(variables) or None in variables:

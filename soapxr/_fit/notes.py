@@ -18,6 +18,7 @@ STRONG_SKEW = 0.1  # deviance per value that a transform would save
 STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
 WIDE_GAP = 0.25  # of the domain
+SKEWED = "The values are skewed, or vary more where they are high."
 
 
 class Note(NamedTuple):
@@ -107,8 +108,7 @@ def _shape(run: Run, census: Census, options: Options) -> Iterator[Note]:
     screen, findings = run.screen, run.findings
     if options.transform is None and findings.transform and findings.saving > STRONG_SKEW:
         yield Note(
-            "The values are skewed, or vary more where they are high. "
-            f"transform={findings.transform!r} fits them better, and gives truer bands."
+            f"{SKEWED} transform={findings.transform!r} fits them better, and gives truer bands."
         )
     names = "floor", "ceiling"
     for name, limit, bound, count in zip(

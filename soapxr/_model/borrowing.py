@@ -32,8 +32,9 @@ def histories(
         np.eye(size) + CQ, np.concatenate([wanted, CQ @ C], axis=2) if variances else wanted
     )
     for k, (each, slot) in enumerate(zip(found, slots, strict=True)):
-        gain = solved[:, :, 1:][:, slot, slot] if variances else None
-        each.loan = Loan(joint.shapes[k], pairs[k][1], solved[:, slot, 0], gain, joint.loadings[k])
+        gains = solved[:, slot, 1:] if variances else None
+        shift = solved[:, slot, 0]
+        each.loan = Loan(joint.shapes[k], pairs[k][1], shift, gains, slot, joint.loadings[k])
     return found
 
 

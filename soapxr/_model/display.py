@@ -5,6 +5,8 @@ from __future__ import annotations
 from html import escape
 from textwrap import fill
 
+import pandas as pd
+
 from soapxr._cohort.timescale import TimeScale
 from soapxr._model.joint import JointResults
 from soapxr._model.results import Results
@@ -55,7 +57,7 @@ def _joint_facts(joint: JointResults) -> list[tuple[str, str]]:
     return facts
 
 
-def _summary(model: Results | JointResults) -> tuple[str, list[tuple[str, str]]]:
+def summary(model: Results | JointResults) -> tuple[str, list[tuple[str, str]]]:
     notes = [("note", note) for note in model.notes]
     if isinstance(model, JointResults):
         return f"JointModel of {len(model.variables)} variables", _joint_facts(model) + notes
@@ -69,8 +71,7 @@ def _design_facts(model: Results) -> list[tuple[str, str]]:
     return facts + [("weights", str(design.weights))] * bool(design.weights)
 
 
-def as_text(model: Results | JointResults) -> str:
-    title, facts = _summary(model)
+def as_text(title: str, facts: list[tuple[str, str]]) -> str:
     lines = [
         fill(fact, 100, initial_indent=f"  {name:<11} ", subsequent_indent=" " * 14)
         if name == "note"
@@ -80,13 +81,13 @@ def as_text(model: Results | JointResults) -> str:
     return "\n".join([f"<{title}>", *lines])
 
 
-def as_html(model: Results | JointResults) -> str:
-    (title, facts), left, details = _summary(model), 'style="text-align:left"', ""
+def as_html(title: str, facts: list[tuple[str, str]], compared: pd.DataFrame | None) -> str:
+    left, details = 'style="text-align:left"', ""
     rows = "".join(
         f"<tr><th {left}>{escape(name)}</th><td {left}>{escape(fact)}</td></tr>"
         for name, fact in facts
     )
-    if isinstance(model, Results):
-        compared = model.selection.to_html(index=False, na_rep="", border=0, escape=True)
-        details = f"<details><summary>What was compared</summary>{compared}</details>"
+    if compared is not None:
+        table = compared.to_html(index=False, na_rep="", border=0, escape=True)
+        details = f"<details><summary>What was compared</summary>{table}</details>"
     return f"<div><strong>{escape(title)}</strong><table>{rows}</table>{details}</div>"

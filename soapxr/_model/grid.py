@@ -28,10 +28,14 @@ def columns_for(level: float | None) -> tuple[str, ...]:
 
 
 def blocks_for(fits: Sequence[Fitted], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
-    """Of the fits' variables, once the cohort is seen to be on their scales."""
     first, *others = (fitted.variable for fitted in fits)
     most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
     blocks = Blocks(ds, first, None, most, fits[0].design._replace(weights=None), others)
+    check_scales(fits, ds, blocks)
+    return blocks
+
+
+def check_scales(fits: Sequence[Fitted], ds: xr.Dataset, blocks: Blocks) -> None:
     fits[0].time_scale.require(blocks.time_scale)
     for fitted in fits:
         ours, theirs = fitted.labels.get("units"), ds[fitted.variable].attrs.get("units")
@@ -40,7 +44,6 @@ def blocks_for(fits: Sequence[Fitted], ds: xr.Dataset, cells_per_subject: int) -
                 f"The model has {fitted.variable} in {ours} but the cohort in {theirs}. "
                 "Convert the values, and set their units attribute."
             )
-    return blocks
 
 
 class Grid:

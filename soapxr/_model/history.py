@@ -133,6 +133,11 @@ class History:
             block = replace(block, time=np.clip(block.time, *fitted.basis.support))
         return Conditioned(self.predictor, block, seen)
 
+    def everyone_at(self, times: Array) -> tuple[Array, Array]:
+        """The subjects and times of a grid, subject by subject."""
+        count = self.block.n_subjects
+        return np.repeat(np.arange(count), len(times)), np.tile(times, count)
+
     def at(self, subjects: Array, times: Array) -> tuple[Conditioned, Array]:
         """The histories with unseen rows for these subjects and times; and where those rows are."""
         block = self.block

@@ -12,7 +12,7 @@ from scipy import linalg
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import Joint
-from soapxr._model import borrowing
+from soapxr._model import borrowing, draws
 from soapxr._model.domain import Domain
 from soapxr._model.grid import Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
@@ -170,6 +170,18 @@ class JointResults:
         return xr.Dataset(
             {name: (tuple(coords), data[:, :, k]) for k, name in enumerate(names)}, coords
         )
+
+    def draw(
+        self,
+        ds: Cohort,
+        times: Any = None,
+        n_draws: int = 100,
+        seed: int = 0,
+        *,
+        outside: str = "clamp",
+    ) -> xr.DataArray:
+        """As `SoapModel.draw`, by (draw, subject, variable, time), correlated across variables."""
+        return draws.draw(self._joint, as_cohort(ds), times, n_draws, seed, outside)
 
     def predict(
         self, ds: Cohort, at: Any, level: float | None = None, *, outside: str = "clamp"

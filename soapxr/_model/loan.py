@@ -12,15 +12,18 @@ class Loan(NamedTuple):
     shapes: Array  # H: (spline, latent), beginning with the loadings that have a random part
     seen: Array  # Q: (subject, latent, latent)
     shift: Array  # delta: (subject, latent)
-    gain: Array | None  # Omega: (subject, latent, latent), where variances are wanted
+    gains: Array | None  # this variable's rows of Omega, where variances are wanted
+    slot: slice  # of its latents among those of all variables
     loadings: int  # how many of the shapes are loadings
 
     def on_scores(self, given: Conditioned) -> tuple[Array, Array]:
         rank, z, variance = self.loadings, given.z.copy(), given.variance.copy()
         unknown = (np.eye(self.shapes.shape[1]) - self.seen)[:, :rank]
         z[:, :rank] += np.einsum("ijk,ik->ij", unknown, self.shift)
-        if self.gain is not None:
-            variance[:, :rank, :rank] -= unknown @ self.gain @ unknown.swapaxes(1, 2)
+        if self.gains is not None:
+            variance[:, :rank, :rank] -= (
+                unknown @ self.gains[:, :, self.slot] @ unknown.swapaxes(1, 2)
+            )
         return z, variance
 
     def on_values(self, given: Conditioned, rows: Array) -> tuple[Array, Array]:
@@ -28,9 +31,9 @@ class Loan(NamedTuple):
         block = given.block
         unknown = given.unexplained(given.spec.basis.evaluate(block.time, self.shapes))
         more = np.einsum("ij,ij->i", unknown, self.shift[block.owners])[rows]
-        if self.gain is None:
+        if self.gains is None:
             return more, np.zeros(len(rows))
         from soapxr._kernels.dense import apply
 
-        gained = apply(block.offsets, unknown, np.ascontiguousarray(self.gain))
+        gained = apply(block.offsets, unknown, np.ascontiguousarray(self.gains[:, :, self.slot]))
         return more, np.einsum("ij,ij->i", gained, unknown)[rows]

@@ -18,7 +18,7 @@ from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError
 from soapxr._fit.candidates import SELECTION_COLUMNS
 from soapxr._fit.fitted import Fitted
-from soapxr._model import scoring, trajectories
+from soapxr._model import draws, scoring, trajectories
 from soapxr._model.domain import Domain
 from soapxr._model.effects import effect_curves
 from soapxr._model.grid import Grid, blocks_for, columns_for
@@ -288,6 +288,26 @@ class Results:
             for k, name in enumerate(names)
         }
         return xr.Dataset(variables, {"subject": blocks.ids} | time)
+
+    def draw(
+        self,
+        ds: Cohort,
+        times: Any = None,
+        n_draws: int = 100,
+        seed: int = 0,
+        *,
+        outside: str = "clamp",
+    ) -> xr.DataArray:
+        """Curves that each subject's true noiseless one could be (draw, subject, time).
+
+        Their quantiles are the bands of `trajectories(serial=True)`. The fit's own error is drawn
+        once for all subjects, so each draw is one possible cohort. A subject's draws depend on the
+        seed and its id, and not on chunks or on the other subjects.
+        """
+        found = draws.draw(
+            self._fitted, as_cohort(ds, self.variable), times, n_draws, seed, outside
+        )
+        return found.isel(variable=0, drop=True).assign_attrs(self._labels(0))
 
     def predict(
         self, ds: Cohort, at: Any, level: float | None = None, *, outside: str = "clamp"

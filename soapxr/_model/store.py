@@ -30,7 +30,7 @@ from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.specification import Residual, Specification
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 _SETTINGS = (
     "method",
@@ -51,14 +51,26 @@ _PARTS = (
     "follow_up",
     "recorded",
     "late_predictor",
+    "options",
+    "versions",
 )
 _ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
+_GROUPS = "groups."  # begins the names of the subgroups' arrays
 
 
-def save(model: Fitted | Joint, path: PathLike, overwrite: bool, options: StorageOptions) -> None:
+def save(
+    model: Fitted | Joint,
+    path: PathLike,
+    overwrite: bool,
+    options: StorageOptions,
+    groups: Parts | None = None,
+) -> None:
     import zarr
 
     settings, arrays = _joint_parts(model) if isinstance(model, Joint) else _parts(model)
+    if groups:
+        settings["groups"] = groups[0]
+        arrays |= {_GROUPS + name: array for name, array in groups[1].items()}
     attributes = {
         "soapxr_model": FORMAT_VERSION,
         "settings": settings,
@@ -101,7 +113,8 @@ def _parts(fitted: Fitted) -> Parts:
     return settings, arrays
 
 
-def load(path: PathLike, options: StorageOptions) -> Fitted | Joint:
+def load(path: PathLike, options: StorageOptions) -> tuple[Fitted | Joint, Parts | None]:
+    """The model, and its subgroups if they were saved with it."""
     import zarr
 
     try:
@@ -133,12 +146,16 @@ def load(path: PathLike, options: StorageOptions) -> Fitted | Joint:
         ) from error
     if version == 1:
         settings, arrays = _from_format_1(settings, arrays)
-    if "variables" not in settings:
-        return _read(settings, arrays)
-    own = [
-        {name.removeprefix(f"{k}."): a for name, a in arrays.items() if name.startswith(f"{k}.")}
-        for k in range(len(settings["variables"]))
-    ]
+    groups = (settings["groups"], _under(_GROUPS, arrays)) if "groups" in settings else None
+    return (_read_joint if "variables" in settings else _read)(settings, arrays), groups
+
+
+def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
+    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+
+
+def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Joint:
+    own = [_under(f"{k}.", arrays) for k in range(len(settings["variables"]))]
     fits, shapes = list(map(_read, settings["variables"], own)), [each["shapes"] for each in own]
     return Joint(fits, shapes, settings["loadings"], arrays["correlation"], arrays["same_visit"])
 
@@ -175,6 +192,8 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
         and FollowUp(**{name: np.array(part) for name, part in follow_up.items()}),
         recorded=settings["recorded"] and read_specification(settings["recorded"]),
         late_predictor=late and read_specification(late),
+        options=settings.get("options"),
+        versions=settings.get("versions"),
     )
 
 

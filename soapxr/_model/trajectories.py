@@ -37,24 +37,14 @@ def trajectories_from(history: History, request: Request) -> Array:
     if len(curve) > 1 and level is not None:
         return _derivative_band(history, request, curve, level)
 
-    spec, (splines,), (estimate,) = fitted.specification, request.splines, curve
-    if (fitted.predictor if request.serial else spec).residual.terms:
-        best, variance = _noiseless(history, request.times)
-        best = np.where(np.isnan(estimate), np.nan, best)
-    else:
-        best = _best_smooth(history) @ splines.T
-        variance = _quadratic(splines @ spec.curves[:, 1:], history.posterior[1])
-    low, high = (end[:, None] for end in history.plausible)
-    best = np.clip(best, low, high)
+    (splines,), (estimate,) = request.splines, curve
+    best, variance = true_values(history, request)
     estimate = fitted.estimator.prediction(best, estimate) if request.serial else estimate
     if level is None:
         return in_units(screen, estimate)
-    # A subject's own noise says little about times far from its values.
-    overall = np.square(splines @ spec.curves[:, 1:]).sum(axis=1)
-    overall += sum(spec.residual.variances) * fitted.basis.scale**2
-    unknown, factor = np.minimum(variance / (overall + 1e-300), 1), _noisiness(history, level)
-    variance, fitting = variance * factor / (1 + (factor - 1) * unknown), _from_fitting(history)
-    deviation = np.sqrt(np.maximum(variance + _quadratic(splines, fitting), 0))
+    fitting = from_fitting(history)
+    spread = quadratic(splines, fitting)
+    deviation = band_deviation(fitted, splines, variance, spread, noisiness(history, level))
     half = half_width(estimate - best, deviation, level)
     if request.simultaneous:
         covariance = history.given.noiseless_covariance(np.clip(request.times, *fitted.domain))
@@ -65,6 +55,32 @@ def trajectories_from(history: History, request: Request) -> Array:
     return np.hstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
 
+def true_values(history: History, request: Request) -> tuple[Array, Array]:
+    """(subject, time) on the fit's scale: the best linear prediction, and its error variance."""
+    fitted, splines = history.fitted, request.splines[0]
+    spec = fitted.specification
+    if (fitted.predictor if request.serial else spec).residual.terms:
+        best, variance = _noiseless(history, request.times)
+        best = np.where(np.isnan(splines[:, 0]), np.nan, best)
+    else:
+        best = _best_smooth(history) @ splines.T
+        variance = quadratic(splines @ spec.curves[:, 1:], history.posterior[1])
+    low, high = (end[:, None] for end in history.plausible)
+    return np.clip(best, low, high), variance
+
+
+def band_deviation(
+    fitted: Fitted, splines: Array, variance: Array, fitting: Array, factor: Array
+) -> Array:
+    """From the variances of `true_values` and of fitting, and `noisiness`; time comes last."""
+    # A subject's own noise says little about times far from its values.
+    overall = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1)
+    overall += sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
+    unknown = np.minimum(variance / (overall + 1e-300), 1)
+    variance = variance * factor / (1 + (factor - 1) * unknown)
+    return np.asarray(np.sqrt(np.maximum(variance + fitting, 0)))
+
+
 def _stretches(covariance: Array, deviation: Array, gap: Array, half: Array, level: float) -> Array:
     subjects = zip(covariance, deviation, gap, half, strict=True)
     return np.array([stretch(*subject, level) for subject in subjects])[:, None]
@@ -72,7 +88,7 @@ def _stretches(covariance: Array, deviation: Array, gap: Array, half: Array, lev
 
 def _noiseless(history: History, times: Array) -> tuple[Array, Array]:
     count, scale = history.block.n_subjects, history.fitted.basis.scale
-    asked = np.repeat(np.arange(count), len(times)), np.tile(times, count)
+    asked = history.everyone_at(times)
     departure, variance = history.noiseless(*history.at(*asked))
     best = (history.mean(*asked) + departure) * scale
     return best.reshape(count, len(times)), variance.reshape(count, len(times)) * scale**2
@@ -84,7 +100,7 @@ def _derivative_band(history: History, request: Request, curve: list[Array], lev
     screen, loadings = fitted.screen, fitted.estimate.curves[:, 1:]
     best = [_best_smooth(history) @ each.T for each in splines]
     covariance = loadings @ history.posterior[1] @ loadings.T
-    covariance = covariance * _noisiness(history, level)[:, :, None] + _from_fitting(history)
+    covariance = covariance * noisiness(history, level)[:, :, None] + from_fitting(history)
     parts = [derivative_in_units(screen, best[: order - k + 1], 1) for k in range(order + 1)]
     slope = np.sum(
         [comb(order, k) * part[:, :, None] * splines[k] for k, part in enumerate(parts)], axis=0
@@ -108,28 +124,24 @@ def _best_smooth(history: History) -> Array:
     return np.asarray(_extended(history) @ history.fitted.estimate.curves.T + history.own_mean)
 
 
-def _quadratic(rows: Array, matrices: Array) -> Array:
+def quadratic(rows: Array, matrices: Array) -> Array:
     """row' matrix row: (matrix, row)."""
     return np.asarray(np.einsum("itj,tj->it", rows @ matrices, rows))
 
 
-def _noisiness(history: History, level: float) -> Array:
-    """(subject, 1): the factor on a variance for the subject's own noise, and the doubt in it."""
-    law = history.fitted.calibration.noisiness
-    factor, freedom = law.given(history.given)
-    if law.freedom != EQUAL:
-        tail = (1 + level) / 2
-        factor = factor * (special.stdtrit(freedom, tail) / special.ndtri(tail)) ** 2
-    return factor[:, None]
+def noisiness(history: History, levels: Array | float) -> Array:
+    """(subject, level): the factor on a variance for a subject's own noise and its doubt."""
+    law, tails = history.fitted.calibration.noisiness, (1 + np.atleast_1d(levels)) / 2
+    factor, freedom = (each[:, None] for each in law.given(history.given))
+    if law.freedom == EQUAL:
+        return np.asarray(factor + 0 * tails)
+    return np.asarray(factor * (special.stdtrit(freedom, tails) / special.ndtri(tails)) ** 2)
 
 
-def _from_fitting(history: History) -> Array:
-    """Per subject, the covariance that the fitted curves' own error gives its spline coefficients.
-
-    The part of that error which the subject's values correct is taken off.
-    """
+def from_fitting(history: History) -> Array:
+    """Per subject, the covariance that the fitted curves' own error gives its coefficients."""
     fitted, given, extended = history.fitted, history.given, _extended(history)
-    (size, width), loadings = fitted.estimate.curves.shape, fitted.estimate.curves[:, 1:]
+    size, width = fitted.estimate.curves.shape
     moments = extended[:, :, None] * extended[:, None, :]
     moments[:, 1:, 1:] += given.variance
     by_pair = fitted.curve_covariance.reshape(width, size, width, size).swapaxes(1, 2)
@@ -138,6 +150,12 @@ def _from_fitting(history: History) -> Array:
         x, count = history.terms, history.terms.shape[1]
         by_pair = fitted.effects.covariance.reshape(count, size, count, size).swapaxes(1, 2)
         error += np.tensordot(x[:, :, None] * x[:, None], by_pair, 2)
-    design = given.spline_grams(np.zeros((len(given.left), 0)))
-    left = np.eye(size) - loadings @ given.variance @ (loadings.T @ design)
+    left = uncorrected(history)
     return np.asarray(left @ error @ left.swapaxes(1, 2))
+
+
+def uncorrected(history: History) -> Array:
+    """(subject, spline, spline): what a subject's values leave of an error in its fitted curve."""
+    given, loadings = history.given, history.fitted.estimate.curves[:, 1:]
+    design = given.spline_grams(np.zeros((len(given.left), 0)))
+    return np.asarray(np.eye(len(loadings)) - loadings @ given.variance @ (loadings.T @ design))

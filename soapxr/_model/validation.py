@@ -1,54 +1,124 @@
-"""Held-out error by subject, beside two baselines."""
+"""Held-out error and coverage by subject, beside two baselines."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from soapxr._blocks.sample import Sample
-from soapxr._errors import SoapError, check_choice, check_integer
-from soapxr._model.results import Results
+from soapxr._blocks.screen import within
+from soapxr._cohort.select import select
+from soapxr._cohort.timescale import TimeScale, as_numbers
+from soapxr._errors import SoapError, check_between, check_choice, check_integer
+from soapxr._types import Array
 
 PREDICTORS = ["soap", "last_value", "population_mean"]
 
 
+class _HeldOut(NamedTuple):
+    """Of one variable, for each subject that has two values."""
+
+    subjects: Array
+    rows: Array
+    carried: Array  # the value before, or for a first value the next
+
+
+def usable(ds: xr.Dataset, names: Sequence[str], window: tuple[float, float]) -> xr.Dataset:
+    """Without values outside the window, nor copies, which would give held-out values away."""
+    time = as_numbers(ds["time"].values)
+    table = pd.DataFrame({"subject": _owners(ds), "time": time})
+    for name in names:
+        kept = ~table.assign(value=ds[name].values).duplicated().to_numpy() & within(time, window)
+        ds = ds.assign({name: ds[name].copy(data=np.where(kept, ds[name].values, np.nan))})
+    return ds
+
+
+def _owners(ds: xr.Dataset) -> Array:
+    return np.repeat(np.arange(ds.sizes["subject"]), ds["row_size"].values)
+
+
+def _held_out(ds: xr.Dataset, name: str, holdout: str, seed: int) -> _HeldOut:
+    values, owners = ds[name].values, _owners(ds)
+    rows = np.lexsort((ds["time"].values, owners))
+    rows = rows[~np.isnan(values[rows])]
+    subjects, first, counts = np.unique(owners[rows], return_index=True, return_counts=True)
+    subjects, first, counts = (each[counts > 1] for each in (subjects, first, counts))
+    place = counts - 1 if holdout == "last" else np.random.default_rng(seed).integers(counts)
+    beside = rows[first + np.where(place > 0, place - 1, 1)]
+    return _HeldOut(subjects, rows[first + place], values[beside])
+
+
 def cross_validate(
-    sample: Sample, holdout: str, folds: int, seed: int, fit: Callable[[xr.Dataset], Results]
-) -> xr.Dataset:
+    ds: xr.Dataset,
+    names: Sequence[str],
+    holdout: str,
+    folds: int,
+    seed: int,
+    level: float,
+    fit: Callable[[xr.Dataset, tuple[Any, Any]], Any],
+) -> dict[str, xr.Dataset]:
+    """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain."""
     check_choice("holdout", holdout, ("last", "random"))
-    block, ids, scale = sample.block, sample.ids, sample.time_scale
-    tested = np.flatnonzero(block.counts > 1)
+    check_between("level", level, 0, 1)
+    held = {name: _held_out(ds, name, holdout, seed) for name in names}
+    tested = np.unique(np.concatenate([each.subjects for each in held.values()]))
     if len(tested) < check_integer("folds", folds, 2):
         raise SoapError(
             f"{folds} folds need as many subjects with two values; there are {len(tested)}."
         )
-    counts, first = block.counts[tested], block.offsets[tested]
-    place = counts - 1 if holdout == "last" else np.random.default_rng(seed).integers(counts)
-    rows, known = first + place, np.ones(len(block.time), bool)
-    known[rows] = False
-    history, times = block.keep(known), scale.times(block.time[rows])
+    fold_of, history = np.full(ds.sizes["subject"], -1), ds
+    fold_of[tested] = np.arange(len(tested)) % folds
+    for name, own in held.items():
+        hidden = np.isin(np.arange(ds.sizes["obs"]), own.rows)
+        history = history.assign({name: ds[name].where(~hidden)})
+    ids, times = ds["subject"].values, ds["time"].values
+    seen = as_numbers(times[np.any([ds[name].notnull().values for name in names], axis=0)])
+    domain = tuple(TimeScale.of(ds["time"]).times([seen.min(), seen.max()]))
 
-    predicted = np.empty((len(PREDICTORS), len(tested)))
-    predicted[1] = block.value[np.where(place > 0, rows - 1, rows + 1)]
+    found = {name: np.empty((4, len(own.rows))) for name, own in held.items()}
     for fold in range(folds):
-        mine = np.arange(fold, len(tested), folds)
-        others = np.setdiff1d(np.arange(block.n_subjects), tested[mine])
-        model = fit(sample.cohort(block.take(others), ids[others]))
-        names = ids[tested[mine]]
-        at = xr.Dataset({"subject": ("row", names.to_numpy()), "time": ("row", times[mine])})
-        cohort = sample.cohort(history.take(tested[mine]), names)
-        predicted[0, mine] = model.predict(cohort, at)["estimate"].values
-        predicted[2, mine] = model.mean(times[mine]).values
+        model, cohort = fit(select(ds, fold_of != fold), domain), select(history, fold_of == fold)
+        for name, own in held.items():
+            if not (mine := fold_of[own.subjects] == fold).any():
+                continue
+            at = {"subject": ids[own.subjects[mine]], "time": times[own.rows[mine]]}
+            at["variable"] = np.full(mine.sum(), name, object)
+            asked = xr.Dataset({key: ("row", column) for key, column in at.items()})
+            found[name][:3, mine] = model.predict(cohort, asked, level).to_dataarray().values
+            mean = model.mean(at["time"])
+            found[name][3, mine] = mean.sel(variable=name) if "variable" in mean.dims else mean
+    attrs = {"holdout": holdout, "folds": folds, "level": level}
+    return {
+        name: _scored(ds, name, own, found[name], fold_of[own.subjects], level).assign_attrs(attrs)
+        for name, own in held.items()
+        if len(np.unique(fold_of[own.subjects])) > 1
+    }
 
-    squares, both = (predicted - block.value[rows]) ** 2, ("predictor", "subject")
+
+def _scored(
+    ds: xr.Dataset, name: str, own: _HeldOut, found: Array, folds: Array, level: float
+) -> xr.Dataset:
+    """A baseline's interval comes from its errors in the other folds."""
+    observed, predicted = ds[name].values[own.rows], np.array([found[0], own.carried, found[3]])
+    errors, ends = observed - predicted, np.empty((2, *predicted.shape))
+    for fold in np.unique(folds):
+        reach = np.quantile(errors[:, folds != fold], [(1 - level) / 2, (1 + level) / 2], axis=1)
+        ends[:, :, folds == fold] = predicted[:, folds == fold] + reach[:, :, None]
+    ends[:, 0], both = found[1:3], ("predictor", "subject")
     return xr.Dataset(
         {
-            "mse": ("predictor", squares.mean(axis=1)),
-            "standard_error": ("predictor", squares.std(axis=1, ddof=1) / len(tested) ** 0.5),
-            "squared_error": (both, squares),
+            "mse": ("predictor", np.mean(errors**2, axis=1)),
+            "standard_error": ("predictor", np.std(errors**2, axis=1, ddof=1) / len(folds) ** 0.5),
+            "coverage": ("predictor", np.mean((ends[0] <= observed) & (observed <= ends[1]), 1)),
+            "width": ("predictor", np.mean(ends[1] - ends[0], axis=1)),
+            "squared_error": (both, errors**2),
             "predicted": (both, predicted),
-            "observed": ("subject", block.value[rows]),
+            "observed": ("subject", observed),
         },
-        {"predictor": PREDICTORS, "subject": ids[tested], "time": ("subject", times)},
-        {"holdout": holdout, "folds": folds},
+        {
+            "predictor": PREDICTORS,
+            "subject": ds["subject"].to_index()[own.subjects],
+            "time": ("subject", ds["time"].values[own.rows]),
+        },
     ).sortby("subject")

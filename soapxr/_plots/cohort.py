@@ -8,7 +8,7 @@ from scipy import sparse
 
 from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select
-from soapxr._errors import check_integer, require
+from soapxr._errors import check_integer
 from soapxr._plots import style
 
 
@@ -71,6 +71,8 @@ class CohortPlots:
         ax: Any = None,
     ) -> Any:
         """How often two times are seen in one subject. Where blank, covariance is a guess."""
+        from matplotlib.colors import LogNorm
+
         sample = Sample(self._ds, variable, check_integer("max_subjects", max_subjects, 1), seed)
         block, ax = sample.block, style.axes(ax)
         edges = np.histogram_bin_edges(block.time, check_integer("bins", bins, 1, 2000))
@@ -79,8 +81,8 @@ class CohortPlots:
             (np.ones(len(cells)), (block.owners, cells)), (block.n_subjects, bins)
         )
         pairs = (visits.T @ visits).toarray() - np.diag(visits.sum(axis=0))
-        times, colors = sample.time_scale.times(edges), require("matplotlib.colors", "plot")
-        norm = colors.LogNorm(1, max(pairs.max(), 10))
+        times = sample.time_scale.times(edges)
+        norm = LogNorm(1, max(pairs.max(), 10))
         mesh = ax.pcolormesh(
             times, times, np.ma.masked_equal(pairs, 0), cmap="viridis_r", norm=norm
         )

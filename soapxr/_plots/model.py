@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from soapxr._blocks.sample import Sample
+from soapxr._blocks.screen import EVERYTHING
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select, to_dataframe
 from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.timescale import as_numbers
 from soapxr._errors import SoapError, check_integer
 from soapxr._fit.notes import thin_stretches
 from soapxr._model.results import Cohort, Results
@@ -67,6 +69,9 @@ class ModelPlots:
                 }
                 curve = in_units(fitted.screen, centre + sign * reach[k])
                 ax.plot(times, curve, label=label, **look)
+        if model.transform == "log":  # or the upper curve would flatten all others
+            ax.set_yscale("log")
+            ax.yaxis.set_major_formatter("{x:g}")
         return self._over_time(
             ax, "Mean plus (\u25b2) and minus (\u25bc) 2 sd, centred", self._label, 2
         )
@@ -146,24 +151,25 @@ class ModelPlots:
         colours = [style.line(k)["color"] for k in positions_of(chosen, gross["subject"])]
         style.crosses(ax, gross["time"].values, gross["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
-        return self._over_time(ax, title, self._label, 3)
+        shown = as_numbers(times)
+        return self._over_time(ax, title, self._label, 3, (shown.min(), shown.max()))
 
     def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
         """Each term's effect with its band. `ax` is one axes per term; all are returned."""
         found = self._model.effects(level=level, simultaneous=simultaneous)
-        grid, times = style.panels(found.sizes["term"], ax), found["time"].values
+        grid = style.panels(found.sizes["term"], ax)
         kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
         for k, panel in enumerate(grid.flat):
-            term = found.isel(term=k)
-            panel.plot(times, term["estimate"].values, label="effect", **style.line(0))
-            bounds = term["lower"].values, term["upper"].values
-            panel.fill_between(
-                times, *bounds, color=style.COLOURS[0], alpha=0.15, linewidth=0, label=kind
-            )
-            panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
-            title = style.literal(f"{term['term'].item()}: p = {float(term['p_value']):.2g}")
-            self._over_time(panel, title, f"difference in {self._name}", 3)
+            self._draw_effect(found.isel(term=k), kind, panel)
         return grid
+
+    def _draw_effect(self, term: xr.Dataset, kind: str, ax: Any) -> None:
+        times, bounds = term["time"].values, (term["lower"].values, term["upper"].values)
+        ax.plot(times, term["estimate"].values, label="effect", **style.line(0))
+        ax.fill_between(times, *bounds, color=style.COLOURS[0], alpha=0.15, linewidth=0, label=kind)
+        ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
+        title = style.literal(f"{term['term'].item()}: p = {float(term['p_value']):.2g}")
+        self._over_time(ax, title, f"difference in {self._name}", 3)
 
     def support(self, *, ax: Any = None) -> Any:
         """How many subjects are under follow-up."""
@@ -251,10 +257,18 @@ class ModelPlots:
     def _sample(self, ds: Cohort, seed: int) -> Sample:
         return Sample(as_cohort(ds, self._model.variable), self._model.variable, SAMPLE, seed)
 
-    def _over_time(self, ax: Any, title: str, label: str, legend_columns: int) -> Any:
+    def _over_time(
+        self,
+        ax: Any,
+        title: str,
+        label: str,
+        legend_columns: int,
+        shown: tuple[float, float] = EVERYTHING,
+    ) -> Any:
         ax.set(title=title, ylabel=label)
         follow_up = self._model._fitted.follow_up
-        for k, ends in enumerate(thin_stretches(follow_up) if follow_up else []):
+        thin = [np.clip(ends, *shown) for ends in (thin_stretches(follow_up) if follow_up else [])]
+        for k, ends in enumerate(ends for ends in thin if np.ptp(ends)):
             named = None if k else "few subjects"
             ax.axvspan(*self._scale.times(ends), color="0.92", zorder=0, linewidth=0, label=named)
         style.time_axis(ax.xaxis, self._scale)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
-from soapxr._errors import SoapError, require
+from soapxr._errors import SoapError
 
 # Okabe and Ito's palette, safe for colour blindness; its yellow is too faint for lines.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -15,7 +15,8 @@ GREY = "0.6"
 
 
 def subplots(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4)) -> Any:
-    pyplot = require("matplotlib.pyplot", "plot")
+    from matplotlib import pyplot
+
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
 
 
@@ -72,22 +73,24 @@ def name_of(variable: str, attrs: Mapping[Any, Any], units: bool = True) -> str:
 def time_axis(axis: Any, scale: TimeScale) -> None:
     axis.set_label_text(literal(scale.label))
     if scale.calendar:
-        dates = require("matplotlib.dates", "plot")
+        from matplotlib import dates
+
         axis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
 def whole_numbers(axis: Any) -> None:
-    axis.set_major_locator(
-        require("matplotlib.ticker", "plot").MaxNLocator(integer=True, min_n_ticks=1)
-    )
+    from matplotlib.ticker import MaxNLocator
+
+    axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
 def legend(ax: Any, columns: int = 1) -> None:
     """A legend in room made for it above the data."""
     rows = -(-len(ax.get_legend_handles_labels()[1]) // columns)
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + 0.075 * rows * (high - low))
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(ax.get_ylim())
+    ax.set_ylim(scale.inverted().transform([low, high + 0.075 * rows * (high - low)]))
     ax.legend(
         frameon=False,
         fontsize="small",

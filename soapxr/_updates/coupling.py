@@ -60,7 +60,7 @@ def latent_shapes(spec: Specification) -> tuple[Array, int]:
         return loadings, count
     k = int(np.argmax(np.multiply(residual.variances, residual.ranges)))
     variance, reach = residual.variances[k], residual.ranges[k]
-    slope, ends, seen = basis.slope_root, basis.at(np.array([0.0, 1.0])), _where_seen(spec)
+    slope, ends, seen = basis.slope_root, basis.at(np.array([0.0, 1.0])), where_seen(spec)
     norm = reach * slope.T @ slope + basis.gram_root.T @ basis.gram_root / reach + ends.T @ ends
     sizes, modes = linalg.eigh(seen.T @ seen, norm / (2 * variance))
     total = np.square(seen @ loadings).sum() + sum(residual.variances)
@@ -68,7 +68,7 @@ def latent_shapes(spec: Specification) -> tuple[Array, int]:
     return np.column_stack([loadings, modes[:, ::-1][:, :kept]]), count
 
 
-def _where_seen(spec: Specification, other: Specification | None = None) -> Array:
+def where_seen(spec: Specification, other: Specification | None = None) -> Array:
     """Splines at times that are dense where this variable's knots are; `other`'s if given."""
     basis, breaks = spec.basis, spec.basis.breaks
     places = np.interp((np.arange(200) + 0.5) / 200, np.linspace(0, 1, len(breaks)), breaks)
@@ -108,8 +108,8 @@ def correlation(specs: list[Specification], shapes: list[Array], sums: CouplingS
         if not (a and b and sums.scatter[1, v, w] > 1e-9):
             continue
         normal = sums.normal[flat[v], flat[w]].reshape(a, a, b, b).swapaxes(1, 2).reshape(a * b, -1)
-        overlap = (_where_seen(specs[v]) @ shapes[v]).T @ (
-            _where_seen(specs[v], specs[w]) @ shapes[w]
+        overlap = (where_seen(specs[v]) @ shapes[v]).T @ (
+            where_seen(specs[v], specs[w]) @ shapes[w]
         )
         left, _, right = np.linalg.svd(overlap, full_matrices=False)
         noise = max(sums.scatter[0, v, w] / sums.scatter[1, v, w], 1)

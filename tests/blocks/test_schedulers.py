@@ -151,7 +151,7 @@ xarray.open_zarr("labs.zarr").soap.fit(["a", "b"], **{options})
     assert len(before - set(client.nthreads())) == 1
     with dask.config.set(scheduler="synchronous"):
         whole = ds.soap.fit(["a", "b"], sample_size=100)
-    assert_allclose(curves(resumed, ds), curves(whole, ds), atol=1e-7)
+    assert_allclose(curves(resumed, ds, None), curves(whole, ds, None), atol=1e-7)
 
 
 def test_workers_are_left_empty(client, store):

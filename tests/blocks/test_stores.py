@@ -31,7 +31,7 @@ def stored(ds, path, **options):
 
 def behind_a_store_object(path):
     """As on object storage, where no file can be looked at."""
-    ds = xr.open_zarr(zarr.storage.WrapperStore(zarr.storage.LocalStore(path)))
+    ds = xr.open_zarr(zarr.storage.WrapperStore(zarr.storage.LocalStore(path, read_only=True)))
     assert "source" not in ds.encoding
     return ds
 
@@ -110,7 +110,7 @@ def test_an_outage_is_not_called_corruption(cohort, tmp_path, problem):
 
     stored(cohort, tmp_path / "c.zarr")
     with pytest.raises(type(problem)):
-        xr.open_zarr(Flaky(zarr.storage.LocalStore(tmp_path / "c.zarr"))).soap.fit()
+        xr.open_zarr(Flaky(zarr.storage.LocalStore(tmp_path / "c.zarr", read_only=True))).soap.fit()
 
 
 def test_xarrays_own_joins_are_refused(model, tmp_path):

@@ -1,0 +1,48 @@
+"""The plot of subgroups."""
+
+from typing import Any
+
+import numpy as np
+
+from soapxr._blocks.sample import Sample
+from soapxr._cohort.select import select
+from soapxr._cohort.shapes import as_cohort
+from soapxr._model.results import Cohort, Results
+from soapxr._plots import style
+from soapxr._plots.model import ModelPlots
+from soapxr._subgroups.notes import MAY_BE_SKEW
+from soapxr._subgroups.results import GroupResults
+
+PATHS = 120
+
+
+def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Any:
+    parts = [ModelPlots(Results(fitted)) for fitted in groups._fits]
+    curves, shares = groups.curves(), groups.shares.values
+    joint = "variable" in curves.dims
+    grid = style.panels(len(parts), ax) if joint else [style.axes(ax)]
+    title = "One group"
+    if groups.n_groups > 1:
+        title = f"{groups.n_groups} groups, separation {groups.separation:.2f}"
+        title += "; may be skew alone" * any(n.startswith(MAY_BE_SKEW) for n in groups.notes)
+    for v, (part, panel) in enumerate(zip(parts, grid, strict=True)):
+        for k, curve in enumerate(curves.values[:, v] if joint else curves.values):
+            label = f"group {k + 1} ({shares[k]:.0%})"
+            look = {"linewidth": 2.8, "zorder": 3, **style.line(k)}
+            panel.plot(curves["time"].values, curve, label=label, **look)
+        if ds is not None:
+            _draw_paths(groups, part._model, as_cohort(ds, part._model.variable), seed, panel)
+        part._over_time(panel, title, part._label, 3)
+    return grid if joint else grid[0]
+
+
+def _draw_paths(groups: GroupResults, model: Results, ds: Any, seed: int, ax: Any) -> None:
+    """Some subjects' values, but for those set aside, in the colour of their likeliest group."""
+    chosen = select(ds, Sample(ds, model.variable, PATHS, seed).ids).compute()
+    likeliest = groups.membership(chosen, outside="nan").values.argmax(axis=1)
+    shown = model.residuals(chosen, outside="nan")["weight"].values > 0
+    owners = np.repeat(np.arange(len(likeliest)), chosen["row_size"].values)
+    for k, group in enumerate(likeliest):
+        rows, colour = shown & (owners == k), style.line(group)["color"]
+        points = chosen["time"].values[rows], chosen[model.variable].values[rows]
+        ax.plot(*points, ".-", color=colour, alpha=0.25, linewidth=0.6, markersize=2)

@@ -1,0 +1,1 @@
+"""The report: one HTML page on whether a fit can be believed."""

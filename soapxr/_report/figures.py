@@ -1,0 +1,92 @@
+"""Plots as inline SVG, and the plots that show a cohort without showing anyone in it."""
+
+import io
+import re
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure as Canvas
+from scipy import special
+
+from soapxr._blocks.block import Block
+from soapxr._plots import style
+from soapxr._plots.model import ModelPlots
+from soapxr._types import Array
+
+BINS, FEWEST = 12, 10  # subjects in a bin, so that it shows no one of them
+# Text stays text, for the browser to set in any script.
+_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "soapxr", "text.usetex": False}
+_NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
+
+
+class Figure(NamedTuple):
+    svg: Markup
+    caption: str
+
+
+def figure(draw: Callable[[Any], Any], caption: str = "", height: float = 3.7) -> Figure:
+    with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
+        canvas, file = Canvas((5.2, height), layout="constrained"), io.StringIO()
+        draw(canvas.subplots())
+        canvas.savefig(file, format="svg", metadata=_NO_METADATA)
+    # Matplotlib escapes all text, so a bracket here opens a tag of its own.
+    box, body = re.split(r"<svg [^>]*(viewBox=\"[^\"]*\")[^>]*>", file.getvalue())[1:]
+    body = re.sub(r'<g id="[^"]*"', "<g", body)  # these would repeat from plot to plot
+    return Figure(Markup(f"<svg {box}>{body}"), caption)
+
+
+def _bins(block: Block) -> Iterator[tuple[float, Any]]:
+    """The mean time and the rows of each stretch of time; a shared visit is not split."""
+    if not len(block.time):
+        return
+    cuts = np.unique(np.quantile(block.time, np.arange(1, BINS) / BINS, method="lower"))
+    place, owners = np.searchsorted(cuts, block.time), block.owners
+    for rows in (place == k for k in range(len(cuts) + 1)):
+        if len(np.unique(owners[rows])) >= FEWEST:
+            yield float(block.time[rows].mean()), rows
+
+
+def _bars(plots: ModelPlots, ax: Any, rows: list[Any], label: str, middle: str) -> None:
+    if rows:
+        times, centre, low, high = np.transpose(rows)
+        times = plots._scale.times(times)
+        ax.vlines(times, low, high, color=style.COLOURS[5], linewidth=3, label=label)
+        ax.plot(times, centre, "o", color=style.COLOURS[0], markersize=4, label=middle)
+
+
+def mean_and_data(plots: ModelPlots, kept: Block, fitted: Array, ax: Any) -> None:
+    """`fitted` lies on the subjects' own curves, at the rows that were `kept`."""
+    model, mean, bins = plots._model, plots._model.mean(), list(_bins(kept))
+    transform = model._fitted.screen.transform
+
+    def centre(values: Array) -> float:
+        return float(transform.back(transform.forward(values).mean()))
+
+    rows = [(t, centre(kept.value[r]), *np.quantile(kept.value[r], [0.1, 0.9])) for t, r in bins]
+    _bars(plots, ax, rows, "middle 80% of values", "their centre")
+    times, own = plots._scale.times([t for t, _ in bins]), [centre(fitted[r]) for _, r in bins]
+    ax.plot(times, own, label="fitted, those measured", **style.line(1))
+    ax.plot(mean["time"].values, mean.values, color="black", linewidth=2, label="fitted, everyone")
+    plots._over_time(ax, "Median curve" if model.transform else "Mean curve", plots._label, 2)
+
+
+def residuals_over_time(plots: ModelPlots, residuals: Block, ax: Any) -> None:
+    rows = [(t, *np.quantile(residuals.value[r], [0.5, 0.05, 0.95])) for t, r in _bins(residuals)]
+    _bars(plots, ax, rows, "middle 90%", "median")
+    for k, bound in enumerate(special.ndtri([0.05, 0.5, 0.95])):
+        label = None if k else "expected"
+        ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
+    plots._over_time(ax, "Residuals over time", "value less its prediction (sd)", 2)
+
+
+def residual_quantiles(residuals: Block, ax: Any) -> None:
+    least = min(max(0.005, FEWEST / 2 / len(residuals.value)), 0.25)
+    normal = np.linspace(*special.ndtri([least, 1 - least]), 41)
+    found = np.quantile(residuals.value, special.ndtr(normal))
+    ax.plot(normal, normal, color="black", linestyle=":", linewidth=1, label="normal")
+    ax.plot(normal, found, "o", color=style.COLOURS[0], markersize=3, label="residuals")
+    ax.set(title="Shape of the residuals", xlabel="normal quantile", ylabel="quantile (sd)")
+    style.legend(ax, 2)

@@ -1,0 +1,86 @@
+"""The whole page, from the template beside this file."""
+
+import warnings
+from typing import Any
+
+import jinja2
+import xarray as xr
+
+from soapxr._cohort.shapes import as_cohort
+from soapxr._errors import SoapError, check_flag, check_integer
+from soapxr._fit import provenance
+from soapxr._fit.fitted import Fitted
+from soapxr._fit.joint import Joint, fits_of
+from soapxr._model.grid import blocks_for
+from soapxr._model.joint import JointResults
+from soapxr._model.results import Cohort, Results
+from soapxr._plots.joint import JointPlots
+from soapxr._report import repeating, tables, variable
+from soapxr._report.figures import Figure, figure
+
+_TEMPLATES = jinja2.Environment(
+    loader=jinja2.PackageLoader("soapxr._report", "."),
+    autoescape=True,
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def render(
+    model: Fitted | Joint,
+    cohort: Cohort,
+    individuals: bool,
+    title: str | None,
+    seed: int,
+    command: str | None = None,
+) -> bytes:
+    fits, individuals = fits_of(model), check_flag("individuals", individuals)
+    ds, seed = as_cohort(cohort, fits[0].variable), check_integer("seed", seed, 0, 2**63)
+    blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
+    whole = JointResults(model) if isinstance(model, Joint) else Results(model)
+    scores, unscored = _held_out(model, ds, seed, individuals)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
+        sections = [
+            variable.section(whole, Results(f), ds, scores.get(f.variable), individuals, seed)
+            for f in fits
+        ]
+        relations = _relations(whole) if isinstance(whole, JointResults) and len(fits) > 1 else []
+    names = [section["name"] for section in sections]
+    content: dict[str, Any] = {
+        "title": title
+        or f"Trajectories of {', '.join(names) if len(names) < 5 else f'{len(names)} variables'}",
+        "subjects": f"{ds.sizes['subject']:,}",
+        "individuals": individuals,
+        "reading": tables.reading(ds),
+        "variables": sections,
+        "relations": relations,
+        "unscored": unscored,
+        "folds": next((each.attrs["folds"] for each in scores.values()), None),
+        "call": repeating.call_of(model),
+        "command": command,
+        "fitted_with": fits[0].versions,
+        "written_with": provenance.versions(),
+        "seed": seed,
+    }
+    return _TEMPLATES.get_template("page.html").render(content).encode(errors="replace")
+
+
+def _held_out(
+    model: Fitted | Joint, ds: xr.Dataset, seed: int, individuals: bool
+) -> tuple[dict[str, xr.Dataset], str]:
+    """The scores, and why a variable has none."""
+    try:
+        return repeating.held_out(model, ds, seed), "Too few subjects have two values."
+    except SoapError as error:  # its message may quote a value
+        return {}, "Parts of the cohort could not be fitted. " + str(error) * individuals
+
+
+def _relations(joint: JointResults) -> list[Figure]:
+    plots, times = JointPlots(joint), joint.mean()["time"].values
+    busiest = times[joint.support().sum("variable").values.argmax()]
+    return [
+        figure(lambda ax: plots.correlation(ax=ax), "The most closely related pairs."),
+        figure(lambda ax: plots.correlation(busiest, ax=ax), "When most subjects are followed."),
+    ]

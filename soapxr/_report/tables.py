@@ -1,0 +1,132 @@
+"""The report's tables, as text that the template escapes."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.describe import describe
+from soapxr._blocks.graph import Blocks
+from soapxr._blocks.screen import Reason, Screen
+from soapxr._cohort.select import to_dataframe
+from soapxr._fit.fitted import Fitted
+from soapxr._model.results import Results
+from soapxr._types import Array
+
+MOST_LISTED = 10
+_WHY = {
+    Reason.GROSS: "Gross: far from what the subject's other values and the cohort predict",
+    Reason.IMPOSSIBLE: "Outside the bounds, or not taken by the transform",
+    Reason.STRAY: "At a time far from all others, as a placeholder would be",
+    Reason.COPY: "An exact copy of another row, counted once",
+    Reason.CARRIED: "Carried forward from the value before, counted once",
+    Reason.FIXED: "The same for everyone by definition; it pins the curves instead",
+    Reason.FAR: "Far from the cohort but confirmed: shapes its subject's curve only",
+}
+_PREDICTORS = ("This model", "Last value carried forward", "The population's curve")
+
+
+class Table(NamedTuple):
+    """The first column is text, and the others are figures."""
+
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+
+
+def number(value: Any, digits: int = 3) -> str:
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def cohort(ds: xr.Dataset, fitted: Fitted, individuals: bool) -> Table:
+    facts, scale = describe(ds, fitted.variable), fitted.time_scale
+    unit = " (days)" if scale.calendar else f" ({scale.unit})" if scale.unit else ""
+    rows = [
+        ("Subjects with values", f"{facts['subjects'] - facts['subjects_without_values']:,}"),
+        ("Subjects without", f"{facts['subjects_without_values']:,}"),
+        ("Values", f"{facts['observations']:,}"),
+        ("Values per subject, median", f"{facts['per_subject_median']:g}"),
+        (f"Mean gap between values{unit}", number(facts["gap_mean"]).replace("nan", "none")),
+    ]
+    if individuals:
+        rows += [
+            (
+                "Values per subject, range",
+                f"{facts['per_subject_min']} to {facts['per_subject_max']:,}",
+            ),
+            (
+                "Values, range",
+                f"{number(facts['value_min'], 4)} to {number(facts['value_max'], 4)}",
+            ),
+        ]
+    return Table((), rows)
+
+
+def reading(ds: xr.Dataset) -> Table:
+    """What the reader did with the file's rows."""
+    counts = {str(k): n for k, n in ds.attrs.items() if str(k).startswith(("rows_", "cells_"))}
+    rows = [(k.replace("_", " ").capitalize(), n) for k, n in counts.items()]
+    return Table((), [(k, f"{n:,}") for k, n in rows if isinstance(n, int | np.integer)])
+
+
+def _reasons(screen: Screen, block: Block) -> Array:
+    return np.bincount(screen.reasons(block), minlength=len(Reason))
+
+
+def set_aside(ds: xr.Dataset, fitted: Fitted) -> Table:
+    counts = Blocks(ds, fitted.variable)(partial(_reasons, fitted.screen), np.add.reduce)
+    rows = [
+        (why, f"{counts[reason]:,}", f"{100 * counts[reason] / counts.sum():.2g}%")
+        for reason, why in _WHY.items()
+        if counts[reason]
+    ]
+    return Table(("Reason", "Values", "Share"), rows)
+
+
+def gross_values(fitted: Fitted, sample: xr.Dataset, checks: xr.Dataset) -> Table:
+    table, scale = to_dataframe(checks.assign(value=sample[fitted.variable])), fitted.time_scale
+    worst = table[table["gross"]].sort_values("residual", key=abs, ascending=False)
+    rows = [
+        (str(r.subject), scale.text(scale.numbers([r.time])[0]), f"{r.value:g}", number(r.fitted))
+        for r in worst.head(MOST_LISTED).itertuples()
+    ]
+    return Table(("Subject", "Time", "Recorded", "On its curve"), rows)
+
+
+def effects(model: Results) -> Table:
+    fitted = model._fitted
+    tests = zip(fitted.design.terms, fitted.effects.p_values if fitted.effects else [], strict=True)
+    return Table(("Term", "p for no effect at any time"), [(t, f"{p:.2g}") for t, p in tests])
+
+
+def held_out(scores: xr.Dataset) -> Table:
+    errors = np.sqrt(scores["squared_error"].values)
+    columns = np.sqrt(scores["mse"].values), np.median(errors, axis=1), scores["width"].values
+    rows = [
+        (name, number(root), number(median), f"{coverage:.0%}", number(width))
+        for name, coverage, root, median, width in zip(
+            _PREDICTORS, scores["coverage"].values, *columns, strict=True
+        )
+    ]
+    interval = f"In its {scores.attrs['level']:.0%} interval"
+    return Table(
+        ("Forecast", "Root mean square error", "Median error", interval, "Mean width"), rows
+    )
+
+
+def verdict(scores: xr.Dataset) -> str:
+    """Differences count from two standard errors."""
+    squares, count, level = scores["squared_error"].values, scores.sizes["subject"], scores.level
+    rival = 1 + int(np.argmin(squares[1:].mean(axis=1)))
+    saved, name = squares[rival] - squares[0], _PREDICTORS[rival].lower()
+    clear = abs(saved.mean()) > 2 * saved.std(ddof=1) / count**0.5
+    how = "better than" if saved.mean() > 0 else "worse than"
+    coverage = float(scores["coverage"][0])
+    off = abs(coverage - level) > max(2 * (level * (1 - level) / count) ** 0.5, 0.03)
+    fault = ", so they are too " + ("narrow" if coverage < level else "wide")
+    return (
+        f"Forecasts are {how if clear else 'not clearly different from'} the better baseline "
+        f"({name}). Their {level:.0%} intervals held {coverage:.0%} of {count:,} values"
+        f"{fault if off else ''}."
+    )

@@ -1,0 +1,1 @@
+"""Subgroups of trajectories: a mixture on a fitted model's scores."""

@@ -1,0 +1,107 @@
+"""Subgroups as xarray objects."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._blocks.block import Block
+from soapxr._cohort.shapes import as_cohort
+from soapxr._fit.fitted import Fitted
+from soapxr._fit.joint import Joint, fits_of
+from soapxr._model.domain import Domain
+from soapxr._model.grid import Grid, blocks_for
+from soapxr._model.results import Cohort
+from soapxr._model.units import curve_in_units
+from soapxr._subgroups.evidence import from_histories
+from soapxr._subgroups.finding import Grouping
+from soapxr._subgroups.mixture import Posterior
+from soapxr._types import Array
+
+
+class GroupResults:
+    """What subgroups compute, in the user's units."""
+
+    def __init__(self, model: Fitted | Joint, grouping: Grouping) -> None:
+        self._model, self._fits, self._grouping = model, fits_of(model), grouping
+
+    @property
+    def n_groups(self) -> int:
+        """The number of groups. They count from 1, the largest first."""
+        return len(self._grouping.mixture.shares)
+
+    @property
+    def shares(self) -> xr.DataArray:
+        """Each group's share of the population (group)."""
+        return xr.DataArray(
+            self._grouping.mixture.shares.copy(), self._numbered(), "group", "share"
+        )
+
+    @property
+    def separation(self) -> float:
+        """Relative entropy: 1 if all subjects' groups are certain, 0 if none is; NaN for one."""
+        return self._grouping.separation
+
+    @property
+    def certainty(self) -> xr.DataArray:
+        """The mean probability of each group among the subjects for whom it is the likeliest."""
+        return xr.DataArray(self._grouping.certainty.copy(), self._numbered(), "group", "certainty")
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """One row per number of groups tried on the sample: bic, least_share and chosen."""
+        table = pd.DataFrame(self._grouping.compared, columns=["n_groups", "bic", "least_share"])
+        return table.astype({"n_groups": int}).assign(chosen=table["n_groups"] == self.n_groups)
+
+    @property
+    def notes(self) -> list[str]:
+        """What to know before relying on these groups."""
+        return list(self._grouping.notes)
+
+    def curves(
+        self,
+        times: Any = None,
+        derivative: int = 0,
+        *,
+        given: Mapping[str, Any] | None = None,
+        outside: str = "clamp",
+    ) -> xr.DataArray:
+        """Each group's typical curve (group, time); of a joint model, (group, variable, time).
+
+        `given` fixes covariates. The others stay at the cohort's average.
+        """
+        fits, directions, found = self._fits, self._grouping.directions, []
+        grid, means = Grid(fits[0], times, outside), self._grouping.mixture.means
+        for fitted, (spec, turn) in zip(fits, directions.of_each(fits), strict=True):
+            loadings, terms = spec.curves[:, 1:] @ turn, fitted.design.at(given or {})
+            curves = spec.curves[:, 0] + means @ loadings[:, : directions.size].T
+            curves = curves + fitted.effects.curves @ terms if fitted.effects else curves
+            splines = grid.derivatives(derivative, fitted)
+            found.append(curve_in_units(fitted.screen, [curves @ each.T for each in splines]))
+        if isinstance(self._model, Joint):
+            names = {"variable": np.array([fitted.variable for fitted in fits], object)}
+            coords = self._numbered() | names | grid.coords
+            return xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves")
+        coords, labels = self._numbered() | grid.coords, {} if derivative else dict(fits[0].labels)
+        return xr.DataArray(found[0], coords, tuple(coords), "curves", labels)
+
+    def membership(self, ds: Cohort, *, outside: str = "clamp") -> xr.DataArray:
+        """Each subject's probability of each group (subject, group); with no values, the shares."""
+        fits = self._fits
+        task = partial(_membership, fits, self._grouping, Domain(fits[0], outside))
+        cells = self._grouping.mixture.means.size + (self._grouping.directions.size + 1) ** 2
+        blocks = blocks_for(fits, as_cohort(ds, fits[0].variable), cells)
+        coords = {"subject": blocks.ids} | self._numbered()
+        data = blocks.per_subject(task, self.n_groups)
+        return xr.DataArray(data, coords, tuple(coords), "membership")
+
+    def _numbered(self) -> dict[str, Any]:
+        return {"group": np.arange(1, self.n_groups + 1)}
+
+
+def _membership(fits: list[Fitted], grouping: Grouping, domain: Domain, *blocks: Block) -> Array:
+    evidence = from_histories(fits, grouping.directions, domain, *blocks)
+    return np.vstack([Posterior(grouping.mixture, part).chance.T for part in evidence.parts()])
