@@ -32,10 +32,11 @@ def recovered(seed, **design):
     return groups.n_groups, np.mean(ours == group), np.mean(chance.argmax(axis=1) == group)
 
 
-def no_groups(seed, n=500, skew=0.0):
+def no_groups(seed, n=500, skew=0.0, unequal_noise=0.0):
     """Levels, slopes and bends. They are normal, or the slopes are log-normal with this sd."""
     rng = np.random.default_rng(seed)
     t, (level, slope, bend) = np.sort(rng.uniform(0, 10, (n, 6))), rng.normal(size=(3, n, 1))
     slope = np.expm1(skew * slope) / skew if skew else slope
     y = 25 + 2 * level - 0.3 * (1 + slope) * t + 0.8 * bend * np.cos(t * np.pi / 5)
-    return cohort(t, {"value": y + rng.normal(0, 1, t.shape)})
+    noise = rng.normal(0, 1, t.shape) * np.exp(unequal_noise * rng.normal(size=(n, 1)))
+    return cohort(t, {"value": y + noise})

@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -46,7 +47,8 @@ def test_the_reference_names_everything_public(cohort, model):
         *inspect.signature(cohort.soap.fit).parameters,
     ]
     joint = cohort.soap.fit(["value"])
-    for thing in (model, model.plot, joint, joint.plot, cohort.soap, cohort.soap.plot):
+    groups = model.subgroups(cohort, 1)
+    for thing in (model, model.plot, joint, joint.plot, groups, cohort.soap, cohort.soap.plot):
         names += [name for name in dir(thing) if not name.startswith("_")]
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
 
@@ -74,6 +76,12 @@ def test_trial_example(tmp_path):
     )
     assert jointly < 0.9 * alone
     assert "arm[drug]: p" in output
+
+
+def test_draws_example(capsys):
+    runpy.run_path(str(ROOT / "examples/pbc_draws.py"))
+    curves, draws = re.findall(r"standard error (\S+)\)", capsys.readouterr().out)[:2]
+    assert float(curves) < float(draws)
 
 
 def test_outcome_example(tmp_path):

@@ -3,18 +3,17 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-FIT = """
-import sys, soapxr, soapxr._cli.arguments
+USE = """
+import importlib.resources, sys, soapxr._cli.arguments
 assert soapxr.__file__.startswith(sys.argv[1])
-ds = soapxr.datasets.simulate(300)
-assert ds.soap.describe()["subjects"] == 300
-if sys.argv[2] == "wheel":  # a fit compiles every kernel, so one is enough
-    assert ds.soap.fit().n_components == 3
+assert (importlib.resources.files("soapxr._report") / "page.html").is_file()
+soapxr.datasets.simulate(100).soap.to_dataframe().to_csv("visits.csv", index=False)
 """
 
 
@@ -35,6 +34,8 @@ def test_an_installed_copy_works(source, tmp_path):
     pip("install", package, "--target", site := tmp_path / "site")
     assert (site / "soapxr/py.typed").exists()
     environment = os.environ | {"PYTHONPATH": str(site)}
-    subprocess.run(
-        [sys.executable, "-c", FIT, site, source], cwd=tmp_path, env=environment, check=True
-    )
+    run = partial(subprocess.run, cwd=tmp_path, env=environment, check=True)
+    run([sys.executable, "-c", USE, site])
+    if source == "wheel":  # a fit compiles every kernel, so one is enough
+        run([sys.executable, site / "bin/soapxr", "fit", "visits.csv", "--report", "fit.html"])
+        assert "This model" in (tmp_path / "fit.html").read_text("utf-8")

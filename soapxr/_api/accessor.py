@@ -173,7 +173,8 @@ class SoapAccessor:
 
         def refit(ds: xr.Dataset, domain: tuple[Any, Any]) -> Any:
             domain = domain if options.get("domain") is None else options["domain"]
-            return SoapAccessor(ds).fit(name, **options | {"domain": domain, "seed": seed})
+            given: dict[str, Any] = options | {"domain": domain, "seed": seed}
+            return SoapAccessor(ds).fit(name, **given)
 
         ds = usable(sample.cohort(), [name], window)
         return cross_validate(ds, [name], holdout, folds, seed, level, refit)[name]

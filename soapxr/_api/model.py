@@ -136,7 +136,7 @@ class Subgroups(GroupResults):
         return _public(self._model)
 
     def plot(self, ds: Cohort | None = None, *, seed: int = 0, ax: Any = None) -> Any:
-        """The groups' curves; with `ds`, over some subjects' values. A panel per variable."""
+        """The groups' curves, thin where few members are followed; with `ds`, over some values."""
         return plot_groups(self, ds, seed, ax)
 
     def save(

@@ -48,6 +48,12 @@ def trajectories(joint: Joint, domain: Domain, requests: list[Request], *blocks:
     return np.hstack(list(map(trajectories_from, found, requests)))
 
 
+def one_trajectory(
+    joint: Joint, domain: Domain, place: int, request: Request, *blocks: Block
+) -> Array:
+    return trajectories_from(histories(joint, domain, blocks, variances=True)[place], request)
+
+
 def predictions(
     joint: Joint, domain: Domain, level: float | None, subjects: Array, asked: Array, *blocks: Block
 ) -> Array:

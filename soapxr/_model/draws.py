@@ -89,12 +89,13 @@ def _draws(
     rngs, count = [np.random.default_rng(key) for key in keys.tolist()], len(shared[0].curves)
     if isinstance(model, Joint):
         found, shapes = borrowing.histories(model, domain, blocks, variances=True), model.shapes
+        own, together = _latent_covariances(model, found)
     else:
         found, shapes = [History(model, domain, blocks[0])], [model.estimate.curves[:, 1:]]
-    slots, (own, together) = slots_of(shapes), _latent_covariances(found, shapes)
+        own = together = found[0].given.variance
     latent = _normal(rngs, count, together.shape[1]) @ _root(together)
     curves = []
-    for history, H, slot, common in zip(found, shapes, slots, shared, strict=True):
+    for history, H, slot, common in zip(found, shapes, slots_of(shapes), shared, strict=True):
         on_latents, rest = _split(history, H, own[:, slot, slot], common.request.times)
         errors = latent[:, :, slot] @ on_latents.swapaxes(1, 2)
         variance = (on_latents @ together[:, slot, slot] * on_latents).sum(axis=2)
@@ -110,17 +111,15 @@ def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
     return np.array([rng.standard_normal((count, size)) for rng in rngs])
 
 
-def _latent_covariances(found: list[History], shapes: list[Array]) -> tuple[Array, Array]:
+def _latent_covariances(joint: Joint, found: list[History]) -> tuple[Array, Array]:
     """Per subject: given each variable's own values, and given those of all variables."""
-    if not (loans := [each.loan for each in found if each.loan]):
-        return found[0].given.variance, found[0].given.variance
-    size = loans[-1].slot.stop
+    loans, size = [each.loan for each in found if each.loan], len(joint.correlation)
     own, gains = np.zeros((2, len(loans[0].shift), size, size))
     for history, loan in zip(found, loans, strict=True):
         unknown, rank = np.eye(loan.shapes.shape[1]) - loan.seen, loan.loadings
         unknown[:, :rank, :rank] = history.given.variance[:, :rank, :rank]  # without cancellation
         own[:, loan.slot, loan.slot], gains[:, loan.slot] = unknown, loan.gains
-    return own, own - own @ gains @ own
+    return own, own + own @ (joint.correlation - np.eye(size) - gains) @ own
 
 
 def _split(

@@ -14,7 +14,7 @@ from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import Joint
 from soapxr._model import borrowing, draws
 from soapxr._model.domain import Domain
-from soapxr._model.grid import Grid, blocks_for, columns_for
+from soapxr._model.grid import BOUNDS, Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
 from soapxr._model.results import Cohort, Results
 from soapxr._types import Array
@@ -212,6 +212,15 @@ class JointResults:
             name: (("row", "variable"), data[:, k].reshape(shape)) for k, name in enumerate(names)
         }
         return xr.Dataset(columns, coords | self._named())
+
+    def _bands_of(self, variable: str, ds: Cohort, times: Any, level: float) -> xr.Dataset:
+        """Serial trajectories of one variable, without working out those of the others."""
+        place, grid = self.variables.index(variable), Grid(self._fits[0], times)
+        request, cells = grid.request(self._fits[place], 0, level, True, False)
+        task = partial(borrowing.one_trajectory, self._joint, grid.domain, place, request)
+        data = self._blocks(ds, cells).per_subject(task, len(BOUNDS) * len(grid.times))
+        parts = zip(BOUNDS, np.split(data, len(BOUNDS), axis=1), strict=True)
+        return xr.Dataset({name: (("subject", "time"), part) for name, part in parts}, grid.coords)
 
     def _axes(self, centred: bool) -> tuple[Array, Array, Array]:
         """Joint components in the variables' own; their deviations; what standardises a score."""

@@ -76,21 +76,23 @@ def cross_validate(
     seen = as_numbers(times[np.any([ds[name].notnull().values for name in names], axis=0)])
     domain = tuple(TimeScale.of(ds["time"]).times([seen.min(), seen.max()]))
 
-    found = {name: np.empty((4, len(own.rows))) for name, own in held.items()}
+    subjects, rows, _ = (np.concatenate(column) for column in zip(*held.values(), strict=True))
+    variables = np.repeat(np.array(names, object), [len(own.rows) for own in held.values()])
+    found = np.empty((4, len(rows)))
     for fold in range(folds):
-        model, cohort = fit(select(ds, fold_of != fold), domain), select(history, fold_of == fold)
-        for name, own in held.items():
-            if not (mine := fold_of[own.subjects] == fold).any():
-                continue
-            at = {"subject": ids[own.subjects[mine]], "time": times[own.rows[mine]]}
-            at["variable"] = np.full(mine.sum(), name, object)
-            asked = xr.Dataset({key: ("row", column) for key, column in at.items()})
-            found[name][:3, mine] = model.predict(cohort, asked, level).to_dataarray().values
-            mean = model.mean(at["time"])
-            found[name][3, mine] = mean.sel(variable=name) if "variable" in mean.dims else mean
+        model, mine = fit(select(ds, fold_of != fold), domain), fold_of[subjects] == fold
+        columns = {"subject": ids[subjects], "time": times[rows], "variable": variables}
+        at = xr.Dataset({key: ("row", column[mine]) for key, column in columns.items()})
+        found[:3, mine] = model.predict(select(history, fold_of == fold), at, level).to_dataarray()
+        mean = model.mean(at["time"].values).rename(time="row")
+        found[3, mine] = (
+            mean.drop_vars("row").sel(variable=at["variable"]) if mean.ndim > 1 else mean
+        )
     attrs = {"holdout": holdout, "folds": folds, "level": level}
     return {
-        name: _scored(ds, name, own, found[name], fold_of[own.subjects], level).assign_attrs(attrs)
+        name: _scored(
+            ds, name, own, found[:, variables == name], fold_of[own.subjects], level
+        ).assign_attrs(attrs)
         for name, own in held.items()
         if len(np.unique(fold_of[own.subjects])) > 1
     }

@@ -138,6 +138,7 @@ class ModelPlots:
     ) -> Any:
         checks, times = self._model.residuals(chosen), curves["time"].values
         table = to_dataframe(checks.assign(value=chosen[self._model.variable]))
+        table["time"] = chosen["time"].values  # without a time zone, as the curves' are
         for k, name in enumerate(chosen["subject"].values):
             curve, look = curves.isel(subject=k), style.line(k)
             ax.plot(times, curve["estimate"].values, label=style.literal(f"id {name}"), **look)

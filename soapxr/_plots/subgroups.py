@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from soapxr._blocks.sample import Sample
+from soapxr._blocks.screen import within
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.timescale import as_numbers
 from soapxr._model.results import Cohort, Results
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
@@ -19,6 +21,8 @@ PATHS = 120
 def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Any:
     parts = [ModelPlots(Results(fitted)) for fitted in groups._fits]
     curves, shares = groups.curves(), groups.shares.values
+    times, slack = curves["time"].values, 1e-6 * np.ptp(groups._fits[0].domain)
+    followed = [(first - slack, last + slack) for first, last in groups._grouping.followed]
     joint = "variable" in curves.dims
     grid = style.panels(len(parts), ax) if joint else [style.axes(ax)]
     title = "One group"
@@ -28,8 +32,9 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
     for v, (part, panel) in enumerate(zip(parts, grid, strict=True)):
         for k, curve in enumerate(curves.values[:, v] if joint else curves.values):
             label = f"group {k + 1} ({shares[k]:.0%})"
-            look = {"linewidth": 2.8, "zorder": 3, **style.line(k)}
-            panel.plot(curves["time"].values, curve, label=label, **look)
+            seen, look = within(as_numbers(times), followed[k]), style.line(k)
+            panel.plot(times, curve, linewidth=1, alpha=0.6, **look)
+            panel.plot(times[seen], curve[seen], label=label, linewidth=2.8, zorder=3, **look)
         if ds is not None:
             _draw_paths(groups, part._model, as_cohort(ds, part._model.variable), seed, panel)
         part._over_time(panel, title, part._label, 3)

@@ -84,7 +84,7 @@ def residuals_over_time(plots: ModelPlots, residuals: Block, ax: Any) -> None:
 
 def residual_quantiles(residuals: Block, ax: Any) -> None:
     least = min(max(0.005, FEWEST / 2 / len(residuals.value)), 0.25)
-    normal = np.linspace(*special.ndtri([least, 1 - least]), 41)
+    normal = np.linspace(-1, 1, 41) * special.ndtri(1 - least)
     found = np.quantile(residuals.value, special.ndtr(normal))
     ax.plot(normal, normal, color="black", linestyle=":", linewidth=1, label="normal")
     ax.plot(normal, found, "o", color=style.COLOURS[0], markersize=3, label="residuals")

@@ -1,5 +1,6 @@
 """The report's tables, as text that the template escapes."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -32,7 +33,7 @@ class Table(NamedTuple):
     """The first column is text, and the others are figures."""
 
     header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
+    rows: Sequence[tuple[str, ...]]
 
 
 def number(value: Any, digits: int = 3) -> str:
@@ -123,7 +124,7 @@ def verdict(scores: xr.Dataset) -> str:
     clear = abs(saved.mean()) > 2 * saved.std(ddof=1) / count**0.5
     how = "better than" if saved.mean() > 0 else "worse than"
     coverage = float(scores["coverage"][0])
-    off = abs(coverage - level) > max(2 * (level * (1 - level) / count) ** 0.5, 0.03)
+    off = abs(coverage - level) > max(2 * (level * (1 - level) / count) ** 0.5, 0.05)
     fault = ", so they are too " + ("narrow" if coverage < level else "wide")
     return (
         f"Forecasts are {how if clear else 'not clearly different from'} the better baseline "

@@ -111,8 +111,11 @@ def _examples(
     chosen, found = select(ds, sample.ids[list(captions)]).compute(), []
     for name, caption in zip(chosen["subject"].values, captions.values(), strict=True):
         own = select(chosen, [name])
-        curves = whole.trajectories(own, _follow_up(model, own), level=0.9, serial=True)
-        curves = curves.sel(variable=model.variable) if joint else curves
+        times = _follow_up(model, own)
+        if isinstance(whole, JointResults):
+            curves = whole._bands_of(model.variable, own, times, 0.9)
+        else:
+            curves = model.trajectories(own, times, level=0.9, serial=True)
         found.append(figure(partial(plots._draw_trajectories, own, curves, 0.9), caption, 3.1))
     return found
 

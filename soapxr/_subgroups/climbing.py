@@ -11,7 +11,7 @@ from soapxr._updates.algebra import solve
 
 # Weak normal priors, in Mixture.vector, so that an idle group or light tails do not run away.
 PRECISION, FREEDOM_PRECISION, USUAL_FREEDOM = 0.01, 0.25, 50.0
-MEMORY = 4
+MEMORY = 30
 
 
 class Summit(NamedTuple):
@@ -76,9 +76,7 @@ def climb(
         mixture = at.mixture.at(at.mixture.vector + step)
         trial = _measured(mixture, sums_of(mixture))
         gain = (trial.height - at.height) / promised
-        if gain > 0:
-            at, secants = trial, [*secants, (step, at.gradient - trial.gradient)][-MEMORY:]
-        else:
-            secants = []
+        secants = [*secants, (step, at.gradient - trial.gradient)][-MEMORY:]
+        at = trial if gain > 0 else at
         damping = damping / 5 if gain > 0.5 else damping if gain > 0.1 else max(8 * damping, 1e-3)
     return at

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.conditioning import gram_of
+from soapxr._blocks.conditioning import Conditioned, gram_of
 from soapxr._blocks.effects import less_effects
+from soapxr._fit.calibration import EQUAL
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint, fits_of
 from soapxr._model.domain import Domain
@@ -21,7 +22,8 @@ from soapxr._updates.specification import Specification
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 3, 8
 LEAST_SHARE = 5e-4  # of the scores' variance, for a direction in which groups may differ
-CELLS = 2**17  # at once, so that they stay in cache
+UNSEEN = 1e-4  # a precision so far below the scores' own that it shows nothing
+CELLS = 2**18  # at once, so that they stay in cache
 
 
 class Directions(NamedTuple):
@@ -49,11 +51,11 @@ class Directions(NamedTuple):
             correlation[np.ix_(ours, ours)] = model.correlation[np.ix_(theirs, theirs)]
         root = np.linalg.cholesky(correlation)
         _, spread, axes = np.linalg.svd(linalg.block_diag(*factors) @ root)
-        count = np.count_nonzero(spread**2 > LEAST_SHARE * spread @ spread)
-        turn, count = root @ axes.T, int(min(count, MOST_DIRECTIONS))
+        count = int(np.sum(spread**2 > LEAST_SHARE * spread @ spread))
+        turn, count = root @ axes.T, min(count, MOST_DIRECTIONS)
         first, *others = fits_of(model)
         wanted = 0 if others else max(FEWEST_DIRECTIONS - count, 0)
-        extra = _smooth_shapes(first.specification, turn[:, :count], wanted)
+        extra = _smooth_shapes(first.specification, turn[: first.estimate.rank, :count], wanted)
         order = np.r_[:count, len(turn) : len(turn) + wanted, count : len(turn)]
         turn = linalg.block_diag(turn, np.eye(wanted))[:, order]
         return cls(turn, max(count + wanted, 1), extra)
@@ -83,9 +85,9 @@ def _smooth_shapes(spec: Specification, directions: Array, count: int) -> Array:
 class Evidence(NamedTuple):
     """Subjects lie along the last axis, so that small matrices are worked on many at a time."""
 
-    gram: Array  # [r, L]' R^-1 [r, L], with L the directions' loadings and the others part of R
-    counts: Array
+    gram: Array  # [r, L]' R^-1 [r, L] for the directions' loadings L, and the part of r along them
     weights: Array
+    ends: Array  # the first and the last time
 
     @classmethod
     def join(cls, parts: Sequence[Evidence]) -> Evidence:
@@ -96,9 +98,9 @@ class Evidence(NamedTuple):
 
     def parts(self) -> list[Evidence]:
         most = max(CELLS // len(self.gram) ** 2, 4096)
-        if len(self.counts) <= most:
+        if len(self.weights) <= most:
             return [self]
-        return [self.take(slice(k, k + most)) for k in range(0, len(self.counts), most)]
+        return [self.take(slice(k, k + most)) for k in range(0, len(self.weights), most)]
 
 
 def for_fitting(fits: list[Fitted], directions: Directions, *blocks: Block) -> Evidence:
@@ -122,18 +124,49 @@ def _evidence(fits: list[Fitted], directions: Directions, blocks: list[Block]) -
     most = max(CELLS // (len(directions.turn) + 1) ** 2, 100)
     runs = zip(*(block.parts(most) for block in blocks), strict=True)
     gram = np.concatenate([_gram(fits, directions, run) for run in runs], axis=-1)
-    counts = np.sum([block.counts for block in blocks], axis=0)
-    return Evidence(gram, counts, blocks[0].weights * (counts > 0))
+    ends = np.full((2, blocks[0].n_subjects), [[np.inf], [-np.inf]])
+    for block in blocks:
+        seen = np.flatnonzero(block.counts)
+        ends[0, seen] = np.minimum(ends[0, seen], block.time[block.offsets[seen]])
+        ends[1, seen] = np.maximum(ends[1, seen], block.time[block.offsets[seen + 1] - 1])
+    return Evidence(gram, blocks[0].weights * np.isfinite(ends[0]), ends)
 
 
 def _gram(fits: list[Fitted], directions: Directions, blocks: Sequence[Block]) -> Array:
     size, end = len(directions.turn) + 1, directions.size + 1
-    gram = np.zeros((blocks[0].n_subjects, size, size))
-    for (spec, turn), block in zip(directions.of_each(fits), blocks, strict=True):
-        turn = linalg.block_diag(1, turn)
-        half = np.tensordot(gram_of(spec, block), turn, (1, 0))
-        gram += np.tensordot(half, turn, (1, 0))
-    if end < size:
-        others = np.linalg.solve(gram[:, end:, end:] + np.eye(size - end), gram[:, end:, :end])
-        gram = gram[:, :end, :end] - gram[:, :end, end:] @ others
-    return np.moveaxis(gram, 0, -1)
+    gram = np.zeros((size, size, blocks[0].n_subjects))
+    for fitted, (spec, turn), block in zip(fits, directions.of_each(fits), blocks, strict=True):
+        if (law := fitted.calibration.noisiness).freedom == EQUAL:
+            own = gram_of(spec, block)
+        else:
+            given = Conditioned(spec, block)
+            own = given.gram / law.given(given)[0][:, None, None]
+        gram += between(linalg.block_diag(1, turn).T, np.ascontiguousarray(own.transpose(1, 2, 0)))
+    if end < size:  # the other directions become part of R
+        whole = gram.transpose(2, 0, 1)
+        others = np.linalg.solve(whole[:, end:, end:] + np.eye(size - end), whole[:, end:, :end])
+        gram = (whole[:, :end, :end] - whole[:, :end, end:] @ others).transpose(1, 2, 0).copy()
+    # Residuals that no scores could explain say nothing of a subject's group. A direction that its
+    # values do not show counts as an average miss.
+    ridge = UNSEEN + 1e-12 * np.einsum("iin->n", gram[1:, 1:])
+    inverse = invert(gram[1:, 1:] / ridge + np.eye(end - 1)[..., None])[0]
+    gram[0, 0] = np.einsum("in,ijn,jn->n", gram[0, 1:], inverse, gram[0, 1:]) / ridge
+    gram[0, 0] += np.einsum("iin->n", inverse)
+    return gram
+
+
+def between(left: Array, matrices: Array) -> Array:
+    """left @ each of the symmetric (row, column, subject) @ left'."""
+    return np.asarray(left @ (left @ matrices).swapaxes(0, 1))
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """In place, for (row, column, subject) that exceed the identity; and log determinants."""
+    determinant = np.ones(matrices.shape[2])
+    for p in range(len(matrices)):
+        pivot, column = np.maximum(matrices[p, p], 1), matrices[:, p].copy()
+        determinant *= pivot
+        matrices[:, p], matrices[p, p], column[p] = 0, 1, 0
+        matrices[p] /= pivot
+        matrices -= column[:, None] * matrices[p]
+    return matrices, np.log(determinant)

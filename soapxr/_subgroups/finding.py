@@ -15,18 +15,19 @@ from soapxr._errors import SoapError, check_choice, check_integer, warn
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint, fits_of
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._model.grid import check_scales
+from soapxr._model.grid import GRID_POINTS, check_scales
 from soapxr._model.store import Parts
 from soapxr._subgroups import search
-from soapxr._subgroups.climbing import climb
+from soapxr._subgroups.climbing import Summit, climb
 from soapxr._subgroups.evidence import Directions, Evidence, for_fitting
-from soapxr._subgroups.mixture import Mixture, MixtureSums, mixture_sums
+from soapxr._subgroups.mixture import Mixture, MixtureSums, Posterior, mixture_sums
 from soapxr._subgroups.notes import notes_on
 from soapxr._types import Array
 from soapxr._updates.sums import added
 
 MOST_GROUPS = 20
-PASSES, TOLERANCE = 100, 0.3
+PASSES, TOLERANCE = 100, 1.0
+FEWEST_FOLLOWED = 5
 
 
 class Grouping(NamedTuple):
@@ -37,24 +38,29 @@ class Grouping(NamedTuple):
     n_subjects: int
     separation: float
     certainty: Array
+    followed: Array  # (group, 2): between these times a group has members under follow-up
     compared: Array  # (candidate, [groups, BIC, least share])
     notes: tuple[str, ...]
 
     def parts(self) -> Parts:
-        found = {name: getattr(self, name) for name in ("separation", "certainty", "compared")}
+        found = {
+            name: getattr(self, name)
+            for name in ("separation", "certainty", "followed", "compared")
+        }
         found |= {"turn": self.directions.turn, "extra": self.directions.extra}
         arrays = {k: np.atleast_1d(v) for k, v in (found | self.mixture._asdict()).items()}
         return {"subjects": self.n_subjects, "notes": list(self.notes)}, arrays
 
     @classmethod
     def read(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> Grouping:
-        scale, freedom, separation = (arrays[k].item() for k in ("scale", "freedom", "separation"))
+        freedom, separation = (arrays[k].item() for k in ("freedom", "separation"))
         return cls(
             Directions(arrays["turn"], len(arrays["root"]), arrays["extra"]),
-            Mixture(arrays["shares"], arrays["means"], arrays["root"], scale, freedom),
+            Mixture(arrays["shares"], arrays["means"], arrays["root"], freedom),
             settings["subjects"],
             separation,
             arrays["certainty"],
+            arrays["followed"],
             arrays["compared"],
             tuple(settings["notes"]),
         )
@@ -79,40 +85,51 @@ def find(
     names = [fitted.variable for fitted in fits]
     blocks = Blocks(ds, names[0], None, None, fits[0].design, names[1:])
     check_scales(fits, ds, blocks)
-    summarise, size = partial(for_fitting, fits, directions), 8 * (directions.size + 1) ** 2 + 16
+    summarise, size = partial(for_fitting, fits, directions), 8 * (directions.size + 1) ** 2 + 24
     with unchanged(ds, names), single_threaded_blas(), blocks.summarised(summarise, size) as reduce:
         count, total, squares = reduce(_totals, sum)
-        if count < (1 if automatic else 2 * most):
-            raise SoapError(
-                f"Only {count:.0f} subjects have values, too few for {n_groups} groups."
-            )
+        if count < (2 if automatic else 2 * most):
+            raise SoapError(f"Only {count:.0f} subjects have values, too few for such groups.")
         wanted = int(np.ceil(sample_size * blocks.n_subjects / count))
         sample = _sample(reduce, blocks.storage_positions(random_order(blocks.ids, wanted, seed)))
-        tried = search.search(sample, min(most, max(int(count) // 2, 1)), automatic, seed)
+        tried = search.search(sample, min(most, int(count) // 2), automatic, seed)
         found = search.best_of(tried) if automatic else tried[-1]
         if len(found.mixture.shares) == 1:
             found = found._replace(mixture=Mixture.single(directions.size), converged=True)
-        else:
-            unit, mixture = total / squares, found.mixture
-            found = climb(
-                lambda m: reduce(partial(_sums, m, unit), added), mixture, PASSES, TOLERANCE
-            )
-    mixture, sums, groups = found.mixture, found.sums, len(found.mixture.shares)
-    separation = 1 - sums.entropy / sums.weight / np.log(groups) if groups > 1 else np.nan
-    certainty = sums.certainty / np.where(sums.assigned > 0, sums.assigned, np.nan)
-    notes = notes_on(fits, sample, found, separation, tried, most if automatic else None)
+        elif len(sample.weights) < count:
+            found = _over_everyone(reduce, found.mixture, total / squares)
+        order = np.argsort(-found.mixture.shares, kind="stable")
+        followed = _followed(found.mixture, sample, fits[0].domain)[order]
+        notes = notes_on(fits, sample, found, followed, tried, most if automatic else None)
     for note in notes:
         if note.threatens:
             warn(note.text)
+    mixture, sums = found.mixture, found.sums
     return Grouping(
         directions,
-        mixture.ordered(),
+        mixture._replace(shares=mixture.shares[order], means=mixture.means[order]),
         int(count),
-        float(separation),
-        certainty[np.argsort(-mixture.shares, kind="stable")],
+        sums.separation,
+        (sums.certainty / np.where(sums.assigned > 0, sums.assigned, np.nan))[order],
+        followed,
         np.array([(len(t.mixture.shares), search.bic(t), t.mixture.shares.min()) for t in tried]),
         tuple(note.text for note in notes),
     )
+
+
+def _over_everyone(reduce: SummaryReducer, start: Mixture, unit: float) -> Summit:
+    """The tails stay as the sample found them: towards normal ones they would creep for ever."""
+    free = np.eye(len(start.vector))[:, :-1]
+    return climb(lambda m: reduce(partial(_sums, m, unit), added), start, PASSES, TOLERANCE, free)
+
+
+def _followed(mixture: Mixture, sample: Evidence, domain: tuple[float, float]) -> Array:
+    """In even steps, so that no one's own time is kept."""
+    chance, times = Posterior(mixture, sample).chance, np.linspace(*domain, GRID_POINTS)
+    least = np.minimum(FEWEST_FOLLOWED, chance.sum(axis=1, keepdims=True) / 4)
+    first, last = np.clip(sample.ends, *domain)[:, :, None]
+    started, remaining = chance @ (first <= times) >= least, chance @ (last >= times) >= least
+    return np.column_stack([times[started.argmax(axis=1)], times[remaining.sum(axis=1) - 1]])
 
 
 def _totals(_: int, evidence: Evidence) -> Array:
@@ -126,14 +143,14 @@ def _sums(mixture: Mixture, unit: float, _: int, evidence: Evidence) -> MixtureS
 
 
 def _sample(reduce: SummaryReducer, positions: Array) -> Evidence:
-    ranks, found = reduce(partial(_picked, positions), _joined)
-    found = found.take(np.argsort(ranks))
+    ranks, picked = reduce(partial(_picked, positions), _joined)
+    found: Evidence = picked.take(np.argsort(ranks))
     weights = found.weights
     return found._replace(weights=weights * weights.sum() / (weights @ weights))
 
 
 def _picked(positions: Array, first: int, evidence: Evidence) -> tuple[Array, Evidence]:
-    ranks = np.flatnonzero((first <= positions) & (positions < first + len(evidence.counts)))
+    ranks = np.flatnonzero((first <= positions) & (positions < first + len(evidence.weights)))
     ranks = ranks[evidence.weights[positions[ranks] - first] > 0]
     return ranks, evidence.take(positions[ranks] - first)
 

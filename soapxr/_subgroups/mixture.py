@@ -7,69 +7,60 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from soapxr._subgroups.evidence import Evidence
+from soapxr._subgroups.evidence import Evidence, between, invert
 from soapxr._types import Array
 from soapxr._updates.sums import added
+
+# Below these, a group shrinks onto subjects that sit at a ceiling.
+LEAST_FREEDOM, LEAST_SPREAD = 4.0, 0.002
 
 
 class Mixture(NamedTuple):
     shares: Array  # pi
     means: Array  # (group, direction)
-    root: Array  # lower triangular; a group's scores have scale * root @ root' about its mean
-    scale: float
+    root: Array  # lower triangular
     freedom: float
 
     @classmethod
     def single(cls, size: int) -> Mixture:
         """Close to the fitted model."""
-        return cls(np.ones(1), np.zeros((1, size)), np.eye(size), 1.0, 50.0)
+        return cls(np.ones(1), np.zeros((1, size)), np.eye(size), 50.0)
+
+    @property
+    def spread(self) -> Array:
+        """W: that of the scores within a group."""
+        return np.asarray(self.root @ self.root.T + LEAST_SPREAD * np.eye(len(self.root)))
 
     @property
     def vector(self) -> Array:
-        logs = np.log([*self.shares[1:] / self.shares[0], self.scale, self.freedom])
+        logs = np.log([*self.shares[1:] / self.shares[0], self.freedom - LEAST_FREEDOM])
         root = self.root[np.tril_indices(len(self.root))]
         return np.concatenate([self.means.ravel(), root, logs])
 
     def at(self, vector: Array) -> Mixture:
         """One of the same size."""
         root, (count, size) = np.zeros_like(self.root), self.means.shape
-        means, lower, logs = np.split(vector, [self.means.size, len(vector) - count - 1])
+        means, lower, logs = np.split(vector, [self.means.size, len(vector) - count])
         root[np.tril_indices(size)] = lower
-        *odds, scale, freedom = np.exp(np.clip(logs, -30, 30))
+        *odds, freedom = np.exp(np.clip(logs, -30, 30))
         shares = np.array([1, *odds]) / (1 + sum(odds))
-        return Mixture(shares, means.reshape(count, size), root, float(scale), float(freedom))
-
-    def ordered(self) -> Mixture:
-        order = np.argsort(-self.shares, kind="stable")
-        return self._replace(shares=self.shares[order], means=self.means[order])
+        return Mixture(shares, means.reshape(count, size), root, LEAST_FREEDOM + float(freedom))
 
 
 class MixtureSums(NamedTuple):
     likelihood: float  # its log
     gradient: Array  # in Mixture.vector
     squares: Array  # of the subjects' gradients
-    on_covariance: Array  # the gradient in root @ root'
+    on_covariance: Array  # the gradient in W
     weight: float
     entropy: float
     assigned: Array  # (group): the weight of those for whom it is the likeliest
     certainty: Array  # the same, each times that probability
 
-
-def _inverse(matrices: Array) -> tuple[Array, Array]:
-    """Of positive definite (row, column, subject), in place; and their log determinants."""
-    determinant = np.ones(matrices.shape[2])
-    for p in range(len(matrices)):
-        pivot, column = np.maximum(matrices[p, p], 1), matrices[:, p].copy()
-        determinant *= pivot
-        matrices[:, p], matrices[p, p], column[p] = 0, 1, 0
-        matrices[p] /= pivot
-        matrices -= column[:, None] * matrices[p]
-    return matrices, np.log(determinant)
-
-
-def _between(left: Array, matrices: Array) -> Array:
-    """left @ each matrix @ left', for symmetric ones."""
-    return np.asarray(left @ (left @ matrices).swapaxes(0, 1))
+    @property
+    def separation(self) -> float:
+        count = len(self.assigned)
+        return float(1 - self.entropy / self.weight / np.log(count)) if count > 1 else np.nan
 
 
 class Posterior:
@@ -77,46 +68,44 @@ class Posterior:
 
     def __init__(self, mixture: Mixture, evidence: Evidence) -> None:
         self.mixture, self.evidence = mixture, evidence
-        (shares, means, root, scale, freedom), (gram, counts, _) = mixture, evidence
+        (shares, means, _, freedom), gram, size = mixture, evidence.gram, len(mixture.root)
+        root = np.linalg.cholesky(mixture.spread)
         self.G, moment = gram[1:, 1:], gram[1:, 0]
-        inverse, log_determinant = _inverse(_between(root.T, self.G) + np.eye(len(root))[..., None])
-        self.variance = _between(root, inverse)
+        inverse, log_determinant = invert(between(root.T, self.G) + np.eye(size)[..., None])
+        self.variance = between(root, inverse)
         self.left = moment - (means @ self.G).swapaxes(0, 1)  # (group, direction, subject)
         self.own = np.einsum("ijn,kjn->kin", self.variance, self.left)  # scores about each mean
         distance = gram[0, 0] - means @ moment
         distance -= np.einsum("kin,kin->kn", self.own + means[..., None], self.left)
-        self.ratio = np.maximum(distance, 0) / (scale * freedom)
+        self.ratio = np.maximum(distance, 0) / freedom
         self.misfit = np.log1p(self.ratio)
 
-        logs = np.log(shares)[:, None] - (freedom + counts) / 2 * self.misfit
+        logs = np.log(shares)[:, None] - (freedom + size) / 2 * self.misfit
         top = logs.max(axis=0)
-        self.chance = np.exp(np.maximum(logs - top, -300))
+        self.logs = np.maximum(logs - top, -300)
+        self.chance = np.exp(self.logs)
         self.chance /= (total := self.chance.sum(axis=0))
-        self.likelihood = top + np.log(total) + self._by_count(special.gammaln)
-        self.likelihood -= (log_determinant + counts * np.log(scale * freedom / 2)) / 2
-
-    def _by_count(self, function: np.ufunc) -> Array:
-        counts = self.evidence.counts
-        table = function((self.mixture.freedom + np.arange(counts.max(initial=0) + 1)) / 2)
-        return np.asarray((table - table[0])[counts])
+        self.logs -= (total := np.log(total))
+        constant = special.gammaln((freedom + size) / 2) - special.gammaln(freedom / 2)
+        self.likelihood = top + total - log_determinant / 2
+        self.likelihood += constant - size / 2 * np.log(freedom / 2)
 
     def sums(self) -> MixtureSums:
-        (shares, _, root, scale, freedom), (_, counts, weights) = self.mixture, self.evidence
-        G, chance = self.G, self.chance
-        trust = chance * (freedom + counts) / (1 + self.ratio)
+        (shares, _, root, freedom), weights = self.mixture, self.evidence.weights
+        G, chance, size = self.G, self.chance, len(root)
+        trust = chance * (1 + size / freedom) / (1 + self.ratio)
         alpha = self.left - np.einsum("ijn,kjn->kin", G, self.own)  # L' V^-1 (r - L mean)
-        on_means = alpha * (trust / (scale * freedom))[:, None]
+        on_means = alpha * trust[:, None]
         excess = np.einsum("kin,kjn->ijn", on_means, alpha) - G
         excess += np.einsum("ijn,jkn->ikn", np.einsum("ijn,jkn->ikn", G, self.variance), G)
-        on_scale = ((trust * self.ratio).sum(axis=0) - counts) / 2
-        on_freedom = self._by_count(special.digamma) - (chance * self.misfit).sum(axis=0)
+        on_freedom = (trust * self.ratio - chance * self.misfit).sum(axis=0) - size / freedom
+        on_freedom += special.digamma((freedom + size) / 2) - special.digamma(freedom / 2)
         slopes = np.vstack(
             [
                 *on_means,
-                (root.T @ excess)[np.tril_indices(len(root))],
+                (root.T @ excess)[np.tril_indices(size)],
                 chance[1:] - shares[1:, None],
-                on_scale,
-                on_scale + on_freedom * freedom / 2,
+                on_freedom * (freedom - LEAST_FREEDOM) / 2,
             ]
         )
         likeliest, weighted = chance == chance.max(axis=0), slopes * np.sqrt(weights)
@@ -126,7 +115,7 @@ class Posterior:
             weighted @ weighted.T,
             excess @ weights / 2,
             weights.sum(),
-            -(chance * np.log(chance)).sum(axis=0) @ weights,
+            -(chance * self.logs).sum(axis=0) @ weights,
             likeliest @ weights,
             likeliest * chance @ weights,
         )

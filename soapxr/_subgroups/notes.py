@@ -1,11 +1,14 @@
 """What a careful statistician would say about subgroups."""
 
+import numpy as np
+
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.notes import SKEWED, Note
 from soapxr._subgroups import search
 from soapxr._subgroups.climbing import Summit
 from soapxr._subgroups.evidence import Evidence
 from soapxr._subgroups.skew import may_be_skew
+from soapxr._types import Array
 
 MAY_BE_SKEW = "These groups may be skew alone"
 CLEAR_SEPARATION = 0.6
@@ -16,7 +19,7 @@ def notes_on(
     fits: list[Fitted],
     sample: Evidence,
     found: Summit,
-    separation: float,
+    followed: Array,
     tried: list[Summit],
     cap: int | None,
 ) -> list[Note]:
@@ -52,7 +55,8 @@ def notes_on(
                 "those as stretches of one range of courses, not as distinct kinds."
             )
         )
-    if separation < CLEAR_SEPARATION:
+    notes += _extrapolated(fits[0], followed)
+    if (separation := found.sums.separation) < CLEAR_SEPARATION:
         notes.append(
             Note(
                 f"Separation is only {separation:.2f}, so many subjects could be in either of two "
@@ -64,3 +68,16 @@ def notes_on(
     if not cap and best is not tried[-1]:
         notes.append(Note(f"The data support {len(best.mixture.shares)} of these {count} groups."))
     return notes
+
+
+def _extrapolated(fitted: Fitted, followed: Array) -> list[Note]:
+    """For groups that are seen over much less of the domain than others."""
+    slack, text = np.ptp(fitted.domain) / 10, fitted.time_scale.text
+    start, end = followed[:, 0].min(), followed[:, 1].max()
+    short = [
+        f"group {k} from {text(first)} to {text(last)}"
+        for k, (first, last) in enumerate(followed, 1)
+        if first > start + slack or last < end - slack
+    ]
+    said = f"Some curves are a guess beyond where their members are seen: {', '.join(short)}."
+    return [Note(said)] if short else []

@@ -71,7 +71,8 @@ class GroupResults:
     ) -> xr.DataArray:
         """Each group's typical curve (group, time); of a joint model, (group, variable, time).
 
-        `given` fixes covariates. The others stay at the cohort's average.
+        `given` fixes covariates; the others stay at the cohort's average. Curves are cut off a
+        little beyond the values fitted.
         """
         fits, directions, found = self._fits, self._grouping.directions, []
         grid, means = Grid(fits[0], times, outside), self._grouping.mixture.means
@@ -80,7 +81,9 @@ class GroupResults:
             curves = spec.curves[:, 0] + means @ loadings[:, : directions.size].T
             curves = curves + fitted.effects.curves @ terms if fitted.effects else curves
             splines = grid.derivatives(derivative, fitted)
-            found.append(curve_in_units(fitted.screen, [curves @ each.T for each in splines]))
+            (low, high), (floor, ceiling) = fitted.plausible, fitted.screen.bounds
+            screen = fitted.screen._replace(bounds=(max(low, floor), min(high, ceiling)))
+            found.append(curve_in_units(screen, [curves @ each.T for each in splines]))
         if isinstance(self._model, Joint):
             names = {"variable": np.array([fitted.variable for fitted in fits], object)}
             coords = self._numbered() | names | grid.coords

@@ -54,7 +54,7 @@ def _promising(tried: list[Summit]) -> bool:
 def _starts(mixture: Mixture, sample: Evidence, rng: np.random.Generator) -> Iterator[Mixture]:
     """With one group more: each group split where it is least normal, and fresh partitions."""
     # Where groups have no spread, subjects' scores would show nothing.
-    spread = mixture.root @ mixture.root.T + 0.1 * np.eye(len(mixture.root))
+    spread = mixture.spread + 0.1 * np.eye(len(mixture.root))
     given = Posterior(mixture._replace(root=np.linalg.cholesky(spread)), sample)
     scores = np.einsum("kn,kin->ni", given.chance, given.own + mixture.means[..., None])
     labels, count = given.chance.argmax(axis=0), len(mixture.shares)

@@ -26,8 +26,8 @@ def may_be_skew(groups: Mixture, single: Mixture, sample: Evidence) -> bool:
 
 def _shallowest_dip(mixture: Mixture) -> float:
     """The scores' least density on the way between two groups, over that at the lower end."""
-    (shares, means, root, scale, freedom), steps = mixture, np.linspace(0, 1, 41)[:, None]
-    spread = np.linalg.cholesky(scale * root @ root.T + 1e-6 * np.eye(len(root)))
+    (shares, means, root, freedom), steps = mixture, np.linspace(0, 1, 41)[:, None]
+    spread = np.linalg.cholesky(mixture.spread)
     centres = np.linalg.solve(spread, means.T).T
     first, second = np.triu_indices(len(shares), 1)
     ways = centres[first, None] + steps * (centres[second] - centres[first])[:, None]
@@ -51,6 +51,6 @@ def _skewed_likelihood(groups: Mixture, sample: Evidence, spread: float) -> floa
     free = linalg.block_diag(
         np.kron(line, np.eye(size)),
         np.eye(size * (size + 1) // 2),
-        np.eye(len(NODES) + 1)[:, -2:],  # the scale and the freedom, but not the shares
+        np.eye(len(NODES))[:, -1:],  # the freedom, but not the shares
     )
     return climb(partial(mixture_sums, evidence=sample), start, PASSES, 1.0, free).sums.likelihood

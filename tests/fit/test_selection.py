@@ -1,6 +1,7 @@
 """Automatic choices, the paper's selectors, and cross-validation."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
@@ -139,3 +140,14 @@ def test_a_bootstraps_twins_buy_no_components():
     model = drawn.assign_coords(subject=range(3000)).soap.fit()
     assert (model.n_components, model.n_subjects) == (3, 3000)
     assert model.n_basis <= 15
+
+
+def test_cross_validation_leaves_out_copies_and_placeholder_times(table):
+    stray = table[:1].assign(time=9999.0)
+    clean, raw = (
+        soapxr.from_dataframe(rows).soap.cross_validate(folds=2, n_components=3)
+        for rows in (table, pd.concat([table, table[::3], stray]))
+    )
+    assert_allclose(raw["mse"], clean["mse"], rtol=1e-6)
+    assert_allclose(clean["coverage"], 0.9, atol=0.05)
+    assert clean["width"].argmin("predictor") == 0

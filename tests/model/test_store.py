@@ -99,6 +99,8 @@ def test_released_files_still_open(folder, tmp_path):
     )
     assert_allclose(model.predict(ds, ds, level=0.9).to_dataarray()[:, :3], expected["predictions"])
 
+    if not (folder / "checkpoint.json").exists():  # that format did not change in this version
+        return
     checkpoint = shutil.copy(folder / "checkpoint.json", tmp_path)
     resumed = ds.soap.fit(n_components=2, checkpoint=checkpoint)
     assert resumed.history["seconds"].iloc[0] == expected["first_seconds"]
@@ -116,3 +118,14 @@ def test_a_released_joint_model_with_covariates_gives_the_same_numbers():
     )
     assert_allclose(joint.effects([5])["upper"], expected["effects"])
     assert list(joint["a"].residuals(ds)["weight"].values[:12] == 0) == expected["aside"]
+
+
+def test_released_subgroups_still_open():
+    folder = Path(__file__).parents[1] / "fixtures/v3"
+    expected = json.loads((folder / "expected.json").read_text())
+    groups, ds = (
+        soapxr.load_model(folder / "groups.zarr"),
+        xr.open_zarr(RELEASED[0] / "cohort.zarr"),
+    )
+    assert_allclose(groups.membership(ds)[:3], expected["membership"])
+    assert_allclose(groups.curves([0.5]), expected["curves"])

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+import trials
+import xarray as xr
+from helpers import refused
+from numpy.testing import assert_allclose
+from trials import GRID
+
+import soapxr
+
+
+@pytest.mark.parametrize("serial_sd", [0, 1])
+def test_draws_reproduce_the_bands_and_cover_the_truth(serial_sd):
+    held, apart = trials.draws_hold(0, serial_sd)
+    assert 0.86 < held < 0.94
+    assert apart < 0.02
+
+
+def test_under_a_transform_with_unequal_noise_and_covariates():
+    ds = soapxr.datasets.load_pbc()
+    ds = ds.assign(log_bili=("obs", np.exp(ds["log_bili"].values)))
+    model, few = ds.soap.fit(transform="log", covariates="age"), ds.soap.select(range(1, 30))
+    draws = model.draw(few, [0, 2, 6], 20_000)
+    assert draws.dims == ("draw", "subject", "time")
+    for level in (0.5, 0.95):
+        band = model.trajectories(few, [0, 2, 6], level=level, serial=True)
+        below = [(draws < band[end]).mean("draw") for end in ("lower", "estimate", "upper")]
+        assert abs(np.transpose(below) - [(1 - level) / 2, 0.5, (1 + level) / 2]).max() < 0.02
+
+
+def test_a_change_is_as_uncertain_as_the_draws_say():
+    ds, truth = trials.rough_curves(1, 1, n=600)
+    change = ds.soap.fit().draw(ds, GRID[[8, 9]], 300).diff("time")[:, :, 0]
+    errors = (truth[:, 9] - truth[:, 8] - change.mean("draw")) / change.std("draw")
+    assert 0.88 < errors.std() < 1.15
+
+
+def test_the_fits_own_error_is_shared_by_all_subjects():
+    ds = trials.rough_curves(0, 0, n=60)[0]
+    unseen = soapxr.from_lists([[1.0]] * 2000, [[np.nan]] * 1999 + [[20.0]])
+    means = ds.soap.fit().draw(unseen, [5], 200).mean("subject")
+    assert 0.7 < means.std() / (np.hypot(2, 1.5) / 60**0.5) < 1.4
+
+
+def test_chunks_order_and_company_change_nothing(tmp_path):
+    ds = trials.rough_curves(0, 1, n=120)[0]
+    model = ds.soap.fit()
+    expected = model.draw(ds, GRID, 5, seed=3)
+    ds.chunk(obs=170, subject=25).to_zarr(tmp_path / "c.zarr")
+    found = model.draw(xr.open_zarr(tmp_path / "c.zarr").isel(subject=[90, 3, 41]), GRID, 5, seed=3)
+    assert found.chunks
+    found.to_zarr(tmp_path / "draws.zarr")
+    assert_allclose(found, expected.sel(subject=found["subject"]), atol=1e-7)
+    assert (model.draw(ds, GRID, 5, seed=4) != expected).all()
+
+
+def test_bounds_and_times_outside(cohort):
+    cohort["value"] = cohort["value"].clip(6, 14)
+    draws = cohort.soap.fit(bounds=(6, 14)).draw(cohort, [0.5, 3], 50, outside="nan")
+    assert (draws[:, :, 0].min(), draws[:, :, 0].max()) == (6, 14)
+    assert draws[:, :, 1].isnull().all()
+
+
+def test_joint_draws_are_correlated_as_the_errors_are():
+    ds, truth = trials.labs(0, 0.8, n=1200)
+    joint = ds.soap.fit(["a", "b"], domain=(0, 10))
+    ds = ds.assign({name: ds[name].where(ds["time"] > 8) for name in "ab"})
+    draws = joint.draw(ds, [GRID[4]], 200)
+    assert draws.dims == ("draw", "subject", "variable", "time")
+    errors = draws.values[..., 0] - draws.values[..., 0].mean(axis=0)
+    real = truth[:2, :, 4] - draws.values[..., 0].mean(axis=0).T
+    drawn = np.cov(errors.reshape(-1, 2).T)
+    assert drawn[0, 1] > 0.15 * drawn[0, 0]
+    assert_allclose(drawn, np.cov(real), atol=0.15 * drawn[0, 0])
+
+
+def test_absurd_numbers_of_draws(cohort, model):
+    for count, cause in [(0, "n_draws"), (10**9, "limit")]:
+        with refused(cause):
+            model.draw(cohort, None, count)

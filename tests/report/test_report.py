@@ -1,0 +1,137 @@
+import html
+import re
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import trials
+import xarray as xr
+from click.testing import CliRunner
+from helpers import correlated_table, refused
+from numpy.testing import assert_allclose
+
+import soapxr
+from soapxr._cli.arguments import main
+
+LABEL = "</svg><script>alert(1)</script> $x_$ {{7*7}} \u808c"
+
+
+class Page(HTMLParser):
+    def __init__(self, path):
+        super().__init__()
+        self.tags, self.links, self.texts, self.source = [], [], [], path.read_text("utf-8")
+        self.feed(self.source)
+        self.text = " ".join(" ".join(self.texts).split())
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name.endswith(("src", "href"))]
+
+    def handle_data(self, data):
+        self.texts.append(data)
+
+
+@pytest.fixture(scope="module")
+def raw():
+    table = correlated_table(80)
+    table = table.assign(arm=np.where(table["subject"] % 2, "<b>drug", "<a>control"))
+    table["subject"] = "<i>patient" + table["subject"].astype(str)
+    table.loc[17, "value"] = 98765.0
+    ds = soapxr.from_dataframe(pd.concat([table, table[30:33]]), covariates="arm")
+    ds["value"].attrs.update(long_name=LABEL, units="<u>")
+    return ds, ds.soap.fit(covariates="arm", n_components=2, domain=(0, 1))
+
+
+@pytest.fixture(scope="module")
+def written(raw, tmp_path_factory):
+    raw[1].report(raw[0], path := tmp_path_factory.mktemp("report") / "fit.html")
+    return path
+
+
+def test_the_page_has_its_parts_and_labels_stay_text(raw, written):
+    page = Page(written)
+    assert not {"script", "b", "i", "u", "iframe", "img"} & set(page.tags)
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert not re.search("https?:", page.source)
+    assert f"{LABEL} (<u>)" in page.texts
+    assert f"{html.escape(LABEL, False)} (&lt;u&gt;)</text>" in page.source
+    assert page.tags.count("svg") == 14
+    for words in ["cohort predict 1 ", "counted once 3 ", "<i>patient1 ", "98765", "arm[<b>drug]"]:
+        assert words in page.text
+    assert all(note in page.text for note in raw[1].notes)
+    assert f"soapxr {soapxr.__version__}" in page.text
+
+
+def test_the_held_out_figures_are_those_of_cross_validation(raw, written):
+    scores = raw[0].soap.cross_validate(covariates="arm", n_components=2)
+    row = re.search(r"This model (\S+) \S+ (\d+)% (\S+)", Page(written).text)
+    expected = scores["mse"][0] ** 0.5, 100 * scores["coverage"][0], scores["width"][0]
+    assert_allclose(list(map(float, row.groups())), expected, rtol=0.01)
+
+
+def test_the_call_on_the_page_repeats_the_fit(raw, written):
+    (call,) = (text for text in Page(written).texts if text.startswith("ds.soap.fit("))
+    assert_allclose(eval(call, {"ds": raw[0]}).mean(), raw[1].mean())
+
+
+def test_a_page_to_pass_on_shows_no_one(raw, tmp_path):
+    raw[1].report(raw[0], path := tmp_path / "fit.html", individuals=False, title="<b>Trial")
+    page = Page(path)
+    assert not re.search("patient|98,?765|Example subjects", page.source)
+    assert "<b>Trial" in page.texts
+    with refused("already exists"):
+        raw[1].report(raw[0], path)
+
+
+@pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
+def test_in_a_browser(written):
+    from playwright.sync_api import sync_playwright
+
+    quiet = ["--disable-background-networking", "--disable-component-update", "--disable-sync"]
+    with sync_playwright() as tools:
+        browser = tools.chromium.launch(executable_path=shutil.which("chromium"), args=quiet)
+        page, events = browser.new_page(viewport={"width": 360, "height": 800}), []
+        for kind in ("console", "pageerror", "dialog", "request"):
+            page.on(kind, lambda event: events.append(getattr(event, "url", event)))
+        page.goto(written.as_uri())
+        assert events == [written.as_uri()]
+        assert LABEL in page.inner_text("h1")
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+
+
+def test_a_joint_model_in_a_store_with_dates(tmp_path):
+    table = trials.labs(0, 0.7, n=120)[0].soap.to_dataframe()
+    table["time"] = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(table["time"], "D")
+    soapxr.from_dataframe(table, values=["a", "b", "c"]).to_zarr(tmp_path / "c.zarr")
+    ds = xr.open_zarr(tmp_path / "c.zarr")
+    domain = "2020-01-01T00:00Z", "2020-01-11T00:00Z"
+    joint = ds.soap.fit(["a", "b"], transform={"a": "sqrt"}, n_components=2, domain=domain)
+    joint.report(ds, tmp_path / "fit.html")
+    page = Page(tmp_path / "fit.html")
+    assert page.text.count("This model") == 2
+    assert "How the variables go together" in page.text
+    (call,) = (text for text in page.texts if text.startswith("ds.soap.fit("))
+    assert_allclose(eval(call, {"ds": ds}).mean(), joint.mean())
+
+
+def test_an_old_model_and_too_few_subjects_to_hold_out(tmp_path):
+    folder = Path(__file__).parents[1] / "fixtures/v1"
+    ds = xr.open_zarr(folder / "cohort.zarr").isel(subject=slice(3))
+    soapxr.load_model(folder / "model.zarr").report(ds, tmp_path / "fit.html")
+    text = Page(tmp_path / "fit.html").text
+    assert "saved without its options" in text
+    assert "Not measured" in text
+
+
+def test_one_command_from_an_export(table, tmp_path):
+    table.to_csv(source := tmp_path / "my visits.csv", index=False)
+    line = ["fit", str(source), "--no-individuals", "--bounds", "-50", "none", "--report"]
+    assert "also an input" in CliRunner().invoke(main, [*line, str(source), "--overwrite"]).output
+    result = CliRunner().invoke(main, [*line, str(tmp_path / "fit.html")])
+    assert result.exit_code == 0, result.output
+    text = Page(tmp_path / "fit.html").text
+    assert "soapxr fit 'my visits.csv' --bounds -50 none --report fit.html --no-individuals" in text
+    assert str(tmp_path) not in text
