@@ -1,6 +1,7 @@
 """Simulated cohorts with known kinds of course, or with none."""
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 from trials import cohort
 
 SHARES = np.array([0.6, 0.25, 0.15])
@@ -29,7 +30,9 @@ def recovered(seed, **design):
     ds, group, chance = three_groups(seed, **design)
     groups = ds.soap.fit().subgroups(ds)
     ours = groups.membership(ds).values.argmax(axis=1)
-    return groups.n_groups, np.mean(ours == group), np.mean(chance.argmax(axis=1) == group)
+    pairs = np.histogram2d(ours, group, [range(groups.n_groups + 1), range(4)])[0]
+    right = pairs[linear_sum_assignment(-pairs)].sum() / len(group)  # whatever the groups' order
+    return groups.n_groups, right, np.mean(chance.argmax(axis=1) == group)
 
 
 def no_groups(seed, n=500, skew=0.0, unequal_noise=0.0):
