@@ -43,7 +43,10 @@ class ModelPlots:
         return self._over_time(ax, title, f"{self._name}, scaled to unit norm", 3)
 
     def modes(self, component: int | None = None, *, ax: Any = None) -> Any:
-        """The mean plus and minus 2 sd of one centred component, or of the first three."""
+        """The mean plus and minus 2 sd of one centred component, or of the first three.
+
+        Curves are cut off a little beyond the values fitted.
+        """
         model, rank = self._model, self._model.n_components
         shown = (
             range(min(rank, MOST_MODES))
@@ -67,11 +70,12 @@ class ModelPlots:
                     "markersize": 5,
                     **style.line(k),
                 }
-                curve = in_units(fitted.screen, centre + sign * reach[k])
+                curve = np.clip(
+                    in_units(fitted.screen, centre + sign * reach[k]), *fitted.plausible
+                )
                 ax.plot(times, curve, label=label, **look)
         if model.transform == "log":  # or the upper curve would flatten all others
-            ax.set_yscale("log")
-            ax.yaxis.set_major_formatter("{x:g}")
+            style.log_axis(ax)
         return self._over_time(
             ax, "Mean plus (\u25b2) and minus (\u25bc) 2 sd, centred", self._label, 2
         )
@@ -148,6 +152,8 @@ class ModelPlots:
             rows = table[(table["subject"] == name) & ~table["gross"]]
             points = rows["time"].values, rows["value"].values
             ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
+        if self._model.transform == "log":
+            style.log_axis(ax)
         gross = table[table["gross"]]
         colours = [style.line(k)["color"] for k in positions_of(chosen, gross["subject"])]
         style.crosses(ax, gross["time"].values, gross["value"].values, colours)

@@ -79,6 +79,19 @@ def time_axis(axis: Any, scale: TimeScale) -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
+def log_axis(ax: Any) -> None:
+    """With plain numbers at 1, 2 and 5; over less than a factor of ten, a plain axis does."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    low, high = ax.dataLim.intervaly
+    if 0 < 10 * low < high:
+        ax.set_yscale("log")
+        ax.autoscale(axis="y")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1e3 * low else (1,)))
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter(NullFormatter())
+
+
 def whole_numbers(axis: Any) -> None:
     from matplotlib.ticker import MaxNLocator
 

@@ -97,7 +97,12 @@ def gross_values(fitted: Fitted, sample: xr.Dataset, checks: xr.Dataset) -> Tabl
 
 def effects(model: Results) -> Table:
     fitted = model._fitted
-    tests = zip(fitted.design.terms, fitted.effects.p_values if fitted.effects else [], strict=True)
+    terms = [
+        f"{term}, against {each.levels[0]}" if each.levels else f"{term}, per unit"
+        for each in fitted.design.covariates
+        for term in each.terms
+    ]
+    tests = zip(terms, fitted.effects.p_values if fitted.effects else [], strict=True)
     return Table(("Term", "p for no effect at any time"), [(t, f"{p:.2g}") for t, p in tests])
 
 
