@@ -74,7 +74,7 @@ def _held_out(
     try:
         return repeating.held_out(model, ds, seed), "Too few subjects have two values."
     except SoapError as error:  # its message may quote a value
-        return {}, "Parts of the cohort could not be fitted. " + str(error) * individuals
+        return {}, "The cohort could not be split and fitted again. " + str(error) * individuals
 
 
 def _relations(joint: JointResults) -> list[Figure]:

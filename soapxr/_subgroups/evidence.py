@@ -22,6 +22,8 @@ from soapxr._updates.specification import Specification
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 3, 8
 LEAST_SHARE = 5e-4  # of the scores' variance, for a direction in which groups may differ
+# Within a group; without it, noiseless values would cancel to no digits at all.
+LEAST_SPREAD = 0.002
 UNSEEN = 1e-4  # a precision so far below the scores' own that it shows nothing
 CELLS = 2**18  # at once, so that they stay in cache
 
@@ -142,15 +144,15 @@ def _gram(fits: list[Fitted], directions: Directions, blocks: Sequence[Block]) -
             given = Conditioned(spec, block)
             own = given.gram / law.given(given)[0][:, None, None]
         gram += between(linalg.block_diag(1, turn).T, np.ascontiguousarray(own.transpose(1, 2, 0)))
-    if end < size:  # the other directions become part of R
-        whole = gram.transpose(2, 0, 1)
-        others = np.linalg.solve(whole[:, end:, end:] + np.eye(size - end), whole[:, end:, :end])
-        gram = (whole[:, :end, :end] - whole[:, :end, end:] @ others).transpose(1, 2, 0).copy()
+    # The other directions become part of R, and so does the least spread in those that stay.
+    for j in range(size - 1, 0, -1):
+        kept, variance = (j, 1) if j >= end else (end, LEAST_SPREAD)
+        column = gram[:kept, j] / np.sqrt(np.maximum(gram[j, j], 0) + 1 / variance)
+        gram = gram[:kept, :kept] - column[:, None] * column
     # Residuals that no scores could explain say nothing of a subject's group. A direction that its
     # values do not show counts as an average miss.
-    ridge = UNSEEN + 1e-12 * np.einsum("iin->n", gram[1:, 1:])
-    inverse = invert(gram[1:, 1:] / ridge + np.eye(end - 1)[..., None])[0]
-    gram[0, 0] = np.einsum("in,ijn,jn->n", gram[0, 1:], inverse, gram[0, 1:]) / ridge
+    inverse = invert(gram[1:, 1:] / UNSEEN + np.eye(end - 1)[..., None])[0]
+    gram[0, 0] = np.einsum("in,ijn,jn->n", gram[0, 1:], inverse, gram[0, 1:]) / UNSEEN
     gram[0, 0] += np.einsum("iin->n", inverse)
     return gram
 

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from soapxr._subgroups.evidence import Evidence, between, invert
+from soapxr._subgroups.evidence import LEAST_SPREAD, Evidence, between, invert
 from soapxr._types import Array
 from soapxr._updates.sums import added
 
-# Below these, a group shrinks onto subjects that sit at a ceiling.
-LEAST_FREEDOM, LEAST_SPREAD = 4.0, 0.002
+LEAST_FREEDOM = 4.0  # with heavier tails, a group shrinks onto subjects that sit at a ceiling
 
 
 class Mixture(NamedTuple):
@@ -28,7 +27,7 @@ class Mixture(NamedTuple):
 
     @property
     def spread(self) -> Array:
-        """W: that of the scores within a group."""
+        """W: that of the scores within a group. The evidence already holds its least part."""
         return np.asarray(self.root @ self.root.T + LEAST_SPREAD * np.eye(len(self.root)))
 
     @property
@@ -68,8 +67,7 @@ class Posterior:
 
     def __init__(self, mixture: Mixture, evidence: Evidence) -> None:
         self.mixture, self.evidence = mixture, evidence
-        (shares, means, _, freedom), gram, size = mixture, evidence.gram, len(mixture.root)
-        root = np.linalg.cholesky(mixture.spread)
+        (shares, means, root, freedom), gram, size = mixture, evidence.gram, len(mixture.root)
         self.G, moment = gram[1:, 1:], gram[1:, 0]
         inverse, log_determinant = invert(between(root.T, self.G) + np.eye(size)[..., None])
         self.variance = between(root, inverse)

@@ -58,6 +58,11 @@ def test_one_group_where_there_are_none(unequal_noise):
     assert says(model.subgroups(ds, 2), "support 1 of these 2")
 
 
+def test_noiseless_curves_make_no_groups():
+    ds = soapxr.datasets.simulate(700, 5, noise=0).compute()
+    assert ds.soap.fit().subgroups(ds).n_groups == 1
+
+
 @pytest.mark.parametrize("skew", [0.5, 1.2])
 def test_skew_alone_is_noted(skew):
     ds = kinds.no_groups(1, 1000, skew)
