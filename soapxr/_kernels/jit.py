@@ -16,6 +16,7 @@ INTERPRETED = bool(getattr(numba.config, "DISABLE_JIT", False))
 
 # No reassociation and no assumption about NaN: only fused multiply-adds.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS["no_cfunc_wrapper"] = True
 _CACHE_ERRORS = (OSError, EOFError, pickle.UnpicklingError)  # a kernel itself raises none of these
 _first_call = threading.Lock()
 
@@ -76,5 +77,5 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A helper of kernels, compiled into its callers."""
-    return cast(Function, numba.njit(forceinline=True, **_OPTIONS)(function))
+    """A helper of kernels, compiled into its callers. Python does not call it, which saves time."""
+    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
