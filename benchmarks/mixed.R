@@ -9,7 +9,10 @@ with_shape <- function(table) cbind(table, setNames(data.frame(predict(shape, ta
 rows <- with_shape(rows)
 
 fit <- list(
-  lme4 = function() lmer(value ~ s1 + s2 + s3 + s4 + (ns(time, 2) | subject), rows),
+  lme4 = function() lmer(
+    value ~ s1 + s2 + s3 + s4 + (ns(time, 2) | subject), rows,
+    control = lmerControl(check.nobs.vs.nRE = "ignore")  # which a sparse lab would fail
+  ),
   nlme = function() lme(
     value ~ s1 + s2 + s3 + s4, rows, ~ 1 | subject,
     correlation = corExp(form = ~ time | subject, nugget = TRUE),

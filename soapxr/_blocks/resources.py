@@ -45,7 +45,8 @@ def suitable_block_size(n_rows: int, n_variables: int = 1) -> int:
     if (client := active_client()) is not None and (workers := _workers(client)):
         threads = sum(count for count, _ in workers)
         largest = min(CLUSTER_BLOCK, *(limit / count / WORKING_BYTES for count, limit in workers))
-    rounds = max(BLOCKS_PER_THREAD, math.ceil(n_rows * n_variables / largest / threads))
+    rounds = min(BLOCKS_PER_THREAD, n_rows // (SMALLEST_BLOCK * threads))  # none half idle
+    rounds = max(rounds, 1, math.ceil(n_rows * n_variables / largest / threads))
     return max(math.ceil(n_rows / (rounds * threads)), SMALLEST_BLOCK)
 
 

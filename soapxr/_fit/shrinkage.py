@@ -24,17 +24,17 @@ from soapxr._updates.sums import Sums
 # one. Each of those changes the objective a little, and can go on doing so long after the fit has
 # stopped gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
-CURVATURE_ROWS, CURVATURE_SUBJECTS = 12_000, 1200
+# Any of these (rows, subjects) is enough to steer by.
+ENOUGH = ((12_000, 0), (3600, 600), (0, 1200))
 RETREAT = 0.5  # of the fall that a failed step promised: the most that the next may
 NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
 
 
 def for_curvature(sample: Block) -> Block:
-    """Enough of the sample to steer by."""
-    part = sample.first(CURVATURE_ROWS)
-    return (
-        part if part.n_subjects <= CURVATURE_SUBJECTS else part.take(np.arange(CURVATURE_SUBJECTS))
+    count = min(
+        max(int(np.searchsorted(sample.offsets, rows)), least, 50) for rows, least in ENOUGH
     )
+    return sample if count >= sample.n_subjects else sample.take(np.arange(count))
 
 
 def start(

@@ -78,4 +78,6 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper of kernels, compiled into its callers. Python does not call it, which saves time."""
-    return cast(Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(
+        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+    )

@@ -91,7 +91,11 @@ def _warp(counts: Array, positions: Array, weights: Array) -> tuple[Array, Array
         ends[:-1, None] + np.diff(ends)[:, None] * steps, np.linspace(first, last, NODES)
     )
     nodes = np.unique(np.round(nodes, 9))
-    reached = np.clip((nodes[:, None] - low) / width, 0, 1) @ weight / weight.sum()
+    # Each value's stretch adds a ramp, which is the difference of two hinges.
+    corners, slopes = np.append(low, low + width), np.append(weight, -weight) / np.tile(width, 2)
+    corners, slopes = corners[order := np.argsort(corners)], np.cumsum(slopes[order])
+    heights = np.append(0, np.cumsum(np.maximum(slopes[:-1], 0) * np.diff(corners)))
+    reached = np.interp(nodes, corners, heights) / weight.sum()
     return nodes, (1 - PLAIN_SHARE) * reached + PLAIN_SHARE * (nodes - first) / (last - first)
 
 
