@@ -64,7 +64,7 @@ def _rows(label, target, found):
     yield (
         f"{label}, against the fastest peer",
         target,
-        f"{np.nanmin(others) / ours:.0f} x ({times})",
+        f"{np.nanmin(others) / ours:.3g} x ({times})",
     )
     errors = ", ".join(f"{name} {error:.4g}" for name, (_, error) in found.items())
     yield "their held-out mean squared error", "no higher", errors

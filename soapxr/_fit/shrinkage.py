@@ -160,7 +160,7 @@ def iterate(
 
         trial = step.estimate
         trial_sums = shrinkage_sums(reduce, trial.specification(basis), tail)
-        gain = _fall(local, trial, trial_sums) / step.expected_fall
+        gain = _fall(local, objective, trial, trial_sums) / step.expected_fall
         if gain > 0:
             if not hold_components and (adaptive or not given):
                 trial = trial.principal(basis)
@@ -184,10 +184,10 @@ def iterate(
         state = replace(state, damping=damping)
 
 
-def _fall(local: LocalModel, trial: Estimate, trial_sums: Sums) -> float:
+def _fall(local: LocalModel, objective: float, trial: Estimate, trial_sums: Sums) -> float:
     """Of the objective, from the local model's estimate to the trial."""
     old, sums = local.estimate, local.sums
-    fall = sums.deviance + local.penalty_at(old) - trial_sums.deviance - local.penalty_at(trial)
+    fall = objective - trial_sums.deviance - local.penalty_at(trial)
     # The mean counts every subject in full, which the deviance does not: add the difference.
     extra = sum(s.gradient[:, 0] - s.trusted_gradient for s in (sums, trial_sums))
     return float(fall + extra @ (trial.curves - old.curves)[:, 0])

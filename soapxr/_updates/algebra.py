@@ -60,15 +60,15 @@ def inverse(matrix: Array) -> Array:
 
 def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
     """The maximum of a small concave quadratic within a box, by an active set."""
-    change = np.clip(np.zeros(len(slope)), low, high)
-    free = np.ones(len(slope), bool)
-    for _ in range(4 * len(slope)):
-        move = np.zeros(len(slope))
-        if free.any():
-            move[free] = solve(curvature[free][:, free], (slope - curvature @ change)[free])
+    change, count = np.clip(0, low, high), len(slope)
+    free, ridged = np.ones(count, bool), np.diag(curvature.diagonal() * 1e-10 + 1e-300) + curvature
+    for _ in range(4 * count):
+        # A held entry gets the equation "its move is zero".
+        system = np.where(free[:, None] & free, ridged, np.eye(count))
+        move = lapack.dgesv(system, (slope - curvature @ change) * free)[2]
         room = np.where(move > 0, high, low) - change
-        shares = np.divide(room, move, out=np.full(len(move), np.inf), where=move != 0)
-        first = int(np.argmin(shares))
+        shares = np.divide(room, move, out=np.full(count, np.inf), where=move != 0)
+        first = shares.argmin()
         change = change + min(shares[first], 1) * move
         if shares[first] < 1:
             free[first] = False
@@ -76,5 +76,5 @@ def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
         inward = (slope - curvature @ change) * np.where(change - low < high - change, 1, -1)
         if not (released := ~free & (inward > 1e-9)).any():
             break
-        free[np.argmax(released * inward)] = True
-    return change
+        free[(released * inward).argmax()] = True
+    return np.asarray(change)

@@ -21,6 +21,7 @@ from soapxr._updates.sums import Sums
 LEAST_FREEDOM = 0.25
 CAUTION = 1.4  # on the freedom used; errors that are not as modelled pass for detail
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
+SETTLED = 0.1  # a change in the penalty's weights that needs no second round
 
 
 class Step(NamedTuple):
@@ -146,7 +147,10 @@ class LocalModel:
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = CAUTION * (room - taken) / (cost + LEAST_FREEDOM * taken / (1 + taken) + 1e-300)
             weights = np.maximum(weights * ratio.clip(0.2, 5), self.penalty.floors * (weights > 0))
+            settled = (np.abs(weights - self.penalty.weights) <= SETTLED * weights).all()
             self._penalise(self.penalty._replace(weights=weights))
+            if settled:
+                break
 
     def step(self, damping: float) -> Step:
         """The Newton step; `damping` holds back the change in the curves and in theta."""
