@@ -1,7 +1,9 @@
 #!/usr/bin/env bash
-# Everything a change must pass. make sets up its own virtual environment.
+# Everything a change must pass. Each part sets up its own virtual environment.
 set -euo pipefail
 cd "$(dirname "$0")/.."
+ci/oldest.sh &  # beside the install and the linters, which use one core
+oldest=$!
 make lint
+wait $oldest
 make test
-ci/oldest.sh

@@ -1,9 +1,12 @@
 import os
+import sys
+import time
 from pathlib import Path
 
+import dask
 import matplotlib
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import soapxr
@@ -47,9 +50,36 @@ def method(request):
     return request.param
 
 
+@pytest.fixture(scope="session")
+def _cluster():
+    """One for all tests, since workers are slow to start; and quiet while it waits."""
+    quiet = {
+        "distributed.worker.profile.enabled": False,
+        "distributed.admin.tick.interval": "1s",
+        "distributed.admin.system-monitor.interval": "10s",
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.worker.memory.monitor-interval": "10s",
+    }
+    with dask.config.set(quiet):
+        cluster = LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        )
+    with cluster:
+        yield cluster
+
+
 @pytest.fixture
-def client():
-    with Client(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as active:
+def client(_cluster):
+    with Client(_cluster) as active:
+        active.wait_for_workers(2)
         yield active
+        _cluster.scale(2)
+        while len(active.nthreads()) > 2:
+            time.sleep(0.1)
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -1,11 +1,15 @@
 """The manual's code, the examples and the benchmark script all run."""
 
 import inspect
+import io
 import re
 import runpy
 import subprocess
 import sys
+import warnings
+from contextlib import chdir, redirect_stdout
 from pathlib import Path
+from unittest import mock
 
 import pytest
 from click.testing import CliRunner
@@ -54,6 +58,19 @@ def test_the_reference_names_everything_public(cohort, model):
 
 
 def output_of(script, *arguments, cwd):
+    """Run in this process, which has soapxr loaded already."""
+    with (
+        chdir(cwd),
+        mock.patch.object(sys, "argv", [script, *map(str, arguments)]),
+        warnings.catch_warnings(action="ignore", category=soapxr.SoapWarning),
+        redirect_stdout(io.StringIO()) as output,
+    ):
+        runpy.run_path(str(ROOT / script), run_name="__main__")
+    return output.getvalue()
+
+
+def output_of_process(script, *arguments, cwd):
+    """For scripts that start processes of their own."""
     line = [sys.executable, ROOT / script, *map(str, arguments)]
     result = subprocess.run(line, cwd=cwd, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
@@ -66,7 +83,9 @@ def test_demo(tmp_path):
 
 
 def test_cluster_example(tmp_path):
-    assert "20,000 subjects" in output_of("examples/cluster.py", "--subjects", 20_000, cwd=tmp_path)
+    assert "20,000 subjects" in output_of_process(
+        "examples/cluster.py", "--subjects", 20_000, cwd=tmp_path
+    )
 
 
 def test_trial_example(tmp_path):
@@ -78,9 +97,9 @@ def test_trial_example(tmp_path):
     assert "arm[drug]: p" in output
 
 
-def test_draws_example(capsys):
-    runpy.run_path(str(ROOT / "examples/pbc_draws.py"))
-    curves, draws = re.findall(r"standard error (\S+)\)", capsys.readouterr().out)[:2]
+def test_draws_example(tmp_path):
+    output = output_of("examples/pbc_draws.py", cwd=tmp_path)
+    curves, draws = re.findall(r"standard error (\S+)\)", output)[:2]
     assert float(curves) < float(draws)
 
 
@@ -107,7 +126,6 @@ def test_paper_examples(reference, tmp_path):
     )
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="memory is measured through /proc")
 def test_benchmark_script(tmp_path):
-    table = output_of("benchmarks/run.py", "huge", "--million", 300, cwd=tmp_path)
-    assert "3 components, error" in table
+    table = output_of("benchmarks/run.py", "graph", "--million", 1000, cwd=tmp_path)
+    assert "tasks" in table

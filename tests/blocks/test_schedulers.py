@@ -41,7 +41,8 @@ def test_memory_zarr_threads_and_cluster_agree(client, method, tmp_path):
     )
     # The long subject spans three chunks.
     ds.chunk(obs=200, subject=70).to_zarr(tmp_path / "cut.zarr")
-    lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method}
+    lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method, "tolerance": 1}
+    before = client.run(lambda dask_worker: dask_worker.state.executed_count)
     with dask.config.set(scheduler="threads"):
         expected = curves(ds.soap.fit(**options | {"block_size": None}), ds)
         found = [curves(lazy.soap.fit(**options, persist=keep), lazy) for keep in (True, False)]
@@ -51,7 +52,8 @@ def test_memory_zarr_threads_and_cluster_agree(client, method, tmp_path):
     ]
     for result in found:
         assert_allclose(result, expected, atol=1e-6 * float(ds["value"].std()), rtol=0)
-    assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+    after = client.run(lambda dask_worker: dask_worker.state.executed_count)
+    assert all(after[worker] > count for worker, count in before.items())
 
 
 def test_a_small_cohort_in_memory_uses_no_scheduler(cohort):

@@ -12,12 +12,6 @@ from numpy.testing import assert_allclose
 import soapxr
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 def heights(ax):
     return [line.get_ydata() for line in ax.lines]
 
