@@ -78,6 +78,5 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper of kernels, compiled into its callers. Python does not call it, which saves time."""
-    return cast(
-        Function, numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
-    )
+    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    return cast(Function, numba.njit(**options)(function))

@@ -20,9 +20,9 @@ def added(parts: list[Fields]) -> Fields:
 class Sums(NamedTuple):
     """A shrinkage pass: equations 6 and 7."""
 
-    gradient: Array  # g_0, then g_k of each loading: (spline, 1 + rank)
-    trusted_gradient: Array  # g_0 with each subject's trust, as the deviance would have it
-    residual_gradient: Array  # g_theta
+    gradient: Array  # G_0, then G_k of each loading: (spline, 1 + rank)
+    trusted_gradient: Array  # G_0 with each subject's trust, as the deviance would have it
+    residual_gradient: Array  # G_theta
     n_subjects: float
     n_observations: float
     deviance: float
@@ -38,7 +38,7 @@ class Sums(NamedTuple):
 class NormalSums(NamedTuple):
     """A least-squares pass: equation 13."""
 
-    normal: Array  # H: (component, component, spline, spline)
+    normal: Array  # (component, component, spline, spline)
     gradient: Array  # sum B' residual a' / n_i: (spline, component)
     scores: Array  # their sum, by the score rule
     n_subjects: float

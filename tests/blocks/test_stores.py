@@ -211,6 +211,15 @@ def test_ingests_side_by_side_leave_the_process_as_it_was(table, tmp_path):
     )
 
 
+@pytest.fixture
+def interruptible():
+    """A process that was started in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("step", ["_split", "_assemble", "_write"])
 def test_ctrl_c_leaves_no_rows_though_a_task_is_still_writing(table, tmp_path, monkeypatch, step):
     module = sys.modules[
