@@ -78,5 +78,5 @@ def kernel(function: Function) -> Function:
 
 def inline(function: Function) -> Function:
     """A helper of kernels, compiled into its callers. Python does not call it, which saves time."""
-    options = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
     return cast(Function, numba.njit(**options)(function))
