@@ -176,7 +176,7 @@ class SoapAccessor:
             given: dict[str, Any] = options | {"domain": domain, "seed": seed}
             return SoapAccessor(ds).fit(name, **given)
 
-        ds = usable(sample.cohort(), [name], window)
+        ds = usable(sample.cohort(), name, window)
         return cross_validate(ds, [name], holdout, folds, seed, level, refit)[name]
 
     def describe(self, variable: str | None = None) -> pd.Series:

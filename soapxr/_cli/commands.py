@@ -10,11 +10,12 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import JointModel, SoapModel, Subgroups, load_model
+from soapxr._api.model import SoapModel, Subgroups, load_model
 from soapxr._cli.export import check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
 from soapxr._cohort.layout import check_layout, measured, subject_ids
 from soapxr._errors import SoapError, listing
+from soapxr._fit.joint import fits_of
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.spec import as_list
@@ -180,7 +181,7 @@ def predict(
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
     fitted = _model_at(model)
-    fits = fitted._fits if isinstance(fitted, JointModel) else [fitted._fitted]
+    fits = fits_of(fitted._whole)
     names, scale = [each.variable for each in fits], fits[0].time_scale
     reading = take_reading(reading)
     if value is not None and len(names) > 1 and not is_long(reading):
@@ -188,7 +189,7 @@ def predict(
     if is_store(sources[0]):
         ds = cohort_from(sources, value, {})
     else:
-        remembered = {"origin": scale.origin, "time_unit": scale.unit}
+        remembered: dict[str, Any] = {"origin": scale.origin, "time_unit": scale.unit}
         remembered |= {"variables": names} if is_long(reading) else {}
         columns = value if is_long(reading) else value or names
         ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)

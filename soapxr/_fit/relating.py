@@ -46,7 +46,8 @@ def relate(blocks: Blocks, fits: list[Fitted], shapes: list[Array]) -> tuple[Arr
     return (1 - doubt) * latent + doubt * np.eye(len(latent)), same_visit(shapes, latent, visits)
 
 
-def _screened(fits: list[Fitted], blocks: Sequence[Block]) -> list[Block]:
+def as_fitted(fits: list[Fitted], blocks: Sequence[Block]) -> list[Block]:
+    """Each variable's rows as its fit saw them: screened, transformed and less any effects."""
     return [
         less_effects(f.basis, f.effects and f.effects.curves, f.screen.for_fitting(block))
         for f, block in zip(fits, blocks, strict=True)
@@ -56,7 +57,7 @@ def _screened(fits: list[Fitted], blocks: Sequence[Block]) -> list[Block]:
 def _refining(
     fits: list[Fitted], shapes: list[Array], latent: Array, *blocks: Block
 ) -> CouplingSums:
-    return _part(fits, shapes, _screened(fits, blocks), latent)
+    return _part(fits, shapes, as_fitted(fits, blocks), latent)
 
 
 def _added(parts: list[Both]) -> Both:
@@ -64,7 +65,7 @@ def _added(parts: list[Both]) -> Both:
 
 
 def _sums(fits: list[Fitted], shapes: list[Array], stride: int, *blocks: Block) -> Both:
-    screened = _screened(fits, blocks)
+    screened = as_fitted(fits, blocks)
     most = max(CELLS // sum(1 + each.shape[1] ** 2 for each in shapes), 500)
     # Subjects are picked by a hash of their own rows, so that chunking plays no part.
     keys = np.sum([block.by_subject(block.time + block.value) for block in blocks], axis=0)

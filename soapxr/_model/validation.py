@@ -24,14 +24,12 @@ class _HeldOut(NamedTuple):
     carried: Array  # the value before, or for a first value the next
 
 
-def usable(ds: xr.Dataset, names: Sequence[str], window: tuple[float, float]) -> xr.Dataset:
+def usable(ds: xr.Dataset, name: str, window: tuple[float, float]) -> xr.Dataset:
     """Without values outside the window, nor copies, which would give held-out values away."""
-    time = as_numbers(ds["time"].values)
-    table = pd.DataFrame({"subject": _owners(ds), "time": time})
-    for name in names:
-        kept = ~table.assign(value=ds[name].values).duplicated().to_numpy() & within(time, window)
-        ds = ds.assign({name: ds[name].copy(data=np.where(kept, ds[name].values, np.nan))})
-    return ds
+    time, values = as_numbers(ds["time"].values), ds[name].values
+    copies = pd.DataFrame({"subject": _owners(ds), "time": time, "value": values}).duplicated()
+    kept = ~copies.to_numpy() & within(time, window)
+    return ds.assign({name: ds[name].copy(data=np.where(kept, values, np.nan))})
 
 
 def _owners(ds: xr.Dataset) -> Array:

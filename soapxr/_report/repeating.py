@@ -59,7 +59,7 @@ def held_out(model: Fitted | Joint, ds: xr.Dataset, seed: int) -> dict[str, xr.D
         ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - set(names))
         sample = select(ds, ids[random_order(ids, SUBJECTS, seed)]).compute()
     for fitted in fits:
-        sample = usable(sample, [fitted.variable], fitted.screen.window)
+        sample = usable(sample, fitted.variable, fitted.screen.window)
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
         with warnings.catch_warnings(action="ignore", category=SoapWarning):

@@ -51,7 +51,7 @@ def section(
         "outside": int(checks["weight"].isnull().sum()),
         "support": fitted.follow_up and figure(lambda ax: plots.support(ax=ax)),
         "curves": _curves(plots, sample.block.keep(counted), checks["fitted"].values[counted]),
-        "examples": _examples(whole, plots, ds, sample) if individuals else [],
+        "examples": _examples(whole, plots, ds, cohort) if individuals else [],
         "residuals": counted.any() and _residuals(plots, residuals),
         "beyond": f"{np.sum(np.abs(residuals.value) > 2) / max(counted.sum(), 1):.1%}",
         "held_out": None if scores is None else tables.held_out(scores),
@@ -100,15 +100,15 @@ def _effects(plots: ModelPlots) -> list[Figure]:
 
 
 def _examples(
-    whole: Results | JointResults, plots: ModelPlots, ds: xr.Dataset, sample: Sample
+    whole: Results | JointResults, plots: ModelPlots, ds: xr.Dataset, sample: xr.Dataset
 ) -> list[Figure]:
     model, joint = plots._model, isinstance(whole, JointResults)
-    by_count = np.argsort(sample.block.counts, kind="stable")
+    by_count = np.argsort(sample["row_size"].values, kind="stable")
     places = (np.array(JOINT_EXAMPLES if joint else EXAMPLES) * len(by_count)).astype(int)
     captions = dict.fromkeys(by_count[places].tolist(), "")
-    unusual = model.outlyingness(sample.cohort(), outside="nan").fillna(-np.inf).values
+    unusual = model.outlyingness(sample, outside="nan").fillna(-np.inf).values
     captions[int(unusual.argmax())] = f"The most unusual of {len(unusual):,} subjects."
-    chosen, found = select(ds, sample.ids[list(captions)]).compute(), []
+    chosen, found = select(ds, sample["subject"].values[list(captions)]).compute(), []
     for name, caption in zip(chosen["subject"].values, captions.values(), strict=True):
         own = select(chosen, [name])
         times = _follow_up(model, own)

@@ -10,10 +10,10 @@ from scipy import linalg
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned, gram_of
-from soapxr._blocks.effects import less_effects
 from soapxr._fit.calibration import EQUAL
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint, fits_of
+from soapxr._fit.relating import as_fitted
 from soapxr._model.domain import Domain
 from soapxr._model.history import History
 from soapxr._types import Array
@@ -107,11 +107,7 @@ class Evidence(NamedTuple):
 
 def for_fitting(fits: list[Fitted], directions: Directions, *blocks: Block) -> Evidence:
     """From the values that would shape the population's curves."""
-    kept = [
-        less_effects(f.basis, f.effects and f.effects.curves, f.screen.for_fitting(block))
-        for f, block in zip(fits, blocks, strict=True)
-    ]
-    return _evidence(fits, directions, kept)
+    return _evidence(fits, directions, as_fitted(fits, blocks))
 
 
 def from_histories(
