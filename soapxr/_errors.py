@@ -73,6 +73,8 @@ def is_outage(error: BaseException) -> bool:
     """Whether the system or the network failed, which says nothing against the data."""
     if isinstance(error, MemoryError | PermissionError | TimeoutError | ConnectionError):
         return True
+    if isinstance(error, FileExistsError | NotADirectoryError | IsADirectoryError):
+        return False  # the path holds something else
     if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
         return True
     remote = type(error).__module__.partition(".")[0] in _NETWORK

@@ -48,6 +48,13 @@ def test_round_trip_through_plain_zarr(table, tmp_path):
     )
 
 
+def test_columns_from_a_store_come_in_alphabetical_order(cohort, tmp_path):
+    names = [f"term{k:02}" for k in range(30)]
+    cohort.assign(dict.fromkeys(reversed(names), cohort["age"])).to_zarr(tmp_path / "c.zarr")
+    table = xr.open_zarr(tmp_path / "c.zarr").soap.to_dataframe()
+    assert list(table) == ["subject", "time", "value", "age", *names]
+
+
 def test_select_by_id_or_mask(cohort, table):
     by_id = cohort.soap.select([9, 2]).soap.to_dataframe()
     pd.testing.assert_frame_equal(by_id, table.set_index("subject").loc[[9, 2]].reset_index())
