@@ -14,6 +14,7 @@ from soapxr._api.model import SoapModel, Subgroups, load_model
 from soapxr._cli.export import check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
 from soapxr._cohort.layout import check_layout, measured, subject_ids
+from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import fits_of
 from soapxr._input.readers.listing import list_variables
@@ -41,7 +42,7 @@ _FLAGS = {
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
 _OPTIONS += "|header_row|subject_table|variable_column|unit_column"
-_OF_VISITS = {"subject", "time", "time_unit", "source_time_unit", "timezone", "dayfirst", "decimal"}
+_OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
 _OF_VISITS |= {"date_format", "missing", "on_invalid", "encoding", "delimiter", "sheet"}
 
 
@@ -186,11 +187,12 @@ def predict(
     reading = take_reading(reading)
     if value is not None and len(names) > 1 and not is_long(reading):
         raise SoapError("A joint model reads its own variables, so --value cannot apply.")
+    if at or not is_store(sources[0]):
+        reading = _on_scale(reading, scale)
     if is_store(sources[0]):
         ds = cohort_from(sources, value, {})
     else:
-        remembered: dict[str, Any] = {"origin": scale.origin, "time_unit": scale.unit}
-        remembered |= {"variables": names} if is_long(reading) else {}
+        remembered = {"variables": names} if is_long(reading) else {}
         columns = value if is_long(reading) else value or names
         ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
     if value not in (None, names[0]) and value in ds and not is_long(reading):
@@ -230,12 +232,29 @@ def _model_at(path: str) -> Any:
     return found.model if isinstance(found, Subgroups) else found
 
 
+def _on_scale(reading: dict[str, Any], scale: TimeScale) -> dict[str, Any]:
+    """The flags by which tables give times on a model's scale."""
+    if scale.source_unit and not {"time_unit", "source_time_unit"} & set(reading):
+        raise SoapError(
+            f"The model's times were converted from {scale.source_unit} to {scale.unit}, and a "
+            f"table could hold either. Pass --source-time-unit {scale.source_unit}, or "
+            f"--time-unit {scale.unit} if the times are in {scale.unit} already or are dates."
+        )
+    if scale.unit and reading.get("time_unit", scale.unit) != scale.unit:
+        raise SoapError(
+            f"The model's time scale is '{scale.label}', so --time-unit cannot be "
+            f"{reading['time_unit']}. --source-time-unit converts times to the model's unit."
+        )
+    return {"origin": scale.origin, "time_unit": scale.unit} | reading
+
+
 def _times(text: str | None) -> list[Any] | None:
     return None if text is None else [parsed(time) for time in text.split(",")]
 
 
 def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
-    visits = read_visits(path, **{name: v for name, v in reading.items() if name in _OF_VISITS})
+    wanted = _OF_VISITS | ({"time_unit"} if "source_time_unit" in reading else set())
+    visits = read_visits(path, **{name: v for name, v in reading.items() if name in wanted})
     if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
         visits["subject"] = visits["subject"].astype(str)
     if "origin" in ds.variables and ds["origin"].dtype.kind == "f":  # as the cohort's table had it

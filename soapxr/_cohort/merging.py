@@ -148,13 +148,13 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
 
 
 def _time_scale(parts: list[xr.Dataset]) -> TimeScale:
-    scales = list(dict.fromkeys(TimeScale.of(ds["time"]) for ds in parts))
-    if len(scales) > 1:
+    own = [TimeScale.of(ds["time"]) for ds in parts]
+    if len(scales := dict.fromkeys(own)) > 1:
         raise SoapError(
             f"The cohorts have different time scales: {listing(scale.label for scale in scales)}. "
             "Read them with the same origin, time_unit and timezone."
         )
-    return scales[0]
+    return next((scale for scale in own if scale.source_unit), own[0])
 
 
 def _names(parts: list[xr.Dataset], dimension: str) -> list[Hashable]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -66,6 +66,7 @@ class TimeScale:
     utc: bool = False  # calendar times had a zone
     unit: str | None = None
     origin: str | None = None  # "first", or the column that each subject's time counts from
+    source_unit: str | None = field(default=None, compare=False)  # the file's, if it was another
 
     @classmethod
     def of(cls, time: xr.DataArray) -> TimeScale:
@@ -76,13 +77,15 @@ class TimeScale:
         if time.dtype.kind not in "fiu":
             raise SoapError(f"time must hold numbers or dates, not {time.dtype}.")
         unit = time.attrs.get("time_unit", time.attrs.get("units"))
-        return cls(unit=unit, origin=time.attrs.get("time_origin"))
+        origin, source_unit = map(time.attrs.get, ("time_origin", "source_time_unit"))
+        return cls(unit=unit, origin=origin, source_unit=source_unit)
 
     @property
     def attrs(self) -> dict[str, str]:
         # Not "units": xarray would decode a time in "days" to durations when it opens the store.
         zone = "UTC" if self.utc else None
         named = {"time_unit": self.unit, "time_origin": self.origin, "time_zone": zone}
+        named["source_time_unit"] = self.source_unit
         return {name: value for name, value in named.items() if value}
 
     @property

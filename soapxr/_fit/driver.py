@@ -144,7 +144,9 @@ def _checkpoint(options: Options, survey: Survey, blocks: Blocks) -> Checkpoint 
     if options.domain is not None:
         domain = tuple(blocks.time_scale.numbers(options.domain))
     data = [blocks.variable, survey.n_subjects, survey.n_values, survey.fingerprint]
-    identity = {"data": data, "time scale": asdict(blocks.time_scale), "domain": list(domain)}
+    scale = asdict(blocks.time_scale)
+    del scale["source_unit"]  # which plays no part in the fit
+    identity = {"data": data, "time scale": scale, "domain": list(domain)}
     return Checkpoint(options.checkpoint, identity | options.decisive(), options.storage_options)
 
 

@@ -63,6 +63,27 @@ def test_the_model_remembers_the_time_scale(visits):
     assert (pd.read_csv("out.csv")["estimate"] - visits["cd4"]).std() < 1
 
 
+@pytest.mark.parametrize("origin", ["", "--origin entry"])
+def test_converted_times_are_never_read_in_the_wrong_unit(visits, origin):
+    entry = visits["id"] * bool(origin)
+    for name, factor in [("days.csv", 7), ("weeks.csv", 1)]:
+        visits.assign(visit=(entry + visits["visit"]) * factor, entry=entry * factor).to_csv(name)
+    reading = f"days.csv {COLUMNS} --value cd4 {origin} --source-time-unit days --time-unit weeks"
+    run(f"ingest {reading} --out c.zarr")
+    run(f"fit {reading} --out model.zarr")
+    at = visits.rename(columns={"id": "subject", "visit": "time"})
+    expected = soapxr.load_model("model.zarr").predict(xr.open_zarr("c.zarr"), at)["estimate"]
+    predict = f"predict model.zarr {COLUMNS} --out out.csv --overwrite"
+    for source in ("days.csv", "c.zarr"):
+        assert "from days to weeks" in run(f"{predict} {source} --at days.csv", code=1)
+        assert "cannot be days" in run(f"{predict} {source} --at days.csv --time-unit days", code=1)
+        run(f"{predict} {source} --at days.csv --source-time-unit days")
+        assert_allclose(pd.read_csv("out.csv")["estimate"], expected)
+    run(f"{predict} weeks.csv --at weeks.csv --time-unit weeks")
+    assert_allclose(pd.read_csv("out.csv")["estimate"], expected)
+    run(f"{predict} c.zarr")
+
+
 def test_on_a_cluster(client, model):
     run(
         f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler "

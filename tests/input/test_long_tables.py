@@ -91,7 +91,11 @@ def test_the_subject_table_gives_covariates_and_the_origin(read):
     table = ds.soap.to_dataframe()[["subject", "time", "Na", "age", "unit"]]
     assert table.to_numpy().tolist() == [[1, 1, 140, 54, "a"], [2, 0.5, 131, 61, "b"]]
     assert ds.attrs["rows_dropped_outside_window"] == 1
-    assert ds["time"].attrs == {"time_unit": "hours", "time_origin": "admitted"}
+    assert ds["time"].attrs == {
+        "time_unit": "hours",
+        "time_origin": "admitted",
+        "source_time_unit": "minutes",
+    }
 
 
 def test_subject_tables_that_do_not_fit(read):

@@ -22,7 +22,8 @@ def scale_of(kind: str, spec: Spec) -> TimeScale:
             )
         return TimeScale(calendar=True, utc=kind == ZONED)
     unit = spec.time_unit or spec.source_time_unit or (None if kind == "numbers" else "days")
-    return TimeScale(unit=unit, origin=spec.origin)
+    source_unit = None if spec.source_time_unit == unit else spec.source_time_unit
+    return TimeScale(unit=unit, origin=spec.origin, source_unit=source_unit)
 
 
 def converted(times: Array, spec: Spec) -> Array:
