@@ -53,7 +53,7 @@ class Loader(NamedTuple):
         check_last_owner(last, self.n_rows)
         named = zip(("time", *self.variables, *self.design.names), [time, *rest], strict=True)
         for name, data in named:
-            if data.dtype.kind == "i" and is_lost(data):
+            if data.dtype.kind != "f" and is_lost(data):
                 raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
         blank = _blank_chunks("time", time, span.low, self.time_chunk)
         blank += _blank_chunks("value", values[0], span.low, self.value_chunk)

@@ -32,6 +32,7 @@ JOINED = (
     "its store. Join cohorts with soapxr.concat. If it came from a store, a chunk may be missing."
 )
 LOST = np.iinfo(np.int64).min  # what a lost chunk of integers or dates reads as
+LOST_TEXT = "<lost chunk>"
 
 # A checksum, because a damaged chunk of floats often decompresses without complaint.
 _CODECS = (
@@ -73,12 +74,15 @@ def new_cohort(
     )
     ds.variables["row_size"].attrs["soapxr_format"] = FORMAT_VERSION  # outlives arithmetic on ds
     for variable in ds.variables.values():
-        variable.encoding = storage_encoding(variable.dtype)
+        variable.encoding = storage_encoding(variable)
     return ds
 
 
-def storage_encoding(dtype: np.dtype[Any]) -> dict[str, Any]:
+def storage_encoding(variable: xr.Variable) -> dict[str, Any]:
     """Zarr reads a lost chunk as the fill value, so that is one which no cohort may hold."""
+    dtype = variable.dtype
+    if _is_text(variable):
+        return {"fill_value": LOST_TEXT}
     if dtype.kind in "Mm":
         units = "nanoseconds since 1970-01-01" if dtype.kind == "M" else "nanoseconds"
         return {"compressors": _CODECS, "units": units, "dtype": "int64", "fill_value": LOST}
@@ -87,8 +91,19 @@ def storage_encoding(dtype: np.dtype[Any]) -> dict[str, Any]:
     return {"compressors": _CODECS} if dtype.kind in "iu" else {}
 
 
+def _is_text(variable: xr.Variable) -> bool:
+    """Objects can be anything, and a lazy array's cannot be looked at."""
+    if variable.dtype.kind == "O" and not variable.chunks:
+        return bool(variable.size) and isinstance(variable[(0,) * variable.ndim].item(), str)
+    return variable.dtype.kind == "T"
+
+
 def is_lost(data: Array) -> bool:
     """Whether any of it is the fill value of `storage_encoding`."""
+    if data.dtype.kind == "O":  # where pandas' NA would fail a plain comparison
+        return bool(pd.Index(data.ravel(), object).isin([LOST_TEXT]).any())
+    if data.dtype.kind in "TU":
+        return bool((data == LOST_TEXT).any())
     if data.dtype.kind == "f":
         return bool(np.isneginf(data).any())
     return data.dtype == np.int64 and bool(data.min(initial=0) == LOST)
@@ -131,7 +146,7 @@ def check_layout(ds: xr.Dataset) -> None:
     if not ds.sizes["subject"]:
         raise SoapError("The cohort is empty: it has no subjects.")
     ids = subject_ids(ds)
-    if ids.hasnans or (ids.dtype.kind == "i" and LOST in (ids[0], ids[-1])):
+    if ids.hasnans or is_lost(np.asarray(ids[[0, -1]])):
         raise SoapError(
             "Some subject ids are missing. Give every subject an id. If the cohort came from a "
             "store, a chunk may be missing."

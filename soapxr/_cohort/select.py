@@ -84,7 +84,7 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
         owner = result["row_owner"].data + (owner - np.repeat(start + size, size))
     result = result.assign_coords(row_start=("subject", new_start), row_owner=("obs", owner))
     for variable in result.variables.values():
-        variable.encoding = storage_encoding(variable.dtype)
+        variable.encoding = storage_encoding(variable)
     if not any(variable.chunks for variable in ds.variables.values()):
         return result
     return result.chunk(CHUNKS)  # Zarr needs uniform chunks

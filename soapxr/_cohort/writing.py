@@ -28,7 +28,7 @@ def write_cohort(ds: xr.Dataset, draft: Place, chunks: Mapping[str, int] = CHUNK
     for name, variable in ds.variables.items():
         if variable.chunks and variable.dtype.kind in "OU":  # Zarr can write this kind lazily
             variable.data = variable.data.astype(np.dtypes.StringDType())
-        variable.encoding = storage_encoding(variable.dtype)
+        variable.encoding = storage_encoding(variable)
         if name == "subject":
             variable.encoding["chunks"] = (min(chunks["subject"], variable.size),)
     unfinished = ds.assign_attrs({UNFINISHED: "Its writing was interrupted. Write it again."})

@@ -25,7 +25,8 @@ QUICK = {"n_components": 2, "n_basis": 6, "sample_size": 100, "domain": (0, 1)}
 
 
 def stored(ds, path, **options):
-    ds.chunk(obs=500, subject=150).to_zarr(path, mode="w", **options)
+    with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # lazy text
+        ds.chunk(obs=500, subject=150).to_zarr(path, mode="w", **options)
     return xr.open_zarr(path)
 
 
@@ -37,21 +38,40 @@ def behind_a_store_object(path):
 
 
 @pytest.mark.parametrize("opener", [xr.open_zarr, behind_a_store_object])
-@pytest.mark.parametrize("name", ["value", "time", "dose"])
+@pytest.mark.parametrize("name", ["value", "time", "dose", "site"])
 def test_a_lost_chunk_is_never_a_result(cohort, tmp_path, opener, name):
     table = cohort.soap.to_dataframe().assign(dose=lambda t: t["subject"] % 3)
-    ds = soapxr.from_dataframe(table, covariates="dose")
-    model = ds.soap.fit(covariates="dose", **QUICK)
+    table["site"], terms = np.where(table["age"] > 50, "north", "south"), ["dose", "site"]
+    ds = soapxr.from_dataframe(table, covariates=terms)
+    model = ds.soap.fit(covariates=terms, **QUICK)
+    ds["site"].encoding["chunks"] = 150
     stored(ds, tmp_path / "c.zarr")
     (tmp_path / "c.zarr" / name / "c/1").unlink()
     ds = opener(tmp_path / "c.zarr")
     for use in (
-        lambda: ds.assign(value=ds["value"].where(ds["time"] < 9)).soap.fit(covariates="dose"),
+        lambda: ds.assign(value=ds["value"].where(ds["time"] < 9)).soap.fit(covariates=terms),
         lambda: model.scores(ds).compute(),
         ds.soap.to_dataframe,
     ):
         with refused("(?i)chunk.* missing"):
             use()
+
+
+def test_lost_chunks_of_flags_and_text_in_an_ingested_store(table, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules["soapxr._cohort.writing"].CHUNKS, "subject", 133)
+    ids, terms, path = table["subject"], ["treated", "site"], tmp_path / "c.zarr"
+    table = table.assign(subject=ids.map("p{:03}".format), treated=ids % 3 == 0)
+    table["site"] = np.where(ids % 2, "north", "south")
+    model = soapxr.ingest(table, path, covariates=terms).soap.fit(covariates=terms, **QUICK)
+    for chunk, noticed in [
+        ("treated/c/1", warns("chunk of treated")),
+        ("site/c/3", refused("chunks of site")),
+        ("subject/c/3", refused("ids are missing")),
+    ]:
+        (path / chunk).rename(tmp_path / "aside")
+        with noticed:
+            model.scores(xr.open_zarr(path)).compute()
+        (tmp_path / "aside").rename(path / chunk)
 
 
 def test_lost_chunks_of_a_store_without_our_encoding(cohort, model, table, tmp_path):
