@@ -32,7 +32,7 @@ JOINED = (
     "its store. Join cohorts with soapxr.concat. If it came from a store, a chunk may be missing."
 )
 LOST = np.iinfo(np.int64).min  # what a lost chunk of integers or dates reads as
-LOST_TEXT = "<lost chunk>"
+LOST_TEXT = "\uffff"  # no character, and short enough for text of any fixed width
 
 # A checksum, because a damaged chunk of floats often decompresses without complaint.
 _CODECS = (
@@ -94,8 +94,8 @@ def storage_encoding(variable: xr.Variable) -> dict[str, Any]:
 def _is_text(variable: xr.Variable) -> bool:
     """Objects can be anything, and a lazy array's cannot be looked at."""
     if variable.dtype.kind == "O" and not variable.chunks:
-        return bool(variable.size) and isinstance(variable[(0,) * variable.ndim].item(), str)
-    return variable.dtype.kind == "T"
+        return bool(variable.size) and isinstance(variable[(0,) * variable.ndim].values.item(), str)
+    return variable.dtype.kind in "TU"
 
 
 def is_lost(data: Array) -> bool:

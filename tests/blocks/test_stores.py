@@ -65,7 +65,7 @@ def test_lost_chunks_of_flags_and_text_in_an_ingested_store(table, tmp_path, mon
     model = soapxr.ingest(table, path, covariates=terms).soap.fit(covariates=terms, **QUICK)
     for chunk, noticed in [
         ("treated/c/1", warns("chunk of treated")),
-        ("site/c/3", refused("chunks of site")),
+        ("site/c/0", refused("chunks of site")),
         ("subject/c/3", refused("ids are missing")),
     ]:
         (path / chunk).rename(tmp_path / "aside")
