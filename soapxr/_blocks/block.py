@@ -89,9 +89,9 @@ class Block:
         """Without the subjects that have no rows."""
         return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
 
-    def first(self, rows: int) -> Block:
-        """The leading subjects, up to the one that brings so many rows; at least fifty."""
-        count = max(int(np.searchsorted(self.offsets, rows)), 50)
+    def first(self, rows: int, fewest: int = 50) -> Block:
+        """The leading subjects, up to the one that brings so many rows; at least `fewest`."""
+        count = max(int(np.searchsorted(self.offsets, rows)), fewest)
         return self if count >= self.n_subjects else self.take(np.arange(count))
 
     def shuffled(self) -> Block:

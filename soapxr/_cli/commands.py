@@ -13,7 +13,7 @@ import xarray as xr
 from soapxr._api.model import SoapModel, Subgroups, load_model
 from soapxr._cli.export import check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
-from soapxr._cohort.layout import check_layout, measured, subject_ids
+from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import fits_of
@@ -80,7 +80,7 @@ def cluster(address: str | None) -> AbstractContextManager[Any]:
 
 
 def _account(ds: xr.Dataset) -> str:
-    counts = {name: n for name, n in ds.attrs.items() if name.startswith(("rows_", "cells_"))}
+    counts = row_counts(ds)
     return ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items())
 
 

@@ -18,6 +18,7 @@ from soapxr._cohort.layout import (
     RESERVED,
     check_layout,
     new_cohort,
+    row_counts,
     subject_ids,
 )
 from soapxr._cohort.ragged import offsets_of, ranges
@@ -137,9 +138,7 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     ds = ds.assign_coords(
         {n: c for n, c in parts[0].coords.items() if not {"obs", "subject"} & set(c.dims)}
     )
-    counted = {
-        name for part in parts for name in part.attrs if name.startswith(("rows_", "cells_"))
-    }
+    counted = {name for part in parts for name in row_counts(part)}
     if all("rows_read" in part.attrs for part in parts):
         ds.attrs |= {
             name: sum(part.attrs.get(name, 0) for part in parts) for name in sorted(counted)

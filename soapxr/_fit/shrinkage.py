@@ -25,16 +25,15 @@ from soapxr._updates.sums import Sums
 # stopped gaining. From then on one objective falls at every step.
 ADAPTIVE_STEPS = 12
 # Any of these (rows, subjects) is enough to steer by.
-ENOUGH = ((12_000, 0), (3600, 600), (0, 1200))
+ENOUGH = ((12_000, 50), (3600, 600), (0, 1200))
 RETREAT = 0.5  # of the fall that a failed step promised: the most that the next may
 NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
 
 
 def for_curvature(sample: Block) -> Block:
-    count = min(
-        max(int(np.searchsorted(sample.offsets, rows)), least, 50) for rows, least in ENOUGH
-    )
-    return sample if count >= sample.n_subjects else sample.take(np.arange(count))
+    for rows, fewest in ENOUGH:
+        sample = sample.first(rows, fewest)
+    return sample
 
 
 def start(

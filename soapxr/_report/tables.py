@@ -11,6 +11,7 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.describe import describe
 from soapxr._blocks.graph import Blocks
 from soapxr._blocks.screen import Reason, Screen
+from soapxr._cohort.layout import row_counts
 from soapxr._cohort.select import to_dataframe
 from soapxr._fit.fitted import Fitted
 from soapxr._model.results import Results
@@ -66,8 +67,7 @@ def cohort(ds: xr.Dataset, fitted: Fitted, individuals: bool) -> Table:
 
 def reading(ds: xr.Dataset) -> Table:
     """What the reader did with the file's rows."""
-    counts = {str(k): n for k, n in ds.attrs.items() if str(k).startswith(("rows_", "cells_"))}
-    rows = [(k.replace("_", " ").capitalize(), n) for k, n in counts.items()]
+    rows = [(k.replace("_", " ").capitalize(), n) for k, n in row_counts(ds).items()]
     return Table((), [(k, f"{n:,}") for k, n in rows if isinstance(n, int | np.integer)])
 
 
