@@ -129,3 +129,9 @@ def test_paper_examples(reference, tmp_path):
 def test_benchmark_script(tmp_path):
     table = output_of("benchmarks/run.py", "graph", "--million", 1000, cwd=tmp_path)
     assert "tasks" in table
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="memory is measured through /proc")
+def test_benchmark_script_measures_memory(tmp_path):
+    table = output_of_process("benchmarks/run.py", "huge", "--million", 300, cwd=tmp_path)
+    assert "3 components, error" in table

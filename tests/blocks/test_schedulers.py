@@ -41,7 +41,7 @@ def test_memory_zarr_threads_and_cluster_agree(client, method, tmp_path):
     )
     # The long subject spans three chunks.
     ds.chunk(obs=200, subject=70).to_zarr(tmp_path / "cut.zarr")
-    lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method, "tolerance": 1}
+    lazy, options = xr.open_zarr(tmp_path / "cut.zarr"), SPREAD | {"method": method}
     before = client.run(lambda dask_worker: dask_worker.state.executed_count)
     with dask.config.set(scheduler="threads"):
         expected = curves(ds.soap.fit(**options | {"block_size": None}), ds)
