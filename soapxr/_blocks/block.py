@@ -59,6 +59,26 @@ class Block:
         """(subject, time) of each row as one complex number, which sorts as the rows do."""
         return np.asarray(self.owners + 1j * self.time)
 
+    @property
+    def tied(self) -> Array:
+        """The rows that share their time with another of their subject's."""
+        same = (np.diff(self.owners) == 0) & (np.diff(self.time) == 0)
+        return np.asarray(np.append(same, False) | np.append(False, same))[: len(self.time)]
+
+    def with_sorted_ties(self, key: Array | None = None) -> tuple[Block, Array]:
+        """With the rows of each visit in the order of a key, by default their values; that order."""
+        order, rows = np.arange(len(self.time)), np.flatnonzero(self.tied)
+        key = self.value if key is None else key
+        order[rows] = rows[np.lexsort((key[rows], self.time[rows], self.owners[rows]))]
+        return self.with_values(self.value[order]), order
+
+    def visit_means(self) -> tuple[Block, Array]:
+        """With one row for each visit, and how many values each of those is the mean of."""
+        first = np.diff(self.visits, prepend=-1) != 0
+        starts = np.flatnonzero(first)
+        counts = np.diff(starts, append=len(first))
+        return self.keep(first).with_values(np.add.reduceat(self.value, starts) / counts), counts
+
     @cached_property
     def order(self) -> Array:
         """The subjects that the vector kernel takes, in the order that it takes them."""
@@ -97,25 +117,27 @@ class Block:
     def shuffled(self) -> Block:
         """In an order that the rows alone decide, of which every start is spread like the whole.
 
-        Every subject must have a row. Ids, units and rounding do not change the order.
+        Every subject must have a row. Ids, units and rounding do not change the order. Replicates
+        are shuffled too, or whatever picks some rows would favour the low or the high ones.
         """
-        first, last = self.offsets[:-1], self.offsets[1:] - 1
+        first, last, block = self.offsets[:-1], self.offsets[1:] - 1, self.with_sorted_ties()[0]
         ranked = np.lexsort(
-            (self.time[last], self.time[first], self.value[last], self.value[first])
+            (block.time[last], block.time[first], block.value[last], block.value[first])
         )
-        return self.take(ranked[np.argsort(even_spread(self.n_subjects))])
+        block = block.take(ranked[np.argsort(even_spread(self.n_subjects))])
+        return block.with_sorted_ties(np.random.default_rng(0).random(len(self.time)))[0]
 
     def parts(self, most: int) -> Iterator[Block]:
         """Runs of at most so many subjects."""
-        return map(self._between, pairwise([*range(0, self.n_subjects, most), self.n_subjects]))
+        return map(self.between, pairwise([*range(0, self.n_subjects, most), self.n_subjects]))
 
     def runs(self, rows: int) -> Iterator[Block]:
         """Runs of subjects, with up to about so many rows in each."""
         count = -(-len(self.time) // rows) or 1
         cuts = np.searchsorted(self.offsets, np.arange(count) * len(self.time) // count)
-        return map(self._between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))
+        return map(self.between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))
 
-    def _between(self, ends: tuple[int, int]) -> Block:
+    def between(self, ends: tuple[int, int]) -> Block:
         offsets, subjects = self.offsets[ends[0] : ends[1] + 1], slice(*ends)
         columns = {name: column[subjects] for name, column in self.subject_columns.items()}
         rows = slice(offsets[0], offsets[-1])

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.screen import Reason, Screen
+from soapxr._blocks.outliers import Reason
+from soapxr._blocks.screen import Screen
+from soapxr._blocks.survey import content_keys
 from soapxr._types import Array
-from soapxr._updates.sums import added
 
 EVEN_STEPS = 400  # a multiple of the default grid's, so that its counts are exact
+MOST_SUSPECTS, SUSPECT_ROWS = 1000, 100_000
 
 
 class FollowUp(NamedTuple):
@@ -56,11 +58,29 @@ class Census(NamedTuple):
     started: Array
     ended: Array
     extremes: tuple[float, float]  # of the values kept
+    n_suspects: int  # subjects with an outlier or an impossible value
+    suspects: Block  # a random few of them, with all their rows
 
     @staticmethod
     def merge(parts: list[Census]) -> Census:
-        lows, highs = zip(*(part.extremes for part in parts), strict=True)
-        return added(parts)._replace(extremes=(min(lows), max(highs)))
+        *counts, extremes, n_suspects, suspects = zip(*parts, strict=True)
+        reasons, at_limits, started, ended = (np.sum(each, axis=0) for each in counts)
+        ends = min(low for low, _ in extremes), max(high for _, high in extremes)
+        few = _few(Block.join(list(suspects)))
+        return Census(reasons, at_limits, started, ended, ends, sum(n_suspects), few)
+
+
+def has_outlier(block: Block, reasons: Array) -> Array:
+    """By subject; an impossible value counts as one."""
+    rows, result = np.flatnonzero(reasons), np.zeros(block.n_subjects, bool)
+    rows = rows[reasons[rows] <= Reason.IMPOSSIBLE]
+    result[np.searchsorted(block.offsets, rows, "right") - 1] = True
+    return result
+
+
+def _few(block: Block) -> Block:
+    first = np.argsort(content_keys(block), kind="stable")[:MOST_SUSPECTS]
+    return block.take(first).first(SUSPECT_ROWS)
 
 
 def screened(screen: Screen, grid: Array, block: Block) -> tuple[Array, Census]:
@@ -74,11 +94,14 @@ def screened(screen: Screen, grid: Array, block: Block) -> tuple[Array, Census]:
         for each in (np.sort(np.clip(end, grid[0], grid[-1])) for end in ends)
     )
     kept = block.value[reasons == Reason.KEPT]
+    suspects = block.take(np.flatnonzero(has_outlier(block, reasons)))
     census = Census(
         np.bincount(reasons, minlength=len(Reason)),
         np.array([np.count_nonzero(block.value == limit) for limit in screen.limits]),
         started,
         ended,
         (kept.min(initial=np.inf), kept.max(initial=-np.inf)),
+        suspects.n_subjects,
+        _few(suspects),
     )
     return reasons == Reason.KEPT, census

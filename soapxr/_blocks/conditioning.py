@@ -3,6 +3,7 @@
 The equations and symbols are those of docs/method.md. Everything is in the fit's units.
 """
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -25,6 +26,19 @@ def gram_of(spec: Specification, block: Block) -> Array:
     chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, *theta))
     solved = serial.solve(chain.decay, chain.gain, chain.precision, columns)
     return dense.cross(block.offsets, columns, solved)
+
+
+def decayed_on(
+    n_subjects: int, sums: Iterable[tuple[Block, Array, float, bool]], times: Array
+) -> Array:
+    """(subject, time): the total of `serial.add_decayed` over (block, weights, rate, forward)."""
+    from soapxr._kernels.serial import add_decayed
+
+    at, places = np.unique(times, return_inverse=True)
+    result, everyone = np.zeros((n_subjects, len(at))), np.zeros(0, np.int64)
+    for block, weights, rate, forward in sums:
+        add_decayed(block.offsets, block.time, weights, rate, forward, everyone, at, result.ravel())
+    return result if np.array_equal(at, times) else result[:, places]
 
 
 class Conditioned:
@@ -126,6 +140,26 @@ class Conditioned:
         spread = np.einsum("ij,ij->i", self._times_variance(unexplained), unexplained[:, 1:])
         return departure, np.maximum(spread + self._traces[1], 0)
 
+    def standardised(self) -> Array:
+        """Each row less its prediction from the other seen rows, in standard deviations."""
+        miss, variance = self.held_out()
+        if not self.seen.all():
+            departure, unknown = self.noiseless()
+            aside = self.spec.columns(self.block.time, self.block.value)[:, 0] - departure
+            miss = np.where(self.seen, miss, aside)
+            variance = np.where(self.seen, variance, unknown + self.spec.residual.noise)
+        return np.asarray(miss / np.sqrt(variance))
+
+    def serial_on(self, times: Array) -> Array:
+        """(subject, time): the expected serial terms, kappa' alpha in equation 11."""
+        _, variances, rates = self._theta
+        sums = [
+            (self.block, variances[k] * self.alpha, rates[k], forward)
+            for k in range(self.spec.residual.terms)
+            for forward in (True, False)
+        ]
+        return decayed_on(self.block.n_subjects, sums, times)
+
     def solve(self, columns: Array) -> Array:
         """R^-1 @ columns."""
         return self._serial.solve(self.chain.decay, self.chain.gain, self.chain.precision, columns)
@@ -158,14 +192,7 @@ class Conditioned:
 
     def noiseless_covariance(self, times: Array) -> Array:
         """(subject, time, time): that of `noiseless`'s errors at times shared by all subjects."""
-        spec, offsets = self.spec, self.block.offsets
-
-        def serial(gaps: Array) -> Array:
-            _, variance, rate = self._theta
-            return np.asarray(
-                sum(v * np.exp(-r * np.abs(gaps)) for v, r in zip(variance, rate, strict=True))
-            )
-
+        spec, offsets, serial = self.spec, self.block.offsets, self.spec.serial
         k = serial(self.block.time[:, None] - times)
         gram = self._dense.cross(offsets, k, np.column_stack([self.solved[:, 1:], self.solve(k)]))
         loadings = spec.basis.evaluate(times, spec.curves[:, 1:]) - gram[:, :, : spec.rank]

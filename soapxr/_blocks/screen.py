@@ -1,112 +1,51 @@
 """Which rows a fit or a subject's history leaves out, and why.
 
-A screen is learnt once, on the sample. It then judges each subject by that subject's rows alone, so
-the result cannot depend on how the cohort is cut.
+A screen is learnt once. It then judges each subject by that subject's rows and covariates alone,
+so the result cannot depend on how the cohort is cut.
 """
 
 from __future__ import annotations
 
-from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.conditioning import Conditioned
-from soapxr._blocks.passes import extremes
+from soapxr._blocks.carried import Carrying
+from soapxr._blocks.effects import less_effects
+from soapxr._blocks.outliers import Judge, Reason, Verdict
 from soapxr._types import Array
-from soapxr._updates.specification import Specification
+from soapxr._updates.basis import Basis
 from soapxr._updates.transform import NO_TRANSFORM, Transform
 
 EVERYTHING = -np.inf, np.inf
-CUT = 9.0  # standard deviations, from the subject's other values and from the cohort together
-FAR = 10.0  # standard deviations from the cohort
-NOISIEST = 9.0  # times the usual variance: the most that a subject's other values can excuse
-PRIOR_VALUES = 4  # what the usual variance is worth beside them
-ROUNDS = 30
 
 
-class Reason(IntEnum):
-    """The first two stay in a subject's history; only the first enters a fit."""
+class Group(NamedTuple):
+    """The subjects whose terms reach `cut` along a direction; without a direction, everyone."""
 
-    KEPT = 0
-    FAR = 1  # far from the cohort, but confirmed by the subject's other values
-    GROSS = 2
-    IMPOSSIBLE = 3  # beyond the bounds, or not taken by the transform
-    CARRIED = 4
-    COPY = 5
-    FIXED = 6  # the same for everyone by definition
-    STRAY = 7  # at a placeholder time
+    name: str = ""
+    direction: tuple[float, ...] = ()
+    cut: float = 0.0
 
-
-class Judge(NamedTuple):
-    """Finds gross values, on a scale that makes the variable roughly symmetric."""
-
-    spec: Specification
-    transform: Transform
-    least: float = -np.inf  # smaller values are judged as this one, which the transform takes
-    far: float = FAR
-    cut: float = CUT  # from the subject's other values alone; it depends on the errors' tails
-
-    def on_scale(self, block: Block) -> Block:
-        return block.with_values(self.transform.forward(np.maximum(block.value, self.least)))
-
-    def reasons(self, block: Block) -> Array:
-        """Set each subject's worst values aside, and judge the rest again without them."""
-        block, rows = self.on_scale(block), np.arange(len(block.time))
-        result = np.zeros(len(rows), np.uint8)
-        for _ in range(ROUNDS):
-            limits = self.far**2, min(CUT / 2, self.cut) ** 2  # `_worst` faults nothing below these
-            suspects = np.flatnonzero((extremes(self.spec, block) > limits).any(axis=1))
-            if not len(suspects):
-                break
-            block, rows = block.take(suspects), rows[block.rows_of(suspects)]
-            gross, far = self._worst(Conditioned(self.spec, block))
-            result[rows] = np.where(gross, Reason.GROSS, far * Reason.FAR)
-            again = (block.by_subject(gross) > 0)[block.owners] & ~gross
-            block, rows = block.keep(again).filled(), rows[again]
-        return result
-
-    def _worst(self, given: Conditioned) -> tuple[Array, Array]:
-        """The rows to set aside in this round, and those far from the cohort."""
-        block, owners, value = given.block, given.block.owners, given.columns[:, 0]
-        count, (miss, variance) = block.counts[owners], given.held_out()
-        squares, unusual = miss**2 / variance, from_cohort(given)
-        capped = np.minimum(squares, 2 * NOISIEST)
-        others = np.minimum(
-            given.distance[owners] - squares, block.by_subject(capped)[owners] - capped
-        )
-        noisiness = np.clip((PRIOR_VALUES + others) / (PRIOR_VALUES + count - 1), 1, NOISIEST)
-
-        step = np.where(np.diff(owners) == 0, np.abs(np.diff(value)), np.inf)
-        nearest = np.minimum(np.append(step, np.inf), np.append(np.inf, step))
-        outnumbered = 2 * block.by_subject(unusual > self.far)[owners] <= count
-        absurd = (unusual > 2 * self.far) & outnumbered
-        confirmed = (nearest < np.abs(miss) / 2) & ~absurd
-        # Being unusual adds evidence only as far as the prediction was not the cohort's anyway.
-        surprise, informed = squares / noisiness, 1 - variance / cohort_variance(given)
-        failing = surprise + informed * unusual**2 > max(CUT, self.cut) ** 2
-        failing &= absurd | (squares > CUT**2 / 4)
-        # The lower cut was learnt from the noise, whose tails may be lighter than the scores'.
-        failing |= (surprise > self.cut**2) & (variance < 5 * given.spec.residual.total)
-        failing = (failing | ((count == 1) & (unusual > self.far))) & ~confirmed
-
-        score = np.where(failing, squares + unusual**2, 0)
-        worst = block.by_subject(score, np.maximum)[owners]
-        # A gross value makes its neighbours look bad. In a long record, others lie clear of it.
-        padded = np.pad(score, 1)
-        peak = (score >= padded[2:]) & (score >= padded[:-2]) & (count > 20) & (score > worst / 4)
-        return failing & ((score == worst) | peak), unusual > self.far
+    def members(self, block: Block) -> Array:
+        if not self.direction or block.terms is None:
+            return np.full(block.n_subjects, not self.direction)
+        return np.asarray(block.terms @ np.array(self.direction) >= self.cut)
 
 
-def cohort_variance(given: Conditioned) -> Array:
-    """Of a value at each row's time."""
-    return np.asarray(np.square(given.columns[:, 1:]).sum(axis=1) + given.spec.residual.total)
+class Excursion(NamedTuple):
+    """Extreme values that several subjects share, at one time or in one group. They are real."""
 
+    group: Group
+    times: tuple[float, float]
+    values: tuple[float, float]
+    place: str  # in words
+    absurd: bool  # so far out that the user should check them
 
-def from_cohort(given: Conditioned) -> Array:
-    """Each row's distance from the mean curve, in the cohort's standard deviations."""
-    return np.asarray(np.abs(given.columns[:, 0]) / np.sqrt(cohort_variance(given)))
+    def holds(self, block: Block) -> Array:
+        inside = within(block.time, self.times) & within(block.value, self.values)
+        return np.asarray(inside & self.group.members(block)[block.owners])
 
 
 class Screen(NamedTuple):
@@ -118,8 +57,26 @@ class Screen(NamedTuple):
     fixed: tuple[tuple[float, float], ...] = ()  # (time, value)
     window: tuple[float, float] = EVERYTHING  # of the times that are no placeholders
     judge: Judge | None = None
+    carrying: Carrying | None = None  # which repeats are `carried`; before format 4, all were
+    excursions: tuple[Excursion, ...] = ()
+    effects: tuple[Basis, Array] | None = None  # the covariates', which can explain a value
 
     def reasons(self, block: Block) -> Array:
+        return self.verdict(block, weighed=False).reasons
+
+    def verdict(self, block: Block, weighed: bool = True) -> Verdict:
+        reasons = self._by_rule(block)
+        kept = reasons == Reason.KEPT
+        if self.judge is not None and kept.all():
+            return self._outliers(self.judge, block, weighed)
+        result = Verdict.clear(len(reasons))._replace(reasons=reasons)
+        if self.judge is not None:
+            found = self._outliers(self.judge, block.keep(kept), weighed)
+            marked = np.flatnonzero(found.reasons | (found.extreme > 0))
+            result.put(np.flatnonzero(kept)[marked], Verdict(*(each[marked] for each in found)))
+        return result
+
+    def _by_rule(self, block: Block) -> Array:
         from soapxr._kernels.rows import mark_repeats
 
         time, value = block.time, block.value
@@ -127,7 +84,10 @@ class Screen(NamedTuple):
         if self.copies:
             marks = mark_repeats(block.offsets, time, value)
             if self.carried:
-                result[(marks == 2) & ~np.isin(value, self.limits)] = Reason.CARRIED
+                repeats = marks == 2
+                if self.carrying is not None:
+                    repeats[marks != 1] = self.carrying.marks(block.keep(marks != 1))
+                result[repeats & ~np.isin(value, self.limits)] = Reason.CARRIED
             result[marks == 1] = Reason.COPY
         if self.bounds != EVERYTHING or self.transform.name:
             result[~(within(value, self.bounds) & self.transform.takes(value))] = Reason.IMPOSSIBLE
@@ -135,10 +95,21 @@ class Screen(NamedTuple):
             result[(time == at) & (value == fixed)] = Reason.FIXED
         if self.window != EVERYTHING:
             result[~within(time, self.window)] = Reason.STRAY
-        if self.judge is not None:
-            kept = result == Reason.KEPT
-            result[kept] = self.judge.reasons(block.keep(kept))
         return result
+
+    def _outliers(self, judge: Judge, block: Block, weighed: bool) -> Verdict:
+        """A value is none if its covariates explain it, or if other subjects do the same."""
+        found = judge.verdict(block, weighed)
+        if self.effects is not None and block.terms is not None:
+            suspects = np.flatnonzero(block.by_subject(found.reasons + found.extreme))
+            rows, part = block.rows_of(suspects), block.take(suspects)
+            part = less_effects(*self.effects, part.with_values(self.transform.forward(part.value)))
+            adjusted = judge.verdict(part.with_values(self.transform.back(part.value)), weighed)
+            found.reasons[rows] = np.minimum(found.reasons[rows], adjusted.reasons)
+            found.extreme[rows] = np.minimum(found.extreme[rows], adjusted.extreme)
+        for excursion in self.excursions:
+            found.confirm(excursion.holds(block) & (found.reasons + found.extreme > 0))
+        return found
 
     def kept(self, block: Block, mask: Array) -> Block:
         """The masked rows on the fit's scale."""
@@ -149,10 +120,9 @@ class Screen(NamedTuple):
         return self.kept(block, self.reasons(block) == Reason.KEPT)
 
 
-def on_record(reasons: Array, value: Array, plausible: tuple[float, float]) -> Array:
-    """A subject's history as the record has it: with the plausible values carried forward."""
-    carried = (reasons == Reason.CARRIED) & within(value, plausible)
-    return np.asarray((reasons <= Reason.FAR) | carried)
+def still_plausible(reasons: Array, value: Array, plausible: tuple[float, float]) -> Array:
+    """The values carried forward that count in a subject's history as the record has it."""
+    return np.asarray((reasons == Reason.CARRIED) & within(value, plausible))
 
 
 def within(numbers: Array, ends: tuple[float, float]) -> Array:

@@ -104,8 +104,7 @@ def _survey(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -> 
 
 def _fingerprint(block: Block) -> int:
     """Depends on which values share a subject, but not on the order or the cutting of subjects."""
-    rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
-    subjects = np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])
+    subjects = content_keys(block)[block.counts > 0]
     for column in block.subject_columns.values():
         # Rounded, since how the cohort is cut moves the last bits of their standardisation.
         for numbers in (
@@ -113,6 +112,14 @@ def _fingerprint(block: Block) -> int:
         ):
             subjects = scramble(subjects) + np.round(numbers * 1e4).astype(np.int64).view(np.uint64)
     return int(scramble(subjects).sum())
+
+
+def content_keys(block: Block) -> Array:
+    """A random number for each subject that its rows alone decide; zero if it has none."""
+    rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
+    keys = np.zeros(block.n_subjects, np.uint64)
+    keys[block.counts > 0] = np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])
+    return keys
 
 
 def _merge(size: int, parts: list[Survey]) -> Survey:

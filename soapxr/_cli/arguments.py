@@ -148,7 +148,10 @@ def fit(**arguments: Any) -> None:
 )
 @click.option("--times", help="Give trajectories at these times, separated by commas.")
 @click.option(
-    "--serial", is_flag=True, help="Add each subject's own slow departures to trajectories."
+    "--serial/--no-serial",
+    default=None,
+    help="Give the best curves, or scores times components.  [default: the best curves; for a "
+    "model saved in formats 1 to 3, scores times components]",
 )
 @click.option("--simultaneous", is_flag=True, help="Make the bands hold whole trajectories.")
 @click.option("--scores", is_flag=True, help="Give scores.")

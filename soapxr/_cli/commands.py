@@ -166,9 +166,9 @@ def predict(
     out: str,
     overwrite: bool,
     scores: bool,
-    serial: bool,
     simultaneous: bool,
     outside: str,
+    serial: bool | None = None,
     at: str | None = None,
     times: str | None = None,
     level: float | None = None,
@@ -177,7 +177,7 @@ def predict(
 ) -> str:
     if scores + (at is not None) + (times is not None) > 1 or (scores and level is not None):
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
-    if (serial or simultaneous) and (scores or at is not None):
+    if (serial is not None or simultaneous) and (scores or at is not None):
         raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)

@@ -67,6 +67,10 @@ class Calibration(NamedTuple):
     above: Array
     slopes: Array = np.zeros(FEATURES)
     noisiness: Noisiness = Noisiness()
+    # For bands. Formats 1 to 3 have neither.
+    freedom: float = EQUAL  # of the fitted variances
+    # A small cohort can hide a serial term in its noise: the share to expect, and the term's range.
+    hidden: tuple[float, float] = (0.0, 1.0)
 
     def deviations(
         self, given: Conditioned, rows: Array, departure: Array, variance: Array, level: float

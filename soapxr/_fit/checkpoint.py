@@ -19,7 +19,7 @@ from soapxr._updates.penalty import Anchor, Penalty
 from soapxr._updates.secant import Secant
 from soapxr._updates.specification import Tail
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 History = list[tuple[float, float, float]]
 
 

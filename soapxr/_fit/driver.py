@@ -13,78 +13,121 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.census import Census, FollowUp, screened
 from soapxr._blocks.effects import less_effects, without_effects
 from soapxr._blocks.graph import Blocks
+from soapxr._blocks.outliers import Reason
 from soapxr._blocks.passes import Reducer
-from soapxr._blocks.screen import EVERYTHING, Reason, Screen
+from soapxr._blocks.screen import EVERYTHING, Screen
 from soapxr._blocks.survey import Survey, take_survey
 from soapxr._cohort.design import Design
 from soapxr._errors import SoapError, warn
-from soapxr._fit import provenance
+from soapxr._fit import provenance, refining
 from soapxr._fit.checkpoint import Checkpoint
+from soapxr._fit.clusters import Cluster, find_clusters
 from soapxr._fit.domain import domain_of
-from soapxr._fit.effects import final_effects, holding
-from soapxr._fit.estimators import ESTIMATORS
+from soapxr._fit.effects import final_effects
+from soapxr._fit.estimators import ESTIMATORS, Outcome
 from soapxr._fit.fitted import Fitted
-from soapxr._fit.measurements import for_measurements, plausible_range
-from soapxr._fit.notes import notes_on
+from soapxr._fit.measurements import for_measurements, plausible_range, resolution
+from soapxr._fit.notes import Note, notes_on, on_components
 from soapxr._fit.options import Options
 from soapxr._fit.patterns import believed_times, patterns
 from soapxr._fit.plan import Run, plan
 from soapxr._fit.progress import reporting
 from soapxr._fit.threads import single_threaded_blas
-from soapxr._updates.estimate import signs
+from soapxr._types import Array
+from soapxr._updates.effects import Effects
+from soapxr._updates.estimate import Estimate, signs
+from soapxr._updates.expansion import Covariance
+
+MOST_EXCURSIONS = 12  # each further one would have the choices made again
 
 
 def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) -> Fitted:
-    began, estimator = time.perf_counter(), ESTIMATORS[options.method]
     blocks = Blocks(ds, variable, options.block_size, design=design)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
+        fitting = _Fitting(blocks, design, options, report)
         with blocks.kept(options.persist):
-            fingerprint = options.checkpoint is not None
-            survey, _ = take_survey(blocks, options.sample_size, options.seed, fingerprint)
-            survey = survey._replace(sample=survey.sample.shuffled())
-            found = _patterns(survey, blocks, options)
-            domain = domain_of(options.domain, survey, blocks, found.window)
-            checkpoint = _checkpoint(options, survey, blocks)
-            run, earlier = checkpoint.load() if checkpoint else (None, [])
-            if run is None:
-                report(f"choosing a model on {survey.sample.n_subjects:,} subjects")
-                run, trace = plan(survey.sample, found, domain, estimator, options, survey.complete)
-                seconds = time.perf_counter() - began + (earlier[-1][2] if earlier else 0)
-                rows = [(estimator.objective(run.basis, s), s.distance, seconds) for s in trace]
-                run.history = earlier + rows
-                if checkpoint:
-                    checkpoint.save(run)
+            fitting.begin()
+            found = fitting.attempt()
+        while found is None:  # the kept blocks had lost rows that are needed after all
+            with blocks.kept(options.persist):
+                found = fitting.attempt()
+    fitted, notes = found
+    for note in notes:
+        if note.threatens:
+            warn(note.text)
+    return fitted
 
-            grid = FollowUp.grid(survey.sample, domain)
-            census = blocks.prepare(
-                partial(screened, run.screen, grid), run.screen.kept, Census.merge
-            )
-            reasons = run.screen.reasons(survey.sample)
-            sample = run.screen.kept(survey.sample, reasons == Reason.KEPT).filled()
-            reduce = without_effects(blocks, run.basis, run.effects)
-            sample = less_effects(run.basis, run.effects, sample)
-            detail = _pass_over(reduce, sample, run, options, checkpoint, report)
-            outcome = estimator.conclude(
-                reduce, sample, run.basis, run.state, detail, domain, options
-            )
-            effects = None
-            if design.terms:
-                report("estimating the covariates' effects")
-                effects, outcome = final_effects(blocks, sample, run, outcome, design.terms)
-                run.effects = effects.curves
-        follow_up = FollowUp(grid, census.started, census.ended)
-        notes = notes_on(run, census, follow_up, sample, blocks.time_scale, options)
-        plausible = (
-            plausible_range(run.screen, census, outcome.estimate)
-            if estimator.screens
-            else EVERYTHING
+
+class _Fitting:
+    def __init__(
+        self, blocks: Blocks, design: Design, options: Options, report: Callable[[str], None]
+    ) -> None:
+        self.blocks, self.design, self.options, self.report = blocks, design, options, report
+        self.began, self.estimator = time.perf_counter(), ESTIMATORS[options.method]
+
+    def begin(self) -> None:
+        blocks, options = self.blocks, self.options
+        fingerprint = options.checkpoint is not None
+        survey, _ = take_survey(blocks, options.sample_size, options.seed, fingerprint)
+        self.survey = survey = survey._replace(sample=survey.sample.shuffled())
+        self.patterns = _patterns(survey, blocks, options)
+        self.domain = domain_of(options.domain, survey, blocks, self.patterns.window)
+        self.checkpoint = _checkpoint(options, survey, blocks)
+        self.resumed, self.earlier = self.checkpoint.load() if self.checkpoint else (None, [])
+
+    def attempt(self) -> tuple[Fitted, list[Note]] | None:
+        """None if outliers turn out to be real, so that the choices must be made with them."""
+        blocks, survey, run = self.blocks, self.survey, self.resumed or self._planned()
+        grid, screen = FollowUp.grid(survey.sample, self.domain), run.screen
+        census = blocks.prepare(partial(screened, screen, grid), screen.kept, Census.merge)
+        reasons = screen.reasons(survey.sample)
+        clusters = find_clusters(screen, census, survey, reasons, self.design, blocks.time_scale)
+        real = tuple(cluster.excursion for cluster in clusters if cluster.real)
+        if real and len(screen.excursions) < MOST_EXCURSIONS:
+            self.patterns = self.patterns._replace(excursions=screen.excursions + real)
+            self.resumed = None
+            return None
+        return self._finished(run, census, clusters, reasons, grid)
+
+    def _planned(self) -> Run:
+        survey, estimator, earlier = self.survey, self.estimator, self.earlier
+        self.report(f"choosing a model on {survey.sample.n_subjects:,} subjects")
+        run, trace = plan(
+            survey.sample, self.patterns, self.domain, estimator, self.options, survey.complete
         )
+        seconds = time.perf_counter() - self.began + (earlier[-1][2] if earlier else 0)
+        rows = [(estimator.objective(run.basis, s), s.distance, seconds) for s in trace]
+        run.history = earlier + rows
+        if self.checkpoint:
+            self.checkpoint.save(run)
+        return run
+
+    def _finished(
+        self, run: Run, census: Census, clusters: list[Cluster], reasons: Array, grid: Array
+    ) -> tuple[Fitted, list[Note]]:
+        blocks, survey, options, domain = self.blocks, self.survey, self.options, self.domain
+        estimator, design = self.estimator, self.design
+        sample = run.screen.kept(survey.sample, reasons == Reason.KEPT).filled()
+        reduce = without_effects(blocks, run.basis, run.effects)
+        sample = less_effects(run.basis, run.effects, sample)
+        detail = _pass_over(reduce, sample, run, options, self.checkpoint, self.report)
+        outcome = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
+        follow_up = FollowUp(grid, census.started, census.ended)
+        notes = notes_on(run, census, clusters, follow_up, sample, blocks.time_scale, options)
+        run, outcome, effects = self._from_everyone(run, outcome, sample)
+        plausible = EVERYTHING
+        if estimator.screens:
+            plausible = plausible_range(run.screen, census, outcome.estimate)
         recorded, widths = for_measurements(run, outcome, survey, reasons, plausible)
-        if effects and not isinstance(options.n_components, int):
-            outcome = holding(outcome, effects.curves, run.basis, domain)
         turn = np.diag(signs(run.basis, outcome.estimate.components))
-        fitted = Fitted(
+        estimate = expansion = outcome.estimate.rotated(turn)
+        if estimator.shrinks:
+            covariance = Covariance(run.basis, estimate, domain)
+            expansion = _expansion(covariance, run, options)
+            if estimate.residual.terms:
+                notes += on_components(expansion.rank, covariance.share_held(expansion.components))
+        return Fitted(
             method=options.method,
             score_rule=options.score_rule,
             variable=blocks.variable,
@@ -92,7 +135,9 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
             time_scale=blocks.time_scale,
             domain=domain,
             basis=run.basis,
-            estimate=outcome.estimate.rotated(turn),
+            estimate=estimate,
+            expansion=expansion,
+            resolution=resolution(estimate.specification(run.basis), sample),
             score_mean=turn @ outcome.score_mean,
             noise=float(outcome.noise),
             smoothing=outcome.smoothing,
@@ -115,11 +160,42 @@ def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) 
             follow_up=follow_up,
             options=provenance.recorded(options, blocks.time_scale),
             versions=dict(provenance.versions()),
-        )
-    for note in notes:
-        if note.threatens:
-            warn(note.text)
-    return fitted
+        ), notes
+
+    def _from_everyone(
+        self, run: Run, outcome: Outcome, sample: Block
+    ) -> tuple[Run, Outcome, Effects | None]:
+        """The effects, and any detail in them or in the mean that the sample could not show."""
+        blocks, options, names, effects = self.blocks, self.options, self.design.terms, None
+        if names:
+            self.report("estimating the covariates' effects")
+            effects, outcome = final_effects(blocks, sample, run, outcome, names)
+            run.effects = effects.curves
+        automatic = self.estimator.shrinks and options.n_basis == options.smoothing == "auto"
+        if not automatic or (self.survey.complete and not names):
+            return run, outcome, effects
+        if (finer := refining.called_for(blocks, sample, run, outcome)) is None:
+            return run, outcome, effects
+        self.report(f"refining on {finer.basis.size} splines")
+        run, outcome = refining.moved(run, outcome, finer.basis)
+        if names:
+            effects, outcome = final_effects(blocks, sample, run, outcome, names)
+            run.effects = effects.curves
+        if finer.of_mean:
+            outcome = refining.with_fine_mean(blocks, run, outcome, finer, self.domain)
+        return run, outcome, effects
+
+
+def _expansion(covariance: Covariance, run: Run, options: Options) -> Estimate:
+    """A number of components that was given is kept. Otherwise they hold the effects too."""
+    span, mean, given = covariance.estimate.components, covariance.mean, options.n_components
+    if isinstance(given, int):  # a refined mean may have added one
+        span, mean = span[:, :given], span[:, :given] @ covariance.estimate.mean[:given]
+    if covariance.estimate.residual.terms:
+        span = covariance.leading(span.shape[1], options.max_components * (given == "auto"), mean)
+    if run.effects is not None and not isinstance(given, int):
+        span = covariance.widened(span, run.effects)
+    return covariance.expansion(span)
 
 
 def _patterns(survey: Survey, blocks: Blocks, options: Options) -> Screen:

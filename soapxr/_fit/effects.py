@@ -7,11 +7,8 @@ from soapxr._blocks.effects import effect_sums
 from soapxr._blocks.passes import Reducer
 from soapxr._fit.estimators import Outcome
 from soapxr._fit.plan import Run
-from soapxr._types import Array
 from soapxr._updates.algebra import solve
-from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects, check_terms, solve_effects
-from soapxr._updates.estimate import Estimate
 
 WELL_SAMPLED = 100  # subjects behind every term
 
@@ -32,23 +29,3 @@ def final_effects(
         shift = solve(C.T @ (sums.normal[:size, :size] + root.T @ root) @ C, C.T @ pull)
         estimate, now = estimate._replace(mean=estimate.mean + shift), effects.curves
     return effects, outcome._replace(estimate=estimate, score_mean=estimate.mean)
-
-
-def holding(outcome: Outcome, effects: Array, basis: Basis, domain: tuple[float, float]) -> Outcome:
-    """With a component, without a random part, for each shape that only the effects have."""
-    old, root = outcome.estimate, basis.root_over(domain)
-    rest = effects - old.components @ (root @ old.components).T @ root @ effects
-    axes, sizes, _ = np.linalg.svd(root @ rest, full_matrices=False)
-    more = np.linalg.solve(root, axes[:, sizes > 1e-9 * np.abs(root @ effects).max()])
-    extra = more.shape[1]
-    estimate = Estimate(
-        np.column_stack([old.components, more]),
-        np.pad(old.mean, (0, extra)),
-        np.pad(old.factor, (0, extra)),
-        old.residual,
-    )
-    return outcome._replace(
-        estimate=estimate,
-        score_mean=estimate.mean,
-        curve_covariance=np.pad(outcome.curve_covariance, (0, extra * basis.size)),
-    )

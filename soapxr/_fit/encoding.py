@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from soapxr._blocks.screen import Judge, Screen
+from soapxr._blocks.carried import Carrying
+from soapxr._blocks.outliers import Judge
+from soapxr._blocks.screen import Excursion, Group, Screen
 from soapxr._cohort.design import Covariate, Design
 from soapxr._updates.basis import Basis
 from soapxr._updates.specification import Residual, Specification
@@ -56,7 +58,9 @@ def read_screen(saved: dict[str, Any]) -> Screen:
         float(saved["judge"]["least"]),
         saved["judge"]["far"],
         saved["judge"]["cut"],
+        saved["judge"].get("persistence"),
     )
+    carrying, effects = saved.get("carrying"), saved.get("effects")
     return Screen(
         transform=TRANSFORMS[saved["transform"]],
         bounds=read_pair(saved["bounds"]),
@@ -66,7 +70,16 @@ def read_screen(saved: dict[str, Any]) -> Screen:
         fixed=tuple(map(read_pair, saved["fixed"])),
         window=read_pair(saved["window"]),
         judge=judge,
+        carrying=carrying and Carrying(tuple(carrying["decimals"]), carrying["tail"]),
+        excursions=tuple(map(_read_excursion, saved.get("excursions", ()))),
+        effects=effects and (read_basis(effects[0]), np.array(effects[1])),
     )
+
+
+def _read_excursion(saved: dict[str, Any]) -> Excursion:
+    group = Group(saved["group"]["name"], tuple(saved["group"]["direction"]), saved["group"]["cut"])
+    times, values = read_pair(saved["times"]), read_pair(saved["values"])
+    return Excursion(group, times, values, saved["place"], saved["absurd"])
 
 
 def read_design(saved: dict[str, Any]) -> Design:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -36,11 +36,13 @@ class Outcome(NamedTuple):
     smoothing: Array
     curve_covariance: Array
     freedom: float  # the effective number of parameters
+    n_subjects: float  # with weights, Kish's effective number
 
 
 class Estimator(ABC):
     name: ClassVar[str]
     screens: ClassVar[bool]  # whether it leaves any value out
+    shrinks: ClassVar[bool]  # whether its curves are the best linear predictions
     progress: ClassVar[str]  # what a state's distance measures
 
     @abstractmethod
@@ -75,13 +77,15 @@ class Estimator(ABC):
     ) -> Array:
         """Each subject's scores, given their best `linear` prediction and the outcome's `mean`."""
 
-    @abstractmethod
-    def prediction(self, best: Array, on_curve: Array) -> Array:
-        """The method's pick between the best linear prediction and its own curve."""
+    def prediction(
+        self, best: Callable[[], Array], expanded: Callable[[], Array], serial: bool = True
+    ) -> Array:
+        """The method's pick between the best estimate, and scores times components."""
+        return best() if serial and self.shrinks else expanded()
 
 
 class Shrinkage(Estimator):
-    name, screens, progress = "shrinkage", True, "distance to the optimum"
+    name, screens, shrinks, progress = "shrinkage", True, True, "distance to the optimum"
 
     def choose(self, search: Search, sample: Block) -> Candidate:
         options = search.options
@@ -139,6 +143,7 @@ class Shrinkage(Estimator):
             ),
             detail.curve_covariance() * sums.variance_scale,
             detail.degrees_of_freedom(),
+            sums.n_subjects,
         )
 
     def scores(
@@ -146,12 +151,9 @@ class Shrinkage(Estimator):
     ) -> Array:
         return linear
 
-    def prediction(self, best: Array, on_curve: Array) -> Array:
-        return best
-
 
 class LeastSquares(Estimator):
-    name, screens, progress = "least_squares", False, "gain of ten more passes"
+    name, screens, shrinks, progress = "least_squares", False, False, "gain of ten more passes"
 
     def choose(self, search: Search, sample: Block) -> Candidate:
         sequence = paper.least_squares_sequence(search, search.best(serial=False)[0], sample)
@@ -194,7 +196,9 @@ class LeastSquares(Estimator):
         )
         covariance, freedom = local.curve_covariance(), local.degrees_of_freedom()
         score_mean = sums.scores / sums.n_subjects
-        return Outcome(estimate, score_mean, sums.loss, smoothing, covariance, freedom)
+        return Outcome(
+            estimate, score_mean, sums.loss, smoothing, covariance, freedom, sums.n_subjects
+        )
 
     def scores(
         self, linear: Array, block: Block, basis: Basis, estimate: Estimate, mean: Array, rule: str
@@ -202,9 +206,6 @@ class LeastSquares(Estimator):
         scores = least_squares.scores_of(basis, estimate.components, block, rule == "literal")
         scores[block.counts == 0] = mean
         return scores
-
-    def prediction(self, best: Array, on_curve: Array) -> Array:
-        return on_curve
 
 
 ESTIMATORS: dict[str, Estimator] = {each.name: each for each in (Shrinkage(), LeastSquares())}

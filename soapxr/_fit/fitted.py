@@ -15,6 +15,7 @@ from soapxr._types import Array
 from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate, signs
+from soapxr._updates.expansion import Covariance
 from soapxr._updates.specification import Specification
 
 
@@ -51,6 +52,46 @@ class Fitted:
     # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the
     # ends of the support.
     late_predictor: Specification | None = None
+    # The components that are reported, and their scores' moments. Formats 1 to 3 have none, and
+    # report the estimate's.
+    expansion: Estimate | None = None
+    resolution: float | None = None  # the stretch of time over which derivatives are smoothed
+
+    @property
+    def is_old(self) -> bool:
+        return self.expansion is None
+
+    @property
+    def reported(self) -> Estimate:
+        return self.estimate if self.expansion is None else self.expansion
+
+    @property
+    def mean_curve(self) -> Array:
+        return np.asarray(self.estimate.components @ self.score_mean)
+
+    @property
+    def effect_curves(self) -> Array:
+        """(spline, term)."""
+        return self.effects.curves if self.effects else np.zeros((self.basis.size, 0))
+
+    @property
+    def projection(self) -> Array:
+        """(component, spline): from a spline's coefficients to its scores."""
+        root = self.basis.root_over(self.domain)
+        return np.asarray((root @ self.reported.components).T @ root)
+
+    @property
+    def centre(self) -> Array:
+        """The mean curve's scores."""
+        return self.score_mean if self.is_old else np.asarray(self.projection @ self.mean_curve)
+
+    @property
+    def variance_left(self) -> float:
+        """Of the true curves by the components, integrated over the domain."""
+        if self.is_old or not self.estimate.residual.terms:
+            return 0.0
+        total = Covariance(self.basis, self.estimate, self.domain).total
+        return max(total - float(np.square(self.reported.factor).sum()), 0.0)
 
     @property
     def estimator(self) -> Estimator:
@@ -71,23 +112,16 @@ class Fitted:
         """A score of one inside the fit, in the user's units."""
         return float(self.basis.scale * self.basis.length**0.5)
 
-    def split_effects(self) -> tuple[Array, Array]:
-        """The effects on the scores (component, term), and what the components leave of them."""
-        effects = self.effects.curves if self.effects else np.zeros((self.basis.size, 0))
-        root, components = self.basis.root_over(self.domain), self.estimate.components
-        on_scores = (root @ components).T @ (root @ effects)
-        return on_scores, effects - components @ on_scores
-
     def over(self, domain: tuple[float, float]) -> "Fitted":
         """The same curves on a wider domain, level where it is new."""
         if domain == self.domain:
             return self
-        estimate = self.estimate.restated(
-            *self.basis.orthonormalise(self.estimate.components, domain)
+        expansion = Covariance(self.basis, self.estimate, domain).expansion(
+            self.reported.components
         )
-        return replace(self, domain=domain, estimate=estimate, score_mean=estimate.mean)
+        return replace(self, domain=domain, expansion=expansion)
 
     def centred_axes(self) -> tuple[Array, Array]:
         """The eigenvectors and standard deviations of the scores' covariance."""
-        axes, spread, _ = np.linalg.svd(self.estimate.factor)
-        return axes * signs(self.basis, self.estimate.components @ axes), spread
+        axes, spread, _ = np.linalg.svd(self.reported.factor)
+        return axes * signs(self.basis, self.reported.components @ axes), spread

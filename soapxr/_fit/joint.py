@@ -2,8 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from soapxr._blocks.graph import Blocks
@@ -15,11 +17,13 @@ from soapxr._fit.driver import fit
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.options import Options
 from soapxr._fit.progress import reporting
-from soapxr._fit.relating import relate
+from soapxr._fit.relating import ENOUGH_SUBJECTS, relate
 from soapxr._fit.threads import single_threaded_blas
 from soapxr._storage import Place
 from soapxr._types import Array
-from soapxr._updates.coupling import latent_shapes
+from soapxr._updates.coupling import dependence, latent_shapes
+from soapxr._updates.quadrature import Cells
+from soapxr._updates.states import Dependence, States
 
 BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
 
@@ -30,7 +34,47 @@ class Joint:
     shapes: list[Array]  # each variable's H: (spline, latent)
     loadings: list[int]  # how many of those are its loadings
     correlation: Array  # Sigma
-    same_visit: Array  # N: (variable, variable)
+    same_visit: Array  # N, the errors' correlation; in formats 2 and 3, a covariance
+    # Formats 2 and 3 have neither of these.
+    serial: Array | None = None  # the correlation of the serial terms' innovations
+    estimated: Dependence | None = None  # before they were shrunk into one valid model
+
+    @property
+    def is_old(self) -> bool:
+        return self.serial is None
+
+    @property
+    def width(self) -> int:
+        """About how many numbers it takes to condition on one value."""
+        return 3 * len(self.correlation) + 6 * len(self.fits)
+
+    @cached_property
+    def states(self) -> States:
+        if self.serial is None:
+            count = sum(each.estimate.residual.terms for each in self.fits)
+            return self._states(Dependence(self.correlation, np.eye(count), np.eye(len(self.fits))))
+        return self._states(Dependence(self.correlation, self.serial, self.same_visit))
+
+    def _states(self, dependence: Dependence) -> States:
+        specs = [each.specification for each in self.fits]
+        return States.of(specs, self.shapes, self.loadings, dependence)
+
+    def covariance_at(self, times: Array, noise: bool = False) -> Array:
+        """(time, variable, variable) of the true values, or with `noise` of the measurements."""
+        states = self.states if self.estimated is None else self._states(self.estimated)
+        shapes = np.zeros((len(times), len(self.fits), len(states.prior)))
+        for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
+            shapes[:, v, slot] = spec.basis.evaluate(times, self.shapes[v])
+        read = np.eye(len(states.rates))[states.members[:, : 2 + noise]].sum(axis=1)
+        rest = read @ states.stationary @ read.T
+        return np.asarray(shapes @ states.prior @ shapes.swapaxes(1, 2) + rest)
+
+    @cached_property
+    def value_correlation(self) -> Array:
+        """Of the measurements at one time, on average over the times at which subjects are seen."""
+        times = [f.basis.knots for f in self.fits]
+        covariance = self.covariance_at(np.concatenate(times), noise=True).mean(axis=0)
+        return np.asarray(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)))
 
 
 def fits_of(model: Fitted | Joint) -> list[Fitted]:
@@ -61,7 +105,10 @@ def _fit(ds: xr.Dataset, variables: Sequence[str], options: list[Options]) -> Jo
     with reporting(first.progress) as report, single_threaded_blas():
         report("relating the variables")
         blocks = Blocks(ds, variables[0], first.block_size, None, design, variables[1:])
-        return Joint(fits, shapes, loadings, *relate(blocks, fits, shapes))
+        sums, cells = relate(blocks, fits, shapes), Cells([f.basis for f in fits], domain)
+        count = min(blocks.n_subjects, ENOUGH_SUBJECTS)
+        found, valid = dependence(specs, shapes, loadings, sums, cells, count)
+    return Joint(fits, shapes, loadings, valid.latent, valid.noise, valid.serial, found)
 
 
 def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> Options:

@@ -7,8 +7,9 @@ import numpy as np
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.census import Census, FollowUp
-from soapxr._blocks.screen import Reason
+from soapxr._blocks.outliers import Reason
 from soapxr._cohort.timescale import TimeScale
+from soapxr._fit.clusters import Cluster
 from soapxr._fit.options import MOST_SPLINES, Options
 from soapxr._fit.plan import Run
 from soapxr._types import Array
@@ -17,6 +18,7 @@ MANY_GROSS = 0.05  # of the values; more are a feature of the data, not slips
 STRONG_SKEW = 0.1  # deviance per value that a transform would save
 STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
+ENOUGH_HELD = 0.9  # of the true curves' variance, by the components
 WIDE_GAP = 0.25  # of the domain
 SKEWED = "The values are skewed, or vary more where they are high."
 
@@ -27,13 +29,33 @@ class Note(NamedTuple):
 
 
 def notes_on(
-    run: Run, census: Census, follow_up: FollowUp, sample: Block, scale: TimeScale, options: Options
+    run: Run,
+    census: Census,
+    clusters: list[Cluster],
+    follow_up: FollowUp,
+    sample: Block,
+    scale: TimeScale,
+    options: Options,
 ) -> list[Note]:
     return [
         *_convergence(run, len(sample.time), options),
         *_set_aside(run, census, scale),
+        *_clustered(run, clusters),
         *_shape(run, census, options),
         *_coverage(run, follow_up, sample, scale),
+    ]
+
+
+def on_components(count: int, held: float) -> list[Note]:
+    """`held` is their share of the true curves' variance, where subjects are seen."""
+    if held >= ENOUGH_HELD:
+        return []
+    subject = "The one component holds" if count == 1 else f"The {count} components hold"
+    return [
+        Note(
+            f"{subject} only {max(held, 0):.0%} of the variance of subjects' true curves. Scores and "
+            "serial=False miss the rest, which the default curves follow."
+        )
     ]
 
 
@@ -101,6 +123,21 @@ def _set_aside(run: Run, census: Census, scale: TimeScale) -> Iterator[Note]:
         yield Note(
             f"About {100 * share:.2g}% of the values look gross, and this fit gives them full "
             "weight. The default fit sets them aside."
+        )
+
+
+def _clustered(run: Run, clusters: list[Cluster]) -> Iterator[Note]:
+    for place, absurd in dict.fromkeys((e.place, e.absurd) for e in run.screen.excursions):
+        advice = " They are very far out, so check their units." if absurd else ""
+        yield Note(
+            f"Extreme values {place} were kept, as other subjects share them.{advice}", absurd
+        )
+    for cluster in clusters:
+        yield Note(
+            f"Values that were set aside cluster {cluster.excursion.place}, in about "
+            f"{cluster.n_subjects:,} subjects. If they are real, leaving them out biases the fit "
+            "there. Check them with residuals().",
+            True,
         )
 
 

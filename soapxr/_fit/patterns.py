@@ -3,6 +3,7 @@
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._blocks.carried import Carrying
 from soapxr._blocks.screen import EVERYTHING, Screen
 from soapxr._blocks.survey import scramble
 from soapxr._types import Array
@@ -18,7 +19,8 @@ def patterns(sample: Block, window: tuple[float, float]) -> Screen:
     screen = screen._replace(fixed=_fixed(screen.for_fitting(sample)))
     rest = screen.for_fitting(sample)
     screen = screen._replace(limits=_limits(rest.value))
-    return screen._replace(carried=_carried(screen, rest))
+    carrying = Carrying.of(rest, screen.limits)
+    return screen._replace(carried=carrying is not None, carrying=carrying)
 
 
 def without_twins(sample: Block) -> Block:
@@ -98,21 +100,3 @@ def _limits(values: Array) -> tuple[float, float]:
         piled = pile >= max(FEWEST, 0.02 * len(values), beside / 3, 20 * counts[inward][:k].sum())
         ends.append(float(distinct[inward][k]) if piled else side * np.inf)
     return (ends[0], ends[1]) if ends[0] < ends[1] else EVERYTHING
-
-
-def _carried(screen: Screen, sample: Block) -> bool:
-    """Whether values repeat far more often than their resolution explains."""
-    same_subject = np.diff(sample.owners) == 0
-    changes = np.abs(np.diff(sample.value))[
-        same_subject & ~np.isin(sample.value[1:], screen.limits)
-    ]
-    repeats, changes = np.count_nonzero(changes == 0), changes[changes > 0]
-    if min(int(repeats), len(changes)) < FEWEST:
-        return False
-    # Measured afresh, a value would repeat about half as often as it moves by the smallest step,
-    # and about as often as two subjects share a value.
-    smallest = np.mean(changes <= 1.5 * np.quantile(changes, 0.02))
-    fresh = sample.value[np.append(True, ~same_subject | (np.diff(sample.value) != 0))]
-    counts = np.unique(fresh, return_counts=True)[1]
-    chance = max(smallest / 2, 2 * (counts @ (counts - 1)) / len(fresh) ** 2)
-    return bool(chance < 0.15 and repeats > 6 * chance * len(changes))

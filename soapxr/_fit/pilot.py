@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.conditioning import Conditioned
-from soapxr._blocks.screen import CUT, FAR, Judge, Reason, from_cohort
+from soapxr._blocks.outliers import CUT, FAR, NORMAL_CUT, Judge, Reason, from_cohort
+from soapxr._cohort.ragged import ranges
 from soapxr._fit.candidates import Candidate
 from soapxr._fit.shrinkage import start
 from soapxr._fit.trials import Trials, scale_of
@@ -22,7 +22,6 @@ ROWS = 6000
 SIZE, RANK = 8, 2
 ROUNDS = 3
 HEAVY_CUT = 14.0
-NORMAL_CUT = 5.5  # standard deviations; normal errors pass it once in 25 million
 MOST_UNTAKEN = 0.01  # of the values may be ones that a transform cannot take
 # A transform must save this much deviance per value, and more than chance could.
 LEAST_SAVING, CHANCE = 0.02, 10.0
@@ -62,15 +61,32 @@ def judge_from(
     least = -np.inf if transform == NO_TRANSFORM else float(np.quantile(taken, 0.001) / 4)
     judge = Judge(fit.estimate.scaled(fit.scale).specification(fit.basis), transform, least)
     # Subjects far out who are more than a handful are part of the cohort.
-    unusual = from_cohort(Conditioned(judge.spec, judge.on_scale(sample)))
+    unusual = from_cohort(judge.conditioned(sample))
     second = np.minimum(unusual[1:], unusual[:-1])[np.diff(sample.owners) == 0]
     far = max(FAR, 2 * float(np.quantile(second, 0.98)) if len(second) else 0)
     return judge._replace(far=far, cut=earlier.cut if earlier else CUT)
 
 
+def with_persistence(judge: Judge, sample: Block) -> Judge:
+    """Cut each record at its first large step, and see how often the rest confirms a gross end."""
+    owners, scaled = sample.owners, judge.on_scale(sample)
+    place = np.arange(len(owners)) - sample.offsets[owners]
+    inner = (place > 1) & (place < sample.counts[owners] - 1)
+    step = np.abs(np.diff(scaled.value, prepend=0)) * (place > 0)
+    large = inner & (step > 0.7 * sample.by_subject(step, np.maximum)[owners])
+    ends = np.flatnonzero(large)[np.unique(owners[large], return_index=True)[1]]
+    kept = np.zeros(len(owners), bool)
+    kept[ranges(ends - place[ends], place[ends] + 1)] = True
+    jumps = ends[judge.reasons(sample.keep(kept))[np.cumsum(kept)[ends] - 1] == Reason.GROSS]
+    # An absurd value is never taken for a jump, so it says nothing of those that may be.
+    weight = judge.believable(from_cohort(judge.conditioned(sample))[jumps])
+    confirmed = judge.reasons(sample)[jumps] != Reason.GROSS
+    return judge._replace(persistence=float((weight @ confirmed + 0.5) / (weight.sum() + 1)))
+
+
 def _errors(judge: Judge, sample: Block, limits: tuple[float, float]) -> Array:
     """The standardised size of each value's error, predicted from its subject's others."""
-    miss, variance = Conditioned(judge.spec, judge.on_scale(sample)).held_out()
+    miss, variance = judge.conditioned(sample).held_out()
     return np.asarray((np.abs(miss) / np.sqrt(variance))[~np.isin(sample.value, limits)])
 
 

@@ -10,15 +10,25 @@ import numpy as np
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.effects import effect_sums, less_effects
+from soapxr._blocks.outliers import Judge, Reason
 from soapxr._blocks.passes import over
-from soapxr._blocks.screen import Judge, Reason, Screen
+from soapxr._blocks.screen import Screen
 from soapxr._errors import SoapError
 from soapxr._fit import shrinkage
 from soapxr._fit.candidates import Candidate, Rows, selection_row
 from soapxr._fit.estimators import Estimator
 from soapxr._fit.options import MOST_COMPONENTS, Options
 from soapxr._fit.patterns import without_twins
-from soapxr._fit.pilot import RANK, ROWS, SIZE, Pilot, can_take, judge_from, run_pilot
+from soapxr._fit.pilot import (
+    RANK,
+    ROWS,
+    SIZE,
+    Pilot,
+    can_take,
+    judge_from,
+    run_pilot,
+    with_persistence,
+)
 from soapxr._fit.search import Search
 from soapxr._fit.state import State
 from soapxr._fit.trials import Trials, scale_of
@@ -36,11 +46,12 @@ ROWS_PER_SUBJECT = 15  # of sample_size: the most on which candidates are compar
 
 
 class Findings(NamedTuple):
-    """What the pilot saw, for the notes."""
+    """What the choices showed, for the notes and the bands."""
 
     transform: str | None = None  # the one that suits
     saving: float = 0.0  # of deviance per value, by that transform
     gross: float = 0.0  # share of the values
+    hidden: tuple[float, float] = (0.0, 1.0)  # see `Calibration.hidden`
 
 
 @dataclass
@@ -84,13 +95,17 @@ def plan(
     final = _as_asked(screen, estimator, options)
     fitted = final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
+    effects = None if clean.terms is None else _effects(chosen, clean)
     if final.judge is not None:
-        final = final._replace(judge=_better_judge(screen, pilot, chosen, usable, knots))
+        judge = _better_judge(screen, pilot, chosen, usable, knots)
+        final = final._replace(
+            judge=with_persistence(judge, usable.first(4 * ROWS)),
+            effects=None if effects is None else (chosen.basis, effects),
+        )
         fitted = final.for_fitting(sample)
     gross = float(np.mean(pilot.judge.reasons(usable.first(4 * ROWS)) == Reason.GROSS))
-    findings = Findings(pilot.judge.transform.name, pilot.saving, gross)
+    findings = Findings(pilot.judge.transform.name, pilot.saving, gross, search.hidden)
     compared = _transform_rows(pilot, transform) if options.transform == "auto" else []
-    effects = None if clean.terms is None else _effects(chosen, clean)
 
     # The chosen fit's passes count if they were over just what the later ones will see.
     state, counted = chosen.state, complete and effects is None and sample is drawn
@@ -167,7 +182,7 @@ def _as_asked(screen: Screen, estimator: Estimator, options: Options) -> Screen:
         return Screen(screen.transform, screen.bounds)
     if options.robust:
         return screen
-    return screen._replace(carried=False, judge=None)
+    return screen._replace(carried=False, carrying=None, judge=None)
 
 
 def _better_judge(

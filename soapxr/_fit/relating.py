@@ -1,7 +1,13 @@
-"""The passes that show how the variables of a joint model go together."""
+"""The pass that shows how the variables of a joint model go together.
 
-from collections.abc import Iterable, Sequence
-from functools import partial, reduce
+Given one variable's values, another's expected residuals are their covariance times the first one's
+alpha. That is linear in the unknown correlations, so each pair of variables makes a generalised
+least-squares problem, which is set up in both directions.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -9,41 +15,21 @@ from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
 from soapxr._blocks.effects import less_effects
 from soapxr._blocks.graph import Blocks
-from soapxr._blocks.survey import scramble
+from soapxr._blocks.multivariate import together
+from soapxr._blocks.survey import content_keys
 from soapxr._fit.fitted import Fitted
 from soapxr._types import Array
-from soapxr._updates.coupling import (
-    CouplingSums,
-    VisitSums,
-    correlation,
-    given_others,
-    same_visit,
-    slots_of,
-)
-from soapxr._updates.sums import Fields, added
+from soapxr._updates.coupling import PairSums
+from soapxr._updates.states import overlap, rates_of, slots_of
+from soapxr._updates.sums import added
 
-CELLS = 2**18
-REFINEMENTS, REFINING_WORK = 4, 2e8
-FEW_VARIABLES, MOST_DOUBT = 4, 0.3
-VISIT_SUBJECTS = 20_000  # enough to tell how errors at one visit go together
-Both = tuple[CouplingSums, VisitSums]
+ENOUGH_SUBJECTS = 20_000  # with each variable; they give a correlation to about 0.01
+Pairs = dict[tuple[int, int], PairSums]
 
 
-def relate(blocks: Blocks, fits: list[Fitted], shapes: list[Array]) -> tuple[Array, Array]:
-    """Sigma and N of equation 16."""
-    specs = [each.specification for each in fits]
-    stride = blocks.n_subjects // VISIT_SUBJECTS + 1
-    sums, visits = blocks(partial(_sums, fits, shapes, stride), _added)
-    latent = correlation(specs, shapes, sums)
-    # That was one step from independence, which is enough where subjects are many.
-    small = blocks.n_subjects * (1e4 + len(latent) ** 3) < REFINING_WORK
-    for _ in range(REFINEMENTS if small else 0):
-        sums = blocks(partial(_refining, fits, shapes, latent), added)
-        latent = (latent + correlation(specs, shapes, sums)) / 2
-    # Each pair's error is small, but over many variables they add up.
-    doubt = max(1 - FEW_VARIABLES / len(fits), 0) * (len(latent) / blocks.n_subjects) ** 0.5
-    doubt = min(doubt, MOST_DOUBT)
-    return (1 - doubt) * latent + doubt * np.eye(len(latent)), same_visit(shapes, latent, visits)
+def relate(blocks: Blocks, fits: list[Fitted], shapes: list[Array]) -> Pairs:
+    """For each variable regressed on each other one."""
+    return blocks(partial(_sums, fits, shapes), _added)
 
 
 def as_fitted(fits: list[Fitted], blocks: Sequence[Block]) -> list[Block]:
@@ -54,73 +40,88 @@ def as_fitted(fits: list[Fitted], blocks: Sequence[Block]) -> list[Block]:
     ]
 
 
-def _refining(
-    fits: list[Fitted], shapes: list[Array], latent: Array, *blocks: Block
-) -> CouplingSums:
-    return _part(fits, shapes, as_fitted(fits, blocks), latent)
+def _added(parts: list[Pairs]) -> Pairs:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    return {key: added([part[key] for part in parts if key in part]) for key in keys}
 
 
-def _added(parts: list[Both]) -> Both:
-    return added([latent for latent, _ in parts]), added([visits for _, visits in parts])
+def _sums(fits: list[Fitted], shapes: list[Array], *blocks: Block) -> Pairs:
+    shares = [ENOUGH_SUBJECTS / f.counts["subjects"] for f in fits]
+    chance = np.max([share * (b.counts > 0) for share, b in zip(shares, blocks, strict=True)], 0)
+    keys = np.sum([content_keys(block) for block in blocks], axis=0)
+    picked = np.flatnonzero(keys / 2.0**64 < chance)
+    total: Pairs = {}
+    if len(picked):
+        for run in together(as_fitted(fits, [block.take(picked) for block in blocks]), 8):
+            total = _added([total, _part(fits, shapes, run)])
+    return total
 
 
-def _sums(fits: list[Fitted], shapes: list[Array], stride: int, *blocks: Block) -> Both:
-    screened = as_fitted(fits, blocks)
-    most = max(CELLS // sum(1 + each.shape[1] ** 2 for each in shapes), 500)
-    # Subjects are picked by a hash of their own rows, so that chunking plays no part.
-    keys = np.sum([block.by_subject(block.time + block.value) for block in blocks], axis=0)
-    picked = scramble(keys.view(np.uint64)) % np.uint64(stride) == 0
-    few = [block.keep(picked[block.owners]) for block in screened]
-    parts = zip(*(block.parts(most) for block in screened), strict=True)
-    visits = zip(
-        *(block.take(np.union1d(np.flatnonzero(picked), [0])).parts(500) for block in few),
-        strict=True,
-    )
-    return _total(_part(fits, shapes, p) for p in parts), _total(
-        _visits(fits, shapes, p) for p in visits
-    )
+def _part(fits: list[Fitted], shapes: list[Array], blocks: Sequence[Block]) -> Pairs:
+    from soapxr._kernels.dense import cross
+
+    givens = [Conditioned(f.specification, block) for f, block in zip(fits, blocks, strict=True)]
+    rows = [f.basis.evaluate(b.time, H) for f, H, b in zip(fits, shapes, blocks, strict=True)]
+    u, Q = zip(*(given.against(H) for given, H in zip(givens, rows, strict=True)), strict=True)
+    weight, count, result = blocks[0].weights, blocks[0].n_subjects, {}
+    squares = [(each[:, :, None] * each[:, None]).reshape(count, -1) for each in u]
+    visits = [_visits(given) for given in givens]
+    for v, given in enumerate(givens):
+        others = [w for w in range(len(fits)) if w != v]
+        columns = [_regressors(given, givens[w], visits[v], visits[w]) for w in others]
+        if not (others and len(given.alpha)):
+            continue
+        solved, by_row = given.whole_solve(np.hstack(columns)), weight[given.block.owners]
+        on_shapes = cross(given.block.offsets, rows[v], solved) * weight[:, None, None]
+        seen, a = Q[v].reshape(count, -1).T * weight, u[v].shape[1]
+        for w, X, slot in zip(others, columns, slots_of(columns), strict=True):
+            b = u[w].shape[1]
+            latent = (seen @ squares[w]).reshape(a, a, b, b).swapaxes(1, 2).reshape(a * b, a * b)
+            mixed = np.tensordot(on_shapes[:, :, slot], u[w], (0, 0)).swapaxes(1, 2)
+            mixed = mixed.reshape(a * b, X.shape[1])
+            result[v, w] = PairSums(
+                np.block([[latent, mixed], [mixed.T, X.T * by_row @ solved[:, slot]]]),
+                np.append(u[v].T * weight @ u[w], by_row * given.alpha @ X),
+                weight**2 @ (np.square(u[v]).sum(axis=1) * np.square(u[w]).sum(axis=1)),
+            )
+    return result
 
 
-def _total(parts: Iterable[Fields]) -> Fields:
-    return reduce(lambda total, part: added([total, part]), parts)
+def _visits(given: Conditioned) -> tuple[Array, Array, Array]:
+    """The visits and a last one that is nobody's; each row's visit; 1 / root(replicates)."""
+    visits, places, counts = np.unique(given.block.visits, return_inverse=True, return_counts=True)
+    return np.append(visits, np.inf), places, np.append(counts**-0.5, 0)
 
 
-def _visits(fits: list[Fitted], shapes: list[Array], blocks: Sequence[Block]) -> VisitSums:
-    visits, slots = np.unique(np.concatenate([block.visits for block in blocks])), slots_of(shapes)
-    errors, precision = np.zeros((2, len(visits), len(fits)))
-    latent = np.zeros((len(visits), slots[-1].stop))
-    for v, (fitted, block) in enumerate(zip(fits, blocks, strict=True)):
-        given, rows = (
-            Conditioned(fitted.specification, block),
-            np.searchsorted(visits, block.visits),
+def _regressors(
+    given: Conditioned, other: Conditioned, ours: tuple[Array, ...], theirs: tuple[Array, ...]
+) -> Array:
+    """(row, correlation): what each pair of serial terms, then the noise, leads one to expect."""
+    from soapxr._kernels.serial import add_decayed
+
+    block, source = given.block, other.block
+
+    def decayed(rate: float, forward: bool) -> Array:
+        result = np.zeros(len(block.time))
+        add_decayed(
+            source.offsets,
+            source.time,
+            other.alpha,
+            rate,
+            forward,
+            block.offsets,
+            block.time,
+            result,
         )
-        miss, variance = given.held_out()
-        errors[rows, v], precision[rows, v] = np.clip(miss / np.sqrt(variance), -4, 4), 1 / variance
-        solved = given.whole_solve(fitted.basis.evaluate(block.time, shapes[v]))
-        latent[rows, slots[v]] = solved * np.sqrt(variance)[:, None]
-    weight, seen = blocks[0].weights[visits.real.astype(np.int64)], np.sign(precision)
-    return VisitSums(
-        (weight * errors.T) @ errors,
-        (weight * latent.T) @ latent,
-        (weight * seen.T) @ seen,
-        weight @ precision,
-    )
+        return result
 
+    earlier = [decayed(rate, True) for rate in rates_of(given.spec) if other.spec.residual.terms]
+    later = [decayed(rate, False) for rate in rates_of(other.spec) if earlier]
+    sizes = overlap(given.spec, other.spec).ravel()
+    serial = [size * (a + b) for size, (a, b) in zip(sizes, product(earlier, later), strict=True)]
 
-def _part(
-    fits: list[Fitted], shapes: list[Array], blocks: Sequence[Block], latent: Array | None = None
-) -> CouplingSums:
-    pairs = [
-        Conditioned(f.specification, block).against(f.basis.evaluate(block.time, H))
-        for f, H, block in zip(fits, shapes, blocks, strict=True)
-    ]
-    weight = blocks[0].weights
-    sizes = weight * np.array([np.square(own).sum(axis=1) for own, _ in pairs])
-    traces = np.array([np.einsum("ijj->i", own) for _, own in pairs])
-    u, Q, products = np.hstack([own for own, _ in pairs]), [own for _, own in pairs], np.zeros(1)
-    if latent is not None:
-        u, Q, rest = given_others(u, Q, latent)
-        products = np.tensordot(weight, rest, 1)
-    flat = np.hstack([own.reshape(len(u), -1) for own in Q])
-    scatter = np.array([sizes @ sizes.T, weight * traces @ traces.T])
-    return CouplingSums(products + weight * u.T @ u, weight * flat.T @ flat, scatter)
+    match = np.searchsorted(theirs[0], ours[0])
+    errors = (np.bincount(theirs[1], other.alpha, len(theirs[0])) * theirs[2])[match]
+    errors *= (theirs[0][match] == ours[0]) * ours[2]
+    noise = (given.spec.residual.noise * other.spec.residual.noise) ** 0.5
+    return np.column_stack([*serial, noise * errors[ours[1]]])

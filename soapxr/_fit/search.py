@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from copy import copy
 
 import numpy as np
+from scipy import special
 
 from soapxr._blocks.conditioning import Conditioned
 from soapxr._fit.candidates import Candidate, Rows, best_of, rank_rows
@@ -21,6 +22,7 @@ POOLED_TIMES = 2000
 SLOW_RANGE = 0.1  # of the support
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
+PRIOR_SUBJECTS = 10  # what the prior on a serial term's two parameters is worth
 
 
 class Search:
@@ -36,6 +38,7 @@ class Search:
         self.anchors, self.options, self.sample = anchors, options, trials.sample
         self.distinct = len(np.unique(self.sample.time))
         self.compared: Rows = []
+        self.hidden = 0.0, 1.0  # see `Calibration.hidden`
 
     def ranks(self, basis: Basis) -> range:
         if isinstance(rank := self.options.n_components, int):
@@ -169,9 +172,19 @@ class Search:
             saved, needed = simpler.deviance - best.deviance, simpler.deviance > rival
             self.compared.append(best.row("residual_correlation", "deviance_saved", saved, needed))
             if needed:
+                self.hidden = 0.0, 1.0
                 break
+            self.hidden = _hidden(best, simpler, self.sample.n_subjects)
             best = simpler
         return best
+
+
+def _hidden(serial: Candidate, plain: Candidate, n_subjects: int) -> tuple[float, float]:
+    """What a dropped serial term would take from the noise, times its Schwarz weight; its range."""
+    noise, whole = (fit.estimate.residual.noise * fit.scale for fit in (serial, plain))
+    price = np.log(max(n_subjects / PRIOR_SUBJECTS, 1))
+    weight = special.expit((plain.deviance - serial.deviance) / 2 - price)
+    return float(weight * max(1 - noise / whole, 0)), serial.estimate.residual.typical_range
 
 
 def _has_slow_term(residual: Residual) -> bool:
@@ -191,5 +204,4 @@ def _merged(residual: Residual) -> Residual:
     """With one term fewer."""
     if residual.terms == 1:
         return Residual(residual.total)
-    reach = np.exp(np.average(np.log(residual.ranges), weights=residual.variances))
-    return Residual(residual.noise, (sum(residual.variances),), (float(reach),))
+    return Residual(residual.noise, (sum(residual.variances),), (residual.typical_range,))

@@ -116,3 +116,34 @@ def traces(
         unknown[row] = p + q - (p * p * m + 2 * p * q * x + q * q * n)
         m, n, x = m + diagonal - 2 * u, n + diagonal - 2 * v, x + diagonal - u - v
     return result, unknown
+
+
+@kernel
+def add_decayed(
+    offsets: Array,
+    time: Array,
+    weight: Array,
+    rate: float,
+    forward: bool,
+    starts: Array,
+    at: Array,
+    result: Array,
+) -> None:
+    """At other times, add the sum of weight * exp(-rate * gap) over the subject's earlier rows.
+
+    Those include rows at that very time. If not `forward`, the sum is over the later rows. Subject
+    i is asked for at[starts[i]:starts[i + 1]], in order; without `starts`, for all of `at`.
+    """
+    decay, step = np.exp(-rate * np.abs(at[1:] - at[:-1])), 1 if forward else -1
+    for i in range(len(offsets) - 1):
+        low, high = (starts[i], starts[i + 1]) if len(starts) else (0, len(at))
+        place = 0 if len(starts) else i * len(at)
+        row, end = (offsets[i], offsets[i + 1]) if forward else (offsets[i + 1] - 1, offsets[i] - 1)
+        first, state = low if forward else high - 1, 0.0
+        for k in range(first, first + step * (high - low), step):
+            if k != first:
+                state *= decay[k - 1 if forward else k]
+            while row != end and (time[row] <= at[k]) == forward:
+                state += weight[row] * np.exp(-rate * abs(at[k] - time[row]))
+                row += step
+            result[place + k] += state

@@ -1,106 +1,112 @@
-"""A joint model's results for one block of subjects, each variable borrowing from the others."""
+"""A joint model's histories, in which each variable borrows from the others."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
 from soapxr._blocks.block import Block
+from soapxr._blocks.multivariate import Functional, Multivariate
+from soapxr._blocks.outliers import from_cohort
 from soapxr._fit.joint import Joint
 from soapxr._model.domain import Domain
 from soapxr._model.history import History
-from soapxr._model.loan import Loan
-from soapxr._model.scoring import predictions_from
-from soapxr._model.trajectories import Request, trajectories_from
 from soapxr._types import Array
-from soapxr._updates.coupling import slots_of
+
+RELATED = 0.3  # the least correlation at which one variable can confirm another's value
+STRIKING = 3.5  # standard deviations, for the value that confirms
+CODE = 10.0  # times the distance that is far from the cohort; such a value is no measurement
+SAME_EVENT = 0.25  # of the gap to a value's nearest neighbour in time
 
 
-def histories(
-    joint: Joint, domain: Domain, blocks: Sequence[Block], variances: bool
-) -> list[History]:
-    """Each variable's, with its loan: equation 17."""
-    found = [History(f, domain, block) for f, block in zip(joint.fits, blocks, strict=True)]
-    pairs = [
-        each.given.against(each.fitted.basis.evaluate(each.block.time, H))
-        for each, H in zip(found, joint.shapes, strict=True)
-    ]
-    slots, size = slots_of(joint.shapes), len(joint.correlation)
-    C, u = joint.correlation - np.eye(size), np.hstack([own for own, _ in pairs])
-    CQ = np.concatenate([C[:, slot] @ Q for slot, (_, Q) in zip(slots, pairs, strict=True)], axis=2)
-    wanted = (u @ C)[:, :, None]
-    solved = np.linalg.solve(
-        np.eye(size) + CQ, np.concatenate([wanted, CQ @ C], axis=2) if variances else wanted
-    )
-    for k, (each, slot) in enumerate(zip(found, slots, strict=True)):
-        gains = solved[:, slot, 1:] if variances else None
-        shift = solved[:, slot, 0]
-        each.loan = Loan(joint.shapes[k], pairs[k][1], shift, gains, slot, joint.loadings[k])
+class JointHistory(History):
+    """One variable's, given the subject's values of all of them."""
+
+    whole: Multivariate
+    place: int
+
+    @property
+    def z(self) -> Array:
+        states, z = self.whole.states, self.given.z.copy()
+        count = states.loadings[self.place]
+        z[:, :count] = self.whole.latent[:, states.slots[self.place]][:, :count]
+        return np.asarray(z)
+
+    def serial_on(self, times: Array) -> Array:
+        return self.whole.serial_on(self.place, times)
+
+    def variance_on(self, times: Array) -> Array:
+        if not self.fitted.estimate.residual.terms:
+            slot = self.whole.states.slots[self.place]
+            shapes = self.fitted.basis.evaluate(times, self.whole.states.shapes[self.place])
+            pushed = shapes @ self.whole.latent_covariance[:, slot, slot]
+            return np.asarray((pushed * shapes).sum(axis=2))
+        subjects, times = self.everyone_at(times)
+        variables = np.full(len(times), self.place)
+        variance = self.whole.at(subjects, times, variables, measured=False, variances=True)[1]
+        return variance.reshape(self.n_subjects, -1)
+
+    def covariance_on(self, times: Array) -> Array:
+        return self.covariance_of(self.values_on(times), pairs=True)
+
+    def covariance_of(self, functional: Functional, pairs: bool) -> Array:
+        return self.whole.covariance([(self.place, functional)], pairs)
+
+    def values_on(self, times: Array) -> Functional:
+        splines = self.fitted.basis.at(self.fitted.basis.position(times))
+        return Functional(splines[None], times[:, None], np.ones((1, len(times), 1)))
+
+
+def joint_histories(joint: Joint, domain: Domain, blocks: Sequence[Block]) -> list[JointHistory]:
+    found = [JointHistory(f, domain, block) for f, block in zip(joint.fits, blocks, strict=True)]
+    confirm(joint, found)
+    whole = Multivariate(joint.states, [each.block for each in found])
+    for place, each in enumerate(found):
+        each.whole, each.place = whole, place
     return found
 
 
-def scores(joint: Joint, domain: Domain, *blocks: Block) -> Array:
-    """All variables' own scores side by side, in the fits' units."""
-    return np.hstack([each.scores for each in histories(joint, domain, blocks, variances=False)])
-
-
-def trajectories(joint: Joint, domain: Domain, requests: list[Request], *blocks: Block) -> Array:
-    found = histories(joint, domain, blocks, requests[0].level is not None)
-    return np.hstack(list(map(trajectories_from, found, requests)))
-
-
-def one_trajectory(
-    joint: Joint, domain: Domain, place: int, request: Request, *blocks: Block
-) -> Array:
-    return trajectories_from(histories(joint, domain, blocks, variances=True)[place], request)
-
-
-def predictions(
-    joint: Joint, domain: Domain, level: float | None, subjects: Array, asked: Array, *blocks: Block
-) -> Array:
-    """(request, [estimate, lower, upper]). A row of `asked` is a time and a variable's number."""
-    needed, subjects = np.unique(subjects, return_inverse=True)
-    times, variables = asked[:, 0].copy(), asked[:, 1].astype(np.int64)
-    most = max(2**22 // (len(joint.correlation) + 1) ** 2, 1)
-    result = np.empty((len(times), 1 if level is None else 3))
-    for low in range(0, len(needed), most):
-        own = [block.take(needed[low : low + most]) for block in blocks]
-        rows, found = (
-            np.flatnonzero(subjects // most == low // most),
-            histories(joint, domain, own, level is not None),
-        )
-        errors = _visit_errors(joint, found, subjects[rows] - low, times[rows])
-        for v in np.unique(variables[rows]):
-            history, mine = found[v], rows[variables[rows] == v]
-            error = errors[variables[rows] == v, v]
-            if history.fitted.recorded:  # its record has a model of its own, which borrows nothing
-                history, error = (
-                    History(history.fitted, domain, own[v], as_recorded=True),
-                    0 * error,
-                )
-            result[mine] = predictions_from(
-                history, level, subjects[mine] - low, times[mine], error
-            )
-    return result
-
-
-def _visit_errors(joint: Joint, found: list[History], subjects: Array, times: Array) -> Array:
-    """(request, variable): the errors to expect, given those of the values from the same visit."""
-    deviation, wanted = np.sqrt(np.diag(joint.same_visit)), subjects + 1j * times
-    errors, seen = np.zeros((len(times), len(found))), np.zeros((len(times), len(found)), bool)
-    for v, each in enumerate(found):
-        block, given, loan = each.block, each.given, each.loan
-        if not len(block.time) or loan is None:
+def confirm(joint: Joint, found: Sequence[History]) -> None:
+    """Take an extreme value as real if a related variable moves with it at that time."""
+    related = np.abs(joint.value_correlation) >= RELATED
+    np.fill_diagonal(related, False)
+    counts = [each.raw.by_subject(each.verdict.extreme) for each in found]
+    subjects = np.flatnonzero(related.any(axis=1) @ np.array(counts))
+    if not len(subjects):
+        return
+    surprises = [_Surprises(each, subjects) for each in found]
+    for v, w in zip(*np.nonzero(related), strict=True):
+        ours, theirs, correlation = surprises[v], surprises[w], joint.value_correlation[v, w]
+        if not (len(rows := ours.suspects) and len(theirs.block.time)):
             continue
-        rows = np.minimum(np.searchsorted(block.visits, wanted), len(block.time) - 1)
-        seen[:, v] = block.visits[rows] == wanted
-        lent = each.fitted.basis.evaluate(block.time, loan.shapes) * loan.shift[block.owners]
-        alpha = given.alpha - given.whole_solve(lent.sum(axis=1, keepdims=True))[:, 0]
-        errors[:, v] = np.clip(alpha * np.sqrt(given.held_out()[1]), -4, 4)[rows] * deviation[v]
-    result = np.zeros_like(errors)
-    matched = np.flatnonzero(seen.any(axis=1))
-    system = np.where(
-        seen[matched, :, None] & seen[matched, None], joint.same_visit, np.eye(len(found))
-    )
-    solved = np.linalg.solve(system, (errors * seen)[matched, :, None])[:, :, 0]
-    result[matched] = solved @ joint.same_visit * ~seen[matched]
-    return result
+        later = np.searchsorted(theirs.block.visits, ours.block.visits[rows])
+        for other in np.clip([later - 1, later], 0, len(theirs.block.time) - 1):
+            gap = theirs.block.visits[other] - ours.block.visits[rows]
+            near = (gap.real == 0) & (np.abs(gap.imag) <= ours.reach[rows])
+            along = theirs.sizes[other] * np.sign(ours.sizes[rows] * correlation)
+            moves = along >= np.maximum(STRIKING, np.abs(ours.sizes[rows] * correlation) / 3)
+            # The same number in both columns is a code for "unknown", or a slip of the cursor.
+            differs = theirs.block.value[other] != ours.block.value[rows]
+            found[v].verdict.confirm(ours.rows[rows[near & moves & differs]])
+
+
+class _Surprises:
+    """Some subjects' measurements, each less its prediction from the subject's sound values."""
+
+    def __init__(self, history: History, subjects: Array) -> None:
+        verdict, judge = history.verdict, history.fitted.screen.judge
+        rows, block = history.raw.rows_of(subjects), history.raw.take(subjects)
+        judged = (verdict.weight[rows] > 0) | (verdict.extreme[rows] > 0)
+        self.rows, self.block = rows[judged], block.keep(judged)
+        extreme = verdict.extreme[self.rows] > 0
+        if judge is None:
+            values = history.less_effects(history.fitted.screen.kept(block, judged))
+            self.sizes = history.serially(values).standardised()
+        else:
+            # A zero is what an unplugged monitor records, on all its channels.
+            wrong = from_cohort(judge.conditioned(self.block)) > CODE * judge.far
+            wrong |= self.block.value == 0
+            self.sizes = judge.conditioned(self.block, ~extreme).standardised() * ~wrong
+        self.suspects = np.flatnonzero(extreme & (self.sizes != 0))
+        gaps = np.where(np.diff(self.block.owners) == 0, np.diff(self.block.time), np.inf)
+        nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+        self.reach = SAME_EVENT * np.where(np.isfinite(nearest), nearest, 0)

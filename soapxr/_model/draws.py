@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,24 +15,19 @@ from soapxr._blocks.survey import id_keys
 from soapxr._errors import SoapError, check_integer
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint, fits_of
-from soapxr._model import borrowing
+from soapxr._model import legacy
+from soapxr._model.bands import band_deviation, from_fitting, noisiness, uncorrected
+from soapxr._model.borrowing import JointHistory
 from soapxr._model.domain import Domain
-from soapxr._model.grid import Grid, blocks_for
-from soapxr._model.history import History
-from soapxr._model.trajectories import (
-    Request,
-    band_deviation,
-    from_fitting,
-    noisiness,
-    quadratic,
-    true_values,
-    uncorrected,
-)
+from soapxr._model.grid import Grid, Request, blocks_for
+from soapxr._model.histories import by_runs
+from soapxr._model.history import History, quadratic
 from soapxr._model.units import in_units
 from soapxr._types import Array
-from soapxr._updates.coupling import slots_of
+from soapxr._updates.states import slots_of
 
 MOST_DRAWN = 10**7  # numbers for one subject
+Normal = Callable[[int], Array]  # so many standard normal numbers for each subject and draw
 SIZES = np.linspace(0, 4.5, 46)  # of errors, in standard deviations
 
 
@@ -58,7 +54,7 @@ def draw(
         for v, f in enumerate(fits)
     ]
     latents = len(model.correlation) if isinstance(model, Joint) else 0
-    cells = width + serial * len(grid.times) ** 2 + latents**2
+    cells = width + serial * (len(fits) * len(grid.times)) ** 2 + latents**2
     blocks = blocks_for(fits, ds, cells + max(f.basis.size * (f.basis.size + count) for f in fits))
     task = partial(_draws, model, grid.domain, shared)
     data = blocks.per_known_subject(task, width, id_keys(blocks.ids, seed))
@@ -86,40 +82,69 @@ def _draws(
     model: Fitted | Joint, domain: Domain, shared: list[_Shared], keys: Array, *blocks: Block
 ) -> Array:
     """Each subject has a generator of its own, so that its company plays no part."""
-    rngs, count = [np.random.default_rng(key) for key in keys.tolist()], len(shared[0].curves)
-    if isinstance(model, Joint):
-        found, shapes = borrowing.histories(model, domain, blocks, variances=True), model.shapes
-        own, together = _latent_covariances(model, found)
-    else:
-        found, shapes = [History(model, domain, blocks[0])], [model.estimate.curves[:, 1:]]
-        own = together = found[0].given.variance
-    latent = _normal(rngs, count, together.shape[1]) @ _root(together)
-    curves = []
-    for history, H, slot, common in zip(found, shapes, slots_of(shapes), shared, strict=True):
-        on_latents, rest = _split(history, H, own[:, slot, slot], common.request.times)
-        errors = latent[:, :, slot] @ on_latents.swapaxes(1, 2)
-        variance = (on_latents @ together[:, slot, slot] * on_latents).sum(axis=2)
-        if rest is not None:
-            errors += _normal(rngs, count, rest.shape[1]) @ rest
-            variance += np.square(rest).sum(axis=1)
-        errors /= np.sqrt(np.maximum(variance, 1e-300))[:, None]
-        curves.append(_curves(history, common, errors, latent[:, :, slot]))
-    return np.stack(curves, axis=2).reshape(len(keys), -1)
+
+    def of_run(found: Sequence[History], run: slice) -> Array:
+        normal = partial(_normal, [np.random.default_rng(key) for key in keys[run].tolist()], count)
+        each = zip(found, shared, _errors(model, found, times, normal), strict=True)
+        curves = [_curves(history, common, *drawn) for history, common, drawn in each]
+        return np.stack(curves, axis=2).reshape(found[0].n_subjects, -1)
+
+    count = len(shared[0].curves)
+    times = np.clip(shared[0].request.times, *fits_of(model)[0].domain)
+    return by_runs(model, domain, blocks, len(times) * len(blocks), of_run)
 
 
 def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
     return np.array([rng.standard_normal((count, size)) for rng in rngs])
 
 
-def _latent_covariances(joint: Joint, found: list[History]) -> tuple[Array, Array]:
-    """Per subject: given each variable's own values, and given those of all variables."""
-    loans, size = [each.loan for each in found if each.loan], len(joint.correlation)
-    own, gains = np.zeros((2, len(loans[0].shift), size, size))
-    for history, loan in zip(found, loans, strict=True):
-        unknown, rank = np.eye(loan.shapes.shape[1]) - loan.seen, loan.loadings
-        unknown[:, :rank, :rank] = history.given.variance[:, :rank, :rank]  # without cancellation
-        own[:, loan.slot, loan.slot], gains[:, loan.slot] = unknown, loan.gains
-    return own, own + own @ (joint.correlation - np.eye(size) - gains) @ own
+def _errors(
+    model: Fitted | Joint, found: Sequence[History], times: Array, normal: Normal
+) -> list[tuple[Array, Array]]:
+    """For each variable, standardised errors (subject, draw, time) and those of its z."""
+    if isinstance(model, Fitted):
+        shapes, loadings = [model.estimate.curves[:, 1:]], [model.estimate.rank]
+        own = together = found[0].given.variance
+    else:
+        shapes, loadings = model.shapes, model.loadings
+        if not (joint := [each for each in found if isinstance(each, JointHistory)]):
+            own, together = legacy.latent_covariances(model, found)
+        elif any(fitted.estimate.residual.terms for fitted in model.fits):
+            return _serial_errors(joint, times, normal)
+        else:
+            own = together = joint[0].whole.latent_covariance
+    latent, result = normal(together.shape[1]) @ _root(together), []
+    for history, H, slot, count in zip(found, shapes, slots_of(shapes), loadings, strict=True):
+        on_latents, rest = _split(history, H, own[:, slot, slot], times)
+        errors = latent[:, :, slot] @ on_latents.swapaxes(1, 2)
+        variance = (on_latents @ together[:, slot, slot] * on_latents).sum(axis=2)
+        if rest is not None:
+            errors += normal(rest.shape[1]) @ rest
+            variance += np.square(rest).sum(axis=1)
+        errors /= np.sqrt(np.maximum(variance, 1e-300))[:, None]
+        result.append((errors, latent[:, :, slot][:, :, :count]))
+    return result
+
+
+def _serial_errors(
+    found: list[JointHistory], times: Array, normal: Normal
+) -> list[tuple[Array, Array]]:
+    """From the covariance of all variables at all times."""
+    values = [(each.place, each.values_on(times)) for each in found]
+    covariance = found[0].whole.covariance(values, pairs=True)
+    unit = np.maximum(np.einsum("ijj->ij", covariance), 1e-300) ** -0.5
+    root = np.array([_triangular(each) for each in covariance * unit[:, :, None] * unit[:, None]])
+    errors = np.split(normal(root.shape[1]) @ root, len(found), axis=2)
+    variances = [each.given.variance for each in found]
+    return [(e, normal(S.shape[1]) @ _root(S)) for e, S in zip(errors, variances, strict=True)]
+
+
+def _triangular(correlation: Array) -> Array:
+    """A root that is quicker to find than `_root`, unless rounding has made that the only one."""
+    try:
+        return np.linalg.cholesky(correlation + 1e-6 * np.eye(len(correlation))).T
+    except np.linalg.LinAlgError:
+        return _root(correlation)
 
 
 def _split(
@@ -127,7 +152,7 @@ def _split(
 ) -> tuple[Array, Array | None]:
     """The true values' errors as a regression on the latents', and a root of what that leaves."""
     fitted, count = history.fitted, len(latent)
-    times, size = np.clip(times, *fitted.domain), (count, len(times), shapes.shape[1])
+    size = count, len(times), shapes.shape[1]
     if not fitted.estimate.residual.terms:
         return np.broadcast_to(fitted.basis.evaluate(times, shapes), size), None
     given, rows = history.at(*history.everyone_at(times))
@@ -139,8 +164,9 @@ def _split(
 def _curves(history: History, shared: _Shared, errors: Array, latent: Array) -> Array:
     """(subject, draw, time), from standardised errors."""
     fitted, (splines,) = history.fitted, shared.request.splines
-    best, variance = (each[:, None] for each in true_values(history, shared.request))
-    variance = np.maximum(variance, 0)
+    times = np.clip(shared.request.times, *fitted.domain)
+    best, variance = (each[:, None] for each in history.true_values(times, splines, False))
+    variance, jumps = np.maximum(variance, 0), history.doubt_on(times)[:, None]
     fitting = np.maximum(quadratic(splines, from_fitting(history)), 1e-300)[:, None]
     errors = errors * np.sqrt(variance) + _shifts(history, shared, latent) @ splines.T
     errors /= np.sqrt(variance + fitting)
@@ -148,7 +174,7 @@ def _curves(history: History, shared: _Shared, errors: Array, latent: Array) -> 
     # An error becomes the end of the band at its own level, so that every quantile agrees.
     table = noisiness(history, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
     factor = np.array([np.interp(e, SIZES, row) for e, row in zip(abs(errors), table, strict=True)])
-    curves = best + errors * band_deviation(fitted, splines, variance, fitting, factor)
+    curves = best + errors * band_deviation(fitted, splines, variance, fitting + jumps**2, factor)
     screen = fitted.screen
     (floor, ceiling), best = screen.limits, in_units(screen, best)
     return np.clip(in_units(screen, curves), np.minimum(floor, best), np.maximum(ceiling, best))
@@ -157,9 +183,8 @@ def _curves(history: History, shared: _Shared, errors: Array, latent: Array) -> 
 def _shifts(history: History, shared: _Shared, latent: Array) -> Array:
     """(subject, draw, spline): what the errors of the fitted curves do to each subject's."""
     count = len(shared.curves)
-    z = np.repeat(history.posterior[0][:, None], count, axis=1)
-    rank = history.loan.loadings if history.loan else z.shape[2]
-    z[:, :, :rank] += latent[:, :, :rank]
+    z = np.repeat(history.z[:, None], count, axis=1)
+    z[:, :, : latent.shape[2]] += latent
     terms = np.repeat(history.terms[:, None], count, axis=1)
     amounts = np.concatenate([np.ones((len(z), count, 1)), z, terms], axis=2)
     errors = (amounts.swapaxes(0, 1) @ shared.curves).swapaxes(0, 1)

@@ -1,7 +1,7 @@
 """The times and the subjects that a result is asked for."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -11,13 +11,29 @@ from soapxr._blocks.graph import Blocks
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
-from soapxr._model.trajectories import Request
 from soapxr._types import Array
 
 GRID_POINTS = 101
 MOST_TIMES, MOST_PAIRED_TIMES = 2 * 10**6, 10**4
 CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
+SCORE_CELLS = 128  # about the times at which a curve is worked out for its scores
 BOUNDS = ("estimate", "lower", "upper")
+
+
+class Request(NamedTuple):
+    """For trajectories."""
+
+    times: Array
+    splines: list[Array]  # the basis at the times, then its derivatives up to the one wanted
+    level: float | None
+    serial: bool  # the best estimate, and not scores times components
+    simultaneous: bool
+
+    @property
+    def width(self) -> int:
+        """About how many numbers it takes for each of a subject's rows."""
+        paired = self.simultaneous or (self.level is not None and len(self.splines) > 1)
+        return paired * len(self.times)
 
 
 def columns_for(level: float | None) -> tuple[str, ...]:
@@ -74,21 +90,29 @@ class Grid:
         return result
 
     def request(
-        self, fitted: Fitted, derivative: int, level: float | None, serial: bool, simultaneous: bool
+        self,
+        fitted: Fitted,
+        derivative: int,
+        level: float | None,
+        serial: bool | None,
+        simultaneous: bool,
     ) -> tuple[Request, int]:
         """For trajectories; and about how many numbers it takes to work out a subject's."""
-        splines, size, count = (
-            self.derivatives(derivative, fitted),
-            fitted.basis.size,
-            len(self.times),
-        )
-        serial = check_flag("serial", serial) and bool(fitted.predictor.residual.terms)
-        if serial and derivative:
-            raise SoapError("Serial departures have no derivative. Leave out serial=True.")
+        splines = self.derivatives(derivative, fitted)
+        size, count = fitted.basis.size, len(self.times)
+        serial = not fitted.is_old if serial is None else check_flag("serial", serial)
+        if fitted.is_old:
+            serial &= bool(fitted.predictor.residual.terms)
+            if serial and derivative:
+                raise SoapError(
+                    "In a model saved by an earlier release, serial departures have no derivative. "
+                    "Leave out serial=True, or fit the model again."
+                )
         if check_flag("simultaneous", simultaneous) and level is None:
             raise SoapError("simultaneous=True needs a level, such as 0.9.")
         if simultaneous:
             self.check_pairs()
-        cells = size * (size + count) if level or serial else size + fitted.estimate.rank**2
-        cells += len(columns_for(level)) * count + simultaneous * count**2
+        cells = size * (size + count) if level else size + fitted.estimate.rank**2
+        cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count + simultaneous * count**2
+        cells += 0 if serial else SCORE_CELLS
         return Request(self.times, splines, level, serial, simultaneous), cells

@@ -1,6 +1,5 @@
 """A block of subjects as a model sees them."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -8,59 +7,129 @@ import numpy as np
 from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
 from soapxr._blocks.effects import less_effects
-from soapxr._blocks.screen import Reason, on_record, within
+from soapxr._blocks.multivariate import Functional, Multivariate
+from soapxr._blocks.screen import still_plausible, within
 from soapxr._cohort.ragged import offsets_of
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
-from soapxr._model.loan import Loan
+from soapxr._model.jumps import Jumps, weighed
 from soapxr._types import Array
-
-PROJECTIONS = 20
+from soapxr._updates.quadrature import Cells
+from soapxr._updates.states import States
 
 
 class History:
-    """`kept` has the rows that count, on the fit's scale; `block` has them less any effects."""
+    """A subject's true curve is a spline, `smooth`, plus a rough part: serial terms and jumps.
+
+    Results are in the fit's units, unless they are said to be on its scale. The `verdict` may be
+    changed until something is asked.
+    """
 
     def __init__(
         self, fitted: Fitted, domain: Domain, raw: Block, as_recorded: bool = False
     ) -> None:
         self.predictor = (as_recorded and fitted.recorded) or fitted.predictor
-        self.fitted, self.domain = fitted, domain
+        self.fitted, self.domain, self.as_recorded = fitted, domain, as_recorded
         # A placeholder is not clamped to the domain's end, so nothing need be said about that.
         asked = within(raw.time, fitted.screen.window) | (domain.outside != "clamp")
         self.usable = np.ones(len(raw.time), bool)
         self.usable[asked] = domain.usable(raw.time[asked])
-        self.raw = raw.keep(self.usable)
-        self.reasons = fitted.screen.reasons(self.raw)
-        self.counted = self.reasons <= Reason.FAR
-        if as_recorded:
-            self.counted = on_record(self.reasons, self.raw.value, fitted.plausible)
-        self.kept = fitted.screen.kept(self.raw, self.counted)
-        self.block = self.less_effects(self.kept)
+        self.raw, self.n_subjects = raw.keep(self.usable), raw.n_subjects
+        self.verdict = fitted.screen.verdict(self.raw)
         self.terms = np.zeros((raw.n_subjects, 0)) if raw.terms is None else raw.terms
-        self.loan: Loan | None = None
+
+    @cached_property
+    def counted(self) -> Array:
+        counted = self.verdict.weight > 0
+        if self.as_recorded and self.fitted.recorded:
+            counted |= still_plausible(self.verdict.reasons, self.raw.value, self.fitted.plausible)
+        return counted
+
+    @cached_property
+    def kept(self) -> Block:
+        """The rows that count, on the fit's scale."""
+        return self.fitted.screen.kept(self.raw, self.counted)
+
+    @cached_property
+    def _weighed(self) -> tuple[Block, Jumps | None]:
+        extreme, real = self.verdict.extreme[self.counted], self.verdict.real[self.counted]
+        return weighed(self.predictor, self.less_effects(self.kept), extreme, real)
+
+    @property
+    def block(self) -> Block:
+        """`kept`, less any effects, and with extreme values weighed."""
+        return self._weighed[0]
+
+    @property
+    def jumps(self) -> Jumps | None:
+        return self._weighed[1]
 
     def less_effects(self, block: Block) -> Block:
         effects = self.fitted.effects
         return less_effects(self.fitted.basis, effects and effects.curves, block)
 
     @cached_property
-    def own_mean(self) -> Array:
-        """(subject, spline): what each subject's covariates add to the mean curve."""
-        fitted = self.fitted
-        if fitted.effects is None:
-            return np.broadcast_to(0.0, (len(self.terms), fitted.basis.size))
-        return np.asarray(self.terms @ fitted.effects.curves.T)
-
-    @property
-    def posterior(self) -> tuple[Array, Array]:
-        """The best linear z and its variance, after any loan."""
-        given = self.given
-        return self.loan.on_scores(given) if self.loan else (given.z, given.variance)
-
-    @cached_property
     def given(self) -> Conditioned:
         return Conditioned(self.fitted.specification, self.block)
+
+    @property
+    def z(self) -> Array:
+        """The best linear prediction of the standardised scores in equation 2."""
+        return np.asarray(self.given.z)
+
+    @cached_property
+    def smooth(self) -> Array:
+        """(subject, spline): the mean, the covariates' effects and the loadings' part."""
+        fitted = self.fitted
+        curves = fitted.estimate.curves[:, 0] + self.z @ fitted.estimate.curves[:, 1:].T
+        return np.asarray(curves + self.terms @ fitted.effect_curves.T)
+
+    @property
+    def is_rough(self) -> bool:
+        return bool(self.fitted.estimate.residual.terms) or self.jumps is not None
+
+    def rough_on(self, times: Array) -> Array:
+        """(subject, time)."""
+        serial = self.serial_on(times)
+        return serial if self.jumps is None else serial + self.jumps.on(self.n_subjects, times)[0]
+
+    def serial_on(self, times: Array) -> Array:
+        return self.given.serial_on(times)
+
+    def best_on(self, times: Array, splines: Array) -> Array:
+        """(subject, time) on the fit's scale: equation 11, within the subject's limits."""
+        best = self.smooth @ splines.T
+        if self.is_rough:
+            best += self.rough_on(times) * self.fitted.basis.scale
+        return np.asarray(np.clip(best, *(end[:, None] for end in self.plausible), out=best))
+
+    def true_values(self, times: Array, splines: Array, serial: bool) -> tuple[Array, Array]:
+        """`best_on` and `variance_on`, on the fit's scale. Only old models ask about `serial`."""
+        return self.best_on(times, splines), self.variance_on(times) * self.fitted.basis.scale**2
+
+    def doubt_on(self, times: Array) -> Array:
+        """(subject, time) on the fit's scale: the standard deviation that extreme values add."""
+        if self.jumps is None:
+            return np.zeros((self.n_subjects, len(times)))
+        return np.asarray(self.jumps.on(self.n_subjects, times)[1] * self.fitted.basis.scale)
+
+    def variance_on(self, times: Array) -> Array:
+        """(subject, time): of `best_on`'s error, without that of the jumps."""
+        spec = self.fitted.specification
+        if spec.residual.terms:
+            variance = self.noiseless(*self.at(*self.everyone_at(times)))[1]
+            return variance.reshape(self.n_subjects, len(times))
+        return quadratic(spec.basis.evaluate(times, spec.curves[:, 1:]), self.given.variance)
+
+    def covariance_on(self, times: Array) -> Array:
+        """(subject, time, time), likewise."""
+        return self.given.noiseless_covariance(times)
+
+    def covariance_of(self, functional: Functional, pairs: bool) -> Array:
+        """Likewise for something linear in the true curve; unless `pairs`, only the diagonal."""
+        spec = self.fitted.specification
+        alone = Multivariate(States.alone(spec), [self.block])
+        return alone.covariance([(0, functional)], pairs)
 
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
@@ -78,65 +147,56 @@ class History:
         return low - 2 * under, high + 2 * over
 
     @cached_property
-    def z(self) -> Array:
-        """The best linear scores, moved as little as keeps the curve plausible (equation 12)."""
-        given, basis = self.given, self.fitted.basis
-        (z, variance), (low, high) = self.posterior, (end / basis.scale for end in self.plausible)
-        steps = np.linspace(0, len(basis.breaks) - 1, 3 * len(basis.breaks) - 2)
-        splines = basis.at(np.interp(steps, range(len(basis.breaks)), basis.breaks))
-        curves, z, straying = (
-            splines @ given.spec.curves,
-            z.copy(),
-            np.flatnonzero(np.isfinite(high)),
-        )
-        for _ in range(PROJECTIONS):
-            values = curves[:, 0] + z[straying] @ curves[:, 1:].T
-            if self.fitted.effects:
-                values += self.own_mean[straying] @ splines.T
-            excess = values - np.clip(values, low[straying, None], high[straying, None])
-            worst = np.abs(excess).argmax(axis=1)
-            excess = excess[np.arange(len(worst)), worst]
-            straying, worst, excess = (x[np.abs(excess) > 1e-3] for x in (straying, worst, excess))
-            if not len(straying):
-                break
-            gain = np.einsum("ijk,ik->ij", variance[straying], curves[worst, 1:])
-            spread = np.einsum("ij,ij->i", gain, curves[worst, 1:])
-            z[straying] -= gain * (excess / (spread + 1e-3))[:, None]
-        return np.asarray(z)
-
-    @cached_property
     def scores(self) -> Array:
-        fitted = self.fitted
-        linear = fitted.estimate.mean + self.z @ fitted.estimate.factor.T
-        linear += self.terms @ fitted.split_effects()[0].T
+        """The inner products of the expected true curve with the components."""
+        fitted, linear = self.fitted, self.smooth @ self.fitted.projection.T
+        if self.is_rough:
+            cells = Cells([fitted.basis], fitted.domain)
+            weights = cells.integrals(fitted.basis, fitted.reported.components)
+            linear += self.rough_on(cells.middles) @ weights
         return fitted.estimator.scores(
-            linear, self.block, fitted.basis, fitted.estimate, fitted.score_mean, fitted.score_rule
+            linear, self.block, fitted.basis, fitted.reported, fitted.centre, fitted.score_rule
         )
 
     @cached_property
     def coefficients(self) -> Array:
         """(subject, spline): scores times components, and any effects that those do not hold."""
-        fitted = self.fitted
-        rest = self.terms @ fitted.split_effects()[1].T
-        return np.asarray(self.scores @ fitted.estimate.components.T + rest)
+        fitted, components = self.fitted, self.fitted.reported.components
+        rest = fitted.effect_curves - components @ fitted.projection @ fitted.effect_curves
+        return np.asarray(self.scores @ components.T + self.terms @ rest.T)
 
     def on_curve(self, subjects: Array, times: Array) -> Array:
-        """On the fit's scale."""
-        basis, components = self.fitted.basis, self.fitted.estimate.components
-        curve = (basis.evaluate(times, components) * self.scores[subjects]).sum(axis=1)
-        rest = basis.evaluate(times, self.fitted.split_effects()[1]) * self.terms[subjects]
-        return np.asarray((curve + rest.sum(axis=1)) * basis.scale)
+        """`coefficients`' curves, on the fit's scale."""
+        splines = self.fitted.basis.sparse(times)
+        values = splines.data.reshape(-1, 4)
+        own = self.coefficients[subjects[:, None], splines.indices.reshape(-1, 4)]
+        return np.asarray((values * own).sum(axis=1) * self.fitted.basis.scale)
+
+    def best_at(self, subjects: Array, times: Array, departure: Array) -> Array:
+        """As `best_on`, from the departures that the normal model gives these requests."""
+        best = self.mean(subjects, times) + departure + self.jumps_at(subjects, times)[0]
+        limits = (end[subjects] for end in self.plausible)
+        return np.asarray(np.clip(best * self.fitted.basis.scale, *limits))
+
+    def jumps_at(self, subjects: Array, times: Array) -> Array:
+        if self.jumps is None:
+            return np.zeros((2, len(times)))
+        return self.jumps.at(subjects, np.clip(times, *self.fitted.domain))
+
+    def fitted_values(self) -> Array:
+        """The default curve at the raw rows, on the fit's scale."""
+        asked = self.raw.owners, self.raw.time
+        return self.fitted.estimator.prediction(
+            lambda: self.best_at(*asked, self.noiseless(*self.at(*asked))[0]),
+            lambda: self.on_curve(*asked),
+        )
 
     def serially(self, block: Block, seen: Array | None = None) -> Conditioned:
-        fitted = self.fitted
-        if fitted.late_predictor:
-            block = replace(block, time=np.clip(block.time, *fitted.basis.support))
         return Conditioned(self.predictor, block, seen)
 
     def everyone_at(self, times: Array) -> tuple[Array, Array]:
         """The subjects and times of a grid, subject by subject."""
-        count = self.block.n_subjects
-        return np.repeat(np.arange(count), len(times)), np.tile(times, count)
+        return np.repeat(np.arange(self.n_subjects), len(times)), np.tile(times, self.n_subjects)
 
     def at(self, subjects: Array, times: Array) -> tuple[Conditioned, Array]:
         """The histories with unseen rows for these subjects and times; and where those rows are."""
@@ -152,15 +212,12 @@ class History:
         return given, places[len(block.time) :]
 
     def noiseless(self, given: Conditioned, rows: Array) -> tuple[Array, Array]:
-        """At `at`'s rows: the true value less `mean`, and its error variance, after any loan."""
-        departure, variance = (each[rows] for each in given.noiseless())
-        if self.loan is None:
-            return departure, variance
-        more, less = self.loan.on_values(given, rows)
-        return departure + more, np.maximum(variance - less, 0.02 * variance)
+        """At `at`'s rows: the true value less `mean`, and its error variance."""
+        departure, variance = given.noiseless()
+        return departure[rows], variance[rows]
 
     def mean(self, subjects: Array, times: Array) -> Array:
-        """Given the subjects' covariates alone, in the fit's units."""
+        """Given the subjects' covariates alone."""
         basis, effects = self.fitted.basis, self.fitted.effects
         mean = basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
         if effects is None:
@@ -168,3 +225,8 @@ class History:
         return np.asarray(
             mean + (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
         )
+
+
+def quadratic(rows: Array, matrices: Array) -> Array:
+    """row' matrix row: (matrix, row)."""
+    return np.asarray(np.einsum("itj,tj->it", rows @ matrices, rows))

@@ -1,7 +1,7 @@
 """A joint model's results as xarray objects."""
 
 from collections.abc import Mapping
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ from scipy import linalg
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import Joint
-from soapxr._model import borrowing, draws
+from soapxr._model import draws, legacy, scoring, trajectories
 from soapxr._model.domain import Domain
-from soapxr._model.grid import BOUNDS, Grid, blocks_for, columns_for
+from soapxr._model.grid import BOUNDS, SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
 from soapxr._model.results import Cohort, Results
 from soapxr._types import Array
-from soapxr._updates.coupling import slots_of
+from soapxr._updates.coupling import nearest_correlation
+from soapxr._updates.quadrature import Cells
+from soapxr._updates.states import rates_of, slots_of
 
 
 class JointResults:
@@ -104,10 +106,10 @@ class JointResults:
         components give the curves; with `centred`, the curves less their means.
         """
         grid, (axes, _, sizes) = Grid(self._fits[0], times, outside), self._axes(centred)
-        slots = slots_of([fitted.estimate.components for fitted in self._fits])
+        slots = slots_of([fitted.reported.components for fitted in self._fits])
         values = [
             grid.derivatives(derivative, f)[-1]
-            @ f.estimate.components
+            @ f.reported.components
             @ (axes / sizes[:, None])[slot]
             for f, slot in zip(self._fits, slots, strict=True)
         ]
@@ -116,8 +118,12 @@ class JointResults:
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
         """Per joint component: variance, share and cumulative share."""
-        squares = self._axes(centred)[1] ** 2
-        share = squares / (squares.sum() or 1.0)
+        _, deviations, sizes = self._axes(centred)
+        slots, squares = slots_of([f.reported.components for f in self._fits]), deviations**2
+        left = sum(
+            f.variance_left * sizes[s.start] ** 2 for f, s in zip(self._fits, slots, strict=True)
+        )
+        share = squares / (squares.sum() + left or 1.0)
         columns = {"variance": squares, "share": share, "cumulative": share.cumsum()}
         return xr.Dataset({name: ("component", v) for name, v in columns.items()}, self._numbered())
 
@@ -126,25 +132,23 @@ class JointResults:
 
         A single `time` gives no time dimension. Covariates are held fixed.
         """
-        grid, joint = Grid(self._fits[0], time, outside), self._joint
-        slots = slots_of(joint.shapes)
-        unit = np.zeros((len(grid.times), len(slots), len(joint.correlation)))
-        for k, (fitted, slot) in enumerate(zip(self._fits, slots, strict=True)):
-            splines = grid.derivatives(0, fitted)[0] / fitted.basis.scale
-            variance = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1)
-            variance += sum(fitted.estimate.residual.variances) + 1e-300
-            unit[:, k, slot] = splines @ joint.shapes[k] / np.sqrt(variance)[:, None]
-        values = unit @ (joint.correlation - np.eye(unit.shape[2])) @ unit.swapaxes(1, 2)
+        grid = Grid(self._fits[0], time, outside)
+        values = self._joint.covariance_at(grid.times)
+        unit = (np.einsum("ijj->ij", values) + 1e-300) ** -0.5
+        values = values * unit[:, :, None] * unit[:, None]
+        values[:, range(len(self._fits)), range(len(self._fits))] = 1
+        values = values if self._joint.is_old else nearest_correlation(values)
+        values[~grid.domain.usable(grid.times)] = np.nan
         coords = grid.coords | self._named() | {"other_variable": self._named()["variable"]}
-        result = xr.DataArray(values + np.eye(len(slots)), coords, tuple(coords), "correlation")
+        result = xr.DataArray(values, coords, tuple(coords), "correlation")
         return result if time is None or np.ndim(time) else result.isel(time=0)
 
     def scores(self, ds: Cohort, *, centred: bool = False, outside: str = "clamp") -> xr.DataArray:
         """Each subject's scores (subject, component) on the joint components."""
-        task = partial(borrowing.scores, self._joint, Domain(self._fits[0], outside))
-        blocks, (axes, _, sizes) = self._blocks(ds, 0), self._axes(centred)
+        task = partial(scoring.joint_scores, self._joint, Domain(self._fits[0], outside))
+        blocks, (axes, _, sizes) = self._blocks(ds, SCORE_CELLS), self._axes(centred)
         own = blocks.per_subject(task, self.n_components)
-        own = own - np.concatenate([f.score_mean for f in self._fits]) if centred else own
+        own = own - np.concatenate([f.centre for f in self._fits]) if centred else own
         coords = {"subject": blocks.ids} | self._numbered()
         return xr.DataArray(own @ (sizes[:, None] * axes), coords, tuple(coords), "scores")
 
@@ -155,7 +159,7 @@ class JointResults:
         derivative: int = 0,
         level: float | None = None,
         *,
-        serial: bool = False,
+        serial: bool | None = None,
         simultaneous: bool = False,
         outside: str = "clamp",
     ) -> xr.Dataset:
@@ -163,7 +167,8 @@ class JointResults:
         grid, names = Grid(self._fits[0], times, outside), columns_for(level)
         asked = [grid.request(f, derivative, level, serial, simultaneous) for f in self._fits]
         blocks = self._blocks(ds, sum(cells for _, cells in asked))
-        task = partial(borrowing.trajectories, self._joint, grid.domain, [r for r, _ in asked])
+        requests = {v: request for v, (request, _) in enumerate(asked)}
+        task = partial(trajectories.trajectories, self._joint, grid.domain, requests)
         shape = len(asked), len(names), len(grid.times)
         data = blocks.per_subject(task, int(np.prod(shape))).reshape(blocks.n_subjects, *shape)
         coords = {"subject": blocks.ids} | self._named() | grid.coords
@@ -191,7 +196,7 @@ class JointResults:
         domain, blocks = Domain(first, outside), blocks_for(self._fits, ds, len(self._fits))
         positions, times, shown = read_requests(ds, at, first.time_scale)
         domain.usable(times)  # speaks up now, even if the result is lazy
-        task = partial(borrowing.predictions, self._joint, domain, level)
+        task = partial(scoring.joint_predictions, self._joint, domain, level)
         coords = {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)}
         if "variable" in (at.columns if isinstance(at, pd.DataFrame) else at.variables):
             wanted = np.asarray(at["variable"], object)
@@ -214,33 +219,51 @@ class JointResults:
         return xr.Dataset(columns, coords | self._named())
 
     def _bands_of(self, variable: str, ds: Cohort, times: Any, level: float) -> xr.Dataset:
-        """Serial trajectories of one variable, without working out those of the others."""
+        """The best curves of one variable, without working out those of the others."""
         place, grid = self.variables.index(variable), Grid(self._fits[0], times)
         request, cells = grid.request(self._fits[place], 0, level, True, False)
-        task = partial(borrowing.one_trajectory, self._joint, grid.domain, place, request)
+        task = partial(trajectories.trajectories, self._joint, grid.domain, {place: request})
         data = self._blocks(ds, cells).per_subject(task, len(BOUNDS) * len(grid.times))
         parts = zip(BOUNDS, np.split(data, len(BOUNDS), axis=1), strict=True)
         return xr.Dataset({name: (("subject", "time"), part) for name, part in parts}, grid.coords)
 
     def _axes(self, centred: bool) -> tuple[Array, Array, Array]:
         """Joint components in the variables' own; their deviations; what standardises a score."""
-        joint, fits = self._joint, self._fits
-        factors = [
-            np.pad(f.estimate.factor[:, :count], [(0, 0), (0, H.shape[1] - count)])
-            for f, H, count in zip(fits, joint.shapes, joint.loadings, strict=True)
-        ]
-        length, sizes = np.ptp(fits[0].domain), []
+        fits, length, sizes = self._fits, np.ptp(self._fits[0].domain), []
         for f in fits:
-            variance = np.square(f.estimate.factor).sum() * f.basis.length / length
-            sizes += [
-                (f.basis.length / (variance + f.estimate.residual.total)) ** 0.5
-            ] * f.estimate.rank
-        mixing = linalg.block_diag(*factors) @ np.linalg.cholesky(joint.correlation)
-        mean = np.concatenate([f.score_mean for f in fits])
-        mixing = np.array(sizes)[:, None] * np.column_stack([mean * (not centred), mixing])
+            variance = (
+                (np.square(f.reported.factor).sum() + f.variance_left) * f.basis.length / length
+            )
+            variance += f.estimate.residual.total if f.is_old else f.estimate.residual.noise
+            sizes += [(f.basis.length / variance) ** 0.5] * f.reported.rank
+        mean = np.concatenate([f.centre for f in fits])
+        mixing = np.array(sizes)[:, None] * np.column_stack([mean * (not centred), self._factor])
         axes, spread, _ = np.linalg.svd(np.pad(mixing, [(0, 0), (0, len(mixing))]), False)
         signs = np.sign(axes[np.abs(axes).argmax(axis=0), range(len(axes))])
         return axes * signs, spread, np.array(sizes)
+
+    @cached_property
+    def _factor(self) -> Array:
+        """Of the covariance of all variables' own scores, side by side."""
+        fits, states = self._fits, self._joint.states
+        if self._joint.is_old:
+            return legacy.score_factor(self._joint)
+        on_latents = [f.projection @ H for f, H in zip(fits, states.shapes, strict=True)]
+        on_latents = linalg.block_diag(*on_latents)
+        cells, slots = (
+            Cells([f.basis for f in fits], fits[0].domain),
+            slots_of([f.reported.components for f in fits]),
+        )
+        weights = np.hstack([cells.integrals(f.basis, f.reported.components) for f in fits])
+        owners = np.repeat(range(len(fits)), [f.reported.rank for f in fits])
+        later, by_term = np.zeros((len(owners),) * 2), states.by_term
+        for v, (spec, slot) in enumerate(zip(states.specs, slots, strict=True)):
+            for k, rate in enumerate(rates_of(spec)):
+                later[slot] += (
+                    weights[:, slot].T @ cells.decay(rate) @ weights * by_term[v, k, owners]
+                )
+        variances, axes = np.linalg.eigh(on_latents @ states.prior @ on_latents.T + later + later.T)
+        return np.asarray(axes * np.sqrt(np.maximum(variances, 0)))
 
     def _blocks(self, ds: Cohort, cells: int) -> Any:
         return blocks_for(self._fits, as_cohort(ds), cells + len(self._joint.correlation) ** 2)

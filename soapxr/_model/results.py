@@ -21,7 +21,7 @@ from soapxr._fit.fitted import Fitted
 from soapxr._model import draws, scoring, trajectories
 from soapxr._model.domain import Domain
 from soapxr._model.effects import effect_curves
-from soapxr._model.grid import Grid, blocks_for, columns_for
+from soapxr._model.grid import SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
 from soapxr._model.units import curve_in_units
 from soapxr._types import Array
@@ -48,7 +48,7 @@ class Results:
     @property
     def n_components(self) -> int:
         """The number of components."""
-        return self._fitted.estimate.rank
+        return self._fitted.reported.rank
 
     @property
     def n_basis(self) -> int:
@@ -63,8 +63,13 @@ class Results:
 
     @property
     def smoothing(self) -> Array:
-        """Each component's smoothing parameter, as `fit` takes it."""
-        return self._fitted.smoothing * self._fitted.basis.smoothing_unit()
+        """Each component's smoothing parameter, as `fit` takes it.
+
+        Components that come from the serial terms repeat the last one's.
+        """
+        fitted, own = self._fitted, self._fitted.smoothing
+        more = 0 if fitted.is_old else max(self.n_components - len(own), 0)
+        return np.pad(own, (0, more), mode="edge") * fitted.basis.smoothing_unit()
 
     @property
     def converged(self) -> bool:
@@ -73,7 +78,10 @@ class Results:
 
     @property
     def noise_variance(self) -> float:
-        """The variance about the smooth curves; for least squares, the paper's mean square."""
+        """The variance of the noise and the serial terms; for least squares, the mean square.
+
+        `residual_correlation` splits it. The serial terms are part of the true curves.
+        """
         return self._fitted.noise * self._fitted.basis.scale**2
 
     @property
@@ -162,7 +170,7 @@ class Results:
         """
         fitted = self._fitted
         grid = Grid(fitted, times, outside)
-        values = grid.derivatives(derivative)[-1] @ fitted.estimate.components / fitted.score_unit
+        values = grid.derivatives(derivative)[-1] @ fitted.reported.components / fitted.score_unit
         values = values @ fitted.centred_axes()[0] if centred else values
         return xr.DataArray(
             values.T, self._numbered() | grid.coords, ("component", "time"), "components"
@@ -181,8 +189,7 @@ class Results:
         `given` fixes covariates, as in {"arm": "drug"}. The others stay at the cohort's average.
         """
         fitted, grid = self._fitted, Grid(self._fitted, times, outside)
-        mean, terms = fitted.estimate.components @ fitted.score_mean, fitted.design.at(given or {})
-        mean = mean + fitted.effects.curves @ terms if fitted.effects else mean
+        mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given or {})
         values = curve_in_units(
             fitted.screen, [each @ mean for each in grid.derivatives(derivative)]
         )
@@ -220,30 +227,34 @@ class Results:
         return xr.DataArray(counts.astype(np.int64), time, "time", "support")
 
     def covariance(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
-        """The covariance (time, other_time) of the smooth curves, without the noise."""
-        grid = Grid(self._fitted, times, outside)
+        """The covariance (time, other_time) of the true curves: serial terms, but no noise."""
+        fitted, grid = self._fitted, Grid(self._fitted, times, outside)
         grid.check_pairs()
         (splines,), time = grid.derivatives(0), grid.coords
-        loadings = splines @ self._fitted.estimate.curves[:, 1:]
+        loadings = splines @ fitted.estimate.curves[:, 1:]
+        values, inside = loadings @ loadings.T, np.clip(grid.times, *fitted.domain)
+        if not fitted.is_old:
+            values += fitted.specification.serial(inside[:, None] - inside) * fitted.basis.scale**2
         coords = time | {"other_time": ("other_time", *time["time"][1:])}
-        return xr.DataArray(loadings @ loadings.T, coords, ("time", "other_time"), "covariance")
+        return xr.DataArray(values, coords, ("time", "other_time"), "covariance")
 
     def correlation(self, times: Any = None, *, outside: str = "clamp") -> xr.DataArray:
-        """The correlation (time, other_time) of the smooth curves."""
+        """The correlation (time, other_time) of the true curves."""
         covariance = self.covariance(times, outside=outside)
         deviation = np.sqrt(np.diag(covariance.values))
         deviation = np.where(deviation > 0, deviation, np.nan)
         return (covariance / np.outer(deviation, deviation)).clip(-1, 1).rename("correlation")
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
-        """Per component: variance, share and cumulative share, without the noise.
+        """Per component: variance, share and cumulative share of the true curves' variance.
 
-        By default these belong to the centred components. Otherwise "variance" is the mean square
-        of each uncentred score, the mean included.
+        The shares add up to less than 1 where serial terms move faster than the components. By
+        default they belong to the centred components. Otherwise "variance" is the mean square of
+        each uncentred score, the mean included.
         """
         fitted = self._fitted
-        squares = fitted.centred_axes()[1] ** 2 if centred else (fitted.estimate.mixing**2).sum(1)
-        share = squares / (squares.sum() or 1.0)
+        squares = fitted.centred_axes()[1] ** 2 if centred else (fitted.reported.mixing**2).sum(1)
+        share = squares / (squares.sum() + fitted.variance_left or 1.0)
         columns = {
             "variance": squares * fitted.score_unit**2,
             "share": share,
@@ -254,7 +265,8 @@ class Results:
     def scores(self, ds: Cohort, *, centred: bool = False, outside: str = "clamp") -> xr.DataArray:
         """Each subject's scores (subject, component) on the components, or on the centred ones."""
         task = partial(scoring.scores, self._fitted, Domain(self._fitted, outside), centred)
-        blocks = self._blocks(ds, self.n_components**2)
+        rough = bool(self._fitted.estimate.residual.terms)
+        blocks = self._blocks(ds, self.n_components**2 + rough * SCORE_CELLS)
         coords = {"subject": blocks.ids} | self._numbered()
         data = blocks.per_subject(task, self.n_components)
         return xr.DataArray(data, coords, ("subject", "component"), "scores")
@@ -266,22 +278,41 @@ class Results:
         derivative: int = 0,
         level: float | None = None,
         *,
-        serial: bool = False,
+        serial: bool | None = None,
         simultaneous: bool = False,
         outside: str = "clamp",
     ) -> xr.Dataset:
-        """Each subject's underlying curve: estimate (subject, time).
+        """The best estimate of each subject's true curve: estimate (subject, time).
 
-        It is scores times components. `serial` adds the subject's own slow departures from that,
-        so that the curve passes near its values. Either way, a `level` such as 0.9 adds lower and
-        upper, a band for the subject's true noiseless value: pointwise, or `simultaneous` for all
-        the times at once.
+        Parameters
+        ----------
+        ds
+            A cohort with the fitted variable.
+        times
+            By default, 101 even steps over the domain.
+        derivative
+            0 to 3. The curve has corners at the visits, so it is first smoothed over about one
+            typical gap between them.
+        level
+            Such as 0.9: adds lower and upper, a band for the true noiseless value.
+        serial
+            False gives scores times components, which miss what is too fast for the components.
+            That is the default for a model saved in formats 1 to 3, and True for any other.
+        simultaneous
+            Make the band hold the curve at all the times at once.
+        outside
+            "clamp", "nan" or "error", for times beyond the domain.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy where the cohort is.
         """
         grid, names = Grid(self._fitted, times, outside), columns_for(level)
         request, cells = grid.request(self._fitted, derivative, level, serial, simultaneous)
         count, width, time = len(grid.times), len(names) * len(grid.times), grid.coords
         blocks = self._blocks(ds, cells)
-        task = partial(trajectories.trajectories, self._fitted, grid.domain, request)
+        task = partial(trajectories.trajectories, self._fitted, grid.domain, {0: request})
         data, attrs = blocks.per_subject(task, width), self._labels(derivative)
         variables = {
             name: (("subject", "time"), data[:, k * count : (k + 1) * count], attrs)
@@ -300,8 +331,8 @@ class Results:
     ) -> xr.DataArray:
         """Curves that each subject's true noiseless one could be (draw, subject, time).
 
-        Their quantiles are the bands of `trajectories(serial=True)`. The fit's own error is drawn
-        once for all subjects, so each draw is one possible cohort. A subject's draws depend on the
+        Their quantiles are the bands of `trajectories`. The fit's own error is drawn once for all
+        subjects, so each draw is one possible cohort. A subject's draws depend on the
         seed and its id, and not on chunks or on the other subjects.
         """
         found = draws.draw(
@@ -332,8 +363,8 @@ class Results:
 
         fitted lies on the subject's trajectory. standardised is the value less its prediction from
         the subject's other values, in standard deviations; beyond about 4 it deserves a look.
-        weight is 0 for a value left out of the subject's history, and gross says whether that was
-        for being wrong rather than, say, a copy.
+        weight is the value's weight in the subject's curve: 0 if it is left out, and between 0 and
+        1 if it may or may not be real. gross marks the outliers that the fit left out.
         """
         ds, names = as_cohort(ds, self.variable), scoring.RESIDUAL_COLUMNS
         task = partial(scoring.residuals, self._fitted, Domain(self._fitted, outside))

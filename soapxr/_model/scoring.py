@@ -1,11 +1,18 @@
 """Scores, predictions and diagnostics for one block of subjects, in the user's units."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 
 from soapxr._blocks.block import Block
-from soapxr._blocks.screen import Reason
+from soapxr._blocks.outliers import Reason
 from soapxr._fit.fitted import Fitted
+from soapxr._fit.joint import Joint
+from soapxr._model import legacy
+from soapxr._model.borrowing import JointHistory
 from soapxr._model.domain import Domain
+from soapxr._model.histories import by_runs, history_of
 from soapxr._model.history import History
 from soapxr._model.units import half_width, in_units
 from soapxr._types import Array
@@ -14,37 +21,92 @@ RESIDUAL_COLUMNS = ("fitted", "residual", "standardised", "weight", "gross")
 
 
 def scores(fitted: Fitted, domain: Domain, centred: bool, block: Block) -> Array:
-    found = History(fitted, domain, block).scores
+    found = history_of(fitted, domain, block).scores
     if centred:
-        found = (found - fitted.score_mean) @ fitted.centred_axes()[0]
+        found = (found - fitted.centre) @ fitted.centred_axes()[0]
     return np.asarray(found * fitted.score_unit)
+
+
+def joint_scores(joint: Joint, domain: Domain, *blocks: Block) -> Array:
+    """All variables' own scores side by side, in the fits' units."""
+    return by_runs(
+        joint, domain, blocks, 0, lambda found, _: np.hstack([h.scores for h in found]), False
+    )
 
 
 def predictions(
     fitted: Fitted, domain: Domain, level: float | None, subjects: Array, times: Array, block: Block
 ) -> Array:
     needed, subjects = np.unique(subjects, return_inverse=True)
-    history = History(fitted, domain, block.take(needed), as_recorded=True)
-    return predictions_from(history, level, subjects, times)
+    history = history_of(fitted, domain, block.take(needed), as_recorded=True)
+    return _predictions(history, level, subjects, times)
 
 
-def predictions_from(
-    history: History, level: float | None, subjects: Array, times: Array, error: Array | float = 0.0
+def joint_predictions(
+    joint: Joint, domain: Domain, level: float | None, subjects: Array, asked: Array, *blocks: Block
+) -> Array:
+    """A row of `asked` is a time and a variable's number. The `subjects` are in order."""
+    needed, subjects = np.unique(subjects, return_inverse=True)
+    task = partial(_of_each_variable, joint, level, subjects, asked)
+    return by_runs(joint, domain, [block.take(needed) for block in blocks], 0, task)
+
+
+def _of_each_variable(
+    joint: Joint,
+    level: float | None,
+    subjects: Array,
+    asked: Array,
+    found: Sequence[History],
+    run: slice,
+) -> Array:
+    rows = slice(*np.searchsorted(subjects, [run.start, run.stop]))
+    subjects, times, variables = subjects[rows] - run.start, asked[rows, 0], asked[rows, 1]
+    times, variables, first = times.copy(), variables.astype(np.int64), found[0]
+    result = np.empty((len(times), 1 if level is None else 3))
+    expected, errors = None, np.zeros(len(times))
+    if isinstance(first, JointHistory):
+        inside = np.clip(times, *first.fitted.domain)
+        expected = np.array(first.whole.at(subjects, inside, variables, True, level is not None))
+    else:
+        errors = legacy.visit_errors(joint, found, subjects, times)[range(len(times)), variables]
+    for v in np.unique(variables):
+        history, mine = found[v], variables == v
+        if history.fitted.recorded:  # its record has a model of its own, which borrows nothing
+            own = history_of(history.fitted, history.domain, history.raw, as_recorded=True)
+            result[mine] = _predictions(own, level, subjects[mine], times[mine])
+        else:
+            known = None if expected is None else expected[:, mine]
+            result[mine] = _predictions(
+                history, level, subjects[mine], times[mine], known, errors[mine]
+            )
+    return result
+
+
+def _predictions(
+    history: History,
+    level: float | None,
+    subjects: Array,
+    times: Array,
+    expected: Array | None = None,
+    error: Array | float = 0.0,
 ) -> Array:
     """(request, [estimate, lower, upper]), the bounds only with a level.
 
-    `error` is what is expected of the measurement beyond the true value, in the fit's units.
+    `expected` replaces the departures and variances that the history's own values give. `error` is
+    what is expected of the measurement beyond those, in the fit's units.
     """
     fitted, domain, scale = history.fitted, history.domain, history.fitted.basis.scale
     given, rows = history.at(subjects, times)
-    departure, variance = history.noiseless(given, rows)
-    best = (history.mean(subjects, times) + departure + error) * scale
-    best = np.clip(best, *(end[subjects] for end in history.plausible))
-    columns = [estimate := fitted.estimator.prediction(best, history.on_curve(subjects, times))]
+    departure, variance = history.noiseless(given, rows) if expected is None else expected
+    best = history.best_at(subjects, times, departure + error)
+    estimate = fitted.estimator.prediction(lambda: best, lambda: history.on_curve(subjects, times))
+    columns = [estimate]
     if level is not None:
-        below, above = fitted.calibration.deviations(given, rows, departure, variance, level)
-        columns.append(estimate - half_width(estimate - best, below * scale, level))
-        columns.append(estimate + half_width(estimate - best, above * scale, level))
+        jump, doubt = history.jumps_at(subjects, times)
+        deviations = fitted.calibration.deviations(given, rows, departure + jump, variance, level)
+        for side, deviation in zip((-1, 1), deviations, strict=True):
+            half = half_width(estimate - best, np.hypot(deviation, doubt) * scale, level)
+            columns.append(estimate + side * half)
     result = np.clip(in_units(fitted.screen, np.column_stack(columns)), *_limits(history, subjects))
     return np.where(domain.usable(times)[:, None], result, np.nan)
 
@@ -60,22 +122,19 @@ def _limits(history: History, subjects: Array) -> tuple[Array, Array]:
 
 def residuals(fitted: Fitted, domain: Domain, block: Block) -> Array:
     """(observation, RESIDUAL_COLUMNS)."""
-    history, transform = History(fitted, domain, block), fitted.screen.transform
-    raw, counted = history.raw, history.counted
-    curve = in_units(fitted.screen, history.on_curve(raw.owners, raw.time))
+    history, transform = history_of(fitted, domain, block), fitted.screen.transform
+    raw, verdict = history.raw, history.verdict
+    curve = in_units(fitted.screen, history.fitted_values())
     taken = transform.takes(raw.value)
-    values = transform.forward(np.where(taken, raw.value, 1))
-    given = history.serially(history.less_effects(raw.with_values(values)), counted)
-    miss, variance = given.held_out()
-    if not counted.all():
-        departure, unknown = given.noiseless()
-        aside = values / fitted.basis.scale - history.mean(raw.owners, raw.time) - departure
-        miss = np.where(counted, miss, np.where(taken, aside, np.nan))
-        variance = np.where(counted, variance, unknown + given.spec.residual.noise)
-    gross = np.isin(history.reasons, [Reason.GROSS, Reason.IMPOSSIBLE])
+    values = history.less_effects(raw.with_values(transform.forward(np.where(taken, raw.value, 1))))
+    # An extreme value would make its neighbours look wrong.
+    standardised = history.serially(
+        values, history.counted & (verdict.extreme < 0.5)
+    ).standardised()
+    gross = np.isin(verdict.reasons, [Reason.GROSS, Reason.IMPOSSIBLE])
     result = np.full((len(block.time), len(RESIDUAL_COLUMNS)), np.nan)
-    columns = [curve, raw.value - curve, miss / np.sqrt(variance), counted, gross]
-    result[history.usable] = np.column_stack(columns)
+    columns = [curve, raw.value - curve, np.where(taken, standardised, np.nan), verdict.weight]
+    result[history.usable] = np.column_stack([*columns, gross])
     return result
 
 
@@ -84,10 +143,9 @@ def outlyingness(fitted: Fitted, domain: Domain, block: Block) -> Array:
 
     Gross values count here: they are what makes a record unusual.
     """
-    history = History(fitted, domain, block)
-    given = history.serially(
-        history.less_effects(fitted.screen.kept(history.raw, history.reasons <= Reason.GROSS))
-    )
+    history = history_of(fitted, domain, block)
+    measured = fitted.screen.kept(history.raw, history.verdict.reasons <= Reason.GROSS)
+    given = history.serially(history.less_effects(measured))
     count = np.where(given.counts > 0, given.counts, np.nan)
     spread = 2 / (9 * count)
     return np.asarray((np.cbrt(given.distance / count) - 1 + spread) / np.sqrt(spread))[:, None]

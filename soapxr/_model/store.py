@@ -12,7 +12,7 @@ from soapxr._blocks.screen import EVERYTHING, Screen
 from soapxr._cohort.design import Design
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, is_outage
-from soapxr._fit.calibration import Calibration, Noisiness
+from soapxr._fit.calibration import EQUAL, Calibration, Noisiness
 from soapxr._fit.encoding import (
     plain,
     read_design,
@@ -29,8 +29,9 @@ from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate
 from soapxr._updates.specification import Residual, Specification
+from soapxr._updates.states import Dependence
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 _SETTINGS = (
     "method",
@@ -53,8 +54,11 @@ _PARTS = (
     "late_predictor",
     "options",
     "versions",
+    "resolution",
 )
 _ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
+_EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
+_ESTIMATED = ("estimated_latent", "estimated_serial", "estimated_noise")
 _GROUPS = "groups."  # begins the names of the subgroups' arrays
 
 
@@ -87,6 +91,9 @@ def _joint_parts(joint: Joint) -> Parts:
     """Each variable's arrays have its number before their names."""
     parts = [_parts(fitted) for fitted in joint.fits]
     arrays = {"correlation": joint.correlation, "same_visit": joint.same_visit}
+    if joint.serial is not None and joint.estimated is not None:
+        arrays["serial"] = joint.serial
+        arrays |= dict(zip(_ESTIMATED, joint.estimated, strict=True))
     for k, ((_, own), shapes) in enumerate(zip(parts, joint.shapes, strict=True)):
         arrays |= {f"{k}.{name}": array for name, array in (own | {"shapes": shapes}).items()}
     return {"variables": [settings for settings, _ in parts], "loadings": joint.loadings}, arrays
@@ -108,6 +115,8 @@ def _parts(fitted: Fitted) -> Parts:
         "mean": estimate.mean,
         "factor": estimate.factor,
     }
+    if fitted.expansion is not None:
+        arrays |= dict(zip(_EXPANSION, fitted.expansion[:3], strict=True))
     if fitted.effects:
         arrays |= {f"effect_{name}": array for name, array in fitted.effects._asdict().items()}
     return settings, arrays
@@ -157,7 +166,10 @@ def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
 def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Joint:
     own = [_under(f"{k}.", arrays) for k in range(len(settings["variables"]))]
     fits, shapes = list(map(_read, settings["variables"], own)), [each["shapes"] for each in own]
-    return Joint(fits, shapes, settings["loadings"], arrays["correlation"], arrays["same_visit"])
+    serial = arrays.get("serial")
+    estimated = None if serial is None else Dependence(*(arrays[name] for name in _ESTIMATED))
+    correlations = arrays["correlation"], arrays["same_visit"], serial, estimated
+    return Joint(fits, shapes, settings["loadings"], *correlations)
 
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
@@ -165,6 +177,10 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
     calibration, follow_up, late = (
         settings[k] for k in ("calibration", "follow_up", "late_predictor")
     )
+    residual, expansion = read_residual(settings["residual"]), None
+    if _EXPANSION[0] in arrays:
+        components, mean, factor = (arrays[name] for name in _EXPANSION)
+        expansion = Estimate(components, mean, factor, residual)
     return Fitted(
         **{name: settings[name] for name in _SETTINGS},
         **{name: arrays[name] for name in _ARRAYS},
@@ -175,8 +191,10 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
             arrays["components"],
             arrays["mean"],
             arrays["factor"],
-            read_residual(settings["residual"]),
+            residual,
         ),
+        expansion=expansion,
+        resolution=settings.get("resolution"),
         screen=read_screen(settings["screen"]),
         design=read_design(settings["design"]),
         effects=Effects(*effects) if effects else None,
@@ -186,6 +204,8 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
             np.array(calibration["above"]),
             np.array(calibration["slopes"]),
             Noisiness(**calibration["noisiness"]),
+            calibration.get("freedom", EQUAL),
+            read_pair(calibration.get("hidden", (0, 1))),
         ),
         notes=tuple(settings["notes"]),
         follow_up=follow_up

@@ -38,11 +38,14 @@ def _owners(ds: xr.Dataset) -> Array:
 
 def _held_out(ds: xr.Dataset, name: str, holdout: str, seed: int) -> _HeldOut:
     values, owners = ds[name].values, _owners(ds)
-    rows = np.lexsort((ds["time"].values, owners))
+    rng, times = np.random.default_rng(seed), ds["time"].values
+    rows = np.lexsort((values, times, owners))
     rows = rows[~np.isnan(values[rows])]
+    # Replicates come in a random order, which the one that they were stored in does not affect.
+    rows = rows[np.lexsort((rng.spawn(1)[0].random(len(rows)), times[rows], owners[rows]))]
     subjects, first, counts = np.unique(owners[rows], return_index=True, return_counts=True)
     subjects, first, counts = (each[counts > 1] for each in (subjects, first, counts))
-    place = counts - 1 if holdout == "last" else np.random.default_rng(seed).integers(counts)
+    place = counts - 1 if holdout == "last" else rng.integers(counts)
     beside = rows[first + np.where(place > 0, place - 1, 1)]
     return _HeldOut(subjects, rows[first + place], values[beside])
 

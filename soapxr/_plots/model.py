@@ -56,7 +56,7 @@ class ModelPlots:
         mean, explained, ax = model.mean(), model.variance_explained(), style.axes(ax)
         reach = (2 * explained["variance"] ** 0.5 * model.components(centred=True)).values
         fitted = model._fitted
-        centre = fitted.score_unit * fitted.score_mean @ model.components().values
+        centre = fitted.score_unit * fitted.centre @ model.components().values
         times = mean["time"].values
         ax.plot(times, mean.values, color="black", linewidth=2.2, label="mean", zorder=3)
         for k in shown:

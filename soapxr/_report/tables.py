@@ -10,7 +10,8 @@ import xarray as xr
 from soapxr._blocks.block import Block
 from soapxr._blocks.describe import describe
 from soapxr._blocks.graph import Blocks
-from soapxr._blocks.screen import Reason, Screen
+from soapxr._blocks.outliers import Reason
+from soapxr._blocks.screen import Screen
 from soapxr._cohort.layout import row_counts
 from soapxr._cohort.select import to_dataframe
 from soapxr._fit.fitted import Fitted
@@ -76,7 +77,8 @@ def _reasons(screen: Screen, block: Block) -> Array:
 
 
 def set_aside(ds: xr.Dataset, fitted: Fitted) -> Table:
-    counts = Blocks(ds, fitted.variable)(partial(_reasons, fitted.screen), np.add.reduce)
+    blocks = Blocks(ds, fitted.variable, design=fitted.design._replace(weights=None))
+    counts = blocks(partial(_reasons, fitted.screen), np.add.reduce)
     rows = [
         (why, f"{counts[reason]:,}", f"{100 * counts[reason] / counts.sum():.2g}%")
         for reason, why in _WHY.items()

@@ -15,10 +15,11 @@ from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint, fits_of
 from soapxr._fit.relating import as_fitted
 from soapxr._model.domain import Domain
-from soapxr._model.history import History
+from soapxr._model.histories import history_of
 from soapxr._types import Array
-from soapxr._updates.coupling import slots_of, where_seen
+from soapxr._updates.coupling import where_seen
 from soapxr._updates.specification import Specification
+from soapxr._updates.states import slots_of
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 3, 8
 LEAST_SHARE = 5e-4  # of the scores' variance, for a direction in which groups may differ
@@ -114,7 +115,7 @@ def from_histories(
     fits: list[Fitted], directions: Directions, domain: Domain, *blocks: Block
 ) -> Evidence:
     """From the values that shape each subject's own curves."""
-    kept = [History(f, domain, block).block for f, block in zip(fits, blocks, strict=True)]
+    kept = [history_of(f, domain, block).block for f, block in zip(fits, blocks, strict=True)]
     return _evidence(fits, directions, kept)
 
 

@@ -38,6 +38,17 @@ class Basis:
     def __reduce__(self) -> tuple[Any, ...]:
         return Basis, (self.breaks, self.support, self.scale)  # without the cached matrices
 
+    def divided(self, parts: int) -> Basis:
+        """With each span cut into so many, so that it holds every curve of this one."""
+        spans = len(self.breaks) - 1
+        breaks = np.interp(np.arange(spans * parts + 1) / parts, range(spans + 1), self.breaks)
+        return Basis(breaks, self.support, self.scale)
+
+    @property
+    def knots(self) -> Array:
+        """The breaks in the user's time."""
+        return np.asarray(self.support[0] + self.breaks * self.length)
+
     def at(self, position: Array, derivative: int = 0) -> Array:
         """The splines at positions in [0, 1]: (position, spline)."""
         return np.asarray(self._splines(position, nu=derivative))

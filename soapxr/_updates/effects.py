@@ -16,6 +16,9 @@ from soapxr._updates.penalty import FIRST_WEIGHTS, Penalty
 LEAST_FREEDOM = 1.0  # beyond a straight line; with less, bands would miss a real bend
 TEST_SIZES = (1, 2, 4, 8)  # how many of the smoothest shapes a test looks at
 ROUNDS = 15
+# One weight for all times flattens a brief effect, and its band then misses. So the tuned weight is
+# divided by the effect's freedom beyond this, up to a limit.
+PLAIN_FREEDOM, UNDERSMOOTHING = 1.5, 5.0
 
 
 class EffectSums(NamedTuple):
@@ -58,14 +61,18 @@ def solve_effects(
     size, count = now.shape
     slots = [slice(k * size, (k + 1) * size) for k in range(1, count + 1)]
     bend = penalty.shape_roots(basis)[0]
-    bend, weights = bend.T @ bend, np.ones(count)
+    bend, weights, used = bend.T @ bend, np.ones(count), np.zeros(count)
     light = penalty._replace(weights=FIRST_WEIGHTS * [[1, 1, 1], [0, 0.1, 1]])
     mean, base = (root.T @ root for root in light.roots(basis, sums.n_subjects)[0])
     target = sums.gradient + sums.normal[:, size:] @ now.T.ravel()
-    for _ in range(ROUNDS):  # Fellner-Schall
+
+    def solved(weights: Array) -> tuple[Array, Array, Array]:
         prior = linalg.block_diag(mean, *(base + weight * bend for weight in weights))
         posterior = inverse(sums.normal + prior)
-        curves = posterior @ target
+        return prior, posterior, posterior @ target
+
+    for _ in range(ROUNDS):  # Fellner-Schall
+        prior, posterior, curves = solved(weights)
         for k, slot in enumerate(slots):
             own = sums.normal[slot, slot] * 1e-7 + prior[slot, slot]
             room, taken = (
@@ -74,7 +81,9 @@ def solve_effects(
             cost = weights[k] * curves[slot] @ bend @ curves[slot] + LEAST_FREEDOM * taken / (
                 1 + taken
             )
-            weights[k] *= np.clip((room - taken) / (cost + 1e-300), 0.1, 10)
+            used[k] = room - taken
+            weights[k] *= np.clip(used[k] / (cost + 1e-300), 0.1, 10)
+    prior, posterior, curves = solved(weights / np.clip(used - PLAIN_FREEDOM, 1, UNDERSMOOTHING))
 
     freedom = np.maximum(sums.leverage[0] ** 2 / sums.leverage[1] - count - 1, 1)
     # The scatter of few subjects is too small, as their residuals were fitted.

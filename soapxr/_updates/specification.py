@@ -38,6 +38,13 @@ class Residual(NamedTuple):
         return self.noise + sum(self.variances)
 
     @property
+    def typical_range(self) -> float:
+        """Of one term that stands for both; without any, the whole support."""
+        if not self.terms:
+            return 1.0
+        return float(np.exp(np.average(np.log(self.ranges), weights=self.variances)))
+
+    @property
     def slots(self) -> list[int]:
         """Where theta sits among the kernels' five numbers, which always have two terms."""
         return [0, *range(1, 1 + self.terms), *range(3, 3 + self.terms)]
@@ -82,6 +89,13 @@ class Specification(NamedTuple):
     @property
     def rank(self) -> int:
         return int(self.curves.shape[1] - 1)
+
+    def serial(self, gaps: Array) -> Array:
+        """The serial terms' covariance over gaps in the user's time."""
+        _, variance, rate = self.residual.for_kernels(self.basis.length)
+        return np.asarray(
+            sum(v * np.exp(-r * np.abs(gaps)) for v, r in zip(variance, rate, strict=True))
+        )
 
     def columns(self, time: Array, value: Array) -> Array:
         """Per row, the value less the mean curve, and then the loadings."""

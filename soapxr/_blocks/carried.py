@@ -1,0 +1,130 @@
+"""Last observations carried forward: telling them from fresh values that happen to repeat."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._blocks.block import Block
+from soapxr._types import Array
+
+FINEST = 4  # decimals; values with more are one class with these
+FEWEST = 8  # repeats, changes or distinct values that can show a pattern
+WELL_SEEN = 100  # steps, for the values of one precision to be judged by themselves
+EXCESS = 3.0  # times the repeats that fresh values would make
+COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
+LONGEST_TAIL = 6
+
+
+class Carrying(NamedTuple):
+    """Which repeats of the previous value are taken as carried forward."""
+
+    decimals: tuple[int, ...]  # all repeats of values with so many decimals
+    tail: int  # a run of at least so many that ends the record, as after drop-out; 0 for none
+
+    @classmethod
+    def of(cls, sample: Block, limits: tuple[float, float]) -> Carrying | None:
+        """From a sample without exact copies. Values at a floor or a ceiling repeat anyway."""
+        free = ~np.isin(sample.value, limits)
+        steps, repeats = _steps(sample) & free, _repeats(sample) & free
+        if repeats.sum() < FEWEST or len(np.unique(sample.value)) < FEWEST:
+            return None
+        changes, places = np.abs(np.diff(sample.value, prepend=0)), _decimals(sample.value)
+        before, pooled = np.roll(places, 1), _too_many(changes[steps])
+        decimals = tuple(
+            k
+            for k in range(FINEST + 1)
+            if (
+                _too_many(own)
+                if len(own := changes[steps & (before == k)]) >= WELL_SEEN
+                else pooled
+            )
+        )
+        if not np.isin(places[repeats], decimals).any():
+            decimals = ()
+        tail = _least_tail(sample, steps, repeats, changes)
+        return cls(decimals, tail) if decimals or tail else None
+
+    def marks(self, block: Block) -> Array:
+        repeats = _repeats(block)
+        result = repeats.copy()
+        result[repeats] = np.isin(_decimals(block.value[repeats]), self.decimals)
+        if self.tail:
+            runs = _end_runs(block, repeats)[1][block.owners]
+            to_end = block.offsets[1:][block.owners] - np.arange(len(repeats))
+            result |= (runs >= self.tail) & (to_end <= runs)
+        return result
+
+
+def _steps(block: Block) -> Array:
+    """Rows that follow an earlier visit. Replicates are fresh, so their order plays no part."""
+    alone = ~block.tied
+    return np.asarray((np.diff(block.owners, prepend=-1) == 0) & alone & np.roll(alone, 1))
+
+
+def _repeats(block: Block) -> Array:
+    return np.asarray(_steps(block) & (block.value == np.roll(block.value, 1)))
+
+
+def _decimals(values: Array) -> Array:
+    result = np.full(len(values), FINEST)
+    for k in range(FINEST - 1, -1, -1):
+        shifted = values * 10.0**k
+        result[np.abs(shifted - np.rint(shifted)) <= 2e-7 * np.abs(shifted)] = k  # float32 too
+    return result
+
+
+def _by_chance(changes: Array) -> float:
+    """How many repeats fresh values would make beside these changes.
+
+    No change is one step of the scale beyond the smallest, so its count is extrapolated from those
+    of one step and two. Under mixed precision any common change may be that step.
+    """
+    if not len(changes := changes[changes > 0]):
+        return np.inf
+    grain = 1e-3 * np.quantile(changes, 0.1)
+    ordered, expected = np.sort(changes), 0.0
+    sizes, counts = np.unique(np.rint(changes / grain), return_counts=True)
+    for step in sizes[np.argsort(-counts, kind="stable")[:5]] * grain:
+        one, two = (
+            np.ptp(np.searchsorted(ordered, step * (k + np.array([-0.01, 0.01])))) for k in (1, 2)
+        )
+        expected = max(expected, one / 2 * max(one / (two + 1), 1))
+    return float(expected)
+
+
+def _too_many(changes: Array) -> bool:
+    moves, expected = np.count_nonzero(changes), _by_chance(changes)
+    repeats = len(changes) - moves
+    if min(repeats, moves) < FEWEST or expected > COARSEST * (expected + moves):
+        return False
+    return bool(repeats > EXCESS * (expected + 2 * expected**0.5))
+
+
+def _end_runs(block: Block, repeats: Array) -> tuple[Array, Array]:
+    """Per subject, how many repeats follow its first value, and how many end its record."""
+    place, count = np.arange(len(repeats)) - block.offsets[block.owners], block.counts
+    moved = ~repeats & (place > 0)
+    leading = count - 1 - block.by_subject((count[block.owners] - place) * moved, np.maximum)
+    return leading, count - 1 - block.by_subject(place * moved, np.maximum)
+
+
+def _least_tail(sample: Block, steps: Array, repeats: Array, changes: Array) -> int:
+    """The shortest run at a record's end that is more often carried than fresh.
+
+    Stable subjects have runs at the start of their records too, and subjects who settle have small
+    changes late in theirs. Both say how many runs to expect at the end.
+    """
+    leading, trailing = _end_runs(sample, repeats)
+    varies = trailing < sample.counts - 1
+    late = steps & (sample.offsets[1:][sample.owners] - np.arange(len(steps)) <= 2)
+    chance = 1 - 1 / (1 + _by_chance(changes[late]) / max(np.count_nonzero(changes[late]), 1))
+    lengths = np.arange(1, LONGEST_TAIL + 2)[:, None]
+    found, early = ((runs[varies] >= lengths).sum(axis=1) for runs in (trailing, leading))
+    room = (sample.counts[varies] - 1 > lengths).sum(axis=1)
+    expected = np.maximum(early, room * chance ** lengths[:, 0])
+    if not (found > np.maximum(EXCESS * (expected + 2 * expected**0.5), FEWEST)).any():
+        return 0
+    likelier = np.diff(found) < 2 * np.minimum(np.diff(expected), 0)
+    return int(np.argmax(np.append(likelier, True))) + 1

@@ -1,0 +1,178 @@
+"""Excluded values that cluster at a time or in a group of subjects.
+
+Slips fall anywhere, so a cluster has a cause. It is found by a scan statistic: a binomial test for
+each group and window of time, with Bonferroni's correction.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from soapxr._blocks.block import Block
+from soapxr._blocks.census import Census, has_outlier
+from soapxr._blocks.outliers import Judge, Reason, from_cohort
+from soapxr._blocks.screen import EVERYTHING, Excursion, Group, Screen, within
+from soapxr._blocks.survey import Survey
+from soapxr._cohort.design import Design
+from soapxr._cohort.timescale import TimeScale
+from soapxr._types import Array
+
+FEWEST = 3  # subjects in a cluster
+SIGNIFICANCE = 0.01
+CLUSTERED = 5.0  # times the rate of exclusions elsewhere
+BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
+COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
+ABSURD, INCREDIBLE = 2.0, 5.0  # times the distance that is far from the cohort
+MOST_TIMES = 24  # at which windows begin and end
+MOST_CLUSTERS = 6  # of each kind
+
+
+class Cluster(NamedTuple):
+    excursion: Excursion
+    real: bool  # whether the values should be kept after all
+    n_subjects: int
+
+
+def find_clusters(
+    screen: Screen, census: Census, survey: Survey, reasons: Array, design: Design, scale: TimeScale
+) -> list[Cluster]:
+    """The census has subjects with exclusions, and the sample, with these `reasons`, the others."""
+    if census.n_suspects < FEWEST:
+        return []
+    others = survey.sample.take(np.flatnonzero(~has_outlier(survey.sample, reasons)))
+    pool, sizes = (
+        Block.join([census.suspects, others]),
+        [census.suspects.n_subjects, others.n_subjects],
+    )
+    totals = np.array([census.n_suspects, survey.n_subjects - census.n_suspects])
+    stands_for, reasons = np.repeat(totals / np.maximum(sizes, 1), sizes), screen.reasons(pool)
+    pool, reasons = pool.keep(reasons <= Reason.IMPOSSIBLE), reasons[reasons <= Reason.IMPOSSIBLE]
+    scan = _Scan(pool, stands_for, screen.judge, design, scale)
+    outlying = (reasons == Reason.FAR) | (reasons == Reason.GROSS)
+    shifted = ((2 * pool.by_subject(outlying) > pool.counts) & (pool.counts > 1))[pool.owners]
+    found = [c._replace(real=False) for c in scan.clusters(reasons == Reason.IMPOSSIBLE, True)]
+    for side in (scan.departure > 0, scan.departure < 0):
+        found += scan.clusters(outlying & side & ~shifted, timed=True)
+        found += scan.clusters(outlying & side & shifted, timed=False)
+    return found
+
+
+class _Scan:
+    def __init__(
+        self, pool: Block, stands_for: Array, judge: Judge | None, design: Design, scale: TimeScale
+    ) -> None:
+        self.pool, self.stands_for, self.judge = pool, stands_for, judge
+        self.design, self.scale, self.owners = design, scale, pool.owners
+        self.departure = self.unusual = np.zeros(len(pool.time))
+        if judge is not None:
+            given = judge.conditioned(pool)
+            self.departure, self.unusual = given.columns[:, 0], from_cohort(given)
+        self.by_time = np.argsort(pool.time)
+
+    def clusters(self, excluded: Array, timed: bool) -> Iterator[Cluster]:
+        """The clearest first. Unless `timed`, whole subjects are far out, and only groups count."""
+        for _ in range(MOST_CLUSTERS):
+            rows = np.flatnonzero(excluded)
+            rows = rows[np.argsort(-np.abs(self.departure[rows]), kind="stable")]
+            events = rows[np.unique(self.owners[rows], return_index=True)[1]]  # one to a subject
+            if len(events) < FEWEST:
+                return
+            groups = [Group(), *_groups(self.design, self.pool.take(self.owners[events]))]
+            tests = [self._best_window(events, group, timed) for group in groups]
+            best = int(np.argmin([p for p, _ in tests]))
+            if tests[best][0] * len(groups) > SIGNIFICANCE:
+                return
+            group, window = groups[best], tests[best][1]
+            members = group.members(self.pool)[self.owners]
+            inside = members & within(self.pool.time, window)
+            yield self._described(group, window, members, excluded)
+            excluded = excluded & ~inside
+
+    def _best_window(
+        self, events: Array, group: Group, timed: bool
+    ) -> tuple[float, tuple[float, float]]:
+        pool, members = self.pool, group.members(self.pool)[self.owners]
+        times = np.sort(pool.time[events[members[events]]])
+        if len(times) < FEWEST:
+            return 1.0, EVERYTHING
+        marks = np.unique(np.quantile(times, np.linspace(0, 1, MOST_TIMES), method="nearest"))
+        first, last = np.triu_indices(len(marks) * timed)
+        starts, ends = np.append(-np.inf, marks[first]), np.append(np.inf, marks[last])
+        count = np.searchsorted(times, ends, "right") - np.searchsorted(times, starts)
+
+        exposure = (self.stands_for if timed else self.stands_for / pool.counts.clip(1))[
+            self.owners
+        ]
+        reached = np.append(0, np.cumsum((exposure * members)[self.by_time]))
+        ordered = pool.time[self.by_time]
+        inside = reached[np.searchsorted(ordered, ends, "right")]
+        inside -= reached[np.searchsorted(ordered, starts)]
+        # The sample may have missed a rare group altogether.
+        share = np.minimum((inside + self.stands_for.max() - 1) / exposure.sum(), 1)
+        # One event only says where to look.
+        p = special.bdtrc(np.maximum(count - 2, 0), len(events) - 1, share)
+        p[1:] *= len(p) - 1
+        enough = count * (1 - share) >= CLUSTERED * (len(events) - count + 1) * share
+        p = np.where(enough & (count >= FEWEST), p, 1)
+        best = np.lexsort((share, -count, p))[0]
+        return float(p[best]), (float(starts[best]), float(ends[best]))
+
+    def _described(
+        self, group: Group, window: tuple[float, float], members: Array, excluded: Array
+    ) -> Cluster:
+        pool, exposure = self.pool, self.stands_for[self.owners]
+        inside = members & within(pool.time, window)
+        ours, others = inside & excluded, members & ~inside
+        count = self.stands_for[np.unique(self.owners[ours])].sum()
+        start, end = map(self.scale.text, window) if window != EVERYTHING else ("", "")
+        when = f"at time {start}" if start == end else f"at times from {start} to {end}"
+        who = f"among subjects with {group.name}"
+        place = " ".join([when] * bool(start) + [who] * bool(group.name))
+        if self.judge is None:
+            return Cluster(Excursion(group, window, EVERYTHING, place, False), False, round(count))
+
+        rate = exposure[ours].sum() / exposure[inside].sum()
+        usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
+        far = float(np.median(self.unusual[ours])) / self.judge.far
+        event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
+        alike = self.departure / np.median(self.departure[ours]) > 0.5
+        explained = 2 * exposure[inside & alike].sum() > exposure[inside].sum()
+        code = np.unique(pool.value[ours], return_counts=True)[1].max() > 0.8 * ours.sum()
+
+        # The sample's extremes are a little inside the cohort's, in time and in value.
+        slack = 2 * np.ptp(pool.time[ours]) / ours.sum()
+        if np.count_nonzero(np.isin(pool.time, window)) > 2 * FEWEST:  # the ends are shared visits
+            slack = 0
+        low, high = np.quantile(self.judge.on_scale(pool).value[ours], [0.25, 0.75])
+        deviation = self.judge.spec.basis.scale * np.abs(self.departure / (self.unusual + 1e-300))
+        reach = 3 * max(high - low, float(np.median(deviation[ours])))
+        low, high = self.judge.transform.back(np.array([low - reach, high + reach])).tolist()
+        times = window[0] - float(slack), window[1] + float(slack)
+        excursion = Excursion(group, times, (low, high), place, far > ABSURD)
+        return Cluster(excursion, bool((event or explained) and not code), round(count))
+
+
+def _groups(design: Design, suspects: Block) -> Iterator[Group]:
+    """Each level of a category; and a number's two tails, cut where the suspects' values are."""
+    if suspects.terms is None:
+        return
+    axes, first = np.eye(len(design.terms)), 0
+    for each in design.covariates:
+        own = axes[first : first + len(each.terms)] * np.array(each.spread)[:, None]
+        first += len(each.terms)
+        if each.levels is not None:
+            reference = tuple((-own.sum(axis=0)).tolist())
+            yield Group(f"{each.name} = {each.levels[0]}", reference, sum(each.centre) - 0.5)
+            for level, axis, centre in zip(each.levels[1:], own, each.centre, strict=True):
+                yield Group(f"{each.name} = {level}", tuple(axis.tolist()), 0.5 - centre)
+            continue
+        for side, word in ((1, "at least"), (-1, "at most")):
+            axis = side * own[0]
+            cuts = np.quantile(suspects.terms @ axis, [0, 0.1, 0.5], method="lower")
+            for cut in np.unique(cuts).tolist():
+                name = f"{each.name} {word} {round(side * cut + each.centre[0], 9) + 0.0:.4g}"
+                yield Group(name, tuple(axis.tolist()), cut - 1e-9 * each.spread[0])

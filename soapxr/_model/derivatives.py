@@ -1,0 +1,87 @@
+"""Derivatives of subjects' curves and their bands, for one block, in the user's units.
+
+A curve's rough part has corners at the visits and no derivative. It is replaced by Schoenberg's
+spline: the cubic B-splines on an even lattice, with the curve's values there as coefficients.
+"""
+
+from math import comb
+
+import numpy as np
+
+from soapxr._blocks.multivariate import Functional
+from soapxr._fit.fitted import Fitted
+from soapxr._model.bands import from_fitting, noisiness, stretches
+from soapxr._model.grid import Request
+from soapxr._model.history import History
+from soapxr._model.units import derivative_in_units, half_width
+from soapxr._types import Array
+
+# The four B-splines that are alive on a step of the lattice: (power, spline).
+CUBICS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+def lattice(fitted: Fitted, times: Array, order: int) -> tuple[Array, Array]:
+    """Nodes (time, 4), and their weights (order + 1, time, 4) for the value and its derivatives."""
+    (start, end), scale = fitted.domain, fitted.basis.scale
+    count = max(np.ceil((end - start) / (fitted.resolution or np.inf)), 1)
+    step = (end - start) / count
+    position = (np.clip(times, start, end) - start) / step
+    left = np.minimum(np.floor(position), count - 1)
+    weights = np.array(
+        [
+            np.polynomial.polynomial.polyval(
+                position - left, np.polynomial.polynomial.polyder(CUBICS, k, 1 / step)
+            ).T
+            for k in range(order + 1)
+        ]
+    )
+    # Beyond the domain, the curve is continued as a straight line.
+    weights += weights[:, :, :1] * np.outer(left == 0, [-1, 2, -1, 0])
+    weights += weights[:, :, 3:] * np.outer(left == count - 1, [0, -1, 2, -1])
+    return start + (left[:, None] + np.arange(-1, 3)) * step, weights * scale
+
+
+def derivatives_from(history: History, request: Request) -> Array:
+    """The estimates, then with a level the lower and the upper bounds, side by side."""
+    fitted, splines, level = history.fitted, request.splines, request.level
+    screen, order = fitted.screen, len(splines) - 1
+    nodes, weights = lattice(fitted, request.times, order)
+    best = [history.smooth @ each.T for each in splines]
+    if history.is_rough:
+        rough = history.rough_on(nodes.ravel()).reshape(-1, *nodes.shape)
+        best = [b + (rough * w).sum(axis=2) for b, w in zip(best, weights, strict=True)]
+    moving: Array | bool = True
+    if not fitted.is_old:
+        inside = np.clip(best[0], *(end[:, None] for end in history.plausible))
+        best[0], moving = inside, inside == best[0]
+    centre = derivative_in_units(screen, best)
+    estimate = fitted.estimator.prediction(
+        lambda: centre * moving,
+        lambda: derivative_in_units(screen, [history.coefficients @ each.T for each in splines]),
+        request.serial,
+    )
+    if level is None:
+        return estimate
+
+    # The delta method: how the derivative in the user's units moves with each one on the scale.
+    slopes = np.array(
+        [
+            comb(order, k) * derivative_in_units(screen, best[: order - k + 1], 1)
+            for k in range(order + 1)
+        ]
+    )
+    on_splines = np.einsum("kit,ktj->itj", slopes, np.array(splines))
+    functional = Functional(on_splines, nodes, np.einsum("kit,ktj->itj", slopes, weights))
+    factor, pushed = noisiness(history, level), on_splines @ from_fitting(history)
+    jumps = np.zeros_like(centre)
+    if history.jumps is not None:
+        doubt = history.jumps.on(history.n_subjects, nodes.ravel())[1]
+        jumps = (doubt.reshape(functional.weights.shape) * functional.weights).sum(axis=2)
+    variance = history.covariance_of(functional, pairs=False) * factor
+    deviation = np.sqrt(np.maximum(variance + (pushed * on_splines).sum(axis=2) + jumps**2, 0))
+    half = half_width(centre - estimate, deviation, level)
+    if request.simultaneous:
+        covariance = history.covariance_of(functional, pairs=True) * factor[:, :, None]
+        covariance += pushed @ on_splines.swapaxes(1, 2) + jumps[:, :, None] * jumps[:, None]
+        half *= stretches(covariance, deviation, centre - estimate, half, level)
+    return np.hstack([estimate, estimate - half, estimate + half])
