@@ -15,7 +15,7 @@ from soapxr._cohort.ragged import offsets_of
 from soapxr._types import Array
 from soapxr._updates.states import States
 
-CELLS = 2**22  # of a block's rows times their columns, at once
+CELLS = 2**23  # of a block's rows times their columns, at once
 
 
 class Functional(NamedTuple):
@@ -46,9 +46,9 @@ class Rows(NamedTuple):
         return cls(*(column[order] for column in whole)), np.argsort(order)
 
 
-def together(blocks: Sequence[Block], width: int) -> Iterator[list[Block]]:
-    """Runs of subjects, with about CELLS cells if rows are so wide."""
-    reached = np.cumsum(np.sum([block.counts for block in blocks], axis=0)) * width // CELLS
+def together(blocks: Sequence[Block], width: int, more: int = 0) -> Iterator[list[Block]]:
+    """Runs of subjects, with about CELLS cells if rows are so wide and each has `more` rows."""
+    reached = np.cumsum(np.sum([block.counts for block in blocks], axis=0) + more) * width // CELLS
     for ends in pairwise([0, *(np.flatnonzero(np.diff(reached)) + 1).tolist(), len(reached)]):
         yield [block.between(ends) for block in blocks]
 
@@ -85,6 +85,7 @@ class Multivariate:
         self.rows, places = Rows.merged(parts)
         self.places = np.split(places, np.cumsum([len(n) for n in counts])[:-1])
         self._filtered = _Filtered(states, self.rows, self.n_subjects)
+        self._grid: tuple[Array, Array] | None = None
 
         shapes = self._shapes_at(self.rows)
         self._solved = self._filtered.smooth(np.column_stack([self.rows.residual, shapes]))
@@ -155,6 +156,15 @@ class Multivariate:
         variance[order] += np.einsum("ij,ij->i", pushed, unknown)
         own = np.array([spec.residual.noise for spec in self.states.specs])[variables]
         return departure, np.maximum(variance, 0) - noise * own
+
+    def variances_on(self, times: Array) -> Array:
+        """(subject, variable, time): of the true values. All variables cost little more than one."""
+        if self._grid is None or not np.array_equal(self._grid[0], times):
+            shape = self.n_subjects, len(self.blocks), len(times)
+            subjects, variables, places = np.indices(shape).reshape(3, -1)
+            found = self.at(subjects, times[places], variables, measured=False, variances=True)[1]
+            self._grid = times, found.reshape(shape)
+        return self._grid[1]
 
     def covariance(self, functionals: Sequence[tuple[int, Functional]], pairs: bool) -> Array:
         """Of the errors of (variable, functional), side by side; unless `pairs`, its diagonal."""

@@ -107,10 +107,6 @@ class Judge(NamedTuple):
             block, rows = block.keep(again).filled(), rows[again]
         return result
 
-    def believable(self, unusual: Array) -> Array:
-        """From 1 for a value that the cohort could show to 0 for one far from it."""
-        return np.asarray(np.clip(2 - 2 * unusual / self.far, 0, 1))
-
     @property
     def _steepness(self) -> float:
         """The slope of the log odds of an error in the log of its size, at the threshold.
@@ -132,7 +128,8 @@ class Judge(NamedTuple):
         extreme = np.clip(0.5 + np.log(np.maximum(severity, 1e-9)) * self._steepness / 4, 0, 1)
         # Nothing follows a last value that could confirm it.
         last = np.append(np.diff(owners) != 0, True) & ~block.tied
-        real = np.maximum(last * self.believable(unusual) * self.persistence - NEGLIGIBLE, 0)
+        believable = np.clip(2 - 2 * unusual / self.far, 0, 1)  # the cohort could show it
+        real = np.maximum(last * believable * self.persistence - NEGLIGIBLE, 0)
         return Verdict(reasons, extreme * doubtful, real * doubtful / (1 - NEGLIGIBLE))
 
     def _severity(self, given: Conditioned) -> tuple[Array, Array, Array]:

@@ -69,7 +69,7 @@ class Calibration(NamedTuple):
     noisiness: Noisiness = Noisiness()
     # For bands. Formats 1 to 3 have neither.
     freedom: float = EQUAL  # of the fitted variances
-    # A small cohort can hide a serial term in its noise: the share to expect, and the term's range.
+    # True variation can hide in the noise of a small cohort: the share to expect, and its range.
     hidden: tuple[float, float] = (0.0, 1.0)
 
     def deviations(

@@ -27,6 +27,7 @@ CLUSTERED = 5.0  # times the rate of exclusions elsewhere
 BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
 COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
 ABSURD, INCREDIBLE = 2.0, 5.0  # times the distance that is far from the cohort
+DECIMAL_SLACK = 0.06  # in powers of ten
 MOST_TIMES = 24  # at which windows begin and end
 MOST_CLUSTERS = 6  # of each kind
 
@@ -35,6 +36,7 @@ class Cluster(NamedTuple):
     excursion: Excursion
     real: bool  # whether the values should be kept after all
     n_subjects: int
+    common: bool  # whether they are enough of the values there to move the fit
 
 
 def find_clusters(
@@ -132,13 +134,15 @@ class _Scan:
         when = f"at time {start}" if start == end else f"at times from {start} to {end}"
         who = f"among subjects with {group.name}"
         place = " ".join([when] * bool(start) + [who] * bool(group.name))
+        rate = float(exposure[ours].sum() / exposure[inside].sum())
         if self.judge is None:
-            return Cluster(Excursion(group, window, EVERYTHING, place, False), False, round(count))
+            excursion = Excursion(group, window, EVERYTHING, place, False)
+            return Cluster(excursion, False, round(count), rate >= COMMON)
 
-        rate = exposure[ours].sum() / exposure[inside].sum()
         usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
         far = float(np.median(self.unusual[ours])) / self.judge.far
         event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
+        event &= not _is_decimal_slip(self.judge, pool.keep(ours))
         alike = self.departure / np.median(self.departure[ours]) > 0.5
         explained = 2 * exposure[inside & alike].sum() > exposure[inside].sum()
         code = np.unique(pool.value[ours], return_counts=True)[1].max() > 0.8 * ours.sum()
@@ -153,7 +157,21 @@ class _Scan:
         low, high = self.judge.transform.back(np.array([low - reach, high + reach])).tolist()
         times = window[0] - float(slack), window[1] + float(slack)
         excursion = Excursion(group, times, (low, high), place, far > ABSURD)
-        return Cluster(excursion, bool((event or explained) and not code), round(count))
+        return Cluster(
+            excursion, bool((event or explained) and not code), round(count), rate >= COMMON
+        )
+
+
+def _is_decimal_slip(judge: Judge, rows: Block) -> bool:
+    """Whether the values are a power of ten times the cohort's."""
+    spec = judge.spec
+    usual = judge.transform.back(
+        spec.basis.evaluate(rows.time, spec.curves)[:, 0] * spec.basis.scale
+    )
+    if not (ratio := np.median(rows.value) / (np.median(usual) or np.inf)) > 0:
+        return False
+    power = np.log10(ratio)
+    return bool(round(power) and abs(power - round(power)) < DECIMAL_SLACK)
 
 
 def _groups(design: Design, suspects: Block) -> Iterator[Group]:

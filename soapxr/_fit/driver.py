@@ -188,11 +188,13 @@ class _Fitting:
 
 def _expansion(covariance: Covariance, run: Run, options: Options) -> Estimate:
     """A number of components that was given is kept. Otherwise they hold the effects too."""
-    span, mean, given = covariance.estimate.components, covariance.mean, options.n_components
-    if isinstance(given, int):  # a refined mean may have added one
-        span, mean = span[:, :given], span[:, :given] @ covariance.estimate.mean[:given]
-    if covariance.estimate.residual.terms:
-        span = covariance.leading(span.shape[1], options.max_components * (given == "auto"), mean)
+    estimate, given = covariance.estimate, options.n_components
+    count = given if isinstance(given, int) else estimate.rank  # a refined mean may have added one
+    span = estimate.components[:, :count]
+    if estimate.residual.terms:
+        # Components whose smoothing the user chose stay as they are.
+        kept = span @ estimate.mean[:count, None] if options.smoothing == "auto" else span
+        span = covariance.leading(count, options.max_components * (given == "auto"), kept)
     if run.effects is not None and not isinstance(given, int):
         span = covariance.widened(span, run.effects)
     return covariance.expansion(span)

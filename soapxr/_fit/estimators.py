@@ -37,6 +37,7 @@ class Outcome(NamedTuple):
     curve_covariance: Array
     freedom: float  # the effective number of parameters
     n_subjects: float  # with weights, Kish's effective number
+    noise_doubt: float = 0.0  # the sampling variance of the log of the noise variance
 
 
 class Estimator(ABC):
@@ -144,6 +145,7 @@ class Shrinkage(Estimator):
             detail.curve_covariance() * sums.variance_scale,
             detail.degrees_of_freedom(),
             sums.n_subjects,
+            detail.noise_doubt(),
         )
 
     def scores(

@@ -12,6 +12,7 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._fit.calibration import Calibration
 from soapxr._fit.estimators import ESTIMATORS, Estimator
 from soapxr._types import Array
+from soapxr._updates.algebra import principal_axes
 from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate, signs
@@ -123,5 +124,6 @@ class Fitted:
 
     def centred_axes(self) -> tuple[Array, Array]:
         """The eigenvectors and standard deviations of the scores' covariance."""
-        axes, spread, _ = np.linalg.svd(self.reported.factor)
+        factor = self.reported.factor
+        axes, spread = np.linalg.svd(factor)[:2] if self.is_old else principal_axes(factor)
         return axes * signs(self.basis, self.reported.components @ axes), spread

@@ -70,4 +70,7 @@ def for_measurements(
     share = outcome.freedom / (survey.n_values * survey.n_subjects) ** 0.5
     widths = calibration.calibrate(spec, sample, kept, share)
     freedom = max(outcome.n_subjects - outcome.estimate.rank - 1, LEAST_FREEDOM)
-    return recorded, widths._replace(freedom=float(freedom), hidden=run.findings.hidden)
+    hidden, residual = run.findings.hidden, outcome.estimate.residual
+    if residual.terms:  # a wrong split of the roughness costs as much, to second order
+        hidden = min(outcome.noise_doubt, 1.0), run.state.penalty.shortest_range
+    return recorded, widths._replace(freedom=float(freedom), hidden=hidden)

@@ -20,6 +20,7 @@ STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
 ENOUGH_HELD = 0.9  # of the true curves' variance, by the components
 WIDE_GAP = 0.25  # of the domain
+GROSS = "Set aside as gross"
 SKEWED = "The values are skewed, or vary more where they are high."
 
 
@@ -101,7 +102,7 @@ def _set_aside(run: Run, census: Census, scale: TimeScale) -> Iterator[Note]:
     needs = ["the bounds"] * bool(np.isfinite(screen.bounds).any())
     needs += [f"what {screen.transform.name} takes"] * bool(screen.transform.name)
     sentences = {
-        Reason.GROSS: "Set aside as gross: {}. residuals() marks which.",
+        Reason.GROSS: GROSS + ": {}. residuals() marks which.",
         Reason.FAR: "Far from the cohort, but confirmed by the same subject's other values: {}. "
         "Those subjects' curves follow them, and the population's do not. Check their units.",
         Reason.IMPOSSIBLE: f"Set aside as outside {' or '.join(needs)}: {{}}.",
@@ -137,7 +138,7 @@ def _clustered(run: Run, clusters: list[Cluster]) -> Iterator[Note]:
             f"Values that were set aside cluster {cluster.excursion.place}, in about "
             f"{cluster.n_subjects:,} subjects. If they are real, leaving them out biases the fit "
             "there. Check them with residuals().",
-            True,
+            cluster.common,
         )
 
 

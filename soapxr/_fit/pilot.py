@@ -79,9 +79,9 @@ def with_persistence(judge: Judge, sample: Block) -> Judge:
     kept[ranges(ends - place[ends], place[ends] + 1)] = True
     jumps = ends[judge.reasons(sample.keep(kept))[np.cumsum(kept)[ends] - 1] == Reason.GROSS]
     # An absurd value is never taken for a jump, so it says nothing of those that may be.
-    weight = judge.believable(from_cohort(judge.conditioned(sample))[jumps])
+    jumps = jumps[from_cohort(judge.conditioned(sample))[jumps] < judge.far]
     confirmed = judge.reasons(sample)[jumps] != Reason.GROSS
-    return judge._replace(persistence=float((weight @ confirmed + 0.5) / (weight.sum() + 1)))
+    return judge._replace(persistence=float((confirmed.sum() + 0.5) / (len(jumps) + 1)))
 
 
 def _errors(judge: Judge, sample: Block, limits: tuple[float, float]) -> Array:

@@ -40,10 +40,7 @@ class JointHistory(History):
             shapes = self.fitted.basis.evaluate(times, self.whole.states.shapes[self.place])
             pushed = shapes @ self.whole.latent_covariance[:, slot, slot]
             return np.asarray((pushed * shapes).sum(axis=2))
-        subjects, times = self.everyone_at(times)
-        variables = np.full(len(times), self.place)
-        variance = self.whole.at(subjects, times, variables, measured=False, variances=True)[1]
-        return variance.reshape(self.n_subjects, -1)
+        return self.whole.variances_on(times)[:, self.place]
 
     def covariance_on(self, times: Array) -> Array:
         return self.covariance_of(self.values_on(times), pairs=True)

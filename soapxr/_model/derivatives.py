@@ -9,6 +9,7 @@ from math import comb
 import numpy as np
 
 from soapxr._blocks.multivariate import Functional
+from soapxr._blocks.screen import within
 from soapxr._fit.fitted import Fitted
 from soapxr._model.bands import from_fitting, noisiness, stretches
 from soapxr._model.grid import Request
@@ -50,10 +51,14 @@ def derivatives_from(history: History, request: Request) -> Array:
     if history.is_rough:
         rough = history.rough_on(nodes.ravel()).reshape(-1, *nodes.shape)
         best = [b + (rough * w).sum(axis=2) for b, w in zip(best, weights, strict=True)]
-    moving: Array | bool = True
+    moving: Array | bool = True  # and not cut off at a limit
     if not fitted.is_old:
-        inside = np.clip(best[0], *(end[:, None] for end in history.plausible))
-        best[0], moving = inside, inside == best[0]
+        low, high = (end[:, None] for end in history.plausible)
+        curve = history.best_on(np.clip(request.times, *fitted.domain), splines[0])
+        moving = (
+            (low < curve) & (curve < high) & within(screen.transform.back(curve), screen.bounds)
+        )
+        best[0] = np.clip(best[0], low, high)
     centre = derivative_in_units(screen, best)
     estimate = fitted.estimator.prediction(
         lambda: centre * moving,

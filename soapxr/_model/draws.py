@@ -91,7 +91,7 @@ def _draws(
 
     count = len(shared[0].curves)
     times = np.clip(shared[0].request.times, *fits_of(model)[0].domain)
-    return by_runs(model, domain, blocks, len(times) * len(blocks), of_run)
+    return by_runs(model, domain, blocks, of_run, times=len(times), paired=True)
 
 
 def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:

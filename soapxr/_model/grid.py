@@ -29,12 +29,6 @@ class Request(NamedTuple):
     serial: bool  # the best estimate, and not scores times components
     simultaneous: bool
 
-    @property
-    def width(self) -> int:
-        """About how many numbers it takes for each of a subject's rows."""
-        paired = self.simultaneous or (self.level is not None and len(self.splines) > 1)
-        return paired * len(self.times)
-
 
 def columns_for(level: float | None) -> tuple[str, ...]:
     if level is None:

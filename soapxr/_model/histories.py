@@ -33,20 +33,20 @@ def by_runs(
     model: Fitted | Joint,
     domain: Domain,
     blocks: Sequence[Block],
-    times: int,
     task: Callable[[Sequence[History], slice], Array],
     variances: bool = True,
+    *,
+    times: int = 0,
+    paired: bool = False,
 ) -> Array:
     """task(histories, their place in the blocks), stacked, on as many subjects as fit in memory.
 
-    Each row may be set against so many `times`. An old joint model's scores depend on whether
-    `variances` are wanted.
+    The task may want `variances` at so many `times`, and covariances between them if `paired`.
     """
-    width = times + 1 + (model.width if isinstance(model, Joint) else 0)
+    more = times * len(blocks) * variances
+    width = (model.width if isinstance(model, Joint) else 1) + more * paired
     results, done = [], 0
-    for run in together(blocks, width):
-        results.append(
-            task(histories_of(model, domain, run, variances), slice(done, done + run[0].n_subjects))
-        )
-        done += run[0].n_subjects
+    for run in together(blocks, width, more):
+        place = slice(done, done := done + run[0].n_subjects)
+        results.append(task(histories_of(model, domain, run, variances), place))
     return results[0] if len(results) == 1 else np.vstack(results)

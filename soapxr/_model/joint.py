@@ -12,12 +12,14 @@ from scipy import linalg
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import Joint
+from soapxr._fit.notes import GROSS
 from soapxr._model import draws, legacy, scoring, trajectories
 from soapxr._model.domain import Domain
 from soapxr._model.grid import BOUNDS, SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._model.requests import read_requests
 from soapxr._model.results import Cohort, Results
 from soapxr._types import Array
+from soapxr._updates.algebra import principal_axes
 from soapxr._updates.coupling import nearest_correlation
 from soapxr._updates.quadrature import Cells
 from soapxr._updates.states import rates_of, slots_of
@@ -63,7 +65,13 @@ class JointResults:
     @property
     def notes(self) -> list[str]:
         """Every variable's, each beginning with its name."""
-        return [f"{part.variable}: {note}" for part in self._parts for note in part.notes]
+        notes = [f"{part.variable}: {note}" for part in self._parts for note in part.notes]
+        if not self._joint.is_old and any(GROSS in note for note in notes):
+            notes.append(
+                "A gross value still counts in its subject's joint curves if a related variable "
+                "moves with it."
+            )
+        return notes
 
     def mean(
         self,
@@ -238,7 +246,8 @@ class JointResults:
             sizes += [(f.basis.length / variance) ** 0.5] * f.reported.rank
         mean = np.concatenate([f.centre for f in fits])
         mixing = np.array(sizes)[:, None] * np.column_stack([mean * (not centred), self._factor])
-        axes, spread, _ = np.linalg.svd(np.pad(mixing, [(0, 0), (0, len(mixing))]), False)
+        decompose = legacy.principal_axes if self._joint.is_old else principal_axes
+        axes, spread = decompose(mixing)
         signs = np.sign(axes[np.abs(axes).argmax(axis=0), range(len(axes))])
         return axes * signs, spread, np.array(sizes)
 

@@ -158,6 +158,11 @@ def latent_covariances(joint: Joint, found: Sequence[History]) -> tuple[Array, A
     return own, own + own @ (joint.correlation - np.eye(size) - gains) @ own
 
 
+def principal_axes(root: Array) -> tuple[Array, Array]:
+    axes, deviations, _ = np.linalg.svd(np.pad(root, [(0, 0), (0, len(root))]), False)
+    return axes, deviations
+
+
 def score_factor(joint: Joint) -> Array:
     """Of the covariance of all variables' own scores, side by side."""
     factors = [

@@ -30,7 +30,7 @@ def scores(fitted: Fitted, domain: Domain, centred: bool, block: Block) -> Array
 def joint_scores(joint: Joint, domain: Domain, *blocks: Block) -> Array:
     """All variables' own scores side by side, in the fits' units."""
     return by_runs(
-        joint, domain, blocks, 0, lambda found, _: np.hstack([h.scores for h in found]), False
+        joint, domain, blocks, lambda found, _: np.hstack([h.scores for h in found]), False
     )
 
 
@@ -48,7 +48,7 @@ def joint_predictions(
     """A row of `asked` is a time and a variable's number. The `subjects` are in order."""
     needed, subjects = np.unique(subjects, return_inverse=True)
     task = partial(_of_each_variable, joint, level, subjects, asked)
-    return by_runs(joint, domain, [block.take(needed) for block in blocks], 0, task)
+    return by_runs(joint, domain, [block.take(needed) for block in blocks], task)
 
 
 def _of_each_variable(

@@ -1,5 +1,6 @@
 """Subjects' curves and their bands, for one block. Results are in the user's units."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -27,14 +28,13 @@ def trajectories(
     model: Fitted | Joint, domain: Domain, requests: dict[int, Request], *blocks: Block
 ) -> Array:
     """Side by side, for the variables at the places that have a request."""
-    return by_runs(
-        model,
-        domain,
-        blocks,
-        max(request.width for request in requests.values()),
-        lambda found, _: np.hstack([trajectories_from(found[v], r) for v, r in requests.items()]),
-        any(request.level is not None for request in requests.values()),
-    )
+
+    def of_run(found: Sequence[History], _: slice) -> Array:
+        return np.hstack([trajectories_from(found[v], each) for v, each in requests.items()])
+
+    times, splines, level, _, simultaneous = next(iter(requests.values()))
+    paired, variances = simultaneous or len(splines) > 1, level is not None
+    return by_runs(model, domain, blocks, of_run, variances, times=len(times), paired=paired)
 
 
 def trajectories_from(history: History, request: Request) -> Array:

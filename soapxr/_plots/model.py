@@ -128,12 +128,12 @@ class ModelPlots:
             if subjects is None
             else select(ds, subjects).compute()
         )
-        times = self._times_for(chosen) if serial and model.residual_correlation else None
+        times = self._times_for(chosen) if serial else None
         curves = model.trajectories(chosen, times, level=level, serial=serial)
         return self._draw_trajectories(chosen, curves, level, style.axes(ax))
 
     def _times_for(self, chosen: xr.Dataset) -> Any:
-        """The default grid and the subjects' own times, at which serial curves bend."""
+        """The default grid and the subjects' own times, at which curves can have corners."""
         times, own = self._model.mean()["time"].values, chosen["time"].values
         return np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
 
@@ -141,15 +141,22 @@ class ModelPlots:
         self, chosen: xr.Dataset, curves: xr.Dataset, level: float | None, ax: Any
     ) -> Any:
         checks, times = self._model.residuals(chosen), curves["time"].values
+        shown = as_numbers(times)
         table = to_dataframe(checks.assign(value=chosen[self._model.variable]))
         table["time"] = chosen["time"].values  # without a time zone, as the curves' are
         for k, name in enumerate(chosen["subject"].values):
-            curve, look = curves.isel(subject=k), style.line(k)
+            curve, look, own = curves.isel(subject=k), style.line(k), table["subject"] == name
+            # A joint curve follows a value that another variable confirms.
+            drawn = np.interp(
+                as_numbers(table["time"][own].values), shown, curve["estimate"].values
+            )
+            ignored = 2 * abs(table["value"][own] - drawn) >= abs(table["residual"][own])
+            table.loc[own, "gross"] &= ignored
             ax.plot(times, curve["estimate"].values, label=style.literal(f"id {name}"), **look)
             if level is not None:
                 bounds = curve["lower"].values, curve["upper"].values
                 ax.fill_between(times, *bounds, color=look["color"], alpha=0.15, linewidth=0)
-            rows = table[(table["subject"] == name) & ~table["gross"]]
+            rows = table[own & ~table["gross"]]
             points = rows["time"].values, rows["value"].values
             ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
         if self._model.transform == "log":
@@ -158,7 +165,6 @@ class ModelPlots:
         colours = [style.line(k)["color"] for k in positions_of(chosen, gross["subject"])]
         style.crosses(ax, gross["time"].values, gross["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
-        shown = as_numbers(times)
         return self._over_time(ax, title, self._label, 3, (shown.min(), shown.max()))
 
     def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:

@@ -71,7 +71,7 @@ def _curves(plots: ModelPlots, kept: Block, fitted: Array) -> list[Figure]:
         figure(lambda ax: plots.modes(ax=ax), "The main ways in which subjects differ."),
         figure(
             lambda ax: plots.components(centred=True, ax=ax),
-            "A subject's smooth curve is the mean plus its own amount of each.",
+            "A subject's curve is close to the mean plus its own amount of each.",
         ),
         figure(lambda ax: plots.scree(ax=ax), "Each one's share of the differences."),
     ]

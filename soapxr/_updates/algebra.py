@@ -58,6 +58,16 @@ def inverse(matrix: Array) -> Array:
     return Cholesky(matrix).inverse()
 
 
+def principal_axes(root: Array) -> tuple[Array, Array]:
+    """The eigenvectors of root @ root' and their standard deviations.
+
+    Axes without variance follow the order of the rows, where rounding would otherwise turn them.
+    """
+    order = np.diag(np.linspace(2, 1, len(root))) * 1e-6 * (np.abs(root).max(initial=0) or 1.0)
+    axes = np.linalg.svd(np.column_stack([root, order]), full_matrices=False)[0]
+    return axes, np.linalg.norm(axes.T @ root, axis=1)
+
+
 def _within(curvature: Array, slope: Array, low: Array, high: Array) -> Array:
     """The maximum of a small concave quadratic within a box, by an active set."""
     change, count = np.clip(0, low, high), len(slope)

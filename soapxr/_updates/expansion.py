@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from soapxr._types import Array
+from soapxr._updates.algebra import principal_axes
 from soapxr._updates.basis import Basis
 from soapxr._updates.estimate import Estimate, signs
 from soapxr._updates.quadrature import Cells
@@ -23,7 +24,7 @@ class Covariance:
     def __init__(self, basis: Basis, estimate: Estimate, domain: tuple[float, float]) -> None:
         self.basis, self.estimate, self.domain = basis, estimate, domain
         self.cells, self.root = Cells([basis], domain), basis.root_over(domain)
-        self.mean, self.loadings = estimate.curves[:, 0], estimate.curves[:, 1:]
+        self.loadings = estimate.curves[:, 1:]
 
     @cached_property
     def _serial(self) -> Array:
@@ -40,8 +41,8 @@ class Covariance:
         serial = sum(self.estimate.residual.variances) * np.ptp(self.domain) / self.basis.length
         return float(np.square(self.root @ self.loadings).sum() + serial)
 
-    def leading(self, count: int, most: int, mean: Array) -> Array:
-        """The span of the `mean` and of the main modes: `count` curves, or more up to `most`.
+    def leading(self, count: int, most: int, kept: Array) -> Array:
+        """The span of some `kept` curves and of the main modes: `count`, or more up to `most`.
 
         The modes are found where subjects are seen. In plain time, a few late visits would decide
         them.
@@ -50,8 +51,9 @@ class Covariance:
         axes, root = np.linalg.qr(weight * self.cells.splines(self.basis))
         loadings = root @ self.loadings
         whole = loadings @ loadings.T + (weight * axes).T @ self._serial @ (weight * axes)
-        turn = np.linalg.qr((root @ mean)[:, None], mode="complete")[0]
-        turn[:, 1:] = turn[:, 1:] @ np.linalg.eigh((turn.T @ whole @ turn)[1:, 1:])[1][:, ::-1]
+        turn, rest = np.linalg.qr(root @ kept, mode="complete")[0], slice(kept.shape[1], None)
+        modes = np.linalg.eigh((turn.T @ whole @ turn)[rest, rest])[1]
+        turn[:, rest] = turn[:, rest] @ modes[:, ::-1]
         held = np.cumsum(np.diag(turn.T @ whole @ turn))
         count = max(count, min(int(np.searchsorted(held, ENOUGH * held[-1])) + 1, most))
         return np.linalg.solve(root, turn[:, :count])
@@ -72,7 +74,7 @@ class Covariance:
         factor = np.column_stack([mixing[:, 1:], axes * np.sqrt(np.maximum(variances, 0))])
         axes, deviations, _ = np.linalg.svd(factor, full_matrices=False)
         found = Estimate(components, mixing[:, 0], axes * deviations, self.estimate.residual)
-        found = found.rotated(np.linalg.svd(found.mixing)[0])
+        found = found.rotated(principal_axes(found.mixing)[0])
         return found.rotated(np.diag(signs(self.basis, found.components)))
 
     def share_held(self, components: Array) -> float:

@@ -129,6 +129,10 @@ class LocalModel:
         curves = self.curves.reshape(-1, self.curves.shape[2])
         return np.asarray(curves @ self._factor.inverse() @ curves.T)
 
+    def noise_doubt(self) -> float:
+        """The sampling variance of the log of the noise variance."""
+        return float(self._factor.inverse()[self.shapes, self.shapes])
+
     def tune(self, rounds: int = 2) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
         shapes, curves = self.shapes, self.curves[:, :, : self.shapes]

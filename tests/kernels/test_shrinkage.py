@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from problems import Problem, close, problems
 
 from soapxr._blocks.conditioning import Conditioned
+from soapxr._blocks.outliers import from_cohort
 from soapxr._blocks.passes import extremes, over, shrinkage_sums
-from soapxr._blocks.screen import from_cohort
 from soapxr._fit.information import terms_of
 from soapxr._updates.newton import LocalModel
 from soapxr._updates.penalty import FIRST_WEIGHTS, Anchor, Penalty
