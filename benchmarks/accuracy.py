@@ -24,6 +24,14 @@ def holdout(*_):
         errors = ", ".join(f"{m} {error:.4g}" for m, error in row[:"soapxr"].dropna().items())
         yield f"{name}, {task} value", "<= 1.15", f"{row['ratio']:.3f} ({errors})"
     yield "geometric mean of those ratios", "<= 0.99", f"{geometric_mean(table['ratio']):.3f}"
+    random = table.xs("random", level="task")
+    for column, label, target in [
+        ("curves", "default curves", "1.00; 1.15"),
+        ("expansion", "scores times components", "1.30"),
+    ]:
+        ratios = random[column]
+        found = f"{geometric_mean(ratios):.3f}; {ratios.max():.2f} ({ratios.idxmax()})"
+        yield f"{label} at a random visit: geometric mean; worst", f"<= {target}", found
     yield "furthest that a curve leaves the data's range", "<= 0.5", f"{table['beyond'].max():.2f}"
     for name, coverage in table.groupby("set")["coverage"].mean().items():
         yield f"{name}, coverage of 90% intervals", "85% to 95%", f"{coverage:.1%}"
@@ -87,6 +95,21 @@ def simulated(*_):
         "joint over separate error: unrelated; related",
         "<= 1.02",
         "{:.3f}; {:.3f}".format(*ratios),
+    )
+    held = np.mean([trials.small_cohort(seed) for seed in range(100)], axis=0)
+    yield "90% bands of 30 subjects: pointwise; simultaneous", "", "{:.1%}; {:.1%}".format(*held)
+    held = np.mean([trials.slopes_held(seed) for seed in range(10)])
+    yield "true slopes in their 90% bands, with serial terms", ">= 85%", f"{held:.1%}"
+    for n, runs in [(1000, 100), (20_000, 20), (200_000, 10)]:
+        held, peak = np.mean([trials.brief_effect_found(seed, n) for seed in range(runs)], axis=0)
+        label = f"a brief effect of 0.5, {n:,} subjects: in its 95% band; the estimate at its peak"
+        yield label, ">= 88%", f"{held:.1%}; {peak:.2f}"
+    cohorts = (trials.serial_pair(seed, 0.8)[0] for seed in range(10))
+    found = [ds.soap.fit(["a", "b"]).correlation(5).values[0, 1] for ds in cohorts]
+    yield (
+        "a correlation of 0.8, mostly serial",
+        "",
+        f"{np.mean(found):.2f} (sd {np.std(found):.2f})",
     )
     samples = [trials.unequal_chances(seed) for seed in range(40)]
     for weights in ("w", None):

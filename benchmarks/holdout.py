@@ -15,7 +15,14 @@ def one_split(table, split):
     model, truth = train.soap.fit(domain=domain), target["value"].to_numpy()
     interval = train.soap.fit(domain=domain, transform="auto").predict(history, target, level=0.9)
     curves, low, high = model.trajectories(history)["estimate"], *table["value"].agg(["min", "max"])
+
+    def error_of_curves(**options):
+        found = model.trajectories(history, np.unique(target["time"]), **options)["estimate"]
+        return float(((found.sel(target[["subject", "time"]].to_xarray()) - truth) ** 2).mean())
+
     return {
+        "curves": error_of_curves(),
+        "expansion": error_of_curves(serial=False),
         "task": "last" if split < 5 else "random",
         "soapxr": float(((model.predict(history, target)["estimate"] - truth) ** 2).mean()),
         "coverage": float(((interval["lower"] <= truth) & (truth <= interval["upper"])).mean()),
@@ -25,15 +32,17 @@ def one_split(table, split):
 
 def compare(folder):
     """One row per set and task: every method's error, ours over the best rival's, the coverage of
-    intervals, and how far a curve leaves the data's range, in ranges.
+    intervals, and how far a curve leaves the data's range, in ranges. `curves` and `expansion` are
+    the ratios of the default `trajectories`, and of scores times components.
     """
     rivals, rows = pd.read_csv(folder / "holdout" / "rivals.csv", index_col=["set", "task"]), []
     for name in rivals.index.unique("set"):
         table = pd.read_csv(folder / "holdout" / f"{name}.csv").rename(columns={"id": "subject"})
         rows += [{"set": name} | one_split(table, split) for split in range(10)]
-    how = {"soapxr": "mean", "coverage": "mean", "beyond": "max"}
-    ours = pd.DataFrame(rows).groupby(["set", "task"]).agg(how)
-    return rivals.join(ours).assign(ratio=ours["soapxr"] / rivals.min(axis=1))
+    how = dict.fromkeys(["soapxr", "coverage", "curves", "expansion"], "mean") | {"beyond": "max"}
+    ours, best = pd.DataFrame(rows).groupby(["set", "task"]).agg(how), rivals.min(axis=1)
+    ratios = {name: ours[name] / best for name in ("curves", "expansion")}
+    return rivals.join(ours).assign(ratio=ours["soapxr"] / best, **ratios)
 
 
 def geometric_mean(ratios):

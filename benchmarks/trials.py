@@ -90,7 +90,7 @@ def draws_hold(seed, serial_sd):
     ds, truth = rough_curves(seed, serial_sd)
     model = ds.soap.fit()
     low, high = np.quantile(model.draw(ds, GRID, 2000, seed), [0.05, 0.95], axis=0)
-    band = model.trajectories(ds, GRID, level=0.9, serial=True)
+    band = model.trajectories(ds, GRID, level=0.9)
     apart = (abs(low - band["lower"]) + abs(high - band["upper"])) / 2 / (high - low)
     return np.mean((low <= truth) & (truth <= high)), float(apart.mean())
 
@@ -100,3 +100,70 @@ def whole_curves_held(seed, serial_sd):
     ds, truth = rough_curves(seed, serial_sd)
     band = ds.soap.fit().trajectories(ds, GRID, level=0.9, simultaneous=True)
     return float(((band["lower"] <= truth) & (truth <= band["upper"])).all("time").mean())
+
+
+def _held(band, truth):
+    return (band["lower"].values <= truth) & (truth <= band["upper"].values)
+
+
+def small_cohort(seed, n=30):
+    """The shares of true values and of whole curves in 90% bands. One shape is weak."""
+    rng = np.random.default_rng(seed)
+    t, (level, slope, bend) = np.sort(rng.uniform(0, 10, (n, 5))), rng.normal(size=(3, n, 1))
+
+    def truth(t):
+        return 5 + np.sin(0.3 * t) + level + 0.2 * slope * t + 0.5 * bend * np.cos(np.pi * t / 5)
+
+    ds = cohort(t, {"value": truth(t) + rng.normal(0, 0.5, t.shape)})
+    model = ds.soap.fit(domain=(0, 10))
+    each, whole = (model.trajectories(ds, GRID, level=0.9, simultaneous=s) for s in (False, True))
+    return _held(each, truth(GRID)).mean(), _held(whole, truth(GRID)).all(axis=1).mean()
+
+
+def waves(seed, n=150):
+    """Smooth curves with too many shapes for any few components, and their slopes on GRID."""
+    rng = np.random.default_rng(seed)
+    t, level = np.sort(rng.uniform(0, 10, (n, 20))), rng.normal(20, 2, (n, 1))
+    pace, phase = rng.normal(0, 1.2, (30, n, 1)), rng.uniform(0, 2 * np.pi, (30, n, 1))
+    y = level + np.cos(pace * t + phase).sum(axis=0) / 15**0.5 + rng.normal(0, 0.3, t.shape)
+    return cohort(t, {"value": y}), -(pace * np.sin(pace * GRID + phase)).sum(axis=0) / 15**0.5
+
+
+def slopes_held(seed):
+    ds, slopes = waves(seed)
+    model = ds.soap.fit(domain=(0, 10), max_components=2)
+    return _held(model.trajectories(ds, GRID, derivative=1, level=0.9), slopes).mean()
+
+
+def brief(t):
+    return 0.5 * np.exp(-(((t - 3) / 0.3) ** 2) / 2)
+
+
+def brief_effect(seed, n, share=0.1):
+    """Lines, and `brief` on top of them for a share of the subjects."""
+    rng = np.random.default_rng(seed)
+    t, exposed = np.sort(rng.uniform(0, 10, (n, 5))), rng.random(n) < share
+    y = rng.normal(10, 1, (n, 1)) + rng.normal(0.1, 0.1, (n, 1)) * (t - 5)
+    y += exposed[:, None] * brief(t) + rng.normal(0, 0.7, t.shape)
+    return cohort(t, {"value": y}, exposed=exposed)
+
+
+def brief_effect_found(seed, n, share=0.1, **options):
+    """The share of the effect in its 95% band, and the estimate at its peak."""
+    model, times = (
+        brief_effect(seed, n, share).soap.fit(covariates="exposed", **options),
+        np.arange(1, 100) / 10,
+    )
+    band = model.effects(times).squeeze()
+    return _held(band, brief(times)).mean(), float(band["estimate"].sel(time=3))
+
+
+def serial_pair(seed, correlation, n=1000, seen=(0.3, 0.3)):
+    """Two variables of lines and faster departures, and their truth on GRID."""
+    rng = np.random.default_rng(seed)
+    slow = rng.multivariate_normal(0 * GRID, np.exp(-abs(GRID - GRID[:, None])), (2, n))
+    a, other = rng.normal(0, 0.6, (2, n, 1)) + rng.normal(0, 0.1, (2, n, 1)) * (GRID - 5) + slow
+    truth = 10 + np.array([a, correlation * a + (1 - correlation**2) ** 0.5 * other])
+    y = truth + rng.normal(0, 0.5, truth.shape)
+    y[rng.random(y.shape) > np.reshape(seen, (2, 1, 1))] = np.nan
+    return cohort(np.tile(GRID, (n, 1)), {"a": y[0], "b": y[1]}), truth

@@ -13,7 +13,7 @@ ds = soapxr.datasets.load_pbc()
 model = ds.soap.fit(covariates="treatment")  # the later analysis's terms belong in the model
 year, limit = np.linspace(0, 1, 13), np.log(2)
 
-on_curves = (model.trajectories(ds, year, serial=True)["estimate"] > limit).any("time")
+on_curves = (model.trajectories(ds, year)["estimate"] > limit).any("time")
 on_draws = (model.draw(ds, year, n_draws=200) > limit).any("time")
 
 for arm in (0, 1):

@@ -66,7 +66,7 @@ class Block:
         return np.asarray(np.append(same, False) | np.append(False, same))[: len(self.time)]
 
     def with_sorted_ties(self, key: Array | None = None) -> tuple[Block, Array]:
-        """With the rows of each visit in the order of a key, by default their values; that order."""
+        """With each visit's rows in the order of a key, by default their values; that order."""
         order, rows = np.arange(len(self.time)), np.flatnonzero(self.tied)
         key = self.value if key is None else key
         order[rows] = rows[np.lexsort((key[rows], self.time[rows], self.owners[rows]))]

@@ -14,6 +14,7 @@ FEWEST = 8  # repeats, changes or distinct values that can show a pattern
 WELL_SEEN = 100  # steps, for the values of one precision to be judged by themselves
 EXCESS = 3.0  # times the repeats that fresh values would make
 COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
+STICKY = 0.4  # of the steps before the records' last runs
 LONGEST_TAIL = 6
 
 
@@ -30,20 +31,17 @@ class Carrying(NamedTuple):
         steps, repeats = _steps(sample) & free, _repeats(sample) & free
         if repeats.sum() < FEWEST or len(np.unique(sample.value)) < FEWEST:
             return None
-        changes, places = np.abs(np.diff(sample.value, prepend=0)), _decimals(sample.value)
-        before, pooled = np.roll(places, 1), _too_many(changes[steps])
+        pairs, places = np.roll(sample.value, 1) + 1j * sample.value, _decimals(sample.value)
+        pooled = _too_many(pairs[steps])
+        by_precision = [pairs[steps & (np.roll(places, 1) == k)] for k in range(FINEST + 1)]
         decimals = tuple(
             k
-            for k in range(FINEST + 1)
-            if (
-                _too_many(own)
-                if len(own := changes[steps & (before == k)]) >= WELL_SEEN
-                else pooled
-            )
+            for k, own in enumerate(by_precision)
+            if (_too_many(own) if len(own) >= WELL_SEEN else pooled)
         )
         if not np.isin(places[repeats], decimals).any():
             decimals = ()
-        tail = _least_tail(sample, steps, repeats, changes)
+        tail = _least_tail(sample, steps, repeats, pairs)
         return cls(decimals, tail) if decimals or tail else None
 
     def marks(self, block: Block) -> Array:
@@ -75,31 +73,37 @@ def _decimals(values: Array) -> Array:
     return result
 
 
-def _by_chance(changes: Array) -> float:
-    """How many repeats fresh values would make beside these changes.
+def _odds_of_repeat(pairs: Array) -> float:
+    """If values are fresh, from the pairs (one value + 1j * the next) that differ.
 
-    No change is one step of the scale beyond the smallest, so its count is extrapolated from those
-    of one step and two. Under mixed precision any common change may be that step.
+    A fresh value repeats at least as often as it makes its commonest move. On an even scale, no
+    move is one step beyond the smallest, so its count also follows from those of one step and two.
+    Under mixed precision any change that stands out from the smaller ones may be that step.
     """
-    if not len(changes := changes[changes > 0]):
+    if not len(pairs := pairs[pairs.real != pairs.imag]):
         return np.inf
+    moves, counts = np.unique(pairs, return_counts=True)
+    # Less one, as every value makes some move.
+    expected = np.maximum.reduceat(counts - 1, np.unique(moves.real, return_index=True)[1]).sum()
+    changes = np.abs(pairs.real - pairs.imag)
     grain = 1e-3 * np.quantile(changes, 0.1)
-    ordered, expected = np.sort(changes), 0.0
-    sizes, counts = np.unique(np.rint(changes / grain), return_counts=True)
-    for step in sizes[np.argsort(-counts, kind="stable")[:5]] * grain:
-        one, two = (
-            np.ptp(np.searchsorted(ordered, step * (k + np.array([-0.01, 0.01])))) for k in (1, 2)
-        )
+    sizes, counts = np.unique(np.rint(changes / grain).clip(1), return_counts=True)
+    for k in np.argsort(-counts, kind="stable")[:5]:
+        if (
+            counts[(0.49 * sizes[k] < sizes) & (sizes < 0.99 * sizes[k])].max(initial=0)
+            > counts[k] / 2
+        ):
+            continue
+        one, two = (counts[np.abs(sizes / sizes[k] - n) < 0.01].sum() for n in (1, 2))
         expected = max(expected, one / 2 * max(one / (two + 1), 1))
-    return float(expected)
+    return float(expected / len(pairs))
 
 
-def _too_many(changes: Array) -> bool:
-    moves, expected = np.count_nonzero(changes), _by_chance(changes)
-    repeats = len(changes) - moves
-    if min(repeats, moves) < FEWEST or expected > COARSEST * (expected + moves):
+def _too_many(pairs: Array) -> bool:
+    repeats, odds = int(np.count_nonzero(pairs.real == pairs.imag)), _odds_of_repeat(pairs)
+    if min(repeats, moves := len(pairs) - repeats) < FEWEST or odds / (1 + odds) > COARSEST:
         return False
-    return bool(repeats > EXCESS * (expected + 2 * expected**0.5))
+    return bool(repeats > EXCESS * (odds * moves + 2 * (odds * moves) ** 0.5))
 
 
 def _end_runs(block: Block, repeats: Array) -> tuple[Array, Array]:
@@ -110,7 +114,7 @@ def _end_runs(block: Block, repeats: Array) -> tuple[Array, Array]:
     return leading, count - 1 - block.by_subject(place * moved, np.maximum)
 
 
-def _least_tail(sample: Block, steps: Array, repeats: Array, changes: Array) -> int:
+def _least_tail(sample: Block, steps: Array, repeats: Array, pairs: Array) -> int:
     """The shortest run at a record's end that is more often carried than fresh.
 
     Stable subjects have runs at the start of their records too, and subjects who settle have small
@@ -119,7 +123,10 @@ def _least_tail(sample: Block, steps: Array, repeats: Array, changes: Array) -> 
     leading, trailing = _end_runs(sample, repeats)
     varies = trailing < sample.counts - 1
     late = steps & (sample.offsets[1:][sample.owners] - np.arange(len(steps)) <= 2)
-    chance = 1 - 1 / (1 + _by_chance(changes[late]) / max(np.count_nonzero(changes[late]), 1))
+    chance = 1 - 1 / (1 + _odds_of_repeat(pairs[late]))
+    # Where values often stay put anyway, as a ventilator's settings do, a run shows nothing.
+    if repeats.sum() - trailing.sum() > STICKY * (steps.sum() - trailing.sum()):
+        return 0
     lengths = np.arange(1, LONGEST_TAIL + 2)[:, None]
     found, early = ((runs[varies] >= lengths).sum(axis=1) for runs in (trailing, leading))
     room = (sample.counts[varies] - 1 > lengths).sum(axis=1)

@@ -158,7 +158,7 @@ class Multivariate:
         return departure, np.maximum(variance, 0) - noise * own
 
     def variances_on(self, times: Array) -> Array:
-        """(subject, variable, time): of the true values. All variables cost little more than one."""
+        """(subject, variable, time): of the true values. All cost little more than one."""
         if self._grid is None or not np.array_equal(self._grid[0], times):
             shape = self.n_subjects, len(self.blocks), len(times)
             subjects, variables, places = np.indices(shape).reshape(3, -1)
@@ -179,8 +179,8 @@ class Multivariate:
             explained = Block(offsets, *self.rows[1:3]).by_subject(shared * solved)
             return np.asarray(prior - explained + (pushed * unknown).sum(axis=2))
         prior = np.block([[_prior(states, a, b, True) for b in functionals] for a in functionals])
-        explained = [shared[a:b].T @ solved[a:b] for a, b in pairwise(offsets)]
-        return np.asarray(prior - np.array(explained) + pushed @ unknown.swapaxes(1, 2))
+        explained = np.array([shared[a:b].T @ solved[a:b] for a, b in pairwise(offsets)])
+        return np.asarray(prior - explained + pushed @ unknown.swapaxes(1, 2))
 
     def _shapes_at(self, rows: Rows) -> Array:
         states, result = self.states, np.zeros((len(rows.time), len(self.states.prior)))

@@ -24,6 +24,8 @@ from soapxr._storage import check_target, replacing
 
 _FLAGS = {
     "overwrite=True": "--overwrite",
+    "serial=False": "--no-serial",
+    "serial=True": "--serial",
     "robust=False": "--no-robust",
     "simultaneous=True needs a level": "--simultaneous needs a --level",
     "fit(covariates=[...])": "fit --covariate",

@@ -22,12 +22,13 @@ from soapxr._errors import SoapError, warn
 from soapxr._fit import provenance, refining
 from soapxr._fit.checkpoint import Checkpoint
 from soapxr._fit.clusters import Cluster, find_clusters
+from soapxr._fit.components import reported_components
 from soapxr._fit.domain import domain_of
 from soapxr._fit.effects import final_effects
 from soapxr._fit.estimators import ESTIMATORS, Outcome
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.measurements import for_measurements, plausible_range, resolution
-from soapxr._fit.notes import Note, notes_on, on_components
+from soapxr._fit.notes import Note, notes_on
 from soapxr._fit.options import Options
 from soapxr._fit.patterns import believed_times, patterns
 from soapxr._fit.plan import Run, plan
@@ -35,8 +36,7 @@ from soapxr._fit.progress import reporting
 from soapxr._fit.threads import single_threaded_blas
 from soapxr._types import Array
 from soapxr._updates.effects import Effects
-from soapxr._updates.estimate import Estimate, signs
-from soapxr._updates.expansion import Covariance
+from soapxr._updates.estimate import signs
 
 MOST_EXCURSIONS = 12  # each further one would have the choices made again
 
@@ -123,10 +123,8 @@ class _Fitting:
         turn = np.diag(signs(run.basis, outcome.estimate.components))
         estimate = expansion = outcome.estimate.rotated(turn)
         if estimator.shrinks:
-            covariance = Covariance(run.basis, estimate, domain)
-            expansion = _expansion(covariance, run, options)
-            if estimate.residual.terms:
-                notes += on_components(expansion.rank, covariance.share_held(expansion.components))
+            expansion, said = reported_components(run, estimate, domain, options)
+            notes += said
         return Fitted(
             method=options.method,
             score_rule=options.score_rule,
@@ -184,20 +182,6 @@ class _Fitting:
         if finer.of_mean:
             outcome = refining.with_fine_mean(blocks, run, outcome, finer, self.domain)
         return run, outcome, effects
-
-
-def _expansion(covariance: Covariance, run: Run, options: Options) -> Estimate:
-    """A number of components that was given is kept. Otherwise they hold the effects too."""
-    estimate, given = covariance.estimate, options.n_components
-    count = given if isinstance(given, int) else estimate.rank  # a refined mean may have added one
-    span = estimate.components[:, :count]
-    if estimate.residual.terms:
-        # Components whose smoothing the user chose stay as they are.
-        kept = span @ estimate.mean[:count, None] if options.smoothing == "auto" else span
-        span = covariance.leading(count, options.max_components * (given == "auto"), kept)
-    if run.effects is not None and not isinstance(given, int):
-        span = covariance.widened(span, run.effects)
-    return covariance.expansion(span)
 
 
 def _patterns(survey: Survey, blocks: Blocks, options: Options) -> Screen:

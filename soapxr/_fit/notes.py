@@ -18,7 +18,6 @@ MANY_GROSS = 0.05  # of the values; more are a feature of the data, not slips
 STRONG_SKEW = 0.1  # deviance per value that a transform would save
 STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
-ENOUGH_HELD = 0.9  # of the true curves' variance, by the components
 WIDE_GAP = 0.25  # of the domain
 GROSS = "Set aside as gross"
 SKEWED = "The values are skewed, or vary more where they are high."
@@ -44,19 +43,6 @@ def notes_on(
         *_clustered(run, clusters),
         *_shape(run, census, options),
         *_coverage(run, follow_up, sample, scale),
-    ]
-
-
-def on_components(count: int, held: float) -> list[Note]:
-    """`held` is their share of the true curves' variance, where subjects are seen."""
-    if held >= ENOUGH_HELD:
-        return []
-    subject = "The one component holds" if count == 1 else f"The {count} components hold"
-    return [
-        Note(
-            f"{subject} only {max(held, 0):.0%} of the variance of subjects' true curves. Scores and "
-            "serial=False miss the rest, which the default curves follow."
-        )
     ]
 
 

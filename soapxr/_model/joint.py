@@ -1,28 +1,25 @@
 """A joint model's results as xarray objects."""
 
 from collections.abc import Mapping
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import linalg
 
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._fit.joint import Joint
 from soapxr._fit.notes import GROSS
-from soapxr._model import draws, legacy, scoring, trajectories
+from soapxr._model import draws, scoring, trajectories
 from soapxr._model.domain import Domain
 from soapxr._model.grid import BOUNDS, SCORE_CELLS, Grid, blocks_for, columns_for
+from soapxr._model.joint_components import JointComponents
 from soapxr._model.requests import read_requests
 from soapxr._model.results import Cohort, Results
-from soapxr._types import Array
-from soapxr._updates.algebra import principal_axes
 from soapxr._updates.coupling import nearest_correlation
-from soapxr._updates.quadrature import Cells
-from soapxr._updates.states import rates_of, slots_of
+from soapxr._updates.states import slots_of
 
 
 class JointResults:
@@ -30,6 +27,7 @@ class JointResults:
 
     def __init__(self, joint: Joint) -> None:
         self._joint, self._fits = joint, joint.fits
+        self._components = JointComponents(joint)
         self._parts = [Results(fitted) for fitted in joint.fits]
 
     @property
@@ -113,7 +111,7 @@ class JointResults:
         They are orthonormal once each variable is divided by its standard deviation. Scores times
         components give the curves; with `centred`, the curves less their means.
         """
-        grid, (axes, _, sizes) = Grid(self._fits[0], times, outside), self._axes(centred)
+        grid, (axes, _, sizes) = Grid(self._fits[0], times, outside), self._components.axes(centred)
         slots = slots_of([fitted.reported.components for fitted in self._fits])
         values = [
             grid.derivatives(derivative, f)[-1]
@@ -126,12 +124,8 @@ class JointResults:
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
         """Per joint component: variance, share and cumulative share."""
-        _, deviations, sizes = self._axes(centred)
-        slots, squares = slots_of([f.reported.components for f in self._fits]), deviations**2
-        left = sum(
-            f.variance_left * sizes[s.start] ** 2 for f, s in zip(self._fits, slots, strict=True)
-        )
-        share = squares / (squares.sum() + left or 1.0)
+        squares = self._components.axes(centred)[1] ** 2
+        share = squares / (squares.sum() + self._components.variance_left or 1.0)
         columns = {"variance": squares, "share": share, "cumulative": share.cumsum()}
         return xr.Dataset({name: ("component", v) for name, v in columns.items()}, self._numbered())
 
@@ -154,7 +148,7 @@ class JointResults:
     def scores(self, ds: Cohort, *, centred: bool = False, outside: str = "clamp") -> xr.DataArray:
         """Each subject's scores (subject, component) on the joint components."""
         task = partial(scoring.joint_scores, self._joint, Domain(self._fits[0], outside))
-        blocks, (axes, _, sizes) = self._blocks(ds, SCORE_CELLS), self._axes(centred)
+        blocks, (axes, _, sizes) = self._blocks(ds, SCORE_CELLS), self._components.axes(centred)
         own = blocks.per_subject(task, self.n_components)
         own = own - np.concatenate([f.centre for f in self._fits]) if centred else own
         coords = {"subject": blocks.ids} | self._numbered()
@@ -234,45 +228,6 @@ class JointResults:
         data = self._blocks(ds, cells).per_subject(task, len(BOUNDS) * len(grid.times))
         parts = zip(BOUNDS, np.split(data, len(BOUNDS), axis=1), strict=True)
         return xr.Dataset({name: (("subject", "time"), part) for name, part in parts}, grid.coords)
-
-    def _axes(self, centred: bool) -> tuple[Array, Array, Array]:
-        """Joint components in the variables' own; their deviations; what standardises a score."""
-        fits, length, sizes = self._fits, np.ptp(self._fits[0].domain), []
-        for f in fits:
-            variance = (
-                (np.square(f.reported.factor).sum() + f.variance_left) * f.basis.length / length
-            )
-            variance += f.estimate.residual.total if f.is_old else f.estimate.residual.noise
-            sizes += [(f.basis.length / variance) ** 0.5] * f.reported.rank
-        mean = np.concatenate([f.centre for f in fits])
-        mixing = np.array(sizes)[:, None] * np.column_stack([mean * (not centred), self._factor])
-        decompose = legacy.principal_axes if self._joint.is_old else principal_axes
-        axes, spread = decompose(mixing)
-        signs = np.sign(axes[np.abs(axes).argmax(axis=0), range(len(axes))])
-        return axes * signs, spread, np.array(sizes)
-
-    @cached_property
-    def _factor(self) -> Array:
-        """Of the covariance of all variables' own scores, side by side."""
-        fits, states = self._fits, self._joint.states
-        if self._joint.is_old:
-            return legacy.score_factor(self._joint)
-        on_latents = [f.projection @ H for f, H in zip(fits, states.shapes, strict=True)]
-        on_latents = linalg.block_diag(*on_latents)
-        cells, slots = (
-            Cells([f.basis for f in fits], fits[0].domain),
-            slots_of([f.reported.components for f in fits]),
-        )
-        weights = np.hstack([cells.integrals(f.basis, f.reported.components) for f in fits])
-        owners = np.repeat(range(len(fits)), [f.reported.rank for f in fits])
-        later, by_term = np.zeros((len(owners),) * 2), states.by_term
-        for v, (spec, slot) in enumerate(zip(states.specs, slots, strict=True)):
-            for k, rate in enumerate(rates_of(spec)):
-                later[slot] += (
-                    weights[:, slot].T @ cells.decay(rate) @ weights * by_term[v, k, owners]
-                )
-        variances, axes = np.linalg.eigh(on_latents @ states.prior @ on_latents.T + later + later.T)
-        return np.asarray(axes * np.sqrt(np.maximum(variances, 0)))
 
     def _blocks(self, ds: Cohort, cells: int) -> Any:
         return blocks_for(self._fits, as_cohort(ds), cells + len(self._joint.correlation) ** 2)

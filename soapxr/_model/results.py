@@ -69,7 +69,7 @@ class Results:
         """
         fitted, own = self._fitted, self._fitted.smoothing
         more = 0 if fitted.is_old else max(self.n_components - len(own), 0)
-        return np.pad(own, (0, more), mode="edge") * fitted.basis.smoothing_unit()
+        return np.asarray(np.pad(own, (0, more), mode="edge") * fitted.basis.smoothing_unit())
 
     @property
     def converged(self) -> bool:

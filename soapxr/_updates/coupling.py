@@ -126,8 +126,8 @@ def dependence(
     found, pairs = Dependence(*(np.eye(each[-1].stop) for each in slots)), {}
     for v, w in combinations(range(len(specs)), 2):
         if (v, w) in sums and (w, v) in sums:
-            parts: list[list] = [[each[v], each[w]] for each in (specs, shapes, loadings)]
-            pairs[v, w] = _Pair(parts[0], parts[1], parts[2], sums[v, w], sums[w, v])
+            both = [specs[v], specs[w]], [shapes[v], shapes[w]], [loadings[v], loadings[w]]
+            pairs[v, w] = _Pair(*both, sums[v, w], sums[w, v])
             for matrix, own, block in zip(found, slots, pairs[v, w].posterior(), strict=True):
                 matrix[own[v], own[w]], matrix[own[w], own[v]] = block, block.T
     valid = Dependence(

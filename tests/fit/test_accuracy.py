@@ -20,6 +20,10 @@ def test_holdout_sets_against_the_best_rival(reference):
     table = holdout.compare(reference)
     assert holdout.geometric_mean(table["ratio"]) <= 0.99
     assert table["ratio"].max() <= 1.15
+    random = table.xs("random", level="task")
+    assert holdout.geometric_mean(random["curves"]) <= 1
+    assert random["curves"].max() <= 1.15
+    assert holdout.geometric_mean(random["expansion"]) <= 1.3
     assert table["beyond"].max() <= 0.5
     assert table.groupby("set")["coverage"].mean().between(0.85, 0.95).all()
 

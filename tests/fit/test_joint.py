@@ -9,7 +9,6 @@ import trials
 import xarray as xr
 from helpers import refused
 from numpy.testing import assert_allclose
-from scipy import linalg
 from trials import GRID
 
 import soapxr
@@ -33,37 +32,84 @@ def test_related_variables_help_and_unrelated_ones_do_no_harm():
     assert np.mean([trials.joint_over_separate(seed, 0) for seed in range(3)]) < 1.02
 
 
-def test_borrowing_matches_dense_conditioning():
-    rng, n = np.random.default_rng(0), 150
-    slow = rng.multivariate_normal(0 * GRID, np.exp(-abs(GRID - GRID[:, None]) / 2), (3, n))
-    y = 10 + rng.normal(size=(n, 1)) + slow[0] + 0.7 * slow[1:] + rng.normal(0, 0.3, (2, n, 21))
-    y[rng.random(y.shape) < 0.6] = np.nan
-    ds = trials.cohort(np.tile(GRID, (n, 1)), {"a": y[0], "b": y[1]})
-    model = ds.soap.fit(["a", "b"])
-    inner, means, own, shapes = model._joint, [], [], []
-    for fitted, H in zip(inner.fits, inner.shapes, strict=True):
-        (noise, variances, ranges), scale = fitted.estimate.residual, fitted.basis.scale
-        assert variances
-        curves, gaps = (
-            fitted.basis.evaluate(GRID, fitted.estimate.curves),
-            abs(GRID - GRID[:, None]) / 10,
-        )
-        serial = sum(v * np.exp(-gaps / r) for v, r in zip(variances, ranges, strict=True))
-        own.append(
-            (scale**2 * (curves[:, 1:] @ curves[:, 1:].T + serial), np.full(21, noise * scale**2))
-        )
-        means.append(scale * curves[:, 0])
-        shapes.append(scale * fitted.basis.evaluate(GRID, H))
-    H, mean = linalg.block_diag(*shapes), np.concatenate(means)
-    K = linalg.block_diag(own[0][0], own[1][0]) + H @ (inner.correlation - np.eye(H.shape[1])) @ H.T
-    V, found = (
-        K + np.diag(np.append(own[0][1], own[1][1])),
-        model.trajectories(ds, GRID, serial=True),
+@pytest.fixture(scope="module")
+def pair():
+    """One variable is measured often, and the other seldom."""
+    ds, truth = trials.serial_pair(0, 0.8, n=600, seen=(0.2, 0.7))
+    return ds.soap.fit(["a", "b"]), ds, truth
+
+
+def test_serial_terms_carry_the_correlation(pair):
+    assert_allclose(pair[0].correlation([1, 5, 9])[:, 0, 1], 0.8, atol=0.06)
+
+
+def test_serial_curves_borrow_nearly_as_the_true_model_does(pair):
+    model, ds, truth = pair
+    own = 0.36 + 0.01 * np.outer(GRID - 5, GRID - 5) + np.exp(-abs(GRID - GRID[:, None]))
+    K, best = np.kron([[1, 0.8], [0.8, 1]], own), []
+    for values in np.hstack([ds[name].values.reshape(-1, 21) for name in "ab"]) - 10:
+        seen = ~np.isnan(values)
+        V = K[seen][:, seen] + 0.25 * np.eye(seen.sum())
+        best.append(10 + K[:21, seen] @ np.linalg.solve(V, values[seen]))
+    band = model.trajectories(ds, GRID, level=0.9).sel(variable="a")
+    ours, alone, least = (
+        float(np.mean((found - truth[0]) ** 2))
+        for found in (band["estimate"], model["a"].trajectories(ds, GRID)["estimate"], best)
     )
-    for i in range(5):
-        seen = ~np.isnan(values := y[:, i].ravel())
-        expected = mean + K[:, seen] @ np.linalg.solve(V[seen][:, seen], (values - mean)[seen])
-        assert_allclose(found["estimate"][i].values.ravel(), expected)
+    assert ours < 1.05 * least < 0.8 * alone
+    assert ((band["lower"] < truth[0]) & (truth[0] < band["upper"])).mean() == pytest.approx(
+        0.9, abs=0.03
+    )
+
+
+def test_serial_draws_are_correlated_as_the_errors_are(pair):
+    model, ds, truth = pair
+    draws = model.draw(ds, GRID[4:17:4], 100).values
+    errors = np.moveaxis(draws - draws.mean(axis=0), 2, 0).reshape(2, -1)
+    real = (truth[:, :, 4:17:4] - draws.mean(axis=0).swapaxes(0, 1)).reshape(2, -1)
+    assert np.corrcoef(errors)[0, 1] == pytest.approx(np.corrcoef(real)[0, 1], abs=0.07)
+    assert np.corrcoef(real)[0, 1] > 0.25
+
+
+def test_joint_components_hold_the_serial_terms(pair):
+    model, ds, truth = pair
+    root = np.sqrt(np.convolve(np.diff(GRID), [0.5, 0.5]))
+    spectrum = np.linalg.svd(np.hstack(list((truth - 10) * root)), compute_uv=False) ** 2
+    assert_allclose(
+        model.variance_explained()["share"][:3], spectrum[:3] / spectrum.sum(), atol=0.03
+    )
+    curves = xr.dot(model.scores(ds), model.components(GRID), dim="component")
+    assert_allclose(curves, model.trajectories(ds, GRID, serial=False)["estimate"], atol=0.02)
+
+
+@pytest.mark.parametrize("serial_sd", [0, 1])
+def test_one_sample_in_three_units_counts_once(serial_sd):
+    ds, truth = trials.rough_curves(0, serial_sd)
+    rounding = np.random.default_rng(1).normal(0, 0.03, (2, ds.sizes["obs"]))
+    ds = ds.assign(b=3 * (ds["value"] + rounding[0]), c=(ds["value"] + rounding[1]) / 3)
+    model = ds.soap.fit(["value", "b", "c"])
+    together = model.trajectories(ds, GRID, level=0.9).sel(variable="value", drop=True)
+    alone = model["value"].trajectories(ds, GRID, level=0.9)
+    widths = [float((band["upper"] - band["lower"]).mean()) for band in (together, alone)]
+    errors = [float(((band["estimate"] - truth) ** 2).mean()) for band in (together, alone)]
+    assert widths[0] == pytest.approx(widths[1], rel=0.05)
+    assert errors[0] == pytest.approx(errors[1], rel=0.05)
+
+
+def test_a_related_variable_confirms_a_spike_but_not_a_slip_or_a_code():
+    rng, t = np.random.default_rng(0), np.tile(np.arange(7.0), (250, 1))
+    shared = rng.normal(0, 0.25, (250, 1)) + rng.normal(0, 0.12, t.shape)
+    y = 20 * np.exp(shared + rng.normal(0, 0.15, (2, 250, 1)) + rng.normal(0, 0.1, (2, 250, 7)))
+    usual = np.median(y[0, :3], axis=1)
+    y[:, 0, 2] *= 8
+    y[0, 1, 3] *= 8
+    y[:, 2, 4] = 999
+    ds = trials.cohort(t, {"a": y[0], "b": y[1]})
+    model = ds.soap.fit(["a", "b"], transform="log")
+    curves = model.trajectories(ds, [2, 3, 4])["estimate"].values[:3, 0] / usual[:, None]
+    assert_allclose(curves, [[y[0, 0, 2] / usual[0], 1, 1], [1, 1, 1], [1, 1, 1]], rtol=0.25)
+    panel = model.plot.trajectories(ds, [0]).flat[0]
+    assert len(panel.collections[1].get_offsets()) == 7  # as dots, and none as a cross
 
 
 def test_a_variable_that_was_never_measured_is_borrowed(joint):
@@ -100,7 +146,7 @@ def test_scores_times_components_are_the_curves(labs, centred):
         model.components(centred=centred),
         dim="component",
     )
-    expected = model.trajectories(labs.assign(b=labs["b"] * 100))["estimate"]
+    expected = model.trajectories(labs.assign(b=labs["b"] * 100), serial=False)["estimate"]
     assert_allclose(curves + centred * model.mean(), expected)
     assert model.effects()["estimate"].dims == ("variable", "term", "time")
 

@@ -70,7 +70,9 @@ def test_random_designs_beat_joining_the_dots(seed, visits, last, jitter, missed
     grid = np.linspace(0, t[seen].max(), 101)
     dots = [np.interp(grid, ti[s], yi[s]) for ti, yi, s in zip(t, y, seen, strict=True)]
     y[:, 1] *= np.where(rng.random(n) < slips * visits, 10, 1)
-    model, ds = fit(table_of(t, unit * np.where(seen, y, np.nan)), domain=None)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Values that were set aside cluster")  # as the slips do
+        model, ds = fit(table_of(t, unit * np.where(seen, y, np.nan)), domain=None)
     errors = curves(model, ds, grid) / unit - truth(grid)
     assert np.mean(errors**2) < np.mean((dots - truth(grid)) ** 2)
     assert np.abs(errors).max() < 3
@@ -167,23 +169,6 @@ def test_noisy_subjects_get_wider_intervals():
         assert 0.82 < inside[group].mean() < 0.96
 
 
-def test_serial_curves_follow_the_subject_and_both_bands_hold_the_truth():
-    rng, n = np.random.default_rng(0), 300
-    slow = rng.multivariate_normal(0 * GRID, np.exp(-abs(GRID - GRID[:, None])), n)
-    truth = rng.normal(20, 2, (n, 1)) + rng.normal(0, 0.3, (n, 1)) * GRID + slow
-    table = table_of(np.tile(GRID, (n, 1)), truth + 0.3 * rng.normal(size=truth.shape))
-    model, ds = fit(table.sample(frac=0.35, random_state=0))
-    following = model.trajectories(ds, GRID, serial=True)["estimate"].values
-    assert model.n_components == 2
-    assert np.sqrt(np.mean((following - truth) ** 2)) < 0.8 * error(model, ds, truth)
-    for serial in (False, True):
-        assert covered(model, ds, truth, serial=serial).mean() == pytest.approx(0.9, abs=0.03)
-    at = pd.DataFrame({"subject": 7, "time": GRID})
-    assert_allclose(model.predict(ds, at)["estimate"], following[7])
-    with refused("no derivative"):
-        model.trajectories(ds, derivative=1, serial=True)
-
-
 def test_a_ceiling_holds_curves_nearly_and_bounds_exactly():
     table, truth = lines()
     table["value"] = table["value"].clip(upper=20)
@@ -242,8 +227,9 @@ def test_transforms(name, back, method):
     table, truth = lines(300)
     table["value"] = table["value"] / 2 - 4
     table = table[table.groupby("subject")["value"].transform("min") > 0]
-    plain, plain_ds = fit(table, method=method)
-    model, ds = fit(table.assign(value=back(table["value"])), transform="auto", method=method)
+    options = {"method": method, "tolerance": 0.01}  # or rounding decides which pass is the last
+    plain, plain_ds = fit(table, **options)
+    model, ds = fit(table.assign(value=back(table["value"])), transform="auto", **options)
     assert model.transform == name
     assert_allclose(model.scores(ds), plain.scores(plain_ds), atol=1e-3)
     assert_allclose(model.mean(GRID), back(plain.mean(GRID)), rtol=1e-3)

@@ -23,7 +23,7 @@ def test_under_a_transform_with_unequal_noise_and_covariates():
     draws = model.draw(few, [0, 2, 6], 20_000)
     assert draws.dims == ("draw", "subject", "time")
     for level in (0.5, 0.95):
-        band = model.trajectories(few, [0, 2, 6], level=level, serial=True)
+        band = model.trajectories(few, [0, 2, 6], level=level)
         below = [(draws < band[end]).mean("draw") for end in ("lower", "estimate", "upper")]
         assert abs(np.transpose(below) - [(1 - level) / 2, 0.5, (1 + level) / 2]).max() < 0.02
 

@@ -1,0 +1,63 @@
+"""A joint model's components: the principal ones of all variables' scores."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from soapxr._fit.fitted import Fitted
+from soapxr._fit.joint import Joint
+from soapxr._model import legacy
+from soapxr._types import Array
+from soapxr._updates.algebra import principal_axes
+from soapxr._updates.quadrature import Cells
+from soapxr._updates.states import rates_of
+
+
+class JointComponents:
+    """Each variable is first divided by the standard deviation of its values."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint, self.fits = joint, joint.fits
+        self.owners = np.repeat(range(len(self.fits)), [f.reported.rank for f in self.fits])
+
+    def axes(self, centred: bool) -> tuple[Array, Array, Array]:
+        """The components in the variables' own; their deviations; what standardises a score."""
+        sizes, mean = self._sizes[self.owners], np.concatenate([f.centre for f in self.fits])
+        mixing = sizes[:, None] * np.column_stack([mean * (not centred), self._factor])
+        axes, spread = (legacy.principal_axes if self.joint.is_old else principal_axes)(mixing)
+        return axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(len(axes))]), spread, sizes
+
+    @property
+    def variance_left(self) -> float:
+        """Of the standardised true curves, by the components."""
+        return float(self._sizes**2 @ [f.variance_left for f in self.fits])
+
+    @cached_property
+    def _sizes(self) -> Array:
+        return np.array([(f.basis.length / _variance(f)) ** 0.5 for f in self.fits])
+
+    @cached_property
+    def _factor(self) -> Array:
+        """Of the covariance of all variables' own scores, side by side."""
+        if self.joint.is_old:
+            return legacy.score_factor(self.joint)
+        fits, states, owners = self.fits, self.joint.states, self.owners
+        latents = [f.projection @ H for f, H in zip(fits, states.shapes, strict=True)]
+        on_latents = linalg.block_diag(*latents)
+        cells = Cells([f.basis for f in fits], fits[0].domain)
+        weights = np.hstack([cells.integrals(f.basis, f.reported.components) for f in fits])
+        later, by_term = np.zeros((len(owners),) * 2), states.by_term
+        for v, spec in enumerate(states.specs):
+            for k, rate in enumerate(rates_of(spec)):
+                shared = weights[:, owners == v].T @ cells.decay(rate) @ weights
+                later[owners == v] += shared * by_term[v, k, owners]
+        variances, axes = np.linalg.eigh(on_latents @ states.prior @ on_latents.T + later + later.T)
+        return np.asarray(axes * np.sqrt(np.maximum(variances, 0)))
+
+
+def _variance(fitted: Fitted) -> float:
+    """Of a value, on average over the domain."""
+    held, residual = np.square(fitted.reported.factor).sum(), fitted.estimate.residual
+    curves = (held + fitted.variance_left) * fitted.basis.length / np.ptp(fitted.domain)
+    return float(curves + (residual.total if fitted.is_old else residual.noise))
