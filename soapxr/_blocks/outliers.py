@@ -42,7 +42,7 @@ class Verdict(NamedTuple):
 
     reasons: Array
     extreme: Array  # the probability that it is no ordinary value
-    real: Array  # given that, the probability that it is a real jump; 1 where that is confirmed
+    real: Array  # given that, the probability that it is a real jump; 1 where others share it
 
     @classmethod
     def clear(cls, rows: int) -> Verdict:
@@ -56,9 +56,6 @@ class Verdict(NamedTuple):
     def put(self, rows: Array, other: Verdict) -> None:
         for ours, theirs in zip(self, other, strict=True):
             ours[rows] = theirs
-
-    def confirm(self, rows: Array) -> None:
-        self.reasons[rows], self.real[rows] = Reason.KEPT, 1
 
 
 class Judge(NamedTuple):
@@ -106,6 +103,19 @@ class Judge(NamedTuple):
             again = (block.by_subject(gross) > 0)[block.owners] & ~gross
             block, rows = block.keep(again).filled(), rows[again]
         return result
+
+    def collapsed(self, block: Block) -> Array:
+        """The values of a positive variable that fell by a far greater factor than its values vary.
+
+        A wrong unit or an unplugged monitor does that, to several variables or subjects at once.
+        """
+        given, scale = self.conditioned(block), self.spec.basis.scale
+        mean = self.spec.basis.evaluate(block.time, self.spec.curves)[:, 0] * scale
+        usual = np.maximum(self.transform.back(mean), 1e-300)
+        spread = np.sqrt(cohort_variance(given)) * scale * self.transform.back(mean, 1)
+        positive = usual > spread if self.transform.name is None else True
+        least = usual * np.exp(-self.far * np.minimum(spread, 50 * usual) / usual)
+        return np.asarray(positive & (block.value >= 0) & (block.value < least))
 
     @property
     def _steepness(self) -> float:

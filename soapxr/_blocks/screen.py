@@ -41,7 +41,8 @@ class Excursion(NamedTuple):
     times: tuple[float, float]
     values: tuple[float, float]
     place: str  # in words
-    absurd: bool  # so far out that the user should check them
+    n_subjects: int  # about so many have one
+    certain: bool  # a covariate explains them, and they are not absurd
 
     def holds(self, block: Block) -> Array:
         inside = within(block.time, self.times) & within(block.value, self.values)
@@ -108,7 +109,8 @@ class Screen(NamedTuple):
             found.reasons[rows] = np.minimum(found.reasons[rows], adjusted.reasons)
             found.extreme[rows] = np.minimum(found.extreme[rows], adjusted.extreme)
         for excursion in self.excursions:
-            found.confirm(excursion.holds(block) & (found.reasons + found.extreme > 0))
+            rows = excursion.holds(block) & (found.reasons + found.extreme > 0)
+            found.reasons[rows], found.real[rows] = Reason.KEPT, 1
         return found
 
     def kept(self, block: Block, mask: Array) -> Block:

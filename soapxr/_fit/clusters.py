@@ -1,7 +1,6 @@
 """Excluded values that cluster at a time or in a group of subjects.
 
-Slips fall anywhere, so a cluster has a cause. It is found by a scan statistic: a binomial test for
-each group and window of time, with Bonferroni's correction.
+Slips fall anywhere, so a cluster has a cause: a real event, or a fault to tell the user of.
 """
 
 from __future__ import annotations
@@ -10,7 +9,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.census import Census, has_outlier
@@ -19,23 +17,21 @@ from soapxr._blocks.screen import EVERYTHING, Excursion, Group, Screen, within
 from soapxr._blocks.survey import Survey
 from soapxr._cohort.design import Design
 from soapxr._cohort.timescale import TimeScale
+from soapxr._fit.scan_statistic import FEWEST, Scan
 from soapxr._types import Array
 
-FEWEST = 3  # subjects in a cluster
 SIGNIFICANCE = 0.01
-CLUSTERED = 5.0  # times the rate of exclusions elsewhere
 BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
 COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
 ABSURD, INCREDIBLE = 2.0, 5.0  # times the distance that is far from the cohort
 DECIMAL_SLACK = 0.06  # in powers of ten
-MOST_TIMES = 24  # at which windows begin and end
+Window = tuple[float, float]
 MOST_CLUSTERS = 6  # of each kind
 
 
 class Cluster(NamedTuple):
     excursion: Excursion
     real: bool  # whether the values should be kept after all
-    n_subjects: int
     common: bool  # whether they are enough of the values there to move the fit
 
 
@@ -53,17 +49,17 @@ def find_clusters(
     totals = np.array([census.n_suspects, survey.n_subjects - census.n_suspects])
     stands_for, reasons = np.repeat(totals / np.maximum(sizes, 1), sizes), screen.reasons(pool)
     pool, reasons = pool.keep(reasons <= Reason.IMPOSSIBLE), reasons[reasons <= Reason.IMPOSSIBLE]
-    scan = _Scan(pool, stands_for, screen.judge, design, scale)
+    subjects = _Pool(pool, stands_for, screen.judge, design, scale)
     outlying = (reasons == Reason.FAR) | (reasons == Reason.GROSS)
     shifted = ((2 * pool.by_subject(outlying) > pool.counts) & (pool.counts > 1))[pool.owners]
-    found = [c._replace(real=False) for c in scan.clusters(reasons == Reason.IMPOSSIBLE, True)]
-    for side in (scan.departure > 0, scan.departure < 0):
-        found += scan.clusters(outlying & side & ~shifted, timed=True)
-        found += scan.clusters(outlying & side & shifted, timed=False)
+    found = [c._replace(real=False) for c in subjects.clusters(reasons == Reason.IMPOSSIBLE, True)]
+    for side in (subjects.departure > 0, subjects.departure < 0):
+        found += subjects.clusters(outlying & side & ~shifted, timed=True)
+        found += subjects.clusters(outlying & side & shifted, timed=False)
     return found
 
 
-class _Scan:
+class _Pool:
     def __init__(
         self, pool: Block, stands_for: Array, judge: Judge | None, design: Design, scale: TimeScale
     ) -> None:
@@ -84,51 +80,40 @@ class _Scan:
             if len(events) < FEWEST:
                 return
             groups = [Group(), *_groups(self.design, self.pool.take(self.owners[events]))]
-            tests = [self._best_window(events, group, timed) for group in groups]
+            tests = [self._best_windows(events, excluded, group, timed) for group in groups]
             best = int(np.argmin([p for p, _ in tests]))
             if tests[best][0] * len(groups) > SIGNIFICANCE:
                 return
-            group, window = groups[best], tests[best][1]
+            group, windows = groups[best], tests[best][1]
             members = group.members(self.pool)[self.owners]
-            inside = members & within(self.pool.time, window)
-            yield self._described(group, window, members, excluded)
+            inside = members & np.any([within(self.pool.time, each) for each in windows], axis=0)
+            for window in windows:
+                yield self._described(group, window, members & ~inside, excluded)
             excluded = excluded & ~inside
 
-    def _best_window(
-        self, events: Array, group: Group, timed: bool
-    ) -> tuple[float, tuple[float, float]]:
+    def _best_windows(
+        self, events: Array, excluded: Array, group: Group, timed: bool
+    ) -> tuple[float, list[Window]]:
+        """The group at all times, in one window, or in several, as after each of several doses."""
         pool, members = self.pool, group.members(self.pool)[self.owners]
         times = np.sort(pool.time[events[members[events]]])
         if len(times) < FEWEST:
-            return 1.0, EVERYTHING
-        marks = np.unique(np.quantile(times, np.linspace(0, 1, MOST_TIMES), method="nearest"))
-        first, last = np.triu_indices(len(marks) * timed)
-        starts, ends = np.append(-np.inf, marks[first]), np.append(np.inf, marks[last])
-        count = np.searchsorted(times, ends, "right") - np.searchsorted(times, starts)
+            return 1.0, []
+        exposure = self.stands_for if timed else self.stands_for / pool.counts.clip(1)
+        rows, total = self.by_time[members[self.by_time]], exposure @ pool.counts
+        missed = (self.stands_for.max() - 1) / total
+        scan = Scan(
+            pool.time[rows], exposure[self.owners[rows]] / total, times, len(events), missed
+        )
+        found = [scan.always(), *([scan.once(), scan.repeatedly(excluded[rows])] if timed else [])]
+        least, windows = min(found, key=lambda finding: finding[0])
+        return least, [(start, end) for start, end in windows.tolist()]
 
-        exposure = (self.stands_for if timed else self.stands_for / pool.counts.clip(1))[
-            self.owners
-        ]
-        reached = np.append(0, np.cumsum((exposure * members)[self.by_time]))
-        ordered = pool.time[self.by_time]
-        inside = reached[np.searchsorted(ordered, ends, "right")]
-        inside -= reached[np.searchsorted(ordered, starts)]
-        # The sample may have missed a rare group altogether.
-        share = np.minimum((inside + self.stands_for.max() - 1) / exposure.sum(), 1)
-        # One event only says where to look.
-        p = special.bdtrc(np.maximum(count - 2, 0), len(events) - 1, share)
-        p[1:] *= len(p) - 1
-        enough = count * (1 - share) >= CLUSTERED * (len(events) - count + 1) * share
-        p = np.where(enough & (count >= FEWEST), p, 1)
-        best = np.lexsort((share, -count, p))[0]
-        return float(p[best]), (float(starts[best]), float(ends[best]))
-
-    def _described(
-        self, group: Group, window: tuple[float, float], members: Array, excluded: Array
-    ) -> Cluster:
+    def _described(self, group: Group, window: Window, others: Array, excluded: Array) -> Cluster:
+        """The `others` are the group's rows outside all of the cluster's windows."""
         pool, exposure = self.pool, self.stands_for[self.owners]
-        inside = members & within(pool.time, window)
-        ours, others = inside & excluded, members & ~inside
+        inside = group.members(pool)[self.owners] & within(pool.time, window)
+        ours = inside & excluded
         count = self.stands_for[np.unique(self.owners[ours])].sum()
         start, end = map(self.scale.text, window) if window != EVERYTHING else ("", "")
         when = f"at time {start}" if start == end else f"at times from {start} to {end}"
@@ -136,13 +121,14 @@ class _Scan:
         place = " ".join([when] * bool(start) + [who] * bool(group.name))
         rate = float(exposure[ours].sum() / exposure[inside].sum())
         if self.judge is None:
-            excursion = Excursion(group, window, EVERYTHING, place, False)
-            return Cluster(excursion, False, round(count), rate >= COMMON)
+            excursion = Excursion(group, window, EVERYTHING, place, round(count), False)
+            return Cluster(excursion, False, rate >= COMMON)
 
         usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
         far = float(np.median(self.unusual[ours])) / self.judge.far
         event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
         event &= not _is_decimal_slip(self.judge, pool.keep(ours))
+        event &= self.judge.collapsed(pool.keep(ours)).mean() < 0.5
         alike = self.departure / np.median(self.departure[ours]) > 0.5
         explained = 2 * exposure[inside & alike].sum() > exposure[inside].sum()
         code = np.unique(pool.value[ours], return_counts=True)[1].max() > 0.8 * ours.sum()
@@ -156,10 +142,9 @@ class _Scan:
         reach = 3 * max(high - low, float(np.median(deviation[ours])))
         low, high = self.judge.transform.back(np.array([low - reach, high + reach])).tolist()
         times = window[0] - float(slack), window[1] + float(slack)
-        excursion = Excursion(group, times, (low, high), place, far > ABSURD)
-        return Cluster(
-            excursion, bool((event or explained) and not code), round(count), rate >= COMMON
-        )
+        certain = bool(explained and far < ABSURD)
+        excursion = Excursion(group, times, (low, high), place, round(count), certain)
+        return Cluster(excursion, bool((event or explained) and not code), rate >= COMMON)
 
 
 def _is_decimal_slip(judge: Judge, rows: Block) -> bool:

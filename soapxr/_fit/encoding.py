@@ -70,7 +70,7 @@ def read_screen(saved: dict[str, Any]) -> Screen:
         fixed=tuple(map(read_pair, saved["fixed"])),
         window=read_pair(saved["window"]),
         judge=judge,
-        carrying=carrying and Carrying(tuple(carrying["decimals"]), carrying["tail"]),
+        carrying=carrying and Carrying(tuple(carrying["decimals"]), tuple(carrying["tails"])),
         excursions=tuple(map(_read_excursion, saved.get("excursions", ()))),
         effects=effects and (read_basis(effects[0]), np.array(effects[1])),
     )
@@ -79,7 +79,7 @@ def read_screen(saved: dict[str, Any]) -> Screen:
 def _read_excursion(saved: dict[str, Any]) -> Excursion:
     group = Group(saved["group"]["name"], tuple(saved["group"]["direction"]), saved["group"]["cut"])
     times, values = read_pair(saved["times"]), read_pair(saved["values"])
-    return Excursion(group, times, values, saved["place"], saved["absurd"])
+    return Excursion(group, times, values, saved["place"], saved["n_subjects"], saved["certain"])
 
 
 def read_design(saved: dict[str, Any]) -> Design:

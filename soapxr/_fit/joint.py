@@ -65,16 +65,23 @@ class Joint:
         shapes = np.zeros((len(times), len(self.fits), len(states.prior)))
         for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
             shapes[:, v, slot] = spec.basis.evaluate(times, self.shapes[v])
-        read = np.eye(len(states.rates))[states.members[:, : 2 + noise]].sum(axis=1)
-        rest = read @ states.stationary @ read.T
-        return np.asarray(shapes @ states.prior @ shapes.swapaxes(1, 2) + rest)
+        return np.asarray(shapes @ states.prior @ shapes.swapaxes(1, 2) + states.at_once(noise))
 
     @cached_property
     def value_correlation(self) -> Array:
         """Of the measurements at one time, on average over the times at which subjects are seen."""
         times = [f.basis.knots for f in self.fits]
-        covariance = self.covariance_at(np.concatenate(times), noise=True).mean(axis=0)
-        return np.asarray(covariance / np.sqrt(np.outer(*[np.diag(covariance)] * 2)))
+        return _correlation(self.covariance_at(np.concatenate(times), noise=True).mean(axis=0))
+
+    @cached_property
+    def residual_correlation(self) -> Array:
+        """Of the serial terms and the noise together, at one time."""
+        return _correlation(self.states.at_once(noise=True))
+
+
+def _correlation(covariance: Array) -> Array:
+    deviations = np.sqrt(np.diag(covariance))
+    return np.asarray(covariance / np.outer(deviations, deviations))
 
 
 def fits_of(model: Fitted | Joint) -> list[Fitted]:

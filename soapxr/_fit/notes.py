@@ -19,6 +19,7 @@ STRONG_SKEW = 0.1  # deviance per value that a transform would save
 STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
 WIDE_GAP = 0.25  # of the domain
+CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
 GROSS = "Set aside as gross"
 SKEWED = "The values are skewed, or vary more where they are high."
 
@@ -114,16 +115,18 @@ def _set_aside(run: Run, census: Census, scale: TimeScale) -> Iterator[Note]:
 
 
 def _clustered(run: Run, clusters: list[Cluster]) -> Iterator[Note]:
-    for place, absurd in dict.fromkeys((e.place, e.absurd) for e in run.screen.excursions):
-        advice = " They are very far out, so check their units." if absurd else ""
-        yield Note(
-            f"Extreme values {place} were kept, as other subjects share them.{advice}", absurd
+    for each in {each.place: each for each in reversed(run.screen.excursions)}.values():
+        kept = (
+            f"Extreme values {each.place} were kept, as other subjects share them (about "
+            f"{each.n_subjects:,} in all)."
         )
+        advice = " If they are in another unit, or codes, mend them: they move the fit."
+        yield Note(kept) if each.certain else Note(kept + advice, True)
     for cluster in clusters:
         yield Note(
             f"Values that were set aside cluster {cluster.excursion.place}, in about "
-            f"{cluster.n_subjects:,} subjects. If they are real, leaving them out biases the fit "
-            "there. Check them with residuals().",
+            f"{cluster.excursion.n_subjects:,} subjects. If they are real, leaving them out "
+            "biases the fit there. Check them with residuals().",
             cluster.common,
         )
 
@@ -145,6 +148,7 @@ def _shape(run: Run, census: Census, options: Options) -> Iterator[Note]:
             yield Note(
                 f"{share:.0%} of the values lie at a {name} of {limit:g}, which curves may cross. "
                 f"bounds={ends} keeps them inside."
+                + (" If it is a code for a missing value, blank it." if limit in CODES else "")
             )
 
 

@@ -12,8 +12,11 @@ from soapxr._model.domain import Domain
 from soapxr._model.history import History
 from soapxr._types import Array
 
-RELATED = 0.3  # the least correlation at which one variable can confirm another's value
-STRIKING = 3.5  # standard deviations, for the value that confirms
+RELATED = 0.3  # the least correlation at which one variable says something of another's value
+ONE_MEASUREMENT = 0.9  # residuals that correlate so share their errors, as weight and BMI do
+# In standard deviations: a value that confirms another's jump, and one that contradicts it.
+STRIKING, ORDINARY = 3.5, 2.0
+CONFIRMED = 0.85  # the probability that such a jump is real, as a whole sample can be wrong
 CODE = 10.0  # times the distance that is far from the cohort; such a value is no measurement
 SAME_EVENT = 0.25  # of the gap to a value's nearest neighbour in time
 
@@ -63,14 +66,15 @@ def joint_histories(joint: Joint, domain: Domain, blocks: Sequence[Block]) -> li
 
 
 def confirm(joint: Joint, found: Sequence[History]) -> None:
-    """Take an extreme value as real if a related variable moves with it at that time."""
+    """An extreme value is likely real if a related variable moves with it, and else less so."""
     related = np.abs(joint.value_correlation) >= RELATED
-    np.fill_diagonal(related, False)
+    related &= np.maximum(abs(joint.same_visit), abs(joint.residual_correlation)) < ONE_MEASUREMENT
     counts = [each.raw.by_subject(each.verdict.extreme) for each in found]
     subjects = np.flatnonzero(related.any(axis=1) @ np.array(counts))
     if not len(subjects):
         return
     surprises = [_Surprises(each, subjects) for each in found]
+    confirmed = []
     for v, w in zip(*np.nonzero(related), strict=True):
         ours, theirs, correlation = surprises[v], surprises[w], joint.value_correlation[v, w]
         if not (len(rows := ours.suspects) and len(theirs.block.time)):
@@ -83,7 +87,11 @@ def confirm(joint: Joint, found: Sequence[History]) -> None:
             moves = along >= np.maximum(STRIKING, np.abs(ours.sizes[rows] * correlation) / 3)
             # The same number in both columns is a code for "unknown", or a slip of the cursor.
             differs = theirs.block.value[other] != ours.block.value[rows]
-            found[v].verdict.confirm(ours.rows[rows[near & moves & differs]])
+            confirmed.append((v, ours.rows[rows[near & moves & differs]]))
+            still = near & (along < ORDINARY) & (theirs.sizes[other] != 0)
+            found[v].verdict.real[ours.rows[rows[still]]] *= 1 - correlation**2
+    for v, rows in confirmed:
+        found[v].verdict.real[rows] = np.maximum(found[v].verdict.real[rows], CONFIRMED)
 
 
 class _Surprises:
@@ -99,11 +107,10 @@ class _Surprises:
             values = history.less_effects(history.fitted.screen.kept(block, judged))
             self.sizes = history.serially(values).standardised()
         else:
-            # A zero is what an unplugged monitor records, on all its channels.
             wrong = from_cohort(judge.conditioned(self.block)) > CODE * judge.far
-            wrong |= self.block.value == 0
+            wrong |= judge.collapsed(self.block)
             self.sizes = judge.conditioned(self.block, ~extreme).standardised() * ~wrong
-        self.suspects = np.flatnonzero(extreme & (self.sizes != 0))
+        self.suspects = np.flatnonzero(extreme & (self.sizes != 0) & (verdict.real[self.rows] < 1))
         gaps = np.where(np.diff(self.block.owners) == 0, np.diff(self.block.time), np.inf)
         nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
         self.reach = SAME_EVENT * np.where(np.isfinite(nearest), nearest, 0)

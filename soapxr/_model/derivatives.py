@@ -80,7 +80,7 @@ def derivatives_from(history: History, request: Request) -> Array:
     factor, pushed = noisiness(history, level), on_splines @ from_fitting(history)
     jumps = np.zeros_like(centre)
     if history.jumps is not None:
-        doubt = history.jumps.on(history.n_subjects, nodes.ravel())[1]
+        doubt = history.doubt_on(nodes.ravel()).deviation / fitted.basis.scale
         jumps = (doubt.reshape(functional.weights.shape) * functional.weights).sum(axis=2)
     variance = history.covariance_of(functional, pairs=False) * factor
     deviation = np.sqrt(np.maximum(variance + (pushed * on_splines).sum(axis=2) + jumps**2, 0))

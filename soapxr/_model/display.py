@@ -36,8 +36,8 @@ def _facts(model: Results) -> dict[str, str]:
         **({"bounds": "{} to {}".format(*fitted.screen.bounds)} if model.bounds else {}),
         "components": f"{model.n_components}, on {model.n_basis} cubic B-splines",
         "variance": f"{shares} (centred components)",
-        "noise sd": f"{model.noise_variance**0.5:.4g}",
-        "residual": f"serial sd {local['variance'] ** 0.5:.4g} of that, range {local['range']:.4g}"
+        "noise sd": f"{(local['noise_variance'] if local else model.noise_variance) ** 0.5:.4g}",
+        "serial sd": f"{local['variance'] ** 0.5:.4g}, with range {local['range']:.4g}"
         if local
         else "no serial correlation",
         "fit": f"{model.method}, {outcome} after {len(model.history)} passes",

@@ -22,6 +22,7 @@ from soapxr._model.domain import Domain
 from soapxr._model.grid import Grid, Request, blocks_for
 from soapxr._model.histories import by_runs
 from soapxr._model.history import History, quadratic
+from soapxr._model.jumps import Doubt
 from soapxr._model.units import in_units
 from soapxr._types import Array
 from soapxr._updates.states import slots_of
@@ -166,7 +167,7 @@ def _curves(history: History, shared: _Shared, errors: Array, latent: Array) -> 
     fitted, (splines,) = history.fitted, shared.request.splines
     times = np.clip(shared.request.times, *fitted.domain)
     best, variance = (each[:, None] for each in history.true_values(times, splines, False))
-    variance, jumps = np.maximum(variance, 0), history.doubt_on(times)[:, None]
+    variance, doubt = np.maximum(variance, 0), Doubt(*(x[:, None] for x in history.doubt_on(times)))
     fitting = np.maximum(quadratic(splines, from_fitting(history)), 1e-300)[:, None]
     errors = errors * np.sqrt(variance) + _shifts(history, shared, latent) @ splines.T
     errors /= np.sqrt(variance + fitting)
@@ -174,7 +175,10 @@ def _curves(history: History, shared: _Shared, errors: Array, latent: Array) -> 
     # An error becomes the end of the band at its own level, so that every quantile agrees.
     table = noisiness(history, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
     factor = np.array([np.interp(e, SIZES, row) for e, row in zip(abs(errors), table, strict=True)])
-    curves = best + errors * band_deviation(fitted, splines, variance, fitting + jumps**2, factor)
+    deviation = band_deviation(fitted, splines, variance, fitting + doubt.within**2, factor)
+    curves = best + errors * deviation
+    if history.jumps is not None:
+        curves += doubt.skew(errors, deviation)
     screen = fitted.screen
     (floor, ceiling), best = screen.limits, in_units(screen, best)
     return np.clip(in_units(screen, curves), np.minimum(floor, best), np.maximum(ceiling, best))

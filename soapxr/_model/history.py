@@ -12,7 +12,7 @@ from soapxr._blocks.screen import still_plausible, within
 from soapxr._cohort.ragged import offsets_of
 from soapxr._fit.fitted import Fitted
 from soapxr._model.domain import Domain
-from soapxr._model.jumps import Jumps, weighed
+from soapxr._model.jumps import Doubt, Jumps, weighed
 from soapxr._types import Array
 from soapxr._updates.quadrature import Cells
 from soapxr._updates.states import States
@@ -107,11 +107,11 @@ class History:
         """`best_on` and `variance_on`, on the fit's scale. Only old models ask about `serial`."""
         return self.best_on(times, splines), self.variance_on(times) * self.fitted.basis.scale**2
 
-    def doubt_on(self, times: Array) -> Array:
-        """(subject, time) on the fit's scale: the standard deviation that extreme values add."""
+    def doubt_on(self, times: Array) -> Doubt:
+        """(subject, time) on the fit's scale."""
         if self.jumps is None:
-            return np.zeros((self.n_subjects, len(times)))
-        return np.asarray(self.jumps.on(self.n_subjects, times)[1] * self.fitted.basis.scale)
+            return Doubt(*np.broadcast_to(0.0, (4, self.n_subjects, len(times))))
+        return Doubt(*self.jumps.on(self.n_subjects, times) * self.fitted.basis.scale)
 
     def variance_on(self, times: Array) -> Array:
         """(subject, time): of `best_on`'s error, without that of the jumps."""
@@ -174,14 +174,14 @@ class History:
 
     def best_at(self, subjects: Array, times: Array, departure: Array) -> Array:
         """As `best_on`, from the departures that the normal model gives these requests."""
-        best = self.mean(subjects, times) + departure + self.jumps_at(subjects, times)[0]
+        best = self.mean(subjects, times) + departure + self.doubt_at(subjects, times).jump
         limits = (end[subjects] for end in self.plausible)
         return np.asarray(np.clip(best * self.fitted.basis.scale, *limits))
 
-    def jumps_at(self, subjects: Array, times: Array) -> Array:
+    def doubt_at(self, subjects: Array, times: Array) -> Doubt:
         if self.jumps is None:
-            return np.zeros((2, len(times)))
-        return self.jumps.at(subjects, np.clip(times, *self.fitted.domain))
+            return Doubt(*np.broadcast_to(0.0, (4, len(times))))
+        return Doubt(*self.jumps.at(subjects, np.clip(times, *self.fitted.domain)))
 
     def fitted_values(self) -> Array:
         """The default curve at the raw rows, on the fit's scale."""

@@ -66,8 +66,8 @@ class JointResults:
         notes = [f"{part.variable}: {note}" for part in self._parts for note in part.notes]
         if not self._joint.is_old and any(GROSS in note for note in notes):
             notes.append(
-                "A gross value still counts in its subject's joint curves if a related variable "
-                "moves with it."
+                "Those counts are for each variable alone. Where a related variable moves with a "
+                "gross value, the joint curves follow it, and the plots draw it as a dot."
             )
         return notes
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.conditioning import Conditioned
@@ -17,18 +18,51 @@ from soapxr._updates.specification import Specification
 
 # In standard deviations. Between these, a confirmed value goes from ordinary to a jump.
 EXPLAINED, UNEXPLAINED = 4.0, 6.0
+BISECTIONS = 30
+
+
+class Doubt(NamedTuple):
+    """What extreme values do to the true curve somewhere."""
+
+    jump: Array  # the mean of the real jumps, which is added to the curve
+    move: Array  # how far the curve lies from where it would be if the values were errors
+    between: Array  # the standard deviation of that move, over what the values may be
+    within: Array  # what the standard deviation gains, whatever they are
+
+    @property
+    def deviation(self) -> Array:
+        return np.asarray(np.hypot(self.between, self.within))
+
+    def skew(self, z: Array | float, deviation: Array) -> Array:
+        """What to add to a quantile of the error that would otherwise be z * deviation.
+
+        The move is taken as none or all, so the band stretches toward the value and not both ways.
+        """
+        z, deviation, move, between = np.broadcast_arrays(z, deviation, self.move, self.between)
+        result = np.zeros(z.shape)
+        cells = (between > 1e-6 * deviation) & (move != 0) & (deviation > 0)
+        z, deviation, move, between = (each[cells] for each in (z, deviation, move, between))
+        chance, size = move**2 / (move**2 + between**2), (move**2 + between**2) / move
+        low, high, wanted = np.minimum(size, 0), np.maximum(size, 0), special.ndtr(z)
+        for _ in range(BISECTIONS):
+            middle = (low + high) / 2
+            unmoved, moved = (special.ndtr(z + (middle - x) / deviation) for x in (0, size))
+            short = (1 - chance) * unmoved + chance * moved < wanted
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        result[cells] = (low + high) / 2 - move
+        return result
 
 
 class Jumps(NamedTuple):
     """What extreme values add to their subjects' curves, at those subjects' visits."""
 
     visits: Array  # as `Block.visits`
-    sizes: Array  # (visit, [mean, standard deviation]), in the fit's units
+    sizes: Array  # (visit, field of `Doubt`), in the fit's units
     rate: float  # at which a jump fades, per unit of the user's time
 
     def at(self, subjects: Array, times: Array) -> Array:
-        """([mean, standard deviation], request), interpolated as a serial term would be."""
-        result = np.zeros((len(times), 2))
+        """(field of `Doubt`, request), interpolated as a serial term would be."""
+        result = np.zeros((len(times), self.sizes.shape[1]))
         asked = np.flatnonzero(np.isin(subjects, self.visits.real.astype(np.int64)))
         wanted = subjects[asked] + 1j * times[asked]
         later = np.searchsorted(self.visits, wanted, "right")
@@ -40,11 +74,11 @@ class Jumps(NamedTuple):
         return result.T
 
     def on(self, n_subjects: int, times: Array) -> Array:
-        """([mean, standard deviation], subject, time)."""
-        result = np.zeros((2, n_subjects, len(times)))
+        """(field of `Doubt`, subject, time)."""
+        result = np.zeros((self.sizes.shape[1], n_subjects, len(times)))
         subjects = np.unique(self.visits.real).astype(np.int64)
         found = self.at(np.repeat(subjects, len(times)), np.tile(times, len(subjects)))
-        result[:, subjects] = found.reshape(2, len(subjects), len(times))
+        result[:, subjects] = found.reshape(len(result), len(subjects), len(times))
         return result
 
 
@@ -68,11 +102,13 @@ def weighed(
     value = block.value.copy()
     value[rows] -= extreme * miss * spec.basis.scale
     ordinary, jump, gain = 1 - extreme, extreme * real, unknown / (unknown + noise)
-    variance = miss**2 * (ordinary * gain**2 + jump - (ordinary * gain + jump) ** 2)
-    variance += (extreme - jump) * gain * unknown + jump * noise
+    share = ordinary * gain + jump
+    between = np.abs(miss) * np.sqrt(np.maximum(ordinary * gain**2 + jump - share**2, 0))
+    within = np.sqrt((extreme - jump) * gain * unknown + jump * noise)
+    doubt = Doubt(jump * miss, share * miss * (extreme > 0), between, within)
     visits, place, counts = np.unique(
         subjects[part.owners] + 1j * part.time, return_inverse=True, return_counts=True
     )
-    sizes = [np.bincount(place, x) / counts for x in (jump * miss, np.sqrt(variance.clip(0)))]
+    sizes = [np.bincount(place, x) / counts for x in doubt]
     rate = 1 / (spec.residual.typical_range * spec.basis.length)
     return block.with_values(value), Jumps(visits, np.column_stack(sizes), rate)

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from soapxr._blocks.block import Block
 from soapxr._blocks.outliers import Reason
@@ -102,11 +103,12 @@ def _predictions(
     estimate = fitted.estimator.prediction(lambda: best, lambda: history.on_curve(subjects, times))
     columns = [estimate]
     if level is not None:
-        jump, doubt = history.jumps_at(subjects, times)
-        deviations = fitted.calibration.deviations(given, rows, departure + jump, variance, level)
-        for side, deviation in zip((-1, 1), deviations, strict=True):
-            half = half_width(estimate - best, np.hypot(deviation, doubt) * scale, level)
-            columns.append(estimate + side * half)
+        doubt, z = history.doubt_at(subjects, times), special.ndtri((1 + level) / 2)
+        sides = fitted.calibration.deviations(given, rows, departure + doubt.jump, variance, level)
+        for side, deviation in zip((-1, 1), np.hypot(sides, doubt.within), strict=True):
+            half = half_width(estimate - best, deviation * scale, level)
+            half += side * doubt.skew(side * z, deviation) * scale
+            columns.append(estimate + side * np.maximum(half, 0))
     result = np.clip(in_units(fitted.screen, np.column_stack(columns)), *_limits(history, subjects))
     return np.where(domain.usable(times)[:, None], result, np.nan)
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
+from scipy import special
 
 from soapxr._blocks.block import Block
 from soapxr._fit.fitted import Fitted
@@ -52,15 +53,19 @@ def trajectories_from(history: History, request: Request) -> Array:
         return in_units(screen, fitted.estimator.prediction(best_on, expanded, request.serial))
     best, variance = history.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
-    fitting, jumps = from_fitting(history), history.doubt_on(times)
-    spread = quadratic(splines, fitting) + jumps**2
+    fitting, doubt = from_fitting(history), history.doubt_on(times)
+    spread = quadratic(splines, fitting) + doubt.within**2
     deviation = band_deviation(fitted, splines, variance, spread, noisiness(history, level))
-    half = half_width(estimate - best, deviation, level)
+    half, z = half_width(estimate - best, deviation, level), special.ndtri((1 + level) / 2)
     if request.simultaneous:
         covariance = history.covariance_on(times) * fitted.basis.scale**2
-        covariance += splines @ fitting @ splines.T + jumps[:, :, None] * jumps[:, None]
+        covariance += (
+            splines @ fitting @ splines.T + doubt.within[:, :, None] * doubt.within[:, None]
+        )
         covariance += hidden_covariance(fitted, times[:, None] - times)
-        half *= stretches(covariance, deviation, best - estimate, half, level)
-    estimate, lower, upper = [in_units(screen, estimate + side * half) for side in (0, -1, 1)]
+        stretch = stretches(covariance, deviation, best - estimate, half, level)
+        half, z = half * stretch, z * stretch
+    lower, upper = (estimate + side * half + doubt.skew(side * z, deviation) for side in (-1, 1))
+    estimate, lower, upper = (in_units(screen, each) for each in (estimate, lower, upper))
     lower, upper = np.maximum(lower, screen.limits[0]), np.minimum(upper, screen.limits[1])
     return np.hstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])

@@ -92,6 +92,11 @@ class States(NamedTuple):
         terms = self.members[:, :2]
         return np.asarray(self.stationary[terms][:, :, terms].sum(axis=3))
 
+    def at_once(self, noise: bool) -> Array:
+        """(variable, variable): the covariance of the serial terms at one time, and the `noise`."""
+        read = np.eye(len(self.rates))[self.members[:, : 2 + noise]].sum(axis=1)
+        return np.asarray(read @ self.stationary @ read.T)
+
     def serial_between(self, first: Array | int, second: Array | int, gap: Array) -> Array:
         """The covariance of two variables' serial parts, where the first is seen `gap` later."""
         later, earlier = np.where(gap >= 0, first, second), np.where(gap >= 0, second, first)

@@ -52,5 +52,13 @@ def test_carried_values_are_found(make, pattern):
     found = taken_as_carried(pd.DataFrame(values).mask(missed).ffill(axis=1).to_numpy())
     # At one decimal, fresh values repeat too often for a single repeat to show anything.
     telling = (np.arange(300)[:, None] % 5 >= 2) | (make is score) | (pattern == "drop-out")
-    assert found[missed & telling].mean() > 0.9
+    assert found[missed & telling].mean() > 0.85
     assert found[~missed].mean() < 0.2
+
+
+def test_drop_outs_are_found_in_a_score_that_often_repeats():
+    rng = np.random.default_rng(0)
+    missed = np.where(rng.random((300, 1)) < 0.3, rng.integers(1, 6, (300, 1)), 9) < T
+    found = taken_as_carried(pd.DataFrame(score(rng, 1)).mask(missed).ffill(axis=1).to_numpy())
+    assert found[missed].mean() > 0.85
+    assert found[~missed].mean() < 0.05

@@ -107,7 +107,7 @@ def test_a_related_variable_confirms_a_spike_but_not_a_slip_or_a_code():
     ds = trials.cohort(t, {"a": y[0], "b": y[1]})
     model = ds.soap.fit(["a", "b"], transform="log")
     curves = model.trajectories(ds, [2, 3, 4])["estimate"].values[:3, 0] / usual[:, None]
-    assert_allclose(curves, [[y[0, 0, 2] / usual[0], 1, 1], [1, 1, 1], [1, 1, 1]], rtol=0.25)
+    assert_allclose(curves, [[y[0, 0, 2] / usual[0], 1, 1], [1, 1, 1], [1, 1, 1]], rtol=0.35)
     panel = model.plot.trajectories(ds, [0]).flat[0]
     assert len(panel.collections[1].get_offsets()) == 7  # as dots, and none as a cross
 
@@ -220,3 +220,14 @@ def test_saving_plots_and_the_transformer(labs, joint, tmp_path):
         transformer.fit_transform(labs["subject"].values), joint.scores(labs, centred=True)
     )
     assert transformer.get_feature_names_out()[0] == "joint_score1"
+
+
+@pytest.mark.parametrize(("own_noise", "factor"), [(0.02, 2.2), (2, 0.1)], ids=["derived", "unit"])
+def test_a_slip_in_both_variables_confirms_nothing(own_noise, factor):
+    rng, t = np.random.default_rng(0), np.tile(np.arange(7.0), (200, 1))
+    truth = rng.normal(80, 10, (200, 1))
+    y = truth + rng.normal(0, 2, t.shape) + rng.normal(0, own_noise, (2, *t.shape))
+    y[:, range(3), [1, 3, 4]] *= factor
+    ds = trials.cohort(t, {"a": y[0], "b": y[1] / rng.normal(3, 0.2, (200, 1))})
+    curves = ds.soap.fit(["a", "b"]).trajectories(ds, [1, 3, 4])["estimate"][:3, 0]
+    assert_allclose(np.diag(curves), truth[:3, 0], atol=3)

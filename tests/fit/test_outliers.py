@@ -20,10 +20,6 @@ def visits(seed=0, n=400, count=7, fixed=True):
     )
 
 
-def noted(model, words):
-    return any(words in note for note in model.notes)
-
-
 @pytest.mark.parametrize(("exposed", "rise"), [(20, 10), (4, -12), (40, 7), (20, 300)])
 def test_a_groups_reaction_at_one_visit_is_an_effect(exposed, rise, recwarn):
     t, y = visits()
@@ -44,12 +40,12 @@ def test_a_reaction_that_others_share_needs_no_covariate(fixed, tmp_path):
     t, y = visits(fixed=fixed)
     reacting = (np.arange(400) < 40)[:, None] & (abs(t - 3) < 0.2)
     ds = trials.cohort(t, {"value": y + 12 * reacting})
-    ds.soap.fit().save(tmp_path / "m.zarr")
+    with warns("were kept, as other subjects share them"):
+        ds.soap.fit().save(tmp_path / "m.zarr")
     model = soapxr.load_model(tmp_path / "m.zarr")
     checks = model.residuals(ds)
     assert not checks["gross"].any()
     assert (checks["fitted"].values.reshape(t.shape) - y)[reacting].mean() > 8
-    assert noted(model, "as other subjects share them")
 
 
 @pytest.mark.parametrize("persist", [True, False])
@@ -85,6 +81,7 @@ def test_one_extreme_subject_whose_covariate_explains_it():
     [
         (lambda y, t, i: np.where((t == 2) & (i % 20 == 0), 999, y), "at time 2"),
         (lambda y, t, i: np.where((t == 5) & (i % 20 == 0), y / 10, y), "at time 5"),
+        (lambda y, t, i: np.where((t == 4) & (i % 20 == 0), y / 18, y), "at time 4"),
         (lambda y, t, i: np.where((t == i % 7) & (i < 40), 2 * y, y), "with site = 1"),
     ],
 )
@@ -110,7 +107,7 @@ def test_a_doubtful_last_value_moves_the_curve_smoothly_and_widens_the_band():
     assert np.abs(np.diff(band["estimate"])).max() < 0.8
     half = np.abs(weight - 0.5).argmin()
     assert band["estimate"][half] - 50 == pytest.approx(weight[half] * rises[half], rel=0.1)
-    assert band["lower"][half] < 50 < 50 + rises[half] < band["upper"][half]
+    assert 48 < band["lower"][half] < 50 < 50 + rises[half] < band["upper"][half]
     assert band["estimate"][-1] == pytest.approx(50, abs=0.3)
     draws = model.draw(ds.isel(subject=[half]), [6], 4000)
     assert_allclose(
@@ -150,3 +147,14 @@ def test_nothing_depends_on_the_order_of_replicates():
         xr.testing.assert_allclose(first, second)
     highest = ds["value"].values.reshape(120, 12)[:, -1]
     assert np.mean(results[0][2]["observed"] == highest) == pytest.approx(1 / 3, abs=0.12)
+
+
+@pytest.mark.filterwarnings("ignore:Extreme values")
+@pytest.mark.parametrize("covariates", ["exposed", None])
+def test_a_reaction_after_each_of_several_doses(covariates):
+    t, y = visits()
+    y[:8, 1::2] += 16
+    y[100:107][np.eye(7, dtype=bool)] *= 20
+    ds = trials.cohort(t, {"value": y}, exposed=np.arange(400) < 8)
+    gross = ds.soap.fit(covariates=covariates).residuals(ds)["gross"].values
+    assert list(gross) == list(y.ravel() > 500)
