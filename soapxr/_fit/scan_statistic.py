@@ -46,7 +46,8 @@ class Scan:
         order = np.argsort(-counts / (ends - starts), kind="stable")
         order = order[counts[order] >= FEWEST]
         tried = special.comb(len(bins), np.arange(len(order)) + 1) * len(bins)
-        p = np.append(self._tails(*map(np.cumsum, self._held(bins[order]))) * tried, 1)
+        events, shares = self._held(bins[order])
+        p = np.append(self._tails(events.cumsum(), shares.cumsum()) * tried, 1)
         chosen = np.isin(np.arange(len(bins)), order[: p.argmin() + 1])
         first, after = np.flatnonzero(np.diff(np.pad(chosen, 1))).reshape(-1, 2).T
         return float(p.min()), np.column_stack([bins[first, 0], bins[after - 1, 1]])

@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
+from released import carried_cohort, results_of, serial_cohort
 
 import soapxr
 
@@ -129,3 +130,18 @@ def test_released_subgroups_still_open():
     )
     assert_allclose(groups.membership(ds)[:3], expected["membership"])
     assert_allclose(groups.curves([0.5]), expected["curves"])
+
+
+@pytest.mark.parametrize("folder", RELEASED[2:], ids=lambda folder: folder.name)
+def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_path):
+    """Also after it has been saved again, in today's format."""
+    soapxr.load_model(folder / "serial.zarr").save(tmp_path / "m.zarr")
+    found = results_of(soapxr.load_model(tmp_path / "m.zarr"), serial_cohort())
+    for name, expected in json.loads((folder / "serial.json").read_text()).items():
+        assert_allclose(found[name], expected, rtol=1e-6, atol=1e-8, err_msg=name)
+
+
+def test_a_released_screen_still_weighs_the_same():
+    folder = Path(__file__).parents[1] / "fixtures/v4"
+    weights = soapxr.load_model(folder / "screen.zarr").residuals(carried_cohort())["weight"]
+    assert_allclose(weights, json.loads((folder / "screen.json").read_text()), atol=1e-6)

@@ -1,0 +1,47 @@
+"""The cohort behind each format's `serial.zarr`, and the results that `serial.json` records."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import soapxr
+
+TIMES = [0.0, 2.5, 6.0, 9.75]
+
+
+def serial_cohort():
+    """Two labs with serial terms. The first subjects have slips, jumps and a shared reaction."""
+    table = pd.read_csv(Path(__file__).parent / "fixtures/v3/serial.csv")
+    return soapxr.from_dataframe(table, values=["a", "b"], covariates=["arm"])
+
+
+def carried_cohort():
+    """The first lab, with the last third of the subjects carried forward from time 5."""
+    table = serial_cohort().soap.to_dataframe()
+    seen = (table["subject"] < 54) | (table["time"] < 5)
+    return soapxr.from_dataframe(table.assign(value=table["a"].where(seen).ffill()))
+
+
+def results_of(joint, ds):
+    few, found = ds.isel(subject=range(4)), {}
+    at = pd.DataFrame({"subject": [0, 1, 2, 3], "time": [10.0, 3.0, 4.5, 10.0]})
+    for name, model in [("joint", joint), ("b", joint["b"])]:
+        found |= {
+            f"{name} curves": model.trajectories(few, TIMES),
+            f"{name} bands": model.trajectories(few, TIMES, level=0.9),
+            f"{name} serial": model.trajectories(few, TIMES, level=0.9, serial=True),
+            f"{name} slopes": model.trajectories(few, TIMES, 1, 0.9),
+            f"{name} predictions": model.predict(few, at, 0.9),
+            f"{name} scores": model.scores(few)[:, :2],
+            f"{name} shares": model.variance_explained()["share"][:3],
+            f"{name} correlation": model.correlation(TIMES[:2]),
+            f"{name} draws": model.draw(few, TIMES[1:3], 1),
+        }
+    found["residuals"] = joint["a"].residuals(few)[["fitted", "weight"]]
+    return {
+        name: np.nan_to_num(
+            (x.to_dataarray("part") if hasattr(x, "data_vars") else x).values.ravel()
+        )
+        for name, x in found.items()
+    }
