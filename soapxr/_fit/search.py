@@ -165,17 +165,23 @@ class Search:
 
     def _simplest(self, best: Candidate) -> Candidate:
         """Without the serial terms that do little."""
-        while best.estimate.residual.terms:
-            residual = best.estimate.residual
-            rival = best.deviance + EVIDENCE[residual.terms]
-            simpler = self.trials.changed(best, residual=_merged(residual), rival=rival)
-            saved, needed = simpler.deviance - best.deviance, simpler.deviance > rival
-            self.compared.append(best.row("residual_correlation", "deviance_saved", saved, needed))
-            if needed:
-                self.hidden = 0.0, 1.0
+        simpler, needed = best, 0.0
+        while terms := simpler.estimate.residual.terms:
+            needed += EVIDENCE[terms]
+            simpler = self.trials.changed(
+                simpler, residual=_merged(simpler.estimate.residual), rival=best.deviance + needed
+            )
+            saved = simpler.deviance - best.deviance
+            self.compared.append(
+                best.row("residual_correlation", "deviance_saved", saved, saved > needed)
+            )
+            if saved <= needed:
+                self.hidden = _hidden(best, simpler, self.sample.n_subjects)
+                best, needed = simpler, 0.0
+            elif saved > sum(EVIDENCE.values()):  # else two weak terms must still beat none
                 break
-            self.hidden = _hidden(best, simpler, self.sample.n_subjects)
-            best = simpler
+        if best.estimate.residual.terms:
+            self.hidden = 0.0, 1.0
         return best
 
 

@@ -72,15 +72,29 @@ def _of_each_variable(
         errors = legacy.visit_errors(joint, found, subjects, times)[range(len(times)), variables]
     for v in np.unique(variables):
         history, mine = found[v], variables == v
-        if history.fitted.recorded:  # its record has a model of its own, which borrows nothing
-            own = history_of(history.fitted, history.domain, history.raw, as_recorded=True)
-            result[mine] = _predictions(own, level, subjects[mine], times[mine])
+        asked, known = (
+            (subjects[mine], times[mine]),
+            None if expected is None else expected[:, mine],
+        )
+        if history.fitted.recorded:
+            record = history_of(history.fitted, history.domain, history.raw, as_recorded=True)
+            gain = 0.0 if known is None else _borrowed(history, record, known[0], *asked)
+            result[mine] = _predictions(record, level, *asked, None, gain)
         else:
-            known = None if expected is None else expected[:, mine]
-            result[mine] = _predictions(
-                history, level, subjects[mine], times[mine], known, errors[mine]
-            )
+            result[mine] = _predictions(history, level, *asked, known, errors[mine])
     return result
+
+
+def _borrowed(
+    history: History, record: History, departure: Array, subjects: Array, times: Array
+) -> Array:
+    """What the other variables add to the true value, as far as the record leaves it open.
+
+    A record with values carried forward has a model of its own, and may stay put as others move.
+    """
+    alone, unknown = history.noiseless(*history.at(subjects, times))
+    left_open = record.noiseless(*record.at(subjects, times))[1]
+    return np.asarray((departure - alone) * np.minimum(left_open / (unknown + 1e-300), 1))
 
 
 def _predictions(

@@ -62,3 +62,18 @@ def test_drop_outs_are_found_in_a_score_that_often_repeats():
     found = taken_as_carried(pd.DataFrame(score(rng, 1)).mask(missed).ffill(axis=1).to_numpy())
     assert found[missed].mean() > 0.85
     assert found[~missed].mean() < 0.05
+
+
+def test_a_variable_that_is_carried_forward_still_borrows():
+    rng = np.random.default_rng(0)
+    level = rng.normal(size=(300, 1)) + np.cumsum(rng.normal(0, 0.5, T.shape), axis=1)
+    fresh, other = level + rng.normal(0, 0.2, (2, *T.shape))
+    record = pd.DataFrame(fresh).mask((rng.random(T.shape) < 0.4) & (T > 0)).ffill(axis=1).values
+    model = trials.cohort(T, {"a": record, "b": other}).soap.fit(["a", "b"])
+    history = trials.cohort(T, {"a": np.where(T < 2, record, np.nan), "b": other})
+    at = pd.DataFrame({"subject": history["subject"].values, "time": 7.0, "variable": "a"})
+    joint, alone = (
+        float(np.mean((each.predict(history, at)["estimate"] - record[:, 7]) ** 2))
+        for each in (model, model["a"])
+    )
+    assert joint < 0.5 * alone

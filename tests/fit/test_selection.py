@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import trials
 from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
 
@@ -151,3 +152,9 @@ def test_cross_validation_leaves_out_copies_and_placeholder_times(table):
     assert_allclose(raw["mse"], clean["mse"], rtol=1e-6)
     assert_allclose(clean["coverage"], 0.9, atol=0.05)
     assert clean["width"].argmin("predictor") == 0
+
+
+@pytest.mark.parametrize("seed", [2, 6])
+def test_two_weak_serial_terms_must_beat_none(seed):
+    # In these smooth cohorts two terms beat one by chance.
+    assert trials.rough_curves(seed, 0)[0].soap.fit().residual_correlation is None

@@ -50,10 +50,9 @@ def test_components_modes_scree_and_convergence(model):
 
 
 def test_trajectories_show_curve_band_and_points(cohort, table, model):
-    ax, expected = (
-        model.plot.trajectories(cohort, subjects=[8]),
-        model.trajectories(cohort, level=0.9).sel(subject=8),
-    )
+    ax = model.plot.trajectories(cohort, subjects=[8])
+    times = np.union1d(model.mean()["time"], table[table["subject"] == 8]["time"])
+    expected = model.trajectories(cohort, times, level=0.9).sel(subject=8)
     assert_allclose(heights(ax)[0], expected["estimate"])
     band, points = ax.collections
     assert_allclose(
