@@ -6,10 +6,19 @@ import hashlib
 import json
 from typing import Any
 
-import numpy as np
-
 from soapxr._errors import SoapError
-from soapxr._fit.encoding import plain, read_basis, read_residual, read_screen
+from soapxr._fit.encoding import (
+    ARRAY,
+    BASIS,
+    NUMBER,
+    NUMBERS,
+    RESIDUAL,
+    ROW_FILTER,
+    Codec,
+    plain,
+    record,
+    tuple_of,
+)
 from soapxr._fit.plan import Findings, Run
 from soapxr._fit.state import State
 from soapxr._storage import Place, replacing
@@ -22,6 +31,47 @@ from soapxr._updates.specification import Tail
 FORMAT_VERSION = 3
 History = list[tuple[float, float, float]]
 
+_ESTIMATE = record(
+    Estimate,
+    components=("components", ARRAY),
+    mean=("mean", ARRAY),
+    factor=("factor", ARRAY),
+    residual=("residual", RESIDUAL),
+)
+_PENALTY = record(
+    Penalty,
+    weights=("weights", ARRAY),
+    shortest_range="shortest_range",
+    anchors=("anchors", tuple_of(record(Anchor, time="time", value="value", share="share"))),
+    smoothing=("smoothing", ARRAY),
+    stiff="stiff",
+)
+_SECANT = record(Secant, step=("step", ARRAY), bend=("bend", ARRAY))
+_STATE = record(
+    State,
+    estimate=("estimate", _ESTIMATE),
+    penalty=("penalty", _PENALTY),
+    tail=("tail", record(Tail, base="base", per_value="per_value")),
+    damping="damping",
+    steps="steps",
+    objective=("objective", NUMBER),
+    distance=("distance", NUMBER),
+    converged="converged",
+    secants=("secants", tuple_of(_SECANT)),
+)
+_FINDINGS = record(Findings, transform="transform", saving="saving", gross="gross", hidden="hidden")
+_HISTORY = Codec(lambda saved: list(map(NUMBERS.read, saved)))
+_RUN = record(
+    Run,
+    screen=("screen", ROW_FILTER),
+    basis=("basis", BASIS),
+    state=("state", _STATE),
+    compared="compared",
+    findings=("findings", _FINDINGS),
+    effects=("effects", ARRAY),
+    history=("history", _HISTORY),
+)
+
 
 class Checkpoint:
     """`identity` names the data and the options; a file written under another is refused."""
@@ -30,7 +80,7 @@ class Checkpoint:
         self.path, self.identity = Place.of(path, options, "checkpoint"), plain(identity)
 
     def save(self, run: Run) -> None:
-        body = {"identity": self.identity} | plain(run)
+        body = {"identity": self.identity} | _RUN.write(run)
         document = {"soapxr_checkpoint": FORMAT_VERSION, "sha256": _digest(body), "body": body}
         with replacing(str(self.path), True, "checkpoint", False, self.path.options) as draft:
             draft.write(json.dumps(document).encode())
@@ -62,35 +112,10 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "
                 "Repeat that call exactly, or give another path."
             )
-        history = [(float(a), float(b), float(c)) for a, b, c in body["history"]]
         # Format 1 has no screen, and gross values may have decided its state: choose again.
-        return _read_run(body, history) if document["soapxr_checkpoint"] > 1 else None, history
-
-
-def _read_run(body: dict[str, Any], history: History) -> Run:
-    state, estimate, penalty = body["state"], body["state"]["estimate"], body["state"]["penalty"]
-    arrays = [np.array(estimate[name]) for name in ("components", "mean", "factor")]
-    resumed = State(
-        Estimate(arrays[0], arrays[1], arrays[2], read_residual(estimate["residual"])),
-        Penalty(
-            np.array(penalty["weights"]),
-            penalty["shortest_range"],
-            tuple(Anchor(**anchor) for anchor in penalty["anchors"]),
-            None if penalty["smoothing"] is None else np.array(penalty["smoothing"]),
-            penalty["stiff"],
-        ),
-        Tail(**state["tail"]),
-        state["damping"],
-        state["steps"],
-        float(state["objective"]),
-        float(state["distance"]),
-        state["converged"],
-        tuple(Secant(np.array(each["step"]), np.array(each["bend"])) for each in state["secants"]),
-    )
-    screen, basis = read_screen(body["screen"]), read_basis(body["basis"])
-    effects = None if body["effects"] is None else np.array(body["effects"])
-    findings = Findings(**body["findings"])
-    return Run(screen, basis, resumed, body["compared"], findings, effects, history)
+        return _RUN.read(body) if document["soapxr_checkpoint"] > 1 else None, _HISTORY.read(
+            body["history"]
+        )
 
 
 def _digest(body: Any) -> str:

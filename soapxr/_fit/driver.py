@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -25,6 +24,7 @@ from soapxr._fit.clusters import Cluster, find_clusters
 from soapxr._fit.components import reported_components
 from soapxr._fit.domain import domain_of
 from soapxr._fit.effects import final_effects
+from soapxr._fit.encoding import TIME_SCALE
 from soapxr._fit.estimators import ESTIMATORS, Outcome
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.measurements import for_measurements, plausible_range, resolution
@@ -206,7 +206,7 @@ def _checkpoint(options: Options, survey: Survey, blocks: Blocks) -> Checkpoint 
     if options.domain is not None:
         domain = tuple(blocks.time_scale.numbers(options.domain))
     data = [blocks.variable, survey.n_subjects, survey.n_values, survey.fingerprint]
-    scale = asdict(blocks.time_scale)
+    scale = TIME_SCALE.write(blocks.time_scale)
     del scale["source_unit"]  # which plays no part in the fit
     identity = {"data": data, "time scale": scale, "domain": list(domain)}
     return Checkpoint(options.checkpoint, identity | options.decisive(), options.storage_options)

@@ -44,7 +44,7 @@ class Fitted:
     history: Array  # (pass, [objective, distance, seconds])
     compared: list[dict[str, Any]]
     notes: tuple[str, ...]
-    follow_up: FollowUp | None  # format 1 has none
+    follow_up: FollowUp | None = None  # format 1 has none
     # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
     options: dict[str, Any] | None = None
     versions: dict[str, str] | None = None

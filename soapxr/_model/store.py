@@ -2,25 +2,16 @@
 
 import hashlib
 import json
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from soapxr._blocks.census import FollowUp
-from soapxr._blocks.screen import EVERYTHING, Screen
-from soapxr._cohort.design import Design
-from soapxr._cohort.timescale import TimeScale
+from soapxr._blocks.screen import EVERYTHING
 from soapxr._errors import SoapError, is_outage
-from soapxr._fit.calibration import EQUAL, Calibration, Noisiness
-from soapxr._fit.encoding import (
-    plain,
-    read_design,
-    read_pair,
-    read_residual,
-    read_screen,
-    read_specification,
-)
+from soapxr._fit import encoding
+from soapxr._fit.calibration import Calibration, Noisiness
+from soapxr._fit.encoding import ARRAY, NUMBERS, RESIDUAL, SPECIFICATION, TUPLE, Codec, record
 from soapxr._fit.fitted import Fitted
 from soapxr._fit.joint import Joint
 from soapxr._storage import UNFINISHED, Place, replacing
@@ -28,35 +19,57 @@ from soapxr._types import Array, PathLike, StorageOptions
 from soapxr._updates.basis import Basis
 from soapxr._updates.effects import Effects
 from soapxr._updates.estimate import Estimate
-from soapxr._updates.specification import Residual, Specification
 from soapxr._updates.states import Dependence
 
 FORMAT_VERSION = 4
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
-_SETTINGS = (
-    "method",
-    "score_rule",
-    "variable",
-    "labels",
-    "noise",
-    "converged",
-    "counts",
-    "compared",
+_CALIBRATION = record(
+    Calibration,
+    below=("below", ARRAY),
+    above=("above", ARRAY),
+    slopes=("slopes", ARRAY),
+    noisiness=("noisiness", record(Noisiness, freedom="freedom", scale="scale")),
+    freedom="freedom",
+    hidden=("hidden", NUMBERS),
 )
-_PARTS = (
-    "screen",
-    "design",
-    "plausible",
-    "calibration",
-    "notes",
-    "follow_up",
-    "recorded",
-    "late_predictor",
-    "options",
-    "versions",
-    "resolution",
+_FOLLOW_UP = record(
+    FollowUp, times=("times", ARRAY), started=("started", ARRAY), ended=("ended", ARRAY)
 )
-_ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
+_SETTINGS = record(
+    dict,
+    method="method",
+    score_rule="score_rule",
+    variable="variable",
+    labels="labels",
+    noise="noise",
+    converged="converged",
+    counts="counts",
+    compared=("compared", Codec(list, list)),
+    time_scale=("time_scale", encoding.TIME_SCALE),
+    domain=("domain", NUMBERS),
+    screen=("screen", encoding.ROW_FILTER),
+    design=("design", encoding.DESIGN),
+    plausible=("plausible", NUMBERS),
+    calibration=("calibration", _CALIBRATION),
+    notes=("notes", TUPLE),
+    follow_up=("follow_up", _FOLLOW_UP),
+    recorded=("recorded", SPECIFICATION),
+    late_predictor=("late_predictor", SPECIFICATION),
+    options="options",
+    versions="versions",
+    resolution="resolution",
+)
+# These are stored as arrays. A tuple of keys is in the order of a named tuple's fields.
+_KEPT = Codec(np.asarray, np.asarray)
+_ARRAYS = record(
+    dict,
+    score_mean=("score_mean", _KEPT),
+    smoothing=("smoothing", _KEPT),
+    curve_covariance=("curve_covariance", _KEPT),
+    history=("history", _KEPT),
+)
+_ESTIMATE = ("components", "mean", "factor")
+_EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_freedom")
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
 _ESTIMATED = ("estimated_latent", "estimated_serial", "estimated_noise")
 _GROUPS = "groups."  # begins the names of the subgroups' arrays
@@ -100,26 +113,13 @@ def _joint_parts(joint: Joint) -> Parts:
 
 
 def _parts(fitted: Fitted) -> Parts:
-    estimate, basis = fitted.estimate, fitted.basis
-    settings = {name: getattr(fitted, name) for name in _SETTINGS} | {
-        "time_scale": asdict(fitted.time_scale),
-        "domain": list(fitted.domain),
-        "support": list(basis.support),
-        "scale": basis.scale,
-        "residual": plain(estimate.residual),
-        **{name: plain(getattr(fitted, name)) for name in _PARTS},
-    }
-    arrays = {name: getattr(fitted, name) for name in _ARRAYS} | {
-        "breaks": basis.breaks,
-        "components": estimate.components,
-        "mean": estimate.mean,
-        "factor": estimate.factor,
-    }
-    if fitted.expansion is not None:
-        arrays |= dict(zip(_EXPANSION, fitted.expansion[:3], strict=True))
-    if fitted.effects:
-        arrays |= {f"effect_{name}": array for name, array in fitted.effects._asdict().items()}
-    return settings, arrays
+    basis, residual = fitted.basis, RESIDUAL.write(fitted.estimate.residual)
+    settings = {"support": list(basis.support), "scale": basis.scale, "residual": residual}
+    arrays = _ARRAYS.write(fitted) | {"breaks": basis.breaks}
+    named = (_ESTIMATE, fitted.estimate), (_EXPANSION, fitted.expansion), (_EFFECTS, fitted.effects)
+    for keys, parts in named:
+        arrays |= zip(keys, parts or (), strict=False)
+    return _SETTINGS.write(fitted) | settings, arrays
 
 
 def load(path: PathLike, options: StorageOptions) -> tuple[Fitted | Joint, Parts | None]:
@@ -173,67 +173,36 @@ def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Joint:
 
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> Fitted:
-    effects = [arrays[key] for name in Effects._fields if (key := f"effect_{name}") in arrays]
-    calibration, follow_up, late = (
-        settings[k] for k in ("calibration", "follow_up", "late_predictor")
+    residual = RESIDUAL.read(settings["residual"])
+    estimate, expansion, effects = (
+        [arrays[key] for key in keys if key in arrays] for keys in (_ESTIMATE, _EXPANSION, _EFFECTS)
     )
-    residual, expansion = read_residual(settings["residual"]), None
-    if _EXPANSION[0] in arrays:
-        components, mean, factor = (arrays[name] for name in _EXPANSION)
-        expansion = Estimate(components, mean, factor, residual)
     return Fitted(
-        **{name: settings[name] for name in _SETTINGS},
-        **{name: arrays[name] for name in _ARRAYS},
-        time_scale=TimeScale(**settings["time_scale"]),
-        domain=tuple(settings["domain"]),
+        **_SETTINGS.read(settings),
+        **_ARRAYS.read(arrays),
         basis=Basis(arrays["breaks"], tuple(settings["support"]), settings["scale"]),
-        estimate=Estimate(
-            arrays["components"],
-            arrays["mean"],
-            arrays["factor"],
-            residual,
-        ),
-        expansion=expansion,
-        resolution=settings.get("resolution"),
-        screen=read_screen(settings["screen"]),
-        design=read_design(settings["design"]),
+        estimate=Estimate._make([*estimate, residual]),
+        expansion=Estimate._make([*expansion, residual]) if expansion else None,
         effects=Effects(*effects) if effects else None,
-        plausible=read_pair(settings["plausible"]),
-        calibration=Calibration(
-            np.array(calibration["below"]),
-            np.array(calibration["above"]),
-            np.array(calibration["slopes"]),
-            Noisiness(**calibration["noisiness"]),
-            calibration.get("freedom", EQUAL),
-            read_pair(calibration.get("hidden", (0, 1))),
-        ),
-        notes=tuple(settings["notes"]),
-        follow_up=follow_up
-        and FollowUp(**{name: np.array(part) for name, part in follow_up.items()}),
-        recorded=settings["recorded"] and read_specification(settings["recorded"]),
-        late_predictor=late and read_specification(late),
-        options=settings.get("options"),
-        versions=settings.get("versions"),
     )
 
 
 def _from_format_1(settings: dict[str, Any], arrays: dict[str, Array]) -> Parts:
     """It screened nothing, had symmetric intervals, and kept its knots on a grid of 1024 cells."""
     breaks, (noise, variance, reach) = arrays["knots"] / 1024, settings["residual"]
-    residual = Residual(noise, (variance,), (reach,)) if variance else Residual(noise)
-    basis = Basis(breaks, tuple(settings["support"]), settings["scale"])
-    parts: dict[str, Any] = {
-        "residual": Residual(settings["moment_noise"]),
-        "screen": Screen(),
-        "design": Design(),
+    serial = {"variances": [variance], "ranges": [reach]} if variance else {}
+    basis = {"breaks": breaks, "support": settings["support"], "scale": settings["scale"]}
+    predictor = {"curves": arrays["predictor_curves"], "residual": {"noise": noise} | serial}
+    added = {
+        "residual": {"noise": settings["moment_noise"]},
+        "screen": {},
+        "design": {},
         "plausible": EVERYTHING,
-        "calibration": Calibration(arrays["calibration"], arrays["calibration"]),
+        "calibration": dict.fromkeys(["below", "above"], arrays["calibration"]),
         "notes": [],
-        "follow_up": None,
-        "recorded": None,
-        "late_predictor": Specification(basis, arrays["predictor_curves"], residual),
+        "late_predictor": predictor | {"basis": basis},
     }
-    return settings | plain(parts), arrays | {"breaks": breaks}
+    return settings | added, arrays | {"breaks": breaks}
 
 
 def _digest(settings: dict[str, Any], arrays: dict[str, Array]) -> str:

@@ -43,12 +43,13 @@ class Grouping(NamedTuple):
     notes: tuple[str, ...]
 
     def parts(self) -> Parts:
-        found = {
-            name: getattr(self, name)
-            for name in ("separation", "certainty", "followed", "compared")
-        }
-        found |= {"turn": self.directions.turn, "extra": self.directions.extra}
-        arrays = {k: np.atleast_1d(v) for k, v in (found | self.mixture._asdict()).items()}
+        keys = "turn", "extra", "shares", "means", "root", "freedom"
+        found = dict(
+            zip(keys, [self.directions.turn, self.directions.extra, *self.mixture], strict=True)
+        )
+        found |= {"separation": self.separation, "certainty": self.certainty}
+        found |= {"followed": self.followed, "compared": self.compared}
+        arrays = {key: np.atleast_1d(part) for key, part in found.items()}
         return {"subjects": self.n_subjects, "notes": list(self.notes)}, arrays
 
     @classmethod
