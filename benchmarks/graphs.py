@@ -8,10 +8,10 @@ from dask.delayed import Delayed
 from measure import timed
 
 import soapxr
-from soapxr._blocks.columns import ROWS_PER_CHUNK
-from soapxr._blocks.graph import Blocks
-from soapxr._blocks.passes import shrinkage_sums
-from soapxr._updates.specification import NORMAL
+from soapxr._core.passes import shrinkage_sums
+from soapxr._core.specification import NORMAL
+from soapxr._engine.columns import ROWS_PER_CHUNK
+from soapxr._engine.graph import Blocks
 
 
 class _Built(Exception):

@@ -15,10 +15,10 @@ from measure import component_error, in_turns, ratio, stored_cohort
 from scipy.interpolate import BSpline
 
 import soapxr
-from soapxr._blocks.graph import Blocks
-from soapxr._blocks.passes import shrinkage_sums
 from soapxr._cohort.layout import new_cohort
-from soapxr._updates.specification import NORMAL
+from soapxr._core.passes import shrinkage_sums
+from soapxr._core.specification import NORMAL
+from soapxr._engine.graph import Blocks
 
 LOCAL = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 FIRST_FIT = """
@@ -174,7 +174,7 @@ def _on_workers(ds, fitted):
 
         with (
             on_both.kept(True),
-            mock.patch("soapxr._blocks.graph.homes", return_value=pinned),
+            mock.patch("soapxr._engine.graph.homes", return_value=pinned),
             on_one.kept(True),
         ):
             return in_turns(15, n1=on_one_worker, n2=one_pass(on_both, fitted))

@@ -14,6 +14,6 @@ PINS
 # Numba's cache is kept apart, as two versions would overwrite each other's.
 export NUMBA_CACHE_DIR="$PWD/$venv/cache" OPENBLAS_NUM_THREADS=1 PYTHONPATH="$PWD"
 "$venv/bin/python" -m pytest -q --disable-warnings \
-    tests/cohort tests/model/test_store.py tests/input/test_long_tables.py \
-    tests/blocks/test_stores.py tests/cli tests/report/test_report.py::test_one_command_from_an_export \
+    tests/cohort tests/formats/test_store.py tests/input/test_long_tables.py \
+    tests/engine/test_stores.py tests/cli tests/report/test_report.py::test_one_command_from_an_export \
     -k "not jit and not cache_folder and not intensive_care"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ctypes
 import json
+import math
 import os
 import sys
 import threading
@@ -17,6 +18,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import fsspec
+import numpy as np
 from fsspec.implementations.local import LocalFileSystem
 
 from soapxr._errors import SoapError
@@ -233,3 +235,14 @@ def _publish(draft: Place, target: Place) -> None:
     names = [name for name in draft.files() if name != ROOT]
     target.system.copy([(draft / n).path for n in names], [(target / n).path for n in names])
     target.system.cp_file((draft / ROOT).path, (target / ROOT).path)
+
+
+def plain(thing: Any) -> Any:
+    """Infinities and NaN become text, which `float` reads back; JSON has no numbers for them."""
+    if isinstance(thing, dict):
+        return {name: plain(part) for name, part in thing.items()}
+    if isinstance(thing, np.ndarray | np.generic):
+        return plain(thing.tolist())
+    if type(thing) in (list, tuple):
+        return [plain(part) for part in thing]
+    return str(thing) if isinstance(thing, float) and not math.isfinite(thing) else thing

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate
 from scipy.interpolate import BSpline
 
-from soapxr._blocks.block import Block
-from soapxr._cohort.ragged import offsets_of
-from soapxr._updates.estimate import Estimate
-from soapxr._updates.knots import Knots
-from soapxr._updates.specification import Residual
+from soapxr._core.block import Block
+from soapxr._core.estimate import Estimate
+from soapxr._core.knots import Knots
+from soapxr._core.ragged import offsets_of
+from soapxr._core.specification import Residual
 
 problems = given(
     seed=st.integers(0, 10**6),

@@ -9,21 +9,21 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
-from soapxr._blocks.describe import describe
-from soapxr._blocks.sample import Sample
-from soapxr._blocks.scan import design_of
-from soapxr._blocks.screen import EVERYTHING
-from soapxr._blocks.watch import unchanged
 from soapxr._cohort import select
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
+from soapxr._core.intervals import EVERYTHING
+from soapxr._covariates.coding import design_of
+from soapxr._engine.describe import describe
+from soapxr._engine.sample import Sample
+from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, check_integer
-from soapxr._fit.driver import fit
-from soapxr._fit.joint import fit_joint
-from soapxr._fit.options import Options
-from soapxr._fit.patterns import believed_times
-from soapxr._model.validation import cross_validate, usable
+from soapxr._estimation.driver import fit
+from soapxr._estimation.options import Options
+from soapxr._multivariate.fit import fit_multivariate
+from soapxr._outliers.patterns import believed_times
 from soapxr._plots.cohort import CohortPlots
+from soapxr._prediction.validation import cross_validate, usable
 from soapxr._types import PathLike, StorageOptions
 
 
@@ -131,7 +131,7 @@ class SoapAccessor:
         }
         ds = as_cohort(self._data)
         if isinstance(variable, list | tuple):
-            return JointModel(fit_joint(ds, variable, given))
+            return JointModel(fit_multivariate(ds, variable, given))
         options = Options(**given)
         check_layout(ds)
         name = pick_variable(ds, None if variable is None else str(variable))
@@ -167,8 +167,8 @@ class SoapAccessor:
         )
         sample = Sample(as_cohort(self._data), variable, size, seed)
         name, window = sample.variable, EVERYTHING
-        screens = options.get("robust", True) and options.get("method") != "least_squares"
-        if screens and options.get("domain") is None:
+        filters_rows = options.get("robust", True) and options.get("method") != "least_squares"
+        if filters_rows and options.get("domain") is None:
             window = believed_times(sample.block, sample.time_scale.calendar)
 
         def refit(ds: xr.Dataset, domain: tuple[Any, Any]) -> Any:

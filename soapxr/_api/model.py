@@ -5,19 +5,20 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import Any
 
+from soapxr._classes.fit import LatentClasses, find
+from soapxr._classes.results import GroupResults
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._fit.fitted import Fitted
-from soapxr._fit.joint import Joint, fits_of
-from soapxr._model import display, store
-from soapxr._model.joint import JointResults
-from soapxr._model.results import Cohort, Results
+from soapxr._estimation.fitted import VariableFit
+from soapxr._formats import model_store
+from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.subgroups import plot_groups
+from soapxr._prediction.results import Cohort, Results
+from soapxr._report import summary
 from soapxr._storage import replacing
-from soapxr._subgroups.finding import Grouping, find
-from soapxr._subgroups.results import GroupResults
 from soapxr._types import PathLike, StorageOptions
 
 
@@ -26,7 +27,7 @@ class _Model:
 
     def __init__(self, whole: Any) -> None:
         super().__init__(whole)  # type: ignore[call-arg]
-        self._whole: Fitted | Joint = whole
+        self._whole: VariableFit | MultivariateModel = whole
 
     def subgroups(
         self,
@@ -74,7 +75,7 @@ class _Model:
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
-        store.save(self._whole, path, overwrite, storage_options)
+        model_store.save(self._whole, path, overwrite, storage_options)
 
 
 class SoapModel(_Model, Results):
@@ -92,10 +93,10 @@ class SoapModel(_Model, Results):
         return ModelPlots(self)
 
     def __repr__(self) -> str:
-        return display.as_text(*display.summary(self))
+        return summary.as_text(*summary.of_model(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(*display.summary(self), self.selection)
+        return summary.as_html(*summary.of_model(self), self.selection)
 
 
 class JointModel(_Model, JointResults):
@@ -121,10 +122,10 @@ class JointModel(_Model, JointResults):
         return JointPlots(self)
 
     def __repr__(self) -> str:
-        return display.as_text(*display.summary(self))
+        return summary.as_text(*summary.of_model(self))
 
     def _repr_html_(self) -> str:
-        return display.as_html(*display.summary(self), None)
+        return summary.as_html(*summary.of_model(self), None)
 
 
 class Subgroups(GroupResults):
@@ -143,10 +144,10 @@ class Subgroups(GroupResults):
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
         """Write the groups and their model as one store, for `soapxr.load_model`."""
-        store.save(self._model, path, overwrite, storage_options, self._grouping.parts())
+        model_store.save(self._model, path, overwrite, storage_options, self._classes.parts())
 
     def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        facts = [("data", f"{self._grouping.n_subjects:,} subjects")]
+        facts = [("data", f"{self._classes.n_subjects:,} subjects")]
         for k, (share, sure) in enumerate(zip(self.shares, self.certainty, strict=True), 1):
             facts.append((f"group {k}", f"{float(share):.1%}, certainty {float(sure):.2f}"))
         facts += [("separation", f"{self.separation:.2f}")] * (self.n_groups > 1)
@@ -154,17 +155,17 @@ class Subgroups(GroupResults):
         return title, facts + [("note", note) for note in self.notes]
 
     def __repr__(self) -> str:
-        return display.as_text(*self._summary())
+        return summary.as_text(*self._summary())
 
     def _repr_html_(self) -> str:
-        return display.as_html(*self._summary(), self.selection)
+        return summary.as_html(*self._summary(), self.selection)
 
 
-def _public(model: Fitted | Joint) -> SoapModel | JointModel:
-    return JointModel(model) if isinstance(model, Joint) else SoapModel(model)
+def _public(model: VariableFit | MultivariateModel) -> SoapModel | JointModel:
+    return JointModel(model) if isinstance(model, MultivariateModel) else SoapModel(model)
 
 
 def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open the SoapModel, JointModel or Subgroups that `save` wrote, from a path or a URL."""
-    model, groups = store.load(path, storage_options)
-    return Subgroups(model, Grouping.read(*groups)) if groups else _public(model)
+    model, groups = model_store.load(path, storage_options)
+    return Subgroups(model, LatentClasses.read(*groups)) if groups else _public(model)

@@ -16,10 +16,10 @@ from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, ta
 from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
-from soapxr._fit.joint import fits_of
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.spec import as_list
+from soapxr._multivariate.model import fits_of
 from soapxr._storage import check_target, replacing
 
 _FLAGS = {

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._cohort.design import label_of
+from soapxr._cohort.labels import label_of
 from soapxr._cohort.layout import (
     MISALIGNED,
     NO_ROWS,
@@ -21,11 +21,11 @@ from soapxr._cohort.layout import (
     row_counts,
     subject_ids,
 )
-from soapxr._cohort.ragged import offsets_of, ranges
 from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
 from soapxr._cohort.writing import CHUNKS, open_cohort, write_cohort
+from soapxr._core.ragged import offsets_of, ranges
 from soapxr._errors import SoapError, listing, warn
 from soapxr._storage import replacing
 from soapxr._types import Array, PathLike, StorageOptions

@@ -21,9 +21,9 @@ from soapxr._cohort.layout import (
     storage_encoding,
     subject_ids,
 )
-from soapxr._cohort.ragged import ranges
 from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.writing import CHUNKS
+from soapxr._core.ragged import ranges
 from soapxr._errors import SoapError
 from soapxr._types import Array
 

@@ -16,7 +16,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.layout import NO_ROWS, new_cohort
-from soapxr._cohort.ragged import offsets_of
+from soapxr._core.ragged import offsets_of
 from soapxr._types import Array
 
 GROUP_ROWS = 2**15

@@ -27,7 +27,9 @@ from soapxr._types import Array
 # The second axis of `chain`, as in `serial.Chain`. Lags, decays, gains and states come by term.
 PRECISION, LAG, DECAY, GAIN, STATE, DIAGONAL, LINKS = 0, 1, 3, 5, 7, 10, 11
 # The first axis of `lanes`: one number per subject.
-COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, TRUST, FURTHEST, ODDEST, PER_SUBJECT = range(9)
+COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, T_WEIGHT, FURTHEST, ODDEST, PER_SUBJECT = range(
+    9
+)
 
 
 @inline
@@ -123,14 +125,14 @@ def _flush(lanes: Array) -> None:
 
 
 @inline
-def _deviance(tail: tuple[float, float], lanes: Array, totals: Array) -> None:
+def _deviance(student_t: tuple[float, float], lanes: Array, totals: Array) -> None:
     """Equation 6. An idle lane has no weight."""
     count, distance, share = load(lanes, (COUNT,)), load(lanes, (DISTANCE,)), load(lanes, (WEIGHT,))
-    freedom = tail[0] + tail[1] * count
-    trust = (freedom + count) / (freedom + distance)
-    store(lanes, (TRUST,), trust)
-    deviance = load(lanes, (LOG_DETERMINANT,)) + (freedom + count) * _log1p(distance / freedom)
-    terms = splat(1.0), count, deviance, distance, distance * trust
+    df = student_t[0] + student_t[1] * count
+    t_weight = (df + count) / (df + distance)
+    store(lanes, (T_WEIGHT,), t_weight)
+    deviance = load(lanes, (LOG_DETERMINANT,)) + (df + count) * _log1p(distance / df)
+    terms = splat(1.0), count, deviance, distance, distance * t_weight
     for k in range(5):
         store(totals, (k,), load(totals, (k,)) + share * terms[k])
 
@@ -180,7 +182,7 @@ def _whiten(chain: Array, rows: int, size: int, curves: Array) -> None:
 
 @inline
 def _posterior(
-    chain: Array, rows: int, curves: Array, lower: Array, spread: Array, z: Array, lanes: Array
+    chain: Array, rows: int, curves: Array, lower: Array, diagonal: Array, z: Array, lanes: Array
 ) -> None:
     """Equation 5, with Var(z) = lower' diag(spread) lower.
 
@@ -199,7 +201,7 @@ def _posterior(
             norm += load(curves, (row, j)) * load(curves, (row, j)) * load(chain, (row, PRECISION))
         store(lanes, (PRODUCT,), load(lanes, (PRODUCT,)) * norm)
         inverse = 1.0 / norm
-        store(spread, (j,), inverse)
+        store(diagonal, (j,), inverse)
         for later in range(j + 1, size + 1):
             m, overlap = later % size, splat(0.0)  # the residual comes last, with -z as its prior
             for k in range(1, j + 1):
@@ -281,28 +283,30 @@ def _furthest(rows: int, size: int, residual: float, curves: Array, lanes: Array
 
 
 @inline
-def _oddest(chain: Array, rows: int, spread: Array, curves: Array, lanes: Array) -> None:
+def _oddest(chain: Array, rows: int, diagonal: Array, curves: Array, lanes: Array) -> None:
     """The largest squared standardised error of a value predicted from its subject's others."""
     most = splat(0.0)
     for row in range(rows):
         precision = load(chain, (row, DIAGONAL))
-        for j in range(1, len(spread)):
-            precision -= load(curves, (row, j)) * load(curves, (row, j)) * load(spread, (j,))
+        for j in range(1, len(diagonal)):
+            precision -= load(curves, (row, j)) * load(curves, (row, j)) * load(diagonal, (j,))
         square = load(curves, (row, 0)) * load(curves, (row, 0)) / (precision + 1e-300)
         most = where_less(most, square, square, most)
     store(lanes, (ODDEST,), most)
 
 
 @inline
-def _pull(rows: int, lower: Array, spread: Array, z: Array, lanes: Array, curves: Array) -> None:
+def _gradient_parts(
+    rows: int, lower: Array, diagonal: Array, z: Array, lanes: Array, curves: Array
+) -> None:
     """Each row's part in equation 7: for the mean, each loading, and the mean under trust."""
-    size, weight, trust = len(z), load(lanes, (WEIGHT,)), load(lanes, (TRUST,))
+    size, weight, t_weight = len(z), load(lanes, (WEIGHT,)), load(lanes, (T_WEIGHT,))
     for row in range(rows):
         alpha = load(curves, (row, 0)) * weight
         store(curves, (row, 0), alpha)
-        alpha *= trust
+        alpha *= t_weight
         for j in range(1, size):
-            store(curves, (row, j), load(curves, (row, j)) * load(spread, (j,)) * weight)
+            store(curves, (row, j), load(curves, (row, j)) * load(diagonal, (j,)) * weight)
         for j in range(1, size):
             total = alpha * load(z, (j,))
             for k in range(j, size):
@@ -312,7 +316,7 @@ def _pull(rows: int, lower: Array, spread: Array, z: Array, lanes: Array, curves
 
 
 @inline
-def _scatter(spans: Array, xs: Array, rows: int, pulls: Array, gradient: Array) -> None:
+def _scatter(spans: Array, xs: Array, rows: int, parts: Array, gradient: Array) -> None:
     """Add each row's pulls, times x^0..x^3, to its span."""
     for row in range(rows):
         for quarter in range(LANES // 4):
@@ -326,7 +330,7 @@ def _scatter(spans: Array, xs: Array, rows: int, pulls: Array, gradient: Array) 
                 first_two = load4(gradient, (a, j)), load4(gradient, (b, j))
                 old = (*first_two, load4(gradient, (c, j)), load4(gradient, (d, j)))
                 for k, copy in enumerate((a, b, c, d)):
-                    store(gradient, (copy, j), old[k] + powers[k] * pulls[row, j, at + k])
+                    store(gradient, (copy, j), old[k] + powers[k] * parts[row, j, at + k])
 
 
 @kernel
@@ -345,7 +349,7 @@ def shrinkage_pass(
     noise: float,
     variance: Array,
     rates: Array,
-    tail: tuple[float, float],
+    student_t: tuple[float, float],
     extremes: Array,
 ) -> tuple[Array, Array, Array]:
     """The pulls (4 copies of each span, size + 1, power), the slopes and the totals (5, lane).
@@ -362,7 +366,7 @@ def shrinkage_pass(
     curves, chain = np.zeros((most, cubics.shape[2] + 1, LANES)), np.zeros((most, LINKS, LANES))
     times, values, xs = np.zeros((most, LANES)), np.zeros((most, LANES)), np.zeros((most, LANES))
     spans, lanes = np.zeros((most, LANES), np.uint32), np.zeros((PER_SUBJECT, LANES))
-    lower, spread = np.zeros((size, size, LANES)), np.zeros((size, LANES))
+    lower, diagonal = np.zeros((size, size, LANES)), np.zeros((size, LANES))
     z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros((5, LANES))
 
     for done in range(0, len(order), LANES):
@@ -390,19 +394,19 @@ def shrinkage_pass(
         _factor(times, rows, noise, variance, rates, chain, lanes)
         if variance[0] + variance[1] > 0:
             _whiten(chain, rows, size, curves)
-        _posterior(chain, rows, curves, lower, spread, z, lanes)
+        _posterior(chain, rows, curves, lower, diagonal, z, lanes)
         _flush(lanes)
-        _deviance(tail, lanes, totals)
+        _deviance(student_t, lanes, totals)
         for j in range(size):
-            part = load(spread, (j,)) if j else load(lanes, (TRUST,))
+            part = load(diagonal, (j,)) if j else load(lanes, (T_WEIGHT,))
             _back(chain, rows, j, part * load(lanes, (WEIGHT,)), curves, slopes)
         _less_traces(chain, rows, variance, load(lanes, (WEIGHT,)), slopes)
         if len(extremes):
-            _oddest(chain, rows, spread, curves, lanes)
+            _oddest(chain, rows, diagonal, curves, lanes)
             for lane in range(used):
                 extremes[order[done + lane], 0] = lanes[FURTHEST, lane]
                 extremes[order[done + lane], 1] = lanes[ODDEST, lane]
             continue
-        _pull(rows, lower, spread, z, lanes, curves)
+        _gradient_parts(rows, lower, diagonal, z, lanes, curves)
         _scatter(spans, xs, rows, curves, gradient)
     return gradient, slopes, totals

@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select
+from soapxr._engine.sample import Sample
 from soapxr._errors import check_integer
 from soapxr._plots import style
 
@@ -55,7 +55,7 @@ class CohortPlots:
                     **style.line(k),
                 }
             ax.plot(times[rows], block.value[rows], marker="o", **look)
-        ax.set_title(f"Raw paths, {style.share(len(sample.ids), sample.survey.n_subjects)}")
+        ax.set_title(f"Raw paths, {style.share(len(sample.ids), sample.overview.n_subjects)}")
         ax.set_ylabel(style.name_of(sample.variable, sample.attrs))
         style.time_axis(ax.xaxis, sample.time_scale)
         style.legend(ax, 3)
@@ -89,7 +89,7 @@ class CohortPlots:
         name = style.name_of(sample.variable, sample.attrs, units=False)
         ax.figure.colorbar(mesh, ax=ax, label=f"pairs of {name} values")
         ax.set_title(
-            f"Times seen together\n{style.share(block.n_subjects, sample.survey.n_subjects)}"
+            f"Times seen together\n{style.share(block.n_subjects, sample.overview.n_subjects)}"
         )
         ax.set_aspect("equal")
         for axis in (ax.xaxis, ax.yaxis):

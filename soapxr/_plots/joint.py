@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
+from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
-from soapxr._model.joint import JointResults
-from soapxr._model.results import Cohort
+from soapxr._multivariate.results import JointResults
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
+from soapxr._prediction.results import Cohort
 
 MOST_PAIRS = 6
 

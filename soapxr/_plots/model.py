@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._blocks.sample import Sample
-from soapxr._blocks.screen import EVERYTHING
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select, to_dataframe
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import as_numbers
+from soapxr._core.follow_up import thin_stretches
+from soapxr._core.intervals import EVERYTHING
+from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
-from soapxr._fit.notes import thin_stretches
-from soapxr._model.results import Cohort, Results
-from soapxr._model.units import in_units
 from soapxr._plots import style
+from soapxr._prediction.results import Cohort, Results
+from soapxr._prediction.units import in_units
 
 MOST_MODES = 3  # more cannot be told apart in one panel
 SAMPLE = 3000
@@ -71,7 +71,7 @@ class ModelPlots:
                     **style.line(k),
                 }
                 curve = np.clip(
-                    in_units(fitted.screen, centre + sign * reach[k]), *fitted.plausible
+                    in_units(fitted.row_filter, centre + sign * reach[k]), *fitted.plausible
                 )
                 ax.plot(times, curve, label=label, **look)
         if model.transform == "log":  # or the upper curve would flatten all others
@@ -202,7 +202,7 @@ class ModelPlots:
             ax.scatter(scores[:, 0], scores[:, 1], **style.dots(len(scores)))
         ax.set_xlabel(f"{kind} score 1 of {self._name}")
         ax.set_ylabel("subjects" if scores.shape[1] == 1 else f"{kind} score 2")
-        ax.set_title(f"Scores, {style.share(len(scores), sample.survey.n_subjects)}")
+        ax.set_title(f"Scores, {style.share(len(scores), sample.overview.n_subjects)}")
         return ax
 
     def residuals(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
@@ -231,7 +231,7 @@ class ModelPlots:
                 linewidth=1,
                 label="\u00b12 sd" if bound > 0 else None,
             )
-        title = f"Residuals, {style.share(len(sample.ids), sample.survey.n_subjects)}"
+        title = f"Residuals, {style.share(len(sample.ids), sample.overview.n_subjects)}"
         return self._over_time(ax, title, f"{self._name} less its prediction (sd)", 2)
 
     def convergence(self, *, ax: Any = None) -> Any:

@@ -4,16 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from soapxr._blocks.sample import Sample
-from soapxr._blocks.screen import within
+from soapxr._classes.notes import MAY_BE_SKEW
+from soapxr._classes.results import GroupResults
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import as_numbers
-from soapxr._model.results import Cohort, Results
+from soapxr._core.intervals import within
+from soapxr._engine.sample import Sample
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
-from soapxr._subgroups.notes import MAY_BE_SKEW
-from soapxr._subgroups.results import GroupResults
+from soapxr._prediction.results import Cohort, Results
 
 PATHS = 120
 
@@ -22,7 +22,7 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
     parts = [ModelPlots(Results(fitted)) for fitted in groups._fits]
     curves, shares = groups.curves(), groups.shares.values
     times, slack = curves["time"].values, 1e-6 * np.ptp(groups._fits[0].domain)
-    followed = [(first - slack, last + slack) for first, last in groups._grouping.followed]
+    followed = [(first - slack, last + slack) for first, last in groups._classes.followed]
     joint = "variable" in curves.dims
     grid = style.panels(len(parts), ax) if joint else [style.axes(ax)]
     title = "One group"

@@ -11,7 +11,7 @@ from markupsafe import Markup
 from matplotlib.figure import Figure as Canvas
 from scipy import special
 
-from soapxr._blocks.block import Block
+from soapxr._core.block import Block
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
 from soapxr._types import Array
@@ -60,7 +60,7 @@ def _bars(plots: ModelPlots, ax: Any, rows: list[Any], label: str, middle: str) 
 def mean_and_data(plots: ModelPlots, kept: Block, fitted: Array, ax: Any) -> None:
     """`fitted` lies on the subjects' own curves, at the rows that were `kept`."""
     model, mean, bins = plots._model, plots._model.mean(), list(_bins(kept))
-    transform = model._fitted.screen.transform
+    transform = model._fitted.row_filter.transform
 
     def centre(values: Array) -> float:
         return float(transform.back(transform.forward(values).mean()))

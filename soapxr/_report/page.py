@@ -8,13 +8,13 @@ import xarray as xr
 
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_flag, check_integer
-from soapxr._fit import provenance
-from soapxr._fit.fitted import Fitted
-from soapxr._fit.joint import Joint, fits_of
-from soapxr._model.grid import blocks_for
-from soapxr._model.joint import JointResults
-from soapxr._model.results import Cohort, Results
+from soapxr._estimation import provenance
+from soapxr._estimation.fitted import VariableFit
+from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
+from soapxr._prediction.grid import blocks_for
+from soapxr._prediction.results import Cohort, Results
 from soapxr._report import repeating, tables, variable
 from soapxr._report.figures import Figure, figure
 
@@ -28,7 +28,7 @@ _TEMPLATES = jinja2.Environment(
 
 
 def render(
-    model: Fitted | Joint,
+    model: VariableFit | MultivariateModel,
     cohort: Cohort,
     individuals: bool,
     title: str | None,
@@ -38,7 +38,7 @@ def render(
     fits, individuals = fits_of(model), check_flag("individuals", individuals)
     ds, seed = as_cohort(cohort, fits[0].variable), check_integer("seed", seed, 0, 2**63)
     blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
-    whole = JointResults(model) if isinstance(model, Joint) else Results(model)
+    whole = JointResults(model) if isinstance(model, MultivariateModel) else Results(model)
     scores, unscored = _held_out(model, ds, seed, individuals)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
@@ -68,7 +68,7 @@ def render(
 
 
 def _held_out(
-    model: Fitted | Joint, ds: xr.Dataset, seed: int, individuals: bool
+    model: VariableFit | MultivariateModel, ds: xr.Dataset, seed: int, individuals: bool
 ) -> tuple[dict[str, xr.Dataset], str]:
     """The scores, and why a variable has none."""
     try:

@@ -6,50 +6,55 @@ from typing import Any
 
 import xarray as xr
 
-from soapxr._blocks.sample import Sample
-from soapxr._blocks.survey import random_order
 from soapxr._cohort.layout import measured, subject_ids
 from soapxr._cohort.select import select
+from soapxr._engine.overview import random_order
+from soapxr._engine.sample import Sample
 from soapxr._errors import SoapWarning
-from soapxr._fit.fitted import Fitted
-from soapxr._fit.joint import BY_VARIABLE, Joint, fits_of
-from soapxr._model.validation import cross_validate, usable
+from soapxr._estimation.fitted import VariableFit
+from soapxr._multivariate.fit import BY_VARIABLE
+from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._prediction.validation import cross_validate, usable
 
 SUBJECTS, FOLDS, LEVEL = 2000, 5, 0.9
 MANY_VARIABLES, FEW_FOLDS = 5, 3
 
 
-def _own_options(fitted: Fitted) -> dict[str, Any]:
+def _own_options(fitted: VariableFit) -> dict[str, Any]:
     """For a model saved without them, those that show in it."""
-    screen = fitted.screen
+    row_filter = fitted.row_filter
     return fitted.options or {
         "method": fitted.method,
-        "robust": screen.judge is not None,
-        "transform": screen.transform.name,
-        "bounds": [end if abs(end) < float("inf") else None for end in screen.bounds],
+        "robust": row_filter.detector is not None,
+        "transform": row_filter.transform.name,
+        "bounds": [end if abs(end) < float("inf") else None for end in row_filter.bounds],
         "covariates": [each.name for each in fitted.design.covariates] or None,
         "weights": fitted.design.weights,
     }
 
 
-def arguments_of(model: Fitted | Joint) -> dict[str, Any]:
+def arguments_of(model: VariableFit | MultivariateModel) -> dict[str, Any]:
     """Those of `fit`."""
     own = {fitted.variable: _own_options(fitted) for fitted in fits_of(model)}
     options = dict(next(iter(own.values())))
     for key in set(BY_VARIABLE) & set(options):
         if any(each[key] != options[key] for each in own.values()):
             options[key] = {name: each[key] for name, each in own.items()}
-    return {"variable": list(own) if isinstance(model, Joint) else model.variable} | options
+    return {
+        "variable": list(own) if isinstance(model, MultivariateModel) else model.variable
+    } | options
 
 
-def call_of(model: Fitted | Joint) -> str:
+def call_of(model: VariableFit | MultivariateModel) -> str:
     lines = [
         f"    {key}={pformat(given, width=999)}," for key, given in arguments_of(model).items()
     ]
     return "\n".join(["ds.soap.fit(", *lines, ")"])
 
 
-def held_out(model: Fitted | Joint, ds: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
+def held_out(
+    model: VariableFit | MultivariateModel, ds: xr.Dataset, seed: int
+) -> dict[str, xr.Dataset]:
     """Each subject's last values, forecast by a fit of other subjects."""
     fits = fits_of(model)
     names = [fitted.variable for fitted in fits]
@@ -59,7 +64,7 @@ def held_out(model: Fitted | Joint, ds: xr.Dataset, seed: int) -> dict[str, xr.D
         ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - set(names))
         sample = select(ds, ids[random_order(ids, SUBJECTS, seed)]).compute()
     for fitted in fits:
-        sample = usable(sample, fitted.variable, fitted.screen.window)
+        sample = usable(sample, fitted.variable, fitted.row_filter.window)
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
         with warnings.catch_warnings(action="ignore", category=SoapWarning):

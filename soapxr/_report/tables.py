@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from soapxr._blocks.block import Block
-from soapxr._blocks.describe import describe
-from soapxr._blocks.graph import Blocks
-from soapxr._blocks.outliers import Reason
-from soapxr._blocks.screen import Screen
 from soapxr._cohort.layout import row_counts
 from soapxr._cohort.select import to_dataframe
-from soapxr._fit.fitted import Fitted
-from soapxr._model.results import Results
+from soapxr._core.block import Block
+from soapxr._engine.describe import describe
+from soapxr._engine.graph import Blocks
+from soapxr._estimation.fitted import VariableFit
+from soapxr._outliers.detector import Reason
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._prediction.results import Results
 from soapxr._types import Array
 
 MOST_LISTED = 10
 _WHY = {
-    Reason.GROSS: "Gross: far from what the subject's other values and the cohort predict",
-    Reason.IMPOSSIBLE: "Outside the bounds, or not taken by the transform",
-    Reason.STRAY: "At a time far from all others, as a placeholder would be",
-    Reason.COPY: "An exact copy of another row, counted once",
-    Reason.CARRIED: "Carried forward from the value before, counted once",
+    Reason.OUTLIER: "Gross: far from what the subject's other values and the cohort predict",
+    Reason.OUT_OF_BOUNDS: "Outside the bounds, or not taken by the transform",
+    Reason.PLACEHOLDER_TIME: "At a time far from all others, as a placeholder would be",
+    Reason.DUPLICATE: "An exact copy of another row, counted once",
+    Reason.LOCF: "Carried forward from the value before, counted once",
     Reason.FIXED: "The same for everyone by definition; it pins the curves instead",
     Reason.FAR: "Far from the cohort but confirmed: shapes its subject's curve only",
 }
@@ -42,7 +42,7 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
-def cohort(ds: xr.Dataset, fitted: Fitted, individuals: bool) -> Table:
+def cohort(ds: xr.Dataset, fitted: VariableFit, individuals: bool) -> Table:
     facts, scale = describe(ds, fitted.variable), fitted.time_scale
     unit = " (days)" if scale.calendar else f" ({scale.unit})" if scale.unit else ""
     rows = [
@@ -72,13 +72,13 @@ def reading(ds: xr.Dataset) -> Table:
     return Table((), [(k, f"{n:,}") for k, n in rows if isinstance(n, int | np.integer)])
 
 
-def _reasons(screen: Screen, block: Block) -> Array:
-    return np.bincount(screen.reasons(block), minlength=len(Reason))
+def _reasons(row_filter: RowFilter, block: Block) -> Array:
+    return np.bincount(row_filter.reasons(block), minlength=len(Reason))
 
 
-def set_aside(ds: xr.Dataset, fitted: Fitted) -> Table:
+def set_aside(ds: xr.Dataset, fitted: VariableFit) -> Table:
     blocks = Blocks(ds, fitted.variable, design=fitted.design._replace(weights=None))
-    counts = blocks(partial(_reasons, fitted.screen), np.add.reduce)
+    counts = blocks(partial(_reasons, fitted.row_filter), np.add.reduce)
     rows = [
         (why, f"{counts[reason]:,}", f"{100 * counts[reason] / counts.sum():.2g}%")
         for reason, why in _WHY.items()
@@ -87,7 +87,7 @@ def set_aside(ds: xr.Dataset, fitted: Fitted) -> Table:
     return Table(("Reason", "Values", "Share"), rows)
 
 
-def gross_values(fitted: Fitted, sample: xr.Dataset, checks: xr.Dataset) -> Table:
+def gross_values(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Table:
     table, scale = to_dataframe(checks.assign(value=sample[fitted.variable])), fitted.time_scale
     worst = table[table["gross"]].sort_values("residual", key=abs, ascending=False)
     rows = [

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._blocks.block import Block
-from soapxr._blocks.sample import Sample
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import as_numbers
-from soapxr._model import display
-from soapxr._model.joint import JointResults
-from soapxr._model.results import Results
+from soapxr._core.block import Block
+from soapxr._engine.sample import Sample
+from soapxr._multivariate.results import JointResults
 from soapxr._plots.model import SAMPLE, ModelPlots
-from soapxr._report import figures, tables
+from soapxr._prediction.results import Results
+from soapxr._report import figures, summary, tables
 from soapxr._report.figures import Figure, figure
 from soapxr._types import Array
 
@@ -43,11 +42,11 @@ def section(
     return {
         "name": f"{name} ({labels['units']})" if labels.get("units") else name,
         "notes": model.notes,
-        "facts": [row for row in display.summary(model)[1] if row[0] not in ("note", "effect")],
+        "facts": [row for row in summary.of_model(model)[1] if row[0] not in ("note", "effect")],
         "cohort": tables.cohort(ds, fitted, individuals),
         "set_aside": tables.set_aside(ds, fitted),
         "gross": individuals and tables.gross_values(fitted, cohort, checks),
-        "sampled": None if sample.survey.complete else len(sample.ids),
+        "sampled": None if sample.overview.complete else len(sample.ids),
         "outside": int(checks["weight"].isnull().sum()),
         "support": fitted.follow_up and figure(lambda ax: plots.support(ax=ax)),
         "curves": _curves(plots, sample.block.keep(counted), checks["fitted"].values[counted]),

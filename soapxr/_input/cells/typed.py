@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from soapxr._cohort.design import label_of
+from soapxr._cohort.labels import label_of
 from soapxr._errors import SoapError
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.encodings import Decoder

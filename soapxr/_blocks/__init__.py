@@ -1,1 +1,0 @@
-"""Cohorts cut into blocks of whole subjects, and the Dask graphs over them."""

@@ -1,0 +1,1 @@
+"""Latent classes of trajectories, which the public interface calls subgroups."""

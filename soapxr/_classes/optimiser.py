@@ -1,0 +1,84 @@
+"""Damped Newton steps up the mixture's likelihood, on a sample or over everyone alike."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._classes.mixture import Mixture, MixtureSums
+from soapxr._core.algebra import solve
+from soapxr._types import Array
+
+# Weak normal priors, in Mixture.vector, so that an idle group or light tails do not run away.
+PRECISION, DF_PRECISION, USUAL_DF = 0.01, 0.25, 50.0
+MEMORY = 30
+
+
+class OptimiserResult(NamedTuple):
+    mixture: Mixture
+    sums: MixtureSums
+    objective: float  # the log likelihood and prior
+    gradient: Array
+    converged: bool = False
+
+
+def _precision(mixture: Mixture) -> Array:
+    return np.append(np.full(len(mixture.vector) - 1, PRECISION), DF_PRECISION)
+
+
+def _measured(mixture: Mixture, sums: MixtureSums) -> OptimiserResult:
+    off = mixture.vector
+    off[-1] -= np.log(USUAL_DF)
+    prior_gradient = _precision(mixture) * off
+    return OptimiserResult(
+        mixture, sums, sums.likelihood - prior_gradient @ off / 2, sums.gradient - prior_gradient
+    )
+
+
+def _hessian(at: OptimiserResult, secants: list[tuple[Array, Array]]) -> Array:
+    """The squares of the subjects' gradients, with BFGS corrections.
+
+    Those vanish for a direction in which groups have no spread of their own. What then curves the
+    likelihood is its fall with any spread there.
+    """
+    result = at.sums.squares + np.diag(_precision(at.mixture))
+    eigenvalues, axes = np.linalg.eigh(at.sums.on_covariance)
+    negative_part = axes * np.maximum(-2 * eigenvalues, 0) @ axes.T
+    rows, columns = np.tril_indices(len(eigenvalues))
+    root = slice(at.mixture.means.size, at.mixture.means.size + len(rows))
+    result[root, root] += negative_part[np.ix_(rows, rows)] * (columns[:, None] == columns)
+    for step, change in secants:
+        expected = result @ step
+        if (found := step @ change) > 0.05 * (step @ expected) > 0:
+            result += np.outer(change, change) / found
+            result -= np.outer(expected, expected) / (step @ expected)
+    return np.asarray(result)
+
+
+def maximise(
+    sums_of: Callable[[Mixture], MixtureSums],
+    start: Mixture,
+    passes: int,
+    tolerance: float,
+    free: Array | None = None,
+) -> OptimiserResult:
+    """Until within `tolerance` standard errors of the top, moving along the columns of `free`."""
+    at, damping, secants = _measured(start, sums_of(start)), 0.0, list[tuple[Array, Array]]()
+    free = np.eye(len(at.gradient)) if free is None else free
+    for _ in range(passes):
+        hessian, gradient = free.T @ _hessian(at, secants) @ free, at.gradient @ free
+        if gradient @ solve(hessian, gradient) < tolerance**2:
+            return at._replace(converged=True)
+        ridge = at.sums.weight * np.eye(len(hessian))
+        while np.abs(step := solve(hessian + damping * ridge, gradient)).max() > 1:
+            damping = max(3 * damping, 1e-5)
+        predicted_gain, step = step @ gradient - step @ hessian @ step / 2, free @ step
+        if predicted_gain < 1e-3 * tolerance**2:  # a ridge along which the data do not care
+            return at._replace(converged=True)
+        mixture = at.mixture.at(at.mixture.vector + step)
+        trial = _measured(mixture, sums_of(mixture))
+        gain = (trial.objective - at.objective) / predicted_gain
+        secants = [*secants, (step, at.gradient - trial.gradient)][-MEMORY:]
+        at = trial if gain > 0 else at
+        damping = damping / 5 if gain > 0.5 else damping if gain > 0.1 else max(8 * damping, 1e-3)
+    return at

@@ -1,0 +1,122 @@
+"""The number of groups, and a good optimum for it, found on a sample."""
+
+from collections.abc import Iterator
+from functools import partial
+
+import numpy as np
+
+from soapxr._classes.mixture import ClassPosterior, Mixture, mixture_sums
+from soapxr._classes.optimiser import OptimiserResult, maximise
+from soapxr._classes.statistics import SufficientStatistics
+from soapxr._types import Array
+
+SCOUTS, SCOUTING_PASSES, FINALISTS = 1500, 6, 2  # subjects and steps on which starts are compared
+PASSES, TOLERANCE = 60, 0.3
+RANDOM_STARTS = 3
+LEAST_SHARE, FEWEST = 0.01, 5  # an automatic group is more than a handful of odd subjects
+
+
+def bic(found: OptimiserResult) -> float:
+    price = np.log(max(found.sums.weight, 20)) * len(found.gradient)
+    return float(price - 2 * found.sums.likelihood)
+
+
+def is_sizeable(found: OptimiserResult) -> bool:
+    least = found.mixture.shares.min()
+    return len(found.mixture.shares) == 1 or least >= max(LEAST_SHARE, FEWEST / found.sums.weight)
+
+
+def best_of(tried: list[OptimiserResult]) -> OptimiserResult:
+    return min(filter(is_sizeable, tried), key=bic)
+
+
+def search(
+    sample: SufficientStatistics, most: int, automatic: bool, seed: int
+) -> list[OptimiserResult]:
+    """A fit for one group, two groups and so on: up to `most`, or while that is promising."""
+    rng, scouts = np.random.default_rng(seed), sample.take(slice(SCOUTS))
+    whole, scouting = (
+        partial(mixture_sums, statistics=sample),
+        partial(mixture_sums, statistics=scouts),
+    )
+    tried = [maximise(whole, Mixture.single(len(sample.gram) - 1), PASSES, TOLERANCE)]
+    while len(tried) < most and (not automatic or _promising(tried)):
+        starts = _starts(tried[-1].mixture, scouts, rng)
+        scouted = [maximise(scouting, start, SCOUTING_PASSES, 1.0) for start in starts]
+        scouted.sort(key=lambda found: (automatic and not is_sizeable(found), -found.objective))
+        found = [maximise(whole, each.mixture, PASSES, TOLERANCE) for each in scouted[:FINALISTS]]
+        tried.append(
+            max(found, key=lambda each: (not automatic or is_sizeable(each), each.objective))
+        )
+    return tried
+
+
+def _promising(tried: list[OptimiserResult]) -> bool:
+    """Whether the last is the best, or paid half its price: two may be needed together."""
+    best, last = best_of(tried), tried[-1]
+    gain = 2 * (last.sums.likelihood - best.sums.likelihood)
+    return last is best or (best is tried[-2] and gain > bic(last) - bic(best))
+
+
+def _starts(
+    mixture: Mixture, sample: SufficientStatistics, rng: np.random.Generator
+) -> Iterator[Mixture]:
+    """With one group more: each group split where it is least normal, and fresh partitions."""
+    # Where groups have no spread, subjects' scores would show nothing.
+    spread = mixture.within + 0.1 * np.eye(len(mixture.root))
+    posterior = ClassPosterior(mixture._replace(root=np.linalg.cholesky(spread)), sample)
+    scores = np.einsum(
+        "kn,kin->ni", posterior.responsibilities, posterior.own + mixture.means[..., None]
+    )
+    labels, count = posterior.responsibilities.argmax(axis=0), len(mixture.shares)
+    for group in range(count):
+        members = np.flatnonzero(labels == group)
+        for along in _odd_directions(posterior.own[group].T[members]) if len(members) > 3 else []:
+            split = labels.copy()
+            split[members[_upper_part(along)]] = count
+            yield _from_labels(mixture, scores, split, count + 1)
+    white = _whitened(scores)
+    for _ in range(RANDOM_STARTS):
+        yield _from_labels(mixture, scores, _partition(white, count + 1, rng), count + 1)
+
+
+def _whitened(scores: Array) -> Array:
+    centred = scores - scores.mean(axis=0)
+    spread, axes = np.linalg.eigh(centred.T @ centred / len(scores))
+    return np.asarray(centred @ axes / np.sqrt(spread + 0.01 * spread[-1] + 1e-12))
+
+
+def _odd_directions(scores: Array) -> list[Array]:
+    """Projections on the most skewed direction, and on the one with the lightest tails."""
+    white = _whitened(scores)
+    squares = np.minimum(np.square(white).sum(axis=1), 10 * white.shape[1])
+    flattest = np.linalg.eigh(squares * white.T @ white)[1][:, 0]
+    return [white @ (squares @ white), white @ flattest][: white.shape[1]]
+
+
+def _upper_part(numbers: Array) -> Array:
+    """Of the cut into two that leaves the least spread."""
+    order, below = np.argsort(numbers), np.arange(1, len(numbers))
+    sums = np.cumsum(numbers[order] - numbers.mean())[:-1]
+    return order[np.argmax(sums**2 / below / (len(numbers) - below)) + 1 :]
+
+
+def _partition(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """A few rounds of k-means from random subjects."""
+    centres = points[rng.choice(len(points), count, replace=len(points) < count)]
+    for _ in range(5):
+        labels = np.argmin(np.square(centres).sum(axis=1) - 2 * points @ centres.T, axis=1)
+        centres = _group_means(points, labels, count)
+    return np.asarray(labels)
+
+
+def _group_means(points: Array, labels: Array, count: int) -> Array:
+    members = labels == np.arange(count)[:, None]
+    return np.asarray(members @ points / np.maximum(members.sum(axis=1), 1)[:, None])
+
+
+def _from_labels(like: Mixture, scores: Array, labels: Array, count: int) -> Mixture:
+    means, sizes = _group_means(scores, labels, count), np.bincount(labels, minlength=count) + 1
+    within = scores - means[labels]
+    root = np.linalg.cholesky(within.T @ within / len(scores) + 0.03 * np.eye(len(like.root)))
+    return like._replace(shares=sizes / sizes.sum(), means=means, root=root)

@@ -1,0 +1,165 @@
+"""A block: some whole subjects' present values, as plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from soapxr._core.pseudorandom import golden_sequence, scramble
+from soapxr._core.ragged import offsets_of, ranges
+from soapxr._types import Array
+
+
+@dataclass(frozen=True)
+class Block:
+    """Subject i owns rows offsets[i]:offsets[i + 1], in time order. No value is NaN."""
+
+    offsets: Array
+    time: Array  # (row)
+    value: Array  # (row)
+    weight: Array | None = None  # (subject); None for equal weights
+    terms: Array | None = None  # (subject, term): the covariates, standardised
+
+    @classmethod
+    def join(cls, blocks: list[Block]) -> Block:
+        def joined(name: str) -> Array:
+            return np.concatenate([getattr(block, name) for block in blocks])
+
+        columns = {name: joined(name) for name in blocks[0].subject_columns}
+        return cls(offsets_of(joined("counts")), joined("time"), joined("value"), **columns)
+
+    @property
+    def subject_columns(self) -> dict[str, Array]:
+        columns = {"weight": self.weight, "terms": self.terms}
+        return {name: column for name, column in columns.items() if column is not None}
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.offsets) - 1
+
+    @cached_property
+    def counts(self) -> Array:
+        return np.diff(self.offsets)
+
+    @property
+    def weights(self) -> Array:
+        return np.ones(self.n_subjects) if self.weight is None else self.weight
+
+    @property
+    def owners(self) -> Array:
+        """The subject of each row."""
+        return np.repeat(np.arange(self.n_subjects), self.counts)
+
+    @property
+    def visits(self) -> Array:
+        """(subject, time) of each row as one complex number, which sorts as the rows do."""
+        return np.asarray(self.owners + 1j * self.time)
+
+    @property
+    def tied(self) -> Array:
+        """The rows that share their time with another of their subject's."""
+        same = (np.diff(self.owners) == 0) & (np.diff(self.time) == 0)
+        return np.asarray(np.append(same, False) | np.append(False, same))[: len(self.time)]
+
+    def with_sorted_ties(self, key: Array | None = None) -> tuple[Block, Array]:
+        """With each visit's rows in the order of a key, by default their values; that order."""
+        order, rows = np.arange(len(self.time)), np.flatnonzero(self.tied)
+        key = self.value if key is None else key
+        order[rows] = rows[np.lexsort((key[rows], self.time[rows], self.owners[rows]))]
+        return self.with_values(self.value[order]), order
+
+    def visit_means(self) -> tuple[Block, Array]:
+        """With one row for each visit, and how many values each of those is the mean of."""
+        first = np.diff(self.visits, prepend=-1) != 0
+        starts = np.flatnonzero(first)
+        counts = np.diff(starts, append=len(first))
+        return self.keep(first).with_values(np.add.reduceat(self.value, starts) / counts), counts
+
+    @cached_property
+    def order(self) -> Array:
+        """The subjects that the vector kernel takes, in the order that it takes them."""
+        from soapxr._kernels.rows import group_by_count
+
+        return group_by_count(self.offsets)
+
+    def rows_of(self, subjects: Array) -> Array:
+        start = self.offsets[subjects]
+        return ranges(start, self.offsets[subjects + 1] - start)
+
+    def take(self, subjects: Array) -> Block:
+        rows, counts = self.rows_of(subjects), self.offsets[subjects + 1] - self.offsets[subjects]
+        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
+        return Block(offsets_of(counts), self.time[rows], self.value[rows], **columns)
+
+    def keep(self, mask: Array) -> Block:
+        """The same subjects with only the masked rows."""
+        if mask.all():
+            return self
+        offsets = offsets_of(mask)[self.offsets]
+        return replace(self, offsets=offsets, time=self.time[mask], value=self.value[mask])
+
+    def with_values(self, value: Array) -> Block:
+        return self if value is self.value else replace(self, value=value)
+
+    def filled(self) -> Block:
+        """Without the subjects that have no rows."""
+        return self if self.counts.all() else self.take(np.flatnonzero(self.counts))
+
+    def first(self, rows: int, fewest: int = 50) -> Block:
+        """The leading subjects, up to the one that brings so many rows; at least `fewest`."""
+        count = max(int(np.searchsorted(self.offsets, rows)), fewest)
+        return self if count >= self.n_subjects else self.take(np.arange(count))
+
+    def shuffled(self) -> Block:
+        """In an order that the rows alone decide, of which every start is spread like the whole.
+
+        Every subject must have a row. Ids, units and rounding do not change the order. Replicates
+        are shuffled too, or whatever picks some rows would favour the low or the high ones.
+        """
+        first, last, block = self.offsets[:-1], self.offsets[1:] - 1, self.with_sorted_ties()[0]
+        ranked = np.lexsort(
+            (block.time[last], block.time[first], block.value[last], block.value[first])
+        )
+        block = block.take(ranked[np.argsort(golden_sequence(self.n_subjects))])
+        return block.with_sorted_ties(np.random.default_rng(0).random(len(self.time)))[0]
+
+    def parts(self, most: int) -> Iterator[Block]:
+        """Runs of at most so many subjects."""
+        return map(self.between, pairwise([*range(0, self.n_subjects, most), self.n_subjects]))
+
+    def runs(self, rows: int) -> Iterator[Block]:
+        """Runs of subjects, with up to about so many rows in each."""
+        count = -(-len(self.time) // rows) or 1
+        cuts = np.searchsorted(self.offsets, np.arange(count) * len(self.time) // count)
+        return map(self.between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))
+
+    def between(self, ends: tuple[int, int]) -> Block:
+        offsets, subjects = self.offsets[ends[0] : ends[1] + 1], slice(*ends)
+        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
+        rows = slice(offsets[0], offsets[-1])
+        return Block(offsets - offsets[0], self.time[rows], self.value[rows], **columns)
+
+    def thinned(self, most: int) -> Block:
+        """With about `most` rows of each longer subject, evenly picked."""
+        if self.counts.max(initial=0) <= most:
+            return self
+        stride = np.ceil(self.counts / most).astype(np.int64)[self.owners]
+        return self.keep((np.arange(len(self.time)) - self.offsets[self.owners]) % stride == 0)
+
+    def by_subject(self, rows: Array, combine: np.ufunc = np.add) -> Array:
+        """Each subject's sum of a number per row, or its maximum; zero where it has no rows."""
+        result, filled = np.zeros((self.n_subjects, *rows.shape[1:])), self.counts > 0
+        result[filled] = combine.reduceat(rows, self.offsets[:-1][filled], dtype=np.float64)
+        return result
+
+
+def content_keys(block: Block) -> Array:
+    """A random number for each subject that its rows alone decide; zero if it has none."""
+    rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
+    keys = np.zeros(block.n_subjects, np.uint64)
+    keys[block.counts > 0] = np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])
+    return keys

@@ -1,0 +1,101 @@
+"""One pass of each estimator: the task run on every block, and its result on the driver."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Protocol, TypeVar
+
+import numpy as np
+
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.specification import NORMAL, Specification, StudentT
+from soapxr._core.sums import LikelihoodSums, NormalSums, added, pair_index
+from soapxr._types import Array
+
+T = TypeVar("T")
+
+
+class Reducer(Protocol):
+    """Maps a task over every block of a cohort and combines the results."""
+
+    def __call__(self, task: Callable[[Block], T], combine: Callable[[list[T]], T], /) -> T: ...
+
+
+def over(block: Block) -> Reducer:
+    """The reducer of a single block held here."""
+    return lambda task, _: task(block)
+
+
+def shrinkage_sums(reduce: Reducer, spec: Specification, student_t: StudentT) -> LikelihoodSums:
+    return reduce(partial(_shrinkage, spec, student_t), added)
+
+
+def least_squares_sums(
+    reduce: Reducer, basis: Basis, components: Array, literal: bool
+) -> NormalSums:
+    """The normal equations always use literal scores; `literal` is for the scores' sum."""
+    return reduce(partial(_least_squares, basis, components, literal), added)
+
+
+def extremes(spec: Specification, block: Block) -> Array:
+    """Per subject, how far its worst value is from the cohort, and from its own other values.
+
+    Both are squared and standardised, and infinite for a subject too long for the vector kernel.
+    """
+    result = np.where(block.counts[:, None] > 0, [np.inf, np.inf], 0.0)
+    _vector_kernel(spec, NORMAL, block, result)
+    return result
+
+
+def _vector_kernel(
+    spec: Specification, student_t: StudentT, block: Block, extremes: Array
+) -> tuple[Array, Array, Array]:
+    from soapxr._kernels.shrinkage import shrinkage_pass
+
+    basis, size = spec.basis, spec.rank + 1
+    cubics = np.zeros((basis.size - 3, 4, -(-size // 4) * 4))
+    cubics[:, :, :size] = basis.cubics(spec.curves)
+    weight = np.zeros(0) if block.weight is None else block.weight
+    origin, rate, left = basis.locator
+    noise, variance, rates = spec.residual.for_kernels(basis.length)
+    return shrinkage_pass(
+        block.offsets, block.time, block.value, weight, block.order,
+        origin, rate, left, cubics, size, 1 / basis.scale,
+        noise, variance, rates, (float(student_t.base), float(student_t.per_value)), extremes,
+    )  # fmt: skip
+
+
+def _shrinkage(spec: Specification, student_t: StudentT, block: Block) -> LikelihoodSums:
+    """The vector kernel's sums, and the plain kernel's for subjects too long for it."""
+    from soapxr._kernels.rows import LONG
+
+    basis, residual = spec.basis, spec.residual
+    gradients, slopes, totals = _vector_kernel(spec, student_t, block, np.zeros((0, 2)))
+    gradient = basis.from_powers(gradients.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
+    slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2
+    sums = LikelihoodSums(gradient[:, :-1], gradient[:, -1], slope, *totals.sum(axis=1))
+    if len(block.order) == block.n_subjects or not len(long := np.flatnonzero(block.counts > LONG)):
+        return sums
+    return added([sums, SubjectPosterior(spec, block.take(long)).sums(student_t)])
+
+
+def _least_squares(basis: Basis, components: Array, literal: bool, block: Block) -> NormalSums:
+    from soapxr._kernels.least_squares import normal_sums, solve_scores
+
+    design, value = basis.evaluate(block.time, components), block.value / basis.scale
+    scores = solve_scores(block.offsets, design, value, True)
+    products, gradients, squares = normal_sums(
+        block.offsets, block.time, value, design, scores, *basis.locator
+    )
+    if not literal:
+        scores = solve_scores(block.offsets, design, value, False)
+    pairs = products.swapaxes(0, 1).reshape(products.shape[1], -1) @ basis.taylor_products
+    return NormalSums(
+        pairs.reshape(-1, basis.size, basis.size)[pair_index(components.shape[1])],
+        basis.from_powers(gradients),
+        scores.sum(axis=0),
+        int(np.count_nonzero(block.counts)),
+        len(value),
+        squares,
+    )

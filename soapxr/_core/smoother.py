@@ -1,0 +1,230 @@
+"""Subjects conditioned on their values of several variables at once: equation 17."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.posterior import decayed_on
+from soapxr._core.ragged import offsets_of
+from soapxr._core.state_space import StateSpace
+from soapxr._types import Array
+
+CELLS = 2**23  # of a block's rows times their columns, at once
+
+
+class Functional(NamedTuple):
+    """Something linear in a true curve, such as its slope, at each of some times.
+
+    It is taken exactly of the splines, and as a weighted sum over a few nodes of the serial terms.
+    """
+
+    splines: Array  # (subject or 1, time, spline)
+    nodes: Array  # (time, node)
+    weights: Array  # (subject or 1, time, node)
+
+
+class Rows(NamedTuple):
+    """Of all variables, sorted by subject and time."""
+
+    owners: Array
+    time: Array
+    variable: Array
+    noise: Array  # the row's error, as a multiple of its variable's at that visit
+    residual: Array  # about the mean curve; NaN for a row that is only predicted
+
+    @classmethod
+    def merged(cls, parts: Sequence[Rows]) -> tuple[Rows, Array]:
+        """Also where each row of the parts went."""
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        order = np.lexsort((whole.time, whole.owners))
+        return cls(*(column[order] for column in whole)), np.argsort(order)
+
+
+def together(blocks: Sequence[Block], width: int, more: int = 0) -> Iterator[list[Block]]:
+    """Runs of subjects, with about CELLS cells if rows are so wide and each has `more` rows."""
+    reached = np.cumsum(np.sum([block.counts for block in blocks], axis=0) + more) * width // CELLS
+    for ends in pairwise([0, *(np.flatnonzero(np.diff(reached)) + 1).tolist(), len(reached)]):
+        yield [block.between(ends) for block in blocks]
+
+
+class _Filtered:
+    def __init__(self, states: StateSpace, rows: Rows, n_subjects: int) -> None:
+        from soapxr._kernels import multivariate
+
+        self._kernels = multivariate
+        self.offsets = offsets_of(np.bincount(rows.owners, minlength=n_subjects))
+        read = states.members[rows.variable], rows.noise, ~np.isnan(rows.residual)
+        chain = multivariate.factor(self.offsets, rows.time, *read, states.stationary, states.rates)
+        self._parts = *read, *chain
+
+    def smooth(self, columns: Array) -> Array:
+        return self._kernels.smooth(*self._parts, columns)
+
+    def error_variances(self) -> Array:
+        return self._kernels.error_variances(*self._parts)
+
+
+class MultivariatePosterior:
+    """Each block is one variable's, for the same subjects. Replicates count as their mean."""
+
+    def __init__(self, states: StateSpace, blocks: Sequence[Block]) -> None:
+        from soapxr._kernels import dense
+
+        self.states, self.n_subjects, self._dense = states, blocks[0].n_subjects, dense
+        self.blocks, counts = zip(*(block.visit_means() for block in blocks), strict=True)
+        parts = [
+            Rows(b.owners, b.time, np.full(len(n), v), n**-0.5, spec.columns(b.time, b.value)[:, 0])
+            for v, (spec, b, n) in enumerate(zip(states.specs, self.blocks, counts, strict=True))
+        ]
+        self.rows, places = Rows.merged(parts)
+        self.places = np.split(places, np.cumsum([len(n) for n in counts])[:-1])
+        self._filtered = _Filtered(states, self.rows, self.n_subjects)
+        self._grid: tuple[Array, Array] | None = None
+
+        shapes = self._shapes_at(self.rows)
+        self._solved = self._filtered.smooth(np.column_stack([self.rows.residual, shapes]))
+        by_variable = zip(self.blocks, self.places, states.slots, strict=True)
+        gram = np.concatenate(
+            [
+                dense.cross(b.offsets, shapes[own, s], self._solved[own])
+                for b, own, s in by_variable
+            ],
+            axis=1,
+        )
+        self._system = np.eye(len(states.prior)) + states.prior @ gram[:, :, 1:]
+        self.latent = np.linalg.solve(self._system, states.prior @ gram[:, :, :1])[:, :, 0]
+        self.alpha = self._solved[:, 0] - self._along_latents(self.rows, self._solved[:, 1:])
+
+    @cached_property
+    def latent_covariance(self) -> Array:
+        """(subject, latent, latent): Omega."""
+        return np.linalg.solve(self._system, self.states.prior[None])
+
+    def serial_on(self, variable: int, times: Array) -> Array:
+        """(subject, time): one variable's expected serial terms."""
+        states, rows, by_term = self.states, self.rows, self.states.by_term
+        spec, count = states.specs[variable], states.loadings[variable]
+        modes = spec.basis.evaluate(times, states.shapes[variable][:, count:])
+        result = self.latent[:, states.slots[variable]][:, count:] @ modes.T
+        rates, everyone = states.rates[states.members], Block(self._filtered.offsets, *rows[1:3])
+        sums = [
+            (everyone, self.alpha * by_term[variable, k, rows.variable], rates[variable, k], True)
+            for k in range(spec.residual.n_serial)
+        ]
+        sums += [
+            (
+                self.blocks[w],
+                self.alpha[self.places[w]] * by_term[w, k, variable],
+                rates[w, k],
+                False,
+            )
+            for w, k in zip(*np.nonzero(by_term[:, :, variable]), strict=True)
+        ]
+        return np.asarray(result + decayed_on(self.n_subjects, sums, times))
+
+    def at(
+        self, subjects: Array, times: Array, variables: Array, measured: bool, variances: bool
+    ) -> tuple[Array, Array]:
+        """The true values less their means, and if wanted their error variances.
+
+        If `measured`, they include the error that the visit's other variables point to, and the
+        variances are less that of the noise.
+        """
+        noise = np.zeros(len(times))
+        for v in np.unique(variables) if measured else ():
+            asked = variables == v  # a second measurement has an error of its own
+            noise[asked] = ~np.isin(subjects[asked] + 1j * times[asked], self.blocks[v].visits)
+        unseen = Rows(subjects, times, variables, noise, np.full(len(times), np.nan))
+        rows, places = Rows.merged([self.rows, unseen])
+        filtered, places = _Filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
+        shapes = self._shapes_at(rows)
+        left = self._along_latents(rows, shapes) - np.nan_to_num(rows.residual)
+        departure = filtered.smooth(left[:, None])[places, 0]
+        if not variances:
+            return departure, np.zeros(len(times))
+        order = np.argsort(subjects, kind="stable")
+        unknown = filtered.smooth(shapes)[places[order]]
+        each = np.split(unknown, np.searchsorted(subjects[order], range(1, self.n_subjects)))
+        pushed = np.vstack(list(map(np.matmul, each, self.latent_covariance)))
+        variance = filtered.error_variances()[places]
+        variance[order] += np.einsum("ij,ij->i", pushed, unknown)
+        own = np.array([spec.residual.noise for spec in self.states.specs])[variables]
+        return departure, np.maximum(variance, 0) - noise * own
+
+    def variances_on(self, times: Array) -> Array:
+        """(subject, variable, time): of the true values. All cost little more than one."""
+        if self._grid is None or not np.array_equal(self._grid[0], times):
+            shape = self.n_subjects, len(self.blocks), len(times)
+            subjects, variables, places = np.indices(shape).reshape(3, -1)
+            found = self.at(subjects, times[places], variables, measured=False, variances=True)[1]
+            self._grid = times, found.reshape(shape)
+        return self._grid[1]
+
+    def covariance(self, functionals: Sequence[tuple[int, Functional]], pairs: bool) -> Array:
+        """Of the errors of (variable, functional), side by side; unless `pairs`, its diagonal."""
+        states, offsets, dense = self.states, self._filtered.offsets, self._dense
+        shared = np.hstack([self._with_rows(*each) for each in functionals])
+        solved = self._filtered.smooth(shared)
+        unknown = np.concatenate([self._on_latents(*each) for each in functionals], axis=1)
+        unknown -= dense.cross(offsets, shared, np.ascontiguousarray(self._solved[:, 1:]))
+        pushed = unknown @ self.latent_covariance
+        if not pairs:
+            prior = np.hstack([_prior(states, each, each, False) for each in functionals])
+            explained = Block(offsets, *self.rows[1:3]).by_subject(shared * solved)
+            return np.asarray(prior - explained + (pushed * unknown).sum(axis=2))
+        prior = np.block([[_prior(states, a, b, True) for b in functionals] for a in functionals])
+        explained = np.array([shared[a:b].T @ solved[a:b] for a, b in pairwise(offsets)])
+        return np.asarray(prior - explained + pushed @ unknown.swapaxes(1, 2))
+
+    def _shapes_at(self, rows: Rows) -> Array:
+        states, result = self.states, np.zeros((len(rows.time), len(self.states.prior)))
+        for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
+            own = rows.variable == v
+            result[own, slot] = spec.basis.evaluate(rows.time[own], states.shapes[v])
+        return result
+
+    def _along_latents(self, rows: Rows, columns: Array) -> Array:
+        return np.asarray(np.einsum("ij,ij->i", columns, self.latent[rows.owners]))
+
+    def _with_rows(self, variable: int, functional: Functional) -> Array:
+        """(row, time): the covariance of the functional's serial part with each row."""
+        rows, result = self.rows, np.zeros((len(self.alpha), len(functional.nodes)))
+        weights = np.broadcast_to(functional.weights, (self.n_subjects, *functional.nodes.shape))
+        for j, nodes in enumerate(functional.nodes.T):
+            gaps = nodes - rows.time[:, None]
+            shared = self.states.serial_between(variable, rows.variable[:, None], gaps)
+            result += weights[rows.owners, :, j] * shared
+        return result
+
+    def _on_latents(self, variable: int, functional: Functional) -> Array:
+        """(subject, time, latent): the functional of each shape."""
+        states, (splines, nodes, weights) = self.states, functional
+        shapes, count = states.shapes[variable], states.loadings[variable]
+        modes = states.specs[variable].basis.evaluate(nodes.ravel(), shapes[:, count:])
+        modes = modes.reshape(*nodes.shape, shapes.shape[1] - count)
+        result = np.zeros((self.n_subjects, len(nodes), len(states.prior)))
+        own = result[:, :, states.slots[variable]]
+        own[:, :, :count] = splines @ shapes[:, :count]
+        own[:, :, count:] = np.einsum("itj,tjk->itk", weights, modes)
+        return result
+
+
+def _prior(
+    states: StateSpace, first: tuple[int, Functional], second: tuple[int, Functional], pairs: bool
+) -> Array:
+    """The covariance of two functionals' serial parts before any value is seen."""
+    (v, a), (w, b) = first, second
+    nodes, weights = (a.nodes[:, None], a.weights[:, :, None]) if pairs else (a.nodes, a.weights)
+    others = b.weights[:, None] if pairs else b.weights
+    return np.asarray(
+        sum(
+            weights[..., j] * others[..., k] * states.serial_between(v, w, nodes[..., j] - node)
+            for j, (k, node) in product(range(nodes.shape[-1]), enumerate(b.nodes.T))
+        )
+    )

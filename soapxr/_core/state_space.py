@@ -1,0 +1,105 @@
+"""Several variables as one state-space model: equation 16 of docs/method.md."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from soapxr._core.specification import Specification
+from soapxr._types import Array
+
+
+class Dependence(NamedTuple):
+    """Correlations across variables. Within one variable, each is the identity."""
+
+    latent: Array  # Sigma: of the loadings' scores and the serial modes
+    serial: Array  # of the serial terms' innovations
+    noise: Array  # of the errors at one visit
+
+
+def slots_of(shapes: list[Array]) -> list[slice]:
+    ends = np.cumsum([0] + [each.shape[1] for each in shapes])
+    return list(map(slice, ends[:-1], ends[1:]))
+
+
+def term_slots(specs: list[Specification]) -> list[slice]:
+    return slots_of([np.zeros((0, spec.residual.n_serial)) for spec in specs])
+
+
+def rates_of(spec: Specification) -> Array:
+    """Of its serial terms' decay, per unit of the user's time."""
+    return np.asarray(1 / (np.array(spec.residual.ranges) * spec.basis.length))
+
+
+def overlap(first: Specification, second: Specification) -> Array:
+    """(term, term): the covariance at one time of serial terms with the same innovations."""
+    a, b = rates_of(first)[:, None], rates_of(second)
+    sizes = np.outer(first.residual.variances, second.residual.variances)
+    return np.asarray(2 * np.sqrt(sizes * a * b) / (a + b))
+
+
+class StateSpace(NamedTuple):
+    """The states are the serial terms, then each variable's noise, then one that stays zero."""
+
+    specs: list[Specification]
+    shapes: list[Array]  # each variable's H: (spline, latent)
+    loadings: list[int]  # how many of those are its loadings
+    prior: Array  # what the latents add to the covariance: Sigma, less the identity for the modes
+    stationary: Array  # the states' covariance
+    rates: Array
+    members: Array  # (variable, 3): the states of its two serial terms and its noise
+
+    @classmethod
+    def of(
+        cls,
+        specs: list[Specification],
+        shapes: list[Array],
+        loadings: list[int],
+        dependence: Dependence,
+    ) -> StateSpace:
+        serial = np.block([[overlap(v, w) for w in specs] for v in specs]) * dependence.serial
+        deviations = np.sqrt([spec.residual.noise for spec in specs])
+        noise = dependence.noise * np.outer(deviations, deviations)
+        members = np.full((len(specs), 3), len(serial) + len(noise))
+        for v, slot in enumerate(term_slots(specs)):
+            members[v, : slot.stop - slot.start] = range(slot.start, slot.stop)
+            members[v, 2] = len(serial) + v
+        modes = [np.arange(H.shape[1]) >= n for H, n in zip(shapes, loadings, strict=True)]
+        return cls(
+            specs,
+            shapes,
+            loadings,
+            dependence.latent - np.diag(np.concatenate(modes)),
+            linalg.block_diag(serial, noise, 0.0),
+            np.concatenate([*map(rates_of, specs), np.full(len(specs), np.inf), [1.0]]),
+            members,
+        )
+
+    @classmethod
+    def alone(cls, spec: Specification) -> StateSpace:
+        dependence = Dependence(np.eye(spec.rank), np.eye(spec.residual.n_serial), np.eye(1))
+        return cls.of([spec], [spec.curves[:, 1:]], [spec.rank], dependence)
+
+    @property
+    def slots(self) -> list[slice]:
+        return slots_of(self.shapes)
+
+    @property
+    def by_term(self) -> Array:
+        """(variable, its term, variable): a term's covariance with another variable's two."""
+        terms = self.members[:, :2]
+        return np.asarray(self.stationary[terms][:, :, terms].sum(axis=3))
+
+    def at_once(self, noise: bool) -> Array:
+        """(variable, variable): the covariance of the serial terms at one time, and the `noise`."""
+        read = np.eye(len(self.rates))[self.members[:, : 2 + noise]].sum(axis=1)
+        return np.asarray(read @ self.stationary @ read.T)
+
+    def serial_between(self, first: Array | int, second: Array | int, gap: Array) -> Array:
+        """The covariance of two variables' serial parts, where the first is seen `gap` later."""
+        later, earlier = np.where(gap >= 0, first, second), np.where(gap >= 0, second, first)
+        by_term, rates = self.by_term, self.rates[self.members]
+        parts = [by_term[later, k, earlier] * np.exp(-rates[later, k] * abs(gap)) for k in (0, 1)]
+        return np.asarray(parts[0] + parts[1])

@@ -1,0 +1,65 @@
+"""What a pass adds up. Sums have a fixed size, and add across blocks."""
+
+from __future__ import annotations
+
+from functools import cache
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from soapxr._types import Array
+
+Fields = TypeVar("Fields", bound=tuple[Any, ...])
+
+
+def added(parts: list[Fields]) -> Fields:
+    """Named tuples, added field by field."""
+    return type(parts[0])(*(sum(column[1:], column[0]) for column in zip(*parts, strict=True)))
+
+
+class LikelihoodSums(NamedTuple):
+    """A shrinkage pass: equations 6 and 7."""
+
+    gradient: Array  # G_0, then G_k of each loading: (spline, 1 + rank)
+    t_weighted_gradient: Array  # G_0 with each subject's trust, as the deviance would have it
+    residual_gradient: Array  # G_theta
+    n_subjects: float
+    n_observations: float
+    deviance: float
+    distance: float  # the sum of d
+    t_weighted_distance: float  # the sum of omega * d
+
+    @property
+    def variance_scale(self) -> float:
+        """A t law's scale is not its variance; this many times the scale is."""
+        return self.distance / self.t_weighted_distance if self.t_weighted_distance else 1.0
+
+
+class NormalSums(NamedTuple):
+    """A least-squares pass: equation 13."""
+
+    normal: Array  # (component, component, spline, spline)
+    gradient: Array  # sum B' residual a' / n_i: (spline, component)
+    scores: Array  # their sum, by the score rule
+    n_subjects: float
+    n_observations: float
+    mean_squares: float  # sum |residual|^2 / n_i
+
+    @property
+    def loss(self) -> float:
+        """The paper's loss: the mean over subjects of the mean squared residual."""
+        return self.mean_squares / self.n_subjects
+
+
+@cache
+def pair_index(size: int) -> Array:
+    """Where entry (j, k) of a symmetric matrix sits in its packed lower triangle."""
+    j, k = np.indices((size, size))
+    high = np.maximum(j, k)
+    return np.asarray(high * (high + 1) // 2 + np.minimum(j, k))
+
+
+def stacked(blocks: Array) -> Array:
+    """(m, k, row, column) blocks as one matrix."""
+    side = blocks.shape[0] * blocks.shape[2]
+    return blocks.swapaxes(1, 2).reshape(side, side)

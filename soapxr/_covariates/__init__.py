@@ -1,0 +1,1 @@
+"""Subjects' covariates and their smooth effects, from coding to results."""

@@ -1,0 +1,1 @@
+"""Blocks of whole subjects, and the Dask graphs that load and reduce them."""

@@ -1,0 +1,31 @@
+"""A random sample of a cohort as a small cohort in memory."""
+
+from typing import Any
+
+import xarray as xr
+
+from soapxr._cohort.layout import RESERVED, new_cohort, positions_of
+from soapxr._engine.graph import Blocks
+from soapxr._engine.overview import take_overview
+
+
+class Sample:
+    """Up to `size` subjects that have values, in an order that the seed and their ids decide."""
+
+    def __init__(self, ds: xr.Dataset, variable: str | None, size: int, seed: int = 0) -> None:
+        self._ds, blocks = ds, Blocks(ds, variable)
+        self.overview, self.ids = take_overview(blocks, size, seed)
+        self.block, self.time_scale = self.overview.sample, blocks.time_scale
+        self.variable, self.attrs = blocks.variable, blocks.attrs
+
+    def cohort(self) -> xr.Dataset:
+        """With its covariates."""
+        block, ids, scale = self.block, self.ids, self.time_scale
+        values: dict[str, Any] = {self.variable: ("obs", block.value, self.attrs)}
+        places = positions_of(self._ds, ids)
+        for name, column in self._ds.variables.items():
+            if column.dims == ("subject",) and name not in RESERVED:
+                values[str(name)] = column[places].compute()
+        return new_cohort(
+            ids, block.counts, scale.times(block.time), values, time_attrs=scale.attrs
+        )

@@ -1,0 +1,91 @@
+"""What `Blocks` runs on a worker, around its caller's own task."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._engine.load import Loaded, Loader
+from soapxr._engine.watch import CHANGED
+from soapxr._errors import SoapError
+from soapxr._types import Array
+
+T = TypeVar("T")
+Keep = Callable[[Block, Array], Block]
+
+
+def itself(loaded: Loaded) -> Loaded:
+    return loaded
+
+
+def on_block(task: Callable[..., T], loaded: Loaded) -> T:
+    return task(loaded.block, *loaded.others)
+
+
+def on_given(task: Callable[..., T], *arguments: Any) -> T:
+    return on_block(partial(task, *arguments[:-1]), arguments[-1])
+
+
+def without_ids(task: Callable[..., T], _: None, *blocks: Block) -> T:
+    return task(*blocks)
+
+
+def answered(task: Callable[..., T], loader: Loader, given: tuple[Any, ...], *stretches: Any) -> T:
+    return task(*given, loader(*stretches))
+
+
+def checked(task: Callable[[Loaded], T], loaded: Loaded) -> tuple[T, int]:
+    return task(loaded), loaded.checksum
+
+
+def combined(combine: Callable[[list[T]], T], parts: list[tuple[T, int]]) -> tuple[T, int]:
+    return combine([result for result, _ in parts]), sum(checksum for _, checksum in parts)
+
+
+def prepared(choose: Callable[[Block], tuple[Array, Any]], keep: Keep, loaded: Loaded) -> Loaded:
+    mask, found = choose(loaded.block)
+    return replace(loaded, block=keep(loaded.block, mask), rows=None, found=found)
+
+
+def packed(choose: Callable[[Block], tuple[Array, Any]], loaded: Loaded) -> Loaded:
+    """With an empty block, and the chosen rows as bits."""
+    mask, found = choose(loaded.block)
+    return replace(
+        loaded, block=loaded.block.take(np.arange(0)), rows=np.packbits(mask), found=found
+    )
+
+
+def summarised(summarise: Callable[..., Any], loaded: Loaded) -> Loaded:
+    empty, found = loaded.block.take(np.arange(0)), on_block(summarise, loaded)
+    return replace(loaded, block=empty, others=(), rows=None, found=found)
+
+
+def on_summary(
+    summary: Callable[[Loaded], Loaded], task: Callable[[int, Any], T], loaded: Loaded
+) -> T:
+    return task(loaded.span.first, summary(loaded).found)
+
+
+def streamed(
+    task: Callable[[Loaded], T], loader: Loader, keep: Keep | None, chosen: Any, *stretches: Any
+) -> T:
+    loaded = loader(*stretches)
+    if keep is not None:
+        if chosen.checksum != loaded.checksum:
+            raise SoapError(CHANGED)
+        mask = np.unpackbits(chosen.rows, count=len(loaded.block.time)).view(bool)
+        loaded = replace(loaded, block=keep(loaded.block, mask), rows=None)
+    return task(loaded)
+
+
+def scattered(task: Callable[[Block], Array], low: int, high: int, loaded: Loaded) -> Array:
+    result = task(loaded.block)
+    if loaded.rows is None and len(result) == high - low:
+        return result
+    full = np.full((high - low, result.shape[1]), np.nan)
+    rows = np.arange(len(result)) if loaded.rows is None else loaded.rows
+    full[rows + loaded.span.low - low] = result
+    return full

@@ -1,0 +1,1 @@
+"""The two estimators of one variable, and model selection."""

@@ -1,0 +1,105 @@
+"""Shrinkage fits of one sample, each scored by BIC."""
+
+from dataclasses import replace
+from itertools import islice
+
+import numpy as np
+
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.estimate import Estimate
+from soapxr._core.passes import over
+from soapxr._core.penalty import Anchor
+from soapxr._core.specification import Residual
+from soapxr._estimation import shrinkage
+from soapxr._estimation.candidates import Candidate
+from soapxr._estimation.state import State
+from soapxr._types import Array
+
+TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500  # standard errors, enough to rank; more with more values
+HOPE = 3.0  # times the fall that the curvature promises: the most that is likely to come
+# Among many values BIC buys detail that changes no prediction, so each further one has a price.
+MANY_VALUES, PER_COMPONENT, PER_LOG_SIZE = 10_000, 5e-4, 5e-3
+PASSES = 30
+ROOMY_RANK, ROOMY_PASSES = 5, 8
+
+
+class CandidateFitter:
+    """`smoothing`, in the fit's units, replaces the tuned penalty."""
+
+    def __init__(self, sample: Block, smoothing: Array | None = None) -> None:
+        self.sample, self.smoothing = sample, smoothing
+        self.stiff: Basis | None = None  # fits on this basis get the stiff penalty
+        self._part = shrinkage.for_information(sample)
+
+    def cold_start(
+        self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
+    ) -> Candidate:
+        """From polynomials: quick, but a few of them can stick in a wrong optimum."""
+        found = self.fit(basis, shrinkage.start(self.sample, basis, min(rank, 3), serial, anchors))
+        while found.estimate.rank < rank:
+            found = self.with_next_component(found)
+        return found
+
+    def warm_start(
+        self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
+    ) -> Candidate:
+        """Cut down from a few steps with more components, which starts in the right basin."""
+        if rank >= ROOMY_RANK or basis.size < ROOMY_RANK:
+            return self.cold_start(basis, rank, serial, anchors)
+        state = shrinkage.start(self._part, basis, ROOMY_RANK, False, anchors)
+        roomy = CandidateFitter(self._part).fit(basis, state, ROOMY_PASSES)
+        state, noise = (
+            shrinkage.start(self.sample, basis, 1, serial, anchors),
+            roomy.estimate.residual.noise,
+        )
+        residual = state.estimate.residual.scaled(noise / state.estimate.residual.total)
+        estimate = Estimate.of(basis, roomy.estimate.curves, residual, rank)
+        return self.fit(basis, shrinkage.restarted(state, estimate))
+
+    def with_next_component(self, fit: Candidate) -> Candidate:
+        return self.fit(fit.basis, shrinkage.widened(self.sample, fit.basis, fit.state))
+
+    def refit(
+        self,
+        fit: Candidate,
+        *,
+        basis: Basis | None = None,
+        rank: int | None = None,
+        residual: Residual | None = None,
+        rival: float = np.inf,
+    ) -> Candidate:
+        """A fit started from another, on another basis, or with fewer components or terms."""
+        old, basis = fit.estimate, basis or fit.basis
+        curves = old.curves if basis is fit.basis else basis.project(fit.basis, old.curves)
+        residual = residual or old.residual.scaled((fit.basis.scale / basis.scale) ** 2)
+        estimate = Estimate.of(basis, curves, residual, rank or old.rank)
+        return self.fit(basis, shrinkage.restarted(fit.state, estimate), rival=rival)
+
+    def fit(
+        self, basis: Basis, state: State, passes: int = PASSES, rival: float = np.inf
+    ) -> Candidate:
+        """It stops early once it is plain that its deviance will stay above the `rival`."""
+        state = shrinkage.with_smoothing(state, self.smoothing)
+        state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
+        tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
+        steps = shrinkage.iterate(
+            over(self.sample), self._part, basis, state, tolerance, resumable=False
+        )
+        trace = []
+        for state, local in islice(steps, passes):
+            trace.append(state)
+            sums = local.sums
+            deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
+            if state.steps > 1 and deviance - HOPE * (state.distance + 2) ** 2 > rival:
+                break
+        df = local.degrees_of_freedom()
+        bic = deviance + np.log(max(sums.n_subjects, 20)) * df
+        detail = PER_COMPONENT * state.estimate.rank + PER_LOG_SIZE * np.log(basis.size)
+        bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)
+        return Candidate(basis, trace, float(bic), float(deviance), df, sums.variance_scale)
+
+
+def scale_of(values: Array) -> float:
+    """What the values are divided by inside a fit."""
+    return float(values.std() if np.ptp(values) else abs(values[0]) or 1.0)

@@ -1,0 +1,244 @@
+"""A fit from start to end: survey, choose on the sample, then pass over everyone."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from soapxr._core.block import Block
+from soapxr._core.estimate import signs
+from soapxr._core.follow_up import FollowUp
+from soapxr._core.intervals import EVERYTHING
+from soapxr._core.notes import Note
+from soapxr._core.passes import Reducer
+from soapxr._covariates.design import Design
+from soapxr._covariates.effects import Effects
+from soapxr._covariates.fit import final_effects
+from soapxr._covariates.sums import less_effects, without_effects
+from soapxr._engine.graph import Blocks
+from soapxr._engine.overview import Overview, take_overview
+from soapxr._engine.progress import reporting
+from soapxr._engine.threads import single_threaded_blas
+from soapxr._errors import SoapError, warn
+from soapxr._estimation import provenance, refining
+from soapxr._estimation.components import reported_components
+from soapxr._estimation.domain import domain_of
+from soapxr._estimation.estimators import ESTIMATORS, EstimatorResult
+from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.measurements import for_measurements, plausible_range, resolution
+from soapxr._estimation.notes import notes_on
+from soapxr._estimation.options import Options
+from soapxr._estimation.plan import Run, plan
+from soapxr._formats.checkpoint import Checkpoint
+from soapxr._formats.codecs import TIME_SCALE
+from soapxr._outliers.clusters import ExclusionCluster, find_clusters
+from soapxr._outliers.detector import Reason
+from soapxr._outliers.patterns import believed_times, patterns
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._outliers.tally import Tally, tallied
+from soapxr._types import Array
+
+MOST_SHARED_EXTREMES = 12  # each further one would have the choices made again
+
+
+def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) -> VariableFit:
+    blocks = Blocks(ds, variable, options.block_size, design=design)
+    with reporting(options.progress) as report, single_threaded_blas():
+        report(f"reading {blocks.n_subjects:,} subjects")
+        fitting = _Fitting(blocks, design, options, report)
+        with blocks.kept(options.persist):
+            fitting.begin()
+            found = fitting.attempt()
+        while found is None:  # the kept blocks had lost rows that are needed after all
+            with blocks.kept(options.persist):
+                found = fitting.attempt()
+    fitted, notes = found
+    for note in notes:
+        if note.threatens:
+            warn(note.text)
+    return fitted
+
+
+class _Fitting:
+    def __init__(
+        self, blocks: Blocks, design: Design, options: Options, report: Callable[[str], None]
+    ) -> None:
+        self.blocks, self.design, self.options, self.report = blocks, design, options, report
+        self.began, self.estimator = time.perf_counter(), ESTIMATORS[options.method]
+
+    def begin(self) -> None:
+        blocks, options = self.blocks, self.options
+        fingerprint = options.checkpoint is not None
+        overview, _ = take_overview(blocks, options.sample_size, options.seed, fingerprint)
+        self.overview = overview = overview._replace(sample=overview.sample.shuffled())
+        self.patterns = _patterns(overview, blocks, options)
+        self.domain = domain_of(options.domain, overview, blocks, self.patterns.window)
+        self.checkpoint = _checkpoint(options, overview, blocks)
+        self.resumed, self.earlier = self.checkpoint.load() if self.checkpoint else (None, [])
+
+    def attempt(self) -> tuple[VariableFit, list[Note]] | None:
+        """None if outliers turn out to be real, so that the choices must be made with them."""
+        blocks, overview, run = self.blocks, self.overview, self.resumed or self._planned()
+        grid, row_filter = FollowUp.grid(overview.sample, self.domain), run.row_filter
+        tally = blocks.prepare(partial(tallied, row_filter, grid), row_filter.kept, Tally.merge)
+        reasons = row_filter.reasons(overview.sample)
+        clusters = find_clusters(
+            row_filter, tally, overview, reasons, self.design, blocks.time_scale
+        )
+        real = tuple(cluster.shared for cluster in clusters if cluster.real)
+        if real and len(row_filter.shared_extremes) < MOST_SHARED_EXTREMES:
+            self.patterns = self.patterns._replace(
+                shared_extremes=row_filter.shared_extremes + real
+            )
+            self.resumed = None
+            return None
+        return self._finished(run, tally, clusters, reasons, grid)
+
+    def _planned(self) -> Run:
+        overview, estimator, earlier = self.overview, self.estimator, self.earlier
+        self.report(f"choosing a model on {overview.sample.n_subjects:,} subjects")
+        run, trace = plan(
+            overview.sample, self.patterns, self.domain, estimator, self.options, overview.complete
+        )
+        seconds = time.perf_counter() - self.began + (earlier[-1][2] if earlier else 0)
+        rows = [(estimator.objective(run.basis, s), s.distance, seconds) for s in trace]
+        run.history = earlier + rows
+        if self.checkpoint:
+            self.checkpoint.save(run)
+        return run
+
+    def _finished(
+        self, run: Run, tally: Tally, clusters: list[ExclusionCluster], reasons: Array, grid: Array
+    ) -> tuple[VariableFit, list[Note]]:
+        blocks, overview, options, domain = self.blocks, self.overview, self.options, self.domain
+        estimator, design = self.estimator, self.design
+        sample = run.row_filter.kept(overview.sample, reasons == Reason.KEPT).filled()
+        reduce = without_effects(blocks, run.basis, run.effects)
+        sample = less_effects(run.basis, run.effects, sample)
+        detail = _pass_over(reduce, sample, run, options, self.checkpoint, self.report)
+        result = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
+        follow_up = FollowUp(grid, tally.started, tally.ended)
+        notes = notes_on(run, tally, clusters, follow_up, sample, blocks.time_scale, options)
+        run, result, effects = self._from_everyone(run, result, sample)
+        plausible = EVERYTHING
+        if estimator.filters_rows:
+            plausible = plausible_range(run.row_filter, tally, result.estimate)
+        recorded, widths = for_measurements(run, result, overview, reasons, plausible)
+        flips = np.diag(signs(run.basis, result.estimate.components))
+        estimate = expansion = result.estimate.rotated(flips)
+        if estimator.shrinks:
+            expansion, said = reported_components(run, estimate, domain, options)
+            notes += said
+        return VariableFit(
+            method=options.method,
+            score_rule=options.score_rule,
+            variable=blocks.variable,
+            labels={k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs},
+            time_scale=blocks.time_scale,
+            domain=domain,
+            basis=run.basis,
+            estimate=estimate,
+            expansion=expansion,
+            resolution=resolution(estimate.specification(run.basis), sample),
+            score_mean=flips @ result.score_mean,
+            noise=float(result.noise),
+            smoothing=result.smoothing,
+            curve_covariance=result.curve_covariance,
+            row_filter=run.row_filter,
+            design=design,
+            effects=effects,
+            plausible=plausible,
+            calibration=widths,
+            recorded=recorded,
+            converged=bool(run.state.converged),
+            counts={
+                "subjects": overview.n_subjects,
+                "observations": overview.n_values,
+                "missing": overview.n_missing,
+            },
+            history=np.array(run.history),
+            compared=run.compared,
+            notes=tuple(note.text for note in notes),
+            follow_up=follow_up,
+            options=provenance.recorded(options, blocks.time_scale),
+            versions=dict(provenance.versions()),
+        ), notes
+
+    def _from_everyone(
+        self, run: Run, result: EstimatorResult, sample: Block
+    ) -> tuple[Run, EstimatorResult, Effects | None]:
+        """The effects, and any detail in them or in the mean that the sample could not show."""
+        blocks, options, names, effects = self.blocks, self.options, self.design.terms, None
+        if names:
+            self.report("estimating the covariates' effects")
+            effects, result = final_effects(blocks, sample, run, result, names)
+            run.effects = effects.curves
+        automatic = self.estimator.shrinks and options.n_basis == options.smoothing == "auto"
+        if not automatic or (self.overview.complete and not names):
+            return run, result, effects
+        if (finer := refining.called_for(blocks, sample, run, result)) is None:
+            return run, result, effects
+        self.report(f"refining on {finer.basis.size} splines")
+        run, result = refining.moved(run, result, finer.basis)
+        if names:
+            effects, result = final_effects(blocks, sample, run, result, names)
+            run.effects = effects.curves
+        if finer.of_mean:
+            result = refining.with_fine_mean(blocks, run, result, finer, self.domain)
+        return run, result, effects
+
+
+def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter:
+    if (
+        not (largest := max(-overview.lowest[1], overview.highest[1])) < 1e100
+        or 0 < largest < 1e-100
+    ):
+        raise SoapError("Values beyond 1e100 or all below 1e-100 cannot be squared. Rescale them.")
+    span = overview.highest[0] / 2 - overview.lowest[0] / 2
+    if not max(-overview.lowest[0], overview.highest[0]) < 1e50 or 0 < span < 1e-50:
+        raise SoapError("Times must lie within 1e50 of zero, and span over 1e-50. Rescale them.")
+    low, high = believed_times(overview.sample, blocks.time_scale.calendar)
+    if options.domain is not None:  # the user vouches for these times
+        given = blocks.time_scale.numbers(options.domain, "domain")
+        low, high = given.min(initial=low), given.max(initial=high)
+    strays = overview.lowest[0] < low or overview.highest[0] > high
+    strays = strays and options.robust and ESTIMATORS[options.method].filters_rows
+    return patterns(overview.sample, (float(low), float(high)) if strays else EVERYTHING)
+
+
+def _checkpoint(options: Options, overview: Overview, blocks: Blocks) -> Checkpoint | None:
+    if options.checkpoint is None:
+        return None
+    domain = overview.lowest[0], overview.highest[0]
+    if options.domain is not None:
+        domain = tuple(blocks.time_scale.numbers(options.domain))
+    data = [blocks.variable, overview.n_subjects, overview.n_values, overview.fingerprint]
+    scale = TIME_SCALE.write(blocks.time_scale)
+    del scale["source_unit"]  # which plays no part in the fit
+    identity = {"data": data, "time scale": scale, "domain": list(domain)}
+    return Checkpoint(options.checkpoint, identity | options.decisive(), options.storage_options)
+
+
+def _pass_over(
+    reduce: Reducer,
+    sample: Block,
+    run: Run,
+    options: Options,
+    checkpoint: Checkpoint | None,
+    report: Callable[[str], None],
+) -> Any:
+    """Advance the run to its end, and return what came with the last state."""
+    estimator = ESTIMATORS[options.method]
+    began = time.perf_counter() - (run.history[-1][2] if run.history else 0)
+    for state, detail in estimator.iterate(reduce, sample, run.basis, run.state, options.tolerance):  # noqa: B007
+        run.state, objective = state, estimator.objective(run.basis, state)
+        if checkpoint:  # before this pass joins the history, since resuming repeats it
+            checkpoint.save(run)
+        run.history.append((objective, state.distance, time.perf_counter() - began))
+        report(f"pass {len(run.history)}, objective {objective:.8g}")
+        if len(run.history) >= options.max_passes:
+            break
+    return detail

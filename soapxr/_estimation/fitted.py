@@ -1,0 +1,129 @@
+"""Everything a fit leaves behind, in the fit's own units. None of it is any one subject's data."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from soapxr._cohort.timescale import TimeScale
+from soapxr._core.algebra import principal_axes
+from soapxr._core.basis import Basis
+from soapxr._core.estimate import Estimate, signs
+from soapxr._core.expansion import Covariance
+from soapxr._core.follow_up import FollowUp
+from soapxr._core.specification import Specification
+from soapxr._covariates.design import Design
+from soapxr._covariates.effects import Effects
+from soapxr._estimation.calibration import Calibration
+from soapxr._estimation.estimators import ESTIMATORS, Estimator
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._types import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class VariableFit:
+    method: str
+    score_rule: str
+    variable: str
+    labels: dict[str, str]  # the variable's long_name and units, where it had them
+    time_scale: TimeScale
+    domain: tuple[float, float]  # contains the basis's support
+    basis: Basis
+    estimate: Estimate  # for least squares, the moments that best go with its components
+    score_mean: Array  # these two by the method's own definition
+    noise: float
+    smoothing: Array
+    curve_covariance: Array  # of estimate.curves, one curve after another
+    row_filter: RowFilter
+    design: Design
+    effects: Effects | None
+    plausible: tuple[float, float]  # where curves stay, in the user's units
+    calibration: Calibration
+    converged: bool
+    counts: dict[str, int]
+    history: Array  # (pass, [objective, distance, seconds])
+    compared: list[dict[str, Any]]
+    notes: tuple[str, ...]
+    follow_up: FollowUp | None = None  # format 1 has none
+    # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
+    options: dict[str, Any] | None = None
+    versions: dict[str, str] | None = None
+    # Where values are carried forward, `predict` is about the record, and those values count.
+    recorded: Specification | None = None
+    # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the
+    # ends of the support.
+    late_predictor: Specification | None = None
+    # The components that are reported, and their scores' moments. Formats 1 to 3 have none, and
+    # report the estimate's.
+    expansion: Estimate | None = None
+    resolution: float | None = None  # the stretch of time over which derivatives are smoothed
+
+    @property
+    def is_old(self) -> bool:
+        return self.expansion is None
+
+    @property
+    def reported(self) -> Estimate:
+        return self.estimate if self.expansion is None else self.expansion
+
+    @property
+    def mean_curve(self) -> Array:
+        return np.asarray(self.estimate.components @ self.score_mean)
+
+    @property
+    def effect_curves(self) -> Array:
+        """(spline, term)."""
+        return self.effects.curves if self.effects else np.zeros((self.basis.size, 0))
+
+    @property
+    def projection(self) -> Array:
+        """(component, spline): from a spline's coefficients to its scores."""
+        root = self.basis.root_over(self.domain)
+        return np.asarray((root @ self.reported.components).T @ root)
+
+    @property
+    def centre(self) -> Array:
+        """The mean curve's scores."""
+        return self.score_mean if self.is_old else np.asarray(self.projection @ self.mean_curve)
+
+    @property
+    def variance_left(self) -> float:
+        """Of the true curves by the components, integrated over the domain."""
+        if self.is_old or not self.estimate.residual.n_serial:
+            return 0.0
+        total = Covariance(self.basis, self.estimate, self.domain).total
+        return max(total - float(np.square(self.reported.factor).sum()), 0.0)
+
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.method]
+
+    @property
+    def specification(self) -> Specification:
+        """For scores and curves."""
+        return self.estimate.specification(self.basis)
+
+    @property
+    def predictor(self) -> Specification:
+        """For anything that follows a subject's serial departures."""
+        return self.late_predictor or self.specification
+
+    @property
+    def score_unit(self) -> float:
+        """A score of one inside the fit, in the user's units."""
+        return float(self.basis.scale * self.basis.length**0.5)
+
+    def over(self, domain: tuple[float, float]) -> "VariableFit":
+        """The same curves on a wider domain, level where it is new."""
+        if domain == self.domain:
+            return self
+        expansion = Covariance(self.basis, self.estimate, domain).expansion(
+            self.reported.components
+        )
+        return replace(self, domain=domain, expansion=expansion)
+
+    def centred_axes(self) -> tuple[Array, Array]:
+        """The eigenvectors and standard deviations of the scores' covariance."""
+        factor = self.reported.factor
+        axes, deviations = np.linalg.svd(factor)[:2] if self.is_old else principal_axes(factor)
+        return axes * signs(self.basis, self.reported.components @ axes), deviations

@@ -1,0 +1,82 @@
+"""What results need beyond the estimate: their limits, and the widths of intervals."""
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.estimate import Estimate
+from soapxr._core.specification import Specification
+from soapxr._covariates.sums import less_effects
+from soapxr._engine.overview import Overview
+from soapxr._estimation import calibration
+from soapxr._estimation.candidate_fitter import CandidateFitter
+from soapxr._estimation.estimators import EstimatorResult
+from soapxr._estimation.plan import Run
+from soapxr._outliers.detector import Reason
+from soapxr._outliers.row_filter import RowFilter, still_plausible
+from soapxr._outliers.tally import Tally
+from soapxr._types import Array
+
+LEAST_DF = 3.0
+
+
+def plausible_range(row_filter: RowFilter, tally: Tally, estimate: Estimate) -> tuple[float, float]:
+    """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
+    low, high = tally.extremes
+    wide, narrow = (high - low) * np.array([1 / 3, 1 / 20])
+    # Components that leave under a hundredth unexplained are trusted further.
+    wide *= max(np.square(estimate.factor).sum() / estimate.residual.total / 100, 1)
+    floor, ceiling = row_filter.limits
+    floor = max(floor, 0 if low >= 0 else -np.inf)
+    # Given bounds cut a curve off where it meets them.
+    low = low - wide if np.isfinite(row_filter.bounds[0]) else max(low - wide, floor - narrow)
+    high = high + wide if np.isfinite(row_filter.bounds[1]) else min(high + wide, ceiling + narrow)
+    return float(low), float(high)
+
+
+def resolution(spec: Specification, sample: Block) -> float:
+    """The stretch of time over which a typical record shows a slope.
+
+    That is the median gap between visits, or more where it takes several gaps for the serial terms
+    to move as far as the noise.
+    """
+    gaps, residual = np.diff(sample.time)[np.diff(sample.owners) == 0], spec.residual
+    gap = float(np.median(gaps[gaps > 0])) if gaps.any() else spec.basis.length
+    if residual.n_serial:
+        move = 2 * (spec.serial(np.zeros(1)) - spec.serial(np.array([gap]))).item()
+        gap *= (1 + 3 * residual.noise / (move + 1e-300)) ** 0.5
+    return min(gap, spec.basis.length / 5)
+
+
+def for_measurements(
+    run: Run,
+    result: EstimatorResult,
+    overview: Overview,
+    reasons: Array,
+    plausible: tuple[float, float],
+) -> tuple[Specification | None, calibration.Calibration]:
+    """A model of the record where values are carried forward, and the widths of intervals.
+
+    Gross values are predicted too, as the next measurement may well be one.
+    """
+    locf = run.row_filter.locf
+    # Values that are carried only after drop-out are no part of a record that goes on.
+    throughout = run.row_filter.drops_locf and (locf is None or bool(locf.decimals))
+    measured = (reasons <= Reason.OUTLIER) | ((reasons == Reason.LOCF) & throughout)
+    sample = run.row_filter.kept(overview.sample, measured).filled().first(calibration.ROWS)
+    sample = less_effects(run.basis, run.effects, sample)
+    kept = (reasons <= Reason.FAR) | still_plausible(reasons, overview.sample.value, plausible)
+    kept = kept[measured][: len(sample.time)]
+    spec, recorded = result.estimate.specification(run.basis), None
+    if throughout:
+        fit = CandidateFitter(sample.keep(kept).filled()).cold_start(
+            run.basis, min(spec.rank, 2), serial=True
+        )
+        spec = recorded = fit.estimate.scaled(fit.scale).specification(run.basis)
+    # Parameters are learnt partly from values and partly from whole subjects.
+    share = result.df / (overview.n_values * overview.n_subjects) ** 0.5
+    widths = calibration.calibrate(spec, sample, kept, share)
+    df = max(result.n_subjects - result.estimate.rank - 1, LEAST_DF)
+    hidden, residual = run.diagnostics.hidden, result.estimate.residual
+    if residual.n_serial:  # a wrong split of the roughness costs as much, to second order
+        hidden = min(result.log_noise_variance, 1.0), run.state.penalty.shortest_range
+    return recorded, widths._replace(df=float(df), hidden=hidden)

@@ -1,0 +1,102 @@
+"""What a careful statistician would say about a fit."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from soapxr._cohort.timescale import TimeScale
+from soapxr._core.block import Block
+from soapxr._core.follow_up import FollowUp, thin_stretches
+from soapxr._core.notes import Note
+from soapxr._estimation.options import MOST_SPLINES, Options
+from soapxr._estimation.plan import Run
+from soapxr._outliers.clusters import ExclusionCluster
+from soapxr._outliers.notes import cluster_notes, exclusion_notes
+from soapxr._outliers.tally import Tally
+from soapxr._types import Array
+
+STRONG_SKEW = 0.1  # deviance per value that a transform would save
+STILL_FALLING = 0.01  # BIC per value that the last component gained
+BY_BIC = "n_components", "bic"
+WIDE_GAP = 0.25  # of the domain
+CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
+SKEWED = "The values are skewed, or vary more where they are high."
+
+
+def notes_on(
+    run: Run,
+    tally: Tally,
+    clusters: list[ExclusionCluster],
+    follow_up: FollowUp,
+    sample: Block,
+    scale: TimeScale,
+    options: Options,
+) -> list[Note]:
+    return [
+        *_convergence(run, len(sample.time), options),
+        *exclusion_notes(run, tally, scale),
+        *cluster_notes(run, clusters),
+        *_shape(run, tally, options),
+        *_coverage(run, follow_up, sample, scale),
+    ]
+
+
+def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
+    if not run.state.converged:
+        yield Note(
+            f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "
+            "fewer components or more smoothing.",
+            True,
+        )
+    rank = run.state.estimate.rank
+    if isinstance(options.n_components, str) and rank == options.max_components:
+        bic = [r["value"] for r in run.compared if (r["choice"], r["criterion"]) == BY_BIC]
+        yield Note(
+            f"The choice of components stopped at max_components={rank}, and more may fit better.",
+            # A cap below the default is the user's own choice.
+            rank >= 8 and len(bic) > 1 and bic[-2] - bic[-1] > STILL_FALLING * n_values,
+        )
+    if options.n_basis == "auto" and run.basis.size == MOST_SPLINES:
+        yield Note(
+            f"The choice of splines stopped at the limit of {MOST_SPLINES}, so finer detail may be "
+            "missed. Fit a shorter stretch of time, or fold a cycle onto itself.",
+            True,
+        )
+
+
+def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
+    row_filter, diagnostics = run.row_filter, run.diagnostics
+    if options.transform is None and diagnostics.transform and diagnostics.saving > STRONG_SKEW:
+        yield Note(
+            f"{SKEWED} transform={diagnostics.transform!r} fits them better, and gives truer bands."
+        )
+    names = "floor", "ceiling"
+    for name, limit, bound, count in zip(
+        names, row_filter.limits, row_filter.bounds, tally.at_limits, strict=True
+    ):
+        share = count / tally.reasons.sum()
+        kept_in = name == "floor" and limit == 0 and row_filter.transform.name
+        if count and not np.isfinite(bound) and not kept_in:
+            ends = (limit, None) if name == "floor" else (None, limit)
+            yield Note(
+                f"{share:.0%} of the values lie at a {name} of {limit:g}, which curves may cross. "
+                f"bounds={ends} keeps them inside."
+                + (" If it is a code for a missing value, blank it." if limit in CODES else "")
+            )
+
+
+def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) -> Iterator[Note]:
+    def listed(stretches: list[tuple[float, float]] | Array) -> str:
+        return " and ".join(f"from {scale.text(a)} to {scale.text(b)}" for a, b in stretches[:3])
+
+    if thin := thin_stretches(follow_up):
+        yield Note(f"Hardly any subjects are followed {listed(thin)}; curves there are a guess.")
+    times = np.unique(sample.time)
+    wide = np.flatnonzero(np.diff(times) > WIDE_GAP * (follow_up.times[-1] - follow_up.times[0]))
+    if len(wide):
+        gaps = np.column_stack([times[wide], times[wide + 1]])
+        yield Note(f"Hardly any values lie between visits {listed(gaps)}; curves bridge the gap.")
+    if sample.counts.max() == 1:
+        yield Note(
+            "No subject has two values, so noise cannot be told from differences between subjects."
+        )

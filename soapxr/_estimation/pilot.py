@@ -1,0 +1,80 @@
+"""Small fits that find the scale on which a variable is symmetric, and its gross values."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.knots import Knots
+from soapxr._core.transform import NO_TRANSFORM, TRANSFORMS, Transform
+from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
+from soapxr._estimation.candidates import Candidate
+from soapxr._estimation.shrinkage import start
+from soapxr._outliers.detector import OutlierDetector, Reason
+from soapxr._outliers.learning import detector_from, not_absurd, tightened, with_cut
+from soapxr._types import Array
+
+ROWS = 6000
+SIZE, RANK = 8, 2
+ROUNDS = 3
+MOST_UNTAKEN = 0.01  # of the values may be ones that a transform cannot take
+# A transform must save this much deviance per value, and more than chance could.
+LEAST_SAVING, CHANCE = 0.02, 10.0
+
+
+class Pilot(NamedTuple):
+    fit: Candidate  # on the judge's scale
+    detector: OutlierDetector
+    deviances: dict[str | None, float]  # by transform, in the user's units
+    saving: float  # per value, by the judge's transform
+
+
+def can_take(transform: Transform, values: Array) -> bool:
+    return bool(np.mean(~transform.takes(values)) <= MOST_UNTAKEN)
+
+
+def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot:
+    """Fit, set gross values aside, and fit again: the largest errors hide the smaller ones."""
+    scales = [scale for scale in TRANSFORMS.values() if can_take(scale, sample.value)]
+    sample = sample.first(ROWS)
+    clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
+    for attempt in range(ROUNDS):
+        pilot = _best_scale(sample.keep(clean), knots, scales, fits)
+        pilot = pilot._replace(detector=with_cut(pilot.detector, sample, clean, limits))
+        detector = pilot.detector if attempt else tightened(pilot.detector, sample, limits)
+        before, clean = clean, detector.reasons(sample) == Reason.KEPT
+        if (before == clean).all() or clean.mean() < 0.5:
+            break
+    return pilot
+
+
+def _best_scale(
+    sample: Block, knots: Knots, scales: list[Transform], fits: dict[Transform, Candidate]
+) -> Pilot:
+    """Ever stronger transforms while they help. `fits` holds each one's latest, to start from."""
+    values = sample.value
+    if len(np.unique(values)) < 8 or not scales[-1].takes(values).any():
+        scales = scales[:1]
+    common = sample.keep(scales[-1].takes(values)).filled()
+    # A zero stands for everything below half the resolution.
+    above = np.maximum(common.value, values[values > 0].min(initial=1e300) / 8)
+    weight, deviances, best = common.weights[common.owners], dict[str | None, float](), NO_TRANSFORM
+    for scale in scales:
+        fitter = CandidateFitter(common.with_values(scale.forward(common.value)))
+        basis = knots.basis(SIZE, scale_of(fitter.sample.value))
+        jacobian = 2 * weight @ np.log(scale.back(scale.forward(above), 1))
+        rival = min(deviances.values(), default=np.inf) - jacobian
+        fits[scale] = (
+            fitter.refit(fits[scale], basis=basis, rival=rival)
+            if scale in fits
+            else fitter.fit(basis, start(fitter.sample, basis, RANK, True, ()), rival=rival)
+        )
+        deviances[scale.name] = fits[scale].deviance + float(jacobian)
+        if deviances[scale.name] > min(deviances.values()):
+            break
+        if deviances[None] - deviances[scale.name] > CHANCE + LEAST_SAVING * weight.sum():
+            best = scale
+    saving = (deviances[None] - deviances[best.name]) / weight.sum()
+    return Pilot(fits[best], detector_from(fits[best], best, sample), deviances, saving)

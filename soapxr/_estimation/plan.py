@@ -1,0 +1,211 @@
+"""Everything that is decided on the sample, before the passes over everyone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.knots import Knots
+from soapxr._core.passes import over
+from soapxr._core.penalty import Anchor
+from soapxr._core.specification import NOISE_FLOOR, NORMAL
+from soapxr._core.transform import TRANSFORMS, Transform
+from soapxr._covariates.effects import solve_effects
+from soapxr._covariates.sums import effect_sums, less_effects
+from soapxr._errors import SoapError
+from soapxr._estimation import shrinkage
+from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
+from soapxr._estimation.candidates import Candidate, Rows, selection_row
+from soapxr._estimation.estimators import Estimator
+from soapxr._estimation.options import MOST_COMPONENTS, Options
+from soapxr._estimation.pilot import RANK, ROWS, SIZE, Pilot, can_take, run_pilot
+from soapxr._estimation.search import Search
+from soapxr._estimation.state import State
+from soapxr._outliers.detector import OutlierDetector, Reason
+from soapxr._outliers.learning import detector_from, with_persistence
+from soapxr._outliers.patterns import without_twins
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._types import Array
+
+EFFECT_SIZE = 12  # splines, for a first estimate of the effects
+LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
+ROWS_PER_SUBJECT = 15  # of sample_size: the most on which candidates are compared
+
+
+class Diagnostics(NamedTuple):
+    """What the choices showed, for the notes and the bands."""
+
+    transform: str | None = None  # the one that suits
+    saving: float = 0.0  # of deviance per value, by that transform
+    outlier_share: float = 0.0  # share of the values
+    hidden: tuple[float, float] = (0.0, 1.0)  # see `Calibration.hidden`
+
+
+@dataclass
+class Run:
+    """A fit in progress."""
+
+    row_filter: RowFilter
+    basis: Basis
+    state: State
+    compared: Rows
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    effects: Array | None = None  # (spline, term), taken off the values during the passes
+    history: list[tuple[float, float, float]] = field(default_factory=list)
+
+
+def plan(
+    sample: Block,
+    patterns: RowFilter,
+    domain: tuple[float, float],
+    estimator: Estimator,
+    options: Options,
+    complete: bool,
+) -> tuple[Run, list[State]]:
+    """The run, and the earlier states that were already passes over everyone."""
+    row_filter = patterns._replace(bounds=options.bounds)
+    drawn, sample = sample, without_twins(sample)
+    reasons = row_filter.reasons(sample)
+    usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
+    if (
+        2 * np.count_nonzero(reasons == Reason.OUT_OF_BOUNDS) > len(reasons)
+        or not usable.n_subjects
+    ):
+        raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
+    timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
+    knots = Knots(
+        timed.counts, timed.time, domain, [time for time, _ in row_filter.fixed], timed.weight
+    )
+    pilot = run_pilot(usable, knots, row_filter.limits)
+    transform = _transform(options, pilot, usable)
+    row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
+
+    clean = _clean(row_filter, sample, options)
+    search = _search(row_filter, sample, clean, knots, options)
+    final = _as_asked(row_filter, estimator, options)
+    fitted = final.for_fitting(sample).filled()
+    chosen = estimator.choose(search, fitted)
+    effects = None if clean.terms is None else _effects(chosen, clean)
+    if final.detector is not None:
+        detector = _refined_detector(row_filter, pilot, chosen, usable, knots)
+        final = final._replace(
+            detector=with_persistence(detector, usable.first(4 * ROWS)),
+            effects=None if effects is None else (chosen.basis, effects),
+        )
+        fitted = final.for_fitting(sample)
+    outlier_share = float(np.mean(pilot.detector.reasons(usable.first(4 * ROWS)) == Reason.OUTLIER))
+    diagnostics = Diagnostics(
+        pilot.detector.transform.name, pilot.saving, outlier_share, search.hidden
+    )
+    compared = _transform_rows(pilot, transform) if options.transform == "auto" else []
+
+    # The chosen fit's passes count if they were over just what the later ones will see.
+    state, counted = chosen.state, complete and effects is None and sample is drawn
+    if estimator.filters_rows:
+        if not options.robust or state.estimate.residual.total < 10 * NOISE_FLOOR:
+            state, counted = replace(state, student_t=NORMAL), False
+        counted = counted and len(fitted.time) == len(search.sample.time)
+    if counted:
+        *earlier, state = chosen.trace[: options.max_passes]
+    else:  # the tuned weights describe the curves, so they hold for any number of subjects
+        earlier, state = [], replace(state, steps=shrinkage.ADAPTIVE_STEPS, secants=())
+        state = replace(state, converged=False, distance=math.nan)
+    return Run(
+        final, chosen.basis, state, compared + search.compared, diagnostics, effects
+    ), earlier
+
+
+def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
+    if options.transform == "auto":
+        return pilot.detector.transform
+    transform = TRANSFORMS[options.transform]
+    if not can_take(transform, usable.value):
+        raise SoapError(
+            f"transform={transform.name!r} needs {transform.need}, and "
+            f"{np.mean(~transform.takes(usable.value)):.1%} are not. Blank them if they are codes, "
+            "or use transform='auto'."
+        )
+    return transform
+
+
+def _clean(row_filter: RowFilter, sample: Block, options: Options) -> Block:
+    """Choices are made without gross values, or each would buy a component of its own."""
+    clean = row_filter.for_fitting(sample).filled()
+    if 2 * len(clean.time) < len(row_filter._replace(detector=None).for_fitting(sample).time):
+        clean = row_filter._replace(detector=None).for_fitting(sample).filled()
+    return clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
+
+
+def _effects(fit: Candidate, sample: Block) -> Array:
+    """On the sample, under a fit's covariance."""
+    now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
+    spec = fit.estimate.scaled(fit.scale).specification(fit.basis)
+    return solve_effects(fit.basis, fit.state.penalty, effect_sums(over(sample), spec, now), now)[
+        0
+    ].curves
+
+
+def _search(
+    row_filter: RowFilter, sample: Block, clean: Block, knots: Knots, options: Options
+) -> Search:
+    transform = row_filter.transform
+    rank, distinct = options.n_components, len(np.unique(clean.time))
+    if isinstance(rank, int) and rank > min(distinct + len(row_filter.fixed), clean.n_subjects):
+        raise SoapError(
+            f"n_components={rank} needs at least as many subjects and distinct times; there "
+            f"are {clean.n_subjects} and {distinct}. Ask for fewer components."
+        )
+    anchors = tuple(
+        Anchor(
+            time,
+            float(transform.forward(np.array(value))),
+            np.count_nonzero(sample.time == time) / sample.n_subjects,
+        )
+        for time, value in row_filter.fixed
+        if transform.takes(np.array(value))
+    )
+    scale = scale_of(clean.value)
+    smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
+    if clean.terms is not None:  # or effects would pass for variation between subjects
+        basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
+        rough = CandidateFitter(clean).cold_start(basis, 3, serial=True, anchors=anchors)
+        clean = less_effects(basis, _effects(rough, clean), clean)
+    return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options)
+
+
+def _as_asked(row_filter: RowFilter, estimator: Estimator, options: Options) -> RowFilter:
+    if not estimator.filters_rows:
+        return RowFilter(row_filter.transform, row_filter.bounds)
+    if options.robust:
+        return row_filter
+    return row_filter._replace(drops_locf=False, locf=None, detector=None)
+
+
+def _refined_detector(
+    row_filter: RowFilter, pilot: Pilot, chosen: Candidate, usable: Block, knots: Knots
+) -> OutlierDetector:
+    """The pilot may have missed fine structure, which would then pass for gross."""
+    detector, fit = pilot.detector, chosen
+    if (
+        detector.transform != row_filter.transform or usable.terms is not None
+    ):  # it knows no covariates
+        if chosen.basis.size <= 2 * SIZE and len(usable.time) <= ROWS:
+            return detector
+        part = usable.first(4 * ROWS)
+        fitter = CandidateFitter(
+            detector.on_scale(part.keep(detector.reasons(part) == Reason.KEPT).filled())
+        )
+        fit = fitter.refit(pilot.fit, basis=knots.basis(chosen.basis.size, pilot.fit.basis.scale))
+    return detector_from(fit, detector.transform, usable.first(4 * ROWS), detector)
+
+
+def _transform_rows(pilot: Pilot, chosen: Transform) -> Rows:
+    return [
+        selection_row(f"transform={name}", RANK, SIZE, None, "deviance", value, name == chosen.name)
+        for name, value in pilot.deviances.items()
+    ]

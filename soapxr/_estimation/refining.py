@@ -1,0 +1,164 @@
+"""Detail in the mean and the effects that the sample was too small to show.
+
+The basis is chosen on a sample, with the effects taken off. Its bias would stay while the standard
+errors shrink. So one pass adds up everyone's residuals on a finer basis, and a score test says
+whether to divide the spans. The covariance of the curves stays as it was fitted.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from soapxr._core.algebra import inverse
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.estimate import Estimate
+from soapxr._core.information import information_sums_of
+from soapxr._core.passes import Reducer, over, shrinkage_sums
+from soapxr._core.specification import NOISE_FLOOR, NORMAL, Specification
+from soapxr._covariates.sums import without_effects
+from soapxr._estimation.candidates import selection_row
+from soapxr._estimation.estimators import EstimatorResult
+from soapxr._estimation.options import MOST_SPLINES
+from soapxr._estimation.plan import Run
+from soapxr._types import Array
+
+SIGNIFICANCE = 0.01
+MOST_COEFFICIENTS = 1000  # of all effects together
+ROWS = 30_000  # of the sample, for the curvature
+STEPS = 4
+UNSEEN = 0.3  # values of the sample's, for each spline: the information that it may have missed
+TAIL_STIFFNESS = 1000.0  # on the size of the mean's correction, which then fades beyond the data
+HARMLESS = 0.05  # of the noise's standard deviation: a change to the loadings that no one can see
+
+
+class Refinement(NamedTuple):
+    basis: Basis  # contains the run's
+    of_mean: bool  # whether the mean needs it, and not only an effect
+    gradient: Array  # of the log likelihood in the mean's coefficients
+    information: Array  # B' V^-1 B of the cohort, from the sample
+    unseen: float  # what the sample may have missed of that, for each spline
+
+
+def called_for(
+    reduce: Reducer, sample: Block, run: Run, result: EstimatorResult
+) -> Refinement | None:
+    """The basis with the best AIC among those that gain significantly. `reduce` has all rows."""
+    old, terms = run.basis, 0 if run.effects is None else run.effects.shape[1]
+    most = min(MOST_SPLINES, MOST_COEFFICIENTS // (1 + terms))
+    bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
+    if result.estimate.residual.total < 10 * NOISE_FLOOR:
+        return None
+    finest, sample = bases[-1], sample.first(ROWS)
+    spec = _on(finest, old, result.estimate).specification(finest)
+    gradients = without_effects(reduce, old, run.effects)(partial(_gradients, spec), np.add.reduce)
+    stands_for = result.n_subjects / sample.weights.sum()
+    information = information_sums_of(spec, NORMAL, sample).expected * stands_for
+    unseen = UNSEEN * max(stands_for - 1, 1e-3) / spec.residual.total
+
+    found, statistics, df = [], [], []
+    for basis in bases:
+        lift = finest.project(basis, np.eye(basis.size))
+        own, projected = lift.T @ information @ lift, lift.T @ gradients
+        covariance = inverse(own + unseen * np.eye(basis.size))
+        found.append(Refinement(basis, False, projected[:, 0], own, unseen))
+        statistics.append((projected * (covariance @ projected)).sum(axis=0))
+        df.append(np.full(1 + terms, np.vdot(covariance, own)))
+    # The effects were just fitted to everyone on the old basis. The mean has the sample's penalty.
+    gains, df = (x - x[0] * (np.arange(1 + terms) > 0) for x in np.array([statistics, df]))
+    worth = gains - 2 * df
+    # A needless spline costs an effect little, as its penalty is tuned. The mean needs evidence.
+    significant = worth > 2 * np.log(max(terms, 1)) + 1e-6
+    tails = special.chdtrc(df[:, 0], gains[:, 0])
+    significant[:, 0] = tails * len(bases) < SIGNIFICANCE
+    if not significant.any():
+        return None
+    best = int(np.where(significant, worth, -np.inf).argmax(axis=0).max())
+    row = result.estimate.rank, bases[best].size, None, "score_test", gains[best].max(), True
+    run.compared = [*run.compared, selection_row("refined_basis", *row)]
+    return found[best]._replace(of_mean=bool(significant[:, 0].any()))
+
+
+def moved(run: Run, result: EstimatorResult, basis: Basis) -> tuple[Run, EstimatorResult]:
+    """The same curves on the finer basis."""
+    lift = basis.project(run.basis, np.eye(run.basis.size))
+    each = np.kron(np.eye(1 + result.estimate.rank), lift)
+    result = result._replace(
+        estimate=_on(basis, run.basis, result.estimate),
+        curve_covariance=each @ result.curve_covariance @ each.T,
+    )
+    effects = None if run.effects is None else lift @ run.effects
+    return replace(run, basis=basis, effects=effects), result
+
+
+def with_fine_mean(
+    reduce: Reducer,
+    run: Run,
+    result: EstimatorResult,
+    refinement: Refinement,
+    domain: tuple[float, float],
+) -> EstimatorResult:
+    """Add a penalised correction to the mean, by Newton steps with the sample's curvature."""
+    basis, _, gradient, information, unseen = refinement
+    estimate, size, penalty = result.estimate, basis.size, run.state.penalty
+    roughness_form, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(
+        4, size, size
+    )
+    shape = roughness_form + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
+    information, reduce = (
+        information + unseen * np.eye(size),
+        without_effects(reduce, basis, run.effects),
+    )
+    prior = anchors + shape * _likeliest_weight(information + anchors, shape, gradient)
+    posterior, correction = inverse(information + prior), np.zeros(size)
+    for done in range(STEPS):
+        if done or run.effects is not None:
+            curves = estimate.curves + np.outer(correction, np.arange(1 + estimate.rank) == 0)
+            spec = Specification(basis, curves, estimate.residual)
+            gradient = shrinkage_sums(reduce, spec, NORMAL).gradient[:, 0]
+        step = posterior @ (gradient - prior @ correction)
+        correction += step
+        if step @ information @ step < 4 * size:  # the next would be well within a standard error
+            break
+    estimate = _with_mean(basis, estimate, correction, domain)
+    covariance = np.pad(result.curve_covariance, (0, (estimate.rank - result.estimate.rank) * size))
+    covariance[:size, :size] += posterior
+    return result._replace(estimate=estimate, score_mean=estimate.mean, curve_covariance=covariance)
+
+
+def _on(basis: Basis, old: Basis, estimate: Estimate) -> Estimate:
+    return estimate._replace(components=basis.project(old, estimate.components))
+
+
+def _gradients(spec: Specification, block: Block) -> Array:
+    """(spline, 1 + term): the sum of w x B' alpha, for x = 1 and for each term."""
+    weights = [block.weight, *([] if block.terms is None else block.weights * block.terms.T)]
+    sums = [shrinkage_sums(over(replace(block, weight=w)), spec, NORMAL) for w in weights]
+    return np.column_stack([each.gradient[:, 0] for each in sums])
+
+
+def _likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:
+    """On the penalty `shape`, by the marginal likelihood."""
+    seen, axes = linalg.eigh(information, shape)
+    weights = np.geomspace(1e-10, 1e2, 49)[:, None] * seen.max()
+    seen = np.maximum(seen, 0)
+    deviance = np.log1p(seen / weights) - (axes.T @ gradient) ** 2 / (seen + weights)
+    return float(weights[deviance.sum(axis=1).argmin(), 0])
+
+
+def _with_mean(
+    basis: Basis, estimate: Estimate, correction: Array, domain: tuple[float, float]
+) -> Estimate:
+    """The components take up the correction if that hardly moves the loadings; else one more."""
+    components, mean, factor, residual = estimate
+    along = mean / (mean @ mean + 1e-300)
+    moves = np.abs(correction).max() * np.linalg.norm(along @ factor)
+    if mean.any() and moves < HARMLESS * residual.noise**0.5:
+        estimate = estimate._replace(components=components + np.outer(correction, along))
+    else:
+        wider = np.column_stack([components, correction])
+        estimate = Estimate(wider, np.append(mean, 1), np.pad(factor, (0, 1)), residual)
+    return estimate.restated(*basis.orthonormalise(estimate.components, domain))

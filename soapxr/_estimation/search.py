@@ -1,0 +1,221 @@
+"""The choice of components, splines and serial terms for the shrinkage model."""
+
+from collections.abc import Iterator
+from copy import copy
+
+import numpy as np
+from scipy import special
+
+from soapxr._core.algebra import solve
+from soapxr._core.basis import Basis
+from soapxr._core.knots import Knots
+from soapxr._core.penalty import Anchor
+from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.specification import NOISE_FLOOR, Residual
+from soapxr._estimation.candidate_fitter import CandidateFitter
+from soapxr._estimation.candidates import Candidate, Rows, best_of, rank_rows
+from soapxr._estimation.options import MOST_SPLINES, Options
+
+BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)
+CLEARLY = 20.0  # in BIC, of which half is what the rival still pays for an idle serial term
+POOLED_TIMES = 2000
+SLOW_RANGE = 0.1  # of the support
+# The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
+EVIDENCE = {1: 6.0, 2: 2.0}
+PRIOR_SUBJECTS = 10  # what the prior on a serial term's two parameters is worth
+
+
+class Search:
+    def __init__(
+        self,
+        fitter: CandidateFitter,
+        knots: Knots,
+        scale: float,
+        anchors: tuple[Anchor, ...],
+        options: Options,
+    ) -> None:
+        self.fitter, self.knots, self.scale = fitter, knots, scale
+        self.anchors, self.options, self.sample = anchors, options, fitter.sample
+        self.distinct = len(np.unique(self.sample.time))
+        self.compared: Rows = []
+        self.hidden = 0.0, 1.0  # see `Calibration.hidden`
+
+    def ranks(self, basis: Basis) -> range:
+        if isinstance(rank := self.options.n_components, int):
+            return range(rank, rank + 1)
+        room = min(basis.size, self.distinct, max(self.sample.n_subjects - 1, 1))
+        return range(1, min(self.options.max_components, room) + 1)
+
+    def each_rank(
+        self, like: Candidate, fitter: CandidateFitter | None = None
+    ) -> Iterator[Candidate]:
+        """One fit for each number of components in turn, with the basis and terms of another."""
+        fitter, found = fitter or self.fitter, like
+        for rank in self.ranks(like.basis):
+            found = (
+                fitter.refit(like, rank=rank)
+                if rank <= like.estimate.rank
+                else fitter.with_next_component(found)
+            )
+            yield found
+
+    def best(self, serial: bool) -> tuple[Candidate, Rows]:
+        """The best fit, and rows for the numbers of components tried on its basis."""
+        bases = self._bases()
+        if self.options.n_basis == "auto" and self.fitter.smoothing is None and not self._has_gap():
+            self.fitter.stiff = bases[0]
+            bases += [] if len(bases) > 1 else [copy(bases[0])]
+        ranks = self.ranks(bases[0])
+        first = int(np.clip(2, ranks[0], ranks[-1]))
+        tried = self._stepwise(self.fitter.warm_start(bases[0], first, serial, self.anchors))
+        tried = self._grown(tried, bases[1:])
+        tried = self._unstuck(tried)
+        best = self._simplest(best_of(tried))
+        # One component ties every subject's level to the mean's shape. Beside serial terms, which
+        # hide the misfit, a second need only pay Akaike's price.
+        if best.estimate.rank == 1 and best.estimate.residual.n_serial and len(tried) > 1:
+            one, two = tried[:2]
+            if one.deviance - two.deviance > 2 * (two.df - one.df):
+                self.compared = [r for r in self.compared if r["choice"] != "residual_correlation"]
+                best = self._simplest(two)
+        return best, rank_rows(tried, "bic", best.estimate.rank)
+
+    def _has_gap(self) -> bool:
+        """Whether many subjects cross a long empty stretch, where stiff curves overshoot."""
+        sample, times = self.sample, np.unique(self.sample.time)
+        if len(times) < 2:
+            return False
+        k = np.diff(times).argmax()
+        first, last = sample.time[sample.offsets[:-1]], sample.time[sample.offsets[1:] - 1]
+        crossing = np.mean((first <= times[k]) & (times[k] < last))
+        return bool(times[k + 1] - times[k] > 0.2 * np.ptp(times) and crossing > 0.1)
+
+    def _bases(self) -> list[Basis]:
+        knots, rank, size = self.knots, self.options.n_components, self.options.n_basis
+        if isinstance(size, int):
+            return [knots.basis(size, self.scale)]
+        least = max(4, rank if isinstance(rank, int) else 0)
+        nominal = {max(min(s, 2 * len(knots.visits)), least) for s in BASIS_SIZES}
+        graded = {min(knots.size_for(s), MOST_SPLINES): s for s in sorted(nominal)}
+        return [knots.basis(size, self.scale, s) for size, s in graded.items()]
+
+    def _stepwise(self, start: Candidate) -> list[Candidate]:
+        """Fits with fewer components while that helps; if it does not, with more."""
+        tried, ranks = [start], self.ranks(start.basis)
+        while best_of(tried) is tried[0] and (rank := tried[0].estimate.rank) > ranks[0]:
+            tried.insert(0, self.fitter.refit(tried[0], rank=rank - 1))
+        while _promising(tried) and tried[-1].estimate.rank < ranks[-1]:
+            tried.append(self.fitter.with_next_component(tried[-1]))
+        return tried
+
+    def _grown(self, tried: list[Candidate], bases: list[Basis]) -> list[Candidate]:
+        """Richer bases while they help: the next, or a later one that the residuals call for."""
+        by_basis = [best := best_of(tried)]
+        while bases and best.estimate.residual.total > 10 * NOISE_FLOOR:
+            k = self._called_for(best, bases)
+            by_basis.append(self.fitter.refit(best, basis=bases[k]))
+            bases = bases[k + 1 :]
+            if by_basis[-1].criterion >= best.criterion:
+                break
+            by_basis[-1] = best_of(stepwise := self._stepwise(by_basis[-1]))
+            if self._penalised_bic(by_basis[-1]) >= self._penalised_bic(best):
+                break
+            best, tried = by_basis[-1], stepwise
+        if len(by_basis) > 1:
+            self.compared += [
+                c.row("n_basis", "bic", self._penalised_bic(c), c is best) for c in by_basis
+            ]
+        return tried
+
+    def _penalised_bic(self, fit: Candidate) -> float:
+        """Effective parameters undercount what a richer basis overfits, so each coefficient pays 2.
+
+        As in the corrected AIC, it pays more as they near the number of subjects.
+        """
+        count = fit.estimate.components.size
+        return fit.criterion + 2 * count / max(1 - count / self.sample.n_subjects, 0.25)
+
+    def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
+        """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
+        sample = self.sample.first(30_000)
+        miss, variance = SubjectPosterior(
+            fit.estimate.specification(fit.basis), sample
+        ).leave_one_out()
+        errors, order, gains = np.clip(miss / np.sqrt(variance), -4, 4), np.argsort(sample.time), []
+        # Neighbouring times are pooled, in runs far shorter than any span.
+        starts = np.arange(0, len(order), max(len(order) // POOLED_TIMES, 1))
+        counts, errors = np.diff(starts, append=len(order)), np.add.reduceat(errors[order], starts)
+        for basis in bases:
+            design = basis.at(basis.position(sample.time[order[starts + counts // 2]]))
+            gradient = errors @ design
+            gains.append(gradient @ solve(counts * design.T @ design, gradient) - 3 * basis.size)
+        return int(np.argmax(gains))
+
+    def _unstuck(self, tried: list[Candidate]) -> list[Candidate]:
+        """A slow serial term can hold on to a level or a trend that components would fit better."""
+        best = best_of(tried)
+        rank, residual = best.estimate.rank, best.estimate.residual
+        if rank > 2 or not _has_slow_term(residual):
+            return tried
+        plain = best_of(
+            stepwise := self._stepwise(
+                self.fitter.cold_start(best.basis, rank, False, self.anchors)
+            )
+        )
+        if plain.deviance > best.deviance + EVIDENCE[1]:
+            return tried
+        noise = plain.estimate.residual.noise
+        start = Residual(0.8 * noise, (0.1 * noise,) * 2, residual.ranges)
+        again = self.fitter.refit(plain, residual=start)
+        if plain.deviance - again.deviance < EVIDENCE[1]:
+            return stepwise if plain.criterion < best.criterion - CLEARLY else tried
+        return self._stepwise(again) if again.criterion < best.criterion else tried
+
+    def _simplest(self, best: Candidate) -> Candidate:
+        """Without the serial terms that do little."""
+        simpler, needed = best, 0.0
+        while n_serial := simpler.estimate.residual.n_serial:
+            needed += EVIDENCE[n_serial]
+            simpler = self.fitter.refit(
+                simpler, residual=_merged(simpler.estimate.residual), rival=best.deviance + needed
+            )
+            saved = simpler.deviance - best.deviance
+            self.compared.append(
+                best.row("residual_correlation", "deviance_saved", saved, saved > needed)
+            )
+            if saved <= needed:
+                self.hidden = _hidden(best, simpler, self.sample.n_subjects)
+                best, needed = simpler, 0.0
+            elif saved > sum(EVIDENCE.values()):  # else two weak terms must still beat none
+                break
+        if best.estimate.residual.n_serial:
+            self.hidden = 0.0, 1.0
+        return best
+
+
+def _hidden(serial: Candidate, plain: Candidate, n_subjects: int) -> tuple[float, float]:
+    """What a dropped serial term would take from the noise, times its Schwarz weight; its range."""
+    noise, whole = (fit.estimate.residual.noise * fit.scale for fit in (serial, plain))
+    price = np.log(max(n_subjects / PRIOR_SUBJECTS, 1))
+    weight = special.expit((plain.deviance - serial.deviance) / 2 - price)
+    return float(weight * max(1 - noise / whole, 0)), serial.estimate.residual.typical_range
+
+
+def _has_slow_term(residual: Residual) -> bool:
+    slow = np.array(residual.ranges) > SLOW_RANGE
+    return bool(slow @ residual.variances > 0.2 * residual.total)
+
+
+def _promising(tried: list[Candidate]) -> bool:
+    """Whether the last is the best, or paid half its price: two shapes may be needed together."""
+    best, last = best_of(tried), tried[-1]
+    return last is best or (
+        best is tried[-2] and best.deviance - last.deviance > last.criterion - best.criterion
+    )
+
+
+def _merged(residual: Residual) -> Residual:
+    """With one term fewer."""
+    if residual.n_serial == 1:
+        return Residual(residual.total)
+    return Residual(residual.noise, (sum(residual.variances),), (residual.typical_range,))

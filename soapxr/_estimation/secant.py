@@ -1,0 +1,55 @@
+"""BFGS corrections to the information, from how the gradient changed over the last steps.
+
+Real errors are not normal, so the information misjudges the curvature, and steps on it alone
+converge slowly.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.estimate import Estimate
+from soapxr._core.sums import LikelihoodSums
+from soapxr._types import Array
+
+MEMORY = 8
+LEAST = 0.2  # of the expected curvature
+
+
+class Secant(NamedTuple):
+    """In the information's parameters: the curves, then log theta."""
+
+    step: Array
+    gradient_change: Array  # the fall in the gradient
+
+    @classmethod
+    def between(
+        cls, old: Estimate, old_sums: LikelihoodSums, new: Estimate, new_sums: LikelihoodSums
+    ) -> "Secant":
+        ratios = new.residual.vector / old.residual.vector
+        step = np.append((new.curves - old.curves).T, np.log(ratios))
+        # Steps are linear in theta, so its gradient is compared in units of the middle theta.
+        middle = np.sqrt(ratios)
+        theta = old_sums.residual_gradient * middle - new_sums.residual_gradient / middle
+        return cls(step, np.append((old_sums.gradient - new_sums.gradient).T, theta))
+
+
+def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:
+    """With Powell's damping, which keeps the result positive."""
+    for step, gradient_change in secants:
+        pushed = information @ step
+        expected, found = step @ pushed, step @ gradient_change
+        if not expected > 1e-12:
+            continue
+        if found < LEAST * expected:
+            share = (1 - LEAST) * expected / (expected - found)
+            gradient_change, found = (
+                share * gradient_change + (1 - share) * pushed,
+                LEAST * expected,
+            )
+        information = (
+            information
+            + np.outer(gradient_change, gradient_change / found)
+            - np.outer(pushed, pushed / expected)
+        )
+    return information

@@ -1,1 +1,0 @@
-"""The fit: choices on a sample, then passes over everyone."""

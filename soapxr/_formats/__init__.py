@@ -1,0 +1,1 @@
+"""Model stores and checkpoints, and what only earlier formats need."""

@@ -1,0 +1,1 @@
+"""Several variables in one model, from their cross-covariances to results."""

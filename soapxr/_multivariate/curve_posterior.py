@@ -1,0 +1,62 @@
+"""A joint model's histories, in which each variable borrows from the others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.smoother import Functional, MultivariatePosterior
+from soapxr._multivariate.confirmation import confirm
+from soapxr._multivariate.model import MultivariateModel
+from soapxr._prediction.curve_posterior import CurvePosterior
+from soapxr._prediction.domain import Domain
+from soapxr._types import Array
+
+
+class MultivariateCurvePosterior(CurvePosterior):
+    """One variable's, given the subject's values of all of them."""
+
+    whole: MultivariatePosterior
+    place: int
+
+    @property
+    def z(self) -> Array:
+        states, z = self.whole.states, self.posterior.z.copy()
+        count = states.loadings[self.place]
+        z[:, :count] = self.whole.latent[:, states.slots[self.place]][:, :count]
+        return np.asarray(z)
+
+    def serial_on(self, times: Array) -> Array:
+        return self.whole.serial_on(self.place, times)
+
+    def variance_on(self, times: Array) -> Array:
+        if not self.fitted.estimate.residual.n_serial:
+            slot = self.whole.states.slots[self.place]
+            shapes = self.fitted.basis.evaluate(times, self.whole.states.shapes[self.place])
+            pushed = shapes @ self.whole.latent_covariance[:, slot, slot]
+            return np.asarray((pushed * shapes).sum(axis=2))
+        return self.whole.variances_on(times)[:, self.place]
+
+    def covariance_on(self, times: Array) -> Array:
+        return self.covariance_of(self.values_on(times), pairs=True)
+
+    def covariance_of(self, functional: Functional, pairs: bool) -> Array:
+        return self.whole.covariance([(self.place, functional)], pairs)
+
+    def values_on(self, times: Array) -> Functional:
+        splines = self.fitted.basis.at(self.fitted.basis.position(times))
+        return Functional(splines[None], times[:, None], np.ones((1, len(times), 1)))
+
+
+def joint_histories(
+    joint: MultivariateModel, domain: Domain, blocks: Sequence[Block]
+) -> list[MultivariateCurvePosterior]:
+    found = [
+        MultivariateCurvePosterior(f, domain, block)
+        for f, block in zip(joint.fits, blocks, strict=True)
+    ]
+    confirm(joint, found)
+    whole = MultivariatePosterior(joint.states, [each.block for each in found])
+    for place, each in enumerate(found):
+        each.whole, each.place = whole, place
+    return found

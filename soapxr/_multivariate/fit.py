@@ -1,0 +1,72 @@
+"""A multivariate fit: each variable alone, then one pass for their cross-covariances."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import xarray as xr
+
+from soapxr._cohort.layout import check_layout, pick_variable
+from soapxr._core.quadrature import Cells
+from soapxr._covariates.coding import design_of
+from soapxr._engine.graph import Blocks
+from soapxr._engine.progress import reporting
+from soapxr._engine.threads import single_threaded_blas
+from soapxr._engine.watch import unchanged
+from soapxr._errors import SoapError, listing, naming
+from soapxr._estimation.driver import fit
+from soapxr._estimation.options import Options
+from soapxr._multivariate.cross_covariance import dependence, latent_shapes
+from soapxr._multivariate.model import MultivariateModel
+from soapxr._multivariate.sums import ENOUGH_SUBJECTS, cross_covariance_sums
+from soapxr._storage import Place
+
+BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
+
+
+def fit_multivariate(
+    ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]
+) -> MultivariateModel:
+    check_layout(ds)
+    if not variables or len(set(variables)) < len(variables) or None in variables:
+        raise SoapError(f"A joint model needs a list of names, each given once, not {variables!r}.")
+    options = [_options_for(given, variables, pick_variable(ds, name)) for name in variables]
+    if options[0].method == "least_squares":
+        raise SoapError("method='least_squares' fits one variable at a time.")
+    with unchanged(ds, variables):
+        return _fit(ds, variables, options)
+
+
+def _fit(ds: xr.Dataset, variables: Sequence[str], options: list[Options]) -> MultivariateModel:
+    first, fits = options[0], []
+    design = design_of(ds, first.covariates, first.weights)
+    for name, own in zip(variables, options, strict=True):
+        with naming(name):
+            fits.append(fit(ds, name, own, design))
+    domain = min(each.domain[0] for each in fits), max(each.domain[1] for each in fits)
+    fits = [each.over(domain) for each in fits]
+    specs = [each.specification for each in fits]
+    shapes, loadings = map(list, zip(*map(latent_shapes, specs), strict=True))
+    with reporting(first.progress) as report, single_threaded_blas():
+        report("relating the variables")
+        blocks = Blocks(ds, variables[0], first.block_size, None, design, variables[1:])
+        sums, cells = (
+            cross_covariance_sums(blocks, fits, shapes),
+            Cells([f.basis for f in fits], domain),
+        )
+        count = min(blocks.n_subjects, ENOUGH_SUBJECTS)
+        found, valid = dependence(specs, shapes, loadings, sums, cells, count)
+    return MultivariateModel(fits, shapes, loadings, valid.latent, valid.noise, valid.serial, found)
+
+
+def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> Options:
+    own = dict(given)
+    for key, default in zip(BY_VARIABLE, (None, None, "auto", "auto", "auto", True), strict=True):
+        if isinstance(given[key], Mapping):
+            if unknown := set(given[key]) - set(variables):
+                raise SoapError(f"{key} names {listing(unknown)}, which the model does not have.")
+            own[key] = given[key].get(name, default)
+    if given["checkpoint"] is not None and (place := list(variables).index(name)):
+        own["checkpoint"] = (
+            f"{Place.of(given['checkpoint'], given['storage_options'], 'checkpoint')}.{place + 1}"
+        )
+    return Options(**own)

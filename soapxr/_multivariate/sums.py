@@ -1,0 +1,139 @@
+"""The pass that shows how the variables of a joint model go together.
+
+Given one variable's values, another's expected residuals are their covariance times the first one's
+alpha. That is linear in the unknown correlations, so each pair of variables makes a generalised
+least-squares problem, which is set up in both directions.
+"""
+
+from collections.abc import Sequence
+from functools import partial
+from itertools import product
+
+import numpy as np
+
+from soapxr._core.block import Block, content_keys
+from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.smoother import together
+from soapxr._core.state_space import overlap, rates_of, slots_of
+from soapxr._core.sums import added
+from soapxr._covariates.sums import less_effects
+from soapxr._engine.graph import Blocks
+from soapxr._estimation.fitted import VariableFit
+from soapxr._multivariate.cross_covariance import PairSums
+from soapxr._types import Array
+
+ENOUGH_SUBJECTS = 20_000  # with each variable; they give a correlation to about 0.01
+Pairs = dict[tuple[int, int], PairSums]
+
+
+def cross_covariance_sums(blocks: Blocks, fits: list[VariableFit], shapes: list[Array]) -> Pairs:
+    """For each variable regressed on each other one."""
+    return blocks(partial(_sums, fits, shapes), _added)
+
+
+def as_fitted(fits: list[VariableFit], blocks: Sequence[Block]) -> list[Block]:
+    """Each variable's rows as its fit saw them: screened, transformed and less any effects."""
+    return [
+        less_effects(f.basis, f.effects and f.effects.curves, f.row_filter.for_fitting(block))
+        for f, block in zip(fits, blocks, strict=True)
+    ]
+
+
+def _added(parts: list[Pairs]) -> Pairs:
+    keys = dict.fromkeys(key for part in parts for key in part)
+    return {key: added([part[key] for part in parts if key in part]) for key in keys}
+
+
+def _sums(fits: list[VariableFit], shapes: list[Array], *blocks: Block) -> Pairs:
+    shares = [ENOUGH_SUBJECTS / f.counts["subjects"] for f in fits]
+    probability = np.max(
+        [share * (b.counts > 0) for share, b in zip(shares, blocks, strict=True)], 0
+    )
+    keys = np.sum([content_keys(block) for block in blocks], axis=0)
+    picked = np.flatnonzero(keys / 2.0**64 < probability)
+    total: Pairs = {}
+    if len(picked):
+        for run in together(as_fitted(fits, [block.take(picked) for block in blocks]), 8):
+            total = _added([total, _part(fits, shapes, run)])
+    return total
+
+
+def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block]) -> Pairs:
+    from soapxr._kernels.dense import cross
+
+    posteriors = [
+        SubjectPosterior(f.specification, block) for f, block in zip(fits, blocks, strict=True)
+    ]
+    rows = [f.basis.evaluate(b.time, H) for f, H, b in zip(fits, shapes, blocks, strict=True)]
+    u, Q = zip(
+        *(posterior.against(H) for posterior, H in zip(posteriors, rows, strict=True)), strict=True
+    )
+    weight, count, result = blocks[0].weights, blocks[0].n_subjects, {}
+    squares = [(each[:, :, None] * each[:, None]).reshape(count, -1) for each in u]
+    visits = [_visits(posterior) for posterior in posteriors]
+    for v, posterior in enumerate(posteriors):
+        others = [w for w in range(len(fits)) if w != v]
+        columns = [_regressors(posterior, posteriors[w], visits[v], visits[w]) for w in others]
+        if not (others and len(posterior.alpha)):
+            continue
+        solved, by_row = posterior.whole_solve(np.hstack(columns)), weight[posterior.block.owners]
+        on_shapes = cross(posterior.block.offsets, rows[v], solved) * weight[:, None, None]
+        seen, a = Q[v].reshape(count, -1).T * weight, u[v].shape[1]
+        for w, X, slot in zip(others, columns, slots_of(columns), strict=True):
+            b = u[w].shape[1]
+            latent = (seen @ squares[w]).reshape(a, a, b, b).swapaxes(1, 2).reshape(a * b, a * b)
+            mixed = np.tensordot(on_shapes[:, :, slot], u[w], (0, 0)).swapaxes(1, 2)
+            mixed = mixed.reshape(a * b, X.shape[1])
+            result[v, w] = PairSums(
+                np.block([[latent, mixed], [mixed.T, X.T * by_row @ solved[:, slot]]]),
+                np.append(u[v].T * weight @ u[w], by_row * posterior.alpha @ X),
+                weight**2 @ (np.square(u[v]).sum(axis=1) * np.square(u[w]).sum(axis=1)),
+            )
+    return result
+
+
+def _visits(posterior: SubjectPosterior) -> tuple[Array, Array, Array]:
+    """The visits and a last one that is nobody's; each row's visit; 1 / root(replicates)."""
+    visits, places, counts = np.unique(
+        posterior.block.visits, return_inverse=True, return_counts=True
+    )
+    return np.append(visits, np.inf), places, np.append(counts**-0.5, 0)
+
+
+def _regressors(
+    posterior: SubjectPosterior,
+    other: SubjectPosterior,
+    ours: tuple[Array, ...],
+    theirs: tuple[Array, ...],
+) -> Array:
+    """(row, correlation): what each pair of serial terms, then the noise, leads one to expect."""
+    from soapxr._kernels.serial import add_decayed
+
+    block, source = posterior.block, other.block
+
+    def decayed(rate: float, forward: bool) -> Array:
+        result = np.zeros(len(block.time))
+        add_decayed(
+            source.offsets,
+            source.time,
+            other.alpha,
+            rate,
+            forward,
+            block.offsets,
+            block.time,
+            result,
+        )
+        return result
+
+    earlier = [
+        decayed(rate, True) for rate in rates_of(posterior.spec) if other.spec.residual.n_serial
+    ]
+    later = [decayed(rate, False) for rate in rates_of(other.spec) if earlier]
+    sizes = overlap(posterior.spec, other.spec).ravel()
+    serial = [size * (a + b) for size, (a, b) in zip(sizes, product(earlier, later), strict=True)]
+
+    match = np.searchsorted(theirs[0], ours[0])
+    errors = (np.bincount(theirs[1], other.alpha, len(theirs[0])) * theirs[2])[match]
+    errors *= (theirs[0][match] == ours[0]) * ours[2]
+    noise = (posterior.spec.residual.noise * other.spec.residual.noise) ** 0.5
+    return np.column_stack([*serial, noise * errors[ours[1]]])

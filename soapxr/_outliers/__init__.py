@@ -1,0 +1,1 @@
+"""Outliers and other rows that a fit excludes, from detection to notes."""

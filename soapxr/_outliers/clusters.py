@@ -1,0 +1,201 @@
+"""Excluded values that cluster at a time or in a group of subjects.
+
+Slips fall anywhere, so a cluster has a cause: a real event, or a fault to tell the user of.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._cohort.timescale import TimeScale
+from soapxr._core.block import Block
+from soapxr._core.intervals import EVERYTHING, within
+from soapxr._covariates.design import Design
+from soapxr._engine.overview import Overview
+from soapxr._outliers.detector import OutlierDetector, Reason, from_cohort
+from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
+from soapxr._outliers.scan_statistic import FEWEST, Scan
+from soapxr._outliers.tally import Tally, has_outlier
+from soapxr._types import Array
+
+SIGNIFICANCE = 0.01
+BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
+COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
+ABSURD, INCREDIBLE = 2.0, 5.0  # times the distance that is far from the cohort
+DECIMAL_SLACK = 0.06  # in powers of ten
+Window = tuple[float, float]
+MOST_CLUSTERS = 6  # of each kind
+
+
+class ExclusionCluster(NamedTuple):
+    shared: SharedExtremes
+    real: bool  # whether the values should be kept after all
+    common: bool  # whether they are enough of the values there to move the fit
+
+
+def find_clusters(
+    row_filter: RowFilter,
+    tally: Tally,
+    overview: Overview,
+    reasons: Array,
+    design: Design,
+    scale: TimeScale,
+) -> list[ExclusionCluster]:
+    """The census has subjects with exclusions, and the sample, with these `reasons`, the others."""
+    if tally.n_suspects < FEWEST:
+        return []
+    others = overview.sample.take(np.flatnonzero(~has_outlier(overview.sample, reasons)))
+    pool, sizes = (
+        Block.join([tally.suspects, others]),
+        [tally.suspects.n_subjects, others.n_subjects],
+    )
+    totals = np.array([tally.n_suspects, overview.n_subjects - tally.n_suspects])
+    stands_for, reasons = np.repeat(totals / np.maximum(sizes, 1), sizes), row_filter.reasons(pool)
+    pool, reasons = (
+        pool.keep(reasons <= Reason.OUT_OF_BOUNDS),
+        reasons[reasons <= Reason.OUT_OF_BOUNDS],
+    )
+    subjects = _Pool(pool, stands_for, row_filter.detector, design, scale)
+    outlying = (reasons == Reason.FAR) | (reasons == Reason.OUTLIER)
+    shifted = ((2 * pool.by_subject(outlying) > pool.counts) & (pool.counts > 1))[pool.owners]
+    found = [
+        c._replace(real=False) for c in subjects.clusters(reasons == Reason.OUT_OF_BOUNDS, True)
+    ]
+    for side in (subjects.departure > 0, subjects.departure < 0):
+        found += subjects.clusters(outlying & side & ~shifted, timed=True)
+        found += subjects.clusters(outlying & side & shifted, timed=False)
+    return found
+
+
+class _Pool:
+    def __init__(
+        self,
+        pool: Block,
+        stands_for: Array,
+        detector: OutlierDetector | None,
+        design: Design,
+        scale: TimeScale,
+    ) -> None:
+        self.pool, self.stands_for, self.detector = pool, stands_for, detector
+        self.design, self.scale, self.owners = design, scale, pool.owners
+        self.departure = self.unusual = np.zeros(len(pool.time))
+        if detector is not None:
+            posterior = detector.conditioned(pool)
+            self.departure, self.unusual = posterior.columns[:, 0], from_cohort(posterior)
+        self.by_time = np.argsort(pool.time)
+
+    def clusters(self, excluded: Array, timed: bool) -> Iterator[ExclusionCluster]:
+        """The clearest first. Unless `timed`, whole subjects are far out, and only groups count."""
+        for _ in range(MOST_CLUSTERS):
+            rows = np.flatnonzero(excluded)
+            rows = rows[np.argsort(-np.abs(self.departure[rows]), kind="stable")]
+            events = rows[np.unique(self.owners[rows], return_index=True)[1]]  # one to a subject
+            if len(events) < FEWEST:
+                return
+            groups = [Group(), *_groups(self.design, self.pool.take(self.owners[events]))]
+            tests = [self._best_windows(events, excluded, group, timed) for group in groups]
+            best = int(np.argmin([p for p, _ in tests]))
+            if tests[best][0] * len(groups) > SIGNIFICANCE:
+                return
+            group, windows = groups[best], tests[best][1]
+            members = group.members(self.pool)[self.owners]
+            inside = members & np.any([within(self.pool.time, each) for each in windows], axis=0)
+            for window in windows:
+                yield self._described(group, window, members & ~inside, excluded)
+            excluded = excluded & ~inside
+
+    def _best_windows(
+        self, events: Array, excluded: Array, group: Group, timed: bool
+    ) -> tuple[float, list[Window]]:
+        """The group at all times, in one window, or in several, as after each of several doses."""
+        pool, members = self.pool, group.members(self.pool)[self.owners]
+        times = np.sort(pool.time[events[members[events]]])
+        if len(times) < FEWEST:
+            return 1.0, []
+        exposure = self.stands_for if timed else self.stands_for / pool.counts.clip(1)
+        rows, total = self.by_time[members[self.by_time]], exposure @ pool.counts
+        missed = (self.stands_for.max() - 1) / total
+        scan = Scan(
+            pool.time[rows], exposure[self.owners[rows]] / total, times, len(events), missed
+        )
+        found = [scan.always(), *([scan.once(), scan.repeatedly(excluded[rows])] if timed else [])]
+        least, windows = min(found, key=lambda finding: finding[0])
+        return least, [(start, end) for start, end in windows.tolist()]
+
+    def _described(
+        self, group: Group, window: Window, others: Array, excluded: Array
+    ) -> ExclusionCluster:
+        """The `others` are the group's rows outside all of the cluster's windows."""
+        pool, exposure = self.pool, self.stands_for[self.owners]
+        inside = group.members(pool)[self.owners] & within(pool.time, window)
+        ours = inside & excluded
+        count = self.stands_for[np.unique(self.owners[ours])].sum()
+        start, end = map(self.scale.text, window) if window != EVERYTHING else ("", "")
+        when = f"at time {start}" if start == end else f"at times from {start} to {end}"
+        who = f"among subjects with {group.name}"
+        place = " ".join([when] * bool(start) + [who] * bool(group.name))
+        rate = float(exposure[ours].sum() / exposure[inside].sum())
+        if self.detector is None:
+            shared = SharedExtremes(group, window, EVERYTHING, place, round(count), False)
+            return ExclusionCluster(shared, False, rate >= COMMON)
+
+        usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
+        far = float(np.median(self.unusual[ours])) / self.detector.far
+        event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
+        event &= not _is_decimal_slip(self.detector, pool.keep(ours))
+        event &= self.detector.collapsed(pool.keep(ours)).mean() < 0.5
+        alike = self.departure / np.median(self.departure[ours]) > 0.5
+        explained = 2 * exposure[inside & alike].sum() > exposure[inside].sum()
+        code = np.unique(pool.value[ours], return_counts=True)[1].max() > 0.8 * ours.sum()
+
+        # The sample's extremes are a little inside the cohort's, in time and in value.
+        slack = 2 * np.ptp(pool.time[ours]) / ours.sum()
+        if np.count_nonzero(np.isin(pool.time, window)) > 2 * FEWEST:  # the ends are shared visits
+            slack = 0
+        low, high = np.quantile(self.detector.on_scale(pool).value[ours], [0.25, 0.75])
+        deviation = self.detector.spec.basis.scale * np.abs(
+            self.departure / (self.unusual + 1e-300)
+        )
+        reach = 3 * max(high - low, float(np.median(deviation[ours])))
+        low, high = self.detector.transform.back(np.array([low - reach, high + reach])).tolist()
+        times = window[0] - float(slack), window[1] + float(slack)
+        certain = bool(explained and far < ABSURD)
+        shared = SharedExtremes(group, times, (low, high), place, round(count), certain)
+        return ExclusionCluster(shared, bool((event or explained) and not code), rate >= COMMON)
+
+
+def _is_decimal_slip(detector: OutlierDetector, rows: Block) -> bool:
+    """Whether the values are a power of ten times the cohort's."""
+    spec = detector.spec
+    usual = detector.transform.back(
+        spec.basis.evaluate(rows.time, spec.curves)[:, 0] * spec.basis.scale
+    )
+    if not (ratio := np.median(rows.value) / (np.median(usual) or np.inf)) > 0:
+        return False
+    power = np.log10(ratio)
+    return bool(round(power) and abs(power - round(power)) < DECIMAL_SLACK)
+
+
+def _groups(design: Design, suspects: Block) -> Iterator[Group]:
+    """Each level of a category; and a number's two tails, cut where the suspects' values are."""
+    if suspects.terms is None:
+        return
+    axes, first = np.eye(len(design.terms)), 0
+    for each in design.covariates:
+        own = axes[first : first + len(each.terms)] * np.array(each.sd)[:, None]
+        first += len(each.terms)
+        if each.levels is not None:
+            reference = tuple((-own.sum(axis=0)).tolist())
+            yield Group(f"{each.name} = {each.levels[0]}", reference, sum(each.centre) - 0.5)
+            for level, axis, centre in zip(each.levels[1:], own, each.centre, strict=True):
+                yield Group(f"{each.name} = {level}", tuple(axis.tolist()), 0.5 - centre)
+            continue
+        for side, word in ((1, "at least"), (-1, "at most")):
+            axis = side * own[0]
+            cuts = np.quantile(suspects.terms @ axis, [0, 0.1, 0.5], method="lower")
+            for cut in np.unique(cuts).tolist():
+                name = f"{each.name} {word} {round(side * cut + each.centre[0], 9) + 0.0:.4g}"
+                yield Group(name, tuple(axis.tolist()), cut - 1e-9 * each.sd[0])

@@ -1,0 +1,91 @@
+"""Learning the outlier detector's thresholds from a sample."""
+
+import numpy as np
+from scipy import special
+
+from soapxr._core.block import Block
+from soapxr._core.ragged import ranges
+from soapxr._core.specification import Specification
+from soapxr._core.transform import NO_TRANSFORM, Transform
+from soapxr._estimation.candidates import Candidate
+from soapxr._outliers.detector import CUT, FAR, NORMAL_CUT, OutlierDetector, Reason, from_cohort
+from soapxr._types import Array
+
+HEAVY_CUT = 14.0
+
+
+def detector_from(
+    fit: Candidate, transform: Transform, sample: Block, earlier: OutlierDetector | None = None
+) -> OutlierDetector:
+    """`sample` is in the user's units."""
+    taken = sample.value[transform.takes(sample.value)]
+    least = -np.inf if transform == NO_TRANSFORM else float(np.quantile(taken, 0.001) / 4)
+    detector = OutlierDetector(
+        fit.estimate.scaled(fit.scale).specification(fit.basis), transform, least
+    )
+    # Subjects far out who are more than a handful are part of the cohort.
+    unusual = from_cohort(detector.conditioned(sample))
+    second = np.minimum(unusual[1:], unusual[:-1])[np.diff(sample.owners) == 0]
+    far = max(FAR, 2 * float(np.quantile(second, 0.98)) if len(second) else 0)
+    return detector._replace(far=far, cut=earlier.cut if earlier else CUT)
+
+
+def with_persistence(detector: OutlierDetector, sample: Block) -> OutlierDetector:
+    """Cut each record at its first large step, and see how often the rest confirms a gross end."""
+    owners, scaled = sample.owners, detector.on_scale(sample)
+    place = np.arange(len(owners)) - sample.offsets[owners]
+    inner = (place > 1) & (place < sample.counts[owners] - 1)
+    step = np.abs(np.diff(scaled.value, prepend=0)) * (place > 0)
+    large = inner & (step > 0.7 * sample.by_subject(step, np.maximum)[owners])
+    ends = np.flatnonzero(large)[np.unique(owners[large], return_index=True)[1]]
+    kept = np.zeros(len(owners), bool)
+    kept[ranges(ends - place[ends], place[ends] + 1)] = True
+    jumps = ends[detector.reasons(sample.keep(kept))[np.cumsum(kept)[ends] - 1] == Reason.OUTLIER]
+    # An absurd value is never taken for a jump, so it says nothing of those that may be.
+    jumps = jumps[from_cohort(detector.conditioned(sample))[jumps] < detector.far]
+    confirmed = detector.reasons(sample)[jumps] != Reason.OUTLIER
+    return detector._replace(persistence=float((confirmed.sum() + 0.5) / (len(jumps) + 1)))
+
+
+def _errors(detector: OutlierDetector, sample: Block, limits: tuple[float, float]) -> Array:
+    """The standardised size of each value's error, predicted from its subject's others."""
+    miss, variance = detector.conditioned(sample).leave_one_out()
+    return np.asarray((np.abs(miss) / np.sqrt(variance))[~np.isin(sample.value, limits)])
+
+
+def with_cut(
+    detector: OutlierDetector, sample: Block, clean: Array, limits: tuple[float, float]
+) -> OutlierDetector:
+    """Where the bulk of the errors is normal, less is needed to stand out.
+
+    The fifth power follows the t law: with 5 degrees of freedom, the quantiles' ratio is 1.14 times
+    the normal one, and one error in 10,000 is twice as far out.
+    """
+    if len(sizes := _errors(detector, sample.keep(clean), limits)) < 100:
+        return detector
+    middle, high = np.quantile(sizes, [0.5, 0.9]) / special.ndtri([0.75, 0.95])
+    cut = NORMAL_CUT * middle * (high / middle) ** 5 if middle > 1e-3 else HEAVY_CUT
+    return detector._replace(cut=float(np.clip(cut, NORMAL_CUT, HEAVY_CUT)))
+
+
+def tightened(
+    detector: OutlierDetector, sample: Block, limits: tuple[float, float]
+) -> OutlierDetector:
+    """With the spread that the bulk of the values has, not the one that gross values inflate."""
+    if not len(sizes := _errors(detector, sample, limits)):
+        return detector
+    unit = float(np.clip(np.quantile(sizes, 0.75) / special.ndtri(0.875), 0.2, 1))
+    spec = detector.spec
+    curves = spec.curves * np.append(1, np.full(spec.rank, unit))
+    return detector._replace(
+        spec=Specification(spec.basis, curves, spec.residual.scaled(unit**2)),
+        far=NORMAL_CUT,
+        cut=NORMAL_CUT,
+    )
+
+
+def not_absurd(values: Array) -> Array:
+    """All but the absurd, such as 99999 for unknown, which would wreck even a first fit."""
+    low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
+    reach = 30 * (high - low) or np.inf
+    return np.asarray(np.abs(values - middle) <= reach)

@@ -1,0 +1,130 @@
+"""Which rows a fit or a subject's history leaves out, and why.
+
+A screen is learnt once. It then judges each subject by that subject's rows and covariates alone,
+so the result cannot depend on how the cohort is cut.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.intervals import EVERYTHING, within
+from soapxr._core.transform import NO_TRANSFORM, Transform
+from soapxr._covariates.sums import less_effects
+from soapxr._outliers.detector import OutlierDetector, OutlierFlags, Reason
+from soapxr._outliers.locf import LocfRule
+from soapxr._types import Array
+
+
+class Group(NamedTuple):
+    """The subjects whose terms reach `cut` along a direction; without a direction, everyone."""
+
+    name: str = ""
+    direction: tuple[float, ...] = ()
+    cut: float = 0.0
+
+    def members(self, block: Block) -> Array:
+        if not self.direction or block.terms is None:
+            return np.full(block.n_subjects, not self.direction)
+        return np.asarray(block.terms @ np.array(self.direction) >= self.cut)
+
+
+class SharedExtremes(NamedTuple):
+    """Extreme values that several subjects share, at one time or in one group. They are real."""
+
+    group: Group
+    times: tuple[float, float]
+    values: tuple[float, float]
+    place: str  # in words
+    n_subjects: int  # about so many have one
+    certain: bool  # a covariate explains them, and they are not absurd
+
+    def holds(self, block: Block) -> Array:
+        inside = within(block.time, self.times) & within(block.value, self.values)
+        return np.asarray(inside & self.group.members(block)[block.owners])
+
+
+class RowFilter(NamedTuple):
+    transform: Transform = NO_TRANSFORM  # the fit's
+    bounds: tuple[float, float] = EVERYTHING
+    drops_duplicates: bool = False
+    drops_locf: bool = False
+    limits: tuple[float, float] = EVERYTHING  # a floor and a ceiling at which values pile up
+    fixed: tuple[tuple[float, float], ...] = ()  # (time, value)
+    window: tuple[float, float] = EVERYTHING  # of the times that are no placeholders
+    detector: OutlierDetector | None = None
+    locf: LocfRule | None = None  # which repeats are carried; before format 4, all were
+    shared_extremes: tuple[SharedExtremes, ...] = ()
+    effects: tuple[Basis, Array] | None = None  # the covariates', which can explain a value
+
+    def reasons(self, block: Block) -> Array:
+        return self.flags(block, weighed=False).reasons
+
+    def flags(self, block: Block, weighed: bool = True) -> OutlierFlags:
+        reasons = self._by_rule(block)
+        kept = reasons == Reason.KEPT
+        if self.detector is not None and kept.all():
+            return self._outliers(self.detector, block, weighed)
+        result = OutlierFlags.clear(len(reasons))._replace(reasons=reasons)
+        if self.detector is not None:
+            found = self._outliers(self.detector, block.keep(kept), weighed)
+            marked = np.flatnonzero(found.reasons | (found.extreme > 0))
+            result.put(
+                np.flatnonzero(kept)[marked], OutlierFlags(*(each[marked] for each in found))
+            )
+        return result
+
+    def _by_rule(self, block: Block) -> Array:
+        from soapxr._kernels.rows import mark_repeats
+
+        time, value = block.time, block.value
+        result = np.zeros(len(time), np.uint8)
+        if self.drops_duplicates:
+            marks = mark_repeats(block.offsets, time, value)
+            if self.drops_locf:
+                repeats = marks == 2
+                if self.locf is not None:
+                    repeats[marks != 1] = self.locf.marks(block.keep(marks != 1))
+                result[repeats & ~np.isin(value, self.limits)] = Reason.LOCF
+            result[marks == 1] = Reason.DUPLICATE
+        if self.bounds != EVERYTHING or self.transform.name:
+            result[~(within(value, self.bounds) & self.transform.takes(value))] = (
+                Reason.OUT_OF_BOUNDS
+            )
+        for at, fixed in self.fixed:
+            result[(time == at) & (value == fixed)] = Reason.FIXED
+        if self.window != EVERYTHING:
+            result[~within(time, self.window)] = Reason.PLACEHOLDER_TIME
+        return result
+
+    def _outliers(self, detector: OutlierDetector, block: Block, weighed: bool) -> OutlierFlags:
+        """A value is none if its covariates explain it, or if other subjects do the same."""
+        found = detector.flags(block, weighed)
+        if self.effects is not None and block.terms is not None:
+            suspects = np.flatnonzero(block.by_subject(found.reasons + found.extreme))
+            rows, part = block.rows_of(suspects), block.take(suspects)
+            part = less_effects(*self.effects, part.with_values(self.transform.forward(part.value)))
+            adjusted = detector.flags(part.with_values(self.transform.back(part.value)), weighed)
+            found.reasons[rows] = np.minimum(found.reasons[rows], adjusted.reasons)
+            found.extreme[rows] = np.minimum(found.extreme[rows], adjusted.extreme)
+        for shared in self.shared_extremes:
+            rows = shared.holds(block) & (found.reasons + found.extreme > 0)
+            found.reasons[rows], found.real[rows] = Reason.KEPT, 1
+        return found
+
+    def kept(self, block: Block, mask: Array) -> Block:
+        """The masked rows on the fit's scale."""
+        block = block.keep(mask)
+        return block.with_values(self.transform.forward(block.value))
+
+    def for_fitting(self, block: Block) -> Block:
+        return self.kept(block, self.reasons(block) == Reason.KEPT)
+
+
+def still_plausible(reasons: Array, value: Array, plausible: tuple[float, float]) -> Array:
+    """The values carried forward that count in a subject's history as the record has it."""
+    return np.asarray((reasons == Reason.LOCF) & within(value, plausible))

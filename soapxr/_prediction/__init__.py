@@ -1,0 +1,1 @@
+"""Subjects' curves, bands, scores and draws, in the user's units."""

@@ -1,0 +1,233 @@
+"""A block of subjects as a model sees them."""
+
+from functools import cached_property
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.intervals import within
+from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.quadrature import Cells
+from soapxr._core.ragged import offsets_of
+from soapxr._core.smoother import Functional, MultivariatePosterior
+from soapxr._core.state_space import StateSpace
+from soapxr._covariates.sums import less_effects
+from soapxr._estimation.fitted import VariableFit
+from soapxr._outliers.row_filter import still_plausible
+from soapxr._outliers.weighting import JumpEffect, Jumps, weighed
+from soapxr._prediction.domain import Domain
+from soapxr._types import Array
+
+
+class CurvePosterior:
+    """A subject's true curve is a spline, `smooth`, plus a rough part: serial terms and jumps.
+
+    Results are in the fit's units, unless they are said to be on its scale. The `flags` may be
+    changed until something is asked.
+    """
+
+    def __init__(
+        self, fitted: VariableFit, domain: Domain, raw: Block, as_recorded: bool = False
+    ) -> None:
+        self.predictor = (as_recorded and fitted.recorded) or fitted.predictor
+        self.fitted, self.domain, self.as_recorded = fitted, domain, as_recorded
+        # A placeholder is not clamped to the domain's end, so nothing need be said about that.
+        asked = within(raw.time, fitted.row_filter.window) | (domain.outside != "clamp")
+        self.usable = np.ones(len(raw.time), bool)
+        self.usable[asked] = domain.usable(raw.time[asked])
+        self.raw, self.n_subjects = raw.keep(self.usable), raw.n_subjects
+        self.flags = fitted.row_filter.flags(self.raw)
+        self.terms = np.zeros((raw.n_subjects, 0)) if raw.terms is None else raw.terms
+
+    @cached_property
+    def counted(self) -> Array:
+        counted = self.flags.weight > 0
+        if self.as_recorded and self.fitted.recorded:
+            counted |= still_plausible(self.flags.reasons, self.raw.value, self.fitted.plausible)
+        return counted
+
+    @cached_property
+    def kept(self) -> Block:
+        """The rows that count, on the fit's scale."""
+        return self.fitted.row_filter.kept(self.raw, self.counted)
+
+    @cached_property
+    def _weighed(self) -> tuple[Block, Jumps | None]:
+        extreme, real = self.flags.extreme[self.counted], self.flags.real[self.counted]
+        return weighed(self.predictor, self.less_effects(self.kept), extreme, real)
+
+    @property
+    def block(self) -> Block:
+        """`kept`, less any effects, and with extreme values weighed."""
+        return self._weighed[0]
+
+    @property
+    def jumps(self) -> Jumps | None:
+        return self._weighed[1]
+
+    def less_effects(self, block: Block) -> Block:
+        effects = self.fitted.effects
+        return less_effects(self.fitted.basis, effects and effects.curves, block)
+
+    @cached_property
+    def posterior(self) -> SubjectPosterior:
+        return SubjectPosterior(self.fitted.specification, self.block)
+
+    @property
+    def z(self) -> Array:
+        """The best linear prediction of the standardised scores in equation 2."""
+        return np.asarray(self.posterior.z)
+
+    @cached_property
+    def smooth(self) -> Array:
+        """(subject, spline): the mean, the covariates' effects and the loadings' part."""
+        fitted = self.fitted
+        curves = fitted.estimate.curves[:, 0] + self.z @ fitted.estimate.curves[:, 1:].T
+        return np.asarray(curves + self.terms @ fitted.effect_curves.T)
+
+    @property
+    def is_rough(self) -> bool:
+        return bool(self.fitted.estimate.residual.n_serial) or self.jumps is not None
+
+    def rough_on(self, times: Array) -> Array:
+        """(subject, time)."""
+        serial = self.serial_on(times)
+        return serial if self.jumps is None else serial + self.jumps.on(self.n_subjects, times)[0]
+
+    def serial_on(self, times: Array) -> Array:
+        return self.posterior.serial_on(times)
+
+    def best_on(self, times: Array, splines: Array) -> Array:
+        """(subject, time) on the fit's scale: equation 11, within the subject's limits."""
+        best = self.smooth @ splines.T
+        if self.is_rough:
+            best += self.rough_on(times) * self.fitted.basis.scale
+        return np.asarray(np.clip(best, *(end[:, None] for end in self.plausible), out=best))
+
+    def true_values(self, times: Array, splines: Array, serial: bool) -> tuple[Array, Array]:
+        """`best_on` and `variance_on`, on the fit's scale. Only old models ask about `serial`."""
+        return self.best_on(times, splines), self.variance_on(times) * self.fitted.basis.scale**2
+
+    def jump_effect_on(self, times: Array) -> JumpEffect:
+        """(subject, time) on the fit's scale."""
+        if self.jumps is None:
+            return JumpEffect(*np.broadcast_to(0.0, (4, self.n_subjects, len(times))))
+        return JumpEffect(*self.jumps.on(self.n_subjects, times) * self.fitted.basis.scale)
+
+    def variance_on(self, times: Array) -> Array:
+        """(subject, time): of `best_on`'s error, without that of the jumps."""
+        spec = self.fitted.specification
+        if spec.residual.n_serial:
+            variance = self.blup(*self.at(*self.everyone_at(times)))[1]
+            return variance.reshape(self.n_subjects, len(times))
+        return quadratic(spec.basis.evaluate(times, spec.curves[:, 1:]), self.posterior.variance)
+
+    def covariance_on(self, times: Array) -> Array:
+        """(subject, time, time), likewise."""
+        return self.posterior.blup_covariance(times)
+
+    def covariance_of(self, functional: Functional, pairs: bool) -> Array:
+        """Likewise for something linear in the true curve; unless `pairs`, only the diagonal."""
+        spec = self.fitted.specification
+        alone = MultivariatePosterior(StateSpace.alone(spec), [self.block])
+        return alone.covariance([(0, functional)], pairs)
+
+    @cached_property
+    def plausible(self) -> tuple[Array, Array]:
+        """Per subject, where its curve stays on the fit's scale; its own values can widen that."""
+        fitted, block, transform = self.fitted, self.kept, self.fitted.row_filter.transform
+        ends = np.array(fitted.plausible)
+        taken = transform.takes(ends)
+        low, high = np.where(taken, transform.forward(np.where(taken, ends, 1)), -np.inf)
+        if not np.isfinite(high):
+            return np.full(block.n_subjects, low), np.full(block.n_subjects, np.inf)
+        under, over = (
+            block.by_subject(np.maximum(beyond, 0), np.maximum)
+            for beyond in (low - block.value, block.value - high)
+        )
+        return low - 2 * under, high + 2 * over
+
+    @cached_property
+    def scores(self) -> Array:
+        """The inner products of the expected true curve with the components."""
+        fitted, linear = self.fitted, self.smooth @ self.fitted.projection.T
+        if self.is_rough:
+            cells = Cells([fitted.basis], fitted.domain)
+            weights = cells.integrals(fitted.basis, fitted.reported.components)
+            linear += self.rough_on(cells.middles) @ weights
+        return fitted.estimator.scores(
+            linear, self.block, fitted.basis, fitted.reported, fitted.centre, fitted.score_rule
+        )
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """(subject, spline): scores times components, and any effects that those do not hold."""
+        fitted, components = self.fitted, self.fitted.reported.components
+        rest = fitted.effect_curves - components @ fitted.projection @ fitted.effect_curves
+        return np.asarray(self.scores @ components.T + self.terms @ rest.T)
+
+    def on_curve(self, subjects: Array, times: Array) -> Array:
+        """`coefficients`' curves, on the fit's scale."""
+        splines = self.fitted.basis.sparse(times)
+        values = splines.data.reshape(-1, 4)
+        own = self.coefficients[subjects[:, None], splines.indices.reshape(-1, 4)]
+        return np.asarray((values * own).sum(axis=1) * self.fitted.basis.scale)
+
+    def best_at(self, subjects: Array, times: Array, departure: Array) -> Array:
+        """As `best_on`, from the departures that the normal model gives these requests."""
+        best = self.mean(subjects, times) + departure + self.jump_effect_at(subjects, times).jump
+        limits = (end[subjects] for end in self.plausible)
+        return np.asarray(np.clip(best * self.fitted.basis.scale, *limits))
+
+    def jump_effect_at(self, subjects: Array, times: Array) -> JumpEffect:
+        if self.jumps is None:
+            return JumpEffect(*np.broadcast_to(0.0, (4, len(times))))
+        return JumpEffect(*self.jumps.at(subjects, np.clip(times, *self.fitted.domain)))
+
+    def fitted_values(self) -> Array:
+        """The default curve at the raw rows, on the fit's scale."""
+        asked = self.raw.owners, self.raw.time
+        return self.fitted.estimator.prediction(
+            lambda: self.best_at(*asked, self.blup(*self.at(*asked))[0]),
+            lambda: self.on_curve(*asked),
+        )
+
+    def serially(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
+        return SubjectPosterior(self.predictor, block, seen)
+
+    def everyone_at(self, times: Array) -> tuple[Array, Array]:
+        """The subjects and times of a grid, subject by subject."""
+        return np.repeat(np.arange(self.n_subjects), len(times)), np.tile(times, self.n_subjects)
+
+    def at(self, subjects: Array, times: Array) -> tuple[SubjectPosterior, Array]:
+        """The histories with unseen rows for these subjects and times; and where those rows are."""
+        block = self.block
+        owners = np.concatenate([block.owners, subjects])
+        time = np.concatenate([block.time, np.clip(times, *self.fitted.domain)])
+        order = np.lexsort((time, owners))
+        value = np.concatenate([block.value, np.zeros(len(times))])[order]
+        offsets = offsets_of(np.bincount(owners, minlength=block.n_subjects))
+        places = np.empty(len(order), np.int64)
+        places[order] = np.arange(len(order))
+        posterior = self.serially(Block(offsets, time[order], value), order < len(block.time))
+        return posterior, places[len(block.time) :]
+
+    def blup(self, posterior: SubjectPosterior, rows: Array) -> tuple[Array, Array]:
+        """At `at`'s rows: the true value less `mean`, and its error variance."""
+        departure, variance = posterior.blup()
+        return departure[rows], variance[rows]
+
+    def mean(self, subjects: Array, times: Array) -> Array:
+        """Given the subjects' covariates alone."""
+        basis, effects = self.fitted.basis, self.fitted.effects
+        mean = basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
+        if effects is None:
+            return mean
+        return np.asarray(
+            mean + (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
+        )
+
+
+def quadratic(rows: Array, matrices: Array) -> Array:
+    """row' matrix row: (matrix, row)."""
+    return np.asarray(np.einsum("itj,tj->it", rows @ matrices, rows))

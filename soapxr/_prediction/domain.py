@@ -1,0 +1,41 @@
+"""What happens to times outside the fitted domain."""
+
+import threading
+import uuid
+from collections import deque
+
+from soapxr._errors import SoapError, check_choice, warn
+from soapxr._estimation.fitted import VariableFit
+from soapxr._types import Array
+
+# The calls that have warned in this process. A lazy result meets its times block by block.
+_warned: deque[str] = deque(maxlen=1024)
+_lock = threading.Lock()
+
+
+class Domain:
+    """One call's policy: "clamp" with one warning, "nan" or "error"."""
+
+    def __init__(self, fitted: VariableFit, outside: str) -> None:
+        check_choice("outside", outside, ("clamp", "nan", "error"))
+        self.outside, self.call = outside, uuid.uuid4().hex
+        low, high = fitted.domain
+        slack = 1e-6 * (high - low)
+        self.low, self.high = low - slack, high + slack
+        self.ends = "{} to {}".format(*fitted.time_scale.times([low, high]))
+
+    def usable(self, times: Array) -> Array:
+        """Which of the times give a result."""
+        inside: Array = (self.low <= times) & (times <= self.high)
+        if inside.all() or self.outside == "nan":
+            return inside
+        problem = f"Some times lie outside the fitted domain, {self.ends}"
+        if self.outside == "error":
+            raise SoapError(f"{problem}. Leave them out, or fit with a wider domain.")
+        with _lock:
+            first = self.call not in _warned
+            if first:
+                _warned.append(self.call)
+        if first:
+            warn(f"{problem}, and take the boundary value. Use outside='nan' or 'error' to refuse.")
+        return inside | True

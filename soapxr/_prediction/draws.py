@@ -1,0 +1,216 @@
+"""Random curves from what is known of each subject, for one block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from soapxr._core.block import Block
+from soapxr._core.state_space import slots_of
+from soapxr._engine.overview import id_keys
+from soapxr._errors import SoapError, check_integer
+from soapxr._estimation.fitted import VariableFit
+from soapxr._formats import legacy
+from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior
+from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._outliers.weighting import JumpEffect
+from soapxr._prediction.bands import band_deviation, from_fitting, uncorrected, variance_factor
+from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
+from soapxr._prediction.domain import Domain
+from soapxr._prediction.grid import Grid, Request, blocks_for
+from soapxr._prediction.model import by_runs
+from soapxr._prediction.units import in_units
+from soapxr._types import Array
+
+MOST_DRAWN = 10**7  # numbers for one subject
+Normal = Callable[[int], Array]  # so many standard normal numbers for each subject and draw
+SIZES = np.linspace(0, 4.5, 46)  # of errors, in standard deviations
+
+
+class _Shared(NamedTuple):
+    """For one variable, what all subjects have in common."""
+
+    request: Request
+    errors: Array  # (draw, curve, spline): errors of the fitted mean, loadings and effects
+
+
+def draw(
+    model: VariableFit | MultivariateModel,
+    ds: xr.Dataset,
+    times: Any,
+    count: int,
+    seed: int,
+    outside: str,
+) -> xr.DataArray:
+    """(draw, subject, variable, time)."""
+    fits, seed = fits_of(model), check_integer("seed", seed, 0, 2**63)
+    grid = Grid(fits[0], times, outside)
+    shape = check_integer("n_draws", count, 1), len(fits), len(grid.times)
+    if (width := int(np.prod(shape, dtype=float))) > MOST_DRAWN:
+        raise SoapError(f"That is {width:,} numbers for each subject; the limit is {MOST_DRAWN:,}.")
+    if serial := any(fitted.estimate.residual.n_serial for fitted in fits):
+        grid.check_pairs()
+    shared = [
+        _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
+        for v, f in enumerate(fits)
+    ]
+    latents = len(model.correlation) if isinstance(model, MultivariateModel) else 0
+    cells = width + serial * (len(fits) * len(grid.times)) ** 2 + latents**2
+    blocks = blocks_for(fits, ds, cells + max(f.basis.size * (f.basis.size + count) for f in fits))
+    task = partial(_draws, model, grid.domain, shared)
+    data = blocks.per_known_subject(task, width, id_keys(blocks.ids, seed))
+    coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
+    coords |= {"variable": np.array([f.variable for f in fits], object)} | grid.coords
+    data = data.reshape(blocks.n_subjects, *shape).swapaxes(0, 1)
+    return xr.DataArray(data, coords, tuple(coords), "draws")
+
+
+def _root(covariance: Array) -> Array:
+    """The symmetric one, which rounding can neither turn nor flip."""
+    eigenvalues, axes = np.linalg.eigh(covariance)
+    eigenvalues = np.where(
+        eigenvalues > 1e-9 * eigenvalues[..., -1:], np.maximum(eigenvalues, 0), 0
+    )
+    return np.asarray(axes * np.sqrt(eigenvalues)[..., None, :] @ axes.swapaxes(-1, -2))
+
+
+def _errors_of_fitting(fitted: VariableFit, count: int, seed: list[int]) -> Array:
+    rng, parts = np.random.default_rng(seed), [fitted.curve_covariance]
+    parts += [fitted.effects.covariance] if fitted.effects else []
+    errors = np.hstack([rng.standard_normal((count, len(part))) @ _root(part) for part in parts])
+    return errors.reshape(count, -1, fitted.basis.size)
+
+
+def _draws(
+    model: VariableFit | MultivariateModel,
+    domain: Domain,
+    shared: list[_Shared],
+    keys: Array,
+    *blocks: Block,
+) -> Array:
+    """Each subject has a generator of its own, so that its company plays no part."""
+
+    def of_run(found: Sequence[CurvePosterior], run: slice) -> Array:
+        normal = partial(_normal, [np.random.default_rng(key) for key in keys[run].tolist()], count)
+        each = zip(found, shared, _errors(model, found, times, normal), strict=True)
+        drawn_values = [_curves(curves, common, *drawn) for curves, common, drawn in each]
+        return np.stack(drawn_values, axis=2).reshape(found[0].n_subjects, -1)
+
+    count = len(shared[0].errors)
+    times = np.clip(shared[0].request.times, *fits_of(model)[0].domain)
+    return by_runs(model, domain, blocks, of_run, times=len(times), paired=True)
+
+
+def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
+    return np.array([rng.standard_normal((count, size)) for rng in rngs])
+
+
+def _errors(
+    model: VariableFit | MultivariateModel,
+    found: Sequence[CurvePosterior],
+    times: Array,
+    normal: Normal,
+) -> list[tuple[Array, Array]]:
+    """For each variable, standardised errors (subject, draw, time) and those of its z."""
+    if isinstance(model, VariableFit):
+        shapes, loadings = [model.estimate.curves[:, 1:]], [model.estimate.rank]
+        own = together = found[0].posterior.variance
+    else:
+        shapes, loadings = model.shapes, model.loadings
+        if not (joint := [each for each in found if isinstance(each, MultivariateCurvePosterior)]):
+            own, together = legacy.latent_covariances(model, found)
+        elif any(fitted.estimate.residual.n_serial for fitted in model.fits):
+            return _serial_errors(joint, times, normal)
+        else:
+            own = together = joint[0].whole.latent_covariance
+    latent, result = normal(together.shape[1]) @ _root(together), []
+    for curves, H, slot, count in zip(found, shapes, slots_of(shapes), loadings, strict=True):
+        on_latents, rest = _split(curves, H, own[:, slot, slot], times)
+        errors = latent[:, :, slot] @ on_latents.swapaxes(1, 2)
+        variance = (on_latents @ together[:, slot, slot] * on_latents).sum(axis=2)
+        if rest is not None:
+            errors += normal(rest.shape[1]) @ rest
+            variance += np.square(rest).sum(axis=1)
+        errors /= np.sqrt(np.maximum(variance, 1e-300))[:, None]
+        result.append((errors, latent[:, :, slot][:, :, :count]))
+    return result
+
+
+def _serial_errors(
+    found: list[MultivariateCurvePosterior], times: Array, normal: Normal
+) -> list[tuple[Array, Array]]:
+    """From the covariance of all variables at all times."""
+    values = [(each.place, each.values_on(times)) for each in found]
+    covariance = found[0].whole.covariance(values, pairs=True)
+    unit = np.maximum(np.einsum("ijj->ij", covariance), 1e-300) ** -0.5
+    root = np.array([_triangular(each) for each in covariance * unit[:, :, None] * unit[:, None]])
+    errors = np.split(normal(root.shape[1]) @ root, len(found), axis=2)
+    variances = [each.posterior.variance for each in found]
+    return [(e, normal(S.shape[1]) @ _root(S)) for e, S in zip(errors, variances, strict=True)]
+
+
+def _triangular(correlation: Array) -> Array:
+    """A root that is quicker to find than `_root`, unless rounding has made that the only one."""
+    try:
+        return np.linalg.cholesky(correlation + 1e-6 * np.eye(len(correlation))).T
+    except np.linalg.LinAlgError:
+        return _root(correlation)
+
+
+def _split(
+    curves: CurvePosterior, shapes: Array, latent: Array, times: Array
+) -> tuple[Array, Array | None]:
+    """The true values' errors as a regression on the latents', and a root of what that leaves."""
+    fitted, count = curves.fitted, len(latent)
+    size = count, len(times), shapes.shape[1]
+    if not fitted.estimate.residual.n_serial:
+        return np.broadcast_to(fitted.basis.evaluate(times, shapes), size), None
+    posterior, rows = curves.at(*curves.everyone_at(times))
+    shared = posterior.unexplained(fitted.basis.evaluate(posterior.block.time, shapes))[
+        rows
+    ].reshape(size)
+    slopes = shared @ np.linalg.pinv(latent, 1e-10, hermitian=True)
+    return slopes, _root(curves.posterior.blup_covariance(times) - slopes @ shared.swapaxes(1, 2))
+
+
+def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Array) -> Array:
+    """(subject, draw, time), from standardised errors."""
+    fitted, (splines,) = curves.fitted, shared.request.splines
+    times = np.clip(shared.request.times, *fitted.domain)
+    best, variance = (each[:, None] for each in curves.true_values(times, splines, False))
+    variance, jump_effect = (
+        np.maximum(variance, 0),
+        JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times))),
+    )
+    fitting = np.maximum(quadratic(splines, from_fitting(curves)), 1e-300)[:, None]
+    errors = errors * np.sqrt(variance) + _shifts(curves, shared, latent) @ splines.T
+    errors /= np.sqrt(variance + fitting)
+
+    # An error becomes the end of the band at its own level, so that every quantile agrees.
+    table = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
+    factor = np.array([np.interp(e, SIZES, row) for e, row in zip(abs(errors), table, strict=True)])
+    deviation = band_deviation(fitted, splines, variance, fitting + jump_effect.within**2, factor)
+    drawn_values = best + errors * deviation
+    if curves.jumps is not None:
+        drawn_values += jump_effect.skew(errors, deviation)
+    row_filter = fitted.row_filter
+    (floor, ceiling), best = row_filter.limits, in_units(row_filter, best)
+    return np.clip(
+        in_units(row_filter, drawn_values), np.minimum(floor, best), np.maximum(ceiling, best)
+    )
+
+
+def _shifts(curves: CurvePosterior, shared: _Shared, latent: Array) -> Array:
+    """(subject, draw, spline): what the errors of the fitted curves do to each subject's."""
+    count = len(shared.errors)
+    z = np.repeat(curves.z[:, None], count, axis=1)
+    z[:, :, : latent.shape[2]] += latent
+    terms = np.repeat(curves.terms[:, None], count, axis=1)
+    amounts = np.concatenate([np.ones((len(z), count, 1)), z, terms], axis=2)
+    errors = (amounts.swapaxes(0, 1) @ shared.errors).swapaxes(0, 1)
+    return np.asarray(errors @ uncorrected(curves).swapaxes(1, 2))

@@ -1,0 +1,112 @@
+"""The times and the subjects that a result is asked for."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from soapxr._engine.columns import SUBJECTS_PER_CHUNK
+from soapxr._engine.graph import Blocks
+from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
+from soapxr._estimation.fitted import VariableFit
+from soapxr._prediction.domain import Domain
+from soapxr._types import Array
+
+GRID_POINTS = 101
+MOST_TIMES, MOST_PAIRED_TIMES = 2 * 10**6, 10**4
+CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
+SCORE_CELLS = 128  # about the times at which a curve is worked out for its scores
+BOUNDS = ("estimate", "lower", "upper")
+
+
+class Request(NamedTuple):
+    """For trajectories."""
+
+    times: Array
+    splines: list[Array]  # the basis at the times, then its derivatives up to the one wanted
+    level: float | None
+    serial: bool  # the best estimate, and not scores times components
+    simultaneous: bool
+
+
+def columns_for(level: float | None) -> tuple[str, ...]:
+    if level is None:
+        return BOUNDS[:1]
+    check_between("level", level, 0, 1)
+    return BOUNDS
+
+
+def blocks_for(fits: Sequence[VariableFit], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
+    first, *others = (fitted.variable for fitted in fits)
+    most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
+    blocks = Blocks(ds, first, None, most, fits[0].design._replace(weights=None), others)
+    check_scales(fits, ds, blocks)
+    return blocks
+
+
+def check_scales(fits: Sequence[VariableFit], ds: xr.Dataset, blocks: Blocks) -> None:
+    fits[0].time_scale.require(blocks.time_scale)
+    for fitted in fits:
+        ours, theirs = fitted.labels.get("units"), ds[fitted.variable].attrs.get("units")
+        if ours and theirs and str(theirs) != ours:
+            raise SoapError(
+                f"The model has {fitted.variable} in {ours} but the cohort in {theirs}. "
+                "Convert the values, and set their units attribute."
+            )
+
+
+class Grid:
+    """`times` as numbers, by default even steps over the domain."""
+
+    def __init__(self, fitted: VariableFit, times: Any, outside: str = "clamp") -> None:
+        check_length("times", times, MOST_TIMES)
+        self.fitted, self.domain, scale = fitted, Domain(fitted, outside), fitted.time_scale
+        self.times = (
+            np.linspace(*fitted.domain, GRID_POINTS) if times is None else scale.numbers(times)
+        )
+        self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
+
+    def check_pairs(self) -> None:
+        check_length("times", self.times, MOST_PAIRED_TIMES, " where every pair of them counts")
+
+    def derivatives(self, derivative: int, fitted: VariableFit | None = None) -> list[Array]:
+        """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""
+        basis, times = (fitted or self.fitted).basis, self.times
+        # Curves are level between the support and the domain's ends.
+        level = np.clip(times, *self.fitted.domain) != np.clip(times, *basis.extent)
+        unusable, result = ~self.domain.usable(times), []
+        for k in range(check_integer("derivative", derivative, 0, 3) + 1):
+            splines = basis.at(basis.position(times), k) * basis.scale / basis.length**k
+            splines[level & bool(k)] = 0
+            splines[unusable] = np.nan
+            result.append(splines)
+        return result
+
+    def request(
+        self,
+        fitted: VariableFit,
+        derivative: int,
+        level: float | None,
+        serial: bool | None,
+        simultaneous: bool,
+    ) -> tuple[Request, int]:
+        """For trajectories; and about how many numbers it takes to work out a subject's."""
+        splines = self.derivatives(derivative, fitted)
+        size, count = fitted.basis.size, len(self.times)
+        serial = not fitted.is_old if serial is None else check_flag("serial", serial)
+        if fitted.is_old:
+            serial &= bool(fitted.predictor.residual.n_serial)
+            if serial and derivative:
+                raise SoapError(
+                    "In a model saved by an earlier release, serial departures have no derivative. "
+                    "Leave out serial=True, or fit the model again."
+                )
+        if check_flag("simultaneous", simultaneous) and level is None:
+            raise SoapError("simultaneous=True needs a level, such as 0.9.")
+        if simultaneous:
+            self.check_pairs()
+        cells = size * (size + count) if level else size + fitted.estimate.rank**2
+        cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count + simultaneous * count**2
+        cells += 0 if serial else SCORE_CELLS
+        return Request(self.times, splines, level, serial, simultaneous), cells

@@ -1,0 +1,54 @@
+"""From the fit's scale back to the user's units."""
+
+from functools import cache
+
+import numpy as np
+from scipy import special
+
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._types import Array
+
+
+def in_units(row_filter: RowFilter, curve: Array) -> Array:
+    return np.asarray(np.clip(row_filter.transform.back(curve), *row_filter.bounds))
+
+
+def derivative_in_units(row_filter: RowFilter, curve: list[Array], outer: int = 0) -> Array:
+    """The last of a curve's derivatives, given from the 0th on, by Faa di Bruno's formula.
+
+    With `outer`, it is that of the back-transform's derivative along the curve.
+    """
+    f, order = curve, len(curve) - 1
+    h = [row_filter.transform.back(f[0], outer + k) for k in range(order + 1)]
+    if order == 0:
+        result = h[0]
+    elif order == 1:
+        result = h[1] * f[1]
+    elif order == 2:
+        result = h[2] * f[1] ** 2 + h[1] * f[2]
+    else:
+        result = h[3] * f[1] ** 3 + 3 * h[2] * f[1] * f[2] + h[1] * f[3]
+    value = row_filter.transform.back(f[0])
+    return np.where((value < row_filter.bounds[0]) | (value > row_filter.bounds[1]), 0.0, result)
+
+
+def curve_in_units(row_filter: RowFilter, curve: list[Array]) -> Array:
+    return (
+        in_units(row_filter, curve[0])
+        if len(curve) == 1
+        else derivative_in_units(row_filter, curve)
+    )
+
+
+@cache
+def _margins(level: float) -> tuple[Array, Array]:
+    gaps = np.linspace(0, 6, 121)
+    return gaps, np.sqrt(special.chndtrix(level, 1, gaps**2)) - gaps
+
+
+def half_width(gap: Array, deviation: Array, level: float) -> Array:
+    """Of bounds that hold `level` of a normal law whose centre is `gap` away from theirs."""
+    gap = np.abs(gap)
+    return np.asarray(
+        gap + deviation * np.interp(gap / np.maximum(deviation, 1e-300), *_margins(level))
+    )

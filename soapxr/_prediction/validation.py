@@ -1,0 +1,127 @@
+"""Held-out error and coverage by subject, beside two baselines."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from soapxr._cohort.select import select
+from soapxr._cohort.timescale import TimeScale, as_numbers
+from soapxr._core.intervals import within
+from soapxr._errors import SoapError, check_between, check_choice, check_integer
+from soapxr._types import Array
+
+PREDICTORS = ["soap", "last_value", "population_mean"]
+
+
+class _HeldOut(NamedTuple):
+    """Of one variable, for each subject that has two values."""
+
+    subjects: Array
+    rows: Array
+    carried: Array  # the value before, or for a first value the next
+
+
+def usable(ds: xr.Dataset, name: str, window: tuple[float, float]) -> xr.Dataset:
+    """Without values outside the window, nor copies, which would give held-out values away."""
+    time, values = as_numbers(ds["time"].values), ds[name].values
+    copies = pd.DataFrame({"subject": _owners(ds), "time": time, "value": values}).duplicated()
+    kept = ~copies.to_numpy() & within(time, window)
+    return ds.assign({name: ds[name].copy(data=np.where(kept, values, np.nan))})
+
+
+def _owners(ds: xr.Dataset) -> Array:
+    return np.repeat(np.arange(ds.sizes["subject"]), ds["row_size"].values)
+
+
+def _held_out(ds: xr.Dataset, name: str, holdout: str, seed: int) -> _HeldOut:
+    values, owners = ds[name].values, _owners(ds)
+    rng, times = np.random.default_rng(seed), ds["time"].values
+    rows = np.lexsort((values, times, owners))
+    rows = rows[~np.isnan(values[rows])]
+    # Replicates come in a random order, which the one that they were stored in does not affect.
+    rows = rows[np.lexsort((rng.spawn(1)[0].random(len(rows)), times[rows], owners[rows]))]
+    subjects, first, counts = np.unique(owners[rows], return_index=True, return_counts=True)
+    subjects, first, counts = (each[counts > 1] for each in (subjects, first, counts))
+    place = counts - 1 if holdout == "last" else rng.integers(counts)
+    beside = rows[first + np.where(place > 0, place - 1, 1)]
+    return _HeldOut(subjects, rows[first + place], values[beside])
+
+
+def cross_validate(
+    ds: xr.Dataset,
+    names: Sequence[str],
+    holdout: str,
+    folds: int,
+    seed: int,
+    level: float,
+    fit: Callable[[xr.Dataset, tuple[Any, Any]], Any],
+) -> dict[str, xr.Dataset]:
+    """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain."""
+    check_choice("holdout", holdout, ("last", "random"))
+    check_between("level", level, 0, 1)
+    held = {name: _held_out(ds, name, holdout, seed) for name in names}
+    tested = np.unique(np.concatenate([each.subjects for each in held.values()]))
+    if len(tested) < check_integer("folds", folds, 2):
+        raise SoapError(
+            f"{folds} folds need as many subjects with two values; there are {len(tested)}."
+        )
+    fold_of, history = np.full(ds.sizes["subject"], -1), ds
+    fold_of[tested] = np.arange(len(tested)) % folds
+    for name, own in held.items():
+        hidden = np.isin(np.arange(ds.sizes["obs"]), own.rows)
+        history = history.assign({name: ds[name].where(~hidden)})
+    ids, times = ds["subject"].values, ds["time"].values
+    seen = as_numbers(times[np.any([ds[name].notnull().values for name in names], axis=0)])
+    domain = tuple(TimeScale.of(ds["time"]).times([seen.min(), seen.max()]))
+
+    subjects, rows, _ = (np.concatenate(column) for column in zip(*held.values(), strict=True))
+    variables = np.repeat(np.array(names, object), [len(own.rows) for own in held.values()])
+    found = np.empty((4, len(rows)))
+    for fold in range(folds):
+        model, mine = fit(select(ds, fold_of != fold), domain), fold_of[subjects] == fold
+        columns = {"subject": ids[subjects], "time": times[rows], "variable": variables}
+        at = xr.Dataset({key: ("row", column[mine]) for key, column in columns.items()})
+        found[:3, mine] = model.predict(select(history, fold_of == fold), at, level).to_dataarray()
+        mean = model.mean(at["time"].values).rename(time="row")
+        found[3, mine] = (
+            mean.drop_vars("row").sel(variable=at["variable"]) if mean.ndim > 1 else mean
+        )
+    attrs = {"holdout": holdout, "folds": folds, "level": level}
+    return {
+        name: _scored(
+            ds, name, own, found[:, variables == name], fold_of[own.subjects], level
+        ).assign_attrs(attrs)
+        for name, own in held.items()
+        if len(np.unique(fold_of[own.subjects])) > 1
+    }
+
+
+def _scored(
+    ds: xr.Dataset, name: str, own: _HeldOut, found: Array, folds: Array, level: float
+) -> xr.Dataset:
+    """A baseline's interval comes from its errors in the other folds."""
+    observed, predicted = ds[name].values[own.rows], np.array([found[0], own.carried, found[3]])
+    errors, ends = observed - predicted, np.empty((2, *predicted.shape))
+    for fold in np.unique(folds):
+        reach = np.quantile(errors[:, folds != fold], [(1 - level) / 2, (1 + level) / 2], axis=1)
+        ends[:, :, folds == fold] = predicted[:, folds == fold] + reach[:, :, None]
+    ends[:, 0], both = found[1:3], ("predictor", "subject")
+    return xr.Dataset(
+        {
+            "mse": ("predictor", np.mean(errors**2, axis=1)),
+            "standard_error": ("predictor", np.std(errors**2, axis=1, ddof=1) / len(folds) ** 0.5),
+            "coverage": ("predictor", np.mean((ends[0] <= observed) & (observed <= ends[1]), 1)),
+            "width": ("predictor", np.mean(ends[1] - ends[0], axis=1)),
+            "squared_error": (both, errors**2),
+            "predicted": (both, predicted),
+            "observed": ("subject", observed),
+        },
+        {
+            "predictor": PREDICTORS,
+            "subject": ds["subject"].to_index()[own.subjects],
+            "time": ("subject", ds["time"].values[own.rows]),
+        },
+    ).sortby("subject")

@@ -1,1 +1,0 @@
-"""Subgroups of trajectories: a mixture on a fitted model's scores."""

@@ -1,1 +1,0 @@
-"""The driver's small-matrix algebra: sums in, a better estimate out."""
