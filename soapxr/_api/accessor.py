@@ -20,9 +20,11 @@ from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.driver import fit
 from soapxr._estimation.options import Options
+from soapxr._formats.checkpoint import Checkpoint
 from soapxr._multivariate.fit import fit_multivariate
 from soapxr._outliers.patterns import believed_times
 from soapxr._plots.cohort import CohortPlots
+from soapxr._prediction.model import FittedModel
 from soapxr._prediction.validation import cross_validate, usable
 from soapxr._types import PathLike, StorageOptions
 
@@ -131,13 +133,13 @@ class SoapAccessor:
         }
         ds = as_cohort(self._data)
         if isinstance(variable, list | tuple):
-            return JointModel(fit_multivariate(ds, variable, given))
+            return JointModel(fit_multivariate(ds, variable, given, Checkpoint))
         options = Options(**given)
         check_layout(ds)
         name = pick_variable(ds, None if variable is None else str(variable))
         with unchanged(ds, [name]):
             design = design_of(ds, options.covariates, options.weights)
-            return SoapModel(fit(ds, name, options, design))
+            return SoapModel(FittedModel.of(fit(ds, name, options, design, Checkpoint)))
 
     def cross_validate(
         self,

@@ -9,25 +9,41 @@ from soapxr._classes.fit import LatentClasses, find
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import model_store
-from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.subgroups import plot_groups
-from soapxr._prediction.results import Cohort, Results
+from soapxr._prediction.model import FittedModel
+from soapxr._prediction.results import Results
+from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
 from soapxr._storage import replacing
-from soapxr._types import PathLike, StorageOptions
+from soapxr._types import Array, PathLike, StorageOptions
 
 
-class _Model:
+class _Stored:
+    _whole: Any
+    _classes: Any = None
+
+    def save(
+        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
+    ) -> None:
+        """Write a Zarr store, whole or not at all, for `soapxr.load_model`.
+
+        It holds no subject's data. Subgroups are saved together with their model.
+        """
+        parts = model_store.encoded(self._whole, self._classes)
+        model_store.save(parts, path, overwrite, storage_options)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the versioned format, and so names no private class."""
+        return _unpickle, model_store.encoded(self._whole, self._classes)
+
+
+class _Model(_Stored, SharedResults):
     """What is alike for one variable and for several."""
-
-    def __init__(self, whole: Any) -> None:
-        super().__init__(whole)  # type: ignore[call-arg]
-        self._whole: VariableFit | MultivariateModel = whole
 
     def subgroups(
         self,
@@ -43,10 +59,8 @@ class _Model:
         "auto" chooses up to `max_groups` by BIC on `sample_size` subjects, and may answer 1. Skew
         alone can look like groups, so read the result's notes.
         """
-        ds = as_cohort(ds, fits_of(self._whole)[0].variable)
-        return Subgroups(
-            self._whole, find(self._whole, ds, n_groups, seed, max_groups, sample_size)
-        )
+        ds, model = as_cohort(ds, self._fitted.variable), self._whole
+        return Subgroups(model, find(model, ds, n_groups, seed, max_groups, sample_size))
 
     def report(
         self,
@@ -67,15 +81,9 @@ class _Model:
         from soapxr._report.page import render
 
         with replacing(path, overwrite, "report", store=False, options=storage_options) as draft:
-            page = render(self._whole, ds, individuals, title, seed)
+            page = render(self, ds, individuals, title, seed)
             with draft.open("wb") as file:
                 file.write(page)
-
-    def save(
-        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
-    ) -> None:
-        """Write the model as a Zarr store, whole or not at all. It holds no subject's data."""
-        model_store.save(self._whole, path, overwrite, storage_options)
 
 
 class SoapModel(_Model, Results):
@@ -93,10 +101,10 @@ class SoapModel(_Model, Results):
         return ModelPlots(self)
 
     def __repr__(self) -> str:
-        return summary.as_text(*summary.of_model(self))
+        return summary.as_text(*summary.of_variable(self))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_model(self), self.selection)
+        return summary.as_html(*summary.of_variable(self), self.selection)
 
 
 class JointModel(_Model, JointResults):
@@ -111,7 +119,7 @@ class JointModel(_Model, JointResults):
             raise SoapError(
                 f"Unknown variable {variable!r}. The model has {listing(self.variables)}."
             )
-        return SoapModel(self._fits[self.variables.index(variable)])
+        return SoapModel(FittedModel.of(self._fits[self.variables.index(variable)]))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.variables)
@@ -122,50 +130,48 @@ class JointModel(_Model, JointResults):
         return JointPlots(self)
 
     def __repr__(self) -> str:
-        return summary.as_text(*summary.of_model(self))
+        return summary.as_text(*summary.of_variables(self))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_model(self), None)
+        return summary.as_html(*summary.of_variables(self), None)
 
 
-class Subgroups(GroupResults):
+class Subgroups(GroupResults, _Stored):
     """Kinds of course, from `model.subgroups(ds)` or `soapxr.load_model`."""
 
     @property
     def model(self) -> SoapModel | JointModel:
         """The model whose scores were grouped."""
-        return _public(self._model)
+        return _public_model(self._whole)
 
     def plot(self, ds: Cohort | None = None, *, seed: int = 0, ax: Any = None) -> Any:
         """The groups' curves, thin where few members are followed; with `ds`, over some values."""
         return plot_groups(self, ds, seed, ax)
 
-    def save(
-        self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
-    ) -> None:
-        """Write the groups and their model as one store, for `soapxr.load_model`."""
-        model_store.save(self._model, path, overwrite, storage_options, self._classes.parts())
-
-    def _summary(self) -> tuple[str, list[tuple[str, str]]]:
-        facts = [("data", f"{self._classes.n_subjects:,} subjects")]
-        for k, (share, sure) in enumerate(zip(self.shares, self.certainty, strict=True), 1):
-            facts.append((f"group {k}", f"{float(share):.1%}, certainty {float(sure):.2f}"))
-        facts += [("separation", f"{self.separation:.2f}")] * (self.n_groups > 1)
-        title = f"Subgroups of {', '.join(fitted.variable for fitted in self._fits)}"
-        return title, facts + [("note", note) for note in self.notes]
-
     def __repr__(self) -> str:
-        return summary.as_text(*self._summary())
+        return summary.as_text(*summary.of_classes(self))
 
     def _repr_html_(self) -> str:
-        return summary.as_html(*self._summary(), self.selection)
+        return summary.as_html(*summary.of_classes(self), self.selection)
 
 
-def _public(model: VariableFit | MultivariateModel) -> SoapModel | JointModel:
+def _public_model(model: FittedModel) -> SoapModel | JointModel:
     return JointModel(model) if isinstance(model, MultivariateModel) else SoapModel(model)
+
+
+def _public(
+    model: FittedModel, classes: LatentClasses | None
+) -> SoapModel | JointModel | Subgroups:
+    return _public_model(model) if classes is None else Subgroups(model, classes)
+
+
+def _unpickle(attributes: dict[str, Any], arrays: dict[str, Array]) -> object:
+    return _public(*model_store.decoded(attributes, arrays.__getitem__, "this pickle"))
+
+
+_unpickle.__module__ = "soapxr"  # Pickles call it by this name, which must therefore stay.
 
 
 def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
     """Open the SoapModel, JointModel or Subgroups that `save` wrote, from a path or a URL."""
-    model, groups = model_store.load(path, storage_options)
-    return Subgroups(model, LatentClasses.read(*groups)) if groups else _public(model)
+    return _public(*model_store.load(path, storage_options))

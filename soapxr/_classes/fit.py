@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -13,16 +13,15 @@ from soapxr._classes.mixture import ClassPosterior, Mixture, MixtureSums, mixtur
 from soapxr._classes.notes import notes_on
 from soapxr._classes.optimiser import OptimiserResult, maximise
 from soapxr._classes.statistics import Directions, SufficientStatistics, for_fitting
+from soapxr._core.notes import warn_of
 from soapxr._core.sums import added
 from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._engine.watch import unchanged
-from soapxr._errors import SoapError, check_choice, check_integer, warn
-from soapxr._estimation.fitted import VariableFit
-from soapxr._formats.model_store import Parts
-from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._errors import SoapError, check_choice, check_integer
 from soapxr._prediction.grid import GRID_POINTS, check_scales
+from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
 
 MOST_GROUPS = 20
@@ -42,33 +41,9 @@ class LatentClasses(NamedTuple):
     compared: Array  # (candidate, [groups, BIC, least share])
     notes: tuple[str, ...]
 
-    def parts(self) -> Parts:
-        keys = "turn", "extra", "shares", "means", "root", "freedom"
-        found: dict[str, Any] = dict(
-            zip(keys, [self.directions.rotation, self.directions.extra, *self.mixture], strict=True)
-        )
-        found |= {"separation": self.separation, "certainty": self.certainty}
-        found |= {"followed": self.followed, "compared": self.compared}
-        arrays = {key: np.atleast_1d(part) for key, part in found.items()}
-        return {"subjects": self.n_subjects, "notes": list(self.notes)}, arrays
-
-    @classmethod
-    def read(cls, settings: dict[str, Any], arrays: dict[str, Array]) -> LatentClasses:
-        df, separation = (arrays[k].item() for k in ("freedom", "separation"))
-        return cls(
-            Directions(arrays["turn"], len(arrays["root"]), arrays["extra"]),
-            Mixture(arrays["shares"], arrays["means"], arrays["root"], df),
-            settings["subjects"],
-            separation,
-            arrays["certainty"],
-            arrays["followed"],
-            arrays["compared"],
-            tuple(settings["notes"]),
-        )
-
 
 def find(
-    model: VariableFit | MultivariateModel,
+    model: FittedModel,
     ds: xr.Dataset,
     n_groups: int | str,
     seed: int,
@@ -82,7 +57,7 @@ def find(
         most = check_integer("n_groups", n_groups, 1, MOST_GROUPS)
     seed = check_integer("seed", seed, 0, 2**63)
     sample_size = check_integer("sample_size", sample_size, 10 * MOST_GROUPS)
-    fits, directions = fits_of(model), Directions.of(model)
+    fits, directions = model.fits, Directions.of(model)
     names = [fitted.variable for fitted in fits]
     blocks = Blocks(ds, names[0], None, None, fits[0].design, names[1:])
     check_scales(fits, ds, blocks)
@@ -102,9 +77,7 @@ def find(
         order = np.argsort(-found.mixture.shares, kind="stable")
         followed = _followed(found.mixture, sample, fits[0].domain)[order]
         notes = notes_on(fits, sample, found, followed, tried, most if automatic else None)
-    for note in notes:
-        if note.threatens:
-            warn(note.text)
+    warn_of(notes)
     mixture, sums = found.mixture, found.sums
     return LatentClasses(
         directions,

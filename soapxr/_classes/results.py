@@ -14,10 +14,10 @@ from soapxr._classes.statistics import from_histories
 from soapxr._cohort.shapes import as_cohort
 from soapxr._core.block import Block
 from soapxr._estimation.fitted import VariableFit
-from soapxr._multivariate.model import MultivariateModel, fits_of
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Grid, blocks_for
-from soapxr._prediction.results import Cohort
+from soapxr._prediction.model import FittedModel
+from soapxr._prediction.shared_results import Cohort, numbered
 from soapxr._prediction.units import curve_in_units
 from soapxr._types import Array
 
@@ -25,8 +25,8 @@ from soapxr._types import Array
 class GroupResults:
     """What subgroups compute, in the user's units."""
 
-    def __init__(self, model: VariableFit | MultivariateModel, classes: LatentClasses) -> None:
-        self._model, self._fits, self._classes = model, fits_of(model), classes
+    def __init__(self, model: FittedModel, classes: LatentClasses) -> None:
+        self._whole, self._fits, self._classes = model, model.fits, classes
 
     @property
     def n_groups(self) -> int:
@@ -36,7 +36,8 @@ class GroupResults:
     @property
     def shares(self) -> xr.DataArray:
         """Each group's share of the population (group)."""
-        return xr.DataArray(self._classes.mixture.shares.copy(), self._numbered(), "group", "share")
+        shares = self._classes.mixture.shares.copy()
+        return xr.DataArray(shares, numbered("group", self.n_groups), "group", "share")
 
     @property
     def separation(self) -> float:
@@ -46,7 +47,9 @@ class GroupResults:
     @property
     def certainty(self) -> xr.DataArray:
         """The mean probability of each group among the subjects for whom it is the likeliest."""
-        return xr.DataArray(self._classes.certainty.copy(), self._numbered(), "group", "certainty")
+        return xr.DataArray(
+            self._classes.certainty.copy(), numbered("group", self.n_groups), "group", "certainty"
+        )
 
     @property
     def selection(self) -> pd.DataFrame:
@@ -82,12 +85,12 @@ class GroupResults:
             (low, high), (floor, ceiling) = fitted.plausible, fitted.row_filter.bounds
             row_filter = fitted.row_filter._replace(bounds=(max(low, floor), min(high, ceiling)))
             found.append(curve_in_units(row_filter, [curves @ each.T for each in splines]))
-        if isinstance(self._model, MultivariateModel):
-            names = {"variable": np.array([fitted.variable for fitted in fits], object)}
-            coords = self._numbered() | names | grid.coords
-            return xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves")
-        coords, labels = self._numbered() | grid.coords, {} if derivative else dict(fits[0].labels)
-        return xr.DataArray(found[0], coords, tuple(coords), "curves", labels)
+        coords = (
+            numbered("group", self.n_groups) | {"variable": self._whole.variables} | grid.coords
+        )
+        labels = {} if derivative else self._whole.labels
+        result = xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves", labels)
+        return result.isel(self._whole.indexer, drop=True)
 
     def membership(self, ds: Cohort, *, outside: str = "clamp") -> xr.DataArray:
         """Each subject's probability of each group (subject, group); with no values, the shares."""
@@ -95,12 +98,9 @@ class GroupResults:
         task = partial(_membership, fits, self._classes, Domain(fits[0], outside))
         cells = self._classes.mixture.means.size + (self._classes.directions.size + 1) ** 2
         blocks = blocks_for(fits, as_cohort(ds, fits[0].variable), cells)
-        coords = {"subject": blocks.ids} | self._numbered()
+        coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
         data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")
-
-    def _numbered(self) -> dict[str, Any]:
-        return {"group": np.arange(1, self.n_groups + 1)}
 
 
 def _membership(

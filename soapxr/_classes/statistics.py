@@ -9,16 +9,15 @@ import numpy as np
 from scipy import linalg
 
 from soapxr._core.block import Block
-from soapxr._core.posterior import SubjectPosterior, gram_of
+from soapxr._core.parameter_layout import slots_of
+from soapxr._core.posterior import gram_of, posterior_of
 from soapxr._core.specification import Specification
-from soapxr._core.state_space import slots_of
 from soapxr._estimation.calibration import NORMAL_DF
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.cross_covariance import where_seen
-from soapxr._multivariate.model import MultivariateModel, fits_of
-from soapxr._multivariate.sums import as_fitted
+from soapxr._prediction.curve_posterior import curves_of
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.model import history_of
+from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 3, 8
@@ -37,26 +36,25 @@ class Directions(NamedTuple):
     extra: Array  # (spline, shape): further loadings of a lone variable, after its own
 
     @classmethod
-    def of(cls, model: VariableFit | MultivariateModel) -> Directions:
+    def of(cls, model: FittedModel) -> Directions:
         """The principal ones, each variable divided by its standard deviation."""
         factors = [
             e.factor / np.sqrt(np.square(e.factor).sum() + e.residual.total)
-            for e in (fitted.estimate for fitted in fits_of(model))
+            for e in (fitted.estimate for fitted in model.fits)
         ]
         correlation = np.eye(sum(map(len, factors)))
-        if isinstance(model, MultivariateModel):
-            ours, theirs = (
-                np.concatenate(
-                    [s.start + np.arange(n) for s, n in zip(slots, model.loadings, strict=True)]
-                )
-                for slots in (slots_of(factors), slots_of(model.shapes))
+        ours, theirs = (
+            np.concatenate(
+                [s.start + np.arange(n) for s, n in zip(each, model.loadings, strict=True)]
             )
-            correlation[np.ix_(ours, ours)] = model.correlation[np.ix_(theirs, theirs)]
+            for each in (slots_of(factors), slots_of(model.shapes))
+        )
+        correlation[np.ix_(ours, ours)] = model.correlation[np.ix_(theirs, theirs)]
         root = np.linalg.cholesky(correlation)
         _, deviations, axes = np.linalg.svd(linalg.block_diag(*factors) @ root)
         count = int(np.sum(deviations**2 > LEAST_SHARE * deviations @ deviations))
         rotation, count = root @ axes.T, min(count, MOST_DIRECTIONS)
-        first, *others = fits_of(model)
+        first, *others = model.fits
         wanted = 0 if others else max(FEWEST_DIRECTIONS - count, 0)
         extra = _smooth_shapes(first.specification, rotation[: first.estimate.rank, :count], wanted)
         order = np.r_[:count, len(rotation) : len(rotation) + wanted, count : len(rotation)]
@@ -110,14 +108,15 @@ def for_fitting(
     fits: list[VariableFit], directions: Directions, *blocks: Block
 ) -> SufficientStatistics:
     """From the values that would shape the population's curves."""
-    return _statistics(fits, directions, as_fitted(fits, blocks))
+    kept = [fitted.preprocess(block) for fitted, block in zip(fits, blocks, strict=True)]
+    return _statistics(fits, directions, kept)
 
 
 def from_histories(
     fits: list[VariableFit], directions: Directions, domain: Domain, *blocks: Block
 ) -> SufficientStatistics:
     """From the values that shape each subject's own curves."""
-    kept = [history_of(f, domain, block).block for f, block in zip(fits, blocks, strict=True)]
+    kept = [curves_of(f, domain, block).block for f, block in zip(fits, blocks, strict=True)]
     return _statistics(fits, directions, kept)
 
 
@@ -142,7 +141,7 @@ def _gram(fits: list[VariableFit], directions: Directions, blocks: Sequence[Bloc
         if (distribution := fitted.calibration.noise_distribution).df == NORMAL_DF:
             own = gram_of(spec, block)
         else:
-            posterior = SubjectPosterior(spec, block)
+            posterior = posterior_of(spec, block)
             own = posterior.gram / distribution.by_subject(posterior)[0][:, None, None]
         gram += between(
             linalg.block_diag(1, rotation).T, np.ascontiguousarray(own.transpose(1, 2, 0))

@@ -19,7 +19,6 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.spec import as_list
-from soapxr._multivariate.model import fits_of
 from soapxr._storage import check_target, replacing
 
 _FLAGS = {
@@ -156,7 +155,7 @@ def fit(
     if report:
         from soapxr._report.page import render
 
-        page = render(model._whole, ds, individuals, None, options.get("seed", 0), command)
+        page = render(model, ds, individuals, None, options.get("seed", 0), command)
         with replacing(report, overwrite, "report", store=False) as draft, draft.open("wb") as file:
             file.write(page)
     return f"{_account(ds)}\n{model!r}\nWrote {' and '.join(outputs.values())}".lstrip()
@@ -184,7 +183,7 @@ def predict(
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
     fitted = _model_at(model)
-    fits = fits_of(fitted._whole)
+    fits = fitted._whole.fits
     names, scale = [each.variable for each in fits], fits[0].time_scale
     reading = take_reading(reading)
     if value is not None and len(names) > 1 and not is_long(reading):

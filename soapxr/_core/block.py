@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -23,14 +23,25 @@ class Block:
     value: Array  # (row)
     weight: Array | None = None  # (subject); None for equal weights
     terms: Array | None = None  # (subject, term): the covariates, standardised
+    columns: Mapping[str, Array] = field(default_factory=dict)  # (row) each; they follow their rows
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
         def joined(name: str) -> Array:
             return np.concatenate([getattr(block, name) for block in blocks])
 
-        columns = {name: joined(name) for name in blocks[0].subject_columns}
-        return cls(offsets_of(joined("counts")), joined("time"), joined("value"), **columns)
+        by_subject = {name: joined(name) for name in blocks[0].subject_columns}
+        by_row = {k: np.concatenate([b.columns[k] for b in blocks]) for k in blocks[0].columns}
+        offsets = offsets_of(joined("counts"))
+        return cls(offsets, joined("time"), joined("value"), columns=by_row, **by_subject)
+
+    def _part(self, offsets: Array, rows: Array | slice, subjects: Array | slice) -> Block:
+        by_subject = {name: column[subjects] for name, column in self.subject_columns.items()}
+        by_row = {name: column[rows] for name, column in self.columns.items()}
+        return Block(offsets, self.time[rows], self.value[rows], columns=by_row, **by_subject)
+
+    def with_columns(self, **columns: Array) -> Block:
+        return replace(self, columns={**self.columns, **columns})
 
     @property
     def subject_columns(self) -> dict[str, Array]:
@@ -65,12 +76,12 @@ class Block:
         same = (np.diff(self.owners) == 0) & (np.diff(self.time) == 0)
         return np.asarray(np.append(same, False) | np.append(False, same))[: len(self.time)]
 
-    def with_sorted_ties(self, key: Array | None = None) -> tuple[Block, Array]:
-        """With each visit's rows in the order of a key, by default their values; that order."""
+    def with_sorted_ties(self, key: Array | None = None) -> Block:
+        """With each visit's rows in the order of a key, by default their values."""
         order, rows = np.arange(len(self.time)), np.flatnonzero(self.tied)
         key = self.value if key is None else key
         order[rows] = rows[np.lexsort((key[rows], self.time[rows], self.owners[rows]))]
-        return self.with_values(self.value[order]), order
+        return self._part(self.offsets, order, slice(None))
 
     def visit_means(self) -> tuple[Block, Array]:
         """With one row for each visit, and how many values each of those is the mean of."""
@@ -91,16 +102,12 @@ class Block:
         return ranges(start, self.offsets[subjects + 1] - start)
 
     def take(self, subjects: Array) -> Block:
-        rows, counts = self.rows_of(subjects), self.offsets[subjects + 1] - self.offsets[subjects]
-        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
-        return Block(offsets_of(counts), self.time[rows], self.value[rows], **columns)
+        counts = self.offsets[subjects + 1] - self.offsets[subjects]
+        return self._part(offsets_of(counts), self.rows_of(subjects), subjects)
 
     def keep(self, mask: Array) -> Block:
         """The same subjects with only the masked rows."""
-        if mask.all():
-            return self
-        offsets = offsets_of(mask)[self.offsets]
-        return replace(self, offsets=offsets, time=self.time[mask], value=self.value[mask])
+        return self if mask.all() else self._part(offsets_of(mask)[self.offsets], mask, slice(None))
 
     def with_values(self, value: Array) -> Block:
         return self if value is self.value else replace(self, value=value)
@@ -120,12 +127,12 @@ class Block:
         Every subject must have a row. Ids, units and rounding do not change the order. Replicates
         are shuffled too, or whatever picks some rows would favour the low or the high ones.
         """
-        first, last, block = self.offsets[:-1], self.offsets[1:] - 1, self.with_sorted_ties()[0]
+        first, last, block = self.offsets[:-1], self.offsets[1:] - 1, self.with_sorted_ties()
         ranked = np.lexsort(
             (block.time[last], block.time[first], block.value[last], block.value[first])
         )
         block = block.take(ranked[np.argsort(golden_sequence(self.n_subjects))])
-        return block.with_sorted_ties(np.random.default_rng(0).random(len(self.time)))[0]
+        return block.with_sorted_ties(np.random.default_rng(0).random(len(self.time)))
 
     def parts(self, most: int) -> Iterator[Block]:
         """Runs of at most so many subjects."""
@@ -138,10 +145,8 @@ class Block:
         return map(self.between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))
 
     def between(self, ends: tuple[int, int]) -> Block:
-        offsets, subjects = self.offsets[ends[0] : ends[1] + 1], slice(*ends)
-        columns = {name: column[subjects] for name, column in self.subject_columns.items()}
-        rows = slice(offsets[0], offsets[-1])
-        return Block(offsets - offsets[0], self.time[rows], self.value[rows], **columns)
+        offsets = self.offsets[ends[0] : ends[1] + 1]
+        return self._part(offsets - offsets[0], slice(offsets[0], offsets[-1]), slice(*ends))
 
     def thinned(self, most: int) -> Block:
         """With about `most` rows of each longer subject, evenly picked."""

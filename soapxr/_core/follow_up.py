@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.intervals import within
 from soapxr._types import Array
 
 EVEN_STEPS = 400  # a multiple of the default grid's, so that its counts are exact
@@ -34,6 +35,13 @@ class FollowUp(NamedTuple):
         return np.asarray(
             np.rint(self._passed(self.started, times, 1) - self._passed(self.ended, times, 0))
         )
+
+    def counts_at(self, times: Array) -> Array:
+        """`followed`, as whole numbers, and zero beyond the domain."""
+        slack = 1e-9 * np.ptp(self.times)  # dates do not come back to the last bit
+        nearest = self.times[np.searchsorted(self.times[:-1], times - slack)]
+        times = np.where(np.abs(nearest - times) <= slack, nearest, times)
+        return (self.followed(times) * within(times, tuple(self.times[[0, -1]]))).astype(np.int64)
 
     def near(self, times: Array, reach: float) -> Array:
         """Subjects followed at some point within `reach` of each time."""

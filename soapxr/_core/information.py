@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.parameter_layout import ParameterLayout
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.specification import Specification, StudentT
 from soapxr._core.sums import added, stacked
 from soapxr._types import Array
@@ -32,9 +33,8 @@ class InformationSums(NamedTuple):
 def information(
     spec: Specification, student_t: StudentT, sample: Block, n_subjects: float
 ) -> Array:
-    """About the curves, one after another, and log theta, for a cohort of `n_subjects`."""
-    sums, size = information_sums_of(spec, student_t, sample), spec.basis.size
-    count, end = sample.weights.sum(), spec.curves.size
+    """In the order of `ParameterLayout`, for a cohort of `n_subjects`."""
+    sums, count = information_sums_of(spec, student_t, sample), sample.weights.sum()
     # The information about a loading vanishes with the loading. What then curves the likelihood is
     # how much less the residuals vary than the model expects.
     idle = sums.unexplained[:, :, None, None] / count * _shortfall(sums.expected, sums.observed)
@@ -44,16 +44,16 @@ def information(
     lift = np.linalg.solve(own, C.T @ sums.expected)
     slack = lift.T @ _shortfall(own, 2 * C.T @ sums.observed @ C) @ lift
     idle += 2 * np.eye(spec.rank)[:, :, None, None] * slack
-    result = np.zeros((end + len(sums.theta),) * 2)
-    result[:size, :size] = sums.expected
-    result[size:end, size:end] = stacked(sums.loadings + idle)
-    result[size:end, end:], result[end:, size:end] = sums.mixed, sums.mixed.T
-    result[end:, end:] = sums.theta
+    mean, loadings, _, theta = ParameterLayout.of(spec)
+    result = np.zeros((theta.stop, theta.stop))
+    result[mean, mean], result[theta, theta] = sums.expected, sums.theta
+    result[loadings, loadings] = stacked(sums.loadings + idle)
+    result[loadings, theta], result[theta, loadings] = sums.mixed, sums.mixed.T
     return np.asarray(result * (n_subjects / count))
 
 
 def information_sums_of(spec: Specification, student_t: StudentT, sample: Block) -> InformationSums:
-    return added([_sums(SubjectPosterior(spec, part), student_t) for part in sample.runs(ROWS)])
+    return added([_sums(posterior_of(spec, part), student_t) for part in sample.runs(ROWS)])
 
 
 def _sums(posterior: SubjectPosterior, student_t: StudentT) -> InformationSums:

@@ -8,7 +8,7 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import NORMAL, Specification, StudentT
 from soapxr._core.sums import LikelihoodSums, NormalSums, added, pair_index
 from soapxr._types import Array
@@ -77,7 +77,7 @@ def _shrinkage(spec: Specification, student_t: StudentT, block: Block) -> Likeli
     sums = LikelihoodSums(gradient[:, :-1], gradient[:, -1], slope, *totals.sum(axis=1))
     if len(block.order) == block.n_subjects or not len(long := np.flatnonzero(block.counts > LONG)):
         return sums
-    return added([sums, SubjectPosterior(spec, block.take(long)).sums(student_t)])
+    return added([sums, posterior_of(spec, block.take(long)).sums(student_t)])
 
 
 def _least_squares(basis: Basis, components: Array, literal: bool, block: Block) -> NormalSums:

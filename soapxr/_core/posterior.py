@@ -3,6 +3,8 @@
 The equations and symbols are those of docs/method.md. Everything is in the fit's units.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
@@ -41,8 +43,16 @@ def decayed_on(
     return result if np.array_equal(at, times) else result[:, places]
 
 
+def posterior_of(spec: Specification, block: Block, seen: Array | None = None) -> SubjectPosterior:
+    """The one place where posteriors are made, and so the place for an observation model.
+
+    Only the rows marked `seen` are conditioned on; the others are there to be predicted.
+    """
+    return SubjectPosterior(spec, block, seen)
+
+
 class SubjectPosterior:
-    """Only the rows marked `seen` are conditioned on; the others are there to be predicted."""
+    """The posterior of each subject's scores and true curve, given values with normal errors."""
 
     def __init__(self, spec: Specification, block: Block, seen: Array | None = None) -> None:
         from soapxr._kernels import dense, serial

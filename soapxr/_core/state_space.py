@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.specification import Specification
 from soapxr._types import Array
 
@@ -19,13 +20,8 @@ class Dependence(NamedTuple):
     noise: Array  # of the errors at one visit
 
 
-def slots_of(shapes: list[Array]) -> list[slice]:
-    ends = np.cumsum([0] + [each.shape[1] for each in shapes])
-    return list(map(slice, ends[:-1], ends[1:]))
-
-
 def term_slots(specs: list[Specification]) -> list[slice]:
-    return slots_of([np.zeros((0, spec.residual.n_serial)) for spec in specs])
+    return slots(spec.residual.n_serial for spec in specs)
 
 
 def rates_of(spec: Specification) -> Array:

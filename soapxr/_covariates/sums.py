@@ -1,51 +1,28 @@
-"""Covariates' effects on blocks: taking them off, and the sums that estimate them."""
+"""The sums over subjects from which the covariates' effects are estimated."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
-from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.passes import Reducer
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.specification import Specification
 from soapxr._core.sums import added, stacked
 from soapxr._covariates.effects import EffectSums
+from soapxr._covariates.offset import Offset
 from soapxr._types import Array
 
-T = TypeVar("T")
 CELLS = 2**19  # of subjects' matrices at once
 
 
-def less_effects(basis: Basis, effects: Array | None, block: Block) -> Block:
-    from soapxr._kernels.dense import apply
-
-    if effects is None or block.terms is None:
-        return block
-    shift = apply(block.offsets, basis.evaluate(block.time, effects), block.terms[:, :, None])
-    return block.with_values(block.value - shift[:, 0] * basis.scale)
-
-
-def without_effects(reduce: Reducer, basis: Basis, effects: Array | None) -> Reducer:
-    """The reducer whose tasks see values less their effects."""
-    if effects is None:
-        return reduce
-    return lambda task, combine: reduce(partial(_after, task, basis, effects), combine)
-
-
-def _after(task: Callable[[Block], T], basis: Basis, effects: Array, block: Block) -> T:
-    return task(less_effects(basis, effects, block))
-
-
 def effect_sums(reduce: Reducer, spec: Specification, effects: Array) -> EffectSums:
-    return without_effects(reduce, spec.basis, effects)(partial(_sums, spec), added)
+    return Offset(spec.basis, effects).before(reduce)(partial(_sums, spec), added)
 
 
 def _sums(spec: Specification, block: Block) -> EffectSums:
     most = CELLS // (spec.basis.size + 6) ** 2
-    return added([_part(SubjectPosterior(spec, part)) for part in block.parts(most)])
+    return added([_part(posterior_of(spec, part)) for part in block.parts(most)])
 
 
 def _part(posterior: SubjectPosterior) -> EffectSums:

@@ -17,11 +17,10 @@ from soapxr._cohort.layout import check_layout, pick_variable, row_starts, subje
 from soapxr._cohort.select import with_own_rows
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
-from soapxr._covariates.design import Design
 from soapxr._engine import tasks
 from soapxr._engine.columns import ROWS_PER_CHUNK, SUBJECTS_PER_CHUNK, data_of, subject_column
 from soapxr._engine.layers import new_layer
-from soapxr._engine.load import Loaded, Loader
+from soapxr._engine.load import Loaded, Loader, SubjectColumns
 from soapxr._engine.resources import active_client, can_keep, check_room, homes, suitable_block_size
 from soapxr._engine.spans import Span, joined_spans, plan_spans
 from soapxr._engine.watch import CHANGED, Watch, reading
@@ -49,19 +48,20 @@ class Blocks:
         variable: str | None,
         block_size: int | None = None,
         most_subjects: int | None = None,
-        design: Design | None = None,
+        design: SubjectColumns | None = None,
         others: Sequence[str] = (),
     ) -> None:
         """Tasks get the `others`' blocks as further arguments. Results give `most_subjects`."""
         check_layout(ds)
         names = tuple(pick_variable(ds, each) for each in (variable, *others))
-        self.variable, self.attrs, design = names[0], ds[names[0]].attrs, design or Design()
+        self.variable, self.attrs = names[0], ds[names[0]].attrs
+        columns, self._n_terms = (design.names, len(design.terms)) if design else ([], 0)
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.n_subjects, self.most_subjects = len(self.ids), most_subjects or SUBJECTS_PER_CHUNK
         watch, n_rows = Watch.of(ds, names), ds.sizes["obs"]
         suitable = suitable_block_size(n_rows, len(names)) if n_rows > SMALL else SMALL
         with reading(watch):
-            watch.inspect(ds, names, design.names)
+            watch.inspect(ds, names, columns)
             self.cohort = ds = self._plan(ds, block_size or suitable)
         if most_subjects is None:
             self.spans = joined_spans(self.spans, block_size or suitable)
@@ -72,7 +72,7 @@ class Blocks:
         self._owner, *self._rows = (data_of(ds, name) for name in ("row_owner", "time", *names))
         self.lazy = any(isinstance(data, da.Array) for data in (self._owner, *self._rows))
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
-        self._columns = [subject_column(ds, name) for name in design.names]
+        self._columns = [subject_column(ds, name) for name in columns]
         if self.order is not None or not self.lazy:
             order = slice(None) if self.order is None else self.order
             self._columns = [np.asarray(column)[order] for column in self._columns]
@@ -138,10 +138,8 @@ class Blocks:
     def kept(self, persist: bool | None) -> Iterator[None]:
         """Hold the blocks in memory between reductions, by default if they fit; then let go."""
         if persist is None:
-            per_subject = 12 + 8 * len(self.loader.design.terms)
-            size = (
-                16 * len(self.loader.variables) * self.loader.n_rows + per_subject * self.n_subjects
-            )
+            size = 16 * len(self.loader.variables) * self.loader.n_rows
+            size += (12 + 8 * self._n_terms) * self.n_subjects
             persist = not self._scheduled or can_keep(size)
         self._held: list[Any] = []
         try:

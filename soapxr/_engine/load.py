@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from soapxr._cohort.layout import MISALIGNED, check_last_owner, is_lost
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.block import Block
 from soapxr._core.ragged import ranges
-from soapxr._covariates.design import Design
 from soapxr._engine.spans import Span, extents_checksum
 from soapxr._engine.watch import CHANGED, Watch
 from soapxr._errors import SoapError
@@ -33,10 +32,20 @@ class Loaded:
     found: Any = None  # what the task that prepared the block had to report
 
 
+class SubjectColumns(Protocol):
+    """Turns the cohort's variables with these `names` into a block's `terms` and weights."""
+
+    @property
+    def names(self) -> list[str]: ...
+    @property
+    def terms(self) -> list[str]: ...
+    def encode(self, columns: Pieces, needed: Array) -> tuple[Array | None, Array | None]: ...
+
+
 class Loader(NamedTuple):
     variables: tuple[str, ...]
     n_rows: int
-    design: Design
+    design: SubjectColumns | None
     everyone: bool  # or else a subject without values needs no covariates
     watch: Watch
     time_chunk: int | None  # rows per stored chunk, where only their content can show a loss
@@ -51,8 +60,8 @@ class Loader(NamedTuple):
         values, columns = rest[: len(self.variables)], rest[len(self.variables) :]
         start, size = _extents(span, start, size, [time, *values], owner, columns)
         check_last_owner(last, self.n_rows)
-        named = zip(("time", *self.variables, *self.design.names), [time, *rest], strict=True)
-        for name, data in named:
+        names = "time", *self.variables, *(self.design.names if self.design else ())
+        for name, data in zip(names, [time, *rest], strict=True):
             if data.dtype.kind != "f" and is_lost(data):
                 raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
         blank = _blank_chunks("time", time, span.low, self.time_chunk)
@@ -64,7 +73,7 @@ class Loader(NamedTuple):
         )
         blocks = [each.block for each in (first, *others)]
         checksum = sum(each.checksum for each in (first, *others))
-        if columns:
+        if self.design and columns:
             needed = self.everyone | np.any([block.counts > 0 for block in blocks], axis=0)
             terms, weight = self.design.encode(columns, needed)
             blocks = [_described(block, terms, weight) for block in blocks]

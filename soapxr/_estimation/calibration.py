@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.pseudorandom import golden_sequence
 from soapxr._core.specification import Specification
 from soapxr._types import Array
@@ -106,14 +106,14 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
     The parameters did see these values, so the errors are widened as in Akaike's final prediction
     error.
     """
-    whole, owners, parts = SubjectPosterior(spec, sample, kept), sample.owners, []
+    whole, owners, parts = posterior_of(spec, sample, kept), sample.owners, []
     noise_distribution, values = (
         NoiseDistribution.of(whole),
         spec.columns(sample.time, sample.value)[:, 0],
     )
     most = 3 * np.median(sample.counts)  # values' worth of weight for one subject
     for hidden in filter(np.any, _hold_outs(sample)):
-        posterior, rows = SubjectPosterior(spec, sample, kept & ~hidden), np.flatnonzero(hidden)
+        posterior, rows = posterior_of(spec, sample, kept & ~hidden), np.flatnonzero(hidden)
         departure, variance = (each[rows] for each in posterior.blup())
         variance += spec.residual.noise
         weight = (sample.weights / np.maximum(sample.counts / most, 1))[owners[rows]]

@@ -8,6 +8,7 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
+from soapxr._core.specification import Specification
 from soapxr._estimation.state import State
 
 SELECTION_COLUMNS = (
@@ -38,6 +39,11 @@ class Candidate:
     @property
     def estimate(self) -> Estimate:
         return self.state.estimate
+
+    @property
+    def specification(self) -> Specification:
+        """With the variances of the data, and not the scale of the t distribution."""
+        return self.estimate.scaled(self.scale).specification(self.basis)
 
     def row(self, choice: str, criterion: str, value: float, chosen: bool) -> dict[str, Any]:
         return selection_row(

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -12,17 +12,16 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import signs
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.intervals import EVERYTHING
-from soapxr._core.notes import Note
+from soapxr._core.notes import Note, warn_of
 from soapxr._core.passes import Reducer
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
 from soapxr._covariates.fit import final_effects
-from soapxr._covariates.sums import less_effects, without_effects
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import Overview, take_overview
 from soapxr._engine.progress import reporting
 from soapxr._engine.threads import single_threaded_blas
-from soapxr._errors import SoapError, warn
+from soapxr._errors import SoapError
 from soapxr._estimation import provenance, refining
 from soapxr._estimation.components import reported_components
 from soapxr._estimation.domain import domain_of
@@ -32,8 +31,6 @@ from soapxr._estimation.measurements import for_measurements, plausible_range, r
 from soapxr._estimation.notes import notes_on
 from soapxr._estimation.options import Options
 from soapxr._estimation.plan import Run, plan
-from soapxr._formats.checkpoint import Checkpoint
-from soapxr._formats.codecs import TIME_SCALE
 from soapxr._outliers.clusters import ExclusionCluster, find_clusters
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.patterns import believed_times, patterns
@@ -44,21 +41,32 @@ from soapxr._types import Array
 MOST_SHARED_EXTREMES = 12  # each further one would have the choices made again
 
 
-def fit(ds: xr.Dataset, variable: str | None, options: Options, design: Design) -> VariableFit:
+Passes = list[tuple[float, float, float]]
+
+
+class Resumable(Protocol):
+    """A checkpoint, whose file format belongs to a higher layer."""
+
+    def __init__(self, options: Options, overview: Overview, blocks: Blocks) -> None: ...
+    def save(self, run: Run) -> None: ...
+    def load(self) -> tuple[Run | None, Passes]: ...
+
+
+def fit(
+    ds: xr.Dataset, variable: str, options: Options, design: Design, checkpoint: type[Resumable]
+) -> VariableFit:
     blocks = Blocks(ds, variable, options.block_size, design=design)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
         fitting = _Fitting(blocks, design, options, report)
         with blocks.kept(options.persist):
-            fitting.begin()
+            fitting.begin(checkpoint)
             found = fitting.attempt()
         while found is None:  # the kept blocks had lost rows that are needed after all
             with blocks.kept(options.persist):
                 found = fitting.attempt()
     fitted, notes = found
-    for note in notes:
-        if note.threatens:
-            warn(note.text)
+    warn_of(notes)
     return fitted
 
 
@@ -69,14 +77,14 @@ class _Fitting:
         self.blocks, self.design, self.options, self.report = blocks, design, options, report
         self.began, self.estimator = time.perf_counter(), ESTIMATORS[options.method]
 
-    def begin(self) -> None:
+    def begin(self, checkpoint: type[Resumable]) -> None:
         blocks, options = self.blocks, self.options
         fingerprint = options.checkpoint is not None
         overview, _ = take_overview(blocks, options.sample_size, options.seed, fingerprint)
         self.overview = overview = overview._replace(sample=overview.sample.shuffled())
         self.patterns = _patterns(overview, blocks, options)
         self.domain = domain_of(options.domain, overview, blocks, self.patterns.window)
-        self.checkpoint = _checkpoint(options, overview, blocks)
+        self.checkpoint = checkpoint(options, overview, blocks) if fingerprint else None
         self.resumed, self.earlier = self.checkpoint.load() if self.checkpoint else (None, [])
 
     def attempt(self) -> tuple[VariableFit, list[Note]] | None:
@@ -115,10 +123,9 @@ class _Fitting:
     ) -> tuple[VariableFit, list[Note]]:
         blocks, overview, options, domain = self.blocks, self.overview, self.options, self.domain
         estimator, design = self.estimator, self.design
-        sample = run.row_filter.kept(overview.sample, reasons == Reason.KEPT).filled()
-        reduce = without_effects(blocks, run.basis, run.effects)
-        sample = less_effects(run.basis, run.effects, sample)
-        detail = _pass_over(reduce, sample, run, options, self.checkpoint, self.report)
+        sample = run.preprocess(overview.sample, reasons == Reason.KEPT).filled()
+        reduce = run.preprocess.offset.before(blocks)
+        detail = self._pass_over(reduce, sample, run)
         result = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
         follow_up = FollowUp(grid, tally.started, tally.ended)
         notes = notes_on(run, tally, clusters, follow_up, sample, blocks.time_scale, options)
@@ -141,7 +148,7 @@ class _Fitting:
             domain=domain,
             basis=run.basis,
             estimate=estimate,
-            expansion=expansion,
+            reported=expansion,
             resolution=resolution(estimate.specification(run.basis), sample),
             score_mean=flips @ result.score_mean,
             noise=float(result.noise),
@@ -171,24 +178,45 @@ class _Fitting:
         self, run: Run, result: EstimatorResult, sample: Block
     ) -> tuple[Run, EstimatorResult, Effects | None]:
         """The effects, and any detail in them or in the mean that the sample could not show."""
-        blocks, options, names, effects = self.blocks, self.options, self.design.terms, None
-        if names:
-            self.report("estimating the covariates' effects")
-            effects, result = final_effects(blocks, sample, run, result, names)
-            run.effects = effects.curves
+        blocks, options = self.blocks, self.options
+        effects, result = self._effects(run, result, sample)
         automatic = self.estimator.shrinks and options.n_basis == options.smoothing == "auto"
-        if not automatic or (self.overview.complete and not names):
+        if not automatic or (self.overview.complete and effects is None):
             return run, result, effects
         if (finer := refining.called_for(blocks, sample, run, result)) is None:
             return run, result, effects
         self.report(f"refining on {finer.basis.size} splines")
         run, result = refining.moved(run, result, finer.basis)
-        if names:
-            effects, result = final_effects(blocks, sample, run, result, names)
-            run.effects = effects.curves
+        effects, result = self._effects(run, result, sample)
         if finer.of_mean:
             result = refining.with_fine_mean(blocks, run, result, finer, self.domain)
         return run, result, effects
+
+    def _effects(
+        self, run: Run, result: EstimatorResult, sample: Block
+    ) -> tuple[Effects | None, EstimatorResult]:
+        if not (names := self.design.terms):
+            return None, result
+        self.report("estimating the covariates' effects")
+        effects, estimate = final_effects(
+            self.blocks, sample, run.preprocess.offset, run.state.penalty, result.estimate, names
+        )
+        run.effects = effects.curves
+        return effects, result._replace(estimate=estimate, score_mean=estimate.mean)
+
+    def _pass_over(self, reduce: Reducer, sample: Block, run: Run) -> Any:
+        """Advance the run to its end, and return what came with the last state."""
+        began = time.perf_counter() - (run.history[-1][2] if run.history else 0)
+        steps = self.estimator.iterate(reduce, sample, run.basis, run.state, self.options.tolerance)
+        for state, detail in steps:  # noqa: B007
+            run.state, objective = state, self.estimator.objective(run.basis, state)
+            if self.checkpoint:  # before this pass joins the history, since resuming repeats it
+                self.checkpoint.save(run)
+            run.history.append((objective, state.distance, time.perf_counter() - began))
+            self.report(f"pass {len(run.history)}, objective {objective:.8g}")
+            if len(run.history) >= self.options.max_passes:
+                break
+        return detail
 
 
 def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter:
@@ -207,38 +235,3 @@ def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter
     strays = overview.lowest[0] < low or overview.highest[0] > high
     strays = strays and options.robust and ESTIMATORS[options.method].filters_rows
     return patterns(overview.sample, (float(low), float(high)) if strays else EVERYTHING)
-
-
-def _checkpoint(options: Options, overview: Overview, blocks: Blocks) -> Checkpoint | None:
-    if options.checkpoint is None:
-        return None
-    domain = overview.lowest[0], overview.highest[0]
-    if options.domain is not None:
-        domain = tuple(blocks.time_scale.numbers(options.domain))
-    data = [blocks.variable, overview.n_subjects, overview.n_values, overview.fingerprint]
-    scale = TIME_SCALE.write(blocks.time_scale)
-    del scale["source_unit"]  # which plays no part in the fit
-    identity = {"data": data, "time scale": scale, "domain": list(domain)}
-    return Checkpoint(options.checkpoint, identity | options.decisive(), options.storage_options)
-
-
-def _pass_over(
-    reduce: Reducer,
-    sample: Block,
-    run: Run,
-    options: Options,
-    checkpoint: Checkpoint | None,
-    report: Callable[[str], None],
-) -> Any:
-    """Advance the run to its end, and return what came with the last state."""
-    estimator = ESTIMATORS[options.method]
-    began = time.perf_counter() - (run.history[-1][2] if run.history else 0)
-    for state, detail in estimator.iterate(reduce, sample, run.basis, run.state, options.tolerance):  # noqa: B007
-        run.state, objective = state, estimator.objective(run.basis, state)
-        if checkpoint:  # before this pass joins the history, since resuming repeats it
-            checkpoint.save(run)
-        run.history.append((objective, state.distance, time.perf_counter() - began))
-        report(f"pass {len(run.history)}, objective {objective:.8g}")
-        if len(run.history) >= options.max_passes:
-            break
-    return detail

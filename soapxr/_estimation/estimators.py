@@ -14,7 +14,7 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import information
 from soapxr._core.passes import Reducer, least_squares_sums, over
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import posterior_of
 from soapxr._estimation import least_squares, paper, shrinkage
 from soapxr._estimation.candidate_fitter import CandidateFitter
 from soapxr._estimation.candidates import Candidate, best_of, rank_rows, until_worse
@@ -37,7 +37,7 @@ class EstimatorResult(NamedTuple):
     curve_covariance: Array
     df: float  # the effective number of parameters
     n_subjects: float  # with weights, Kish's effective number
-    log_noise_variance: float = 0.0  # the sampling variance of the log of the noise variance
+    noise_uncertainty: float = 0.0  # the sampling variance of the log of the noise variance
 
 
 class Estimator(ABC):
@@ -103,7 +103,7 @@ class Shrinkage(Estimator):
 
     @staticmethod
     def _loss(fit: Candidate, sample: Block) -> float:
-        left = SubjectPosterior(fit.estimate.specification(fit.basis), sample).left
+        left = posterior_of(fit.estimate.specification(fit.basis), sample).left
         return float(np.mean(sample.by_subject(left**2) / sample.counts))
 
     def iterate(
@@ -145,7 +145,7 @@ class Shrinkage(Estimator):
             detail.curve_covariance() * sums.variance_scale,
             detail.degrees_of_freedom(),
             sums.n_subjects,
-            detail.log_noise_variance(),
+            detail.noise_uncertainty(),
         )
 
     def scores(

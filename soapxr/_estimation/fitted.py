@@ -1,7 +1,7 @@
 """Everything a fit leaves behind, in the fit's own units. None of it is any one subject's data."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,9 +14,12 @@ from soapxr._core.follow_up import FollowUp
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
+from soapxr._covariates.offset import Offset
+from soapxr._errors import check_flag
 from soapxr._estimation.calibration import Calibration
 from soapxr._estimation.estimators import ESTIMATORS, Estimator
 from soapxr._outliers.row_filter import RowFilter
+from soapxr._preprocessing import Preprocessor
 from soapxr._types import Array
 
 
@@ -53,18 +56,16 @@ class VariableFit:
     # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the
     # ends of the support.
     late_predictor: Specification | None = None
-    # The components that are reported, and their scores' moments. Formats 1 to 3 have none, and
-    # report the estimate's.
-    expansion: Estimate | None = None
+    reported: Estimate  # the components that are reported, and the moments of their scores
     resolution: float | None = None  # the stretch of time over which derivatives are smoothed
 
-    @property
-    def is_old(self) -> bool:
-        return self.expansion is None
+    serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
 
     @property
-    def reported(self) -> Estimate:
-        return self.estimate if self.expansion is None else self.expansion
+    def preprocess(self) -> Preprocessor:
+        return Preprocessor(
+            self.row_filter, Offset(self.basis, self.effects and self.effects.curves)
+        )
 
     @property
     def mean_curve(self) -> Array:
@@ -84,12 +85,12 @@ class VariableFit:
     @property
     def centre(self) -> Array:
         """The mean curve's scores."""
-        return self.score_mean if self.is_old else np.asarray(self.projection @ self.mean_curve)
+        return np.asarray(self.projection @ self.mean_curve)
 
     @property
     def variance_left(self) -> float:
         """Of the true curves by the components, integrated over the domain."""
-        if self.is_old or not self.estimate.residual.n_serial:
+        if not (self.serial_in_curves and self.estimate.residual.n_serial):
             return 0.0
         total = Covariance(self.basis, self.estimate, self.domain).total
         return max(total - float(np.square(self.reported.factor).sum()), 0.0)
@@ -117,13 +118,16 @@ class VariableFit:
         """The same curves on a wider domain, level where it is new."""
         if domain == self.domain:
             return self
-        expansion = Covariance(self.basis, self.estimate, domain).expansion(
-            self.reported.components
-        )
-        return replace(self, domain=domain, expansion=expansion)
+        reported = Covariance(self.basis, self.estimate, domain).expansion(self.reported.components)
+        return replace(self, domain=domain, reported=reported)
 
     def centred_axes(self) -> tuple[Array, Array]:
         """The eigenvectors and standard deviations of the scores' covariance."""
-        factor = self.reported.factor
-        axes, deviations = np.linalg.svd(factor)[:2] if self.is_old else principal_axes(factor)
+        axes, deviations = self.principal_axes(self.reported.factor)
         return axes * signs(self.basis, self.reported.components @ axes), deviations
+
+    principal_axes = staticmethod(principal_axes)
+
+    def follows_serial(self, serial: bool | None, derivative: int) -> bool:
+        """Whether curves are the best estimate, given the user's option `serial`."""
+        return self.serial_in_curves if serial is None else check_flag("serial", serial)

@@ -5,7 +5,6 @@ import numpy as np
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.specification import Specification
-from soapxr._covariates.sums import less_effects
 from soapxr._engine.overview import Overview
 from soapxr._estimation import calibration
 from soapxr._estimation.candidate_fitter import CandidateFitter
@@ -62,21 +61,19 @@ def for_measurements(
     # Values that are carried only after drop-out are no part of a record that goes on.
     throughout = run.row_filter.drops_locf and (locf is None or bool(locf.decimals))
     measured = (reasons <= Reason.OUTLIER) | ((reasons == Reason.LOCF) & throughout)
-    sample = run.row_filter.kept(overview.sample, measured).filled().first(calibration.ROWS)
-    sample = less_effects(run.basis, run.effects, sample)
     kept = (reasons <= Reason.FAR) | still_plausible(reasons, overview.sample.value, plausible)
-    kept = kept[measured][: len(sample.time)]
+    sample = run.preprocess(overview.sample.with_columns(kept=kept), measured)
+    sample = sample.filled().first(calibration.ROWS)
+    kept = sample.columns["kept"]
     spec, recorded = result.estimate.specification(run.basis), None
     if throughout:
-        fit = CandidateFitter(sample.keep(kept).filled()).cold_start(
-            run.basis, min(spec.rank, 2), serial=True
-        )
-        spec = recorded = fit.estimate.scaled(fit.scale).specification(run.basis)
+        fitter = CandidateFitter(sample.keep(kept).filled())
+        spec = recorded = fitter.cold_start(run.basis, min(spec.rank, 2), serial=True).specification
     # Parameters are learnt partly from values and partly from whole subjects.
     share = result.df / (overview.n_values * overview.n_subjects) ** 0.5
     widths = calibration.calibrate(spec, sample, kept, share)
     df = max(result.n_subjects - result.estimate.rank - 1, LEAST_DF)
     hidden, residual = run.diagnostics.hidden, result.estimate.residual
     if residual.n_serial:  # a wrong split of the roughness costs as much, to second order
-        hidden = min(result.log_noise_variance, 1.0), run.state.penalty.shortest_range
+        hidden = min(result.noise_uncertainty, 1.0), run.state.penalty.shortest_range
     return recorded, widths._replace(df=float(df), hidden=hidden)

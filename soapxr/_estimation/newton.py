@@ -12,6 +12,7 @@ import numpy as np
 from soapxr._core.algebra import Cholesky
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
+from soapxr._core.parameter_layout import ParameterLayout, slots
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Residual
 from soapxr._core.sums import LikelihoodSums
@@ -32,8 +33,8 @@ class Step(NamedTuple):
 class LocalModel:
     """The quadratic model of the penalised deviance about an estimate.
 
-    `information` is about the estimate's curves, one after another, and then log theta. Slopes and
-    curvatures here are those of the log likelihood, which is minus half the deviance.
+    `information` is in the order of `ParameterLayout`. Gradients and Hessians here are those of the
+    log likelihood, which is minus half the deviance.
     """
 
     def __init__(
@@ -46,48 +47,49 @@ class LocalModel:
         hold_components: bool = False,
     ) -> None:
         self.basis, self.estimate, self.sums = basis, estimate, sums
-        rank, size, self.theta = estimate.rank, basis.size, estimate.residual.vector
+        rank, size, self.values = estimate.rank, basis.size, estimate.residual.vector
         self.free = basis.complement(estimate.components)
         self.free = self.free[:, :0] if hold_components else self.free
-        self.moves = moves = rank * self.free.shape[1]
         self.axes, _, self.rotation = np.linalg.svd(estimate.factor)
         self.lower = rows, columns = np.nonzero(np.tri(rank))
-        self.shapes = shapes = moves + rank + len(rows)  # the parameters before theta
+        sizes = rank * self.free.shape[1], rank, len(rows), len(self.values)
+        self.moves, self.means, self.factors, self.theta = slots(sizes)  # the local parameters
 
-        self.jacobian = jacobian = np.zeros((len(information), shapes + len(self.theta)))
-        self.curves = curves = jacobian[: size * (rank + 1)].reshape(rank + 1, size, -1)
+        layout = ParameterLayout.of(estimate.specification(basis))
+        self.jacobian = jacobian = np.zeros((len(information), sum(sizes)))
+        self.curves = curves = jacobian[layout.curves].reshape(rank + 1, size, -1)
         outer = estimate.mixing.T[:, None, :, None] * self.free[:, None, :]
-        curves[:, :, :moves] = outer.reshape(rank + 1, size, moves)
-        curves[0, :, moves : moves + rank] = estimate.components
+        curves[:, :, self.moves] = outer.reshape(rank + 1, size, sizes[0])
+        curves[0, :, self.means] = estimate.components
         directions = (estimate.components @ self.axes)[:, rows]
-        curves[1:, :, moves + rank : shapes] = self.rotation.T[:, None, columns] * directions
-        jacobian[size * (rank + 1) :, shapes:] = np.eye(len(self.theta))
-        self.data_gradient = np.append(sums.gradient.T, sums.residual_gradient) @ jacobian
+        curves[1:, :, self.factors] = self.rotation.T[:, None, columns] * directions
+        jacobian[layout.theta, self.theta] = np.eye(len(self.values))
+        self.data_gradient = layout.vector(sums.gradient, sums.residual_gradient) @ jacobian
         self.information = jacobian.T @ information @ jacobian
-        self.mean_information = information[:size, :size]  # the sum of B' V^-1 B
+        self.mean_information = information[layout.mean, layout.mean]  # the sum of B' V^-1 B
 
         self.gamma = np.zeros(rank)
         if penalty.smoothing is not None:
             self.gamma = penalty.smoothing[:rank] * sums.n_observations / estimate.residual.total
         self._roughness = penalty.roughness(basis, sums.n_subjects)
         self._now = estimate.curves
-        self._misses, self._flat = self._roughness.misses(self._now), jacobian[: size * (rank + 1)]
+        self._misses, self._flat = self._roughness.misses(self._now), jacobian[layout.curves]
         self._untuned(penalty)
         self._penalise(penalty)
 
     def _untuned(self, penalty: Penalty) -> None:
         """What does not depend on the penalty's weights."""
-        estimate, shapes, moves = self.estimate, self.shapes, self.moves
+        estimate, theta, moves = self.estimate, self.theta, self.moves
         self._gradient, self._prior = self.data_gradient.copy(), np.zeros_like(self.information)
         if self.gamma.any():
             rough = self.basis.roughness_root @ self.free
-            self._prior[:moves, :moves] = np.kron(np.diag(self.gamma), rough.T @ rough)
+            self._prior[moves, moves] = np.kron(np.diag(self.gamma), rough.T @ rough)
             bent = rough.T @ (self.basis.roughness_root @ estimate.components)
-            self._gradient[:moves] -= (bent * self.gamma).T.ravel()
+            self._gradient[moves] -= (bent * self.gamma).T.ravel()
         _, gradient, hessian = penalty.on_residual(estimate.residual)
-        self._gradient[shapes:] -= gradient
-        self._prior[shapes:, shapes:] = np.diag(hessian)
-        low, high = (limit / self.theta for limit in penalty.limits(estimate.residual))
+        self._gradient[theta] -= gradient
+        self._prior[theta, theta] = np.diag(hessian)
+        low, high = (limit / self.values for limit in penalty.limits(estimate.residual))
         rise = np.where(np.arange(len(low)) > estimate.residual.n_serial, RANGE_STEP, VARIANCE_STEP)
         self._limits = low - 1, high - 1  # of the relative change in theta
         self._near = np.maximum(low, 1 / rise) - 1, np.minimum(high, rise) - 1
@@ -100,14 +102,12 @@ class LocalModel:
 
     def _penalise(self, penalty: Penalty) -> None:
         self.penalty, roughness, size = penalty, self._roughness, self.basis.size
-        mean, loading = (roughness.by_part(penalty.weights) @ roughness.forms).reshape(
-            2, size, size
-        )
+        forms = (roughness.by_part(penalty.weights) @ roughness.forms).reshape(2, size, size)
         weights = roughness.by_row(penalty.weights)
         penalty_gradient = self._misses.T * weights[1]
         penalty_gradient[0] = self._misses[:, 0] * weights[0]
         self.gradient = self._gradient - (penalty_gradient @ roughness.root).ravel() @ self._flat
-        self.prior = self._through(mean, loading) + self._prior
+        self.prior = self._through(*forms) + self._prior
         self.hessian = self.information + self.prior
         self._factor = Cholesky(self.hessian)
 
@@ -123,23 +123,23 @@ class LocalModel:
 
     def degrees_of_freedom(self) -> float:
         """The components' moves count as far as the penalty leaves them free; the rest in full."""
-        taken = (self._factor.inverse() * self.prior).sum(axis=1)[: self.moves]
-        return float(len(self.gradient) - np.clip(taken.sum(), 0, self.moves))
+        taken = (self._factor.inverse() * self.prior).sum(axis=1)[self.moves]
+        return float(len(self.gradient) - np.clip(taken.sum(), 0, len(taken)))
 
     def curve_covariance(self) -> Array:
         """The sampling covariance of the estimate's curves, one after another."""
         curves = self.curves.reshape(-1, self.curves.shape[2])
         return np.asarray(curves @ self._factor.inverse() @ curves.T)
 
-    def log_noise_variance(self) -> float:
+    def noise_uncertainty(self) -> float:
         """The sampling variance of the log of the noise variance."""
-        return float(self._factor.inverse()[self.shapes, self.shapes])
+        return float(self._factor.inverse()[self.theta, self.theta][0, 0])
 
     def tune(self, rounds: int = 2) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
-        shapes, curves = self.shapes, self.curves[:, :, : self.shapes]
+        shapes, curves = self.theta.start, self.curves[:, :, : self.theta.start]
         forms = self._roughness.forms[:3].T
-        for _ in range(rounds if self.moves and self.penalty.weights.any() else 0):
+        for _ in range(rounds if self.free.size and self.penalty.weights.any() else 0):
             prior = Cholesky((self.prior + 1e-7 * self.information)[:shapes, :shapes])
             change = self._factor.maximum(self.gradient, *self._near)[:shapes]
             roots = (
@@ -160,18 +160,16 @@ class LocalModel:
 
     def step(self, damping: float) -> Step:
         """The Newton step; `damping` holds back the change in the curves and in theta."""
-        old, moves, rank, shapes = self.estimate, self.moves, self.estimate.rank, self.shapes
-        damping_metric = self._through(self.mean_information, self.mean_information)
-        damping_metric[shapes:, shapes:] = np.diag(np.diag(self.information)[shapes:] + 10)
-        change = Cholesky(self.hessian + damping * damping_metric).maximum(
-            self.gradient, *self._near
-        )
+        old, rank, theta = self.estimate, self.estimate.rank, self.theta
+        metric = self._through(self.mean_information, self.mean_information)
+        metric[theta, theta] = np.diag(np.diag(self.information)[theta] + 10)
+        change = Cholesky(self.hessian + damping * metric).maximum(self.gradient, *self._near)
         triangle = np.zeros((rank, rank))
-        triangle[self.lower] = change[moves + rank : shapes]
+        triangle[self.lower] = change[self.factors]
         estimate = Estimate(
-            old.components + self.free @ change[:moves].reshape(rank, -1).T,
-            old.mean + change[moves : moves + rank],
+            old.components + self.free @ change[self.moves].reshape(rank, -1).T,
+            old.mean + change[self.means],
             old.factor + self.axes @ triangle @ self.rotation,
-            Residual.of(self.theta * (1 + change[shapes:])),
+            Residual.of(self.values * (1 + change[theta])),
         )
         return Step(estimate, self._reduction(change))

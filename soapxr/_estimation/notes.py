@@ -34,8 +34,8 @@ def notes_on(
 ) -> list[Note]:
     return [
         *_convergence(run, len(sample.time), options),
-        *exclusion_notes(run, tally, scale),
-        *cluster_notes(run, clusters),
+        *exclusion_notes(run.row_filter, tally, run.diagnostics.outlier_share, scale),
+        *cluster_notes(run.row_filter, clusters),
         *_shape(run, tally, options),
         *_coverage(run, follow_up, sample, scale),
     ]

@@ -77,4 +77,6 @@ def _best_scale(
         if deviances[None] - deviances[scale.name] > CHANCE + LEAST_SAVING * weight.sum():
             best = scale
     saving = (deviances[None] - deviances[best.name]) / weight.sum()
-    return Pilot(fits[best], detector_from(fits[best], best, sample), deviances, saving)
+    return Pilot(
+        fits[best], detector_from(fits[best].specification, best, sample), deviances, saving
+    )

@@ -16,7 +16,8 @@ from soapxr._core.penalty import Anchor
 from soapxr._core.specification import NOISE_FLOOR, NORMAL
 from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.effects import solve_effects
-from soapxr._covariates.sums import effect_sums, less_effects
+from soapxr._covariates.offset import Offset
+from soapxr._covariates.sums import effect_sums
 from soapxr._errors import SoapError
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
@@ -30,6 +31,7 @@ from soapxr._outliers.detector import OutlierDetector, Reason
 from soapxr._outliers.learning import detector_from, with_persistence
 from soapxr._outliers.patterns import without_twins
 from soapxr._outliers.row_filter import RowFilter
+from soapxr._preprocessing import Preprocessor
 from soapxr._types import Array
 
 EFFECT_SIZE = 12  # splines, for a first estimate of the effects
@@ -57,6 +59,10 @@ class Run:
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     effects: Array | None = None  # (spline, term), taken off the values during the passes
     history: list[tuple[float, float, float]] = field(default_factory=list)
+
+    @property
+    def preprocess(self) -> Preprocessor:
+        return Preprocessor(self.row_filter, Offset(self.basis, self.effects))
 
 
 def plan(
@@ -95,7 +101,7 @@ def plan(
         detector = _refined_detector(row_filter, pilot, chosen, usable, knots)
         final = final._replace(
             detector=with_persistence(detector, usable.first(4 * ROWS)),
-            effects=None if effects is None else (chosen.basis, effects),
+            offset=None if effects is None else Offset(chosen.basis, effects),
         )
         fitted = final.for_fitting(sample)
     outlier_share = float(np.mean(pilot.detector.reasons(usable.first(4 * ROWS)) == Reason.OUTLIER))
@@ -144,10 +150,8 @@ def _clean(row_filter: RowFilter, sample: Block, options: Options) -> Block:
 def _effects(fit: Candidate, sample: Block) -> Array:
     """On the sample, under a fit's covariance."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
-    spec = fit.estimate.scaled(fit.scale).specification(fit.basis)
-    return solve_effects(fit.basis, fit.state.penalty, effect_sums(over(sample), spec, now), now)[
-        0
-    ].curves
+    sums = effect_sums(over(sample), fit.specification, now)
+    return solve_effects(fit.basis, fit.state.penalty, sums, now)[0].curves
 
 
 def _search(
@@ -174,7 +178,7 @@ def _search(
     if clean.terms is not None:  # or effects would pass for variation between subjects
         basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
         rough = CandidateFitter(clean).cold_start(basis, 3, serial=True, anchors=anchors)
-        clean = less_effects(basis, _effects(rough, clean), clean)
+        clean = Offset(basis, _effects(rough, clean)).subtract(clean)
     return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options)
 
 
@@ -201,7 +205,7 @@ def _refined_detector(
             detector.on_scale(part.keep(detector.reasons(part) == Reason.KEPT).filled())
         )
         fit = fitter.refit(pilot.fit, basis=knots.basis(chosen.basis.size, pilot.fit.basis.scale))
-    return detector_from(fit, detector.transform, usable.first(4 * ROWS), detector)
+    return detector_from(fit.specification, detector.transform, usable.first(4 * ROWS), detector)
 
 
 def _transform_rows(pilot: Pilot, chosen: Transform) -> Rows:

@@ -17,9 +17,9 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import information_sums_of
+from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, over, shrinkage_sums
 from soapxr._core.specification import NOISE_FLOOR, NORMAL, Specification
-from soapxr._covariates.sums import without_effects
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimators import EstimatorResult
 from soapxr._estimation.options import MOST_SPLINES
@@ -54,7 +54,7 @@ def called_for(
         return None
     finest, sample = bases[-1], sample.first(ROWS)
     spec = _on(finest, old, result.estimate).specification(finest)
-    gradients = without_effects(reduce, old, run.effects)(partial(_gradients, spec), np.add.reduce)
+    gradients = run.preprocess.offset.before(reduce)(partial(_gradients, spec), np.add.reduce)
     stands_for = result.n_subjects / sample.weights.sum()
     information = information_sums_of(spec, NORMAL, sample).expected * stands_for
     unseen = UNSEEN * max(stands_for - 1, 1e-3) / spec.residual.total
@@ -104,14 +104,9 @@ def with_fine_mean(
     """Add a penalised correction to the mean, by Newton steps with the sample's curvature."""
     basis, _, gradient, information, unseen = refinement
     estimate, size, penalty = result.estimate, basis.size, run.state.penalty
-    roughness_form, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(
-        4, size, size
-    )
-    shape = roughness_form + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
-    information, reduce = (
-        information + unseen * np.eye(size),
-        without_effects(reduce, basis, run.effects),
-    )
+    bending, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(4, size, size)
+    shape = bending + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
+    information, reduce = information + unseen * np.eye(size), run.preprocess.offset.before(reduce)
     prior = anchors + shape * _likeliest_weight(information + anchors, shape, gradient)
     posterior, correction = inverse(information + prior), np.zeros(size)
     for done in range(STEPS):
@@ -125,7 +120,8 @@ def with_fine_mean(
             break
     estimate = _with_mean(basis, estimate, correction, domain)
     covariance = np.pad(result.curve_covariance, (0, (estimate.rank - result.estimate.rank) * size))
-    covariance[:size, :size] += posterior
+    mean = ParameterLayout.of(estimate.specification(basis)).mean
+    covariance[mean, mean] += posterior
     return result._replace(estimate=estimate, score_mean=estimate.mean, curve_covariance=covariance)
 
 

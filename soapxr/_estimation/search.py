@@ -10,7 +10,7 @@ from soapxr._core.algebra import solve
 from soapxr._core.basis import Basis
 from soapxr._core.knots import Knots
 from soapxr._core.penalty import Anchor
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import NOISE_FLOOR, Residual
 from soapxr._estimation.candidate_fitter import CandidateFitter
 from soapxr._estimation.candidates import Candidate, Rows, best_of, rank_rows
@@ -138,9 +138,7 @@ class Search:
     def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
         """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
         sample = self.sample.first(30_000)
-        miss, variance = SubjectPosterior(
-            fit.estimate.specification(fit.basis), sample
-        ).leave_one_out()
+        miss, variance = posterior_of(fit.estimate.specification(fit.basis), sample).leave_one_out()
         errors, order, gains = np.clip(miss / np.sqrt(variance), -4, 4), np.argsort(sample.time), []
         # Neighbouring times are pooled, in runs far shorter than any span.
         starts = np.arange(0, len(order), max(len(order) // POOLED_TIMES, 1))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.estimate import Estimate
+from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
 
@@ -17,7 +18,7 @@ LEAST = 0.2  # of the expected curvature
 
 
 class Secant(NamedTuple):
-    """In the information's parameters: the curves, then log theta."""
+    """In the order of `ParameterLayout`."""
 
     step: Array
     gradient_change: Array  # the fall in the gradient
@@ -27,11 +28,11 @@ class Secant(NamedTuple):
         cls, old: Estimate, old_sums: LikelihoodSums, new: Estimate, new_sums: LikelihoodSums
     ) -> "Secant":
         ratios = new.residual.vector / old.residual.vector
-        step = np.append((new.curves - old.curves).T, np.log(ratios))
+        step = ParameterLayout.vector(new.curves - old.curves, np.log(ratios))
         # Steps are linear in theta, so its gradient is compared in units of the middle theta.
         middle = np.sqrt(ratios)
         theta = old_sums.residual_gradient * middle - new_sums.residual_gradient / middle
-        return cls(step, np.append((old_sums.gradient - new_sums.gradient).T, theta))
+        return cls(step, ParameterLayout.vector(old_sums.gradient - new_sums.gradient, theta))
 
 
 def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:

@@ -9,7 +9,11 @@ from typing import Any
 from soapxr._core.estimate import Estimate
 from soapxr._core.penalty import Anchor, Penalty
 from soapxr._core.specification import StudentT
+from soapxr._engine.graph import Blocks
+from soapxr._engine.overview import Overview
 from soapxr._errors import SoapError
+from soapxr._estimation.driver import Passes
+from soapxr._estimation.options import Options
 from soapxr._estimation.plan import Diagnostics, Run
 from soapxr._estimation.secant import Secant
 from soapxr._estimation.state import State
@@ -20,15 +24,14 @@ from soapxr._formats.codecs import (
     NUMBERS,
     RESIDUAL,
     ROW_FILTER,
+    TIME_SCALE,
     Codec,
     record,
     tuple_of,
 )
 from soapxr._storage import Place, plain, replacing
-from soapxr._types import PathLike, StorageOptions
 
 FORMAT_VERSION = 3
-Passes = list[tuple[float, float, float]]
 
 _ESTIMATE = record(
     Estimate,
@@ -75,10 +78,18 @@ _RUN = record(
 
 
 class Checkpoint:
-    """`identity` names the data and the options; a file written under another is refused."""
+    """Its identity names the data and the options; a file written under another is refused."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], options: StorageOptions) -> None:
-        self.path, self.identity = Place.of(path, options, "checkpoint"), plain(identity)
+    def __init__(self, options: Options, overview: Overview, blocks: Blocks) -> None:
+        domain: Any = overview.lowest[0], overview.highest[0]
+        if options.domain is not None:
+            domain = blocks.time_scale.numbers(options.domain)
+        data = [blocks.variable, overview.n_subjects, overview.n_values, overview.fingerprint]
+        scale = TIME_SCALE.write(blocks.time_scale)
+        del scale["source_unit"]  # which plays no part in the fit
+        identity = {"data": data, "time scale": scale, "domain": domain}
+        self.identity = plain(identity | options.decisive())
+        self.path = Place.of(options.checkpoint or "", options.storage_options, "checkpoint")
 
     def save(self, run: Run) -> None:
         body = {"identity": self.identity} | _RUN.write(run)
@@ -113,10 +124,9 @@ class Checkpoint:
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "
                 "Repeat that call exactly, or give another path."
             )
-        # Format 1 has no screen, and gross values may have decided its state: choose again.
-        return _RUN.read(body) if document["soapxr_checkpoint"] > 1 else None, _HISTORY.read(
-            body["history"]
-        )
+        # Format 1 has no row filter, and outliers may have decided its state: choose again.
+        run = _RUN.read(body) if document["soapxr_checkpoint"] > 1 else None
+        return run, _HISTORY.read(body["history"])
 
 
 def _digest(body: Any) -> str:

@@ -15,6 +15,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.specification import Residual, Specification
 from soapxr._core.transform import NO_TRANSFORM, TRANSFORMS
 from soapxr._covariates.design import Covariate, Design
+from soapxr._covariates.offset import Offset
 from soapxr._outliers.detector import OutlierDetector
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
@@ -96,8 +97,8 @@ _SHARED_EXTREMES = record(
 )
 _LOCF = record(LocfRule, decimals=("decimals", TUPLE), tails=("tails", TUPLE))
 _OFFSET = Codec(
-    lambda saved: (BASIS.read(saved[0]), np.array(saved[1])),
-    lambda offset: [BASIS.write(offset[0]), plain(offset[1])],
+    lambda saved: Offset(BASIS.read(saved[0]), np.array(saved[1])),
+    lambda offset: [BASIS.write(offset.basis), plain(offset.curves)],
 )
 ROW_FILTER = record(
     RowFilter,
@@ -111,5 +112,5 @@ ROW_FILTER = record(
     detector=("judge", _DETECTOR),
     locf=("carrying", _LOCF),
     shared_extremes=("excursions", tuple_of(_SHARED_EXTREMES)),
-    effects=("effects", _OFFSET),
+    offset=("effects", _OFFSET),
 )

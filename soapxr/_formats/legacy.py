@@ -8,25 +8,53 @@ for errors shared at a visit afterwards.
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from soapxr._core.block import Block
+from soapxr._core.intervals import EVERYTHING
+from soapxr._core.parameter_layout import slots_of
 from soapxr._core.posterior import SubjectPosterior
 from soapxr._core.smoother import Functional
-from soapxr._core.state_space import slots_of
+from soapxr._core.state_space import Dependence
+from soapxr._errors import SoapError
+from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.model import MultivariateModel
-from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
+from soapxr._prediction.curve_posterior import CurvePosterior, curves_of, quadratic
 from soapxr._prediction.domain import Domain
+from soapxr._prediction.model import Curves
 from soapxr._types import Array
 
 PROJECTIONS = 20
 
 
+class LegacyFit(VariableFit):
+    serial_in_curves = False
+
+    @property
+    def centre(self) -> Array:
+        return self.score_mean
+
+    @staticmethod
+    def principal_axes(root: Array) -> tuple[Array, Array]:
+        return np.linalg.svd(root)[:2]
+
+    def follows_serial(self, serial: bool | None, derivative: int) -> bool:
+        serial = super().follows_serial(serial, derivative) and bool(
+            self.predictor.residual.n_serial
+        )
+        if serial and derivative:
+            raise SoapError(
+                "In a model saved by an earlier release, serial departures have no derivative. "
+                "Leave out serial=True, or fit the model again."
+            )
+        return serial
+
+
 class ConditionalUpdate(NamedTuple):
-    """What one variable borrows from the others."""
+    """What the other variables add to the posterior of one."""
 
     shapes: Array  # H: (spline, latent), beginning with the loadings that have a random part
     seen: Array  # Q = H' V^-1 H: (subject, latent, latent)
@@ -41,7 +69,7 @@ class LegacyCurvePosterior(CurvePosterior):
 
     @cached_property
     def _posterior(self) -> tuple[Array, Array]:
-        """The best linear z and its variance, after any loan."""
+        """The best linear z and its variance, after any conditional update."""
         z, variance, update = self.posterior.z.copy(), self.posterior.variance.copy(), self.update
         if update is not None:
             rank = update.loadings
@@ -59,6 +87,9 @@ class LegacyCurvePosterior(CurvePosterior):
     def is_rough(self) -> bool:
         """Derivatives and scores are those of the smooth part."""
         return False
+
+    def limited(self, smoothed: Array, times: Array, splines: Array) -> tuple[Array, bool]:
+        return smoothed, True
 
     def true_values(self, times: Array, splines: Array, serial: bool) -> tuple[Array, Array]:
         fitted, shape = self.fitted, (self.n_subjects, len(times))
@@ -119,99 +150,114 @@ class LegacyCurvePosterior(CurvePosterior):
     def blup(self, posterior: SubjectPosterior, rows: Array) -> tuple[Array, Array]:
         from soapxr._kernels.dense import apply
 
-        (departure, variance), block, update = (
-            super().blup(posterior, rows),
-            posterior.block,
-            self.update,
-        )
-        if update is None:
+        (departure, variance), block = super().blup(posterior, rows), posterior.block
+        if (update := self.update) is None:
             return departure, variance
         unknown = posterior.unexplained(posterior.spec.basis.evaluate(block.time, update.shapes))
         more = np.einsum("ij,ij->i", unknown, update.shift[block.owners])[rows]
-        gained = apply(
-            block.offsets, unknown, np.ascontiguousarray(update.gains[:, :, update.slot])
-        )
-        less = np.einsum("ij,ij->i", gained, unknown)[rows]
+        gains = np.ascontiguousarray(update.gains[:, :, update.slot])
+        less = np.einsum("ij,ij->i", apply(block.offsets, unknown, gains), unknown)[rows]
         return departure + more, np.maximum(variance - less, 0.02 * variance)
 
 
-def joint_histories(
-    joint: MultivariateModel, domain: Domain, blocks: Sequence[Block], variances: bool
-) -> list[LegacyCurvePosterior]:
-    found = [
-        LegacyCurvePosterior(f, domain, block) for f, block in zip(joint.fits, blocks, strict=True)
-    ]
-    pairs = [
-        each.posterior.against(each.fitted.basis.evaluate(each.block.time, H))
-        for each, H in zip(found, joint.shapes, strict=True)
-    ]
-    slots, size = slots_of(joint.shapes), len(joint.correlation)
-    C, u = joint.correlation - np.eye(size), np.hstack([own for own, _ in pairs])
-    CQ = np.concatenate([C[:, slot] @ Q for slot, (_, Q) in zip(slots, pairs, strict=True)], axis=2)
-    solved = np.linalg.solve(np.eye(size) + CQ, np.dstack([(u @ C)[:, :, None], CQ @ C]))
-    for k, (each, slot) in enumerate(zip(found, slots, strict=True)):
-        shift, gains = solved[:, slot, 0], solved[:, slot, 1:] * variances
-        each.update = ConditionalUpdate(
-            joint.shapes[k], pairs[k][1], shift, gains, slot, joint.loadings[k]
-        )
-    return found
+curves_of.register(LegacyFit, LegacyCurvePosterior)
 
 
-def latent_covariances(
-    joint: MultivariateModel, found: Sequence[CurvePosterior]
-) -> tuple[Array, Array]:
-    """Per subject: given each variable's own values, and given those of all variables."""
-    size = len(joint.correlation)
-    own, gains = np.zeros((2, found[0].n_subjects, size, size))
-    for curves, update in zip(found, _updates(found), strict=True):
-        unknown, rank = np.eye(update.shapes.shape[1]) - update.seen, update.loadings
-        unknown[:, :rank, :rank] = curves.posterior.variance[
-            :, :rank, :rank
-        ]  # without cancellation
-        own[:, update.slot, update.slot], gains[:, update.slot] = unknown, update.gains
-    return own, own + own @ (joint.correlation - np.eye(size) - gains) @ own
+class LegacyMultivariateModel(MultivariateModel):
+    """Its `same_visit` is a covariance, and its `serial` the identity."""
+
+    confirms_extremes = False
+
+    @classmethod
+    def of_parts(cls, fits: list[VariableFit], *parts: Any) -> MultivariateModel:
+        shapes, loadings, latent, same_visit = parts
+        serial = np.eye(sum(fitted.estimate.residual.n_serial for fitted in fits))
+        estimated = Dependence(latent, serial, np.eye(len(fits)))
+        return cls(fits, shapes, loadings, latent, same_visit, serial, estimated)
+
+    @staticmethod
+    def principal_axes(root: Array) -> tuple[Array, Array]:
+        return np.linalg.svd(np.pad(root, [(0, 0), (0, len(root))]), False)[:2]
+
+    @staticmethod
+    def nearest_correlation(matrices: Array) -> Array:
+        return matrices
+
+    @cached_property
+    def score_factor(self) -> Array:
+        factors = [
+            np.pad(f.estimate.factor[:, :count], [(0, 0), (0, H.shape[1] - count)])
+            for f, H, count in zip(self.fits, self.shapes, self.loadings, strict=True)
+        ]
+        return np.asarray(linalg.block_diag(*factors) @ np.linalg.cholesky(self.correlation))
+
+    def curves_of(self, domain: Domain, blocks: Sequence[Block], variances: bool) -> Curves:
+        found = [LegacyCurvePosterior(f, domain, b) for f, b in zip(self.fits, blocks, strict=True)]
+        pairs = [
+            each.posterior.against(each.fitted.basis.evaluate(each.block.time, H))
+            for each, H in zip(found, self.shapes, strict=True)
+        ]
+        slots, size = slots_of(self.shapes), len(self.correlation)
+        C, u = self.correlation - np.eye(size), np.hstack([own for own, _ in pairs])
+        CQ = np.dstack([C[:, slot] @ Q for slot, (_, Q) in zip(slots, pairs, strict=True)])
+        solved = np.linalg.solve(np.eye(size) + CQ, np.dstack([(u @ C)[:, :, None], CQ @ C]))
+        for k, (each, slot) in enumerate(zip(found, slots, strict=True)):
+            parts = pairs[k][1], solved[:, slot, 0], solved[:, slot, 1:] * variances
+            each.update = ConditionalUpdate(self.shapes[k], *parts, slot, self.loadings[k])
+        return found
+
+    def latent_covariances(self, found: Any) -> tuple[Array, Array]:
+        size = len(self.correlation)
+        own, gains = np.zeros((2, found[0].n_subjects, size, size))
+        for curves in found:
+            shapes, seen, _, gained, slot, rank = curves.update
+            unknown = np.eye(shapes.shape[1]) - seen
+            unknown[:, :rank, :rank] = curves.posterior.variance[:, :rank, :rank]  # more exact
+            own[:, slot, slot], gains[:, slot] = unknown, gained
+        return own, own + own @ (self.correlation - np.eye(size) - gains) @ own
+
+    def cross_covariance(self, found: Any, times: Array) -> None:
+        return None
+
+    def expected(
+        self, found: Any, subjects: Array, times: Array, variables: Array, variances: bool
+    ) -> tuple[None, Array]:
+        """The errors to expect, given those of the values from the same visit."""
+        deviation, wanted = np.sqrt(np.diag(self.same_visit)), subjects + 1j * times
+        errors, seen = np.zeros((len(times), len(found))), np.zeros((len(times), len(found)), bool)
+        for v, each in enumerate(found):
+            block, posterior, update = each.block, each.posterior, each.update
+            if not len(block.time):
+                continue
+            rows = np.minimum(np.searchsorted(block.visits, wanted), len(block.time) - 1)
+            seen[:, v] = block.visits[rows] == wanted
+            moved = (
+                each.fitted.basis.evaluate(block.time, update.shapes) * update.shift[block.owners]
+            )
+            alpha = posterior.alpha - posterior.whole_solve(moved.sum(axis=1, keepdims=True))[:, 0]
+            standardised = np.clip(alpha * np.sqrt(posterior.leave_one_out()[1]), -4, 4)
+            errors[:, v] = standardised[rows] * deviation[v]
+        result, matched = np.zeros_like(errors), np.flatnonzero(seen.any(axis=1))
+        both = seen[matched, :, None] & seen[matched, None]
+        system = np.where(both, self.same_visit, np.eye(len(found)))
+        solved = np.linalg.solve(system, (errors * seen)[matched, :, None])[:, :, 0]
+        result[matched] = solved @ self.same_visit * ~seen[matched]
+        return None, result[range(len(times)), variables]
 
 
-def principal_axes(root: Array) -> tuple[Array, Array]:
-    axes, deviations, _ = np.linalg.svd(np.pad(root, [(0, 0), (0, len(root))]), False)
-    return axes, deviations
-
-
-def score_factor(joint: MultivariateModel) -> Array:
-    """Of the covariance of all variables' own scores, side by side."""
-    factors = [
-        np.pad(f.estimate.factor[:, :count], [(0, 0), (0, H.shape[1] - count)])
-        for f, H, count in zip(joint.fits, joint.shapes, joint.loadings, strict=True)
-    ]
-    return np.asarray(linalg.block_diag(*factors) @ np.linalg.cholesky(joint.correlation))
-
-
-def visit_errors(
-    joint: MultivariateModel, found: Sequence[CurvePosterior], subjects: Array, times: Array
-) -> Array:
-    """(request, variable): the errors to expect, given those of the values from the same visit."""
-    deviation, wanted = np.sqrt(np.diag(joint.same_visit)), subjects + 1j * times
-    errors, seen = np.zeros((len(times), len(found))), np.zeros((len(times), len(found)), bool)
-    for v, (each, update) in enumerate(zip(found, _updates(found), strict=True)):
-        block, posterior = each.block, each.posterior
-        if not len(block.time):
-            continue
-        rows = np.minimum(np.searchsorted(block.visits, wanted), len(block.time) - 1)
-        seen[:, v] = block.visits[rows] == wanted
-        lent = each.fitted.basis.evaluate(block.time, update.shapes) * update.shift[block.owners]
-        alpha = posterior.alpha - posterior.whole_solve(lent.sum(axis=1, keepdims=True))[:, 0]
-        errors[:, v] = (
-            np.clip(alpha * np.sqrt(posterior.leave_one_out()[1]), -4, 4)[rows] * deviation[v]
-        )
-    result = np.zeros_like(errors)
-    matched = np.flatnonzero(seen.any(axis=1))
-    system = np.where(
-        seen[matched, :, None] & seen[matched, None], joint.same_visit, np.eye(len(found))
-    )
-    solved = np.linalg.solve(system, (errors * seen)[matched, :, None])[:, :, 0]
-    result[matched] = solved @ joint.same_visit * ~seen[matched]
-    return result
-
-
-def _updates(found: Sequence[CurvePosterior]) -> list[ConditionalUpdate]:
-    return [each.update for each in found if isinstance(each, LegacyCurvePosterior) and each.update]
+def from_format_1(settings: dict[str, Any], arrays: dict[str, Array]) -> tuple[Any, Any]:
+    """It excluded nothing, had symmetric intervals, and kept its knots on a grid of 1024 cells."""
+    breaks, (noise, variance, reach) = arrays["knots"] / 1024, settings["residual"]
+    serial = {"variances": [variance], "ranges": [reach]} if variance else {}
+    basis = {"breaks": breaks, "support": settings["support"], "scale": settings["scale"]}
+    predictor = {"curves": arrays["predictor_curves"], "residual": {"noise": noise} | serial}
+    added = {
+        "residual": {"noise": settings["moment_noise"]},
+        "screen": {},
+        "design": {},
+        "plausible": EVERYTHING,
+        "calibration": dict.fromkeys(["below", "above"], arrays["calibration"]),
+        "notes": [],
+        "late_predictor": predictor | {"basis": basis},
+    }
+    return settings | added, arrays | {"breaks": breaks}

@@ -2,14 +2,17 @@
 
 import hashlib
 import json
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from soapxr._classes.fit import LatentClasses
+from soapxr._classes.mixture import Mixture
+from soapxr._classes.statistics import Directions
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
-from soapxr._core.intervals import EVERYTHING
 from soapxr._core.state_space import Dependence
 from soapxr._covariates.effects import Effects
 from soapxr._errors import SoapError, is_outage
@@ -17,7 +20,9 @@ from soapxr._estimation.calibration import Calibration, NoiseDistribution
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
 from soapxr._formats.codecs import ARRAY, NUMBERS, RESIDUAL, SPECIFICATION, TUPLE, Codec, record
+from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
 from soapxr._multivariate.model import MultivariateModel
+from soapxr._prediction.model import FittedModel
 from soapxr._storage import UNFINISHED, Place, replacing
 from soapxr._types import Array, PathLike, StorageOptions
 
@@ -71,34 +76,33 @@ _ARRAYS = record(
 _ESTIMATE = ("components", "mean", "factor")
 _EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_freedom")
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
-_ESTIMATED = ("estimated_latent", "estimated_serial", "estimated_noise")
-_GROUPS = "groups."  # begins the names of the subgroups' arrays
+_DEPENDENCE = ("serial", "estimated_latent", "estimated_serial", "estimated_noise")
+_MIXTURE = ("turn", "extra", "shares", "means", "root", "freedom")
+_CLASSES = [f"groups.{k}" for k in (*_MIXTURE, "separation", "certainty", "followed", "compared")]
+Saved = tuple[FittedModel, LatentClasses | None]
 
 
-def save(
-    model: VariableFit | MultivariateModel,
-    path: PathLike,
-    overwrite: bool,
-    options: StorageOptions,
-    groups: Parts | None = None,
-) -> None:
+def encoded(model: FittedModel, classes: LatentClasses | None) -> Parts:
+    """The attributes and the arrays of a store."""
+    settings, arrays = (
+        _joint_parts(model) if isinstance(model, MultivariateModel) else _parts(*model.fits)
+    )
+    if classes is not None:
+        settings["groups"] = {"subjects": classes.n_subjects, "notes": list(classes.notes)}
+        directions = classes.directions.rotation, classes.directions.extra
+        found = classes.separation, classes.certainty, classes.followed, classes.compared
+        parts: list[Any] = [*directions, *classes.mixture, *found]
+        arrays |= zip(_CLASSES, map(np.atleast_1d, parts), strict=True)
+    attributes = {"soapxr_model": FORMAT_VERSION, "settings": settings, "arrays": sorted(arrays)}
+    return attributes | {"sha256": _digest(settings, arrays)}, arrays
+
+
+def save(parts: Parts, path: PathLike, overwrite: bool, options: StorageOptions) -> None:
     import zarr
 
-    settings, arrays = (
-        _joint_parts(model) if isinstance(model, MultivariateModel) else _parts(model)
-    )
-    if groups:
-        settings["groups"] = groups[0]
-        arrays |= {_GROUPS + name: array for name, array in groups[1].items()}
-    attributes = {
-        "soapxr_model": FORMAT_VERSION,
-        "settings": settings,
-        "arrays": sorted(arrays),
-        "sha256": _digest(settings, arrays),
-    }
     with replacing(path, overwrite, "model", options=options) as draft:
-        group = zarr.create_group(**draft.for_zarr, zarr_format=3, attributes=attributes)
-        for name, array in arrays.items():
+        group = zarr.create_group(**draft.for_zarr, zarr_format=3, attributes=parts[0])
+        for name, array in parts[1].items():
             group.create_array(name, data=np.ascontiguousarray(array))
 
 
@@ -106,9 +110,8 @@ def _joint_parts(joint: MultivariateModel) -> Parts:
     """Each variable's arrays have its number before their names."""
     parts = [_parts(fitted) for fitted in joint.fits]
     arrays = {"correlation": joint.correlation, "same_visit": joint.same_visit}
-    if joint.serial is not None and joint.estimated is not None:
-        arrays["serial"] = joint.serial
-        arrays |= dict(zip(_ESTIMATED, joint.estimated, strict=True))
+    if not isinstance(joint, LegacyMultivariateModel):
+        arrays |= zip(_DEPENDENCE, [joint.serial, *joint.estimated], strict=True)
     for k, ((_, own), shapes) in enumerate(zip(parts, joint.shapes, strict=True)):
         arrays |= {f"{k}.{name}": array for name, array in (own | {"shapes": shapes}).items()}
     return {"variables": [settings for settings, _ in parts], "loadings": joint.loadings}, arrays
@@ -118,28 +121,31 @@ def _parts(fitted: VariableFit) -> Parts:
     basis, residual = fitted.basis, RESIDUAL.write(fitted.estimate.residual)
     settings = {"support": list(basis.extent), "scale": basis.scale, "residual": residual}
     arrays = _ARRAYS.write(fitted) | {"breaks": basis.breaks}
-    named = (_ESTIMATE, fitted.estimate), (_EXPANSION, fitted.expansion), (_EFFECTS, fitted.effects)
+    reported = None if isinstance(fitted, LegacyFit) else fitted.reported
+    named = (_ESTIMATE, fitted.estimate), (_EXPANSION, reported), (_EFFECTS, fitted.effects)
     for keys, parts in named:
         arrays |= zip(keys, parts or (), strict=False)
     return _SETTINGS.write(fitted) | settings, arrays
 
 
-def load(
-    path: PathLike, options: StorageOptions
-) -> tuple[VariableFit | MultivariateModel, Parts | None]:
-    """The model, and its subgroups if they were saved with it."""
+def load(path: PathLike, options: StorageOptions) -> Saved:
     import zarr
 
     try:
         group: Any = zarr.open_group(**Place.of(path, options, "model").for_zarr, mode="r")
-        version = group.attrs.get("soapxr_model")
+        attributes = dict(group.attrs)
     except Exception as error:
         if is_outage(error):
             raise
         raise SoapError(f"There is no readable model at {path}: {error}") from error
-    if UNFINISHED in group.attrs:
-        raise SoapError(f"{path} is not a whole model. {group.attrs[UNFINISHED]}")
-    if not isinstance(version, int):
+    return decoded(attributes, lambda name: group[name][...], path)
+
+
+def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: PathLike) -> Saved:
+    """The model, and its latent classes if they were saved with it."""
+    if UNFINISHED in attributes:
+        raise SoapError(f"{path} is not a whole model. {attributes[UNFINISHED]}")
+    if not isinstance(version := attributes.get("soapxr_model"), int):
         raise SoapError(f"{path} is a Zarr store, but not a soapxr model.")
     if version > FORMAT_VERSION:
         raise SoapError(
@@ -147,9 +153,9 @@ def load(
             f"({FORMAT_VERSION}). Upgrade soapxr."
         )
     try:
-        settings = group.attrs["settings"]
-        arrays = {name: group[name][...] for name in group.attrs["arrays"]}
-        if _digest(settings, arrays) != group.attrs["sha256"]:
+        settings = attributes["settings"]
+        arrays = {name: array(name) for name in attributes["arrays"]}
+        if _digest(settings, arrays) != attributes["sha256"]:
             raise ValueError("its checksum does not match")
     except Exception as error:
         if is_outage(error):
@@ -158,22 +164,31 @@ def load(
             f"The model at {path} is damaged ({error}). Restore it or refit."
         ) from error
     if version == 1:
-        settings, arrays = _from_format_1(settings, arrays)
-    groups = (settings["groups"], _under(_GROUPS, arrays)) if "groups" in settings else None
-    return (_read_joint if "variables" in settings else _read)(settings, arrays), groups
+        settings, arrays = from_format_1(settings, arrays)
+    classes = _read_classes(settings["groups"], arrays) if "groups" in settings else None
+    if "variables" in settings:
+        return _read_joint(settings, arrays), classes
+    return FittedModel.of(_read(settings, arrays)), classes
 
 
-def _under(prefix: str, arrays: dict[str, Array]) -> dict[str, Array]:
-    return {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+def _read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentClasses:
+    rotation, extra, shares, means, root, df, separation, *rest = (arrays[key] for key in _CLASSES)
+    fitted = Directions(rotation, len(root), extra), Mixture(shares, means, root, df.item())
+    notes = tuple(settings["notes"])
+    return LatentClasses._make([*fitted, settings["subjects"], separation.item(), *rest, notes])
 
 
 def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> MultivariateModel:
-    own = [_under(f"{k}.", arrays) for k in range(len(settings["variables"]))]
+    own = [
+        {name.removeprefix(f"{k}."): a for name, a in arrays.items() if name.startswith(f"{k}.")}
+        for k in range(len(settings["variables"]))
+    ]
     fits, shapes = list(map(_read, settings["variables"], own)), [each["shapes"] for each in own]
-    serial = arrays.get("serial")
-    estimated = None if serial is None else Dependence(*(arrays[name] for name in _ESTIMATED))
-    correlations = arrays["correlation"], arrays["same_visit"], serial, estimated
-    return MultivariateModel(fits, shapes, settings["loadings"], *correlations)
+    parts = fits, shapes, settings["loadings"], arrays["correlation"], arrays["same_visit"]
+    if _DEPENDENCE[0] not in arrays:
+        return LegacyMultivariateModel.of_parts(*parts)
+    serial, *estimated = (arrays[key] for key in _DEPENDENCE)
+    return MultivariateModel(*parts, serial, Dependence(*estimated))
 
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
@@ -181,32 +196,14 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
     estimate, expansion, effects = (
         [arrays[key] for key in keys if key in arrays] for keys in (_ESTIMATE, _EXPANSION, _EFFECTS)
     )
-    return VariableFit(
+    return (VariableFit if expansion else LegacyFit)(
         **_SETTINGS.read(settings),
         **_ARRAYS.read(arrays),
         basis=Basis(arrays["breaks"], tuple(settings["support"]), settings["scale"]),
         estimate=Estimate._make([*estimate, residual]),
-        expansion=Estimate._make([*expansion, residual]) if expansion else None,
+        reported=Estimate._make([*(expansion or estimate), residual]),
         effects=Effects(*effects) if effects else None,
     )
-
-
-def _from_format_1(settings: dict[str, Any], arrays: dict[str, Array]) -> Parts:
-    """It screened nothing, had symmetric intervals, and kept its knots on a grid of 1024 cells."""
-    breaks, (noise, variance, reach) = arrays["knots"] / 1024, settings["residual"]
-    serial = {"variances": [variance], "ranges": [reach]} if variance else {}
-    basis = {"breaks": breaks, "support": settings["support"], "scale": settings["scale"]}
-    predictor = {"curves": arrays["predictor_curves"], "residual": {"noise": noise} | serial}
-    added = {
-        "residual": {"noise": settings["moment_noise"]},
-        "screen": {},
-        "design": {},
-        "plausible": EVERYTHING,
-        "calibration": dict.fromkeys(["below", "above"], arrays["calibration"]),
-        "notes": [],
-        "late_predictor": predictor | {"basis": basis},
-    }
-    return settings | added, arrays | {"breaks": breaks}
 
 
 def _digest(settings: dict[str, Any], arrays: dict[str, Array]) -> str:

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from soapxr._multivariate.model import MultivariateModel
 from soapxr._outliers.detector import from_cohort
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._types import Array
@@ -18,10 +17,12 @@ CODE = 10.0  # times the distance that is far from the cohort; such a value is n
 SAME_EVENT = 0.25  # of the gap to a value's nearest neighbour in time
 
 
-def confirm(joint: MultivariateModel, found: Sequence[CurvePosterior]) -> None:
-    """An extreme value is likely real if a related variable moves with it, and else less so."""
-    related = np.abs(joint.value_correlation) >= RELATED
-    related &= np.maximum(abs(joint.same_visit), abs(joint.residual_correlation)) < ONE_MEASUREMENT
+def confirm(found: Sequence[CurvePosterior], values: Array, errors: Array) -> None:
+    """An extreme value is likely real if a related variable moves with it, and else less so.
+
+    `values` is the correlation of the measurements, and `errors` that of their residuals.
+    """
+    related = (np.abs(values) >= RELATED) & (errors < ONE_MEASUREMENT)
     counts = [each.raw.by_subject(each.flags.extreme) for each in found]
     subjects = np.flatnonzero(related.any(axis=1) @ np.array(counts))
     if not len(subjects):
@@ -29,7 +30,7 @@ def confirm(joint: MultivariateModel, found: Sequence[CurvePosterior]) -> None:
     surprises = [_Surprises(each, subjects) for each in found]
     confirmed = []
     for v, w in zip(*np.nonzero(related), strict=True):
-        ours, theirs, correlation = surprises[v], surprises[w], joint.value_correlation[v, w]
+        ours, theirs, correlation = surprises[v], surprises[w], values[v, w]
         if not (len(rows := ours.suspects) and len(theirs.block.time)):
             continue
         later = np.searchsorted(theirs.block.visits, ours.block.visits[rows])
@@ -57,12 +58,11 @@ class _Surprises:
         self.rows, self.block = rows[judged], block.keep(judged)
         extreme = flags.extreme[self.rows] > 0
         if detector is None:
-            values = curves.less_effects(curves.fitted.row_filter.kept(block, judged))
-            self.sizes = curves.serially(values).standardised()
+            self.sizes = curves.serially(curves.fitted.preprocess(block, judged)).standardised()
         else:
-            wrong = from_cohort(detector.conditioned(self.block)) > CODE * detector.far
+            wrong = from_cohort(detector.posterior(self.block)) > CODE * detector.far
             wrong |= detector.collapsed(self.block)
-            self.sizes = detector.conditioned(self.block, ~extreme).standardised() * ~wrong
+            self.sizes = detector.posterior(self.block, ~extreme).standardised() * ~wrong
         self.suspects = np.flatnonzero(extreme & (self.sizes != 0) & (flags.real[self.rows] < 1))
         gaps = np.where(np.diff(self.block.owners) == 0, np.diff(self.block.time), np.inf)
         nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from soapxr._core.parameter_layout import slots_of
 from soapxr._core.quadrature import Cells
 from soapxr._core.specification import Specification
-from soapxr._core.state_space import Dependence, StateSpace, overlap, rates_of, slots_of, term_slots
+from soapxr._core.state_space import Dependence, StateSpace, overlap, rates_of, term_slots
 from soapxr._types import Array
 
 MOST_MODES = 6

@@ -1,15 +1,9 @@
 """A joint model's histories, in which each variable borrows from the others."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from soapxr._core.block import Block
 from soapxr._core.smoother import Functional, MultivariatePosterior
-from soapxr._multivariate.confirmation import confirm
-from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.curve_posterior import CurvePosterior
-from soapxr._prediction.domain import Domain
 from soapxr._types import Array
 
 
@@ -46,17 +40,3 @@ class MultivariateCurvePosterior(CurvePosterior):
     def values_on(self, times: Array) -> Functional:
         splines = self.fitted.basis.at(self.fitted.basis.position(times))
         return Functional(splines[None], times[:, None], np.ones((1, len(times), 1)))
-
-
-def joint_histories(
-    joint: MultivariateModel, domain: Domain, blocks: Sequence[Block]
-) -> list[MultivariateCurvePosterior]:
-    found = [
-        MultivariateCurvePosterior(f, domain, block)
-        for f, block in zip(joint.fits, blocks, strict=True)
-    ]
-    confirm(joint, found)
-    whole = MultivariatePosterior(joint.states, [each.block for each in found])
-    for place, each in enumerate(found):
-        each.whole, each.place = whole, place
-    return found

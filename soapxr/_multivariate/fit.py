@@ -13,7 +13,8 @@ from soapxr._engine.progress import reporting
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, listing, naming
-from soapxr._estimation.driver import fit
+from soapxr._estimation.driver import Resumable, fit
+from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import dependence, latent_shapes
 from soapxr._multivariate.model import MultivariateModel
@@ -24,7 +25,7 @@ BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "r
 
 
 def fit_multivariate(
-    ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]
+    ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any], checkpoint: type[Resumable]
 ) -> MultivariateModel:
     check_layout(ds)
     if not variables or len(set(variables)) < len(variables) or None in variables:
@@ -33,26 +34,24 @@ def fit_multivariate(
     if options[0].method == "least_squares":
         raise SoapError("method='least_squares' fits one variable at a time.")
     with unchanged(ds, variables):
-        return _fit(ds, variables, options)
+        design, fits = design_of(ds, options[0].covariates, options[0].weights), []
+        for name, own in zip(variables, options, strict=True):
+            with naming(name):
+                fits.append(fit(ds, name, own, design, checkpoint))
+        return _related(ds, fits, options[0])
 
 
-def _fit(ds: xr.Dataset, variables: Sequence[str], options: list[Options]) -> MultivariateModel:
-    first, fits = options[0], []
-    design = design_of(ds, first.covariates, first.weights)
-    for name, own in zip(variables, options, strict=True):
-        with naming(name):
-            fits.append(fit(ds, name, own, design))
+def _related(ds: xr.Dataset, fits: list[VariableFit], options: Options) -> MultivariateModel:
+    first, *others = (fitted.variable for fitted in fits)
     domain = min(each.domain[0] for each in fits), max(each.domain[1] for each in fits)
     fits = [each.over(domain) for each in fits]
     specs = [each.specification for each in fits]
     shapes, loadings = map(list, zip(*map(latent_shapes, specs), strict=True))
-    with reporting(first.progress) as report, single_threaded_blas():
+    with reporting(options.progress) as report, single_threaded_blas():
         report("relating the variables")
-        blocks = Blocks(ds, variables[0], first.block_size, None, design, variables[1:])
-        sums, cells = (
-            cross_covariance_sums(blocks, fits, shapes),
-            Cells([f.basis for f in fits], domain),
-        )
+        blocks = Blocks(ds, first, options.block_size, None, fits[0].design, others)
+        sums = cross_covariance_sums(blocks, fits, shapes)
+        cells = Cells([fitted.basis for fitted in fits], domain)
         count = min(blocks.n_subjects, ENOUGH_SUBJECTS)
         found, valid = dependence(specs, shapes, loadings, sums, cells, count)
     return MultivariateModel(fits, shapes, loadings, valid.latent, valid.noise, valid.serial, found)
@@ -66,7 +65,6 @@ def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> 
                 raise SoapError(f"{key} names {listing(unknown)}, which the model does not have.")
             own[key] = given[key].get(name, default)
     if given["checkpoint"] is not None and (place := list(variables).index(name)):
-        own["checkpoint"] = (
-            f"{Place.of(given['checkpoint'], given['storage_options'], 'checkpoint')}.{place + 1}"
-        )
+        path = Place.of(given["checkpoint"], given["storage_options"], "checkpoint")
+        own["checkpoint"] = f"{path}.{place + 1}"
     return Options(**own)

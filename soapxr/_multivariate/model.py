@@ -1,40 +1,42 @@
-"""A joint fit: each variable alone, then one pass for how they go together."""
+"""A fitted model of several variables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
+from soapxr._core.algebra import principal_axes
+from soapxr._core.block import Block
+from soapxr._core.smoother import MultivariatePosterior
 from soapxr._core.state_space import Dependence, StateSpace
-from soapxr._estimation.fitted import VariableFit
+from soapxr._multivariate.components import score_factor, score_owners, score_sizes
+from soapxr._multivariate.confirmation import confirm
+from soapxr._multivariate.cross_covariance import nearest_correlation
+from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior
+from soapxr._prediction.domain import Domain
+from soapxr._prediction.model import Curves, FittedModel
 from soapxr._types import Array
 
 
 @dataclass(frozen=True)
-class MultivariateModel:
-    fits: list[VariableFit]
-    shapes: list[Array]  # each variable's H: (spline, latent)
-    loadings: list[int]  # how many of those are its loadings
-    correlation: Array  # Sigma
-    same_visit: Array  # N, the errors' correlation; in formats 2 and 3, a covariance
-    # Formats 2 and 3 have neither of these.
-    serial: Array | None = None  # the correlation of the serial terms' innovations
-    estimated: Dependence | None = None  # before they were shrunk into one valid model
+class MultivariateModel(FittedModel):
+    same_visit: Array  # N, the correlation of the errors at one visit
+    serial: Array  # C, the correlation of the serial terms' innovations
+    estimated: Dependence  # the three correlations before they were shrunk into one valid model
 
-    @property
-    def is_old(self) -> bool:
-        return self.serial is None
+    indexer: ClassVar[dict[str, int]] = {}
+    confirms_extremes: ClassVar[bool] = True  # where a related variable moves with them
+    principal_axes = staticmethod(principal_axes)
+    nearest_correlation = staticmethod(nearest_correlation)
 
     @property
     def width(self) -> int:
-        """About how many numbers it takes to condition on one value."""
         return 3 * len(self.correlation) + 6 * len(self.fits)
 
     @cached_property
     def states(self) -> StateSpace:
-        if self.serial is None:
-            count = sum(each.estimate.residual.n_serial for each in self.fits)
-            return self._states(Dependence(self.correlation, np.eye(count), np.eye(len(self.fits))))
         return self._states(Dependence(self.correlation, self.serial, self.same_visit))
 
     def _states(self, dependence: Dependence) -> StateSpace:
@@ -43,28 +45,61 @@ class MultivariateModel:
 
     def covariance_at(self, times: Array, noise: bool = False) -> Array:
         """(time, variable, variable) of the true values, or with `noise` of the measurements."""
-        states = self.states if self.estimated is None else self._states(self.estimated)
+        states = self._states(self.estimated)
         shapes = np.zeros((len(times), len(self.fits), len(states.prior)))
         for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
             shapes[:, v, slot] = spec.basis.evaluate(times, self.shapes[v])
         return np.asarray(shapes @ states.prior @ shapes.swapaxes(1, 2) + states.at_once(noise))
 
     @cached_property
-    def value_correlation(self) -> Array:
-        """Of the measurements at one time, on average over the times at which subjects are seen."""
-        times = [f.basis.knots for f in self.fits]
-        return _correlation(self.covariance_at(np.concatenate(times), noise=True).mean(axis=0))
+    def _relatedness(self) -> tuple[Array, Array]:
+        """The correlation of the measurements where subjects are seen, and that of their errors."""
+        times = np.concatenate([fitted.basis.knots for fitted in self.fits])
+        values = _correlation(self.covariance_at(times, noise=True).mean(axis=0))
+        residuals = _correlation(self.states.at_once(noise=True))
+        return values, np.maximum(abs(self.same_visit), abs(residuals))
+
+    def curves_of(self, domain: Domain, blocks: Sequence[Block], variances: bool) -> Curves:
+        pairs = zip(self.fits, blocks, strict=True)
+        found = [MultivariateCurvePosterior(fitted, domain, block) for fitted, block in pairs]
+        confirm(found, *self._relatedness)
+        whole = MultivariatePosterior(self.states, [each.block for each in found])
+        for place, each in enumerate(found):
+            each.whole, each.place = whole, place
+        return found
+
+    def latent_covariances(self, found: Any) -> tuple[Array, Array]:
+        return found[0].whole.latent_covariance, found[0].whole.latent_covariance
+
+    def cross_covariance(self, found: Any, times: Array) -> Array | None:
+        if not any(fitted.estimate.residual.n_serial for fitted in self.fits):
+            return None
+        values = [(each.place, each.values_on(times)) for each in found]
+        return np.asarray(found[0].whole.covariance(values, pairs=True))
+
+    def expected(
+        self, found: Any, subjects: Array, times: Array, variables: Array, variances: bool
+    ) -> tuple[Array | None, Array]:
+        """For measurements: the arguments `expected` and `error` of `scoring.predicted`."""
+        inside = np.clip(times, *self.fits[0].domain)
+        expected = found[0].whole.at(subjects, inside, variables, True, variances)
+        return np.array(expected), np.zeros(len(times))
 
     @cached_property
-    def residual_correlation(self) -> Array:
-        """Of the serial terms and the noise together, at one time."""
-        return _correlation(self.states.at_once(noise=True))
+    def score_factor(self) -> Array:
+        """A factor of the covariance of all variables' own scores, side by side."""
+        return score_factor(self.fits, self.states)
+
+    def axes(self, centred: bool) -> tuple[Array, Array, Array]:
+        """The components in the variables' own; their deviations; what standardises a score."""
+        sizes = score_sizes(self.fits)[score_owners(self.fits)]
+        mean = np.concatenate([fitted.centre for fitted in self.fits])
+        mixing = sizes[:, None] * np.column_stack([mean * (not centred), self.score_factor])
+        axes, deviations = self.principal_axes(mixing)
+        largest = axes[np.abs(axes).argmax(axis=0), range(len(axes))]
+        return axes * np.sign(largest), deviations, sizes
 
 
 def _correlation(covariance: Array) -> Array:
     deviations = np.sqrt(np.diag(covariance))
     return np.asarray(covariance / np.outer(deviations, deviations))
-
-
-def fits_of(model: VariableFit | MultivariateModel) -> list[VariableFit]:
-    return model.fits if isinstance(model, MultivariateModel) else [model]

@@ -12,11 +12,11 @@ from itertools import product
 import numpy as np
 
 from soapxr._core.block import Block, content_keys
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.parameter_layout import slots_of
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.smoother import together
-from soapxr._core.state_space import overlap, rates_of, slots_of
+from soapxr._core.state_space import overlap, rates_of
 from soapxr._core.sums import added
-from soapxr._covariates.sums import less_effects
 from soapxr._engine.graph import Blocks
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.cross_covariance import PairSums
@@ -29,14 +29,6 @@ Pairs = dict[tuple[int, int], PairSums]
 def cross_covariance_sums(blocks: Blocks, fits: list[VariableFit], shapes: list[Array]) -> Pairs:
     """For each variable regressed on each other one."""
     return blocks(partial(_sums, fits, shapes), _added)
-
-
-def as_fitted(fits: list[VariableFit], blocks: Sequence[Block]) -> list[Block]:
-    """Each variable's rows as its fit saw them: screened, transformed and less any effects."""
-    return [
-        less_effects(f.basis, f.effects and f.effects.curves, f.row_filter.for_fitting(block))
-        for f, block in zip(fits, blocks, strict=True)
-    ]
 
 
 def _added(parts: list[Pairs]) -> Pairs:
@@ -53,7 +45,8 @@ def _sums(fits: list[VariableFit], shapes: list[Array], *blocks: Block) -> Pairs
     picked = np.flatnonzero(keys / 2.0**64 < probability)
     total: Pairs = {}
     if len(picked):
-        for run in together(as_fitted(fits, [block.take(picked) for block in blocks]), 8):
+        blocks = tuple(f.preprocess(b.take(picked)) for f, b in zip(fits, blocks, strict=True))
+        for run in together(blocks, 8):
             total = _added([total, _part(fits, shapes, run)])
     return total
 
@@ -62,7 +55,7 @@ def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block])
     from soapxr._kernels.dense import cross
 
     posteriors = [
-        SubjectPosterior(f.specification, block) for f, block in zip(fits, blocks, strict=True)
+        posterior_of(f.specification, block) for f, block in zip(fits, blocks, strict=True)
     ]
     rows = [f.basis.evaluate(b.time, H) for f, H, b in zip(fits, shapes, blocks, strict=True)]
     u, Q = zip(

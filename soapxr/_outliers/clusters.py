@@ -48,16 +48,12 @@ def find_clusters(
     if tally.n_suspects < FEWEST:
         return []
     others = overview.sample.take(np.flatnonzero(~has_outlier(overview.sample, reasons)))
-    pool, sizes = (
-        Block.join([tally.suspects, others]),
-        [tally.suspects.n_subjects, others.n_subjects],
-    )
+    pool = Block.join([tally.suspects, others])
+    sizes = [tally.suspects.n_subjects, others.n_subjects]
     totals = np.array([tally.n_suspects, overview.n_subjects - tally.n_suspects])
     stands_for, reasons = np.repeat(totals / np.maximum(sizes, 1), sizes), row_filter.reasons(pool)
-    pool, reasons = (
-        pool.keep(reasons <= Reason.OUT_OF_BOUNDS),
-        reasons[reasons <= Reason.OUT_OF_BOUNDS],
-    )
+    pool = pool.with_columns(reason=reasons).keep(reasons <= Reason.OUT_OF_BOUNDS)
+    reasons = pool.columns["reason"]
     subjects = _Pool(pool, stands_for, row_filter.detector, design, scale)
     outlying = (reasons == Reason.FAR) | (reasons == Reason.OUTLIER)
     shifted = ((2 * pool.by_subject(outlying) > pool.counts) & (pool.counts > 1))[pool.owners]
@@ -83,7 +79,7 @@ class _Pool:
         self.design, self.scale, self.owners = design, scale, pool.owners
         self.departure = self.unusual = np.zeros(len(pool.time))
         if detector is not None:
-            posterior = detector.conditioned(pool)
+            posterior = detector.posterior(pool)
             self.departure, self.unusual = posterior.columns[:, 0], from_cohort(posterior)
         self.by_time = np.argsort(pool.time)
 

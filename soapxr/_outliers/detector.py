@@ -9,7 +9,7 @@ import numpy as np
 
 from soapxr._core.block import Block
 from soapxr._core.passes import extremes
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.specification import Specification
 from soapxr._core.transform import Transform
 from soapxr._types import Array
@@ -73,8 +73,8 @@ class OutlierDetector(NamedTuple):
     def on_scale(self, block: Block) -> Block:
         return block.with_values(self.transform.forward(np.maximum(block.value, self.least)))
 
-    def conditioned(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
-        return SubjectPosterior(self.spec, self.on_scale(block), seen)
+    def posterior(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
+        return posterior_of(self.spec, self.on_scale(block), seen)
 
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
@@ -84,8 +84,9 @@ class OutlierDetector(NamedTuple):
 
         If `weighed`, values near the threshold get probabilities between 0 and 1.
         """
-        block, rows = self.on_scale(block), np.arange(len(block.time))
-        result, weighed = OutlierFlags.clear(len(rows)), weighed and self.persistence is not None
+        block = self.on_scale(block).with_columns(row=np.arange(len(block.time)))
+        result = OutlierFlags.clear(len(block.time))
+        weighed = weighed and self.persistence is not None
         mildest = np.exp(-2 / self._steepness) if weighed else 1.0
         # `_severity` stays under `mildest` for a subject below both of these.
         limits = (mildest * np.array([self.far, min(CUT / 2, self.cut)])) ** 2
@@ -93,15 +94,13 @@ class OutlierDetector(NamedTuple):
             suspects = np.flatnonzero((extremes(self.spec, block) > limits).any(axis=1))
             if not len(suspects):
                 break
-            block, rows = block.take(suspects), rows[block.rows_of(suspects)]
+            block = block.take(suspects)
             if self.persistence is not None:
-                block, order = block.with_sorted_ties()
-                rows = rows[order]
-            found = self._round(SubjectPosterior(self.spec, block), mildest)
-            result.put(rows, found)
+                block = block.with_sorted_ties()
+            found = self._round(posterior_of(self.spec, block), mildest)
+            result.put(block.columns["row"], found)
             outlier = found.reasons == Reason.OUTLIER
-            again = (block.by_subject(outlier) > 0)[block.owners] & ~outlier
-            block, rows = block.keep(again).filled(), rows[again]
+            block = block.keep((block.by_subject(outlier) > 0)[block.owners] & ~outlier).filled()
         return result
 
     def collapsed(self, block: Block) -> Array:
@@ -109,7 +108,7 @@ class OutlierDetector(NamedTuple):
 
         A wrong unit or an unplugged monitor does that, to several variables or subjects at once.
         """
-        posterior, scale = self.conditioned(block), self.spec.basis.scale
+        posterior, scale = self.posterior(block), self.spec.basis.scale
         mean = self.spec.basis.evaluate(block.time, self.spec.curves)[:, 0] * scale
         usual = np.maximum(self.transform.back(mean), 1e-300)
         deviation = np.sqrt(cohort_variance(posterior)) * scale * self.transform.back(mean, 1)

@@ -7,7 +7,6 @@ from soapxr._core.block import Block
 from soapxr._core.ragged import ranges
 from soapxr._core.specification import Specification
 from soapxr._core.transform import NO_TRANSFORM, Transform
-from soapxr._estimation.candidates import Candidate
 from soapxr._outliers.detector import CUT, FAR, NORMAL_CUT, OutlierDetector, Reason, from_cohort
 from soapxr._types import Array
 
@@ -15,16 +14,14 @@ HEAVY_CUT = 14.0
 
 
 def detector_from(
-    fit: Candidate, transform: Transform, sample: Block, earlier: OutlierDetector | None = None
+    spec: Specification, transform: Transform, sample: Block, earlier: OutlierDetector | None = None
 ) -> OutlierDetector:
     """`sample` is in the user's units."""
     taken = sample.value[transform.takes(sample.value)]
     least = -np.inf if transform == NO_TRANSFORM else float(np.quantile(taken, 0.001) / 4)
-    detector = OutlierDetector(
-        fit.estimate.scaled(fit.scale).specification(fit.basis), transform, least
-    )
+    detector = OutlierDetector(spec, transform, least)
     # Subjects far out who are more than a handful are part of the cohort.
-    unusual = from_cohort(detector.conditioned(sample))
+    unusual = from_cohort(detector.posterior(sample))
     second = np.minimum(unusual[1:], unusual[:-1])[np.diff(sample.owners) == 0]
     far = max(FAR, 2 * float(np.quantile(second, 0.98)) if len(second) else 0)
     return detector._replace(far=far, cut=earlier.cut if earlier else CUT)
@@ -42,14 +39,14 @@ def with_persistence(detector: OutlierDetector, sample: Block) -> OutlierDetecto
     kept[ranges(ends - place[ends], place[ends] + 1)] = True
     jumps = ends[detector.reasons(sample.keep(kept))[np.cumsum(kept)[ends] - 1] == Reason.OUTLIER]
     # An absurd value is never taken for a jump, so it says nothing of those that may be.
-    jumps = jumps[from_cohort(detector.conditioned(sample))[jumps] < detector.far]
+    jumps = jumps[from_cohort(detector.posterior(sample))[jumps] < detector.far]
     confirmed = detector.reasons(sample)[jumps] != Reason.OUTLIER
     return detector._replace(persistence=float((confirmed.sum() + 0.5) / (len(jumps) + 1)))
 
 
 def _errors(detector: OutlierDetector, sample: Block, limits: tuple[float, float]) -> Array:
     """The standardised size of each value's error, predicted from its subject's others."""
-    miss, variance = detector.conditioned(sample).leave_one_out()
+    miss, variance = detector.posterior(sample).leave_one_out()
     return np.asarray((np.abs(miss) / np.sqrt(variance))[~np.isin(sample.value, limits)])
 
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
-from soapxr._estimation.plan import Run
 from soapxr._outliers.clusters import ExclusionCluster
 from soapxr._outliers.detector import Reason
+from soapxr._outliers.row_filter import RowFilter
 from soapxr._outliers.tally import Tally
 
 MANY_OUTLIERS = 0.05  # of the values; more are a feature of the data, not slips
@@ -19,8 +19,11 @@ def _values(count: int, total: int) -> str:
     return "1 value" if count == 1 else f"{count:,} values ({100 * count / total:.2g}%)"
 
 
-def exclusion_notes(run: Run, tally: Tally, scale: TimeScale) -> Iterator[Note]:
-    row_filter, total = run.row_filter, int(tally.reasons.sum())
+def exclusion_notes(
+    row_filter: RowFilter, tally: Tally, share: float, scale: TimeScale
+) -> Iterator[Note]:
+    """`share` is that of the values which look like outliers, excluded or not."""
+    total = int(tally.reasons.sum())
     fixed = " and ".join(f"{value:g} at {scale.text(time)}" for time, value in row_filter.fixed)
     needs = ["the bounds"] * bool(np.isfinite(row_filter.bounds).any())
     needs += [f"what {row_filter.transform.name} takes"] * bool(row_filter.transform.name)
@@ -43,15 +46,15 @@ def exclusion_notes(run: Run, tally: Tally, scale: TimeScale) -> Iterator[Note]:
             threatens = grave and count > max(MANY_OUTLIERS * total, 2)
             threatens |= reason == Reason.PLACEHOLDER_TIME
             yield Note(sentence.format(_values(count, total)), threatens)
-    if row_filter.detector is None and (share := run.diagnostics.outlier_share):
+    if row_filter.detector is None and share:
         yield Note(
             f"About {100 * share:.2g}% of the values look gross, and this fit gives them full "
             "weight. The default fit sets them aside."
         )
 
 
-def cluster_notes(run: Run, clusters: list[ExclusionCluster]) -> Iterator[Note]:
-    for each in {each.place: each for each in reversed(run.row_filter.shared_extremes)}.values():
+def cluster_notes(row_filter: RowFilter, clusters: list[ExclusionCluster]) -> Iterator[Note]:
+    for each in {each.place: each for each in reversed(row_filter.shared_extremes)}.values():
         kept = (
             f"Extreme values {each.place} were kept, as other subjects share them (about "
             f"{each.n_subjects:,} in all)."

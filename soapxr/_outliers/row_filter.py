@@ -10,11 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.intervals import EVERYTHING, within
 from soapxr._core.transform import NO_TRANSFORM, Transform
-from soapxr._covariates.sums import less_effects
+from soapxr._covariates.offset import Offset
 from soapxr._outliers.detector import OutlierDetector, OutlierFlags, Reason
 from soapxr._outliers.locf import LocfRule
 from soapxr._types import Array
@@ -59,7 +58,7 @@ class RowFilter(NamedTuple):
     detector: OutlierDetector | None = None
     locf: LocfRule | None = None  # which repeats are carried; before format 4, all were
     shared_extremes: tuple[SharedExtremes, ...] = ()
-    effects: tuple[Basis, Array] | None = None  # the covariates', which can explain a value
+    offset: Offset | None = None  # the covariates' effects, which can explain a value
 
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
@@ -104,10 +103,10 @@ class RowFilter(NamedTuple):
     def _outliers(self, detector: OutlierDetector, block: Block, weighed: bool) -> OutlierFlags:
         """A value is none if its covariates explain it, or if other subjects do the same."""
         found = detector.flags(block, weighed)
-        if self.effects is not None and block.terms is not None:
+        if self.offset is not None and block.terms is not None:
             suspects = np.flatnonzero(block.by_subject(found.reasons + found.extreme))
             rows, part = block.rows_of(suspects), block.take(suspects)
-            part = less_effects(*self.effects, part.with_values(self.transform.forward(part.value)))
+            part = self.offset.subtract(part.with_values(self.transform.forward(part.value)))
             adjusted = detector.flags(part.with_values(self.transform.back(part.value)), weighed)
             found.reasons[rows] = np.minimum(found.reasons[rows], adjusted.reasons)
             found.extreme[rows] = np.minimum(found.extreme[rows], adjusted.extreme)

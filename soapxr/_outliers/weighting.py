@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Specification
 from soapxr._types import Array
 
@@ -82,19 +82,17 @@ class Jumps(NamedTuple):
         return result
 
 
-def weighed(
-    spec: Specification, block: Block, extreme: Array, real: Array
-) -> tuple[Block, Jumps | None]:
+def weighed(spec: Specification, block: Block) -> tuple[Block, Jumps | None]:
     """The block with each extreme value drawn toward its prediction, and the jumps.
 
-    `extreme` and `real` are the probabilities of a `OutlierFlags`.
+    The block has the columns "extreme" and "real", which are those of `OutlierFlags`.
     """
-    if not extreme.any():
+    if not (extreme := block.columns["extreme"]).any():
         return block, None
     subjects = np.flatnonzero(block.by_subject(extreme))
     rows, part, noise = block.rows_of(subjects), block.take(subjects), spec.residual.noise
-    extreme, real = extreme[rows], real[rows]
-    departure, unknown = SubjectPosterior(spec, part, extreme == 0).blup()
+    extreme, real = part.columns["extreme"], part.columns["real"]
+    departure, unknown = posterior_of(spec, part, extreme == 0).blup()
     miss = spec.columns(part.time, part.value)[:, 0] - departure
     size = (np.abs(miss) / np.sqrt(unknown + noise) - EXPLAINED) / (UNEXPLAINED - EXPLAINED)
     extreme = extreme * np.where(real == 1, np.clip(size, 0, 1), 1)

@@ -12,7 +12,7 @@ from soapxr._errors import SoapError, check_integer
 from soapxr._multivariate.results import JointResults
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
-from soapxr._prediction.results import Cohort
+from soapxr._prediction.shared_results import Cohort
 
 MOST_PAIRS = 6
 

@@ -14,7 +14,8 @@ from soapxr._core.intervals import EVERYTHING
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._plots import style
-from soapxr._prediction.results import Cohort, Results
+from soapxr._prediction.results import Results
+from soapxr._prediction.shared_results import Cohort
 from soapxr._prediction.units import in_units
 
 MOST_MODES = 3  # more cannot be told apart in one panel

@@ -13,13 +13,15 @@ from soapxr._core.intervals import within
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
-from soapxr._prediction.results import Cohort, Results
+from soapxr._prediction.model import FittedModel
+from soapxr._prediction.results import Results
+from soapxr._prediction.shared_results import Cohort
 
 PATHS = 120
 
 
 def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Any:
-    parts = [ModelPlots(Results(fitted)) for fitted in groups._fits]
+    parts = [ModelPlots(Results(FittedModel.of(fitted))) for fitted in groups._fits]
     curves, shares = groups.curves(), groups.shares.values
     times, slack = curves["time"].values, 1e-6 * np.ptp(groups._fits[0].domain)
     followed = [(first - slack, last + slack) for first, last in groups._classes.followed]

@@ -1,17 +1,16 @@
-"""A block of subjects as a model sees them."""
+"""The posterior of the true curves of a block of subjects."""
 
-from functools import cached_property
+from functools import cached_property, singledispatch
 
 import numpy as np
 
 from soapxr._core.block import Block
 from soapxr._core.intervals import within
-from soapxr._core.posterior import SubjectPosterior
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.quadrature import Cells
 from soapxr._core.ragged import offsets_of
 from soapxr._core.smoother import Functional, MultivariatePosterior
 from soapxr._core.state_space import StateSpace
-from soapxr._covariates.sums import less_effects
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.row_filter import still_plausible
 from soapxr._outliers.weighting import JumpEffect, Jumps, weighed
@@ -47,31 +46,22 @@ class CurvePosterior:
         return counted
 
     @cached_property
-    def kept(self) -> Block:
-        """The rows that count, on the fit's scale."""
-        return self.fitted.row_filter.kept(self.raw, self.counted)
-
-    @cached_property
     def _weighed(self) -> tuple[Block, Jumps | None]:
-        extreme, real = self.flags.extreme[self.counted], self.flags.real[self.counted]
-        return weighed(self.predictor, self.less_effects(self.kept), extreme, real)
+        raw = self.raw.with_columns(extreme=self.flags.extreme, real=self.flags.real)
+        return weighed(self.predictor, self.fitted.preprocess(raw, self.counted))
 
     @property
     def block(self) -> Block:
-        """`kept`, less any effects, and with extreme values weighed."""
+        """The rows that count, preprocessed, and with extreme values weighed."""
         return self._weighed[0]
 
     @property
     def jumps(self) -> Jumps | None:
         return self._weighed[1]
 
-    def less_effects(self, block: Block) -> Block:
-        effects = self.fitted.effects
-        return less_effects(self.fitted.basis, effects and effects.curves, block)
-
     @cached_property
     def posterior(self) -> SubjectPosterior:
-        return SubjectPosterior(self.fitted.specification, self.block)
+        return posterior_of(self.fitted.specification, self.block)
 
     @property
     def z(self) -> Array:
@@ -104,6 +94,13 @@ class CurvePosterior:
             best += self.rough_on(times) * self.fitted.basis.scale
         return np.asarray(np.clip(best, *(end[:, None] for end in self.plausible), out=best))
 
+    def limited(self, smoothed: Array, times: Array, splines: Array) -> tuple[Array, Array | bool]:
+        """A smoothed curve within the subject's limits, and where the best one is not cut off."""
+        low, high = (end[:, None] for end in self.plausible)
+        curve, row_filter = self.best_on(times, splines), self.fitted.row_filter
+        bounded = within(row_filter.transform.back(curve), row_filter.bounds)
+        return np.clip(smoothed, low, high), (low < curve) & (curve < high) & bounded
+
     def true_values(self, times: Array, splines: Array, serial: bool) -> tuple[Array, Array]:
         """`best_on` and `variance_on`, on the fit's scale. Only old models ask about `serial`."""
         return self.best_on(times, splines), self.variance_on(times) * self.fitted.basis.scale**2
@@ -135,8 +132,8 @@ class CurvePosterior:
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
         """Per subject, where its curve stays on the fit's scale; its own values can widen that."""
-        fitted, block, transform = self.fitted, self.kept, self.fitted.row_filter.transform
-        ends = np.array(fitted.plausible)
+        row_filter, ends = self.fitted.row_filter, np.array(self.fitted.plausible)
+        block, transform = row_filter.kept(self.raw, self.counted), row_filter.transform
         taken = transform.takes(ends)
         low, high = np.where(taken, transform.forward(np.where(taken, ends, 1)), -np.inf)
         if not np.isfinite(high):
@@ -193,7 +190,7 @@ class CurvePosterior:
         )
 
     def serially(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
-        return SubjectPosterior(self.predictor, block, seen)
+        return posterior_of(self.predictor, block, seen)
 
     def everyone_at(self, times: Array) -> tuple[Array, Array]:
         """The subjects and times of a grid, subject by subject."""
@@ -221,11 +218,17 @@ class CurvePosterior:
         """Given the subjects' covariates alone."""
         basis, effects = self.fitted.basis, self.fitted.effects
         mean = basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
-        if effects is None:
-            return mean
-        return np.asarray(
-            mean + (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
-        )
+        if effects is not None:
+            mean += (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
+        return mean
+
+
+@singledispatch
+def curves_of(
+    fitted: VariableFit, domain: Domain, block: Block, as_recorded: bool = False
+) -> CurvePosterior:
+    """Given one variable's values alone. A fit saved in an earlier format has its own kind."""
+    return CurvePosterior(fitted, domain, block, as_recorded)
 
 
 def quadratic(rows: Array, matrices: Array) -> Array:

@@ -8,7 +8,6 @@ from math import comb
 
 import numpy as np
 
-from soapxr._core.intervals import within
 from soapxr._core.smoother import Functional
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.bands import from_fitting, stretches, variance_factor
@@ -51,16 +50,7 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
     if curves.is_rough:
         rough = curves.rough_on(nodes.ravel()).reshape(-1, *nodes.shape)
         best = [b + (rough * w).sum(axis=2) for b, w in zip(best, weights, strict=True)]
-    moving: Array | bool = True  # and not cut off at a limit
-    if not fitted.is_old:
-        low, high = (end[:, None] for end in curves.plausible)
-        curve = curves.best_on(np.clip(request.times, *fitted.domain), splines[0])
-        moving = (
-            (low < curve)
-            & (curve < high)
-            & within(row_filter.transform.back(curve), row_filter.bounds)
-        )
-        best[0] = np.clip(best[0], low, high)
+    best[0], moving = curves.limited(best[0], np.clip(request.times, *fitted.domain), splines[0])
     centre = derivative_in_units(row_filter, best)
     estimate = fitted.estimator.prediction(
         lambda: centre * moving,
@@ -82,8 +72,8 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
     factor, pushed = variance_factor(curves, level), on_splines @ from_fitting(curves)
     jumps = np.zeros_like(centre)
     if curves.jumps is not None:
-        jump_effect = curves.jump_effect_on(nodes.ravel()).deviation / fitted.basis.scale
-        jumps = (jump_effect.reshape(functional.weights.shape) * functional.weights).sum(axis=2)
+        effect = curves.jump_effect_on(nodes.ravel()).deviation / fitted.basis.scale
+        jumps = (effect.reshape(functional.weights.shape) * functional.weights).sum(axis=2)
     variance = curves.covariance_of(functional, pairs=False) * factor
     deviation = np.sqrt(np.maximum(variance + (pushed * on_splines).sum(axis=2) + jumps**2, 0))
     half = half_width(centre - estimate, deviation, level)

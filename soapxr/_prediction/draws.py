@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -11,19 +11,16 @@ import xarray as xr
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._core.state_space import slots_of
+from soapxr._core.parameter_layout import slots_of
 from soapxr._engine.overview import id_keys
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.fitted import VariableFit
-from soapxr._formats import legacy
-from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior
-from soapxr._multivariate.model import MultivariateModel, fits_of
 from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.bands import band_deviation, from_fitting, uncorrected, variance_factor
 from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Grid, Request, blocks_for
-from soapxr._prediction.model import by_runs
+from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import in_units
 from soapxr._types import Array
 
@@ -40,7 +37,7 @@ class _Shared(NamedTuple):
 
 
 def draw(
-    model: VariableFit | MultivariateModel,
+    model: FittedModel,
     ds: xr.Dataset,
     times: Any,
     count: int,
@@ -48,7 +45,7 @@ def draw(
     outside: str,
 ) -> xr.DataArray:
     """(draw, subject, variable, time)."""
-    fits, seed = fits_of(model), check_integer("seed", seed, 0, 2**63)
+    fits, seed = model.fits, check_integer("seed", seed, 0, 2**63)
     grid = Grid(fits[0], times, outside)
     shape = check_integer("n_draws", count, 1), len(fits), len(grid.times)
     if (width := int(np.prod(shape, dtype=float))) > MOST_DRAWN:
@@ -59,15 +56,15 @@ def draw(
         _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
         for v, f in enumerate(fits)
     ]
-    latents = len(model.correlation) if isinstance(model, MultivariateModel) else 0
-    cells = width + serial * (len(fits) * len(grid.times)) ** 2 + latents**2
+    cells = width + serial * (len(fits) * len(grid.times)) ** 2 + model.correlation.size
     blocks = blocks_for(fits, ds, cells + max(f.basis.size * (f.basis.size + count) for f in fits))
     task = partial(_draws, model, grid.domain, shared)
     data = blocks.per_known_subject(task, width, id_keys(blocks.ids, seed))
     coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
-    coords |= {"variable": np.array([f.variable for f in fits], object)} | grid.coords
+    coords |= {"variable": model.variables} | grid.coords
     data = data.reshape(blocks.n_subjects, *shape).swapaxes(0, 1)
-    return xr.DataArray(data, coords, tuple(coords), "draws")
+    found = xr.DataArray(data, coords, tuple(coords), "draws", model.labels)
+    return found.isel(model.indexer, drop=True)
 
 
 def _root(covariance: Array) -> Array:
@@ -87,7 +84,7 @@ def _errors_of_fitting(fitted: VariableFit, count: int, seed: list[int]) -> Arra
 
 
 def _draws(
-    model: VariableFit | MultivariateModel,
+    model: FittedModel,
     domain: Domain,
     shared: list[_Shared],
     keys: Array,
@@ -95,15 +92,15 @@ def _draws(
 ) -> Array:
     """Each subject has a generator of its own, so that its company plays no part."""
 
-    def of_run(found: Sequence[CurvePosterior], run: slice) -> Array:
+    def of_run(found: Curves, run: slice) -> Array:
         normal = partial(_normal, [np.random.default_rng(key) for key in keys[run].tolist()], count)
         each = zip(found, shared, _errors(model, found, times, normal), strict=True)
         drawn_values = [_curves(curves, common, *drawn) for curves, common, drawn in each]
         return np.stack(drawn_values, axis=2).reshape(found[0].n_subjects, -1)
 
     count = len(shared[0].errors)
-    times = np.clip(shared[0].request.times, *fits_of(model)[0].domain)
-    return by_runs(model, domain, blocks, of_run, times=len(times), paired=True)
+    times = np.clip(shared[0].request.times, *model.fits[0].domain)
+    return model.by_runs(domain, blocks, of_run, times=len(times), paired=True)
 
 
 def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
@@ -111,25 +108,17 @@ def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
 
 
 def _errors(
-    model: VariableFit | MultivariateModel,
-    found: Sequence[CurvePosterior],
+    model: FittedModel,
+    found: Curves,
     times: Array,
     normal: Normal,
 ) -> list[tuple[Array, Array]]:
     """For each variable, standardised errors (subject, draw, time) and those of its z."""
-    if isinstance(model, VariableFit):
-        shapes, loadings = [model.estimate.curves[:, 1:]], [model.estimate.rank]
-        own = together = found[0].posterior.variance
-    else:
-        shapes, loadings = model.shapes, model.loadings
-        if not (joint := [each for each in found if isinstance(each, MultivariateCurvePosterior)]):
-            own, together = legacy.latent_covariances(model, found)
-        elif any(fitted.estimate.residual.n_serial for fitted in model.fits):
-            return _serial_errors(joint, times, normal)
-        else:
-            own = together = joint[0].whole.latent_covariance
+    if (covariance := model.cross_covariance(found, times)) is not None:
+        return _serial_errors(found, covariance, normal)
+    (own, together), shapes = model.latent_covariances(found), model.shapes
     latent, result = normal(together.shape[1]) @ _root(together), []
-    for curves, H, slot, count in zip(found, shapes, slots_of(shapes), loadings, strict=True):
+    for curves, H, slot, count in zip(found, shapes, slots_of(shapes), model.loadings, strict=True):
         on_latents, rest = _split(curves, H, own[:, slot, slot], times)
         errors = latent[:, :, slot] @ on_latents.swapaxes(1, 2)
         variance = (on_latents @ together[:, slot, slot] * on_latents).sum(axis=2)
@@ -141,12 +130,8 @@ def _errors(
     return result
 
 
-def _serial_errors(
-    found: list[MultivariateCurvePosterior], times: Array, normal: Normal
-) -> list[tuple[Array, Array]]:
+def _serial_errors(found: Curves, covariance: Array, normal: Normal) -> list[tuple[Array, Array]]:
     """From the covariance of all variables at all times."""
-    values = [(each.place, each.values_on(times)) for each in found]
-    covariance = found[0].whole.covariance(values, pairs=True)
     unit = np.maximum(np.einsum("ijj->ij", covariance), 1e-300) ** -0.5
     root = np.array([_triangular(each) for each in covariance * unit[:, :, None] * unit[:, None]])
     errors = np.split(normal(root.shape[1]) @ root, len(found), axis=2)
@@ -183,7 +168,7 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     fitted, (splines,) = curves.fitted, shared.request.splines
     times = np.clip(shared.request.times, *fitted.domain)
     best, variance = (each[:, None] for each in curves.true_values(times, splines, False))
-    variance, jump_effect = (
+    variance, effect = (
         np.maximum(variance, 0),
         JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times))),
     )
@@ -194,10 +179,10 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     # An error becomes the end of the band at its own level, so that every quantile agrees.
     table = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
     factor = np.array([np.interp(e, SIZES, row) for e, row in zip(abs(errors), table, strict=True)])
-    deviation = band_deviation(fitted, splines, variance, fitting + jump_effect.within**2, factor)
+    deviation = band_deviation(fitted, splines, variance, fitting + effect.within**2, factor)
     drawn_values = best + errors * deviation
     if curves.jumps is not None:
-        drawn_values += jump_effect.skew(errors, deviation)
+        drawn_values += effect.skew(errors, deviation)
     row_filter = fitted.row_filter
     (floor, ceiling), best = row_filter.limits, in_units(row_filter, best)
     return np.clip(

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from soapxr._core.intervals import BOUNDS
 from soapxr._engine.columns import SUBJECTS_PER_CHUNK
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
@@ -17,7 +18,6 @@ GRID_POINTS = 101
 MOST_TIMES, MOST_PAIRED_TIMES = 2 * 10**6, 10**4
 CHUNK_CELLS = 2**21  # numbers in one chunk of a lazy result
 SCORE_CELLS = 128  # about the times at which a curve is worked out for its scores
-BOUNDS = ("estimate", "lower", "upper")
 
 
 class Request(NamedTuple):
@@ -94,14 +94,7 @@ class Grid:
         """For trajectories; and about how many numbers it takes to work out a subject's."""
         splines = self.derivatives(derivative, fitted)
         size, count = fitted.basis.size, len(self.times)
-        serial = not fitted.is_old if serial is None else check_flag("serial", serial)
-        if fitted.is_old:
-            serial &= bool(fitted.predictor.residual.n_serial)
-            if serial and derivative:
-                raise SoapError(
-                    "In a model saved by an earlier release, serial departures have no derivative. "
-                    "Leave out serial=True, or fit the model again."
-                )
+        serial = fitted.follows_serial(serial, derivative)
         if check_flag("simultaneous", simultaneous) and level is None:
             raise SoapError("simultaneous=True needs a level, such as 0.9.")
         if simultaneous:

@@ -1,14 +1,11 @@
 """Subjects' curves and their bands, for one block. Results are in the user's units."""
 
-from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._estimation.fitted import VariableFit
-from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.bands import (
     band_deviation,
     from_fitting,
@@ -20,25 +17,25 @@ from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
 from soapxr._prediction.derivatives import derivatives_from
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Request
-from soapxr._prediction.model import by_runs
+from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import half_width, in_units
 from soapxr._types import Array
 
 
 def trajectories(
-    model: VariableFit | MultivariateModel,
+    model: FittedModel,
     domain: Domain,
     requests: dict[int, Request],
     *blocks: Block,
 ) -> Array:
     """Side by side, for the variables at the places that have a request."""
 
-    def of_run(found: Sequence[CurvePosterior], _: slice) -> Array:
+    def of_run(found: Curves, _: slice) -> Array:
         return np.hstack([trajectories_from(found[v], each) for v, each in requests.items()])
 
     times, splines, level, _, simultaneous = next(iter(requests.values()))
     paired, variances = simultaneous or len(splines) > 1, level is not None
-    return by_runs(model, domain, blocks, of_run, variances, times=len(times), paired=paired)
+    return model.by_runs(domain, blocks, of_run, variances, times=len(times), paired=paired)
 
 
 def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
@@ -56,8 +53,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
         return in_units(row_filter, fitted.estimator.prediction(best_on, expanded, request.serial))
     best, variance = curves.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
-    fitting, jump_effect = from_fitting(curves), curves.jump_effect_on(times)
-    variance_part = quadratic(splines, fitting) + jump_effect.within**2
+    fitting, effect = from_fitting(curves), curves.jump_effect_on(times)
+    variance_part = quadratic(splines, fitting) + effect.within**2
     deviation = band_deviation(
         fitted, splines, variance, variance_part, variance_factor(curves, level)
     )
@@ -65,15 +62,12 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     if request.simultaneous:
         covariance = curves.covariance_on(times) * fitted.basis.scale**2
         covariance += (
-            splines @ fitting @ splines.T
-            + jump_effect.within[:, :, None] * jump_effect.within[:, None]
+            splines @ fitting @ splines.T + effect.within[:, :, None] * effect.within[:, None]
         )
         covariance += hidden_covariance(fitted, times[:, None] - times)
         stretch = stretches(covariance, deviation, best - estimate, half, level)
         half, z = half * stretch, z * stretch
-    lower, upper = (
-        estimate + side * half + jump_effect.skew(side * z, deviation) for side in (-1, 1)
-    )
+    lower, upper = (estimate + side * half + effect.skew(side * z, deviation) for side in (-1, 1))
     estimate, lower, upper = (in_units(row_filter, each) for each in (estimate, lower, upper))
     lower, upper = np.maximum(lower, row_filter.limits[0]), np.minimum(upper, row_filter.limits[1])
     return np.hstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])

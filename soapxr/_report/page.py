@@ -9,12 +9,11 @@ import xarray as xr
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_flag, check_integer
 from soapxr._estimation import provenance
-from soapxr._estimation.fitted import VariableFit
-from soapxr._multivariate.model import MultivariateModel, fits_of
 from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._prediction.grid import blocks_for
-from soapxr._prediction.results import Cohort, Results
+from soapxr._prediction.model import FittedModel
+from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import repeating, tables, variable
 from soapxr._report.figures import Figure, figure
 
@@ -28,25 +27,24 @@ _TEMPLATES = jinja2.Environment(
 
 
 def render(
-    model: VariableFit | MultivariateModel,
+    whole: SharedResults,
     cohort: Cohort,
     individuals: bool,
     title: str | None,
     seed: int,
     command: str | None = None,
 ) -> bytes:
-    fits, individuals = fits_of(model), check_flag("individuals", individuals)
+    model, fits, individuals = whole._whole, whole._fits, check_flag("individuals", individuals)
     ds, seed = as_cohort(cohort, fits[0].variable), check_integer("seed", seed, 0, 2**63)
     blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
-    whole = JointResults(model) if isinstance(model, MultivariateModel) else Results(model)
     scores, unscored = _held_out(model, ds, seed, individuals)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
         sections = [
-            variable.section(whole, Results(f), ds, scores.get(f.variable), individuals, seed)
-            for f in fits
+            variable.section(whole, v, ds, scores.get(fitted.variable), individuals, seed)
+            for v, fitted in enumerate(fits)
         ]
-        relations = _relations(whole) if isinstance(whole, JointResults) and len(fits) > 1 else []
+        relations = _relations(JointResults(model)) if len(fits) > 1 else []
     names = [section["name"] for section in sections]
     content: dict[str, Any] = {
         "title": title
@@ -68,7 +66,7 @@ def render(
 
 
 def _held_out(
-    model: VariableFit | MultivariateModel, ds: xr.Dataset, seed: int, individuals: bool
+    model: FittedModel, ds: xr.Dataset, seed: int, individuals: bool
 ) -> tuple[dict[str, xr.Dataset], str]:
     """The scores, and why a variable has none."""
     try:

@@ -13,7 +13,7 @@ from soapxr._engine.sample import Sample
 from soapxr._errors import SoapWarning
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.fit import BY_VARIABLE
-from soapxr._multivariate.model import MultivariateModel, fits_of
+from soapxr._prediction.model import FittedModel
 from soapxr._prediction.validation import cross_validate, usable
 
 SUBJECTS, FOLDS, LEVEL = 2000, 5, 0.9
@@ -33,30 +33,26 @@ def _own_options(fitted: VariableFit) -> dict[str, Any]:
     }
 
 
-def arguments_of(model: VariableFit | MultivariateModel) -> dict[str, Any]:
+def arguments_of(model: FittedModel) -> dict[str, Any]:
     """Those of `fit`."""
-    own = {fitted.variable: _own_options(fitted) for fitted in fits_of(model)}
+    own = {fitted.variable: _own_options(fitted) for fitted in model.fits}
     options = dict(next(iter(own.values())))
     for key in set(BY_VARIABLE) & set(options):
         if any(each[key] != options[key] for each in own.values()):
             options[key] = {name: each[key] for name, each in own.items()}
-    return {
-        "variable": list(own) if isinstance(model, MultivariateModel) else model.variable
-    } | options
+    return {"variable": next(iter(own)) if model.indexer else list(own)} | options
 
 
-def call_of(model: VariableFit | MultivariateModel) -> str:
+def call_of(model: FittedModel) -> str:
     lines = [
         f"    {key}={pformat(given, width=999)}," for key, given in arguments_of(model).items()
     ]
     return "\n".join(["ds.soap.fit(", *lines, ")"])
 
 
-def held_out(
-    model: VariableFit | MultivariateModel, ds: xr.Dataset, seed: int
-) -> dict[str, xr.Dataset]:
+def held_out(model: FittedModel, ds: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
     """Each subject's last values, forecast by a fit of other subjects."""
-    fits = fits_of(model)
+    fits = model.fits
     names = [fitted.variable for fitted in fits]
     if len(fits) == 1:
         sample = Sample(ds, names[0], SUBJECTS, seed).cohort()

@@ -7,6 +7,7 @@ from textwrap import fill
 
 import pandas as pd
 
+from soapxr._classes.results import GroupResults
 from soapxr._cohort.timescale import TimeScale
 from soapxr._multivariate.results import JointResults
 from soapxr._prediction.results import Results
@@ -16,59 +17,66 @@ def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
     return " to ".join(map(scale.text, ends))
 
 
-def _facts(model: Results) -> dict[str, str]:
-    fitted, scale = model._fitted, model._fitted.time_scale
+Summary = tuple[str, list[tuple[str, str]]]  # a title, and named facts
+
+
+def of_variable(model: Results) -> Summary:
+    fitted, scale, serial = model._fitted, model._fitted.time_scale, model.residual_correlation
     domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
     if fitted.basis.extent != fitted.domain:
         domain += f"; curves are level outside {_stretch(scale, fitted.basis.extent)}"
     shares = ", ".join(f"{share:.1%}" for share in model.variance_explained()["share"].values)
     skipped = f" ({model.n_missing:,} missing, skipped)" if model.n_missing else ""
-    local = model.residual_correlation
+    noise, serial_sd = model.noise_variance, "no serial correlation"
+    if serial:
+        noise = serial["noise_variance"]
+        serial_sd = f"{serial['variance'] ** 0.5:.4g}, with range {serial['range']:.4g}"
     outcome = "converged" if model.converged else "NOT converged"
-    return {
-        "data": f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}",
-        "domain": domain,
-        **(
-            {"transform": f"{model.transform}; variances are on that scale"}
-            if model.transform
-            else {}
-        ),
-        **({"bounds": "{} to {}".format(*fitted.row_filter.bounds)} if model.bounds else {}),
-        "components": f"{model.n_components}, on {model.n_basis} cubic B-splines",
-        "variance": f"{shares} (centred components)",
-        "noise sd": f"{(local['noise_variance'] if local else model.noise_variance) ** 0.5:.4g}",
-        "serial sd": f"{local['variance'] ** 0.5:.4g}, with range {local['range']:.4g}"
-        if local
-        else "no serial correlation",
-        "fit": f"{model.method}, {outcome} after {len(model.history)} passes",
-    }
+    tests = zip(fitted.design.terms, fitted.effects.p_values if fitted.effects else [], strict=True)
+    return f"SoapModel of {model.variable}", _present(
+        ("data", f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}"),
+        ("domain", domain),
+        ("transform", model.transform and f"{model.transform}; variances are on that scale"),
+        ("bounds", model.bounds and "{} to {}".format(*fitted.row_filter.bounds)),
+        ("components", f"{model.n_components}, on {model.n_basis} cubic B-splines"),
+        ("variance", f"{shares} (centred components)"),
+        ("noise sd", f"{noise**0.5:.4g}"),
+        ("serial sd", serial_sd),
+        ("fit", f"{model.method}, {outcome} after {len(model.history)} passes"),
+        *(("effect", f"{term}: p = {p:.2g}") for term, p in tests),
+        ("weights", fitted.design.weights),
+        *(("note", note) for note in model.notes),
+    )
 
 
-def _joint_facts(joint: JointResults) -> list[tuple[str, str]]:
-    first = joint._fits[0]
-    facts = [("domain", f"{_stretch(first.time_scale, first.domain)}, {first.time_scale.label}")]
-    facts += [("covariates", ", ".join(joint.covariates))] * bool(joint.covariates)
-    facts += [("weights", str(first.design.weights))] * bool(first.design.weights)
+def of_variables(joint: JointResults) -> Summary:
+    first, parts = joint._fitted, []
     for part in joint._parts:
         scale = f", {part.transform} scale" if part.transform else ""
         state = "" if part.converged else ", NOT converged"
         counts = f"{part.n_subjects:,} subjects, {part.n_observations:,} values"
-        facts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
-    return facts
+        parts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
+    return f"JointModel of {len(parts)} variables", _present(
+        ("domain", f"{_stretch(first.time_scale, first.domain)}, {first.time_scale.label}"),
+        ("covariates", ", ".join(joint.covariates)),
+        ("weights", first.design.weights),
+        *parts,
+        *(("note", note) for note in joint.notes),
+    )
 
 
-def of_model(model: Results | JointResults) -> tuple[str, list[tuple[str, str]]]:
-    notes = [("note", note) for note in model.notes]
-    if isinstance(model, JointResults):
-        return f"JointModel of {len(model.variables)} variables", _joint_facts(model) + notes
-    return f"SoapModel of {model.variable}", [*_facts(model).items(), *_design_facts(model), *notes]
+def of_classes(groups: GroupResults) -> Summary:
+    sizes = enumerate(zip(groups.shares.values, groups.certainty.values, strict=True), 1)
+    return f"Subgroups of {', '.join(groups._whole.variables)}", _present(
+        ("data", f"{groups._classes.n_subjects:,} subjects"),
+        *((f"group {k}", f"{share:.1%}, certainty {sure:.2f}") for k, (share, sure) in sizes),
+        ("separation", groups.n_groups > 1 and f"{groups.separation:.2f}"),
+        *(("note", note) for note in groups.notes),
+    )
 
 
-def _design_facts(model: Results) -> list[tuple[str, str]]:
-    design, effects = model._fitted.design, model._fitted.effects
-    tests = zip(design.terms, effects.p_values if effects else [], strict=True)
-    facts = [("effect", f"{term}: p = {p:.2g}") for term, p in tests]
-    return facts + [("weights", str(design.weights))] * bool(design.weights)
+def _present(*facts: tuple[str, object]) -> list[tuple[str, str]]:
+    return [(name, str(fact)) for name, fact in facts if fact]
 
 
 def as_text(title: str, facts: list[tuple[str, str]]) -> str:

@@ -10,9 +10,11 @@ from soapxr._cohort.select import select
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.block import Block
 from soapxr._engine.sample import Sample
-from soapxr._multivariate.results import JointResults
 from soapxr._plots.model import SAMPLE, ModelPlots
+from soapxr._prediction.grid import Grid
+from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
+from soapxr._prediction.shared_results import SharedResults
 from soapxr._report import figures, summary, tables
 from soapxr._report.figures import Figure, figure
 from soapxr._types import Array
@@ -22,18 +24,15 @@ EXAMPLES, JOINT_EXAMPLES = (0.1, 0.3, 0.5, 0.7, 0.9), (0.5,)
 
 
 def section(
-    whole: Results | JointResults,
-    model: Results,
+    whole: SharedResults,
+    place: int,
     ds: xr.Dataset,
     scores: xr.Dataset | None,
     individuals: bool,
     seed: int,
 ) -> dict[str, Any]:
-    fitted, plots, sample = (
-        model._fitted,
-        ModelPlots(model),
-        Sample(ds, model.variable, SAMPLE, seed),
-    )
+    model = Results(FittedModel.of(fitted := whole._fits[place]))
+    plots, sample = ModelPlots(model), Sample(ds, model.variable, SAMPLE, seed)
     cohort, labels = sample.cohort(), fitted.labels
     checks = model.residuals(cohort, outside="nan")
     counted = checks["weight"].values > 0
@@ -42,7 +41,7 @@ def section(
     return {
         "name": f"{name} ({labels['units']})" if labels.get("units") else name,
         "notes": model.notes,
-        "facts": [row for row in summary.of_model(model)[1] if row[0] not in ("note", "effect")],
+        "facts": [row for row in summary.of_variable(model)[1] if row[0] not in ("note", "effect")],
         "cohort": tables.cohort(ds, fitted, individuals),
         "set_aside": tables.set_aside(ds, fitted),
         "gross": individuals and tables.gross_values(fitted, cohort, checks),
@@ -50,7 +49,7 @@ def section(
         "outside": int(checks["weight"].isnull().sum()),
         "support": fitted.follow_up and figure(lambda ax: plots.support(ax=ax)),
         "curves": _curves(plots, sample.block.keep(counted), checks["fitted"].values[counted]),
-        "examples": _examples(whole, plots, ds, cohort) if individuals else [],
+        "examples": _examples(whole, place, plots, ds, cohort) if individuals else [],
         "residuals": counted.any() and _residuals(plots, residuals),
         "beyond": f"{np.sum(np.abs(residuals.value) > 2) / max(counted.sum(), 1):.1%}",
         "held_out": None if scores is None else tables.held_out(scores),
@@ -99,9 +98,9 @@ def _effects(plots: ModelPlots) -> list[Figure]:
 
 
 def _examples(
-    whole: Results | JointResults, plots: ModelPlots, ds: xr.Dataset, sample: xr.Dataset
+    whole: SharedResults, place: int, plots: ModelPlots, ds: xr.Dataset, sample: xr.Dataset
 ) -> list[Figure]:
-    model, joint = plots._model, isinstance(whole, JointResults)
+    model, joint = plots._model, len(whole._fits) > 1
     by_count = np.argsort(sample["row_size"].values, kind="stable")
     places = (np.array(JOINT_EXAMPLES if joint else EXAMPLES) * len(by_count)).astype(int)
     captions = dict.fromkeys(by_count[places].tolist(), "")
@@ -110,11 +109,8 @@ def _examples(
     chosen, found = select(ds, sample["subject"].values[list(captions)]).compute(), []
     for name, caption in zip(chosen["subject"].values, captions.values(), strict=True):
         own = select(chosen, [name])
-        times = _follow_up(model, own)
-        if isinstance(whole, JointResults):
-            curves = whole._bands_of(model.variable, own, times, 0.9)
-        else:
-            curves = model.trajectories(own, times, level=0.9, serial=True)
+        grid = Grid(model._fitted, _follow_up(model, own))
+        curves = whole._curves(own, grid, [place], 0, 0.9, True, False).isel(variable=0)
         found.append(figure(partial(plots._draw_trajectories, own, curves, 0.9), caption, 3.1))
     return found
 
