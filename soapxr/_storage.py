@@ -243,6 +243,6 @@ def plain(thing: Any) -> Any:
         return {name: plain(part) for name, part in thing.items()}
     if isinstance(thing, np.ndarray | np.generic):
         return plain(thing.tolist())
-    if type(thing) in (list, tuple):
+    if isinstance(thing, list | tuple):
         return [plain(part) for part in thing]
     return str(thing) if isinstance(thing, float) and not math.isfinite(thing) else thing

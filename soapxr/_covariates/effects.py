@@ -54,7 +54,7 @@ def check_terms(sums: EffectSums, names: list[str]) -> None:
 def solve_effects(
     basis: Basis, penalty: Penalty, sums: EffectSums, now: Array
 ) -> tuple[Effects, Array]:
-    """Generalised least squares from the curves `now`. Also the pull that this puts on the mean.
+    """Generalised least squares from the curves `now`. Also the gradient that this leaves the mean.
 
     A free change to the mean is estimated beside the effects, so that its error is in theirs.
     """

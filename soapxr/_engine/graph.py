@@ -180,12 +180,12 @@ class Blocks:
         """
         if self._kept is not None:
             self._kept = self._persisted(
-                self._mapped("screen", partial(tasks.prepared, choose, keep))
+                self._mapped("filter", partial(tasks.prepared, choose, keep))
             )
             del self._held[:-1]
             return self.reduce_loaded(attrgetter("found"), combine)
-        masks = self._persisted(self._mapped("screen", partial(tasks.packed, choose)))
-        layer = new_layer(True, "census", partial(tasks.checked, attrgetter("found")))
+        masks = self._persisted(self._mapped("filter", partial(tasks.packed, choose)))
+        layer = new_layer(True, "tally", partial(tasks.checked, attrgetter("found")))
         for k in range(len(self.spans)):
             layer.add(layer.block(masks, k))
         self._masks = masks, keep

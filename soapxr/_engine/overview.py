@@ -61,7 +61,7 @@ def random_order(ids: pd.Index, count: int, seed: int) -> Array:
 def take_overview(
     blocks: Blocks, size: int, seed: int, fingerprint: bool = False
 ) -> tuple[Overview, pd.Index]:
-    """The survey, with up to `size` subjects that have values as its sample; and their ids."""
+    """The overview, with up to `size` subjects that have values as its sample; and their ids."""
     count = size + size // 4
     while True:
         candidates = random_order(blocks.ids, count, seed)

@@ -1,116 +1,98 @@
 """Parts of models and checkpoints as plain JSON, and back.
 
-The keys in quotes belong to the file formats and never change. The Python names beside them may.
+`KEYS` states the formats. A key never changes: if its field gets another name, write "key=field".
+A new key needs a new format version, and a field whose default suits the earlier ones.
 """
 
-from collections.abc import Callable
-from functools import partial
-from operator import attrgetter
-from typing import Any, NamedTuple
+from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
-from soapxr._core.specification import Residual, Specification
-from soapxr._core.transform import NO_TRANSFORM, TRANSFORMS
+from soapxr._core.estimate import Estimate
+from soapxr._core.follow_up import FollowUp
+from soapxr._core.penalty import Anchor, Penalty
+from soapxr._core.specification import Residual, Specification, StudentT
+from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.offset import Offset
+from soapxr._estimation.calibration import Calibration, NoiseDistribution
+from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.plan import Diagnostics, Run
+from soapxr._estimation.secant import Secant
+from soapxr._estimation.state import State
 from soapxr._outliers.detector import OutlierDetector
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
 from soapxr._storage import plain
+from soapxr._types import Array
+
+KEYS: dict[type, str] = {
+    TimeScale: "calendar utc unit origin source_unit",
+    Basis: "breaks support=extent scale",
+    Residual: "noise variances ranges",
+    Specification: "basis curves residual",
+    Covariate: "name levels centre spread=sd",
+    Design: "covariates weights weight_unit",
+    OutlierDetector: "spec transform least far cut persistence",
+    Group: "name direction cut",
+    SharedExtremes: "group times values place n_subjects certain",
+    LocfRule: "decimals tails",
+    RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
+    "judge=detector carrying=locf excursions=shared_extremes effects=offset",
+    # Models.
+    NoiseDistribution: "freedom=df scale",
+    Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden",
+    FollowUp: "times started ended",
+    VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
+    "domain screen=row_filter design plausible calibration notes follow_up recorded "
+    "late_predictor options versions resolution",
+    # Checkpoints.
+    Estimate: "components mean factor residual",
+    Anchor: "time value share",
+    Penalty: "weights shortest_range anchors smoothing stiff",
+    StudentT: "base per_value",
+    Secant: "step bend=gradient_change",
+    State: "estimate penalty tail=student_t damping steps objective distance converged secants",
+    Diagnostics: "transform saving gross=outlier_share hidden",
+    Run: "screen=row_filter basis state compared findings=diagnostics effects history",
+}
 
 
-class Codec(NamedTuple):
-    read: Callable[[Any], Any] = lambda saved: saved
-    write: Callable[[Any], Any] = plain
+def _keys(kind: type) -> list[tuple[str, str]]:
+    """Each key, and the name of its field."""
+    return [(entry.split("=")[0], entry.split("=")[-1]) for entry in KEYS[kind].split()]
 
 
-def record(build: Callable[..., Any], **fields: str | tuple[str, Codec]) -> Codec:
-    """Each attribute has a key, and a codec unless it is plain JSON.
-
-    A key that is null, or that an earlier format lacks, leaves `build` its default.
-    """
-    table = [(name, *((f, Codec()) if isinstance(f, str) else f)) for name, f in fields.items()]
-    return Codec(
-        lambda saved: build(
-            **{name: c.read(saved[key]) for name, key, c in table if saved.get(key) is not None}
-        ),
-        lambda thing: {
-            key: None if (part := getattr(thing, name)) is None else c.write(part)
-            for name, key, c in table
-        },
-    )
+def write(thing: Any) -> Any:
+    if isinstance(thing, Transform):
+        return thing.name
+    if kind := next((kind for kind in type(thing).__mro__ if kind in KEYS), None):
+        return {key: write(getattr(thing, name)) for key, name in _keys(kind)}
+    return list(map(write, thing)) if isinstance(thing, list | tuple) else plain(thing)
 
 
-def tuple_of(item: Codec) -> Codec:
-    return Codec(lambda saved: tuple(map(item.read, saved)), lambda xs: list(map(item.write, xs)))
+def read(kind: Any, saved: Any) -> Any:
+    """What `write` wrote of something that has this type."""
+    if type(None) in get_args(kind):
+        return None if saved is None else read(get_args(kind)[0], saved)
+    if kind is Transform:
+        return TRANSFORMS[saved]
+    if kind is Offset:
+        return Offset(read(Basis, saved[0]), np.array(saved[1]))
+    if kind in KEYS:
+        return kind(**read_fields(kind, saved))
+    if (container := get_origin(kind)) in (list, tuple):
+        return container(read(get_args(kind)[0], part) for part in saved)
+    return np.array(saved) if kind == Array else float(saved) if kind is float else saved
 
 
-NUMBER, ARRAY, TUPLE = Codec(float), Codec(np.array), Codec(tuple)
-NUMBERS = tuple_of(NUMBER)
-TRANSFORM = Codec(TRANSFORMS.get, attrgetter("name"))
-TIME_SCALE = record(
-    TimeScale,
-    calendar="calendar",
-    utc="utc",
-    unit="unit",
-    origin="origin",
-    source_unit="source_unit",
-)
-BASIS = record(Basis, breaks="breaks", extent=("support", NUMBERS), scale="scale")
-RESIDUAL = record(Residual, noise="noise", variances=("variances", TUPLE), ranges=("ranges", TUPLE))
-SPECIFICATION = record(
-    Specification, basis=("basis", BASIS), curves=("curves", ARRAY), residual=("residual", RESIDUAL)
-)
-_COVARIATE = record(
-    partial(Covariate, levels=None),
-    name="name",
-    levels=("levels", TUPLE),
-    centre=("centre", TUPLE),
-    sd=("spread", TUPLE),
-)
-DESIGN = record(
-    Design,
-    covariates=("covariates", tuple_of(_COVARIATE)),
-    weights="weights",
-    weight_unit="weight_unit",
-)
-_DETECTOR = record(
-    partial(OutlierDetector, transform=NO_TRANSFORM, persistence=None),
-    spec=("spec", SPECIFICATION),
-    transform=("transform", TRANSFORM),
-    least=("least", NUMBER),
-    far="far",
-    cut="cut",
-    persistence="persistence",
-)
-_SHARED_EXTREMES = record(
-    SharedExtremes,
-    group=("group", record(Group, name="name", direction=("direction", TUPLE), cut="cut")),
-    times=("times", NUMBERS),
-    values=("values", NUMBERS),
-    place="place",
-    n_subjects="n_subjects",
-    certain="certain",
-)
-_LOCF = record(LocfRule, decimals=("decimals", TUPLE), tails=("tails", TUPLE))
-_OFFSET = Codec(
-    lambda saved: Offset(BASIS.read(saved[0]), np.array(saved[1])),
-    lambda offset: [BASIS.write(offset.basis), plain(offset.curves)],
-)
-ROW_FILTER = record(
-    RowFilter,
-    transform=("transform", TRANSFORM),
-    bounds=("bounds", NUMBERS),
-    drops_duplicates="copies",
-    drops_locf="carried",
-    limits=("limits", NUMBERS),
-    fixed=("fixed", tuple_of(NUMBERS)),
-    window=("window", NUMBERS),
-    detector=("judge", _DETECTOR),
-    locf=("carrying", _LOCF),
-    shared_extremes=("excursions", tuple_of(_SHARED_EXTREMES)),
-    offset=("effects", _OFFSET),
-)
+def read_fields(kind: Any, saved: dict[str, Any]) -> dict[str, Any]:
+    """A field that an earlier format lacks is None if it may be, and otherwise left out."""
+    types = get_type_hints(Basis.__init__ if kind is Basis else kind)
+    return {
+        name: read(types[name], saved.get(key))
+        for key, name in _keys(kind)
+        if key in saved or type(None) in get_args(types[name])
+    }

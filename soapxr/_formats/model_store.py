@@ -12,14 +12,12 @@ from soapxr._classes.mixture import Mixture
 from soapxr._classes.statistics import Directions
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
-from soapxr._core.follow_up import FollowUp
+from soapxr._core.specification import Residual
 from soapxr._core.state_space import Dependence
 from soapxr._covariates.effects import Effects
 from soapxr._errors import SoapError, is_outage
-from soapxr._estimation.calibration import Calibration, NoiseDistribution
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
-from soapxr._formats.codecs import ARRAY, NUMBERS, RESIDUAL, SPECIFICATION, TUPLE, Codec, record
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
@@ -28,51 +26,9 @@ from soapxr._types import Array, PathLike, StorageOptions
 
 FORMAT_VERSION = 4
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
-_CALIBRATION = record(
-    Calibration,
-    below=("below", ARRAY),
-    above=("above", ARRAY),
-    slopes=("slopes", ARRAY),
-    noise_distribution=("noisiness", record(NoiseDistribution, df="freedom", scale="scale")),
-    df="freedom",
-    hidden=("hidden", NUMBERS),
-)
-_FOLLOW_UP = record(
-    FollowUp, times=("times", ARRAY), started=("started", ARRAY), ended=("ended", ARRAY)
-)
-_SETTINGS = record(
-    dict,
-    method="method",
-    score_rule="score_rule",
-    variable="variable",
-    labels="labels",
-    noise="noise",
-    converged="converged",
-    counts="counts",
-    compared=("compared", Codec(list, list)),
-    time_scale=("time_scale", codecs.TIME_SCALE),
-    domain=("domain", NUMBERS),
-    row_filter=("screen", codecs.ROW_FILTER),
-    design=("design", codecs.DESIGN),
-    plausible=("plausible", NUMBERS),
-    calibration=("calibration", _CALIBRATION),
-    notes=("notes", TUPLE),
-    follow_up=("follow_up", _FOLLOW_UP),
-    recorded=("recorded", SPECIFICATION),
-    late_predictor=("late_predictor", SPECIFICATION),
-    options="options",
-    versions="versions",
-    resolution="resolution",
-)
-# These are stored as arrays. A tuple of keys is in the order of a named tuple's fields.
-_KEPT = Codec(np.asarray, np.asarray)
-_ARRAYS = record(
-    dict,
-    score_mean=("score_mean", _KEPT),
-    smoothing=("smoothing", _KEPT),
-    curve_covariance=("curve_covariance", _KEPT),
-    history=("history", _KEPT),
-)
+# The keys of arrays. The first are fields of `VariableFit`; the others are in the order of the
+# fields of their named tuples.
+_ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
 _ESTIMATE = ("components", "mean", "factor")
 _EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_freedom")
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
@@ -118,14 +74,14 @@ def _joint_parts(joint: MultivariateModel) -> Parts:
 
 
 def _parts(fitted: VariableFit) -> Parts:
-    basis, residual = fitted.basis, RESIDUAL.write(fitted.estimate.residual)
+    basis, residual = fitted.basis, codecs.write(fitted.estimate.residual)
     settings = {"support": list(basis.extent), "scale": basis.scale, "residual": residual}
-    arrays = _ARRAYS.write(fitted) | {"breaks": basis.breaks}
+    arrays = {key: getattr(fitted, key) for key in _ARRAYS} | {"breaks": basis.breaks}
     reported = None if isinstance(fitted, LegacyFit) else fitted.reported
     named = (_ESTIMATE, fitted.estimate), (_EXPANSION, reported), (_EFFECTS, fitted.effects)
     for keys, parts in named:
         arrays |= zip(keys, parts or (), strict=False)
-    return _SETTINGS.write(fitted) | settings, arrays
+    return codecs.write(fitted) | settings, arrays
 
 
 def load(path: PathLike, options: StorageOptions) -> Saved:
@@ -192,13 +148,13 @@ def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Multivari
 
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
-    residual = RESIDUAL.read(settings["residual"])
+    residual = codecs.read(Residual, settings["residual"])
     estimate, expansion, effects = (
         [arrays[key] for key in keys if key in arrays] for keys in (_ESTIMATE, _EXPANSION, _EFFECTS)
     )
     return (VariableFit if expansion else LegacyFit)(
-        **_SETTINGS.read(settings),
-        **_ARRAYS.read(arrays),
+        **codecs.read_fields(VariableFit, settings),
+        **{key: arrays[key] for key in _ARRAYS},
         basis=Basis(arrays["breaks"], tuple(settings["support"]), settings["scale"]),
         estimate=Estimate._make([*estimate, residual]),
         reported=Estimate._make([*(expansion or estimate), residual]),

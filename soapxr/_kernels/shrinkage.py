@@ -299,7 +299,7 @@ def _oddest(chain: Array, rows: int, diagonal: Array, curves: Array, lanes: Arra
 def _gradient_parts(
     rows: int, lower: Array, diagonal: Array, z: Array, lanes: Array, curves: Array
 ) -> None:
-    """Each row's part in equation 7: for the mean, each loading, and the mean under trust."""
+    """Each row's part in equation 7: for the mean, each loading, and the mean with t weights."""
     size, weight, t_weight = len(z), load(lanes, (WEIGHT,)), load(lanes, (T_WEIGHT,))
     for row in range(rows):
         alpha = load(curves, (row, 0)) * weight
@@ -317,7 +317,7 @@ def _gradient_parts(
 
 @inline
 def _scatter(spans: Array, xs: Array, rows: int, parts: Array, gradient: Array) -> None:
-    """Add each row's pulls, times x^0..x^3, to its span."""
+    """Add each row's parts, times x^0..x^3, to its span."""
     for row in range(rows):
         for quarter in range(LANES // 4):
             # Four lanes at a time, each into its own copy of the sums, so no load waits on a store.
@@ -352,12 +352,12 @@ def shrinkage_pass(
     student_t: tuple[float, float],
     extremes: Array,
 ) -> tuple[Array, Array, Array]:
-    """The pulls (4 copies of each span, size + 1, power), the slopes and the totals (5, lane).
+    """The gradients (4 copies of each span, size + 1, power), those in theta, and totals (5, lane).
 
     `order` lists the subjects to take, like counts together so that lanes stay full. `cubics` holds
     the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
     that end `Sums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and `_oddest` in place
-    of any pulls.
+    of any gradients.
     """
     most = 1
     for subject in order:

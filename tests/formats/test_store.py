@@ -1,6 +1,7 @@
 """Saved models, and the files of every released format version."""
 
 import json
+import pickle
 import shutil
 from pathlib import Path
 
@@ -141,7 +142,25 @@ def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_p
         assert_allclose(found[name], expected, rtol=1e-6, atol=1e-8, err_msg=name)
 
 
-def test_a_released_screen_still_weighs_the_same():
+def test_a_released_row_filter_still_weighs_the_same():
     folder = Path(__file__).parents[1] / "fixtures/v4"
     weights = soapxr.load_model(folder / "screen.zarr").residuals(carried_cohort())["weight"]
     assert_allclose(weights, json.loads((folder / "screen.json").read_text()), atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["v3/groups.zarr", "v3/serial.zarr", "v4/model.zarr"])
+def test_a_pickle_names_no_private_module(name):
+    saved = soapxr.load_model(RELEASED[0].parent / name)
+    pickled = pickle.dumps(saved)
+    assert b"soapxr." not in pickled
+    again = pickle.loads(pickled)
+    assert (type(again), repr(again)) == (type(saved), repr(saved))
+    xr.testing.assert_identical(*(getattr(x, "model", x).mean() for x in (again, saved)))
+
+
+def test_a_released_pickle_still_opens():
+    """The call that a pickle of format 4 makes, with the contents of that format's fixture."""
+    group = zarr.open_group(RELEASED[3] / "model.zarr", mode="r")
+    parts = dict(group.attrs), {name: array[...] for name, array in group.arrays()}
+    pickled = b"csoapxr\n_unpickle\n" + pickle.dumps(parts, 0)[:-1] + b"R."
+    assert repr(pickle.loads(pickled)) == repr(soapxr.load_model(RELEASED[3] / "model.zarr"))

@@ -133,8 +133,31 @@ def test_derivatives_add_up_to_the_curve(rough):
     curve, first, second = (model.trajectories(ds, FINE, k)["estimate"] for k in range(3))
     assert_allclose(first.integrate("time"), curve[:, -1] - curve[:, 0], atol=1e-3)
     assert_allclose(second.cumulative_integrate("time"), first - first[:, 0], atol=1e-2)
-    each, whole = (model.trajectories(ds, GRID, 1, 0.9, simultaneous=s) for s in (False, True))
-    assert (whole["upper"] > each["upper"]).all()
+
+
+@pytest.mark.parametrize(("derivative", "widest"), [(1, 1.15), (2, 1.4)])
+def test_bands_of_derivatives_are_near_those_of_the_true_model(derivative, widest):
+    """They also hold the error of the fitted curves, which each derivative magnifies."""
+    rng, n, times = np.random.default_rng(0), 1500, np.linspace(2, 8, 7)
+    sds, t = np.array([2, 0.4, 0.08]), np.sort(rng.uniform(0, 10, (n, 6)))
+    scores, design = rng.normal(0, sds, (n, 3)), (t[:, :, None] - 5) ** np.arange(3)
+    values = 20 + (design @ scores[:, :, None])[:, :, 0] + rng.normal(0, 0.5, t.shape)
+    ds = trials.cohort(t, {"value": values})
+    model = ds.soap.fit()
+    each, whole = (
+        model.trajectories(ds, times, derivative, 0.9, simultaneous=s) for s in (False, True)
+    )
+
+    shapes = np.polynomial.polynomial.polyval(
+        times - 5, np.polynomial.polynomial.polyder(np.eye(3), derivative)
+    )
+    posterior = np.linalg.inv(np.diag(sds**-2.0) + design.swapaxes(1, 2) @ design / 0.5**2)
+    expected = 1.645 * np.sqrt(np.einsum("jt,ijk,kt->it", shapes, posterior, shapes))
+    ratios = (each["upper"] - each["estimate"]).values / expected
+    assert 0.95 < np.median(ratios) < widest
+    truth = scores @ shapes
+    assert 0.86 < ((each["lower"] < truth) & (truth < each["upper"])).mean() < 0.96
+    assert 0.85 < ((whole["lower"] < truth) & (truth < whole["upper"])).all("time").mean() < 0.97
 
 
 def test_bands_of_a_small_cohort_allow_for_doubt_about_the_variances():
