@@ -8,7 +8,14 @@ from soapxr._api import accessor as _accessor  # noqa: F401
 from soapxr._api.model import JointModel, SoapModel, Subgroups, _unpickle, load_model  # noqa: F401
 from soapxr._cohort.merging import concat
 from soapxr._cohort.shapes import from_cf
-from soapxr._errors import SoapError, SoapWarning
+from soapxr._errors import (
+    ConvergenceWarning,
+    DataWarning,
+    DomainWarning,
+    InputWarning,
+    SoapError,
+    SoapWarning,
+)
 from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.records import read_meds, read_omop
@@ -17,6 +24,10 @@ from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ConvergenceWarning",
+    "DataWarning",
+    "DomainWarning",
+    "InputWarning",
     "JointModel",
     "SoapError",
     "SoapModel",

@@ -1,4 +1,4 @@
-"""The library's error and warning, and the checks that several layers share."""
+"""The library's error and warnings, and the checks that several layers share."""
 
 import errno
 import importlib
@@ -17,24 +17,58 @@ from types import FrameType, ModuleType
 LARGEST_COUNT = 10**12
 _PACKAGE = str(Path(__file__).parent)
 _subject = ContextVar("subject", default="")
-_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
+_collected: ContextVar[list[tuple[str, type]] | None] = ContextVar("collected", default=None)
 _filtering = threading.RLock()
 _NETWORK = ("aiobotocore", "aiohttp", "azure", "botocore", "gcsfs", "requests", "urllib3")
 
 
 class SoapError(ValueError):
-    """Input or an option that soapxr cannot use. The message names the cause and the mend."""
+    """Data or an option that soapxr cannot use.
+
+    It is a ``ValueError``. The message names the cause and says how to correct it.
+    """
 
 
 class SoapWarning(UserWarning):
-    """A result was computed, but something about it needs a look."""
+    """The base class of all soapxr warnings: a result was computed, but should be checked.
+
+    Filter this class to handle all of them, or one of its subclasses to handle one kind.
+
+    See Also
+    --------
+    ConvergenceWarning, DataWarning, DomainWarning, InputWarning
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import soapxr
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", soapxr.ConvergenceWarning)
+    ...     model = soapxr.datasets.simulate(200).soap.fit()
+    """
 
 
-def warn(message: str) -> None:
-    """Issue a SoapWarning that points at the caller's own line, wherever the task runs."""
+class ConvergenceWarning(SoapWarning):
+    """A fit did not converge, or model selection stopped at the largest size allowed."""
+
+
+class DataWarning(SoapWarning):
+    """Values were excluded or look wrong, or a stored cohort may have lost some of its data."""
+
+
+class DomainWarning(SoapWarning):
+    """Times outside the fitted domain were given the value at the nearest boundary."""
+
+
+class InputWarning(SoapWarning):
+    """Reading a table or combining cohorts needed an assumption, or met inconsistent input."""
+
+
+def warn(message: str, category: type[SoapWarning]) -> None:
+    """Issue a warning that points at the caller's own line, wherever the task runs."""
     message = _subject.get() + message
     if (collected := _collected.get()) is not None:
-        collected.append(message)
+        collected.append((message, category))
         return
     if (distributed := sys.modules.get("distributed")) is not None:
         try:
@@ -42,17 +76,17 @@ def warn(message: str) -> None:
         except ValueError:
             pass
         else:
-            distributed.warn(message, SoapWarning)
+            distributed.warn(message, category)
             return
     frame: FrameType | None = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SoapWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 @contextmanager
-def collecting(messages: list[str]) -> Iterator[None]:
+def collecting(messages: list[tuple[str, type]]) -> Iterator[None]:
     """Keep warnings for the caller to issue, or to drop."""
     token = _collected.set(messages)
     try:

@@ -1,10 +1,27 @@
 """Type aliases."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 PathLike = str | os.PathLike[str]
 StorageOptions = dict[str, Any] | None  # fsspec's, such as an endpoint and keys
+
+# The choices of the public options. Checks at run time read them with `typing.get_args`.
+Auto = Literal["auto"]
+Method = Literal["shrinkage", "least_squares"]
+ComponentCount = int | Literal["auto", "aic"]
+Smoothing = float | Sequence[float] | Literal["auto", "cv"]
+TransformName = Literal["log", "sqrt", "auto"]
+Bounds = tuple[float | None, float | None]
+ScoreRule = Literal["truncated", "literal"]
+Outside = Literal["clamp", "nan", "error"]
+Holdout = Literal["last", "random"]
+Standard = Literal["meds", "omop"]
+TimeUnit = Literal["seconds", "minutes", "hours", "days", "weeks", "months", "years"]
+DecimalMark = Literal[".", ","]
+OnInvalid = Literal["error", "drop"]
+Inexact = Literal["error", "drop", "keep"]

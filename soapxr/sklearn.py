@@ -12,7 +12,16 @@ from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, require
 from soapxr._input.readers.tables import from_lists
-from soapxr._types import Array
+from soapxr._types import (
+    Array,
+    Auto,
+    Bounds,
+    ComponentCount,
+    Method,
+    Outside,
+    Smoothing,
+    TransformName,
+)
 
 if not TYPE_CHECKING:
     require("sklearn", "sklearn")
@@ -24,12 +33,63 @@ __all__ = ["SoapTransformer"]
 
 
 class SoapTransformer(TransformerMixin, BaseEstimator):
-    """Turns each subject into its scores. X has one row per subject, so splits go by subject.
+    """A scikit-learn transformer that turns each subject into its component scores.
 
-    With a `cohort`, X is one column of its subject ids, and only those subjects are fitted.
-    Without, X has two columns, each row's times and its values. The other parameters are those of
-    `ds.soap.fit` and `SoapModel.scores`; the fitted model is `model_`. Give a `domain` so that
-    every fold covers the same times.
+    ``X`` has one row per subject, so cross-validation splits by subject. With a ``cohort``, ``X``
+    is one column of subject ids, and only those subjects are fitted. Without one, ``X`` has two
+    columns, which hold each subject's array of times and array of values.
+
+    Parameters
+    ----------
+    cohort : xarray.Dataset, optional
+        The cohort in which ids are looked up. Covariates, weights and a list of variables need one.
+        To score another cohort, call ``set_params(cohort=new)``.
+    variable : str or list of str, optional
+        The variable to fit, which is needed only if the cohort has several. A list gives a
+        multivariate model.
+    method : {"shrinkage", "least_squares"}, default "shrinkage"
+        The estimator. ``"shrinkage"`` fits a reduced-rank mixed model by penalised likelihood.
+        ``"least_squares"`` is the estimator of Nie, Yang, Wang and Cao (2022); it takes one
+        variable, and no covariates or weights.
+    n_components : int, "auto" or "aic", default "auto"
+        The number of components, from 1 to 15, or the rule that chooses it, as in ``ds.soap.fit``.
+        Give a number to get the same features in every fold.
+    smoothing : float, sequence of float, "auto" or "cv", default "auto"
+        The weight of the roughness penalty, as in ``ds.soap.fit``.
+    n_basis : int or "auto", default "auto"
+        The number of cubic B-splines, from 4 to 64. ``"auto"`` can choose more for a larger cohort.
+    domain : tuple, optional
+        The times ``(start, end)`` that the model covers. Give it so that every fold covers the same
+        times.
+    seed : int, default 0
+        The seed of the sample that is used for model selection.
+    centred : bool, default True
+        Whether to use the principal components of the curves about their mean, as in PACE, rather
+        than the uncentred components.
+    outside : {"clamp", "nan", "error"}, default "clamp"
+        How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+        boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and ignores
+        observations made at them. ``"error"`` raises a ``SoapError``.
+    robust : bool, default True
+        Whether to exclude outliers, values repeated by last observation carried forward, and
+        placeholder times. This applies to the fit and to every cohort that the model is later
+        given. Least squares never excludes them.
+    transform : {"log", "sqrt", "auto"}, optional
+        The scale on which to fit. Read this option with ``get_params()``, because the attribute
+        ``transform`` is the method.
+    bounds : tuple, optional
+        The limits ``(low, high)`` of possible values; either may be None. Values outside them are
+        excluded, and results stay inside them.
+    covariates : str or sequence of str, optional
+        The names of numeric or categorical variables with one value per subject. Each gets an
+        effect that varies smoothly over time.
+    weights : str, optional
+        The name of a variable with one sampling or inverse-probability weight per subject.
+
+    Attributes
+    ----------
+    model_ : SoapModel or JointModel
+        The fitted model.
 
     Examples
     --------
@@ -45,17 +105,17 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         cohort: xr.Dataset | None = None,
         variable: str | Sequence[str] | None = None,
         *,
-        method: str = "shrinkage",
-        n_components: int | str = "auto",
-        smoothing: Any = "auto",
-        n_basis: int | str = "auto",
+        method: Method = "shrinkage",
+        n_components: ComponentCount = "auto",
+        smoothing: Smoothing = "auto",
+        n_basis: int | Auto = "auto",
         domain: tuple[Any, Any] | None = None,
         seed: int = 0,
         centred: bool = True,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
         robust: bool = True,
-        transform: str | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        transform: TransformName | None = None,
+        bounds: Bounds | None = None,
         covariates: Sequence[str] | None = None,
         weights: str | None = None,
     ) -> None:
@@ -76,17 +136,53 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self.weights = weights
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
-        """The parameters, by the names that the constructor takes."""
+        """Return the transformer's parameters.
+
+        Parameters
+        ----------
+        deep : bool, default True
+            Whether to include the parameters of nested estimators, of which there are none.
+
+        Returns
+        -------
+        dict
+            The parameters, under the names that the constructor takes.
+        """
         return dict(super().get_params(deep), transform=self._transform_option)
 
     def set_params(self, **params: Any) -> Self:
-        """Change parameters, by the names that the constructor takes."""
+        """Change the transformer's parameters.
+
+        Parameters
+        ----------
+        **params
+            New values, under the names that the constructor takes.
+
+        Returns
+        -------
+        SoapTransformer
+            This transformer.
+        """
         self._transform_option = params.pop("transform", self._transform_option)
         super().set_params(**params)
         return self
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Fit the components on the subjects of X."""
+        """Fit the model to the subjects of ``X``.
+
+        Parameters
+        ----------
+        X : array-like
+            One row per subject: its id if there is a ``cohort``, and otherwise its times and its
+            values.
+        y : array-like, optional
+            Ignored. It is accepted for use in pipelines.
+
+        Returns
+        -------
+        SoapTransformer
+            This transformer, with the fitted model in ``model_``.
+        """
         options = self.get_params(deep=False)
         for name in ("cohort", "variable", "centred", "outside"):
             del options[name]
@@ -94,13 +190,36 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         return self
 
     def transform(self, X: Any) -> Array:
-        """The scores (row of X, component)."""
+        """Estimate the scores of the subjects of ``X``.
+
+        Parameters
+        ----------
+        X : array-like
+            One row per subject: its id if there is a ``cohort``, and otherwise its times and its
+            values.
+
+        Returns
+        -------
+        numpy.ndarray
+            The scores, with one row for each row of ``X`` and one column for each component.
+        """
         check_is_fitted(self)
         ds, rows = self._subjects(X)
         return np.asarray(self.model_.scores(ds, centred=self.centred, outside=self.outside))[rows]
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """Such as cd4_score1, cd4_score2."""
+        """Return the names of the score columns.
+
+        Parameters
+        ----------
+        input_features : array-like, optional
+            Ignored. It is accepted for use in pipelines.
+
+        Returns
+        -------
+        numpy.ndarray
+            Names such as ``cd4_score1``, or ``joint_score1`` for a multivariate model.
+        """
         check_is_fitted(self)
         numbers = range(1, self.model_.n_components + 1)
         name = getattr(self.model_, "variable", "joint")

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Concatenate, ParamSpec, Protocol, TypeAlias, TypeVar, cast, overload
 
 import pandas as pd
 import xarray as xr
@@ -26,27 +26,65 @@ from soapxr._outliers.patterns import believed_times
 from soapxr._plots.cohort import CohortPlots
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.validation import cross_validate, usable
-from soapxr._types import PathLike, StorageOptions
+from soapxr._types import (
+    Auto,
+    Bounds,
+    ComponentCount,
+    Holdout,
+    Method,
+    PathLike,
+    ScoreRule,
+    Smoothing,
+    StorageOptions,
+    TransformName,
+)
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Several = list[str] | tuple[str, ...]
+PerVariable: TypeAlias = T | Mapping[str, T]
+
+
+class _Fit(Protocol[P]):
+    """The type of `fit`, whose result depends on `variable`. P stands for its other parameters."""
+
+    @overload
+    def __call__(self, variable: str | None = None, *a: P.args, **k: P.kwargs) -> SoapModel: ...
+    @overload
+    def __call__(self, variable: Several, *a: P.args, **k: P.kwargs) -> JointModel: ...
+
+
+def _overloaded(method: Callable[Concatenate[Any, Any, P], object]) -> _Fit[P]:
+    """Give `fit` its overloads without repeating its parameters. Only type checkers see this."""
+    return cast("_Fit[P]", method)
 
 
 class SoapAccessor:
-    """`ds.soap`, on a cohort, a CF ragged dataset or a NaN-padded (subject, time) array."""
+    """The methods that ``ds.soap`` offers once soapxr is imported.
+
+    Parameters
+    ----------
+    data : xarray.Dataset or xarray.DataArray
+        A cohort, a CF ragged dataset, or a ``(subject, time)`` array padded with NaN. xarray passes
+        it when ``ds.soap`` is accessed.
+    """
 
     def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
         self._data = data
 
+    @_overloaded
     def fit(
         self,
         variable: str | Sequence[str] | None = None,
         *,
-        method: str = "shrinkage",
-        n_components: int | str = "auto",
-        smoothing: float | Sequence[float] | str = "auto",
-        n_basis: int | str = "auto",
+        method: Method = "shrinkage",
+        n_components: PerVariable[ComponentCount] = "auto",
+        smoothing: PerVariable[Smoothing] = "auto",
+        n_basis: PerVariable[int | Auto] = "auto",
         domain: tuple[Any, Any] | None = None,
-        robust: bool = True,
-        transform: str | None = None,
-        bounds: tuple[float | None, float | None] | None = None,
+        robust: PerVariable[bool] = True,
+        transform: PerVariable[TransformName | None] = None,
+        bounds: PerVariable[Bounds | None] = None,
         covariates: str | Sequence[str] | None = None,
         weights: str | None = None,
         seed: int = 0,
@@ -55,7 +93,7 @@ class SoapAccessor:
         max_components: int = 8,
         smoothing_grid: Sequence[float] | None = None,
         cv_folds: int | None = None,
-        score_rule: str = "truncated",
+        score_rule: ScoreRule = "truncated",
         residual_correlation: bool = True,
         sample_size: int = 4000,
         tolerance: float = 0.1,
@@ -63,64 +101,100 @@ class SoapAccessor:
         persist: bool | None = None,
         block_size: int | None = None,
         storage_options: StorageOptions = None,
-    ) -> Any:
-        """Fit a SoapModel, or for a list of variables a JointModel, on the active scheduler.
+    ) -> SoapModel | JointModel:
+        """Fit a model of the subjects' trajectories.
+
+        The work runs on the active Dask scheduler. Model selection uses a sample of the subjects,
+        and the final fit uses all of them.
 
         Parameters
         ----------
-        variable
-            What to fit; needed only where the cohort has several variables. With a list,
-            n_components, smoothing, n_basis, robust, transform and bounds may be dicts by variable.
-        method
-            "shrinkage", or "least_squares" for the paper's own estimator.
-        n_components
-            1 to 15, "auto", or "aic" for the paper's criterion.
-        smoothing
-            The weight of a component's roughness against the mean squared error: one number, one
-            per component, "auto", or "cv" for the paper's cross-validation.
-        n_basis
-            The number of cubic B-splines, 4 to 64, or "auto".
-        domain
-            (start, end), which must cover the observations. By default, their range.
-        robust
-            Set aside gross values, values carried forward and placeholder times, in the fit and in
-            each subject's history. Least squares never does.
-        transform
-            Fit on the "log" or "sqrt" scale, or on the one that "auto" finds best, which may be
-            none. Components and scores are on that scale; curves are medians in the user's units.
-        bounds
-            (low, high) that no value can pass; either may be None. Results stay inside them.
-        covariates
-            Variables with one value per subject, numbers or categories. Each gets a smooth effect.
-        weights
-            A variable of sampling or inverse-probability weights, one per subject.
-        seed
-            Decides the sample on which a large cohort's choices are made.
-        progress
-            Whether to show a bar. By default only terminals and notebooks get one.
-        checkpoint
-            A file written after every pass. The same call resumes from it.
-        max_components
-            The most components that "auto" and "aic" try.
-        smoothing_grid, cv_folds
-            For smoothing="cv": the values to try, and the number of folds. By default multiples of
-            the automatic value, and one fold per subject up to 300 subjects, else ten.
-        score_rule
-            For least squares: "truncated" scores a subject of n values on its first max(1, n - 2)
-            components; "literal" on all.
-        residual_correlation
-            Whether to look for serial correlation about the curves (shrinkage only).
-        sample_size
-            The most subjects on which choices are made. The final fit uses everyone.
-        tolerance, max_passes
-            Stop within `tolerance` standard errors of the optimum, or warn after so many passes.
-        persist
-            Keep the data in memory between passes (True) or stream it (False). By default, keep it
-            if it fits.
-        block_size
-            Observations per task.
-        storage_options
-            For a checkpoint on object storage: fsspec's options, such as an endpoint and keys.
+        variable : str or list of str, optional
+            The variable to fit, which is needed only if the cohort has several. A list gives a
+            multivariate model; ``n_components``, ``smoothing``, ``n_basis``, ``robust``,
+            ``transform`` and ``bounds`` may then be dicts keyed by variable.
+        method : {"shrinkage", "least_squares"}, default "shrinkage"
+            The estimator. ``"shrinkage"`` fits a reduced-rank mixed model by penalised likelihood.
+            ``"least_squares"`` is the estimator of Nie, Yang, Wang and Cao (2022); it takes one
+            variable, and no covariates or weights.
+        n_components : int, "auto" or "aic", default "auto"
+            The number of components, from 1 to 15. ``"auto"`` selects the model by BIC (for least
+            squares, by held-out error). With serial terms it then reports enough components to hold
+            99% of the variance that the splines can represent, up to ``max_components``. ``"aic"``
+            uses the criterion of Nie et al.
+        smoothing : float, sequence of float, "auto" or "cv", default "auto"
+            The weight of a component's roughness penalty against the mean squared error, in units
+            of value^2 * time^4. Give one number from 0 to 1e100, or one for each component.
+            ``"auto"`` tunes it by marginal likelihood, and ``"cv"`` by the cross-validation of Nie
+            et al.
+        n_basis : int or "auto", default "auto"
+            The number of cubic B-splines, from 4 to 64. ``"auto"`` can choose more for a larger
+            cohort.
+        domain : tuple, optional
+            The times ``(start, end)`` that the model covers, which must include all observations.
+            The default is their range, without placeholder times. Far from the data the splines are
+            constant.
+        robust : bool, default True
+            Whether to exclude outliers, values repeated by last observation carried forward, and
+            placeholder times. This applies to the fit and to every cohort that the model is later
+            given. Least squares never excludes them.
+        transform : {"log", "sqrt", "auto"}, optional
+            The scale on which to fit. ``"auto"`` chooses the scale that fits best, which may be the
+            original one. Components and scores are on that scale, and curves are medians in the
+            original units.
+        bounds : tuple, optional
+            The limits ``(low, high)`` of possible values; either may be None. Values outside them
+            are excluded, and results stay inside them.
+        covariates : str or sequence of str, optional
+            The names of numeric or categorical variables with one value per subject. Each gets an
+            effect that varies smoothly over time.
+        weights : str, optional
+            The name of a variable with one sampling or inverse-probability weight per subject.
+        seed : int, default 0
+            The seed of the sample that is used for model selection.
+        progress : bool, optional
+            Whether to show a progress bar. By default it is shown in terminals and notebooks.
+        checkpoint : str or path-like, optional
+            A file or URL that is written after every pass. The same call resumes from it.
+        max_components : int, default 8
+            The largest number of components that ``"auto"`` and ``"aic"`` try or report; at most
+            15.
+        smoothing_grid : sequence of float, optional
+            The values that ``smoothing="cv"`` tries. The default is 0, 0.1, 1, 10 and 100 times the
+            automatic value.
+        cv_folds : int, optional
+            The number of folds for ``smoothing="cv"``. The default is one fold per subject for up
+            to 300 subjects, and 10 folds otherwise.
+        score_rule : {"truncated", "literal"}, default "truncated"
+            For least squares only. ``"truncated"`` scores a subject with n values on the first
+            ``max(1, n - 2)`` components, and ``"literal"`` on all components.
+        residual_correlation : bool, default True
+            Whether to look for serial correlation in the residuals, and add serial terms if there
+            is some. Least squares has no serial terms.
+        sample_size : int, default 4000
+            The largest number of subjects that model selection uses; at least 10.
+        tolerance : float, default 0.1
+            The fit stops within this many standard errors of the optimum.
+        max_passes : int, default 500
+            The number of passes over the data after which the fit stops with a
+            ``ConvergenceWarning``.
+        persist : bool, optional
+            Whether to keep the data in memory between passes, rather than read it again. By default
+            it is kept if it fits.
+        block_size : int, optional
+            The number of observations per task. The default suits the scheduler.
+        storage_options : dict, optional
+            Options for fsspec when ``checkpoint`` is a URL, such as an endpoint and keys.
+
+        Returns
+        -------
+        SoapModel or JointModel
+            A ``SoapModel`` for one variable, and a ``JointModel`` for a list of variables. Read its
+            ``notes`` before relying on it.
+
+        See Also
+        --------
+        cross_validate : Measure how well such a fit predicts held-out values.
 
         Examples
         --------
@@ -145,19 +219,57 @@ class SoapAccessor:
         self,
         variable: str | None = None,
         *,
-        holdout: str = "last",
+        holdout: Holdout = "last",
         folds: int = 5,
         max_subjects: int = 20_000,
         seed: int = 0,
         level: float = 0.9,
         **options: Any,
     ) -> xr.Dataset:
-        """Predict each subject's "last" or a "random" value, fitting on other subjects.
+        """Measure prediction error and interval coverage on held-out values.
 
-        Returns by predictor ("soap", "last_value", "population_mean") the mse and its
-        standard_error, and the coverage and width of intervals at `level`; and each subject's
-        observed value, predictions and squared errors. A larger cohort is sampled down to
-        `max_subjects`. Other options go to `fit`.
+        The subjects that have at least two values are split into folds. One value of each is
+        hidden, and is predicted from the subject's other values by a model fitted without that
+        fold. The model (``"soap"``) is compared with two baselines: the last observation carried
+        forward (``"last_value"``) and the mean curve (``"population_mean"``).
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to use. It is needed only if the cohort has several.
+        holdout : {"last", "random"}, default "last"
+            Which of each subject's values to hide.
+        folds : int, default 5
+            The number of folds; at least 2.
+        max_subjects : int, default 20000
+            A larger cohort is sampled down to this many subjects.
+        seed : int, default 0
+            The seed of the sample, of the hidden values and of the fits.
+        level : float, default 0.9
+            The nominal coverage of the prediction intervals.
+        **options
+            Options of ``fit``, other than ``checkpoint``.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``predictor``: the mean squared error ``mse``, its ``standard_error``, and the
+            ``coverage`` and mean ``width`` of the intervals. Along ``subject``: the ``observed``
+            value and, for each predictor, ``predicted`` and ``squared_error``.
+
+        Notes
+        -----
+        If a subject's first value is hidden, the ``"last_value"`` baseline carries its second value
+        backward. A baseline's interval comes from its errors in the other folds. Exact copies of
+        rows, and the placeholder times that the fit would exclude, are left out. Of several values
+        at one time, a random one is hidden.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds.soap.cross_validate(folds=2, n_components=3)["mse"].idxmin().item()
+        'soap'
         """
         if isinstance(variable, list | tuple):
             raise SoapError("cross_validate takes one variable.")
@@ -182,15 +294,61 @@ class SoapAccessor:
         return cross_validate(ds, [name], holdout, folds, seed, level, refit)[name]
 
     def describe(self, variable: str | None = None) -> pd.Series:
-        """Subjects, values per subject, the time range, gaps, repeats and missing values."""
+        """Summarise the counts, ranges and gaps of one variable.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to use. It is needed only if the cohort has several.
+
+        Returns
+        -------
+        pandas.Series
+            The numbers of subjects, observations, missing values and repeated times, the number of
+            values per subject, and the ranges of the times and values. ``gap_mean`` and ``gap_max``
+            describe the gaps between a subject's consecutive times. ``longest_uncovered`` is the
+            longest period in which no subject has a value.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> soapxr.from_lists([[0, 1, 4], [2]], [[5, 6, 7], [8]]).soap.describe()["gap_max"]
+        3.0
+        """
         return describe(as_cohort(self._data), variable)
 
     def select(self, subjects: Any) -> xr.Dataset:
-        """The cohort of the given ids, in their order, or of a True/False mask over subjects."""
+        """Return a cohort of some of the subjects.
+
+        Unlike ``ds.sel`` and ``ds.isel``, this removes the other subjects' observations, so use it
+        before sharing a subset.
+
+        Parameters
+        ----------
+        subjects : array-like
+            Subject ids, or a boolean mask with one entry per subject.
+
+        Returns
+        -------
+        xarray.Dataset
+            The cohort of those subjects. Ids give them in the order listed, each once.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> soapxr.datasets.simulate(200).soap.select([7, 2])["subject"].values
+        array([7, 2])
+        """
         return select.select(as_cohort(self._data), subjects)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """One row per observation: subject, time, the variables and the covariates."""
+        """Convert the cohort to a long table in memory.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per observation, with the subject, the time, the variables and the covariates.
+        """
         return select.to_dataframe(as_cohort(self._data))
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from soapxr._classes.fit import LatentClasses, find
 from soapxr._classes.results import GroupResults
@@ -20,7 +20,10 @@ from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
 from soapxr._storage import replacing
-from soapxr._types import Array, PathLike, StorageOptions
+from soapxr._types import Array, Auto, PathLike, StorageOptions
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class _Stored:
@@ -30,9 +33,23 @@ class _Stored:
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
     ) -> None:
-        """Write a Zarr store, whole or not at all, for `soapxr.load_model`.
+        """Write a Zarr store that ``soapxr.load_model`` can open.
 
-        It holds no subject's data. Subgroups are saved together with their model.
+        The store is written completely or not at all. It holds no ids and no observations.
+        ``Subgroups`` are saved together with their model.
+
+        Parameters
+        ----------
+        path : str or path-like
+            The path or URL of the store.
+        overwrite : bool, default False
+            Whether to replace an existing store.
+        storage_options : dict, optional
+            Options for fsspec when the path is a URL, such as an endpoint and keys.
+
+        See Also
+        --------
+        soapxr.load_model : Open the store.
         """
         parts = model_store.encoded(self._whole, self._classes)
         model_store.save(parts, path, overwrite, storage_options)
@@ -48,16 +65,41 @@ class _Model(_Stored, SharedResults):
     def subgroups(
         self,
         ds: Cohort,
-        n_groups: int | str = "auto",
+        n_groups: int | Auto = "auto",
         seed: int = 0,
         *,
         max_groups: int = 6,
         sample_size: int = 4000,
     ) -> Subgroups:
-        """Which kinds of course there are: a mixture on the scores, fitted to everyone in `ds`.
+        """Find latent classes of trajectories by fitting a mixture model to the scores.
 
-        "auto" chooses up to `max_groups` by BIC on `sample_size` subjects, and may answer 1. Skew
-        alone can look like groups, so read the result's notes.
+        Skewness alone can look like classes, so read the notes of the result.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            The cohort. The final mixture is fitted to all its subjects.
+        n_groups : int or "auto", default "auto"
+            The number of classes, from 1 to 20. ``"auto"`` chooses it by BIC, and may choose 1.
+        seed : int, default 0
+            The seed of the sample and of the starting values.
+        max_groups : int, default 6
+            The largest number of classes that ``"auto"`` tries; at most 20.
+        sample_size : int, default 4000
+            The largest number of subjects on which mixtures are compared; at least 200.
+
+        Returns
+        -------
+        Subgroups
+            The classes, with their shares, curves and membership probabilities.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> groups = ds.soap.fit().subgroups(ds, n_groups=2)
+        >>> groups.membership(ds).shape
+        (200, 2)
         """
         ds, model = as_cohort(ds, self._fitted.variable), self._whole
         return Subgroups(model, find(model, ds, n_groups, seed, max_groups, sample_size))
@@ -73,10 +115,29 @@ class _Model(_Stored, SharedResults):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write one HTML page, which needs no network, on whether this model suits the cohort.
+        """Write a self-contained HTML page on how well the model fits a cohort.
 
-        It refits on parts of the cohort to measure held-out error. `individuals=False` leaves out
-        example subjects, ids and single values, for a page that will be passed on.
+        The model is refitted on parts of the cohort to measure its held-out error. The page needs
+        no network connection.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        path : str or path-like
+            The path or URL of the page.
+        individuals : bool, default True
+            Whether to show example subjects, ids and single values. Pass False for a page that will
+            be shared.
+        title : str, optional
+            The title of the page. The default names the variables.
+        seed : int, default 0
+            The seed of the samples of subjects and of the cross-validation.
+        overwrite : bool, default False
+            Whether to replace an existing file.
+        storage_options : dict, optional
+            Options for fsspec when the path is a URL, such as an endpoint and keys.
         """
         from soapxr._report.page import render
 
@@ -87,12 +148,30 @@ class _Model(_Stored, SharedResults):
 
 
 class SoapModel(_Model, Results):
-    """A fitted model, from `ds.soap.fit()` or `soapxr.load_model`.
+    """A fitted model of one variable.
 
-    Methods that take a cohort accept any cohort with the fitted variable, and are lazy where it is.
-    `times` defaults to 101 even steps over the domain. `outside` says what becomes of times beyond
-    the domain: "clamp" takes the boundary value with one warning, "error" refuses, and "nan" gives
-    NaN at such times and ignores observations made at them.
+    Get one from ``ds.soap.fit()`` or ``soapxr.load_model``; do not construct it directly. Methods
+    that take a cohort accept any cohort that has the fitted variable.
+
+    See Also
+    --------
+    JointModel : A fitted model of several variables.
+
+    Notes
+    -----
+    Under a transform, components, scores, variances and covariances are on the transformed scale.
+    Curves, predictions, bands and derivatives are in the original units, and estimates are medians.
+
+    Results for a lazy cohort are lazy. A warning or error about its observations outside the domain
+    therefore comes when the result is computed.
+
+    Examples
+    --------
+    >>> import soapxr
+    >>> ds = soapxr.datasets.simulate(200).compute()
+    >>> model = ds.soap.fit()
+    >>> model.n_subjects, model.converged
+    (200, True)
     """
 
     @property
@@ -108,10 +187,29 @@ class SoapModel(_Model, Results):
 
 
 class JointModel(_Model, JointResults):
-    """Several variables in one model, from `ds.soap.fit([...])` or `soapxr.load_model`.
+    """A fitted multivariate model of several longitudinal variables.
 
-    Its results for one variable draw on a subject's values of all of them. `joint[name]` is the
-    model of that variable alone. The methods' arguments are those of `SoapModel`.
+    Get one from ``ds.soap.fit([...])`` or ``soapxr.load_model``; do not construct it directly. Its
+    results for one variable use a subject's values of all the variables. It is not a joint model of
+    longitudinal and survival data.
+
+    ``joint[name]`` is the ``SoapModel`` of that variable alone, and iterating over the model gives
+    the variables' names.
+
+    See Also
+    --------
+    SoapModel : A fitted model of one variable. Its notes on transforms and lazy cohorts apply here.
+
+    Examples
+    --------
+    >>> import soapxr
+    >>> ds = soapxr.datasets.simulate(200).compute().rename(value="a")
+    >>> ds["b"] = ds["a"] + soapxr.datasets.simulate(200, noise=2)["value"].values
+    >>> joint = ds.soap.fit(["a", "b"], n_components=2)
+    >>> joint.trajectories(ds)["estimate"].dims
+    ('subject', 'variable', 'time')
+    >>> joint["a"].variable
+    'a'
     """
 
     def __getitem__(self, variable: str) -> SoapModel:
@@ -137,15 +235,37 @@ class JointModel(_Model, JointResults):
 
 
 class Subgroups(GroupResults, _Stored):
-    """Kinds of course, from `model.subgroups(ds)` or `soapxr.load_model`."""
+    """Latent classes of trajectories.
+
+    Get them from ``model.subgroups(ds)`` or ``soapxr.load_model``; do not construct them directly.
+    The classes differ in their mean curves, and share the covariance about those curves. Results
+    number them along the dimension ``group``.
+    """
 
     @property
     def model(self) -> SoapModel | JointModel:
-        """The model whose scores were grouped."""
+        """The ``SoapModel`` or ``JointModel`` to whose scores the mixture was fitted."""
         return _public_model(self._whole)
 
-    def plot(self, ds: Cohort | None = None, *, seed: int = 0, ax: Any = None) -> Any:
-        """The groups' curves, thin where few members are followed; with `ds`, over some values."""
+    def plot(self, ds: Cohort | None = None, *, seed: int = 0, ax: Any = None) -> Axes | Array:
+        """Plot the curve of each class, with a thin line where few members are followed.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray, optional
+            A cohort. If given, the values of up to 120 random subjects are drawn in the colour of
+            their most probable class.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes or sequence of Axes, optional
+            The axes to draw on; for a ``JointModel``, one for each variable. By default a new
+            figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes; for a ``JointModel``, an array with one for each variable.
+        """
         return plot_groups(self, ds, seed, ax)
 
     def __repr__(self) -> str:
@@ -172,6 +292,32 @@ def _unpickle(attributes: dict[str, Any], arrays: dict[str, Array]) -> object:
 _unpickle.__module__ = "soapxr"  # Pickles call it by this name, which must therefore stay.
 
 
-def load_model(path: PathLike, *, storage_options: StorageOptions = None) -> Any:
-    """Open the SoapModel, JointModel or Subgroups that `save` wrote, from a path or a URL."""
+def load_model(
+    path: PathLike, *, storage_options: StorageOptions = None
+) -> SoapModel | JointModel | Subgroups:
+    """Open a model or latent classes that ``save`` wrote.
+
+    Stores of every earlier release can be opened.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The path or URL of the store.
+    storage_options : dict, optional
+        Options for fsspec when the path is a URL, such as an endpoint and keys.
+
+    Returns
+    -------
+    SoapModel, JointModel or Subgroups
+        The object that was saved.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> import soapxr
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     soapxr.datasets.simulate(200).soap.fit().save(f"{folder}/model.zarr")
+    ...     soapxr.load_model(f"{folder}/model.zarr").n_subjects
+    200
+    """
     return _public(*model_store.load(path, storage_options))

@@ -1,4 +1,4 @@
-"""Subgroups from start to end: the evidence, a choice on a sample, then passes over everyone."""
+"""Fitting latent classes: sufficient statistics, selection on a sample, then the full fit."""
 
 from __future__ import annotations
 

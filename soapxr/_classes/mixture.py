@@ -1,4 +1,4 @@
-"""The mixture's likelihood and its slopes: equations 18 and 19 of docs/method.md."""
+"""The mixture's likelihood and its gradient: equations 18 and 19 of docs/method.md."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Mixture(NamedTuple):
 
     @property
     def within(self) -> Array:
-        """W: that of the scores within a group. The evidence already holds its least part."""
+        """W: that of the scores within a class. The sufficient statistics hold its floor."""
         return np.asarray(self.root @ self.root.T + LEAST_SPREAD * np.eye(len(self.root)))
 
     @property

@@ -1,4 +1,4 @@
-"""What a careful statistician would say about subgroups."""
+"""The notes on latent classes."""
 
 import numpy as np
 
@@ -7,11 +7,13 @@ from soapxr._classes.optimiser import OptimiserResult
 from soapxr._classes.skew import may_be_skew
 from soapxr._classes.statistics import SufficientStatistics
 from soapxr._core.notes import Note
+from soapxr._errors import ConvergenceWarning
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.notes import SKEWED
 from soapxr._types import Array
 
-MAY_BE_SKEW = "These groups may be skew alone"
+MAY_BE_SKEW = "These groups may only reflect skewness"
+SKEW_PREFIXES = MAY_BE_SKEW, "These groups may be skew alone"  # the wording in earlier stores
 CLEAR_SEPARATION = 0.6
 CLOSE = 6.0  # in BIC
 
@@ -27,19 +29,17 @@ def notes_on(
     """`cap` is the most groups allowed, where their number was chosen."""
     notes, count = [], len(found.mixture.shares)
     if not found.converged:
-        notes.append(Note("The mixture did not converge. Ask for fewer groups.", True))
+        notes.append(
+            Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
+        )
     best = search.best_of(tried)
     if cap and search.bic(min(tried, key=search.bic)) < search.bic(best):
-        notes.append(
-            Note(
-                "A handful of subjects stand apart, too few to be called a group. "
-                "model.outlyingness finds them."
-            )
-        )
+        text = "A few subjects differ from the rest, but are too few to form a group."
+        notes.append(Note(f"{text} model.outlyingness finds them."))
     close = [t for t in tried if t is not best and 0 <= search.bic(t) - search.bic(best) < CLOSE]
     if cap and close:
         other = len(close[0].mixture.shares)
-        notes.append(Note(f"The data hardly decide whether the groups number {count} or {other}."))
+        notes.append(Note(f"The data support {count} and {other} groups almost equally well."))
     if count == 1:
         return notes
     if skewed := [f.variable for f in fits if any(note.startswith(SKEWED) for note in f.notes)]:
@@ -52,8 +52,8 @@ def notes_on(
     elif may_be_skew(found.mixture, tried[0].mixture, sample.take(slice(search.SCOUTS))):
         notes.append(
             Note(
-                f"{MAY_BE_SKEW}: there is no clear gap between some of them. Take "
-                "those as stretches of one range of courses, not as distinct kinds."
+                f"{MAY_BE_SKEW}: there is no clear gap between some of them. Treat "
+                "those as parts of one continuous distribution, not as distinct latent classes."
             )
         )
     notes += _extrapolated(fits[0], followed)
@@ -80,5 +80,5 @@ def _extrapolated(fitted: VariableFit, followed: Array) -> list[Note]:
         for k, (first, last) in enumerate(followed, 1)
         if first > start + slack or last < end - slack
     ]
-    said = f"Some curves are a guess beyond where their members are seen: {', '.join(short)}."
-    return [Note(said)] if short else []
+    said = f"Some groups are observed over only part of the domain: {', '.join(short)}."
+    return [Note(f"{said} Outside those periods their curves are extrapolated.")] if short else []

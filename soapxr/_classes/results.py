@@ -10,7 +10,7 @@ import xarray as xr
 
 from soapxr._classes.fit import LatentClasses
 from soapxr._classes.mixture import ClassPosterior
-from soapxr._classes.statistics import from_histories
+from soapxr._classes.statistics import from_curves
 from soapxr._cohort.shapes import as_cohort
 from soapxr._core.block import Block
 from soapxr._estimation.fitted import VariableFit
@@ -19,7 +19,7 @@ from soapxr._prediction.grid import Grid, blocks_for
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.shared_results import Cohort, numbered
 from soapxr._prediction.units import curve_in_units
-from soapxr._types import Array
+from soapxr._types import Array, Outside
 
 
 class GroupResults:
@@ -30,36 +30,47 @@ class GroupResults:
 
     @property
     def n_groups(self) -> int:
-        """The number of groups. They count from 1, the largest first."""
+        """The number of latent classes. They are numbered from 1, the largest first."""
         return len(self._classes.mixture.shares)
 
     @property
     def shares(self) -> xr.DataArray:
-        """Each group's share of the population (group)."""
+        """Each class's share of the population, as a DataArray along ``group``."""
         shares = self._classes.mixture.shares.copy()
         return xr.DataArray(shares, numbered("group", self.n_groups), "group", "share")
 
     @property
     def separation(self) -> float:
-        """Relative entropy: 1 if all subjects' groups are certain, 0 if none is; NaN for one."""
+        """The relative entropy of the classification, or NaN if there is one class.
+
+        It is 1 if every subject's class is certain, and 0 if all classes are equally probable for
+        every subject.
+        """
         return self._classes.separation
 
     @property
     def certainty(self) -> xr.DataArray:
-        """The mean probability of each group among the subjects for whom it is the likeliest."""
+        """The mean posterior probability of each class among the subjects assigned to it.
+
+        It is a DataArray along ``group``. Subjects are assigned to their most probable class.
+        """
         return xr.DataArray(
             self._classes.certainty.copy(), numbered("group", self.n_groups), "group", "certainty"
         )
 
     @property
     def selection(self) -> pd.DataFrame:
-        """One row per number of groups tried on the sample: bic, least_share and chosen."""
+        """A DataFrame with one row for each number of classes tried on the sample.
+
+        The columns are ``n_groups``, ``bic``, ``least_share`` (the share of the smallest class) and
+        ``chosen``.
+        """
         table = pd.DataFrame(self._classes.compared, columns=["n_groups", "bic", "least_share"])
         return table.astype({"n_groups": int}).assign(chosen=table["n_groups"] == self.n_groups)
 
     @property
     def notes(self) -> list[str]:
-        """What to know before relying on these groups."""
+        """A list of remarks to read before relying on these classes."""
         return list(self._classes.notes)
 
     def curves(
@@ -68,12 +79,34 @@ class GroupResults:
         derivative: int = 0,
         *,
         given: Mapping[str, Any] | None = None,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.DataArray:
-        """Each group's typical curve (group, time); of a joint model, (group, variable, time).
+        """Return the mean curve of each latent class.
 
-        `given` fixes covariates; the others stay at the cohort's average. Curves are cut off a
-        little beyond the values fitted.
+        Curves are in the original units; under a transform they are medians. They are truncated a
+        little beyond the range of the fitted values.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+        derivative : int, default 0
+            The order of the derivative with respect to time, from 0 to 3. For calendar time,
+            derivatives are per day.
+        given : dict, optional
+            Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
+            held at the cohort's average.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The curves, with the dimensions ``(group, time)``. The classes of a ``JointModel`` give
+            ``(group, variable, time)``.
         """
         fits, directions, found = self._fits, self._classes.directions, []
         grid, means = Grid(fits[0], times, outside), self._classes.mixture.means
@@ -92,8 +125,27 @@ class GroupResults:
         result = xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves", labels)
         return result.isel(self._whole.indexer, drop=True)
 
-    def membership(self, ds: Cohort, *, outside: str = "clamp") -> xr.DataArray:
-        """Each subject's probability of each group (subject, group); with no values, the shares."""
+    def membership(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
+        """Return each subject's posterior probability of belonging to each class.
+
+        A subject without values gets the classes' shares.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The probabilities, with the dimensions ``(subject, group)``. The result is lazy if the
+            cohort is.
+        """
         fits = self._fits
         task = partial(_membership, fits, self._classes, Domain(fits[0], outside))
         cells = self._classes.mixture.means.size + (self._classes.directions.size + 1) ** 2
@@ -106,7 +158,7 @@ class GroupResults:
 def _membership(
     fits: list[VariableFit], classes: LatentClasses, domain: Domain, *blocks: Block
 ) -> Array:
-    statistics = from_histories(fits, classes.directions, domain, *blocks)
+    statistics = from_curves(fits, classes.directions, domain, *blocks)
     return np.vstack(
         [ClassPosterior(classes.mixture, part).responsibilities.T for part in statistics.parts()]
     )

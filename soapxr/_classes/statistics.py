@@ -112,7 +112,7 @@ def for_fitting(
     return _statistics(fits, directions, kept)
 
 
-def from_histories(
+def from_curves(
     fits: list[VariableFit], directions: Directions, domain: Domain, *blocks: Block
 ) -> SufficientStatistics:
     """From the values that shape each subject's own curves."""

@@ -5,12 +5,12 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import PurePath
-from typing import Any
+from typing import Any, get_args
 
 import click
 
+from soapxr import _types
 from soapxr._cli import commands
-from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError
 
 Decorator = Callable[[Any], Any]
@@ -26,6 +26,10 @@ def _all(*decorators: Decorator) -> Decorator:
     return apply
 
 
+def _choice(literal: Any) -> Any:
+    return click.Choice(get_args(literal))
+
+
 reading = _all(
     click.option("--subject", help="Column of subject ids.  [default: subject]"),
     click.option("--time", help="Column of times or dates.  [default: time]"),
@@ -36,19 +40,21 @@ reading = _all(
     click.option("--unit-column", help="Column of each result's unit."),
     click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
     click.option(
-        "--inexact", type=click.Choice(["error", "drop", "keep"]), help="For results such as <0.5."
+        "--inexact", type=_choice(_types.Inexact), help="How to treat results such as <0.5."
     ),
     click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
-    click.option("--subject-table-id", help="Its column of ids.  [default: as --subject]"),
-    click.option("--standard", type=click.Choice(["meds", "omop"]), help="The export's standard."),
+    click.option(
+        "--subject-table-id", help="The subject table's id column.  [default: as --subject]"
+    ),
+    click.option("--standard", type=_choice(_types.Standard), help="The export's standard."),
     click.option("--person", metavar="FILE", help="OMOP's person table, for age as time."),
     click.option(
         "--origin", help="Count time from each subject's 'first' visit, or from this column."
     ),
-    click.option("--time-unit", type=click.Choice(list(NANOSECONDS)), help="The unit of time."),
+    click.option("--time-unit", type=_choice(_types.TimeUnit), help="The unit of time."),
     click.option(
         "--source-time-unit",
-        type=click.Choice(list(NANOSECONDS)),
+        type=_choice(_types.TimeUnit),
         help="The unit of times that are numbers, to be converted to --time-unit.",
     ),
     click.option(
@@ -57,11 +63,11 @@ reading = _all(
     click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
     click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
     click.option("--date-format", help="A strptime format, such as %d/%m/%y, or excel."),
-    click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
+    click.option("--decimal", type=_choice(_types.DecimalMark), help="The decimal mark."),
     click.option("--missing", multiple=True, help="Another spelling of a missing value."),
     click.option(
         "--on-invalid",
-        type=click.Choice(["error", "drop"]),
+        type=_choice(_types.OnInvalid),
         help="Stop at unreadable cells (the default), or drop and count them.",
     ),
     click.option("--encoding", help="Text encoding, if not detected."),
@@ -96,29 +102,25 @@ def ingest(**arguments: Any) -> None:
 
 @main.command()
 @sources
-@click.option("--value", "values", multiple=True, help="What to fit; several give a joint model.")
+@click.option(
+    "--value", "values", multiple=True, help="What to fit; repeat for a multivariate fit."
+)
 @click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
 @click.option("--weights", help="A per-subject column of sampling weights.")
 @click.option("--out", help="The model store to write.")
-@click.option(
-    "--method", type=click.Choice(["shrinkage", "least_squares"]), help="[default: shrinkage]"
-)
+@click.option("--method", type=_choice(_types.Method), help="The estimator.  [default: shrinkage]")
 @click.option("--n-components", help="A number, auto (the default) or aic.")
 @click.option("--smoothing", help="Numbers separated by commas, auto (the default) or cv.")
 @click.option("--n-basis", help="A number or auto (the default).")
 @click.option("--domain", nargs=2, metavar="START END", help="The times to cover.")
+@click.option("--robust/--no-robust", default=None, help="Exclude outliers.  [default: robust]")
+@click.option("--transform", type=_choice(_types.TransformName), help="The scale to fit on.")
 @click.option(
-    "--robust/--no-robust", default=None, help="Set gross values aside.  [default: robust]"
+    "--bounds", nargs=2, metavar="LOW HIGH", help="Limits of possible values; 'none' for no limit."
 )
-@click.option(
-    "--transform", type=click.Choice(["log", "sqrt", "auto"]), help="The scale to fit on."
-)
-@click.option(
-    "--bounds", nargs=2, metavar="LOW HIGH", help="What no value can pass; 'none' for no bound."
-)
-@click.option("--seed", type=int, help="Seed of the sample used for choices.")
-@click.option("--max-passes", type=int, help="Stop after so many passes.")
-@click.option("--checkpoint", help="A file to resume from if the fit is cut short.")
+@click.option("--seed", type=int, help="Seed of the sample used for model selection.")
+@click.option("--max-passes", type=int, help="Stop after this many passes over the data.")
+@click.option("--checkpoint", help="A file to resume from if the fit is interrupted.")
 @click.option("--plot", metavar="FILE", help="Also write a summary page (.png, .pdf or .svg).")
 @click.option("--report", metavar="FILE", help="Also write a report, as one HTML page.")
 @click.option(
@@ -150,17 +152,17 @@ def fit(**arguments: Any) -> None:
 @click.option(
     "--serial/--no-serial",
     default=None,
-    help="Give the best curves, or scores times components.  [default: the best curves; for a "
-    "model saved in formats 1 to 3, scores times components]",
+    help="Give the best estimates, or scores times components.  [default: serial; for a "
+    "model saved in formats 1 to 3, no-serial]",
 )
-@click.option("--simultaneous", is_flag=True, help="Make the bands hold whole trajectories.")
+@click.option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
 @click.option("--scores", is_flag=True, help="Give scores.")
-@click.option("--level", type=float, help="Add bounds at this level, such as 0.9.")
+@click.option("--level", type=float, help="Add intervals with this coverage, such as 0.9.")
 @click.option(
     "--outside",
-    type=click.Choice(["clamp", "nan", "error"]),
+    type=_choice(_types.Outside),
     default="clamp",
-    help="For times beyond the domain.",
+    help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
 )
 @click.option("--value", help="The column to read.  [default: the model's]")
 @overwriting
@@ -174,8 +176,8 @@ def predict(**arguments: Any) -> None:
 @click.argument("model")
 @click.option("--out", required=True, help="The .csv, .parquet or .zarr to write.")
 @click.option("--times", help="Give effects at these times, separated by commas.")
-@click.option("--level", type=float, default=0.95, show_default=True, help="Of the bands.")
-@click.option("--simultaneous", is_flag=True, help="Make the bands hold whole curves.")
+@click.option("--level", type=float, default=0.95, show_default=True, help="Confidence level.")
+@click.option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
 @overwriting
 def effects(**arguments: Any) -> None:
     """Write the covariates' effects, their bands and their p values."""

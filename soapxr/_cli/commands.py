@@ -187,7 +187,7 @@ def predict(
     names, scale = [each.variable for each in fits], fits[0].time_scale
     reading = take_reading(reading)
     if value is not None and len(names) > 1 and not is_long(reading):
-        raise SoapError("A joint model reads its own variables, so --value cannot apply.")
+        raise SoapError("A multivariate model reads its own variables, so --value cannot apply.")
     if at or not is_store(sources[0]):
         reading = _on_scale(reading, scale)
     if is_store(sources[0]):

@@ -26,7 +26,7 @@ from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
 from soapxr._cohort.writing import CHUNKS, open_cohort, write_cohort
 from soapxr._core.ragged import offsets_of, ranges
-from soapxr._errors import SoapError, listing, warn
+from soapxr._errors import InputWarning, SoapError, listing, warn
 from soapxr._storage import replacing
 from soapxr._types import Array, PathLike, StorageOptions
 
@@ -55,10 +55,27 @@ def concat(
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
-    """One cohort from several, with the rows of a subject in more than one of them merged.
+    """Combine cohorts, merging the observations of subjects that are in several.
 
-    It is lazy if any of them is. With `store` it is written there, whole or not at all; that may be
-    one of the cohorts' own stores, which is how a new extract is added to it.
+    The cohorts must have the same time scale and units. If they give a subject different values of
+    a covariate, the first is kept and a warning is issued.
+
+    Parameters
+    ----------
+    cohorts : iterable of xarray.Dataset
+        The cohorts to combine.
+    store : str or path-like, optional
+        The path or URL of a Zarr store to write, completely or not at all. To add new data to a
+        stored cohort, give its own store and ``overwrite=True``.
+    overwrite : bool, default False
+        Whether to replace an existing store.
+    storage_options : dict, optional
+        Options for fsspec when the path is a URL, such as an endpoint and keys.
+
+    Returns
+    -------
+    xarray.Dataset
+        The combined cohort. It is lazy if ``store`` is given or any of the cohorts is lazy.
 
     Examples
     --------
@@ -229,7 +246,8 @@ def _constants(
         if clash.any():
             warn(
                 f"The cohorts give {clash.sum():,} subjects ({listing(ids[clash], 3)}) different "
-                f"values of {name}; each keeps that of the first cohort."
+                f"values of {name}; each keeps that of the first cohort.",
+                InputWarning,
             )
         whole = np.result_type(*(v.dtype for v, _ in given)) if dtype.kind == "f" else dtype
         exact = whole.kind in "iub" and not np.isnan(merged).any()

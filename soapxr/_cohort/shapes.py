@@ -82,10 +82,28 @@ def _the(
 def from_cf(
     ds: xr.Dataset, *, subject: str | None = None, time: str | None = None, rows: str | None = None
 ) -> xr.Dataset:
-    """A cohort from a CF contiguous or indexed ragged dataset with any names, such as clouddrift's.
+    """Build a cohort from a ragged dataset that follows the CF conventions.
 
-    `subject`, `time` and `rows` name the id, time and count (or index) variables, where their CF
-    attributes do not. Contiguous datasets stay lazy; of indexed ones the index is read.
+    The contiguous and the indexed encoding of the Climate and Forecast (CF) conventions are both
+    accepted, with any names, such as those of clouddrift. Name a variable only if the dataset's
+    attributes do not identify it.
+
+    Parameters
+    ----------
+    ds : xarray.Dataset
+        The ragged dataset.
+    subject : str, optional
+        The variable that holds the subject ids.
+    time : str, optional
+        The variable that holds the times.
+    rows : str, optional
+        The variable that holds each subject's number of rows or, in the indexed encoding, each
+        row's subject.
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort. A lazy dataset stays lazy, although its counts or its index are read.
     """
     key = _the("count or index variable", "rows", rows, _counts(ds) + _indices(ds), ds)
     link, indexed = ds[key], "instance_dimension" in ds[key].attrs

@@ -42,7 +42,7 @@ class Simulation:
     most: int
     means: tuple[float, ...]
     noise: float
-    law: str
+    distribution: str
 
     @property
     def _cycle(self) -> Array:
@@ -68,7 +68,7 @@ class Simulation:
         shape = len(self._cycle), rank
         unit = (
             stream.normal(size=shape)
-            if self.law == "gaussian"
+            if self.distribution == "gaussian"
             else stream.exponential(size=shape) - 1
         )
         return np.asarray(self.means + unit * 3 / np.arange(1, rank + 1))

@@ -3,15 +3,15 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from soapxr._errors import warn
+from soapxr._errors import SoapWarning, warn
 
 
 class Note(NamedTuple):
     text: str
-    threatens: bool = False  # the result, so the user is also warned
+    category: type[SoapWarning] | None = None  # set if the note is also issued as a warning
 
 
 def warn_of(notes: Iterable[Note]) -> None:
     for note in notes:
-        if note.threatens:
-            warn(note.text)
+        if note.category:
+            warn(note.text, note.category)

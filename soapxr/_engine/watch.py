@@ -16,12 +16,13 @@ import xarray as xr
 
 from soapxr._cohort.layout import is_lost, subject_ids
 from soapxr._engine.columns import data_of
-from soapxr._errors import SoapError, is_outage, warn
+from soapxr._errors import DataWarning, SoapError, is_outage, warn
 
 CHANGED = (
     "The cohort's store changed while it was in use. Open it again, and repeat the call once "
     "nothing is writing to it."
 )
+CHECK_STORE = "Zarr reads a missing chunk file this way; check that the store is complete."
 SUSPECT_ZEROS = 64  # a chunk of integers this long is seldom all zero by chance
 IDS_COMPARED = 200  # at either end
 
@@ -120,16 +121,14 @@ def _check_chunks(root: str, name: str, measured: bool) -> None:
     if measured:
         warn_of_blank_chunks(name, lost)
     elif fill == 0 and not short and name != "time":
-        warn(
-            f"A whole chunk of {name} (number {lost[0]}) is zero. Zarr reads a missing chunk file "
-            "this way; check that the store is complete."
-        )
+        warn(f"A whole chunk of {name} (number {lost[0]}) is zero. {CHECK_STORE}", DataWarning)
 
 
 def warn_of_blank_chunks(name: str, chunks: list[int]) -> None:
     warn(
         f"A whole chunk of {name} holds no value ({len(chunks)} in all, the first being number "
-        f"{chunks[0]}). Zarr reads a missing chunk file this way; check that the store is complete."
+        f"{chunks[0]}). {CHECK_STORE}",
+        DataWarning,
     )
 
 

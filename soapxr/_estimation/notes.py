@@ -1,4 +1,4 @@
-"""What a careful statistician would say about a fit."""
+"""The notes on a fit: convergence, skewness, floors and ceilings, and gaps in follow-up."""
 
 from collections.abc import Iterator
 
@@ -8,6 +8,7 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.follow_up import FollowUp, thin_stretches
 from soapxr._core.notes import Note
+from soapxr._errors import ConvergenceWarning
 from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.plan import Run
 from soapxr._outliers.clusters import ExclusionCluster
@@ -20,6 +21,7 @@ STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
 WIDE_GAP = 0.25  # of the domain
 CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
+# Saved models hold this text, and the notes on latent classes look for it. It must not change.
 SKEWED = "The values are skewed, or vary more where they are high."
 
 
@@ -46,30 +48,30 @@ def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
         yield Note(
             f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "
             "fewer components or more smoothing.",
-            True,
+            ConvergenceWarning,
         )
     rank = run.state.estimate.rank
     if isinstance(options.n_components, str) and rank == options.max_components:
         bic = [r["value"] for r in run.compared if (r["choice"], r["criterion"]) == BY_BIC]
-        yield Note(
-            f"The choice of components stopped at max_components={rank}, and more may fit better.",
-            # A cap below the default is the user's own choice.
-            rank >= 8 and len(bic) > 1 and bic[-2] - bic[-1] > STILL_FALLING * n_values,
+        # A cap below the default is the user's own choice.
+        serious = rank >= 8 and len(bic) > 1 and bic[-2] - bic[-1] > STILL_FALLING * n_values
+        text = (
+            f"The choice of components stopped at max_components={rank}, and more may fit better."
         )
+        yield Note(text, ConvergenceWarning if serious else None)
     if options.n_basis == "auto" and run.basis.size == MOST_SPLINES:
         yield Note(
             f"The choice of splines stopped at the limit of {MOST_SPLINES}, so finer detail may be "
-            "missed. Fit a shorter stretch of time, or fold a cycle onto itself.",
-            True,
+            "missed. Fit a shorter period or, for cyclic data, use the time within the cycle.",
+            ConvergenceWarning,
         )
 
 
 def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
     row_filter, diagnostics = run.row_filter, run.diagnostics
     if options.transform is None and diagnostics.transform and diagnostics.saving > STRONG_SKEW:
-        yield Note(
-            f"{SKEWED} transform={diagnostics.transform!r} fits them better, and gives truer bands."
-        )
+        advice = f"transform={diagnostics.transform!r} fits better, with more accurate bands."
+        yield Note(f"{SKEWED} {advice}")
     names = "floor", "ceiling"
     for name, limit, bound, count in zip(
         names, row_filter.limits, row_filter.bounds, tally.at_limits, strict=True
@@ -81,7 +83,7 @@ def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
             yield Note(
                 f"{share:.0%} of the values lie at a {name} of {limit:g}, which curves may cross. "
                 f"bounds={ends} keeps them inside."
-                + (" If it is a code for a missing value, blank it." if limit in CODES else "")
+                + (" If that is a missing-value code, set it to NaN." if limit in CODES else "")
             )
 
 
@@ -90,13 +92,13 @@ def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) ->
         return " and ".join(f"from {scale.text(a)} to {scale.text(b)}" for a, b in stretches[:3])
 
     if thin := thin_stretches(follow_up):
-        yield Note(f"Hardly any subjects are followed {listed(thin)}; curves there are a guess.")
+        yield Note(f"Few subjects are followed {listed(thin)}, so curves there are unreliable.")
     times = np.unique(sample.time)
     wide = np.flatnonzero(np.diff(times) > WIDE_GAP * (follow_up.times[-1] - follow_up.times[0]))
     if len(wide):
         gaps = np.column_stack([times[wide], times[wide + 1]])
-        yield Note(f"Hardly any values lie between visits {listed(gaps)}; curves bridge the gap.")
+        yield Note(f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")
     if sample.counts.max() == 1:
         yield Note(
-            "No subject has two values, so noise cannot be told from differences between subjects."
+            "No subject has two values, so noise and between-subject variation are confounded."
         )

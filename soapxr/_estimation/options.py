@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import sys
 from dataclasses import asdict, dataclass
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
-from soapxr._core.transform import TRANSFORMS
 from soapxr._errors import (
     LARGEST_COUNT,
     SoapError,
@@ -17,7 +16,7 @@ from soapxr._errors import (
     check_integer,
     check_length,
 )
-from soapxr._types import Array, PathLike, StorageOptions
+from soapxr._types import Array, Method, PathLike, ScoreRule, StorageOptions, TransformName
 
 MOST_COMPONENTS = 15
 MOST_SPLINES = 64
@@ -55,8 +54,8 @@ class Options:
     storage_options: StorageOptions
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("shrinkage", "least_squares"))
-        check_choice("score_rule", self.score_rule, ("truncated", "literal"))
+        check_choice("method", self.method, get_args(Method))
+        check_choice("score_rule", self.score_rule, get_args(ScoreRule))
         for name, words, low, high in [
             ("n_components", ("auto", "aic"), 1, MOST_COMPONENTS),
             ("n_basis", ("auto",), 4, MOST_SPLINES),
@@ -76,7 +75,7 @@ class Options:
             if not isinstance(getattr(self, name), bool | None):
                 raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         self.tolerance = check_between("tolerance", self.tolerance, 0, 1e12)
-        check_choice("transform", self.transform, (*TRANSFORMS, "auto"))
+        check_choice("transform", self.transform, (None, *get_args(TransformName)))
         self.bounds = _bounds(self.bounds)
         self._check_columns()
         self._check_smoothing()

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import codecs
+import inspect
+import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict, TypeVar, get_args
 from zoneinfo import ZoneInfo
 
 import pandas as pd
 
 from soapxr._cohort.layout import RESERVED
-from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError, check_choice, check_integer, listing
-from soapxr._types import StorageOptions
+from soapxr._types import DecimalMark, Inexact, OnInvalid, StorageOptions, TimeUnit
+
+Reader = TypeVar("Reader")
 
 BATCH_ROWS = 2**19
 
@@ -23,30 +26,100 @@ VARIABLE, LISTED, FAULT = "<variable>", "<listed>", "<fault>"
 
 
 class ReadOptions(TypedDict, total=False):
-    """The options that every reader takes; docs/input.md describes them."""
+    """Options that control how the table is read. All may be omitted.
+
+    variable_column : str
+        The column that names each row's test, in a table with one row per result.
+    variables : str, list or dict
+        The tests to read: a code, a list of codes, or ``{name: code or codes}``. By default
+        every test that has a numeric result is read, up to 200.
+    unit_column : str
+        The column of units. Without one, a unit within the code is used, as in ``Urea
+        (mmol/L)``.
+    units : str or dict
+        The unit to keep, or for each variable a unit to keep or ``{unit: factor}`` to
+        convert by. Mixed units are otherwise an error. Rows without a unit have the unit
+        ``"none"``.
+    inexact : {"error", "drop", "keep"}
+        What to do with results such as ``<0.5``. ``"keep"`` uses the limit as the value.
+        Dropping and keeping both bias the fit if such results are common.
+    subject_table : str, path-like or table
+        A table with one row per subject. Covariates and the origin are taken from it if it
+        has them.
+    subject_table_id : str
+        The column of ids in ``subject_table``, if its name differs from ``subject``.
+    origin : str
+        ``"first"`` to count time from each subject's first visit, or a column to count it
+        from, such as the date of birth. Without an origin, dates stay calendar time.
+    time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}
+        The unit of the cohort's time. Time since a date is in days by default. A year is
+        365.25 days and a month is a twelfth of that. For numeric times without a
+        ``source_time_unit``, this only names their unit.
+    source_time_unit : str
+        The unit of numeric times in the table, which are then converted to ``time_unit``.
+        It has the same choices.
+    window : tuple
+        The times ``(start, end)`` to keep, on the cohort's time scale. Both ends are
+        included, and either may be None.
+    timezone : str
+        The time zone of dates that name none, such as ``"Europe/London"``.
+    date_format : str
+        A ``strptime`` format, which two-digit years need, or ``"excel"`` for a
+        spreadsheet's serial numbers. ISO dates are read as well.
+    dayfirst : bool
+        Whether the day precedes the month. It is needed if all dates are ambiguous, like
+        ``03/04/2020``.
+    decimal : {".", ","}
+        The decimal mark. It is needed if all numbers are ambiguous, like ``1,234``.
+    missing : sequence
+        Further codes for a missing value, such as ``["ND", -999, "1900-01-01"]``. Empty
+        cells and the usual spellings of NA are always missing.
+    on_invalid : {"error", "drop"}, default "error"
+        What to do with unreadable values and with missing ids or times. ``"drop"`` drops
+        them and counts them in the cohort's attributes.
+    encoding : str
+        The text encoding of the files. By default it is detected.
+    delimiter : str
+        The character that separates fields. By default it is detected.
+    header_row : int
+        The row that holds the column names, counting from 1. By default it is searched for
+        in the first 100 rows.
+    sheet : str
+        The sheet of a workbook, or the data frame of an ``.RData`` file. The default is the
+        one that has the columns.
+    storage_options : dict
+        Options for fsspec when a path is a URL, such as an endpoint and keys.
+    """
 
     variable_column: str | None
     variables: Any
     unit_column: str | None
     units: Any
-    inexact: str | None
+    inexact: Inexact | None
     subject_table: Any
     subject_table_id: str | None
     origin: str | None
-    time_unit: str | None
-    source_time_unit: str | None
+    time_unit: TimeUnit | None
+    source_time_unit: TimeUnit | None
     window: tuple[Any, Any] | None
     timezone: str | None
     date_format: str | None
     dayfirst: bool | None
-    decimal: str | None
-    missing: Sequence[str | float]
-    on_invalid: str
+    decimal: DecimalMark | None
+    missing: str | float | Sequence[str | float]
+    on_invalid: OnInvalid
     encoding: str | None
     delimiter: str | None
     header_row: int | None
     sheet: str | None
     storage_options: StorageOptions
+
+
+def lists_options(reader: Reader) -> Reader:
+    """Put the docstring of `ReadOptions` in place of "{options}" in a reader's docstring."""
+    options = textwrap.indent(inspect.getdoc(ReadOptions) or "", "    ").lstrip()
+    reader.__doc__ = inspect.cleandoc(reader.__doc__ or "").replace("{options}", options)
+    return reader
 
 
 class Field(NamedTuple):
@@ -79,18 +152,18 @@ class Spec:
     variables: Any = None
     unit_column: Any = None
     units: Any = None
-    inexact: str | None = None
+    inexact: Inexact | None = None
     subject_table_id: Any = None
     origin: str | None = None
-    time_unit: str | None = None
-    source_time_unit: str | None = None
+    time_unit: TimeUnit | None = None
+    source_time_unit: TimeUnit | None = None
     window: Any = None
     timezone: str | None = None
     date_format: str | None = None
     dayfirst: bool | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     missing: Any = ()
-    on_invalid: str = "error"
+    on_invalid: OnInvalid = "error"
     encoding: str | None = None
     delimiter: str | None = None
     header_row: int | None = None
@@ -113,11 +186,11 @@ class Spec:
     def __post_init__(self) -> None:
         self.values, self.covariates = as_list(self.values), as_list(self.covariates)
         self.missing = as_list(self.missing)
-        check_choice("time_unit", self.time_unit, (None, *NANOSECONDS))
-        check_choice("source_time_unit", self.source_time_unit, (None, *NANOSECONDS))
-        check_choice("decimal", self.decimal, (None, ".", ","))
-        check_choice("on_invalid", self.on_invalid, ("error", "drop"))
-        check_choice("inexact", self.inexact, (None, "error", "drop", "keep"))
+        check_choice("time_unit", self.time_unit, (None, *get_args(TimeUnit)))
+        check_choice("source_time_unit", self.source_time_unit, (None, *get_args(TimeUnit)))
+        check_choice("decimal", self.decimal, (None, *get_args(DecimalMark)))
+        check_choice("on_invalid", self.on_invalid, get_args(OnInvalid))
+        check_choice("inexact", self.inexact, (None, *get_args(Inexact)))
         if self.delimiter is not None and len(self.delimiter.encode()) != 1:
             raise SoapError(f"delimiter must be one character, not {self.delimiter!r}.")
         if self.header_row is not None:
@@ -176,7 +249,7 @@ class Spec:
 
     @property
     def measures(self) -> dict[str, Field]:
-        """The numbers of a screened row."""
+        """The numbers of a validated row."""
         return {VALUE if self.long else str(name): Field(name, "number") for name in self.values}
 
 

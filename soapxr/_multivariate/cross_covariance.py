@@ -1,4 +1,4 @@
-"""How the variables of a joint model are correlated: equation 16 of docs/method.md."""
+"""How the variables of a multivariate model are correlated: equation 16 of docs/method.md."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ LEAST_MODE = 0.01  # of the true values' variance
 LEAST_EIGENVALUE = 0.03  # no combination of variables is taken as known exactly
 PRIOR_SDS = (0.05, 0.1, 0.2, 0.35)  # tried for the prior on a correlation
 SHARED_PRIOR_SD = 0.4  # of the prior on one that like shapes share, and on that of the noise
-EVIDENCE = 4.0  # in deviance, that two variables' true values are related at all; or their errors
+MIN_GAIN = 4.0  # deviance that a correlation of two variables' true values, or errors, must save
 FEW_VARIABLES, MOST_SHRINKAGE = 4, 0.3
 
 
@@ -93,7 +93,7 @@ class _Pair:
         def deviance(pair: tuple[Array, Array]) -> float:
             system = np.eye(len(alike)) + (prior := pair[0] + pair[1]) @ self.normal
             saved = self.products @ np.linalg.solve(system, prior @ self.products)
-            return float(np.linalg.slogdet(system)[1] - saved + EVIDENCE * sum(map(np.any, pair)))
+            return float(np.linalg.slogdet(system)[1] - saved + MIN_GAIN * sum(map(np.any, pair)))
 
         best = min(product(true, [0 * shared, SHARED_PRIOR_SD**2 * noise]), key=deviance)
         return np.asarray(best[0] + best[1])

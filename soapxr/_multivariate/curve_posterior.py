@@ -1,4 +1,4 @@
-"""A joint model's histories, in which each variable borrows from the others."""
+"""The posterior of each variable's curves, given the subjects' values of all variables."""
 
 import numpy as np
 

@@ -29,7 +29,9 @@ def fit_multivariate(
 ) -> MultivariateModel:
     check_layout(ds)
     if not variables or len(set(variables)) < len(variables) or None in variables:
-        raise SoapError(f"A joint model needs a list of names, each given once, not {variables!r}.")
+        raise SoapError(
+            f"The variables must be a list of names, each given once, not {variables!r}."
+        )
     options = [_options_for(given, variables, pick_variable(ds, name)) for name in variables]
     if options[0].method == "least_squares":
         raise SoapError("method='least_squares' fits one variable at a time.")

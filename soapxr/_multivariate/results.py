@@ -1,4 +1,4 @@
-"""A joint model's results as xarray objects."""
+"""A multivariate model's results as xarray objects."""
 
 from functools import partial
 from typing import Any
@@ -13,13 +13,14 @@ from soapxr._errors import SoapError, listing
 from soapxr._multivariate.components import score_sizes
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.scoring import each_prediction, own_scores
-from soapxr._outliers.notes import OUTLIERS
+from soapxr._outliers.notes import OUTLIER_PREFIXES
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.requests import read_requests
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults, numbered, variance_table
+from soapxr._types import Outside
 
 
 class JointResults(SharedResults):
@@ -38,22 +39,23 @@ class JointResults(SharedResults):
 
     @property
     def n_components(self) -> int:
-        """The number of joint components: all the variables' own together."""
+        """The number of multivariate components, which is the sum over the variables."""
         return sum(part.n_components for part in self._parts)
 
     @property
     def transform(self) -> dict[str, str | None]:
-        """Each variable's."""
+        """A dict of each variable's transform: ``"log"``, ``"sqrt"`` or None."""
         return {part.variable: part.transform for part in self._parts}
 
     @property
     def notes(self) -> list[str]:
-        """Every variable's, each beginning with its name."""
+        """The notes of every variable's fit, each beginning with the variable's name."""
         notes = [f"{part.variable}: {note}" for part in self._parts for note in part.notes]
-        if self._whole.confirms_extremes and any(OUTLIERS in note for note in notes):
+        excluded = any(note.startswith(OUTLIER_PREFIXES) for f in self._fits for note in f.notes)
+        if self._whole.confirms_extremes and excluded:
             notes.append(
-                "Those counts are for each variable alone. Where a related variable moves with a "
-                "gross value, the joint curves follow it, and the plots draw it as a dot."
+                "Those counts are for each variable alone. If a related variable confirms an "
+                "outlier, the multivariate curves follow it, and the plots draw it as a dot."
             )
         return notes
 
@@ -63,12 +65,34 @@ class JointResults(SharedResults):
         derivative: int = 0,
         *,
         centred: bool = False,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.DataArray:
-        """The joint components (component, variable, time), each variable's part on its own scale.
+        """Return the multivariate components, which have one part for each variable.
 
-        They are orthonormal once each variable is divided by its standard deviation. Scores times
-        components give the curves; with `centred`, the curves less their means.
+        Each part is on its variable's own scale, after any transform. The components are
+        orthonormal once each variable is divided by its standard deviation. Scores times components
+        approximate the curves or, with ``centred``, the curves minus their means.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+        derivative : int, default 0
+            The order of the derivative with respect to time, from 0 to 3. For calendar time,
+            derivatives are per day.
+        centred : bool, default False
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The components, with the dimensions ``(component, variable, time)``, numbered from 1.
         """
         grid, (axes, _, sizes) = Grid(self._fitted, times, outside), self._whole.axes(centred)
         weights = axes / sizes[:, None]
@@ -85,14 +109,43 @@ class JointResults(SharedResults):
         return xr.DataArray(np.transpose(values, (2, 0, 1)), coords, tuple(coords), "components")
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
-        """Per joint component: variance, share and cumulative share."""
+        """Return the variance that each multivariate component explains.
+
+        Each variable is first divided by its standard deviation.
+
+        Parameters
+        ----------
+        centred : bool, default True
+            Whether to use the centred components. If False, ``variance`` is the mean square of each
+            uncentred score, which includes its mean.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``variance``, ``share`` and ``cumulative`` share, with the dimension ``component``.
+        """
         left = score_sizes(self._fits) ** 2 @ [fitted.variance_left for fitted in self._fits]
         return variance_table(self._whole.axes(centred)[1] ** 2, float(left))
 
-    def correlation(self, time: Any = None, *, outside: str = "clamp") -> xr.DataArray:
-        """The correlation (time, variable, other_variable) of subjects' true values at one time.
+    def correlation(self, time: Any = None, *, outside: Outside = "clamp") -> xr.DataArray:
+        """Return the correlations between the variables' true values at the same time.
 
-        A single `time` gives no time dimension. Covariates are held fixed.
+        Covariates are held fixed, and measurement noise is not included.
+
+        Parameters
+        ----------
+        time : scalar or array-like, optional
+            One time or several. The default is 101 evenly spaced times over the domain.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The correlations, with the dimensions ``(time, variable, other_variable)``. A scalar
+            ``time`` gives no time dimension.
         """
         grid = Grid(self._fitted, time, outside)
         values = self._whole.covariance_at(grid.times)
@@ -105,8 +158,30 @@ class JointResults(SharedResults):
         result = xr.DataArray(values, coords, tuple(coords), "correlation")
         return result if time is None or np.ndim(time) else result.isel(time=0)
 
-    def scores(self, ds: Cohort, *, centred: bool = False, outside: str = "clamp") -> xr.DataArray:
-        """Each subject's scores (subject, component) on the joint components."""
+    def scores(
+        self, ds: Cohort, *, centred: bool = False, outside: Outside = "clamp"
+    ) -> xr.DataArray:
+        """Estimate each subject's scores on the multivariate components.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        centred : bool, default False
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The scores, with the dimensions ``(subject, component)``. The result is lazy if the
+            cohort is.
+        """
         task = partial(own_scores, self._whole, Domain(self._fitted, outside))
         blocks, (axes, _, sizes) = self._blocks(ds, SCORE_CELLS), self._whole.axes(centred)
         own = blocks.per_subject(task, self.n_components)
@@ -115,9 +190,34 @@ class JointResults(SharedResults):
         return xr.DataArray(own @ (sizes[:, None] * axes), coords, tuple(coords), "scores")
 
     def predict(
-        self, ds: Cohort, at: Any, level: float | None = None, *, outside: str = "clamp"
+        self, ds: Cohort, at: Any, level: float | None = None, *, outside: Outside = "clamp"
     ) -> xr.Dataset:
-        """As `SoapModel.predict`, by (row, variable); or by row, if `at` has a variable column."""
+        """Predict measurements of given subjects at given times, using all variables.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+            A cohort that holds the subjects' known values. It need not be the cohort that was
+            fitted.
+        at : pandas.DataFrame or xarray.Dataset
+            A table with the columns ``subject`` and ``time``, or a cohort. An optional ``variable``
+            column names the one variable to predict in each row. Times are on the model's time
+            scale, or are dates, which are converted through each subject's origin.
+        level : float, optional
+            The coverage of a prediction interval, such as 0.9, which includes the measurement
+            noise. By default there is no interval.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, and with a ``level`` also ``lower`` and ``upper``, in the original units.
+            The dimensions are ``(row, variable)``, or only ``row`` if ``at`` has a ``variable``
+            column. The result is lazy if the cohort is.
+        """
         names, ds, first = columns_for(level), as_cohort(ds), self._fitted
         domain, blocks = Domain(first, outside), blocks_for(self._fits, ds, len(self._fits))
         positions, times, shown = read_requests(ds, at, first.time_scale)

@@ -1,4 +1,4 @@
-"""The pass that shows how the variables of a joint model go together.
+"""The pass that shows how the variables of a multivariate model are correlated.
 
 Given one variable's values, another's expected residuals are their covariance times the first one's
 alpha. That is linear in the unknown correlations, so each pair of variables makes a generalised

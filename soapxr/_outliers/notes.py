@@ -6,13 +6,15 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
+from soapxr._errors import DataWarning
 from soapxr._outliers.clusters import ExclusionCluster
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._outliers.tally import Tally
 
-MANY_OUTLIERS = 0.05  # of the values; more are a feature of the data, not slips
-OUTLIERS = "Set aside as gross"
+MANY_OUTLIERS = 0.05  # of the values; more than this are unlikely to be recording errors
+OUTLIERS = "Excluded as outliers"
+OUTLIER_PREFIXES = OUTLIERS, "Set aside as gross"  # Saved models may hold the earlier wording.
 
 
 def _values(count: int, total: int) -> str:
@@ -25,31 +27,32 @@ def exclusion_notes(
     """`share` is that of the values which look like outliers, excluded or not."""
     total = int(tally.reasons.sum())
     fixed = " and ".join(f"{value:g} at {scale.text(time)}" for time, value in row_filter.fixed)
-    needs = ["the bounds"] * bool(np.isfinite(row_filter.bounds).any())
-    needs += [f"what {row_filter.transform.name} takes"] * bool(row_filter.transform.name)
+    limits = ["the bounds"] if np.isfinite(row_filter.bounds).any() else []
+    if row_filter.transform.name:
+        limits.append(f"the domain of the {row_filter.transform.name} transform")
     sentences = {
-        Reason.OUTLIER: OUTLIERS + ": {}. residuals() marks which.",
+        Reason.OUTLIER: OUTLIERS + ": {}. residuals() marks them.",
         Reason.FAR: "Far from the cohort, but confirmed by the same subject's other values: {}. "
-        "Those subjects' curves follow them, and the population's do not. Check their units.",
-        Reason.OUT_OF_BOUNDS: f"Set aside as outside {' or '.join(needs)}: {{}}.",
+        "They affect those subjects' curves, but not the population model. Check their units.",
+        Reason.OUT_OF_BOUNDS: f"Excluded as outside {' or '.join(limits)}: {{}}.",
         Reason.DUPLICATE: "Exact copies of another row, counted once: {}.",
-        Reason.LOCF: "Taken as carried forward, and counted once: {}. Values repeat far more "
-        "often than their resolution explains; robust=False counts them all.",
-        Reason.FIXED: f"Everyone has {fixed}. That pins the curves there, and says nothing of "
-        "the noise: {}.",
-        Reason.PLACEHOLDER_TIME: "Set aside for a time far from all others, as a placeholder "
-        "would be: {}. Mend those times, or give a domain that covers them.",
+        Reason.LOCF: "Excluded as last observation carried forward: {}. Values repeat far more "
+        "often than rounding explains; robust=False keeps them all.",
+        Reason.FIXED: f"Nearly every subject has {fixed}. These values fix the curves there, and "
+        "are not used to estimate the noise: {}.",
+        Reason.PLACEHOLDER_TIME: "Excluded because the time is far from all others and may be a "
+        "placeholder: {}. Correct those times, or give a domain that covers them.",
     }
     for reason, sentence in sentences.items():
         if count := int(tally.reasons[reason]):
-            grave = reason in (Reason.OUTLIER, Reason.FAR, Reason.OUT_OF_BOUNDS)
-            threatens = grave and count > max(MANY_OUTLIERS * total, 2)
-            threatens |= reason == Reason.PLACEHOLDER_TIME
-            yield Note(sentence.format(_values(count, total)), threatens)
+            extreme = reason in (Reason.OUTLIER, Reason.FAR, Reason.OUT_OF_BOUNDS)
+            many = count > max(MANY_OUTLIERS * total, 2)
+            serious = (extreme and many) or reason == Reason.PLACEHOLDER_TIME
+            yield Note(sentence.format(_values(count, total)), DataWarning if serious else None)
     if row_filter.detector is None and share:
         yield Note(
-            f"About {100 * share:.2g}% of the values look gross, and this fit gives them full "
-            "weight. The default fit sets them aside."
+            f"About {100 * share:.2g}% of the values look like outliers, and this fit gives them "
+            "full weight. The default fit excludes them."
         )
 
 
@@ -59,12 +62,12 @@ def cluster_notes(row_filter: RowFilter, clusters: list[ExclusionCluster]) -> It
             f"Extreme values {each.place} were kept, as other subjects share them (about "
             f"{each.n_subjects:,} in all)."
         )
-        advice = " If they are in another unit, or codes, mend them: they move the fit."
-        yield Note(kept) if each.certain else Note(kept + advice, True)
+        advice = " They affect the fit, so correct them if they are codes or in another unit."
+        yield Note(kept) if each.certain else Note(kept + advice, DataWarning)
     for cluster in clusters:
         yield Note(
-            f"Values that were set aside cluster {cluster.shared.place}, in about "
-            f"{cluster.shared.n_subjects:,} subjects. If they are real, leaving them out "
+            f"The excluded values cluster {cluster.shared.place}, in about "
+            f"{cluster.shared.n_subjects:,} subjects. If they are real, excluding them "
             "biases the fit there. Check them with residuals().",
-            cluster.common,
+            DataWarning if cluster.common else None,
         )

@@ -1,6 +1,8 @@
 """Plots of the raw data."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -11,14 +13,34 @@ from soapxr._engine.sample import Sample
 from soapxr._errors import check_integer
 from soapxr._plots import style
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 class CohortPlots:
-    """`ds.soap.plot`. Each method draws on `ax`, or on a new figure, and returns the axes."""
+    """Plots of the observed data, available as ``ds.soap.plot``.
+
+    Calling ``ds.soap.plot()`` is the same as calling ``ds.soap.plot.paths()``.
+    """
 
     def __init__(self, ds: xr.Dataset) -> None:
         self._ds = ds
 
-    def __call__(self, variable: str | None = None, **options: Any) -> Any:
+    def __call__(self, variable: str | None = None, **options: Any) -> Axes:
+        """Draw the plot that ``paths`` draws.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to use. It is needed only if the cohort has several.
+        **options
+            The other arguments of ``paths``.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return self.paths(variable, **options)
 
     def paths(
@@ -28,9 +50,28 @@ class CohortPlots:
         subjects: Any = None,
         max_subjects: int = 100,
         seed: int = 0,
-        ax: Any = None,
-    ) -> Any:
-        """Subjects' values joined in time order: those given, or a sample. Five stand out."""
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw a spaghetti plot of the observed values, with five subjects highlighted.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to use. It is needed only if the cohort has several.
+        subjects : array-like, optional
+            The ids of the subjects to show, or a boolean mask. The default is a random sample.
+        max_subjects : int, default 100
+            The size of the sample, if ``subjects`` is not given.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         ds = self._ds if subjects is None else select(self._ds, subjects)
         size = (
             check_integer("max_subjects", max_subjects, 1)
@@ -41,21 +82,12 @@ class CohortPlots:
         block, times = sample.block, sample.time_scale.times(sample.block.time)
         for k, name in enumerate(sample.ids):
             rows = slice(*block.offsets[k : k + 2])
-            look: dict[str, Any] = {
-                "color": style.GREY,
-                "alpha": 0.5,
-                "linewidth": 0.6,
-                "markersize": 2,
-            }
+            look: dict[str, Any] = {"color": style.GREY, "alpha": 0.5, "lw": 0.6, "markersize": 2}
             if k < 5:
-                look = {
-                    "zorder": 3,
-                    "markersize": 4,
-                    "label": style.literal(f"id {name}"),
-                    **style.line(k),
-                }
+                label = style.literal(f"id {name}")
+                look = {"zorder": 3, "markersize": 4, "label": label, **style.line(k)}
             ax.plot(times[rows], block.value[rows], marker="o", **look)
-        ax.set_title(f"Raw paths, {style.share(len(sample.ids), sample.overview.n_subjects)}")
+        ax.set_title(f"Observed values, {style.share(len(sample.ids), sample.overview.n_subjects)}")
         ax.set_ylabel(style.name_of(sample.variable, sample.attrs))
         style.time_axis(ax.xaxis, sample.time_scale)
         style.legend(ax, 3)
@@ -68,9 +100,30 @@ class CohortPlots:
         bins: int = 30,
         max_subjects: int = 20_000,
         seed: int = 0,
-        ax: Any = None,
-    ) -> Any:
-        """How often two times are seen in one subject. Where blank, covariance is a guess."""
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Draw the design plot: how often each pair of times is observed in one subject.
+
+        Where the plot is blank, the covariance can only be extrapolated.
+
+        Parameters
+        ----------
+        variable : str, optional
+            The variable to use. It is needed only if the cohort has several.
+        bins : int, default 30
+            The number of time bins along each axis; at most 2,000.
+        max_subjects : int, default 20000
+            A larger cohort is sampled down to this many subjects.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         from matplotlib.colors import LogNorm
 
         sample = Sample(self._ds, variable, check_integer("max_subjects", max_subjects, 1), seed)
@@ -88,9 +141,7 @@ class CohortPlots:
         )
         name = style.name_of(sample.variable, sample.attrs, units=False)
         ax.figure.colorbar(mesh, ax=ax, label=f"pairs of {name} values")
-        ax.set_title(
-            f"Times seen together\n{style.share(block.n_subjects, sample.overview.n_subjects)}"
-        )
+        ax.set_title(f"Design plot\n{style.share(block.n_subjects, sample.overview.n_subjects)}")
         ax.set_aspect("equal")
         for axis in (ax.xaxis, ax.yaxis):
             style.time_axis(axis, sample.time_scale)

@@ -1,7 +1,9 @@
-"""Plots of a joint model."""
+"""Plots of a multivariate model."""
+
+from __future__ import annotations
 
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,18 +15,42 @@ from soapxr._multivariate.results import JointResults
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
 from soapxr._prediction.shared_results import Cohort
+from soapxr._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 MOST_PAIRS = 6
 
 
 class JointPlots:
-    """`joint.plot`. Where there is a panel per variable, `ax` is that many axes, and all return."""
+    """Plots of a ``JointModel``, available as ``joint.plot``.
+
+    For the plots of one variable alone, use ``joint[name].plot``.
+    """
 
     def __init__(self, joint: JointResults) -> None:
         self._joint, self._parts = joint, [ModelPlots(part) for part in joint._parts]
 
-    def components(self, n_components: int = 3, *, centred: bool = True, ax: Any = None) -> Any:
-        """The first joint components, a panel per variable."""
+    def components(self, n_components: int = 3, *, centred: bool = True, ax: Any = None) -> Array:
+        """Plot the leading multivariate components, with one panel for each variable.
+
+        Parameters
+        ----------
+        n_components : int, default 3
+            The number of components to show.
+        centred : bool, default True
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One axes for each variable. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, one for each variable.
+        """
         joint, grid = self._joint, style.panels(len(self._parts), ax)
         found = joint.components(centred=centred)[: check_integer("n_components", n_components, 1)]
         shares = joint.variance_explained(centred=centred)["share"].values
@@ -33,16 +59,30 @@ class JointPlots:
                 label = f"component {k + 1} ({shares[k]:.0%})"
                 panel.plot(found["time"].values, curve, label=label, **style.line(k))
             panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-            part._over_time(panel, "Joint components", f"{part._name} per unit of score", 2)
+            part._over_time(panel, "Multivariate components", f"{part._name} per unit of score", 2)
         return grid
 
-    def correlation(self, time: Any = None, *, ax: Any = None) -> Any:
-        """The most correlated pairs of variables over time; or at one `time`, all of them."""
+    def correlation(self, time: Any = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the correlations between the variables' true values.
+
+        Parameters
+        ----------
+        time : scalar, optional
+            A time at which to show all pairs as a heat map. By default the six most strongly
+            correlated pairs are shown over time.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         found, ax = self._joint.correlation(time), style.axes(ax)
         names = [style.literal(name) for name in self._joint.variables]
         if time is not None:
             if found.ndim != 2:
-                raise SoapError("Give one time, or none for the course over time.")
+                raise SoapError("Give a single time, or no time to plot correlations over time.")
             scale = self._joint._fits[0].time_scale
             image = ax.imshow(found.values, cmap="RdBu_r", vmin=-1, vmax=1)
             ax.set_xticks(range(len(names)), names, rotation=90)
@@ -68,8 +108,31 @@ class JointPlots:
         serial: bool = True,
         seed: int = 0,
         ax: Any = None,
-    ) -> Any:
-        """Curves, bands and values, a panel per variable; by default of three random subjects."""
+    ) -> Array:
+        """Plot some subjects' curves, bands and values, with one panel for each variable.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        subjects : array-like, optional
+            The ids of the subjects to show, or a boolean mask. The default is three random
+            subjects.
+        level : float or None, default 0.9
+            The coverage of the pointwise bands, or None for no bands.
+        serial : bool, default True
+            True draws the best estimate, and False the scores times the components.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One axes for each variable. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, one for each variable.
+        """
         joint, ds, grid = self._joint, as_cohort(ds), style.panels(len(self._parts), ax)
         if subjects is None:
             subjects = Sample(ds, joint.variables[0], 3, seed).ids
@@ -80,8 +143,23 @@ class JointPlots:
             part._draw_trajectories(chosen, curves.isel(variable=v), level, panel)
         return grid
 
-    def summary(self, ds: Cohort, *, seed: int = 0) -> Any:
-        """Components and trajectories of each variable, and the correlations, on one page."""
+    def summary(self, ds: Cohort, *, seed: int = 0) -> Array:
+        """Draw the components, trajectories and correlations in one new figure.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes in two columns, with one row for each variable and a last row for the
+            correlations.
+        """
         count = len(self._parts)
         grid = style.subplots(count + 1, 2, (12, 3.6 * (count + 1)))
         self.components(ax=grid[:-1, 0])
@@ -89,4 +167,4 @@ class JointPlots:
         self.correlation(ax=grid[-1, 0])
         times = self._joint.mean()["time"].values
         self.correlation(times[len(times) // 4], ax=grid[-1, 1])
-        return grid
+        return np.asarray(grid)

@@ -1,6 +1,8 @@
 """Plots of a fitted model."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -17,15 +19,21 @@ from soapxr._plots import style
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort
 from soapxr._prediction.units import in_units
+from soapxr._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 MOST_MODES = 3  # more cannot be told apart in one panel
 SAMPLE = 3000
 
 
 class ModelPlots:
-    """`model.plot`. Each method draws on `ax`, or on a new figure, and returns the axes.
+    """Plots of a ``SoapModel``, available as ``model.plot``.
 
-    A large cohort is shown by a random sample of its subjects.
+    Plots of a cohort show at most 3,000 random subjects. Plots over time shade the periods in which
+    few subjects are followed, and draw excluded outliers as crosses.
     """
 
     def __init__(self, model: Results) -> None:
@@ -34,8 +42,22 @@ class ModelPlots:
         self._name = style.name_of(model.variable, model._fitted.labels, units=False)
         self._name = f"{model.transform} {self._name}" if model.transform else self._name
 
-    def components(self, *, centred: bool = False, ax: Any = None) -> Any:
-        """The orthonormal components."""
+    def components(self, *, centred: bool = False, ax: Axes | None = None) -> Axes:
+        """Plot the orthonormal components.
+
+        Parameters
+        ----------
+        centred : bool, default False
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         components, ax = self._model.components(centred=centred), style.axes(ax)
         for k, curve in enumerate(components.values):
             ax.plot(components["time"].values, curve, label=f"component {k + 1}", **style.line(k))
@@ -43,10 +65,23 @@ class ModelPlots:
         title = "Centred components" if centred else "Components (uncentred)"
         return self._over_time(ax, title, f"{self._name}, scaled to unit norm", 3)
 
-    def modes(self, component: int | None = None, *, ax: Any = None) -> Any:
-        """The mean plus and minus 2 sd of one centred component, or of the first three.
+    def modes(self, component: int | None = None, *, ax: Axes | None = None) -> Axes:
+        """Plot the modes of variation about the mean curve.
 
-        Curves are cut off a little beyond the values fitted.
+        Each mode is the mean plus and minus two standard deviations of a centred component. Curves
+        are truncated a little beyond the range of the fitted values.
+
+        Parameters
+        ----------
+        component : int, optional
+            The component to show, counting from 1. The default is the first three.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         model, rank = self._model, self._model.n_components
         shown = (
@@ -61,32 +96,39 @@ class ModelPlots:
         times = mean["time"].values
         ax.plot(times, mean.values, color="black", linewidth=2.2, label="mean", zorder=3)
         for k in shown:
-            for sign, marker in ((1, "^"), (-1, "v")):
-                label = (
-                    f"component {k + 1} ({float(explained['share'][k]):.0%})" if sign > 0 else None
-                )
-                look = {
-                    "marker": marker,
-                    "markevery": (4 + 4 * k, 20),
-                    "markersize": 5,
-                    **style.line(k),
-                }
+            name = f"component {k + 1} ({float(explained['share'][k]):.0%})"
+            for sign, marker, label in ((1, "^", name), (-1, "v", None)):
+                look = {"marker": marker, "markevery": (4 + 4 * k, 20), **style.line(k)}
                 curve = np.clip(
                     in_units(fitted.row_filter, centre + sign * reach[k]), *fitted.plausible
                 )
-                ax.plot(times, curve, label=label, **look)
+                ax.plot(times, curve, label=label, markersize=5, **look)
         if model.transform == "log":  # or the upper curve would flatten all others
             style.log_axis(ax)
         return self._over_time(
-            ax, "Mean plus (\u25b2) and minus (\u25bc) 2 sd, centred", self._label, 2
+            ax, "Modes of variation: mean + (\u25b2) and - (\u25bc) 2 sd", self._label, 2
         )
 
-    def scree(self, *, centred: bool = True, ax: Any = None) -> Any:
-        """Each component's share of the variance, and the running total."""
+    def scree(self, *, centred: bool = True, ax: Axes | None = None) -> Axes:
+        """Plot each component's share of the variance, and the cumulative share.
+
+        Parameters
+        ----------
+        centred : bool, default True
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         explained, ax = self._model.variance_explained(centred=centred), style.axes(ax)
         numbers = explained["component"].values
         bars = ax.bar(
-            numbers, 100 * explained["share"].values, color=style.COLOURS[5], label="each"
+            numbers, 100 * explained["share"].values, color=style.COLOURS[5], label="per component"
         )
         ax.bar_label(bars, fmt="%.1f", fontsize="small", padding=4)
         ax.plot(
@@ -117,11 +159,33 @@ class ModelPlots:
         level: float | None = 0.9,
         serial: bool = True,
         seed: int = 0,
-        ax: Any = None,
-    ) -> Any:
-        """Curves with their bands and observed values; by default of three random subjects.
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot some subjects' estimated curves, with their bands and observed values.
 
-        Gross values are crosses, held to the edge of the plot.
+        Excluded outliers are crosses. Those beyond the range of the plot are drawn at its edge.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        subjects : array-like, optional
+            The ids of the subjects to show, or a boolean mask. The default is three random
+            subjects.
+        level : float or None, default 0.9
+            The coverage of the pointwise bands, or None for no bands.
+        serial : bool, default True
+            True draws the best estimate, and False the scores times the components.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
         """
         model, ds = self._model, as_cohort(ds, self._model.variable)
         chosen = (
@@ -139,15 +203,15 @@ class ModelPlots:
         return np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
 
     def _draw_trajectories(
-        self, chosen: xr.Dataset, curves: xr.Dataset, level: float | None, ax: Any
-    ) -> Any:
+        self, chosen: xr.Dataset, curves: xr.Dataset, level: float | None, ax: Axes
+    ) -> Axes:
         checks, times = self._model.residuals(chosen), curves["time"].values
         shown = as_numbers(times)
         table = to_dataframe(checks.assign(value=chosen[self._model.variable]))
         table["time"] = chosen["time"].values  # without a time zone, as the curves' are
         for k, name in enumerate(chosen["subject"].values):
             curve, look, own = curves.isel(subject=k), style.line(k), table["subject"] == name
-            # A joint curve follows a value that another variable confirms.
+            # A multivariate curve follows a value that another variable confirms.
             drawn = np.interp(
                 as_numbers(table["time"][own].values), shown, curve["estimate"].values
             )
@@ -162,14 +226,29 @@ class ModelPlots:
             ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
         if self._model.transform == "log":
             style.log_axis(ax)
-        gross = table[table["gross"]]
-        colours = [style.line(k)["color"] for k in positions_of(chosen, gross["subject"])]
-        style.crosses(ax, gross["time"].values, gross["value"].values, colours)
+        outliers = table[table["gross"]]
+        colours = [style.line(k)["color"] for k in positions_of(chosen, outliers["subject"])]
+        style.crosses(ax, outliers["time"].values, outliers["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
         return self._over_time(ax, title, self._label, 3, (shown.min(), shown.max()))
 
-    def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Any:
-        """Each term's effect with its band. `ax` is one axes per term; all are returned."""
+    def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Array:
+        """Plot the effect of each covariate term, with its confidence band.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the bands.
+        simultaneous : bool, default False
+            Whether each band covers the whole curve at once, rather than each time separately.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One axes for each term. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, one for each term.
+        """
         found = self._model.effects(level=level, simultaneous=simultaneous)
         grid = style.panels(found.sizes["term"], ax)
         kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
@@ -185,15 +264,47 @@ class ModelPlots:
         title = style.literal(f"{term['term'].item()}: p = {float(term['p_value']):.2g}")
         self._over_time(ax, title, f"difference in {self._name}", 3)
 
-    def support(self, *, ax: Any = None) -> Any:
-        """How many subjects are under follow-up."""
+    def support(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the number of subjects under follow-up over time.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         support, ax = self._model.support(), style.axes(ax)
         ax.plot(support["time"].values, support.values, label="subjects", **style.line(0))
         ax.set_ylim(bottom=0)
-        return self._over_time(ax, "Under follow-up", "subjects", 2)
+        return self._over_time(ax, "Subjects under follow-up", "subjects", 2)
 
-    def scores(self, ds: Cohort, *, centred: bool = True, seed: int = 0, ax: Any = None) -> Any:
-        """The first two scores against each other; with one component, a histogram."""
+    def scores(
+        self, ds: Cohort, *, centred: bool = True, seed: int = 0, ax: Axes | None = None
+    ) -> Axes:
+        """Plot the first two scores against each other, or a histogram if there is only one.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        centred : bool, default True
+            Whether to use the principal components of the curves about their mean, as in PACE,
+            rather than the uncentred components.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         sample, ax = self._sample(ds, seed), style.axes(ax)
         scores = self._model.scores(sample.cohort(), centred=centred).values
         kind = "centred" if centred else "uncentred"
@@ -206,15 +317,31 @@ class ModelPlots:
         ax.set_title(f"Scores, {style.share(len(scores), sample.overview.n_subjects)}")
         return ax
 
-    def residuals(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
-        """Leave-one-out standardised residuals over time, with their running mean."""
+    def residuals(self, ds: Cohort, *, seed: int = 0, ax: Axes | None = None) -> Axes:
+        """Plot the standardised leave-one-out residuals over time, with their running mean.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         sample, ax = self._sample(ds, seed), style.axes(ax)
         checks, all_times = self._model.residuals(sample.cohort()), sample.block.time
-        counted, gross = checks["weight"].values > 0, checks["gross"].values
+        counted, outliers = checks["weight"].values > 0, checks["gross"].values
         values, time = checks["standardised"].values[counted], all_times[counted]
         ax.scatter(self._scale.times(time), values, rasterized=True, **style.dots(len(values)))
-        far = np.nan_to_num(checks["standardised"].values[gross], nan=-np.inf)
-        style.crosses(ax, self._scale.times(all_times[gross]), far, style.COLOURS[3])
+        far = np.nan_to_num(checks["standardised"].values[outliers], nan=-np.inf)
+        style.crosses(ax, self._scale.times(all_times[outliers]), far, style.COLOURS[3])
         groups = np.array_split(np.argsort(time), min(12, len(time)))
         middle, means = np.transpose([(time[g].mean(), values[g].mean()) for g in groups])
         ax.plot(
@@ -224,19 +351,24 @@ class ModelPlots:
             linewidth=2,
             label="running mean",
         )
-        for bound in (-2, 2):
-            ax.axhline(
-                bound,
-                color="black",
-                linestyle=":",
-                linewidth=1,
-                label="\u00b12 sd" if bound > 0 else None,
-            )
+        for bound, label in ((-2, None), (2, "\u00b12 sd")):
+            ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
         title = f"Residuals, {style.share(len(sample.ids), sample.overview.n_subjects)}"
-        return self._over_time(ax, title, f"{self._name} less its prediction (sd)", 2)
+        return self._over_time(ax, title, f"standardised residual of {self._name}", 2)
 
-    def convergence(self, *, ax: Any = None) -> Any:
-        """How far from done each pass left the fit."""
+    def convergence(self, *, ax: Axes | None = None) -> Axes:
+        """Plot the distance from convergence after each pass of the fit.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         distance, ax = self._model.history["distance"], style.axes(ax)
         ax.semilogy(
             distance.index, distance.clip(lower=1e-6), "o-", markersize=4, color=style.COLOURS[0]
@@ -249,8 +381,27 @@ class ModelPlots:
         style.whole_numbers(ax.xaxis)
         return ax
 
-    def summary(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Any:
-        """Six plots on one page. `ax`, if given, is six axes; all six are returned."""
+    def summary(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Array:
+        """Draw six plots of the model in one figure.
+
+        They are ``components``, ``modes``, ``scree``, ``trajectories``, ``scores`` and
+        ``residuals``.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : sequence of matplotlib.axes.Axes, optional
+            Six axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The six axes.
+        """
         grid = style.subplots(2, 3, (15, 8.5)) if ax is None else np.asarray(ax)
         if grid.size != 6:
             raise SoapError(f"summary draws on six axes, not {grid.size}.")
@@ -273,12 +424,12 @@ class ModelPlots:
 
     def _over_time(
         self,
-        ax: Any,
+        ax: Axes,
         title: str,
         label: str,
         legend_columns: int,
         shown: tuple[float, float] = EVERYTHING,
-    ) -> Any:
+    ) -> Axes:
         ax.set(title=title, ylabel=label)
         follow_up = self._model._fitted.follow_up
         thin = [np.clip(ends, *shown) for ends in (thin_stretches(follow_up) if follow_up else [])]

@@ -1,12 +1,19 @@
 """What all plots share. No Matplotlib setting is changed."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
+from soapxr._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 # Okabe and Ito's palette, safe for colour blindness; its yellow is too faint for lines.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,24 +27,24 @@ def subplots(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained")[1]
 
 
-def axes(ax: Any) -> Any:
+def axes(ax: Axes | None) -> Axes:
     return subplots() if ax is None else ax
 
 
-def panels(count: int, ax: Any) -> Any:
+def panels(count: int, ax: Any) -> Array:
     """So many axes: those given, or new ones in rows of three."""
     if ax is None:
         rows, columns = -(-count // 3), min(count, 3)
         ax = np.ravel(subplots(rows, columns, (5.2 * columns, 3.9 * rows)))
         for spare in ax[count:]:
             spare.remove()
-        return ax[:count]
+        return np.asarray(ax[:count])
     if np.size(ax) != count:
         raise SoapError(f"This draws on {count} axes, not {np.size(ax)}.")
     return np.atleast_1d(ax)
 
 
-def line(number: int) -> dict[str, str]:
+def line(number: int) -> dict[str, Any]:
     """Colour and dash together, so that lines differ in greyscale too."""
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
@@ -53,11 +60,11 @@ def dots(count: int) -> dict[str, Any]:
 
 
 def crosses(ax: Any, times: Any, values: Any, colours: Any) -> None:
-    """Gross values, held to the present limits so that they do not flatten all else."""
+    """Draw outliers, clipped to the present limits so that they do not stretch the axis."""
     if len(values):
         low, high = ax.get_ylim()
         held = np.clip(values, low, high)
-        ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="set aside")
+        ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="excluded")
 
 
 def literal(text: object) -> str:

@@ -1,10 +1,12 @@
 """The plot of subgroups."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soapxr._classes.notes import MAY_BE_SKEW
+from soapxr._classes.notes import SKEW_PREFIXES
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
@@ -16,23 +18,29 @@ from soapxr._plots.model import ModelPlots
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort
+from soapxr._types import Array
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 PATHS = 120
 
 
-def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Any:
+def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Axes | Array:
     parts = [ModelPlots(Results(FittedModel.of(fitted))) for fitted in groups._fits]
     curves, shares = groups.curves(), groups.shares.values
     times, slack = curves["time"].values, 1e-6 * np.ptp(groups._fits[0].domain)
     followed = [(first - slack, last + slack) for first, last in groups._classes.followed]
-    joint = "variable" in curves.dims
-    grid = style.panels(len(parts), ax) if joint else [style.axes(ax)]
+    multivariate = "variable" in curves.dims
+    grid = style.panels(len(parts), ax if multivariate else style.axes(ax))
     title = "One group"
     if groups.n_groups > 1:
         title = f"{groups.n_groups} groups, separation {groups.separation:.2f}"
-        title += "; may be skew alone" * any(n.startswith(MAY_BE_SKEW) for n in groups.notes)
+        if any(note.startswith(SKEW_PREFIXES) for note in groups.notes):
+            title += "; may reflect skewness"
     for v, (part, panel) in enumerate(zip(parts, grid, strict=True)):
-        for k, curve in enumerate(curves.values[:, v] if joint else curves.values):
+        for k, curve in enumerate(curves.values[:, v] if multivariate else curves.values):
             label = f"group {k + 1} ({shares[k]:.0%})"
             seen, look = within(as_numbers(times), followed[k]), style.line(k)
             panel.plot(times, curve, linewidth=1, alpha=0.6, **look)
@@ -40,11 +48,11 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
         if ds is not None:
             _draw_paths(groups, part._model, as_cohort(ds, part._model.variable), seed, panel)
         part._over_time(panel, title, part._label, 3)
-    return grid if joint else grid[0]
+    return grid if multivariate else grid.item()
 
 
 def _draw_paths(groups: GroupResults, model: Results, ds: Any, seed: int, ax: Any) -> None:
-    """Some subjects' values, but for those set aside, in the colour of their likeliest group."""
+    """Some subjects' values, except excluded ones, in the colour of their likeliest group."""
     chosen = select(ds, Sample(ds, model.variable, PATHS, seed).ids).compute()
     likeliest = groups.membership(chosen, outside="nan").values.argmax(axis=1)
     shown = model.residuals(chosen, outside="nan")["weight"].values > 0

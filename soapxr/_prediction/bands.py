@@ -30,7 +30,7 @@ def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, leve
 
 
 def variance_factor(curves: CurvePosterior, levels: Array | float) -> Array:
-    """(subject, level): the factor on a variance for a subject's own noise and its doubt."""
+    """(subject, level): the factor on a variance for a subject's own noise and its uncertainty."""
     calibration, tails = curves.fitted.calibration, (1 + np.atleast_1d(levels)) / 2
     factor, df = (
         each[:, None] for each in calibration.noise_distribution.by_subject(curves.posterior)

@@ -197,7 +197,7 @@ class CurvePosterior:
         return np.repeat(np.arange(self.n_subjects), len(times)), np.tile(times, self.n_subjects)
 
     def at(self, subjects: Array, times: Array) -> tuple[SubjectPosterior, Array]:
-        """The histories with unseen rows for these subjects and times; and where those rows are."""
+        """The observations plus unobserved rows at these subjects and times, and their places."""
         block = self.block
         owners = np.concatenate([block.owners, subjects])
         time = np.concatenate([block.time, np.clip(times, *self.fitted.domain)])

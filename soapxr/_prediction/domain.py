@@ -3,10 +3,11 @@
 import threading
 import uuid
 from collections import deque
+from typing import get_args
 
-from soapxr._errors import SoapError, check_choice, warn
+from soapxr._errors import DomainWarning, SoapError, check_choice, warn
 from soapxr._estimation.fitted import VariableFit
-from soapxr._types import Array
+from soapxr._types import Array, Outside
 
 # The calls that have warned in this process. A lazy result meets its times block by block.
 _warned: deque[str] = deque(maxlen=1024)
@@ -17,7 +18,7 @@ class Domain:
     """One call's policy: "clamp" with one warning, "nan" or "error"."""
 
     def __init__(self, fitted: VariableFit, outside: str) -> None:
-        check_choice("outside", outside, ("clamp", "nan", "error"))
+        check_choice("outside", outside, get_args(Outside))
         self.outside, self.call = outside, uuid.uuid4().hex
         low, high = fitted.domain
         slack = 1e-6 * (high - low)
@@ -37,5 +38,6 @@ class Domain:
             if first:
                 _warned.append(self.call)
         if first:
-            warn(f"{problem}, and take the boundary value. Use outside='nan' or 'error' to refuse.")
+            advice = "Pass outside='nan' to get NaN for them, or outside='error' to raise an error."
+            warn(f"{problem}, and take the value at the boundary. {advice}", DomainWarning)
         return inside | True

@@ -44,7 +44,7 @@ def predicted(
 ) -> Array:
     """(request, [estimate, lower, upper]), the bounds only with a level.
 
-    `expected` replaces the departures and variances that the history's own values give. `error` is
+    `expected` replaces the departures and variances that the subject's own values give. `error` is
     what is expected of the measurement beyond those, in the fit's units.
     """
     fitted, domain, scale = curves.fitted, curves.domain, curves.fitted.basis.scale
@@ -86,17 +86,17 @@ def residuals(fitted: VariableFit, domain: Domain, block: Block) -> Array:
     values = fitted.preprocess(raw.with_values(np.where(taken, raw.value, 1)), np.ones_like(taken))
     # An extreme value would make its neighbours look wrong.
     standardised = curves.serially(values, curves.counted & (flags.extreme < 0.5)).standardised()
-    gross = np.isin(flags.reasons, [Reason.OUTLIER, Reason.OUT_OF_BOUNDS])
+    outliers = np.isin(flags.reasons, [Reason.OUTLIER, Reason.OUT_OF_BOUNDS])
     result = np.full((len(block.time), len(RESIDUAL_COLUMNS)), np.nan)
     columns = [curve, raw.value - curve, np.where(taken, standardised, np.nan), flags.weight]
-    result[curves.usable] = np.column_stack([*columns, gross])
+    result[curves.usable] = np.column_stack([*columns, outliers])
     return result
 
 
 def outlyingness(fitted: VariableFit, domain: Domain, block: Block) -> Array:
     """The Mahalanobis distance of a subject's values as a normal score (Wilson and Hilferty's).
 
-    Gross values count here: they are what makes a record unusual.
+    Outliers count here: they are what makes a record unusual.
     """
     curves = curves_of(fitted, domain, block)
     measured = fitted.preprocess(curves.raw, curves.flags.reasons <= Reason.OUTLIER)

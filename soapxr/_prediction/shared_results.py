@@ -18,7 +18,7 @@ from soapxr._prediction.grid import Grid, blocks_for, columns_for
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.trajectories import trajectories
 from soapxr._prediction.units import curve_in_units
-from soapxr._types import Array
+from soapxr._types import Array, Outside
 
 Cohort = xr.Dataset | xr.DataArray
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
@@ -30,7 +30,7 @@ class SharedResults:
 
     @property
     def domain(self) -> tuple[Any, Any]:
-        """The first and last time covered."""
+        """The first and last time that the model covers, as numbers or dates."""
         start, end = self._fitted.time_scale.times(self._fitted.domain)
         return (start, end) if self._fitted.time_scale.calendar else (float(start), float(end))
 
@@ -41,7 +41,7 @@ class SharedResults:
 
     @property
     def converged(self) -> bool:
-        """Whether the fit met its tolerance."""
+        """Whether the fit, of every variable, met its tolerance within ``max_passes``."""
         return all(fitted.converged for fitted in self._fits)
 
     def mean(
@@ -50,11 +50,40 @@ class SharedResults:
         derivative: int = 0,
         *,
         given: Mapping[str, Any] | None = None,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.DataArray:
-        """The population's mean curve (time); under a transform, its median.
+        """Return the population mean curve.
 
-        `given` fixes covariates, as in {"arm": "drug"}. The others stay at the cohort's average.
+        Under a transform the curve is transformed back to the original units, where it is the
+        median.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+        derivative : int, default 0
+            The order of the derivative with respect to time, from 0 to 3. For calendar time,
+            derivatives are per day.
+        given : dict, optional
+            Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
+            held at the cohort's average.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The curve, with the dimension ``time``. A ``JointModel`` gives ``(variable, time)``.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> model = soapxr.datasets.simulate(200).soap.fit()
+        >>> model.mean([0.25, 0.5, 0.75]).shape
+        (3,)
         """
         grid, found = Grid(self._fitted, times, outside), []
         for fitted in self._fits:
@@ -73,13 +102,44 @@ class SharedResults:
         level: float = 0.95,
         simultaneous: bool = False,
         *,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.Dataset:
-        """The covariates' effects: estimate, lower and upper (term, time), and p_value (term).
+        """Return the time-varying effects of the covariates, with confidence bands.
 
-        A number's effect is per unit, and a level's is against the first level; under a transform,
-        on its scale. `simultaneous` bands hold a term's whole curve at once. The p value is for no
-        effect at any time.
+        A numeric covariate's effect is per unit. A categorical covariate has one term for each
+        level other than its reference level, which is the first, and effects are relative to that
+        level. Under a transform, effects are on the transformed scale. A model without covariates
+        raises a ``SoapError``.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+        level : float, default 0.95
+            The confidence level of the bands, between 0 and 1.
+        simultaneous : bool, default False
+            Whether each band covers its term's curve at all ``times`` at once, rather than at each
+            time separately. At most 10,000 times are then allowed.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``lower`` and ``upper`` with the dimensions ``(term, time)``, and for each
+            term the ``p_value`` for the hypothesis of no effect at any time. A ``JointModel`` adds
+            a first dimension, ``variable``.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds["arm"] = "subject", ["control", "drug"] * 100
+        >>> ds.soap.fit(covariates=["arm"]).effects()["estimate"].dims
+        ('term', 'time')
         """
         grid, found = Grid(self._fitted, times, outside), []
         if check_flag("simultaneous", simultaneous):
@@ -92,9 +152,22 @@ class SharedResults:
         return self._stacked(found).assign_coords(grid.coords)
 
     def support(self, times: Any = None) -> xr.DataArray:
-        """How many subjects are under follow-up (time): between their first and last value.
+        """Return the number of subjects under follow-up at each time.
 
-        Counts are exact on the default grid and at shared visits, and interpolated elsewhere.
+        A subject of the fitted cohort is under follow-up between its first and last observation.
+        The counts are exact on the default grid and at visit times that subjects share, and are
+        interpolated elsewhere.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+
+        Returns
+        -------
+        xarray.DataArray
+            The counts, with the dimension ``time``. A ``JointModel`` gives ``(variable, time)``.
         """
         grid, found = Grid(self._fitted, times), []
         for fitted in self._fits:
@@ -115,33 +188,58 @@ class SharedResults:
         *,
         serial: bool | None = None,
         simultaneous: bool = False,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.Dataset:
-        """The best estimate of each subject's true curve: estimate (subject, time).
+        """Estimate each subject's true curve, without measurement noise.
+
+        The estimate is the best linear unbiased predictor (BLUP) given the subject's values, which
+        for a ``JointModel`` are those of all variables. Curves, bands and derivatives are in the
+        original units; under a transform the estimate is a median.
 
         Parameters
         ----------
-        ds
-            A cohort with the fitted variable.
-        times
-            By default, 101 even steps over the domain.
-        derivative
-            0 to 3. The curve has corners at the visits, so it is first smoothed over about one
-            typical gap between them.
-        level
-            Such as 0.9: adds lower and upper, a band for the true noiseless value.
-        serial
-            False gives scores times components, which miss what is too fast for the components.
-            That is the default for a model saved in formats 1 to 3, and True for any other.
-        simultaneous
-            Make the band hold the curve at all the times at once.
-        outside
-            "clamp", "nan" or "error", for times beyond the domain.
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale; at most 2 million. The
+            default is 101 evenly spaced times over the domain.
+        derivative : int, default 0
+            The order of the derivative, from 0 to 3. With serial terms a curve has corners at the
+            visits, so it is first smoothed over about one typical gap between visits.
+        level : float, optional
+            The coverage of a band for the true curve, such as 0.9. By default there is no band.
+        serial : bool, optional
+            True gives the best estimate, which includes the serial terms. False gives the scores
+            times the components, which miss variation that is too fast for the components. The
+            default is True, except for a model that was saved in formats 1 to 3.
+        simultaneous : bool, default False
+            Whether the band covers a subject's curve at all ``times`` at once, rather than at each
+            time separately. This needs a ``level``, and allows at most 10,000 times.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
 
         Returns
         -------
         xarray.Dataset
-            Lazy where the cohort is.
+            ``estimate``, and with a ``level`` also ``lower`` and ``upper``, with the dimensions
+            ``(subject, time)``. A ``JointModel`` gives ``(subject, variable, time)``. The result is
+            lazy if the cohort is.
+
+        See Also
+        --------
+        predict : Predict measurements, with intervals that include the noise.
+        draw : Sample curves, to carry their uncertainty into a later analysis.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> curves = ds.soap.fit().trajectories(ds, level=0.9)
+        >>> list(curves), curves["estimate"].shape
+        (['estimate', 'lower', 'upper'], (200, 101))
         """
         grid, places = Grid(self._fitted, times, outside), range(len(self._fits))
         found = self._curves(ds, grid, places, derivative, level, serial, simultaneous)
@@ -154,13 +252,44 @@ class SharedResults:
         n_draws: int = 100,
         seed: int = 0,
         *,
-        outside: str = "clamp",
+        outside: Outside = "clamp",
     ) -> xr.DataArray:
-        """Curves that each subject's true noiseless one could be (draw, subject, time).
+        """Sample each subject's true curve from its distribution given the data.
 
-        Their quantiles are the bands of `trajectories`. The fit's own error is drawn once for all
-        subjects, so each draw is one possible cohort. A subject's draws depend on the
-        seed and its id, and not on chunks or on the other subjects.
+        The draws have no measurement noise, and their quantiles are the bands of ``trajectories``.
+        The estimation error of the model is drawn once for all subjects, so each draw is one
+        possible cohort, as multiple imputation requires.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        times : array-like, optional
+            The times at which to evaluate; at most 10,000. The default is 101 evenly spaced times
+            over the domain.
+        n_draws : int, default 100
+            The number of draws.
+        seed : int, default 0
+            The random seed. A subject's draws depend on the seed, its id, ``times`` and
+            ``n_draws``, but not on chunking or on the other subjects.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The curves, with the dimensions ``(draw, subject, time)``. A ``JointModel`` gives
+            ``(draw, subject, variable, time)``. The result is lazy if the cohort is.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds.soap.fit().draw(ds, times=[0.25, 0.75], n_draws=20).shape
+        (20, 200, 2)
         """
         return draws.draw(
             self._whole, as_cohort(ds, self._fitted.variable), times, n_draws, seed, outside

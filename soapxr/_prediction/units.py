@@ -47,7 +47,7 @@ def _margins(level: float) -> tuple[Array, Array]:
 
 
 def half_width(gap: Array, deviation: Array, level: float) -> Array:
-    """Of bounds that hold `level` of a normal law whose centre is `gap` away from theirs."""
+    """Of an interval that covers `level` of a normal distribution centred `gap` away from it."""
     gap = np.abs(gap)
     return np.asarray(
         gap + deviation * np.interp(gap / np.maximum(deviation, 1e-300), *_margins(level))

@@ -1,7 +1,7 @@
 """Held-out error and coverage by subject, beside two baselines."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ from soapxr._cohort.select import select
 from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._core.intervals import within
 from soapxr._errors import SoapError, check_between, check_choice, check_integer
-from soapxr._types import Array
+from soapxr._types import Array, Holdout
 
 PREDICTORS = ["soap", "last_value", "population_mean"]
 
@@ -60,7 +60,7 @@ def cross_validate(
     fit: Callable[[xr.Dataset, tuple[Any, Any]], Any],
 ) -> dict[str, xr.Dataset]:
     """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain."""
-    check_choice("holdout", holdout, ("last", "random"))
+    check_choice("holdout", holdout, get_args(Holdout))
     check_between("level", level, 0, 1)
     held = {name: _held_out(ds, name, holdout, seed) for name in names}
     tested = np.unique(np.concatenate([each.subjects for each in held.values()]))
@@ -68,11 +68,11 @@ def cross_validate(
         raise SoapError(
             f"{folds} folds need as many subjects with two values; there are {len(tested)}."
         )
-    fold_of, history = np.full(ds.sizes["subject"], -1), ds
+    fold_of, known = np.full(ds.sizes["subject"], -1), ds
     fold_of[tested] = np.arange(len(tested)) % folds
     for name, own in held.items():
         hidden = np.isin(np.arange(ds.sizes["obs"]), own.rows)
-        history = history.assign({name: ds[name].where(~hidden)})
+        known = known.assign({name: ds[name].where(~hidden)})
     ids, times = ds["subject"].values, ds["time"].values
     seen = as_numbers(times[np.any([ds[name].notnull().values for name in names], axis=0)])
     domain = tuple(TimeScale.of(ds["time"]).times([seen.min(), seen.max()]))
@@ -84,7 +84,7 @@ def cross_validate(
         model, mine = fit(select(ds, fold_of != fold), domain), fold_of[subjects] == fold
         columns = {"subject": ids[subjects], "time": times[rows], "variable": variables}
         at = xr.Dataset({key: ("row", column[mine]) for key, column in columns.items()})
-        found[:3, mine] = model.predict(select(history, fold_of == fold), at, level).to_dataarray()
+        found[:3, mine] = model.predict(select(known, fold_of == fold), at, level).to_dataarray()
         mean = model.mean(at["time"].values).rename(time="row")
         found[3, mine] = (
             mean.drop_vars("row").sel(variable=at["variable"]) if mean.ndim > 1 else mean

@@ -66,10 +66,12 @@ def mean_and_data(plots: ModelPlots, kept: Block, fitted: Array, ax: Any) -> Non
         return float(transform.back(transform.forward(values).mean()))
 
     rows = [(t, centre(kept.value[r]), *np.quantile(kept.value[r], [0.1, 0.9])) for t, r in bins]
-    _bars(plots, ax, rows, "middle 80% of values", "their centre")
+    _bars(plots, ax, rows, "middle 80% of values", "their average")
     times, own = plots._scale.times([t for t, _ in bins]), [centre(fitted[r]) for _, r in bins]
-    ax.plot(times, own, label="fitted, those measured", **style.line(1))
-    ax.plot(mean["time"].values, mean.values, color="black", linewidth=2, label="fitted, everyone")
+    ax.plot(times, own, label="fitted, subjects observed", **style.line(1))
+    ax.plot(
+        mean["time"].values, mean.values, color="black", linewidth=2, label="fitted, all subjects"
+    )
     plots._over_time(ax, "Median curve" if model.transform else "Mean curve", plots._label, 2)
 
 
@@ -79,7 +81,7 @@ def residuals_over_time(plots: ModelPlots, residuals: Block, ax: Any) -> None:
     for k, bound in enumerate(special.ndtri([0.05, 0.5, 0.95])):
         label = None if k else "expected"
         ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
-    plots._over_time(ax, "Residuals over time", "value less its prediction (sd)", 2)
+    plots._over_time(ax, "Residuals over time", "standardised residual", 2)
 
 
 def residual_quantiles(residuals: Block, ax: Any) -> None:
@@ -88,5 +90,7 @@ def residual_quantiles(residuals: Block, ax: Any) -> None:
     found = np.quantile(residuals.value, special.ndtr(normal))
     ax.plot(normal, normal, color="black", linestyle=":", linewidth=1, label="normal")
     ax.plot(normal, found, "o", color=style.COLOURS[0], markersize=3, label="residuals")
-    ax.set(title="Shape of the residuals", xlabel="normal quantile", ylabel="quantile (sd)")
+    ax.set(
+        title="Normal Q-Q plot of the residuals", xlabel="normal quantile", ylabel="quantile (sd)"
+    )
     style.legend(ax, 2)

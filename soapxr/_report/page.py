@@ -72,13 +72,13 @@ def _held_out(
     try:
         return repeating.held_out(model, ds, seed), "Too few subjects have two values."
     except SoapError as error:  # its message may quote a value
-        return {}, "The cohort could not be split and fitted again. " + str(error) * individuals
+        return {}, f"The cohort could not be split and refitted. {error if individuals else ''}"
 
 
 def _relations(joint: JointResults) -> list[Figure]:
     plots, times = JointPlots(joint), joint.mean()["time"].values
     busiest = times[joint.support().sum("variable").values.argmax()]
     return [
-        figure(lambda ax: plots.correlation(ax=ax), "The most closely related pairs."),
-        figure(lambda ax: plots.correlation(busiest, ax=ax), "When most subjects are followed."),
+        figure(lambda ax: plots.correlation(ax=ax), "The most strongly correlated pairs."),
+        figure(lambda ax: plots.correlation(busiest, ax=ax), "At the time of greatest follow-up."),
     ]

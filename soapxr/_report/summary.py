@@ -24,7 +24,7 @@ def of_variable(model: Results) -> Summary:
     fitted, scale, serial = model._fitted, model._fitted.time_scale, model.residual_correlation
     domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
     if fitted.basis.extent != fitted.domain:
-        domain += f"; curves are level outside {_stretch(scale, fitted.basis.extent)}"
+        domain += f"; curves are constant outside {_stretch(scale, fitted.basis.extent)}"
     shares = ", ".join(f"{share:.1%}" for share in model.variance_explained()["share"].values)
     skipped = f" ({model.n_missing:,} missing, skipped)" if model.n_missing else ""
     noise, serial_sd = model.noise_variance, "no serial correlation"
@@ -97,5 +97,5 @@ def as_html(title: str, facts: list[tuple[str, str]], compared: pd.DataFrame | N
     )
     if compared is not None:
         table = compared.to_html(index=False, na_rep="", border=0, escape=True)
-        details = f"<details><summary>What was compared</summary>{table}</details>"
+        details = f"<details><summary>Model selection</summary>{table}</details>"
     return f"<div><strong>{escape(title)}</strong><table>{rows}</table>{details}</div>"

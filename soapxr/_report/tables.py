@@ -20,15 +20,15 @@ from soapxr._types import Array
 
 MOST_LISTED = 10
 _WHY = {
-    Reason.OUTLIER: "Gross: far from what the subject's other values and the cohort predict",
-    Reason.OUT_OF_BOUNDS: "Outside the bounds, or not taken by the transform",
-    Reason.PLACEHOLDER_TIME: "At a time far from all others, as a placeholder would be",
+    Reason.OUTLIER: "Outlier: far from what the subject's other values and the cohort predict",
+    Reason.OUT_OF_BOUNDS: "Outside the bounds, or outside the transform's domain",
+    Reason.PLACEHOLDER_TIME: "At a time far from all others, which may be a placeholder",
     Reason.DUPLICATE: "An exact copy of another row, counted once",
-    Reason.LOCF: "Carried forward from the value before, counted once",
-    Reason.FIXED: "The same for everyone by definition; it pins the curves instead",
-    Reason.FAR: "Far from the cohort but confirmed: shapes its subject's curve only",
+    Reason.LOCF: "Last observation carried forward",
+    Reason.FIXED: "The same for all subjects by definition; used to fix the curves there",
+    Reason.FAR: "Far from the cohort but confirmed; used only for its subject's curve",
 }
-_PREDICTORS = ("This model", "Last value carried forward", "The population's curve")
+_PREDICTORS = ("This model", "Last observation carried forward", "The population mean curve")
 
 
 class Table(NamedTuple):
@@ -47,7 +47,7 @@ def cohort(ds: xr.Dataset, fitted: VariableFit, individuals: bool) -> Table:
     unit = " (days)" if scale.calendar else f" ({scale.unit})" if scale.unit else ""
     rows = [
         ("Subjects with values", f"{facts['subjects'] - facts['subjects_without_values']:,}"),
-        ("Subjects without", f"{facts['subjects_without_values']:,}"),
+        ("Subjects without values", f"{facts['subjects_without_values']:,}"),
         ("Values", f"{facts['observations']:,}"),
         ("Values per subject, median", f"{facts['per_subject_median']:g}"),
         (f"Mean gap between values{unit}", number(facts["gap_mean"]).replace("nan", "none")),
@@ -76,7 +76,7 @@ def _reasons(row_filter: RowFilter, block: Block) -> Array:
     return np.bincount(row_filter.reasons(block), minlength=len(Reason))
 
 
-def set_aside(ds: xr.Dataset, fitted: VariableFit) -> Table:
+def excluded(ds: xr.Dataset, fitted: VariableFit) -> Table:
     blocks = Blocks(ds, fitted.variable, design=fitted.design._replace(weights=None))
     counts = blocks(partial(_reasons, fitted.row_filter), np.add.reduce)
     rows = [
@@ -87,14 +87,14 @@ def set_aside(ds: xr.Dataset, fitted: VariableFit) -> Table:
     return Table(("Reason", "Values", "Share"), rows)
 
 
-def gross_values(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Table:
+def outliers(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Table:
     table, scale = to_dataframe(checks.assign(value=sample[fitted.variable])), fitted.time_scale
     worst = table[table["gross"]].sort_values("residual", key=abs, ascending=False)
     rows = [
         (str(r.subject), scale.text(scale.numbers([r.time])[0]), f"{r.value:g}", number(r.fitted))
         for r in worst.head(MOST_LISTED).itertuples()
     ]
-    return Table(("Subject", "Time", "Recorded", "On its curve"), rows)
+    return Table(("Subject", "Time", "Recorded", "Fitted"), rows)
 
 
 def effects(model: Results) -> Table:
@@ -117,9 +117,10 @@ def held_out(scores: xr.Dataset) -> Table:
             _PREDICTORS, scores["coverage"].values, *columns, strict=True
         )
     ]
-    interval = f"In its {scores.attrs['level']:.0%} interval"
+    interval = f"Coverage of {scores.attrs['level']:.0%} interval"
     return Table(
-        ("Forecast", "Root mean square error", "Median error", interval, "Mean width"), rows
+        ("Forecast", "Root mean square error", "Median absolute error", interval, "Mean width"),
+        rows,
     )
 
 
@@ -135,6 +136,6 @@ def verdict(scores: xr.Dataset) -> str:
     fault = ", so they are too " + ("narrow" if coverage < level else "wide")
     return (
         f"Forecasts are {how if clear else 'not clearly different from'} the better baseline "
-        f"({name}). Their {level:.0%} intervals held {coverage:.0%} of {count:,} values"
+        f"({name}). Their {level:.0%} intervals covered {coverage:.0%} of {count:,} values"
         f"{fault if off else ''}."
     )

@@ -20,7 +20,7 @@ from soapxr._report.figures import Figure, figure
 from soapxr._types import Array
 
 # Of the subjects in order of their number of values; the most unusual subject follows them.
-EXAMPLES, JOINT_EXAMPLES = (0.1, 0.3, 0.5, 0.7, 0.9), (0.5,)
+EXAMPLES, EXAMPLES_OF_SEVERAL = (0.1, 0.3, 0.5, 0.7, 0.9), (0.5,)
 
 
 def section(
@@ -43,8 +43,8 @@ def section(
         "notes": model.notes,
         "facts": [row for row in summary.of_variable(model)[1] if row[0] not in ("note", "effect")],
         "cohort": tables.cohort(ds, fitted, individuals),
-        "set_aside": tables.set_aside(ds, fitted),
-        "gross": individuals and tables.gross_values(fitted, cohort, checks),
+        "excluded": tables.excluded(ds, fitted),
+        "outliers": individuals and tables.outliers(fitted, cohort, checks),
         "sampled": None if sample.overview.complete else len(sample.ids),
         "outside": int(checks["weight"].isnull().sum()),
         "support": fitted.follow_up and figure(lambda ax: plots.support(ax=ax)),
@@ -63,15 +63,15 @@ def _curves(plots: ModelPlots, kept: Block, fitted: Array) -> list[Figure]:
     return [
         figure(
             partial(figures.mean_and_data, plots, kept, fitted),
-            "The dashes should follow the dots. The solid curve is for everyone who began, as if "
-            "none had dropped out or died; it leaves the dots where high or low subjects do.",
+            "The dashed line should follow the dots. The solid curve describes all subjects, as "
+            "if none had dropped out or died, so selective drop-out moves it away from the dots.",
         ),
         figure(lambda ax: plots.modes(ax=ax), "The main ways in which subjects differ."),
         figure(
             lambda ax: plots.components(centred=True, ax=ax),
-            "A subject's curve is close to the mean plus its own amount of each.",
+            "A subject's curve is about the mean plus its scores times these components.",
         ),
-        figure(lambda ax: plots.scree(ax=ax), "Each one's share of the differences."),
+        figure(lambda ax: plots.scree(ax=ax), "Each component's share of the variance."),
     ]
 
 
@@ -79,12 +79,12 @@ def _residuals(plots: ModelPlots, residuals: Block) -> list[Figure]:
     return [
         figure(
             partial(figures.residuals_over_time, plots, residuals),
-            "Dots away from zero show a stretch where predictions are off. Bars that change in "
+            "Dots away from zero show periods where predictions are biased. Bars that change in "
             "length show noise that changes with time.",
         ),
         figure(
             partial(figures.residual_quantiles, residuals),
-            "Steep ends are heavy tails, and a bow is skew. Intervals allow for both.",
+            "Steep ends indicate heavy tails, and a curve skewness. Intervals allow for both.",
         ),
     ]
 
@@ -100,9 +100,9 @@ def _effects(plots: ModelPlots) -> list[Figure]:
 def _examples(
     whole: SharedResults, place: int, plots: ModelPlots, ds: xr.Dataset, sample: xr.Dataset
 ) -> list[Figure]:
-    model, joint = plots._model, len(whole._fits) > 1
+    model, several = plots._model, len(whole._fits) > 1
     by_count = np.argsort(sample["row_size"].values, kind="stable")
-    places = (np.array(JOINT_EXAMPLES if joint else EXAMPLES) * len(by_count)).astype(int)
+    places = (np.array(EXAMPLES_OF_SEVERAL if several else EXAMPLES) * len(by_count)).astype(int)
     captions = dict.fromkeys(by_count[places].tolist(), "")
     unusual = model.outlyingness(sample, outside="nan").fillna(-np.inf).values
     captions[int(unusual.argmax())] = f"The most unusual of {len(unusual):,} subjects."

@@ -71,7 +71,7 @@ def test_skew_alone_is_noted(skew):
     ds = kinds.no_groups(1, 1000, skew)
     groups = ds.soap.fit().subgroups(ds)
     assert groups.n_groups > 1
-    assert says(groups, "skew alone")
+    assert says(groups, "only reflect skewness")
     assert "skew" in groups.plot().get_title()
 
 
@@ -158,7 +158,7 @@ def test_a_group_that_drops_out_is_not_followed_into_the_absurd():
     ds = soapxr.datasets.load_pbc()
     ds = ds.assign(log_bili=("obs", np.exp(ds["log_bili"].values)))
     groups = ds.soap.fit(transform="log").subgroups(ds, 3)
-    assert says(groups, "a guess beyond")
+    assert says(groups, "only part of the domain")
     assert groups.curves().max() < 1.5 * ds["log_bili"].max()
 
 

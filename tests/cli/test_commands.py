@@ -140,8 +140,8 @@ def test_robustness_transforms_bounds_and_serial_curves(visits):
     table = correlated_table(80).eval("value = exp(value / 4)")
     table.loc[3, "value"] *= 1e4
     table.to_csv("labs.csv")
-    assert "gross: 1 value" in run("fit labs.csv --transform log --bounds none 1e9 --out m.zarr")
-    assert "look gross" in run("fit labs.csv --transform log --no-robust --out plain.zarr")
+    assert "outliers: 1 value" in run("fit labs.csv --transform log --bounds none 1e9 --out m.zarr")
+    assert "look like outliers" in run("fit labs.csv --transform log --no-robust --out plain.zarr")
     run("predict m.zarr labs.csv --serial --times 0.5 --out out.csv")
     ds = soapxr.from_dataframe(table)
     expected = ds.soap.fit(transform="log").trajectories(ds, [0.5], serial=True)["estimate"]

@@ -90,7 +90,7 @@ def test_errors_that_cluster_stay_out_and_warn(wrong, place):
     values = wrong(y, t, np.arange(400)[:, None])
     ds = trials.cohort(t, {"value": values}, site=np.where(np.arange(400) < 50, "1", "2"))
     ds["site"].attrs["levels"] = [1, 2]
-    with warns(f"set aside cluster.*{place}"):
+    with warns(f"excluded values cluster.*{place}"):
         model = ds.soap.fit(covariates="site")
     assert list(model.residuals(ds)["weight"].values == 0) == list((values != y).ravel())
 

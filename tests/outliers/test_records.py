@@ -71,7 +71,7 @@ def test_random_designs_beat_joining_the_dots(seed, visits, last, jitter, missed
     dots = [np.interp(grid, ti[s], yi[s]) for ti, yi, s in zip(t, y, seen, strict=True)]
     y[:, 1] *= np.where(rng.random(n) < slips * visits, 10, 1)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Values that were set aside cluster")  # as the slips do
+        warnings.filterwarnings("ignore", "The excluded values cluster")  # as the slips do
         model, ds = fit(table_of(t, unit * np.where(seen, y, np.nan)), domain=None)
     errors = curves(model, ds, grid) / unit - truth(grid)
     assert np.mean(errors**2) < np.mean((dots - truth(grid)) ** 2)
@@ -87,7 +87,7 @@ def test_gross_values_are_marked_and_move_nothing(slip):
     checks = model.residuals(ds)
     assert list(checks["gross"].values) == list(checks["weight"].values == 0) == list(slipped)
     assert np.abs(checks["standardised"][slipped]).min() > 10
-    assert f"gross: {slipped.sum()} values" in repr(model)
+    assert f"outliers: {slipped.sum()} values" in repr(model)
     assert model.n_observations == len(table)
 
 
@@ -97,13 +97,13 @@ def test_without_robustness_a_gross_value_counts_and_is_noted(method):
     model, ds = fit(table, robust=False, method=method)
     assert model.residuals(ds)["weight"].all()
     assert model.noise_variance > 2
-    assert noted(model, "look gross")
+    assert noted(model, "look like outliers")
 
 
 def test_many_gross_values_warn():
     table, _ = lines()
     table.loc[::14, "value"] = 9999
-    with warns("gross: 86 values"):
+    with warns("outliers: 86 values"):
         assert fit(table)[0].noise_variance == pytest.approx(0.25, rel=0.15)
 
 
@@ -249,7 +249,7 @@ def test_values_that_a_transform_or_bounds_rule_out():
     for options in ({"transform": "log"}, {"bounds": (1, None)}):
         model, ds = fit(table, **options)
         assert model.residuals(ds)["gross"].sum() == 3
-        assert noted(model, "Set aside as outside")
+        assert noted(model, "Excluded as outside")
     with refused("needs values above zero"):
         fit(table.assign(value=table["value"] - 18), transform="log")
     for bounds in [(3, 1), 5, ("a", "b"), (np.nan, 2)]:
@@ -269,7 +269,7 @@ def test_support_counts_subjects_between_their_first_and_last_value(chunks):
     expected = ((ends[:, :1] <= times) & (times <= ends[:, 1:])).sum(axis=0)
     assert list(model.support().values) == list(expected)
     assert list(model.support([-1, 11]).values) == [0, 0]
-    assert noted(model, "Hardly any subjects are followed from 5.")
+    assert noted(model, "Few subjects are followed from 5.")
 
 
 @pytest.mark.parametrize("persist", [True, False])

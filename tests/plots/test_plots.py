@@ -103,6 +103,6 @@ def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
     model = ds.soap.fit()
     ax = model.plot.trajectories(ds, subjects=[8])
     assert ax.patches[-1].get_x() == pytest.approx(0.62, abs=0.03)
-    assert ax.collections[-1].get_label() == "set aside"
+    assert ax.collections[-1].get_label() == "excluded"
     assert ax.get_ylim()[1] < 100
     assert_allclose(heights(model.plot.support())[0], model.support())

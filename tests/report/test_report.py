@@ -112,7 +112,7 @@ def test_a_joint_model_in_a_store_with_dates(tmp_path):
     joint.report(ds, tmp_path / "fit.html")
     page = Page(tmp_path / "fit.html")
     assert page.text.count("This model") == 2
-    assert "How the variables go together" in page.text
+    assert "Correlations between the variables" in page.text
     (call,) = (text for text in page.texts if text.startswith("ds.soap.fit("))
     assert_allclose(eval(call, {"ds": ds}).mean(), joint.mean())
 

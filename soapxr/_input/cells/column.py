@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from soapxr._errors import SoapError, warn
+from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells import counted
 from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
 from soapxr._input.cells.numbers import BOUND, NumberClues, parse_either, parse_numbers
@@ -70,7 +70,8 @@ class Column:
         if self.table.untyped and not clues.padded and 0 < clues.others <= numbers / 2:
             warn(
                 f"{self.where} holds numbers, but also {clues.other}, so it was read as text. "
-                "If such cells mean no value, list them under missing."
+                "If such cells mean no value, list them under missing.",
+                InputWarning,
             )
         return "numbers" if numeric and (self.table.untyped or typed) else "text"
 
@@ -108,7 +109,8 @@ class Column:
             warn(
                 f"{self.where}: times such as {min(shapes['serial']):g} may be a spreadsheet's "
                 f"dates, and were read as numbers. Pass date_format={SPREADSHEET!r} if they are "
-                "dates, or source_time_unit if not."
+                "dates, or source_time_unit if not.",
+                InputWarning,
             )
         return False
 
@@ -230,7 +232,7 @@ class Column:
         if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
             return f"where the decimal mark is {self.decimal!r}"
         if re.fullmatch(r"\([\d., ]+\)", text):
-            return "brackets may mean a negative or a doubtful number"
+            return "brackets may mean a negative or an uncertain number"
         return "a date or time, where numbers were asked for" if _is_time(cell) else ""
 
 

@@ -59,7 +59,7 @@ class DateClues:
                 self.examples.setdefault(clue, f"{cells[found.index[0]]!r} in row {found.index[0]}")
 
     def dayfirst(self, spec: Spec, where: str) -> bool:
-        seen, mend = self.examples, "Pass dayfirst=True or dayfirst=False, or date_format."
+        seen, advice = self.examples, "Pass dayfirst=True or dayfirst=False, or date_format."
         if "short" in seen:
             raise SoapError(
                 f"{where} has two-digit years, as in {seen['short']}, "
@@ -70,12 +70,12 @@ class DateClues:
             return spec.dayfirst
         if "day first" in seen and "month first" in seen:
             raise SoapError(
-                f"{where} has both {seen['day first']} and {seen['month first']}. {mend}"
+                f"{where} has both {seen['day first']} and {seen['month first']}. {advice}"
             )
         if "either" in seen and "day first" not in seen and "month first" not in seen:
             raise SoapError(
                 f"{where} is ambiguous: {seen['either']} may begin with the day or the month. "
-                f"{mend}"
+                f"{advice}"
             )
         return "day first" in seen
 

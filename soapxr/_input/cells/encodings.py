@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import pandas as pd
 
-from soapxr._errors import SoapError, warn
+from soapxr._errors import InputWarning, SoapError, warn
 
 _WEST = "àâçéèêëîïôûùüœ äöüßé áéíóúñü áâãàçéêíóôõú àèéìòù æøåéöäü áðéíóúýþæö àçéèíïòóúü äöõüšž"
 _CENTRAL = "ąćęłńóśźż áčďéěíňóřšťúůýž áäčďéíĺľňóôŕšťúýž áéíóöőúüű ăâîşţ čćđšž"
@@ -27,7 +27,7 @@ _ALPHABETS = {
 # Other scripts: a header that reads as asked can vouch for these, and nothing else does.
 LEGACY = (*_ALPHABETS, "cp1251", "koi8-r", "cp866", "cp1253", "cp1255", "cp1256", "cp874")
 LEGACY += ("cp932", "gbk", "big5", "cp949")
-_RARE = ("cp850", "mac_roman")  # plausible enough to raise a doubt, never to settle one
+_RARE = ("cp850", "mac_roman")  # plausible enough to make the encoding ambiguous, but never chosen
 _LETTER = r"[^\W\d]"
 _SIGNS = re.compile(
     rf"(?<!{_LETTER})[µ°\u2018\u201c\u201e«]|(?<=[\dm ])[²³¼½¾]|(?<=\d)[¹ºª]|\b[Nn][°º]|"
@@ -77,24 +77,25 @@ class Decoder:
         first = likely[0].encoding if likely else None
         agreed = first not in (None, *_RARE) and all(r.texts == likely[0].texts for r in likely)
         if not (first == "cp1252" or agreed or (first and self.sure)):
-            raise SoapError(self._doubt(cells, likely or possible))
+            raise SoapError(self._ambiguity(cells, likely or possible))
         self.candidates = [r.encoding for r in likely if r.texts == likely[0].texts]
         example = next((t for t in likely[0].texts if t and t.strip("\xa0 0123456789,.")), None)
         if example and not self._announced:
             warn(
                 f"{self.source} is not UTF-8 and was read as {self.candidates[0]}, which gives "
-                f"{example[:40]!r}. If that is wrong, pass encoding."
+                f"{example[:40]!r}. If that is wrong, pass encoding.",
+                InputWarning,
             )
             self._announced = True
 
-    def _doubt(self, cells: list[bytes], readings: list["_Reading"]) -> str:
+    def _ambiguity(self, cells: list[bytes], readings: list["_Reading"]) -> str:
         if not readings:
             return f"{self.source} is not {self.candidates[0]} throughout. Pass encoding."
         odd = [k for k, cell in enumerate(cells) if not _Reading([cell], "cp1252").plausible]
         texts = {str(r.texts[odd[0] if odd else 0])[:30]: r.encoding for r in reversed(readings)}
         shown = sorted(texts.items(), key=lambda pair: not pair[0].replace(" ", "").isalnum())
         return (
-            f"{self.source} is not UTF-8, and its encoding is in doubt: one cell reads "
+            f"{self.source} is not UTF-8, and its encoding is ambiguous: one cell reads "
             f"{', '.join(f'{text!r} in {name}' for text, name in shown)}. Pass encoding."
         )
 

@@ -49,10 +49,10 @@ class NumberClues:
 
     def decimal(self, siblings: Iterable["NumberClues"], semicolons: bool, where: str) -> str:
         """The decimal mark, from this column if it tells and else from the rest of the file."""
-        mend = "Pass decimal='.' or decimal=','."
+        advice = "Pass decimal='.' or decimal=','."
         if len(self.only) == 2:
             cells = " and ".join(self.only.values())
-            raise SoapError(f"{where} mixes decimal points and commas: {cells}. {mend}")
+            raise SoapError(f"{where} mixes decimal points and commas: {cells}. {advice}")
         if self.only or not self.either:
             return next(iter(self.only), ".")
         elsewhere = {mark for clues in siblings for mark in clues.only}
@@ -61,7 +61,7 @@ class NumberClues:
         if "," not in self.either and not elsewhere and not semicolons:
             return "."
         cell = self.either.get(",") or self.either["."]
-        raise SoapError(f"{where} is ambiguous: {cell} may have decimals or thousands. {mend}")
+        raise SoapError(f"{where} is ambiguous: {cell} may have decimals or thousands. {advice}")
 
 
 def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:

@@ -86,7 +86,7 @@ def _frames(
                 delimiter=dialect.delimiter,
                 newlines_in_values=True,
                 ignore_empty_lines=False,
-                invalid_row_handler=misfits.judge,
+                invalid_row_handler=misfits.handle,
             ),
             pyarrow.csv.ConvertOptions(
                 column_types={names[k]: pa.string() for k in wanted},
@@ -176,19 +176,19 @@ def _check_ends(batch: Any, dialect: _Dialect, rows: pd.Index, path: str) -> Non
                 swallowed = pc.count_substring(rest, dialect.delimiter)
                 faulty = pc.greater_equal(swallowed, max(dialect.width - 1, 1))
         if (found := pc.index(faulty, True).as_py()) >= 0:
-            raise SoapError(f"{path}, row {rows[found]}, has {problem}. Mend that row.")
+            raise SoapError(f"{path}, row {rows[found]}, has {problem}. Fix that row.")
 
 
 class _Misfits:
-    """Judges rows with the wrong number of fields, and words the parser's errors."""
+    """Handles rows with the wrong number of fields, and words the parser's errors."""
 
     def __init__(self, path: str, dialect: _Dialect) -> None:
         self.path, self.dialect = path, dialect
         self.headers: list[int] = []  # the rows that repeat the header
         self._skipped: set[int] = set()
-        self._doubtful: list[Any] = []
+        self._suspect: list[Any] = []
 
-    def judge(self, row: Any) -> str:
+    def handle(self, row: Any) -> str:
         self._skipped.add(row.number)
         delimiter = self.dialect.delimiter
         if not row.text.strip(f' \t\x1a\ufeff"{delimiter}'):
@@ -196,8 +196,8 @@ class _Misfits:
         if _split(row.text.lstrip("\ufeff"), delimiter) == self.dialect.header:
             self.headers.append(row.number)
             return "skip"
-        self._doubtful.append(row)
-        titled = self.dialect.skip > 1 and len(self._doubtful) < MOST_TITLES
+        self._suspect.append(row)
+        titled = self.dialect.skip > 1 and len(self._suspect) < MOST_TITLES
         return "skip" if titled else "error"
 
     def numbers(self, first: int, count: int) -> pd.Index:
@@ -215,13 +215,13 @@ class _Misfits:
         if error is not None and not isinstance(error, pa.ArrowInvalid | UnicodeError):
             return False
         titles = {row - k for row in self.headers for k in range(1, self.dialect.skip)}
-        for row in self._doubtful:
+        for row in self._suspect:
             # Numbers side by side are a broken row of data, and no title.
             numbers = re.search(rf"\d{re.escape(self.dialect.delimiter)}\s*-?\d", row.text)
             if row.number not in titles or numbers:
                 raise SoapError(
                     f"{self.path}, row {row.number}, has {row.actual_columns} fields where the "
-                    f"header has {row.expected_columns}: {row.text[:80]!r}. Mend or remove that "
+                    f"header has {row.expected_columns}: {row.text[:80]!r}. Fix or remove that "
                     f"row; a value that holds {self.dialect.delimiter!r} needs quotes."
                 ) from None
         if "straddl" in str(error):

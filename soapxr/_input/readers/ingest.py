@@ -1,6 +1,6 @@
 """Tables larger than memory to a cohort store.
 
-Three steps, each through scratch files beside the store: read and screen every source; sort rows
+Three steps, each through scratch files beside the store: read and validate every source; sort rows
 into ranges of ids; and make each range a cohort. The ranges then join into uniform Zarr chunks.
 """
 
@@ -23,7 +23,7 @@ from soapxr._input.readers.reading import Reading, Rows
 from soapxr._input.readers.tables import Names
 from soapxr._input.rows.assemble import Shape, assemble
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Opener, ReadOptions, Spec
+from soapxr._input.spec import Opener, ReadOptions, Spec, lists_options
 from soapxr._storage import Place, replacing, writing_in
 from soapxr._types import Array, PathLike
 
@@ -37,6 +37,7 @@ class _Staged(NamedTuple):
     report: Report
 
 
+@lists_options
 def ingest(
     source: Any,
     store: PathLike,
@@ -48,10 +49,43 @@ def ingest(
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """Write files, globs or a Dask DataFrame of any size to a Zarr cohort, and open it.
+    """Write a long table of any size to a Zarr cohort, and open it.
 
-    The result is the cohort that `read_table` would give. The store appears whole or not at all,
-    and its attributes count the rows read, kept and dropped.
+    Rows may be in any order, and a subject may span several files. The store is written completely
+    or not at all.
+
+    Parameters
+    ----------
+    source : str, path-like, sequence of them, or dask.dataframe.DataFrame
+        Files, folders, glob patterns or URLs, as for ``read_table``, or a Dask DataFrame.
+    store : str or path-like
+        The path or URL of the store to write.
+    subject : str, default "subject"
+        The column of subject ids.
+    time : str, default "time"
+        The column of times, which may be numbers, dates or durations.
+    values : str or sequence of str, default "value"
+        The columns of measurements, which may be missing at some visits. With ``variable_column``,
+        this is the one column of results.
+    covariates : str or sequence of str, optional
+        Columns with one value per subject. If one varies within a subject, its earliest value is
+        kept and a warning is issued.
+    overwrite : bool, default False
+        Whether to replace an existing store.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort that ``read_table`` would give, opened lazily from the store. Its attributes
+        count the rows that were read, kept and dropped.
+
+    Notes
+    -----
+    Rows are sorted through scratch files beside the store, which take the space of about four
+    uncompressed copies of the chosen columns. On a cluster, all workers must be able to reach that
+    path.
     """
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
     return to_store(Reading.of(source, spec, options.get("subject_table")), store, overwrite)

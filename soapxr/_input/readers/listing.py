@@ -12,24 +12,45 @@ from soapxr._input.readers.reading import here, openers_of
 from soapxr._input.readers.records import STANDARDS, meds_files
 from soapxr._input.rows import omop
 from soapxr._input.rows.results import Schema, bounds_of, tests_and_units
-from soapxr._input.spec import CODE, INEXACT, VALUE, ReadOptions, Spec
-from soapxr._types import Array
+from soapxr._input.spec import CODE, INEXACT, VALUE, ReadOptions, Spec, lists_options
+from soapxr._types import Array, Standard
 
 _TOTALS = {"rows": "sum", "numbers": "sum", "inexact": "sum", "minimum": "min", "maximum": "max"}
 
 
+@lists_options
 def list_variables(
     source: Any,
     subject: str = "subject",
     values: str = "value",
     *,
-    standard: str | None = None,
+    standard: Standard | None = None,
     **options: Unpack[ReadOptions],
 ) -> pd.DataFrame:
-    """Each test and unit of a long table: its rows, subjects, numbers, inexact results and range.
+    """List the tests and units in a table that has one row per result.
 
-    Name the column of tests with `variable_column`, and that of units with `unit_column`; or give
-    the `standard`, "meds" or "omop". The source is files or a table, as for `ingest`.
+    Either name the column of tests with ``variable_column``, and any column of units with
+    ``unit_column``, or give a ``standard``.
+
+    Parameters
+    ----------
+    source : str, path-like, sequence of them, or table
+        Files, a table in memory or a Dask DataFrame.
+    subject : str, default "subject"
+        The column of subject ids.
+    values : str, default "value"
+        The column of results.
+    standard : {"meds", "omop"}, optional
+        The standard that the table follows, which then determines its columns.
+    **options
+        {options}
+
+    Returns
+    -------
+    pandas.DataFrame
+        One row for each ``variable`` and ``unit``, the most frequent test first. ``rows``,
+        ``subjects``, ``numbers`` (numeric results) and ``inexact`` (results such as ``<0.5``) are
+        counts. ``minimum`` and ``maximum`` give the range of the numbers.
 
     Examples
     --------

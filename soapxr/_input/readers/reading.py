@@ -19,7 +19,7 @@ from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.pooled import SOURCES, warn_if_pooled
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import Schema, result_rows
-from soapxr._input.rows.screen import listed_rows, subject_rows, visit_rows
+from soapxr._input.rows.validation import listed_rows, subject_rows, visit_rows
 from soapxr._input.spec import Field, Opener, Spec
 
 Rows = Callable[[Opener, Spec, Report], Iterator[pd.DataFrame]]
@@ -71,7 +71,7 @@ class Reading(NamedTuple):
             rows += [partial(_constant_rows, wanted)] if wanted else []
         return cls(spec, sources, [(each, s) for s in sources for each in rows] + tasks)
 
-    def screened(self) -> tuple[list[pd.DataFrame], Shape, Report]:
+    def validated(self) -> tuple[list[pd.DataFrame], Shape, Report]:
         report = Report()
         with collecting(report.said):
             batches = [
@@ -81,7 +81,7 @@ class Reading(NamedTuple):
         return [shape.conformed(batch) for batch in batches if len(batch)], shape, report
 
     def in_memory(self) -> xr.Dataset:
-        batches, shape, report = self.screened()
+        batches, shape, report = self.validated()
         ds = assemble(pd.concat(batches, ignore_index=True), self.spec, shape, report)
         return ds.assign_attrs(self.close(report))
 

@@ -13,8 +13,18 @@ from soapxr._input.readers.tables import Names
 from soapxr._input.rows import omop
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import Schema, rows_with
-from soapxr._input.rows.screen import subject_rows
-from soapxr._input.spec import CODE, UNIT, VALUE, WRITTEN, Field, Opener, ReadOptions, Spec
+from soapxr._input.rows.validation import subject_rows
+from soapxr._input.spec import (
+    CODE,
+    UNIT,
+    VALUE,
+    WRITTEN,
+    Field,
+    Opener,
+    ReadOptions,
+    Spec,
+    lists_options,
+)
 from soapxr._storage import Place
 from soapxr._types import PathLike, StorageOptions
 
@@ -74,6 +84,7 @@ def _births(open_table: Opener, spec: Spec, report: Report) -> Iterator[Any]:
         yield rows.drop(columns=CODE, errors="ignore")
 
 
+@lists_options
 def read_meds(
     path: Any,
     codes: Any = None,
@@ -83,12 +94,37 @@ def read_meds(
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort from a MEDS dataset: its root folder, its Parquet files, or a table in memory.
+    """Read a cohort from a dataset in the Medical Event Data Standard (MEDS).
 
-    `codes` is a code, a list, or {variable: code or codes}. `origin` may be "first" or "birth".
-    Mixed units are refused unless `units` gives, per variable, the unit to keep or {unit: factor}.
-    Results such as "<0.5" are refused unless `inexact` is "drop" or "keep" (use the bound).
-    With `store`, the data may be larger than memory and is written there as by `ingest`.
+    The standard determines the columns, so ``variable_column`` does not apply. ``origin`` may be
+    ``"first"``, ``"birth"`` (the time of the ``MEDS_BIRTH`` event), or a column of the
+    ``subject_table``. Units come from a ``unit`` column or from the end of the code.
+
+    Parameters
+    ----------
+    path : str, path-like, sequence of them, or table
+        The root folder of the dataset, its Parquet files, or a table in memory.
+    codes : str, list or dict, optional
+        A code, a list of codes, or a mapping from each variable's name to its code or codes. By
+        default every code that has a numeric value is read, up to 200.
+    covariates : str or sequence of str, optional
+        Columns of the ``subject_table`` to keep as covariates.
+    store : str or path-like, optional
+        The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
+        By default the cohort is built in memory.
+    overwrite : bool, default False
+        Whether to replace an existing store.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with one observation for each result. It is lazy if ``store`` is given.
+
+    See Also
+    --------
+    list_variables : List the codes and their units.
     """
     spec = _spec(MEDS, codes, covariates, options)
     schema = MEDS
@@ -102,6 +138,7 @@ def read_meds(
     return _build(reading, store, overwrite)
 
 
+@lists_options
 def read_omop(
     measurement: Any,
     concepts: Any = None,
@@ -112,11 +149,39 @@ def read_omop(
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort from an OMOP `measurement` table, as files or in memory, by concept id.
+    """Read a cohort from the ``measurement`` table of the OMOP common data model.
 
-    With the `person` table, time is age, in years by default, and `covariates` name its columns.
-    The other arguments are as in `read_meds`; a unit is its unit_concept_id or, where that is 0,
-    its unit_source_value.
+    The standard determines the columns, so ``variable_column`` does not apply. A result's unit is
+    its ``unit_concept_id`` or, where that is 0 or missing, its ``unit_source_value``.
+
+    Parameters
+    ----------
+    measurement : str, path-like, sequence of them, or table
+        The ``measurement`` table, as files or in memory.
+    concepts : int, list or dict, optional
+        A measurement concept id, a list of them, or a mapping from each variable's name to its id
+        or ids. By default every concept that has a numeric value is read, up to 200.
+    person : str, path-like or table, optional
+        The ``person`` table. If it is given, ``origin`` defaults to ``"birth"``, so time is age, in
+        years by default.
+    covariates : str or sequence of str, optional
+        Columns of ``person``, or of the ``subject_table`` if there is one, to keep as covariates.
+    store : str or path-like, optional
+        The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
+        By default the cohort is built in memory.
+    overwrite : bool, default False
+        Whether to replace an existing store.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with one observation for each result. It is lazy if ``store`` is given.
+
+    See Also
+    --------
+    list_variables : List the concepts and their units.
     """
     if person is not None:
         options.setdefault("origin", "birth")

@@ -12,7 +12,7 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.files.frames import in_memory_table, is_frame
 from soapxr._input.readers.reading import Reading
 from soapxr._input.rows.clock import converted
-from soapxr._input.spec import ReadOptions, Spec, as_list
+from soapxr._input.spec import ReadOptions, Spec, as_list, lists_options
 from soapxr._types import PathLike
 
 Names = str | Sequence[str]
@@ -27,6 +27,7 @@ def _check_frame(table: Any) -> None:
         )
 
 
+@lists_options
 def from_dataframe(
     df: Any,
     subject: str = "subject",
@@ -35,11 +36,35 @@ def from_dataframe(
     covariates: Names | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort from a pandas, polars or Arrow table with a row per visit or result, in any order.
+    """Build a cohort from a long table in memory.
 
-    `values` are measured at each visit, NaN where they were not; `covariates` are constant within a
-    subject. Where a column names each row's test, pass it as `variable_column`. That option and
-    the others (subject_table, origin, time_unit, window, on_invalid, ...) are in docs/input.md.
+    Parameters
+    ----------
+    df : pandas.DataFrame, polars.DataFrame or pyarrow.Table
+        A table with one row per visit or per result, in any order.
+    subject : str, default "subject"
+        The column of subject ids.
+    time : str, default "time"
+        The column of times, which may be numbers, dates or durations.
+    values : str or sequence of str, default "value"
+        The columns of measurements, which may be missing at some visits. With ``variable_column``,
+        this is the one column of results.
+    covariates : str or sequence of str, optional
+        Columns with one value per subject. If one varies within a subject, its earliest value is
+        kept and a warning is issued.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with subjects sorted by id and observations by time. Its attributes count the
+        rows that were read, kept and dropped.
+
+    See Also
+    --------
+    read_table : Read the table from files.
+    from_wide : Use a table with one column per time.
 
     Examples
     --------
@@ -52,6 +77,7 @@ def from_dataframe(
     return Reading.of(df, spec, options.get("subject_table")).in_memory()
 
 
+@lists_options
 def read_table(
     path: Source,
     subject: str = "subject",
@@ -60,9 +86,48 @@ def read_table(
     covariates: Names | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort in memory from CSV, TSV, Parquet, Feather, Excel, R, SAS, Stata or SPSS files.
+    """Read a cohort into memory from files that hold a long table.
 
-    `path` is a file, folder, glob or list of them. The other arguments are as in `from_dataframe`.
+    The formats are CSV, TSV, Parquet, Feather, Excel, R, SAS, Stata and SPSS. Files may be
+    compressed with gzip, bzip2, xz, zstd or zip.
+
+    Parameters
+    ----------
+    path : str, path-like or sequence of them
+        A file, folder, glob pattern or URL, or a list of them.
+    subject : str, default "subject"
+        The column of subject ids.
+    time : str, default "time"
+        The column of times, which may be numbers, dates or durations.
+    values : str or sequence of str, default "value"
+        The columns of measurements, which may be missing at some visits. With ``variable_column``,
+        this is the one column of results.
+    covariates : str or sequence of str, optional
+        Columns with one value per subject. If one varies within a subject, its earliest value is
+        kept and a warning is issued.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with subjects sorted by id and observations by time. Its attributes count the
+        rows that were read, kept and dropped.
+
+    See Also
+    --------
+    ingest : Read files that are larger than memory.
+    list_variables : List the tests in a laboratory extract.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "visits.csv")
+    ...     _ = path.write_text("id,visit,cd4\\n1,2020-01-15,31\\n1,2020-01-29,28\\n")
+    ...     ds = read_table(path, "id", "visit", "cd4", origin="first", time_unit="weeks")
+    >>> ds["time"].values
+    array([0., 2.])
     """
     spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
     return Reading.of(path, spec, options.get("subject_table")).in_memory()
@@ -73,13 +138,14 @@ def read_visits(
 ) -> pd.DataFrame:
     """Subjects and times alone, in the file's order."""
     spec = Spec.of(options, subject=subject, time=time)
-    batches, _, report = Reading.of(path, spec).screened()
+    batches, _, report = Reading.of(path, spec).validated()
     report.issue_warnings()
     visits = pd.concat(batches, ignore_index=True)
     numeric = visits["time"].dtype.kind == "f"
     return visits.assign(time=converted(visits["time"].to_numpy(), spec)) if numeric else visits
 
 
+@lists_options
 def from_wide(
     df: Any,
     subject: str | None = None,
@@ -88,10 +154,35 @@ def from_wide(
     covariates: Names | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
-    """A cohort from a table with one row per subject and one column per time.
+    """Build a cohort from a table with one row per subject and one column per time.
 
-    Without `subject` the index holds the ids. `times` maps columns to their times; by default every
-    other column is a time, or a shared prefix and a number, as in week_0, week_4.
+    Parameters
+    ----------
+    df : pandas.DataFrame, polars.DataFrame or pyarrow.Table
+        The wide table.
+    subject : str, optional
+        The column of subject ids. By default the index holds them.
+    times : dict, optional
+        A mapping from each column of measurements to its time. By default all columns other than
+        the ids and covariates are used. Their names must then be times, or a shared prefix followed
+        by a number, as in ``week_0`` and ``week_4``.
+    name : str, default "value"
+        The name of the variable in the cohort.
+    covariates : str or sequence of str, optional
+        Columns that describe the subject, rather than hold a measurement.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with subjects sorted by id and observations by time.
+
+    Examples
+    --------
+    >>> wide = pd.DataFrame({"id": [1, 2], "week_0": [31, 24], "week_4": [28, 25]})
+    >>> from_wide(wide, subject="id", name="cd4")["time"].values
+    array([0., 4., 0., 4.])
     """
     _check_frame(df)
     df = (
@@ -138,9 +229,28 @@ def from_lists(
     ids: Sequence[Any] | None = None,
     name: str = "value",
 ) -> xr.Dataset:
-    """A cohort from one array of times and one of values per subject: fdapace's Lt and Ly.
+    """Build a cohort from one array of times and one array of values per subject.
 
-    Subjects keep their order, and are numbered from 0 unless `ids` are given.
+    Parameters
+    ----------
+    times : sequence of array-like
+        Each subject's times, like ``Lt`` in fdapace.
+    values : sequence of array-like
+        Each subject's values, like ``Ly`` in fdapace.
+    ids : sequence, optional
+        The subject ids. By default subjects are numbered from 0.
+    name : str, default "value"
+        The name of the variable in the cohort.
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort, with the subjects in the order given.
+
+    Examples
+    --------
+    >>> from_lists([[0, 1, 4], [2]], [[5, 6, 7], [8]])["row_size"].values
+    array([3, 1])
     """
     index = pd.RangeIndex(len(times)) if ids is None else pd.Index(ids)
     if not len(times) == len(values) == len(index):

@@ -1,1 +1,1 @@
-"""Typed rows screened, accounted for and sorted into a cohort."""
+"""Typed rows validated, accounted for and sorted into a cohort."""

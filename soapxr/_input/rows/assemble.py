@@ -1,4 +1,4 @@
-"""Screened rows of whole subjects, sorted into a cohort."""
+"""Validated rows of whole subjects, sorted into a cohort."""
 
 from typing import Any, NamedTuple
 

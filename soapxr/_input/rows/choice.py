@@ -12,7 +12,7 @@ from unicodedata import normalize
 import numpy as np
 
 from soapxr._cohort.layout import RESERVED
-from soapxr._errors import SoapError, listing
+from soapxr._errors import InputWarning, SoapError, listing
 from soapxr._input.cells.text import cell_text
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import Report
@@ -151,10 +151,11 @@ class Tests:
         for codes in spellings.values():
             variables = {self.variable_of(code) for code in codes}
             if len(variables) > 1 and (self.names is None or None in variables):
-                report.said.append(
+                text = (
                     f"The tests {listing(codes)} differ only in case or punctuation, and were kept "
                     "apart. If they are one, pass variables={name: [code, ...]}."
                 )
+                report.said.append((text, InputWarning))
 
     def _unit(self, name: str, report: Report) -> str | None:
         units = Counter({unit: n for (v, unit), n in report.units.items() if v == name})

@@ -11,7 +11,7 @@ from soapxr._input.cells.text import TEXT
 from soapxr._input.cells.typed import Typed, typed_batches
 from soapxr._input.rows.clock import middle_of
 from soapxr._input.rows.report import Report
-from soapxr._input.rows.screen import described, faults_of
+from soapxr._input.rows.validation import described, faults_of
 from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Opener, Spec
 
 DATE = "date"

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from soapxr._errors import SoapError, collecting, listing, warn
+from soapxr._errors import InputWarning, SoapError, collecting, listing, warn
 from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.numbers import parse_either
 from soapxr._input.cells.parts import plain
@@ -54,7 +54,8 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
         warn(
             f"The column {name!r} seems to name the test ({listing(tests, 4)}), so several tests "
             f"are pooled in {spec.values[0]!r}. Pass variable_column={name!r}, and variables to "
-            "choose among them."
+            "choose among them.",
+            InputWarning,
         )
 
 

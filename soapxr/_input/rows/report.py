@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from soapxr._errors import SoapError, warn
+from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.spec import VALUE, Spec
 
 ZONED = "dates with a time zone"
@@ -22,7 +22,7 @@ class Report:
     problems: Counter[str] = field(default_factory=Counter)  # they stop a reading, unless allowed
     remarks: Counter[str] = field(default_factory=Counter)  # warnings, with {count} and {example}
     examples: dict[str, str] = field(default_factory=dict)  # the first of each problem or remark
-    said: list[str] = field(default_factory=list)  # finished warnings
+    said: list[tuple[str, type]] = field(default_factory=list)  # finished warnings, with classes
     kinds: dict[tuple[str, str], str] = field(default_factory=dict)  # (field, kind): first source
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, NumPy's kind)
     levels: dict[str, list[str]] = field(default_factory=dict)
@@ -70,7 +70,7 @@ class Report:
         ]
         if found and spec.on_invalid == "error":
             raise SoapError(
-                f"{'; '.join(found)}. Mend these, or pass on_invalid='drop' to drop and count them."
+                f"{'; '.join(found)}. Fix these, or pass on_invalid='drop' to drop and count them."
             )
         for name in sorted({name for name, _ in self.kinds} - {"subject", VALUE}):
             kinds = [
@@ -96,8 +96,8 @@ class Report:
             text.replace("{count}", f"{count:,}").replace("{example}", self.examples[text])
             for text, count in self.remarks.items()
         ]
-        for text in dict.fromkeys([*self.said, *remarks]):
-            warn(text)
+        for text, category in dict.fromkeys(self.said + [(r, InputWarning) for r in remarks]):
+            warn(text, category)
 
     @property
     def attrs(self) -> dict[str, int]:

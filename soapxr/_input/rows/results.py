@@ -13,7 +13,7 @@ from soapxr._input.cells.text import TEXT, as_text, matching
 from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
 from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
 from soapxr._input.rows.report import Report
-from soapxr._input.rows.screen import screen
+from soapxr._input.rows.validation import validate
 from soapxr._input.spec import (
     CODE,
     INEXACT,
@@ -83,7 +83,7 @@ def result_rows(
         report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, schema.fields, spec, choose):
         typed = schema.adapt(typed, report) if schema.adapt else typed
-        yield _screened(typed, tests, spec, report)
+        yield _validated(typed, tests, spec, report)
 
 
 def bounds_of(typed: Typed) -> pd.Series:
@@ -110,7 +110,7 @@ def tests_and_units(batch: pd.DataFrame) -> tuple[Array, list[tuple[str, str]]]:
     return places, [(code, unit or unit_in(code) or NO_UNIT) for code, unit in pairs]
 
 
-def _screened(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.DataFrame:
+def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.DataFrame:
     batch, bounds = typed.values, bounds_of(typed)
     value = batch.get(VALUE, pd.Series(np.nan, batch.index))
     spoilt = batch.index.isin(typed.unreadable[VALUE].index if VALUE in batch else [])
@@ -156,4 +156,4 @@ def _screened(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Data
         for name, cells in typed.unreadable.items()
         if name in kept
     }
-    return screen(typed._replace(values=kept, unreadable=faults), spec, report)
+    return validate(typed._replace(values=kept, unreadable=faults), spec, report)

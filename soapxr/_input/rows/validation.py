@@ -19,10 +19,10 @@ def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.Da
     table = open_table(fields)
     report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec):
-        yield screen(typed, spec, report)
+        yield validate(typed, spec, report)
 
 
-def screen(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
+def validate(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
     batch, source = typed.values, typed.source
     report.levels |= typed.levels
     if not any(cells.hasnans for _, cells in batch.items()):
