@@ -18,8 +18,9 @@ def test_a_fit_that_does_not_converge(cohort):
 
 
 def test_excluded_values(cohort):
+    cohort["value"][::10] = 1000
     with pytest.warns(DataWarning, match="outside the bounds"):
-        cohort.soap.fit(bounds=(None, float(cohort["value"].quantile(0.9))))
+        cohort.soap.fit(bounds=(None, 100))
 
 
 def test_a_lost_chunk(cohort, tmp_path):
@@ -74,7 +75,7 @@ def test_the_earlier_wording_of_saved_notes_is_recognised(cohort):
     joint._fits[0] = dataclasses.replace(joint._fits[0], notes=notes)
     assert "each variable alone" in joint.notes[-1]
 
-    groups = joint["b"].subgroups(cohort, 2)
+    groups = joint["value"].subgroups(cohort, 2)
     notes = ("These groups may be skew alone: there is no clear gap between some of them.",)
     groups._classes = groups._classes._replace(notes=notes)
     assert "skew" in groups.plot().get_title()

@@ -51,7 +51,7 @@ def _skewed_likelihood(groups: Mixture, sample: SufficientStatistics, spread: fl
     free = linalg.block_diag(
         np.kron(line, np.eye(size)),
         np.eye(size * (size + 1) // 2),
-        np.eye(len(NODES))[:, -1:],  # the freedom, but not the shares
+        np.eye(len(NODES))[:, -1:],  # degrees of freedom, but not the shares
     )
     return maximise(
         partial(mixture_sums, statistics=sample), start, PASSES, 1.0, free

@@ -146,7 +146,7 @@ def _gram(fits: list[VariableFit], directions: Directions, blocks: Sequence[Bloc
         gram += between(
             linalg.block_diag(1, rotation).T, np.ascontiguousarray(own.transpose(1, 2, 0))
         )
-    # The other directions become part of R, and so does the least spread in those that stay.
+    # The other directions become part of R, and so does the variance floor of the others.
     for j in range(size - 1, 0, -1):
         kept, variance = (j, 1) if j >= end else (end, LEAST_SPREAD)
         column = gram[:kept, j] / np.sqrt(np.maximum(gram[j, j], 0) + 1 / variance)

@@ -30,14 +30,14 @@ def joined(pieces: list[Piece]) -> xr.Dataset:
     shifts = np.cumsum([0, *(piece.sizes["obs"] for piece in pieces)]).tolist()
     for name, variable in template.variables.items():
         dtype = np.result_type(*(piece.template[name].dtype for piece in pieces))
-        moved = name in ("row_start", "row_owner")
+        offsets = shifts if name in ("row_start", "row_owner") else [0] * len(pieces)
         parts = [
             da.from_delayed(
-                dask.delayed(partial(_load, piece.load, name, shift * moved, dtype), pure=False)(),
+                dask.delayed(partial(_load, piece.load, name, shift, dtype), pure=False)(),
                 (piece.sizes[variable.dims[0]],),
                 dtype,
             )
-            for piece, shift in zip(pieces, shifts, strict=False)
+            for piece, shift in zip(pieces, offsets, strict=False)
         ]
         arrays[name] = da.concatenate(parts)
     ids, size, time, start, owner = (

@@ -221,7 +221,7 @@ class JointResults(SharedResults):
         names, ds, first = columns_for(level), as_cohort(ds), self._fitted
         domain, blocks = Domain(first, outside), blocks_for(self._fits, ds, len(self._fits))
         positions, times, shown = read_requests(ds, at, first.time_scale)
-        domain.usable(times)  # speaks up now, even if the result is lazy
+        domain.usable(times)  # warns or raises now, even if the result is lazy
         task = partial(each_prediction, self._whole, domain, level)
         coords = {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)}
         if "variable" in (at.columns if isinstance(at, pd.DataFrame) else at.variables):

@@ -37,12 +37,7 @@ class _Shared(NamedTuple):
 
 
 def draw(
-    model: FittedModel,
-    ds: xr.Dataset,
-    times: Any,
-    count: int,
-    seed: int,
-    outside: str,
+    model: FittedModel, ds: xr.Dataset, times: Any, count: int, seed: int, outside: str
 ) -> xr.DataArray:
     """(draw, subject, variable, time)."""
     fits, seed = model.fits, check_integer("seed", seed, 0, 2**63)
@@ -84,11 +79,7 @@ def _errors_of_fitting(fitted: VariableFit, count: int, seed: list[int]) -> Arra
 
 
 def _draws(
-    model: FittedModel,
-    domain: Domain,
-    shared: list[_Shared],
-    keys: Array,
-    *blocks: Block,
+    model: FittedModel, domain: Domain, shared: list[_Shared], keys: Array, *blocks: Block
 ) -> Array:
     """Each subject has a generator of its own, so that its company plays no part."""
 
@@ -108,10 +99,7 @@ def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
 
 
 def _errors(
-    model: FittedModel,
-    found: Curves,
-    times: Array,
-    normal: Normal,
+    model: FittedModel, found: Curves, times: Array, normal: Normal
 ) -> list[tuple[Array, Array]]:
     """For each variable, standardised errors (subject, draw, time) and those of its z."""
     if (covariance := model.cross_covariance(found, times)) is not None:

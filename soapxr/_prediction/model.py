@@ -73,7 +73,7 @@ class FittedModel:
 
         The task may want `variances` at so many `times`, and covariances between them if `paired`.
         """
-        more, results, done = times * len(blocks) * variances, [], 0
+        more, results, done = times * len(blocks) if variances else 0, [], 0
         for run in together(blocks, self.width + more * paired, more):
             place = slice(done, done := done + run[0].n_subjects)
             results.append(task(self.curves_of(domain, run, variances), place))

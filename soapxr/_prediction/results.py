@@ -312,8 +312,7 @@ class Results(SharedResults):
         (200, 2)
         """
         task = partial(scoring.scores, self._fitted, Domain(self._fitted, outside), centred)
-        rough = bool(self._fitted.estimate.residual.n_serial)
-        blocks = self._blocks(ds, rough * SCORE_CELLS)
+        blocks = self._blocks(ds, SCORE_CELLS if self._fitted.estimate.residual.n_serial else 0)
         coords = {"subject": blocks.ids} | numbered("component", self.n_components)
         data = blocks.per_subject(task, self.n_components)
         return xr.DataArray(data, coords, ("subject", "component"), "scores")
@@ -363,7 +362,7 @@ class Results(SharedResults):
         fitted, names, ds = self._fitted, columns_for(level), as_cohort(ds, self.variable)
         domain, blocks = Domain(fitted, outside), self._blocks(ds, 1)
         positions, times, shown = read_requests(ds, at, fitted.time_scale)
-        domain.usable(times)  # speaks up now, even if the result is lazy
+        domain.usable(times)  # warns or raises now, even if the result is lazy
         task = partial(scoring.predictions, fitted, domain, level)
         data = blocks.per_request(task, len(names), positions, times)
         return xr.Dataset(

@@ -23,10 +23,7 @@ from soapxr._types import Array
 
 
 def trajectories(
-    model: FittedModel,
-    domain: Domain,
-    requests: dict[int, Request],
-    *blocks: Block,
+    model: FittedModel, domain: Domain, requests: dict[int, Request], *blocks: Block
 ) -> Array:
     """Side by side, for the variables at the places that have a request."""
 

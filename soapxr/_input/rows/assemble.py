@@ -86,7 +86,9 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
     owners, ids = _numbered(rows["subject"])
     time, usable = as_array(rows["time"]), rows["time"].notna().to_numpy()
-    keys = [as_array(rows[name]) for name in [VARIABLE] * spec.long + list(spec.measures)]
+    keys = [
+        as_array(rows[name]) for name in ([VARIABLE] if spec.long else []) + list(spec.measures)
+    ]
     order = np.flatnonzero(usable & (keys[0] >= 0) if spec.long else usable)
     order = _sorted_rows(order, owners, time, keys)
     size = np.bincount(owners[order], minlength=len(ids))
