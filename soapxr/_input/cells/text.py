@@ -36,7 +36,7 @@ def cell_text(cell: Any) -> str:
 def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, empty where the cell is."""
     if column.dtype.kind in "iu":
-        column = column.astype(f"{'u' * (column.dtype.kind == 'u')}int64[pyarrow]")
+        column = column.astype("uint64[pyarrow]" if column.dtype.kind == "u" else "int64[pyarrow]")
     elif not isinstance(column.dtype, pd.StringDtype):
         cells = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
         column = pd.Series([cell_text(cell) for cell in cells], column.index, TEXT)
