@@ -1,10 +1,10 @@
 import io
 
-import fitter
 import kinds
 import numpy as np
 import pandas as pd
 import pytest
+import trials
 import xarray as xr
 from helpers import refused
 from numpy.testing import assert_allclose
@@ -75,10 +75,10 @@ def test_skew_alone_is_noted(skew):
     assert "skew" in groups.plot().get_title()
 
 
-def test_the_likelihood_is_a_t_law_of_the_least_squares_scores(study):
+def test_the_likelihood_is_a_t_density_of_the_least_squares_scores(study):
     ds, groups, *_ = study
     fitted, rng = groups.model._fitted, np.random.default_rng(0)
-    directions = Directions.of(fitted)
+    directions = Directions.of(groups._whole)
     block = Blocks(ds.soap.select(range(8)), None)(lambda block: block, lambda parts: parts[0])
     statistics = for_fitting([fitted], directions, block)
     root = np.tril(rng.normal(size=(3, 3))) / 2
@@ -86,7 +86,7 @@ def test_the_likelihood_is_a_t_law_of_the_least_squares_scores(study):
     columns = fitted.specification.columns(block.time, block.value).reshape(8, 6, -1)
     expected = []
     for own in columns:
-        L = own[:, 1:] @ directions.turn
+        L = own[:, 1:] @ directions.rotation
         scores, error = np.linalg.lstsq(L, own[:, 0])[0], np.linalg.inv(L.T @ L)
         shape = mixture.within + fitted.estimate.residual.noise * error
         expected.append(
@@ -142,7 +142,7 @@ def test_a_joint_model_assigns_those_who_lack_a_variable(tmp_path):
     t, ill = np.sort(rng.uniform(0, 10, (n, 5))), rng.random((n, 1)) < 0.3
     a, b = 20 + rng.normal(0, 2, (2, n, 1)) + rng.normal(0, 0.7, (2, n, 5)) + [ill * -t, ill * t]
     a[:100] = np.nan
-    ds = fitter.cohort(t, {"a": a, "b": b})
+    ds = trials.cohort(t, {"a": a, "b": b})
     groups = ds.soap.fit(["a", "b"], domain=(0, 10)).subgroups(ds)
     assert np.mean((groups.membership(ds)[:100, 1] > 0.5) == ill[:100, 0]) > 0.95
     assert_allclose(groups.curves([8])[:, :, 0], [[20, 20], [12, 28]], atol=0.6)

@@ -69,7 +69,7 @@ def test_repeated_times_give_the_minimum_norm_scores():
 def test_the_sphere_problem_is_solved_globally_also_in_the_hard_case(linear):
     A, b = np.diag([1.0, 2, 5]), np.array(linear, float)
     x = minimise_on_sphere(A, b, np.array([0, 1.0, 0]))
-    fitter = np.random.default_rng(0).normal(size=(20000, 3))
-    fitter /= np.linalg.norm(fitter, axis=1, keepdims=True)
+    trials = np.random.default_rng(0).normal(size=(20000, 3))
+    trials /= np.linalg.norm(trials, axis=1, keepdims=True)
     assert np.linalg.norm(x) == pytest.approx(1)
-    assert x @ A @ x - 2 * b @ x <= ((fitter @ A * fitter).sum(1) - 2 * fitter @ b).min() + 1e-12
+    assert x @ A @ x - 2 * b @ x <= ((trials @ A * trials).sum(1) - 2 * trials @ b).min() + 1e-12
