@@ -29,7 +29,7 @@ CELLS = 2**18  # at once, so that they stay in cache
 
 
 class Directions(NamedTuple):
-    """All variables' z side by side are turn @ u, with u ~ (0, I). Groups differ in its first."""
+    """All variables' z side by side are rotation @ u, u ~ (0, I). Classes differ in its first."""
 
     rotation: Array
     size: int
