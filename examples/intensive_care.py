@@ -1,4 +1,4 @@
-"""Fit one raw intensive-care variable from Zarr on Dask, mistyped values and all, and plot it.
+"""Fit one raw intensive-care variable from Zarr on Dask, with its typing errors, and plot it.
 
 The data are sets A and B of the PhysioNet/Computing in Cardiology Challenge 2012 (Silva, Moody,
 Mark and Celi): the first 48 hours of 8,000 stays. PATH is a Parquet file of them with one row per

@@ -1,8 +1,8 @@
 """Carry the uncertainty of each patient's curve into a later analysis.
 
 In each arm of the PBC trial, what share of patients had a true bilirubin above 2 mg/dl at some time
-in the first year? Curves are smoother than the truth, and counting on them treats a guess as known.
-Counting once on each draw, and pooling by Rubin's rules, does neither.
+in the first year? Estimated curves are smoother than the truth, and counting on them treats an
+estimate as known. Counting once on each draw, and pooling by Rubin's rules, avoids both problems.
 """
 
 import numpy as np

@@ -1,7 +1,7 @@
-"""Does the bilirubin trajectory of the first two years foretell death or transplant by year six?
+"""Does the bilirubin trajectory of the first two years predict death or transplant by year six?
 
 A landmark analysis: only patients still followed at two years count, and nothing measured later is
-used. The components are refitted within each fold, so test patients never shape them.
+used. The components are refitted within each fold, so test patients never influence them.
 """
 
 import numpy as np
