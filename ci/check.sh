@@ -7,3 +7,4 @@ oldest=$!
 make lint
 wait $oldest
 make test
+make docs  # after the tests, which leave the compiled kernels in the cache
