@@ -1,6 +1,5 @@
 """The manual's code, the examples and the benchmark script all run."""
 
-import inspect
 import io
 import re
 import runpy
@@ -15,11 +14,14 @@ import pytest
 from click.testing import CliRunner
 
 import soapxr
+import soapxr.sklearn
 from soapxr._cli.arguments import main
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)
+# An entry of the built reference: its full name, and how its description begins.
+ENTRY = re.compile(r'<dt class="sig sig-object py" id="([^"]+)">.*?</dt>\s*<dd>(.{3})', re.S)
 
 
 @pytest.mark.parametrize(
@@ -43,18 +45,52 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), f"{page.name}: {target}"
 
 
-def test_the_reference_names_everything_public(cohort, model):
-    text = (ROOT / "docs/api.md").read_text()
-    names = [
-        *soapxr.__all__,
-        *soapxr.datasets.__all__,
-        *inspect.signature(cohort.soap.fit).parameters,
-    ]
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    """The reference pages alone, built in a process of their own as conf.py changes its state."""
+    folder = tmp_path_factory.mktemp("site")
+    line = [sys.executable, "-m", "sphinx", "-D", "include_patterns=index.md,reference/*"]
+    line += ["-D", "nb_execution_mode=off", ROOT / "docs", folder / "html"]
+    result = subprocess.run(line, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
+    return "".join(page.read_text("utf-8") for page in folder.glob("html/reference/*.html"))
+
+
+def test_the_reference_names_everything_public(site, cohort, model):
+    """Each name has an entry of its own, under its owner, and the entry has a description."""
     joint = cohort.soap.fit(["value"])
-    groups = model.subgroups(cohort, 1)
-    for thing in (model, model.plot, joint, joint.plot, groups, cohort.soap, cohort.soap.plot):
-        names += [name for name in dir(thing) if not name.startswith("_")]
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+    owners = {
+        "soapxr.SoapModel": model,
+        "soapxr.JointModel": joint,
+        "soapxr.Subgroups": model.subgroups(cohort, 1),
+        "ds.soap": cohort.soap,
+        "ds.soap.plot": cohort.soap.plot,
+        "model.plot": model.plot,
+        "joint.plot": joint.plot,
+    }
+    public = {
+        f"{owner}.{name}"
+        for owner, thing in owners.items()
+        for name in dir(thing)
+        if not name.startswith("_")
+    }
+    for module in (soapxr, soapxr.datasets, soapxr.sklearn):
+        public |= {f"{module.__name__}.{name}" for name in module.__all__}
+    public |= {
+        f"soapxr.sklearn.SoapTransformer.{name}"
+        for name in vars(soapxr.sklearn.SoapTransformer)
+        if not name.startswith("_")
+    }
+    public -= {"soapxr.datasets", "ds.soap.plot"}  # namespaces, whose members have the entries
+    described = {name for name, text in ENTRY.findall(site) if text == "<p>"}
+    assert sorted(public - described) == []
+
+
+def test_the_equations_are_numbered_as_the_code_cites_them():
+    tags = re.findall(r"\\tag\{(\d+)\}", (ROOT / "docs/method.md").read_text())
+    assert tags == [str(number) for number in range(1, len(tags) + 1)]
+    code = "".join(path.read_text() for path in (ROOT / "soapxr").rglob("*.py"))
+    assert set(re.findall(r"equations? (?:\d+ (?:and|to) )?(\d+)", code, re.I)) <= set(tags)
 
 
 def output_of(script, *arguments, cwd):
