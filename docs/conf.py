@@ -50,7 +50,9 @@ autodoc_typehints = "none"
 autosummary_generate = False
 default_role = "literal"
 maximum_signature_line_length = 160
+numpydoc_attributes_as_param_list = False
 numpydoc_class_members_toctree = False
+smartquotes = False  # the docstrings quote option values, such as "auto"
 toc_object_entries_show_parents = "hide"
 
 html_theme = "furo"

@@ -3,8 +3,9 @@
 The classes behind `ds.soap` and `model.plot` are private, and autodoc can only import by name.
 """
 
+import inspect
 import sys
-from types import ModuleType
+from types import MethodType, ModuleType
 
 from soapxr._api.accessor import SoapAccessor
 from soapxr._plots.cohort import CohortPlots
@@ -12,13 +13,19 @@ from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 
 NAMESPACES = {
-    "ds": ("soap", type("soap", (SoapAccessor,), {"plot": CohortPlots})),
-    "model": ("plot", ModelPlots),
-    "joint": ("plot", JointPlots),
+    "ds.soap": SoapAccessor,
+    "ds.soap.plot": CohortPlots,
+    "model.plot": ModelPlots,
+    "joint.plot": JointPlots,
 }
 
 
 def register() -> None:
-    for name, (attribute, owner) in NAMESPACES.items():
+    for name, owner in NAMESPACES.items():
+        parent = name.rpartition(".")[0]
+        sys.modules.setdefault(parent, ModuleType(parent))
         sys.modules[name] = module = ModuleType(name)
-        setattr(module, attribute, owner)
+        for attribute, function in inspect.getmembers(owner, inspect.isfunction):
+            if not attribute.startswith("_"):
+                # A bound method has no `self` in its signature.
+                setattr(module, attribute, MethodType(function, owner))
