@@ -148,7 +148,7 @@ def test_intensive_care_example(reference, tmp_path):
     output = output_of(
         "examples/intensive_care.py", reference / "icu/measurements.parquet", cwd=tmp_path
     )
-    assert "Set aside as gross" in output
+    assert "Excluded as outliers" in output
     assert (tmp_path / "output/intensive_care.png").exists()
 
 
