@@ -26,12 +26,12 @@ def read_components(path):
     return CubicSpline(table["day"], table[["psi1", "psi2"]])
 
 
-def draw(psi, law, rng, subjects=300):
+def draw(psi, distribution, rng, subjects=300):
     """A table of 1 to 5 noisy values per subject, and the true curves (subject, day)."""
-    if law == "gaussian":
-        scores = rng.normal(size=(subjects, 2)) * DEVIATIONS[law]
+    if distribution == "gaussian":
+        scores = rng.normal(size=(subjects, 2)) * DEVIATIONS[distribution]
     else:
-        scores = rng.exponential(size=(subjects, 2)) * DEVIATIONS[law]
+        scores = rng.exponential(size=(subjects, 2)) * DEVIATIONS[distribution]
         scores -= scores.mean(axis=0)
     owners = np.repeat(np.arange(subjects), rng.integers(1, 6, subjects))
     times = rng.uniform(*DOMAIN, len(owners))
@@ -39,12 +39,12 @@ def draw(psi, law, rng, subjects=300):
     return pd.DataFrame({"subject": owners, "time": times, "value": values}), scores @ psi(DAYS).T
 
 
-def best_linear_predictor(psi, law, table):
+def best_linear_predictor(psi, distribution, table):
     """The curves that the true components, score variances and noise would give."""
     curves = []
     for _, rows in table.groupby("subject"):
         design = psi(rows["time"])
-        normal = design.T @ design + np.diag((NOISE / DEVIATIONS[law]) ** 2)
+        normal = design.T @ design + np.diag((NOISE / DEVIATIONS[distribution]) ** 2)
         curves.append(psi(DAYS) @ np.linalg.solve(normal, design.T @ rows["value"]))
     return np.array(curves)
 
@@ -56,11 +56,11 @@ def errors(psi, truth, curves, components):
     return result
 
 
-def replicate(psi, law, seed, methods=(*FITS, "pace")):
+def replicate(psi, distribution, seed, methods=(*FITS, "pace")):
     """One row per method: its errors on 300 new subjects after fitting on 300 others."""
-    rng = np.random.default_rng([seed, list(DEVIATIONS).index(law)])
-    (train, _), (test, truth) = draw(psi, law, rng), draw(psi, law, rng)
-    rows = {"true_model": errors(psi, truth, best_linear_predictor(psi, law, test), [])}
+    rng = np.random.default_rng([seed, list(DEVIATIONS).index(distribution)])
+    (train, _), (test, truth) = draw(psi, distribution, rng), draw(psi, distribution, rng)
+    rows = {"true_model": errors(psi, truth, best_linear_predictor(psi, distribution, test), [])}
     for method in methods:
         if method == "pace":
             pace = Pace(train, DOMAIN, n_components=2)
@@ -76,12 +76,16 @@ def replicate(psi, law, seed, methods=(*FITS, "pace")):
         )
         rows[method]["n_components"] = model.n_components
     table = pd.DataFrame(rows).T.rename_axis("method").reset_index()
-    return table.assign(law=law, seed=seed, ratio=table["impe"] / rows["true_model"]["impe"])
+    return table.assign(
+        distribution=distribution, seed=seed, ratio=table["impe"] / rows["true_model"]["impe"]
+    )
 
 
 def simulate(psi, runs, methods=(*FITS, "pace")):
     return pd.concat(
-        replicate(psi, law, seed, methods) for law in DEVIATIONS for seed in range(runs)
+        replicate(psi, distribution, seed, methods)
+        for distribution in DEVIATIONS
+        for seed in range(runs)
     )
 
 
@@ -92,7 +96,7 @@ def main():
     arguments = parser.parse_args()
     results = simulate(read_components(arguments.components), arguments.runs)
     results[["imse1", "imse2"]] *= 1000
-    groups = results.groupby(["law", "method"], sort=False)
+    groups = results.groupby(["distribution", "method"], sort=False)
     for title, column in [
         ("Integrated mean prediction error", "impe"),
         ("The same over the true model's", "ratio"),
@@ -102,7 +106,7 @@ def main():
     ]:
         summary = groups[column].agg(["mean", "std", "median", "min", "max"]).dropna(how="all")
         print(f"\n{title}\n{summary.round(3).to_string()}")
-    chosen = results[results["method"] == "shrinkage"].groupby("law")["n_components"]
+    chosen = results[results["method"] == "shrinkage"].groupby("distribution")["n_components"]
     print(f"\nComponents chosen by the default fit\n{chosen.value_counts().to_string()}")
 
 
