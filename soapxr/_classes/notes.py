@@ -81,4 +81,4 @@ def _extrapolated(fitted: VariableFit, followed: Array) -> list[Note]:
         if first > start + slack or last < end - slack
     ]
     said = f"Some groups are observed over only part of the domain: {', '.join(short)}."
-    return [Note(f"{said} Outside those periods their curves are extrapolated.")] if short else []
+    return [Note(f"{said} Outside those periods their curves are a guess.")] if short else []
