@@ -94,6 +94,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
     Examples
     --------
     >>> import soapxr
+    >>> from soapxr.sklearn import SoapTransformer
     >>> cohort = soapxr.datasets.simulate(200).compute()
     >>> transformer = SoapTransformer(cohort, n_components=2, domain=(0, 1))
     >>> transformer.fit(range(150)).transform(range(150, 200)).shape

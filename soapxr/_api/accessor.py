@@ -275,10 +275,8 @@ class SoapAccessor:
             raise SoapError("cross_validate takes one variable.")
         if "checkpoint" in options:
             raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
-        size, seed = (
-            check_integer("max_subjects", max_subjects, 2),
-            check_integer("seed", seed, 0, 2**63),
-        )
+        size = check_integer("max_subjects", max_subjects, 2)
+        seed = check_integer("seed", seed, 0, 2**63)
         sample = Sample(as_cohort(self._data), variable, size, seed)
         name, window = sample.variable, EVERYTHING
         filters_rows = options.get("robust", True) and options.get("method") != "least_squares"

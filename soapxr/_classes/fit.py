@@ -76,7 +76,8 @@ def find(
             found = _over_everyone(reduce, found.mixture, total / squares)
         order = np.argsort(-found.mixture.shares, kind="stable")
         followed = _followed(found.mixture, sample, fits[0].domain)[order]
-        notes = notes_on(fits, sample, found, followed, tried, most if automatic else None)
+        cap = most if automatic else None
+        notes = list(notes_on(fits, sample, found, followed, tried, cap))
     warn_of(notes)
     mixture, sums = found.mixture, found.sums
     return LatentClasses(
@@ -101,16 +102,12 @@ def _over_everyone(reduce: SummaryReducer, start: Mixture, unit: float) -> Optim
 
 def _followed(mixture: Mixture, sample: SufficientStatistics, domain: tuple[float, float]) -> Array:
     """In even steps, so that no one's own time is kept."""
-    responsibilities, times = (
-        ClassPosterior(mixture, sample).responsibilities,
-        np.linspace(*domain, GRID_POINTS),
-    )
+    responsibilities = ClassPosterior(mixture, sample).responsibilities
+    times = np.linspace(*domain, GRID_POINTS)
     least = np.minimum(FEWEST_FOLLOWED, responsibilities.sum(axis=1, keepdims=True) / 4)
     first, last = np.clip(sample.ends, *domain)[:, :, None]
-    started, remaining = (
-        responsibilities @ (first <= times) >= least,
-        responsibilities @ (last >= times) >= least,
-    )
+    started = responsibilities @ (first <= times) >= least
+    remaining = responsibilities @ (last >= times) >= least
     return np.column_stack([times[started.argmax(axis=1)], times[remaining.sum(axis=1) - 1]])
 
 

@@ -98,18 +98,11 @@ class ClassPosterior:
         excess += np.einsum("ijn,jkn->ikn", np.einsum("ijn,jkn->ikn", G, self.variance), G)
         on_df = (t_weight * self.ratio - responsibilities * self.misfit).sum(axis=0) - size / df
         on_df += special.digamma((df + size) / 2) - special.digamma(df / 2)
-        slopes = np.vstack(
-            [
-                *on_means,
-                (root.T @ excess)[np.tril_indices(size)],
-                responsibilities[1:] - shares[1:, None],
-                on_df * (df - LEAST_DF) / 2,
-            ]
-        )
-        likeliest, weighted = (
-            responsibilities == responsibilities.max(axis=0),
-            slopes * np.sqrt(weights),
-        )
+        on_root = (root.T @ excess)[np.tril_indices(size)]
+        on_shares = responsibilities - shares[:, None]
+        slopes = np.vstack([*on_means, on_root, on_shares[1:], on_df * (df - LEAST_DF) / 2])
+        likeliest = responsibilities == responsibilities.max(axis=0)
+        weighted = slopes * np.sqrt(weights)
         return MixtureSums(
             self.likelihood @ weights,
             slopes @ weights,

@@ -1,5 +1,7 @@
 """The notes on latent classes."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from soapxr._classes import search
@@ -25,50 +27,40 @@ def notes_on(
     followed: Array,
     tried: list[OptimiserResult],
     cap: int | None,
-) -> list[Note]:
+) -> Iterator[Note]:
     """`cap` is the most groups allowed, where their number was chosen."""
-    notes, count = [], len(found.mixture.shares)
+    count, best = len(found.mixture.shares), search.best_of(tried)
     if not found.converged:
-        notes.append(
-            Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
-        )
-    best = search.best_of(tried)
+        yield Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
     if cap and search.bic(min(tried, key=search.bic)) < search.bic(best):
         text = "A few subjects differ from the rest, but are too few to form a group."
-        notes.append(Note(f"{text} model.outlyingness finds them."))
+        yield Note(f"{text} model.outlyingness finds them.")
     close = [t for t in tried if t is not best and 0 <= search.bic(t) - search.bic(best) < CLOSE]
     if cap and close:
         other = len(close[0].mixture.shares)
-        notes.append(Note(f"The data support {count} and {other} groups almost equally well."))
+        yield Note(f"The data support {count} and {other} groups almost equally well.")
     if count == 1:
-        return notes
+        return
     if skewed := [f.variable for f in fits if any(note.startswith(SKEWED) for note in f.notes)]:
-        notes.append(
-            Note(
-                f"{MAY_BE_SKEW}: the values of {' and '.join(skewed)} are skewed. Fit with "
-                "transform='auto', and see whether the groups remain."
-            )
+        yield Note(
+            f"{MAY_BE_SKEW}: the values of {' and '.join(skewed)} are skewed. Fit with "
+            "transform='auto', and see whether the groups remain."
         )
     elif may_be_skew(found.mixture, tried[0].mixture, sample.take(slice(search.SCOUTS))):
-        notes.append(
-            Note(
-                f"{MAY_BE_SKEW}: there is no clear gap between some of them. Treat "
-                "those as parts of one continuous distribution, not as distinct latent classes."
-            )
+        yield Note(
+            f"{MAY_BE_SKEW}: there is no clear gap between some of them. Treat "
+            "those as parts of one continuous distribution, not as distinct latent classes."
         )
-    notes += _extrapolated(fits[0], followed)
+    yield from _extrapolated(fits[0], followed)
     if (separation := found.sums.separation) < CLEAR_SEPARATION:
-        notes.append(
-            Note(
-                f"Separation is only {separation:.2f}, so many subjects could be in either of two "
-                "groups. Use the probabilities of membership, not the likeliest group."
-            )
+        yield Note(
+            f"Separation is only {separation:.2f}, so many subjects could be in either of two "
+            "groups. Use the probabilities of membership, not the likeliest group."
         )
     if count == cap:
-        notes.append(Note(f"The choice stopped at max_groups={cap}, and more may fit better."))
+        yield Note(f"The choice stopped at max_groups={cap}, and more may fit better.")
     if not cap and best is not tried[-1]:
-        notes.append(Note(f"The data support {len(best.mixture.shares)} of these {count} groups."))
-    return notes
+        yield Note(f"The data support {len(best.mixture.shares)} of these {count} groups.")
 
 
 def _extrapolated(fitted: VariableFit, followed: Array) -> list[Note]:

@@ -44,9 +44,7 @@ class Directions(NamedTuple):
         ]
         correlation = np.eye(sum(map(len, factors)))
         ours, theirs = (
-            np.concatenate(
-                [s.start + np.arange(n) for s, n in zip(each, model.loadings, strict=True)]
-            )
+            np.r_[*(slice(s.start, s.start + n) for s, n in zip(each, model.loadings, strict=True))]
             for each in (slots_of(factors), slots_of(model.shapes))
         )
         correlation[np.ix_(ours, ours)] = model.correlation[np.ix_(theirs, theirs)]

@@ -81,7 +81,7 @@ def concat(
     --------
     >>> import soapxr
     >>> old, new = soapxr.from_lists([[0, 1]], [[5, 6]]), soapxr.from_lists([[2], [0]], [[7], [9]])
-    >>> concat([old, new])["row_size"].values
+    >>> soapxr.concat([old, new])["row_size"].values
     array([3, 1])
     """
     if isinstance(cohorts, xr.Dataset) or not (parts := list(map(as_cohort, cohorts))):
@@ -175,24 +175,15 @@ def _time_scale(parts: list[xr.Dataset]) -> TimeScale:
 
 def _names(parts: list[xr.Dataset], dimension: str) -> list[Hashable]:
     skipped = set(RESERVED) - {"origin"}
-    found = (
-        n
-        for ds in parts
-        for n, v in ds.variables.items()
-        if dimension in v.dims and n not in skipped
-    )
-    return list(dict.fromkeys(found))
+    found = (n for ds in parts for n, v in ds.variables.items() if dimension in v.dims)
+    return [name for name in dict.fromkeys(found) if name not in skipped]
 
 
 def _described(parts: list[xr.Dataset], name: Hashable) -> tuple[np.dtype[Any], dict[Any, Any]]:
     """The type and the attributes that a variable has in the merged cohort."""
     given = [ds.variables[name] for ds in parts if name in ds.variables]
-    if (
-        len(
-            units := list(dict.fromkeys(str(v.attrs["units"]) for v in given if "units" in v.attrs))
-        )
-        > 1
-    ):
+    units = list(dict.fromkeys(str(v.attrs["units"]) for v in given if "units" in v.attrs))
+    if len(units) > 1:
         raise SoapError(
             f"The cohorts have {name} in different units: {listing(units)}. Convert the values, "
             "and set their units attribute."
@@ -279,14 +270,10 @@ def _arranged(
         if not isinstance(owner, int) and not np.array_equal(owner, expected):
             raise SoapError(MISALIGNED)
     subjects = np.concatenate([np.repeat(np.arange(len(s.size)), s.size) for s in shares])
-    time = np.concatenate(
-        [
-            each.astype(dtype)
-            if dtype.kind == "M"
-            else as_numbers(each) + np.repeat(s.shift, s.size)
-            for s, each in zip(shares, times, strict=True)
-        ]
-    )
+    if dtype.kind != "M":
+        moves = (np.repeat(share.shift, share.size) for share in shares)
+        times = [as_numbers(each) + move for each, move in zip(times, moves, strict=True)]
+    time = np.concatenate([each.astype(dtype) for each in times])
     order, size = np.lexsort((time, subjects)), np.bincount(subjects)
     return order, time[order], np.repeat(first_row + np.cumsum(size), size)
 

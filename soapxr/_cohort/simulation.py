@@ -66,11 +66,8 @@ class Simulation:
     def _scores(self, group: int) -> Array:
         stream, rank = self._stream(group, 1), len(self.means)
         shape = len(self._cycle), rank
-        unit = (
-            stream.normal(size=shape)
-            if self.distribution == "gaussian"
-            else stream.exponential(size=shape) - 1
-        )
+        gaussian = self.distribution == "gaussian"
+        unit = stream.normal(size=shape) if gaussian else stream.exponential(size=shape) - 1
         return np.asarray(self.means + unit * 3 / np.arange(1, rank + 1))
 
     def _times(self, group: int) -> Array:

@@ -102,14 +102,8 @@ def _number(name: str, column: Any, weight: Any, ids: pd.Index) -> Covariate:
             w.sum(), float(w @ x), float(w @ x**2), int(np.count_nonzero(values == own))
         )
 
-    found = added(
-        _scan(
-            sums,
-            column,
-            weight,
-            ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids)),
-        )
-    )
+    numbers = ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids))
+    found = added(_scan(sums, column, weight, numbers))
     if found.like_ids == len(ids) > 2:
         raise SoapError(f"The covariate {name} is the subject's id. Leave it out.")
     centre = found.first / (found.weight or 1)

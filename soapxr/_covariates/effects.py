@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -91,18 +92,8 @@ def solve_effects(
     stretch = np.repeat(np.sqrt(1 + (count + 1) / np.append(df.max(), df)), size)
     scatter = sums.scatter * np.outer(stretch, stretch)
     covariance = (posterior @ (scatter + prior) @ posterior)[size:, size:]
-    p_values = [
-        _test(
-            sums.normal,
-            prior,
-            scatter,
-            target,
-            slot,
-            _shapes(basis, sums.normal[slot, slot], roughness),
-            n,
-        )
-        for slot, n in zip(slots, df, strict=True)
-    ]
+    shapes = [_shapes(basis, sums.normal[slot, slot], roughness) for slot in slots]
+    p_values = list(map(partial(_test, sums.normal, prior, scatter, target), slots, shapes, df))
     curves = curves[size:].reshape(count, size).T
     mean_gradient = -sums.normal[:size, size:] @ (curves - now).T.ravel()
     return Effects(curves, covariance, np.array(p_values), df), mean_gradient
@@ -110,12 +101,8 @@ def solve_effects(
 
 def _shapes(basis: Basis, seen: Array, roughness: Array) -> Array:
     """The constant, the line, and then ever rougher shapes among those that the data can show."""
-    shown, shapes = linalg.eigh(
-        seen,
-        seen
-        + roughness * 1e-3 * np.trace(seen) / np.trace(roughness)
-        + 1e-9 * np.trace(seen) * np.eye(len(seen)),
-    )
+    smoothed = seen + roughness * 1e-3 * np.trace(seen) / np.trace(roughness)
+    shown, shapes = linalg.eigh(seen, smoothed + 1e-9 * np.trace(seen) * np.eye(len(seen)))
     knots = np.pad(basis.breaks, 2, mode="edge")
     shapes = shapes[:, ::-1][:, : max(np.count_nonzero(shown > 0.01), 2)]
     shapes[:, 0], shapes[:, 1] = 1, (knots[:-2] + knots[1:-1] + knots[2:]) / 3

@@ -256,11 +256,8 @@ class Blocks:
             for span, asked in zip(self.spans, np.split(order, cuts), strict=True)
             if len(asked)
         ]
-        result = (
-            self._result(partial(tasks.on_given, task), width, parts)
-            if parts
-            else np.zeros((0, width))
-        )
+        task = partial(tasks.on_given, task)
+        result = self._result(task, width, parts) if parts else np.zeros((0, width))
         return self._arranged(result, np.argsort(order), ROWS_PER_CHUNK)
 
     def _arranged(self, result: Any, order: Array | None, chunk: int) -> Any:

@@ -176,11 +176,8 @@ def _valid_latent(states: StateSpace, dependence: Dependence, cells: Cells) -> A
         unit = np.sqrt(2 * rate * spec.residual.variances[k] * cells.widths)
         term[own], innovations[:, own] = states.members[v, k], moves / unit[:, None]
         starts[states.members[v, k], own] = modes[0]
-    gram = (
-        innovations.T
-        @ innovations
-        * np.pad(np.linalg.inv(dependence.serial), (0, 1))[np.ix_(term, term)]
-    )
+    precision = np.pad(np.linalg.inv(dependence.serial), (0, 1))[np.ix_(term, term)]
+    gram = innovations.T @ innovations * precision
     gram += starts.T @ np.linalg.solve(states.stationary[:count, :count], starts)
     base = np.linalg.inv(gram + np.diag(term == count))
 

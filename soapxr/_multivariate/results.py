@@ -101,11 +101,8 @@ class JointResults(SharedResults):
             grid.derivatives(derivative, f)[-1] @ f.reported.components @ weights[slot]
             for f, slot in zip(self._fits, slots, strict=True)
         ]
-        coords = (
-            numbered("component", self.n_components)
-            | {"variable": self._whole.variables}
-            | grid.coords
-        )
+        coords = numbered("component", self.n_components) | {"variable": self._whole.variables}
+        coords |= grid.coords
         return xr.DataArray(np.transpose(values, (2, 0, 1)), coords, tuple(coords), "components")
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:

@@ -23,6 +23,7 @@ from soapxr._multivariate.cross_covariance import PairSums
 from soapxr._types import Array
 
 ENOUGH_SUBJECTS = 20_000  # with each variable; they give a correlation to about 0.01
+Visits = tuple[Array, Array, Array]
 Pairs = dict[tuple[int, int], PairSums]
 
 
@@ -85,7 +86,7 @@ def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block])
     return result
 
 
-def _visits(posterior: SubjectPosterior) -> tuple[Array, Array, Array]:
+def _visits(posterior: SubjectPosterior) -> Visits:
     """The visits and a last one that is nobody's; each row's visit; 1 / root(replicates)."""
     visits, places, counts = np.unique(
         posterior.block.visits, return_inverse=True, return_counts=True
@@ -94,10 +95,7 @@ def _visits(posterior: SubjectPosterior) -> tuple[Array, Array, Array]:
 
 
 def _regressors(
-    posterior: SubjectPosterior,
-    other: SubjectPosterior,
-    ours: tuple[Array, ...],
-    theirs: tuple[Array, ...],
+    posterior: SubjectPosterior, other: SubjectPosterior, ours: Visits, theirs: Visits
 ) -> Array:
     """(row, correlation): what each pair of serial terms, then the noise, leads one to expect."""
     from soapxr._kernels.serial import add_decayed
@@ -106,16 +104,8 @@ def _regressors(
 
     def decayed(rate: float, forward: bool) -> Array:
         result = np.zeros(len(block.time))
-        add_decayed(
-            source.offsets,
-            source.time,
-            other.alpha,
-            rate,
-            forward,
-            block.offsets,
-            block.time,
-            result,
-        )
+        rows = source.offsets, source.time, other.alpha
+        add_decayed(*rows, rate, forward, block.offsets, block.time, result)
         return result
 
     earlier = [

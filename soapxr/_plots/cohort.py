@@ -73,11 +73,9 @@ class CohortPlots:
             The axes that were drawn on.
         """
         ds = self._ds if subjects is None else select(self._ds, subjects)
-        size = (
-            check_integer("max_subjects", max_subjects, 1)
-            if subjects is None
-            else ds.sizes["subject"]
-        )
+        size = ds.sizes["subject"]
+        if subjects is None:
+            size = check_integer("max_subjects", max_subjects, 1)
         sample, ax = Sample(ds, variable, size, seed), style.axes(ax)
         block, times = sample.block, sample.time_scale.times(sample.block.time)
         for k, name in enumerate(sample.ids):

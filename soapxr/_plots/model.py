@@ -84,11 +84,9 @@ class ModelPlots:
             The axes that were drawn on.
         """
         model, rank = self._model, self._model.n_components
-        shown = (
-            range(min(rank, MOST_MODES))
-            if component is None
-            else [check_integer("component", component, 1, rank) - 1]
-        )
+        shown = list(range(min(rank, MOST_MODES)))
+        if component is not None:
+            shown = [check_integer("component", component, 1, rank) - 1]
         mean, explained, ax = model.mean(), model.variance_explained(), style.axes(ax)
         reach = (2 * explained["variance"] ** 0.5 * model.components(centred=True)).values
         fitted = model._fitted
@@ -131,22 +129,11 @@ class ModelPlots:
             numbers, 100 * explained["share"].values, color=style.COLOURS[5], label="per component"
         )
         ax.bar_label(bars, fmt="%.1f", fontsize="small", padding=4)
-        ax.plot(
-            numbers,
-            100 * explained["cumulative"].values,
-            "o-",
-            color="black",
-            markersize=4,
-            label="cumulative",
-        )
+        cumulative = 100 * explained["cumulative"].values
+        ax.plot(numbers, cumulative, "o-", color="black", markersize=4, label="cumulative")
         kind, what = ("centred", "variance") if centred else ("uncentred", "mean square")
-        ax.set(
-            xticks=numbers,
-            xlabel=f"{kind} component",
-            ylabel=f"share of {what} (%)",
-            ylim=(0, 112),
-            yticks=range(0, 101, 20),
-        )
+        ax.set(xticks=numbers, xlabel=f"{kind} component")
+        ax.set(yticks=range(0, 101, 20), ylim=(0, 112), ylabel=f"share of {what} (%)")
         ax.set_title(f"{what.capitalize()} of {self._name} explained")
         style.legend(ax, 2)
         return ax
@@ -188,11 +175,10 @@ class ModelPlots:
             The axes that were drawn on.
         """
         model, ds = self._model, as_cohort(ds, self._model.variable)
-        chosen = (
-            Sample(ds, model.variable, 3, seed).cohort()
-            if subjects is None
-            else select(ds, subjects).compute()
-        )
+        if subjects is None:
+            chosen = Sample(ds, model.variable, 3, seed).cohort()
+        else:
+            chosen = select(ds, subjects).compute()
         times = self._times_for(chosen) if serial else None
         curves = model.trajectories(chosen, times, level=level, serial=serial)
         return self._draw_trajectories(chosen, curves, level, style.axes(ax))
@@ -344,13 +330,8 @@ class ModelPlots:
         style.crosses(ax, self._scale.times(all_times[outliers]), far, style.COLOURS[3])
         groups = np.array_split(np.argsort(time), min(12, len(time)))
         middle, means = np.transpose([(time[g].mean(), values[g].mean()) for g in groups])
-        ax.plot(
-            self._scale.times(middle),
-            means,
-            color=style.COLOURS[1],
-            linewidth=2,
-            label="running mean",
-        )
+        times = self._scale.times(middle)
+        ax.plot(times, means, color=style.COLOURS[1], linewidth=2, label="running mean")
         for bound, label in ((-2, None), (2, "\u00b12 sd")):
             ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
         title = f"Residuals, {style.share(len(sample.ids), sample.overview.n_subjects)}"

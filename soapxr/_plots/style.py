@@ -51,12 +51,8 @@ def line(number: int) -> dict[str, Any]:
 
 def dots(count: int) -> dict[str, Any]:
     crowded = count > 1500
-    return {
-        "s": 5 if crowded else 12,
-        "alpha": 0.3 if crowded else 0.6,
-        "color": COLOURS[0],
-        "linewidths": 0,
-    }
+    size, alpha = (5, 0.3) if crowded else (12, 0.6)
+    return {"s": size, "alpha": alpha, "color": COLOURS[0], "linewidths": 0}
 
 
 def crosses(ax: Any, times: Any, values: Any, colours: Any) -> None:
@@ -111,14 +107,8 @@ def legend(ax: Any, columns: int = 1) -> None:
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(ax.get_ylim())
     ax.set_ylim(scale.inverted().transform([low, high + 0.075 * rows * (high - low)]))
-    ax.legend(
-        frameon=False,
-        fontsize="small",
-        ncols=columns,
-        loc="upper center",
-        columnspacing=1,
-        handletextpad=0.4,
-    )
+    spacing = {"columnspacing": 1, "handletextpad": 0.4}
+    ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper center", **spacing)
 
 
 def share(shown: int, total: int) -> str:

@@ -7,6 +7,7 @@ spline: the cubic B-splines on an even lattice, with the curve's values there as
 from math import comb
 
 import numpy as np
+from numpy.polynomial import polynomial
 
 from soapxr._core.smoother import Functional
 from soapxr._estimation.fitted import VariableFit
@@ -27,14 +28,8 @@ def lattice(fitted: VariableFit, times: Array, order: int) -> tuple[Array, Array
     step = (end - start) / count
     position = (np.clip(times, start, end) - start) / step
     left = np.minimum(np.floor(position), count - 1)
-    weights = np.array(
-        [
-            np.polynomial.polynomial.polyval(
-                position - left, np.polynomial.polynomial.polyder(CUBICS, k, 1 / step)
-            ).T
-            for k in range(order + 1)
-        ]
-    )
+    cubics = (polynomial.polyder(CUBICS, k, 1 / step) for k in range(order + 1))
+    weights = np.array([polynomial.polyval(position - left, each).T for each in cubics])
     # Beyond the domain, the curve is continued as a straight line.
     weights += weights[:, :, :1] * np.outer(left == 0, [-1, 2, -1, 0])
     weights += weights[:, :, 3:] * np.outer(left == count - 1, [0, -1, 2, -1])
@@ -61,12 +56,8 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
         return estimate
 
     # The delta method: how the derivative in the user's units moves with each one on the scale.
-    slopes = np.array(
-        [
-            comb(order, k) * derivative_in_units(row_filter, best[: order - k + 1], 1)
-            for k in range(order + 1)
-        ]
-    )
+    outer = [derivative_in_units(row_filter, best[: order - k + 1], 1) for k in range(order + 1)]
+    slopes = np.array([comb(order, k) * each for k, each in enumerate(outer)])
     on_splines = np.einsum("kit,ktj->itj", slopes, np.array(splines))
     functional = Functional(on_splines, nodes, np.einsum("kit,ktj->itj", slopes, weights))
     factor, pushed = variance_factor(curves, level), on_splines @ from_fitting(curves)

@@ -156,10 +156,8 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     fitted, (splines,) = curves.fitted, shared.request.splines
     times = np.clip(shared.request.times, *fitted.domain)
     best, variance = (each[:, None] for each in curves.true_values(times, splines, False))
-    variance, effect = (
-        np.maximum(variance, 0),
-        JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times))),
-    )
+    variance = np.maximum(variance, 0)
+    effect = JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times)))
     fitting = np.maximum(quadratic(splines, from_fitting(curves)), 1e-300)[:, None]
     errors = errors * np.sqrt(variance) + _shifts(curves, shared, latent) @ splines.T
     errors /= np.sqrt(variance + fitting)

@@ -75,12 +75,8 @@ class Results(SharedResults):
         if not residual.n_serial:
             return None
         shares, ranges = np.array(residual.variances) / sum(residual.variances), residual.ranges
-        reach = brentq(
-            lambda gap: shares @ np.exp(1 - gap / np.array(ranges)) - 1,
-            min(ranges) / 2,
-            max(ranges) * 2,
-            xtol=1e-300,
-        )
+        gaps, lengths = (min(ranges) / 2, max(ranges) * 2), np.array(ranges)
+        reach = brentq(lambda gap: shares @ np.exp(1 - gap / lengths) - 1, *gaps, xtol=1e-300)
         return {
             "variance": float(sum(residual.variances) * basis.scale**2),
             "range": float(reach * basis.length),

@@ -89,10 +89,8 @@ class SharedResults:
         for fitted in self._fits:
             mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given or {})
             curve = [each @ mean for each in grid.derivatives(derivative, fitted)]
-            values, attrs = (
-                curve_in_units(fitted.row_filter, curve),
-                None if derivative else fitted.labels,
-            )
+            values = curve_in_units(fitted.row_filter, curve)
+            attrs = None if derivative else fitted.labels
             found.append(xr.DataArray(values, grid.coords, "time", "mean", attrs))
         return self._stacked(found)
 

@@ -6,13 +6,7 @@ import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._prediction.bands import (
-    band_deviation,
-    from_fitting,
-    hidden_covariance,
-    stretches,
-    variance_factor,
-)
+from soapxr._prediction import bands
 from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
 from soapxr._prediction.derivatives import derivatives_from
 from soapxr._prediction.domain import Domain
@@ -50,10 +44,10 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
         return in_units(row_filter, fitted.estimator.prediction(best_on, expanded, request.serial))
     best, variance = curves.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
-    fitting, effect = from_fitting(curves), curves.jump_effect_on(times)
+    fitting, effect = bands.from_fitting(curves), curves.jump_effect_on(times)
     variance_part = quadratic(splines, fitting) + effect.within**2
-    deviation = band_deviation(
-        fitted, splines, variance, variance_part, variance_factor(curves, level)
+    deviation = bands.band_deviation(
+        fitted, splines, variance, variance_part, bands.variance_factor(curves, level)
     )
     half, z = half_width(estimate - best, deviation, level), special.ndtri((1 + level) / 2)
     if request.simultaneous:
@@ -61,8 +55,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
         covariance += (
             splines @ fitting @ splines.T + effect.within[:, :, None] * effect.within[:, None]
         )
-        covariance += hidden_covariance(fitted, times[:, None] - times)
-        stretch = stretches(covariance, deviation, best - estimate, half, level)
+        covariance += bands.hidden_covariance(fitted, times[:, None] - times)
+        stretch = bands.stretches(covariance, deviation, best - estimate, half, level)
         half, z = half * stretch, z * stretch
     lower, upper = (estimate + side * half + effect.skew(side * z, deviation) for side in (-1, 1))
     estimate, lower, upper = (in_units(row_filter, each) for each in (estimate, lower, upper))

@@ -33,11 +33,9 @@ def derivative_in_units(row_filter: RowFilter, curve: list[Array], outer: int = 
 
 
 def curve_in_units(row_filter: RowFilter, curve: list[Array]) -> Array:
-    return (
-        in_units(row_filter, curve[0])
-        if len(curve) == 1
-        else derivative_in_units(row_filter, curve)
-    )
+    if len(curve) == 1:
+        return in_units(row_filter, curve[0])
+    return derivative_in_units(row_filter, curve)
 
 
 @cache

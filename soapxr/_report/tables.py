@@ -53,16 +53,9 @@ def cohort(ds: xr.Dataset, fitted: VariableFit, individuals: bool) -> Table:
         (f"Mean gap between values{unit}", number(facts["gap_mean"]).replace("nan", "none")),
     ]
     if individuals:
-        rows += [
-            (
-                "Values per subject, range",
-                f"{facts['per_subject_min']} to {facts['per_subject_max']:,}",
-            ),
-            (
-                "Values, range",
-                f"{number(facts['value_min'], 4)} to {number(facts['value_max'], 4)}",
-            ),
-        ]
+        counts = f"{facts['per_subject_min']} to {facts['per_subject_max']:,}"
+        values = f"{number(facts['value_min'], 4)} to {number(facts['value_max'], 4)}"
+        rows += [("Values per subject, range", counts), ("Values, range", values)]
     return Table((), rows)
 
 

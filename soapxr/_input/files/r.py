@@ -54,10 +54,8 @@ def open_r(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
         raise SoapError(f"{file} holds no data frame.")
     headers = {name: texts(list(frame)).tolist() for name, frame in frames.items()}
     name = the_sheet(lambda name: count_found(headers[name], fields), list(frames), spec, str(file))
-    positions, columns = (
-        locate_fields(headers[name], fields, str(file)),
-        list(frames[name].values()),
-    )
+    positions = locate_fields(headers[name], fields, str(file))
+    columns = list(frames[name].values())
     frame = pd.DataFrame({field: _column(columns[k], texts) for field, k in positions.items()})
     frame.index += 1
     return Table(str(file), headers[name], list(positions), lambda: iter([frame]))

@@ -54,8 +54,10 @@ def list_variables(
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> import soapxr
     >>> labs = pd.DataFrame({"id": [1, 1, 2], "test": ["Na", "K", "Na"], "result": [140, 4, 135]})
-    >>> list_variables(labs, "id", "result", variable_column="test")
+    >>> soapxr.list_variables(labs, "id", "result", variable_column="test")
       variable  unit  rows  subjects  numbers  inexact  minimum  maximum
     0       Na  none     2         2        2        0    135.0    140.0
     1        K  none     1         1        1        0      4.0      4.0

@@ -68,8 +68,10 @@ def from_dataframe(
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> import soapxr
     >>> visits = pd.DataFrame({"id": ["b", "a", "a"], "day": [3, 9, 0], "cd4": [31, 24, 28]})
-    >>> from_dataframe(visits, subject="id", time="day", values="cd4")["cd4"].values
+    >>> soapxr.from_dataframe(visits, subject="id", time="day", values="cd4")["cd4"].values
     array([28., 24., 31.])
     """
     _check_frame(df)
@@ -121,11 +123,12 @@ def read_table(
 
     Examples
     --------
+    >>> import soapxr
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "visits.csv")
     ...     _ = path.write_text("id,visit,cd4\\n1,2020-01-15,31\\n1,2020-01-29,28\\n")
-    ...     ds = read_table(path, "id", "visit", "cd4", origin="first", time_unit="weeks")
+    ...     ds = soapxr.read_table(path, "id", "visit", "cd4", origin="first", time_unit="weeks")
     >>> ds["time"].values
     array([0., 2.])
     """
@@ -180,16 +183,15 @@ def from_wide(
 
     Examples
     --------
+    >>> import pandas as pd
+    >>> import soapxr
     >>> wide = pd.DataFrame({"id": [1, 2], "week_0": [31, 24], "week_4": [28, 25]})
-    >>> from_wide(wide, subject="id", name="cd4")["time"].values
+    >>> soapxr.from_wide(wide, subject="id", name="cd4")["time"].values
     array([0., 4., 0., 4.])
     """
     _check_frame(df)
-    df = (
-        df
-        if isinstance(df, pd.DataFrame)
-        else in_memory_table(df).to_pandas(types_mapper=pd.ArrowDtype)
-    )
+    if not isinstance(df, pd.DataFrame):
+        df = in_memory_table(df).to_pandas(types_mapper=pd.ArrowDtype)
     own = [name for name in as_list(covariates) if name in df or "subject_table" not in options]
     fixed = [*as_list(subject), *own]
     if unknown := [column for column in [*fixed, *(times or ())] if column not in df.columns]:
@@ -249,7 +251,8 @@ def from_lists(
 
     Examples
     --------
-    >>> from_lists([[0, 1, 4], [2]], [[5, 6, 7], [8]])["row_size"].values
+    >>> import soapxr
+    >>> soapxr.from_lists([[0, 1, 4], [2]], [[5, 6, 7], [8]])["row_size"].values
     array([3, 1])
     """
     index = pd.RangeIndex(len(times)) if ids is None else pd.Index(ids)
