@@ -15,7 +15,7 @@ import soapxr
 SHAPES = {
     "Creatinine": "a sparse lab",
     "HR": "a dense vital sign",
-    "pH": "blood gases in bursts, with gross errors",
+    "pH": "blood gases in bursts, with outliers",
     "Urine": "a skewed dense measurement",
 }
 

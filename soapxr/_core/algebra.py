@@ -34,13 +34,13 @@ class Cholesky:
         root = self.inverse_root()
         return np.asarray(root.T @ root)
 
-    def maximum(self, slope: Array, low: Array, high: Array) -> Array:
-        """Of slope' x - x' matrix x / 2, with the last entries of x within a box."""
-        change, count = self.solve(slope), len(low)
+    def maximum(self, gradient: Array, low: Array, high: Array) -> Array:
+        """Of gradient' x - x' matrix x / 2, with the last entries of x within a box."""
+        change, count = self.solve(gradient), len(low)
         if ((low <= change[-count:]) & (change[-count:] <= high)).all():
             return change
-        # The corner of the factor gives the curvature in those entries when the others follow.
-        unit, forward = self.unit[-count:], lapack.dtrtrs(self.lower, self.unit * slope, True)[0]
+        # The corner of the factor gives the Hessian in those entries, with the others profiled out.
+        unit, forward = self.unit[-count:], lapack.dtrtrs(self.lower, self.unit * gradient, True)[0]
         corner = self.lower[-count:, -count:]
         root = corner / np.maximum(unit, 1e-150)[:, None]
         boxed = _within(root @ root.T, root @ forward[-count:], low, high)
@@ -68,14 +68,14 @@ def principal_axes(root: Array) -> tuple[Array, Array]:
     return axes, np.linalg.norm(axes.T @ root, axis=1)
 
 
-def _within(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
+def _within(hessian: Array, gradient: Array, low: Array, high: Array) -> Array:
     """The maximum of a small concave quadratic within a box, by an active set."""
-    change, count = np.clip(0, low, high), len(slope)
+    change, count = np.clip(0, low, high), len(gradient)
     free, ridged = np.ones(count, bool), np.diag(hessian.diagonal() * 1e-10 + 1e-300) + hessian
     for _ in range(4 * count):
         # A held entry gets the equation "its move is zero".
         system = np.where(free[:, None] & free, ridged, np.eye(count))
-        move = lapack.dgesv(system, (slope - hessian @ change) * free)[2]
+        move = lapack.dgesv(system, (gradient - hessian @ change) * free)[2]
         room = np.where(move > 0, high, low) - change
         shares = np.divide(room, move, out=np.full(count, np.inf), where=move != 0)
         first = shares.argmin()
@@ -83,7 +83,7 @@ def _within(hessian: Array, slope: Array, low: Array, high: Array) -> Array:
         if shares[first] < 1:
             free[first] = False
             continue
-        inward = (slope - hessian @ change) * np.where(change - low < high - change, 1, -1)
+        inward = (gradient - hessian @ change) * np.where(change - low < high - change, 1, -1)
         if not (released := ~free & (inward > 1e-9)).any():
             break
         free[(released * inward).argmax()] = True

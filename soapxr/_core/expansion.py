@@ -66,7 +66,7 @@ class Covariance:
         return np.column_stack([span, np.linalg.solve(self.root, more)])
 
     def expansion(self, span: Array) -> Estimate:
-        """The eigenfunctions of the curves' second moment within a span, and their scores' law."""
+        """The eigenfunctions of the curves' second moment in a span, and their scores' moments."""
         components = self.basis.orthonormalise(span, self.domain)[0]
         mixing = (self.root @ components).T @ self.root @ self.estimate.curves
         weights = self.cells.integrals(self.basis, components)

@@ -1,4 +1,4 @@
-"""The curvature of the shrinkage likelihood, from a sample of subjects (equation 10).
+"""The information matrix of the shrinkage likelihood, from a sample of subjects (equation 10).
 
 This is the average information of Gilmour, Thompson and Cullis. For a parameter p of the covariance
 V, let w_p = dV/dp alpha; then the information about p and q is w_p' V^-1 w_q / 2. A coefficient j
@@ -62,7 +62,7 @@ def _sums(posterior: SubjectPosterior, student_t: StudentT) -> InformationSums:
     block, S, C = posterior.block, posterior.variance, posterior.spec.curves[:, 1:]
     working = posterior.derivatives(posterior.alpha[:, None])[:, :, 0]
     extra, (size, rank) = np.vstack([working, posterior.left]).T, C.shape
-    # A t law lets each subject find its own scale; what that absorbs is taken off.
+    # A t distribution gives each subject its own scale, which absorbs some of the information.
     absorbed = 1 / (student_t.df(block.counts) + posterior.distance)
     shares = np.column_stack(
         [block.weights, block.weights * posterior.t_weight(student_t) / 2, absorbed]

@@ -34,9 +34,8 @@ class Knots:
         self.fixed = start in fixed, end in fixed
         positions = np.clip((times - start) / (end - start), 0, 1)
         self.visits = np.unique(np.round(positions, 9))
-        self._nodes, warped = _warp(
-            counts, positions, np.ones(len(counts)) if weights is None else weights
-        )
+        weights = np.ones(len(counts)) if weights is None else weights
+        self._nodes, warped = _warp(counts, positions, weights)
         self._pace = np.diff(self._nodes) / np.diff(warped)
 
     def size_for(self, size: int) -> int:
@@ -78,19 +77,15 @@ def _warp(counts: Array, positions: Array, weights: Array) -> tuple[Array, Array
     if len(rows) > ROWS:
         rows = (golden_sequence(ROWS) * len(rows)).astype(np.int64)
     first, last = positions.min(), max(positions.max(), positions.min() + NARROWEST)
-    low, high = (
-        np.maximum(positions - before, first)[rows],
-        np.minimum(positions + after, last)[rows],
-    )
+    low = np.maximum(positions - before, first)[rows]
+    high = np.minimum(positions + after, last)[rows]
     width, weight = np.maximum(high - low, NARROWEST), weights[owners[rows]] / counts[owners[rows]]
 
     # Even steps through the cells' ends, whose gaps are then filled by steps that grow outward.
     ends = np.unique(np.quantile(np.append(low, high), np.linspace(0, 1, NODES // 4)))
     steps = (1 - np.cos(np.linspace(0, np.pi, 10))) / 2
-    nodes = np.append(
-        ends[:-1, None] + np.diff(ends)[:, None] * steps, np.linspace(first, last, NODES)
-    )
-    nodes = np.unique(np.round(nodes, 9))
+    filled = ends[:-1, None] + np.diff(ends)[:, None] * steps
+    nodes = np.unique(np.round(np.append(filled, np.linspace(first, last, NODES)), 9))
     # Each value's stretch adds a ramp, which is the difference of two hinges.
     corners, slopes = np.append(low, low + width), np.append(weight, -weight) / np.tile(width, 2)
     corners, slopes = corners[order := np.argsort(corners)], np.cumsum(slopes[order])

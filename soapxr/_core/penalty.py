@@ -16,7 +16,7 @@ from soapxr._types import Array
 # Rows: mean, loadings. Columns: as Basis.penalty_roots. Tuning cannot go below these, so a
 # curve cannot run away where few subjects are seen.
 LEAST_WEIGHTS = np.array([[1e-9, 0.02, 1e-3], [1e-9, 2.0, 1e-3]])
-STIFF_BENDING = 0.1
+STIFF_BENDING = 0.1  # added to the least weight on curvature while the penalty is `stiff`
 FIRST_WEIGHTS = np.array([[1e-2, 0.1, 0.1], [1e-1, 2.0, 0.5]])
 # Shares of the support. A slow term takes over the subjects' levels, which belong in the scores, so
 # one beyond the first of these needs good evidence.
@@ -70,9 +70,8 @@ def _roughness(basis: Basis, anchors: tuple[Anchor, ...], n_subjects: float) -> 
     part = np.repeat(range(4), [len(root) for root in roots])
     target = np.zeros(len(part))
     target[part == 3] = strength * values / basis.scale
-    return RoughnessForms(
-        np.vstack(roots), part, target, np.array([(r.T @ r).ravel() for r in roots])
-    )
+    forms = np.array([(root.T @ root).ravel() for root in roots])
+    return RoughnessForms(np.vstack(roots), part, target, forms)
 
 
 class Penalty(NamedTuple):
@@ -80,7 +79,7 @@ class Penalty(NamedTuple):
     shortest_range: float  # a faster serial term could not be told from noise
     anchors: tuple[Anchor, ...] = ()
     smoothing: Array | None = None  # the paper's gamma per component, where it is not tuned
-    stiff: bool = False  # the first try: few subjects' quirks cannot then pass for fine structure
+    stiff: bool = False  # on the first basis, so that noise is not mistaken for fine structure
 
     @property
     def floors(self) -> Array:
@@ -93,30 +92,29 @@ class Penalty(NamedTuple):
         return np.array(low), np.array([np.inf] * (1 + n_serial) + [LONGEST_RANGE] * n_serial)
 
     def on_residual(self, residual: Residual) -> tuple[float, Array, Array]:
-        """Equation 9; half its slope in log theta; and a diagonal that stands for its curvature."""
+        """Equation 9, half its gradient in log theta, and a diagonal approximate Hessian."""
         variances, total = (residual.noise, *residual.variances), residual.total
         count, low, high = len(variances), log(self.shortest_range), log(LONG_RANGE)
         width, shares = max((high - low) / 2, 1.0), [variance / total for variance in variances]
         value = -sum(log(count * share) if share > 0 else -inf for share in shares)
-        slope = [(count * share - 1) / 2 for share in shares]
+        gradient = [(count * share - 1) / 2 for share in shares]
         hessian = [(1 - share) / 2 for share in shares]
         for reach in map(log, residual.ranges):
             off, slow = (reach - (low + high) / 2) / width, 2 * max(reach - high, 0)
             value += off**2 + slow**2
-            slope.append(off / width + 2 * slow)
+            gradient.append(off / width + 2 * slow)
             hessian.append(width**-2 + 4 * (slow > 0))
-        return value, np.array(slope), np.array(hessian)
+        return value, np.array(gradient), np.array(hessian)
 
     def shape_roots(self, basis: Basis) -> list[Array]:
-        """The basis's, except that from an anchor at an end a curve may leap for free."""
+        """The basis's, except that from an anchor at an end a curve may jump without penalty."""
         return _shape_roots(basis, self.anchors)
 
     def roots(self, basis: Basis, n_subjects: float) -> tuple[list[Array], Array]:
         """For the mean and for a loading, D in |D curve - target|^2; and the mean's target."""
         roughness = _roughness(basis, self.anchors, n_subjects)
-        return list(
-            np.sqrt(roughness.by_row(self.weights))[:, :, None] * roughness.root
-        ), roughness.target
+        weights = roughness.by_row(self.weights)
+        return list(np.sqrt(weights)[:, :, None] * roughness.root), roughness.target
 
     def roughness(self, basis: Basis, n_subjects: float) -> RoughnessForms:
         return _roughness(basis, self.anchors, n_subjects)

@@ -103,12 +103,8 @@ class SubjectPosterior:
 
     def sums(self, student_t: StudentT) -> LikelihoodSums:
         """Equations 6 and 7, summed over subjects."""
-        block, residual = self.block, self.spec.residual
-        weight, omega, owners = (
-            block.weights * (self.counts > 0),
-            self.t_weight(student_t),
-            block.owners,
-        )
+        block, residual, owners = self.block, self.spec.residual, self.block.owners
+        weight, omega = block.weights * (self.counts > 0), self.t_weight(student_t)
         df = student_t.df(self.counts)
         misfit = (df + self.counts) * np.log1p(self.distance / df)
 
@@ -195,11 +191,8 @@ class SubjectPosterior:
 
     def unexplained(self, columns: Array) -> Array:
         """Each column less what `blup` would make of it, were it a subject's values."""
-        offsets, solved, n_serial = (
-            self.block.offsets,
-            self.solve(columns),
-            self.spec.residual.n_serial,
-        )
+        offsets, n_serial = self.block.offsets, self.spec.residual.n_serial
+        solved = self.solve(columns)
         z = self.variance @ self._dense.cross(
             offsets, np.ascontiguousarray(self.columns[:, 1:]), solved
         )

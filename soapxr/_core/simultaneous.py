@@ -28,9 +28,7 @@ def stretch(covariance: Array, deviation: Array, gap: Array, half: Array, level:
     eigenvalues, axes = np.linalg.eigh(covariance[used][:, used] * np.outer(unit, unit))
     kept = eigenvalues > 1e-6
     axes = axes[:, kept] * np.sign(axes[0, kept] + 1e-300)  # so that rounding cannot flip one
-    root = (axes * np.sqrt(eigenvalues[kept]))[:, ::-1] * (deviation / np.where(used, half, 1))[
-        used, None
-    ]
+    root = (axes * np.sqrt(eigenvalues[kept]))[:, ::-1] * (deviation[used] / half[used])[:, None]
     errors = root.astype(np.float32) @ _draws(len(deviation))[: kept.sum()]
     worst = np.abs(errors + (gap[used] / half[used]).astype(np.float32)[:, None]).max(axis=0)
     return max(float(np.quantile(worst, level)), 1.0)

@@ -67,7 +67,7 @@ class Residual(NamedTuple):
 
 
 class StudentT(NamedTuple):
-    """A subject of n values follows a t law with base + per_value * n degrees of freedom."""
+    """A t distribution, with base + per_value * n degrees of freedom for n values."""
 
     base: float = 1e15  # normal, in effect
     per_value: float = 0.0

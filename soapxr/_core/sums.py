@@ -21,7 +21,7 @@ class LikelihoodSums(NamedTuple):
     """A shrinkage pass: equations 6 and 7."""
 
     gradient: Array  # G_0, then G_k of each loading: (spline, 1 + rank)
-    t_weighted_gradient: Array  # G_0 with each subject's trust, as the deviance would have it
+    t_weighted_gradient: Array  # G_0 with each subject's Student-t weight, as in the deviance
     residual_gradient: Array  # G_theta
     n_subjects: float
     n_observations: float
@@ -31,7 +31,7 @@ class LikelihoodSums(NamedTuple):
 
     @property
     def variance_scale(self) -> float:
-        """A t law's scale is not its variance; this many times the scale is."""
+        """The variance of the data over the squared scale of their t distribution."""
         return self.distance / self.t_weighted_distance if self.t_weighted_distance else 1.0
 
 

@@ -20,11 +20,12 @@ ROWS = 30_000
 HOLD_OUTS, TRIED_ROWS = (2, 4), 50_000  # a small sample is tried more often
 NORMAL_DF = 1e9  # degrees of freedom that mean equal noise
 FEATURES = 6
+UNEQUAL_NOISE = 4.0  # the deviance that unequal noise must save: about the 5% point of chi-squared
 PRIOR_SUBJECTS = 20  # the subjects' worth of weight that the model's own widths keep
 
 
 class NoiseDistribution(NamedTuple):
-    """The law of subjects' residual variances over the model's: scaled inverse chi-squared."""
+    """Subjects' residual variances over the model's, as a scaled inverse chi-squared."""
 
     df: float = NORMAL_DF
     scale: float = 1.0
@@ -47,7 +48,7 @@ class NoiseDistribution(NamedTuple):
                 - 2 * (special.gammaln((df + count) / 2) - special.gammaln(df / 2))
             ).sum()
             if df == 1e4:
-                least = deviance - 4  # unequal noise must be shown
+                least = deviance - UNEQUAL_NOISE
             elif deviance < least:
                 best, least = cls(df, float(scale)), deviance
         return best
@@ -107,10 +108,8 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
     error.
     """
     whole, owners, parts = posterior_of(spec, sample, kept), sample.owners, []
-    noise_distribution, values = (
-        NoiseDistribution.of(whole),
-        spec.columns(sample.time, sample.value)[:, 0],
-    )
+    noise_distribution = NoiseDistribution.of(whole)
+    values = spec.columns(sample.time, sample.value)[:, 0]
     most = 3 * np.median(sample.counts)  # values' worth of weight for one subject
     for hidden in filter(np.any, _hold_outs(sample)):
         posterior, rows = posterior_of(spec, sample, kept & ~hidden), np.flatnonzero(hidden)
@@ -118,9 +117,8 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
         variance += spec.residual.noise
         weight = (sample.weights / np.maximum(sample.counts / most, 1))[owners[rows]]
         features = _features(posterior, noise_distribution, rows, departure, variance)
-        parts.append(
-            ((values[rows] - departure) / np.sqrt(variance), weight / weight.sum(), features)
-        )
+        standardised = (values[rows] - departure) / np.sqrt(variance)
+        parts.append((standardised, weight / weight.sum(), features))
     errors, weights, features = (np.concatenate(column) for column in zip(*parts, strict=True))
     weights = weights * 2 * sample.n_subjects / weights.sum()  # about so many are independent
 
@@ -128,11 +126,8 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
     errors = errors / np.exp(features @ slopes)
     order = np.argsort(errors)
     reached = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-    share, credibility = (
-        min(share_fitted, 0.5),
-        sample.n_subjects / (sample.n_subjects + PRIOR_SUBJECTS),
-    )
-    sides = []
+    credibility = sample.n_subjects / (sample.n_subjects + PRIOR_SUBJECTS)
+    share, sides = min(share_fitted, 0.5), []
     for side in (-1, 1):
         found = side * np.interp((1 + side * LEVELS) / 2, reached, errors[order])
         found = credibility * np.maximum(found, 0) + (1 - credibility) * NORMAL_QUANTILES
@@ -158,16 +153,14 @@ def _features(
 
 
 def _slopes(sizes: Array, weights: Array, features: Array) -> Array:
-    """A log-linear model of the errors' sizes, pulled toward what the fitted model says."""
-    prior, stiffness = (
-        np.array([0, 0.5, 0, 0, 0, 0]),
-        np.diag([1e-6, *[PRIOR_SUBJECTS] * (FEATURES - 1)]),
-    )
+    """A log-linear model of the errors' sizes, shrunk toward what the fitted model says."""
+    prior = np.array([0, 0.5, 0, 0, 0, 0])
+    precision = np.diag([1e-6, *[PRIOR_SUBJECTS] * (FEATURES - 1)])
     slopes, sizes = prior.astype(float), np.maximum(sizes, 0.02) / np.sqrt(2 / np.pi)
-    hessian = (features.T * weights) @ features + stiffness
+    hessian = (features.T * weights) @ features + precision
     for _ in range(15):
         excess = np.minimum(sizes / np.exp(features @ slopes), 6) - 1
-        gradient = (weights * excess) @ features - stiffness @ (slopes - prior)
+        gradient = (weights * excess) @ features - precision @ (slopes - prior)
         slopes += (step := np.linalg.solve(hessian, gradient))
         if np.abs(step).max() < 1e-4:
             break

@@ -98,9 +98,8 @@ class _Fitting:
         )
         real = tuple(cluster.shared for cluster in clusters if cluster.real)
         if real and len(row_filter.shared_extremes) < MOST_SHARED_EXTREMES:
-            self.patterns = self.patterns._replace(
-                shared_extremes=row_filter.shared_extremes + real
-            )
+            shared = row_filter.shared_extremes + real
+            self.patterns = self.patterns._replace(shared_extremes=shared)
             self.resumed = None
             return None
         return self._finished(run, tally, clusters, reasons, grid)
@@ -220,10 +219,8 @@ class _Fitting:
 
 
 def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter:
-    if (
-        not (largest := max(-overview.lowest[1], overview.highest[1])) < 1e100
-        or 0 < largest < 1e-100
-    ):
+    largest = max(-overview.lowest[1], overview.highest[1])
+    if not largest < 1e100 or 0 < largest < 1e-100:
         raise SoapError("Values beyond 1e100 or all below 1e-100 cannot be squared. Rescale them.")
     span = overview.highest[0] / 2 - overview.lowest[0] / 2
     if not max(-overview.lowest[0], overview.highest[0]) < 1e50 or 0 < span < 1e-50:

@@ -1,4 +1,4 @@
-"""The two methods, behind one interface. Nothing else asks which one is running."""
+"""The two estimators, behind one interface."""
 
 from __future__ import annotations
 
@@ -48,7 +48,7 @@ class Estimator(ABC):
 
     @abstractmethod
     def choose(self, search: Search, sample: Block) -> Candidate:
-        """A fit of the sample. The search has that sample without its gross values."""
+        """A fit of the sample. The search has that sample without its outliers."""
 
     @abstractmethod
     def iterate(
@@ -92,7 +92,8 @@ class Shrinkage(Estimator):
         options = search.options
         best, rows = search.best(options.residual_correlation is not False)
         if options.smoothing != "cv" and options.n_components != "aic":
-            search.compared += rows if options.n_components == "auto" else []
+            if options.n_components == "auto":
+                search.compared += rows
             return best
         fitter = search.fitter
         if options.smoothing == "cv":
@@ -129,19 +130,17 @@ class Shrinkage(Estimator):
         off = sums.gradient[:, 0] @ estimate.curves[:, 1:] / sums.n_subjects
         estimate = estimate._replace(mean=estimate.mean + estimate.factor @ off)
         estimate = estimate.scaled(sums.variance_scale)
-        known = information(
-            state.estimate.specification(basis), state.student_t, sample, sums.n_subjects
-        )
+        spec = state.estimate.specification(basis)
+        known = information(spec, state.student_t, sample, sums.n_subjects)
         detail = LocalModel(basis, detail.estimate, sums, known, detail.penalty)  # without secants
         estimate = estimate.restated(*basis.orthonormalise(estimate.components, domain))
         estimate = estimate.rotated(np.linalg.svd(estimate.mixing)[0])
+        counts = sums.n_subjects, sums.n_observations
         return EstimatorResult(
             estimate,
             estimate.mean,
             estimate.residual.total,
-            detail.penalty.as_smoothing(
-                basis, detail.estimate, sums.n_subjects, sums.n_observations
-            ),
+            detail.penalty.as_smoothing(basis, detail.estimate, *counts),
             detail.curve_covariance() * sums.variance_scale,
             detail.degrees_of_freedom(),
             sums.n_subjects,
@@ -222,7 +221,6 @@ def _pick(
     else:
         tried = until_worse(candidates)
     best = best_of(tried)
-    search.compared += (
-        rank_rows(tried, criterion, best.estimate.rank) if isinstance(rule, str) else []
-    )
+    if isinstance(rule, str):
+        search.compared += rank_rows(tried, criterion, best.estimate.rank)
     return best

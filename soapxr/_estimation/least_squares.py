@@ -127,10 +127,7 @@ def curve_validation_error(
     warm = descend(sample, basis, start, smoothing, held, limits)[0][-1].estimate.components
     fold, total = np.arange(sample.n_subjects) % folds, 0.0
     for k in range(folds):
-        training, left_out = (
-            sample.take(np.flatnonzero(fold != k)),
-            sample.take(np.flatnonzero(fold == k)),
-        )
+        training, left_out = (sample.take(np.flatnonzero(x)) for x in (fold != k, fold == k))
         refit = descend(training, basis, warm, smoothing, held, limits)[0][-1].estimate.components
         total += least_squares_sums(over(left_out), basis, refit, literal=True).mean_squares
     return total

@@ -15,14 +15,16 @@ from soapxr._outliers.row_filter import RowFilter, still_plausible
 from soapxr._outliers.tally import Tally
 from soapxr._types import Array
 
-LEAST_DF = 3.0
+LEAST_DF = 3.0  # of the bands' t quantiles; with fewer, the distribution has no variance
+# How far curves may leave the range of the values, as shares of it; the second is beyond a limit.
+MARGINS = np.array([1 / 3, 1 / 20])
 
 
 def plausible_range(row_filter: RowFilter, tally: Tally, estimate: Estimate) -> tuple[float, float]:
     """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
     low, high = tally.extremes
-    wide, narrow = (high - low) * np.array([1 / 3, 1 / 20])
-    # Components that leave under a hundredth unexplained are trusted further.
+    wide, narrow = (high - low) * MARGINS
+    # Components that leave under a hundredth unexplained may extrapolate further.
     wide *= max(np.square(estimate.factor).sum() / estimate.residual.total / 100, 1)
     floor, ceiling = row_filter.limits
     floor = max(floor, 0 if low >= 0 else -np.inf)
@@ -55,7 +57,7 @@ def for_measurements(
 ) -> tuple[Specification | None, calibration.Calibration]:
     """A model of the record where values are carried forward, and the widths of intervals.
 
-    Gross values are predicted too, as the next measurement may well be one.
+    Outliers are predicted too, as the next measurement may well be one.
     """
     locf = run.row_filter.locf
     # Values that are carried only after drop-out are no part of a record that goes on.

@@ -1,6 +1,6 @@
 """Damped Newton steps for the shrinkage estimator, and the smoothing that goes with them.
 
-A pass gives the exact gradient, and a sample of subjects gives the curvature. The local parameters
+A pass gives the exact gradient, and a sample of subjects gives the Hessian. The local parameters
 are: each component's move orthogonal to all components, the change in the score mean, a triangular
 change in the score factor, and the relative changes in theta.
 """
@@ -18,9 +18,10 @@ from soapxr._core.specification import Residual
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
 
-# Every penalty leaves this much freedom, or its weight could grow without bound.
+# Every penalty leaves so many degrees of freedom, or its weight could grow without bound.
 LEAST_DF = 0.25
-CAUTION = 1.4  # on the freedom used; errors that are not as modelled pass for detail
+# Degrees of freedom count so many times, as errors that are not as modelled look like detail.
+DF_INFLATION = 1.4
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
 SETTLED = 0.1  # a change in the penalty's weights that needs no second round
 
@@ -151,7 +152,7 @@ class LocalModel:
             grouped = np.add.reduceat(moments, [0, 1], axis=1)  # the mean; all loadings
             weights = self.penalty.weights
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
-            ratio = CAUTION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
+            ratio = DF_INFLATION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
             weights = np.maximum(weights * ratio.clip(0.2, 5), self.penalty.floors * (weights > 0))
             settled = (np.abs(weights - self.penalty.weights) <= SETTLED * weights).all()
             self._penalise(self.penalty._replace(weights=weights))

@@ -58,16 +58,10 @@ def _cross_validated(
         raise SoapError("smoothing='cv' needs at least two subjects.")
     folds = min(options.cv_folds or (count if count <= MOST_SINGLE_FOLDS else 10), count)
     grid = options.smoothing_grid or [factor * smoothing[-1] * unit for factor in GRID]
+    limits = options.tolerance, options.max_passes
     errors = [
-        least_squares.curve_validation_error(
-            sample,
-            basis,
-            start,
-            np.append(smoothing[:-1], value / unit),
-            folds,
-            (options.tolerance, options.max_passes),
-        )
-        for value in grid
+        least_squares.curve_validation_error(sample, basis, start, each, folds, limits)
+        for each in (np.append(smoothing[:-1], value / unit) for value in grid)
     ]
     best = int(np.argmin(errors))
     for k, (value, error) in enumerate(zip(grid, errors, strict=True)):

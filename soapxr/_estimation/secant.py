@@ -1,6 +1,6 @@
 """BFGS corrections to the information, from how the gradient changed over the last steps.
 
-Real errors are not normal, so the information misjudges the curvature, and steps on it alone
+Real errors are not normal, so the information differs from the Hessian, and steps on it alone
 converge slowly.
 """
 
@@ -13,15 +13,15 @@ from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
 
-MEMORY = 8
-LEAST = 0.2  # of the expected curvature
+MEMORY = 8  # the number of past steps that are used
+LEAST = 0.2  # the least curvature along a step, as a share of what the information expects
 
 
 class Secant(NamedTuple):
     """In the order of `ParameterLayout`."""
 
     step: Array
-    gradient_change: Array  # the fall in the gradient
+    gradient_change: Array  # the old gradient less the new one
 
     @classmethod
     def between(
@@ -44,13 +44,8 @@ def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:
             continue
         if found < LEAST * expected:
             share = (1 - LEAST) * expected / (expected - found)
-            gradient_change, found = (
-                share * gradient_change + (1 - share) * pushed,
-                LEAST * expected,
-            )
-        information = (
-            information
-            + np.outer(gradient_change, gradient_change / found)
-            - np.outer(pushed, pushed / expected)
-        )
+            gradient_change = share * gradient_change + (1 - share) * pushed
+            found = LEAST * expected
+        information = information + np.outer(gradient_change, gradient_change / found)
+        information -= np.outer(pushed, pushed / expected)
     return information
