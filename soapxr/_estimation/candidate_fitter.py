@@ -16,12 +16,15 @@ from soapxr._estimation.candidates import Candidate
 from soapxr._estimation.state import State
 from soapxr._types import Array
 
-TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500  # standard errors, enough to rank; more with more values
-HOPE = 3.0  # times the fall that the curvature promises: the most that is likely to come
-# Among many values BIC buys detail that changes no prediction, so each further one has a price.
+# Candidates need only be ranked, so they are fitted to within one or two standard errors. The
+# tolerance grows from so many values on, since the candidates then lie further apart.
+TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500
+MOST_REDUCTION = 3.0  # times the predicted reduction in deviance: more is unlikely to follow
+# Among many values BIC selects detail that is slow to fit and changes no prediction. So each value
+# beyond the first number adds a penalty for each component, and for the log of the basis's size.
 MANY_VALUES, PER_COMPONENT, PER_LOG_SIZE = 10_000, 5e-4, 5e-3
-PASSES = 30
-ROOMY_RANK, ROOMY_PASSES = 5, 8
+PASSES = 30  # a candidate that has not converged by then is ranked as it stands
+WARM_RANK, WARM_PASSES = 5, 8  # of the short fit from which a warm start is cut down
 
 
 class CandidateFitter:
@@ -35,8 +38,9 @@ class CandidateFitter:
     def cold_start(
         self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
     ) -> Candidate:
-        """From polynomials: quick, but a few of them can stick in a wrong optimum."""
-        found = self.fit(basis, shrinkage.start(self.sample, basis, min(rank, 3), serial, anchors))
+        """A fit started from polynomials. That is quick, but can end in a local optimum."""
+        state = shrinkage.start(self.sample, basis, min(rank, WARM_RANK), serial, anchors)
+        found = self.fit(basis, state)
         while found.estimate.rank < rank:
             found = self.with_next_component(found)
         return found
@@ -44,17 +48,15 @@ class CandidateFitter:
     def warm_start(
         self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
     ) -> Candidate:
-        """Cut down from a few steps with more components, which starts in the right basin."""
-        if rank >= ROOMY_RANK or basis.size < ROOMY_RANK:
+        """A fit started from a few steps with more components, which avoids most local optima."""
+        if rank >= WARM_RANK or basis.size < WARM_RANK:
             return self.cold_start(basis, rank, serial, anchors)
-        state = shrinkage.start(self._part, basis, ROOMY_RANK, False, anchors)
-        roomy = CandidateFitter(self._part).fit(basis, state, ROOMY_PASSES)
-        state, noise = (
-            shrinkage.start(self.sample, basis, 1, serial, anchors),
-            roomy.estimate.residual.noise,
-        )
-        residual = state.estimate.residual.scaled(noise / state.estimate.residual.total)
-        estimate = Estimate.of(basis, roomy.estimate.curves, residual, rank)
+        state = shrinkage.start(self._part, basis, WARM_RANK, False, anchors)
+        wide = CandidateFitter(self._part).fit(basis, state, WARM_PASSES).estimate
+        state = shrinkage.start(self.sample, basis, 1, serial, anchors)
+        residual = state.estimate.residual
+        residual = residual.scaled(wide.residual.noise / residual.total)
+        estimate = Estimate.of(basis, wide.curves, residual, rank)
         return self.fit(basis, shrinkage.restarted(state, estimate))
 
     def with_next_component(self, fit: Candidate) -> Candidate:
@@ -79,7 +81,7 @@ class CandidateFitter:
     def fit(
         self, basis: Basis, state: State, passes: int = PASSES, rival: float = np.inf
     ) -> Candidate:
-        """It stops early once it is plain that its deviance will stay above the `rival`."""
+        """The fit stops early once its deviance is sure to stay above that of the `rival`."""
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
         tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
@@ -91,10 +93,10 @@ class CandidateFitter:
             trace.append(state)
             sums = local.sums
             deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
-            if state.steps > 1 and deviance - HOPE * (state.distance + 2) ** 2 > rival:
+            if state.steps > 1 and deviance - MOST_REDUCTION * (state.distance + 2) ** 2 > rival:
                 break
         df = local.degrees_of_freedom()
-        bic = deviance + np.log(max(sums.n_subjects, 20)) * df
+        bic = deviance + np.log(sums.n_subjects) * df
         detail = PER_COMPONENT * state.estimate.rank + PER_LOG_SIZE * np.log(basis.size)
         bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)
         return Candidate(basis, trace, float(bic), float(deviance), df, sums.variance_scale)

@@ -1,4 +1,4 @@
-"""Small fits that find the scale on which a variable is symmetric, and its gross values."""
+"""Small fits that find the scale on which a variable is symmetric, and its outliers."""
 
 from __future__ import annotations
 
@@ -16,19 +16,19 @@ from soapxr._outliers.detector import OutlierDetector, Reason
 from soapxr._outliers.learning import detector_from, not_absurd, tightened, with_cut
 from soapxr._types import Array
 
-ROWS = 6000
-SIZE, RANK = 8, 2
-ROUNDS = 3
+ROWS, SIZE, RANK = 6000, 8, 2  # a rough fit is enough to compare scales and to find outliers
+ROUNDS = 3  # of fitting and excluding
 MOST_UNTAKEN = 0.01  # of the values may be ones that a transform cannot take
 # A transform must save this much deviance per value, and more than chance could.
 LEAST_SAVING, CHANCE = 0.02, 10.0
+FEWEST_LEVELS = 8  # with fewer distinct values there is no density, and the Jacobian misleads
 
 
 class Pilot(NamedTuple):
-    fit: Candidate  # on the judge's scale
+    fit: Candidate  # on the detector's scale
     detector: OutlierDetector
     deviances: dict[str | None, float]  # by transform, in the user's units
-    saving: float  # per value, by the judge's transform
+    saving: float  # per value, by the detector's transform
 
 
 def can_take(transform: Transform, values: Array) -> bool:
@@ -36,7 +36,7 @@ def can_take(transform: Transform, values: Array) -> bool:
 
 
 def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot:
-    """Fit, set gross values aside, and fit again: the largest errors hide the smaller ones."""
+    """Fit, exclude the outliers, and fit again, since the largest errors mask the smaller ones."""
     scales = [scale for scale in TRANSFORMS.values() if can_take(scale, sample.value)]
     sample = sample.first(ROWS)
     clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
@@ -45,7 +45,7 @@ def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot
         pilot = pilot._replace(detector=with_cut(pilot.detector, sample, clean, limits))
         detector = pilot.detector if attempt else tightened(pilot.detector, sample, limits)
         before, clean = clean, detector.reasons(sample) == Reason.KEPT
-        if (before == clean).all() or clean.mean() < 0.5:
+        if (before == clean).all():
             break
     return pilot
 
@@ -53,9 +53,9 @@ def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot
 def _best_scale(
     sample: Block, knots: Knots, scales: list[Transform], fits: dict[Transform, Candidate]
 ) -> Pilot:
-    """Ever stronger transforms while they help. `fits` holds each one's latest, to start from."""
+    """Try stronger transforms while they help. `fits` holds each one's last fit, as a start."""
     values = sample.value
-    if len(np.unique(values)) < 8 or not scales[-1].takes(values).any():
+    if len(np.unique(values)) < FEWEST_LEVELS or not scales[-1].takes(values).any():
         scales = scales[:1]
     common = sample.keep(scales[-1].takes(values)).filled()
     # A zero stands for everything below half the resolution.
@@ -77,6 +77,5 @@ def _best_scale(
         if deviances[None] - deviances[scale.name] > CHANCE + LEAST_SAVING * weight.sum():
             best = scale
     saving = (deviances[None] - deviances[best.name]) / weight.sum()
-    return Pilot(
-        fits[best], detector_from(fits[best].specification, best, sample), deviances, saving
-    )
+    detector = detector_from(fits[best].specification, best, sample)
+    return Pilot(fits[best], detector, deviances, saving)

@@ -13,7 +13,7 @@ from soapxr._core.block import Block
 from soapxr._core.knots import Knots
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
-from soapxr._core.specification import NOISE_FLOOR, NORMAL
+from soapxr._core.specification import NORMAL
 from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.effects import solve_effects
 from soapxr._covariates.offset import Offset
@@ -24,10 +24,10 @@ from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
 from soapxr._estimation.candidates import Candidate, Rows, selection_row
 from soapxr._estimation.estimators import Estimator
 from soapxr._estimation.options import MOST_COMPONENTS, Options
-from soapxr._estimation.pilot import RANK, ROWS, SIZE, Pilot, can_take, run_pilot
+from soapxr._estimation.pilot import RANK, SIZE, Pilot, can_take, run_pilot
 from soapxr._estimation.search import Search
 from soapxr._estimation.state import State
-from soapxr._outliers.detector import OutlierDetector, Reason
+from soapxr._outliers.detector import Reason
 from soapxr._outliers.learning import detector_from, with_persistence
 from soapxr._outliers.patterns import without_twins
 from soapxr._outliers.row_filter import RowFilter
@@ -36,7 +36,8 @@ from soapxr._types import Array
 
 EFFECT_SIZE = 12  # splines, for a first estimate of the effects
 LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
-ROWS_PER_SUBJECT = 15  # of sample_size: the most on which candidates are compared
+ROWS_PER_SUBJECT = 15  # candidates are compared on at most so many rows, times sample_size
+DETECTOR_ROWS = 24_000  # outliers are rare, so the detector needs more rows than the pilot fit
 
 
 class Diagnostics(NamedTuple):
@@ -78,42 +79,42 @@ def plan(
     drawn, sample = sample, without_twins(sample)
     reasons = row_filter.reasons(sample)
     usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
-    if (
-        2 * np.count_nonzero(reasons == Reason.OUT_OF_BOUNDS) > len(reasons)
-        or not usable.n_subjects
-    ):
+    if np.mean(reasons == Reason.OUT_OF_BOUNDS) > 0.5 or not usable.n_subjects:
         raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
     timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
-    knots = Knots(
-        timed.counts, timed.time, domain, [time for time, _ in row_filter.fixed], timed.weight
-    )
+    fixed_times = [time for time, _ in row_filter.fixed]
+    knots = Knots(timed.counts, timed.time, domain, fixed_times, timed.weight)
     pilot = run_pilot(usable, knots, row_filter.limits)
     transform = _transform(options, pilot, usable)
     row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
 
-    clean = _clean(row_filter, sample, options)
+    # Choices are made without the outliers, or each would get a component of its own.
+    clean = row_filter.for_fitting(sample).filled().thinned(LONGEST)
+    clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
     search = _search(row_filter, sample, clean, knots, options)
     final = _as_asked(row_filter, estimator, options)
     fitted = final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
     effects = None if clean.terms is None else _effects(chosen, clean)
+    detector, usable = pilot.detector, usable.first(DETECTOR_ROWS)
+    share = float(np.mean(detector.reasons(usable) == Reason.OUTLIER))
+    diagnostics = Diagnostics(detector.transform.name, pilot.saving, share, search.hidden)
     if final.detector is not None:
-        detector = _refined_detector(row_filter, pilot, chosen, usable, knots)
-        final = final._replace(
-            detector=with_persistence(detector, usable.first(4 * ROWS)),
-            offset=None if effects is None else Offset(chosen.basis, effects),
-        )
+        # Fine structure that the pilot missed would pass for outliers. The chosen fit has it, but
+        # can serve only if it is on the detector's scale and has no effects taken off.
+        if detector.transform == transform and effects is None:
+            detector = detector_from(chosen.specification, transform, usable, detector.cut)
+        offset = None if effects is None else Offset(chosen.basis, effects)
+        final = final._replace(detector=with_persistence(detector, usable), offset=offset)
         fitted = final.for_fitting(sample)
-    outlier_share = float(np.mean(pilot.detector.reasons(usable.first(4 * ROWS)) == Reason.OUTLIER))
-    diagnostics = Diagnostics(
-        pilot.detector.transform.name, pilot.saving, outlier_share, search.hidden
-    )
-    compared = _transform_rows(pilot, transform) if options.transform == "auto" else []
+    compared = search.compared
+    if options.transform == "auto":
+        compared = _transform_rows(pilot, transform) + compared
 
     # The chosen fit's passes count if they were over just what the later ones will see.
     state, counted = chosen.state, complete and effects is None and sample is drawn
     if estimator.filters_rows:
-        if not options.robust or state.estimate.residual.total < 10 * NOISE_FLOOR:
+        if not options.robust:
             state, counted = replace(state, student_t=NORMAL), False
         counted = counted and len(fitted.time) == len(search.sample.time)
     if counted:
@@ -121,9 +122,7 @@ def plan(
     else:  # the tuned weights describe the curves, so they hold for any number of subjects
         earlier, state = [], replace(state, steps=shrinkage.ADAPTIVE_STEPS, secants=())
         state = replace(state, converged=False, distance=math.nan)
-    return Run(
-        final, chosen.basis, state, compared + search.compared, diagnostics, effects
-    ), earlier
+    return Run(final, chosen.basis, state, compared, diagnostics, effects), earlier
 
 
 def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
@@ -139,16 +138,8 @@ def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
     return transform
 
 
-def _clean(row_filter: RowFilter, sample: Block, options: Options) -> Block:
-    """Choices are made without gross values, or each would buy a component of its own."""
-    clean = row_filter.for_fitting(sample).filled()
-    if 2 * len(clean.time) < len(row_filter._replace(detector=None).for_fitting(sample).time):
-        clean = row_filter._replace(detector=None).for_fitting(sample).filled()
-    return clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
-
-
 def _effects(fit: Candidate, sample: Block) -> Array:
-    """On the sample, under a fit's covariance."""
+    """The covariates' effects in the sample, under the covariance of a fit."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
     sums = effect_sums(over(sample), fit.specification, now)
     return solve_effects(fit.basis, fit.state.penalty, sums, now)[0].curves
@@ -188,24 +179,6 @@ def _as_asked(row_filter: RowFilter, estimator: Estimator, options: Options) -> 
     if options.robust:
         return row_filter
     return row_filter._replace(drops_locf=False, locf=None, detector=None)
-
-
-def _refined_detector(
-    row_filter: RowFilter, pilot: Pilot, chosen: Candidate, usable: Block, knots: Knots
-) -> OutlierDetector:
-    """The pilot may have missed fine structure, which would then pass for gross."""
-    detector, fit = pilot.detector, chosen
-    if (
-        detector.transform != row_filter.transform or usable.terms is not None
-    ):  # it knows no covariates
-        if chosen.basis.size <= 2 * SIZE and len(usable.time) <= ROWS:
-            return detector
-        part = usable.first(4 * ROWS)
-        fitter = CandidateFitter(
-            detector.on_scale(part.keep(detector.reasons(part) == Reason.KEPT).filled())
-        )
-        fit = fitter.refit(pilot.fit, basis=knots.basis(chosen.basis.size, pilot.fit.basis.scale))
-    return detector_from(fit.specification, detector.transform, usable.first(4 * ROWS), detector)
 
 
 def _transform_rows(pilot: Pilot, chosen: Transform) -> Rows:

@@ -19,18 +19,20 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.information import information_sums_of
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, over, shrinkage_sums
-from soapxr._core.specification import NOISE_FLOOR, NORMAL, Specification
+from soapxr._core.specification import NORMAL, Specification
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimators import EstimatorResult
 from soapxr._estimation.options import MOST_SPLINES
 from soapxr._estimation.plan import Run
 from soapxr._types import Array
 
-SIGNIFICANCE = 0.01
-MOST_COEFFICIENTS = 1000  # of all effects together
-ROWS = 30_000  # of the sample, for the curvature
-STEPS = 4
-UNSEEN = 0.3  # values of the sample's, for each spline: the information that it may have missed
+SIGNIFICANCE = 0.01  # of the score test of the mean, over all the bases tried
+MOST_COEFFICIENTS = 1000  # of all effects together, which bounds the memory of their fit
+ROWS = 30_000  # of the sample, for the information matrix
+STEPS = 4  # the sample's information is inexact, so one Newton step leaves a bias
+# The sample may have missed the information of so many of its values on each spline. Without this
+# ridge, a step would be unbounded where the sample has no values.
+UNSEEN = 0.3
 TAIL_STIFFNESS = 1000.0  # on the size of the mean's correction, which then fades beyond the data
 HARMLESS = 0.05  # of the noise's standard deviation: a change to the loadings that no one can see
 
@@ -50,8 +52,6 @@ def called_for(
     old, terms = run.basis, 0 if run.effects is None else run.effects.shape[1]
     most = min(MOST_SPLINES, MOST_COEFFICIENTS // (1 + terms))
     bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
-    if result.estimate.residual.total < 10 * NOISE_FLOOR:
-        return None
     finest, sample = bases[-1], sample.first(ROWS)
     spec = _on(finest, old, result.estimate).specification(finest)
     gradients = run.preprocess.offset.before(reduce)(partial(_gradients, spec), np.add.reduce)
@@ -69,14 +69,15 @@ def called_for(
         df.append(np.full(1 + terms, np.vdot(covariance, own)))
     # The effects were just fitted to everyone on the old basis. The mean has the sample's penalty.
     gains, df = (x - x[0] * (np.arange(1 + terms) > 0) for x in np.array([statistics, df]))
-    worth = gains - 2 * df
-    # A needless spline costs an effect little, as its penalty is tuned. The mean needs evidence.
-    significant = worth > 2 * np.log(max(terms, 1)) + 1e-6
+    aic_gain = gains - 2 * df
+    # A needless spline hardly harms an effect, whose penalty is tuned, so AIC decides, corrected
+    # for the number of effects. The mean needs a significant test.
+    significant = aic_gain > 2 * np.log(max(terms, 1)) + 1e-6
     tails = special.chdtrc(df[:, 0], gains[:, 0])
     significant[:, 0] = tails * len(bases) < SIGNIFICANCE
     if not significant.any():
         return None
-    best = int(np.where(significant, worth, -np.inf).argmax(axis=0).max())
+    best = int(np.where(significant, aic_gain, -np.inf).argmax(axis=0).max())
     row = result.estimate.rank, bases[best].size, None, "score_test", gains[best].max(), True
     run.compared = [*run.compared, selection_row("refined_basis", *row)]
     return found[best]._replace(of_mean=bool(significant[:, 0].any()))
@@ -101,7 +102,7 @@ def with_fine_mean(
     refinement: Refinement,
     domain: tuple[float, float],
 ) -> EstimatorResult:
-    """Add a penalised correction to the mean, by Newton steps with the sample's curvature."""
+    """Add a penalised correction to the mean, by Newton steps with the sample's information."""
     basis, _, gradient, information, unseen = refinement
     estimate, size, penalty = result.estimate, basis.size, run.state.penalty
     bending, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(4, size, size)

@@ -1,7 +1,6 @@
 """The choice of components, splines and serial terms for the shrinkage model."""
 
 from collections.abc import Iterator
-from copy import copy
 
 import numpy as np
 from scipy import special
@@ -11,18 +10,17 @@ from soapxr._core.basis import Basis
 from soapxr._core.knots import Knots
 from soapxr._core.penalty import Anchor
 from soapxr._core.posterior import posterior_of
-from soapxr._core.specification import NOISE_FLOOR, Residual
+from soapxr._core.specification import Residual
 from soapxr._estimation.candidate_fitter import CandidateFitter
 from soapxr._estimation.candidates import Candidate, Rows, best_of, rank_rows
 from soapxr._estimation.options import MOST_SPLINES, Options
 
-BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)
-CLEARLY = 20.0  # in BIC, of which half is what the rival still pays for an idle serial term
-POOLED_TIMES = 2000
-SLOW_RANGE = 0.1  # of the support
+BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)  # each is about half as large again as the last
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
-PRIOR_SUBJECTS = 10  # what the prior on a serial term's two parameters is worth
+PRIOR_SUBJECTS = 10  # the prior on a serial term's two parameters is worth so many subjects
+SCORE_TEST_PENALTY = 3.0  # for each spline; noise alone adds 1 to the statistic on average
+TESTED_ROWS, POOLED_TIMES = 30_000, 2000  # these bound the cost of that score test
 
 
 class Search:
@@ -62,17 +60,15 @@ class Search:
     def best(self, serial: bool) -> tuple[Candidate, Rows]:
         """The best fit, and rows for the numbers of components tried on its basis."""
         bases = self._bases()
-        if self.options.n_basis == "auto" and self.fitter.smoothing is None and not self._has_gap():
+        if len(bases) > 1 and self.fitter.smoothing is None:
             self.fitter.stiff = bases[0]
-            bases += [] if len(bases) > 1 else [copy(bases[0])]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
         tried = self._stepwise(self.fitter.warm_start(bases[0], first, serial, self.anchors))
         tried = self._grown(tried, bases[1:])
-        tried = self._unstuck(tried)
         best = self._simplest(best_of(tried))
-        # One component ties every subject's level to the mean's shape. Beside serial terms, which
-        # hide the misfit, a second need only pay Akaike's price.
+        # One component ties every subject's level to the shape of the mean. Serial terms hide that
+        # misfit, so beside them the second component is chosen by AIC.
         if best.estimate.rank == 1 and best.estimate.residual.n_serial and len(tried) > 1:
             one, two = tried[:2]
             if one.deviance - two.deviance > 2 * (two.df - one.df):
@@ -80,22 +76,11 @@ class Search:
                 best = self._simplest(two)
         return best, rank_rows(tried, "bic", best.estimate.rank)
 
-    def _has_gap(self) -> bool:
-        """Whether many subjects cross a long empty stretch, where stiff curves overshoot."""
-        sample, times = self.sample, np.unique(self.sample.time)
-        if len(times) < 2:
-            return False
-        k = np.diff(times).argmax()
-        first, last = sample.time[sample.offsets[:-1]], sample.time[sample.offsets[1:] - 1]
-        crossing = np.mean((first <= times[k]) & (times[k] < last))
-        return bool(times[k + 1] - times[k] > 0.2 * np.ptp(times) and crossing > 0.1)
-
     def _bases(self) -> list[Basis]:
         knots, rank, size = self.knots, self.options.n_components, self.options.n_basis
         if isinstance(size, int):
             return [knots.basis(size, self.scale)]
-        least = max(4, rank if isinstance(rank, int) else 0)
-        nominal = {max(min(s, 2 * len(knots.visits)), least) for s in BASIS_SIZES}
+        nominal = {max(s, rank if isinstance(rank, int) else 0) for s in BASIS_SIZES}
         graded = {min(knots.size_for(s), MOST_SPLINES): s for s in sorted(nominal)}
         return [knots.basis(size, self.scale, s) for size, s in graded.items()]
 
@@ -111,76 +96,47 @@ class Search:
     def _grown(self, tried: list[Candidate], bases: list[Basis]) -> list[Candidate]:
         """Richer bases while they help: the next, or a later one that the residuals call for."""
         by_basis = [best := best_of(tried)]
-        while bases and best.estimate.residual.total > 10 * NOISE_FLOOR:
+        while bases:
             k = self._called_for(best, bases)
             by_basis.append(self.fitter.refit(best, basis=bases[k]))
             bases = bases[k + 1 :]
-            if by_basis[-1].criterion >= best.criterion:
+            if by_basis[-1].criterion >= best.criterion:  # which saves the stepwise search
                 break
             by_basis[-1] = best_of(stepwise := self._stepwise(by_basis[-1]))
-            if self._penalised_bic(by_basis[-1]) >= self._penalised_bic(best):
+            if _penalised_bic(by_basis[-1]) >= _penalised_bic(best):
                 break
             best, tried = by_basis[-1], stepwise
         if len(by_basis) > 1:
             self.compared += [
-                c.row("n_basis", "bic", self._penalised_bic(c), c is best) for c in by_basis
+                c.row("n_basis", "bic", _penalised_bic(c), c is best) for c in by_basis
             ]
         return tried
 
-    def _penalised_bic(self, fit: Candidate) -> float:
-        """Effective parameters undercount what a richer basis overfits, so each coefficient pays 2.
-
-        As in the corrected AIC, it pays more as they near the number of subjects.
-        """
-        count = fit.estimate.components.size
-        return fit.criterion + 2 * count / max(1 - count / self.sample.n_subjects, 0.25)
-
     def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
         """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
-        sample = self.sample.first(30_000)
+        sample = self.sample.first(TESTED_ROWS)
         miss, variance = posterior_of(fit.estimate.specification(fit.basis), sample).leave_one_out()
-        errors, order, gains = np.clip(miss / np.sqrt(variance), -4, 4), np.argsort(sample.time), []
+        errors, order, gains = miss / np.sqrt(variance), np.argsort(sample.time), []
         # Neighbouring times are pooled, in runs far shorter than any span.
         starts = np.arange(0, len(order), max(len(order) // POOLED_TIMES, 1))
         counts, errors = np.diff(starts, append=len(order)), np.add.reduceat(errors[order], starts)
         for basis in bases:
             design = basis.at(basis.position(sample.time[order[starts + counts // 2]]))
             gradient = errors @ design
-            gains.append(gradient @ solve(counts * design.T @ design, gradient) - 3 * basis.size)
+            statistic = gradient @ solve(counts * design.T @ design, gradient)
+            gains.append(statistic - SCORE_TEST_PENALTY * basis.size)
         return int(np.argmax(gains))
 
-    def _unstuck(self, tried: list[Candidate]) -> list[Candidate]:
-        """A slow serial term can hold on to a level or a trend that components would fit better."""
-        best = best_of(tried)
-        rank, residual = best.estimate.rank, best.estimate.residual
-        if rank > 2 or not _has_slow_term(residual):
-            return tried
-        plain = best_of(
-            stepwise := self._stepwise(
-                self.fitter.cold_start(best.basis, rank, False, self.anchors)
-            )
-        )
-        if plain.deviance > best.deviance + EVIDENCE[1]:
-            return tried
-        noise = plain.estimate.residual.noise
-        start = Residual(0.8 * noise, (0.1 * noise,) * 2, residual.ranges)
-        again = self.fitter.refit(plain, residual=start)
-        if plain.deviance - again.deviance < EVIDENCE[1]:
-            return stepwise if plain.criterion < best.criterion - CLEARLY else tried
-        return self._stepwise(again) if again.criterion < best.criterion else tried
-
     def _simplest(self, best: Candidate) -> Candidate:
-        """Without the serial terms that do little."""
+        """The fit without those serial terms that save too little deviance."""
         simpler, needed = best, 0.0
         while n_serial := simpler.estimate.residual.n_serial:
             needed += EVIDENCE[n_serial]
-            simpler = self.fitter.refit(
-                simpler, residual=_merged(simpler.estimate.residual), rival=best.deviance + needed
-            )
+            merged = _merged(simpler.estimate.residual)
+            simpler = self.fitter.refit(simpler, residual=merged, rival=best.deviance + needed)
             saved = simpler.deviance - best.deviance
-            self.compared.append(
-                best.row("residual_correlation", "deviance_saved", saved, saved > needed)
-            )
+            row = best.row("residual_correlation", "deviance_saved", saved, saved > needed)
+            self.compared.append(row)
             if saved <= needed:
                 self.hidden = _hidden(best, simpler, self.sample.n_subjects)
                 best, needed = simpler, 0.0
@@ -191,21 +147,21 @@ class Search:
         return best
 
 
+def _penalised_bic(fit: Candidate) -> float:
+    """BIC plus 2 per coefficient, as effective parameters undercount a rich basis's overfit."""
+    return fit.criterion + 2 * fit.estimate.components.size
+
+
 def _hidden(serial: Candidate, plain: Candidate, n_subjects: int) -> tuple[float, float]:
     """What a dropped serial term would take from the noise, times its Schwarz weight; its range."""
     noise, whole = (fit.estimate.residual.noise * fit.scale for fit in (serial, plain))
-    price = np.log(max(n_subjects / PRIOR_SUBJECTS, 1))
-    weight = special.expit((plain.deviance - serial.deviance) / 2 - price)
+    penalty = np.log(max(n_subjects / PRIOR_SUBJECTS, 1))
+    weight = special.expit((plain.deviance - serial.deviance) / 2 - penalty)
     return float(weight * max(1 - noise / whole, 0)), serial.estimate.residual.typical_range
 
 
-def _has_slow_term(residual: Residual) -> bool:
-    slow = np.array(residual.ranges) > SLOW_RANGE
-    return bool(slow @ residual.variances > 0.2 * residual.total)
-
-
 def _promising(tried: list[Candidate]) -> bool:
-    """Whether the last is the best, or paid half its price: two shapes may be needed together."""
+    """Whether the last fit is the best, or saved half its BIC penalty: shapes can come in pairs."""
     best, last = best_of(tried), tried[-1]
     return last is best or (
         best is tried[-2] and best.deviance - last.deviance > last.criterion - best.criterion
@@ -213,7 +169,7 @@ def _promising(tried: list[Candidate]) -> bool:
 
 
 def _merged(residual: Residual) -> Residual:
-    """With one term fewer."""
+    """The same total variance in one serial term fewer."""
     if residual.n_serial == 1:
         return Residual(residual.total)
     return Residual(residual.noise, (sum(residual.variances),), (residual.typical_range,))

@@ -22,12 +22,16 @@ from soapxr._types import Array
 
 # After so many steps the smoothing is no longer tuned, nor the components re-sorted under a given
 # one. Each of those changes the objective a little, and can go on doing so long after the fit has
-# stopped gaining. From then on one objective falls at every step.
+# stopped gaining. From then on one objective decreases at every step.
 ADAPTIVE_STEPS = 12
-# Any of these (rows, subjects) is enough to steer by.
+# Any of these numbers of (rows, subjects) gives the information matrix accurately enough.
 ENOUGH = ((12_000, 50), (3600, 600), (0, 1200))
-RETREAT = 0.5  # of the fall that a failed step promised: the most that the next may
+RETREAT = 0.5  # after a failed step, the next may predict at most this share of its reduction
 NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
+# The degrees of freedom of the t distribution are the first, plus one per value for so many
+# subjects. No one subject then decides a small cohort's fit, and a large cohort's is nearly normal.
+BASE_DF, SUBJECTS_PER_DF = 4.0, 200
+START_DEVIATIONS = np.array([0.8, 0.4, 0.2, 0.1, 0.1])  # of the level, the slope and so on
 
 
 def for_information(sample: Block) -> Block:
@@ -50,45 +54,36 @@ def start(
     mean = centre + solve(design.T @ design + root.T @ root, (value - centre) @ design)
     variance = max(float(np.mean((value - design @ mean) ** 2)), 1e-6)
     residual = Residual(0.2 * variance)
-    if serial and sample.counts.max() > 2:
+    if serial:
         fast = float(np.clip(usual, penalty.shortest_range, LONG_RANGE / 5))
         ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
         residual = Residual(0.1 * variance, (0.1 * variance, 0.1 * variance), ranges)
-    shapes = (
-        np.polynomial.legendre.legvander(basis.line, 4) * [0.8, 0.4, 0.2, 0.1, 0.1] * variance**0.5
-    )
+    shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
-    # The heavy tail keeps one subject from deciding a small cohort's fit; in a large one it fades.
-    return State(estimate, penalty, StudentT(4.0, sample.n_subjects / 200), damping=0.1)
+    student_t = StudentT(BASE_DF, sample.n_subjects / SUBJECTS_PER_DF)
+    return State(estimate, penalty, student_t, damping=0.1)
 
 
 def widened(sample: Block, basis: Basis, state: State) -> State:
-    """With one more component, along which the mean or the variance fits worst."""
+    """With one more component, along which the residuals most exceed their expected variance."""
     estimate, spec = state.estimate, state.estimate.specification(basis)
-    # Weights tuned to plainer loadings would smother the new one, and then never recover.
+    # Weights tuned to plainer loadings would shrink the new one to nothing, for good.
     weights = np.minimum(state.penalty.weights, FIRST_WEIGHTS + np.array([[np.inf], [0]]))
     state = replace(state, penalty=state.penalty._replace(weights=weights))
     part = for_information(sample)
     sums, count = information_sums_of(spec, state.student_t, part), part.weights.sum()
     free = basis.complement(estimate.components)
-    mean_root, root = (r @ free for r in state.penalty.roots(basis, count)[0])
+    root = state.penalty.roots(basis, count)[0][1] @ free
     design, observed = free.T @ sums.expected @ free, free.T @ sums.observed @ free
     metric = design + root.T @ root * count**0.5
     metric += 1e-10 * np.trace(metric) * np.eye(len(metric))
     direction = linalg.eigh(observed - design, metric)[1][:, -1]
     seen = max(float(direction @ design @ direction), 1e-12)
     excess = max(float(direction @ observed @ direction) / seen - 1, count**-0.5)
-    mean, deviation = 0.0, (excess * count / seen / 2) ** 0.5
-
-    gradient = free.T @ shrinkage_sums(over(part), spec, state.student_t).gradient[:, 0]
-    shift = solve(design + mean_root.T @ mean_root, gradient)
-    if shift @ gradient > count * excess**2 / 4:
-        direction, mean = shift, 1.0
-        deviation = (count**0.5 / max(float(shift @ design @ shift), 1e-12)) ** 0.5
     wider = Estimate(
         np.column_stack([estimate.components, free @ direction]),
-        np.append(estimate.mean, mean),
-        linalg.block_diag(estimate.factor, deviation),
+        np.append(estimate.mean, 0.0),
+        linalg.block_diag(estimate.factor, (excess * count / seen / 2) ** 0.5),
         estimate.residual,
     )
     return restarted(state, wider.principal(basis))
@@ -126,7 +121,7 @@ def iterate(
     hold_components: bool = False,
     resumable: bool = True,
 ) -> Iterator[tuple[State, LocalModel]]:
-    """Yield after every pass, until converged. `sample` gives the curvature.
+    """Yield after every pass, until converged. `sample` gives the information matrix.
 
     Unless each state must be `resumable` by itself, short steps reuse the information.
     """
@@ -140,9 +135,8 @@ def iterate(
         adaptive = state.steps < ADAPTIVE_STEPS and not hold_components
         if local is None:
             if known is None:
-                known = information(
-                    estimate.specification(basis), student_t, sample, sums.n_subjects
-                )
+                spec = estimate.specification(basis)
+                known = information(spec, student_t, sample, sums.n_subjects)
             hessian = corrected(known, state.secants)
             local = LocalModel(basis, estimate, sums, hessian, state.penalty, hold_components)
             if adaptive:
@@ -150,7 +144,7 @@ def iterate(
         objective, distance = sums.deviance + local.penalty_at(estimate), local.distance()
         step = local.step(damping)
         rounding = 1e-13 * sums.n_observations / np.sqrt(estimate.residual.noise)
-        # Late on, a bold step that gains nothing means a ridge along which the data do not care.
+        # Late on, an undamped step that gains nothing means that the likelihood has a ridge.
         negligible = tolerance**2 * (1 if not adaptive and damping < 0.01 else 1e-4)
         converged = distance < tolerance or step.predicted_reduction < max(rounding, negligible)
         report = replace(state, objective=objective / sums.n_observations, distance=distance)
