@@ -14,7 +14,7 @@ ONE_MEASUREMENT = 0.9  # residuals that correlate so share their errors, as weig
 STRIKING, ORDINARY = 3.5, 2.0
 CONFIRMED = 0.85  # the probability that such a jump is real, as a whole sample can be wrong
 CODE = 10.0  # times the distance that is far from the cohort; such a value is no measurement
-SAME_EVENT = 0.25  # of the gap to a value's nearest neighbour in time
+SAME_EVENT = 0.25  # of the gap to a value's nearest neighbour; labs are seldom timed exactly alike
 
 
 def confirm(found: Sequence[CurvePosterior], values: Array, errors: Array) -> None:
@@ -38,8 +38,9 @@ def confirm(found: Sequence[CurvePosterior], values: Array, errors: Array) -> No
             gap = theirs.block.visits[other] - ours.block.visits[rows]
             near = (gap.real == 0) & (np.abs(gap.imag) <= ours.reach[rows])
             along = theirs.sizes[other] * np.sign(ours.sizes[rows] * correlation)
+            # A far larger jump than the other variable's is not explained by it.
             moves = along >= np.maximum(STRIKING, np.abs(ours.sizes[rows] * correlation) / 3)
-            # The same number in both columns is a code for "unknown", or a slip of the cursor.
+            # The same number in both columns is a code for "unknown", or was entered twice.
             differs = theirs.block.value[other] != ours.block.value[rows]
             confirmed.append((v, ours.rows[rows[near & moves & differs]]))
             still = near & (along < ORDINARY) & (theirs.sizes[other] != 0)
@@ -49,16 +50,16 @@ def confirm(found: Sequence[CurvePosterior], values: Array, errors: Array) -> No
 
 
 class _Surprises:
-    """Some subjects' measurements, each less its prediction from the subject's sound values."""
+    """Some subjects' measurements, each less its prediction from the subject's other values."""
 
     def __init__(self, curves: CurvePosterior, subjects: Array) -> None:
         flags, detector = curves.flags, curves.fitted.row_filter.detector
         rows, block = curves.raw.rows_of(subjects), curves.raw.take(subjects)
-        judged = (flags.weight[rows] > 0) | (flags.extreme[rows] > 0)
-        self.rows, self.block = rows[judged], block.keep(judged)
+        tested = (flags.weight[rows] > 0) | (flags.extreme[rows] > 0)
+        self.rows, self.block = rows[tested], block.keep(tested)
         extreme = flags.extreme[self.rows] > 0
         if detector is None:
-            self.sizes = curves.serially(curves.fitted.preprocess(block, judged)).standardised()
+            self.sizes = curves.serially(curves.fitted.preprocess(block, tested)).standardised()
         else:
             wrong = from_cohort(detector.posterior(self.block)) > CODE * detector.far
             wrong |= detector.collapsed(self.block)

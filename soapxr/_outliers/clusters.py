@@ -1,6 +1,6 @@
 """Excluded values that cluster at a time or in a group of subjects.
 
-Slips fall anywhere, so a cluster has a cause: a real event, or a fault to tell the user of.
+Recording errors are scattered, so a cluster has a cause: a real event, or a fault to report.
 """
 
 from __future__ import annotations
@@ -21,13 +21,16 @@ from soapxr._outliers.scan_statistic import FEWEST, Scan
 from soapxr._outliers.tally import Tally, has_outlier
 from soapxr._types import Array
 
-SIGNIFICANCE = 0.01
+SIGNIFICANCE = 0.01  # over all the groups and windows of time that are tested
 BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
 COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
-ABSURD, INCREDIBLE = 2.0, 5.0  # times the distance that is far from the cohort
-DECIMAL_SLACK = 0.06  # in powers of ten
+# Times the distance that is far from the cohort: a kept cluster beyond the first gets a warning,
+# and beyond the second a cluster is kept only if a group explains it.
+ABSURD, INCREDIBLE = 2.0, 5.0
+DECIMAL_SLACK = 0.06  # in powers of ten; a ratio within 15% of one is a misplaced decimal point
+ONE_CODE = 0.8  # if this share of a cluster's values are one number, it is a code for "unknown"
+MOST_CLUSTERS = 6  # of each kind, which bounds the time and the number of notes
 Window = tuple[float, float]
-MOST_CLUSTERS = 6  # of each kind
 
 
 class ExclusionCluster(NamedTuple):
@@ -44,7 +47,7 @@ def find_clusters(
     design: Design,
     scale: TimeScale,
 ) -> list[ExclusionCluster]:
-    """The census has subjects with exclusions, and the sample, with these `reasons`, the others."""
+    """The tally has subjects with exclusions, and the sample, with these `reasons`, the others."""
     if tally.n_suspects < FEWEST:
         return []
     others = overview.sample.take(np.flatnonzero(~has_outlier(overview.sample, reasons)))
@@ -57,9 +60,8 @@ def find_clusters(
     subjects = _Pool(pool, stands_for, row_filter.detector, design, scale)
     outlying = (reasons == Reason.FAR) | (reasons == Reason.OUTLIER)
     shifted = ((2 * pool.by_subject(outlying) > pool.counts) & (pool.counts > 1))[pool.owners]
-    found = [
-        c._replace(real=False) for c in subjects.clusters(reasons == Reason.OUT_OF_BOUNDS, True)
-    ]
+    impossible = subjects.clusters(reasons == Reason.OUT_OF_BOUNDS, timed=True)
+    found = [cluster._replace(real=False) for cluster in impossible]
     for side in (subjects.departure > 0, subjects.departure < 0):
         found += subjects.clusters(outlying & side & ~shifted, timed=True)
         found += subjects.clusters(outlying & side & shifted, timed=False)
@@ -113,11 +115,10 @@ class _Pool:
             return 1.0, []
         exposure = self.stands_for if timed else self.stands_for / pool.counts.clip(1)
         rows, total = self.by_time[members[self.by_time]], exposure @ pool.counts
-        missed = (self.stands_for.max() - 1) / total
-        scan = Scan(
-            pool.time[rows], exposure[self.owners[rows]] / total, times, len(events), missed
-        )
-        found = [scan.always(), *([scan.once(), scan.repeatedly(excluded[rows])] if timed else [])]
+        scan = Scan(pool.time[rows], exposure[self.owners[rows]] / total, times, len(events))
+        found = [scan.always()]
+        if timed:
+            found += [scan.once(), scan.repeatedly(excluded[rows])]
         least, windows = min(found, key=lambda finding: finding[0])
         return least, [(start, end) for start, end in windows.tolist()]
 
@@ -129,10 +130,7 @@ class _Pool:
         inside = group.members(pool)[self.owners] & within(pool.time, window)
         ours = inside & excluded
         count = self.stands_for[np.unique(self.owners[ours])].sum()
-        start, end = map(self.scale.text, window) if window != EVERYTHING else ("", "")
-        when = f"at time {start}" if start == end else f"at times from {start} to {end}"
-        who = f"among subjects with {group.name}"
-        place = " ".join([when] * bool(start) + [who] * bool(group.name))
+        place = _in_words(group, window, self.scale)
         rate = float(exposure[ours].sum() / exposure[inside].sum())
         if self.detector is None:
             shared = SharedExtremes(group, window, EVERYTHING, place, round(count), False)
@@ -141,34 +139,36 @@ class _Pool:
         usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
         far = float(np.median(self.unusual[ours])) / self.detector.far
         event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
-        event &= not _is_decimal_slip(self.detector, pool.keep(ours))
+        event &= not _is_decimal_error(self.detector, pool.keep(ours))
         event &= self.detector.collapsed(pool.keep(ours)).mean() < 0.5
         alike = self.departure / np.median(self.departure[ours]) > 0.5
         explained = 2 * exposure[inside & alike].sum() > exposure[inside].sum()
-        code = np.unique(pool.value[ours], return_counts=True)[1].max() > 0.8 * ours.sum()
+        code = np.unique(pool.value[ours], return_counts=True)[1].max() > ONE_CODE * ours.sum()
 
-        # The sample's extremes are a little inside the cohort's, in time and in value.
-        slack = 2 * np.ptp(pool.time[ours]) / ours.sum()
-        if np.count_nonzero(np.isin(pool.time, window)) > 2 * FEWEST:  # the ends are shared visits
-            slack = 0
+        # The cohort's extremes reach beyond the sample's, so the range of values is widened.
         low, high = np.quantile(self.detector.on_scale(pool).value[ours], [0.25, 0.75])
-        deviation = self.detector.spec.basis.scale * np.abs(
-            self.departure / (self.unusual + 1e-300)
-        )
-        reach = 3 * max(high - low, float(np.median(deviation[ours])))
+        deviations = np.abs(self.departure[ours]) / self.unusual[ours]
+        reach = 3 * max(high - low, self.detector.spec.basis.scale * float(np.median(deviations)))
         low, high = self.detector.transform.back(np.array([low - reach, high + reach])).tolist()
-        times = window[0] - float(slack), window[1] + float(slack)
         certain = bool(explained and far < ABSURD)
-        shared = SharedExtremes(group, times, (low, high), place, round(count), certain)
+        shared = SharedExtremes(group, window, (low, high), place, round(count), certain)
         return ExclusionCluster(shared, bool((event or explained) and not code), rate >= COMMON)
 
 
-def _is_decimal_slip(detector: OutlierDetector, rows: Block) -> bool:
+def _in_words(group: Group, window: Window, scale: TimeScale) -> str:
+    who = f"among subjects with {group.name}" if group.name else ""
+    if window == EVERYTHING:
+        return who
+    start, end = map(scale.text, window)
+    when = f"at time {start}" if start == end else f"at times from {start} to {end}"
+    return f"{when} {who}".strip()
+
+
+def _is_decimal_error(detector: OutlierDetector, rows: Block) -> bool:
     """Whether the values are a power of ten times the cohort's."""
     spec = detector.spec
-    usual = detector.transform.back(
-        spec.basis.evaluate(rows.time, spec.curves)[:, 0] * spec.basis.scale
-    )
+    mean = spec.basis.evaluate(rows.time, spec.curves)[:, 0] * spec.basis.scale
+    usual = detector.transform.back(mean)
     if not (ratio := np.median(rows.value) / (np.median(usual) or np.inf)) > 0:
         return False
     power = np.log10(ratio)

@@ -18,8 +18,10 @@ CUT = 9.0  # standard deviations, from the subject's other values and from the c
 NORMAL_CUT = 5.5  # standard deviations; normal errors pass it once in 25 million
 FAR = 10.0  # standard deviations from the cohort
 NOISIEST = 9.0  # times the usual variance: the most that a subject's other values can excuse
-PRIOR_VALUES = 4  # what the usual variance is worth beside them
-ROUNDS = 30
+PRIOR_VALUES = 4  # the usual variance counts as so many values in the estimate of a subject's own
+WELL_PREDICTED = 5.0  # times the residual variance; a larger error is mostly that of the scores
+ROUNDS = 30  # of excluding each subject's worst values, which bounds the time for one subject
+LONG_RECORD = 20  # values; a longer record can lose several outliers in one round
 HEAVIEST_TAIL = 6.0  # the least power of an error's size by which the odds that it is real fall
 NEGLIGIBLE = 0.05  # a probability that counts as none
 
@@ -59,11 +61,11 @@ class OutlierFlags(NamedTuple):
 
 
 class OutlierDetector(NamedTuple):
-    """Finds gross values, on a scale that makes the variable roughly symmetric."""
+    """Finds outliers, on a scale that makes the variable roughly symmetric."""
 
     spec: Specification
     transform: Transform
-    least: float = -np.inf  # smaller values are judged as this one, which the transform takes
+    least: float = -np.inf  # smaller values count as this one, which the transform takes
     far: float = FAR
     cut: float = CUT  # from the subject's other values alone; it depends on the errors' tails
     # The share of sudden jumps that the next value confirms. A model saved before format 4 has
@@ -80,7 +82,7 @@ class OutlierDetector(NamedTuple):
         return self.flags(block, weighed=False).reasons
 
     def flags(self, block: Block, weighed: bool) -> OutlierFlags:
-        """Set each subject's worst values aside, and judge the rest again without them.
+        """Exclude each subject's worst values, and test the rest again without them.
 
         If `weighed`, values near the threshold get probabilities between 0 and 1.
         """
@@ -104,7 +106,7 @@ class OutlierDetector(NamedTuple):
         return result
 
     def collapsed(self, block: Block) -> Array:
-        """The values of a positive variable that fell by a far greater factor than its values vary.
+        """The values that dropped toward zero by a far greater factor than the variable varies.
 
         A wrong unit or an unplugged monitor does that, to several variables or subjects at once.
         """
@@ -112,9 +114,8 @@ class OutlierDetector(NamedTuple):
         mean = self.spec.basis.evaluate(block.time, self.spec.curves)[:, 0] * scale
         usual = np.maximum(self.transform.back(mean), 1e-300)
         deviation = np.sqrt(cohort_variance(posterior)) * scale * self.transform.back(mean, 1)
-        positive = usual > deviation if self.transform.name is None else True
         least = usual * np.exp(-self.far * np.minimum(deviation, 50 * usual) / usual)
-        return np.asarray(positive & (block.value >= 0) & (block.value < least))
+        return np.asarray((block.value >= 0) & (block.value < least))
 
     @property
     def _steepness(self) -> float:
@@ -132,26 +133,28 @@ class OutlierDetector(NamedTuple):
         if mildest == 1:
             return OutlierFlags(reasons, outlier, np.zeros(len(outlier)))
         settled = block.by_subject(outlier)[owners] == 0
-        doubtful = outlier | _worst(block, np.where(settled & (severity > mildest), score, 0))
+        uncertain = outlier | _worst(block, np.where(settled & (severity > mildest), score, 0))
         # The logistic curve, straightened so that it reaches 0 and 1.
         extreme = np.clip(0.5 + np.log(np.maximum(severity, 1e-9)) * self._steepness / 4, 0, 1)
         # Nothing follows a last value that could confirm it.
         last = np.append(np.diff(owners) != 0, True) & ~block.tied
         believable = np.clip(2 - 2 * unusual / self.far, 0, 1)  # the cohort could show it
         real = np.maximum(last * believable * self.persistence - NEGLIGIBLE, 0)
-        return OutlierFlags(reasons, extreme * doubtful, real * doubtful / (1 - NEGLIGIBLE))
+        return OutlierFlags(reasons, extreme * uncertain, real * uncertain / (1 - NEGLIGIBLE))
 
     def _severity(self, posterior: SubjectPosterior) -> tuple[Array, Array, Array]:
         """Each row's size in thresholds, a score to rank it by, and `from_cohort`."""
         block, owners, value = posterior.block, posterior.block.owners, posterior.columns[:, 0]
         count, (miss, variance) = block.counts[owners], posterior.leave_one_out()
         squares, unusual = miss**2 / variance, from_cohort(posterior)
+        # A noisy subject gets more room, but its other outliers must not mask this one.
         capped = np.minimum(squares, 2 * NOISIEST)
         others = np.minimum(
             posterior.distance[owners] - squares, block.by_subject(capped)[owners] - capped
         )
         noisiness = np.clip((PRIOR_VALUES + others) / (PRIOR_VALUES + count - 1), 1, NOISIEST)
 
+        # A close neighbour confirms a value, unless both are absurd and most others are not.
         step = np.where(np.diff(owners) == 0, np.abs(np.diff(value)), np.inf)
         nearest = np.minimum(np.append(step, np.inf), np.append(np.inf, step))
         outnumbered = 2 * block.by_subject(unusual > self.far)[owners] <= count
@@ -162,7 +165,7 @@ class OutlierDetector(NamedTuple):
         together = (surprise + informed * unusual**2) / max(CUT, self.cut) ** 2
         together = np.where(absurd, together, np.minimum(together, squares / (CUT / 2) ** 2))
         # The lower cut was learnt from the noise, whose tails may be lighter than the scores'.
-        alone = surprise / self.cut**2 * (variance < 5 * posterior.spec.residual.total)
+        alone = surprise / self.cut**2 * (variance < WELL_PREDICTED * posterior.spec.residual.total)
         single = (count == 1) * (unusual / self.far) ** 2
         severity = np.sqrt(np.maximum(np.maximum(together, alone), single)) * ~confirmed
         return severity, squares + unusual**2, unusual
@@ -171,9 +174,10 @@ class OutlierDetector(NamedTuple):
 def _worst(block: Block, score: Array) -> Array:
     """Each subject's row with the highest positive score."""
     worst, count = block.by_subject(score, np.maximum)[block.owners], block.counts[block.owners]
-    # A gross value makes its neighbours look bad. In a long record, others lie clear of it.
+    # An outlier inflates its neighbours' scores, but not those of distant values in a long record.
     padded = np.pad(score, 1)
-    peak = (score >= padded[2:]) & (score >= padded[:-2]) & (count > 20) & (score > worst / 4)
+    peak = (score >= padded[2:]) & (score >= padded[:-2]) & (count > LONG_RECORD)
+    peak &= score > worst / 4
     return np.asarray((score > 0) & ((score == worst) | peak))
 
 

@@ -11,12 +11,12 @@ from soapxr._types import Array
 
 FINEST = 4  # decimals; values with more are one class with these
 FEWEST = 8  # repeats, changes or distinct values that can show a pattern
-WELL_SEEN = 100  # steps, for the values of one precision to be judged by themselves
+WELL_SEEN = 100  # steps, for the values of one precision to be tested by themselves
 EXCESS = 3.0  # times the repeats that fresh values would make
-EXCESS_RUNS, EVIDENCE = 2.5, 3.0  # likewise for runs at the end; and in standard errors
+EXCESS_RUNS = 2.5  # likewise for runs at the end of a record
 COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
-STICKY = 0.45  # of the steps before the records' last runs
-LONGEST_TAIL = 6
+STICKY = 0.45  # if a larger share of the other steps are repeats, a run at the end shows nothing
+LONGEST_TAIL = 6  # repeats; longer runs are too rare to count
 
 
 class LocfRule(NamedTuple):
@@ -33,10 +33,7 @@ class LocfRule(NamedTuple):
         if repeats.sum() < FEWEST or len(np.unique(sample.value)) < FEWEST:
             return None
         pairs, places = _pairs(sample), _decimals(sample.value)
-        tail, last = _least_tail(sample, limits), places[sample.offsets[1:] - 1]
-        alike = [sample.take(np.flatnonzero(last == k)) for k in range(FINEST + 1)]
-        # Finer values repeat less often by chance, so a shorter run can be enough among them.
-        tails = tuple(min(filter(None, [tail, _least_tail(b, limits)]), default=0) for b in alike)
+        tails = (_least_tail(sample, limits),) * (FINEST + 1)
         steps &= ~cls((), tails).marks(sample)
         pooled = _too_many(pairs[steps])
         by_precision = [pairs[steps & (np.roll(places, 1) == k)] for k in range(FINEST + 1)]
@@ -45,8 +42,6 @@ class LocfRule(NamedTuple):
             for k, own in enumerate(by_precision)
             if (_too_many(own) if len(own) >= WELL_SEEN else pooled)
         )
-        if not np.isin(places[repeats], decimals).any():
-            decimals = ()
         return cls(decimals, tails) if decimals or any(tails) else None
 
     def marks(self, block: Block) -> Array:
@@ -95,8 +90,8 @@ def _odds_of_repeat(pairs: Array, peak: float = 1.0) -> float:
 
     A fresh value repeats at least as often as it makes its commonest move. On an even scale, no
     move is one step beyond the smallest, so its count also follows from those of one step and two.
-    Under mixed precision, any change that stands out from the smaller ones may be that step. `peak`
-    is 1 if the changes have a Laplace distribution, and a third if they are normal.
+    The commonest change is taken as that step if it stands out from the smaller ones. `peak` is 1
+    if the changes have a Laplace distribution, and a third if they are normal.
     """
     if not len(pairs := pairs[pairs.real != pairs.imag]):
         return np.inf
@@ -106,12 +101,11 @@ def _odds_of_repeat(pairs: Array, peak: float = 1.0) -> float:
     changes = np.abs(pairs.real - pairs.imag)
     grain = 1e-3 * np.quantile(changes, 0.1)
     sizes, counts = np.unique(np.rint(changes / grain).clip(1), return_counts=True)
-    for k in np.argsort(-counts, kind="stable")[:5]:
-        if (
-            counts[(0.49 * sizes[k] < sizes) & (sizes < 0.99 * sizes[k])].max(initial=0)
-            > counts[k] / 2
-        ):
-            continue
+    k = counts.argmax()
+    if (
+        counts[(0.49 * sizes[k] < sizes) & (sizes < 0.99 * sizes[k])].max(initial=0)
+        <= counts[k] / 2
+    ):
         one, two = (counts[np.abs(sizes / sizes[k] - n) < 0.01].sum() for n in (1, 2))
         expected = max(expected, one / 2 * max(one / (two + 1), 1) ** peak)
     return float(expected / len(pairs))
@@ -121,6 +115,7 @@ def _too_many(pairs: Array) -> bool:
     repeats, odds = int(np.count_nonzero(pairs.real == pairs.imag)), _odds_of_repeat(pairs)
     if min(repeats, moves := len(pairs) - repeats) < FEWEST or odds / (1 + odds) > COARSEST:
         return False
+    # The expected count gets a margin of two standard errors, for the sake of small cohorts.
     return bool(repeats > EXCESS * (odds * moves + 2 * (odds * moves) ** 0.5))
 
 
@@ -152,9 +147,7 @@ def _least_tail(sample: Block, limits: tuple[float, float]) -> int:
     found, early = ((runs[varies] >= lengths).sum(axis=1) for runs in (trailing, leading))
     room = (sample.counts[varies] - 1 > lengths).sum(axis=1)
     expected = np.maximum(early, room * chance ** lengths[:, 0])
-    # The runs at the start are a count too, so chance is measured on the difference.
-    clear = found - expected > EVIDENCE * np.sqrt(found + early)
-    if not (clear & (found > EXCESS_RUNS * expected) & (found >= FEWEST)).any():
+    if not ((found > EXCESS_RUNS * expected) & (found >= FEWEST)).any():
         return 0
     likelier = np.diff(found) < 2 * np.minimum(np.diff(expected), 0)
     return int(np.argmax(np.append(likelier, True))) + 1

@@ -13,6 +13,10 @@ from soapxr._types import Array
 STRAY_GAP, STRAY_DATE_GAP = 3.0, 1.0
 VAST_GAP = 100.0  # beyond this, even a late time that many share is no visit
 FEWEST = 8  # values that can show a pattern
+RARE = 0.01  # of the subjects; a far time that no more of them have is no scheduled visit
+TWINS = 0.8  # of the subjects who share their times; chance does not make so many identical
+AGREEING = 0.98  # of the values at a time when one is fixed by definition; the rest are mistyped
+PILE, BEYOND_PILE = 0.02, 0.002  # of the values: the least at a limit, and the most mistyped beyond
 
 
 def patterns(sample: Block, window: tuple[float, float]) -> RowFilter:
@@ -25,7 +29,7 @@ def patterns(sample: Block, window: tuple[float, float]) -> RowFilter:
 
 
 def without_twins(sample: Block) -> Block:
-    """One of each set of identical subjects, as a bootstrap makes; their quirks pass for shape.
+    """One of each set of identical subjects, as in a bootstrap. Their noise would pass for shape.
 
     On a shared schedule subjects agree by chance, but then more of them share only their times.
     """
@@ -38,7 +42,7 @@ def without_twins(sample: Block) -> Block:
     twins = sample.n_subjects - len(first)
     several = sample.counts > 1
     alike, same = (several.sum() - len(np.unique(keys[several])) for keys in (times, both))
-    if not twins or len(first) < 2 * FEWEST or not same > 0.8 * alike:
+    if not twins or len(first) < 2 * FEWEST or not same > TWINS * alike:
         return sample
     return sample.take(np.sort(first))
 
@@ -54,7 +58,7 @@ def believed_times(sample: Block, calendar: bool) -> tuple[float, float]:
 
     def is_stray(rows: slice, ratio: float, early: bool) -> bool:
         share = len(np.unique(owners[rows])) / sample.n_subjects
-        if share <= max(0.01, 2 / sample.n_subjects):
+        if share <= max(RARE, 2 / sample.n_subjects):
             return True
         # A late visit of a fixed schedule lies far out too, but not on one date, nor vastly far.
         one_date = calendar and len(np.unique(times[rows])) <= 3
@@ -82,7 +86,7 @@ def _fixed(sample: Block) -> tuple[tuple[float, float], ...]:
     times, first, counts = np.unique(time, return_index=True, return_counts=True)
     usual = value[first + counts // 2]
     agreeing = np.add.reduceat(value == np.repeat(usual, counts), first, dtype=np.int64)
-    fixed = (counts >= FEWEST) & (agreeing >= 0.98 * counts)
+    fixed = (counts >= FEWEST) & (agreeing >= AGREEING * counts)
     if len(np.unique(value[~np.repeat(fixed, counts)])) < FEWEST or fixed.sum() > 2:
         return ()  # the variable itself hardly varies
     return tuple(zip(times[fixed].tolist(), usual[fixed].tolist(), strict=True))
@@ -95,9 +99,9 @@ def _limits(values: Array) -> tuple[float, float]:
         return EVERYTHING
     ends = []
     for side, inward in ((-1, slice(None)), (1, slice(None, None, -1))):
-        # A few mistyped values may lie beyond the pile.
-        k = int(np.searchsorted(counts[inward].cumsum(), 0.002 * len(values), "right"))
+        k = int(np.searchsorted(counts[inward].cumsum(), BEYOND_PILE * len(values), "right"))
         pile, beside = counts[inward][k], counts[inward][k + 1 : k + 4].max(initial=0)
-        piled = pile >= max(FEWEST, 0.02 * len(values), beside / 3, 20 * counts[inward][:k].sum())
+        # The last step of a tail that thins out is no pile.
+        piled = pile >= max(FEWEST, PILE * len(values), beside / 3)
         ends.append(float(distinct[inward][k]) if piled else side * np.inf)
     return (ends[0], ends[1]) if ends[0] < ends[1] else EVERYTHING

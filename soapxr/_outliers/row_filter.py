@@ -1,7 +1,7 @@
 """Which rows a fit or a subject's history leaves out, and why.
 
-A screen is learnt once. It then judges each subject by that subject's rows and covariates alone,
-so the result cannot depend on how the cohort is cut.
+A row filter is learnt once. It then treats each subject by that subject's rows and covariates
+alone, so the result cannot depend on how the cohort is chunked.
 """
 
 from __future__ import annotations
@@ -72,9 +72,8 @@ class RowFilter(NamedTuple):
         if self.detector is not None:
             found = self._outliers(self.detector, block.keep(kept), weighed)
             marked = np.flatnonzero(found.reasons | (found.extreme > 0))
-            result.put(
-                np.flatnonzero(kept)[marked], OutlierFlags(*(each[marked] for each in found))
-            )
+            rows = np.flatnonzero(kept)[marked]
+            result.put(rows, OutlierFlags(*(each[marked] for each in found)))
         return result
 
     def _by_rule(self, block: Block) -> Array:
@@ -91,9 +90,8 @@ class RowFilter(NamedTuple):
                 result[repeats & ~np.isin(value, self.limits)] = Reason.LOCF
             result[marks == 1] = Reason.DUPLICATE
         if self.bounds != EVERYTHING or self.transform.name:
-            result[~(within(value, self.bounds) & self.transform.takes(value))] = (
-                Reason.OUT_OF_BOUNDS
-            )
+            allowed = within(value, self.bounds) & self.transform.takes(value)
+            result[~allowed] = Reason.OUT_OF_BOUNDS
         for at, fixed in self.fixed:
             result[(time == at) & (value == fixed)] = Reason.FIXED
         if self.window != EVERYTHING:
@@ -101,7 +99,7 @@ class RowFilter(NamedTuple):
         return result
 
     def _outliers(self, detector: OutlierDetector, block: Block, weighed: bool) -> OutlierFlags:
-        """A value is none if its covariates explain it, or if other subjects do the same."""
+        """A value is no outlier if its covariates explain it, or if other subjects share it."""
         found = detector.flags(block, weighed)
         if self.offset is not None and block.terms is not None:
             suspects = np.flatnonzero(block.by_subject(found.reasons + found.extreme))

@@ -7,8 +7,8 @@ from soapxr._core.intervals import EVERYTHING
 from soapxr._types import Array
 
 FEWEST = 3  # subjects in a cluster
-CLUSTERED = 5.0  # times the rate of events elsewhere
-MOST_TIMES = 24  # at which windows begin and end
+CLUSTERED = 5.0  # times the rate elsewhere; in a large cohort, milder excesses are significant too
+MOST_TIMES = 24  # at which windows begin and end, which bounds the number of tests
 LONGEST = 0.51  # of a group's rows, in its windows; one visit of two is brief enough
 Finding = tuple[float, Array]  # a p value, and windows as rows of (start, end)
 
@@ -16,14 +16,11 @@ Finding = tuple[float, Array]  # a p value, and windows as rows of (start, end)
 class Scan:
     """The group's rows are at `times`, in order, and make up these `shares` of the cohort's.
 
-    It has `events` at these times, in order, of the cohort's `total`. Its rows may make up a share
-    more, which the sample `missed`.
+    It has `events` at these times, in order, of the cohort's `total`.
     """
 
-    def __init__(
-        self, times: Array, shares: Array, events: Array, total: int, missed: float
-    ) -> None:
-        self.times, self.events, self.total, self.missed = times, events, total, missed
+    def __init__(self, times: Array, shares: Array, events: Array, total: int) -> None:
+        self.times, self.events, self.total = times, events, total
         self.reached = np.append(0, np.cumsum(shares))
 
     def always(self) -> Finding:
@@ -61,8 +58,8 @@ class Scan:
         return last - first, self.reached[high] - self.reached[low]
 
     def _tails(self, counts: Array, shares: Array, longest: float = LONGEST) -> Array:
-        brief, shares = shares <= longest * self.reached[-1], np.minimum(shares + self.missed, 1)
-        # One event only says where to look.
+        brief, shares = shares <= longest * self.reached[-1], np.minimum(shares, 1)
+        # One event is not counted, as it decided where to look.
         p = special.bdtrc(np.maximum(counts - 2, 0), self.total - 1, shares)
         dense = counts * (1 - shares) >= CLUSTERED * (self.total - counts + 1) * shares
         # Where p underflows, the narrowest window is the best.

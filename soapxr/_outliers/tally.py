@@ -1,4 +1,4 @@
-"""What a screen did to a cohort, and how many subjects are followed when."""
+"""What a row filter did to a cohort, and how many subjects are followed when."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from soapxr._outliers.detector import Reason
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._types import Array
 
-MOST_SUSPECTS, SUSPECT_ROWS = 1000, 100_000
+MOST_SUSPECTS, SUSPECT_ROWS = 1000, 100_000  # enough to find clusters, in bounded memory
 
 
 class Tally(NamedTuple):
@@ -46,7 +46,7 @@ def _few(block: Block) -> Block:
 
 
 def tallied(row_filter: RowFilter, grid: Array, block: Block) -> tuple[Array, Tally]:
-    """The rows that a fit takes, and the block's part of the census."""
+    """The rows that a fit takes, and the block's part of the tally."""
     reasons = row_filter.reasons(block)
     timed = block.keep(reasons != Reason.PLACEHOLDER_TIME)
     filled = timed.counts > 0

@@ -18,7 +18,7 @@ from soapxr._types import Array
 
 # In standard deviations. Between these, a confirmed value goes from ordinary to a jump.
 EXPLAINED, UNEXPLAINED = 4.0, 6.0
-BISECTIONS = 30
+BISECTIONS = 30  # for a quantile of the mixture, to nine digits
 
 
 class JumpEffect(NamedTuple):
