@@ -1,4 +1,4 @@
-"""The number of groups, and a good optimum for it, found on a sample."""
+"""The number of latent classes, and a good optimum for it, found on a sample."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -10,15 +10,14 @@ from soapxr._classes.optimiser import OptimiserResult, maximise
 from soapxr._classes.statistics import SufficientStatistics
 from soapxr._types import Array
 
-SCOUTS, SCOUTING_PASSES, FINALISTS = 1500, 6, 2  # subjects and steps on which starts are compared
-PASSES, TOLERANCE = 60, 0.3
-RANDOM_STARTS = 3
-LEAST_SHARE, FEWEST = 0.01, 5  # an automatic group is more than a handful of odd subjects
+SCOUTS, START_PASSES = 1500, 6  # so many subjects and steps are enough to rank the starts
+PASSES, TOLERANCE = 60, 0.3  # the tolerance is in standard errors, which is enough for BIC
+RANDOM_STARTS = 3  # for classes that no split of the present ones comes near
+LEAST_SHARE, FEWEST = 0.01, 5  # an automatic class is more than a handful of odd subjects
 
 
 def bic(found: OptimiserResult) -> float:
-    price = np.log(max(found.sums.weight, 20)) * len(found.gradient)
-    return float(price - 2 * found.sums.likelihood)
+    return float(np.log(found.sums.weight) * len(found.gradient) - 2 * found.sums.likelihood)
 
 
 def is_sizeable(found: OptimiserResult) -> bool:
@@ -33,26 +32,20 @@ def best_of(tried: list[OptimiserResult]) -> OptimiserResult:
 def search(
     sample: SufficientStatistics, most: int, automatic: bool, seed: int
 ) -> list[OptimiserResult]:
-    """A fit for one group, two groups and so on: up to `most`, or while that is promising."""
-    rng, scouts = np.random.default_rng(seed), sample.take(slice(SCOUTS))
-    whole, scouting = (
-        partial(mixture_sums, statistics=sample),
-        partial(mixture_sums, statistics=scouts),
-    )
-    tried = [maximise(whole, Mixture.single(len(sample.gram) - 1), PASSES, TOLERANCE)]
+    """A fit for one class, two classes and so on: up to `most`, or while that is promising."""
+    rng, few = np.random.default_rng(seed), sample.take(slice(SCOUTS))
+    over_all, over_few = (partial(mixture_sums, statistics=each) for each in (sample, few))
+    tried = [maximise(over_all, Mixture.single(len(sample.gram) - 1), PASSES, TOLERANCE)]
     while len(tried) < most and (not automatic or _promising(tried)):
-        starts = _starts(tried[-1].mixture, scouts, rng)
-        scouted = [maximise(scouting, start, SCOUTING_PASSES, 1.0) for start in starts]
-        scouted.sort(key=lambda found: (automatic and not is_sizeable(found), -found.objective))
-        found = [maximise(whole, each.mixture, PASSES, TOLERANCE) for each in scouted[:FINALISTS]]
-        tried.append(
-            max(found, key=lambda each: (not automatic or is_sizeable(each), each.objective))
-        )
+        starts = _starts(tried[-1].mixture, few, rng)
+        found = [maximise(over_few, start, START_PASSES, 1.0) for start in starts]
+        best = max(found, key=lambda each: each.objective)
+        tried.append(maximise(over_all, best.mixture, PASSES, TOLERANCE))
     return tried
 
 
 def _promising(tried: list[OptimiserResult]) -> bool:
-    """Whether the last is the best, or paid half its price: two may be needed together."""
+    """Whether the last fit is the best, or saved half its BIC penalty: two more may be needed."""
     best, last = best_of(tried), tried[-1]
     gain = 2 * (last.sums.likelihood - best.sums.likelihood)
     return last is best or (best is tried[-2] and gain > bic(last) - bic(best))
@@ -61,19 +54,15 @@ def _promising(tried: list[OptimiserResult]) -> bool:
 def _starts(
     mixture: Mixture, sample: SufficientStatistics, rng: np.random.Generator
 ) -> Iterator[Mixture]:
-    """With one group more: each group split where it is least normal, and fresh partitions."""
-    # Where groups have no spread, subjects' scores would show nothing.
-    spread = mixture.within + 0.1 * np.eye(len(mixture.root))
-    posterior = ClassPosterior(mixture._replace(root=np.linalg.cholesky(spread)), sample)
-    scores = np.einsum(
-        "kn,kin->ni", posterior.responsibilities, posterior.own + mixture.means[..., None]
-    )
+    """With one class more: each class split along its most skewed direction, and k-means."""
+    posterior = ClassPosterior(mixture, sample)
+    own = posterior.own + mixture.means[..., None]
+    scores = np.einsum("kn,kin->ni", posterior.responsibilities, own)
     labels, count = posterior.responsibilities.argmax(axis=0), len(mixture.shares)
-    for group in range(count):
-        members = np.flatnonzero(labels == group)
-        for along in _odd_directions(posterior.own[group].T[members]) if len(members) > 3 else []:
+    for k in range(count):
+        if len(members := np.flatnonzero(labels == k)) > 3:
             split = labels.copy()
-            split[members[_upper_part(along)]] = count
+            split[members[_upper_part(_most_skewed(posterior.own[k].T[members]))]] = count
             yield _from_labels(mixture, scores, split, count + 1)
     white = _whitened(scores)
     for _ in range(RANDOM_STARTS):
@@ -86,12 +75,11 @@ def _whitened(scores: Array) -> Array:
     return np.asarray(centred @ axes / np.sqrt(spread + 0.01 * spread[-1] + 1e-12))
 
 
-def _odd_directions(scores: Array) -> list[Array]:
-    """Projections on the most skewed direction, and on the one with the lightest tails."""
+def _most_skewed(scores: Array) -> Array:
+    """The projections on the most skewed direction. Extreme subjects have a bounded say in it."""
     white = _whitened(scores)
     squares = np.minimum(np.square(white).sum(axis=1), 10 * white.shape[1])
-    flattest = np.linalg.eigh(squares * white.T @ white)[1][:, 0]
-    return [white @ (squares @ white), white @ flattest][: white.shape[1]]
+    return np.asarray(white @ (squares @ white))
 
 
 def _upper_part(numbers: Array) -> Array:
