@@ -80,7 +80,9 @@ class Search:
         knots, rank, size = self.knots, self.options.n_components, self.options.n_basis
         if isinstance(size, int):
             return [knots.basis(size, self.scale)]
-        nominal = {max(s, rank if isinstance(rank, int) else 0) for s in BASIS_SIZES}
+        # More than two splines for each visit of a fixed schedule leave the fit ill-conditioned.
+        least = max(4, rank if isinstance(rank, int) else 0)
+        nominal = {max(min(s, 2 * len(knots.visits)), least) for s in BASIS_SIZES}
         graded = {min(knots.size_for(s), MOST_SPLINES): s for s in sorted(nominal)}
         return [knots.basis(size, self.scale, s) for size, s in graded.items()]
 
