@@ -1,7 +1,6 @@
 """Shrinkage fits of one sample, each scored by BIC."""
 
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -13,13 +12,12 @@ from soapxr._core.penalty import Anchor
 from soapxr._core.specification import Residual
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidates import Candidate
-from soapxr._estimation.state import State
+from soapxr._estimation.state import State, run
 from soapxr._types import Array
 
 # Candidates need only be ranked, so they are fitted to within one or two standard errors. The
 # tolerance grows from so many values on, since the candidates then lie further apart.
 TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500
-MOST_REDUCTION = 3.0  # times the predicted reduction in deviance: more is unlikely to follow
 # Among many values BIC selects detail that is slow to fit and changes no prediction. So each value
 # beyond the first number adds a penalty for each component, and for the log of the basis's size.
 MANY_VALUES, PER_COMPONENT, PER_LOG_SIZE = 10_000, 5e-4, 5e-3
@@ -69,35 +67,27 @@ class CandidateFitter:
         basis: Basis | None = None,
         rank: int | None = None,
         residual: Residual | None = None,
-        rival: float = np.inf,
     ) -> Candidate:
         """A fit started from another, on another basis, or with fewer components or terms."""
         old, basis = fit.estimate, basis or fit.basis
         curves = old.curves if basis is fit.basis else basis.project(fit.basis, old.curves)
         residual = residual or old.residual.scaled((fit.basis.scale / basis.scale) ** 2)
         estimate = Estimate.of(basis, curves, residual, rank or old.rank)
-        return self.fit(basis, shrinkage.restarted(fit.state, estimate), rival=rival)
+        return self.fit(basis, shrinkage.restarted(fit.state, estimate))
 
-    def fit(
-        self, basis: Basis, state: State, passes: int = PASSES, rival: float = np.inf
-    ) -> Candidate:
-        """The fit stops early once its deviance is sure to stay above that of the `rival`."""
+    def fit(self, basis: Basis, state: State, passes: int = PASSES) -> Candidate:
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
         tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
         steps = shrinkage.iterate(
             over(self.sample), self._part, basis, state, tolerance, resumable=False
         )
-        trace = []
-        for state, local in islice(steps, passes):
-            trace.append(state)
-            sums = local.sums
-            deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
-            if state.steps > 1 and deviance - MOST_REDUCTION * (state.distance + 2) ** 2 > rival:
-                break
+        trace, local = run(steps, passes)
+        sums = local.sums
+        deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
         df = local.degrees_of_freedom()
         bic = deviance + np.log(sums.n_subjects) * df
-        detail = PER_COMPONENT * state.estimate.rank + PER_LOG_SIZE * np.log(basis.size)
+        detail = PER_COMPONENT * trace[-1].estimate.rank + PER_LOG_SIZE * np.log(basis.size)
         bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)
         return Candidate(basis, trace, float(bic), float(deviance), df, sums.variance_scale)
 

@@ -17,7 +17,6 @@ from soapxr._outliers.learning import detector_from, not_absurd, tightened, with
 from soapxr._types import Array
 
 ROWS, SIZE, RANK = 6000, 8, 2  # a rough fit is enough to compare scales and to find outliers
-ROUNDS = 3  # of fitting and excluding
 MOST_UNTAKEN = 0.01  # of the values may be ones that a transform cannot take
 # A transform must save this much deviance per value, and more than chance could.
 LEAST_SAVING, CHANCE = 0.02, 10.0
@@ -40,14 +39,11 @@ def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot
     scales = [scale for scale in TRANSFORMS.values() if can_take(scale, sample.value)]
     sample = sample.first(ROWS)
     clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
-    for attempt in range(ROUNDS):
-        pilot = _best_scale(sample.keep(clean), knots, scales, fits)
-        pilot = pilot._replace(detector=with_cut(pilot.detector, sample, clean, limits))
-        detector = pilot.detector if attempt else tightened(pilot.detector, sample, limits)
-        before, clean = clean, detector.reasons(sample) == Reason.KEPT
-        if (before == clean).all():
-            break
-    return pilot
+    pilot = _best_scale(sample.keep(clean), knots, scales, fits)
+    kept = tightened(pilot.detector, sample, limits).reasons(sample) == Reason.KEPT
+    if (kept != clean).any():
+        pilot = _best_scale(sample.keep(kept), knots, scales, fits)
+    return pilot._replace(detector=with_cut(pilot.detector, sample, kept, limits))
 
 
 def _best_scale(
@@ -65,12 +61,10 @@ def _best_scale(
         fitter = CandidateFitter(common.with_values(scale.forward(common.value)))
         basis = knots.basis(SIZE, scale_of(fitter.sample.value))
         jacobian = 2 * weight @ np.log(scale.back(scale.forward(above), 1))
-        rival = min(deviances.values(), default=np.inf) - jacobian
-        fits[scale] = (
-            fitter.refit(fits[scale], basis=basis, rival=rival)
-            if scale in fits
-            else fitter.fit(basis, start(fitter.sample, basis, RANK, True, ()), rival=rival)
-        )
+        if scale in fits:
+            fits[scale] = fitter.refit(fits[scale], basis=basis)
+        else:
+            fits[scale] = fitter.fit(basis, start(fitter.sample, basis, RANK, True, ()))
         deviances[scale.name] = fits[scale].deviance + float(jacobian)
         if deviances[scale.name] > min(deviances.values()):
             break

@@ -19,6 +19,10 @@ BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)  # each is about half as large 
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
 PRIOR_SUBJECTS = 10  # the prior on a serial term's two parameters is worth so many subjects
+# A serial term with a longer range, as a share of the support, and a larger share of the residual
+# variance can stand in for the subjects' levels.
+SLOW_RANGE, SLOW_SHARE = 0.1, 0.2
+CLEAR_GAIN = 20.0  # in BIC, of which half is the rival's penalty for a second, idle serial term
 SCORE_TEST_PENALTY = 3.0  # for each spline; noise alone adds 1 to the statistic on average
 TESTED_ROWS, POOLED_TIMES = 30_000, 2000  # these bound the cost of that score test
 
@@ -65,7 +69,7 @@ class Search:
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
         tried = self._stepwise(self.fitter.warm_start(bases[0], first, serial, self.anchors))
-        tried = self._grown(tried, bases[1:])
+        tried = self._restarted(self._grown(tried, bases[1:]))
         best = self._simplest(best_of(tried))
         # One component ties every subject's level to the shape of the mean. Serial terms hide that
         # misfit, so beside them the second component is chosen by AIC.
@@ -129,13 +133,24 @@ class Search:
             gains.append(statistic - SCORE_TEST_PENALTY * basis.size)
         return int(np.argmax(gains))
 
+    def _restarted(self, tried: list[Candidate]) -> list[Candidate]:
+        """A slow serial term can hold on to a level or a trend that components would fit better."""
+        best = best_of(tried)
+        rank, residual = best.estimate.rank, best.estimate.residual
+        slow_variance = (np.array(residual.ranges) > SLOW_RANGE) @ residual.variances
+        if rank > 2 or slow_variance <= SLOW_SHARE * residual.total:
+            return tried
+        stepwise = self._stepwise(self.fitter.cold_start(best.basis, rank, False, self.anchors))
+        plain = best_of(stepwise)
+        fits_as_well = plain.deviance <= best.deviance + EVIDENCE[1]
+        return stepwise if fits_as_well and plain.criterion < best.criterion - CLEAR_GAIN else tried
+
     def _simplest(self, best: Candidate) -> Candidate:
         """The fit without those serial terms that save too little deviance."""
         simpler, needed = best, 0.0
         while n_serial := simpler.estimate.residual.n_serial:
             needed += EVIDENCE[n_serial]
-            merged = _merged(simpler.estimate.residual)
-            simpler = self.fitter.refit(simpler, residual=merged, rival=best.deviance + needed)
+            simpler = self.fitter.refit(simpler, residual=_merged(simpler.estimate.residual))
             saved = simpler.deviance - best.deviance
             row = best.row("residual_correlation", "deviance_saved", saved, saved > needed)
             self.compared.append(row)

@@ -65,7 +65,7 @@ def start(
 
 
 def widened(sample: Block, basis: Basis, state: State) -> State:
-    """With one more component, along which the residuals most exceed their expected variance."""
+    """With one more component, along which the mean or the variance fits worst."""
     estimate, spec = state.estimate, state.estimate.specification(basis)
     # Weights tuned to plainer loadings would shrink the new one to nothing, for good.
     weights = np.minimum(state.penalty.weights, FIRST_WEIGHTS + np.array([[np.inf], [0]]))
@@ -73,17 +73,25 @@ def widened(sample: Block, basis: Basis, state: State) -> State:
     part = for_information(sample)
     sums, count = information_sums_of(spec, state.student_t, part), part.weights.sum()
     free = basis.complement(estimate.components)
-    root = state.penalty.roots(basis, count)[0][1] @ free
+    mean_root, root = (r @ free for r in state.penalty.roots(basis, count)[0])
     design, observed = free.T @ sums.expected @ free, free.T @ sums.observed @ free
     metric = design + root.T @ root * count**0.5
     metric += 1e-10 * np.trace(metric) * np.eye(len(metric))
     direction = linalg.eigh(observed - design, metric)[1][:, -1]
     seen = max(float(direction @ design @ direction), 1e-12)
     excess = max(float(direction @ observed @ direction) / seen - 1, count**-0.5)
+    mean, deviation = 0.0, (excess * count / seen / 2) ** 0.5
+
+    # The mean has no curve of its own, so its misfit may gain more from the new component.
+    gradient = free.T @ shrinkage_sums(over(part), spec, state.student_t).gradient[:, 0]
+    shift = solve(design + mean_root.T @ mean_root, gradient)
+    if shift @ gradient > count * excess**2 / 4:
+        direction, mean = shift, 1.0
+        deviation = (count**0.5 / max(float(shift @ design @ shift), 1e-12)) ** 0.5
     wider = Estimate(
         np.column_stack([estimate.components, free @ direction]),
-        np.append(estimate.mean, 0.0),
-        linalg.block_diag(estimate.factor, (excess * count / seen / 2) ** 0.5),
+        np.append(estimate.mean, mean),
+        linalg.block_diag(estimate.factor, deviation),
         estimate.residual,
     )
     return restarted(state, wider.principal(basis))

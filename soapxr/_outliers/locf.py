@@ -14,8 +14,10 @@ FEWEST = 8  # repeats, changes or distinct values that can show a pattern
 WELL_SEEN = 100  # steps, for the values of one precision to be tested by themselves
 EXCESS = 3.0  # times the repeats that fresh values would make
 EXCESS_RUNS = 2.5  # likewise for runs at the end of a record
+EVIDENCE = 3.0  # standard errors by which those runs must exceed their expected number
 COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
 STICKY = 0.45  # if a larger share of the other steps are repeats, a run at the end shows nothing
+COMMONEST = 5  # changes that are tried as the step of the scale, as there may be several scales
 LONGEST_TAIL = 6  # repeats; longer runs are too rare to count
 
 
@@ -90,8 +92,8 @@ def _odds_of_repeat(pairs: Array, peak: float = 1.0) -> float:
 
     A fresh value repeats at least as often as it makes its commonest move. On an even scale, no
     move is one step beyond the smallest, so its count also follows from those of one step and two.
-    The commonest change is taken as that step if it stands out from the smaller ones. `peak` is 1
-    if the changes have a Laplace distribution, and a third if they are normal.
+    Under mixed precision, any change that stands out from the smaller ones may be that step. `peak`
+    is 1 if the changes have a Laplace distribution, and a third if they are normal.
     """
     if not len(pairs := pairs[pairs.real != pairs.imag]):
         return np.inf
@@ -101,13 +103,11 @@ def _odds_of_repeat(pairs: Array, peak: float = 1.0) -> float:
     changes = np.abs(pairs.real - pairs.imag)
     grain = 1e-3 * np.quantile(changes, 0.1)
     sizes, counts = np.unique(np.rint(changes / grain).clip(1), return_counts=True)
-    k = counts.argmax()
-    if (
-        counts[(0.49 * sizes[k] < sizes) & (sizes < 0.99 * sizes[k])].max(initial=0)
-        <= counts[k] / 2
-    ):
-        one, two = (counts[np.abs(sizes / sizes[k] - n) < 0.01].sum() for n in (1, 2))
-        expected = max(expected, one / 2 * max(one / (two + 1), 1) ** peak)
+    for k in np.argsort(-counts, kind="stable")[:COMMONEST]:
+        smaller = counts[(0.49 * sizes[k] < sizes) & (sizes < 0.99 * sizes[k])]
+        if smaller.max(initial=0) <= counts[k] / 2:
+            one, two = (counts[np.abs(sizes / sizes[k] - n) < 0.01].sum() for n in (1, 2))
+            expected = max(expected, one / 2 * max(one / (two + 1), 1) ** peak)
     return float(expected / len(pairs))
 
 
@@ -147,7 +147,9 @@ def _least_tail(sample: Block, limits: tuple[float, float]) -> int:
     found, early = ((runs[varies] >= lengths).sum(axis=1) for runs in (trailing, leading))
     room = (sample.counts[varies] - 1 > lengths).sum(axis=1)
     expected = np.maximum(early, room * chance ** lengths[:, 0])
-    if not ((found > EXCESS_RUNS * expected) & (found >= FEWEST)).any():
+    # The runs at the start are a count too, so chance is measured on the difference.
+    significant = found - expected > EVIDENCE * np.sqrt(found + early)
+    if not (significant & (found > EXCESS_RUNS * expected) & (found >= FEWEST)).any():
         return 0
     likelier = np.diff(found) < 2 * np.minimum(np.diff(expected), 0)
     return int(np.argmax(np.append(likelier, True))) + 1
