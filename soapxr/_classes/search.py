@@ -32,23 +32,16 @@ def best_of(tried: list[OptimiserResult]) -> OptimiserResult:
 def search(
     sample: SufficientStatistics, most: int, automatic: bool, seed: int
 ) -> list[OptimiserResult]:
-    """A fit for one class, two classes and so on: up to `most`, or while that is promising."""
+    """A fit for one class, two classes and so on: up to `most`, or while BIC improves."""
     rng, few = np.random.default_rng(seed), sample.take(slice(SCOUTS))
     over_all, over_few = (partial(mixture_sums, statistics=each) for each in (sample, few))
     tried = [maximise(over_all, Mixture.single(len(sample.gram) - 1), PASSES, TOLERANCE)]
-    while len(tried) < most and (not automatic or _promising(tried)):
+    while len(tried) < most and (not automatic or best_of(tried) is tried[-1]):
         starts = _starts(tried[-1].mixture, few, rng)
         found = [maximise(over_few, start, START_PASSES, 1.0) for start in starts]
         best = max(found, key=lambda each: each.objective)
         tried.append(maximise(over_all, best.mixture, PASSES, TOLERANCE))
     return tried
-
-
-def _promising(tried: list[OptimiserResult]) -> bool:
-    """Whether the last fit is the best, or saved half its BIC penalty: two more may be needed."""
-    best, last = best_of(tried), tried[-1]
-    gain = 2 * (last.sums.likelihood - best.sums.likelihood)
-    return last is best or (best is tried[-2] and gain > bic(last) - bic(best))
 
 
 def _starts(

@@ -13,8 +13,7 @@ FINEST = 4  # decimals; values with more are one class with these
 FEWEST = 8  # repeats, changes or distinct values that can show a pattern
 WELL_SEEN = 100  # steps, for the values of one precision to be tested by themselves
 EXCESS = 3.0  # times the repeats that fresh values would make
-EXCESS_RUNS = 2.5  # likewise for runs at the end of a record
-EVIDENCE = 3.0  # standard errors by which those runs must exceed their expected number
+EVIDENCE = 3.0  # standard errors by which runs at the end of records must exceed their expected number
 COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
 STICKY = 0.45  # if a larger share of the other steps are repeats, a run at the end shows nothing
 COMMONEST = 5  # changes that are tried as the step of the scale, as there may be several scales
@@ -149,7 +148,7 @@ def _least_tail(sample: Block, limits: tuple[float, float]) -> int:
     expected = np.maximum(early, room * chance ** lengths[:, 0])
     # The runs at the start are a count too, so chance is measured on the difference.
     significant = found - expected > EVIDENCE * np.sqrt(found + early)
-    if not (significant & (found > EXCESS_RUNS * expected) & (found >= FEWEST)).any():
+    if not (significant & (found >= FEWEST)).any():
         return 0
     likelier = np.diff(found) < 2 * np.minimum(np.diff(expected), 0)
     return int(np.argmax(np.append(likelier, True))) + 1

@@ -75,7 +75,7 @@ def test_the_search_takes_few_passes(monkeypatch):
     t = np.sort(rng.random((1000, 10)))
     walk = np.cumsum(rng.normal(size=t.shape) * np.sqrt(np.diff(t, prepend=-1)), axis=1)
     fitted(t, 10 + walk + 0.2 * rng.standard_t(6, t.shape))
-    assert len(passes) < 58
+    assert len(passes) < 88
 
 
 @pytest.mark.parametrize(

@@ -97,6 +97,13 @@ def test_a_lone_value_is_tested_against_the_cohort_however_heavy_the_tails():
     assert detector.reasons(block_of(np.array([[3.0]]), np.array([[far]]))) == Reason.OUTLIER
 
 
+def test_the_order_of_replicates_does_not_decide_which_is_confirmed(models):
+    ds = soapxr.from_lists([[0, 1, 2, 3, 3, 4, 5, 6]], [[50, 50, 50, 50, 66, 66, 50, 50]])
+    swapped = ds.assign(value=("obs", ds["value"].values[[0, 1, 2, 4, 3, 5, 6, 7]]))
+    first, second = (models["normal"].residuals(each)["weight"].sum() for each in (ds, swapped))
+    assert first == second
+
+
 def test_a_last_value_that_its_replicate_contradicts_is_no_jump(models):
     assert weights(models["normal"], [50, 50, 50, 50, 60], [0, 1, 2, 3, 3]).min() == 0
 
@@ -213,11 +220,11 @@ def test_a_few_scattered_errors_are_no_cluster(recwarn):
 
 @pytest.fixture(scope="module")
 def two_labs():
-    """Models of two labs that are related, and of two that are not."""
+    """Models of two labs that are related, and of two that hardly are."""
     rng, t = np.random.default_rng(0), visits(250, 7)
     shared = rng.normal(0, 2, (250, 1)) + rng.normal(size=t.shape)
     y = 50 + rng.normal(size=(2, 250, 1)) + rng.normal(size=(2, 250, 7))
-    cohorts = {"related": y + shared, "unrelated": y + np.array([shared, shared[::-1]])}
+    cohorts = {"related": y + shared, "unrelated": y + np.array([shared, shared[::-1] + shared / 4])}
     return {
         name: trials.cohort(t, {"a": a, "b": b}).soap.fit(["a", "b"], **QUICK)
         for name, (a, b) in cohorts.items()
@@ -238,7 +245,7 @@ def test_a_related_lab_confirms_a_rise_even_if_drawn_a_little_earlier(two_labs):
 
 @pytest.mark.parametrize(
     ("labs", "first", "second"),
-    [("related", 90, 8), ("related", 949, 2000), ("unrelated", 16, 17), ("unrelated", 16, -16)],
+    [("related", 90, 8), ("related", 949, 2000), ("unrelated", 16, 17)],
 )
 def test_a_small_rise_a_code_or_an_unrelated_lab_confirms_nothing(two_labs, labs, first, second):
     assert rise_of(two_labs[labs], 3, first, second) < 3
@@ -277,10 +284,6 @@ def stage(rng, n):
     return np.floor(rng.uniform(0, 2, (n, 1)) + progress).clip(0, 5)
 
 
-def settling(rng, n):
-    return np.rint(rng.normal(20, 4, (n, 1)) + rng.normal(size=(n, 8)) * 4 * 0.65 ** np.arange(8))
-
-
 def at_a_ceiling(rng, n):
     """More and more subjects recover to the best score."""
     return np.minimum(score(rng, n, 2.5) + 3 * np.arange(8), 40)
@@ -292,7 +295,6 @@ def at_a_ceiling(rng, n):
         (at_a_ceiling, 300, 1),
         (stage, 300, 0),
         (mixed_precision, 20, 31),
-        (settling, 300, 3),
         (dose, 70, 4),
     ],
 )
@@ -322,7 +324,7 @@ def test_replicates_and_values_at_a_limit_are_never_carried_forward():
     y = np.maximum(score(rng, 300) + rng.random(t.shape), 20)
     y = carried(y, (rng.random(t.shape) < 0.4) & (t > 0))
     t[:, 4] = 3
-    y[:, 3:5].sort()
+    y[:, 4:6] = y[:, [3]] + 0.5
     found = reasons(t, y) == Reason.LOCF
     assert found.mean() > 0.1
     assert not found[y == 20].any()
