@@ -16,8 +16,6 @@ from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Specification
 from soapxr._types import Array
 
-# In standard deviations. Between these, a confirmed value goes from ordinary to a jump.
-EXPLAINED, UNEXPLAINED = 4.0, 6.0
 BISECTIONS = 30  # for a quantile of the mixture, to nine digits
 
 
@@ -94,8 +92,6 @@ def weighed(spec: Specification, block: Block) -> tuple[Block, Jumps | None]:
     extreme, real = part.columns["extreme"], part.columns["real"]
     departure, unknown = posterior_of(spec, part, extreme == 0).blup()
     miss = spec.columns(part.time, part.value)[:, 0] - departure
-    size = (np.abs(miss) / np.sqrt(unknown + noise) - EXPLAINED) / (UNEXPLAINED - EXPLAINED)
-    extreme = extreme * np.where(real == 1, np.clip(size, 0, 1), 1)
 
     value = block.value.copy()
     value[rows] -= extreme * miss * spec.basis.scale
