@@ -98,7 +98,7 @@ def test_a_lone_value_is_tested_against_the_cohort_however_heavy_the_tails():
 
 
 def test_the_order_of_replicates_does_not_decide_which_is_confirmed(models):
-    ds = soapxr.from_lists([[0, 1, 2, 3, 3, 4, 5, 6]], [[50, 50, 50, 50, 66, 66, 50, 50]])
+    ds = soapxr.from_lists([[0, 1, 2, 3, 3, 4, 5, 6]], [[50, 50, 50, 50, 75, 76, 50, 50]])
     swapped = ds.assign(value=("obs", ds["value"].values[[0, 1, 2, 4, 3, 5, 6, 7]]))
     first, second = (models["normal"].residuals(each)["weight"].sum() for each in (ds, swapped))
     assert first == second
@@ -224,7 +224,10 @@ def two_labs():
     rng, t = np.random.default_rng(0), visits(250, 7)
     shared = rng.normal(0, 2, (250, 1)) + rng.normal(size=t.shape)
     y = 50 + rng.normal(size=(2, 250, 1)) + rng.normal(size=(2, 250, 7))
-    cohorts = {"related": y + shared, "unrelated": y + np.array([shared, shared[::-1] + shared / 4])}
+    cohorts = {
+        "related": y + shared,
+        "unrelated": y + np.array([shared, shared[::-1] + shared / 4]),
+    }
     return {
         name: trials.cohort(t, {"a": a, "b": b}).soap.fit(["a", "b"], **QUICK)
         for name, (a, b) in cohorts.items()
@@ -324,7 +327,7 @@ def test_replicates_and_values_at_a_limit_are_never_carried_forward():
     y = np.maximum(score(rng, 300) + rng.random(t.shape), 20)
     y = carried(y, (rng.random(t.shape) < 0.4) & (t > 0))
     t[:, 4] = 3
-    y[:, 4:6] = y[:, [3]] + 0.5
+    y[:, 4:6] = y[:, [3]] + rng.random((300, 1))
     found = reasons(t, y) == Reason.LOCF
     assert found.mean() > 0.1
     assert not found[y == 20].any()
