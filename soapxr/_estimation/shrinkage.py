@@ -54,7 +54,7 @@ def start(
     mean = centre + solve(design.T @ design + root.T @ root, (value - centre) @ design)
     variance = max(float(np.mean((value - design @ mean) ** 2)), 1e-6)
     residual = Residual(0.2 * variance)
-    if serial:
+    if serial and sample.counts.max() > 2:  # pairs cannot tell a serial term from components
         fast = float(np.clip(usual, penalty.shortest_range, LONG_RANGE / 5))
         ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
         residual = Residual(0.1 * variance, (0.1 * variance, 0.1 * variance), ranges)
