@@ -298,6 +298,8 @@ def at_a_ceiling(rng, n):
         (at_a_ceiling, 300, 1),
         (stage, 300, 0),
         (mixed_precision, 20, 31),
+        (mixed_precision, 70, 7),
+        (mixed_precision, 70, 22),
         (dose, 70, 4),
     ],
 )
