@@ -31,7 +31,8 @@ def patterns(sample: Block, window: tuple[float, float]) -> RowFilter:
 def without_twins(sample: Block) -> Block:
     """One of each set of identical subjects, as in a bootstrap. Their noise would pass for shape.
 
-    On a shared schedule subjects agree by chance, but then more of them share only their times.
+    On a shared schedule subjects agree by chance, but then more of them share only their times,
+    or the records are made of a few schedules and a few values.
     """
     rows = scramble(sample.time.view(np.uint64)), scramble(sample.value.view(np.uint64))
     times, both = (
@@ -42,7 +43,8 @@ def without_twins(sample: Block) -> Block:
     twins = sample.n_subjects - len(first)
     several = sample.counts > 1
     alike, same = (several.sum() - len(np.unique(keys[several])) for keys in (times, both))
-    if not twins or len(first) < 2 * FEWEST or not same > TWINS * alike:
+    discrete = 2 * (len(np.unique(times)) + len(np.unique(sample.value))) < len(first)
+    if not twins or discrete or len(first) < 2 * FEWEST or not same > TWINS * alike:
         return sample
     return sample.take(np.sort(first))
 

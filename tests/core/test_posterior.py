@@ -30,7 +30,7 @@ def test_the_vector_kernel_gives_the_plain_kernels_sums(seed, rank, size, longes
         shrinkage_sums(over(block), p.spec, TAIL), plain.sums(TAIL), strict=True
     ):
         close(found, expected)
-    miss, variance = plain.held_out()
+    miss, variance = plain.leave_one_out()
     worst = block.by_subject(
         np.column_stack([from_cohort(plain) ** 2, miss**2 / variance]), np.maximum
     )
@@ -63,7 +63,7 @@ def test_predictions_match_dense_conditioning(seed, rank, size, longest):
     p = Problem(seed, rank, size, min(longest, 70))
     seen = np.arange(len(p.block.time)) % 4 != 1
     given, row = SubjectPosterior(p.spec, p.block, seen), 0
-    (miss, variance), (departure, unknown) = given.held_out(), given.blup()
+    (miss, variance), (departure, unknown) = given.leave_one_out(), given.blup()
     for _, r, V in p.covariances(p.spec.curves, p.spec.residual.vector):
         mine, signal = seen[row : row + len(r)], V - 0.4 * np.eye(len(r))
         gain = np.linalg.solve(V[mine][:, mine], signal[mine]).T

@@ -287,7 +287,7 @@ def test_curves_are_level_far_from_the_data(cohort, method, tmp_path):
     cohort.soap.fit(method=method, domain=(-5, 20)).save(tmp_path / "m.zarr")
     model = soapxr.load_model(tmp_path / "m.zarr")
     assert model.domain == (-5, 20)
-    assert "level outside -0.2" in repr(model)
+    assert "constant outside -0.2" in repr(model)
     fine = np.linspace(-5, 20, 50_001)
     values = model.components(fine).values
     assert_allclose(np.trapezoid(values[:, None] * values, fine), np.eye(len(values)), atol=1e-5)

@@ -374,3 +374,10 @@ def test_subjects_who_agree_by_chance_are_no_twins(count, levels):
     t = visits(400, count)
     y = np.random.default_rng(0).binomial(levels - 1, 0.5, t.shape).astype(float)
     assert without_twins(block_of(t, y)).n_subjects == 400
+
+
+def test_subjects_that_agree_on_a_coarse_scale_are_not_taken_for_copies():
+    rng = np.random.default_rng(0)
+    values = np.clip(np.rint(rng.normal(3, 1, (600, 1)) + rng.normal(0, 0.35, (600, 4))), 1, 5)
+    block = Block(4 * np.arange(601), np.tile(np.arange(4.0), 600), values.ravel())
+    assert without_twins(block).n_subjects == 600
