@@ -8,9 +8,9 @@ from dask.delayed import Delayed
 from measure import timed
 
 import soapxr
+from soapxr._cohort.columns import ROWS_PER_CHUNK
 from soapxr._core.passes import shrinkage_sums
 from soapxr._core.specification import NORMAL
-from soapxr._engine.columns import ROWS_PER_CHUNK
 from soapxr._engine.graph import Blocks
 
 

@@ -14,6 +14,8 @@ from itertools import islice
 from pathlib import Path
 from types import FrameType, ModuleType
 
+from soapxr._secrets import without_secrets
+
 LARGEST_COUNT = 10**12
 _PACKAGE = str(Path(__file__).parent)
 _subject = ContextVar("subject", default="")
@@ -27,6 +29,9 @@ class SoapError(ValueError):
 
     It is a ``ValueError``. The message names the cause and says how to correct it.
     """
+
+    def __init__(self, *arguments: object) -> None:
+        super().__init__(*(without_secrets(a) if isinstance(a, str) else a for a in arguments))
 
 
 class SoapWarning(UserWarning):
@@ -66,7 +71,7 @@ class InputWarning(SoapWarning):
 
 def warn(message: str, category: type[SoapWarning]) -> None:
     """Issue a warning that points at the caller's own line, wherever the task runs."""
-    message = _subject.get() + message
+    message = _subject.get() + without_secrets(message)
     if (collected := _collected.get()) is not None:
         collected.append((message, category))
         return

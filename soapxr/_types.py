@@ -2,12 +2,16 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 from numpy.typing import NDArray
 
+if TYPE_CHECKING:
+    import icechunk
+
 Array = NDArray[Any]
 PathLike = str | os.PathLike[str]
+CohortStore: TypeAlias = "PathLike | icechunk.Repository"
 StorageOptions = dict[str, Any] | None  # fsspec's, such as an endpoint and keys
 
 # The choices of the public options. Checks at run time read them with `typing.get_args`.

@@ -1,4 +1,5 @@
 import os
+import socket
 import sys
 import time
 from pathlib import Path
@@ -83,3 +84,24 @@ def _close_figures():
     yield
     if pyplot := sys.modules.get("matplotlib.pyplot"):
         pyplot.close("all")
+
+
+@pytest.fixture(scope="session")
+def s3():
+    import s3fs
+    from moto.server import ThreadedMotoServer
+
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
+    server.start()
+    options = {
+        "endpoint_url": f"http://127.0.0.1:{port}",
+        "key": "dummy",
+        "secret": "dummy",
+        "client_kwargs": {"region_name": "eu-west-1"},
+        "config_kwargs": {"proxies": {}},
+    }
+    s3fs.S3FileSystem(**options).mkdir("bucket")
+    yield {"storage_options": options}
+    server.stop()

@@ -12,11 +12,11 @@ from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.watch import unchanged
 from soapxr._core.intervals import EVERYTHING
 from soapxr._covariates.coding import design_of
 from soapxr._engine.describe import describe
 from soapxr._engine.sample import Sample
-from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.driver import fit
 from soapxr._estimation.options import Options

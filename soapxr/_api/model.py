@@ -19,7 +19,7 @@ from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
-from soapxr._storage import replacing
+from soapxr._storage.replacing import replacing
 from soapxr._types import Array, Auto, PathLike, StorageOptions
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from soapxr._classes.mixture import ClassPosterior, Mixture, MixtureSums, mixtur
 from soapxr._classes.notes import notes_on
 from soapxr._classes.optimiser import OptimiserResult, maximise
 from soapxr._classes.statistics import Directions, SufficientStatistics, for_fitting
+from soapxr._cohort.watch import unchanged
 from soapxr._core.notes import warn_of
 from soapxr._core.sums import added
 from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
 from soapxr._engine.threads import single_threaded_blas
-from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, check_choice, check_integer
 from soapxr._prediction.grid import GRID_POINTS, check_scales
 from soapxr._prediction.model import FittedModel

@@ -19,7 +19,7 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.spec import as_list
-from soapxr._storage import check_target, replacing
+from soapxr._storage.replacing import check_target, replacing
 
 _FLAGS = {
     "overwrite=True": "--overwrite",

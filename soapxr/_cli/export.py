@@ -8,7 +8,7 @@ import pyarrow as pa
 import xarray as xr
 
 from soapxr._errors import SoapError
-from soapxr._storage import check_target, replacing
+from soapxr._storage.replacing import check_target, replacing
 
 BATCH_BYTES = 2**28
 _KEYS = ("subject", "variable", "term", "time", "component")

@@ -13,7 +13,7 @@ from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.records import read_meds, read_omop
 from soapxr._input.readers.tables import read_table
 from soapxr._input.spec import ReadOptions
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 _READING = ("subject", "time", "standard", "person", *ReadOptions.__annotations__)
 _COMMA = re.compile(r",(?!\s)")  # "Potassium, whole blood" is one name
@@ -70,7 +70,7 @@ def _factor(text: str) -> tuple[str, Any]:
 
 
 def is_store(path: str) -> bool:
-    return Place.of(path).is_store()
+    return (place := Place.of(path)).is_store() or place.is_repository()
 
 
 def is_long(reading: dict[str, Any]) -> bool:

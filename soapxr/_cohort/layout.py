@@ -5,6 +5,7 @@ Beside CF's `row_size`, `row_start` says where each subject's rows begin, and on
 right rows, and a plain selection of rows or an edited count is noticed.
 """
 
+import secrets
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._errors import SoapError, listing
-from soapxr._storage import UNFINISHED
+from soapxr._storage.place import UNFINISHED
 from soapxr._types import Array
 
 FORMAT_VERSION = 1
@@ -73,9 +74,24 @@ def new_cohort(
         attrs={"featureType": "timeSeries", "soapxr_format": FORMAT_VERSION},
     )
     ds.variables["row_size"].attrs["soapxr_format"] = FORMAT_VERSION  # outlives arithmetic on ds
+    return with_storage_encoding(ds)
+
+
+def with_storage_encoding(ds: xr.Dataset) -> xr.Dataset:
+    """In place. The fill value of row_owner is a random stamp, by which a store's versions differ.
+
+    No row may hold a negative owner, and as part of the encoding the stamp alters no comparison.
+    """
     for variable in ds.variables.values():
         variable.encoding = storage_encoding(variable)
+    if "row_owner" in ds.variables and ds["row_owner"].dtype == np.int64:
+        ds.variables["row_owner"].encoding["fill_value"] = -(2**52) - secrets.randbelow(2**52)
     return ds
+
+
+def stamp_of(ds: xr.Dataset) -> int | None:
+    owner = ds.variables.get("row_owner")
+    return None if owner is None else owner.encoding.get("fill_value")
 
 
 def storage_encoding(variable: xr.Variable) -> dict[str, Any]:
@@ -220,3 +236,9 @@ def row_starts(ds: xr.Dataset) -> Any:
             f"row_size adds up to {total:.0f} but there are {n_rows} observations. {REBUILD}"
         )
     return np.where(size > 0, size.cumsum(axis=0) - size, NO_ROWS)
+
+
+STALE = (
+    "Another job has written {} since one of these cohorts was read from it. Writing now would "
+    "lose that job's rows, so nothing was changed. Open the store again, and repeat the call."
+)

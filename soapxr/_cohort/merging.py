@@ -24,11 +24,11 @@ from soapxr._cohort.layout import (
 from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
-from soapxr._cohort.writing import CHUNKS, open_cohort, write_cohort
+from soapxr._cohort.watch import watching
+from soapxr._cohort.writing import CHUNKS, open_cohort, storing
 from soapxr._core.ragged import offsets_of, ranges
 from soapxr._errors import InputWarning, SoapError, listing, warn
-from soapxr._storage import replacing
-from soapxr._types import Array, PathLike, StorageOptions
+from soapxr._types import Array, CohortStore, StorageOptions
 
 
 class _Share(NamedTuple):
@@ -51,7 +51,7 @@ class _Share(NamedTuple):
 def concat(
     cohorts: Iterable[xr.Dataset],
     *,
-    store: PathLike | None = None,
+    store: "CohortStore | None" = None,
     overwrite: bool = False,
     storage_options: StorageOptions = None,
 ) -> xr.Dataset:
@@ -64,9 +64,10 @@ def concat(
     ----------
     cohorts : iterable of xarray.Dataset
         The cohorts to combine.
-    store : str or path-like, optional
+    store : str, path-like or icechunk.Repository, optional
         The path or URL of a Zarr store to write, completely or not at all. To add new data to a
-        stored cohort, give its own store and ``overwrite=True``.
+        stored cohort, give its own store and ``overwrite=True``. If another job has written the
+        store since it was opened, the call raises ``SoapError`` and changes nothing.
     overwrite : bool, default False
         Whether to replace an existing store.
     storage_options : dict, optional
@@ -88,12 +89,15 @@ def concat(
         raise SoapError("concat takes a list of cohorts.")
     for ds in parts:
         check_layout(ds)
-    merged = _merged(parts)
-    if store is None:
-        lazy = any(variable.chunks for ds in parts for variable in ds.variables.values())
-        return merged.chunk(CHUNKS) if lazy else merged.compute(scheduler="synchronous")
-    with replacing(store, overwrite, "cohort", options=storage_options) as draft:
-        write_cohort(merged, draft)
+    with watching(*parts) as check:
+        merged = _merged(parts)
+        if store is None:
+            lazy = any(variable.chunks for ds in parts for variable in ds.variables.values())
+            merged = merged.chunk(CHUNKS) if lazy else merged.compute(scheduler="synchronous")
+            check()
+            return merged
+        with storing(store, overwrite, storage_options, parts, check) as (_, write):
+            write(merged)
     return open_cohort(store, storage_options)
 
 

@@ -18,10 +18,11 @@ from soapxr._cohort.layout import (
     is_lost,
     positions_of,
     row_starts,
-    storage_encoding,
     subject_ids,
+    with_storage_encoding,
 )
 from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.watch import watching
 from soapxr._cohort.writing import CHUNKS
 from soapxr._core.ragged import ranges
 from soapxr._errors import SoapError
@@ -75,7 +76,9 @@ def with_own_rows(ds: xr.Dataset) -> xr.Dataset:
 
 def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
     """The given subjects with their own rows only, stored one after another."""
-    start, size = extents_of(ds)
+    with watching(ds) as check:
+        start, size = extents_of(ds)
+        check()
     start, size = start[positions], size[positions]
     result = ds.isel(subject=positions, obs=ranges(start, size))
     new_start, owner = index_rows(size)
@@ -83,8 +86,7 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
         # Moved, not rebuilt: rows that an earlier selection misplaced stay noticeable.
         owner = result["row_owner"].data + (owner - np.repeat(start + size, size))
     result = result.assign_coords(row_start=("subject", new_start), row_owner=("obs", owner))
-    for variable in result.variables.values():
-        variable.encoding = storage_encoding(variable)
+    result = with_storage_encoding(result)
     if not any(variable.chunks for variable in ds.variables.values()):
         return result
     return result.chunk(CHUNKS)  # Zarr needs uniform chunks
@@ -99,7 +101,10 @@ def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
         and "fill_value" in variable.encoding
         and is_lost(np.array([variable.encoding["fill_value"]]))
     ]
-    ds = _compact(ds.compute(), np.arange(ds.sizes["subject"]))
+    with watching(ds) as check:
+        ds = ds.compute()
+        check()
+    ds = _compact(ds, np.arange(ds.sizes["subject"]))
     size = ds["row_size"].values.astype(np.int64)
     if not np.array_equal(ds["row_owner"].values, index_rows(size)[1]):
         raise SoapError(MISALIGNED)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort import repositories
 from soapxr._cohort.layout import RESERVED, check_layout, index_rows, new_cohort, row_starts
+from soapxr._cohort.names import with_original_names
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
@@ -17,6 +19,8 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
     """Whatever users pass as a cohort. `name` is for an array that has none."""
     if isinstance(data, xr.DataArray):
         return from_padded(data, name)
+    if repositories.is_repository(data):
+        data = repositories.open_tip(data)
     if not isinstance(data, xr.Dataset):
         raise SoapError(
             f"Expected a cohort, not a {type(data).__name__}. For a table, "
@@ -24,7 +28,7 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
         )
     ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
     if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
-        return data
+        return with_original_names(data)
     return from_cf(data)
 
 

@@ -1,6 +1,9 @@
-"""A cohort to a draft Zarr store, by tasks that stop cleanly if the write is given up."""
+"""A cohort to a Zarr store, by tasks that stop cleanly if the write is given up."""
 
-from collections.abc import Mapping
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -8,49 +11,124 @@ import dask
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.layout import storage_encoding
+from soapxr._cohort import repositories
+from soapxr._cohort.layout import STALE, stamp_of, with_storage_encoding
+from soapxr._cohort.names import with_original_names, with_stored_names
 from soapxr._errors import SoapError, ignoring
-from soapxr._storage import UNFINISHED, Place, writing_in
-from soapxr._types import Array, PathLike, StorageOptions
+from soapxr._secrets import hiding_secrets, without_secrets
+from soapxr._storage.place import ROOT, UNFINISHED, Place
+from soapxr._storage.replacing import replacing
+from soapxr._storage.scratch import writing_in
+from soapxr._types import Array, StorageOptions
 
 CHUNKS = {"obs": 2**20, "subject": 2**18}
 
 
-def open_cohort(store: PathLike, options: StorageOptions) -> xr.Dataset:
-    ds: xr.Dataset = xr.open_zarr(**Place.of(store, options).for_zarr)
+Write = Callable[[xr.Dataset], None]
+
+
+@hiding_secrets()
+def open_cohort(store: Any, options: StorageOptions) -> xr.Dataset:
+    """From a path, a URL or an Icechunk repository."""
+    if (repository := repositories.find(store, options)) is not None:
+        return with_original_names(repositories.open_tip(repository))
+    place = Place.of(store, options)
+    ds: xr.Dataset = xr.open_zarr(**place.for_zarr)
+    ds.encoding["source"] = str(place)
+    return with_original_names(ds)
+
+
+@contextmanager
+def storing(
+    store: Any,
+    overwrite: bool,
+    options: StorageOptions,
+    sources: Sequence[xr.Dataset] = (),
+    check: Callable[[], None] = lambda: None,
+) -> Iterator[tuple[Place, Write]]:
+    """Yield a folder for scratch files, and the function that writes the cohort.
+
+    `sources` are the cohorts that it is merged from, and `check` can still refuse the commit.
+    """
+    merging = sources if len(sources) > 1 else ()  # one alone may be an old version, put back
+    if (repository := repositories.find(store, options)) is not None:
+        with repositories.committing(repository, overwrite, merging, check) as (scratch, commit):
+            yield scratch, lambda ds: commit(_prepared(ds), partial(_write_arrays, scratch))
+        return
+
+    def last_check() -> None:
+        target = Place.of(store, options)
+        earlier = {stamp_of(ds) for ds in merging if _was_read_from(ds, target)} - {None}
+        if earlier and target.is_store() and earlier != {_stamp_at(target)}:
+            raise SoapError(STALE.format(store))
+        check()
+
+    with replacing(store, overwrite, "cohort", options=options, check=last_check) as draft:
+        yield draft.parent, lambda ds: _write_cohort(_prepared(ds), draft)
+
+
+def _was_read_from(ds: xr.Dataset, target: Place) -> bool:
+    source = ds.encoding.get("source")
+    if not isinstance(source, str) or "preferred_chunks" not in ds["row_size"].encoding:
+        return False
+    if target.local:
+        return os.path.realpath(source.removeprefix("file://")) == os.path.realpath(target.path)
+    return without_secrets(source).rstrip("/").replace(":///", "://") == str(target).replace(
+        ":///", "://"
+    )
+
+
+def _stamp_at(target: Place) -> Any:
+    root = target / "row_owner" / ROOT
+    return json.loads(root.read())["fill_value"] if root.exists() else None
+
+
+def _prepared(ds: xr.Dataset) -> xr.Dataset:
+    ds = with_stored_names(ds.drop_encoding().chunk(CHUNKS))
+    for variable in ds.variables.values():
+        if variable.chunks and variable.dtype.kind in "OU":  # Zarr can write this kind lazily
+            variable.data = variable.data.astype(np.dtypes.StringDType())
+    for name, variable in with_storage_encoding(ds).variables.items():
+        if name == "subject":
+            variable.encoding["chunks"] = (min(CHUNKS["subject"], variable.size),)
+        elif variable.dims in (("obs",), ("subject",)):
+            # Whatever the cohort's size, so that a reader of an earlier version gets as far as our
+            # own check, and does not fail to decode a chunk.
+            variable.encoding["chunks"] = (CHUNKS[str(variable.dims[0])],)
     return ds
 
 
-def write_cohort(ds: xr.Dataset, draft: Place, chunks: Mapping[str, int] = CHUNKS) -> None:
+def _write_cohort(ds: xr.Dataset, draft: Place) -> None:
     import zarr
 
-    ds = ds.drop_encoding().chunk(chunks)
-    for name, variable in ds.variables.items():
-        if variable.chunks and variable.dtype.kind in "OU":  # Zarr can write this kind lazily
-            variable.data = variable.data.astype(np.dtypes.StringDType())
-        variable.encoding = storage_encoding(variable)
-        if name == "subject":
-            variable.encoding["chunks"] = (min(chunks["subject"], variable.size),)
     unfinished = ds.assign_attrs({UNFINISHED: "Its writing was interrupted. Write it again."})
-    unfinished.to_zarr(**draft.for_zarr, zarr_format=3, consolidated=False, compute=False)
+    _write_arrays(draft.parent, unfinished, **draft.for_zarr)
     group = zarr.open_group(**draft.for_zarr, mode="r+", use_consolidated=False)
-    tasks = []
-    for name, variable in ds.variables.items():
-        if variable.chunks:
-            write = dask.delayed(partial(_write, draft.parent, group[str(name)]), pure=False)
-            regions = dask.array.core.slices_from_chunks(variable.chunks)
-            blocks = variable.data.to_delayed().ravel()
-            tasks += [write(region, block) for region, block in zip(regions, blocks, strict=True)]
-    dask.compute(*tasks)
     del group.attrs[UNFINISHED]
     with ignoring("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
 
 
-def _write(scratch: Place, array: Any, region: tuple[slice, ...], block: Array) -> None:
+def _write_arrays(scratch: Place, ds: xr.Dataset, **store: Any) -> Sequence[Any]:
+    """Returns each task's copy of the store, in which Icechunk has noted what the task wrote."""
+    import zarr
+
+    ds.to_zarr(**store, mode="w", zarr_format=3, consolidated=False, compute=False)
+    group, tasks = zarr.open_group(**store, mode="r+", use_consolidated=False), []
+    for name, variable in ds.variables.items():
+        if variable.chunks:
+            write = dask.delayed(partial(_write, scratch, group[str(name)]), pure=False)
+            regions = dask.array.core.slices_from_chunks(variable.chunks)
+            blocks = variable.data.to_delayed().ravel()
+            tasks += [write(region, block) for region, block in zip(regions, blocks, strict=True)]
+    return list(dask.compute(*tasks))
+
+
+def _write(scratch: Place, array: Any, region: tuple[slice, ...], block: Array) -> Any:
     if block.dtype.kind == "f" and np.isneginf(block).any():
         raise SoapError("A variable is infinite. If it came from a store, a chunk may be missing.")
     if block.dtype.kind in "Mm":
         block = block.astype(f"{block.dtype.kind}8[ns]").view(np.int64)
     with writing_in(scratch):
         array[region] = block
+    return array.store

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, subject_column
 from soapxr._cohort.labels import as_labels, label_of
 from soapxr._cohort.layout import subject_ids
+from soapxr._cohort.watch import reading
 from soapxr._core.sums import added
 from soapxr._covariates.design import Covariate, Design
-from soapxr._engine.columns import SUBJECTS_PER_CHUNK, subject_column
 from soapxr._engine.layers import in_stretches
-from soapxr._engine.watch import reading
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 

@@ -13,17 +13,18 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from soapxr._cohort.columns import ROWS_PER_CHUNK, SUBJECTS_PER_CHUNK, data_of, subject_column
 from soapxr._cohort.layout import check_layout, pick_variable, row_starts, subject_ids
 from soapxr._cohort.select import with_own_rows
 from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.watch import CHANGED, inspect, reading
 from soapxr._core.block import Block
 from soapxr._engine import tasks
-from soapxr._engine.columns import ROWS_PER_CHUNK, SUBJECTS_PER_CHUNK, data_of, subject_column
 from soapxr._engine.layers import new_layer
 from soapxr._engine.load import Loaded, Loader, SubjectColumns
 from soapxr._engine.resources import active_client, can_keep, check_room, homes, suitable_block_size
+from soapxr._engine.shuffle import reordered
 from soapxr._engine.spans import Span, joined_spans, plan_spans
-from soapxr._engine.watch import CHANGED, Watch, reading
 from soapxr._errors import SoapError
 from soapxr._types import Array
 
@@ -58,15 +59,18 @@ class Blocks:
         columns, self._n_terms = (design.names, len(design.terms)) if design else ([], 0)
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.n_subjects, self.most_subjects = len(self.ids), most_subjects or SUBJECTS_PER_CHUNK
-        watch, n_rows = Watch.of(ds, names), ds.sizes["obs"]
+        n_rows, wanted = ds.sizes["obs"], [name for name in columns if name in ds.variables]
         suitable = suitable_block_size(n_rows, len(names)) if n_rows > SMALL else SMALL
+        with reading():
+            watch = inspect(ds, names, wanted)
         with reading(watch):
-            watch.inspect(ds, names, columns)
             self.cohort = ds = self._plan(ds, block_size or suitable)
         if most_subjects is None:
             self.spans = joined_spans(self.spans, block_size or suitable)
 
-        stored = [None if watch.root else _stored_chunk(ds[name]) for name in ("time", names[0])]
+        stored = [
+            None if watch.modified else _stored_chunk(ds[name]) for name in ("time", names[0])
+        ]
         everyone = most_subjects is not None
         self.loader = Loader(names, ds.sizes["obs"], design, everyone, watch, stored[0], stored[1])
         self._owner, *self._rows = (data_of(ds, name) for name in ("row_owner", "time", *names))
@@ -262,6 +266,8 @@ class Blocks:
 
     def _arranged(self, result: Any, order: Array | None, chunk: int) -> Any:
         if order is not None and (np.diff(order) < 0).any():
+            if self.lazy:
+                return reordered(result, order, chunk)
             result = result[order]
         return da.asarray(result).rechunk((chunk, -1)) if self.lazy else result  # uniform, for Zarr
 

@@ -44,9 +44,9 @@ class Layer:
         self._tasks[key] = DataNode(key, value)
         return TaskRef(key)
 
-    def block(self, stage: da.Array, number: int) -> TaskRef:
+    def block(self, stage: da.Array, *numbers: int) -> TaskRef:
         self._needs[stage.name] = stage
-        return TaskRef((stage.name, number))
+        return TaskRef((stage.name, *numbers))
 
     def stretch(self, data: Any, low: int, high: int) -> Any:
         """What stands for the list of pieces that make up data[low:high]."""

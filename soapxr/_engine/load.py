@@ -7,13 +7,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from dask.sizeof import sizeof
 
 from soapxr._cohort.layout import MISALIGNED, check_last_owner, is_lost
 from soapxr._cohort.timescale import as_numbers
+from soapxr._cohort.watch import CHANGED, Watch
 from soapxr._core.block import Block
 from soapxr._core.ragged import ranges
 from soapxr._engine.spans import Span, extents_checksum
-from soapxr._engine.watch import CHANGED, Watch
 from soapxr._errors import SoapError
 from soapxr._types import Array
 
@@ -30,6 +31,13 @@ class Loaded:
     rows: Array | None  # where the block's rows lie within the span; None for all of it, in order
     others: tuple[Block, ...] = ()  # the same subjects' other variables
     found: Any = None  # what the task that prepared the block had to report
+
+    def __sizeof__(self) -> int:
+        """Dask places, moves and spills kept blocks by this."""
+        blocks = [
+            [b.offsets, b.time, b.value, b.weight, b.terms] for b in (self.block, *self.others)
+        ]
+        return int(sizeof(self.rows) + sizeof(self.found) + sum(map(sizeof, blocks)))
 
 
 class SubjectColumns(Protocol):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from soapxr._cohort.watch import SUSPECT_ZEROS, warn_of_blank_chunks
 from soapxr._core.block import Block, content_keys
 from soapxr._core.pseudorandom import scramble
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
-from soapxr._engine.watch import SUSPECT_ZEROS, warn_of_blank_chunks
 from soapxr._errors import SoapError
 from soapxr._types import Array
 

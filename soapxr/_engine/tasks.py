@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from soapxr._cohort.watch import CHANGED
 from soapxr._core.block import Block
 from soapxr._engine.load import Loaded, Loader
-from soapxr._engine.watch import CHANGED
 from soapxr._errors import SoapError
 from soapxr._types import Array
 

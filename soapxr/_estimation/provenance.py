@@ -8,7 +8,7 @@ from typing import Any
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._estimation.options import Options
-from soapxr._storage import plain
+from soapxr._storage.plain import plain
 
 PACKAGES = ("numpy", "scipy", "numba", "pandas", "xarray", "dask", "zarr")
 

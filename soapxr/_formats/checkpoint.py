@@ -13,7 +13,9 @@ from soapxr._estimation.driver import Passes
 from soapxr._estimation.options import Options
 from soapxr._estimation.plan import Run
 from soapxr._formats import codecs
-from soapxr._storage import Place, plain, replacing
+from soapxr._storage.place import Place
+from soapxr._storage.plain import plain
+from soapxr._storage.replacing import replacing
 
 FORMAT_VERSION = 3
 
@@ -35,14 +37,14 @@ class Checkpoint:
     def save(self, run: Run) -> None:
         body = {"identity": self.identity} | codecs.write(run)
         document = {"soapxr_checkpoint": FORMAT_VERSION, "sha256": _digest(body), "body": body}
-        with replacing(str(self.path), True, "checkpoint", False, self.path.options) as draft:
+        with replacing(self.path.url, True, "checkpoint", False, self.path.options) as draft:
             draft.write(json.dumps(document).encode())
 
     def load(self) -> tuple[Run | None, Passes]:
         """The run to carry on, if any, and the passes made so far."""
         if not self.path.exists():
             return None, []
-        content = b"" if self.path.is_folder() else self.path.system.cat_file(self.path.path)
+        content = b"" if self.path.is_folder() else self.path.read()
         try:
             document = json.loads(content)
             newer = document["soapxr_checkpoint"] > FORMAT_VERSION

@@ -25,7 +25,7 @@ from soapxr._estimation.state import State
 from soapxr._outliers.detector import OutlierDetector
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
-from soapxr._storage import plain
+from soapxr._storage.plain import plain
 from soapxr._types import Array
 
 KEYS: dict[type, str] = {

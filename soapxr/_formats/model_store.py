@@ -21,7 +21,9 @@ from soapxr._formats import codecs
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
-from soapxr._storage import UNFINISHED, Place, replacing
+from soapxr._secrets import hiding_secrets
+from soapxr._storage.place import UNFINISHED, Place
+from soapxr._storage.replacing import replacing
 from soapxr._types import Array, PathLike, StorageOptions
 
 FORMAT_VERSION = 4
@@ -84,11 +86,14 @@ def _parts(fitted: VariableFit) -> Parts:
     return codecs.write(fitted) | settings, arrays
 
 
+@hiding_secrets()
 def load(path: PathLike, options: StorageOptions) -> Saved:
     import zarr
 
     try:
-        group: Any = zarr.open_group(**Place.of(path, options, "model").for_zarr, mode="r")
+        # Zarr format 2 lets a store name codecs that run code, such as pickle.
+        store = Place.of(path, options, "model").for_zarr
+        group: Any = zarr.open_group(**store, mode="r", zarr_format=3)
         attributes = dict(group.attrs)
     except Exception as error:
         if is_outage(error):

@@ -6,7 +6,7 @@ import codecs
 import inspect
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypedDict, TypeVar, get_args
 from zoneinfo import ZoneInfo
 
@@ -168,7 +168,7 @@ class Spec:
     delimiter: str | None = None
     header_row: int | None = None
     sheet: str | None = None
-    storage_options: StorageOptions = None
+    storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
     listed: tuple[str, ...] = ()  # the constants that come from a subject table
     row_per_result: bool = False  # or else results at one time share a row
 

@@ -6,12 +6,12 @@ from typing import Any
 import xarray as xr
 
 from soapxr._cohort.layout import check_layout, pick_variable
+from soapxr._cohort.watch import unchanged
 from soapxr._core.quadrature import Cells
 from soapxr._covariates.coding import design_of
 from soapxr._engine.graph import Blocks
 from soapxr._engine.progress import reporting
 from soapxr._engine.threads import single_threaded_blas
-from soapxr._engine.watch import unchanged
 from soapxr._errors import SoapError, listing, naming
 from soapxr._estimation.driver import Resumable, fit
 from soapxr._estimation.fitted import VariableFit
@@ -19,7 +19,7 @@ from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import dependence, latent_shapes
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.sums import ENOUGH_SUBJECTS, cross_covariance_sums
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
 
@@ -68,5 +68,5 @@ def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> 
             own[key] = given[key].get(name, default)
     if given["checkpoint"] is not None and (place := list(variables).index(name)):
         path = Place.of(given["checkpoint"], given["storage_options"], "checkpoint")
-        own["checkpoint"] = f"{path}.{place + 1}"
+        own["checkpoint"] = path.at(f"{path.path}.{place + 1}").url
     return Options(**own)

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._core.intervals import BOUNDS
-from soapxr._engine.columns import SUBJECTS_PER_CHUNK
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
 from soapxr._estimation.fitted import VariableFit

@@ -10,8 +10,9 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import brentq
 
-from soapxr._cohort.layout import RESERVED
+from soapxr._cohort.layout import RESERVED, with_storage_encoding
 from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.writing import CHUNKS
 from soapxr._estimation.candidates import SELECTION_COLUMNS
 from soapxr._prediction import scoring
 from soapxr._prediction.domain import Domain
@@ -409,7 +410,8 @@ class Results(SharedResults):
         ds, data = blocks.cohort, blocks.per_row(task, len(names))
         frame = ds[[name for name in RESERVED if name in ds.variables]]
         frame = frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
-        return frame.assign(gross=frame["gross"] == 1)
+        frame = frame.assign(gross=frame["gross"] == 1).copy()
+        return with_storage_encoding(frame.chunk(CHUNKS) if blocks.lazy else frame)
 
     def outlyingness(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Measure how unusual each subject's values are, taken together.

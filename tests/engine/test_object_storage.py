@@ -1,33 +1,12 @@
 """Stores, models and checkpoints on S3, played by moto on this machine."""
 
-import socket
-
 import pytest
 import s3fs
 import xarray as xr
 from helpers import assert_same_cohort, on_pass, refused
-from moto.server import ThreadedMotoServer
 from numpy.testing import assert_allclose
 
 import soapxr
-
-
-@pytest.fixture(scope="module")
-def s3():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    server = ThreadedMotoServer("127.0.0.1", port, verbose=False)
-    server.start()
-    options = {
-        "endpoint_url": f"http://127.0.0.1:{port}",
-        "key": "dummy",
-        "secret": "dummy",
-        "client_kwargs": {"region_name": "eu-west-1"},
-        "config_kwargs": {"proxies": {}},
-    }
-    s3fs.S3FileSystem(**options).mkdir("bucket")
-    yield {"storage_options": options}
-    server.stop()
 
 
 def keys(s3, prefix):
@@ -68,7 +47,14 @@ def test_an_interrupted_write_leaves_the_old_one_or_says_where_the_new_one_is(
     assert not [key for key in keys(s3, "bucket/b") if "partial" in key]
 
     with monkeypatch.context() as patch:
-        patch.setattr(s3fs.S3FileSystem, "_copy_basic", interrupted_copy)
+        patch.setattr(s3fs.S3FileSystem, "_copy_basic", failing_copies("draft.zarr/value/"))
+        with pytest.raises(ConnectionError):
+            soapxr.ingest(table, url, overwrite=True, **s3)
+    assert_same_cohort(xr.open_zarr(url, **s3), soapxr.from_dataframe(table[:50]))
+    assert not [key for key in keys(s3, "bucket/b") if "partial" in key]
+
+    with monkeypatch.context() as patch:  # the old one cannot be put back either
+        patch.setattr(s3fs.S3FileSystem, "_copy_basic", failing_copies(".partial-"))
         with pytest.raises(ConnectionError):
             soapxr.ingest(table, url, overwrite=True, **s3)
     with refused("interrupted. The new version is whole at") as failure:
@@ -78,5 +64,12 @@ def test_an_interrupted_write_leaves_the_old_one_or_says_where_the_new_one_is(
     assert_same_cohort(ds, soapxr.from_dataframe(table))
 
 
-async def interrupted_copy(*_, **__):
-    raise ConnectionError
+def failing_copies(source):
+    copy = s3fs.S3FileSystem._copy_basic
+
+    async def failing(system, path, *arguments, **options):
+        if source in path:
+            raise ConnectionError
+        await copy(system, path, *arguments, **options)
+
+    return failing

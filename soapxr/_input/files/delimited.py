@@ -25,7 +25,7 @@ from soapxr._input.files.header import (
 )
 from soapxr._input.files.streams import LONGEST_LINE, line_too_long, open_bytes, unicode_encoding
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 MOST_TITLES = 10_000  # misfit rows that wait to be explained by a header below them
 

@@ -18,7 +18,8 @@ from soapxr._input.files.statistical import open_statistical
 from soapxr._input.files.streams import open_bytes
 from soapxr._input.files.workbook import open_workbook
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._storage import Place
+from soapxr._secrets import hiding_secrets
+from soapxr._storage.place import Place
 
 _STATISTICAL = {
     "xport": (".xpt", rb"HEADER RECORD\*{7}LIB"),
@@ -103,11 +104,12 @@ def _partition_keys(path: str) -> dict[str, Any]:
 @contextmanager
 def _reading(file: Place) -> Iterator[None]:
     """Each library has its own errors for a damaged file."""
-    try:
-        yield
-    except (SoapError, Warning):
-        raise
-    except Exception as error:
-        if is_outage(error):
-            raise
-        raise SoapError(f"Cannot read {file}; it may be damaged or cut short ({error}).") from error
+    with hiding_secrets():
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, SoapError | Warning) or is_outage(error):
+                raise
+            raise SoapError(
+                f"Cannot read {file}; it may be damaged or cut short ({error})."
+            ) from error

@@ -10,7 +10,7 @@ from soapxr._input.cells.parts import from_arrow
 from soapxr._input.files.header import locate_fields, without_repeats
 from soapxr._input.files.streams import open_seekable
 from soapxr._input.spec import BATCH_ROWS, Field, Table
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 
 def is_frame(table: Any) -> bool:

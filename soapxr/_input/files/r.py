@@ -13,7 +13,7 @@ from soapxr._input.cells.text import TEXT
 from soapxr._input.files.header import count_found, locate_fields, the_sheet
 from soapxr._input.files.streams import open_bytes
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 Attributes = Mapping[str, Any]

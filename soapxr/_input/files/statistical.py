@@ -14,7 +14,7 @@ from soapxr._input.cells.text import TEXT
 from soapxr._input.files.header import locate_fields
 from soapxr._input.files.streams import open_seekable
 from soapxr._input.spec import BATCH_ROWS, Field, Spec, Table
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 _DAY = 86_400
 _SAS_DATETIMES = r"DATETIME|DATEAMPM|MDYAMPM|DT(DATE|MONYY|WKDATX|YEAR|YYQC)|NLDATM\w*|"

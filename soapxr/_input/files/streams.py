@@ -15,7 +15,8 @@ import pyarrow as pa
 
 from soapxr._errors import SoapError
 from soapxr._input.spec import as_list
-from soapxr._storage import Place
+from soapxr._secrets import hiding_secrets
+from soapxr._storage.place import Place
 
 LONGEST_LINE = 2**24  # bytes
 SUFFIXES = {".csv", ".tsv", ".txt", ".parquet", ".pq", ".xlsx", ".xlsm", ".xls", ".sas7bdat"}
@@ -30,6 +31,7 @@ _MARKS = {
 }
 
 
+@hiding_secrets()
 def expand(source: Any, storage_options: dict[str, Any] | None = None) -> list[Place]:
     """The files that paths, folders, globs or fsspec URLs name, each once."""
     files: dict[str, Place] = {}
@@ -39,7 +41,7 @@ def expand(source: Any, storage_options: dict[str, Any] | None = None) -> list[P
         place = Place.of(entry, storage_options)
         if not (found := _files_at(place)):
             raise SoapError(f"No file found at {entry}.")
-        files |= {str(file): file for file in map(place.at, sorted(found))}
+        files |= {file.url: file for file in map(place.at, sorted(found))}
     if not files:
         raise SoapError("No file was given.")
     return list(files.values())

@@ -23,7 +23,7 @@ from soapxr._input.files.header import (
 )
 from soapxr._input.files.streams import open_bytes
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._storage import Place
+from soapxr._storage.place import Place
 
 LARGEST_WORKBOOK = 2**31  # bytes, once expanded
 

@@ -17,15 +17,16 @@ import xarray as xr
 from pyarrow import feather
 
 from soapxr._cohort.joining import Piece, joined
-from soapxr._cohort.writing import CHUNKS, open_cohort, write_cohort
-from soapxr._errors import SoapError, collecting, listing
+from soapxr._cohort.writing import open_cohort, storing
+from soapxr._errors import collecting
 from soapxr._input.readers.reading import Reading, Rows
 from soapxr._input.readers.tables import Names
 from soapxr._input.rows.assemble import Shape, assemble
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import Opener, ReadOptions, Spec, lists_options
-from soapxr._storage import Place, replacing, writing_in
-from soapxr._types import Array, PathLike
+from soapxr._storage.place import Place
+from soapxr._storage.scratch import writing_in
+from soapxr._types import Array, CohortStore
 
 PARTITION_ROWS = 2**20
 IDS_PER_PARTITION = 200  # sampled to place the cuts between ranges
@@ -40,7 +41,7 @@ class _Staged(NamedTuple):
 @lists_options
 def ingest(
     source: Any,
-    store: PathLike,
+    store: CohortStore,
     subject: str = "subject",
     time: str = "time",
     values: Names = "value",
@@ -58,7 +59,7 @@ def ingest(
     ----------
     source : str, path-like, sequence of them, or dask.dataframe.DataFrame
         Files, folders, glob patterns or URLs, as for ``read_table``, or a Dask DataFrame.
-    store : str or path-like
+    store : str, path-like or icechunk.Repository
         The path or URL of the store to write.
     subject : str, default "subject"
         The column of subject ids.
@@ -91,14 +92,9 @@ def ingest(
     return to_store(Reading.of(source, spec, options.get("subject_table")), store, overwrite)
 
 
-def to_store(reading: Reading, store: PathLike, overwrite: bool) -> xr.Dataset:
+def to_store(reading: Reading, store: CohortStore, overwrite: bool) -> xr.Dataset:
     spec = reading.spec
-    named = [*spec.constants, *([] if spec.variable_column else spec.values)]
-    named += list(spec.variables) if isinstance(spec.variables, dict) else []
-    if nested := [name for name in named if "/" in str(name)]:
-        raise SoapError(f"Zarr cannot store a name with a slash. Rename {listing(nested)}.")
-    with replacing(store, overwrite, "cohort", options=spec.storage_options) as draft:
-        scratch = draft.parent
+    with storing(store, overwrite, spec.storage_options) as (scratch, write):
         staged = _run(
             (partial(_stage, rows, spec, scratch / f"read-{k}"), opener)
             for k, (rows, opener) in enumerate(reading.tasks)
@@ -108,7 +104,7 @@ def to_store(reading: Reading, store: PathLike, overwrite: bool) -> xr.Dataset:
         pieces, reports = zip(*_sort(staged, spec, shape, scratch), strict=True)
         attrs = reading.close(Report.merged([report, *reports]))
         ds = joined([piece for piece in pieces if piece.sizes["obs"]])
-        write_cohort(ds.assign_attrs(attrs), draft, CHUNKS)
+        write(ds.assign_attrs(attrs))
     return open_cohort(store, spec.storage_options)
 
 

@@ -25,8 +25,8 @@ from soapxr._input.spec import (
     Spec,
     lists_options,
 )
-from soapxr._storage import Place
-from soapxr._types import PathLike, StorageOptions
+from soapxr._storage.place import Place
+from soapxr._types import CohortStore, StorageOptions
 
 MEDS_BIRTH = "MEDS_BIRTH"
 
@@ -49,8 +49,8 @@ def meds_files(path: Any, options: StorageOptions) -> Any:
     """A dataset's root also holds metadata, which is no part of the table."""
     if not isinstance(path, str | os.PathLike):
         return path
-    data = os.path.join(path, "data")
-    return data if Place.of(data, options).is_folder() else path
+    data = Place.of(path, options) / "data"
+    return data.url if data.is_folder() else path
 
 
 def _spec(schema: Schema, codes: Any, covariates: Any, options: ReadOptions) -> Spec:
@@ -70,7 +70,7 @@ def _spec(schema: Schema, codes: Any, covariates: Any, options: ReadOptions) -> 
     )
 
 
-def _build(reading: Reading, store: PathLike | None, overwrite: bool) -> xr.Dataset:
+def _build(reading: Reading, store: "CohortStore | None", overwrite: bool) -> xr.Dataset:
     return reading.in_memory() if store is None else to_store(reading, store, overwrite)
 
 
@@ -90,7 +90,7 @@ def read_meds(
     codes: Any = None,
     *,
     covariates: Names | None = None,
-    store: PathLike | None = None,
+    store: "CohortStore | None" = None,
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
@@ -109,7 +109,7 @@ def read_meds(
         default every code that has a numeric value is read, up to 200.
     covariates : str or sequence of str, optional
         Columns of the ``subject_table`` to keep as covariates.
-    store : str or path-like, optional
+    store : str, path-like or icechunk.Repository, optional
         The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
         By default the cohort is built in memory.
     overwrite : bool, default False
@@ -145,7 +145,7 @@ def read_omop(
     *,
     person: Any = None,
     covariates: Names | None = None,
-    store: PathLike | None = None,
+    store: "CohortStore | None" = None,
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
@@ -166,7 +166,7 @@ def read_omop(
         years by default.
     covariates : str or sequence of str, optional
         Columns of ``person``, or of the ``subject_table`` if there is one, to keep as covariates.
-    store : str or path-like, optional
+    store : str, path-like or icechunk.Repository, optional
         The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
         By default the cohort is built in memory.
     overwrite : bool, default False

@@ -1,0 +1,176 @@
+"""A writer's scratch folder, which also tells other writers of its target that it is alive.
+
+A writer renews a file there as long as it lives. To commit, it adds a second file, and goes ahead
+only if it then sees no such file of another living writer. That needs no more of a file system
+than listings that are up to date, and what a killed writer leaves soon counts for nothing.
+"""
+
+from __future__ import annotations
+
+import os
+import random
+import shutil
+import socket
+import sys
+import threading
+import time
+import uuid
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import psutil
+
+from soapxr._errors import SoapError
+from soapxr._storage.place import Place
+
+LEASE = 120.0  # seconds without a renewal, after which a writer counts as dead
+RENEWALS = 12  # in each lease
+_ALIVE, _COMMITTING = "in-use", "committing"
+_writers: Counter[str] = Counter()  # this process's tasks at work, by scratch folder
+_writers_changed = threading.Condition()
+
+
+class Scratch:
+    def __init__(self, target: Place) -> None:
+        self._prefix = f".{target.name}.partial-"
+        self.place = target.beside(self._prefix + uuid.uuid4().hex[:8])
+        self.precious = False  # it holds the only whole version of the target
+        self._ended = threading.Event()
+        self._renewer = threading.Thread(target=self._renew, daemon=True)
+
+    def begin(self) -> None:
+        self.place.make_folder()
+        self._sign()
+        self._renewer.start()
+
+    def _sign(self) -> None:
+        with (self.place / _ALIVE).open("wb") as file:
+            file.write(f"{_machine()} {os.getpid()} {time.time()}".encode())
+
+    def _renew(self) -> None:
+        while not self._ended.wait(LEASE / RENEWALS):
+            with suppress(Exception):  # the next renewal may get through
+                if (self.place / _ALIVE).exists():
+                    self._sign()
+
+    def _others(self) -> list[Place]:
+        folder = self.place.parent
+        names = (n.rstrip("/").rpartition("/")[2] for n in folder.system.ls(folder.path, False))
+        found = {name for name in names if name.startswith(self._prefix)} - {self.place.name}
+        return list(map(self.place.beside, found))
+
+    def _is_dead(self, other: Place) -> bool:
+        sign, renewed = other / _ALIVE, None
+        try:
+            machine, process, renewed = sign.read().decode().split()
+            if machine == _machine() and not psutil.pid_exists(int(process)):
+                return True
+        except ValueError:
+            pass  # it is being renewed, or an earlier release wrote it
+        except FileNotFoundError:
+            if other.in_object_store:
+                return True
+            sign = other  # a writer may have made its folder just now
+        try:  # writers' clocks may differ, so the file system's own times come first
+            ours, theirs = (each.system.modified(each.path) for each in (self.place / _ALIVE, sign))
+        except (OSError, NotImplementedError):
+            return renewed is not None and time.time() - float(renewed) > LEASE
+        return bool((ours - theirs).total_seconds() > LEASE)
+
+    @contextmanager
+    def committing(self) -> Iterator[None]:
+        """Wait until no other writer of the target is in its own such stretch."""
+        ticket, began = self.place / _COMMITTING, time.monotonic()
+        try:
+            while True:
+                ticket.write(b"")
+                rivals = [o for o in self._others() if (o / _COMMITTING).exists()]
+                if not rivals:
+                    break
+                ticket.delete()
+                for rival in filter(self._is_dead, rivals):
+                    (rival / _COMMITTING).delete()
+                if time.monotonic() - began > 5 * LEASE:
+                    raise SoapError(
+                        f"Another job is still committing its write from {rivals[0]}, so nothing "
+                        "was changed. If no job is running, delete that folder."
+                    )
+                time.sleep(random.uniform(0.02, 0.3))
+            if not (self.place / _ALIVE).exists():
+                raise SoapError(
+                    "This write stalled, and another job took over. Nothing was changed."
+                )
+            yield
+        finally:
+            with suppress(OSError):
+                ticket.delete()
+
+    def remove_dead(self) -> None:
+        """What killed writers left. Until a write succeeds, that may be the only whole version."""
+        with suppress(OSError):
+            for other in filter(self._is_dead, self._others()):
+                _remove(other)
+
+    def end(self) -> None:
+        """The folder may hold patients' rows, so another Ctrl-C waits until they are gone."""
+        failing, interrupt = sys.exc_info()[1], None
+        while True:
+            try:
+                self._ended.set()
+                if self._renewer.is_alive():
+                    self._renewer.join()
+                with suppress(OSError):
+                    (self.place / _ALIVE).delete()
+                with _writers_changed:
+                    _writers_changed.wait_for(lambda: self.place.path not in _writers, timeout=60)
+                if isinstance(failing, KeyboardInterrupt):
+                    time.sleep(0.2)  # Zarr's own threads finish what the interrupted call began
+                if not self.precious:
+                    _remove(self.place)
+                break
+            except KeyboardInterrupt as again:
+                interrupt = again
+        if interrupt is not None and failing is None:
+            raise interrupt
+
+
+def _machine() -> str:
+    """Containers may share a host's name but not its process ids."""
+    namespace = "/proc/self/ns/pid"
+    return socket.gethostname() + (os.readlink(namespace) if os.path.islink(namespace) else "")
+
+
+@contextmanager
+def writing_in(scratch: Place) -> Iterator[None]:
+    """For tasks. Dask cannot stop one that runs, so it cleans up if the write was given up."""
+    with _writers_changed:
+        _writers[scratch.path] += 1
+    try:
+        if not (scratch / _ALIVE).exists():
+            raise SoapError(
+                f"A worker cannot see {scratch}. The store must be on a shared file system."
+            )
+        try:
+            yield
+        finally:
+            if not (scratch / _ALIVE).exists():
+                _remove(scratch)
+    finally:
+        with _writers_changed:
+            _writers.subtract([scratch.path])
+            if not _writers[scratch.path]:
+                del _writers[scratch.path]
+            _writers_changed.notify_all()
+
+
+def _remove(folder: Place) -> None:
+    for _ in range(3):  # a task may be removing it too
+        with suppress(OSError):
+            if not folder.exists():
+                return
+            if folder.local:
+                shutil.rmtree(folder.path)
+            else:
+                folder.empty()
+                folder.system.rmdir(folder.path)
