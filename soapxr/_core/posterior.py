@@ -170,6 +170,21 @@ class SubjectPosterior:
         ]
         return decayed_on(self.block.n_subjects, sums, times)
 
+    def blup_variance_on(self, times: Array) -> Array:
+        """(subject, time): `blup`'s error variance at times shared by all subjects."""
+        from soapxr._kernels.bands import blup_variances
+
+        (at, places), block = np.unique(times, return_inverse=True), self.block
+        loadings = self.spec.basis.evaluate(at, self.spec.curves[:, 1:]).T
+        parts = self.chain[1:5], self.solved, self.variance, self._theta[1], self._theta[2]
+        result = blup_variances(block.offsets, block.time, *parts, at, loadings)
+        result = np.maximum(result, 0, out=result)
+        return result if np.array_equal(at, times) else result[:, places]
+
+    def score_gains(self) -> Array:
+        """(row, loading): how each row's value moves its subject's z, which is R^-1 L S."""
+        return self._times_variance(self.solved)
+
     def solve(self, columns: Array) -> Array:
         """R^-1 @ columns."""
         return self._serial.solve(self.chain.decay, self.chain.gain, self.chain.precision, columns)

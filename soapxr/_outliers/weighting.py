@@ -71,13 +71,11 @@ class Jumps(NamedTuple):
         result[asked] = (shares[:, :, None] * ends).sum(axis=0)
         return result.T
 
-    def on(self, n_subjects: int, times: Array) -> Array:
-        """(field of `JumpEffect`, subject, time)."""
-        result = np.zeros((self.sizes.shape[1], n_subjects, len(times)))
+    def on(self, times: Array) -> tuple[Array, Array]:
+        """The subjects that have any, and (field of `JumpEffect`, those subjects, time)."""
         subjects = np.unique(self.visits.real).astype(np.int64)
         found = self.at(np.repeat(subjects, len(times)), np.tile(times, len(subjects)))
-        result[:, subjects] = found.reshape(len(result), len(subjects), len(times))
-        return result
+        return subjects, found.reshape(len(found), len(subjects), len(times))
 
 
 def weighed(spec: Specification, block: Block) -> tuple[Block, Jumps | None]:

@@ -15,12 +15,27 @@ def band_deviation(
 ) -> Array:
     """From the variances of the true value and of fitting, and `variance_factor`; time is last."""
     # A subject's own noise says little about times far from its values.
-    overall = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1)
-    overall += sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
+    overall = _overall(fitted, splines)
     unknown = np.minimum(variance / (overall + 1e-300), 1)
     variance = variance * factor / (1 + (factor - 1) * unknown)
     variance += factor * hidden_covariance(fitted, np.zeros(1))
     return np.asarray(np.sqrt(np.maximum(variance + fitting, 0)))
+
+
+def shared_deviation(
+    fitted: VariableFit, splines: Array, variance: Array, fitting: Array, factor: Array
+) -> Array:
+    """`band_deviation` for (subject, time) where the factor is (subject, 1), in one loop."""
+    from soapxr._kernels.bands import deviations
+
+    hidden = hidden_covariance(fitted, np.zeros(1)).item()
+    return deviations(variance, fitting, factor[:, 0], _overall(fitted, splines), hidden)
+
+
+def _overall(fitted: VariableFit, splines: Array) -> Array:
+    """The variance of the true value at each time, where nothing is known of the subject."""
+    serial = sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
+    return np.asarray(np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1) + serial)
 
 
 def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, level: float) -> Array:
@@ -52,23 +67,66 @@ def hidden_covariance(fitted: VariableFit, gaps: Array) -> Array:
 
 def from_fitting(curves: CurvePosterior) -> Array:
     """Per subject, the covariance that the fitted curves' own error gives its coefficients."""
-    fitted, posterior = curves.fitted, curves.posterior
+    moments, covariances = _errors_of_fitting(curves)
+    loadings = curves.fitted.estimate.curves[:, 1:]
+    left = np.eye(len(loadings)) - loadings @ corrections(curves)
+    return np.asarray(left @ np.tensordot(moments, covariances, 1) @ left.swapaxes(1, 2))
+
+
+def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
+    """(subject, time): what `from_fitting` gives the values, without forming its matrices."""
+    from soapxr._kernels.bands import fitting_corrections
+
+    (moments, covariances), block = _errors_of_fitting(curves), curves.block
+    rows, gains = _splines_at_rows(curves), curves.posterior.score_gains()
+    pushed, inner = fitting_corrections(
+        block.offsets, rows, gains, moments, covariances.swapaxes(0, 1)
+    )
+    loadings = (splines @ curves.fitted.estimate.curves[:, 1:]).T
+    squares = (loadings[:, None] * loadings).reshape(-1, len(splines))
+    own = (covariances @ splines.T * splines.T).sum(axis=1)
+    result = np.hstack([moments, inner.reshape(len(inner), -1)]) @ np.vstack([own, squares])
+    mixed = (-2 * loadings[:, None] * splines.T).reshape(-1, len(splines))
+    result += pushed.reshape(len(pushed), -1) @ mixed
+    return np.asarray(result)
+
+
+def _errors_of_fitting(curves: CurvePosterior) -> tuple[Array, Array]:
+    """A subject's curve has the error covariance moments (subject, pair) @ (pair, spline, spline).
+
+    The pairs are those among the mean and the loadings, and those among the effects.
+    """
+    fitted, size = curves.fitted, curves.fitted.basis.size
     extended = np.column_stack([np.ones(curves.n_subjects), curves.z])
-    size, width = fitted.estimate.curves.shape
-    moments = extended[:, :, None] * extended[:, None, :]
-    moments[:, 1:, 1:] += posterior.variance
-    by_pair = fitted.curve_covariance.reshape(width, size, width, size).swapaxes(1, 2)
-    error = (moments.reshape(-1, width**2) @ by_pair.reshape(width**2, -1)).reshape(-1, size, size)
+    products = extended[:, :, None] * extended[:, None, :]
+    products[:, 1:, 1:] += curves.posterior.variance
+    parts = [(products, fitted.curve_covariance)]
     if fitted.effects:
-        x, count = curves.terms, curves.terms.shape[1]
-        by_pair = fitted.effects.covariance.reshape(count, size, count, size).swapaxes(1, 2)
-        error += np.tensordot(x[:, :, None] * x[:, None], by_pair, 2)
-    left = uncorrected(curves)
-    return np.asarray(left @ error @ left.swapaxes(1, 2))
+        parts.append((curves.terms[:, :, None] * curves.terms[:, None], fitted.effects.covariance))
+    moments, covariances = [], []
+    for products, covariance in parts:
+        count = products.shape[1]
+        j, k = np.tril_indices(count)
+        blocks = covariance.reshape(count, size, count, size)[j, :, k]
+        moments.append(products[:, j, k] * np.where(j == k, 0.5, 1))
+        covariances.append(blocks + blocks.swapaxes(1, 2))
+    return np.hstack(moments), np.vstack(covariances)
 
 
-def uncorrected(curves: CurvePosterior) -> Array:
-    """(subject, spline, spline): what a subject's values leave of an error in its fitted curve."""
-    posterior, loadings = curves.posterior, curves.fitted.estimate.curves[:, 1:]
-    design = posterior.spline_grams(np.zeros((len(posterior.left), 0)))
-    return np.asarray(np.eye(len(loadings)) - loadings @ posterior.variance @ (loadings.T @ design))
+def _splines_at_rows(curves: CurvePosterior) -> tuple[Array, Array]:
+    """Each row's first spline that is not zero, and the values of that one and the next three."""
+    if not len(time := curves.block.time):
+        return np.zeros(0, np.int64), np.zeros((0, 4))
+    splines = curves.fitted.basis.sparse(time)
+    return splines.indices[::4].astype(np.int64), splines.data.reshape(-1, 4)
+
+
+def corrections(curves: CurvePosterior) -> Array:
+    """(subject, loading, spline): how a subject's z moves with a spline added to its values."""
+    (first, values), gains = _splines_at_rows(curves), curves.posterior.score_gains()
+    size, count = curves.fitted.basis.size, curves.n_subjects
+    cells = (curves.block.owners * size + first)[:, None] + np.arange(4)
+    sums = [
+        np.bincount(cells.ravel(), (values * g[:, None]).ravel(), count * size) for g in gains.T
+    ]
+    return np.reshape(sums, (-1, count, size)).swapaxes(0, 1)

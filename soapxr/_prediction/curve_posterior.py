@@ -82,7 +82,10 @@ class CurvePosterior:
     def rough_on(self, times: Array) -> Array:
         """(subject, time)."""
         serial = self.serial_on(times)
-        return serial if self.jumps is None else serial + self.jumps.on(self.n_subjects, times)[0]
+        if self.jumps is not None:
+            subjects, effect = self.jumps.on(times)
+            serial[subjects] += effect[0]
+        return serial
 
     def serial_on(self, times: Array) -> Array:
         return self.posterior.serial_on(times)
@@ -105,19 +108,25 @@ class CurvePosterior:
         """`best_on` and `variance_on`, on the fit's scale. Only old models ask about `serial`."""
         return self.best_on(times, splines), self.variance_on(times) * self.fitted.basis.scale**2
 
-    def jump_effect_on(self, times: Array) -> JumpEffect:
-        """(subject, time) on the fit's scale."""
+    def jumps_on(self, times: Array) -> tuple[Array, JumpEffect]:
+        """The subjects that have extreme values, and (those, time) on the fit's scale."""
         if self.jumps is None:
-            return JumpEffect(*np.broadcast_to(0.0, (4, self.n_subjects, len(times))))
-        return JumpEffect(*self.jumps.on(self.n_subjects, times) * self.fitted.basis.scale)
+            return np.zeros(0, np.int64), JumpEffect(*np.zeros((4, 0, len(times))))
+        subjects, effect = self.jumps.on(times)
+        return subjects, JumpEffect(*effect * self.fitted.basis.scale)
+
+    def jump_effect_on(self, times: Array) -> JumpEffect:
+        """The same for all subjects."""
+        result, (subjects, effect) = (
+            np.zeros((4, self.n_subjects, len(times))),
+            self.jumps_on(times),
+        )
+        result[:, subjects] = effect
+        return JumpEffect(*result)
 
     def variance_on(self, times: Array) -> Array:
         """(subject, time): of `best_on`'s error, without that of the jumps."""
-        spec = self.fitted.specification
-        if spec.residual.n_serial:
-            variance = self.blup(*self.at(*self.everyone_at(times)))[1]
-            return variance.reshape(self.n_subjects, len(times))
-        return quadratic(spec.basis.evaluate(times, spec.curves[:, 1:]), self.posterior.variance)
+        return self.posterior.blup_variance_on(times)
 
     def covariance_on(self, times: Array) -> Array:
         """(subject, time, time), likewise."""

@@ -16,8 +16,13 @@ from soapxr._engine.overview import id_keys
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.weighting import JumpEffect
-from soapxr._prediction.bands import band_deviation, from_fitting, uncorrected, variance_factor
-from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
+from soapxr._prediction.bands import (
+    band_deviation,
+    corrections,
+    fitting_variance,
+    variance_factor,
+)
+from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Grid, Request, blocks_for
 from soapxr._prediction.model import Curves, FittedModel
@@ -158,13 +163,16 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     best, variance = (each[:, None] for each in curves.true_values(times, splines, False))
     variance = np.maximum(variance, 0)
     effect = JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times)))
-    fitting = np.maximum(quadratic(splines, from_fitting(curves)), 1e-300)[:, None]
-    errors = errors * np.sqrt(variance) + _shifts(curves, shared, latent) @ splines.T
+    fitting = np.maximum(fitting_variance(curves, splines), 1e-300)[:, None]
+    errors = errors * np.sqrt(variance) + _shifts(curves, shared, latent)
     errors /= np.sqrt(variance + fitting)
 
     # An error becomes the end of the band at its own level, so that every quantile agrees.
     table = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
-    factor = np.array([np.interp(e, SIZES, row) for e, row in zip(abs(errors), table, strict=True)])
+    steps = np.minimum(np.nan_to_num(abs(errors)) / SIZES[1], len(SIZES) - 1)
+    below = np.minimum(steps.astype(np.int64), len(SIZES) - 2)
+    low, high = (table[np.arange(len(table))[:, None, None], below + k] for k in (0, 1))
+    factor = low + (steps - below) * (high - low)
     deviation = band_deviation(fitted, splines, variance, fitting + effect.within**2, factor)
     drawn_values = best + errors * deviation
     if curves.jumps is not None:
@@ -177,11 +185,14 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
 
 
 def _shifts(curves: CurvePosterior, shared: _Shared, latent: Array) -> Array:
-    """(subject, draw, spline): what the errors of the fitted curves do to each subject's."""
-    count = len(shared.errors)
+    """(subject, draw, time): what the errors of the fitted curves do to each subject's."""
+    count, (splines,) = len(shared.errors), shared.request.splines
     z = np.repeat(curves.z[:, None], count, axis=1)
     z[:, :, : latent.shape[2]] += latent
     terms = np.repeat(curves.terms[:, None], count, axis=1)
     amounts = np.concatenate([np.ones((len(z), count, 1)), z, terms], axis=2)
     errors = (amounts.swapaxes(0, 1) @ shared.errors).swapaxes(0, 1)
-    return np.asarray(errors @ uncorrected(curves).swapaxes(1, 2))
+    corrected = errors @ corrections(curves).swapaxes(1, 2)
+    return np.asarray(
+        errors @ splines.T - corrected @ (splines @ curves.fitted.estimate.curves[:, 1:]).T
+    )

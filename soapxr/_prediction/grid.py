@@ -99,7 +99,13 @@ class Grid:
             raise SoapError("simultaneous=True needs a level, such as 0.9.")
         if simultaneous:
             self.check_pairs()
-        cells = size * (size + count) if level else size + fitted.estimate.rank**2
+        cells = size + fitted.estimate.rank**2
+        if level:  # only derivatives and simultaneous bands need a subject's whole covariance
+            cells = (
+                size * (size + count)
+                if derivative or simultaneous
+                else size * fitted.estimate.rank + count
+            )
         cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count + simultaneous * count**2
         cells += 0 if serial else SCORE_CELLS
         return Request(self.times, splines, level, serial, simultaneous), cells

@@ -7,7 +7,7 @@ from scipy import special
 
 from soapxr._core.block import Block
 from soapxr._prediction import bands
-from soapxr._prediction.curve_posterior import CurvePosterior, quadratic
+from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.derivatives import derivatives_from
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Request
@@ -22,7 +22,8 @@ def trajectories(
     """Side by side, for the variables at the places that have a request."""
 
     def of_run(found: Curves, _: slice) -> Array:
-        return np.hstack([trajectories_from(found[v], each) for v, each in requests.items()])
+        parts = [trajectories_from(found[v], each) for v, each in requests.items()]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     times, splines, level, _, simultaneous = next(iter(requests.values()))
     paired, variances = simultaneous or len(splines) > 1, level is not None
@@ -44,21 +45,24 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
         return in_units(row_filter, fitted.estimator.prediction(best_on, expanded, request.serial))
     best, variance = curves.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
-    fitting, effect = bands.from_fitting(curves), curves.jump_effect_on(times)
-    variance_part = quadratic(splines, fitting) + effect.within**2
-    deviation = bands.band_deviation(
-        fitted, splines, variance, variance_part, bands.variance_factor(curves, level)
-    )
-    half, z = half_width(estimate - best, deviation, level), special.ndtri((1 + level) / 2)
+    fitting, (jumping, effect) = bands.fitting_variance(curves, splines), curves.jumps_on(times)
+    fitting[jumping] += effect.within**2
+    factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
+    deviation = bands.shared_deviation(fitted, splines, variance, fitting, factor)
+    half = z * deviation if estimate is best else half_width(estimate - best, deviation, level)
     if request.simultaneous:
         covariance = curves.covariance_on(times) * fitted.basis.scale**2
-        covariance += (
-            splines @ fitting @ splines.T + effect.within[:, :, None] * effect.within[:, None]
-        )
+        covariance += splines @ bands.from_fitting(curves) @ splines.T
+        covariance[jumping] += effect.within[:, :, None] * effect.within[:, None]
         covariance += bands.hidden_covariance(fitted, times[:, None] - times)
         stretch = bands.stretches(covariance, deviation, best - estimate, half, level)
-        half, z = half * stretch, z * stretch
-    lower, upper = (estimate + side * half + effect.skew(side * z, deviation) for side in (-1, 1))
-    estimate, lower, upper = (in_units(row_filter, each) for each in (estimate, lower, upper))
-    lower, upper = np.maximum(lower, row_filter.limits[0]), np.minimum(upper, row_filter.limits[1])
-    return np.hstack([estimate, np.minimum(lower, estimate), np.maximum(upper, estimate)])
+        half, z = half * stretch, z * stretch[jumping]
+    lower, upper = estimate - half, np.add(estimate, half, out=half)
+    lower[jumping] += effect.skew(-z, deviation[jumping])
+    upper[jumping] += effect.skew(z, deviation[jumping])
+    result = np.empty((len(estimate), 3, len(times)))
+    result[:, 0] = estimate = in_units(row_filter, estimate)
+    floor, ceiling = row_filter.limits
+    np.minimum(in_units(row_filter, lower, floor=floor), estimate, out=result[:, 1])
+    np.maximum(in_units(row_filter, upper, ceiling=ceiling), estimate, out=result[:, 2])
+    return result.reshape(len(estimate), -1)

@@ -5,12 +5,17 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from soapxr._core.intervals import EVERYTHING
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._types import Array
 
 
-def in_units(row_filter: RowFilter, curve: Array) -> Array:
-    return np.asarray(np.clip(row_filter.transform.back(curve), *row_filter.bounds))
+def in_units(
+    row_filter: RowFilter, curve: Array, floor: float = -np.inf, ceiling: float = np.inf
+) -> Array:
+    values, (low, high) = row_filter.transform.back(curve), row_filter.bounds
+    ends = max(low, floor), min(high, ceiling)
+    return values if ends == EVERYTHING else np.asarray(np.clip(values, *ends))
 
 
 def derivative_in_units(row_filter: RowFilter, curve: list[Array], outer: int = 0) -> Array:
