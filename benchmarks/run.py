@@ -8,12 +8,14 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
+import fastest_peer
 import graphs
 import grouping
 import ingestion
 import memory
 import peers
 import real
+import results
 import speed
 
 SECTIONS = {
@@ -28,6 +30,8 @@ SECTIONS = {
     "real": [real.shapes, real.intensive_care],
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
+    "glmm": [fastest_peer.races],
+    "results": [results.real_results],
     "real-peers": [peers.real_shapes],
     "graph": [graphs.billion],
     "memory": [memory.streaming, memory.small_workers],
