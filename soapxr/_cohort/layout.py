@@ -33,6 +33,8 @@ JOINED = (
     "its store. Join cohorts with soapxr.concat. If it came from a store, a chunk may be missing."
 )
 LOST = np.iinfo(np.int64).min  # what a lost chunk of integers or dates reads as
+READ_FROM = "soapxr_read_from"  # in the encoding of a cohort that soapxr derived from others
+Version = tuple[str, int | None]  # a store's address, and its stamp
 LOST_TEXT = "\uffff"  # no character, and short enough for text of any fixed width
 
 # A checksum, because a damaged chunk of floats often decompresses without complaint.
@@ -242,3 +244,11 @@ STALE = (
     "Another job has written {} since one of these cohorts was read from it. Writing now would "
     "lose that job's rows, so nothing was changed. Open the store again, and repeat the call."
 )
+
+
+def versions_of(ds: xr.Dataset) -> set[Version]:
+    """Those of the stores that a cohort was read from, also once it has been selected or merged."""
+    if READ_FROM in ds.encoding:
+        return set(ds.encoding[READ_FROM])
+    stored = "preferred_chunks" in ds["row_size"].encoding
+    return {(str(ds.encoding.get("source", "")), stamp_of(ds))} if stored else set()

@@ -15,11 +15,13 @@ from soapxr._cohort.labels import label_of
 from soapxr._cohort.layout import (
     MISALIGNED,
     NO_ROWS,
+    READ_FROM,
     RESERVED,
     check_layout,
     new_cohort,
     row_counts,
     subject_ids,
+    versions_of,
 )
 from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
@@ -95,6 +97,7 @@ def concat(
             lazy = any(variable.chunks for ds in parts for variable in ds.variables.values())
             merged = merged.chunk(CHUNKS) if lazy else merged.compute(scheduler="synchronous")
             check()
+            merged.encoding[READ_FROM] = set().union(*map(versions_of, parts))
             return merged
         with storing(store, overwrite, storage_options, parts, check) as (_, write):
             write(merged)

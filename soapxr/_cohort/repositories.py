@@ -11,7 +11,7 @@ from typing import Any
 import dask
 import xarray as xr
 
-from soapxr._cohort.layout import STALE, stamp_of
+from soapxr._cohort.layout import STALE, stamp_of, versions_of
 from soapxr._cohort.sources import sources_of
 from soapxr._errors import SoapError, require
 from soapxr._storage.place import Place
@@ -66,6 +66,7 @@ def committing(
 ) -> Iterator[tuple[Place, Callable[..., None]]]:
     """Yield a folder for scratch files, and a function to call with a cohort and its writer."""
     import icechunk
+    import zarr
 
     session, stamps = repository.writable_session(BRANCH), []
     if not overwrite and _holds_data(
@@ -76,6 +77,10 @@ def committing(
 
     def write(ds: xr.Dataset, write_arrays: Callable[..., Sequence[Any]]) -> None:
         fork = session.fork()  # which may travel to workers
+        root = zarr.open_group(fork.store, mode="a")
+        for name in list(root.array_keys()):  # other groups stay
+            del root[name]
+        root.attrs.put({})
         forks = [fork, *(store.session for store in write_arrays(ds, store=fork.store))]
         session.merge(*{id(each): each for each in forks}.values())
         stamps.append(stamp_of(ds))
@@ -98,9 +103,11 @@ def _check_current(repository: Any, tip: str, sources: Sequence[xr.Dataset]) -> 
         return
     stores = [array.store for ds in sources for array in sources_of(ds.variables["time"])]
     marks = {store.session.snapshot_id for store in stores if hasattr(store, "session")}
-    marks |= {str(stamp_of(ds)) for ds in sources}
-    _, *earlier = repository.ancestry(snapshot_id=tip)
-    if any(marks & {each.id, each.metadata.get(_STAMP)} for each in earlier):
+    marks |= {str(stamp) for ds in sources for _, stamp in versions_of(ds)}
+    history = list(repository.ancestry(snapshot_id=tip))
+    # Commits that soapxr did not make, such as of results, leave the cohort the latest that it did.
+    stamps = [each.metadata[_STAMP] for each in history if _STAMP in each.metadata]
+    if marks & {*stamps[1:], *(each.id for each in history[1:])}:
         raise SoapError(STALE.format("the repository"))
 
 

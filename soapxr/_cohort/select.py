@@ -9,6 +9,7 @@ import xarray as xr
 from soapxr._cohort.layout import (
     JOINED,
     MISALIGNED,
+    READ_FROM,
     REBUILD,
     RESERVED,
     check_extents,
@@ -19,6 +20,7 @@ from soapxr._cohort.layout import (
     positions_of,
     row_starts,
     subject_ids,
+    versions_of,
     with_storage_encoding,
 )
 from soapxr._cohort.timescale import TimeScale
@@ -87,6 +89,7 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
         owner = result["row_owner"].data + (owner - np.repeat(start + size, size))
     result = result.assign_coords(row_start=("subject", new_start), row_owner=("obs", owner))
     result = with_storage_encoding(result)
+    result.encoding = ds.encoding | {READ_FROM: versions_of(ds)}
     if not any(variable.chunks for variable in ds.variables.values()):
         return result
     return result.chunk(CHUNKS)  # Zarr needs uniform chunks

@@ -11,6 +11,7 @@ import xarray as xr
 from soapxr._cohort import repositories
 from soapxr._cohort.layout import RESERVED, check_layout, index_rows, new_cohort, row_starts
 from soapxr._cohort.names import with_original_names
+from soapxr._cohort.sources import with_own_keys
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
@@ -28,7 +29,7 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
         )
     ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
     if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
-        return with_original_names(data)
+        return with_original_names(with_own_keys(data))
     return from_cf(data)
 
 

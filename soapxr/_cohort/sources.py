@@ -12,6 +12,12 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.blockwise import Blockwise
+from dask.graph_manipulation import clone
+
+from soapxr._cohort.layout import stamp_of
+
+_KEYED = "soapxr_keyed"
 
 
 class _Finder(pickle.Pickler):
@@ -39,3 +45,28 @@ def sources_of(variable: xr.Variable) -> list[Any]:
     ):  # a user's own task holds a lock
         finder.dump(variable)
     return list(finder.found.values())
+
+
+def with_own_keys(ds: xr.Dataset) -> xr.Dataset:
+    """xarray gives all versions of a remote store the same Dask keys.
+
+    A cluster that still holds an earlier version's chunks would hand those out.
+    """
+    if "distributed" not in sys.modules or "zarr" not in sys.modules or ds.encoding.get(_KEYED):
+        return ds
+    from zarr.storage import LocalStore
+
+    result, seed = ds.copy(), (stamp_of(ds), tuple(ds.sizes.values()))
+    for variable in result.variables.values():
+        arrays = sources_of(variable) if variable.chunks and _can_clone(variable.data) else []
+        if not all(isinstance(array.store, LocalStore) for array in arrays):
+            variable.data = clone(variable.data, seed=seed)
+            result.encoding[_KEYED] = True
+    return result if result.encoding.get(_KEYED) else ds
+
+
+def _can_clone(data: Any) -> bool:
+    """Dask's clone breaks the tasks of a selection, so those keep their keys."""
+    graph = data.dask
+    derived = (layer for name, layer in graph.layers.items() if graph.dependencies[name])
+    return all(isinstance(layer, Blockwise) for layer in derived)

@@ -57,14 +57,16 @@ class Watch(NamedTuple):
                 raise SoapError(CHANGED)
 
 
-def inspect(ds: xr.Dataset, variables: Sequence[Hashable], others: Sequence[str] = ()) -> Watch:
-    """That the store is still the one that was opened, and has its chunks."""
+def inspect(
+    ds: xr.Dataset, variables: Sequence[Hashable], others: Sequence[str] = (), chunks: bool = True
+) -> Watch:
+    """That the store is still the one that was opened, and if asked that it has its `chunks`."""
     watch, seen = Watch.of(ds, variables), set[str | None]({None})
     watch.check()
-    if "preferred_chunks" in ds["subject"].encoding:
-        for array in sources_of(ds.variables["row_size"])[:1]:
-            _check_ids(array, subject_ids(ds))
-    for name in ("time", *others, *variables):
+    if "preferred_chunks" in ds["subject"].encoding and "row_start" in ds.variables:
+        for array in sources_of(ds.variables["row_start"])[:1]:
+            _check_ids(array, ds)
+    for name in ("time", *others, *variables) if chunks else ():
         for array in sources_of(ds.variables[name]):
             if (folder := _folder(array)) not in seen:
                 seen.add(folder)
@@ -100,17 +102,25 @@ def _modified(path: str) -> int | None:
         return None
 
 
-def _check_ids(sizes: Any, ids: pd.Index) -> None:
-    """xarray read the ids on opening. A renumbered copy that is written back keeps the stamp."""
-    (dimension,) = getattr(sizes.metadata, "dimension_names", None) or sizes.attrs[_DIMENSIONS]
-    stored = _reopened(sizes, dimension)
+def _check_ids(starts: Any, ds: xr.Dataset) -> None:
+    """The ids that xarray read on opening must still lead to the rows that the store gives them.
+
+    A copy that is renumbered or reordered, and written back with to_zarr, keeps the stamp.
+    """
+    (dimension,) = getattr(starts.metadata, "dimension_names", None) or starts.attrs[_DIMENSIONS]
+    stored, ids = _reopened(starts, dimension), subject_ids(ds)
     if stored is None or ids.dtype.kind not in "iuO" or stored.dtype.kind not in "iuOUT":
         return
     ends = np.unique(np.r_[:IDS_COMPARED, -IDS_COMPARED:0] % len(ids))
     if stored.shape == ids.shape and stored.oindex[ends].tolist() == ids[ends].tolist():
         return
-    if stored.size <= MOST_IDS_READ and not ids[ends].isin(stored[:].tolist()).all():
-        raise SoapError(CHANGED)
+    if stored.size <= max(MOST_IDS_READ, 2 * len(ids)):
+        known = pd.Index(stored[:], ids.dtype if ids.dtype.kind == "O" else None)
+        places = known.get_indexer(ids[ends]) if known.is_unique else np.array([-1])
+        if (places < 0).any() or (
+            starts[:][places] != ds.variables["row_start"][ends].values
+        ).any():
+            raise SoapError(CHANGED)
 
 
 def _check_chunks(array: Any, name: str, measured: bool) -> None:
@@ -194,7 +204,7 @@ def watching(*cohorts: xr.Dataset) -> Iterator[Callable[[], None]]:
     watches = []
     for ds in cohorts:
         with reading():
-            watches.append(inspect(ds, measured(ds)))
+            watches.append(inspect(ds, measured(ds), chunks=False))
     whole = Watch(*(sum(parts, ()) for parts in zip(*watches, strict=True)))
     with reading(whole):
         yield whole.check

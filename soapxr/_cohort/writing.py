@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort import repositories
-from soapxr._cohort.layout import STALE, stamp_of, with_storage_encoding
+from soapxr._cohort.layout import READ_FROM, STALE, stamp_of, versions_of, with_storage_encoding
 from soapxr._cohort.names import with_original_names, with_stored_names
 from soapxr._errors import SoapError, ignoring
 from soapxr._secrets import hiding_secrets, without_secrets
@@ -50,37 +50,70 @@ def storing(
 
     `sources` are the cohorts that it is merged from, and `check` can still refuse the commit.
     """
-    merging = sources if len(sources) > 1 else ()  # one alone may be an old version, put back
+    # A cohort that is alone, and just as it was opened, may be an old version that is put back.
+    derived = len(sources) > 1 or any(READ_FROM in ds.encoding for ds in sources)
+    versions = set().union(*map(versions_of, sources)) if derived else set()
+    written: list[xr.Dataset] = []
+
+    def prepared(ds: xr.Dataset) -> xr.Dataset:
+        written.append(_prepared(ds))
+        return written[0]
+
     if (repository := repositories.find(store, options)) is not None:
-        with repositories.committing(repository, overwrite, merging, check) as (scratch, commit):
-            yield scratch, lambda ds: commit(_prepared(ds), partial(_write_arrays, scratch))
-        return
-
-    def last_check() -> None:
+        address, current = "", sources if derived else ()
+        with repositories.committing(repository, overwrite, current, check) as (scratch, commit):
+            yield scratch, lambda ds: commit(prepared(ds), partial(_write_arrays, scratch))
+    else:
         target = Place.of(store, options)
-        earlier = {stamp_of(ds) for ds in merging if _was_read_from(ds, target)} - {None}
-        if earlier and target.is_store() and earlier != {_stamp_at(target)}:
-            raise SoapError(STALE.format(store))
-        check()
+        address, stamps = str(target), {stamp for at, stamp in versions if _is_at(at, target)}
 
-    with replacing(store, overwrite, "cohort", options=options, check=last_check) as draft:
-        yield draft.parent, lambda ds: _write_cohort(_prepared(ds), draft)
+        def last_check() -> None:
+            if stamps and target.is_store() and stamps != {_stamp_at(target)}:
+                raise SoapError(STALE.format(store))
+            check()
+
+        with replacing(store, overwrite, "cohort", options=options, check=last_check) as draft:
+            kept = target if stamps else None
+            yield draft.parent, lambda ds: _write_cohort(prepared(ds), draft, kept)
+        _consolidate_parents(target)
+    if derived and len(sources) == 1:  # it is now that store's content, and may be added to again
+        sources[0].encoding[READ_FROM] = {(address, stamp_of(written[0]))}
 
 
-def _was_read_from(ds: xr.Dataset, target: Place) -> bool:
-    source = ds.encoding.get("source")
-    if not isinstance(source, str) or "preferred_chunks" not in ds["row_size"].encoding:
-        return False
+def _is_at(source: str, target: Place) -> bool:
     if target.local:
         return os.path.realpath(source.removeprefix("file://")) == os.path.realpath(target.path)
-    return without_secrets(source).rstrip("/").replace(":///", "://") == str(target).replace(
-        ":///", "://"
-    )
+    ours, theirs = (url.replace(":///", "://") for url in (str(target), without_secrets(source)))
+    return ours == theirs.rstrip("/")
+
+
+def _metadata(node: Place) -> dict[str, Any]:
+    return dict(json.loads((node / ROOT).read())) if (node / ROOT).exists() else {}
+
+
+def _consolidate_parents(target: Place) -> None:
+    """If the cohort is a group of a larger store, whose roots would still describe the old one."""
+    import zarr
+
+    while (target := target.parent).name and (metadata := _metadata(target)):
+        if metadata.get("consolidated_metadata"):
+            with ignoring("Consolidated metadata"):
+                zarr.consolidate_metadata(zarr.open_group(**target.for_zarr, mode="r+").store)
+
+
+def _copy_groups(target: Place, draft: Place) -> None:
+    """Adding rows to a cohort keeps what else its store holds, such as results or a model."""
+    children = {
+        name.rstrip("/").rpartition("/")[2] for name in target.system.ls(target.path, False)
+    }
+    for child in children - {ROOT}:
+        if _metadata(target / child).get("node_type") == "group":
+            names = [f"{child}/{name}" for name in (target / child).files()]
+            target.each(lambda name: (target / name).copy_to(draft / name), names)
 
 
 def _stamp_at(target: Place) -> Any:
-    root = target / "row_owner" / ROOT
-    return json.loads(root.read())["fill_value"] if root.exists() else None
+    return _metadata(target / "row_owner").get("fill_value")
 
 
 def _prepared(ds: xr.Dataset) -> xr.Dataset:
@@ -98,12 +131,14 @@ def _prepared(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _write_cohort(ds: xr.Dataset, draft: Place) -> None:
+def _write_cohort(ds: xr.Dataset, draft: Place, grown: Place | None) -> None:
     import zarr
 
     unfinished = ds.assign_attrs({UNFINISHED: "Its writing was interrupted. Write it again."})
     _write_arrays(draft.parent, unfinished, **draft.for_zarr)
     group = zarr.open_group(**draft.for_zarr, mode="r+", use_consolidated=False)
+    if grown is not None and grown.is_store():
+        _copy_groups(grown, draft)
     del group.attrs[UNFINISHED]
     with ignoring("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
@@ -113,7 +148,7 @@ def _write_arrays(scratch: Place, ds: xr.Dataset, **store: Any) -> Sequence[Any]
     """Returns each task's copy of the store, in which Icechunk has noted what the task wrote."""
     import zarr
 
-    ds.to_zarr(**store, mode="w", zarr_format=3, consolidated=False, compute=False)
+    ds.to_zarr(**store, mode="a", zarr_format=3, consolidated=False, compute=False)
     group, tasks = zarr.open_group(**store, mode="r+", use_consolidated=False), []
     for name, variable in ds.variables.items():
         if variable.chunks:

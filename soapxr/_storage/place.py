@@ -96,7 +96,9 @@ class Place:
     def for_zarr(self) -> dict[str, Any]:
         """The arguments by which Zarr and xarray find a store here."""
         if self.local:
-            return {"store": self.path}
+            from zarr.storage import LocalStore
+
+            return {"store": LocalStore(self.path) if "::" in self.path else self.path}  # no chain
         if self.in_object_store:
             return {"store": self.url, "storage_options": _uncached(self.options)}
         from soapxr._storage.folder_store import store_on

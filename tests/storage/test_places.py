@@ -40,7 +40,7 @@ def test_any_name_of_a_variable_comes_back(table, tmp_path):
     expected = soapxr.from_dataframe(table, **options)
     written = soapxr.ingest(table, tmp_path / "c.zarr", **options)
     reopened = xr.open_zarr(tmp_path / "c.zarr")
-    for ds in (written, soapxr.concat([reopened], store=tmp_path / "d.zarr")):
+    for ds in (written, soapxr.concat([reopened], store=tmp_path / "d::e.zarr")):
         xr.testing.assert_identical(ds.compute(), expected)
     assert_allclose(*(ds.soap.fit("mg/dL", **QUICK).mean() for ds in (reopened, expected)))
 
@@ -180,3 +180,4 @@ def test_residuals_can_be_written_whatever_store_they_came_from(cohort, model, t
     cohort.drop_encoding().to_zarr(tmp_path / "c.zarr", **encoding)
     model.residuals(xr.open_zarr(tmp_path / "c.zarr")).to_zarr(tmp_path / "r.zarr")
     assert_allclose(xr.open_zarr(tmp_path / "r.zarr")["fitted"], model.residuals(cohort)["fitted"])
+    assert not xr.open_zarr(tmp_path / "r.zarr").soap.to_dataframe()["gross"].any()

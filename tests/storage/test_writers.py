@@ -237,3 +237,67 @@ def test_the_path_of_a_repository_on_disk_can_be_found(tmp_path):
     repository = icechunk.Repository.create(icechunk.local_filesystem_storage(str(tmp_path)))
     with repositories._alone(repository):
         assert list(tmp_path.glob(".commit.partial-*/committing"))
+
+
+@pytest.mark.parametrize("store", ["disk", "icechunk"], indirect=True)
+def test_selected_and_merged_cohorts_remember_the_version_they_came_from(store):
+    old = store.open().load()
+    merged = soapxr.concat([old, extract(101)])
+    store.write(store.open(), extract(100))
+    for cohorts in ([merged], [old.soap.select([0, 1])], [merged, extract(102)]):
+        with refused("Another job"):
+            store.write(*cohorts)
+    mine = store.open().load()
+    for subject in (101, 102):  # one job may write its own running total again and again
+        store.write(mine := soapxr.concat([mine, extract(subject)]))
+    assert store.added() == {100, 101, 102}
+
+
+@pytest.mark.parametrize("store", ["disk", "memory", "icechunk"], indirect=True)
+def test_adding_rows_keeps_other_groups(store):
+    results = xr.Dataset({"slope": ("subject", np.arange(5.0))})
+    if isinstance(store.target, str):
+        results.to_zarr(store.target, group="results", mode="a")
+    else:
+        results.to_zarr(
+            (session := store.target.writable_session("main")).store,
+            group="results",
+            consolidated=False,
+        )
+        session.commit("Add results")
+    store.write(store.open(), extract(100))
+    where = (
+        store.target
+        if isinstance(store.target, str)
+        else store.target.readonly_session("main").store
+    )
+    xr.testing.assert_equal(xr.open_zarr(where, group="results", consolidated=False), results)
+    assert store.added() == {100}
+
+
+def test_a_cohort_grows_inside_a_larger_store(tmp_path):
+    BASE.to_zarr(path := tmp_path / "study.zarr", group="site")
+    soapxr.concat(
+        [xr.open_zarr(path, group="site"), extract(100)], store=path / "site", overwrite=True
+    )
+    assert xr.open_zarr(path, group="site").soap.describe()["subjects"] == 6
+
+
+@pytest.mark.parametrize("store", ["disk", "memory"], indirect=True)
+def test_a_store_written_back_in_another_order_is_noticed(store):
+    stale, backward = store.open(), store.open().isel(subject=[4, 3, 2, 1, 0])
+    assert backward.soap.describe()["subjects"] == 5
+    backward.load().to_zarr(store.target, mode="w")
+    for ds in (stale, stale.isel(subject=[1])):
+        with refused("store changed"):
+            ds.soap.to_dataframe()
+
+
+def test_a_cluster_that_holds_an_earlier_version_does_not_hand_it_out(s3, client):
+    url = "s3://bucket/held/c.zarr"
+    soapxr.from_lists([[0, 1]], [[5, 6]]).to_zarr(url, **s3)
+    held = xr.open_zarr(url, **s3).persist()
+    assert held.soap.describe()["value_max"] == 6
+    soapxr.from_lists([[0, 1]], [[105, 106]]).to_zarr(url, mode="w", **s3)
+    assert xr.open_zarr(url, **s3).soap.describe()["value_max"] == 106
+    assert held.soap.describe()["value_max"] == 6
