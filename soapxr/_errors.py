@@ -28,6 +28,11 @@ class SoapError(ValueError):
     """Data or an option that soapxr cannot use.
 
     It is a ``ValueError``. The message names the cause and says how to correct it.
+
+    Parameters
+    ----------
+    *arguments : object
+        As for ``ValueError``. Passwords and signatures are removed from any URL in the text.
     """
 
     def __init__(self, *arguments: object) -> None:

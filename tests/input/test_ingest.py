@@ -13,13 +13,15 @@ from helpers import assert_same_cohort, refused
 from numpy.testing import assert_allclose
 
 import soapxr
+from soapxr._cohort.writing import CHUNKS
 
 
 @pytest.fixture(autouse=True)
 def small_partitions(monkeypatch):
     module = sys.modules["soapxr._input.readers.ingest"]
     monkeypatch.setattr(module, "PARTITION_ROWS", 400)
-    monkeypatch.setattr(module, "CHUNKS", {"obs": 700, "subject": 150})
+    monkeypatch.setitem(CHUNKS, "obs", 700)
+    monkeypatch.setitem(CHUNKS, "subject", 150)
 
 
 def scatter(table, folder):
@@ -81,7 +83,7 @@ def test_a_killed_ingest_leaves_no_cohort(cohort, tmp_path, earlier):
     if earlier:
         cohort.to_zarr(store)
     script = (
-        "import sys, soapxr; sys.modules['soapxr._input.readers.ingest'].CHUNKS['obs'] = 1000; "
+        "import sys, soapxr; sys.modules['soapxr._cohort.writing'].CHUNKS['obs'] = 1000; "
         "soapxr.ingest(*sys.argv[1:], overwrite=True)"
     )
     with subprocess.Popen([sys.executable, "-c", script, rows, store]) as process:
