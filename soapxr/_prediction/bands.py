@@ -9,6 +9,8 @@ from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._types import Array
 
+TIMES_AT_ONCE = 512  # each takes a number for every spline and every pair of fitted curves
+
 
 def band_deviation(
     fitted: VariableFit, splines: Array, variance: Array, fitting: Array, factor: Array
@@ -82,13 +84,15 @@ def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
     pushed, inner = fitting_corrections(
         block.offsets, rows, gains, moments, covariances.swapaxes(0, 1)
     )
-    loadings = (splines @ curves.fitted.estimate.curves[:, 1:]).T
-    squares = (loadings[:, None] * loadings).reshape(-1, len(splines))
-    own = (covariances @ splines.T * splines.T).sum(axis=1)
-    result = np.hstack([moments, inner.reshape(len(inner), -1)]) @ np.vstack([own, squares])
-    mixed = (-2 * loadings[:, None] * splines.T).reshape(-1, len(splines))
-    result += pushed.reshape(len(pushed), -1) @ mixed
-    return np.asarray(result)
+    amounts = np.hstack([moments, inner.reshape(len(inner), -1)])
+    result = np.empty((len(amounts), len(splines)))
+    for start in range(0, len(splines), TIMES_AT_ONCE):
+        at, out = splines[start : start + TIMES_AT_ONCE].T, result[:, start : start + TIMES_AT_ONCE]
+        loadings, count = curves.fitted.estimate.curves[:, 1:].T @ at, at.shape[1]
+        squares = (loadings[:, None] * loadings).reshape(-1, count)
+        np.matmul(amounts, np.vstack([(covariances @ at * at).sum(axis=1), squares]), out=out)
+        out += pushed.reshape(len(pushed), -1) @ (-2 * loadings[:, None] * at).reshape(-1, count)
+    return result
 
 
 def _errors_of_fitting(curves: CurvePosterior) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """Curves, components and scores where serial terms hold much of the subject."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -164,3 +166,17 @@ def test_bands_of_a_small_cohort_allow_for_doubt_about_the_variances():
     each, whole = np.mean([trials.small_cohort(seed) for seed in range(25)], axis=0)
     assert 0.86 < each < 0.94
     assert 0.82 < whole < 0.95
+
+
+def test_a_band_on_a_fine_grid_needs_no_matrix_for_each_time():
+    ds = soapxr.datasets.simulate(200).compute()
+    model, one = ds.soap.fit(n_basis=32, n_components=3), ds.soap.select(ds["subject"].values[:1])
+    times = np.linspace(*model.domain, 20_001)
+    coarse = model.trajectories(one, times[::100], level=0.9)
+    tracemalloc.start()
+    fine = model.trajectories(one, times, level=0.9)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 5 * times.nbytes * 32
+    xr.testing.assert_allclose(fine.isel(time=slice(None, None, 100)), coarse)
+    assert model.trajectories(one, [], level=0.9).sizes["time"] == 0
