@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import sys
@@ -15,6 +16,11 @@ import soapxr
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector from searching the imported libraries again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
