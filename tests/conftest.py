@@ -1,4 +1,3 @@
-import gc
 import os
 import socket
 import sys
@@ -16,11 +15,6 @@ import soapxr
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
-
-
-def pytest_collection_finish():
-    """Spare the garbage collector from searching the imported libraries again and again."""
-    gc.freeze()
 
 
 @pytest.fixture(scope="session")

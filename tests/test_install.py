@@ -33,10 +33,9 @@ def test_an_installed_copy_works(source, tmp_path):
         pytest.skip("this copy is not a git checkout")
     pip("install", package, "--target", site := tmp_path / "site")
     assert (site / "soapxr/py.typed").exists()
-    # A new copy would compile every kernel again, which says nothing about what it contains.
-    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_DISABLE_JIT": "1"}
+    environment = os.environ | {"PYTHONPATH": str(site)}
     run = partial(subprocess.run, cwd=tmp_path, env=environment, check=True)
     run([sys.executable, "-c", USE, site])
-    if source == "wheel":  # an interpreted fit is slow, so one is enough
+    if source == "wheel":  # a fit compiles every kernel, so one is enough
         run([sys.executable, site / "bin/soapxr", "fit", "visits.csv", "--report", "fit.html"])
         assert "This model" in (tmp_path / "fit.html").read_text("utf-8")
