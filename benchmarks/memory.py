@@ -19,6 +19,7 @@ def _write_results(path, out):
     model = ds.soap.fit(n_components=3, persist=False)
     model.scores(ds).to_zarr(out / "scores.zarr", mode="w")
     times = [k / 20 for k in range(1, 20)]
+    model.trajectories(ds.isel(subject=[0]), times).compute()  # loads the kernels
     return timed(lambda: model.trajectories(ds, times).to_zarr(out / "curves.zarr", mode="w"))[0]
 
 
@@ -37,12 +38,13 @@ def streaming(folder, million):
         f"{long / short:.1f} x ({long:.1f} s)",
     )
     yield "the same: peak memory", "<= 1.5 x", f"{high / low:.2f} x ({high:.2f} GB)"
-    seconds, peak = in_fresh_process(_write_results, paths[1], folder)
+    (short, low), (long, high) = (in_fresh_process(_write_results, path, folder) for path in paths)
     yield (
-        "trajectories of 10M subjects at 19 times (1.5 GB) to Zarr",
-        "bounded memory",
-        f"{seconds:.0f} s, {peak:.2f} GB",
+        "the same for curves at 19 times to Zarr: time",
+        "<= 11 x",
+        f"{long / short:.1f} x ({long:.1f} s)",
     )
+    yield "the same: peak memory", "<= 1.5 x", f"{high / low:.2f} x ({high:.2f} GB)"
 
 
 def small_workers(folder, million):

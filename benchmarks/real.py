@@ -14,6 +14,8 @@ import soapxr
 
 SHAPES = {
     "Creatinine": "a sparse lab",
+    "BUN": "urea, a sparse lab",
+    "SysABP": "systolic pressure, a dense vital sign",
     "HR": "a dense vital sign",
     "pH": "blood gases in bursts, with outliers",
     "Urine": "a skewed dense measurement",
@@ -63,7 +65,7 @@ def shapes(folder, million):
         s = in_turns(3, T=yardstick(ds), fit=lambda path=path: fit(path))
         yield (
             f"default fit from Zarr of 6M values of {name} ({what})",
-            "<= 10 T",
+            "<= 5 T" if name in ("BUN", "SysABP") else "<= 10 T",
             f"{ratio(s, 'fit', 'T'):.1f} T ({np.median(s['fit']):.1f} s, {passes} passes)",
         )
 

@@ -28,8 +28,8 @@ def real_results(folder, million):
     for label, target, share, result in [
         ("best curves at 101 times", 3, 1, model.trajectories),
         ("the same with bands", 6, 1, partial(model.trajectories, level=0.9)),
-        ("10 draws at 13 times", 6, 10, partial(model.draw, times=few_times, n_draws=10)),
-        ("simultaneous bands", 30, 200, partial(model.trajectories, level=0.9, simultaneous=True)),
+        ("10 draws at 13 times", 6, 1, partial(model.draw, times=few_times, n_draws=10)),
+        ("simultaneous bands", 30, 10, partial(model.trajectories, level=0.9, simultaneous=True)),
     ]:
         s = in_turns(2, fit=partial(real.fit, path), result=partial(compute, result, share))
         found = f"{share * ratio(s, 'result', 'fit'):.3g}{', extrapolated' if share > 1 else ''}"

@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
+import compiling
 import fastest_peer
 import graphs
 import grouping
@@ -31,6 +32,7 @@ SECTIONS = {
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
     "glmm": [fastest_peer.races],
+    "compile": [compiling.first_fit],
     "results": [results.real_results],
     "real-peers": [peers.real_shapes],
     "graph": [graphs.billion],

@@ -36,8 +36,11 @@ def results_of(joint, ds):
             f"{name} scores": model.scores(few)[:, :2],
             f"{name} shares": model.variance_explained()["share"][:3],
             f"{name} correlation": model.correlation(TIMES[:2]),
+            f"{name} whole": model.trajectories(few, TIMES, level=0.9, simultaneous=True),
             f"{name} draws": model.draw(few, TIMES[1:3], 1),
         }
+    found["effects"] = joint.effects(TIMES)
+    found["simultaneous effects"] = joint.effects(TIMES, simultaneous=True)
     found["residuals"] = joint["a"].residuals(few)[["fitted", "weight"]]
     return {
         name: np.nan_to_num(

@@ -34,7 +34,7 @@ class Estimate(NamedTuple):
     @property
     def mixing(self) -> Array:
         """a = mixing @ (1, z) with z ~ (0, I)."""
-        return np.column_stack([self.mean, self.factor])
+        return np.concatenate((self.mean[:, None], self.factor), axis=1)
 
     @property
     def curves(self) -> Array:

@@ -56,6 +56,19 @@ def information_sums_of(spec: Specification, student_t: StudentT, sample: Block)
     return added([_sums(posterior_of(spec, part), student_t) for part in sample.runs(ROWS)])
 
 
+def mean_information(spec: Specification, sample: Block) -> Array:
+    """`InformationSums.expected` alone, which is far quicker on a fine basis."""
+    result = np.zeros((spec.basis.size, spec.basis.size))
+    for part in sample.runs(ROWS):
+        posterior, splines = posterior_of(spec, part), spec.basis.sparse(part.time)
+        dense, weights = splines.toarray(), part.weights[part.owners, None]
+        result += splines.T @ (weights * posterior.solve(dense))
+        shared = posterior.on_loadings
+        pushed = (part.weights[:, None, None] * posterior.variance) @ shared
+        result -= shared.reshape(-1, len(result)).T @ pushed.reshape(-1, len(result))
+    return (result + result.T) / 2
+
+
 def _sums(posterior: SubjectPosterior, student_t: StudentT) -> InformationSums:
     from soapxr._kernels.information import information_sums
 

@@ -160,15 +160,35 @@ class SubjectPosterior:
             variance = np.where(self.seen, variance, unknown + self.spec.residual.noise)
         return np.asarray(miss / np.sqrt(variance))
 
-    def serial_on(self, times: Array) -> Array:
-        """(subject, time): the expected serial terms, kappa' alpha in equation 11."""
+    def serial_on(self, times: Array, solved: Array | None = None) -> Array:
+        """(subject, time): the expected serial terms, kappa' alpha in equation 11.
+
+        Another `solved` column can stand in for alpha.
+        """
         _, variances, rates = self._theta
         sums = [
-            (self.block, variances[k] * self.alpha, rates[k], forward)
+            (
+                self.block,
+                variances[k] * (self.alpha if solved is None else solved),
+                rates[k],
+                forward,
+            )
             for k in range(self.spec.residual.n_serial)
             for forward in (True, False)
         ]
         return decayed_on(self.block.n_subjects, sums, times)
+
+    def unexplained_on(self, times: Array) -> Array:
+        """(subject, loading, time): L - kappa' R^-1 L, by which an error in z moves the curve."""
+        known = np.stack([self.serial_on(times, each) for each in self.solved.T[1:]], axis=1)
+        return np.asarray(self.spec.basis.evaluate(times, self.spec.curves[:, 1:]).T - known)
+
+    def backward_steps(self, times: Array) -> Array:
+        """The serial terms' errors given z, as a Markov chain over times in order."""
+        from soapxr._kernels.paths import backward_steps
+
+        rows = self.block.offsets, self.block.time, self.chain.state
+        return backward_steps(*rows, self._theta[1], self._theta[2], times)
 
     def blup_variance_on(self, times: Array) -> Array:
         """(subject, time): `blup`'s error variance at times shared by all subjects."""
@@ -184,6 +204,20 @@ class SubjectPosterior:
     def score_gains(self) -> Array:
         """(row, loading): how each row's value moves its subject's z, which is R^-1 L S."""
         return self._times_variance(self.solved)
+
+    @cached_property
+    def on_loadings(self) -> Array:
+        """(subject, loading, spline): L' R^-1 B."""
+        count, size = self.block.n_subjects, self.spec.basis.size
+        if not len(self.block.time):
+            return np.zeros((count, self.spec.rank, size))
+        splines = self.spec.basis.sparse(self.block.time)
+        cells = np.repeat(self.block.owners * size, 4) + splines.indices
+        sums = [
+            np.bincount(cells, splines.data * np.repeat(each, 4), count * size)
+            for each in self.solved.T[1:]
+        ]
+        return np.reshape(sums, (-1, count, size)).swapaxes(0, 1)
 
     def solve(self, columns: Array) -> Array:
         """R^-1 @ columns."""

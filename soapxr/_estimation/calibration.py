@@ -39,9 +39,12 @@ class NoiseDistribution(NamedTuple):
         best, least = cls(), np.inf
         for df in (1e4, 30, 15, 8, 5, 3, 2):
             scale = squares.sum() / count.sum()
-            for _ in range(30):
-                scale = np.sum(squares * (df + count) / (df + squares / scale))
-                scale /= count.sum()
+            for _ in range(30):  # Newton's method in the log of the scale
+                shares = squares / (df * scale + squares)
+                step = ((df + count) @ shares - count.sum()) / ((df + count) @ (shares - shares**2))
+                scale *= np.exp(np.clip(step, -1, 1))
+                if abs(step) < 1e-4:
+                    break
             deviance = (
                 (df + count) * np.log1p(squares / scale / df)
                 + count * np.log(scale * df)

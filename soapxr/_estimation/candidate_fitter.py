@@ -79,9 +79,7 @@ class CandidateFitter:
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
         tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
-        steps = shrinkage.iterate(
-            over(self.sample), self._part, basis, state, tolerance, resumable=False
-        )
+        steps = shrinkage.iterate(over(self.sample), self._part, basis, state, tolerance)
         trace, local = run(steps, passes)
         sums = local.sums
         deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)

@@ -149,6 +149,7 @@ class _Fitting:
             estimate=estimate,
             reported=expansion,
             resolution=resolution(estimate.specification(run.basis), sample),
+            markov_paths=True,
             score_mean=flips @ result.score_mean,
             noise=float(result.noise),
             smoothing=result.smoothing,

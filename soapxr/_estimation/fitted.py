@@ -58,6 +58,8 @@ class VariableFit:
     late_predictor: Specification | None = None
     reported: Estimate  # the components that are reported, and the moments of their scores
     resolution: float | None = None  # the stretch of time over which derivatives are smoothed
+    # Formats 1 to 4 simulate errors from their covariance matrix, which gives other random numbers.
+    markov_paths: bool = False
 
     serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
 

@@ -122,6 +122,7 @@ def plan(
     else:  # the tuned weights describe the curves, so they hold for any number of subjects
         earlier, state = [], replace(state, steps=shrinkage.ADAPTIVE_STEPS, secants=())
         state = replace(state, converged=False, distance=math.nan)
+    state = replace(state, informed=None)  # the passes take their information from more rows
     return Run(final, chosen.basis, state, compared, diagnostics, effects), earlier
 
 

@@ -16,7 +16,7 @@ from soapxr._core.algebra import inverse
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
-from soapxr._core.information import information_sums_of
+from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, over, shrinkage_sums
 from soapxr._core.specification import NORMAL, Specification
@@ -56,7 +56,7 @@ def called_for(
     spec = _on(finest, old, result.estimate).specification(finest)
     gradients = run.preprocess.offset.before(reduce)(partial(_gradients, spec), np.add.reduce)
     stands_for = result.n_subjects / sample.weights.sum()
-    information = information_sums_of(spec, NORMAL, sample).expected * stands_for
+    information = mean_information(spec, sample) * stands_for
     unseen = UNSEEN * max(stands_for - 1, 1e-3) / spec.residual.total
 
     found, statistics, df = [], [], []

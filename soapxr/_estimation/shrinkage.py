@@ -28,6 +28,7 @@ ADAPTIVE_STEPS = 12
 ENOUGH = ((12_000, 50), (3600, 600), (0, 1200))
 RETREAT = 0.5  # after a failed step, the next may predict at most this share of its reduction
 NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
+PASSES_PER_INFORMATION = 20  # over the same rows; it is reused only where it costs more than a pass
 # The degrees of freedom of the t distribution are the first, plus one per value for so many
 # subjects. No one subject then decides a small cohort's fit, and a large cohort's is nearly normal.
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200
@@ -127,12 +128,8 @@ def iterate(
     state: State,
     tolerance: float,
     hold_components: bool = False,
-    resumable: bool = True,
 ) -> Iterator[tuple[State, LocalModel]]:
-    """Yield after every pass, until converged. `sample` gives the information matrix.
-
-    Unless each state must be `resumable` by itself, short steps reuse the information.
-    """
+    """Yield after every pass, until converged. `sample` gives the information matrix."""
     student_t, given = state.student_t, state.penalty.smoothing is not None
     sums = shrinkage_sums(reduce, state.estimate.specification(basis), student_t)
     # What the sample cannot see is worth about one of its subjects.
@@ -143,7 +140,7 @@ def iterate(
         adaptive = state.steps < ADAPTIVE_STEPS and not hold_components
         if local is None:
             if known is None:
-                spec = estimate.specification(basis)
+                spec = (state.informed or estimate).specification(basis)
                 known = information(spec, student_t, sample, sums.n_subjects)
             hessian = corrected(known, state.secants)
             local = LocalModel(basis, estimate, sums, hessian, state.penalty, hold_components)
@@ -171,7 +168,10 @@ def iterate(
             secants = *state.secants, Secant.between(estimate, sums, trial, trial_sums)
             state = replace(state, estimate=trial, penalty=local.penalty, steps=state.steps + 1)
             state = replace(state, secants=secants[-MEMORY:] if near else ())
-            known = known if near and not resumable and state.steps % MEMORY else None
+            cheap = sums.n_observations > PASSES_PER_INFORMATION * len(sample.time)
+            known = known if near and state.steps % MEMORY and not cheap else None
+            informed = None if known is None else state.informed or estimate
+            state = replace(state, informed=informed)
             sums, local = trial_sums, None
         if gain > 0.6:
             damping /= 5

@@ -25,6 +25,7 @@ class State:
     distance: float = math.nan  # still to go, in standard errors
     converged: bool = False
     secants: tuple[Secant, ...] = ()
+    informed: Estimate | None = None  # an earlier one whose information matrix still serves
 
 
 def run(iteration: Iterator[tuple[State, T]], passes: int) -> tuple[list[State], T]:

@@ -47,14 +47,15 @@ KEYS: dict[type, str] = {
     FollowUp: "times started ended",
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
     "domain screen=row_filter design plausible calibration notes follow_up recorded "
-    "late_predictor options versions resolution",
+    "late_predictor options versions resolution markov_paths",
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share",
     Penalty: "weights shortest_range anchors smoothing stiff",
     StudentT: "base per_value",
     Secant: "step bend=gradient_change",
-    State: "estimate penalty tail=student_t damping steps objective distance converged secants",
+    State: "estimate penalty tail=student_t damping steps objective distance converged secants "
+    "informed",
     Diagnostics: "transform saving gross=outlier_share hidden",
     Run: "screen=row_filter basis state compared findings=diagnostics effects history",
 }

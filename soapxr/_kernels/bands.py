@@ -5,7 +5,7 @@ Each loop is tested against its statement in NumPy. The innermost one runs over 
 
 import numpy as np
 
-from soapxr._kernels.jit import kernel
+from soapxr._kernels.jit import inline, kernel
 from soapxr._types import Array
 
 
@@ -134,16 +134,54 @@ def fitting_corrections(
     return pushed, inner
 
 
+@inline
+def _deviation(
+    true: float, fitting: float, factor: float, precision: float, hidden: float
+) -> float:
+    # A subject's own noise says little about times far from its values.
+    total = true * factor / (1 + (factor - 1) * min(true * precision, 1.0)) + factor * hidden
+    return np.sqrt(max(total + fitting, 0.0))  # type: ignore[no-any-return]
+
+
 @kernel
 def deviations(
-    variance: Array, fitting: Array, factor: Array, overall: Array, hidden: float
+    variance: Array, fitting: Array, factor: Array, precision: Array, hidden: float
 ) -> Array:
-    """`bands.band_deviation` for (subject, time), with a factor for each subject."""
-    result, share = np.empty_like(variance), 1 / (overall + 1e-300)
+    """(subject, time): the standard deviation behind a band, with a factor for each subject."""
+    result = np.empty_like(variance)
     for i in range(len(variance)):
         own = factor[i]
         for t in range(variance.shape[1]):
             true = max(variance[i, t], 0.0)
-            total = true * own / (1 + (own - 1) * min(true * share[t], 1.0)) + own * hidden
-            result[i, t] = np.sqrt(max(total + fitting[i, t], 0.0))
+            result[i, t] = _deviation(true, fitting[i, t], own, precision[t], hidden)
+    return result
+
+
+@kernel
+def deviations_at_errors(
+    errors: Array,
+    variance: Array,
+    fitting: Array,
+    factors: Array,
+    step: float,
+    precision: Array,
+    hidden: float,
+) -> Array:
+    """`deviations` of the band that ends at each standardised error (subject, draw, time).
+
+    `factors` (subject, size) is for errors of sizes 0, step, 2 step and so on.
+    """
+    result, last = np.empty_like(errors), factors.shape[1] - 1
+    for i in range(len(errors)):
+        for draw in range(errors.shape[1]):
+            for t in range(errors.shape[2]):
+                size = abs(errors[i, draw, t]) * (1 / step)
+                size = size if size < last else last  # a NaN too
+                below = min(int(size), last - 1)
+                own = factors[i, below] + (size - below) * (
+                    factors[i, below + 1] - factors[i, below]
+                )
+                result[i, draw, t] = _deviation(
+                    variance[i, t], fitting[i, t], own, precision[t], hidden
+                )
     return result

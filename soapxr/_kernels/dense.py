@@ -57,3 +57,20 @@ def invert(matrices: Array) -> Array:
                         matrices[i, j, k] -= factor * matrices[i, p, k]
         result[i] += np.log(determinant)
     return result
+
+
+@kernel
+def lower_roots(matrices: Array) -> Array:
+    """Cholesky factors of semidefinite matrices. A pivot lost to rounding gives a zero column."""
+    roots = np.zeros(matrices.shape)
+    for i in range(len(matrices)):
+        for j in range(matrices.shape[1]):
+            for k in range(j + 1):
+                left = matrices[i, j, k]
+                for m in range(k):
+                    left -= roots[i, j, m] * roots[i, k, m]
+                if k == j and left > 1e-10 * abs(matrices[i, j, j]):
+                    roots[i, j, j] = np.sqrt(left)
+                elif k < j and roots[i, k, k]:
+                    roots[i, j, k] = left / roots[i, k, k]
+    return roots

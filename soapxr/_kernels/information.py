@@ -64,7 +64,7 @@ def spline_grams(offsets: Array, width: int, *parts: Any) -> Array:
 def information_sums(
     offsets: Array, width: int, C: Array, z: Array, S: Array, shares: Array, *parts: Any
 ) -> tuple[Array, Array, Array]:
-    """The sums of `_fit.information`, for extra = [w, r - L z]; s is the last row of the Gram.
+    """The sums of `_core.information`, for extra = [w, r - L z]; s is the last row of the Gram.
 
     `shares` (subject, 3) holds the weight, half of that times omega, and 1 / (nu + d). The results
     are by pair of loadings, for the later one first; by loading; and three that need no loading.

@@ -1,10 +1,12 @@
 """The one way kernels are compiled."""
 
 import functools
+import gc
 import logging
 import pickle
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, TypeVar, cast
 
 import numba
@@ -30,7 +32,7 @@ class _Announcer(event.Listener):
         if not self.said:
             self.said = True
             logging.getLogger("soapxr").warning(
-                "soapxr is compiling its numerical code, which takes about 20 seconds. It is kept "
+                "soapxr is compiling its numerical code, which takes about 10 seconds. It is kept "
                 "on disk for later runs; NUMBA_CACHE_DIR can name the folder."
             )
 
@@ -39,6 +41,18 @@ class _Announcer(event.Listener):
 
 
 _announcer = _Announcer()
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Compiling makes so many objects that looking for cycles among them takes a tenth of it."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _Kernel:
@@ -58,7 +72,7 @@ class _Kernel:
                 return self._function(*plain)
         if self._ready:
             return self._run(plain)
-        with _first_call, event.install_listener("numba:compile", _announcer):
+        with _first_call, event.install_listener("numba:compile", _announcer), _uncollected():
             result, self._ready = self._run(plain), True
         return result
 
@@ -77,6 +91,13 @@ def kernel(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """A helper of kernels, compiled into its callers. Python does not call it, which saves time."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+    """A helper of kernels, compiled into its callers. Python does not call it, which saves time.
+
+    It cannot make arrays, as it does not count references.
+    """
+    options: dict[str, Any] = _OPTIONS | {
+        "forceinline": True,
+        "no_cpython_wrapper": True,
+        "_nrt": False,
+    }
     return cast(Function, numba.njit(**options)(function))

@@ -1,4 +1,4 @@
-"""Vectors of doubles for the kernels: compiled, or NumPy's where NUMBA_DISABLE_JIT is set.
+"""Vectors of floats for the kernels: compiled, or NumPy's where NUMBA_DISABLE_JIT is set.
 
 load(array, (i, j)) reads the vector that starts at array[i, j, 0, ...], and store writes one.
 where_less(a, b, x, y) is x where a < b, else y.
@@ -28,7 +28,7 @@ def _powers(width: int) -> Any:
     return (lambda x: x ** np.arange(width)) if INTERPRETED else simd.power_series(width)
 
 
-load, load4, load8 = _loader(LANES), _loader(4), _loader(8)
+load, load4, load8, load32 = _loader(LANES), _loader(4), _loader(8), _loader(32)
 powers4, powers8 = _powers(4), _powers(8)
 splat: Any = simd.splatter(LANES)
 store: Any = simd.store

@@ -1,6 +1,6 @@
 """The fast path of a shrinkage pass: LANES subjects per vector operation.
 
-It gives the sums of `_blocks.conditioning.Conditioned.sums`, which states the mathematics, by the
+It gives the sums of `SubjectPosterior.sums`, which states the mathematics, by the
 recursions of `serial`. Scratch arrays end in a lane axis, one subject to a lane. Curve 0 is the
 residual about the mean, so a large offset in the values costs no accuracy.
 """
@@ -356,8 +356,8 @@ def shrinkage_pass(
 
     `order` lists the subjects to take, like counts together so that lanes stay full. `cubics` holds
     the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
-    that end `Sums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and `_oddest` in place
-    of any gradients.
+    that end `LikelihoodSums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and
+    `_oddest` in place of any gradients.
     """
     most = 1
     for subject in order:
@@ -370,7 +370,8 @@ def shrinkage_pass(
     z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros((5, LANES))
 
     for done in range(0, len(order), LANES):
-        used, rows = min(LANES, len(order) - done), 0
+        used = min(LANES, len(order) - done)
+        rows: Any = np.int64(0)  # a literal 0 would have every helper compiled twice
         for k in range(PER_SUBJECT):
             store(lanes, (k,), splat(1.0 if k == PRODUCT else 0.0))
         for lane in range(used):

@@ -1,8 +1,9 @@
-"""Explicit vectors of doubles for Numba.
+"""Explicit vectors of floats for Numba.
 
 The kernels' inner loops are too short for LLVM to vectorise on its own. These intrinsics emit
 LLVM vector types, which it lowers to whatever the processor has (AVX2, AVX-512, NEON).
-Arrays must be C-contiguous float64, and nothing is bounds-checked.
+Arrays must be C-contiguous, and nothing is bounds-checked. Only loads, stores, arithmetic and
+`where_less` take float32 as well as float64.
 """
 
 import operator
@@ -12,19 +13,19 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 
 class Vector(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(name=f"Vector{width}")
+    def __init__(self, width: int, dtype: Any = types.float64) -> None:
+        self.width, self.dtype = width, dtype
+        super().__init__(name=f"Vector{width}x{dtype}")
 
 
 @register_model(Vector)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, vector: Vector) -> None:
-        lowered = ir.VectorType(ir.DoubleType(), vector.width)
+        lowered = ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.width)
         super().__init__(manager, vector, lowered)  # type: ignore[no-untyped-call, unused-ignore]
 
 
@@ -40,22 +41,22 @@ def _pointer(context: Any, builder: Any, signature: Any, args: Any, vector: Vect
     return builder.bitcast(item, context.get_value_type(vector).as_pointer())
 
 
-def _broadcast(context: Any, builder: Any, value: Any, kind: Any, width: int) -> Any:
+def _broadcast(context: Any, builder: Any, value: Any, kind: Any, vector: Vector) -> Any:
     if isinstance(kind, Vector):
         return value
-    blank = ir.Constant(ir.VectorType(ir.DoubleType(), width), None)
-    scalar = context.cast(builder, value, kind, types.float64)
+    blank = ir.Constant(context.get_value_type(vector), None)
+    scalar = context.cast(builder, value, kind, vector.dtype)
     first = builder.insert_element(blank, scalar, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), width)(None))
+    return builder.shuffle_vector(first, blank, ir.VectorType(ir.IntType(32), vector.width)(None))
 
 
 def loader(width: int) -> Any:
     def load(_: Any, array: Any, index: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            pointer = _pointer(context, builder, signature, args, Vector(width))
-            return builder.load(pointer, align=8)
+            pointer = _pointer(context, builder, signature, args, signature.return_type)
+            return builder.load(pointer, align=4)
 
-        return Vector(width)(array, index), generate
+        return Vector(width, array.dtype)(array, index), generate
 
     return intrinsic(load)
 
@@ -63,7 +64,7 @@ def loader(width: int) -> Any:
 def splatter(width: int) -> Any:
     def splat(_: Any, value: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            return _broadcast(context, builder, args[0], value, width)
+            return _broadcast(context, builder, args[0], value, Vector(width))
 
         return Vector(width)(value), generate
 
@@ -75,7 +76,7 @@ def power_series(width: int) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             # Lane k is the product of x, x^2, x^4 ... over the set bits of k.
             ones = ir.VectorType(ir.DoubleType(), width)([1.0] * width)
-            result, square = ones, _broadcast(context, builder, args[0], x, width)
+            result, square = ones, _broadcast(context, builder, args[0], x, Vector(width))
             for bit in range(width.bit_length() - 1):
                 mask = ir.VectorType(ir.IntType(1), width)([k >> bit & 1 for k in range(width)])
                 result = builder.fmul(result, builder.select(mask, square, ones))
@@ -90,7 +91,7 @@ def power_series(width: int) -> Any:
 @intrinsic
 def store(_: Any, array: Any, index: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=8)
+        builder.store(args[2], _pointer(context, builder, signature, args, vector), align=4)
 
     return types.void(array, index, vector), generate
 
@@ -143,34 +144,29 @@ def split_float(_: Any, vector: Any) -> Any:
 
 
 def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
-    def typer(_: Any, left: Any, right: Any) -> Any:
-        vector = left if isinstance(left, Vector) else right
+    """Through Numba's low-level interface, as `overload` compiles a function for each use."""
 
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-            operands = [
-                _broadcast(context, builder, value, kind, vector.width)
-                for value, kind in zip(args, signature.args, strict=True)
-            ]
-            return getattr(builder, instruction)(*operands, flags=["contract"])
+    def typer(left: Any, right: Any) -> Any:
+        return next((kind for kind in (left, right) if isinstance(kind, Vector)), None)
 
-        return vector(left, right), generate
-
-    apply: Any = intrinsic(typer)
-
-    def implement(left, right):  # type: ignore[no-untyped-def]  # Numba compares annotations
-        if isinstance(left, Vector) or isinstance(right, Vector):
-            return lambda left, right: apply(left, right)
-        return None
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = [
+            _broadcast(context, builder, value, kind, signature.return_type)
+            for value, kind in zip(args, signature.args, strict=True)
+        ]
+        return getattr(builder, instruction)(*operands, flags=["contract"])
 
     for operation in operations:
-        overload(operation)(implement)
+        type_callable(operation)(lambda _: typer)
+        for kinds in [(Vector, Vector), (Vector, types.Number), (types.Number, Vector)]:
+            lower_builtin(operation, *kinds)(generate)
 
 
 @intrinsic
 def where_less(_: Any, left: Any, right: Any, if_less: Any, otherwise: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         a, b, yes, no = (
-            _broadcast(context, builder, value, kind, left.width)
+            _broadcast(context, builder, value, kind, left)
             for value, kind in zip(args, signature.args, strict=True)
         )
         return builder.select(builder.fcmp_ordered("<", a, b), yes, no)

@@ -12,6 +12,7 @@ class MultivariateCurvePosterior(CurvePosterior):
 
     whole: MultivariatePosterior
     place: int
+    markov_paths = False
 
     @property
     def z(self) -> Array:

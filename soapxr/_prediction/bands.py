@@ -1,6 +1,9 @@
 """What widens a band beyond the model's own variance: the subject's noise, and the fit's error."""
 
+from functools import lru_cache
+
 import numpy as np
+from numpy.polynomial import chebyshev
 from scipy import special
 
 from soapxr._core.simultaneous import stretch
@@ -10,34 +13,23 @@ from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._types import Array
 
 TIMES_AT_ONCE = 512  # each takes a number for every spline and every pair of fitted curves
+DF_NODES = 24  # they interpolate a t quantile to nine digits
 
 
 def band_deviation(
     fitted: VariableFit, splines: Array, variance: Array, fitting: Array, factor: Array
 ) -> Array:
-    """From the variances of the true value and of fitting, and `variance_factor`; time is last."""
-    # A subject's own noise says little about times far from its values.
-    overall = _overall(fitted, splines)
-    unknown = np.minimum(variance / (overall + 1e-300), 1)
-    variance = variance * factor / (1 + (factor - 1) * unknown)
-    variance += factor * hidden_covariance(fitted, np.zeros(1))
-    return np.asarray(np.sqrt(np.maximum(variance + fitting, 0)))
-
-
-def shared_deviation(
-    fitted: VariableFit, splines: Array, variance: Array, fitting: Array, factor: Array
-) -> Array:
-    """`band_deviation` for (subject, time) where the factor is (subject, 1), in one loop."""
+    """(subject, time), from the true value's and the fit's variances, and `variance_factor`."""
     from soapxr._kernels.bands import deviations
 
-    hidden = hidden_covariance(fitted, np.zeros(1)).item()
-    return deviations(variance, fitting, factor[:, 0], _overall(fitted, splines), hidden)
+    return deviations(variance, fitting, factor[:, 0], *band_constants(fitted, splines))
 
 
-def _overall(fitted: VariableFit, splines: Array) -> Array:
-    """The variance of the true value at each time, where nothing is known of the subject."""
+def band_constants(fitted: VariableFit, splines: Array) -> tuple[Array, float]:
+    """The precision of the true values where nothing is known of a subject; the hidden variance."""
     serial = sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
-    return np.asarray(np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1) + serial)
+    overall = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1) + serial
+    return 1 / (overall + 1e-300), hidden_covariance(fitted, np.zeros(1)).item()
 
 
 def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, level: float) -> Array:
@@ -53,11 +45,25 @@ def variance_factor(curves: CurvePosterior, levels: Array | float) -> Array:
         each[:, None] for each in calibration.noise_distribution.by_subject(curves.posterior)
     )
 
-    def widening(df: Array | float) -> Array:
-        return np.asarray((special.stdtrit(df, tails) / special.ndtri(tails)) ** 2)
+    factor = factor * (
+        1 + 0 * tails if calibration.df == NORMAL_DF else _widening(calibration.df, tails)
+    )
+    if (least := calibration.noise_distribution.df) == NORMAL_DF:
+        return np.asarray(factor)
+    terms = chebyshev.chebvander(2 * least / df[:, 0] - 1, DF_NODES - 1)
+    return np.asarray(factor * np.exp(terms @ _log_widening(least, tuple(tails))))
 
-    factor = factor * (1 + 0 * tails if calibration.df == NORMAL_DF else widening(calibration.df))
-    return factor if calibration.noise_distribution.df == NORMAL_DF else factor * widening(df)
+
+def _widening(df: Array | float, tails: Array) -> Array:
+    return np.asarray((special.stdtrit(df, tails) / special.ndtri(tails)) ** 2)
+
+
+@lru_cache(16)
+def _log_widening(least: float, tails: tuple[float, ...]) -> Array:
+    """As a Chebyshev series in 2 least / df - 1, since a t quantile is slow to find."""
+    nodes = chebyshev.chebpts1(DF_NODES)
+    logs = np.log(_widening(2 * least / (1 + nodes[:, None]), np.array(tails)))
+    return np.asarray(chebyshev.chebfit(nodes, logs, DF_NODES - 1))
 
 
 def hidden_covariance(fitted: VariableFit, gaps: Array) -> Array:
@@ -67,12 +73,14 @@ def hidden_covariance(fitted: VariableFit, gaps: Array) -> Array:
     return np.asarray(variance * np.exp(-np.abs(gaps) / (reach * basis.length)))
 
 
-def from_fitting(curves: CurvePosterior) -> Array:
+def from_fitting(curves: CurvePosterior, subjects: Array | slice = slice(None)) -> Array:
     """Per subject, the covariance that the fitted curves' own error gives its coefficients."""
     moments, covariances = _errors_of_fitting(curves)
     loadings = curves.fitted.estimate.curves[:, 1:]
-    left = np.eye(len(loadings)) - loadings @ corrections(curves)
-    return np.asarray(left @ np.tensordot(moments, covariances, 1) @ left.swapaxes(1, 2))
+    posterior = curves.posterior
+    gains = posterior.variance[subjects] @ posterior.on_loadings[subjects]
+    left = np.eye(len(loadings)) - loadings @ gains
+    return np.asarray(left @ np.tensordot(moments[subjects], covariances, 1) @ left.swapaxes(1, 2))
 
 
 def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
@@ -80,7 +88,7 @@ def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
     from soapxr._kernels.bands import fitting_corrections
 
     (moments, covariances), block = _errors_of_fitting(curves), curves.block
-    rows, gains = _splines_at_rows(curves), curves.posterior.score_gains()
+    rows, gains = curves.row_gains
     pushed, inner = fitting_corrections(
         block.offsets, rows, gains, moments, covariances.swapaxes(0, 1)
     )
@@ -115,22 +123,3 @@ def _errors_of_fitting(curves: CurvePosterior) -> tuple[Array, Array]:
         moments.append(products[:, j, k] * np.where(j == k, 0.5, 1))
         covariances.append(blocks + blocks.swapaxes(1, 2))
     return np.hstack(moments), np.vstack(covariances)
-
-
-def _splines_at_rows(curves: CurvePosterior) -> tuple[Array, Array]:
-    """Each row's first spline that is not zero, and the values of that one and the next three."""
-    if not len(time := curves.block.time):
-        return np.zeros(0, np.int64), np.zeros((0, 4))
-    splines = curves.fitted.basis.sparse(time)
-    return splines.indices[::4].astype(np.int64), splines.data.reshape(-1, 4)
-
-
-def corrections(curves: CurvePosterior) -> Array:
-    """(subject, loading, spline): how a subject's z moves with a spline added to its values."""
-    (first, values), gains = _splines_at_rows(curves), curves.posterior.score_gains()
-    size, count = curves.fitted.basis.size, curves.n_subjects
-    cells = (curves.block.owners * size + first)[:, None] + np.arange(4)
-    sums = [
-        np.bincount(cells.ravel(), (values * g[:, None]).ravel(), count * size) for g in gains.T
-    ]
-    return np.reshape(sums, (-1, count, size)).swapaxes(0, 1)

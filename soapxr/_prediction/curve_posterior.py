@@ -69,11 +69,25 @@ class CurvePosterior:
         return np.asarray(self.posterior.z)
 
     @cached_property
+    def row_gains(self) -> tuple[tuple[Array, Array], Array]:
+        """Each row's first spline that is not zero and the values of four; and how it moves z."""
+        first, values = np.zeros(0, np.int64), np.zeros((0, 4))
+        if len(self.block.time):
+            splines = self.fitted.basis.sparse(self.block.time)
+            first, values = splines.indices[::4].astype(np.int64), splines.data.reshape(-1, 4)
+        return (first, values), self.posterior.score_gains()
+
+    @cached_property
     def smooth(self) -> Array:
         """(subject, spline): the mean, the covariates' effects and the loadings' part."""
         fitted = self.fitted
         curves = fitted.estimate.curves[:, 0] + self.z @ fitted.estimate.curves[:, 1:].T
         return np.asarray(curves + self.terms @ fitted.effect_curves.T)
+
+    @property
+    def markov_paths(self) -> bool:
+        """Whether `ErrorPaths` simulates the errors. If not, their covariance matrix does."""
+        return self.fitted.markov_paths
 
     @property
     def is_rough(self) -> bool:

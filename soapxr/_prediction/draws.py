@@ -17,13 +17,13 @@ from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.bands import (
-    band_deviation,
-    corrections,
+    band_constants,
     fitting_variance,
     variance_factor,
 )
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
+from soapxr._prediction.error_paths import ErrorPaths
 from soapxr._prediction.grid import Grid, Request, blocks_for
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import in_units
@@ -50,14 +50,17 @@ def draw(
     shape = check_integer("n_draws", count, 1), len(fits), len(grid.times)
     if (width := int(np.prod(shape, dtype=float))) > MOST_DRAWN:
         raise SoapError(f"That is {width:,} numbers for each subject; the limit is {MOST_DRAWN:,}.")
-    if serial := any(fitted.estimate.residual.n_serial for fitted in fits):
+    if paired := not model.markov_paths and any(
+        fitted.estimate.residual.n_serial for fitted in fits
+    ):
         grid.check_pairs()
     shared = [
         _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
         for v, f in enumerate(fits)
     ]
-    cells = width + serial * (len(fits) * len(grid.times)) ** 2 + model.correlation.size
-    blocks = blocks_for(fits, ds, cells + max(f.basis.size * (f.basis.size + count) for f in fits))
+    cells = width + paired * (len(fits) * len(grid.times)) ** 2 + model.correlation.size
+    cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
+    blocks = blocks_for(fits, ds, cells)
     task = partial(_draws, model, grid.domain, shared)
     data = blocks.per_known_subject(task, width, id_keys(blocks.ids, seed))
     coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
@@ -89,14 +92,18 @@ def _draws(
     """Each subject has a generator of its own, so that its company plays no part."""
 
     def of_run(found: Curves, run: slice) -> Array:
-        normal = partial(_normal, [np.random.default_rng(key) for key in keys[run].tolist()], count)
-        each = zip(found, shared, _errors(model, found, times, normal), strict=True)
+        if model.markov_paths:
+            errors = [ErrorPaths(found[0], times).drawn(keys[run], count)]
+        else:
+            rngs = [np.random.default_rng(key) for key in keys[run].tolist()]
+            errors = _errors(model, found, times, partial(_normal, rngs, count))
+        each = zip(found, shared, errors, strict=True)
         drawn_values = [_curves(curves, common, *drawn) for curves, common, drawn in each]
         return np.stack(drawn_values, axis=2).reshape(found[0].n_subjects, -1)
 
     count = len(shared[0].errors)
     times = np.clip(shared[0].request.times, *model.fits[0].domain)
-    return model.by_runs(domain, blocks, of_run, times=len(times), paired=True)
+    return model.by_runs(domain, blocks, of_run, times=len(times), paired=not model.markov_paths)
 
 
 def _normal(rngs: list[np.random.Generator], count: int, size: int) -> Array:
@@ -157,26 +164,28 @@ def _split(
 
 
 def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Array) -> Array:
-    """(subject, draw, time), from standardised errors."""
+    """(subject, draw, time). The errors are standardised, unless they are `markov_paths`."""
+    from soapxr._kernels.bands import deviations_at_errors
+
     fitted, (splines,) = curves.fitted, shared.request.splines
     times = np.clip(shared.request.times, *fitted.domain)
-    best, variance = (each[:, None] for each in curves.true_values(times, splines, False))
-    variance = np.maximum(variance, 0)
-    effect = JumpEffect(*(x[:, None] for x in curves.jump_effect_on(times)))
-    fitting = np.maximum(fitting_variance(curves, splines), 1e-300)[:, None]
-    errors = errors * np.sqrt(variance) + _shifts(curves, shared, latent)
-    errors /= np.sqrt(variance + fitting)
+    best, variance = curves.true_values(times, splines, False)
+    best, variance = best[:, None], np.maximum(variance, 0)
+    fitting = np.maximum(fitting_variance(curves, splines), 1e-300)
+    errors = errors * (fitted.basis.scale if curves.markov_paths else np.sqrt(variance)[:, None])
+    errors += _shifts(curves, shared, latent)
+    errors /= np.sqrt(variance + fitting)[:, None]
 
     # An error becomes the end of the band at its own level, so that every quantile agrees.
-    table = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
-    steps = np.minimum(np.nan_to_num(abs(errors)) / SIZES[1], len(SIZES) - 1)
-    below = np.minimum(steps.astype(np.int64), len(SIZES) - 2)
-    low, high = (table[np.arange(len(table))[:, None, None], below + k] for k in (0, 1))
-    factor = low + (steps - below) * (high - low)
-    deviation = band_deviation(fitted, splines, variance, fitting + effect.within**2, factor)
+    jumping, effect = curves.jumps_on(times)
+    fitting[jumping] += effect.within**2
+    factors = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
+    deviation = deviations_at_errors(
+        errors, variance, fitting, factors, SIZES[1], *band_constants(fitted, splines)
+    )
     drawn_values = best + errors * deviation
-    if curves.jumps is not None:
-        drawn_values += effect.skew(errors, deviation)
+    effect = JumpEffect(*(each[:, None] for each in effect))
+    drawn_values[jumping] += effect.skew(errors[jumping], deviation[jumping])
     row_filter = fitted.row_filter
     (floor, ceiling), best = row_filter.limits, in_units(row_filter, best)
     return np.clip(
@@ -186,13 +195,13 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
 
 def _shifts(curves: CurvePosterior, shared: _Shared, latent: Array) -> Array:
     """(subject, draw, time): what the errors of the fitted curves do to each subject's."""
-    count, (splines,) = len(shared.errors), shared.request.splines
-    z = np.repeat(curves.z[:, None], count, axis=1)
-    z[:, :, : latent.shape[2]] += latent
-    terms = np.repeat(curves.terms[:, None], count, axis=1)
-    amounts = np.concatenate([np.ones((len(z), count, 1)), z, terms], axis=2)
-    errors = (amounts.swapaxes(0, 1) @ shared.errors).swapaxes(0, 1)
-    corrected = errors @ corrections(curves).swapaxes(1, 2)
-    return np.asarray(
-        errors @ splines.T - corrected @ (splines @ curves.fitted.estimate.curves[:, 1:]).T
+    from soapxr._kernels.paths import fitting_shifts
+
+    errors, (splines,) = shared.errors, shared.request.splines
+    known = np.column_stack([np.ones(curves.n_subjects), curves.z, curves.terms])
+    amounts = np.repeat(known[:, None], len(errors), axis=1)
+    amounts[:, :, 1 : 1 + latent.shape[2]] += latent
+    loadings = curves.fitted.estimate.curves[:, 1:].T @ splines.T
+    return fitting_shifts(
+        curves.block.offsets, *curves.row_gains, amounts, errors, errors @ splines.T, loadings
     )

@@ -90,6 +90,7 @@ class Grid:
         level: float | None,
         serial: bool | None,
         simultaneous: bool,
+        markov_paths: bool = False,
     ) -> tuple[Request, int]:
         """For trajectories; and about how many numbers it takes to work out a subject's."""
         splines = self.derivatives(derivative, fitted)
@@ -100,12 +101,10 @@ class Grid:
         if simultaneous:
             self.check_pairs()
         cells = size + fitted.estimate.rank**2
-        if level:  # only derivatives and simultaneous bands need a subject's whole covariance
-            cells = (
-                size * (size + count)
-                if derivative or simultaneous
-                else size * fitted.estimate.rank + count
-            )
-        cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count + simultaneous * count**2
+        if level and (derivative or (simultaneous and not markov_paths)):
+            cells = size * (size + count) + simultaneous * count**2  # whole covariance matrices
+        elif level:
+            cells = size * fitted.estimate.rank + (8 if simultaneous else 1) * count
+        cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count
         cells += 0 if serial else SCORE_CELLS
         return Request(self.times, splines, level, serial, simultaneous), cells

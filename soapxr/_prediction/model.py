@@ -48,6 +48,11 @@ class FittedModel:
         """About how many numbers it takes to condition on one value."""
         return 1
 
+    @property
+    def markov_paths(self) -> bool:
+        """See `CurvePosterior.markov_paths`."""
+        return bool(self.indexer) and self.fits[0].markov_paths
+
     def curves_of(self, domain: Domain, blocks: Sequence[Block], variances: bool) -> Curves:
         return [curves_of(self.fits[0], domain, blocks[0])]
 

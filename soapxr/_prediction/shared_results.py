@@ -298,6 +298,7 @@ class SharedResults:
     ) -> xr.Dataset:
         """Of the variables at some places. The `options` are level, serial and simultaneous."""
         names, attrs = columns_for(options[0]), {} if derivative else self._whole.labels
+        options = *options, self._whole.markov_paths
         requests, cells = zip(
             *(grid.request(self._fits[v], derivative, *options) for v in places), strict=True
         )

@@ -10,6 +10,7 @@ from soapxr._prediction import bands
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.derivatives import derivatives_from
 from soapxr._prediction.domain import Domain
+from soapxr._prediction.error_paths import ErrorPaths
 from soapxr._prediction.grid import Request
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import half_width, in_units
@@ -26,7 +27,8 @@ def trajectories(
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
     times, splines, level, _, simultaneous = next(iter(requests.values()))
-    paired, variances = simultaneous or len(splines) > 1, level is not None
+    paired = (simultaneous and not model.markov_paths) or len(splines) > 1
+    variances = level is not None
     return model.by_runs(domain, blocks, of_run, variances, times=len(times), paired=paired)
 
 
@@ -48,14 +50,19 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     fitting, (jumping, effect) = bands.fitting_variance(curves, splines), curves.jumps_on(times)
     fitting[jumping] += effect.within**2
     factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
-    deviation = bands.shared_deviation(fitted, splines, variance, fitting, factor)
+    deviation = bands.band_deviation(fitted, splines, variance, fitting, factor)
     half = z * deviation if estimate is best else half_width(estimate - best, deviation, level)
     if request.simultaneous:
-        covariance = curves.covariance_on(times) * fitted.basis.scale**2
-        covariance += splines @ bands.from_fitting(curves) @ splines.T
-        covariance[jumping] += effect.within[:, :, None] * effect.within[:, None]
-        covariance += bands.hidden_covariance(fitted, times[:, None] - times)
-        stretch = bands.stretches(covariance, deviation, best - estimate, half, level)
+        if curves.markov_paths:
+            with np.errstate(all="ignore"):
+                parts = variance, fitting, deviation / half, (best - estimate) / half
+                stretch = ErrorPaths(curves, times).stretches(splines, *parts, level)
+        else:
+            covariance = curves.covariance_on(times) * fitted.basis.scale**2
+            covariance += splines @ bands.from_fitting(curves) @ splines.T
+            covariance[jumping] += effect.within[:, :, None] * effect.within[:, None]
+            covariance += bands.hidden_covariance(fitted, times[:, None] - times)
+            stretch = bands.stretches(covariance, deviation, best - estimate, half, level)
         half, z = half * stretch, z * stretch[jumping]
     lower, upper = estimate - half, np.add(estimate, half, out=half)
     lower[jumping] += effect.skew(-z, deviation[jumping])

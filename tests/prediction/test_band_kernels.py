@@ -1,15 +1,26 @@
-"""The compiled paths behind bands, against dense matrices."""
+"""The compiled paths behind bands and draws, against dense matrices."""
+
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
+from numpy.polynomial.chebyshev import chebval
 from problems import Problem, close, problems
 from released import serial_cohort
+from scipy import stats
 
+import soapxr
 from soapxr._core.posterior import posterior_of
 from soapxr._engine.graph import Blocks
+from soapxr._engine.overview import id_keys
+from soapxr._kernels.bands import deviations_at_errors
+from soapxr._kernels.dense import lower_roots
+from soapxr._kernels.paths import draw_paths
 from soapxr._prediction import bands
 from soapxr._prediction.curve_posterior import curves_of
 from soapxr._prediction.domain import Domain
+from soapxr._prediction.model import FittedModel
 
 
 @problems
@@ -63,7 +74,69 @@ def test_what_the_error_of_the_fit_adds():
         close(np.diag(splines @ bands.from_fitting(curves)[i] @ splines.T), np.array(expected))
 
 
-def test_deviations_in_one_loop(model):
+def test_deviations_at_fixed_levels_and_at_those_of_errors(model):
     rng, fitted = np.random.default_rng(0), model._fitted
-    parts = fitted.basis.at(rng.random(6)), *rng.random((2, 9, 6)), 3 * rng.random((9, 1))
-    close(bands.shared_deviation(fitted, *parts), bands.band_deviation(fitted, *parts))
+    splines, (variance, fitting) = fitted.basis.at(rng.random(6)), rng.random((2, 9, 6))
+    precision, hidden = bands.band_constants(fitted, splines)
+
+    def expected(factor):
+        shrunk = factor / (1 + (factor - 1) * np.minimum(variance * precision, 1))
+        return np.sqrt(variance * shrunk + factor * hidden + fitting)
+
+    factors, errors = 3 * rng.random((9, 4)), 2 * rng.normal(size=(9, 1, 6))
+    close(
+        bands.band_deviation(fitted, splines, variance, fitting, factors), expected(factors[:, :1])
+    )
+    own = [np.interp(abs(e[0]), [0, 1, 2, 3], f) for e, f in zip(errors, factors, strict=True)]
+    found = deviations_at_errors(errors, variance, fitting, factors, 1.0, precision, hidden)
+    close(found[:, 0], expected(np.array(own)))
+
+
+@pytest.mark.parametrize("least", [2, 5, 30])
+def test_interpolated_t_quantiles(least):
+    df, tails = least + np.geomspace(1e-3, 1e4, 50), (0.5004, 0.95, 1 - 3e-6)
+    found = chebval(2 * least / df - 1, bands._log_widening(least, tails)).T
+    expected = stats.t.ppf(tails, df[:, None]) / stats.norm.ppf(tails)
+    np.testing.assert_allclose(np.exp(found / 2), expected, rtol=1e-8)
+
+
+@problems
+def test_the_markov_chain_has_the_errors_covariance(seed, rank, size, longest):
+    problem = Problem(seed, rank, size, longest)
+    posterior = posterior_of(problem.estimate.specification(problem.basis), problem.block)
+    at = np.unique(np.r_[np.linspace(2, 7, 5), problem.block.time[:3]])
+    loadings = lower_roots(posterior.variance).swapaxes(1, 2) @ posterior.unexplained_on(at)
+    each = zip(loadings, posterior.backward_steps(at), posterior.blup_covariance(at), strict=True)
+    for own, steps, expected in each:
+        state, root = np.zeros((2, len(at), 2)), []
+        for t, (*J, a, b, c) in reversed(list(enumerate(steps))):
+            state = np.tensordot(np.reshape(J, (2, 2)), state, 1)
+            state[:, t] = [[a, 0], [b, c]]
+            root.insert(0, state.sum(axis=0).ravel())
+        root = np.hstack([own.T, root])
+        np.testing.assert_allclose(root @ root.T, expected, atol=1e-6 * expected.max())
+
+
+def test_the_random_numbers_are_normal_and_independent():
+    keys = id_keys(pd.RangeIndex(20_000), 0)
+    normals = draw_paths(keys, 2, np.zeros((20_000, 3, 0)), np.zeros((20_000, 0, 7)))[1]
+    assert stats.kstest(normals.ravel(), "norm").pvalue > 0.01
+    assert abs(np.corrcoef(normals.reshape(10_000, -1).T) - np.eye(12)).max() < 0.04
+
+
+@pytest.mark.filterwarnings("ignore::soapxr.SoapWarning")
+@pytest.mark.parametrize("serial", [True, False])
+def test_simultaneous_bands_and_draws_agree_with_those_from_the_covariance_matrix(serial):
+    ds, times = serial_cohort(), [9, 0.5, 3, 3, 12, *np.linspace(1, 10, 30)]
+    model, few = (
+        ds.soap.fit("b", covariates="arm", residual_correlation=serial),
+        ds.soap.select(range(8)),
+    )
+    dense = soapxr.SoapModel(FittedModel.of(replace(model._fitted, markov_paths=False)))
+    ours, theirs = (
+        m.trajectories(few, times, level=0.9, simultaneous=True, outside="nan")
+        for m in (model, dense)
+    )
+    np.testing.assert_allclose(ours.upper - ours.lower, theirs.upper - theirs.lower, rtol=0.05)
+    ours, theirs = (m.draw(few, times[:3], 20_000).diff("time").std("draw") for m in (model, dense))
+    np.testing.assert_allclose(ours, theirs, rtol=0.04)

@@ -1,0 +1,102 @@
+"""Random paths of the errors of one variable's curves, for draws and simultaneous bands."""
+
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from soapxr._prediction.bands import from_fitting, hidden_covariance
+from soapxr._prediction.curve_posterior import CurvePosterior
+from soapxr._types import Array
+
+PATHS = 2048  # behind a simultaneous band
+# Where the fit's error and the jumps are under this share of the variance at every time, their own
+# correlation is ignored. That moves a band by far less than the simulation's error does.
+NEGLIGIBLE = 0.01
+CELLS = 2**21  # of loadings at once
+
+
+class ErrorPaths:
+    """At the distinct times in order, and in the fit's units."""
+
+    def __init__(self, curves: CurvePosterior, times: Array) -> None:
+        from soapxr._kernels.dense import lower_roots
+
+        self.curves, posterior = curves, curves.posterior
+        self.at, self.firsts, self.places = np.unique(times, return_index=True, return_inverse=True)
+        self.root = lower_roots(posterior.variance)
+        self.loadings = self.root.swapaxes(1, 2) @ posterior.unexplained_on(self.at)
+        self.steps = posterior.backward_steps(self.at)
+
+    def drawn(self, keys: Array, count: int) -> tuple[Array, Array]:
+        """The errors (subject, draw, time) at the times as given, and those of z."""
+        from soapxr._kernels.paths import draw_paths
+
+        steps = self.steps if self.curves.fitted.estimate.residual.n_serial else self.steps[:, :0]
+        paths, normals = draw_paths(keys, count, self.loadings, steps)
+        if not np.array_equal(self.places, np.arange(len(self.at))):
+            paths = paths[:, :, self.places]
+        return paths, normals @ self.root.swapaxes(1, 2)
+
+    def stretches(
+        self, splines: Array, variance: Array, added: Array, width: Array, gap: Array, level: float
+    ) -> Array:
+        """(subject, 1): the `level` quantile of the largest |gap + width * error|, and at least 1.
+
+        The error is standardised. On the fit's scale, it has the `variance` of the true value, that
+        `added` by the fit's error and by jumps, and that hidden in the noise. A time with a NaN
+        plays no part.
+        """
+        from soapxr._kernels.paths import worst_misses
+
+        curves, scale, firsts = self.curves, self.curves.fitted.basis.scale, self.firsts.copy()
+        # Times beyond the domain share its end, and may have a NaN where the end itself has none.
+        used = np.flatnonzero(np.isfinite(splines[:, 0]))
+        firsts[self.places[used]] = used
+        variance, added, width, gap = (each[:, firsts] for each in (variance, added, width, gap))
+        hidden = hidden_covariance(curves.fitted, np.append(np.diff(self.at), 0))
+        notable = np.asarray((added > NEGLIGIBLE * variance).any(axis=1))
+        unit = width * scale / np.sqrt(variance + hidden[-1] + added * notable[:, None])
+        numbers = _shared_numbers(
+            curves.z.shape[1] + 1 + splines.shape[1], tuple(hidden / scale**2)
+        )
+        result, rank = np.ones((len(unit), 1)), min(int(level * (PATHS + 1)), PATHS - 1)
+        for subjects, loadings in self._all_loadings(splines[firsts], notable):
+            parts = loadings.swapaxes(1, 2), self.steps[subjects], unit[subjects], gap[subjects]
+            arguments = *(each.astype(np.float32, "C") for each in parts), *numbers
+            worst = worst_misses(*arguments)
+            (worst := worst.reshape(-1, PATHS)).partition(rank)
+            result[subjects, 0] = np.maximum(worst[:, rank], 1) ** 0.5
+        return result
+
+    def _all_loadings(self, splines: Array, notable: Array) -> Iterator[tuple[Array, Array]]:
+        """Some subjects and their loadings: with those of jumps and of fitting, if `notable`."""
+        from soapxr._kernels.dense import lower_roots
+
+        yield ~notable, self.loadings[~notable]
+        curves, size, places = self.curves, splines.shape[1], np.flatnonzero(notable)
+        jumps = curves.jump_effect_on(self.at).within[:, None] if len(places) else np.zeros(0)
+        for low in range(0, len(places), step := max(CELLS // (size * (size + len(self.at))), 1)):
+            subjects = places[low : low + step]
+            fitting = lower_roots(from_fitting(curves, subjects)).swapaxes(1, 2) @ splines.T
+            added = np.hstack([jumps[subjects], fitting]) / curves.fitted.basis.scale
+            yield subjects, np.hstack([self.loadings[subjects], np.nan_to_num(added)])
+
+
+@lru_cache(2)
+def _shared_numbers(columns: int, hidden: tuple[float, ...]) -> tuple[Array, Array]:
+    """The same for every subject and every call, so that no result depends on chunks or on luck.
+
+    `hidden` has each time's covariance with the next, and last the variance.
+    """
+    from soapxr._kernels.paths import BATCH
+
+    rng, variance = np.random.default_rng(0), hidden[-1]
+    normals = rng.standard_normal((PATHS // BATCH, columns, BATCH), np.float32)
+    series = rng.standard_normal((PATHS // BATCH, len(hidden), 3, BATCH), np.float32)
+    path = series[:, :, 2]
+    path *= variance**0.5
+    for t in range(len(hidden) - 2, -1, -1) if variance else ():
+        kept = hidden[t] / variance
+        path[:, t] = kept * path[:, t + 1] + (1 - kept**2) ** 0.5 * path[:, t]
+    return normals, series
