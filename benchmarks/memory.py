@@ -17,7 +17,6 @@ def _streamed_fit(path):
 def _write_results(path, out):
     ds = xr.open_zarr(path)
     model = ds.soap.fit(n_components=3, persist=False)
-    model.scores(ds).to_zarr(out / "scores.zarr", mode="w")
     times = [k / 20 for k in range(1, 20)]
     model.trajectories(ds.isel(subject=[0]), times).compute()  # loads the kernels
     return timed(lambda: model.trajectories(ds, times).to_zarr(out / "curves.zarr", mode="w"))[0]
