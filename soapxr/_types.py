@@ -16,6 +16,7 @@ StorageOptions = dict[str, Any] | None  # fsspec's, such as an endpoint and keys
 
 # The choices of the public options. Checks at run time read them with `typing.get_args`.
 Auto = Literal["auto"]
+MissingCovariates = Literal["error", "drop"]
 Method = Literal["shrinkage", "least_squares"]
 ComponentCount = int | Literal["auto", "aic"]
 Smoothing = float | Sequence[float] | Literal["auto", "cv"]

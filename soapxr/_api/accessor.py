@@ -14,11 +14,10 @@ from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
 from soapxr._core.intervals import EVERYTHING
-from soapxr._covariates.coding import design_of
 from soapxr._engine.describe import describe
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
-from soapxr._estimation.driver import fit
+from soapxr._estimation.driver import coded, fit
 from soapxr._estimation.options import Options
 from soapxr._formats.checkpoint import Checkpoint
 from soapxr._multivariate.fit import fit_multivariate
@@ -32,6 +31,7 @@ from soapxr._types import (
     ComponentCount,
     Holdout,
     Method,
+    MissingCovariates,
     PathLike,
     ScoreRule,
     Smoothing,
@@ -87,6 +87,8 @@ class SoapAccessor:
         bounds: PerVariable[Bounds | None] = None,
         covariates: str | Sequence[str] | None = None,
         weights: str | None = None,
+        cluster: str | None = None,
+        missing_covariates: MissingCovariates = "error",
         seed: int = 0,
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
@@ -150,6 +152,12 @@ class SoapAccessor:
             effect that varies smoothly over time.
         weights : str, optional
             The name of a variable with one sampling or inverse-probability weight per subject.
+        cluster : str, optional
+            The name of a variable that gives each subject's site, hospital or family. Standard
+            errors and tests then treat the clusters as the independent units.
+        missing_covariates : {"error", "drop"}, default "error"
+            What to do about subjects that lack a covariate or their cluster. ``"drop"`` leaves them
+            out and counts them in a note. Results are then NaN for a subject that lacks a covariate.
         seed : int, default 0
             The seed of the sample that is used for model selection.
         progress : bool, optional
@@ -212,8 +220,7 @@ class SoapAccessor:
         check_layout(ds)
         name = pick_variable(ds, None if variable is None else str(variable))
         with unchanged(ds, [name]):
-            design = design_of(ds, options.covariates, options.weights)
-            return SoapModel(FittedModel.of(fit(ds, name, options, design, Checkpoint)))
+            return SoapModel(FittedModel.of(fit(ds, name, options, coded(ds, options), Checkpoint)))
 
     def cross_validate(
         self,

@@ -9,12 +9,12 @@ from soapxr._types import Array
 class Cholesky:
     """Of the matrix scaled to a unit diagonal, with the least ridge that allows one."""
 
-    def __init__(self, matrix: Array) -> None:
+    def __init__(self, matrix: Array, least: float = 1e-10) -> None:
         diagonal = matrix.diagonal()
         self.unit = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
         scaled = matrix * self.unit
         scaled *= self.unit[:, None]
-        for ridge in (1e-10, 1e-7, 1e-4, 1e-1, len(matrix)):
+        for ridge in (least, 1e-7, 1e-4, 1e-1, len(matrix)):
             scaled.flat[:: len(matrix) + 1] = 1 + ridge
             self.lower, failed = lapack.dpotrf(scaled.T, lower=True)
             if not failed:
@@ -52,8 +52,8 @@ def solve(matrix: Array, vector: Array) -> Array:
     return Cholesky(matrix).solve(vector)
 
 
-def inverse(matrix: Array) -> Array:
-    return Cholesky(matrix).inverse()
+def inverse(matrix: Array, least_ridge: float = 1e-10) -> Array:
+    return Cholesky(matrix, least_ridge).inverse()
 
 
 def principal_axes(root: Array) -> tuple[Array, Array]:

@@ -24,6 +24,7 @@ class Block:
     weight: Array | None = None  # (subject); None for equal weights
     terms: Array | None = None  # (subject, term): the covariates, standardised
     columns: Mapping[str, Array] = field(default_factory=dict)  # (row) each; they follow their rows
+    cluster: Array | None = None  # (subject): a random key in [0, 1) that its label decides
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
@@ -45,7 +46,7 @@ class Block:
 
     @property
     def subject_columns(self) -> dict[str, Array]:
-        columns = {"weight": self.weight, "terms": self.terms}
+        columns = {"weight": self.weight, "terms": self.terms, "cluster": self.cluster}
         return {name: column for name, column in columns.items() if column is not None}
 
     @property

@@ -30,6 +30,7 @@ class Anchor(NamedTuple):
     time: float
     value: float
     share: float
+    effects: tuple[float, ...] = ()  # of the terms, where the value is that of a covariate
 
 
 class RoughnessForms(NamedTuple):
@@ -63,7 +64,7 @@ def _shape_roots(basis: Basis, anchors: tuple[Anchor, ...]) -> list[Array]:
 
 @lru_cache(8)
 def _roughness(basis: Basis, anchors: tuple[Anchor, ...], n_subjects: float) -> RoughnessForms:
-    times, values, shares = np.reshape(anchors, (-1, 3)).T
+    times, values, shares = np.reshape([anchor[:3] for anchor in anchors], (-1, 3)).T
     strength = np.sqrt(ANCHOR_PRECISION * shares * n_subjects)
     held = strength[:, None] * basis.at(basis.position(times))
     roots = [*_shape_roots(basis, anchors), held]

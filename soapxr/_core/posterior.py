@@ -259,16 +259,16 @@ class SubjectPosterior:
         from_scores = loadings @ self.variance @ loadings.swapaxes(1, 2)
         return np.asarray(serial(times[:, None] - times) - gram[:, :, spec.rank :] + from_scores)
 
-    def spline_grams(self, extra: Array) -> Array:
-        """X' R^-1 X for X = [B, extra], per subject."""
-        from soapxr._kernels.information import spline_grams
+    def spline_information(self) -> Array:
+        """B' V^-1 B, per subject."""
+        from soapxr._kernels.information import spline_information
 
-        used = self.spec.basis.size + extra.shape[1]
-        grams = spline_grams(self.block.offsets, -(-used // 8) * 8, *self.gram_parts(extra))
-        return grams[:, :used, :used]
+        size, none = self.spec.basis.size, np.zeros((len(self.block.time), 0))
+        parts = np.ascontiguousarray(self.spec.curves[:, 1:]), self.variance, *self.gram_parts(none)
+        return spline_information(self.block.offsets, -(-size // 8) * 8, *parts)
 
     def gram_parts(self, extra: Array) -> tuple[Any, ...]:
-        """What the kernels need for `spline_grams`."""
+        """What the kernels need for X' R^-1 X, with X = [B, extra]."""
         basis, chain = self.spec.basis, self.chain
         rows = self.block.time, extra, chain.decay, chain.gain, chain.precision
         return *rows, *basis.locator, basis.pieces

@@ -1,8 +1,11 @@
-"""One look at the covariates and weights that a fit names, to learn their design."""
+"""One look at the covariates, weights and clusters that a fit names, to learn their design."""
 
+import re
 from collections import Counter
+from functools import partial
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,13 +14,24 @@ from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, subject_column
 from soapxr._cohort.labels import as_labels, label_of
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.watch import reading
+from soapxr._core.notes import Note
 from soapxr._core.sums import added
-from soapxr._covariates.design import Covariate, Design
+from soapxr._covariates import notes
+from soapxr._covariates.design import Covariate, Design, cluster_keys, spelling
 from soapxr._engine.layers import in_stretches
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
 MOST_TERMS = 50
+MOST_SPELLINGS = 4 * MOST_TERMS
+DATE = re.compile(
+    r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})([T ][\d:.+Z-]+)?\s*"
+)
+
+
+class Coding(NamedTuple):
+    design: Design
+    notes: list[Note]
 
 
 class _Numbers(NamedTuple):
@@ -27,27 +41,47 @@ class _Numbers(NamedTuple):
     first: float
     second: float
     like_ids: int  # values that equal their subject's id
+    ends: Counter[float]  # the lowest and the highest values
 
 
-def design_of(ds: xr.Dataset, covariates: list[str], weights: str | None) -> Design:
-    columns = {name: subject_column(ds, name) for name in [*covariates, *filter(None, [weights])]}
-    unit = 1.0
-    if weights:
-        bad, total, squares = np.sum(_scan(_weights, columns[weights]), axis=0)
-        if bad or not total:
-            raise SoapError(
-                f"The weights {weights} must be numbers, none negative, missing or infinite, and "
-                f"not all zero; {bad:.0f} are not. A weight of 0 leaves a subject out."
-            )
-        unit = float(squares / total)
+def coding_of(
+    ds: xr.Dataset, covariates: list[str], weights: str | None, cluster: str | None, drop: bool
+) -> Coding:
+    """With `drop`, subjects that lack a covariate or their cluster play no part."""
+    described = [*covariates, *filter(None, [cluster])]
+    columns = {name: subject_column(ds, name) for name in [*described, *filter(None, [weights])]}
     weight = columns[weights] if weights else np.broadcast_to(1.0, ds.sizes["subject"])
-    found = tuple(_covariate(ds, name, columns[name], weight) for name in covariates)
-    design = Design(found, weights, unit)
+    unit, said = 1.0, list[Note]()
+    if weights and sum(_scan(_bad_weights, weight)):
+        raise SoapError(
+            f"The weights {weights} must be numbers, none negative, missing or infinite; "
+            f"{sum(_scan(_bad_weights, weight))} are not. A weight of 0 leaves a subject out."
+        )
+    if drop and described:
+        lacking = {name: _mapped(_is_missing, columns[name]) for name in described}
+        anything = sum(lacking.values()) > 0
+        counts = [sum(_scan(np.count_nonzero, each)) for each in (anything, *lacking.values())]
+        said += notes.on_dropped(
+            counts[0], dict(zip(lacking, counts[1:], strict=True)), len(weight)
+        )
+        weight = weight * ~anything
+    if weights:
+        count, total, squares = np.sum(_scan(_weight_sums, weight), axis=0)
+        if not total:
+            raise SoapError(f"The weights {weights} are all zero, which leaves every subject out.")
+        unit = float(squares / total)
+        said += notes.on_weights(weights, int(count), total / unit)
+    keys = _mapped(cluster_keys, columns[cluster], float) if cluster else None
+    n_clusters = len(_clusters(keys, weight)) if cluster else 0
+    if cluster:
+        said += notes.on_clusters(cluster, n_clusters)
+    found = [_covariate(ds, name, columns[name], weight, keys, said) for name in covariates]
+    design = Design(tuple(found), weights, unit, cluster, n_clusters, drop)
     if len(design.terms) > MOST_TERMS:
         raise SoapError(
             f"The covariates make {len(design.terms)} terms; the limit is {MOST_TERMS}."
         )
-    return design
+    return Coding(design, said)
 
 
 def _scan(task: Any, *columns: Any) -> list[Any]:
@@ -55,51 +89,135 @@ def _scan(task: Any, *columns: Any) -> list[Any]:
         return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
 
 
-def _weights(weight: Array) -> tuple[int, float, float]:
+def _mapped(function: Any, column: Any, dtype: type = bool) -> Any:
+    if isinstance(column, da.Array):
+        return column.map_blocks(function, meta=np.empty(0, dtype))
+    return function(column)
+
+
+def _is_missing(column: Array) -> Array:
+    return np.asarray(np.isnan(cluster_keys(column)))
+
+
+def _bad_weights(weight: Array) -> int:
     if weight.dtype.kind not in "fiub":
-        return len(weight), 0, 0
-    good = weight[np.isfinite(weight) & (weight >= 0)].astype(np.float64)
-    return len(weight) - len(good), float(good.sum()), float(good @ good)
+        return len(weight)
+    return int(np.count_nonzero(~(np.isfinite(weight) & (weight >= 0))))
 
 
-def _covariate(ds: xr.Dataset, name: str, column: Any, weight: Any) -> Covariate:
+def _weight_sums(weight: Array) -> tuple[int, float, float]:
+    weight = weight.astype(np.float64)
+    return int(np.count_nonzero(weight)), float(weight.sum()), float(weight @ weight)
+
+
+def _clusters(keys: Any, weight: Any) -> Array:
+    found = _scan(lambda keys, weight: pd.unique(keys[(weight > 0) & (keys >= 0)]), keys, weight)
+    return np.asarray(pd.unique(np.concatenate(found)))
+
+
+def _covariate(
+    ds: xr.Dataset, name: str, column: Any, weight: Any, keys: Any, said: list[Note]
+) -> Covariate:
     order = ds[name].attrs.get("levels", getattr(ds[name].dtype, "categories", None))
     if column.dtype.kind in "Mm":
         raise SoapError(f"The covariate {name} holds times. Turn it into a number, such as years.")
     if order is None and column.dtype.kind in "fiub":
-        return _number(name, column, weight, subject_ids(ds))
-    shares: Counter[str] = sum(_scan(_shares, column, weight), Counter())
+        return _number(name, column, weight, subject_ids(ds), said)
+    tallies = _scan(_tally, column, weight)
+    shares, counts = (sum(each, Counter[str]()) for each in zip(*tallies, strict=True))
+    if order is None and len(shares) > 3 and all(map(DATE.fullmatch, shares)):
+        raise SoapError(
+            f"The covariate {name} holds dates as text, such as {listing(shares, 3)}. Turn it into "
+            "a number, such as years. If each date is a group, give it a levels attribute."
+        )
+    declared = [label_of(each) for each in ([] if order is None else np.atleast_1d(order))]
+    merged = _spellings(counts, declared)
+    said += notes.on_spellings(name, merged, counts)
+    shares, counts = (
+        Counter({level: sum(map(each.__getitem__, own)) for level, own in merged.items()})
+        for each in (shares, counts)
+    )
     if len(shares) > MOST_TERMS or 2 < len(shares) == len(column):
         raise SoapError(
             f"The covariate {name} has {'over ' * (len(shares) > MOST_TERMS)}"
             f"{min(len(shares), MOST_TERMS)} levels, such as {listing(shares, 3)}, so it looks "
             "like an id. Group its levels, or make it a number."
         )
-    first = [level for level in map(label_of, [] if order is None else order) if level in shares]
-    levels = (*first, *sorted(set(shares) - set(first)))
+    first = dict.fromkeys(level for x in declared for level, own in merged.items() if x in own)
+    levels = (*first, *sorted(set(shares) - set(first), key=partial(_sort_key, column.dtype.kind)))
     if len(levels) < 2:
-        raise SoapError(f"The covariate {name} is the same for every subject. Leave it out.")
+        raise SoapError(
+            f"The covariate {name} is missing or the same for every subject. Leave it out."
+        )
     centre = np.array([shares[level] for level in levels[1:]]) / shares.total()
-    return Covariate(
-        name, levels, tuple(centre.tolist()), tuple(np.sqrt(centre * (1 - centre)).tolist())
+    sd = np.sqrt(centre * (1 - centre))
+    covariate = Covariate(name, levels, tuple(centre.tolist()), tuple(sd.tolist()))
+    said += notes.on_small_levels(name, {level: counts[level] for level in levels}, "subject")
+    if keys is not None:
+        seen = [
+            set().union(*each)
+            for each in zip(
+                *_scan(partial(_some_clusters, covariate), column, weight, keys), strict=True
+            )
+        ]
+        if len(set().union(*seen)) > len(levels) or max(map(len, seen)) > 1 or len(levels) == 2:
+            said += notes.on_small_levels(
+                name, dict(zip(levels, map(len, seen), strict=True)), "cluster"
+            )
+    return covariate
+
+
+def _sort_key(kind: str, level: str) -> Any:
+    return float(level) if kind in "fiu" else level
+
+
+def _tally(column: Array, weight: Array) -> tuple[Counter[str], Counter[str]]:
+    """Each label's weight, and its number of subjects."""
+    codes, labels = as_labels(column, most=MOST_SPELLINGS)
+    shares, counts = (
+        np.bincount(codes + 1, each, len(labels) + 1)[1:] for each in (weight, weight > 0)
+    )
+    return Counter(dict(zip(labels, shares.tolist(), strict=True))), Counter(
+        dict(zip(labels, map(int, counts), strict=True))
     )
 
 
-def _shares(column: Array, weight: Array) -> Counter[str]:
-    codes, labels = as_labels(column, most=MOST_TERMS + 1)
-    totals = np.bincount(codes + 1, weight, len(labels) + 1)[1:]
-    return Counter(dict(zip(labels, totals.tolist(), strict=True)))
+def _spellings(counts: Counter[str], declared: list[str]) -> dict[str, list[str]]:
+    """The labels of each level, which has the name of its commonest.
+
+    Declared levels that are all common stay apart, as the genotypes AA, Aa and aa must.
+    """
+    groups: dict[str, list[str]] = {}
+    for label in sorted(counts, key=lambda label: (-counts[label], label)):
+        groups.setdefault(spelling(label), []).append(label)
+    result = {}
+    for labels in groups.values():
+        apart = all(each in declared and counts[each] >= notes.SMALL for each in labels)
+        result |= {each: [each] for each in labels} if apart else {labels[0]: labels}
+    return result
 
 
-def _number(name: str, column: Any, weight: Any, ids: pd.Index) -> Covariate:
+def _some_clusters(covariate: Covariate, column: Array, weight: Array, keys: Array) -> list[Array]:
+    """For each level, enough of its clusters to show that they are not few."""
+    counted = (weight > 0) & (keys >= 0)
+    places, keys = covariate.places(column[counted]), keys[counted]
+    return [pd.unique(keys[places == k])[: notes.SMALL] for k in range(len(covariate.terms) + 1)]
+
+
+def _number(name: str, column: Any, weight: Any, ids: pd.Index, said: list[Note]) -> Covariate:
     head = np.asarray(column[:1000], np.float64)
     origin = float(np.append(head[np.isfinite(head)], 0)[0])
 
     def sums(values: Array, weights: Array, own: Array) -> _Numbers:
-        known = np.isfinite(values)
-        x, w = values[known].astype(np.float64) - origin, weights[known].astype(np.float64)
+        known = np.isfinite(values) & (weights > 0)
+        x, w = values[known].astype(np.float64), weights[known].astype(np.float64)
+        like_ids = int(np.count_nonzero(values == own))
         return _Numbers(
-            w.sum(), float(w @ x), float(w @ x**2), int(np.count_nonzero(values == own))
+            w.sum(),
+            float(w @ (x - origin)),
+            float(w @ (x - origin) ** 2),
+            like_ids,
+            notes.ends_of(x),
         )
 
     numbers = ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids))
@@ -112,4 +230,5 @@ def _number(name: str, column: Any, weight: Any, ids: pd.Index) -> Covariate:
         raise SoapError(
             f"The covariate {name} is missing or the same for every subject. Leave it out."
         )
+    said += notes.on_placeholders(name, found.ends)
     return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),))

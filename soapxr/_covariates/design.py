@@ -6,10 +6,31 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from soapxr._cohort.labels import as_labels
+from soapxr._cohort.labels import as_labels, label_of
+from soapxr._core.pseudorandom import scramble
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
+
+
+def spelling(label: str) -> str:
+    """Without case and spacing."""
+    return "".join(label.split()).casefold()
+
+
+def cluster_keys(column: Array) -> Array:
+    """A random number in [0, 1) that each label alone decides; NaN where it is missing."""
+    if column.dtype.kind in "fiub":
+        whole = (
+            column.astype(np.int64) if column.dtype.kind != "f" else column.astype(np.float64) + 0
+        )
+        bits, missing = scramble(whole.view(np.uint64) + np.uint64(1)), ~np.isfinite(column)
+    else:
+        codes, found = pd.factorize(column.astype(object))
+        labels = np.array([spelling(label_of(each)) for each in found] + [""], object)
+        bits, missing = pd.util.hash_array(labels, categorize=False)[codes], (labels == "")[codes]
+    return np.where(missing, np.nan, (bits >> np.uint64(11)) / 2**53)
 
 
 class Covariate(NamedTuple):
@@ -26,6 +47,18 @@ class Covariate(NamedTuple):
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
+    def places(self, column: Array) -> Array:
+        """Among the levels; -1 where it is missing. Case and spacing count only if they must."""
+        (codes, found), levels = as_labels(column), self.levels or ()
+        known = {spelling(level): k for k, level in enumerate(levels)}
+        places = [levels.index(x) if x in levels else known.get(spelling(x)) for x in found]
+        if unseen := [x for x, place in zip(found, places, strict=True) if place is None]:
+            raise SoapError(
+                f"{self.name} has the level {listing(unseen)}, which the fit never saw. "
+                f"Its levels are {listing(levels, 20)}."
+            )
+        return np.asarray(np.array([*places, -1])[codes])
+
     def encode(self, column: Array) -> Array:
         """(subject, term), standardised; NaN where it is missing."""
         if self.levels is None:
@@ -35,14 +68,8 @@ class Covariate(NamedTuple):
                 )
             raw = np.where(np.isfinite(column), column, np.nan)[:, None]
         else:
-            codes, found = as_labels(column)
-            if unseen := [level for level in found if level not in self.levels]:
-                raise SoapError(
-                    f"{self.name} has the level {listing(unseen)}, which the fit never saw. "
-                    f"Its levels are {listing(self.levels, 20)}."
-                )
-            table = np.equal.outer(np.array(found, object), np.array(self.levels[1:], object))
-            raw = np.vstack([table, np.full(len(self.centre), np.nan)])[codes]
+            raw = np.vstack([np.eye(len(self.levels))[:, 1:], np.full(len(self.centre), np.nan)])
+            raw = raw[self.places(column)]
         return np.asarray((raw - np.array(self.centre)) / self.sd)
 
 
@@ -50,11 +77,27 @@ class Design(NamedTuple):
     covariates: tuple[Covariate, ...] = ()
     weights: str | None = None
     weight_unit: float = 1.0  # weights are divided by this, and then add up to Kish's sample size
+    cluster: str | None = None
+    n_clusters: int = 0
+    drops_missing: bool = False  # whether a subject with a missing covariate is left out
+
+    @property
+    def for_results(self) -> Design:
+        """Without the columns that only a fit needs."""
+        return self._replace(weights=None, cluster=None)
+
+    @property
+    def term_ranges(self) -> list[range]:
+        """Each covariate's places in (1, terms)."""
+        ends = np.cumsum([1, *(len(each.terms) for each in self.covariates)])
+        return list(map(range, ends, ends[1:]))
 
     @property
     def names(self) -> list[str]:
         """The cohort's variables that `encode` takes, in order."""
-        return [each.name for each in self.covariates] + ([self.weights] if self.weights else [])
+        return [each.name for each in self.covariates] + list(
+            filter(None, [self.weights, self.cluster])
+        )
 
     @property
     def terms(self) -> list[str]:
@@ -64,19 +107,29 @@ class Design(NamedTuple):
     def sd(self) -> Array:
         return np.array([sd for each in self.covariates for sd in each.sd])
 
-    def encode(self, columns: Sequence[Array], needed: Array) -> tuple[Array | None, Array | None]:
-        """The terms (subject, term) and the weights. Only the `needed` subjects must have them."""
-        parts = [
-            each.encode(column) for each, column in zip(self.covariates, columns, strict=False)
-        ]
-        for each, part in zip(self.covariates, parts, strict=True):
-            if np.isnan(part[needed]).any():
+    def encode(self, columns: Sequence[Array], needed: Array) -> tuple[dict[str, Array], Array]:
+        """A block's columns by subject, and who is left out. The `needed` must have all or be so."""
+        given, found = dict(zip(self.names, columns, strict=True)), {}
+        parts = {each.name: each.encode(given[each.name]) for each in self.covariates}
+        missing = {f"covariate {name}": np.isnan(part[:, 0]) for name, part in parts.items()}
+        if parts:
+            found["terms"] = np.nan_to_num(np.hstack(list(parts.values())))
+        if self.weights:
+            found["weight"] = given[self.weights].astype(np.float64) / self.weight_unit
+            needed = needed & (found["weight"] > 0)
+        if self.cluster:
+            keys = cluster_keys(given[self.cluster])
+            found["cluster"], missing[f"cluster {self.cluster}"] = (
+                np.nan_to_num(keys),
+                np.isnan(keys),
+            )
+        for name, lacking in missing.items():
+            if lacking[needed].any() and not self.drops_missing:
                 raise SoapError(
-                    f"The covariate {each.name} is missing for some subjects. Fill it in, give "
-                    "them a level of their own, or leave them out with ds.soap.select."
+                    f"The {name} is missing for some subjects. Fill it in, give them a level of "
+                    "their own, or leave them out by fitting with missing_covariates='drop'."
                 )
-        terms = np.nan_to_num(np.hstack(parts)) if parts else None
-        return terms, columns[-1].astype(np.float64) / self.weight_unit if self.weights else None
+        return found, np.any([*missing.values(), np.zeros(len(needed), bool)], axis=0)
 
     def at(self, given: Mapping[str, Any]) -> Array:
         """The terms of a subject with these covariates, and the cohort's average of the others."""

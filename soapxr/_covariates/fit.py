@@ -1,37 +1,119 @@
-"""The last step of a fit with covariates: their effects, from everyone."""
+"""The last steps of a fit: the covariates' effects from everyone, and their uncertainty."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._core.algebra import solve
+from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
-from soapxr._core.passes import Reducer
+from soapxr._core.passes import Reducer, over
 from soapxr._core.penalty import Penalty
-from soapxr._covariates.effects import Effects, check_terms, solve_effects
+from soapxr._core.specification import Specification
+from soapxr._covariates.design import Design
+from soapxr._covariates.effects import Effects, Smoothed, check_terms, smoothed
+from soapxr._covariates.hypotheses import Tester
+from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
-from soapxr._covariates.sums import effect_sums
+from soapxr._covariates.sandwich import Sandwich
+from soapxr._covariates.scatter import scatter_of
+from soapxr._covariates.standard import standard_contrasts
+from soapxr._covariates.sums import EffectSums, effect_sums
+from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
+from soapxr._types import Array
 
-WELL_SAMPLED = 100  # subjects behind every term
+SAMPLE_ROWS = 20_000  # from which a cohort without covariates gets the uncertainty of its mean
 
 
-def final_effects(
+class Regression(NamedTuple):
+    """What one pass gives."""
+
+    frame: Frame
+    spec: Specification  # on the frame's splines
+    sums: EffectSums
+    unsmoothed: Unsmoothed
+    smoothed: Smoothed | None  # None without covariates
+
+
+def regressed(
     reduce: Reducer,
     sample: Block,
     offset: Offset,
     penalty: Penalty,
     estimate: Estimate,
-    names: list[str],
-) -> tuple[Effects, Estimate]:
-    """One pass gives them. If the sample hardly saw a term, its standard errors take a second."""
-    x, basis, now = np.asarray(sample.terms), offset.basis, np.asarray(offset.curves)
-    behind = np.square(x).sum(axis=0) ** 2 / (x**4).sum(axis=0).clip(1e-300)
-    rare = behind.min() < WELL_SAMPLED or x.std(axis=0).min() < 0.5
-    for _ in range(2 if rare else 1):
-        sums = effect_sums(reduce, estimate.specification(basis), now)
-        check_terms(sums, names)
-        effects, mean_gradient = solve_effects(basis, penalty, sums, now)
-        root, C = penalty.roots(basis, sums.n_subjects)[0][0], estimate.components
-        hessian = sums.normal[: basis.size, : basis.size] + root.T @ root
-        shift = solve(C.T @ hessian @ C, C.T @ mean_gradient)
-        estimate, now = estimate._replace(mean=estimate.mean + shift), effects.curves
-    return effects, estimate
+    design: Design,
+) -> tuple[Regression, Estimate]:
+    """Also the estimate with the mean that goes with the new effects."""
+    basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty)
+    effects = np.zeros((basis.size, 0)) if offset.curves is None else offset.curves
+    spec = frame.carried(estimate.specification(basis))
+    sums = effect_sums(reduce, spec, frame.carry @ effects)
+    check_terms(sums, design.terms)
+    free = unsmoothed(frame, penalty, sums, np.hstack([spec.curves[:, :1], frame.carry @ effects]))
+    if not design.terms:
+        return Regression(frame, spec, sums, free, None), estimate
+    carry = np.kron(np.eye(len(sums.terms)), frame.carry)
+    own = sums._replace(normal=carry.T @ sums.normal @ carry, gradient=sums.gradient @ carry)
+    smooth = smoothed(basis, penalty, own, effects)
+    root, C = penalty.roots(basis, sums.n_subjects)[0][0], estimate.components
+    hessian = own.normal[: basis.size, : basis.size] + root.T @ root
+    gradient = own.normal[: basis.size, basis.size :] @ (effects - smooth.curves).T.ravel()
+    mean = estimate.mean + solve(C.T @ hessian @ C, C.T @ gradient)
+    return Regression(frame, spec, sums, free, smooth), estimate._replace(mean=mean)
+
+
+def inferred(
+    reduce: Reducer, regression: Regression, design: Design
+) -> tuple[Inference, Effects | None]:
+    """One more pass gives the residuals; clusters of high leverage take another."""
+    frame, spec, sums, free, smooth = regression
+    spec = spec._replace(curves=np.column_stack([free.curves[:, 0], spec.curves[:, 1:]]))
+    reduce = Offset(frame.basis, free.curves[:, 1:]).before(reduce)
+    scatter, count = scatter_of(reduce, spec, sums, design.n_clusters), len(sums.terms)
+    # With sites among the covariates, results are about those sites, and subjects are independent.
+    trusted = not design.cluster or design.cluster in [each.name for each in design.covariates]
+    residual_df = max(min(sums.count - count, scatter.n_units - 1), 1)
+    sandwich = Sandwich(scatter, free.bread, sums.squared, residual_df, trusted)
+
+    nodes = np.kron(np.eye(count), frame.nodes) @ free.bread
+    contrasts = standard_contrasts(design).values()
+    df = [sandwich.each_df(free.bread @ np.kron(x, frame.at_nodes).T) for x in contrasts]
+    plain = not (design.cluster or design.weights)
+    tester = Tester(free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)))
+    by_term = [tester.test(range(k, k + 1)) for k in range(1, count)]
+    tests = [
+        by_term[own[0] - 1] if len(own) == 1 else tester.test(own) for own in design.term_ranges
+    ]
+    covariance = nodes @ (sandwich.meat + free.vague) @ nodes.T
+    inference = Inference(
+        frame.visits,
+        frame.nodes @ free.curves,
+        covariance,
+        np.array(df),
+        np.array([each.p_value for each in tests]),
+    )
+    if smooth is None:
+        return inference, None
+    carry = np.kron(np.eye(count), frame.carry)
+    covariance = smooth.covariance(carry.T @ sandwich.meat @ carry)
+    return inference, Effects(smooth.curves, covariance, *np.transpose(by_term))
+
+
+def from_sample(
+    sample: Block, n_subjects: int, basis: Basis, penalty: Penalty, estimate: Estimate
+) -> Inference:
+    """Without covariates, weights or clusters. The interval of the mean is not worth two passes."""
+    if sample.n_subjects < n_subjects:
+        sample = sample.first(SAMPLE_ROWS)
+    regression, _ = regressed(
+        over(sample), sample, Offset(basis, None), penalty, estimate, Design()
+    )
+    inference, share = (
+        inferred(over(sample), regression, Design())[0],
+        sample.n_subjects / n_subjects,
+    )
+    if share > 0.98:
+        return inference
+    mean: Array = regression.frame.nodes @ regression.spec.curves[:, :1]
+    return inference._replace(curves=mean, covariance=inference.covariance * share)

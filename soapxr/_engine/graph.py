@@ -234,7 +234,7 @@ class Blocks:
             (s, s.last - s.first, (None if keys is None else keys[s.first : s.last],))
             for s in self.spans
         ]
-        result = self._result(partial(tasks.on_given, task), width, parts)
+        result = self._result(partial(tasks.by_subject, task), width, parts)
         inverse = None if self.order is None else np.argsort(self.order)
         return self._arranged(result, inverse, self.most_subjects)
 
@@ -260,7 +260,7 @@ class Blocks:
             for span, asked in zip(self.spans, np.split(order, cuts), strict=True)
             if len(asked)
         ]
-        task = partial(tasks.on_given, task)
+        task = partial(tasks.by_request, task)
         result = self._result(task, width, parts) if parts else np.zeros((0, width))
         return self._arranged(result, np.argsort(order), ROWS_PER_CHUNK)
 

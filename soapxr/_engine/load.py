@@ -31,23 +31,28 @@ class Loaded:
     rows: Array | None  # where the block's rows lie within the span; None for all of it, in order
     others: tuple[Block, ...] = ()  # the same subjects' other variables
     found: Any = None  # what the task that prepared the block had to report
+    left_out: Array | None = None  # the subjects that lack a covariate, and have lost their rows
 
     def __sizeof__(self) -> int:
         """Dask places, moves and spills kept blocks by this."""
         blocks = [
-            [b.offsets, b.time, b.value, b.weight, b.terms] for b in (self.block, *self.others)
+            [b.offsets, b.time, b.value, *b.subject_columns.values()]
+            for b in (self.block, *self.others)
         ]
         return int(sizeof(self.rows) + sizeof(self.found) + sum(map(sizeof, blocks)))
 
 
 class SubjectColumns(Protocol):
-    """Turns the cohort's variables with these `names` into a block's `terms` and weights."""
+    """Turns the cohort's variables with these `names` into a block's columns by subject.
+
+    `encode` also says which subjects lack one, and are left out.
+    """
 
     @property
     def names(self) -> list[str]: ...
     @property
     def terms(self) -> list[str]: ...
-    def encode(self, columns: Pieces, needed: Array) -> tuple[Array | None, Array | None]: ...
+    def encode(self, columns: Pieces, needed: Array) -> tuple[dict[str, Array], Array]: ...
 
 
 class Loader(NamedTuple):
@@ -83,9 +88,14 @@ class Loader(NamedTuple):
         checksum = sum(each.checksum for each in (first, *others))
         if self.design and columns:
             needed = self.everyone | np.any([block.counts > 0 for block in blocks], axis=0)
-            terms, weight = self.design.encode(columns, needed)
-            blocks = [_described(block, terms, weight) for block in blocks]
-            checksum += sum(int(c.view(np.uint64).sum()) for c in (terms, weight) if c is not None)
+            found, left_out = self.design.encode(columns, needed)
+            blocks = [replace(block, **found) for block in blocks]  # type: ignore[arg-type]
+            checksum += sum(int(each.view(np.uint64).sum()) for each in found.values())
+            if not (counted := ~left_out & (blocks[0].weights > 0)).all():
+                kept = np.flatnonzero(counted[blocks[0].owners])
+                rows = kept if first.rows is None else first.rows[kept]
+                first = replace(first, rows=rows, left_out=left_out)
+                blocks = [block.keep(counted[block.owners]) for block in blocks]
         return replace(
             first, block=blocks[0], others=tuple(blocks[1:]), blank=blank, checksum=checksum
         )
@@ -137,11 +147,6 @@ def _load(
         time, value = time[rows], value[rows]
     missing = int(size.sum()) - len(time)
     return Loaded(Block(offsets, time, value), span, missing, int(checksum), Counter(), rows)
-
-
-def _described(block: Block, terms: Array | None, weight: Array | None) -> Block:
-    block = replace(block, terms=terms, weight=weight)
-    return block if weight is None or weight.all() else block.keep(weight[block.owners] > 0)
 
 
 def _joined(pieces: Pieces) -> Array:

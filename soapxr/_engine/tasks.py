@@ -25,8 +25,17 @@ def on_block(task: Callable[..., T], loaded: Loaded) -> T:
     return task(loaded.block, *loaded.others)
 
 
-def on_given(task: Callable[..., T], *arguments: Any) -> T:
-    return on_block(partial(task, *arguments[:-1]), arguments[-1])
+def by_subject(task: Callable[..., Array], keys: Array | None, loaded: Loaded) -> Array:
+    return _blanked(on_block(partial(task, keys), loaded), loaded.left_out, slice(None))
+
+
+def by_request(task: Callable[..., Array], subjects: Array, times: Array, loaded: Loaded) -> Array:
+    return _blanked(on_block(partial(task, subjects, times), loaded), loaded.left_out, subjects)
+
+
+def _blanked(result: Array, left_out: Array | None, subjects: Array | slice) -> Array:
+    """Nothing is known of a subject that lacks a covariate."""
+    return result if left_out is None else np.where(left_out[subjects, None], np.nan, result)
 
 
 def without_ids(task: Callable[..., T], _: None, *blocks: Block) -> T:

@@ -14,9 +14,11 @@ from soapxr._core.follow_up import FollowUp
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.notes import Note, warn_of
 from soapxr._core.passes import Reducer
+from soapxr._covariates.coding import Coding, coding_of
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
-from soapxr._covariates.fit import final_effects
+from soapxr._covariates.fit import Regression, from_sample, inferred, regressed
+from soapxr._covariates.inference import Inference
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import Overview, take_overview
 from soapxr._engine.progress import reporting
@@ -52,13 +54,18 @@ class Resumable(Protocol):
     def load(self) -> tuple[Run | None, Passes]: ...
 
 
+def coded(ds: xr.Dataset, options: Options) -> Coding:
+    drops_missing = options.missing_covariates == "drop"
+    return coding_of(ds, options.covariates, options.weights, options.cluster, drops_missing)
+
+
 def fit(
-    ds: xr.Dataset, variable: str, options: Options, design: Design, checkpoint: type[Resumable]
+    ds: xr.Dataset, variable: str, options: Options, coding: Coding, checkpoint: type[Resumable]
 ) -> VariableFit:
-    blocks = Blocks(ds, variable, options.block_size, design=design)
+    blocks = Blocks(ds, variable, options.block_size, design=coding.design)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
-        fitting = _Fitting(blocks, design, options, report)
+        fitting = _Fitting(blocks, coding, options, report)
         with blocks.kept(options.persist):
             fitting.begin(checkpoint)
             found = fitting.attempt()
@@ -72,9 +79,10 @@ def fit(
 
 class _Fitting:
     def __init__(
-        self, blocks: Blocks, design: Design, options: Options, report: Callable[[str], None]
+        self, blocks: Blocks, coding: Coding, options: Options, report: Callable[[str], None]
     ) -> None:
-        self.blocks, self.design, self.options, self.report = blocks, design, options, report
+        self.blocks, self.options, self.report = blocks, options, report
+        self.design, self.design_notes = coding
         self.began, self.estimator = time.perf_counter(), ESTIMATORS[options.method]
 
     def begin(self, checkpoint: type[Resumable]) -> None:
@@ -82,7 +90,7 @@ class _Fitting:
         fingerprint = options.checkpoint is not None
         overview, _ = take_overview(blocks, options.sample_size, options.seed, fingerprint)
         self.overview = overview = overview._replace(sample=overview.sample.shuffled())
-        self.patterns = _patterns(overview, blocks, options)
+        self.patterns = _patterns(overview, blocks, self.design, options)
         self.domain = domain_of(options.domain, overview, blocks, self.patterns.window)
         self.checkpoint = checkpoint(options, overview, blocks) if fingerprint else None
         self.resumed, self.earlier = self.checkpoint.load() if self.checkpoint else (None, [])
@@ -128,7 +136,9 @@ class _Fitting:
         result = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
         follow_up = FollowUp(grid, tally.started, tally.ended)
         notes = notes_on(run, tally, clusters, follow_up, sample, blocks.time_scale, options)
-        run, result, effects = self._from_everyone(run, result, sample)
+        notes += self.design_notes
+        run, result, regression = self._from_everyone(run, result, sample)
+        inference, effects = self._inferred(run, result, regression, sample)
         plausible = EVERYTHING
         if estimator.filters_rows:
             plausible = plausible_range(run.row_filter, tally, result.estimate)
@@ -157,6 +167,7 @@ class _Fitting:
             row_filter=run.row_filter,
             design=design,
             effects=effects,
+            inference=inference,
             plausible=plausible,
             calibration=widths,
             recorded=recorded,
@@ -176,33 +187,49 @@ class _Fitting:
 
     def _from_everyone(
         self, run: Run, result: EstimatorResult, sample: Block
-    ) -> tuple[Run, EstimatorResult, Effects | None]:
+    ) -> tuple[Run, EstimatorResult, Regression | None]:
         """The effects, and any detail in them or in the mean that the sample could not show."""
         blocks, options = self.blocks, self.options
-        effects, result = self._effects(run, result, sample)
+        regression, result = self._regressed(run, result, sample)
         automatic = self.estimator.shrinks and options.n_basis == options.smoothing == "auto"
-        if not automatic or (self.overview.complete and effects is None):
-            return run, result, effects
+        if not automatic or (self.overview.complete and run.effects is None):
+            return run, result, regression
         if (finer := refining.called_for(blocks, sample, run, result)) is None:
-            return run, result, effects
+            return run, result, regression
         self.report(f"refining on {finer.basis.size} splines")
         run, result = refining.moved(run, result, finer.basis)
-        effects, result = self._effects(run, result, sample)
+        regression, result = self._regressed(run, result, sample)
         if finer.of_mean:
             result = refining.with_fine_mean(blocks, run, result, finer, self.domain)
-        return run, result, effects
+        return run, result, regression
 
-    def _effects(
+    def _regressed(
         self, run: Run, result: EstimatorResult, sample: Block
-    ) -> tuple[Effects | None, EstimatorResult]:
-        if not (names := self.design.terms):
+    ) -> tuple[Regression | None, EstimatorResult]:
+        if not self.design.names:
             return None, result
-        self.report("estimating the covariates' effects")
-        effects, estimate = final_effects(
-            self.blocks, sample, run.preprocess.offset, run.state.penalty, result.estimate, names
+        self.report("estimating the mean and the covariates' effects")
+        regression, estimate = regressed(
+            self.blocks,
+            sample,
+            run.preprocess.offset,
+            run.state.penalty,
+            result.estimate,
+            self.design,
         )
-        run.effects = effects.curves
-        return effects, result._replace(estimate=estimate, score_mean=estimate.mean)
+        run.effects = regression.smoothed and regression.smoothed.curves
+        return regression, result._replace(estimate=estimate, score_mean=estimate.mean)
+
+    def _inferred(
+        self, run: Run, result: EstimatorResult, regression: Regression | None, sample: Block
+    ) -> tuple[Inference | None, Effects | None]:
+        if regression is not None:
+            self.report("estimating the standard errors")
+            return inferred(self.blocks, regression, self.design)
+        if not self.estimator.shrinks:
+            return None, None
+        count = sample.n_subjects if self.overview.complete else round(result.n_subjects)
+        return from_sample(sample, count, run.basis, run.state.penalty, result.estimate), None
 
     def _pass_over(self, reduce: Reducer, sample: Block, run: Run) -> Any:
         """Advance the run to its end, and return what came with the last state."""
@@ -219,7 +246,7 @@ class _Fitting:
         return detail
 
 
-def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter:
+def _patterns(overview: Overview, blocks: Blocks, design: Design, options: Options) -> RowFilter:
     largest = max(-overview.lowest[1], overview.highest[1])
     if not largest < 1e100 or 0 < largest < 1e-100:
         raise SoapError("Values beyond 1e100 or all below 1e-100 cannot be squared. Rescale them.")
@@ -232,4 +259,4 @@ def _patterns(overview: Overview, blocks: Blocks, options: Options) -> RowFilter
         low, high = given.min(initial=low), given.max(initial=high)
     strays = overview.lowest[0] < low or overview.highest[0] > high
     strays = strays and options.robust and ESTIMATORS[options.method].filters_rows
-    return patterns(overview.sample, (float(low), float(high)) if strays else EVERYTHING)
+    return patterns(overview.sample, (float(low), float(high)) if strays else EVERYTHING, design)

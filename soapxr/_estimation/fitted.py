@@ -14,6 +14,7 @@ from soapxr._core.follow_up import FollowUp
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
+from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
 from soapxr._errors import check_flag
 from soapxr._estimation.calibration import Calibration
@@ -58,8 +59,10 @@ class VariableFit:
     late_predictor: Specification | None = None
     reported: Estimate  # the components that are reported, and the moments of their scores
     resolution: float | None = None  # the stretch of time over which derivatives are smoothed
-    # Formats 1 to 4 simulate errors from their covariance matrix, which gives other random numbers.
+    # Formats 1 to 4 simulate errors from their covariance matrix, with other random numbers, and
+    # add the whole error of the fitted curves even at a visit.
     markov_paths: bool = False
+    inference: Inference | None = None  # least squares and formats 1 to 4 have none
 
     serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
 

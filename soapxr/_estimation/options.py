@@ -16,7 +16,15 @@ from soapxr._errors import (
     check_integer,
     check_length,
 )
-from soapxr._types import Array, Method, PathLike, ScoreRule, StorageOptions, TransformName
+from soapxr._types import (
+    Array,
+    Method,
+    MissingCovariates,
+    PathLike,
+    ScoreRule,
+    StorageOptions,
+    TransformName,
+)
 
 MOST_COMPONENTS = 15
 MOST_SPLINES = 64
@@ -38,6 +46,8 @@ class Options:
     bounds: Any
     covariates: Any
     weights: str | None
+    cluster: str | None
+    missing_covariates: str
     seed: int
     progress: bool | None
     checkpoint: PathLike | None
@@ -90,11 +100,17 @@ class Options:
         names = [] if names is None else [names] if np.ndim(names) == 0 else list(names)
         if not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
             raise SoapError(f"covariates must be names, each given once, not {self.covariates!r}.")
-        if not isinstance(self.weights, str | None):
-            raise SoapError("weights must be the name of a variable with one value per subject.")
+        for name in ("weights", "cluster"):
+            if not isinstance(getattr(self, name), str | None):
+                raise SoapError(
+                    f"{name} must be the name of a variable with one value per subject."
+                )
+        check_choice("missing_covariates", self.missing_covariates, get_args(MissingCovariates))
         self.covariates = names
-        if self.method == "least_squares" and (names or self.weights):
-            raise SoapError("method='least_squares' takes no covariates or weights.")
+        if self.method == "least_squares" and (names or self.weights or self.cluster):
+            raise SoapError(
+                "method='least_squares' takes no covariates or weights, and no cluster."
+            )
         if self.weights and isinstance(self.smoothing, str) and self.smoothing == "cv":
             raise SoapError("smoothing='cv' is a least-squares procedure, and takes no weights.")
 

@@ -15,7 +15,7 @@ from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import NORMAL
 from soapxr._core.transform import TRANSFORMS, Transform
-from soapxr._covariates.effects import solve_effects
+from soapxr._covariates.effects import smoothed
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sums import effect_sums
 from soapxr._errors import SoapError
@@ -83,6 +83,7 @@ def plan(
         raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
     timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
     fixed_times = [time for time, _ in row_filter.fixed]
+    fixed_times += [each.window[0] for each in row_filter.baselines]
     knots = Knots(timed.counts, timed.time, domain, fixed_times, timed.weight)
     pilot = run_pilot(usable, knots, row_filter.limits)
     transform = _transform(options, pilot, usable)
@@ -143,7 +144,7 @@ def _effects(fit: Candidate, sample: Block) -> Array:
     """The covariates' effects in the sample, under the covariance of a fit."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
     sums = effect_sums(over(sample), fit.specification, now)
-    return solve_effects(fit.basis, fit.state.penalty, sums, now)[0].curves
+    return smoothed(fit.basis, fit.state.penalty, sums, now).curves
 
 
 def _search(
@@ -165,6 +166,7 @@ def _search(
         for time, value in row_filter.fixed
         if transform.takes(np.array(value))
     )
+    anchors += tuple(each.anchor(sample, transform) for each in row_filter.baselines)
     scale = scale_of(clean.value)
     smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
     if clean.terms is not None:  # or effects would pass for variation between subjects

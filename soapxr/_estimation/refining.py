@@ -20,6 +20,7 @@ from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, over, shrinkage_sums
 from soapxr._core.specification import NORMAL, Specification
+from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimators import EstimatorResult
 from soapxr._estimation.options import MOST_SPLINES
@@ -27,7 +28,6 @@ from soapxr._estimation.plan import Run
 from soapxr._types import Array
 
 SIGNIFICANCE = 0.01  # of the score test of the mean, over all the bases tried
-MOST_COEFFICIENTS = 1000  # of all effects together, which bounds the memory of their fit
 ROWS = 30_000  # of the sample, for the information matrix
 STEPS = 4  # the sample's information is inexact, so one Newton step leaves a bias
 # The sample may have missed the information of so many of its values on each spline. Without this

@@ -62,6 +62,8 @@ class Checkpoint:
         changed = [key for key, old in body["identity"].items() if self.identity.get(key) != old]
         if document["soapxr_checkpoint"] == 1:
             changed += [key for key in ("covariates", "weights") if self.identity[key]]
+        if document["soapxr_checkpoint"] < 4:
+            changed += ["cluster"] if self.identity["cluster"] else []
         if changed:
             raise SoapError(
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "

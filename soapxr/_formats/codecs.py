@@ -15,6 +15,7 @@ from soapxr._core.follow_up import FollowUp
 from soapxr._core.penalty import Anchor, Penalty
 from soapxr._core.specification import Residual, Specification, StudentT
 from soapxr._core.transform import TRANSFORMS, Transform
+from soapxr._covariates.baseline import Baseline
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.offset import Offset
 from soapxr._estimation.calibration import Calibration, NoiseDistribution
@@ -34,13 +35,14 @@ KEYS: dict[type, str] = {
     Residual: "noise variances ranges",
     Specification: "basis curves residual",
     Covariate: "name levels centre spread=sd",
-    Design: "covariates weights weight_unit",
+    Design: "covariates weights weight_unit cluster n_clusters drops_missing",
     OutlierDetector: "spec transform least far cut persistence",
     Group: "name direction cut",
     SharedExtremes: "group times values place n_subjects certain",
+    Baseline: "name term transform intercept slope tolerance window",
     LocfRule: "decimals tails",
     RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
-    "judge=detector carrying=locf excursions=shared_extremes effects=offset",
+    "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines",
     # Models.
     NoiseDistribution: "freedom=df scale",
     Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden",
@@ -50,7 +52,7 @@ KEYS: dict[type, str] = {
     "late_predictor options versions resolution markov_paths",
     # Checkpoints.
     Estimate: "components mean factor residual",
-    Anchor: "time value share",
+    Anchor: "time value share effects",
     Penalty: "weights shortest_range anchors smoothing stiff",
     StudentT: "base per_value",
     Secant: "step bend=gradient_change",

@@ -15,6 +15,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.specification import Residual
 from soapxr._core.state_space import Dependence
 from soapxr._covariates.effects import Effects
+from soapxr._covariates.inference import Inference
 from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
@@ -33,6 +34,7 @@ Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 _ARRAYS = ("score_mean", "smoothing", "curve_covariance", "history")
 _ESTIMATE = ("components", "mean", "factor")
 _EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_freedom")
+_INFERENCE = tuple(f"unsmoothed_{k}" for k in ("visits", "curves", "covariance", "df", "p_values"))
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
 _DEPENDENCE = ("serial", "estimated_latent", "estimated_serial", "estimated_noise")
 _MIXTURE = ("turn", "extra", "shares", "means", "root", "freedom")
@@ -81,7 +83,7 @@ def _parts(fitted: VariableFit) -> Parts:
     arrays = {key: getattr(fitted, key) for key in _ARRAYS} | {"breaks": basis.breaks}
     reported = None if isinstance(fitted, LegacyFit) else fitted.reported
     named = (_ESTIMATE, fitted.estimate), (_EXPANSION, reported), (_EFFECTS, fitted.effects)
-    for keys, parts in named:
+    for keys, parts in (*named, (_INFERENCE, fitted.inference)):
         arrays |= zip(keys, parts or (), strict=False)
     return codecs.write(fitted) | settings, arrays
 
@@ -154,8 +156,9 @@ def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Multivari
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
     residual = codecs.read(Residual, settings["residual"])
-    estimate, expansion, effects = (
-        [arrays[key] for key in keys if key in arrays] for keys in (_ESTIMATE, _EXPANSION, _EFFECTS)
+    estimate, expansion, effects, inference = (
+        [arrays[key] for key in keys if key in arrays]
+        for keys in (_ESTIMATE, _EXPANSION, _EFFECTS, _INFERENCE)
     )
     return (VariableFit if expansion else LegacyFit)(
         **codecs.read_fields(VariableFit, settings),
@@ -164,6 +167,7 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
         estimate=Estimate._make([*estimate, residual]),
         reported=Estimate._make([*(expansion or estimate), residual]),
         effects=Effects(*effects) if effects else None,
+        inference=Inference(*inference) if inference else None,
     )
 
 

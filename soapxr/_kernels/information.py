@@ -51,12 +51,40 @@ def _gram(first_row: int, end: int, rows: Any, splines: Any, scratch: Array, res
                 store(result, (j + 1, at), second)
 
 
+@inline
+def _on_loadings(gram: Array, end: int, C: Array, S: Array, own: Array, pushed: Array) -> None:
+    """Fill `own` with L' R^-1 X and `pushed` with L' V^-1 X, for X's first columns."""
+    size, rank = C.shape
+    for at in range(0, end, 8):
+        for m in range(rank):
+            total = load8(gram, (0, at)) * C[0, m]
+            for j in range(1, size):
+                total = total + load8(gram, (j, at)) * C[j, m]
+            store(own, (m, at), total)
+        for m in range(rank):
+            total = load8(own, (0, at)) * S[m, 0]
+            for k in range(1, rank):
+                total = total + load8(own, (k, at)) * S[m, k]
+            store(pushed, (m, at), total)
+
+
 @kernel
-def spline_grams(offsets: Array, width: int, *parts: Any) -> Array:
-    """`_gram` of each subject, from its `rows` and then its `splines`."""
-    result, scratch = np.empty((len(offsets) - 1, width, width)), np.zeros((BATCH + 3, width))
-    for i in range(len(result)):
-        _gram(offsets[i], offsets[i + 1], parts[:5], parts[5:], scratch, result[i])
+def spline_information(offsets: Array, width: int, C: Array, S: Array, *parts: Any) -> Array:
+    """B' V^-1 B of each subject, from its `rows` and then its `splines`."""
+    size, rank = C.shape
+    result, scratch = np.empty((len(S), size, size)), np.zeros((BATCH + 3, width))
+    gram, own, pushed = np.zeros((width, width)), np.zeros((rank, width)), np.zeros((rank, width))
+    for i in range(len(S)):
+        _gram(offsets[i], offsets[i + 1], parts[:5], parts[5:], scratch, gram)
+        _on_loadings(gram, size, C, S[i], own, pushed)
+        for j in range(size):
+            for at in range(0, size, 8):
+                W = load8(gram, (j, at))
+                for m in range(rank):
+                    W = W - load8(pushed, (m, at)) * own[m, j]
+                store(gram, (j, at), W)
+            for k in range(size):
+                result[i, j, k] = gram[j, k]
     return result
 
 
@@ -74,21 +102,11 @@ def information_sums(
     gram, scratch = np.zeros((width, width)), np.zeros((BATCH + 3, width))
     on_loadings, WC = np.zeros((rank, width)), np.zeros((rank, width))
     pairs, mixed = np.zeros((rank, rank, size, width)), np.zeros((rank, width, width))
-    plain, blank = np.zeros((3, width, width)), load8(scratch, (BATCH + 2,))
+    plain = np.zeros((3, width, width))
     for i in range(len(z)):
         _gram(offsets[i], offsets[i + 1], parts[:5], parts[5:], scratch, gram)
         weight, half, absorbed = shares[i, 0], shares[i, 1], shares[i, 2]
-        for at in range(0, last, 8):
-            for m in range(rank):
-                total = blank
-                for j in range(size):
-                    total = total + load8(gram, (j, at)) * C[j, m]
-                store(on_loadings, (m, at), total)
-            for m in range(rank):  # [B, w]' V^-1 L
-                total = blank
-                for k in range(rank):
-                    total = total + load8(on_loadings, (k, at)) * S[i, m, k]
-                store(WC, (m, at), total)
+        _on_loadings(gram, last, C, S[i], on_loadings, WC)
         for at in range(0, last, 8):
             s = load8(gram, (last, at))
             for j in range(last):

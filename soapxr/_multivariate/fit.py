@@ -8,12 +8,11 @@ import xarray as xr
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.watch import unchanged
 from soapxr._core.quadrature import Cells
-from soapxr._covariates.coding import design_of
 from soapxr._engine.graph import Blocks
 from soapxr._engine.progress import reporting
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._errors import SoapError, listing, naming
-from soapxr._estimation.driver import Resumable, fit
+from soapxr._estimation.driver import Resumable, coded, fit
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import dependence, latent_shapes
@@ -36,10 +35,10 @@ def fit_multivariate(
     if options[0].method == "least_squares":
         raise SoapError("method='least_squares' fits one variable at a time.")
     with unchanged(ds, variables):
-        design, fits = design_of(ds, options[0].covariates, options[0].weights), []
+        coding, fits = coded(ds, options[0]), []
         for name, own in zip(variables, options, strict=True):
             with naming(name):
-                fits.append(fit(ds, name, own, design, checkpoint))
+                fits.append(fit(ds, name, own, coding, checkpoint))
         return _related(ds, fits, options[0])
 
 

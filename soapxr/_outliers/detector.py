@@ -35,7 +35,7 @@ class Reason(IntEnum):
     OUT_OF_BOUNDS = 3  # beyond the bounds, or not taken by the transform
     LOCF = 4
     DUPLICATE = 5
-    FIXED = 6  # the same for everyone by definition
+    FIXED = 6  # the same for everyone by definition, or the same as a covariate
     PLACEHOLDER_TIME = 7  # at a placeholder time
 
 

@@ -26,7 +26,11 @@ def exclusion_notes(
 ) -> Iterator[Note]:
     """`share` is that of the values which look like outliers, excluded or not."""
     total = int(tally.reasons.sum())
-    fixed = " and ".join(f"{value:g} at {scale.text(time)}" for time, value in row_filter.fixed)
+    fixed = [f"{value:g} at {scale.text(time)}" for time, value in row_filter.fixed]
+    for baseline in row_filter.baselines:
+        when = " to ".join(dict.fromkeys(map(scale.text, baseline.window)))
+        name = baseline.name.replace("{", "{{").replace("}", "}}")
+        fixed.append(f"a value at {when} that its covariate {name} repeats")
     limits = ["the bounds"] if np.isfinite(row_filter.bounds).any() else []
     if row_filter.transform.name:
         limits.append(f"the domain of the {row_filter.transform.name} transform")
@@ -38,7 +42,7 @@ def exclusion_notes(
         Reason.DUPLICATE: "Exact copies of another row, counted once: {}.",
         Reason.LOCF: "Excluded as last observation carried forward: {}. Values repeat far more "
         "often than rounding explains; robust=False keeps them all.",
-        Reason.FIXED: f"Nearly every subject has {fixed}. These values fix the curves there, and "
+        Reason.FIXED: f"Nearly every subject has {' and '.join(fixed)}. These values fix the curves there, and "
         "are not used to estimate the noise: {}.",
         Reason.PLACEHOLDER_TIME: "Excluded because the time is far from all others and may be a "
         "placeholder: {}. Correct those times, or give a domain that covers them.",

@@ -5,6 +5,8 @@ import numpy as np
 from soapxr._core.block import Block
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.pseudorandom import scramble
+from soapxr._covariates.baseline import baselines
+from soapxr._covariates.design import Design
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._types import Array
@@ -19,10 +21,13 @@ AGREEING = 0.98  # of the values at a time when one is fixed by definition; the 
 PILE, BEYOND_PILE = 0.02, 0.002  # of the values: the least at a limit, and the most mistyped beyond
 
 
-def patterns(sample: Block, window: tuple[float, float]) -> RowFilter:
+def patterns(sample: Block, window: tuple[float, float], design: Design) -> RowFilter:
     row_filter = RowFilter(drops_duplicates=True, window=window)
     row_filter = row_filter._replace(fixed=_fixed(row_filter.for_fitting(sample)))
     rest = row_filter.for_fitting(sample)
+    if found := baselines(rest, design):
+        row_filter = row_filter._replace(baselines=found)
+        rest = row_filter.for_fitting(sample)
     row_filter = row_filter._replace(limits=_limits(rest.value))
     locf = LocfRule.of(rest, row_filter.limits)
     return row_filter._replace(drops_locf=locf is not None, locf=locf)

@@ -13,6 +13,7 @@ import numpy as np
 from soapxr._core.block import Block
 from soapxr._core.intervals import EVERYTHING, within
 from soapxr._core.transform import NO_TRANSFORM, Transform
+from soapxr._covariates.baseline import Baseline
 from soapxr._covariates.offset import Offset
 from soapxr._outliers.detector import OutlierDetector, OutlierFlags, Reason
 from soapxr._outliers.locf import LocfRule
@@ -59,6 +60,7 @@ class RowFilter(NamedTuple):
     locf: LocfRule | None = None  # which repeats are carried; before format 4, all were
     shared_extremes: tuple[SharedExtremes, ...] = ()
     offset: Offset | None = None  # the covariates' effects, which can explain a value
+    baselines: tuple[Baseline, ...] = ()
 
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
@@ -94,6 +96,8 @@ class RowFilter(NamedTuple):
             result[~allowed] = Reason.OUT_OF_BOUNDS
         for at, fixed in self.fixed:
             result[(time == at) & (value == fixed)] = Reason.FIXED
+        for baseline in self.baselines:
+            result[baseline.marks(block)] = Reason.FIXED
         if self.window != EVERYTHING:
             result[~within(time, self.window)] = Reason.PLACEHOLDER_TIME
         return result

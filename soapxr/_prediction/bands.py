@@ -103,6 +103,16 @@ def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
     return result
 
 
+def fitting_share(curves: CurvePosterior, variance: Array) -> Array | float:
+    """Of the error in `from_fitting`, what is left once the serial terms have followed the values.
+
+    That is the share of their own variance that is left, exactly so at a visit far from others.
+    """
+    fitted = curves.fitted
+    serial = sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
+    return np.minimum(variance / serial, 1) if serial and fitted.markov_paths else 1.0
+
+
 def _errors_of_fitting(curves: CurvePosterior) -> tuple[Array, Array]:
     """A subject's curve has the error covariance moments (subject, pair) @ (pair, spline, spline).
 

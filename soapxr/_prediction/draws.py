@@ -12,12 +12,14 @@ from scipy import special
 
 from soapxr._core.block import Block
 from soapxr._core.parameter_layout import slots_of
+from soapxr._core.pseudorandom import scramble
 from soapxr._engine.overview import id_keys
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.bands import (
     band_constants,
+    fitting_share,
     fitting_variance,
     variance_factor,
 )
@@ -62,7 +64,12 @@ def draw(
     cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
     blocks = blocks_for(fits, ds, cells)
     task = partial(_draws, model, grid.domain, shared)
-    data = blocks.per_known_subject(task, width, id_keys(blocks.ids, seed))
+    keys = id_keys(blocks.ids, seed)
+    if fits[
+        0
+    ].markov_paths:  # or else seed s and id i would share a key with seed i - 1 and id s + 1
+        keys = scramble(keys + np.uint64(seed))
+    data = blocks.per_known_subject(task, width, keys)
     coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
     coords |= {"variable": model.variables} | grid.coords
     data = data.reshape(blocks.n_subjects, *shape).swapaxes(0, 1)
@@ -171,9 +178,10 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     times = np.clip(shared.request.times, *fitted.domain)
     best, variance = curves.true_values(times, splines, False)
     best, variance = best[:, None], np.maximum(variance, 0)
-    fitting = np.maximum(fitting_variance(curves, splines), 1e-300)
+    share = fitting_share(curves, variance[:, None])
+    fitting = np.maximum(fitting_variance(curves, splines)[:, None] * share**2, 1e-300)[:, 0]
     errors = errors * (fitted.basis.scale if curves.markov_paths else np.sqrt(variance)[:, None])
-    errors += _shifts(curves, shared, latent)
+    errors += _shifts(curves, shared, latent) * share
     errors /= np.sqrt(variance + fitting)[:, None]
 
     # An error becomes the end of the band at its own level, so that every quantile agrees.

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
-from soapxr._prediction.bands import from_fitting, hidden_covariance
+from soapxr._prediction.bands import fitting_share, from_fitting, hidden_covariance
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._types import Array
 
@@ -13,6 +14,7 @@ PATHS = 2048  # behind a simultaneous band
 # Where the fit's error and the jumps are under this share of the variance at every time, their own
 # correlation is ignored. That moves a band by far less than the simulation's error does.
 NEGLIGIBLE = 0.01
+SOBOL_DIMENSIONS = 1000
 CELLS = 2**21  # of loadings at once
 
 
@@ -58,10 +60,10 @@ class ErrorPaths:
         notable = np.asarray((added > NEGLIGIBLE * variance).any(axis=1))
         unit = width * scale / np.sqrt(variance + hidden[-1] + added * notable[:, None])
         numbers = _shared_numbers(
-            curves.z.shape[1] + 1 + splines.shape[1], tuple(hidden / scale**2)
+            curves.z.shape[1], curves.z.shape[1] + 1 + splines.shape[1], tuple(hidden / scale**2)
         )
         result, rank = np.ones((len(unit), 1)), min(int(level * (PATHS + 1)), PATHS - 1)
-        for subjects, loadings in self._all_loadings(splines[firsts], notable):
+        for subjects, loadings in self._all_loadings(splines[firsts], variance, notable):
             parts = loadings.swapaxes(1, 2), self.steps[subjects], unit[subjects], gap[subjects]
             arguments = *(each.astype(np.float32, "C") for each in parts), *numbers
             worst = worst_misses(*arguments)
@@ -69,7 +71,9 @@ class ErrorPaths:
             result[subjects, 0] = np.maximum(worst[:, rank], 1) ** 0.5
         return result
 
-    def _all_loadings(self, splines: Array, notable: Array) -> Iterator[tuple[Array, Array]]:
+    def _all_loadings(
+        self, splines: Array, variance: Array, notable: Array
+    ) -> Iterator[tuple[Array, Array]]:
         """Some subjects and their loadings: with those of jumps and of fitting, if `notable`."""
         from soapxr._kernels.dense import lower_roots
 
@@ -79,24 +83,44 @@ class ErrorPaths:
         for low in range(0, len(places), step := max(CELLS // (size * (size + len(self.at))), 1)):
             subjects = places[low : low + step]
             fitting = lower_roots(from_fitting(curves, subjects)).swapaxes(1, 2) @ splines.T
+            fitting *= fitting_share(curves, variance[subjects, None])
             added = np.hstack([jumps[subjects], fitting]) / curves.fitted.basis.scale
             yield subjects, np.hstack([self.loadings[subjects], np.nan_to_num(added)])
 
 
 @lru_cache(2)
-def _shared_numbers(columns: int, hidden: tuple[float, ...]) -> tuple[Array, Array]:
+def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple[Array, Array]:
     """The same for every subject and every call, so that no result depends on chunks or on luck.
 
     `hidden` has each time's covariance with the next, and last the variance.
     """
     from soapxr._kernels.paths import BATCH
 
-    rng, variance = np.random.default_rng(0), hidden[-1]
-    normals = rng.standard_normal((PATHS // BATCH, columns, BATCH), np.float32)
-    series = rng.standard_normal((PATHS // BATCH, len(hidden), 3, BATCH), np.float32)
+    series_size, variance = 3 * len(hidden), hidden[-1]
+    numbers = _quasi_normal(columns + series_size).reshape(PATHS // BATCH, BATCH, -1).swapaxes(1, 2)
+    # The earlier dimensions are spread best, so the scores and the serial terms get them.
+    normals = np.delete(numbers, np.s_[rank : rank + series_size], axis=1).astype(np.float32, "C")
+    series = (
+        numbers[:, rank : rank + series_size]
+        .reshape(len(numbers), -1, 3, BATCH)
+        .astype(np.float32, "C")
+    )
     path = series[:, :, 2]
     path *= variance**0.5
     for t in range(len(hidden) - 2, -1, -1) if variance else ():
         kept = hidden[t] / variance
         path[:, t] = kept * path[:, t + 1] + (1 - kept**2) ** 0.5 * path[:, t]
     return normals, series
+
+
+def _quasi_normal(dimensions: int) -> Array:
+    """(path, dimension): Sobol points with a random digital shift, and random ones beyond those."""
+    from scipy.stats import qmc
+
+    rng, even = np.random.default_rng(0), min(dimensions, SOBOL_DIMENSIONS)
+    cells = (qmc.Sobol(even, scramble=False).random(PATHS) * PATHS).astype(np.int64)
+    points = ((cells ^ rng.integers(PATHS, size=even)) + 0.5) / PATHS
+    return np.hstack(
+        [special.ndtri(points), rng.standard_normal((PATHS, dimensions - even), np.float32)],
+        dtype=np.float32,
+    )

@@ -40,7 +40,7 @@ def columns_for(level: float | None) -> tuple[str, ...]:
 def blocks_for(fits: Sequence[VariableFit], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
     first, *others = (fitted.variable for fitted in fits)
     most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-    blocks = Blocks(ds, first, None, most, fits[0].design._replace(weights=None), others)
+    blocks = Blocks(ds, first, None, most, fits[0].design.for_results, others)
     check_scales(fits, ds, blocks)
     return blocks
 

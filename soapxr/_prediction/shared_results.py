@@ -1,9 +1,9 @@
 """The results that a model of one variable and a model of several compute alike."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any, TypeVar, overload
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from soapxr._covariates.results import effect_curves
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_flag
 from soapxr._prediction import draws
+from soapxr._prediction.contrasts import Given, contrast, inference_of, mean_band
 from soapxr._prediction.grid import Grid, blocks_for, columns_for
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.trajectories import trajectories
@@ -44,18 +45,40 @@ class SharedResults:
         """Whether the fit, of every variable, met its tolerance within ``max_passes``."""
         return all(fitted.converged for fitted in self._fits)
 
+    @overload
+    def mean(
+        self,
+        times: Any = ...,
+        derivative: int = ...,
+        *,
+        given: Given | None = ...,
+        level: None = ...,
+        outside: Outside = ...,
+    ) -> xr.DataArray: ...
+    @overload
+    def mean(
+        self,
+        times: Any = ...,
+        derivative: int = ...,
+        *,
+        given: Given | None = ...,
+        level: float,
+        outside: Outside = ...,
+    ) -> xr.Dataset: ...
     def mean(
         self,
         times: Any = None,
         derivative: int = 0,
         *,
-        given: Mapping[str, Any] | None = None,
+        given: Given | None = None,
+        level: float | None = None,
         outside: Outside = "clamp",
-    ) -> xr.DataArray:
-        """Return the population mean curve.
+    ) -> xr.DataArray | xr.Dataset:
+        """Return the population mean curve, or the mean of a group with its confidence interval.
 
         Under a transform the curve is transformed back to the original units, where it is the
-        median.
+        median. With a ``level``, the estimate is the unsmoothed one that ``contrast`` uses, so it
+        differs a little from the smooth curve.
 
         Parameters
         ----------
@@ -68,6 +91,8 @@ class SharedResults:
         given : dict, optional
             Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
             held at the cohort's average.
+        level : float, optional
+            The confidence level of pointwise intervals, such as 0.95. By default there are none.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
@@ -75,8 +100,9 @@ class SharedResults:
 
         Returns
         -------
-        xarray.DataArray
+        xarray.DataArray or xarray.Dataset
             The curve, with the dimension ``time``. A ``JointModel`` gives ``(variable, time)``.
+            With a ``level``, a Dataset of ``estimate``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -86,6 +112,10 @@ class SharedResults:
         (3,)
         """
         grid, found = Grid(self._fitted, times, outside), []
+        if level is not None:
+            return self._stacked(
+                [mean_band(f, grid, derivative, given or {}, level) for f in self._fits]
+            )
         for fitted in self._fits:
             mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given or {})
             curve = [each @ mean for each in grid.derivatives(derivative, fitted)]
@@ -93,6 +123,114 @@ class SharedResults:
             attrs = None if derivative else fitted.labels
             found.append(xr.DataArray(values, grid.coords, "time", "mean", attrs))
         return self._stacked(found)
+
+    def contrast(
+        self,
+        given: Given,
+        reference: Given,
+        times: Any = None,
+        since: Any = None,
+        level: float = 0.95,
+        *,
+        outside: Outside = "clamp",
+    ) -> xr.Dataset:
+        """Compare the means of two groups at given times.
+
+        The estimates are not smoothed. At a scheduled visit they stand in for those of a mixed
+        model for repeated measures (MMRM). Standard errors come from the bias-reduced sandwich
+        (CR2), with Satterthwaite's degrees of freedom. No p value is adjusted for multiplicity.
+
+        Parameters
+        ----------
+        given : dict
+            The covariates of the first group, such as ``{"arm": "drug"}``. A covariate that a group
+            does not name is held at the cohort's average.
+        reference : dict
+            The covariates of the group that it is compared with, such as ``{"arm": "placebo"}``.
+        times : array-like, optional
+            The times at which to compare. The default is the visits, if the cohort had a schedule
+            of them, and otherwise 101 evenly spaced times over the domain.
+        since : scalar, optional
+            A time, such as 0. The groups' changes from that time are then compared.
+        level : float, default 0.95
+            The confidence level of the pointwise intervals.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times.
+            ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, ``standard_error``, ``lower``, ``upper``, ``p_value`` and the degrees of
+            freedom ``df``, with the dimension ``time``. A ``JointModel`` gives ``(variable,
+            time)``. The coordinate ``scale`` is ``"difference"``, in the variable's own units, or
+            under a log transform ``"ratio"``.
+
+        See Also
+        --------
+        tests : Test for an effect at any time.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds["arm"] = "subject", ["control", "drug"] * 100
+        >>> model = ds.soap.fit(covariates=["arm"])
+        >>> model.contrast({"arm": "drug"}, {"arm": "control"}, [0.5])["scale"].item()
+        'difference'
+        """
+        self._need_covariates()
+        visits = np.unique(np.concatenate([inference_of(each).visits for each in self._fits]))
+        if times is None and all(len(inference_of(each).visits) for each in self._fits):
+            times = self._fitted.time_scale.times(visits)
+        grid, start = Grid(self._fitted, times, outside), None
+        if since is not None and len((start := Grid(self._fitted, since, outside)).times) != 1:
+            raise SoapError("since must be a single time.")
+        return self._stacked(
+            [contrast(f, grid, start, given, reference, level) for f in self._fits]
+        )
+
+    def tests(self) -> pd.DataFrame:
+        """Test each covariate for an effect at any time, with all levels of a factor at once.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each covariate, or in a ``JointModel`` for each variable and covariate.
+            ``df`` is the number of terms that are tested together, and ``p_value`` is for the
+            hypothesis that none of them has an effect at any time.
+
+        See Also
+        --------
+        contrast : Compare two groups at one time.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(300).compute()
+        >>> ds["arm"] = "subject", ["control", "low", "high"] * 100
+        >>> int(ds.soap.fit(covariates=["arm"]).tests().loc["arm", "df"])
+        2
+        """
+        self._need_covariates()
+        index = pd.Index(self.covariates, name="covariate")
+        df = [len(each.terms) for each in self._fitted.design.covariates]
+        tables = {
+            each.variable: pd.DataFrame(
+                {"df": df, "p_value": inference_of(each).p_values}, index, copy=True
+            )
+            for each in self._fits
+        }
+        return (
+            tables[self._fitted.variable]
+            if self._whole.indexer
+            else pd.concat(tables, names=["variable"])
+        )
+
+    def _need_covariates(self) -> None:
+        if not self.covariates:
+            raise SoapError("This model has no covariates. Name them in fit(covariates=[...]).")
 
     def effects(
         self,
@@ -129,7 +267,8 @@ class SharedResults:
         xarray.Dataset
             ``estimate``, ``lower`` and ``upper`` with the dimensions ``(term, time)``, and for each
             term the ``p_value`` for the hypothesis of no effect at any time. A ``JointModel`` adds
-            a first dimension, ``variable``.
+            a first dimension, ``variable``. The coordinate ``scale`` is ``"difference"``,
+            ``"difference of logs"`` or ``"difference of sqrts"``.
 
         Examples
         --------
@@ -140,13 +279,17 @@ class SharedResults:
         ('term', 'time')
         """
         grid, found = Grid(self._fitted, times, outside), []
+        self._need_covariates()
         if check_flag("simultaneous", simultaneous):
             grid.check_pairs()
         for fitted in self._fits:
-            if fitted.effects is None:
-                raise SoapError("This model has no covariates. Name them in fit(covariates=[...]).")
+            assert fitted.effects is not None
             (splines,) = grid.derivatives(0, fitted)
-            found.append(effect_curves(fitted.effects, fitted.design, splines, level, simultaneous))
+            own = effect_curves(fitted.effects, fitted.design, splines, level, simultaneous)
+            name = fitted.row_filter.transform.name
+            found.append(
+                own.assign_coords(scale=f"difference of {name}s" if name else "difference")
+            )
         return self._stacked(found).assign_coords(grid.coords)
 
     def support(self, times: Any = None) -> xr.DataArray:
@@ -317,8 +460,8 @@ class SharedResults:
 
     def _stacked(self, found: list[Labelled]) -> Labelled:
         names = pd.Index(self._whole.variables, object, name="variable")
-        whole = xr.concat(found, names, combine_attrs="drop_conflicts")
-        return whole.isel(self._whole.indexer, drop=True)
+        whole = xr.concat(found, names, coords="all", combine_attrs="drop_conflicts")
+        return whole.isel(self._whole.indexer).drop_vars(self._whole.indexer)
 
 
 def numbered(name: str, count: int) -> dict[str, Any]:

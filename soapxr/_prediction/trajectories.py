@@ -48,6 +48,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     best, variance = curves.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
     fitting, (jumping, effect) = bands.fitting_variance(curves, splines), curves.jumps_on(times)
+    share = bands.fitting_share(curves, variance)
+    fitting *= share * share
     fitting[jumping] += effect.within**2
     factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
     deviation = bands.band_deviation(fitted, splines, variance, fitting, factor)
@@ -59,7 +61,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
                 stretch = ErrorPaths(curves, times).stretches(splines, *parts, level)
         else:
             covariance = curves.covariance_on(times) * fitted.basis.scale**2
-            covariance += splines @ bands.from_fitting(curves) @ splines.T
+            left = np.asarray(share)[..., None] * splines
+            covariance += left @ bands.from_fitting(curves) @ left.swapaxes(-1, -2)
             covariance[jumping] += effect.within[:, :, None] * effect.within[:, None]
             covariance += bands.hidden_covariance(fitted, times[:, None] - times)
             stretch = bands.stretches(covariance, deviation, best - estimate, half, level)

@@ -45,6 +45,7 @@ def of_variable(model: Results) -> Summary:
         ("fit", f"{model.method}, {outcome} after {len(model.history)} passes"),
         *(("effect", f"{term}: p = {p:.2g}") for term, p in tests),
         ("weights", fitted.design.weights),
+        ("cluster", fitted.design.cluster),
         *(("note", note) for note in model.notes),
     )
 
@@ -60,6 +61,7 @@ def of_variables(joint: JointResults) -> Summary:
         ("domain", f"{_stretch(first.time_scale, first.domain)}, {first.time_scale.label}"),
         ("covariates", ", ".join(joint.covariates)),
         ("weights", first.design.weights),
+        ("cluster", first.design.cluster),
         *parts,
         *(("note", note) for note in joint.notes),
     )

@@ -70,7 +70,7 @@ def _reasons(row_filter: RowFilter, block: Block) -> Array:
 
 
 def excluded(ds: xr.Dataset, fitted: VariableFit) -> Table:
-    blocks = Blocks(ds, fitted.variable, design=fitted.design._replace(weights=None))
+    blocks = Blocks(ds, fitted.variable, design=fitted.design.for_results)
     counts = blocks(partial(_reasons, fitted.row_filter), np.add.reduce)
     rows = [
         (why, f"{counts[reason]:,}", f"{100 * counts[reason] / counts.sum():.2g}%")

@@ -1,7 +1,5 @@
 """The compiled paths behind bands and draws, against dense matrices."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ from problems import Problem, close, problems
 from released import serial_cohort
 from scipy import stats
 
-import soapxr
 from soapxr._core.posterior import posterior_of
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import id_keys
@@ -18,7 +15,7 @@ from soapxr._kernels.bands import deviations_at_errors
 from soapxr._kernels.dense import lower_roots
 from soapxr._kernels.paths import draw_paths
 from soapxr._prediction import bands
-from soapxr._prediction.curve_posterior import curves_of
+from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.model import FittedModel
 
@@ -126,17 +123,16 @@ def test_the_random_numbers_are_normal_and_independent():
 
 @pytest.mark.filterwarnings("ignore::soapxr.SoapWarning")
 @pytest.mark.parametrize("serial", [True, False])
-def test_simultaneous_bands_and_draws_agree_with_those_from_the_covariance_matrix(serial):
+def test_paths_agree_with_the_covariance_matrix(serial, monkeypatch):
     ds, times = serial_cohort(), [9, 0.5, 3, 3, 12, *np.linspace(1, 10, 30)]
-    model, few = (
-        ds.soap.fit("b", covariates="arm", residual_correlation=serial),
-        ds.soap.select(range(8)),
-    )
-    dense = soapxr.SoapModel(FittedModel.of(replace(model._fitted, markov_paths=False)))
-    ours, theirs = (
-        m.trajectories(few, times, level=0.9, simultaneous=True, outside="nan")
-        for m in (model, dense)
-    )
-    np.testing.assert_allclose(ours.upper - ours.lower, theirs.upper - theirs.lower, rtol=0.05)
-    ours, theirs = (m.draw(few, times[:3], 20_000).diff("time").std("draw") for m in (model, dense))
-    np.testing.assert_allclose(ours, theirs, rtol=0.04)
+    model, few = ds.soap.fit("b", covariates="arm", residual_correlation=serial), ds.soap.select(range(8))
+
+    def results():
+        band = model.trajectories(few, times, level=0.9, simultaneous=True, outside="nan")
+        return band.upper - band.lower, model.draw(few, times[:3], 20_000).diff("time").std("draw")
+
+    ours = results()
+    for kind in (CurvePosterior, FittedModel):
+        monkeypatch.setattr(kind, "markov_paths", False)
+    for found, expected in zip(ours, results(), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=0.04)

@@ -78,3 +78,29 @@ def test_absurd_numbers_of_draws(cohort, model):
     for count, cause in [(0, "n_draws"), (10**9, "limit")]:
         with refused(cause):
             model.draw(cohort, None, count)
+
+
+def test_at_a_precise_visit_the_fits_own_error_plays_no_part():
+    rng, t = np.random.default_rng(0), np.tile(GRID[::2], (150, 1))
+    truth = rng.multivariate_normal(0 * t[0], np.exp(-abs(t[0] - t[:1].T) / 2), len(t))
+    twice = np.repeat(truth, 2, axis=1) + rng.normal(0, 0.03, (150, 22))
+    ds = trials.cohort(np.repeat(t, 2, axis=1), {"value": 5 + twice})
+    model, right = ds.soap.fit(), 0.03 / 2**0.5
+    band = model.trajectories(ds, [4], level=0.683)
+    assert_allclose((band["upper"] - band["estimate"]).mean(), right, rtol=0.15)
+    assert_allclose(model.draw(ds, [4], 200).mean("subject").std(), right / 150**0.5, rtol=0.3)
+
+
+def test_seeds_and_ids_do_not_share_their_numbers(cohort, model):
+    first, second = (model.draw(cohort.sel(subject=[2 - k]), [0.5], 400, k).squeeze() for k in (0, 1))
+    assert abs(np.corrcoef(first, second)[0, 1]) < 0.2
+
+
+@pytest.mark.parametrize("serial_sd", [0, 1])
+@pytest.mark.parametrize("times", [[3], [1, 6], [1, 3, 5, 7, 9]])
+def test_simultaneous_bands_hold_their_share_of_the_draws(serial_sd, times):
+    ds = trials.rough_curves(0, serial_sd)[0]
+    model, few = ds.soap.fit(), ds.soap.select(range(10))
+    band, draws = model.trajectories(few, times, level=0.9, simultaneous=True), model.draw(few, times, 4000)
+    held = ((band["lower"] <= draws) & (draws <= band["upper"])).all("time")
+    assert held.mean() == pytest.approx(0.9, abs=0.01)

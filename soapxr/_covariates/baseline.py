@@ -1,0 +1,112 @@
+"""A covariate that is one of the subject's own values, as a trial's baseline is.
+
+The covariate explains such a row exactly. In the likelihood, that would pass for a lack of noise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.intervals import within
+from soapxr._core.penalty import Anchor
+from soapxr._core.transform import TRANSFORMS, Transform
+from soapxr._covariates.design import Design
+from soapxr._types import Array
+
+FEWEST = 8  # subjects that can show an exact relation
+AGREEING = 0.95  # of the rows; the others were mistyped, or took their baseline from another visit
+ROUNDING = 0.05  # of the values' mean deviation: how far a copy may be from its value
+MOST_VISITS = 60
+
+
+class Baseline(NamedTuple):
+    """Within a window of time, a row has transform(value) = intercept + slope * term."""
+
+    name: str
+    term: int
+    transform: Transform
+    intercept: float
+    slope: float
+    tolerance: float
+    window: tuple[float, float]
+
+    def marks(self, block: Block) -> Array:
+        """All the rows of a shared visit; otherwise each subject's first row that agrees."""
+        inside = within(block.time, self.window)
+        if self.window[0] == self.window[1] or block.terms is None:
+            return inside
+        rows, owners = np.flatnonzero(inside & self.transform.takes(block.value)), block.owners
+        expected = self.intercept + self.slope * block.terms[owners[rows], self.term]
+        rows = rows[abs(self.transform.forward(block.value[rows]) - expected) <= self.tolerance]
+        result = np.zeros(len(inside), bool)
+        result[rows[np.diff(owners[rows], prepend=-1) > 0]] = True
+        return result
+
+    def anchor(self, sample: Block, transform: Transform) -> Anchor:
+        """On the fit's scale, where the relation may be only nearly a line."""
+        rows = np.flatnonzero(self.marks(sample) & transform.takes(sample.value))
+        terms = np.asarray(sample.terms)[sample.owners[rows]]
+        slope, intercept = np.polyfit(terms[:, self.term], transform.forward(sample.value[rows]), 1)
+        effects = tuple((slope * (np.arange(terms.shape[1]) == self.term)).tolist())
+        time = float(np.quantile(sample.time[rows], 0.5, method="lower"))
+        return Anchor(time, float(intercept), len(rows) / sample.n_subjects, effects)
+
+
+def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
+    numeric = [each.name for each in design.covariates if each.levels is None]
+    sample, found = sample.filled(), []
+    candidates = list(_candidates(sample)) if numeric else []
+    for name in numeric:
+        tried = (
+            _relation(name, design.terms.index(name), transform, sample, rows)
+            for rows in candidates
+            for transform in TRANSFORMS.values()
+        )
+        if (baseline := next(filter(None, tried), None)) and baseline.window not in [
+            each.window for each in found
+        ]:
+            found.append(baseline)
+    return tuple(found)
+
+
+def _candidates(sample: Block) -> Iterator[Array]:
+    """The rows that may be baselines: the first; the last up to time 0 or day 1; a shared visit."""
+    first = sample.offsets[:-1]
+    yield first
+    for start in (0, 1):
+        before = sample.by_subject(sample.time <= start).astype(np.int64)
+        yield (first + before - 1)[before > 0]
+    times, counts = np.unique(sample.time, return_counts=True)
+    for time in times[counts >= sample.n_subjects / 2][:MOST_VISITS]:
+        yield np.flatnonzero(sample.time == time)
+
+
+def _relation(
+    name: str, term: int, transform: Transform, sample: Block, rows: Array
+) -> Baseline | None:
+    rows = rows[transform.takes(sample.value[rows])]
+    if len(rows) < max(FEWEST, sample.n_subjects / 2):
+        return None
+    x = np.asarray(sample.terms)[np.searchsorted(sample.offsets, rows, "right") - 1, term]
+    y, used = transform.forward(sample.value[rows]), np.ones(len(rows), bool)
+    for _ in range(3):  # least trimmed squares, so that a mistyped value hides nothing
+        if min(len(np.unique(x[used])), len(np.unique(y[used]))) < 3:
+            return None
+        centre = x[used].mean(), y[used].mean()
+        slope = (x - centre[0])[used] @ y[used] / np.square(x - centre[0])[used].sum()
+        miss = abs(y - centre[1] - slope * (x - centre[0]))
+        used = miss <= np.quantile(miss, 0.9, method="higher") + 1e-9 * np.ptp(y)
+        tolerance = ROUNDING * np.mean(abs(y[used] - np.median(y)))
+        if np.median(miss) > 10 * tolerance:
+            return None
+    if (miss > tolerance).sum() > max((1 - AGREEING) * len(rows), len(rows) > 2 * FEWEST):
+        return None
+    times = sample.time[rows[miss <= tolerance]]
+    line = float(centre[1] - slope * centre[0]), float(slope)
+    return Baseline(
+        name, term, transform, *line, float(tolerance), (float(times.min()), float(times.max()))
+    )

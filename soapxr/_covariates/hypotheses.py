@@ -1,0 +1,114 @@
+"""Tests that some terms have no effect at any time.
+
+A Wald test with the sandwich alone has little power against a small group, whose few residuals
+must show a whole covariance matrix. So the statistic uses the covariance pooled over all subjects,
+and the sandwich corrects its distribution, as in Rao and Scott (1984). In a balanced trial that is
+Hotelling's test.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, special
+
+from soapxr._core.algebra import inverse
+from soapxr._covariates.sandwich import Sandwich
+from soapxr._covariates.sums import EffectSums
+from soapxr._covariates.unsmoothed import Unsmoothed
+from soapxr._types import Array
+
+TEST_SIZES = (1, 2, 4, 8, 16)  # how many of the smoothest shapes a test looks at
+MANY = 1e9  # degrees of freedom
+
+
+class Test(NamedTuple):
+    p_value: float
+    df: float  # of the variance of one term's level and slope
+
+
+class Tester(NamedTuple):
+    fit: Unsmoothed
+    sums: EffectSums
+    sandwich: Sandwich
+    pooled: Array  # `Scatter.pooled`
+    plain: bool  # whether the units are subjects of equal weight
+    scheduled: bool  # without a schedule, the fitted covariance stands in for the pooled one
+
+    def test(self, terms: range) -> Test:
+        """Tests of ever more shapes, joined by the Cauchy combination of Liu and Xie (2020).
+
+        The shapes do not depend on the values, so no tuning can make the test too eager.
+        """
+        shapes, subjects = self.fit.shapes, max(self.sums.count - len(self.sums.terms), 1)
+        most = min(shapes.shape[1], TEST_SIZES[-1], max(subjects // 2, 1))
+        sizes = [*(size for size in TEST_SIZES if size <= 2 * most / 3), most]
+        weights, mean = (self._weights(each, shapes[:, :most]) for each in (terms, range(1)))
+        # The level's exact distribution shows by how much Satterthwaite's formula errs.
+        level, found = weights[:, :, 0] @ self._whitening(weights[:, :, 0]), []
+        gain = (
+            self.sandwich.each_df(level)[0] / self.sandwich.joint_df(level)
+            if len(terms) == 1
+            else 1.0
+        )
+        for size in sizes:
+            own, df = mean[:, 0, :size], float(subjects)
+            if not self.scheduled:
+                df = MANY
+            elif self.plain:
+                df = self.sandwich.joint_df(own @ self._whitening(own)) / size
+            found.append(self._wald(weights[:, :, :size], shapes[:, :size], df, gain))
+        tails, df = np.transpose(found)
+        shares = np.append(np.ones(len(sizes) - 1), max(len(sizes) - 1, 1))
+        statistic = np.average(1 / np.tan(np.pi * np.clip(tails, 1e-300, 0.9)), weights=shares)
+        p_value = np.arctan2(1, statistic) / np.pi if len(sizes) > 1 else tails[0]
+        return Test(float(p_value), float(df[min(len(df) - 1, 1)]))
+
+    def _weights(self, terms: range, shapes: Array) -> Array:
+        """(coefficient, term, shape): on the gradient, for scores that no other term moves."""
+        own = np.isin(range(len(self.sums.terms)), terms)
+        weights = np.kron(np.eye(len(own))[:, own], shapes)
+        others = np.kron(np.eye(len(own))[:, ~own], self.fit.lift)
+        if others.size:
+            pushed = others.T @ self.fit.hessian
+            weights -= others @ (inverse(pushed @ others) @ (pushed @ weights))
+        return weights.reshape(len(weights), len(terms), -1)
+
+    def _whitening(self, weights: Array) -> Array:
+        return _power(weights.T @ self.sums.squared @ weights, -0.5)
+
+    def _wald(
+        self, weights: Array, shapes: Array, pooled_df: float, gain: float
+    ) -> tuple[float, float]:
+        """The p value, and the degrees of freedom of one term's variance."""
+        _, terms, size = weights.shape
+        # In shapes that the model takes as independent, how subjects really vary.
+        independent = _power(shapes.T @ self.sums.pooled @ shapes, -0.5)
+        real = independent @ shapes.T @ self.pooled @ shapes @ independent
+        real = real if self.scheduled else np.eye(size)
+        weights = (weights @ independent).reshape(len(weights), -1)
+        weights = weights @ self._whitening(weights)
+        df, count = gain * self.sandwich.joint_df(weights), terms * size
+        weights = weights @ np.kron(np.eye(terms), _power(real, -0.5))
+        robust = weights.T @ self.sandwich.meat @ weights
+        scale = np.trace(robust) / count
+        if not (scale > 0 and df > 0):
+            return np.nan, np.nan
+        statistic = np.square(weights.T @ self.fit.null_gradient).sum() / (count * scale)
+
+        # The sandwich's own sampling error, beyond that of the pooled covariance.
+        excess = max(1 / df - 1 / (size * pooled_df), 0)
+        # Huynh and Feldt's estimate of how many directions share the variance.
+        box, noise = count**2 / np.square(robust / scale).sum(), count * excess
+        numerator = ((1 + noise) * box - 2 * noise) / max(1 - size * excess * box, 1e-9)
+        numerator = np.clip(numerator, 1, count)
+        # Pillai and Samson's F distribution for the Hotelling-Lawley trace.
+        least = min(terms, size)
+        pooled = max(least * (pooled_df - size - 1) + 2, 1)
+        denominator = 1 / (1 / pooled + excess * count / numerator)
+        p_value = special.fdtrc(numerator, denominator, statistic * pooled / (least * pooled_df))
+        return float(p_value), max(df / size, 1)
+
+
+def _power(matrix: Array, exponent: float) -> Array:
+    values, axes = linalg.eigh(matrix)
+    return np.asarray(axes * np.maximum(values, 1e-12 * values[-1] + 1e-300) ** exponent @ axes.T)

@@ -1,0 +1,55 @@
+"""What a model keeps for the intervals of means and contrasts, and for its tests."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._types import Array
+
+Part = tuple[Array, Array]  # weights on the mean and the effects; weights (time, node)
+
+
+class Inference(NamedTuple):
+    """The unsmoothed mean and effects, in the fit's units.
+
+    The nodes are the `visits`, between which curves are straight. Without visits, they are the
+    model's splines.
+    """
+
+    visits: Array
+    curves: Array  # (node, 1 + term)
+    covariance: Array  # of the curves, one after another
+    df: Array  # (standard contrast, node)
+    p_values: Array  # (covariate)
+
+    def value(self, part: Part) -> Array:
+        return np.asarray(part[1] @ (self.curves @ part[0]))
+
+    def variance(self, parts: Sequence[Part]) -> Array:
+        """Of the sum of their values."""
+        nodes, count = self.curves.shape
+        covariance = self.covariance.reshape(count, nodes, count, nodes)
+        total = sum(
+            (left @ np.einsum("j,jakb,k->ab", x, covariance, y) * right).sum(axis=1)
+            for x, left in parts
+            for y, right in parts
+        )
+        return np.asarray(np.maximum(total, 0))
+
+    def df_of(self, contrasts: Array, times: Sequence[Array]) -> Array:
+        """Of a sum of the standard contrasts, given as multiples, at one or two sets of times.
+
+        Their variances are taken to rest on the same subjects, which errs toward fewer.
+        """
+        total, spread = np.zeros((2, len(times[0])))
+        for x, df in zip(contrasts, self.df, strict=True):
+            for weights in times if x.any() else ():
+                variance, near = self.variance([(x, weights)]), abs(weights)
+                unknown = near @ np.isnan(df) > 0.1 * near.sum(axis=1)
+                root = near @ np.nan_to_num(df, nan=1) ** -0.5 / (near.sum(axis=1) + 1e-300)
+                total, spread = (
+                    total + variance,
+                    spread + variance * np.where(unknown, np.nan, root),
+                )
+        return np.asarray(((total + 1e-200) / (spread + 1e-203)) ** 2)

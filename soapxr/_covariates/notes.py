@@ -1,0 +1,95 @@
+"""What a fit says of its covariates, weights and clusters."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+
+from soapxr._core.notes import Note
+from soapxr._errors import DataWarning, SoapError, listing
+from soapxr._types import Array
+
+SMALL = 5  # subjects or clusters; a level with fewer gets a note
+FEW_CLUSTERS = 10  # the fewest on which the tests are checked
+UNEVEN = 0.25  # of the subjects; weights that leave fewer effective ones get a further remark
+ENDS = 3  # values at either end that may be placeholders, such as 998 and 999
+
+
+def on_dropped(count: int, by_name: dict[str, int], total: int) -> Iterator[Note]:
+    causes = ", ".join(f"{name} for {own:,}" for name, own in by_name.items() if own)
+    if count == total:
+        raise SoapError(f"Every subject lacks a covariate: {causes}. Leave one of them out.")
+    if count:
+        yield Note(f"Left out for a missing covariate: {count:,} of {total:,} subjects ({causes}).")
+
+
+def on_weights(name: str, count: int, effective: float) -> Iterator[Note]:
+    if effective < 0.999 * count:
+        text = f"The weights {name} leave an effective number of {effective:,.0f} of {count:,} subjects."
+        yield Note(
+            f"{text} A few subjects decide the results." if effective < UNEVEN * count else text
+        )
+
+
+def on_clusters(name: str, count: int) -> Iterator[Note]:
+    if count < 2:
+        raise SoapError(f"cluster={name!r} has {count} cluster, and standard errors need several.")
+    if count < FEW_CLUSTERS:
+        yield Note(
+            f"There are only {count} clusters of {name}, so intervals and tests are unreliable.",
+            DataWarning,
+        )
+
+
+def on_spellings(name: str, merged: dict[str, list[str]], counts: Counter[str]) -> Iterator[Note]:
+    for level, labels in merged.items():
+        if len(labels) > 1:
+            others = ", ".join(f"{each!r} ({counts[each]:,})" for each in labels[1:])
+            yield Note(
+                f"In {name}, {others} and {level!r} ({counts[level]:,}) differ only in case or "
+                f"spacing, and are taken as the one level {level!r}. To keep levels apart, give "
+                "them distinct names.",
+                DataWarning,
+            )
+
+
+def on_small_levels(name: str, counts: dict[str, int], unit: str) -> Iterator[Note]:
+    """The first level is the reference."""
+    small = [f"{level!r} ({count})" for level, count in counts.items() if count < SMALL]
+    if not small:
+        return
+    text = f"These levels of {name} have under {SMALL} {unit}s, so their results are uncertain: "
+    text += ", ".join(small[:10]) + " and more" * (len(small) > 10) + "."
+    alone = unit == "cluster" and min(counts.values()) == 1
+    if alone:
+        text += " A level with one cluster has no standard error."
+    reference = next(iter(counts.values())) < SMALL <= max(counts.values())
+    if reference:
+        text += " The first is the reference level, with which every effect is compared."
+    yield Note(text, DataWarning if alone or reference else None)
+
+
+def ends_of(values: Array) -> Counter[float]:
+    """Enough of the lowest and highest values for `on_placeholders`, with their counts."""
+    distinct, counts = np.unique(values, return_counts=True)
+    kept = np.minimum(np.arange(len(counts)), np.arange(len(counts))[::-1]) <= 3 * ENDS
+    return Counter(dict(zip(distinct[kept].tolist(), counts[kept].tolist(), strict=True)))
+
+
+def on_placeholders(name: str, ends: Counter[float]) -> Iterator[Note]:
+    """A few values that lie beyond a gap wider than the range of all the others."""
+    values = np.array(sorted(ends))
+    for ordered in (values, values[::-1]):
+        for count in range(1, min(ENDS, len(values) - 2 * ENDS) + 1):
+            odd, rest = ordered[:count], ordered[count:]
+            gap, subjects = abs(rest[0] - odd[-1]), sum(ends[each] for each in odd)
+            # One subject alone must be far further out, or every skewed covariate would have one.
+            if gap > np.ptp(rest) * (0.75 if subjects > count else 4):
+                yield Note(
+                    f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "
+                    f"{subjects:,} of the subjects, and from {rest.min():g} to {rest.max():g} for "
+                    "the others. That may be a placeholder, which would distort its effect. "
+                    "Correct it, or make it missing.",
+                    DataWarning,
+                )
+                break

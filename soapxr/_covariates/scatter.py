@@ -1,0 +1,164 @@
+"""The passes that collect the independent units' gradients, for the sandwich.
+
+A unit is a subject or a cluster. Those of low leverage are only added up. The few others are
+brought to the driver, where `sandwich` corrects each for its leverage.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from soapxr._core.block import Block
+from soapxr._core.passes import Reducer
+from soapxr._core.posterior import posterior_of
+from soapxr._core.specification import Specification
+from soapxr._covariates.sums import EffectSums, block_sums, on_splines, regressors
+from soapxr._types import Array
+
+LOW_LEVERAGE = 0.02  # below this, a unit's own correction would change no standard error by 1%
+CELLS = 2**23  # numbers on the driver for the influential units, and for one pass over clusters
+ROWS = 2**15  # at once
+
+
+class Units(NamedTuple):
+    """A unit's gradient is root @ residuals. Under the model, its errors are standard normal."""
+
+    root: Array  # (unit, coefficient, error)
+    partner: Array  # root @ partner' is the unit's part of the normal matrix
+    residuals: Array  # (unit, error)
+
+
+class Scatter(NamedTuple):
+    ordinary: Array  # the sum of squares of the gradients of the units with low leverage
+    pooled: Array  # that of B' alpha, over all subjects and without weights
+    influential: Units
+    n_units: int
+
+
+class _Gradients(NamedTuple):
+    """By unit."""
+
+    keys: Array
+    gradients: Array  # (unit, coefficient)
+    leverages: Array  # (unit, spline): in a cross-sectional regression of those seen there
+
+
+def scatter_of(reduce: Reducer, spec: Specification, sums: EffectSums, n_clusters: int) -> Scatter:
+    """About the curves that `spec` and `reduce` take off the values."""
+    ridge = 1e-9 * sums.n_subjects * np.eye(len(sums.terms))
+    inverses = np.linalg.inv(sums.present + ridge).reshape(spec.basis.size, -1)
+    if n_clusters:
+        return _of_clusters(reduce, spec, inverses, n_clusters, len(sums.normal))
+    low = max(LOW_LEVERAGE, len(sums.normal) ** 2 / CELLS / 2)
+    ordinary, pooled, blocks = reduce(partial(_subject_sums, spec, inverses, low), _added_up)
+    return Scatter(ordinary, pooled, _subjects(spec, Block.join(blocks)), sums.count)
+
+
+def _added_up(parts: list[tuple[Array, Array, list[Block]]]) -> tuple[Array, Array, list[Block]]:
+    ordinary, pooled, blocks = zip(*parts, strict=True)
+    return sum(ordinary), sum(pooled), [Block.join([each for own in blocks for each in own])]
+
+
+def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
+    """Each subject's gradient and leverages, and `Scatter.pooled`."""
+    (scores, seen), x = on_splines(posterior_of(spec, block)), regressors(block)
+    wx = block.weights[:, None] * x
+    leverages = (wx[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T * seen
+    return (wx[:, :, None] * scores[:, None]).reshape(len(x), -1), leverages, scores.T @ scores
+
+
+def _subject_sums(
+    spec: Specification, inverses: Array, low: float, block: Block
+) -> tuple[Array, Array, list[Block]]:
+    parts = []
+    for part in block.runs(ROWS):
+        gradients, leverages, pooled = _gradients(spec, inverses, part)
+        leverage = leverages.max(axis=1)
+        gradients *= ((leverage <= low) / np.sqrt(1 - np.minimum(leverage, low)))[:, None]
+        parts.append((gradients.T @ gradients, pooled, [part.take(np.flatnonzero(leverage > low))]))
+    return _added_up(parts)
+
+
+def _axes(information: Array) -> tuple[Array, Array]:
+    """Roots of semidefinite matrices, and their pseudo-inverses' roots; no column is always 0."""
+    values, axes = np.linalg.eigh(information)
+    seen = values > 1e-9 * values[:, -1:]
+    roots, used = np.sqrt(np.where(seen, values, 1))[:, None], seen.any(axis=0)
+    axes = axes * seen[:, None]
+    return (axes * roots)[:, :, used], (axes / roots)[:, :, used]
+
+
+def _subjects(spec: Specification, block: Block) -> Units:
+    x, splines = regressors(block), spec.basis.at(spec.basis.position(block.time))
+    scores, information = posterior_of(spec, block).against(splines)
+    root, inverse = _axes(information)
+    shape = len(x), x.shape[1] * spec.basis.size, root.shape[2]
+    partner = (x[:, :, None, None] * root[:, None]).reshape(shape)
+    root = partner if block.weight is None else partner * block.weight[:, None, None]
+    return Units(root, partner, np.einsum("ijk,ij->ik", inverse, scores))
+
+
+def _by_key(parts: list[_Gradients]) -> _Gradients:
+    keys, *columns = (np.concatenate(each) for each in zip(*parts, strict=True))
+    distinct, places = np.unique(keys, return_inverse=True)
+    shape = len(distinct), len(keys)
+    members = sparse.csc_array((np.ones(len(keys)), places, np.arange(len(keys) + 1)), shape)
+    return _Gradients(distinct, *(members @ each for each in columns))
+
+
+def _merged(parts: list[tuple[_Gradients, Array]]) -> tuple[_Gradients, Array]:
+    found, pooled = zip(*parts, strict=True)
+    return _by_key(list(found)), sum(pooled)
+
+
+def _cluster_gradients(
+    spec: Specification, inverses: Array, turn: int, turns: int, block: Block
+) -> tuple[_Gradients, Array]:
+    parts = []
+    for part in block.runs(ROWS):
+        gradients, leverages, pooled = _gradients(spec, inverses, part)
+        keys = np.asarray(part.cluster)
+        own = (np.floor(keys * turns) == turn) & (part.counts > 0)
+        parts.append((_by_key([_Gradients(keys[own], gradients[own], leverages[own])]), pooled))
+    return _merged(parts)
+
+
+def _of_clusters(
+    reduce: Reducer, spec: Specification, inverses: Array, n_clusters: int, size: int
+) -> Scatter:
+    """Millions of families take several passes, each for a range of their keys."""
+    turns, most = -(-n_clusters * size // CELLS), max(CELLS // size**2, 32)
+    ordinary, count = np.zeros((size, size)), 0
+    top = _Gradients(np.zeros(0), np.zeros((0, size)), np.zeros((0, spec.basis.size)))
+    for turn in range(turns):
+        found, pooled = reduce(partial(_cluster_gradients, spec, inverses, turn, turns), _merged)
+        count += len(found.keys)
+        found = _Gradients(*map(np.concatenate, zip(top, found, strict=True)))
+        leverage = found.leverages.max(axis=1)
+        chosen = np.argsort(-leverage.round(9), kind="stable")[:most]
+        chosen = chosen[leverage[chosen] > LOW_LEVERAGE]
+        top = _Gradients(*(each[chosen] for each in found))
+        # A cluster's leverage is spread over all the regressors.
+        shares = np.minimum(leverage * spec.basis.size / size, 0.5)
+        rest = np.delete(found.gradients / np.sqrt(1 - shares)[:, None], chosen, axis=0)
+        ordinary += rest.T @ rest
+    matrices = np.zeros((2, 0, size, size))
+    if len(top.keys):
+        matrices = reduce(partial(_cluster_matrices, spec, top.keys, size), np.add.reduce)
+    root, inverse = _axes(matrices[1])
+    units = Units(root, matrices[0] @ inverse, np.einsum("ijk,ij->ik", inverse, top.gradients))
+    return Scatter(ordinary, pooled, units, count)
+
+
+def _cluster_matrices(spec: Specification, keys: Array, size: int, block: Block) -> Array:
+    """`normal` and `squared` of `EffectSums`, for each of these clusters."""
+    result, own = np.zeros((2, len(keys), size, size)), np.asarray(block.cluster)
+    for k, key in enumerate(keys):
+        if len(members := np.flatnonzero(own == key)):
+            sums = block_sums(spec, block.take(members))
+            result[:, k] = sums.normal, sums.squared
+    return result
