@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import codecs
 import inspect
+import math
+import numbers
 import textwrap
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypedDict, TypeVar, get_args
 from zoneinfo import ZoneInfo
@@ -28,6 +30,18 @@ VARIABLE, LISTED, FAULT = "<variable>", "<listed>", "<fault>"
 class ReadOptions(TypedDict, total=False):
     """Options that control how the table is read. All may be omitted.
 
+    where : dict
+        The rows to keep, as in ``{"ANL01FL": "Y", "DTYPE": None}``. Each column must hold the
+        value or one of a list of values, where None stands for an empty cell. A column that
+        only the ``subject_table`` has chooses whole subjects.
+    visit_times : dict
+        The time of each visit, as in ``{"Baseline": 0, "Week 2": 14}``, if the time column
+        holds the names of visits. A row with any other name is invalid.
+    categories : str, list or dict
+        Covariates that are categorical although they are coded as numbers. They need not be
+        repeated in ``covariates``. ``{name: levels}`` also gives the first levels in order,
+        beginning with the reference level. ``{name: False}`` reads a covariate as a number
+        although it has value labels.
     variable_column : str
         The column that names each row's test, in a table with one row per result.
     variables : str, list or dict
@@ -41,8 +55,9 @@ class ReadOptions(TypedDict, total=False):
         convert by. Mixed units are otherwise an error. Rows without a unit have the unit
         ``"none"``.
     inexact : {"error", "drop", "keep"}
-        What to do with results such as ``<0.5``. ``"keep"`` uses the limit as the value.
-        Dropping and keeping both bias the fit if such results are common.
+        What to do with results such as ``<0.5``, and with a numeric covariate's cells such as
+        ``> 89``. ``"keep"`` uses the limit as the value. Dropping and keeping both bias the fit
+        if such results are common.
     subject_table : str, path-like or table
         A table with one row per subject. Covariates and the origin are taken from it if it
         has them.
@@ -91,6 +106,9 @@ class ReadOptions(TypedDict, total=False):
         Options for fsspec when a path is a URL, such as an endpoint and keys.
     """
 
+    where: Mapping[Any, Any] | None
+    visit_times: Mapping[Any, float] | None
+    categories: str | Sequence[str] | Mapping[str, Any] | None
     variable_column: str | None
     variables: Any
     unit_column: str | None
@@ -137,6 +155,8 @@ class Table(NamedTuple):
     batches: Callable[[], Iterator[pd.DataFrame]]
     untyped: bool = False  # ids are text only because the format has no types
     semicolons: bool = False  # a sign of decimal commas
+    labels: Mapping[Hashable, Mapping[str, str]] = {}  # by column, value labels in the codes' order
+    unfiltered: Callable[[], Iterator[pd.DataFrame]] | None = None  # if `batches` leaves out rows
 
 
 Opener = Callable[[dict[str, Field]], Table]
@@ -148,6 +168,9 @@ class Spec:
     time: Any
     values: Any = None
     covariates: Any = None
+    where: Any = None
+    visit_times: Any = None
+    categories: Any = None
     variable_column: Any = None
     variables: Any = None
     unit_column: Any = None
@@ -170,6 +193,7 @@ class Spec:
     sheet: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
     listed: tuple[str, ...] = ()  # the constants that come from a subject table
+    static: tuple[str, ...] = ()  # the covariates that come from the static rows of MEDS
     row_per_result: bool = False  # or else results at one time share a row
 
     @classmethod
@@ -186,6 +210,9 @@ class Spec:
     def __post_init__(self) -> None:
         self.values, self.covariates = as_list(self.values), as_list(self.covariates)
         self.missing = as_list(self.missing)
+        self.where, self.visit_times = _conditions(self.where), _visit_times(self.visit_times)
+        self.categories = _categories(self.categories, self.covariates)
+        self.covariates += [n for n in self.categories if n not in map(str, self.covariates)]
         check_choice("time_unit", self.time_unit, (None, *get_args(TimeUnit)))
         check_choice("source_time_unit", self.source_time_unit, (None, *get_args(TimeUnit)))
         check_choice("decimal", self.decimal, (None, *get_args(DecimalMark)))
@@ -221,15 +248,21 @@ class Spec:
             raise SoapError("variables needs variable_column, the column that names each test.")
         if self.long and len(self.values) > 1:
             raise SoapError(
-                "With variable_column, unit_column, units or inexact, values must name the one "
-                "column of results."
+                "With variable_column, unit_column or units, values must name the one column of "
+                "results."
             )
 
     @property
     def long(self) -> bool:
         """Whether each row is one result, with a test, a unit or a bound of its own."""
-        described = self.variable_column, self.unit_column, self.units, self.inexact
-        return any(option is not None for option in described)
+        inexact = self.inexact if len(self.values) < 2 else None
+        return any(
+            x is not None for x in (self.variable_column, self.unit_column, self.units, inexact)
+        )
+
+    @property
+    def listed_id(self) -> Field:
+        return Field(self.subject_table_id or self.subject, "id")
 
     @property
     def visit(self) -> dict[str, Field]:
@@ -245,12 +278,48 @@ class Spec:
 
     @property
     def own_constants(self) -> dict[str, Field]:
-        return {name: field for name, field in self.constants.items() if name not in self.listed}
+        elsewhere = self.listed + self.static
+        return {name: field for name, field in self.constants.items() if name not in elsewhere}
 
     @property
     def measures(self) -> dict[str, Field]:
         """The numbers of a validated row."""
         return {VALUE if self.long else str(name): Field(name, "number") for name in self.values}
+
+
+def _mapping(option: str, given: Any, example: str) -> Mapping[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise SoapError(f"{option} must be a dict such as {example}, not {given!r}.")
+    return given or {}
+
+
+def _conditions(where: Any) -> dict[Hashable, list[Any]]:
+    given = _mapping("where", where, "{'ANL01FL': 'Y', 'DTYPE': None}")
+    conditions = {column: [None] if x is None else as_list(x) for column, x in given.items()}
+    if empty := [column for column, values in conditions.items() if not values]:
+        raise SoapError(f"where lists no value for {listing(empty)}. None means an empty cell.")
+    return conditions
+
+
+def _visit_times(visit_times: Any) -> dict[Any, float]:
+    given = _mapping("visit_times", visit_times, "{'Baseline': 0, 'Week 2': 14}")
+    for name, time in given.items():
+        if not (isinstance(time, numbers.Real) and math.isfinite(time)):
+            raise SoapError(f"In visit_times, the time of {name!r} must be a number, not {time!r}.")
+    return {name: float(time) for name, time in given.items()}
+
+
+def _categories(categories: Any, covariates: list[Any]) -> dict[str, list[Any] | bool]:
+    """By the covariate's own spelling: the levels that were given, or False for a quantity."""
+    given = categories if isinstance(categories, Mapping) else dict.fromkeys(as_list(categories))
+    own = {str(name).casefold(): str(name) for name in covariates}
+    own |= {str(name): str(name) for name in covariates}
+    return {
+        own.get(str(name), own.get(str(name).casefold(), str(name))): (
+            levels is not False and as_list(None if levels is True else levels)
+        )
+        for name, levels in given.items()
+    }
 
 
 def as_list(names: Any) -> list[Any]:

@@ -11,9 +11,9 @@ import pandas as pd
 from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells import counted
 from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
-from soapxr._input.cells.numbers import BOUND, NumberClues, parse_either, parse_numbers
+from soapxr._input.cells.numbers import NumberClues, bounds_in, parse_either, parse_numbers
 from soapxr._input.cells.parts import Parts, split
-from soapxr._input.cells.text import TEXT, as_text, cell_text, normalised, present
+from soapxr._input.cells.text import TEXT, cell_text
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._types import Array
 
@@ -39,9 +39,8 @@ class Column:
         if (text := parts.get("text")) is not None:
             others = self.numbers.others
             self.numbers.add(text)
-            if self.field.role == "time" and self.numbers.others > others:
-                self._dates.add(text)
-                self._counts["durations"] += int(counted.is_elapsed(text).sum())
+            if self.numbers.others > others:
+                self._learn_words(text)
         if self.field.role == "time":
             for kind in parts.keys() & {"text", "numbers"}:
                 few = parts[kind].iloc[:: len(parts[kind]) // SAMPLE + 1]
@@ -49,11 +48,15 @@ class Column:
                 for shape, numbers in counted.shapes_of(few.to_numpy(np.float64)).items():
                     self._shapes[shape] |= numbers
 
+    def _learn_words(self, text: pd.Series) -> None:
+        """From a batch in which not all text is numbers."""
+        if self.field.role == "time":
+            self._dates.add(text)
+            self._counts["durations"] += int(counted.is_elapsed(text).sum())
+
     def settle(self, siblings: Iterable[NumberClues]) -> None:
         role, spec = self.field.role, self.spec
-        self.kind = {"time": self._kind_of_time, "any": self._kind_of_any}.get(
-            role, lambda: "numbers"
-        )()
+        self.kind = self._kind()
         if self.kind == "numbers" or (role == "time" and spec.date_format == SPREADSHEET):
             self.decimal = spec.decimal or self.numbers.decimal(
                 siblings, self.table.semicolons, self.where
@@ -61,21 +64,9 @@ class Column:
         if self.kind == "dates" and spec.date_format in (None, SPREADSHEET):
             self._dayfirst = self._dates.dayfirst(spec, self.where)
 
-    def _kind_of_any(self) -> str:
-        clues, typed = self.numbers, self._counts.keys() - {"text"}
-        if not self._counts["text"] and len(typed) == 1:
-            return typed.pop().replace("zoned", "dates")
-        numeric = not (clues.others or clues.padded or typed - {"numbers"})
-        numbers = clues.count + self._counts["numbers"]
-        if self.table.untyped and not clues.padded and 0 < clues.others <= numbers / 2:
-            warn(
-                f"{self.where} holds numbers, but also {clues.other}, so it was read as text. "
-                "If such cells mean no value, list them under missing.",
-                InputWarning,
-            )
-        return "numbers" if numeric and (self.table.untyped or typed) else "text"
-
-    def _kind_of_time(self) -> str:
+    def _kind(self) -> str:
+        if self.field.role != "time":
+            return "numbers"
         counts, spec = self._counts, self.spec
         dates = counts["dates"] + counts["zoned"] + self._dates.count
         numbers = counts["numbers"] + self.numbers.count
@@ -116,12 +107,6 @@ class Column:
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         """Every cell's value, missing where it has none; and the cells that hold something else."""
-        if self.kind == "text":
-            return present(normalised(as_text(cells)), self.spec.missing).reindex(
-                cells.index
-            ), cells[:0]
-        if self.field.role == "any" and cells.dtype.kind in "iub" and not self._codes.size:
-            return cells.astype("boolean" if cells.dtype.kind == "b" else "Int64"), cells[:0]
         parts = split(cells, self.spec.missing)
         convert = {"numbers": self._numbers, "dates": self._moments, "durations": self._durations}
         read = [part for part in convert[self.kind](parts) if len(part)]
@@ -172,13 +157,10 @@ class Column:
 
     def _moments(self, parts: Parts) -> list[pd.Series]:
         timezone = self.spec.timezone if self.field.role == "time" else None
-        found = [
+        return [
             in_zone(part[~self._is_date_code(part)], timezone).dropna()
             for part in self._as_dates(parts)
         ]
-        if self.field.role == "any":
-            return [part.dt.tz_localize(None) for part in found]
-        return found
 
     def _coded(self, parts: Parts) -> Array:
         """The rows whose cell is one of the user's codes for missing, however it is typed."""
@@ -218,6 +200,13 @@ class Column:
                     coded |= clock.astype("datetime64[D]" if whole_day else code.dtype) == code
         return coded
 
+    @property
+    def takes_bounds(self) -> bool:
+        """Whether `inexact` applies to single cells. A long table's results have whole rows."""
+        if self.field.role == "any":
+            return self.kind == "numbers"
+        return self.field.role == "number" and not self.spec.long
+
     def cause(self, cell: object) -> str:
         """Why a cell is unreadable, where more can be said than that."""
         text = cell_text(cell).strip()
@@ -226,8 +215,11 @@ class Column:
         if self.field.role == "time" and self.kind == "numbers":
             if re.fullmatch(r"\d{4}[-/]\d\d?", text):
                 return "a partial date; pass date_format, such as '%Y-%m'"
-            return "where most times are numbers" if self.numbers.count else ""
-        if re.match(BOUND, text) and not self.spec.long:
+            causes = ["where most times are numbers"] if self.numbers.count else []
+            if self.field.column == self.spec.time and any(map(str.isalpha, text)):
+                causes.append("if it names a visit, pass visit_times")
+            return "; ".join(causes)
+        if len(bounds_in(pd.Series([text], dtype=TEXT))) and self.takes_bounds:
             return "a bound, which inexact='keep' would use"
         if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
             return f"where the decimal mark is {self.decimal!r}"

@@ -75,6 +75,13 @@ def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
     return pd.Series(values, text.index)
 
 
+def bounds_in(text: pd.Series, decimal: str = ".") -> pd.Series:
+    """The numbers in cells such as "> 89" or "90+". With one digit, "2+" is a grade."""
+    marked = text[matching(text, rf"{BOUND}.*|\d{{2,}} ?\+")]
+    numbers = parse_either(marked.str.replace(rf"^{BOUND}| ?\+$", "", regex=True), decimal)
+    return numbers[np.isfinite(numbers)]
+
+
 def parse_either(text: pd.Series, decimal: str = ".") -> pd.Series:
     """With the other decimal mark where this one does not read."""
     return parse_numbers(text, decimal).fillna(parse_numbers(text, _OTHER[decimal]))

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from soapxr._errors import SoapError
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
 MISSING += ["nat", "null", "(null)", "none", "missing", "\\n"]
+NONE = "none"  # missing among numbers, but a level among words
 TEXT = "string[pyarrow]"
 _NARROW = {0: " ", 0x3000: " "} | {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 SPACE = " \t\r\n\xa0\u202f\u200b\ufeff"
@@ -51,9 +53,10 @@ def normalised(text: pd.Series) -> pd.Series:
     return text.mask(odd, text[odd].str.translate(_NARROW).str.normalize("NFC").str.strip(SPACE))
 
 
-def present(text: pd.Series, also_missing: list[Any]) -> pd.Series:
-    """The cells that hold something."""
-    spellings = [*MISSING, *(cell_text(code).strip().lower() for code in also_missing)]
+def present(text: pd.Series, also_missing: list[Any], levels: Iterable[str] = ()) -> pd.Series:
+    """The cells that hold something. The usual spellings of missing do if they are `levels`."""
+    usual = set(MISSING) - {level.lower() for level in levels if level}
+    spellings = [*usual, *(cell_text(code).strip().lower() for code in also_missing)]
     absent = text.str.lower().isin(spellings)
     return text[~absent] if absent.any() else text
 

@@ -5,18 +5,19 @@ A batch alone could not tell 03/04/2020 or 1,234.
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
+from functools import cache
 from typing import NamedTuple
 
 import pandas as pd
 
-from soapxr._cohort.labels import label_of
 from soapxr._errors import SoapError
 from soapxr._input.cells.column import Column
+from soapxr._input.cells.covariate import Covariate
 from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.ids import read_ids
 from soapxr._input.cells.parts import plain
 from soapxr._input.cells.text import cell_text, read_labels
+from soapxr._input.cells.visits import Visits
 from soapxr._input.spec import Field, Spec, Table
 
 LABELS = ("text", "concept")
@@ -61,16 +62,28 @@ def typed_batches(
     def batches() -> Iterator[pd.DataFrame]:
         return filter(len, map(choose, table.batches()) if choose else table.batches())
 
-    columns: dict[str, Column] | None = None
-    try:
-        columns = _settled(batches(), table, fields, spec, decoder)
-    except SoapError:
-        with suppress(SoapError):
-            columns = _settled(table.batches(), table, fields, spec, decoder) if choose else None
-        if columns is None:
-            raise
+    @cache
+    def of_all_rows() -> dict[str, Column]:
+        return _learnt((table.unfiltered or table.batches)(), table, fields, spec, decoder)
+
+    columns = _learnt(batches(), table, fields, spec, decoder)
+    for name in columns:
+        try:
+            _settled(columns, name)
+        except SoapError as error:
+            if not (choose or table.unfiltered):
+                raise
+            try:
+                columns[name] = _settled(of_all_rows(), name)
+            except SoapError:
+                raise error from None
+    levels = {
+        name: found
+        for name, column in columns.items()
+        if isinstance(column, Covariate) and (found := column.levels) is not None
+    }
     for batch in batches():
-        values, unreadable, levels = {}, {}, {}
+        values, unreadable = {}, {}
         for name, cells in batch.items():
             role = fields[name].role
             if role in LABELS:
@@ -79,12 +92,16 @@ def typed_batches(
                 values[name] = read_ids(plain(cells, decoder), table, spec)
             else:
                 values[name], unreadable[name] = columns[name].read(plain(cells, decoder))
-            if role == "any" and getattr(cells.dtype, "ordered", False):
-                levels[name] = list(map(label_of, cells.cat.categories))
         yield Typed(table.name, pd.DataFrame(values, copy=False), unreadable, columns, levels)
 
 
-def _settled(
+def _column(name: str, field: Field, table: Table, spec: Spec) -> Column:
+    if name == "time" and spec.visit_times:
+        return Visits(field, table, spec)
+    return (Covariate if field.role == "any" else Column)(field, table, spec)
+
+
+def _learnt(
     batches: Iterator[pd.DataFrame],
     table: Table,
     fields: dict[str, Field],
@@ -92,13 +109,21 @@ def _settled(
     decoder: Decoder,
 ) -> dict[str, Column]:
     names = [name for name in table.found if fields[name].role not in ("id", *LABELS)]
-    columns = {name: Column(fields[name], table, spec) for name in names}
+    columns = {name: _column(name, fields[name], table, spec) for name in names}
+    labelled = any(
+        field.role == "any" and field.column in table.labels for field in fields.values()
+    )
     for batch in batches:
         cells = {name: plain(batch[name], decoder) for name in names}
         for name, column in columns.items():
+            if isinstance(column, Covariate) and getattr(batch[name].dtype, "ordered", False):
+                column.declare(plain(pd.Series(batch[name].cat.categories), decoder))
             column.learn(cells[name])
-        if all(each.dtype.kind != "O" and each.count() for each in cells.values()):
+        if not labelled and all(x.dtype.kind != "O" and x.count() for x in cells.values()):
             break  # a typed column has no conventions
-    for column in columns.values():
-        column.settle(other.numbers for other in columns.values())
     return columns
+
+
+def _settled(columns: dict[str, Column], name: str) -> Column:
+    columns[name].settle(other.numbers for other in columns.values())
+    return columns[name]

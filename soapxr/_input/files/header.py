@@ -1,5 +1,6 @@
 """Finding the header, the fields in it, and its repeats where exports were joined end to end."""
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 from unicodedata import normalize
@@ -120,7 +121,8 @@ def _repeats(
     names, own = set(map(folded, header)) - {""}, [folded(header[k]) for k in positions.values()]
     # Times and values seldom begin with a letter, which leaves few rows to look at.
     suspects = batch
-    for name in sorted(batch, key=lambda name: name != "time")[:2]:
+    lettered = [name for name, k in positions.items() if not re.match(r"[-\d]", str(header[k]))]
+    for name in sorted(lettered, key=lambda name: name != "time")[:3]:
         suspects = suspects[~matching(as_text(suspects[name]), r"(?s)([-\d].*)?").to_numpy()]
     rows = []
     distinct = suspects.apply(as_text) if len(suspects) else suspects
@@ -137,10 +139,10 @@ def _repeats(
 
 
 def _without_titles(batch: pd.DataFrame, above: Any) -> pd.DataFrame:
-    """A row with a time, or with every cell filled, is data wherever it stands."""
+    """A row with a time, or with three or all of its cells filled, is data wherever it stands."""
     rows = batch[batch.index.isin(above)]
     if not len(rows):
         return batch
-    filled = rows.apply(as_text) != ""
+    filled = (rows.apply(as_text) != "").sum(axis=1) >= min(3, rows.shape[1])
     timed = matching(as_text(rows["time"]), r"-?\d.*") if "time" in rows else False
-    return batch.drop(rows.index[~(filled.all(axis=1) | timed)])
+    return batch.drop(rows.index[~(filled | timed)])

@@ -1,7 +1,7 @@
 """SAS, Stata and SPSS files. Their dates are numbers with a display format."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 from soapxr._errors import require
 from soapxr._input.cells import counted
 from soapxr._input.cells.encodings import Decoder
-from soapxr._input.cells.text import TEXT
+from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.files.header import locate_fields
 from soapxr._input.files.streams import open_seekable
 from soapxr._input.spec import BATCH_ROWS, Field, Spec, Table
@@ -88,7 +88,19 @@ def open_statistical(file: Place, fields: dict[str, Field], spec: Spec, kind: st
                 return
             offset += size
 
-    return Table(str(file), list(header), list(positions), frames)
+    def texts(cells: Iterable[Any]) -> pd.Series:
+        text = as_text(pd.Series(list(cells), dtype=object))
+        return normalised(decoder.column(text) if latin else text)
+
+    labels = {}
+    for field, k in positions.items():
+        given = meta.variable_value_labels.get(meta.column_names[k])
+        if given and fields[field].role in ("time", "any"):
+            # Stata's missing values .a to .z are letters among the numbers.
+            codes = sorted(given, key=lambda code: (isinstance(code, str), code))
+            pairs = zip(texts(codes), texts(map(given.get, codes)), strict=True)
+            labels[fields[field].column] = {code: label or code for code, label in pairs if code}
+    return Table(str(file), list(header), list(positions), frames, labels=labels)
 
 
 def _as_displayed(numbers: pd.Series, form: str, kind: str) -> pd.Series:

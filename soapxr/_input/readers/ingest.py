@@ -100,7 +100,7 @@ def to_store(reading: Reading, store: CohortStore, overwrite: bool) -> xr.Datase
             for k, (rows, opener) in enumerate(reading.tasks)
         )
         report = Report.merged(piece.report for piece in staged)
-        shape = Shape.of(spec, report)
+        shape = reading.shape(report)
         pieces, reports = zip(*_sort(staged, spec, shape, scratch), strict=True)
         attrs = reading.close(Report.merged([report, *reports]))
         ds = joined([piece for piece in pieces if piece.sizes["obs"]])

@@ -8,9 +8,10 @@ import pandas as pd
 from soapxr._errors import SoapError, check_choice
 from soapxr._input.cells.text import as_text
 from soapxr._input.cells.typed import Typed, typed_batches
-from soapxr._input.readers.reading import here, openers_of
+from soapxr._input.readers.reading import filters_of, here, openers_of, subject_tables
 from soapxr._input.readers.records import STANDARDS, meds_files
 from soapxr._input.rows import omop
+from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import Schema, bounds_of, tests_and_units
 from soapxr._input.spec import CODE, INEXACT, VALUE, ReadOptions, Spec, lists_options
 from soapxr._types import Array, Standard
@@ -70,10 +71,15 @@ def list_variables(
     fields = {name: field for name, field in schema.fields.items() if field.role != "time"}
     source = meds_files(source, spec.storage_options) if standard == "meds" else source
     totals, subjects = [], _Distinct()
-    for opener in openers_of(source, spec):
-        for typed in typed_batches(here(opener)(fields), fields, spec):
+    openers, report = openers_of(source, spec), Report()
+    tables = subject_tables(options.get("subject_table") if spec.where else None, spec)
+    kept, _ = filters_of(openers[0], fields, tables, spec)
+    for opener in openers:
+        for typed in typed_batches(kept.applied(here(opener), spec, report)(fields), fields, spec):
             typed = omop.with_units(typed) if standard == "omop" else typed
             totals.append(_totals(typed, subjects))
+    kept.check(report)
+    report.issue_warnings()
     if not totals:
         raise SoapError("The table is empty.")
     table = pd.concat(totals).groupby(level=[0, 1]).agg(_TOTALS)

@@ -1,7 +1,7 @@
 """Health-record standards: MEDS and OMOP are long tables whose columns are known."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import xarray as xr
@@ -10,37 +10,14 @@ from soapxr._errors import SoapError, check_choice
 from soapxr._input.readers.ingest import to_store
 from soapxr._input.readers.reading import Reading, openers_of
 from soapxr._input.readers.tables import Names
-from soapxr._input.rows import omop
-from soapxr._input.rows.report import Report
-from soapxr._input.rows.results import Schema, rows_with
-from soapxr._input.rows.validation import subject_rows
-from soapxr._input.spec import (
-    CODE,
-    UNIT,
-    VALUE,
-    WRITTEN,
-    Field,
-    Opener,
-    ReadOptions,
-    Spec,
-    lists_options,
-)
+from soapxr._input.rows import meds, omop
+from soapxr._input.rows.choice import variable_name
+from soapxr._input.rows.results import Schema
+from soapxr._input.spec import CODE, UNIT, VALUE, Field, ReadOptions, Spec, as_list, lists_options
 from soapxr._storage.place import Place
 from soapxr._types import CohortStore, StorageOptions
 
-MEDS_BIRTH = "MEDS_BIRTH"
-
-
-MEDS = Schema(
-    {
-        "subject": Field("subject_id", "id"),
-        "time": Field("time", "time"),
-        CODE: Field("code", "text"),
-        VALUE: Field("numeric_value", "number", True),  # a shard may have none
-        WRITTEN: Field("text_value", "text", True),
-        UNIT: Field("unit", "text", True),  # not in the core schema, but a common extension
-    }
-)
+MEDS = Schema(meds.FIELDS)
 OMOP = Schema(omop.MEASUREMENT, omop.adapt)
 STANDARDS = {"meds": MEDS, "omop": OMOP}
 
@@ -56,6 +33,8 @@ def meds_files(path: Any, options: StorageOptions) -> Any:
 def _spec(schema: Schema, codes: Any, covariates: Any, options: ReadOptions) -> Spec:
     if "variable_column" in options or (codes is not None and "variables" in options):
         raise SoapError("The standard names the column of tests. Give their codes once.")
+    if options.get("visit_times"):
+        raise SoapError("The standard gives every row a time, so visit_times cannot apply.")
     if options.get("subject_table") is None:
         check_choice("origin", options.get("origin"), (None, "first", "birth"))
     return Spec.of(
@@ -72,16 +51,6 @@ def _spec(schema: Schema, codes: Any, covariates: Any, options: ReadOptions) -> 
 
 def _build(reading: Reading, store: "CohortStore | None", overwrite: bool) -> xr.Dataset:
     return reading.in_memory() if store is None else to_store(reading, store, overwrite)
-
-
-def _births(open_table: Opener, spec: Spec, report: Report) -> Iterator[Any]:
-    fields = {name: MEDS.fields[name] for name in ("subject", CODE)} | {
-        "origin": MEDS.fields["time"]
-    }
-    table = open_table(fields)
-    born = rows_with({MEDS_BIRTH: True}.get, table, fields[CODE], spec)
-    for rows in subject_rows(lambda _: table, fields, spec, report, born):
-        yield rows.drop(columns=CODE, errors="ignore")
 
 
 @lists_options
@@ -108,7 +77,9 @@ def read_meds(
         A code, a list of codes, or a mapping from each variable's name to its code or codes. By
         default every code that has a numeric value is read, up to 200.
     covariates : str or sequence of str, optional
-        Columns of the ``subject_table`` to keep as covariates.
+        Columns of the ``subject_table``, or the codes of static rows, which have no time.
+        ``"GENDER"`` takes its levels from codes such as ``GENDER//F``, and a code that has a
+        numeric value gives a number. A slash in a name becomes an underscore.
     store : str, path-like or icechunk.Repository, optional
         The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
         By default the cohort is built in memory.
@@ -126,15 +97,21 @@ def read_meds(
     --------
     list_variables : List the codes and their units.
     """
-    spec = _spec(MEDS, codes, covariates, options)
-    schema = MEDS
+    if isinstance(categories := options.get("categories"), Mapping):
+        options["categories"] = {variable_name(n): levels for n, levels in categories.items()}
+    else:
+        options["categories"] = list(map(variable_name, as_list(categories)))
+    spec = _spec(MEDS, codes, list(map(variable_name, as_list(covariates))), options)
+    fields = meds.FIELDS
     if spec.unit_column is not None:
-        schema = Schema(MEDS.fields | {UNIT: Field(spec.unit_column, "text")})
-    files = meds_files(path, spec.storage_options)
-    reading = Reading.of(files, spec, options.get("subject_table"), schema)
+        fields = fields | {UNIT: Field(spec.unit_column, "text")}
+    files, schema = meds_files(path, spec.storage_options), Schema(fields, meds.without_statics)
+    reading = Reading.of(files, spec, options.get("subject_table"), schema, statics=True)
+    if reading.spec.static:
+        reading.tasks.extend((meds.statics, source) for source in reading.sources)
     if "origin" in reading.spec.own_constants:
         check_choice("origin", spec.origin, ("first", "birth"))
-        reading.tasks.extend((_births, source) for source in reading.sources)
+        reading.tasks.extend((meds.births, source) for source in reading.sources)
     return _build(reading, store, overwrite)
 
 
@@ -166,6 +143,7 @@ def read_omop(
         years by default.
     covariates : str or sequence of str, optional
         Columns of ``person``, or of the ``subject_table`` if there is one, to keep as covariates.
+        Those whose names end in ``_concept_id`` are categorical.
     store : str, path-like or icechunk.Repository, optional
         The path or URL of a Zarr store to write, as ``ingest`` does, for data larger than memory.
         By default the cohort is built in memory.
@@ -183,11 +161,12 @@ def read_omop(
     --------
     list_variables : List the concepts and their units.
     """
+    described = covariates or options.get("categories") or options.get("where")
     if person is not None:
         options.setdefault("origin", "birth")
         if options["origin"] == "birth":
             options.setdefault("time_unit", "years")
-        if covariates:
+        if described:
             options.setdefault("subject_table", person)
     spec = _spec(OMOP, concepts, covariates, options)
     reading = Reading.of(measurement, spec, options.get("subject_table"), OMOP)
@@ -196,6 +175,6 @@ def read_omop(
             raise SoapError("origin='birth' needs the person table, and another a subject_table.")
         people = openers_of(person, spec, "the person table")
         reading.tasks.extend((omop.births, table) for table in people)
-    elif person is not None and not covariates:
+    elif person is not None and not described:
         raise SoapError("The person table serves origin='birth' and covariates; ask for one.")
     return _build(reading, store, overwrite)

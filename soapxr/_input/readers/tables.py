@@ -1,6 +1,7 @@
 """Tables to cohorts: the public readers."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -9,10 +10,13 @@ import xarray as xr
 
 from soapxr._cohort.layout import new_cohort
 from soapxr._errors import SoapError, listing
-from soapxr._input.files.frames import in_memory_table, is_frame
+from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
+from soapxr._input.files.header import folded
 from soapxr._input.readers.reading import Reading
 from soapxr._input.rows.clock import converted
-from soapxr._input.spec import ReadOptions, Spec, as_list, lists_options
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.where import Filter
+from soapxr._input.spec import Field, ReadOptions, Spec, as_list, lists_options
 from soapxr._types import PathLike
 
 Names = str | Sequence[str]
@@ -192,13 +196,15 @@ def from_wide(
     _check_frame(df)
     if not isinstance(df, pd.DataFrame):
         df = in_memory_table(df).to_pandas(types_mapper=pd.ArrowDtype)
-    own = [name for name in as_list(covariates) if name in df or "subject_table" not in options]
+    spec = Spec.of(options, subject="subject", time="time", values=name, covariates=covariates)
+    df, conditions = _kept(df, spec, options)
+    own = [name for name in spec.covariates if name in df or "subject_table" not in options]
     fixed = [*as_list(subject), *own]
     if unknown := [column for column in [*fixed, *(times or ())] if column not in df.columns]:
         raise SoapError(
             f"The table has no column {listing(unknown)}. Its columns: {listing(df.columns, 30)}."
         )
-    times = times or _times_in_names(df.columns.drop(fixed))
+    times = times or _times_of(df.columns.drop(fixed), conditions, spec)
     ids = df.index.to_series() if subject is None else df[subject]
     if ids.duplicated().any():
         raise SoapError(
@@ -213,15 +219,46 @@ def from_wide(
     return from_dataframe(long, "subject", "time", name, covariates, **options)
 
 
-def _times_in_names(columns: pd.Index) -> dict[Hashable, Any]:
-    if columns.infer_objects().dtype.kind in "fiuMm":
-        return {column: column for column in columns}
-    parts = columns.astype(str).str.extract(r"^(|\D*[^-\d.])(-?\d+(?:\.\d+)?|\d{4}-\d\d-\d\d)$")
-    if not len(columns) or parts[1].isna().any() or parts[0].nunique() > 1:
+def _kept(df: pd.DataFrame, spec: Spec, options: ReadOptions) -> tuple[pd.DataFrame, list[Any]]:
+    """The rows that `where` keeps, and its columns. The subject table's stay in the options."""
+    names = {folded(column) for column in [*df.columns, *df.index.names]}
+    theirs = {
+        c: x for c, x in spec.where.items() if "subject_table" in options and folded(c) not in names
+    }
+    options["where"] = theirs
+    if not (ours := {c: x for c, x in spec.where.items() if c not in theirs}):
+        return df, []
+    kept, report, row = Filter(ours), Report(), Field("<row>", "id")
+    opener = partial(open_frame, df.assign(**{"<row>": range(len(df))}), "the DataFrame")
+    batches = kept.applied(opener, spec, report)({"subject": row}).batches()
+    rows = [k for batch in batches for k in batch["subject"]]
+    kept.check(report)
+    report.issue_warnings()
+    return df.iloc[rows], [column for column in df if folded(column) in map(folded, ours)]
+
+
+def _times_of(columns: pd.Index, conditions: list[Any], spec: Spec) -> dict[Hashable, Any]:
+    """A column that `where` names holds measurements only if its name is like theirs."""
+    others = [column for column in columns if column not in conditions]
+    if spec.visit_times:
+        return {c: c for c in columns if c in others or c in spec.visit_times}
+    unlike = [c for c in conditions if c in columns and not _times_in_names(pd.Index([*others, c]))]
+    columns = columns.drop(unlike)
+    if not (times := _times_in_names(columns)):
         raise SoapError(
             f"Cannot read times from the columns {listing(columns)}. Pass times={{column: time}}, "
             "or name the other columns as covariates."
         )
+    return times
+
+
+def _times_in_names(columns: pd.Index) -> dict[Hashable, Any]:
+    """Empty unless every name gives one."""
+    if columns.infer_objects().dtype.kind in "fiuMm":
+        return {column: column for column in columns}
+    parts = columns.astype(str).str.extract(r"^(|\D*[^-\d.])(-?\d+(?:\.\d+)?|\d{4}-\d\d-\d\d)$")
+    if not len(columns) or parts[1].isna().any() or parts[0].nunique() > 1:
+        return {}
     return dict(zip(columns, parts[1], strict=True))
 
 

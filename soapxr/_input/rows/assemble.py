@@ -8,10 +8,16 @@ import xarray as xr
 
 from soapxr._cohort.layout import new_cohort
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale
-from soapxr._errors import SoapError, listing
+from soapxr._errors import InputWarning, SoapError, listing
 from soapxr._input.cells.text import TEXT, as_text
-from soapxr._input.rows import clock
+from soapxr._input.rows import adam, clock, meds
 from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.levels import (
+    levels_of,
+    note_levels,
+    reconcile_kinds,
+    remark_on_absent_levels,
+)
 from soapxr._input.rows.report import ZONED, Report
 from soapxr._input.rows.subjects import UNLISTED, as_array, constants_of
 from soapxr._input.spec import FAULT, LISTED, VARIABLE, Spec
@@ -37,6 +43,8 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, spec: Spec, report: Report) -> "Shape":
+        meds.check_statics(spec, report)
+        reconcile_kinds(spec, report)
         plain = dict.fromkeys(spec.measures)
         variables = Tests(spec).settle(report) if spec.long else plain
         report.check(spec)
@@ -53,7 +61,7 @@ class Shape(NamedTuple):
         dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
         dtypes |= {LISTED: "boolean"} if spec.listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
-        return cls(dtypes, variables, report.levels, clock.scale_of(kinds["time"], spec))
+        return cls(dtypes, variables, levels_of(spec, report), clock.scale_of(kinds["time"], spec))
 
     def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
         """Every column, as the kind that it has in the whole reading."""
@@ -61,12 +69,14 @@ class Shape(NamedTuple):
         for name, dtype in self.dtypes.items():
             if name == VARIABLE:
                 columns[name] = self._places(batch)
-            elif name not in batch:
+            elif name == "subject" and name in batch:
+                columns[name] = self.ids(batch[name])
+            elif name not in batch or (batch[name].dtype == TEXT and dtype != TEXT):  # only "none"
                 columns[name] = pd.Series(index=batch.index, dtype=dtype)
+            elif dtype == TEXT and batch[name].dtype != TEXT:
+                columns[name] = as_text(batch[name].dropna()).reindex(batch.index)
             else:
-                columns[name] = (
-                    self.ids(batch[name]) if name == "subject" else batch[name].astype(dtype)
-                )
+                columns[name] = batch[name].astype(dtype)
         return pd.DataFrame(columns, batch.index, copy=False)
 
     def ids(self, ids: pd.Series) -> pd.Series:
@@ -117,6 +127,7 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
         for (name, unit), data in zip(shape.variables.items(), keys, strict=True)
     }
     for name, column in constants[size > 0].items():
+        note_levels(name, column, spec, report)
         levels = {"levels": shape.levels[name]} if name in shape.levels else {}
         variables[name] = ("subject", as_array(column), levels)
     if origin is not None:
@@ -135,6 +146,15 @@ def close(spec: Spec, report: Report) -> dict[str, int]:
         )
     report.check(spec)
     report.require_rows(report.counts["rows_kept"] > 0)
+    adam.remark_on_derived(report)
+    remark_on_absent_levels(spec, report)
+    found = {name for name, _ in report.kinds}
+    if spec.where and (empty := [name for name in spec.own_constants if name not in found]):
+        text = (
+            f"The rows that where keeps have no value of {listing(empty)}. If other rows do, "
+            "pass the same table as subject_table too."
+        )
+        report.said.append((text, InputWarning))
     report.issue_warnings()
     return report.attrs
 

@@ -41,7 +41,7 @@ def unit_in(code: str) -> str:
     return "" if unit == "UNK" else unit
 
 
-def _name(code: Any) -> str:
+def variable_name(code: Any) -> str:
     return label(code).replace("/", "_")  # a slash would nest the variable in Zarr
 
 
@@ -51,7 +51,7 @@ class Tests:
         if spec.variable_column is None:
             wanted = {spec.values[0]: ""}
         elif wanted is not None and not isinstance(wanted, Mapping):
-            wanted = {_name(code): code for code in as_list(wanted)}
+            wanted = {variable_name(code): code for code in as_list(wanted)}
         self.names = None if wanted is None else [str(name) for name in wanted]
         pairs = [(label(c), str(name)) for name in wanted or () for c in as_list(wanted[name])]
         self.codes = dict(pairs)
@@ -67,11 +67,11 @@ class Tests:
             self._for_all = _factors_of(units) or None
 
     def _key(self, name: Any) -> str:
-        return str(name) if str(name) in (self.names or ()) else _name(name)
+        return str(name) if str(name) in (self.names or ()) else variable_name(name)
 
     def variable_of(self, code: str) -> str | None:
         if self.names is None:
-            return _name(code)
+            return variable_name(code)
         return self.codes.get(code, self.codes.get(as_whole(code)))
 
     def factors(self, variable: str) -> dict[str, float] | None:
@@ -128,8 +128,8 @@ class Tests:
             )
         if found:
             self._check_names(found)
-        names = Counter(map(_name, report.codes))
-        if merged := [code for code in report.codes if names[_name(code)] > 1]:
+        names = Counter(map(variable_name, report.codes))
+        if merged := [code for code in report.codes if names[variable_name(code)] > 1]:
             raise SoapError(f"{listing(merged)} would share a name. Pass variables={{name: code}}.")
 
     def _absent(self, name: str, report: Report) -> str:

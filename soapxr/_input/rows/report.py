@@ -10,9 +10,11 @@ from typing import Any
 import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
+from soapxr._input.cells.text import NONE, TEXT
 from soapxr._input.spec import VALUE, Spec
 
 ZONED = "dates with a time zone"
+ONLY_NONE = "only 'none'"  # a level or a missing number, as the other rows will show
 _KINDS = {"M": "dates", "m": "durations", "O": "text", "U": "text"}
 
 
@@ -25,7 +27,9 @@ class Report:
     said: list[tuple[str, type]] = field(default_factory=list)  # finished warnings, with classes
     kinds: dict[tuple[str, str], str] = field(default_factory=dict)  # (field, kind): first source
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, NumPy's kind)
-    levels: dict[str, list[str]] = field(default_factory=dict)
+    levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, level), in order
+    values: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, cell)
+    matched: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, key in `where`)
     units: Counter[tuple[str, str]] = field(default_factory=Counter)  # (variable, unit)
     codes: Counter[str] = field(default_factory=Counter)  # rows by test, chosen or not
     tallies: Counter[str] = field(default_factory=Counter)
@@ -42,12 +46,21 @@ class Report:
     def drop(self, reason: str, count: int) -> None:
         self.counts += Counter({f"rows_dropped_{reason}": count})
 
+    def values_of(self, column: str) -> dict[str, int]:
+        """The commonest first."""
+        return {cell: count for (name, cell), count in self.values.most_common() if name == column}
+
+    def declare(self, levels: dict[str, list[str]]) -> None:
+        self.levels.update((name, level) for name in levels for level in levels[name])
+
     def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:
         """Record each column's kind. A column with nothing in it has none, and is left out."""
         if empty := [name for name, cells in batch.items() if cells.isna().all()]:
             batch = batch.drop(columns=empty)
         for name, dtype in batch.dtypes.items():
             kind = ZONED if getattr(dtype, "tz", None) else _KINDS.get(dtype.kind, "numbers")
+            if kind == "text" and name != "subject" and _only_none(batch[name]):
+                kind = ONLY_NONE
             self.kinds.setdefault((str(name), kind), source)
             self.types[str(name), dtype.kind] += 1
         return batch
@@ -89,7 +102,8 @@ class Report:
             if name.startswith("rows_dropped_")
         )
         account = f" of the {read:,} read ({lost})" if read else ""
-        raise SoapError(f"The cohort is empty: there is no usable row{account}.")
+        causes = "".join(f" {text}: the first {self.examples[text]}." for text in self.problems)
+        raise SoapError(f"The cohort is empty: there is no usable row{account}.{causes}")
 
     def issue_warnings(self) -> None:
         remarks = [
@@ -103,3 +117,9 @@ class Report:
     def attrs(self) -> dict[str, int]:
         first = {name: self.counts[name] for name in ("rows_read", "rows_kept")}
         return first | dict(sorted(self.counts.items()))
+
+
+def _only_none(cells: pd.Series) -> bool:
+    return cells.dtype == TEXT and bool(
+        (cells.dropna().drop_duplicates().str.lower() == NONE).all()
+    )

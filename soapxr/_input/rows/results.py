@@ -11,6 +11,7 @@ from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.text import TEXT, as_text, matching
 from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
+from soapxr._input.rows import adam
 from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.validation import validate
@@ -75,15 +76,16 @@ def rows_with(
 def result_rows(
     schema: Schema, open_table: Opener, spec: Spec, report: Report
 ) -> Iterator[pd.DataFrame]:
-    table, tests, choose = open_table(schema.fields), Tests(spec), None
+    table, fields = adam.opened(open_table, schema.fields, spec)
+    tests, choose = Tests(spec), None
     report.tallies["tables with values"] += VALUE in table.found
     if CODE in schema.fields:
         choose = rows_with(tests.variable_of, table, schema.fields[CODE], spec, report.codes)
     else:
         report.headers[table.name] = list(table.header)
-    for typed in typed_batches(table, schema.fields, spec, choose):
+    for typed in typed_batches(table, fields, spec, choose):
         typed = schema.adapt(typed, report) if schema.adapt else typed
-        yield _validated(typed, tests, spec, report)
+        yield _validated(adam.counted(typed, spec, report), tests, spec, report)
 
 
 def bounds_of(typed: Typed) -> pd.Series:

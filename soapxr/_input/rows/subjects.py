@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError, listing
+from soapxr._input.cells.text import TEXT
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import FAULT, LISTED, Spec
 from soapxr._types import Array
@@ -62,6 +63,13 @@ def _baseline(
     counts = groups.nunique()
     if not len(varying := counts.index[counts > 1]):
         return groups.first()
+    earliest = given.sort_values(["time", name]).groupby("subject")[name].first()
+    if given[name].dtype == TEXT:  # spellings of one level are no conflict
+        differing = given[given["subject"].isin(varying)].drop_duplicates(["subject", name])
+        spellings = differing[name].map(lambda level: "".join(level.casefold().split()))
+        counts = spellings.groupby(differing["subject"]).nunique()
+        if not len(varying := counts.index[counts > 1]):
+            return earliest
     if name in spec.listed:
         raise SoapError(
             f"The subject table gives {listing(ids[varying])} more than one "
@@ -77,4 +85,4 @@ def _baseline(
         len(varying),
         listing(ids[varying], 3),
     )
-    return given.sort_values(["time", name]).groupby("subject")[name].first()
+    return earliest

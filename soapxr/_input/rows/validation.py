@@ -3,28 +3,46 @@
 The rows have the cohort's names. One without a measurement only describes its subject.
 """
 
+from collections import Counter
 from collections.abc import Container, Iterator
 
 import pandas as pd
 
-from soapxr._input.cells.text import TEXT
+from soapxr._input.cells.numbers import bounds_in
+from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.cells.typed import Choice, Typed, typed_batches
+from soapxr._input.rows import adam
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import FAULT, LISTED, Field, Opener, Spec
 
 
 def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
     """Of a table with a column for each variable."""
-    fields = spec.visit | spec.measures | spec.own_constants
-    table = open_table(fields)
+    table, fields = adam.opened(open_table, spec.visit | spec.measures | spec.own_constants, spec)
     report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec):
-        yield validate(typed, spec, report)
+        yield validate(adam.counted(_bounded(typed, spec, report), spec, report), spec, report)
+
+
+def _bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
+    """With cells such as "> 89" at their bound or blank, as `inexact` says."""
+    if spec.inexact not in ("keep", "drop"):
+        return typed
+    values, unreadable = typed.values, dict(typed.unreadable)
+    for name, cells in typed.unreadable.items():
+        if len(cells) and (column := typed.columns[name]).takes_bounds:
+            bounds = bounds_in(normalised(as_text(cells)), column.decimal)
+            unreadable[name] = cells.drop(bounds.index)
+            fate = "kept" if spec.inexact == "keep" else "blanked"
+            report.counts += Counter({f"cells_{fate}_inexact": len(bounds)})
+            if spec.inexact == "keep":
+                values = values.assign(**{name: values[name].fillna(bounds)})
+    return typed._replace(values=values, unreadable=unreadable)
 
 
 def validate(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
     batch, source = typed.values, typed.source
-    report.levels |= typed.levels
+    report.declare(typed.levels)
     if not any(cells.hasnans for _, cells in batch.items()):
         report.counts["rows_read"] += len(batch)
         return report.noted(batch, source)
@@ -63,7 +81,7 @@ def validate(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
 
 def listed_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
     """Of a subject table."""
-    fields = {"subject": Field(spec.subject_table_id or spec.subject, "id")}
+    fields = {"subject": spec.listed_id}
     fields |= {name: spec.constants[name] for name in spec.listed}
     for rows in subject_rows(open_table, fields, spec, report):
         yield rows.assign(**{LISTED: True})
@@ -78,7 +96,8 @@ def subject_rows(
 ) -> Iterator[pd.DataFrame]:
     """What a table says of its subjects. A fault counts only if the subject has measurements."""
     for typed in typed_batches(open_table(fields), fields, spec, choose):
-        report.levels |= typed.levels
+        typed = _bounded(typed, spec, report)
+        report.declare(typed.levels)
         yield described(typed.values, faults_of(typed, spec.constants), typed.source, report)
 
 

@@ -1,0 +1,52 @@
+"""Which covariates of a whole reading are categorical, and the order of their levels."""
+
+import pandas as pd
+
+from soapxr._errors import InputWarning, listing
+from soapxr._input.cells.text import as_text, cell_text
+from soapxr._input.files.header import folded
+from soapxr._input.rows.report import ONLY_NONE, Report
+from soapxr._input.spec import Spec
+
+_FOUND = "<level of>"
+
+
+def _asked(name: str, spec: Spec) -> list[str]:
+    return [cell_text(level).strip() for level in spec.categories.get(name) or ()]
+
+
+def levels_of(spec: Spec, report: Report) -> dict[str, list[str]]:
+    """The user's levels come before the tables'. The list is empty if neither gives an order."""
+    levels = {}
+    for name in map(str, spec.covariates):
+        declared = [level for field, level in report.levels if field == name]
+        asked = spec.categories.get(name, folded(name).endswith(" concept id"))
+        if declared or asked is not False:
+            levels[name] = list(dict.fromkeys(_asked(name, spec) + declared))
+    return levels
+
+
+def reconcile_kinds(spec: Spec, report: Report) -> None:
+    """Settle what one file could not: whether "none" is a level, and whether codes are text."""
+    declared = {name for name, _ in report.levels}
+    for name in map(str, spec.covariates):
+        coded = isinstance(spec.categories.get(name), list) and name not in declared
+        source = report.kinds.pop((name, ONLY_NONE), None)
+        if source and (coded or not any(field == name for field, _ in report.kinds)):
+            report.kinds.setdefault((name, "text"), source)
+        if coded and (name, "text") in report.kinds:
+            report.kinds.pop((name, "numbers"), None)
+
+
+def note_levels(name: str, column: pd.Series, spec: Spec, report: Report) -> None:
+    if _asked(name, spec):
+        report.values.update((_FOUND + name, x) for x in as_text(column.dropna().drop_duplicates()))
+
+
+def remark_on_absent_levels(spec: Spec, report: Report) -> None:
+    """A misspelt level would otherwise leave another as the reference."""
+    for name in spec.categories:
+        found = report.values_of(_FOUND + name)
+        if absent := [level for level in _asked(name, spec) if level not in found]:
+            text = f"No subject has the level {listing(absent)} of {name}, only {listing(found)}."
+            report.said.append((text, InputWarning))
