@@ -33,6 +33,33 @@ def _choice(literal: Any) -> Any:
 reading = _all(
     click.option("--subject", help="Column of subject ids.  [default: subject]"),
     click.option("--time", help="Column of times or dates.  [default: time]"),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="COLUMN=VALUE",
+        help="Keep these rows; COLUMN= keeps empty cells. Repeat for more values or columns.",
+    ),
+    click.option(
+        "--visit-time",
+        "visit_times",
+        multiple=True,
+        metavar="NAME=TIME",
+        help="The time of a visit that the time column names; repeatable.",
+    ),
+    click.option(
+        "--category",
+        "categories",
+        multiple=True,
+        metavar="COLUMN[=LEVEL,...]",
+        help="A categorical covariate, and perhaps its first levels; repeatable.",
+    ),
+    click.option(
+        "--no-category",
+        "quantities",
+        multiple=True,
+        metavar="COLUMN",
+        help="A covariate that is a number although it has value labels; repeatable.",
+    ),
     click.option("--variable-column", help="Column that names each row's test, in a long table."),
     click.option(
         "--variables", multiple=True, help="Tests to read: CODE,CODE or NAME=CODE,CODE; repeatable."
@@ -40,7 +67,7 @@ reading = _all(
     click.option("--unit-column", help="Column of each result's unit."),
     click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
     click.option(
-        "--inexact", type=_choice(_types.Inexact), help="How to treat results such as <0.5."
+        "--inexact", type=_choice(_types.Inexact), help="How to treat values such as <0.5."
     ),
     click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
     click.option(

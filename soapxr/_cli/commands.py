@@ -18,6 +18,7 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
+from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
 from soapxr._storage.replacing import check_target, replacing
 
@@ -40,11 +41,15 @@ _FLAGS = {
     "or a standard": "or --standard",
     "; window leaves": "; --window leaves",
     "under missing": "under --missing",
+    "under categories": "under --category",
+    "visit_times": "--visit-time",
+    "where={'DTYPE': None}": "--where DTYPE=",
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
 _OPTIONS += "|header_row|subject_table|variable_column|unit_column"
 _OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
 _OF_VISITS |= {"date_format", "missing", "on_invalid", "encoding", "delimiter", "sheet"}
+_OF_VISITS |= {"visit_times"}
 
 
 def with_flags(message: str) -> str:
@@ -60,6 +65,8 @@ def with_flags(message: str) -> str:
     message = re.sub(
         r"units=\{'(.*?)': \{unit: factor, ...\}\}", r"--units \1=UNIT:FACTOR,...", message
     )
+    message = re.sub(r"categories=\{'(.*?)': \['(.*?)'\]\}", r"--category \1=\2", message)
+    message = re.sub(r"\bwhere (?=keeps|leaves|names)|(?<=or use )where", r"--\g<0>", message)
     message = re.sub(r"bounds=\((\S+), (\S+)\)", r"--bounds \1 \2", message)
     message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
     return re.sub(
@@ -129,8 +136,10 @@ def fit(
         check_target(path, overwrite, kind, store=kind == "model")
     if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
-    columns = dict.fromkeys([*options.get("covariates", ()), *as_list(options.get("weights"))])
     reading = take_reading(options)
+    if covariates := _covariates(options.get("covariates", ()), reading):
+        options["covariates"] = covariates
+    columns = dict.fromkeys([*covariates, *as_list(options.get("weights"))])
     ds = cohort_from(sources, values, reading, list(columns))
     values = list(reading.get("variables", () if is_long(reading) else values))
     for name in {"n_components", "n_basis", "smoothing"} & set(options):
@@ -159,6 +168,13 @@ def fit(
         with replacing(report, overwrite, "report", store=False) as draft, draft.open("wb") as file:
             file.write(page)
     return f"{_account(ds)}\n{model!r}\nWrote {' and '.join(outputs.values())}".lstrip()
+
+
+def _covariates(given: Sequence[str], reading: dict[str, Any]) -> list[str]:
+    """By their names in the cohort. --category names a covariate too."""
+    known = {name.casefold() for name in given}
+    names = [*given, *(n for n in reading.get("categories", ()) if n.casefold() not in known)]
+    return list(map(variable_name, names)) if reading.get("standard") == "meds" else names
 
 
 def predict(
@@ -191,7 +207,7 @@ def predict(
     if at or not is_store(sources[0]):
         reading = _on_scale(reading, scale)
     if is_store(sources[0]):
-        ds = cohort_from(sources, value, {})
+        ds = cohort_from(sources, value, {n: reading[n] for n in reading.keys() & {"where"}})
     else:
         remembered = {"variables": names} if is_long(reading) else {}
         columns = value if is_long(reading) else value or names

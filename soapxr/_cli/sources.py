@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 
 from soapxr._cohort.writing import open_cohort
 from soapxr._errors import SoapError, is_outage
+from soapxr._input.files.header import folded
 from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.records import read_meds, read_omop
 from soapxr._input.readers.tables import read_table
@@ -35,10 +36,49 @@ def ends(given: Sequence[str]) -> tuple[Any, ...]:
 def take_reading(options: dict[str, Any]) -> dict[str, Any]:
     """Remove the reading flags from the options, as the readers take them."""
     reading = {name: options.pop(name) for name in _READING if name in options}
-    for name, read in [("variables", _variables), ("units", _units), ("window", ends)]:
-        if name in reading:
-            reading[name] = read(reading[name])
+    readers: dict[str, Callable[[Sequence[str]], Any]] = {
+        "variables": _variables,
+        "units": _units,
+        "window": ends,
+        "where": _where,
+        "visit_times": _visit_times,
+        "categories": _categories,
+    }
+    reading |= {name: read(reading[name]) for name, read in readers.items() if name in reading}
+    if quantities := options.pop("quantities", ()):
+        reading["categories"] = reading.get("categories", {}) | dict.fromkeys(quantities, False)
     return reading
+
+
+def _where(given: Sequence[str]) -> dict[str, list[str | None]]:
+    """Each is COLUMN=VALUE, and a column that is named again gains a value."""
+    where: dict[str, list[str | None]] = {}
+    for entry in given:
+        column, found, value = entry.partition("=")
+        if not found or not column or column[-1] in "!<>" or value.startswith("="):
+            raise SoapError(f"--where takes COLUMN=VALUE, or COLUMN= if empty, not {entry!r}.")
+        own = next((name for name in where if folded(name) == folded(column)), column)
+        where.setdefault(own, []).append(value or None)
+    return where
+
+
+def _visit_times(given: Sequence[str]) -> dict[str, Any]:
+    times: dict[str, Any] = {}
+    for entry in given:
+        name, found, time = entry.rpartition("=")
+        if not found:
+            raise SoapError(f"--visit-time takes NAME=TIME, not {entry!r}.")
+        if times.setdefault(name, parsed(time)) != parsed(time):
+            raise SoapError(f"--visit-time gives the visit {name!r} two times.")
+    return times
+
+
+def _categories(given: Sequence[str]) -> dict[str, list[str]]:
+    """Each is COLUMN or COLUMN=LEVEL,LEVEL."""
+    categories: dict[str, list[str]] = {}
+    for name, _, levels in (entry.partition("=") for entry in given):
+        categories.setdefault(name, []).extend(filter(None, _COMMA.split(levels)))
+    return categories
 
 
 def _variables(given: Sequence[str]) -> dict[str, list[str]]:
@@ -106,9 +146,8 @@ def _stored(sources: Sequence[str], reading: dict[str, Any]) -> xr.Dataset:
     if len(sources) > 1:
         raise SoapError("Give one cohort store, or only tables.")
     if unused := set(reading) - {"subject", "time", "variables"}:
-        raise SoapError(
-            f"A store is already read, so --{min(unused).replace('_', '-')} cannot apply."
-        )
+        flag = {"visit_times": "visit-time", "categories": "category"}.get(min(unused), min(unused))
+        raise SoapError(f"A store is already read, so --{flag.replace('_', '-')} cannot apply.")
     try:
         return open_cohort(os.fspath(sources[0]), None)
     except Exception as error:

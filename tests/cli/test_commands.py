@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -128,6 +129,7 @@ def test_mistakes_print_one_line(line, message):
 def test_help_loads_no_compiler_and_no_plotting():
     script = """
 import sys
+from pathlib import Path
 from soapxr._cli.arguments import main
 main(["fit", "--help"], standalone_mode=False)
 assert not {"numba", "matplotlib"} & set(sys.modules)
@@ -166,3 +168,21 @@ def test_covariates_weights_and_a_joint_model():
     )
     run("predict m.zarr labs.csv --at labs.csv --out at.csv")
     assert list(pd.read_csv("at.csv").columns) == ["subject", "variable", "time", "estimate"]
+
+
+@pytest.mark.filterwarnings("always::soapxr.SoapWarning")
+def test_flags_that_choose_rows_name_visits_and_declare_categories():
+    Path("adlb.csv").write_text(
+        "USUBJID,AVISIT,AVAL,DTYPE,FL,SITE\n"
+        "1,Day 0,5,,1,3\n1,Week 2,6,,2,3\n1,Other,7,,0,3\n2,Day 0,8,,1,4\n2,Week 2,8,LOCF,1,4\n"
+    )
+    flags = "adlb.csv --subject usubjid --time avisit --value aval --where FL=1 --where FL=2"
+    assert "pass --visit-time" in run(f"info {flags}", 1)
+    flags += " --visit-time 'Day 0=0' --visit-time 'Week 2=14'"
+    assert "Pass --where DTYPE= to" in run(f"info {flags}")
+    assert "takes COLUMN=VALUE" in run(f"info {flags} --where FL!=0", 1)
+    run(f"ingest {flags} --where DTYPE= --category SITE=4 --out c.zarr")
+    ds = xr.open_zarr("c.zarr")
+    assert_allclose(ds.soap.to_dataframe(), [[1, 0, 5, 3], [1, 14, 6, 3], [2, 0, 8, 4]])
+    assert ds["SITE"].attrs["levels"] == ["4"]
+    assert "--where cannot apply" in run("info c.zarr --where FL=1", 1)
