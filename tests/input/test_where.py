@@ -80,8 +80,8 @@ def test_a_filter_that_may_be_mistaken_is_not_silent():
         read(where={"ANL01FL": "Yes"})
     with refused("must be a dict"):
         read(where="ANL01FL == 'Y'")
-    with warns("leaves out 1 rows whose flag is written another way, as in 'y'"):
-        assert kept(["Y", "y", "N"], "Y") == [0]
+    with warns("leaves out 2 rows whose flag is written another way, as in 'y'"):
+        assert kept(["Y", "y", "Y.", "N"], "Y") == [0]
     with warns("names 'c', but 'flag' holds only 'a', 'b'"):
         assert kept(["a", "b"], ["a", "c"]) == [0]
 

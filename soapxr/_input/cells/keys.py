@@ -18,5 +18,5 @@ def key_of(value: Any) -> str:
 
 
 def loose_key_of(value: Any) -> str:
-    """The key without regard to case, spacing or leading zeros."""
-    return re.sub(r"^0+(?=\d)", "", "".join(key_of(value).casefold().split()))
+    """The key without regard to case, spacing, leading zeros or a final full stop."""
+    return re.sub(r"^0+(?=\d)", "", "".join(key_of(value).casefold().split()).rstrip(".:"))
