@@ -1,5 +1,6 @@
 """Covariates as users mean them: levels, quantities and dates."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pyreadstat
@@ -108,13 +109,16 @@ def test_dates_as_text_are_dates(written):
     assert shown(typed(["03/04/2020"], categories="x")) == (["03/04/2020"], [])
 
 
-def test_a_top_coded_covariate_follows_inexact(written):
+def test_a_top_coded_covariate_follows_inexact(written, tmp_path):
     ages = [*range(60, 80), "> 89", "90+"]
     with refused("'> 89' in row 22.*inexact='keep'"):
         written(ages)
     assert_array_equal(written(ages, inexact="keep"), [*range(60, 80), 89, 90])
     assert_array_equal(typed([54, ">89"], inexact="drop"), [54, np.nan])
     assert shown(written(["<65", ">=65"], inexact="keep"))[0] == ["<65", ">=65"]
+    parts = dd.from_pandas(table_of(["54", "61.5", "70", ">89"]), 2)
+    ds = soapxr.ingest(parts, tmp_path / "c.zarr", covariates="x", inexact="keep")
+    assert_array_equal(ds["x"], [54, 61.5, 70, 89])
     table = table_of([54, ">89"]).assign(crp=["<5", 7])
     ds = soapxr.from_dataframe(table, values=["value", "crp"], covariates="x", inexact="keep")
     assert ds.soap.to_dataframe()[["crp", "x"]].to_numpy().tolist() == [[5, 54], [7, 89]]

@@ -9,6 +9,7 @@ import xarray as xr
 from soapxr._cohort.layout import new_cohort
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale
 from soapxr._errors import InputWarning, SoapError, listing
+from soapxr._input.cells.numbers import parse_numbers
 from soapxr._input.cells.text import TEXT, as_text
 from soapxr._input.rows import adam, clock, meds
 from soapxr._input.rows.choice import Tests
@@ -71,8 +72,11 @@ class Shape(NamedTuple):
                 columns[name] = self._places(batch)
             elif name == "subject" and name in batch:
                 columns[name] = self.ids(batch[name])
-            elif name not in batch or (batch[name].dtype == TEXT and dtype != TEXT):  # only "none"
+            elif name not in batch:
                 columns[name] = pd.Series(index=batch.index, dtype=dtype)
+            elif dtype != TEXT and batch[name].dtype == TEXT:  # numerals
+                numbers = parse_numbers(as_text(batch[name]), ".").dropna()
+                columns[name] = numbers.astype(dtype).reindex(batch.index)
             elif dtype == TEXT and batch[name].dtype != TEXT:
                 columns[name] = as_text(batch[name].dropna()).reindex(batch.index)
             else:

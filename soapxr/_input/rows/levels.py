@@ -5,7 +5,7 @@ import pandas as pd
 from soapxr._errors import InputWarning, listing
 from soapxr._input.cells.text import as_text, cell_text
 from soapxr._input.files.header import folded
-from soapxr._input.rows.report import ONLY_NONE, Report
+from soapxr._input.rows.report import NUMERALS, Report
 from soapxr._input.spec import Spec
 
 _FOUND = "<level of>"
@@ -27,12 +27,12 @@ def levels_of(spec: Spec, report: Report) -> dict[str, list[str]]:
 
 
 def reconcile_kinds(spec: Spec, report: Report) -> None:
-    """Settle what one file could not: whether "none" is a level, and whether codes are text."""
+    """Settle what one file could not: whether cells such as "54" and "none" are levels."""
     declared = {name for name, _ in report.levels}
     for name in map(str, spec.covariates):
         coded = isinstance(spec.categories.get(name), list) and name not in declared
-        source = report.kinds.pop((name, ONLY_NONE), None)
-        if source and (coded or not any(field == name for field, _ in report.kinds)):
+        source = report.kinds.pop((name, NUMERALS), None)
+        if source and (coded or (name, "numbers") not in report.kinds):
             report.kinds.setdefault((name, "text"), source)
         if coded and (name, "text") in report.kinds:
             report.kinds.pop((name, "numbers"), None)

@@ -10,11 +10,11 @@ from typing import Any
 import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
-from soapxr._input.cells.text import NONE, TEXT
+from soapxr._input.cells.text import NONE, TEXT, matching
 from soapxr._input.spec import VALUE, Spec
 
 ZONED = "dates with a time zone"
-ONLY_NONE = "only 'none'"  # a level or a missing number, as the other rows will show
+NUMERALS = "numerals"  # text such as "54" or "none", whose kind the other rows will show
 _KINDS = {"M": "dates", "m": "durations", "O": "text", "U": "text"}
 
 
@@ -59,8 +59,8 @@ class Report:
             batch = batch.drop(columns=empty)
         for name, dtype in batch.dtypes.items():
             kind = ZONED if getattr(dtype, "tz", None) else _KINDS.get(dtype.kind, "numbers")
-            if kind == "text" and name != "subject" and _only_none(batch[name]):
-                kind = ONLY_NONE
+            if kind == "text" and name != "subject" and _are_numerals(batch[name]):
+                kind = NUMERALS
             self.kinds.setdefault((str(name), kind), source)
             self.types[str(name), dtype.kind] += 1
         return batch
@@ -119,7 +119,6 @@ class Report:
         return first | dict(sorted(self.counts.items()))
 
 
-def _only_none(cells: pd.Series) -> bool:
-    return cells.dtype == TEXT and bool(
-        (cells.dropna().drop_duplicates().str.lower() == NONE).all()
-    )
+def _are_numerals(cells: pd.Series) -> bool:
+    numeral = rf"(?i:{NONE})|-?(0|[1-9]\d{{0,14}})(\.\d+)?"
+    return cells.dtype == TEXT and bool(matching(cells.dropna().drop_duplicates(), numeral).all())
