@@ -124,9 +124,12 @@ def _repeats(
     lettered = [name for name, k in positions.items() if not re.match(r"[-\d]", str(header[k]))]
     for name in sorted(lettered, key=lambda name: name != "time")[:3]:
         suspects = suspects[~matching(as_text(suspects[name]), r"(?s)([-\d].*)?").to_numpy()]
-    rows = []
-    distinct = suspects.apply(as_text) if len(suspects) else suspects
-    for cells, found in distinct.groupby(list(distinct), sort=False) if len(distinct) else ():
+    if not len(suspects):
+        return []
+    rows, distinct = [], suspects.apply(as_text)
+    naming = [x for _, cells in distinct.items() for x in cells.unique() if folded(x) in names]
+    distinct = distinct[distinct.isin(naming).any(axis=1)]
+    for cells, found in distinct.groupby(list(distinct), sort=False):
         named = [folded(cell) for cell in cells]
         if named == own:
             rows += found.index.tolist()
