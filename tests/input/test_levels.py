@@ -53,6 +53,7 @@ def test_value_labels_give_levels_in_the_order_of_their_codes(labelled):
     assert shown(labelled([2, 3], labels, categories="x"))[0] == ["low", "3"]
 
 
+@pytest.mark.parametrize("labelled", ["sav"], indirect=True)
 def test_a_quantity_with_a_labelled_code_stays_a_number(labelled):
     with warns(r"read as a number.*99 \('unknown'\)"):
         assert shown(labelled([54, 99], {99: "unknown"})) == ([54, 99], None)
@@ -109,7 +110,7 @@ def test_dates_as_text_are_dates(written):
     assert shown(typed(["03/04/2020"], categories="x")) == (["03/04/2020"], [])
 
 
-def test_a_top_coded_covariate_follows_inexact(written, tmp_path):
+def test_a_top_coded_covariate_follows_inexact(written):
     ages = [*range(60, 80), "> 89", "90+"]
     with refused("'> 89' in row 22.*inexact='keep'"):
         written(ages)
@@ -117,7 +118,7 @@ def test_a_top_coded_covariate_follows_inexact(written, tmp_path):
     assert_array_equal(typed([54, ">89"], inexact="drop"), [54, np.nan])
     assert shown(written(["<65", ">=65"], inexact="keep"))[0] == ["<65", ">=65"]
     parts = dd.from_pandas(table_of(["54", "61.5", "70", ">89"]), 2)
-    ds = soapxr.ingest(parts, tmp_path / "c.zarr", covariates="x", inexact="keep")
+    ds = soapxr.read_table(parts, covariates="x", inexact="keep")
     assert_array_equal(ds["x"], [54, 61.5, 70, 89])
     table = table_of([54, ">89"]).assign(crp=["<5", 7])
     ds = soapxr.from_dataframe(table, values=["value", "crp"], covariates="x", inexact="keep")

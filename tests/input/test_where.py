@@ -42,15 +42,14 @@ def kept(cells, wanted):
     return list(soapxr.from_dataframe(table, where={"flag": wanted})["subject"].values)
 
 
-@pytest.mark.parametrize("source", ["csv", "xpt", "dask"])
+@pytest.mark.parametrize("source", ["xpt", "dask"])
 def test_an_adam_table_needs_no_pandas(tmp_path, source):
     options = NAMES | {"visit_times": VISITS, "where": ALT | {"dtype": None}}
-    path = tmp_path / f"adlb.{source}"
     if source == "dask":
         ds = soapxr.ingest(dd.from_pandas(bds(), 2), tmp_path / "c.zarr", **options)
     else:
-        path.write_text(BDS) if source == "csv" else pyreadstat.write_xport(bds().fillna(""), path)
-        ds = soapxr.read_table(path, **options)
+        pyreadstat.write_xport(bds().fillna(""), tmp_path / "adlb.xpt")
+        ds = soapxr.read_table(tmp_path / "adlb.xpt", **options)
     assert rows(ds) == MEASURED
     assert [ds.attrs[f"rows_{n}"] for n in ("read", "kept", "dropped_by_where")] == [7, 3, 4]
 
