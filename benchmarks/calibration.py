@@ -96,7 +96,9 @@ def random_trial(family, rng, n=None, share=None):
         own = rng.normal(size=(2, site.max() + 1, 1)) * rng.uniform(0, [1.5, 0.08])[:, None, None]
         level = own[0, site] + own[1, site] * times
     if family == "many terms":
-        columns["site"] = rng.permutation(np.arange(n) % rng.integers(5, min(n // 5, 20))).astype(str)
+        columns["site"] = rng.permutation(np.arange(n) % rng.integers(5, min(n // 5, 20))).astype(
+            str
+        )
         columns["x"], options["covariates"] = rng.normal(size=n), ["arm", "x", "site"]
     if family == "a skewed covariate":
         columns["x"], options["covariates"] = rng.lognormal(0, 1.5, n), ["arm", "x"]
@@ -106,12 +108,14 @@ def random_trial(family, rng, n=None, share=None):
     if family == "baseline as covariate":
         columns["base"], options["covariates"] = y[:, 0], ["arm", "base"]
     columns["arm"] = np.where(drug, "drug", "control")
-    leaves = family == "drop-out" or (n >= 40 and not small and family != "irregular times" and rng.random() < 0.3)
+    leaves = family == "drop-out" or (
+        n >= 40 and not small and family != "irregular times" and rng.random() < 0.3
+    )
     return Trial(times, y, columns, options, covariance(visits), leaves)
 
 
 def checks(family, seed):
-    """p values where there is no effect, and whether intervals hold the truth where there is one."""
+    """p values without an effect, and whether intervals hold the truth where there is one."""
     rng = np.random.default_rng([seed, FAMILIES.index(family)])
     trial = random_trial(family, rng)
     null = trial.fit(trial.with_effect(lambda t: 0, rng)).tests()["p_value"]
@@ -137,7 +141,7 @@ def checks(family, seed):
 
 
 def exact_p(y, drug):
-    """Hotelling's test. With drop-out, MMRM's likelihood factors into one regression for each visit.
+    """Hotelling's test. With drop-out, MMRM's likelihood factors into a regression by visit.
 
     Their t statistics are independent, so their normal scores give an exact chi-squared test.
     """
@@ -161,7 +165,9 @@ def power(design, shape, seed):
     """Whether soapxr and the exact test find an effect that is sized for a power of about 70%."""
     rng = np.random.default_rng([seed, list(SHAPES).index(shape)])
     n, share = (100, 0.1) if design == "10 against 90" else (rng.integers(10, 21) * 2, 0.5)
-    trial = random_trial("20 to 100 subjects", rng, n, share)._replace(leaves=design.endswith("out"))
+    trial = random_trial("20 to 100 subjects", rng, n, share)._replace(
+        leaves=design.endswith("out")
+    )
     form = SHAPES[shape](trial.times[0] / 24)
     size = np.sqrt(13 / (n * share * (1 - share) * form @ np.linalg.solve(trial.covariance, form)))
     y = trial.with_effect(lambda t: size * SHAPES[shape](t / 24), rng)
@@ -176,11 +182,19 @@ def false_alarms_and_coverage(*_, runs=600):
         if not np.isnan(other).all():
             alarms += f" (the other covariate: {np.mean(other < 0.05):.1%})"
         covered = "; ".join(f"{each.mean():.1%}" for each in held)
-        yield f"{family}: false alarms; coverage of contrasts, changes, means", "2-8%; 92-98%", f"{alarms}; {covered}"
+        yield (
+            f"{family}: false alarms; coverage of contrasts, changes, means",
+            "2-8%; 92-98%",
+            f"{alarms}; {covered}",
+        )
 
 
 def powers(*_, runs=300):
     for design in ("20 to 40 subjects", "20 to 40 subjects with drop-out", "10 against 90"):
         for shape in SHAPES:
             ours, exact = np.mean([power(design, shape, seed) for seed in range(runs)], axis=0)
-            yield f"power over the exact test's: {design}, {shape}", ">= 0.85", f"{ours / exact:.2f} ({ours:.0%})"
+            yield (
+                f"power over the exact test's: {design}, {shape}",
+                ">= 0.85",
+                f"{ours / exact:.2f} ({ours:.0%})",
+            )

@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
+import calibration
 import compiling
 import fastest_peer
 import graphs
@@ -16,6 +17,7 @@ import ingestion
 import memory
 import peers
 import real
+import real_trials
 import results
 import speed
 
@@ -24,6 +26,9 @@ SECTIONS = {
     "icu": [accuracy.icu],
     "joint": [accuracy.joint_models],
     "simulated": [accuracy.simulated],
+    "calibration": [calibration.false_alarms_and_coverage, calibration.powers],
+    "trials": [real_trials.contrasts],
+    "clusters": [speed.clusters],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],

@@ -182,3 +182,15 @@ def _on_workers(ds, fitted):
 
 def warm_up():
     soapxr.datasets.simulate(300).soap.fit()
+
+
+def clusters(folder, million):
+    rng, path = np.random.default_rng(0), folder / "clustered.zarr"
+    ds = xr.open_zarr(stored_cohort(folder, million))
+    site, age = rng.integers(500, size=million), rng.normal(60, 10, million)
+    columns = {"site": site, "age": age, "arm": site % 2, "male": rng.integers(2, size=million)}
+    ds.assign({name: ("subject", each) for name, each in columns.items()}).to_zarr(path)
+    ds, options = xr.open_zarr(path), {"covariates": ["arm", "age", "male"], "cluster": "site"}
+    s = in_turns(3, plain=ds.soap.fit, clustered=lambda: ds.soap.fit(**options))
+    found = f"{ratio(s, 'clustered', 'plain'):.1f} x ({np.median(s['clustered']):.1f} s)"
+    yield "1M subjects, 3 covariates and 500 clusters, over the fit without them", "<= 3 x", found

@@ -21,12 +21,12 @@ visits["years"] = visits["day"] / 365.25
 visits["arm"] = np.where(visits["trt"] == 1, "drug", "control")
 ds = soapxr.from_dataframe(visits, "id", "years", LABS, ["arm", "age", "sex"], time_unit="years")
 
-# Do the arms differ? Under a log transform, exp(effect) is a ratio.
+# Do the arms differ? Under a log transform, a contrast is a ratio.
 model = ds.soap.fit("bili", transform="log", covariates=["arm", "age", "sex"])
 print(model)
-effect = model.effects([0, 2, 5, 8], simultaneous=True).sel(term="arm[drug]", drop=True)
-print("\nBilirubin on the drug over that on placebo, with a 95% band for all four times")
-print(np.exp(effect[["estimate", "lower", "upper"]]).to_dataframe().round(2))
+ratio = model.contrast({"arm": "drug"}, {"arm": "control"}, [0, 2, 5, 8])
+print("\nBilirubin on the drug over that on placebo, with 95% intervals")
+print(ratio[["estimate", "lower", "upper", "p_value"]].to_dataframe().round(2))
 print("\nMedian bilirubin of a woman of 70 on placebo")
 print(model.mean([0, 5], given={"arm": "control", "age": 70, "sex": "f"}).to_series().round(2))
 model.plot.effects()[0].figure.savefig(out / "pbc_effects.png", dpi=100)

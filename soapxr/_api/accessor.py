@@ -14,12 +14,14 @@ from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
 from soapxr._core.intervals import EVERYTHING
+from soapxr._covariates.matching import complete
 from soapxr._engine.describe import describe
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.driver import coded, fit
 from soapxr._estimation.options import Options
 from soapxr._formats.checkpoint import Checkpoint
+from soapxr._input.spec import as_list
 from soapxr._multivariate.fit import fit_multivariate
 from soapxr._outliers.patterns import believed_times
 from soapxr._plots.cohort import CohortPlots
@@ -157,7 +159,7 @@ class SoapAccessor:
             errors and tests then treat the clusters as the independent units.
         missing_covariates : {"error", "drop"}, default "error"
             What to do about subjects that lack a covariate or their cluster. ``"drop"`` leaves them
-            out and counts them in a note. Results are then NaN for a subject that lacks a covariate.
+            out and counts them in a note. Results are then NaN where a covariate is missing.
         seed : int, default 0
             The seed of the sample that is used for model selection.
         progress : bool, optional
@@ -284,7 +286,11 @@ class SoapAccessor:
             raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
         size = check_integer("max_subjects", max_subjects, 2)
         seed = check_integer("seed", seed, 0, 2**63)
-        sample = Sample(as_cohort(self._data), variable, size, seed)
+        ds = as_cohort(self._data)
+        if options.get("missing_covariates") == "drop":
+            names = [*as_list(options.get("covariates")), *as_list(options.get("cluster"))]
+            ds = complete(ds, names)
+        sample = Sample(ds, variable, size, seed)
         name, window = sample.variable, EVERYTHING
         filters_rows = options.get("robust", True) and options.get("method") != "least_squares"
         if filters_rows and options.get("domain") is None:

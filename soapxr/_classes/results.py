@@ -123,7 +123,7 @@ class GroupResults:
         )
         labels = {} if derivative else self._whole.labels
         result = xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves", labels)
-        return result.isel(self._whole.indexer, drop=True)
+        return result.isel(self._whole.indexer, drop=True).assign_attrs(scale="original")
 
     def membership(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return each subject's posterior probability of belonging to each class.

@@ -11,6 +11,7 @@ import click
 
 from soapxr import _types
 from soapxr._cli import commands
+from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
 
 Decorator = Callable[[Any], Any]
@@ -104,6 +105,13 @@ reading = _all(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
 overwriting = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+printed = _all(
+    click.option("--out", help="The .csv, .parquet or .zarr to write.  [default: print]"),
+    overwriting,
+)
+confidence = click.option(
+    "--level", type=float, default=0.95, show_default=True, help="Confidence level."
+)
 sources = click.argument("sources", nargs=-1, required=True)
 
 
@@ -134,6 +142,12 @@ def ingest(**arguments: Any) -> None:
 )
 @click.option("--covariate", "covariates", multiple=True, help="A per-subject column; repeatable.")
 @click.option("--weights", help="A per-subject column of sampling weights.")
+@click.option("--cluster", help="A per-subject column of sites, hospitals or families.")
+@click.option(
+    "--missing-covariates",
+    type=_choice(_types.MissingCovariates),
+    help="Stop at subjects that lack a covariate (the default), or drop and count them.",
+)
 @click.option("--out", help="The model store to write.")
 @click.option("--method", type=_choice(_types.Method), help="The estimator.  [default: shrinkage]")
 @click.option("--n-components", help="A number, auto (the default) or aic.")
@@ -203,12 +217,67 @@ def predict(**arguments: Any) -> None:
 @click.argument("model")
 @click.option("--out", required=True, help="The .csv, .parquet or .zarr to write.")
 @click.option("--times", help="Give effects at these times, separated by commas.")
-@click.option("--level", type=float, default=0.95, show_default=True, help="Confidence level.")
+@confidence
 @click.option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
 @overwriting
 def effects(**arguments: Any) -> None:
     """Write the covariates' effects, their bands and their p values."""
     _run("effects", arguments)
+
+
+@main.command()
+@click.argument("model")
+@click.option(
+    "--given",
+    multiple=True,
+    required=True,
+    metavar="COVARIATE=VALUE",
+    help="The first group; repeatable.",
+)
+@click.option(
+    "--reference",
+    multiple=True,
+    required=True,
+    metavar="COVARIATE=VALUE",
+    help="The group that it is compared with; repeatable.",
+)
+@click.option("--times", help="Compare at these times, separated by commas.  [default: the visits]")
+@click.option("--since", help="Compare the changes from this time.")
+@confidence
+@printed
+def contrast(**arguments: Any) -> None:
+    """Compare two groups' means, with intervals and p values.
+
+    \b
+    soapxr contrast model.zarr --given arm=drug --reference arm=placebo --times 24
+    """
+    _run("contrast", arguments)
+
+
+@main.command()
+@click.argument("model")
+@click.argument("sources", nargs=-1)
+@click.option("--given", multiple=True, metavar="COVARIATE=VALUE", help="The group; repeatable.")
+@click.option("--by", help="Give the mean of each level of this categorical covariate.")
+@click.option(
+    "--times", help="Give means at these times, separated by commas.  [default: the visits]"
+)
+@click.option("--plot", metavar="FILE", help="Also draw the means, over the values of any SOURCES.")
+@click.option("--value", help="The column to read.  [default: the model's]")
+@confidence
+@printed
+@reading
+def mean(**arguments: Any) -> None:
+    """Give the mean of everyone or of groups, with intervals."""
+    _run("mean", arguments)
+
+
+@main.command()
+@click.argument("model")
+@printed
+def tests(**arguments: Any) -> None:
+    """Test each covariate for an effect at any time, with all its levels at once."""
+    _run("covariate_tests", arguments)
 
 
 @main.command()
@@ -252,7 +321,7 @@ def _as_typed(context: click.Context) -> str:
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any) -> None:
-        print(f"Warning: {commands.with_flags(str(message))}", file=sys.stderr)
+        print(f"Warning: {with_flags(str(message))}", file=sys.stderr)
 
     given = {name: value for name, value in arguments.items() if value not in (None, ())}
     with warnings.catch_warnings():
@@ -264,4 +333,4 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
             with commands.cluster(given.pop("scheduler", None)):
                 click.echo(getattr(commands, command)(**given))
         except (SoapError, OSError) as error:
-            raise click.ClickException(commands.with_flags(str(error))) from error
+            raise click.ClickException(with_flags(str(error))) from error

@@ -1,17 +1,17 @@
 """What each subcommand does. Each returns the text to print."""
 
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from soapxr._api.model import SoapModel, Subgroups, load_model
-from soapxr._cli.export import check_output, export
+from soapxr._cli.export import as_text, check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
 from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
 from soapxr._cohort.timescale import TimeScale
@@ -22,56 +22,9 @@ from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
 from soapxr._storage.replacing import check_target, replacing
 
-_FLAGS = {
-    "overwrite=True": "--overwrite",
-    "serial=False": "--no-serial",
-    "serial=True": "--serial",
-    "robust=False": "--no-robust",
-    "simultaneous=True needs a level": "--simultaneous needs a --level",
-    "fit(covariates=[...])": "fit --covariate",
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--monthfirst",
-    "Name the variable to use": "Pass --value",
-    "soapxr.list_variables": "`soapxr variables`",
-    "variables={name: [code, ...]}": "--variables NAME=CODE,CODE",
-    "variables={name: code}": "--variables NAME=CODE",
-    "and variables to": "and --variables to",
-    "some with variables": "some with --variables",
-    "variables needs": "--variables needs",
-    "or a standard": "or --standard",
-    "; window leaves": "; --window leaves",
-    "under missing": "under --missing",
-    "under categories": "under --category",
-    "visit_times": "--visit-time",
-    "where={'DTYPE': None}": "--where DTYPE=",
-}
-_OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
-_OPTIONS += "|header_row|subject_table|variable_column|unit_column"
 _OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
 _OF_VISITS |= {"date_format", "missing", "on_invalid", "encoding", "delimiter", "sheet"}
 _OF_VISITS |= {"visit_times"}
-
-
-def with_flags(message: str) -> str:
-    """The library's advice in the command line's spelling."""
-    for keyword, flag in _FLAGS.items():
-        message = message.replace(keyword, flag)
-    message = re.sub(
-        r"(?<=[ (])(decimal|on_invalid|date_format|outside|transform|inexact|variable_column)=",
-        r"--\1 ",
-        message,
-    )
-    message = re.sub(r"units=\{'(.*?)': unit\}", r"--units \1=UNIT", message)
-    message = re.sub(
-        r"units=\{'(.*?)': \{unit: factor, ...\}\}", r"--units \1=UNIT:FACTOR,...", message
-    )
-    message = re.sub(r"categories=\{'(.*?)': \['(.*?)'\]\}", r"--category \1=\2", message)
-    message = re.sub(r"\bwhere (?=keeps|leaves|names)|(?<=or use )where", r"--\g<0>", message)
-    message = re.sub(r"bounds=\((\S+), (\S+)\)", r"--bounds \1 \2", message)
-    message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
-    return re.sub(
-        rf"(?<!\S)(?:--)?({_OPTIONS})\b", lambda m: "--" + m[1].replace("_", "-"), message
-    )
 
 
 def cluster(address: str | None) -> AbstractContextManager[Any]:
@@ -134,12 +87,13 @@ def fit(
     for kind, path in outputs.items():  # now, not after an hour's fit
         _check_apart(path, [*inputs, *(other for k, other in outputs.items() if k != kind)])
         check_target(path, overwrite, kind, store=kind == "model")
-    if plot and Path(plot).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {plot!r}.")
+    _check_plot(plot)
     reading = take_reading(options)
-    if covariates := _covariates(options.get("covariates", ()), reading):
+    if covariates := _covariates(options.get("covariates", ()), reading, options.get("cluster")):
         options["covariates"] = covariates
-    columns = dict.fromkeys([*covariates, *as_list(options.get("weights"))])
+    columns = dict.fromkeys(
+        [*covariates, *as_list(options.get("weights")), *as_list(options.get("cluster"))]
+    )
     ds = cohort_from(sources, values, reading, list(columns))
     values = list(reading.get("variables", () if is_long(reading) else values))
     for name in {"n_components", "n_basis", "smoothing"} & set(options):
@@ -155,12 +109,7 @@ def fit(
     if out:
         model.save(out, overwrite=overwrite)
     if plot:
-        import matplotlib
-
-        matplotlib.use("Agg")
-        with replacing(plot, overwrite, "plot", store=False) as draft, draft.open("wb") as file:
-            page = model.plot.summary(ds).flat[0].figure
-            page.savefig(file, format=Path(plot).suffix[1:].lower(), dpi=110)
+        _save_plot(lambda: model.plot.summary(ds), plot, overwrite)
     if report:
         from soapxr._report.page import render
 
@@ -170,9 +119,9 @@ def fit(
     return f"{_account(ds)}\n{model!r}\nWrote {' and '.join(outputs.values())}".lstrip()
 
 
-def _covariates(given: Sequence[str], reading: dict[str, Any]) -> list[str]:
-    """By their names in the cohort. --category names a covariate too."""
-    known = {name.casefold() for name in given}
+def _covariates(given: Sequence[str], reading: dict[str, Any], cluster: str | None) -> list[str]:
+    """By their names in the cohort. --category names a covariate too, unless it is the cluster."""
+    known = {name.casefold() for name in [*given, *as_list(cluster)]}
     names = [*given, *(n for n in reading.get("categories", ()) if n.casefold() not in known)]
     return list(map(variable_name, names)) if reading.get("standard") == "meds" else names
 
@@ -199,23 +148,9 @@ def predict(
     _check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
     fitted = _model_at(model)
-    fits = fitted._whole.fits
-    names, scale = [each.variable for each in fits], fits[0].time_scale
-    reading = take_reading(reading)
-    if value is not None and len(names) > 1 and not is_long(reading):
-        raise SoapError("A multivariate model reads its own variables, so --value cannot apply.")
-    if at or not is_store(sources[0]):
-        reading = _on_scale(reading, scale)
-    if is_store(sources[0]):
-        ds = cohort_from(sources, value, {n: reading[n] for n in reading.keys() & {"where"}})
-    else:
-        remembered = {"variables": names} if is_long(reading) else {}
-        columns = value if is_long(reading) else value or names
-        ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
-    if value not in (None, names[0]) and value in ds and not is_long(reading):
-        ds = ds.assign({names[0]: ds[value]})
+    ds, reading = _cohort_for(fitted, sources, value, reading, bool(at))
     if scores:
-        result = fitted.scores(ds, outside=outside).to_dataset(name="score")
+        result = fitted.scores(ds, outside=outside).to_dataset(name="score", promote_attrs=True)
     elif at is not None:
         result = fitted.predict(ds, _visits(at, ds, reading), level, outside=outside)
     else:
@@ -242,6 +177,120 @@ def effects(
     _check_apart(out, [model])
     export(_model_at(model).effects(_times(times), level, simultaneous), out, overwrite)
     return f"Wrote {out}"
+
+
+def contrast(
+    model: str,
+    given: Sequence[str],
+    reference: Sequence[str],
+    level: float,
+    overwrite: bool,
+    times: str | None = None,
+    since: str | None = None,
+    out: str | None = None,
+) -> str:
+    fitted = _model_at(model)
+    groups = _group(fitted, given), _group(fitted, reference)
+    found = fitted.contrast(*groups, _times(times), since and parsed(since), level)
+    return _given_out(found, model, out, overwrite)
+
+
+def mean(
+    model: str,
+    level: float,
+    overwrite: bool,
+    sources: Sequence[str] = (),
+    given: Sequence[str] = (),
+    by: str | None = None,
+    times: str | None = None,
+    out: str | None = None,
+    plot: str | None = None,
+    value: str | None = None,
+    **reading: Any,
+) -> str:
+    if (sources and not plot) or (plot and given):
+        raise SoapError("Sources are only for --plot, which takes --by and not --given.")
+    if plot:
+        _check_plot(plot)
+        _check_apart(plot, [model, *sources, *as_list(out)])
+        check_target(plot, overwrite, "plot", store=False)
+    fitted = _model_at(model)
+    at, group = _times(times) or fitted._visits(), _group(fitted, given)
+    if by is None:
+        found = fitted.mean(at, given=group, level=level)
+    else:
+        levels = pd.Index(fitted._factor(by).levels, object, name="group")
+        found = xr.concat(
+            [fitted.mean(at, given=group | {by: each}, level=level) for each in levels], levels
+        )
+    said = _given_out(found, model, out, overwrite)
+    if plot:
+        ds = _cohort_for(fitted, sources, value, reading, False)[0] if sources else None
+        _save_plot(lambda: fitted.plot.means(ds, by, level=level), plot, overwrite)
+    return f"{said}\nWrote {plot}" if plot else said
+
+
+def covariate_tests(model: str, overwrite: bool, out: str | None = None) -> str:
+    fitted = _model_at(model)
+    found = fitted._scaled(fitted.tests().to_xarray(), transformed=True)
+    return _given_out(found, model, out, overwrite)
+
+
+def _group(fitted: Any, entries: Sequence[str]) -> dict[str, Any]:
+    """Each is COVARIATE=VALUE. A level such as 007 stays text."""
+    factors, group = [each.name for each in fitted._fitted.design.covariates if each.levels], {}
+    for name, found, text in (entry.partition("=") for entry in entries):
+        if not found or name in group:
+            raise SoapError(f"A group is COVARIATE=VALUE, once for each covariate, not {name!r}.")
+        group[name] = text if name in factors else parsed(text)
+    return group
+
+
+def _given_out(result: xr.Dataset, model: str, out: str | None, overwrite: bool) -> str:
+    if out is None:
+        return as_text(result)
+    _check_apart(out, [model])
+    export(result, out, overwrite)
+    return f"Wrote {out}"
+
+
+def _check_plot(path: str | None) -> None:
+    if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
+        raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {path!r}.")
+
+
+def _save_plot(draw: Callable[[], Any], path: str, overwrite: bool) -> None:
+    import matplotlib
+
+    matplotlib.use("Agg")
+    with replacing(path, overwrite, "plot", store=False) as draft, draft.open("wb") as file:
+        np.ravel(draw())[0].figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
+
+
+def _cohort_for(
+    fitted: Any,
+    sources: Sequence[str],
+    value: str | None,
+    reading: dict[str, Any],
+    more_tables: bool,
+) -> tuple[xr.Dataset, dict[str, Any]]:
+    """Read as the model needs it; and the readers' options."""
+    fits = fitted._whole.fits
+    names, scale = [each.variable for each in fits], fits[0].time_scale
+    reading = take_reading(reading)
+    if value is not None and len(names) > 1 and not is_long(reading):
+        raise SoapError("A multivariate model reads its own variables, so --value cannot apply.")
+    if more_tables or not is_store(sources[0]):
+        reading = _on_scale(reading, scale)
+    if is_store(sources[0]):
+        ds = cohort_from(sources, value, {n: reading[n] for n in reading.keys() & {"where"}})
+    else:
+        remembered = {"variables": names} if is_long(reading) else {}
+        columns = value if is_long(reading) else value or names
+        ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
+    if value not in (None, names[0]) and value in ds and not is_long(reading):
+        ds = ds.assign({names[0]: ds[value]})
+    return ds, reading
 
 
 def _model_at(path: str) -> Any:

@@ -11,7 +11,7 @@ from soapxr._errors import SoapError
 from soapxr._storage.replacing import check_target, replacing
 
 BATCH_BYTES = 2**28
-_KEYS = ("subject", "variable", "term", "time", "component")
+_KEYS = ("subject", "group", "variable", "covariate", "term", "time", "component")
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
 
@@ -45,8 +45,14 @@ def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
                     writer.write_table(batch)
 
 
+def as_text(result: xr.Dataset) -> str:
+    return str(pd.concat(_tables(result)).to_string(index=False, float_format="{:.4g}".format))
+
+
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """Long tables: what a row is about, then the numbers."""
+    """Long tables: what a row is about, then the numbers, then their scale."""
+    if "scale" not in result.coords:
+        result = result.assign_coords(scale=result.attrs["scale"])
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
     keys = [key for key in _KEYS if key in result.coords]
@@ -58,12 +64,16 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
         batch = result.isel({along: slice(low, low + step)}).compute()
         for start in range(0, max(batch.sizes[along], 1), chunk):
             part = batch.isel({along: slice(start, start + chunk)})
-            yield part.to_dataframe(dim_order=dimensions).reset_index()[[*keys, *result.data_vars]]
+            yield part.to_dataframe(dim_order=dimensions).reset_index()[
+                [*keys, *result.data_vars, "scale"]
+            ]
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:
     """A leading apostrophe keeps a spreadsheet from running an id or a name as a formula."""
-    texts = [key for key in _KEYS if key in table and table[key].dtype.kind not in "iufM"]
+    texts = [
+        key for key in (*_KEYS, "scale") if key in table and table[key].dtype.kind not in "iufM"
+    ]
     return table.assign(
         **{key: table[key].astype(str).str.replace(_FORMULA, r"'\1", regex=True) for key in texts}
     )

@@ -58,7 +58,7 @@ class Baseline(NamedTuple):
 
 def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
     numeric = [each.name for each in design.covariates if each.levels is None]
-    sample, found = sample.filled(), []
+    sample, found = sample.filled(), list[Baseline]()
     candidates = list(_candidates(sample)) if numeric else []
     for name in numeric:
         tried = (

@@ -25,7 +25,7 @@ from soapxr._types import Array
 MOST_TERMS = 50
 MOST_SPELLINGS = 4 * MOST_TERMS
 DATE = re.compile(
-    r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{2,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})([T ][\d:.+Z-]+)?\s*"
+    r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})([T ][\d:.+Z-]+)?\s*"
 )
 
 
@@ -58,7 +58,7 @@ def coding_of(
             f"{sum(_scan(_bad_weights, weight))} are not. A weight of 0 leaves a subject out."
         )
     if drop and described:
-        lacking = {name: _mapped(_is_missing, columns[name]) for name in described}
+        lacking = {name: mapped(is_missing, columns[name]) for name in described}
         anything = sum(lacking.values()) > 0
         counts = [sum(_scan(np.count_nonzero, each)) for each in (anything, *lacking.values())]
         said += notes.on_dropped(
@@ -71,7 +71,7 @@ def coding_of(
             raise SoapError(f"The weights {weights} are all zero, which leaves every subject out.")
         unit = float(squares / total)
         said += notes.on_weights(weights, int(count), total / unit)
-    keys = _mapped(cluster_keys, columns[cluster], float) if cluster else None
+    keys = mapped(cluster_keys, columns[cluster], float) if cluster else None
     n_clusters = len(_clusters(keys, weight)) if cluster else 0
     if cluster:
         said += notes.on_clusters(cluster, n_clusters)
@@ -89,13 +89,13 @@ def _scan(task: Any, *columns: Any) -> list[Any]:
         return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
 
 
-def _mapped(function: Any, column: Any, dtype: type = bool) -> Any:
+def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
     if isinstance(column, da.Array):
         return column.map_blocks(function, meta=np.empty(0, dtype))
     return function(column)
 
 
-def _is_missing(column: Array) -> Array:
+def is_missing(column: Array) -> Array:
     return np.asarray(np.isnan(cluster_keys(column)))
 
 
@@ -190,7 +190,7 @@ def _spellings(counts: Counter[str], declared: list[str]) -> dict[str, list[str]
     groups: dict[str, list[str]] = {}
     for label in sorted(counts, key=lambda label: (-counts[label], label)):
         groups.setdefault(spelling(label), []).append(label)
-    result = {}
+    result: dict[str, list[str]] = {}
     for labels in groups.values():
         apart = all(each in declared and counts[each] >= notes.SMALL for each in labels)
         result |= {each: [each] for each in labels} if apart else {labels[0]: labels}

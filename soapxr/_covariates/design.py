@@ -108,7 +108,7 @@ class Design(NamedTuple):
         return np.array([sd for each in self.covariates for sd in each.sd])
 
     def encode(self, columns: Sequence[Array], needed: Array) -> tuple[dict[str, Array], Array]:
-        """A block's columns by subject, and who is left out. The `needed` must have all or be so."""
+        """A block's columns by subject, and who lacks one. That is an error for the `needed`."""
         given, found = dict(zip(self.names, columns, strict=True)), {}
         parts = {each.name: each.encode(given[each.name]) for each in self.covariates}
         missing = {f"covariate {name}": np.isnan(part[:, 0]) for name, part in parts.items()}

@@ -73,7 +73,7 @@ def inferred(
     scatter, count = scatter_of(reduce, spec, sums, design.n_clusters), len(sums.terms)
     # With sites among the covariates, results are about those sites, and subjects are independent.
     trusted = not design.cluster or design.cluster in [each.name for each in design.covariates]
-    residual_df = max(min(sums.count - count, scatter.n_units - 1), 1)
+    residual_df = max(min(sums.n_seen - count, scatter.n_units - 1), 1)
     sandwich = Sandwich(scatter, free.bread, sums.squared, residual_df, trusted)
 
     nodes = np.kron(np.eye(count), frame.nodes) @ free.bread

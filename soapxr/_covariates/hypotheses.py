@@ -39,7 +39,7 @@ class Tester(NamedTuple):
 
         The shapes do not depend on the values, so no tuning can make the test too eager.
         """
-        shapes, subjects = self.fit.shapes, max(self.sums.count - len(self.sums.terms), 1)
+        shapes, subjects = self.fit.shapes, max(self.sums.n_seen - len(self.sums.terms), 1)
         most = min(shapes.shape[1], TEST_SIZES[-1], max(subjects // 2, 1))
         sizes = [*(size for size in TEST_SIZES if size <= 2 * most / 3), most]
         weights, mean = (self._weights(each, shapes[:, :most]) for each in (terms, range(1)))
@@ -95,6 +95,14 @@ class Tester(NamedTuple):
             return np.nan, np.nan
         statistic = np.square(weights.T @ self.fit.null_gradient).sum() / (count * scale)
 
+        if self.plain and (own := df / count) < pooled_df < MANY:
+            # A small group that varies more than the others makes up more of the pooled covariance.
+            share = min(scale * own / self.sums.n_seen, 1)
+            pooled_df = (
+                1 / (share**2 / own + (1 - share) ** 2 / (pooled_df - own))
+                if share > own / pooled_df
+                else pooled_df
+            )
         # The sandwich's own sampling error, beyond that of the pooled covariance.
         excess = max(1 / df - 1 / (size * pooled_df), 0)
         # Huynh and Feldt's estimate of how many directions share the variance.

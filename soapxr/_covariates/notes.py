@@ -25,7 +25,7 @@ def on_dropped(count: int, by_name: dict[str, int], total: int) -> Iterator[Note
 
 def on_weights(name: str, count: int, effective: float) -> Iterator[Note]:
     if effective < 0.999 * count:
-        text = f"The weights {name} leave an effective number of {effective:,.0f} of {count:,} subjects."
+        text = f"The weights {name} leave {effective:,.0f} effective subjects of {count:,}."
         yield Note(
             f"{text} A few subjects decide the results." if effective < UNEVEN * count else text
         )

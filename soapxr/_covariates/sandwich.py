@@ -74,7 +74,7 @@ class Sandwich:
         """Satterthwaite's, of the sum of those estimates' variances."""
         loads, variances = self._loads(weights)
         if loads.shape[2] > loads.shape[1]:  # only loads @ loads' matters
-            loads = np.linalg.qr(loads.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            loads = np.asarray(np.linalg.qr(loads.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
         return self._moments(loads, variances.sum(), len(variances))[0]
 
     def _loads(self, weights: Array) -> tuple[Array, Array]:

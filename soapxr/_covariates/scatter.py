@@ -55,12 +55,16 @@ def scatter_of(reduce: Reducer, spec: Specification, sums: EffectSums, n_cluster
         return _of_clusters(reduce, spec, inverses, n_clusters, len(sums.normal))
     low = max(LOW_LEVERAGE, len(sums.normal) ** 2 / CELLS / 2)
     ordinary, pooled, blocks = reduce(partial(_subject_sums, spec, inverses, low), _added_up)
-    return Scatter(ordinary, pooled, _subjects(spec, Block.join(blocks)), sums.count)
+    return Scatter(ordinary, pooled, _subjects(spec, Block.join(blocks)), sums.n_seen)
 
 
 def _added_up(parts: list[tuple[Array, Array, list[Block]]]) -> tuple[Array, Array, list[Block]]:
     ordinary, pooled, blocks = zip(*parts, strict=True)
-    return sum(ordinary), sum(pooled), [Block.join([each for own in blocks for each in own])]
+    return (
+        np.sum(ordinary, 0),
+        np.sum(pooled, 0),
+        [Block.join([each for own in blocks for each in own])],
+    )
 
 
 def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
@@ -112,7 +116,7 @@ def _by_key(parts: list[_Gradients]) -> _Gradients:
 
 def _merged(parts: list[tuple[_Gradients, Array]]) -> tuple[_Gradients, Array]:
     found, pooled = zip(*parts, strict=True)
-    return _by_key(list(found)), sum(pooled)
+    return _by_key(list(found)), np.sum(pooled, 0)
 
 
 def _cluster_gradients(

@@ -26,7 +26,7 @@ class EffectSums(NamedTuple):
     pooled: Array  # sum W
     present: Array  # (spline, 1 + term, 1 + term): sum w x x', as far as the subject is seen there
     terms: Array  # sum w x x'
-    count: int  # of subjects
+    n_seen: int  # subjects, without weights
     n_values: float  # weighted
 
     @property

@@ -79,7 +79,7 @@ class Unsmoothed(NamedTuple):
 
 
 def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> Unsmoothed:
-    """Generalised least squares. `now` (spline, 1 + term) are the curves that the sums are about."""
+    """Generalised least squares, from sums about the curves `now` (spline, 1 + term)."""
     basis, (size, count) = frame.basis, now.shape
     (bending, slope, _), seen = penalty.shape_roots(basis), sums.pooled
     anchors, anchored = anchoring(basis, penalty, sums.n_subjects, count)

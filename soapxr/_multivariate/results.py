@@ -103,7 +103,10 @@ class JointResults(SharedResults):
         ]
         coords = numbered("component", self.n_components) | {"variable": self._whole.variables}
         coords |= grid.coords
-        return xr.DataArray(np.transpose(values, (2, 0, 1)), coords, tuple(coords), "components")
+        return self._scaled(
+            xr.DataArray(np.transpose(values, (2, 0, 1)), coords, tuple(coords), "components"),
+            transformed=True,
+        )
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
         """Return the variance that each multivariate component explains.
@@ -122,7 +125,9 @@ class JointResults(SharedResults):
             ``variance``, ``share`` and ``cumulative`` share, with the dimension ``component``.
         """
         left = score_sizes(self._fits) ** 2 @ [fitted.variance_left for fitted in self._fits]
-        return variance_table(self._whole.axes(centred)[1] ** 2, float(left))
+        return self._scaled(
+            variance_table(self._whole.axes(centred)[1] ** 2, float(left)), transformed=True
+        )
 
     def correlation(self, time: Any = None, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return the correlations between the variables' true values at the same time.
@@ -153,7 +158,9 @@ class JointResults(SharedResults):
         values[~grid.domain.usable(grid.times)] = np.nan
         coords = grid.coords | dict.fromkeys(["variable", "other_variable"], self._whole.variables)
         result = xr.DataArray(values, coords, tuple(coords), "correlation")
-        return result if time is None or np.ndim(time) else result.isel(time=0)
+        return self._scaled(
+            result if time is None or np.ndim(time) else result.isel(time=0), transformed=True
+        )
 
     def scores(
         self, ds: Cohort, *, centred: bool = False, outside: Outside = "clamp"
@@ -184,7 +191,10 @@ class JointResults(SharedResults):
         own = blocks.per_subject(task, self.n_components)
         own = own - np.concatenate([f.centre for f in self._fits]) if centred else own
         coords = {"subject": blocks.ids} | numbered("component", self.n_components)
-        return xr.DataArray(own @ (sizes[:, None] * axes), coords, tuple(coords), "scores")
+        return self._scaled(
+            xr.DataArray(own @ (sizes[:, None] * axes), coords, tuple(coords), "scores"),
+            transformed=True,
+        )
 
     def predict(
         self, ds: Cohort, at: Any, level: float | None = None, *, outside: Outside = "clamp"
@@ -230,10 +240,10 @@ class JointResults(SharedResults):
                 )
             data = blocks.per_request(task, len(names), positions, np.column_stack([times, places]))
             rows = {name: ("row", data[:, k]) for k, name in enumerate(names)}
-            return xr.Dataset(rows, coords | {"variable": ("row", wanted)})
+            return self._scaled(xr.Dataset(rows, coords | {"variable": ("row", wanted)}))
         shape = len(times), len(self._fits)
         row, places = np.indices(shape).reshape(2, -1)
         asked = positions[row], np.column_stack([times[row], places])
         data, dims = blocks.per_request(task, len(names), *asked), ("row", "variable")
         columns = {name: (dims, data[:, k].reshape(shape)) for k, name in enumerate(names)}
-        return xr.Dataset(columns, coords | {"variable": self._whole.variables})
+        return self._scaled(xr.Dataset(columns, coords | {"variable": self._whole.variables}))

@@ -42,8 +42,8 @@ def exclusion_notes(
         Reason.DUPLICATE: "Exact copies of another row, counted once: {}.",
         Reason.LOCF: "Excluded as last observation carried forward: {}. Values repeat far more "
         "often than rounding explains; robust=False keeps them all.",
-        Reason.FIXED: f"Nearly every subject has {' and '.join(fixed)}. These values fix the curves there, and "
-        "are not used to estimate the noise: {}.",
+        Reason.FIXED: f"Nearly every subject has {' and '.join(fixed)}. These values fix the "
+        "curves there, and are not used to estimate the noise: {}.",
         Reason.PLACEHOLDER_TIME: "Excluded because the time is far from all others and may be a "
         "placeholder: {}. Correct those times, or give a domain that covers them.",
     }

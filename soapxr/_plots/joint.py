@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from soapxr._cohort.select import select
-from soapxr._cohort.shapes import as_cohort
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._multivariate.results import JointResults
@@ -133,7 +132,11 @@ class JointPlots:
         numpy.ndarray
             The axes, one for each variable.
         """
-        joint, ds, grid = self._joint, as_cohort(ds), style.panels(len(self._parts), ax)
+        joint, ds, grid = (
+            self._joint,
+            self._joint._as_fitted(ds),
+            style.panels(len(self._parts), ax),
+        )
         if subjects is None:
             subjects = Sample(ds, joint.variables[0], 3, seed).ids
         chosen = select(ds, subjects).compute()
@@ -141,6 +144,41 @@ class JointPlots:
         curves = joint.trajectories(chosen, times, level=level, serial=serial)
         for v, (part, panel) in enumerate(zip(self._parts, grid.flat, strict=True)):
             part._draw_trajectories(chosen, curves.isel(variable=v), level, panel)
+        return grid
+
+    def means(
+        self,
+        ds: Cohort | None = None,
+        by: str | None = None,
+        *,
+        level: float | None = 0.95,
+        seed: int = 0,
+        ax: Any = None,
+    ) -> Array:
+        """Plot the groups' mean curves over their data, with one panel for each variable.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray, optional
+            A cohort whose values are drawn as dots, for at most 600 random subjects. They are not
+            adjusted for other covariates or for drop-out, as the means are.
+        by : str, optional
+            A categorical covariate. The default is the model's first, or else no grouping.
+        level : float or None, default 0.95
+            The confidence level of the pointwise bands. None draws the smooth means without bands.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One axes for each variable. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, one for each variable.
+        """
+        grid = style.panels(len(self._parts), ax)
+        for part, panel in zip(self._parts, grid.flat, strict=True):
+            part.means(ds, by, level=level, seed=seed, ax=panel)
         return grid
 
     def summary(self, ds: Cohort, *, seed: int = 0) -> Array:

@@ -9,13 +9,13 @@ import xarray as xr
 
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select, to_dataframe
-from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.follow_up import thin_stretches
 from soapxr._core.intervals import EVERYTHING
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._plots import style
+from soapxr._plots.means import draw_means
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort
 from soapxr._prediction.units import in_units
@@ -174,7 +174,7 @@ class ModelPlots:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        model, ds = self._model, as_cohort(ds, self._model.variable)
+        model, ds = self._model, self._model._as_fitted(ds)
         if subjects is None:
             chosen = Sample(ds, model.variable, 3, seed).cohort()
         else:
@@ -217,6 +217,43 @@ class ModelPlots:
         style.crosses(ax, outliers["time"].values, outliers["value"].values, colours)
         title = "Trajectories" if level is None else f"Trajectories with {100 * level:g}% bands"
         return self._over_time(ax, title, self._label, 3, (shown.min(), shown.max()))
+
+    def means(
+        self,
+        ds: Cohort | None = None,
+        by: str | None = None,
+        *,
+        level: float | None = 0.95,
+        seed: int = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot the groups' mean curves and their confidence bands, over their data.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray, optional
+            A cohort whose values are drawn as dots, for at most 600 random subjects. They are not
+            adjusted for other covariates or for drop-out, as the means are.
+        by : str, optional
+            A categorical covariate. The default is the model's first, or else no grouping.
+        level : float or None, default 0.95
+            The confidence level of the pointwise bands. None draws the smooth means without bands.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        model, factor, ax = self._model, self._model._factor(by), style.axes(ax)
+        draw_means(model, None if ds is None else model._as_fitted(ds), factor, level, seed, ax)
+        title = "Median" if model.transform else "Mean"
+        title += f" by {style.literal(factor.name)}" if factor else ""
+        title += f", with {100 * level:g}% bands" if level else ""
+        return self._over_time(ax, title, self._label, 3)
 
     def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Array:
         """Plot the effect of each covariate term, with its confidence band.
@@ -401,7 +438,7 @@ class ModelPlots:
         return grid
 
     def _sample(self, ds: Cohort, seed: int) -> Sample:
-        return Sample(as_cohort(ds, self._model.variable), self._model.variable, SAMPLE, seed)
+        return Sample(self._model._as_fitted(ds), self._model.variable, SAMPLE, seed)
 
     def _over_time(
         self,

@@ -9,7 +9,6 @@ import numpy as np
 from soapxr._classes.notes import SKEW_PREFIXES
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.select import select
-from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.intervals import within
 from soapxr._engine.sample import Sample
@@ -46,7 +45,7 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
             panel.plot(times, curve, linewidth=1, alpha=0.6, **look)
             panel.plot(times[seen], curve[seen], label=label, linewidth=2.8, zorder=3, **look)
         if ds is not None:
-            _draw_paths(groups, part._model, as_cohort(ds, part._model.variable), seed, panel)
+            _draw_paths(groups, part._model, part._model._as_fitted(ds), seed, panel)
         part._over_time(panel, title, part._label, 3)
     return grid if multivariate else grid.item()
 

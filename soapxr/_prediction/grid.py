@@ -8,6 +8,7 @@ import xarray as xr
 
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._core.intervals import BOUNDS
+from soapxr._covariates.matching import as_fitted
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
 from soapxr._estimation.fitted import VariableFit
@@ -40,7 +41,8 @@ def columns_for(level: float | None) -> tuple[str, ...]:
 def blocks_for(fits: Sequence[VariableFit], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
     first, *others = (fitted.variable for fitted in fits)
     most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-    blocks = Blocks(ds, first, None, most, fits[0].design.for_results, others)
+    design = fits[0].design.for_results
+    blocks = Blocks(as_fitted(ds, design), first, None, most, design, others)
     check_scales(fits, ds, blocks)
     return blocks
 

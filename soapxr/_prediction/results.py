@@ -193,7 +193,9 @@ class Results(SharedResults):
         values = grid.derivatives(derivative)[-1] @ fitted.reported.components / fitted.score_unit
         values = values @ fitted.centred_axes()[0] if centred else values
         coords = numbered("component", self.n_components) | grid.coords
-        return xr.DataArray(values.T, coords, tuple(coords), "components")
+        return self._scaled(
+            xr.DataArray(values.T, coords, tuple(coords), "components"), transformed=True
+        )
 
     def covariance(self, times: Any = None, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return the covariance function of the true curves.
@@ -224,7 +226,9 @@ class Results(SharedResults):
         if fitted.serial_in_curves:
             values += fitted.specification.serial(inside[:, None] - inside) * fitted.basis.scale**2
         coords = time | {"other_time": ("other_time", *time["time"][1:])}
-        return xr.DataArray(values, coords, ("time", "other_time"), "covariance")
+        return self._scaled(
+            xr.DataArray(values, coords, ("time", "other_time"), "covariance"), transformed=True
+        )
 
     def correlation(self, times: Any = None, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return the correlation function of the true curves.
@@ -250,7 +254,12 @@ class Results(SharedResults):
         covariance = self.covariance(times, outside=outside)
         deviation = np.sqrt(np.diag(covariance.values))
         deviation = np.where(deviation > 0, deviation, np.nan)
-        return (covariance / np.outer(deviation, deviation)).clip(-1, 1).rename("correlation")
+        return (
+            (covariance / np.outer(deviation, deviation))
+            .clip(-1, 1)
+            .rename("correlation")
+            .assign_attrs(covariance.attrs)
+        )
 
     def variance_explained(self, *, centred: bool = True) -> xr.Dataset:
         """Return the variance that each component explains.
@@ -271,7 +280,9 @@ class Results(SharedResults):
         """
         fitted = self._fitted
         squares = fitted.centred_axes()[1] ** 2 if centred else (fitted.reported.mixing**2).sum(1)
-        return variance_table(squares, fitted.variance_left, fitted.score_unit)
+        return self._scaled(
+            variance_table(squares, fitted.variance_left, fitted.score_unit), transformed=True
+        )
 
     def scores(
         self, ds: Cohort, *, centred: bool = False, outside: Outside = "clamp"
@@ -312,7 +323,9 @@ class Results(SharedResults):
         blocks = self._blocks(ds, SCORE_CELLS if self._fitted.estimate.residual.n_serial else 0)
         coords = {"subject": blocks.ids} | numbered("component", self.n_components)
         data = blocks.per_subject(task, self.n_components)
-        return xr.DataArray(data, coords, ("subject", "component"), "scores")
+        return self._scaled(
+            xr.DataArray(data, coords, ("subject", "component"), "scores"), transformed=True
+        )
 
     def predict(
         self, ds: Cohort, at: Any, level: float | None = None, *, outside: Outside = "clamp"
@@ -362,9 +375,11 @@ class Results(SharedResults):
         domain.usable(times)  # warns or raises now, even if the result is lazy
         task = partial(scoring.predictions, fitted, domain, level)
         data = blocks.per_request(task, len(names), positions, times)
-        return xr.Dataset(
-            {name: ("row", data[:, k], fitted.labels) for k, name in enumerate(names)},
-            {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)},
+        return self._scaled(
+            xr.Dataset(
+                {name: ("row", data[:, k], fitted.labels) for k, name in enumerate(names)},
+                {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)},
+            )
         )
 
     def residuals(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.Dataset:
@@ -411,7 +426,7 @@ class Results(SharedResults):
         frame = ds[[name for name in RESERVED if name in ds.variables]]
         frame = frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
         frame = frame.assign(gross=frame["gross"] == 1).copy()
-        return with_storage_encoding(frame.chunk(CHUNKS) if blocks.lazy else frame)
+        return self._scaled(with_storage_encoding(frame.chunk(CHUNKS) if blocks.lazy else frame))
 
     def outlyingness(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Measure how unusual each subject's values are, taken together.

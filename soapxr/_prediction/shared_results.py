@@ -10,9 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.shapes import as_cohort
+from soapxr._covariates.design import Covariate
+from soapxr._covariates.matching import as_fitted, complete
 from soapxr._covariates.results import effect_curves
 from soapxr._engine.graph import Blocks
-from soapxr._errors import SoapError, check_flag
+from soapxr._errors import SoapError, check_flag, listing
 from soapxr._prediction import draws
 from soapxr._prediction.contrasts import Given, contrast, inference_of, mean_band
 from soapxr._prediction.grid import Grid, blocks_for, columns_for
@@ -113,8 +115,10 @@ class SharedResults:
         """
         grid, found = Grid(self._fitted, times, outside), []
         if level is not None:
-            return self._stacked(
-                [mean_band(f, grid, derivative, given or {}, level) for f in self._fits]
+            return self._scaled(
+                self._stacked(
+                    [mean_band(f, grid, derivative, given or {}, level) for f in self._fits]
+                )
             )
         for fitted in self._fits:
             mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given or {})
@@ -122,7 +126,7 @@ class SharedResults:
             values = curve_in_units(fitted.row_filter, curve)
             attrs = None if derivative else fitted.labels
             found.append(xr.DataArray(values, grid.coords, "time", "mean", attrs))
-        return self._stacked(found)
+        return self._scaled(self._stacked(found))
 
     def contrast(
         self,
@@ -181,9 +185,7 @@ class SharedResults:
         'difference'
         """
         self._need_covariates()
-        visits = np.unique(np.concatenate([inference_of(each).visits for each in self._fits]))
-        if times is None and all(len(inference_of(each).visits) for each in self._fits):
-            times = self._fitted.time_scale.times(visits)
+        times = self._visits() if times is None else times
         grid, start = Grid(self._fitted, times, outside), None
         if since is not None and len((start := Grid(self._fitted, since, outside)).times) != 1:
             raise SoapError("since must be a single time.")
@@ -226,6 +228,41 @@ class SharedResults:
             tables[self._fitted.variable]
             if self._whole.indexer
             else pd.concat(tables, names=["variable"])
+        )
+
+    def _visits(self) -> Any:
+        """Of all variables, or None if one had no schedule."""
+        visits = [inference_of(each).visits for each in self._fits]
+        return (
+            self._fitted.time_scale.times(np.unique(np.concatenate(visits)))
+            if all(map(len, visits))
+            else None
+        )
+
+    def _factor(self, by: str | None) -> Covariate | None:
+        """By default the first categorical covariate, if there is one."""
+        factors = {each.name: each for each in self._fitted.design.covariates if each.levels}
+        if by is not None and by not in factors:
+            raise SoapError(
+                f"by must be a categorical covariate of the model ({listing(factors)}), not {by!r}."
+            )
+        return next(iter(factors.values()), None) if by is None else factors[by]
+
+    def _as_fitted(self, ds: Cohort) -> xr.Dataset:
+        """For plots and reports: without the subjects that the model can say nothing about."""
+        design = self._fitted.design
+        ds = as_fitted(as_cohort(ds, self._fitted.variable), design)
+        return complete(ds, self.covariates) if design.drops_missing else ds
+
+    def _scaled(self, result: Labelled, transformed: bool = False) -> Labelled:
+        """With the attribute that says which scale it is on."""
+        scales = {
+            f.variable: (transformed and f.row_filter.transform.name) or "original"
+            for f in self._fits
+        }
+        listed = ", ".join(f"{name}: {scale}" for name, scale in scales.items())
+        return result.assign_attrs(
+            scale=listed if len(set(scales.values())) > 1 else scales[self._fitted.variable]
         )
 
     def _need_covariates(self) -> None:
@@ -384,7 +421,7 @@ class SharedResults:
         """
         grid, places = Grid(self._fitted, times, outside), range(len(self._fits))
         found = self._curves(ds, grid, places, derivative, level, serial, simultaneous)
-        return found.isel(self._whole.indexer, drop=True)
+        return self._scaled(found.isel(self._whole.indexer, drop=True))
 
     def draw(
         self,
@@ -432,8 +469,10 @@ class SharedResults:
         >>> ds.soap.fit().draw(ds, times=[0.25, 0.75], n_draws=20).shape
         (20, 200, 2)
         """
-        return draws.draw(
-            self._whole, as_cohort(ds, self._fitted.variable), times, n_draws, seed, outside
+        return self._scaled(
+            draws.draw(
+                self._whole, as_cohort(ds, self._fitted.variable), times, n_draws, seed, outside
+            )
         )
 
     def _curves(

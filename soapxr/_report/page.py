@@ -6,13 +6,13 @@ from typing import Any
 import jinja2
 import xarray as xr
 
-from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, check_flag, check_integer
 from soapxr._estimation import provenance
 from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._prediction.grid import blocks_for
 from soapxr._prediction.model import FittedModel
+from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import repeating, tables, variable
 from soapxr._report.figures import Figure, figure
@@ -35,7 +35,7 @@ def render(
     command: str | None = None,
 ) -> bytes:
     model, fits, individuals = whole._whole, whole._fits, check_flag("individuals", individuals)
-    ds, seed = as_cohort(cohort, fits[0].variable), check_integer("seed", seed, 0, 2**63)
+    ds, seed = Results(model)._as_fitted(cohort), check_integer("seed", seed, 0, 2**63)
     blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
     scores, unscored = _held_out(model, ds, seed, individuals)
     with warnings.catch_warnings():

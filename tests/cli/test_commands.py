@@ -167,7 +167,13 @@ def test_covariates_weights_and_a_joint_model():
         pd.read_parquet("curves.parquet")["lower"], bands["lower"].values.ravel(), atol=1e-5
     )
     run("predict m.zarr labs.csv --at labs.csv --out at.csv")
-    assert list(pd.read_csv("at.csv").columns) == ["subject", "variable", "time", "estimate"]
+    assert list(pd.read_csv("at.csv").columns) == [
+        "subject",
+        "variable",
+        "time",
+        "estimate",
+        "scale",
+    ]
 
 
 @pytest.mark.filterwarnings("always::soapxr.SoapWarning")
@@ -186,3 +192,27 @@ def test_flags_that_choose_rows_name_visits_and_declare_categories():
     assert_allclose(ds.soap.to_dataframe(), [[1, 0, 5, 3], [1, 14, 6, 3], [2, 0, 8, 4]])
     assert ds["SITE"].attrs["levels"] == ["4"]
     assert "--where cannot apply" in run("info c.zarr --where FL=1", 1)
+
+
+def test_contrasts_means_and_tests():
+    table = trials.two_arms(0, 1.5, n=80)[0].soap.to_dataframe()
+    table = table.assign(site=table["subject"] % 16, age=table["age"].where(table["subject"] > 1))
+    table.assign(arm=table["arm"].replace("drug", "=1+1")).to_csv("t.csv", index=False)
+    fit = "fit t.csv --covariate arm --covariate age --cluster site --transform log --out m.zarr"
+    assert "--missing-covariates drop" in run(fit, 1)
+    assert "2 of 80 subjects" in run(f"{fit} --missing-covariates drop")
+    model, groups = soapxr.load_model("m.zarr"), "--given arm==1+1 --reference arm=control"
+    assert "ratio" in run(f"contrast m.zarr {groups} --times 4")
+    run(f"contrast m.zarr {groups} --times 4,10 --since 0 --out c.csv")
+    expected = model.contrast({"arm": "=1+1"}, {"arm": "control"}, [4, 10], since=0)
+    pd.testing.assert_frame_equal(
+        pd.read_csv("c.csv"), expected.to_dataframe().reset_index()[["time", *expected, "scale"]]
+    )
+    run("mean m.zarr t.csv --by arm --times 4 --out means.csv --plot means.png")
+    means = pd.read_csv("means.csv")
+    assert list(means["group"]) == ["'=1+1", "control"]
+    assert_allclose(
+        means["estimate"][1], model.mean([4], given={"arm": "control"}, level=0.95)["estimate"]
+    )
+    assert f"{model.tests().loc['age', 'p_value']:.4g}" in run("tests m.zarr")
+    assert "never saw" in run("contrast m.zarr --given arm=a --reference arm=b", 1)

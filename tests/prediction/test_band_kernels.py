@@ -125,7 +125,10 @@ def test_the_random_numbers_are_normal_and_independent():
 @pytest.mark.parametrize("serial", [True, False])
 def test_paths_agree_with_the_covariance_matrix(serial, monkeypatch):
     ds, times = serial_cohort(), [9, 0.5, 3, 3, 12, *np.linspace(1, 10, 30)]
-    model, few = ds.soap.fit("b", covariates="arm", residual_correlation=serial), ds.soap.select(range(8))
+    model, few = (
+        ds.soap.fit("b", covariates="arm", residual_correlation=serial),
+        ds.soap.select(range(8)),
+    )
 
     def results():
         band = model.trajectories(few, times, level=0.9, simultaneous=True, outside="nan")

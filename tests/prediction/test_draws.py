@@ -92,7 +92,9 @@ def test_at_a_precise_visit_the_fits_own_error_plays_no_part():
 
 
 def test_seeds_and_ids_do_not_share_their_numbers(cohort, model):
-    first, second = (model.draw(cohort.sel(subject=[2 - k]), [0.5], 400, k).squeeze() for k in (0, 1))
+    first, second = (
+        model.draw(cohort.sel(subject=[2 - k]), [0.5], 400, k).squeeze() for k in (0, 1)
+    )
     assert abs(np.corrcoef(first, second)[0, 1]) < 0.2
 
 
@@ -101,6 +103,9 @@ def test_seeds_and_ids_do_not_share_their_numbers(cohort, model):
 def test_simultaneous_bands_hold_their_share_of_the_draws(serial_sd, times):
     ds = trials.rough_curves(0, serial_sd)[0]
     model, few = ds.soap.fit(), ds.soap.select(range(10))
-    band, draws = model.trajectories(few, times, level=0.9, simultaneous=True), model.draw(few, times, 4000)
+    band, draws = (
+        model.trajectories(few, times, level=0.9, simultaneous=True),
+        model.draw(few, times, 4000),
+    )
     held = ((band["lower"] <= draws) & (draws <= band["upper"])).all("time")
     assert held.mean() == pytest.approx(0.9, abs=0.01)

@@ -179,6 +179,15 @@ class Covariate(Column):
             return None
         return list(present(pd.Series(levels, dtype=TEXT), self._missing, self._words))
 
+    @property
+    def codes(self) -> dict[str, float]:
+        """The number behind each label, where labels stand in for the file's numbers."""
+        numbers = pd.to_numeric(pd.Series(list(self._labels), dtype=object), errors="coerce")
+        pairs = zip(self._labels.values(), numbers.astype(float), strict=True)
+        return (
+            dict(pairs) if self.kind == "text" and self._labelled and numbers.notna().all() else {}
+        )
+
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         if self.kind == "text":
             distinct, places = self._distinct(cells)

@@ -30,6 +30,7 @@ class Typed(NamedTuple):
     unreadable: dict[str, pd.Series]  # by field, the cells that hold something else
     columns: dict[str, Column]
     levels: dict[str, list[str]]  # of covariates whose categories have an order
+    codes: dict[tuple[str, str], float]  # by covariate and value label
 
     def fault(self, name: str, row: int) -> tuple[str, str]:
         """What is wrong with a field's unreadable cells, and that row's as an example."""
@@ -82,6 +83,8 @@ def typed_batches(
         for name, column in columns.items()
         if isinstance(column, Covariate) and (found := column.levels) is not None
     }
+    covariates = {name: each for name, each in columns.items() if isinstance(each, Covariate)}
+    codes = {(name, k): code for name, each in covariates.items() for k, code in each.codes.items()}
     for batch in batches():
         values, unreadable = {}, {}
         for name, cells in batch.items():
@@ -92,7 +95,9 @@ def typed_batches(
                 values[name] = read_ids(plain(cells, decoder), table, spec)
             else:
                 values[name], unreadable[name] = columns[name].read(plain(cells, decoder))
-        yield Typed(table.name, pd.DataFrame(values, copy=False), unreadable, columns, levels)
+        yield Typed(
+            table.name, pd.DataFrame(values, copy=False), unreadable, columns, levels, codes
+        )
 
 
 def _column(name: str, field: Field, table: Table, spec: Spec) -> Column:

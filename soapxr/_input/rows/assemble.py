@@ -39,7 +39,7 @@ class Shape(NamedTuple):
 
     dtypes: dict[str, str]  # of the rows' columns
     variables: dict[str, str | None]  # and their units
-    levels: dict[str, list[str]]
+    levels: dict[str, dict[str, Any]]
     scale: TimeScale
 
     @classmethod
@@ -132,8 +132,7 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     }
     for name, column in constants[size > 0].items():
         note_levels(name, column, spec, report)
-        levels = {"levels": shape.levels[name]} if name in shape.levels else {}
-        variables[name] = ("subject", as_array(column), levels)
+        variables[name] = ("subject", as_array(column), shape.levels.get(name, {}))
     if origin is not None:
         zone = {"time_zone": "UTC"} if shape.dtypes["time"] == _DTYPES[ZONED] else {}
         variables["origin"] = ("subject", clock.converted(origin[size > 0], spec), zone)

@@ -1,5 +1,7 @@
 """Which covariates of a whole reading are categorical, and the order of their levels."""
 
+from typing import Any
+
 import pandas as pd
 
 from soapxr._errors import InputWarning, listing
@@ -15,14 +17,19 @@ def _asked(name: str, spec: Spec) -> list[str]:
     return [cell_text(level).strip() for level in spec.categories.get(name) or ()]
 
 
-def levels_of(spec: Spec, report: Report) -> dict[str, list[str]]:
-    """The user's levels come before the tables'. The list is empty if neither gives an order."""
-    levels = {}
+def levels_of(spec: Spec, report: Report) -> dict[str, dict[str, Any]]:
+    """The attributes of categorical covariates.
+
+    The user's levels come before the tables'. The list is empty if neither gives an order.
+    """
+    levels: dict[str, dict[str, Any]] = {}
     for name in map(str, spec.covariates):
         declared = [level for field, level in report.levels if field == name]
         asked = spec.categories.get(name, folded(name).endswith(" concept id"))
         if declared or asked is not False:
-            levels[name] = list(dict.fromkeys(_asked(name, spec) + declared))
+            levels[name] = {"levels": list(dict.fromkeys(_asked(name, spec) + declared))}
+            if codes := {k: code for (field, k), code in report.labelled.items() if field == name}:
+                levels[name]["codes"] = codes
     return levels
 
 

@@ -28,6 +28,7 @@ class Report:
     kinds: dict[tuple[str, str], str] = field(default_factory=dict)  # (field, kind): first source
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, NumPy's kind)
     levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, level), in order
+    labelled: dict[tuple[str, str], float] = field(default_factory=dict)  # (field, label): code
     values: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, cell)
     matched: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, key in `where`)
     units: Counter[tuple[str, str]] = field(default_factory=Counter)  # (variable, unit)
@@ -50,7 +51,8 @@ class Report:
         """The commonest first."""
         return {cell: count for (name, cell), count in self.values.most_common() if name == column}
 
-    def declare(self, levels: dict[str, list[str]]) -> None:
+    def declare(self, levels: dict[str, list[str]], codes: dict[tuple[str, str], float]) -> None:
+        self.labelled = codes | self.labelled
         self.levels.update((name, level) for name in levels for level in levels[name])
 
     def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:

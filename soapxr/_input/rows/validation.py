@@ -42,7 +42,7 @@ def _bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
 
 def validate(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
     batch, source = typed.values, typed.source
-    report.declare(typed.levels)
+    report.declare(typed.levels, typed.codes)
     if not any(cells.hasnans for _, cells in batch.items()):
         report.counts["rows_read"] += len(batch)
         return report.noted(batch, source)
@@ -97,7 +97,7 @@ def subject_rows(
     """What a table says of its subjects. A fault counts only if the subject has measurements."""
     for typed in typed_batches(open_table(fields), fields, spec, choose):
         typed = _bounded(typed, spec, report)
-        report.declare(typed.levels)
+        report.declare(typed.levels, typed.codes)
         yield described(typed.values, faults_of(typed, spec.constants), typed.source, report)
 
 

@@ -1,0 +1,34 @@
+"""Matching a cohort to the design of a model that was fitted on another."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from soapxr._cohort.columns import subject_column
+from soapxr._cohort.labels import as_labels
+from soapxr._covariates.coding import is_missing, mapped
+from soapxr._covariates.design import Design
+from soapxr._types import Array
+
+
+def as_fitted(ds: xr.Dataset, design: Design) -> xr.Dataset:
+    """With a file's codes in place of their labels, where the model was fitted on the codes."""
+    for each in design.covariates:
+        codes = ds[each.name].attrs.get("codes") if each.name in ds.variables else None
+        if codes and not set(codes) & set(each.levels or ()):
+            column = mapped(partial(_coded, codes), subject_column(ds, each.name), float)
+            ds = ds.assign({each.name: ("subject", column)})
+    return ds
+
+
+def _coded(codes: dict[str, Any], column: Array) -> Array:
+    places, labels = as_labels(column)
+    return np.asarray(np.array([*(codes.get(each) for each in labels), None], float)[places])
+
+
+def complete(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """Without the subjects that lack one of these variables."""
+    lacking = np.asarray(sum(mapped(is_missing, subject_column(ds, name)) for name in names))
+    return ds.isel(subject=np.flatnonzero(lacking == 0)) if lacking.any() else ds

@@ -1,0 +1,83 @@
+"""Groups' mean curves with their intervals, over their data."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from soapxr._cohort.columns import subject_column
+from soapxr._covariates.design import Covariate
+from soapxr._engine.sample import Sample
+from soapxr._plots import style
+from soapxr._prediction.results import Results
+from soapxr._types import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+SAMPLE = 600  # subjects; more would hide the curves
+SHOWN = 0.005, 0.995  # the quantiles of the values between which the axis runs
+
+
+def draw_means(
+    model: Results,
+    ds: xr.Dataset | None,
+    factor: Covariate | None,
+    level: float | None,
+    seed: int,
+    ax: Any,
+) -> None:
+    groups: dict[str, Any] = {"mean": None}
+    if factor is not None:
+        groups = {name: {factor.name: name} for name in factor.levels or ()}
+    heights, times = [], None if level is None else model._visits()
+    marker = None if times is None else "o"
+    for k, (name, given) in enumerate(groups.items()):
+        look = style.line(k) | {"marker": marker, "markersize": 4, "linewidth": 2, "zorder": 3}
+        found: Any = model.mean(times, given=given, level=level, outside="nan")
+        at, curve = found["time"].values, (found if level is None else found["estimate"]).values
+        ax.plot(at, curve, label=f" {style.literal(name)}", **look)
+        heights.append(curve)
+        if level is not None:
+            bounds = found["lower"].values, found["upper"].values
+            ax.fill_between(at, *bounds, color=look["color"], alpha=0.2, linewidth=0, zorder=2)
+            heights += bounds if ds is None else ()
+    shown = np.concatenate(heights)
+    if ds is not None:
+        shown = _draw_values(model, ds, factor, seed, ax, shown)
+    _show(shown, model.transform == "log", ax)
+
+
+def _draw_values(
+    model: Results, ds: xr.Dataset, factor: Covariate | None, seed: int, ax: Any, curves: Array
+) -> Array:
+    """Returns the heights that the axis should hold."""
+    sample = Sample(ds, model.variable, SAMPLE, seed)
+    block, places = sample.block, np.zeros(len(sample.ids), int)
+    if factor is not None:
+        places = factor.places(subject_column(sample.cohort(), factor.name))
+    places, count = places[block.owners], len(factor.levels or ()) if factor else 1
+    visits = model._fitted.inference.visits if model._fitted.inference else ()
+    # At shared visits the groups stand side by side.
+    step = np.diff(visits).min() / (3 * count) if len(visits) else 0
+    for k in range(count):
+        times = sample.time_scale.times(block.time[places == k] + (k - (count - 1) / 2) * step)
+        look = style.dots(len(block.time)) | {"color": style.line(k)["color"], "alpha": 0.25}
+        ax.scatter(times, block.value[places == k], zorder=1, **look)
+    ends = np.quantile(block.value, SHOWN)
+    return np.append(ends, np.clip(curves, block.value.min(), block.value.max()))
+
+
+def _show(heights: Array, log: bool, ax: Any) -> None:
+    """A band can be vast where few subjects are seen, and would flatten all else."""
+    heights = heights[np.isfinite(heights) & ((heights > 0) | (not log))]
+    if not len(heights) or not np.ptp(heights):
+        return
+    low, high = heights.min(), heights.max()
+    if log and high > 10 * low:
+        ax.dataLim.intervaly = low, high
+        style.log_axis(ax)
+        ax.set_ylim(low / 1.2, high * 1.2)
+    else:
+        ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
