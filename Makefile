@@ -10,8 +10,9 @@ demo: $(VENV)/.demo
 # Many tests start a process, and each would compile the sources again without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
+# Many tests wait for a cluster or a server, so three workers keep two cores busy.
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

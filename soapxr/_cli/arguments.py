@@ -112,6 +112,12 @@ printed = _all(
 confidence = click.option(
     "--level", type=float, default=0.95, show_default=True, help="Confidence level."
 )
+outside = click.option(
+    "--outside",
+    type=_choice(_types.Outside),
+    default="clamp",
+    help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
+)
 sources = click.argument("sources", nargs=-1, required=True)
 
 
@@ -199,12 +205,7 @@ def fit(**arguments: Any) -> None:
 @click.option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
 @click.option("--scores", is_flag=True, help="Give scores.")
 @click.option("--level", type=float, help="Add intervals with this coverage, such as 0.9.")
-@click.option(
-    "--outside",
-    type=_choice(_types.Outside),
-    default="clamp",
-    help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
-)
+@outside
 @click.option("--value", help="The column to read.  [default: the model's]")
 @overwriting
 @reading
@@ -244,6 +245,7 @@ def effects(**arguments: Any) -> None:
 @click.option("--times", help="Compare at these times, separated by commas.  [default: the visits]")
 @click.option("--since", help="Compare the changes from this time.")
 @confidence
+@outside
 @printed
 def contrast(**arguments: Any) -> None:
     """Compare two groups' means, with intervals and p values.
@@ -265,6 +267,7 @@ def contrast(**arguments: Any) -> None:
 @click.option("--plot", metavar="FILE", help="Also draw the means, over the values of any SOURCES.")
 @click.option("--value", help="The column to read.  [default: the model's]")
 @confidence
+@outside
 @printed
 @reading
 def mean(**arguments: Any) -> None:

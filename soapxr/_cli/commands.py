@@ -162,6 +162,9 @@ def predict(
             simultaneous=simultaneous,
             outside=outside,
         )
+    # Without a transform there is one scale, and programs may rely on the columns being numbers.
+    if any(each.row_filter.transform.name for each in fitted._fits):
+        result = _with_scale(result)
     export(result, out, overwrite)
     return f"{_account(ds)}\nWrote {out}".lstrip()
 
@@ -183,6 +186,7 @@ def contrast(
     model: str,
     given: Sequence[str],
     reference: Sequence[str],
+    outside: str,
     level: float,
     overwrite: bool,
     times: str | None = None,
@@ -191,12 +195,13 @@ def contrast(
 ) -> str:
     fitted = _model_at(model)
     groups = _group(fitted, given), _group(fitted, reference)
-    found = fitted.contrast(*groups, _times(times), since and parsed(since), level)
+    found = fitted.contrast(*groups, _times(times), since and parsed(since), level, outside=outside)
     return _given_out(found, model, out, overwrite)
 
 
 def mean(
     model: str,
+    outside: str,
     level: float,
     overwrite: bool,
     sources: Sequence[str] = (),
@@ -217,11 +222,15 @@ def mean(
     fitted = _model_at(model)
     at, group = _times(times) or fitted._visits(), _group(fitted, given)
     if by is None:
-        found = fitted.mean(at, given=group, level=level)
+        found = fitted.mean(at, given=group, level=level, outside=outside)
     else:
         levels = pd.Index(fitted._factor(by).levels, object, name="group")
         found = xr.concat(
-            [fitted.mean(at, given=group | {by: each}, level=level) for each in levels], levels
+            [
+                fitted.mean(at, given=group | {by: each}, level=level, outside=outside)
+                for each in levels
+            ],
+            levels,
         )
     said = _given_out(found, model, out, overwrite)
     if plot:
@@ -246,7 +255,12 @@ def _group(fitted: Any, entries: Sequence[str]) -> dict[str, Any]:
     return group
 
 
+def _with_scale(result: xr.Dataset) -> xr.Dataset:
+    return result if "scale" in result.coords else result.assign_coords(scale=result.attrs["scale"])
+
+
 def _given_out(result: xr.Dataset, model: str, out: str | None, overwrite: bool) -> str:
+    result = _with_scale(result)
     if out is None:
         return as_text(result)
     _check_apart(out, [model])

@@ -51,8 +51,7 @@ def as_text(result: xr.Dataset) -> str:
 
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     """Long tables: what a row is about, then the numbers, then their scale."""
-    if "scale" not in result.coords:
-        result = result.assign_coords(scale=result.attrs["scale"])
+    scale = ["scale"] if "scale" in result.coords else []
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
     keys = [key for key in _KEYS if key in result.coords]
@@ -65,7 +64,7 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
         for start in range(0, max(batch.sizes[along], 1), chunk):
             part = batch.isel({along: slice(start, start + chunk)})
             yield part.to_dataframe(dim_order=dimensions).reset_index()[
-                [*keys, *result.data_vars, "scale"]
+                [*keys, *result.data_vars, *scale]
             ]
 
 

@@ -36,7 +36,7 @@ class Basis:
         self.locator = Locator(float(extent[0]), 1 / self.length, self.breaks[:-1].copy())
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Basis, (self.breaks, self.extent, self.scale)  # without the cached matrices
+        return type(self), (self.breaks, self.extent, self.scale)  # without the cached matrices
 
     def divided(self, parts: int) -> Basis:
         """With each span cut into so many, so that it holds every curve of this one."""

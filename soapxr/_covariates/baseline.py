@@ -46,20 +46,26 @@ class Baseline(NamedTuple):
         result[rows[np.diff(owners[rows], prepend=-1) > 0]] = True
         return result
 
-    def anchor(self, sample: Block, transform: Transform) -> Anchor:
-        """On the fit's scale, where the relation may be only nearly a line."""
-        rows = np.flatnonzero(self.marks(sample) & transform.takes(sample.value))
+    def anchors(self, sample: Block, transform: Transform) -> list[Anchor]:
+        """At the window's ends, unless later visits fall between them.
+
+        They are on the fit's scale, where the relation may be only nearly a line.
+        """
+        marked = self.marks(sample)
+        if np.mean(within(sample.time[~marked], self.window)) > 1 - AGREEING:
+            return []
+        rows = np.flatnonzero(marked & transform.takes(sample.value))
         terms = np.asarray(sample.terms)[sample.owners[rows]]
         slope, intercept = np.polyfit(terms[:, self.term], transform.forward(sample.value[rows]), 1)
         effects = tuple((slope * (np.arange(terms.shape[1]) == self.term)).tolist())
-        time = float(np.quantile(sample.time[rows], 0.5, method="lower"))
-        return Anchor(time, float(intercept), len(rows) / sample.n_subjects, effects)
+        share = len(rows) / sample.n_subjects
+        return [Anchor(time, float(intercept), share, effects) for time in sorted(set(self.window))]
 
 
 def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
     numeric = [each.name for each in design.covariates if each.levels is None]
     sample, found = sample.filled(), list[Baseline]()
-    candidates = list(_candidates(sample)) if numeric else []
+    candidates = list(_candidates(sample)) if numeric and sample.counts.max(initial=0) > 1 else []
     for name in numeric:
         tried = (
             _relation(name, design.terms.index(name), transform, sample, rows)

@@ -230,5 +230,5 @@ def _number(name: str, column: Any, weight: Any, ids: pd.Index, said: list[Note]
         raise SoapError(
             f"The covariate {name} is missing or the same for every subject. Leave it out."
         )
-    said += notes.on_placeholders(name, found.ends)
+    said += notes.on_placeholders(name, found.ends, len(ids))
     return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),))

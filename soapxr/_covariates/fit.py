@@ -78,7 +78,14 @@ def inferred(
 
     nodes = np.kron(np.eye(count), frame.nodes) @ free.bread
     contrasts = standard_contrasts(design).values()
-    df = [sandwich.each_df(free.bread @ np.kron(x, frame.at_nodes).T) for x in contrasts]
+    df = []
+    for x in contrasts:
+        weights = free.bread @ np.kron(x, frame.at_nodes).T
+        prior, data = (
+            (each @ weights * weights).sum(axis=0) for each in (free.vague, sums.squared)
+        )
+        empty = (prior > np.maximum(data, 1e-9)) & bool(len(frame.visits))
+        df.append(np.where(empty, 0, sandwich.each_df(weights)))
     plain = not (design.cluster or design.weights)
     tester = Tester(free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)))
     by_term = [tester.test(range(k, k + 1)) for k in range(1, count)]

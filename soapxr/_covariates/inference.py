@@ -20,7 +20,7 @@ class Inference(NamedTuple):
     visits: Array
     curves: Array  # (node, 1 + term)
     covariance: Array  # of the curves, one after another
-    df: Array  # (standard contrast, node)
+    df: Array  # (standard contrast, node); 0 where a group has no values, NaN without an error
     p_values: Array  # (covariate)
 
     def value(self, part: Part) -> Array:
@@ -42,14 +42,15 @@ class Inference(NamedTuple):
 
         Their variances are taken to rest on the same subjects, which errs toward fewer.
         """
-        total, spread = np.zeros((2, len(times[0])))
+        (total, spread), empty = np.zeros((2, len(times[0]))), np.zeros(len(times[0]), bool)
         for x, df in zip(contrasts, self.df, strict=True):
             for weights in times if x.any() else ():
-                variance, near = self.variance([(x, weights)]), abs(weights)
-                unknown = near @ np.isnan(df) > 0.1 * near.sum(axis=1)
-                root = near @ np.nan_to_num(df, nan=1) ** -0.5 / (near.sum(axis=1) + 1e-300)
-                total, spread = (
-                    total + variance,
-                    spread + variance * np.where(unknown, np.nan, root),
+                variance = self.variance([(x, weights)])
+                shares = weights**2 * self.variance([(x, np.eye(len(df)))]) + 1e-300
+                shares /= shares.sum(axis=1, keepdims=True)
+                root = np.where(
+                    shares @ np.isnan(df) > 0.1, np.nan, shares @ np.fmax(df, 1) ** -0.5
                 )
-        return np.asarray(((total + 1e-200) / (spread + 1e-203)) ** 2)
+                empty |= abs(weights) @ (df == 0) > 1e-9 * abs(weights).sum(axis=1)
+                total, spread = total + variance, spread + variance * root
+        return np.where(empty, 0, ((total + 1e-200) / (spread + 1e-203)) ** 2)

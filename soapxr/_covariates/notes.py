@@ -5,13 +5,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
+from soapxr._covariates.inference import Inference
 from soapxr._errors import DataWarning, SoapError, listing
 from soapxr._types import Array
 
 SMALL = 5  # subjects or clusters; a level with fewer gets a note
 FEW_CLUSTERS = 10  # the fewest on which the tests are checked
 UNEVEN = 0.25  # of the subjects; weights that leave fewer effective ones get a further remark
+COMMON = 0.25  # of the subjects; a value that more have is no placeholder, as 0 in an interaction
 ENDS = 3  # values at either end that may be placeholders, such as 998 and 999
 
 
@@ -76,7 +79,7 @@ def ends_of(values: Array) -> Counter[float]:
     return Counter(dict(zip(distinct[kept].tolist(), counts[kept].tolist(), strict=True)))
 
 
-def on_placeholders(name: str, ends: Counter[float]) -> Iterator[Note]:
+def on_placeholders(name: str, ends: Counter[float], total: int) -> Iterator[Note]:
     """A few values that lie beyond a gap wider than the range of all the others."""
     values = np.array(sorted(ends))
     for ordered in (values, values[::-1]):
@@ -84,7 +87,9 @@ def on_placeholders(name: str, ends: Counter[float]) -> Iterator[Note]:
             odd, rest = ordered[:count], ordered[count:]
             gap, subjects = abs(rest[0] - odd[-1]), sum(ends[each] for each in odd)
             # One subject alone must be far further out, or every skewed covariate would have one.
-            if gap > np.ptp(rest) * (0.75 if subjects > count else 4):
+            if subjects <= COMMON * total and gap > np.ptp(rest) * (
+                0.75 if subjects > count else 4
+            ):
                 yield Note(
                     f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "
                     f"{subjects:,} of the subjects, and from {rest.min():g} to {rest.max():g} for "
@@ -93,3 +98,11 @@ def on_placeholders(name: str, ends: Counter[float]) -> Iterator[Note]:
                     DataWarning,
                 )
                 break
+
+
+def on_empty_cells(inference: Inference | None, scale: TimeScale) -> Iterator[Note]:
+    if inference is not None and (empty := (inference.df == 0).any(axis=0)).any():
+        yield Note(
+            f"A group has no values at {', '.join(map(scale.text, inference.visits[empty]))}, so "
+            "the contrasts and means that need it there are NaN."
+        )

@@ -60,7 +60,7 @@ class Sandwich:
         (loads, variances), result = self._loads(weights), []
         for k, total in enumerate(variances):
             df, moments = self._moments(loads[:, :, [k]], total, 1)
-            if df < FEW_DF and len(moments.top):
+            if df < FEW_DF and len(moments.top) and total > 0:
                 own = moments.loads[:, :, 0]
                 moved = self._bread @ (self.squared @ weights[:, k])
                 # With weights, an estimate is correlated with the residuals.
@@ -79,7 +79,9 @@ class Sandwich:
 
     def _loads(self, weights: Array) -> tuple[Array, Array]:
         """(unit, error, estimate), and the estimates' variances under the model."""
-        return self._root.swapaxes(1, 2) @ weights, (self.squared @ weights * weights).sum(axis=0)
+        return self._root.swapaxes(1, 2) @ weights, (self.squared @ weights * weights).sum(
+            axis=0
+        ).clip(0)
 
     def _moments(self, loads: Array, total: float, count: int) -> tuple[float, _Moments]:
         """The degrees of freedom are NaN if the data cannot show the variance."""

@@ -10,29 +10,29 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.interpolate import make_interp_spline
 
 from soapxr._core.algebra import inverse
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
+from soapxr._covariates.schedule import Hats, schedule_of
 from soapxr._covariates.sums import EffectSums
 from soapxr._types import Array
 
 MOST_COEFFICIENTS = (
     1000  # of the mean and all effects together, which bounds the memory of their fit
 )
-MOST_VISITS = 60
-# A visit is a time that this share of the subjects have, and a schedule holds this share of rows.
-ATTENDED, SCHEDULED = 0.1, 0.9
-VALUES_PER_COEFFICIENT, FEWEST_SHAPES = 8, 4  # of a regression spline
-VAGUE = 1e-3  # the prior's weight on slopes, which matters only where a group has no values
+# A regression spline has so many shapes, times the cube root of the number of values for each term.
+# That grows faster than is best for prediction, so that its bias stays under its standard error.
+SHAPES, FEWEST_SHAPES = 1.5, 4
+BENDING = 3.0  # the prior's weight on its second differences, which bridges a gap in the times
+VAGUE = 1e-3  # the weight of a prior that matters only where a group has no values
 EXACT = 1e6  # times the usual weight of an anchor
 
 
 class Frame(NamedTuple):
-    """The splines on which the sums are taken: the fit's, or those with a knot at each visit."""
+    """The splines on which the sums are taken: the fit's, or `Hats` at the visits."""
 
     basis: Basis
     visits: Array  # empty without a schedule
@@ -41,14 +41,14 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, basis: Basis, sample: Block, penalty: Penalty) -> Frame:
         regressors = 1 if sample.terms is None else 1 + sample.terms.shape[1]
-        visits = _schedule(sample, regressors)
+        visits = schedule_of(sample, regressors)
         if len(visits):
             visits = np.union1d(visits, [anchor.time for anchor in penalty.anchors])
-        if not 2 <= len(visits) <= min(MOST_VISITS, MOST_COEFFICIENTS // regressors - 2):
+        if not 2 <= len(visits) <= MOST_COEFFICIENTS // regressors - 2:
             return cls(basis, np.zeros(0), np.eye(basis.size))
         ends = float(visits[0]), float(visits[-1])
-        own = Basis((visits - ends[0]) / (ends[1] - ends[0]), ends, basis.scale)
-        return cls(own, visits, _interpolating(own) @ basis.at(basis.position(visits)))
+        own = Hats((visits - ends[0]) / (ends[1] - ends[0]), ends, basis.scale)
+        return cls(own, visits, np.pad(basis.at(basis.position(visits)), [(1, 1), (0, 0)]))
 
     def carried(self, spec: Specification) -> Specification:
         stretch = spec.basis.length / self.basis.length
@@ -60,7 +60,7 @@ class Frame(NamedTuple):
     @property
     def nodes(self) -> Array:
         """(node, spline): from coefficients to what a model keeps, the values at any visits."""
-        return self.basis.at(self.basis.breaks) if len(self.visits) else np.eye(self.basis.size)
+        return np.eye(self.basis.size)[slice(1, -1) if len(self.visits) else slice(None)]
 
     @property
     def at_nodes(self) -> Array:
@@ -81,21 +81,27 @@ class Unsmoothed(NamedTuple):
 def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> Unsmoothed:
     """Generalised least squares, from sums about the curves `now` (spline, 1 + term)."""
     basis, (size, count) = frame.basis, now.shape
-    (bending, slope, _), seen = penalty.shape_roots(basis), sums.pooled
     anchors, anchored = anchoring(basis, penalty, sums.n_subjects, count)
-    shown, lift = _by_roughness(seen, bending.T @ bending)
-    shapes = lift[:, : max(np.count_nonzero(shown > 1e-6), 1)].copy()
     if len(frame.visits):
-        lift = _interpolating(basis)
+        lift, prior = frame.nodes.T, VAGUE * np.eye(size)
+        bending = np.diff(np.eye(size - 2), 2, axis=0)
+        shown, shapes = _by_roughness(sums.pooled[1:-1, 1:-1], bending.T @ bending)
+        shapes, line = (
+            lift @ shapes[:, : max(size - 2 - len(penalty.anchors), 1)],
+            lift @ basis.breaks,
+        )
     else:
-        most = max(int(sums.n_values / count / VALUES_PER_COEFFICIENT), FEWEST_SHAPES)
-        shapes = shapes[:, : max(min(np.count_nonzero(shown > 0.01), most), 2)]
-        lift = _by_roughness(seen + anchors, bending.T @ bending)[1][
-            :, : most + len(penalty.anchors)
-        ]
-    shapes[:, :2] = np.column_stack([np.ones(size), _greville(basis)])[:, : shapes.shape[1]]
+        (bending, slope, _), line = penalty.shape_roots(basis), _greville(basis)
+        prior = VAGUE * (slope.T @ slope + 1e-3 * np.eye(size))
+        prior += BENDING * bending.T @ bending / (size - 3) ** 3
+        most = max(int(SHAPES * (sums.n_values / count) ** (1 / 3)), FEWEST_SHAPES)
+        shown, shapes = _by_roughness(sums.pooled, bending.T @ bending)
+        shapes = shapes[:, : min(max(np.count_nonzero(shown > 0.01), 1), most)]
+        lift = _by_roughness(sums.pooled + anchors, bending.T @ bending)[1]
+        lift = lift[:, : most + len(penalty.anchors)]
+    shapes[:, :2] = np.column_stack([np.ones(size), line])[:, : shapes.shape[1]]
 
-    vague = np.kron(np.eye(count), VAGUE * (slope.T @ slope + 1e-3 * np.eye(size)))
+    vague = np.kron(np.eye(count), prior)
     exact = EXACT * np.kron(np.eye(count), anchors)
     hessian, lifts = sums.normal + vague + exact, np.kron(np.eye(count), lift)
     bread = lifts @ inverse(lifts.T @ hessian @ lifts, 1e-15) @ lifts.T
@@ -114,25 +120,6 @@ def anchoring(basis: Basis, penalty: Penalty, n_subjects: float, count: int) -> 
     values = [(each.value, *(each.effects or [0.0] * (count - 1))) for each in penalty.anchors]
     # The splines add up to 1, so each row adds up to its weight.
     return rows.T @ rows, rows.T * rows.sum(axis=1) @ np.reshape(values, (-1, count)) / basis.scale
-
-
-def _schedule(sample: Block, regressors: int) -> Array:
-    """The visits, with the first and last time if those lie well beyond them; or none."""
-    times, counts = np.unique(sample.time, return_counts=True)
-    attended = counts >= max(ATTENDED * sample.n_subjects, 2)
-    if attended.sum() < 2 or counts[attended].sum() < SCHEDULED * counts.sum():
-        return np.zeros(0)
-    shared = counts >= min(2 * regressors, ATTENDED * sample.n_subjects)
-    visits = times[attended | (shared & (counts > 2))]
-    if len(visits) > MOST_VISITS:  # a large cohort shares many days by chance
-        visits = times[attended]
-    gaps, beyond = np.diff(visits)[[0, -1]], abs(visits[[0, -1]] - times[[0, -1]])
-    return np.union1d(visits, times[[0, -1]][beyond > gaps / 4])
-
-
-def _interpolating(basis: Basis) -> Array:
-    """(spline, knot): the natural splines that are 1 at one knot and 0 at the others."""
-    return np.asarray(make_interp_spline(basis.breaks, np.eye(basis.size - 2), bc_type="natural").c)
 
 
 def _greville(basis: Basis) -> Array:

@@ -19,6 +19,7 @@ from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
 from soapxr._covariates.fit import Regression, from_sample, inferred, regressed
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.notes import on_empty_cells
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import Overview, take_overview
 from soapxr._engine.progress import reporting
@@ -139,6 +140,7 @@ class _Fitting:
         notes += self.design_notes
         run, result, regression = self._from_everyone(run, result, sample)
         inference, effects = self._inferred(run, result, regression, sample)
+        notes += on_empty_cells(inference, blocks.time_scale)
         plausible = EVERYTHING
         if estimator.filters_rows:
             plausible = plausible_range(run.row_filter, tally, result.estimate)

@@ -99,6 +99,8 @@ def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) ->
         gaps = np.column_stack([times[wide], times[wide + 1]])
         yield Note(f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")
     if sample.counts.max() == 1:
+        beside = " beside its baseline" if run.row_filter.fixed or run.row_filter.baselines else ""
         yield Note(
-            "No subject has two values, so noise and between-subject variation are confounded."
+            f"No subject has two values{beside}, so noise and between-subject variation are "
+            "confounded."
         )

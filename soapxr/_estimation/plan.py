@@ -152,7 +152,9 @@ def _search(
 ) -> Search:
     transform = row_filter.transform
     rank, distinct = options.n_components, len(np.unique(clean.time))
-    if isinstance(rank, int) and rank > min(distinct + len(row_filter.fixed), clean.n_subjects):
+    if isinstance(rank, int) and rank > min(
+        distinct + len(row_filter.fixed + row_filter.baselines), clean.n_subjects
+    ):
         raise SoapError(
             f"n_components={rank} needs at least as many subjects and distinct times; there "
             f"are {clean.n_subjects} and {distinct}. Ask for fewer components."
@@ -166,7 +168,7 @@ def _search(
         for time, value in row_filter.fixed
         if transform.takes(np.array(value))
     )
-    anchors += tuple(each.anchor(sample, transform) for each in row_filter.baselines)
+    anchors += tuple(a for each in row_filter.baselines for a in each.anchors(sample, transform))
     scale = scale_of(clean.value)
     smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
     if clean.terms is not None:  # or effects would pass for variation between subjects

@@ -21,11 +21,11 @@ AGREEING = 0.98  # of the values at a time when one is fixed by definition; the 
 PILE, BEYOND_PILE = 0.02, 0.002  # of the values: the least at a limit, and the most mistyped beyond
 
 
-def patterns(sample: Block, window: tuple[float, float], design: Design) -> RowFilter:
+def patterns(sample: Block, window: tuple[float, float], design: Design | None = None) -> RowFilter:
     row_filter = RowFilter(drops_duplicates=True, window=window)
     row_filter = row_filter._replace(fixed=_fixed(row_filter.for_fitting(sample)))
     rest = row_filter.for_fitting(sample)
-    if found := baselines(rest, design):
+    if design and (found := baselines(rest, design)):
         row_filter = row_filter._replace(baselines=found)
         rest = row_filter.for_fitting(sample)
     row_filter = row_filter._replace(limits=_limits(rest.value))

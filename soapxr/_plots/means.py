@@ -42,7 +42,8 @@ def draw_means(
         if level is not None:
             bounds = found["lower"].values, found["upper"].values
             ax.fill_between(at, *bounds, color=look["color"], alpha=0.2, linewidth=0, zorder=2)
-            heights += bounds if ds is None else ()
+            if ds is None:
+                heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
     shown = np.concatenate(heights)
     if ds is not None:
         shown = _draw_values(model, ds, factor, seed, ax, shown)

@@ -67,11 +67,9 @@ def mean_band(
         fitted.row_filter,
     )
     nodes = _on_nodes(fitted, grid, derivative)
-    curve = [inference.value((x, each)) for each in nodes]
-    estimate, t = (
-        curve_in_units(row_filter, curve),
-        _quantile(_df(fitted, given, None, nodes[:1]), level),
-    )
+    df = _df(fitted, given, None, nodes[:1])
+    curve = [np.where(df == 0, np.nan, inference.value((x, each))) for each in nodes]
+    estimate, t = curve_in_units(row_filter, curve), _quantile(df, level)
     if derivative:  # by the delta method
         slopes = (
             derivative_in_units(row_filter, curve[: derivative - k + 1], 1)
@@ -117,7 +115,7 @@ def contrast(
     typical = np.median(np.diag(inference.covariance)) ** 0.5 * fitted.basis.scale
     exact = error < 1e-4 * typical * np.abs(first - second).max()
     estimate[exact & (abs(estimate) < 1e-2 * typical)], error[exact] = 0, 0
-    error[np.isnan(df)] = np.nan
+    estimate[df == 0], error[~(df > 0)], df[df == 0] = np.nan, np.nan, np.nan
     p_value = 2 * special.stdtr(df, -abs(estimate) / np.where(exact, np.nan, error))
     half = _quantile(df, level) * error
     lower, upper = estimate - half, estimate + half

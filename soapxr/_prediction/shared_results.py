@@ -187,8 +187,11 @@ class SharedResults:
         self._need_covariates()
         times = self._visits() if times is None else times
         grid, start = Grid(self._fitted, times, outside), None
-        if since is not None and len((start := Grid(self._fitted, since, outside)).times) != 1:
-            raise SoapError("since must be a single time.")
+        if since is not None:
+            start = Grid(self._fitted, since, "nan")
+            if len(start.times) != 1 or not start.domain.usable(start.times).all():
+                ends = " to ".join(map(self._fitted.time_scale.text, self._fitted.domain))
+                raise SoapError(f"since must be a single time within the fitted times, {ends}.")
         return self._stacked(
             [contrast(f, grid, start, given, reference, level) for f in self._fits]
         )

@@ -32,7 +32,7 @@ def test_a_groups_reaction_at_one_visit_is_an_effect(exposed, rise, recwarn):
     expected = plain[exposed:].mean() - plain[:exposed].mean()
     assert model.effects([3])["estimate"].item() == pytest.approx(expected, rel=0.1)
     assert list(model.residuals(ds)["gross"].values) == list(slipped.ravel())
-    assert len(recwarn) == (rise == 300)
+    assert len(recwarn) == (rise == 300) + (exposed < 5)  # which is a small reference level
 
 
 @pytest.mark.parametrize("fixed", [True, False])
