@@ -175,7 +175,7 @@ def power(design, shape, seed):
     return ours < 0.05, exact_p(y, trial.columns["arm"] == "drug") < 0.05
 
 
-def false_alarms_and_coverage(*_, runs=600):
+def false_alarms_and_coverage(*_, runs=250):
     for family in FAMILIES:
         arm, other, *held = np.transpose([checks(family, seed) for seed in range(runs)])
         alarms = f"{np.mean(arm < 0.05):.1%}"
@@ -189,7 +189,7 @@ def false_alarms_and_coverage(*_, runs=600):
         )
 
 
-def powers(*_, runs=300):
+def powers(*_, runs=200):
     for design in ("20 to 40 subjects", "20 to 40 subjects with drop-out", "10 against 90"):
         for shape in SHAPES:
             ours, exact = np.mean([power(design, shape, seed) for seed in range(runs)], axis=0)

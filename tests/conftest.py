@@ -15,6 +15,8 @@ import soapxr
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
+# On a busy machine a killed worker restarts slowly, and the cluster would give it up for good.
+dask.config.set({"distributed.deploy.lost-worker-timeout": "10m"})
 
 
 @pytest.fixture(scope="session")
@@ -72,7 +74,7 @@ def _cluster():
 @pytest.fixture
 def client(_cluster):
     with Client(_cluster) as active:
-        active.wait_for_workers(2)
+        active.wait_for_workers(2, timeout=120)
         yield active
         _cluster.scale(2)
         while len(active.nthreads()) > 2:

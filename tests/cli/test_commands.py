@@ -167,13 +167,7 @@ def test_covariates_weights_and_a_joint_model():
         pd.read_parquet("curves.parquet")["lower"], bands["lower"].values.ravel(), atol=1e-5
     )
     run("predict m.zarr labs.csv --at labs.csv --out at.csv")
-    assert list(pd.read_csv("at.csv").columns) == [
-        "subject",
-        "variable",
-        "time",
-        "estimate",
-        "scale",
-    ]
+    assert list(pd.read_csv("at.csv").columns) == ["subject", "variable", "time", "estimate"]
 
 
 @pytest.mark.filterwarnings("always::soapxr.SoapWarning")

@@ -125,7 +125,7 @@ def test_a_worker_killed_or_added_changes_nothing(client, store, cohort, persist
 
     def add():
         client.cluster.scale(3)
-        client.wait_for_workers(3)
+        client.wait_for_workers(3, timeout=120)
 
     with on_pass(1, lambda: kill_a_worker(client)), on_pass(2, add):
         model = ds.soap.fit(**SPREAD, persist=persist)
