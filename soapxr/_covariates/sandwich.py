@@ -1,7 +1,7 @@
 """The bias-reduced sandwich (CR2) and its Satterthwaite degrees of freedom.
 
-The method is that of Bell and McCaffrey (2002), in the form of Pustejovsky and Tipton (2018). Each
-unit's residuals are stretched so that the sandwich is unbiased if the fitted covariance is right.
+The method is that of Bell and McCaffrey (2002). Each unit's residuals are stretched so that the
+sandwich is unbiased if the fitted covariance is right.
 """
 
 from typing import NamedTuple
@@ -113,7 +113,7 @@ class Sandwich:
 def _matched_df(total: float, shared: Array, moments: _Moments) -> float:
     """Those of the t distribution that has the same 5% point as the statistic has under the model.
 
-    Satterthwaite's are too few where a few units decide the estimate (McCaffrey and Bell 2006).
+    Satterthwaite's are too few where a few units decide the estimate.
     """
     joint = np.block([[total, shared], [shared[:, None], moments.covariance]]) / total
     values, axes = np.linalg.eigh(joint)
