@@ -324,7 +324,7 @@ def _as_typed(context: click.Context) -> str:
 
 def _run(command: str, arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any) -> None:
-        print(f"Warning: {with_flags(str(message))}", file=sys.stderr)
+        print(f"Warning: {with_flags(str(message))}", file=sys.stderr, flush=True)
 
     given = {name: value for name, value in arguments.items() if value not in (None, ())}
     with warnings.catch_warnings():

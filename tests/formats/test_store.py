@@ -139,7 +139,8 @@ def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_p
     soapxr.load_model(folder / "serial.zarr").save(tmp_path / "m.zarr")
     found = results_of(soapxr.load_model(tmp_path / "m.zarr"), serial_cohort())
     for name, expected in json.loads((folder / "serial.json").read_text()).items():
-        assert_allclose(found[name], expected, rtol=1e-6, atol=1e-8, err_msg=name)
+        single = name.endswith(("whole", "simultaneous effects"))  # simulated in float32
+        assert_allclose(found[name], expected, 1e-6, 1e-4 if single else 1e-8, err_msg=name)
 
 
 def test_a_released_row_filter_still_weighs_the_same():
