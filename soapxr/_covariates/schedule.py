@@ -28,6 +28,11 @@ class Hats(Basis):
         super().__init__(breaks, extent, scale)
         self._splines = BSpline(np.pad(self.breaks, 1, mode="edge"), np.eye(self.size)[1:-1], 1)
 
+    def at(self, position: Array, derivative: int = 0) -> Array:
+        if derivative > 1:  # SciPy 1.14 writes beyond its buffer when asked for these zeros
+            return np.zeros((len(position), self.size))
+        return super().at(position, derivative)
+
     def sparse(self, times: Array) -> Any:
         position = self.position(times)
         span = np.clip(np.searchsorted(self.breaks, position, "right") - 1, 0, self.size - 4)

@@ -42,7 +42,8 @@ def _on_nodes(fitted: VariableFit, grid: Grid, derivative: int = 0) -> list[Arra
     )
     inside = (times == grid.times)[:, None]
     return [
-        lines(times, nu=k) * (inside | (k == 0)) * fitted.basis.scale + 0 * each[:, :1]
+        lines(times, nu=min(k, 1)) * (k < 2) * (inside | (k == 0)) * fitted.basis.scale
+        + 0 * each[:, :1]
         for k, each in enumerate(splines)
     ]
 
