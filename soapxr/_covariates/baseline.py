@@ -15,12 +15,12 @@ from soapxr._core.intervals import within
 from soapxr._core.penalty import Anchor
 from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.design import Design
+from soapxr._covariates.schedule import MOST_VISITS
 from soapxr._types import Array
 
 FEWEST = 8  # subjects that can show an exact relation
 AGREEING = 0.95  # of the rows; the others were mistyped, or took their baseline from another visit
 ROUNDING = 0.05  # of the values' mean deviation: how far a copy may be from its value
-MOST_VISITS = 60
 
 
 class Baseline(NamedTuple):

@@ -52,10 +52,10 @@ def coding_of(
     columns = {name: subject_column(ds, name) for name in [*described, *filter(None, [weights])]}
     weight = columns[weights] if weights else np.broadcast_to(1.0, ds.sizes["subject"])
     unit, said = 1.0, list[Note]()
-    if weights and sum(_scan(_bad_weights, weight)):
+    if weights and (bad := sum(_scan(_bad_weights, weight))):
         raise SoapError(
             f"The weights {weights} must be numbers, none negative, missing or infinite; "
-            f"{sum(_scan(_bad_weights, weight))} are not. A weight of 0 leaves a subject out."
+            f"{bad} are not. A weight of 0 leaves a subject out."
         )
     if drop and described:
         lacking = {name: mapped(is_missing, columns[name]) for name in described}
@@ -160,7 +160,7 @@ def _covariate(
                 *_scan(partial(_some_clusters, covariate), column, weight, keys), strict=True
             )
         ]
-        if len(set().union(*seen)) > len(levels) or max(map(len, seen)) > 1 or len(levels) == 2:
+        if max(map(len, seen)) > 1 or len(levels) == 2:
             said += notes.on_small_levels(
                 name, dict(zip(levels, map(len, seen), strict=True)), "cluster"
             )

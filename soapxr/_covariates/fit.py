@@ -48,9 +48,10 @@ def regressed(
     basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty)
     effects = np.zeros((basis.size, 0)) if offset.curves is None else offset.curves
     spec = frame.carried(estimate.specification(basis))
-    sums = effect_sums(reduce, spec, frame.carry @ effects)
+    carried = frame.carry @ effects
+    sums = effect_sums(reduce, spec, carried)
     check_terms(sums, design.terms)
-    free = unsmoothed(frame, penalty, sums, np.hstack([spec.curves[:, :1], frame.carry @ effects]))
+    free = unsmoothed(frame, penalty, sums, np.hstack([spec.curves[:, :1], carried]))
     if not design.terms:
         return Regression(frame, spec, sums, free, None), estimate
     carry = np.kron(np.eye(len(sums.terms)), frame.carry)

@@ -54,17 +54,13 @@ def scatter_of(reduce: Reducer, spec: Specification, sums: EffectSums, n_cluster
     if n_clusters:
         return _of_clusters(reduce, spec, inverses, n_clusters, len(sums.normal))
     low = max(LOW_LEVERAGE, len(sums.normal) ** 2 / CELLS / 2)
-    ordinary, pooled, blocks = reduce(partial(_subject_sums, spec, inverses, low), _added_up)
-    return Scatter(ordinary, pooled, _subjects(spec, Block.join(blocks)), sums.n_seen)
+    ordinary, pooled, block = reduce(partial(_subject_sums, spec, inverses, low), _added_up)
+    return Scatter(ordinary, pooled, _subjects(spec, block), sums.n_seen)
 
 
-def _added_up(parts: list[tuple[Array, Array, list[Block]]]) -> tuple[Array, Array, list[Block]]:
+def _added_up(parts: list[tuple[Array, Array, Block]]) -> tuple[Array, Array, Block]:
     ordinary, pooled, blocks = zip(*parts, strict=True)
-    return (
-        np.sum(ordinary, 0),
-        np.sum(pooled, 0),
-        [Block.join([each for own in blocks for each in own])],
-    )
+    return np.sum(ordinary, 0), np.sum(pooled, 0), Block.join(list(blocks))
 
 
 def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
@@ -77,13 +73,13 @@ def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Arra
 
 def _subject_sums(
     spec: Specification, inverses: Array, low: float, block: Block
-) -> tuple[Array, Array, list[Block]]:
+) -> tuple[Array, Array, Block]:
     parts = []
     for part in block.runs(ROWS):
         gradients, leverages, pooled = _gradients(spec, inverses, part)
         leverage = leverages.max(axis=1)
         gradients *= ((leverage <= low) / np.sqrt(1 - np.minimum(leverage, low)))[:, None]
-        parts.append((gradients.T @ gradients, pooled, [part.take(np.flatnonzero(leverage > low))]))
+        parts.append((gradients.T @ gradients, pooled, part.take(np.flatnonzero(leverage > low))))
     return _added_up(parts)
 
 
