@@ -10,6 +10,7 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
+from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
@@ -19,7 +20,7 @@ from soapxr._engine.describe import describe
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._estimation.driver import coded, fit
-from soapxr._estimation.options import Options
+from soapxr._estimation.options import Options, checked_ends
 from soapxr._formats.checkpoint import Checkpoint
 from soapxr._input.spec import as_list
 from soapxr._multivariate.fit import fit_multivariate
@@ -87,6 +88,7 @@ class SoapAccessor:
         robust: PerVariable[bool] = True,
         transform: PerVariable[TransformName | None] = None,
         bounds: PerVariable[Bounds | None] = None,
+        detection_limits: PerVariable[Bounds | None] = None,
         covariates: str | Sequence[str] | None = None,
         weights: str | None = None,
         cluster: str | None = None,
@@ -116,11 +118,11 @@ class SoapAccessor:
         variable : str or list of str, optional
             The variable to fit, which is needed only if the cohort has several. A list gives a
             multivariate model; ``n_components``, ``smoothing``, ``n_basis``, ``robust``,
-            ``transform`` and ``bounds`` may then be dicts keyed by variable.
+            ``transform``, ``bounds`` and ``detection_limits`` may then be dicts keyed by variable.
         method : {"shrinkage", "least_squares"}, default "shrinkage"
             The estimator. ``"shrinkage"`` fits a reduced-rank mixed model by penalised likelihood.
             ``"least_squares"`` is the estimator of Nie, Yang, Wang and Cao (2022); it takes one
-            variable, and no covariates or weights.
+            variable, and no covariates, weights or censored values.
         n_components : int, "auto" or "aic", default "auto"
             The number of components, from 1 to 15. ``"auto"`` selects the model by BIC (for least
             squares, by held-out error). With serial terms it then reports enough components to hold
@@ -149,9 +151,14 @@ class SoapAccessor:
         bounds : tuple, optional
             The limits ``(low, high)`` of possible values; either may be None. Values outside them
             are excluded, and results stay inside them.
+        detection_limits : tuple, optional
+            The limits ``(low, high)`` of the assay, in the original units; either may be None.
+            Values at or beyond a limit are censored there, in the fit and in every cohort that the
+            model is later given. Values that were read with ``inexact="censor"`` need no limits.
         covariates : str or sequence of str, optional
-            The names of numeric or categorical variables with one value per subject. Each gets an
-            effect that varies smoothly over time.
+            The names of numeric or categorical variables. Each gets an effect that varies smoothly
+            over time. One that lies along ``obs`` changes over time, and its last recorded value
+            holds.
         weights : str, optional
             The name of a variable with one sampling or inverse-probability weight per subject.
         cluster : str, optional
@@ -159,7 +166,8 @@ class SoapAccessor:
             errors and tests then treat the clusters as the independent units.
         missing_covariates : {"error", "drop"}, default "error"
             What to do about subjects that lack a covariate or their cluster. ``"drop"`` leaves them
-            out and counts them in a note. Results are then NaN where a covariate is missing.
+            out and counts them in a note. Results are then NaN where a covariate is missing. It
+            also leaves out values that precede the first record of a covariate that changes.
         seed : int, default 0
             The seed of the sample that is used for model selection.
         progress : bool, optional
@@ -222,7 +230,8 @@ class SoapAccessor:
         check_layout(ds)
         name = pick_variable(ds, None if variable is None else str(variable))
         with unchanged(ds, [name]):
-            return SoapModel(FittedModel.of(fit(ds, name, options, coded(ds, options), Checkpoint)))
+            coding = coded(ds, [name], options)
+            return SoapModel(FittedModel.of(fit(ds, name, options, coding, Checkpoint)))
 
     def cross_validate(
         self,
@@ -271,7 +280,9 @@ class SoapAccessor:
         If a subject's first value is hidden, the ``"last_value"`` baseline carries its second value
         backward. A baseline's interval comes from its errors in the other folds. Exact copies of
         rows, and the placeholder times that the fit would exclude, are left out. Of several values
-        at one time, a random one is hidden.
+        at one time, a random one is hidden. For a censored value, the error is the distance by
+        which a prediction falls short of the limit, and an interval covers it if it reaches the
+        limit. Both figures are then a little optimistic.
 
         Examples
         --------
@@ -290,7 +301,10 @@ class SoapAccessor:
         if options.get("missing_covariates") == "drop":
             names = [*as_list(options.get("covariates")), *as_list(options.get("cluster"))]
             ds = complete(ds, names)
-        sample = Sample(ds, variable, size, seed)
+        limits = checked_ends("detection_limits", options.get("detection_limits"))
+        check_layout(ds)
+        ds = with_detection_limits(ds, pick_variable(ds, variable), limits)
+        sample = Sample(ds, variable, size, seed, as_list(options.get("covariates")))
         name, window = sample.variable, EVERYTHING
         filters_rows = options.get("robust", True) and options.get("method") != "least_squares"
         if filters_rows and options.get("domain") is None:

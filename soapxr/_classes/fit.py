@@ -16,12 +16,11 @@ from soapxr._classes.statistics import Directions, SufficientStatistics, for_fit
 from soapxr._cohort.watch import unchanged
 from soapxr._core.notes import warn_of
 from soapxr._core.sums import added
-from soapxr._covariates.matching import as_fitted
 from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._errors import SoapError, check_choice, check_integer
-from soapxr._prediction.grid import GRID_POINTS, check_scales
+from soapxr._prediction.grid import GRID_POINTS, check_scales, matched
 from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
 
@@ -60,7 +59,7 @@ def find(
     sample_size = check_integer("sample_size", sample_size, 10 * MOST_GROUPS)
     fits, directions = model.fits, Directions.of(model)
     names = [fitted.variable for fitted in fits]
-    blocks = Blocks(as_fitted(ds, fits[0].design), names[0], None, None, fits[0].design, names[1:])
+    blocks = Blocks(matched(fits, ds), names[0], None, None, fits[0].design, names[1:])
     check_scales(fits, ds, blocks)
     summarise, size = partial(for_fitting, fits, directions), 8 * (directions.size + 1) ** 2 + 24
     with unchanged(ds, names), single_threaded_blas(), blocks.summarised(summarise, size) as reduce:

@@ -43,3 +43,14 @@ def subject_column(ds: xr.Dataset, name: str) -> Any:
         )
     data = data_of(ds, name)
     return data if isinstance(data, da.Array) else np.asarray(data)
+
+
+def row_column(ds: xr.Dataset, name: str) -> Any:
+    if name not in ds.variables or ds[name].dims != ("obs",):
+        cause = "has one value per subject" if name in ds.variables else "is not in the cohort"
+        raise SoapError(
+            f"The covariate {name} changes over time in the model, but {cause}. Read it with "
+            f"time_varying=[{name!r}]."
+        )
+    data = data_of(ds, name)
+    return data if isinstance(data, da.Array) else np.asarray(data)

@@ -13,6 +13,11 @@ from soapxr._core.pseudorandom import golden_sequence, scramble
 from soapxr._core.ragged import offsets_of, ranges
 from soapxr._types import Array
 
+# Columns by row. A censored row's value is its limit, until it has added noise: see `censoring`.
+SIDE = "side"  # -1 or 1 where the real value lies below or above the limit; else 0
+ADDED_NOISE = "added_noise"
+CHANGES = "changes"  # (row, term): the last terms, which vary in time, less the subject's `terms`
+
 
 @dataclass(frozen=True)
 class Block:
@@ -25,6 +30,7 @@ class Block:
     terms: Array | None = None  # (subject, term): the covariates, standardised
     columns: Mapping[str, Array] = field(default_factory=dict)  # (row) each; they follow their rows
     cluster: Array | None = None  # (subject): a random key in [0, 1) that its label decides
+    records: Block | None = None  # the CHANGES that hold from each time on; only results have them
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
@@ -33,13 +39,17 @@ class Block:
 
         by_subject = {name: joined(name) for name in blocks[0].subject_columns}
         by_row = {k: np.concatenate([b.columns[k] for b in blocks]) for k in blocks[0].columns}
-        offsets = offsets_of(joined("counts"))
-        return cls(offsets, joined("time"), joined("value"), columns=by_row, **by_subject)
+        offsets, records = offsets_of(joined("counts")), [b.records for b in blocks if b.records]
+        whole = cls.join(records) if records else None
+        rows = joined("time"), joined("value")
+        return cls(offsets, *rows, columns=by_row, records=whole, **by_subject)
 
     def _part(self, offsets: Array, rows: Array | slice, subjects: Array | slice) -> Block:
         by_subject = {name: column[subjects] for name, column in self.subject_columns.items()}
         by_row = {name: column[rows] for name, column in self.columns.items()}
-        return Block(offsets, self.time[rows], self.value[rows], columns=by_row, **by_subject)
+        records = self.records and self.records.take(np.arange(self.n_subjects)[subjects])
+        kept = self.time[rows], self.value[rows]
+        return Block(offsets, *kept, columns=by_row, records=records, **by_subject)
 
     def with_columns(self, **columns: Array) -> Block:
         return replace(self, columns={**self.columns, **columns})
@@ -62,6 +72,24 @@ class Block:
         return np.ones(self.n_subjects) if self.weight is None else self.weight
 
     @property
+    def sides(self) -> Array:
+        return self.columns[SIDE] if SIDE in self.columns else np.zeros(len(self.time), np.int8)
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether some of its values are limits."""
+        return SIDE in self.columns and ADDED_NOISE not in self.columns and bool(self.sides.any())
+
+    @property
+    def added_noise(self) -> Array:
+        """Empty if there is none."""
+        return self.columns.get(ADDED_NOISE, np.zeros(0))
+
+    @property
+    def changes(self) -> Array:
+        return self.columns.get(CHANGES, np.zeros((len(self.time), 0)))
+
+    @property
     def owners(self) -> Array:
         """The subject of each row."""
         return np.repeat(np.arange(self.n_subjects), self.counts)
@@ -81,7 +109,8 @@ class Block:
         """With each visit's rows in the order of a key, by default their values."""
         order, rows = np.arange(len(self.time)), np.flatnonzero(self.tied)
         key = self.value if key is None else key
-        order[rows] = rows[np.lexsort((key[rows], self.time[rows], self.owners[rows]))]
+        keys = self.sides, key, self.time, self.owners
+        order[rows] = rows[np.lexsort([each[rows] for each in keys])]
         return self._part(self.offsets, order, slice(None))
 
     def visit_means(self) -> tuple[Block, Array]:
@@ -166,6 +195,8 @@ class Block:
 def content_keys(block: Block) -> Array:
     """A random number for each subject that its rows alone decide; zero if it has none."""
     rows = scramble(scramble(block.time.view(np.uint64)) + block.value.view(np.uint64))
+    if SIDE in block.columns:
+        rows += block.sides.astype(np.uint64) * (rows >> np.uint64(7))
     keys = np.zeros(block.n_subjects, np.uint64)
     keys[block.counts > 0] = np.add.reduceat(rows, block.offsets[:-1][block.counts > 0])
     return keys

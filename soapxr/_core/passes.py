@@ -8,12 +8,13 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
-from soapxr._core.posterior import posterior_of
+from soapxr._core.posterior import posterior_of, with_sites
 from soapxr._core.specification import NORMAL, Specification, StudentT
 from soapxr._core.sums import LikelihoodSums, NormalSums, added, pair_index
 from soapxr._types import Array
 
 T = TypeVar("T")
+NO_ROWS = np.zeros(0)
 
 
 class Reducer(Protocol):
@@ -44,40 +45,50 @@ def extremes(spec: Specification, block: Block) -> Array:
     Both are squared and standardised, and infinite for a subject too long for the vector kernel.
     """
     result = np.where(block.counts[:, None] > 0, [np.inf, np.inf], 0.0)
-    _vector_kernel(spec, NORMAL, block, result)
+    _vector_kernel(spec, NORMAL, with_sites(spec, block)[0], result, NO_ROWS)
     return result
 
 
+def sums_and_alpha(spec: Specification, block: Block) -> tuple[LikelihoodSums, Array]:
+    """For normal errors. alpha is V^-1 r, by row."""
+    alpha = np.empty(len(block.time))
+    return _shrinkage(spec, NORMAL, block, alpha), alpha
+
+
 def _vector_kernel(
-    spec: Specification, student_t: StudentT, block: Block, extremes: Array
+    spec: Specification, student_t: StudentT, block: Block, extremes: Array, alpha: Array
 ) -> tuple[Array, Array, Array]:
     from soapxr._kernels.shrinkage import shrinkage_pass
 
-    basis, size = spec.basis, spec.rank + 1
-    cubics = np.zeros((basis.size - 3, 4, -(-size // 4) * 4))
-    cubics[:, :, :size] = basis.cubics(spec.curves)
+    basis = spec.basis
     weight = np.zeros(0) if block.weight is None else block.weight
     origin, rate, left = basis.locator
     noise, variance, rates = spec.residual.for_kernels(basis.length)
     return shrinkage_pass(
-        block.offsets, block.time, block.value, weight, block.order,
-        origin, rate, left, cubics, size, 1 / basis.scale,
-        noise, variance, rates, (float(student_t.base), float(student_t.per_value)), extremes,
+        block.offsets, block.time, block.value, block.added_noise, weight, block.order,
+        origin, rate, left, spec.padded_cubics(), spec.rank + 1, 1 / basis.scale, noise,
+        variance, rates, (float(student_t.base), float(student_t.per_value)), extremes, alpha,
     )  # fmt: skip
 
 
-def _shrinkage(spec: Specification, student_t: StudentT, block: Block) -> LikelihoodSums:
+def _shrinkage(
+    spec: Specification, student_t: StudentT, block: Block, alpha: Array = NO_ROWS
+) -> LikelihoodSums:
     """The vector kernel's sums, and the plain kernel's for subjects too long for it."""
     from soapxr._kernels.rows import LONG
 
-    basis, residual = spec.basis, spec.residual
-    gradients, slopes, totals = _vector_kernel(spec, student_t, block, np.zeros((0, 2)))
+    basis, residual, (block, correction) = spec.basis, spec.residual, with_sites(spec, block)
+    gradients, slopes, totals = _vector_kernel(spec, student_t, block, np.zeros((0, 2)), alpha)
     gradient = basis.from_powers(gradients.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
     slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2
     sums = LikelihoodSums(gradient[:, :-1], gradient[:, -1], slope, *totals.sum(axis=1))
+    sums = sums._replace(deviance=sums.deviance + correction)
     if len(block.order) == block.n_subjects or not len(long := np.flatnonzero(block.counts > LONG)):
         return sums
-    return added([sums, posterior_of(spec, block.take(long)).sums(student_t)])
+    posterior = posterior_of(spec, block.take(long))
+    if len(alpha):
+        alpha[block.rows_of(long)] = posterior.alpha
+    return added([sums, posterior.sums(student_t)])
 
 
 def _least_squares(basis: Basis, components: Array, literal: bool, block: Block) -> NormalSums:

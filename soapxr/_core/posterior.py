@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from soapxr._core.block import Block
+from soapxr._core.block import ADDED_NOISE, Block
+from soapxr._core.censoring import Sites, expected_errors, propagated, short_sites
 from soapxr._core.specification import Specification, StudentT
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
@@ -21,11 +22,12 @@ def gram_of(spec: Specification, block: Block) -> Array:
     """[r, L]' R^-1 [r, L] of each subject, where nothing else of `SubjectPosterior` is needed."""
     from soapxr._kernels import dense, serial
 
+    block = with_sites(spec, block)[0]
     columns, residual = spec.columns(block.time, block.value), spec.residual
-    if not residual.n_serial:
+    if not (residual.n_serial or len(block.added_noise)):
         return dense.cross(block.offsets, columns, columns) / residual.noise
     seen, theta = np.ones(len(columns), bool), residual.for_kernels(spec.basis.length)
-    chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, *theta))
+    chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, block.added_noise, *theta))
     solved = serial.solve(chain.decay, chain.gain, chain.precision, columns)
     return dense.cross(block.offsets, columns, solved)
 
@@ -48,7 +50,33 @@ def posterior_of(spec: Specification, block: Block, seen: Array | None = None) -
 
     Only the rows marked `seen` are conditioned on; the others are there to be predicted.
     """
-    return SubjectPosterior(spec, block, seen)
+    if block.is_censored and seen is not None:
+        sited = with_sites(spec, block.keep(seen))[0]
+        value, added = block.value.copy(), np.zeros(len(seen))
+        value[seen], added[seen] = sited.value, sited.columns.get(ADDED_NOISE, 0)
+        block = block.with_values(value).with_columns(**{ADDED_NOISE: added})
+    return SubjectPosterior(spec, with_sites(spec, block)[0], seen)
+
+
+def with_sites(spec: Specification, block: Block) -> tuple[Block, float]:
+    """With each censored value replaced by its site; and what that takes from the deviance."""
+    if not block.is_censored:
+        return block, 0.0
+    sited, correction, long = short_sites(spec, block)
+    if len(long):
+        part, scale = block.take(long), spec.basis.scale
+
+        def leave_one_out(subjects: Array, value: Array, added: Array) -> tuple[Array, Array]:
+            own = part.take(subjects).with_columns(**{ADDED_NOISE: added})
+            return posterior_of(spec, own.with_values(own.value + value * scale)).leave_one_out()
+
+        first = np.abs(part.sides) * spec.residual.total
+        start = Sites(part.sides * np.sqrt(first), first, np.zeros(len(long)))
+        found, rows = propagated(part, start, leave_one_out), block.rows_of(long)
+        sited.value[rows] += found.value * scale
+        sited.added_noise[rows] = found.added_noise
+        correction[long] += found.correction
+    return sited, float(block.weights @ correction)
 
 
 class SubjectPosterior:
@@ -63,7 +91,7 @@ class SubjectPosterior:
         self.counts = block.counts if seen is None else block.by_subject(seen)
         self._theta = spec.residual.for_kernels(spec.basis.length)
         self.chain = chain = serial.Chain(
-            *serial.factor(offsets, block.time, self.seen, *self._theta)
+            *serial.factor(offsets, block.time, self.seen, block.added_noise, *self._theta)
         )
         self.columns = spec.columns(block.time, block.value)  # [r, L]
         if seen is not None:
@@ -81,10 +109,22 @@ class SubjectPosterior:
         self.squares = np.maximum(block.by_subject(self.left * self.alpha), 0)
         self.distance = self.squares + np.einsum("ij,ij->i", self.z, self.z)  # d
 
+    @cached_property
+    def of_added_noise(self) -> tuple[Array, Array]:
+        """Per subject, the sites' own part of `squares`, and what that would be on average."""
+        if not len(added := self.block.added_noise):
+            return np.zeros(len(self.z)), np.zeros(len(self.z))
+        parts = added * self.alpha**2, added / self.leave_one_out()[1]
+        return self.block.by_subject(parts[0]), self.block.by_subject(parts[1])
+
+    @property
+    def residual_squares(self) -> Array:
+        return np.asarray(np.maximum(self.squares - self.of_added_noise[0], 0))
+
     @property
     def residual_df(self) -> Array:
-        """What `squares` would be on average: the values, less those that the scores use up."""
-        used = self.spec.rank - np.einsum("ijj->i", self.variance)
+        """What `residual_squares` would be on average: the values, less those that scores use."""
+        used = self.spec.rank - np.einsum("ijj->i", self.variance) + self.of_added_noise[1]
         return np.asarray(np.maximum(self.counts - used, 0))
 
     def t_weight(self, student_t: StudentT) -> Array:
@@ -151,14 +191,20 @@ class SubjectPosterior:
         return departure, np.maximum(variance_part + self._traces[1], 0)
 
     def standardised(self) -> Array:
-        """Each row less its prediction from the other seen rows, in standard deviations."""
+        """Each row less its prediction from the other seen rows, in standard deviations.
+
+        For a censored value, that is the expectation given that it lies beyond its limit.
+        """
         miss, variance = self.leave_one_out()
+        if len(added := self.block.added_noise):
+            own = np.maximum(variance - added, 1e-9 * variance)
+            miss, variance = miss * own / variance, own
         if not self.seen.all():
             departure, unknown = self.blup()
             aside = self.spec.columns(self.block.time, self.block.value)[:, 0] - departure
             miss = np.where(self.seen, miss, aside)
             variance = np.where(self.seen, variance, unknown + self.spec.residual.noise)
-        return np.asarray(miss / np.sqrt(variance))
+        return expected_errors(miss / np.sqrt(variance), self.block.sides * ~self.seen)
 
     def serial_on(self, times: Array, solved: Array | None = None) -> Array:
         """(subject, time): the expected serial terms, kappa' alpha in equation 11.

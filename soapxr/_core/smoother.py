@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._core.block import Block
-from soapxr._core.posterior import decayed_on
+from soapxr._core.block import ADDED_NOISE, SIDE, Block
+from soapxr._core.censoring import Sites, propagated
+from soapxr._core.posterior import decayed_on, with_sites
 from soapxr._core.ragged import offsets_of
+from soapxr._core.specification import Specification
 from soapxr._core.state_space import StateSpace
 from soapxr._types import Array
 
 CELLS = 2**23  # of a block's rows times their columns, at once
+SETTLED = 0.01  # standard deviations; sites that only serve predictions need no more
 
 
 class Functional(NamedTuple):
@@ -36,6 +39,7 @@ class Rows(NamedTuple):
     time: Array
     variable: Array
     noise: Array  # the row's error, as a multiple of its variable's at that visit
+    added: Array  # noise that is the row's own: see `censoring`
     residual: Array  # about the mean curve; NaN for a row that is only predicted
 
     @classmethod
@@ -60,7 +64,8 @@ class _Filtered:
         self._kernels = multivariate
         self.offsets = offsets_of(np.bincount(rows.owners, minlength=n_subjects))
         read = states.members[rows.variable], rows.noise, ~np.isnan(rows.residual)
-        chain = multivariate.factor(self.offsets, rows.time, *read, states.stationary, states.rates)
+        model = rows.added, states.stationary, states.rates
+        chain = multivariate.factor(self.offsets, rows.time, *read, *model)
         self._parts = *read, *chain
 
     def smooth(self, columns: Array) -> Array:
@@ -68,6 +73,54 @@ class _Filtered:
 
     def error_variances(self) -> Array:
         return self._kernels.error_variances(*self._parts)
+
+    def precisions(self) -> Array:
+        """The diagonal of R^-1, at the rows seen."""
+        variance = self._parts[4]
+        return np.asarray((2 - self.error_variances() / variance) / variance)
+
+
+def _visits(variable: int, spec: Specification, block: Block) -> tuple[Block, Rows]:
+    """Replicates count as their mean, which is weighted where some have added noise."""
+    means, counts = block.visit_means()
+    added = np.zeros(len(counts))
+    if len(block.added_noise):
+        starts, weights = np.cumsum(counts) - counts, 1 / (spec.residual.noise + block.added_noise)
+        total = np.add.reduceat(weights, starts)
+        means = means.with_values(np.add.reduceat(weights * block.value, starts) / total)
+        added = np.maximum(1 / total - spec.residual.noise / counts, 0)
+    residual, same = spec.columns(means.time, means.value)[:, 0], np.full(len(counts), variable)
+    return means, Rows(means.owners, means.time, same, counts**-0.5, added, residual)
+
+
+def multivariate_posterior(states: StateSpace, blocks: Sequence[Block]) -> MultivariatePosterior:
+    """Censored values get their sites from their own variable, and then from all variables."""
+    sited = [with_sites(spec, block)[0] for spec, block in zip(states.specs, blocks, strict=True)]
+    for v in (v for v, block in enumerate(blocks) if block.is_censored):
+        sited[v] = _with_shared_sites(states, sited, v, blocks[v])
+    return MultivariatePosterior(states, sited)
+
+
+def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, limits: Block) -> Block:
+    """Replicates have no leave-one-out residuals of their own here, so they keep their sites."""
+    scale, own = states.specs[v].basis.scale, sited[v]
+
+    def with_these(subjects: Array, value: Array, added: Array) -> Block:
+        part = limits.take(subjects).with_columns(**{ADDED_NOISE: added})
+        return part.with_values(part.value + value * scale)
+
+    def leave_one_out(subjects: Array, value: Array, added: Array) -> tuple[Array, Array]:
+        blocks = [each.take(subjects) for each in sited]
+        blocks[v] = with_these(subjects, value, added)
+        whole = MultivariatePosterior(states, blocks)
+        rows = whole.places[v][np.searchsorted(whole.blocks[v].visits, blocks[v].visits)]
+        miss, variance = whole.leave_one_out()
+        return miss[rows], variance[rows]
+
+    start = Sites((own.value - limits.value) / scale, own.added_noise, np.zeros(own.n_subjects))
+    free = limits.with_columns(**{SIDE: limits.sides * ~limits.tied})
+    found = propagated(free, start, leave_one_out, SETTLED)
+    return with_these(np.arange(own.n_subjects), found.value, found.added_noise)
 
 
 class MultivariatePosterior:
@@ -77,13 +130,10 @@ class MultivariatePosterior:
         from soapxr._kernels import dense
 
         self.states, self.n_subjects, self._dense = states, blocks[0].n_subjects, dense
-        self.blocks, counts = zip(*(block.visit_means() for block in blocks), strict=True)
-        parts = [
-            Rows(b.owners, b.time, np.full(len(n), v), n**-0.5, spec.columns(b.time, b.value)[:, 0])
-            for v, (spec, b, n) in enumerate(zip(states.specs, self.blocks, counts, strict=True))
-        ]
+        pairs = enumerate(zip(states.specs, blocks, strict=True))
+        self.blocks, parts = zip(*(_visits(v, *pair) for v, pair in pairs), strict=True)
         self.rows, places = Rows.merged(parts)
-        self.places = np.split(places, np.cumsum([len(n) for n in counts])[:-1])
+        self.places = np.split(places, np.cumsum([len(each.time) for each in parts])[:-1])
         self._filtered = _Filtered(states, self.rows, self.n_subjects)
         self._grid: tuple[Array, Array] | None = None
 
@@ -105,6 +155,13 @@ class MultivariatePosterior:
     def latent_covariance(self) -> Array:
         """(subject, latent, latent): Omega."""
         return np.linalg.solve(self._system, self.states.prior[None])
+
+    def leave_one_out(self) -> tuple[Array, Array]:
+        """As in `SubjectPosterior`."""
+        solved, diagonal = np.ascontiguousarray(self._solved[:, 1:]), self._filtered.precisions()
+        pushed = self._dense.apply(self._filtered.offsets, solved, self.latent_covariance)
+        variance = 1 / np.maximum(diagonal - (pushed * solved).sum(axis=1), 1e-14 * diagonal)
+        return self.alpha * variance, variance
 
     def serial_on(self, variable: int, times: Array) -> Array:
         """(subject, time): one variable's expected serial terms."""
@@ -140,7 +197,7 @@ class MultivariatePosterior:
         for v in np.unique(variables) if measured else ():
             asked = variables == v  # a second measurement has an error of its own
             noise[asked] = ~np.isin(subjects[asked] + 1j * times[asked], self.blocks[v].visits)
-        unseen = Rows(subjects, times, variables, noise, np.full(len(times), np.nan))
+        unseen = Rows(subjects, times, variables, noise, 0 * noise, np.full(len(times), np.nan))
         rows, places = Rows.merged([self.rows, unseen])
         filtered, places = _Filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
         shapes = self._shapes_at(rows)

@@ -97,6 +97,12 @@ class Specification(NamedTuple):
             sum(v * np.exp(-r * np.abs(gaps)) for v, r in zip(variance, rate, strict=True))
         )
 
+    def padded_cubics(self) -> Array:
+        """The curves for the vector kernels, which take four at a time."""
+        cubics = np.zeros((self.basis.size - 3, 4, -(-(self.rank + 1) // 4) * 4))
+        cubics[:, :, : self.rank + 1] = self.basis.cubics(self.curves)
+        return cubics
+
     def columns(self, time: Array, value: Array) -> Array:
         """Per row, the value less the mean curve, and then the loadings."""
         columns = self.basis.evaluate(time, self.curves)

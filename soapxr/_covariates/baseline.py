@@ -63,7 +63,7 @@ class Baseline(NamedTuple):
 
 
 def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
-    numeric = [each.name for each in design.covariates if each.levels is None]
+    numeric = [each.name for each in design.covariates if not (each.levels or each.varying)]
     sample, found = sample.filled(), list[Baseline]()
     candidates = list(_candidates(sample)) if numeric and sample.counts.max(initial=0) > 1 else []
     for name in numeric:

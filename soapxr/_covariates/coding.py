@@ -10,15 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, subject_column
+from soapxr._cohort.columns import subject_column
 from soapxr._cohort.labels import as_labels, label_of
-from soapxr._cohort.layout import subject_ids
-from soapxr._cohort.watch import reading
+from soapxr._cohort.layout import RESERVED
 from soapxr._core.notes import Note
 from soapxr._core.sums import added
 from soapxr._covariates import notes
-from soapxr._covariates.design import Covariate, Design, cluster_keys, spelling
-from soapxr._engine.layers import in_stretches
+from soapxr._covariates.columns import Column, constant_column, scanned, varying_columns
+from soapxr._covariates.design import (
+    NOT_YET_RECORDED,
+    Covariate,
+    Design,
+    cluster_keys,
+    is_missing,
+    spelling,
+)
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
@@ -45,14 +51,23 @@ class _Numbers(NamedTuple):
 
 
 def coding_of(
-    ds: xr.Dataset, covariates: list[str], weights: str | None, cluster: str | None, drop: bool
+    ds: xr.Dataset,
+    variables: list[str],
+    covariates: list[str],
+    weights: str | None,
+    cluster: str | None,
+    drop: bool,
 ) -> Coding:
     """With `drop`, subjects that lack a covariate or their cluster play no part."""
+    varying = [name for name in covariates if name in ds.variables and ds[name].dims == ("obs",)]
+    if own := [name for name in varying if name in (*variables, *RESERVED)]:
+        raise SoapError(f"{own[0]} cannot be a covariate: the fit already uses it. Leave it out.")
+    covariates = [name for name in covariates if name not in varying]
     described = [*covariates, *filter(None, [cluster])]
     columns = {name: subject_column(ds, name) for name in [*described, *filter(None, [weights])]}
     weight = columns[weights] if weights else np.broadcast_to(1.0, ds.sizes["subject"])
     unit, said = 1.0, list[Note]()
-    if weights and (bad := sum(_scan(_bad_weights, weight))):
+    if weights and (bad := sum(scanned(_bad_weights, weight))):
         raise SoapError(
             f"The weights {weights} must be numbers, none negative, missing or infinite; "
             f"{bad} are not. A weight of 0 leaves a subject out."
@@ -60,13 +75,13 @@ def coding_of(
     if drop and described:
         lacking = {name: mapped(is_missing, columns[name]) for name in described}
         anything = sum(lacking.values()) > 0
-        counts = [sum(_scan(np.count_nonzero, each)) for each in (anything, *lacking.values())]
+        counts = [sum(scanned(np.count_nonzero, each)) for each in (anything, *lacking.values())]
         said += notes.on_dropped(
             counts[0], dict(zip(lacking, counts[1:], strict=True)), len(weight)
         )
         weight = weight * ~anything
     if weights:
-        count, total, squares = np.sum(_scan(_weight_sums, weight), axis=0)
+        count, total, squares = np.sum(scanned(_weight_sums, weight), axis=0)
         if not total:
             raise SoapError(f"The weights {weights} are all zero, which leaves every subject out.")
         unit = float(squares / total)
@@ -75,8 +90,18 @@ def coding_of(
     n_clusters = len(_clusters(keys, weight)) if cluster else 0
     if cluster:
         said += notes.on_clusters(cluster, n_clusters)
-    found = [_covariate(ds, name, columns[name], weight, keys, said) for name in covariates]
+    found = [
+        _covariate(ds, constant_column(ds, name, columns[name], weight, keys), bool(cluster), said)
+        for name in covariates
+    ]
     design = Design(tuple(found), weights, unit, cluster, n_clusters, drop)
+    if varying:
+        with varying_columns(ds, variables, varying, design) as (by_row, early):
+            if early and not drop:
+                raise SoapError(NOT_YET_RECORDED.format(" or ".join(varying)))
+            found += [_covariate(ds, c, bool(cluster), said)._replace(varying=True) for c in by_row]
+        design = design._replace(covariates=tuple(found))
+        said += notes.on_varying(varying, early)
     if len(design.terms) > MOST_TERMS:
         raise SoapError(
             f"The covariates make {len(design.terms)} terms; the limit is {MOST_TERMS}."
@@ -84,19 +109,10 @@ def coding_of(
     return Coding(design, said)
 
 
-def _scan(task: Any, *columns: Any) -> list[Any]:
-    with reading():
-        return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
-
-
 def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
     if isinstance(column, da.Array):
         return column.map_blocks(function, meta=np.empty(0, dtype))
     return function(column)
-
-
-def is_missing(column: Array) -> Array:
-    return np.asarray(np.isnan(cluster_keys(column)))
 
 
 def _bad_weights(weight: Array) -> int:
@@ -111,19 +127,18 @@ def _weight_sums(weight: Array) -> tuple[int, float, float]:
 
 
 def _clusters(keys: Any, weight: Any) -> Array:
-    found = _scan(lambda keys, weight: pd.unique(keys[(weight > 0) & (keys >= 0)]), keys, weight)
+    found = scanned(lambda keys, weight: pd.unique(keys[(weight > 0) & (keys >= 0)]), keys, weight)
     return np.asarray(pd.unique(np.concatenate(found)))
 
 
-def _covariate(
-    ds: xr.Dataset, name: str, column: Any, weight: Any, keys: Any, said: list[Note]
-) -> Covariate:
+def _covariate(ds: xr.Dataset, given: Column, clustered: bool, said: list[Note]) -> Covariate:
+    name, column, unit, scan = given
     order = ds[name].attrs.get("levels", getattr(ds[name].dtype, "categories", None))
     if column.dtype.kind in "Mm":
         raise SoapError(f"The covariate {name} holds times. Turn it into a number, such as years.")
     if order is None and column.dtype.kind in "fiub":
-        return _number(name, column, weight, subject_ids(ds), said)
-    tallies = _scan(_tally, column, weight)
+        return _number(given, said)
+    tallies = scan(_tally)
     shares, counts = (sum(each, Counter[str]()) for each in zip(*tallies, strict=True))
     if order is None and len(shares) > 3 and all(map(DATE.fullmatch, shares)):
         raise SoapError(
@@ -152,14 +167,10 @@ def _covariate(
     centre = np.array([shares[level] for level in levels[1:]]) / shares.total()
     sd = np.sqrt(centre * (1 - centre))
     covariate = Covariate(name, levels, tuple(centre.tolist()), tuple(sd.tolist()))
-    said += notes.on_small_levels(name, {level: counts[level] for level in levels}, "subject")
-    if keys is not None:
-        seen = [
-            set().union(*each)
-            for each in zip(
-                *_scan(partial(_some_clusters, covariate), column, weight, keys), strict=True
-            )
-        ]
+    said += notes.on_small_levels(name, {level: counts[level] for level in levels}, unit)
+    if clustered:
+        parts = scan(partial(_some_clusters, covariate), clusters=True)
+        seen = [set().union(*each) for each in zip(*parts, strict=True)]
         if max(map(len, seen)) > 1 or len(levels) == 2:
             said += notes.on_small_levels(
                 name, dict(zip(levels, map(len, seen), strict=True)), "cluster"
@@ -171,8 +182,8 @@ def _sort_key(kind: str, level: str) -> Any:
     return float(level) if kind in "fiu" else level
 
 
-def _tally(column: Array, weight: Array) -> tuple[Counter[str], Counter[str]]:
-    """Each label's weight, and its number of subjects."""
+def _tally(column: Array, weight: Array, _: Array) -> tuple[Counter[str], Counter[str]]:
+    """Each label's weight, and how often it occurs."""
     codes, labels = as_labels(column, most=MOST_SPELLINGS)
     shares, counts = (
         np.bincount(codes + 1, each, len(labels) + 1)[1:] for each in (weight, weight > 0)
@@ -204,7 +215,8 @@ def _some_clusters(covariate: Covariate, column: Array, weight: Array, keys: Arr
     return [pd.unique(keys[places == k])[: notes.SMALL] for k in range(len(covariate.terms) + 1)]
 
 
-def _number(name: str, column: Any, weight: Any, ids: pd.Index, said: list[Note]) -> Covariate:
+def _number(given: Column, said: list[Note]) -> Covariate:
+    name, column, unit, scan = given
     head = np.asarray(column[:1000], np.float64)
     origin = float(np.append(head[np.isfinite(head)], 0)[0])
 
@@ -220,9 +232,8 @@ def _number(name: str, column: Any, weight: Any, ids: pd.Index, said: list[Note]
             notes.ends_of(x),
         )
 
-    numbers = ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids))
-    found = added(_scan(sums, column, weight, numbers))
-    if found.like_ids == len(ids) > 2:
+    found = added(scan(sums))
+    if found.like_ids == len(column) > 2:
         raise SoapError(f"The covariate {name} is the subject's id. Leave it out.")
     centre = found.first / (found.weight or 1)
     variance = found.second / (found.weight or 1) - centre**2
@@ -230,5 +241,5 @@ def _number(name: str, column: Any, weight: Any, ids: pd.Index, said: list[Note]
         raise SoapError(
             f"The covariate {name} is missing or the same for every subject. Leave it out."
         )
-    said += notes.on_placeholders(name, found.ends, len(ids))
+    said += notes.on_placeholders(name, found.ends, len(column), unit)
     return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),))

@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from soapxr._cohort.labels import as_labels, label_of
+from soapxr._core.block import Block
 from soapxr._core.pseudorandom import scramble
+from soapxr._core.varying import carried_forward, in_force, records_of, with_changes
+from soapxr._engine.uncoded import is_recorded
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
+
+NOT_YET_RECORDED = (
+    "The covariate {} has no record at or before some subjects' first values. A record holds from "
+    "its time on, so add one for the start of each subject, such as a dose of 0. Or leave those "
+    "values out by fitting with missing_covariates='drop'."
+)
 
 
 def spelling(label: str) -> str:
@@ -33,6 +42,10 @@ def cluster_keys(column: Array) -> Array:
     return np.where(missing, np.nan, (bits >> np.uint64(11)) / 2**53)
 
 
+def is_missing(column: Array) -> Array:
+    return ~np.isfinite(column) if column.dtype.kind in "fiub" else np.isnan(cluster_keys(column))
+
+
 class Covariate(NamedTuple):
     """A number is one term. A category has a term for each level but the first."""
 
@@ -40,6 +53,7 @@ class Covariate(NamedTuple):
     levels: tuple[str, ...] | None
     centre: tuple[float, ...]  # each term's mean and standard deviation in the fitted cohort
     sd: tuple[float, ...]
+    varying: bool = False  # over time; such covariates come last
 
     @property
     def terms(self) -> list[str]:
@@ -47,20 +61,23 @@ class Covariate(NamedTuple):
             return [self.name]
         return [f"{self.name}[{level}]" for level in self.levels[1:]]
 
-    def places(self, column: Array) -> Array:
-        """Among the levels; -1 where it is missing. Case and spacing count only if they must."""
+    def places(self, column: Array, strict: bool = True) -> Array:
+        """Among the levels; -1 where it is missing, and -2 for a new level unless `strict`.
+
+        Case and spacing count only if they must.
+        """
         (codes, found), levels = as_labels(column), self.levels or ()
         known = {spelling(level): k for k, level in enumerate(levels)}
-        places = [levels.index(x) if x in levels else known.get(spelling(x)) for x in found]
-        if unseen := [x for x, place in zip(found, places, strict=True) if place is None]:
+        places = [levels.index(x) if x in levels else known.get(spelling(x), -2) for x in found]
+        if strict and (unseen := [x for x, k in zip(found, places, strict=True) if k < 0]):
             raise SoapError(
                 f"{self.name} has the level {listing(unseen)}, which the fit never saw. "
                 f"Its levels are {listing(levels, 20)}."
             )
         return np.asarray(np.array([*places, -1])[codes])
 
-    def encode(self, column: Array) -> Array:
-        """(subject, term), standardised; NaN where it is missing."""
+    def encode(self, column: Array, strict: bool = True) -> Array:
+        """(subject or row, term), standardised; NaN where it is missing, and infinite if new."""
         if self.levels is None:
             if column.dtype.kind not in "fiub":
                 raise SoapError(
@@ -68,8 +85,8 @@ class Covariate(NamedTuple):
                 )
             raw = np.where(np.isfinite(column), column, np.nan)[:, None]
         else:
-            raw = np.vstack([np.eye(len(self.levels))[:, 1:], np.full(len(self.centre), np.nan)])
-            raw = raw[self.places(column)]
+            unknown = np.full((2, len(self.centre)), [[np.inf], [np.nan]])
+            raw = np.vstack([np.eye(len(self.levels))[:, 1:], unknown])[self.places(column, strict)]
         return np.asarray((raw - np.array(self.centre)) / self.sd)
 
 
@@ -95,9 +112,16 @@ class Design(NamedTuple):
     @property
     def names(self) -> list[str]:
         """The cohort's variables that `encode` takes, in order."""
-        return [each.name for each in self.covariates] + list(
-            filter(None, [self.weights, self.cluster])
-        )
+        constant = [each.name for each in self.covariates if not each.varying]
+        return constant + list(filter(None, [self.weights, self.cluster]))
+
+    @property
+    def varying(self) -> list[Covariate]:
+        return [each for each in self.covariates if each.varying]
+
+    @property
+    def varying_names(self) -> list[str]:
+        return [each.name for each in self.varying]
 
     @property
     def terms(self) -> list[str]:
@@ -110,7 +134,7 @@ class Design(NamedTuple):
     def encode(self, columns: Sequence[Array], needed: Array) -> tuple[dict[str, Array], Array]:
         """A block's columns by subject, and who lacks one. That is an error for the `needed`."""
         given, found = dict(zip(self.names, columns, strict=True)), {}
-        parts = {each.name: each.encode(given[each.name]) for each in self.covariates}
+        parts = {c.name: c.encode(given[c.name]) for c in self.covariates if not c.varying}
         missing = {f"covariate {name}": np.isnan(part[:, 0]) for name, part in parts.items()}
         if parts:
             found["terms"] = np.nan_to_num(np.hstack(list(parts.values())))
@@ -130,6 +154,29 @@ class Design(NamedTuple):
                     "their own, or leave them out by fitting with missing_covariates='drop'."
                 )
         return found, np.any([*missing.values(), np.zeros(len(needed), bool)], axis=0)
+
+    def encode_rows(
+        self, block: Block, rows: Array | slice, every: Block, everyone: bool
+    ) -> tuple[Block, Array, Array]:
+        """See `SubjectColumns`. With `everyone`, the block gets its subjects' records too."""
+        pairs = list(zip(self.varying, every.columns.values(), strict=True))
+        whole = carried_forward(every, [each.encode(column, False) for each, column in pairs])
+        terms, records = whole[rows], records_of(every, whole) if everyone else None
+        known: Any = np.ones(len(terms), bool)
+        left_out = np.zeros(block.n_subjects, bool) if records is None else records.counts == 0
+        if left_out.any() or not np.isfinite(terms).all():
+            known = ~np.isnan(terms).any(axis=1)
+            for each, column in pairs:
+                sources = in_force(every, is_recorded(column))
+                each.encode(column[sources[rows][known]])  # raises for a new level
+                never = every.by_subject(sources >= 0) == 0
+                if not self.drops_missing and ((sources[rows] < 0).any() or never[left_out].any()):
+                    raise SoapError(NOT_YET_RECORDED.format(each.name))
+        return (
+            with_changes(block.keep(known), terms if known.all() else terms[known], records),
+            known,
+            left_out,
+        )
 
     def at(self, given: Mapping[str, Any]) -> Array:
         """The terms of a subject with these covariates, and the cohort's average of the others."""

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from soapxr._core.algebra import inverse
+from soapxr._core.algebra import inverse, solve
 from soapxr._core.basis import Basis
 from soapxr._core.penalty import FIRST_WEIGHTS, Penalty
+from soapxr._covariates.design import Design
 from soapxr._covariates.sums import EffectSums
 from soapxr._covariates.unsmoothed import anchoring
 from soapxr._errors import SoapError, listing
@@ -40,9 +41,9 @@ class Effects(NamedTuple):
     df: Array  # of each term's standard errors
 
 
-def check_terms(sums: EffectSums, names: list[str]) -> None:
+def check_terms(sums: EffectSums, design: Design) -> None:
     """Among the subjects that have values, no term may follow from the others."""
-    values, axes = np.linalg.eigh(sums.terms / sums.terms[0, 0])
+    (values, axes), names = np.linalg.eigh(sums.terms / sums.terms[0, 0]), design.terms
     if values[0] < 1e-10:
         involved = [name for name, part in zip(names, axes[1:, 0], strict=True) if abs(part) > 0.01]
         cause = "follow from one another" if len(involved) > 1 else "does not vary"
@@ -50,6 +51,16 @@ def check_terms(sums: EffectSums, names: list[str]) -> None:
             f"Among the subjects with values, {listing(involved)} {cause}, so the effects cannot "
             "be told apart. Leave one covariate out, or merge levels."
         )
+    size = len(sums.pooled)
+    for k in range(len(names) - sum(len(each.terms) for each in design.varying), len(names)):
+        # The information about a constant effect, without and with a free mean curve.
+        own = slice((k + 1) * size, (k + 2) * size)
+        whole, shared = sums.normal[own, own].sum(), sums.normal[:size, own].sum(axis=1)
+        if whole - shared @ solve(sums.normal[:size, :size], shared) < 1e-4 * whole:
+            raise SoapError(
+                f"{names[k]} follows from the time alone, so its effect cannot be told from the "
+                "mean curve. Leave it out."
+            )
 
 
 def smoothed(basis: Basis, penalty: Penalty, sums: EffectSums, now: Array) -> Smoothed:

@@ -1,5 +1,7 @@
 """The last steps of a fit: the covariates' effects from everyone, and their uncertainty."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,15 +17,18 @@ from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects, Smoothed, check_terms, smoothed
 from soapxr._covariates.hypotheses import Tester
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.nuisance import added_variance, depends_on_covariance
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sandwich import Sandwich
 from soapxr._covariates.scatter import scatter_of
 from soapxr._covariates.standard import standard_contrasts
-from soapxr._covariates.sums import EffectSums, effect_sums
+from soapxr._covariates.sums import EffectSums, effect_sums, gradient_of, regressors
 from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
 from soapxr._types import Array
 
 SAMPLE_ROWS = 20_000  # from which a cohort without covariates gets the uncertainty of its mean
+# With censored values: the most steps, and the error of the last one, in standard errors.
+NEWTON_STEPS, LINEAR = 10, 0.1
 
 
 class Regression(NamedTuple):
@@ -34,6 +39,8 @@ class Regression(NamedTuple):
     sums: EffectSums
     unsmoothed: Unsmoothed
     smoothed: Smoothed | None  # None without covariates
+    # Where `depends_on_covariance`: gives what that adds to the variance of the gradient.
+    nuisance: Callable[[], Array] | None
 
 
 def regressed(
@@ -44,31 +51,81 @@ def regressed(
     estimate: Estimate,
     design: Design,
 ) -> tuple[Regression, Estimate]:
-    """Also the estimate with the mean that goes with the new effects."""
+    """Also the estimate with the mean that goes with the new effects.
+
+    Neither `reduce` nor the `sample` has had the effects taken off.
+    """
     basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty)
     effects = np.zeros((basis.size, 0)) if offset.curves is None else offset.curves
     spec = frame.carried(estimate.specification(basis))
     carried = frame.carry @ effects
-    sums = effect_sums(reduce, spec, carried)
-    check_terms(sums, design.terms)
-    free = unsmoothed(frame, penalty, sums, np.hstack([spec.curves[:, :1], carried]))
+    first = sums = effect_sums(reduce, spec, carried)
+    check_terms(sums, design)
+    free = unsmoothed(frame, penalty, sums, now := np.hstack([spec.curves[:, :1], carried]))
+    for _ in range(NEWTON_STEPS if sample.is_censored else 0):
+        # A step errs by about its square over the residuals' deviation.
+        errors = np.sqrt(np.abs(np.diag(free.bread)) * spec.residual.total)
+        if ((free.curves - now).T.ravel() ** 2 <= LINEAR * errors + 1e-12).all():
+            break
+        now = free.curves
+        spec = spec._replace(curves=np.hstack([now[:, :1], spec.curves[:, 1:]]))
+        sums = effect_sums(reduce, spec, now[:, 1:])
+        free = unsmoothed(frame, penalty, sums, now)
+    nuisance = None
+    if depends_on_covariance(sample):
+        fitted = estimate.specification(basis)
+        nuisance = partial(added_variance, sample, sums.n_subjects, fitted, penalty, frame, free)
     if not design.terms:
-        return Regression(frame, spec, sums, free, None), estimate
+        return Regression(frame, spec, sums, free, None, nuisance), estimate
     carry = np.kron(np.eye(len(sums.terms)), frame.carry)
-    own = sums._replace(normal=carry.T @ sums.normal @ carry, gradient=sums.gradient @ carry)
+    own = first._replace(normal=carry.T @ first.normal @ carry, gradient=first.gradient @ carry)
     smooth = smoothed(basis, penalty, own, effects)
+    if sums is not first:
+        # Where all values are censored, the unsmoothed fit runs off to where none of them counts.
+        values, axes = np.linalg.eigh(carry.T @ (first.squared - sums.squared) @ carry)
+        smooth = smooth._replace(prior=smooth.prior + axes * np.maximum(values, 0) @ axes.T)
     root, C = penalty.roots(basis, sums.n_subjects)[0][0], estimate.components
     hessian = own.normal[: basis.size, : basis.size] + root.T @ root
     gradient = own.normal[: basis.size, basis.size :] @ (effects - smooth.curves).T.ravel()
     mean = estimate.mean + solve(C.T @ hessian @ C, C.T @ gradient)
-    return Regression(frame, spec, sums, free, smooth), estimate._replace(mean=mean)
+    return Regression(frame, spec, sums, free, smooth, nuisance), estimate._replace(mean=mean)
+
+
+def stepped_effects(
+    reduce: Reducer,
+    sample: Block,
+    n_subjects: float,
+    spec: Specification,
+    penalty: Penalty,
+    now: Array,
+) -> tuple[Array, float]:
+    """A cheap step of the smooth effects, and its root mean square in standard errors.
+
+    Everyone gives the gradient, and the `sample` the normal matrix.
+    """
+    sums, size = effect_sums(over(sample), spec, now), spec.basis.size
+    if (stands_for := n_subjects / sums.n_subjects) > 1 + 1e-9:
+        # The sample may have missed a rare level, whose step would then be unbounded.
+        missed = np.maximum(1 - np.diag(sums.terms) / sums.n_subjects, 0)
+        missed += np.square(regressors(sample)).max(axis=0) / sums.n_seen
+        unseen = np.kron(np.diag(missed), sums.normal[:size, :size])
+        sums = sums._replace(
+            normal=(sums.normal + unseen) * stands_for,
+            gradient=Offset(spec.basis, now).before(reduce)(
+                partial(gradient_of, spec), np.add.reduce
+            ),
+            terms=sums.terms * stands_for,
+        )
+    curves = smoothed(spec.basis, penalty, sums, now).curves
+    step = (curves - now).T.ravel()
+    return curves, float(np.sqrt(abs(step @ sums.normal[size:, size:] @ step) / len(step)))
 
 
 def inferred(
     reduce: Reducer, regression: Regression, design: Design
 ) -> tuple[Inference, Effects | None]:
     """One more pass gives the residuals; clusters of high leverage take another."""
-    frame, spec, sums, free, smooth = regression
+    frame, spec, sums, free, smooth, nuisance = regression
     spec = spec._replace(curves=np.column_stack([free.curves[:, 0], spec.curves[:, 1:]]))
     reduce = Offset(frame.basis, free.curves[:, 1:]).before(reduce)
     scatter, count = scatter_of(reduce, spec, sums, design.n_clusters), len(sums.terms)
@@ -77,6 +134,8 @@ def inferred(
     residual_df = max(min(sums.n_seen - count, scatter.n_units - 1), 1)
     sandwich = Sandwich(scatter, free.bread, sums.squared, residual_df, trusted)
 
+    if nuisance is not None:
+        sandwich.meat += nuisance()
     nodes = np.kron(np.eye(count), frame.nodes) @ free.bread
     contrasts = standard_contrasts(design).values()
     df = []
@@ -86,6 +145,7 @@ def inferred(
             (each @ weights * weights).sum(axis=0) for each in (free.vague, sums.squared)
         )
         empty = (prior > np.maximum(data, 1e-9)) & bool(len(frame.visits))
+        empty |= frame.nodes @ _all_censored(sums, x) > 0
         df.append(np.where(empty, 0, sandwich.each_df(weights)))
     plain = not (design.cluster or design.weights)
     tester = Tester(free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)))
@@ -106,6 +166,13 @@ def inferred(
     carry = np.kron(np.eye(count), frame.carry)
     covariance = smooth.covariance(carry.T @ sandwich.meat @ carry)
     return inference, Effects(smooth.curves, covariance, *np.transpose(by_term))
+
+
+def _all_censored(sums: EffectSums, x: Array) -> Array:
+    """By spline, whether a contrast needs a group that has values there, but no exact one."""
+    ridge = 1e-9 * sums.n_subjects * np.eye(len(x))
+    seen, exact = (np.linalg.inv(each + ridge) @ x @ x for each in (sums.present, sums.exact))
+    return np.asarray(exact > 1e-3 * (x @ x) / ridge[0, 0] + 1e3 * seen)
 
 
 def from_sample(

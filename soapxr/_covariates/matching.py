@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import subject_column
+from soapxr._cohort.columns import data_of, subject_column
 from soapxr._cohort.labels import as_labels
-from soapxr._covariates.coding import is_missing, mapped
-from soapxr._covariates.design import Design
+from soapxr._covariates.coding import mapped
+from soapxr._covariates.design import Design, is_missing
 from soapxr._types import Array
 
 
@@ -18,17 +18,18 @@ def as_fitted(ds: xr.Dataset, design: Design) -> xr.Dataset:
     for each in design.covariates:
         codes = ds[each.name].attrs.get("codes") if each.name in ds.variables else None
         if codes and not set(codes) & set(each.levels or ()):
-            column = mapped(partial(_coded, codes), subject_column(ds, each.name), float)
-            ds = ds.assign({each.name: ("subject", column)})
+            column = mapped(partial(_coded, codes), data_of(ds, each.name), float)
+            ds = ds.assign({each.name: (ds[each.name].dims, column)})
     return ds
 
 
 def _coded(codes: dict[str, Any], column: Array) -> Array:
-    places, labels = as_labels(column)
+    places, labels = as_labels(np.asarray(column))
     return np.asarray(np.array([*(codes.get(each) for each in labels), None], float)[places])
 
 
 def complete(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
     """Without the subjects that lack one of these variables."""
+    names = [name for name in names if name not in ds.variables or ds[name].dims != ("obs",)]
     lacking = np.asarray(sum(mapped(is_missing, subject_column(ds, name)) for name in names))
     return ds.isel(subject=np.flatnonzero(lacking == 0)) if lacking.any() else ds

@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
+from soapxr._core.basis import Basis
 from soapxr._core.notes import Note
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.unsmoothed import greville
 from soapxr._errors import DataWarning, SoapError, listing
 from soapxr._types import Array
 
@@ -24,6 +26,17 @@ def on_dropped(count: int, by_name: dict[str, int], total: int) -> Iterator[Note
         raise SoapError(f"Every subject lacks a covariate: {causes}. Leave one of them out.")
     if count:
         yield Note(f"Left out for a missing covariate: {count:,} of {total:,} subjects ({causes}).")
+
+
+def on_varying(names: list[str], early: int) -> Iterator[Note]:
+    changes = f"{names[0]} changes" if len(names) == 1 else f"{' and '.join(names)} change"
+    yield Note(
+        f"{changes} over time, and the last recorded value holds. Such an effect is an association "
+        "with the value at the same time. It is not causal if changes follow anything that the "
+        "model does not see, such as symptoms, or if they act with a delay."
+    )
+    if early:
+        yield Note(f"Left out as they precede a covariate's first record: {early:,} values.")
 
 
 def on_weights(name: str, count: int, effective: float) -> Iterator[Note]:
@@ -79,7 +92,7 @@ def ends_of(values: Array) -> Counter[float]:
     return Counter(dict(zip(distinct[kept].tolist(), counts[kept].tolist(), strict=True)))
 
 
-def on_placeholders(name: str, ends: Counter[float], total: int) -> Iterator[Note]:
+def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> Iterator[Note]:
     """A few values that lie beyond a gap wider than the range of all the others."""
     values = np.array(sorted(ends))
     for ordered in (values, values[::-1]):
@@ -92,7 +105,7 @@ def on_placeholders(name: str, ends: Counter[float], total: int) -> Iterator[Not
             ):
                 yield Note(
                     f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "
-                    f"{subjects:,} of the subjects, and from {rest.min():g} to {rest.max():g} for "
+                    f"{subjects:,} of the {unit}s, and from {rest.min():g} to {rest.max():g} for "
                     "the others. That may be a placeholder, which would distort its effect. "
                     "Correct it, or make it missing.",
                     DataWarning,
@@ -100,9 +113,15 @@ def on_placeholders(name: str, ends: Counter[float], total: int) -> Iterator[Not
                 break
 
 
-def on_empty_cells(inference: Inference | None, scale: TimeScale) -> Iterator[Note]:
+def on_empty_cells(
+    inference: Inference | None, basis: Basis, censored: bool, scale: TimeScale
+) -> Iterator[Note]:
     if inference is not None and (empty := (inference.df == 0).any(axis=0)).any():
+        near, nodes = "at", inference.visits
+        if not len(nodes):
+            near, nodes = "near", basis.extent[0] + greville(basis) * basis.length
+        times = ", ".join(map(scale.text, nodes[empty]))
         yield Note(
-            f"A group has no values at {', '.join(map(scale.text, inference.visits[empty]))}, so "
-            "the contrasts and means that need it there are NaN."
+            f"A group has no {'exact ' * censored}values {near} {times}, so the contrasts and "
+            "means that need it there are NaN."
         )

@@ -4,6 +4,8 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.passes import Reducer
@@ -24,6 +26,8 @@ class Offset(NamedTuple):
             return block
         effects = self.basis.evaluate(block.time, self.curves)
         shift = apply(block.offsets, effects, block.terms[:, :, None])
+        if count := block.changes.shape[1]:
+            shift[:, 0] += np.einsum("ij,ij->i", effects[:, -count:], block.changes)
         return block.with_values(block.value - shift[:, 0] * self.basis.scale)
 
     def before(self, reduce: Reducer) -> Reducer:

@@ -13,15 +13,23 @@ import numpy as np
 from scipy import sparse
 
 from soapxr._core.block import Block
-from soapxr._core.passes import Reducer
+from soapxr._core.passes import Reducer, sums_and_alpha
 from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Specification
-from soapxr._covariates.sums import EffectSums, block_sums, on_splines, regressors
+from soapxr._covariates.sums import (
+    ROWS,
+    EffectSums,
+    block_sums,
+    of_changes,
+    on_splines,
+    regressors,
+    regressors_by_spline,
+    whitened,
+)
 from soapxr._types import Array
 
 LOW_LEVERAGE = 0.02  # below this, a unit's own correction would change no standard error by 1%
 CELLS = 2**23  # numbers on the driver for the influential units, and for one pass over clusters
-ROWS = 2**15  # at once
 
 
 class Units(NamedTuple):
@@ -65,10 +73,17 @@ def _added_up(parts: list[tuple[Array, Array, Block]]) -> tuple[Array, Array, Bl
 
 def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
     """Each subject's gradient and leverages, and `Scatter.pooled`."""
-    (scores, seen), x = on_splines(posterior_of(spec, block)), regressors(block)
-    wx = block.weights[:, None] * x
-    leverages = (wx[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T * seen
-    return (wx[:, :, None] * scores[:, None]).reshape(len(x), -1), leverages, scores.T @ scores
+    basis, x, alpha = spec.basis, regressors(block), sums_and_alpha(spec, block)[1]
+    (scores, seen), weights = on_splines(basis, block, alpha), block.weights[:, None]
+    gradients = (weights * x)[:, :, None] * scores[:, None]
+    if count := block.changes.shape[1]:
+        for k, each in enumerate(of_changes(basis, block, alpha), -count):
+            gradients[:, k] += weights * each
+        x = regressors_by_spline(basis, block)
+        leverages = np.einsum("sik,sik->is", x @ inverses.reshape(len(x), x.shape[2], -1), x)
+    else:
+        leverages = (x[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T
+    return gradients.reshape(len(scores), -1), leverages * seen * weights, scores.T @ scores
 
 
 def _subject_sums(
@@ -93,6 +108,8 @@ def _axes(information: Array) -> tuple[Array, Array]:
 
 
 def _subjects(spec: Specification, block: Block) -> Units:
+    if block.changes.shape[1] and block.n_subjects:
+        return _changing_subjects(spec, block)
     x, splines = regressors(block), spec.basis.at(spec.basis.position(block.time))
     scores, information = posterior_of(spec, block).against(splines)
     root, inverse = _axes(information)
@@ -100,6 +117,17 @@ def _subjects(spec: Specification, block: Block) -> Units:
     partner = (x[:, :, None, None] * root[:, None]).reshape(shape)
     root = partner if block.weight is None else partner * block.weight[:, None, None]
     return Units(root, partner, np.einsum("ijk,ij->ik", inverse, scores))
+
+
+def _changing_subjects(spec: Specification, block: Block) -> Units:
+    """Their matrices are no Kronecker products."""
+    posterior, weights = posterior_of(spec, block), block.weights[:, None, None]
+    rows, scores = whitened(posterior)
+    own = np.array([each.T @ each for each in np.split(rows, block.offsets[1:-1])])
+    partner, inverse = _axes(own - scores.swapaxes(1, 2) @ scores)
+    unseen = np.zeros((spec.basis.size, regressors(block).shape[1] ** 2))
+    gradients = _gradients(spec, unseen, block)[0] / weights[:, 0]
+    return Units(partner * weights, partner, np.einsum("ijk,ij->ik", inverse, gradients))
 
 
 def _by_key(parts: list[_Gradients]) -> _Gradients:

@@ -65,7 +65,7 @@ class Frame(NamedTuple):
     @property
     def at_nodes(self) -> Array:
         """(node, spline): the splines at a time that stands for each node."""
-        return self.nodes if len(self.visits) else self.basis.at(_greville(self.basis))
+        return self.nodes if len(self.visits) else self.basis.at(greville(self.basis))
 
 
 class Unsmoothed(NamedTuple):
@@ -91,7 +91,7 @@ def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> 
             lift @ basis.breaks,
         )
     else:
-        (bending, slope, _), line = penalty.shape_roots(basis), _greville(basis)
+        (bending, slope, _), line = penalty.shape_roots(basis), greville(basis)
         prior = VAGUE * (slope.T @ slope + 1e-3 * np.eye(size))
         prior += BENDING * bending.T @ bending / (size - 3) ** 3
         most = max(int(SHAPES * (sums.n_values / count) ** (1 / 3)), FEWEST_SHAPES)
@@ -122,7 +122,7 @@ def anchoring(basis: Basis, penalty: Penalty, n_subjects: float, count: int) -> 
     return rows.T @ rows, rows.T * rows.sum(axis=1) @ np.reshape(values, (-1, count)) / basis.scale
 
 
-def _greville(basis: Basis) -> Array:
+def greville(basis: Basis) -> Array:
     """Each spline's place, and so the coefficients of a straight line."""
     knots = np.pad(basis.breaks, 2, mode="edge")
     return np.asarray((knots[:-2] + knots[1:-1] + knots[2:]) / 3)

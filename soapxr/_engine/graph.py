@@ -13,7 +13,14 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import ROWS_PER_CHUNK, SUBJECTS_PER_CHUNK, data_of, subject_column
+from soapxr._cohort.censoring import sides_of
+from soapxr._cohort.columns import (
+    ROWS_PER_CHUNK,
+    SUBJECTS_PER_CHUNK,
+    data_of,
+    row_column,
+    subject_column,
+)
 from soapxr._cohort.layout import check_layout, pick_variable, row_starts, subject_ids
 from soapxr._cohort.select import with_own_rows
 from soapxr._cohort.timescale import TimeScale
@@ -57,9 +64,14 @@ class Blocks:
         names = tuple(pick_variable(ds, each) for each in (variable, *others))
         self.variable, self.attrs = names[0], ds[names[0]].attrs
         columns, self._n_terms = (design.names, len(design.terms)) if design else ([], 0)
+        varying = design.varying_names if design else []
+        self._n_varying = max(self._n_terms - len(columns), len(varying)) if varying else 0
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.n_subjects, self.most_subjects = len(self.ids), most_subjects or SUBJECTS_PER_CHUNK
-        n_rows, wanted = ds.sizes["obs"], [name for name in columns if name in ds.variables]
+        n_rows, wanted = (
+            ds.sizes["obs"],
+            [name for name in columns + varying if name in ds.variables],
+        )
         suitable = suitable_block_size(n_rows, len(names)) if n_rows > SMALL else SMALL
         with reading():
             watch = inspect(ds, names, wanted)
@@ -68,12 +80,16 @@ class Blocks:
         if most_subjects is None:
             self.spans = joined_spans(self.spans, block_size or suitable)
 
-        stored = [
+        time, value = (
             None if watch.modified else _stored_chunk(ds[name]) for name in ("time", names[0])
-        ]
+        )
         everyone = most_subjects is not None
-        self.loader = Loader(names, ds.sizes["obs"], design, everyone, watch, stored[0], stored[1])
+        sides = {name: own for name in names if (own := sides_of(ds, name)) is not None}
+        self.loader = Loader(
+            names, tuple(sides), ds.sizes["obs"], design, everyone, watch, time, value
+        )
         self._owner, *self._rows = (data_of(ds, name) for name in ("row_owner", "time", *names))
+        self._rows += [*sides.values(), *(row_column(ds, name) for name in varying)]
         self.lazy = any(isinstance(data, da.Array) for data in (self._owner, *self._rows))
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
         self._columns = [subject_column(ds, name) for name in columns]
@@ -142,7 +158,7 @@ class Blocks:
     def kept(self, persist: bool | None) -> Iterator[None]:
         """Hold the blocks in memory between reductions, by default if they fit; then let go."""
         if persist is None:
-            size = 16 * len(self.loader.variables) * self.loader.n_rows
+            size = (16 + 8 * self._n_varying) * len(self.loader.variables) * self.loader.n_rows
             size += (12 + 8 * self._n_terms) * self.n_subjects
             persist = not self._scheduled or can_keep(size)
         self._held: list[Any] = []

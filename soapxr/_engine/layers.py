@@ -130,7 +130,7 @@ def _listed(task: Callable[..., T], *stretches: list[Any]) -> list[T]:
     return [task(*(np.concatenate(pieces) for pieces in stretches))]
 
 
-def _chained(parts: list[list[T]]) -> list[T]:
+def chained(parts: list[list[T]]) -> list[T]:
     return [item for part in parts for item in part]
 
 
@@ -140,5 +140,5 @@ def in_stretches(task: Callable[..., T], length: int, *columns: Any) -> list[T]:
     layer, total = new_layer(lazy, "scan", partial(_listed, task)), len(columns[0])
     for low in range(0, total, length):
         layer.add(*(layer.stretch(column, low, min(low + length, total)) for column in columns))
-    found: list[T] = layer.reduced(_chained)
+    found: list[T] = layer.reduced(chained)
     return found

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from dask.sizeof import sizeof
 
+from soapxr._cohort.censoring import censoring_name
 from soapxr._cohort.layout import MISALIGNED, check_last_owner, is_lost
 from soapxr._cohort.timescale import as_numbers
 from soapxr._cohort.watch import CHANGED, Watch
-from soapxr._core.block import Block
-from soapxr._core.ragged import ranges
+from soapxr._core.block import SIDE, Block
+from soapxr._core.parameter_layout import slots
+from soapxr._core.ragged import offsets_of, ranges
 from soapxr._engine.spans import Span, extents_checksum
 from soapxr._errors import SoapError
 from soapxr._types import Array
@@ -36,7 +39,7 @@ class Loaded:
     def __sizeof__(self) -> int:
         """Dask places, moves and spills kept blocks by this."""
         blocks = [
-            [b.offsets, b.time, b.value, *b.subject_columns.values()]
+            [b.offsets, b.time, b.value, *b.subject_columns.values(), *b.columns.values()]
             for b in (self.block, *self.others)
         ]
         return int(sizeof(self.rows) + sizeof(self.found) + sum(map(sizeof, blocks)))
@@ -45,8 +48,17 @@ class Loaded:
 class SubjectColumns(Protocol):
     """Turns the cohort's variables with these `names` into a block's columns by subject.
 
-    `encode` also says which subjects lack one, and are left out.
+    `encode` also says which subjects lack one, and are left out. `encode_rows` adds the covariates
+    with `varying_names`. Those are the columns of `every` row, among which the block's are at
+    `rows`. It also says which of these rows have them all, and which subjects never do.
     """
+
+    @property
+    def varying_names(self) -> list[str]: ...
+
+    def encode_rows(
+        self, block: Block, rows: Array | slice, every: Block, everyone: bool
+    ) -> tuple[Block, Array, Array]: ...
 
     @property
     def names(self) -> list[str]: ...
@@ -57,6 +69,7 @@ class SubjectColumns(Protocol):
 
 class Loader(NamedTuple):
     variables: tuple[str, ...]
+    censored: tuple[str, ...]  # those that have sides
     n_rows: int
     design: SubjectColumns | None
     everyone: bool  # or else a subject without values needs no covariates
@@ -66,39 +79,102 @@ class Loader(NamedTuple):
 
     def __call__(self, span: Span, *stretches: Pieces) -> Loaded:
         """The pieces of row_start, row_size, the last row_owner, row_owner and time; then those of
-        each variable, and of each of the design's columns.
+        each variable, of the sides, and of the design's columns by row and by subject.
         """
         self.watch.check()
         start, size, last, owner, time, *rest = map(_joined, stretches)
-        values, columns = rest[: len(self.variables)], rest[len(self.variables) :]
-        start, size = _extents(span, start, size, [time, *values], owner, columns)
+        varying, constant = (
+            (self.design.varying_names, self.design.names) if self.design else ([], [])
+        )
+        names = self.variables, list(map(censoring_name, self.censored)), varying, constant
+        values, sides, by_row, columns = (rest[own] for own in slots(map(len, names)))
+        start, size = _extents(span, start, size, [time, *values, *sides, *by_row], owner, columns)
         check_last_owner(last, self.n_rows)
-        names = "time", *self.variables, *(self.design.names if self.design else ())
-        for name, data in zip(names, [time, *rest], strict=True):
-            if data.dtype.kind != "f" and is_lost(data):
+        for name, data in zip(["time", *chain(*names)], [time, *rest], strict=True):
+            if (data.dtype.kind != "f" or name in (*names[1], *varying)) and is_lost(data):
                 raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
         blank = _blank_chunks("time", time, span.low, self.time_chunk)
         blank += _blank_chunks("value", values[0], span.low, self.value_chunk)
         time, owner = as_numbers(time), owner.astype(np.int64, copy=False)
-        first, *others = (
-            _load(name, span, start, size, owner if k == 0 else owner[:0], time, value)
+        parts = {
+            name: _load(name, span, start, size, owner if k == 0 else owner[:0], time, value)
             for k, (name, value) in enumerate(zip(self.variables, values, strict=True))
-        )
-        blocks = [each.block for each in (first, *others)]
-        checksum = sum(each.checksum for each in (first, *others))
+        }
+        for name, column in zip(self.censored, sides, strict=True):
+            parts[name] = _with_sides(parts[name], name, column)
+        loaded = list(parts.values())
         if self.design and columns:
-            needed = self.everyone | np.any([block.counts > 0 for block in blocks], axis=0)
-            found, left_out = self.design.encode(columns, needed)
-            blocks = [replace(block, **found) for block in blocks]  # type: ignore[arg-type]
-            checksum += sum(int(each.view(np.uint64).sum()) for each in found.values())
-            if not (counted := ~left_out & (blocks[0].weights > 0)).all():
-                kept = np.flatnonzero(counted[blocks[0].owners])
-                rows = kept if first.rows is None else first.rows[kept]
-                first = replace(first, rows=rows, left_out=left_out)
-                blocks = [block.keep(counted[block.owners]) for block in blocks]
-        return replace(
-            first, block=blocks[0], others=tuple(blocks[1:]), blank=blank, checksum=checksum
+            loaded = self._with_constants(self.design, loaded, columns)
+        if self.design and by_row:
+            every, order = _every_row(span, start, size, time, by_row)
+            loaded = [self._with_varying(self.design, each, every, order) for each in loaded]
+        others, checksum = tuple(e.block for e in loaded[1:]), sum(e.checksum for e in loaded)
+        return replace(loaded[0], others=others, blank=blank, checksum=checksum)
+
+    def _with_constants(
+        self, design: SubjectColumns, loaded: list[Loaded], columns: Pieces
+    ) -> list[Loaded]:
+        needed = self.everyone | np.any([each.block.counts > 0 for each in loaded], axis=0)
+        found, left_out = design.encode(columns, needed)
+        checksum, result = sum(map(_checksum, found.values())), []
+        for each in loaded:
+            block = replace(each.block, **found)  # type: ignore[arg-type]
+            each = replace(each, block=block, checksum=each.checksum + checksum)
+            if not (counted := ~left_out & (block.weights > 0)).all():
+                each = _only(each, counted[block.owners], left_out)
+            result.append(each)
+        return result
+
+    def _with_varying(
+        self, design: SubjectColumns, loaded: Loaded, every: Block, order: Array | None
+    ) -> Loaded:
+        rows: Array | slice = slice(None) if loaded.rows is None else loaded.rows
+        if order is not None:
+            places = np.zeros(loaded.span.high - loaded.span.low, np.int64)
+            places[order] = np.arange(len(order))
+            rows = places[rows]
+        block, known, left_out = design.encode_rows(loaded.block, rows, every, self.everyone)
+        if not known.all() or left_out.any():
+            loaded = _only(loaded, known, left_out)
+        return replace(loaded, block=block, checksum=loaded.checksum + _checksum(block.changes))
+
+
+def _checksum(numbers: Array) -> int:
+    return int(numbers.view(np.uint64).sum())
+
+
+def _only(loaded: Loaded, mask: Array, left_out: Array) -> Loaded:
+    rows = np.flatnonzero(mask) if loaded.rows is None else loaded.rows[mask]
+    left_out = left_out if loaded.left_out is None else left_out | loaded.left_out
+    return replace(loaded, block=loaded.block.keep(mask), rows=rows, left_out=left_out)
+
+
+def _with_sides(loaded: Loaded, name: str, column: Array) -> Loaded:
+    column = column if loaded.rows is None else column[loaded.rows]
+    if column.dtype.kind not in "fi" or not (np.isnan(column) | (column == np.sign(column))).all():
+        raise SoapError(
+            f"{censoring_name(name)} must be -1 where {name} lies below its limit, 1 where it lies "
+            "above, and 0 where it is exact."
         )
+    sides = (column > 0).view(np.int8) - (column < 0).view(np.int8)
+    checksum = loaded.checksum + int(np.count_nonzero(sides)) + (int(sides.sum()) << 32)
+    return replace(loaded, block=loaded.block.with_columns(**{SIDE: sides}), checksum=checksum)
+
+
+def _every_row(
+    span: Span, start: Array, size: Array, time: Array, columns: Pieces
+) -> tuple[Block, Array | None]:
+    """Also rows without a value; and where they lie in the span, unless they are all of it."""
+    offsets, order = offsets_of(size), None
+    if offsets[-1] != len(time):
+        order = ranges(start - span.low, size)
+    own = time if order is None else time[order]
+    if not np.isin(np.flatnonzero(own[1:] < own[:-1]) + 1, offsets, kind="table").all():
+        by_time = np.lexsort((own, np.repeat(np.arange(len(size)), size)))
+        order = by_time if order is None else order[by_time]
+    rows = slice(None) if order is None else order
+    named = {str(k): column[rows] for k, column in enumerate(columns)}
+    return Block(offsets, time[rows], time[rows], columns=named), order
 
 
 def _extents(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._cohort.watch import SUSPECT_ZEROS, warn_of_blank_chunks
-from soapxr._core.block import Block, content_keys
+from soapxr._core.block import SIDE, Block, content_keys
 from soapxr._core.pseudorandom import scramble
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
@@ -22,6 +22,7 @@ class Overview(NamedTuple):
     n_subjects: int  # that have a value
     n_values: int
     n_missing: int
+    n_censored: Array  # below their limit, and above it
     lowest: Array  # of time and of the values
     highest: Array
     fingerprint: int
@@ -86,6 +87,7 @@ def _overview(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -
         int(np.count_nonzero(block.counts)),
         len(block.time),
         loaded.n_missing,
+        np.array([np.count_nonzero(block.columns.get(SIDE, 0) == side) for side in (-1, 1)]),
         np.array([data.min(initial=np.inf) for data in both]),
         np.array([data.max(initial=-np.inf) for data in both]),
         _fingerprint(block) if fingerprint else 0,
@@ -99,7 +101,10 @@ def _overview(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -
 def _fingerprint(block: Block) -> int:
     """Depends on which values share a subject, but not on the order or the cutting of subjects."""
     subjects = content_keys(block)[block.counts > 0]
-    for column in block.subject_columns.values():
+    columns = list(block.subject_columns.values())
+    if block.changes.shape[1]:
+        columns.append(block.by_subject(block.changes * np.cos(block.time)[:, None]))
+    for column in columns:
         # Rounded, since how the cohort is cut moves the last bits of their standardisation.
         for numbers in (
             column[block.counts > 0].reshape(len(subjects), -1 if len(subjects) else 0).T
@@ -119,6 +124,7 @@ def _merge(size: int, parts: list[Overview]) -> Overview:
         sum(part.n_subjects for part in parts),
         sum(part.n_values for part in parts),
         sum(part.n_missing for part in parts),
+        np.sum([part.n_censored for part in parts], axis=0),
         np.min([part.lowest for part in parts], axis=0),
         np.max([part.highest for part in parts], axis=0),
         sum(part.fingerprint for part in parts) % 2**64,

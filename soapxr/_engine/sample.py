@@ -1,19 +1,32 @@
 """A random sample of a cohort as a small cohort in memory."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
 
+from soapxr._cohort.censoring import censoring_name
 from soapxr._cohort.layout import RESERVED, new_cohort, positions_of
+from soapxr._core.block import SIDE
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import take_overview
+from soapxr._engine.uncoded import Uncoded
 
 
 class Sample:
     """Up to `size` subjects that have values, in an order that the seed and their ids decide."""
 
-    def __init__(self, ds: xr.Dataset, variable: str | None, size: int, seed: int = 0) -> None:
-        self._ds, blocks = ds, Blocks(ds, variable)
+    def __init__(
+        self,
+        ds: xr.Dataset,
+        variable: str | None,
+        size: int,
+        seed: int = 0,
+        covariates: Sequence[str] = (),
+    ) -> None:
+        """Those `covariates` that change over time are carried to each value."""
+        self._varying = [k for k in covariates if k in ds.variables and ds[k].dims == ("obs",)]
+        self._ds, blocks = ds, Blocks(ds, variable, design=Uncoded(self._varying))
         self.overview, self.ids = take_overview(blocks, size, seed)
         self.block, self.time_scale = self.overview.sample, blocks.time_scale
         self.variable, self.attrs = blocks.variable, blocks.attrs
@@ -26,6 +39,9 @@ class Sample:
         for name, column in self._ds.variables.items():
             if column.dims == ("subject",) and name not in RESERVED:
                 values[str(name)] = column[places].compute()
-        return new_cohort(
-            ids, block.counts, scale.times(block.time), values, time_attrs=scale.attrs
-        )
+        for name in self._varying:
+            values[name] = "obs", block.columns[Uncoded.key(name)], self._ds[name].attrs
+        ds = new_cohort(ids, block.counts, scale.times(block.time), values, time_attrs=scale.attrs)
+        if SIDE in block.columns:
+            ds.coords[censoring_name(self.variable)] = "obs", block.sides.astype("float32")
+        return ds

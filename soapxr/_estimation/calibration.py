@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
+from soapxr._core.censoring import randomised_errors
 from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.pseudorandom import golden_sequence
 from soapxr._core.specification import Specification
@@ -33,7 +34,7 @@ class NoiseDistribution(NamedTuple):
     @classmethod
     def of(cls, posterior: SubjectPosterior) -> NoiseDistribution:
         telling = posterior.residual_df > 0.5
-        squares, count = posterior.squares[telling], posterior.residual_df[telling]
+        squares, count = posterior.residual_squares[telling], posterior.residual_df[telling]
         if len(count) < 10 or squares.sum() < 1e-3 * count.sum():
             return cls()
         best, least = cls(), np.inf
@@ -61,7 +62,7 @@ class NoiseDistribution(NamedTuple):
         df = self.df + posterior.residual_df
         if self.df == NORMAL_DF:
             return np.ones(len(df)), df
-        return (self.df * self.scale + posterior.squares) / df, df
+        return (self.df * self.scale + posterior.residual_squares) / df, df
 
 
 class Calibration(NamedTuple):
@@ -121,6 +122,7 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
         weight = (sample.weights / np.maximum(sample.counts / most, 1))[owners[rows]]
         features = _features(posterior, noise_distribution, rows, departure, variance)
         standardised = (values[rows] - departure) / np.sqrt(variance)
+        standardised = randomised_errors(standardised, sample.sides[rows])
         parts.append((standardised, weight / weight.sum(), features))
     errors, weights, features = (np.concatenate(column) for column in zip(*parts, strict=True))
     weights = weights * 2 * sample.n_subjects / weights.sum()  # about so many are independent

@@ -2,12 +2,14 @@
 
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
 
+from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._core.block import Block
 from soapxr._core.estimate import signs
 from soapxr._core.follow_up import FollowUp
@@ -17,18 +19,20 @@ from soapxr._core.passes import Reducer
 from soapxr._covariates.coding import Coding, coding_of
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
-from soapxr._covariates.fit import Regression, from_sample, inferred, regressed
+from soapxr._covariates.fit import Regression, from_sample, inferred, regressed, stepped_effects
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.notes import on_empty_cells
+from soapxr._covariates.nuisance import depends_on_covariance
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import Overview, take_overview
 from soapxr._engine.progress import reporting
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._errors import SoapError
 from soapxr._estimation import provenance, refining
+from soapxr._estimation.censoring import censoring_notes, check_censoring
 from soapxr._estimation.components import reported_components
 from soapxr._estimation.domain import domain_of
-from soapxr._estimation.estimators import ESTIMATORS, EstimatorResult
+from soapxr._estimation.estimators import ESTIMATORS, STEERING_ROWS, EstimatorResult
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.measurements import for_measurements, plausible_range, resolution
 from soapxr._estimation.notes import notes_on
@@ -42,6 +46,8 @@ from soapxr._outliers.tally import Tally, tallied
 from soapxr._types import Array
 
 MOST_SHARED_EXTREMES = 12  # each further one would have the choices made again
+# The most turns of the effects and the covariance, and the step in standard errors that ends them.
+ROUNDS, SETTLED = 10, 0.3
 
 
 Passes = list[tuple[float, float, float]]
@@ -55,14 +61,17 @@ class Resumable(Protocol):
     def load(self) -> tuple[Run | None, Passes]: ...
 
 
-def coded(ds: xr.Dataset, options: Options) -> Coding:
+def coded(ds: xr.Dataset, variables: list[str], options: Options) -> Coding:
     drops_missing = options.missing_covariates == "drop"
-    return coding_of(ds, options.covariates, options.weights, options.cluster, drops_missing)
+    return coding_of(
+        ds, variables, options.covariates, options.weights, options.cluster, drops_missing
+    )
 
 
 def fit(
     ds: xr.Dataset, variable: str, options: Options, coding: Coding, checkpoint: type[Resumable]
 ) -> VariableFit:
+    ds = with_detection_limits(ds, variable, options.detection_limits)
     blocks = Blocks(ds, variable, options.block_size, design=coding.design)
     with reporting(options.progress) as report, single_threaded_blas():
         report(f"reading {blocks.n_subjects:,} subjects")
@@ -91,6 +100,7 @@ class _Fitting:
         fingerprint = options.checkpoint is not None
         overview, _ = take_overview(blocks, options.sample_size, options.seed, fingerprint)
         self.overview = overview = overview._replace(sample=overview.sample.shuffled())
+        check_censoring(overview, blocks.variable, options)
         self.patterns = _patterns(overview, blocks, self.design, options)
         self.domain = domain_of(options.domain, overview, blocks, self.patterns.window)
         self.checkpoint = checkpoint(options, overview, blocks) if fingerprint else None
@@ -131,19 +141,19 @@ class _Fitting:
     ) -> tuple[VariableFit, list[Note]]:
         blocks, overview, options, domain = self.blocks, self.overview, self.options, self.domain
         estimator, design = self.estimator, self.design
-        sample = run.preprocess(overview.sample, reasons == Reason.KEPT).filled()
-        reduce = run.preprocess.offset.before(blocks)
-        detail = self._pass_over(reduce, sample, run)
+        kept = run.row_filter.kept(overview.sample, reasons == Reason.KEPT).filled()
+        detail, offset = self._converged(run, kept), run.preprocess.offset
+        reduce, sample = offset.before(blocks), offset.subtract(kept)
         result = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
         follow_up = FollowUp(grid, tally.started, tally.ended)
         notes = notes_on(run, tally, clusters, follow_up, sample, blocks.time_scale, options)
-        notes += self.design_notes
-        run, result, regression = self._from_everyone(run, result, sample)
+        notes += [*censoring_notes(overview, options), *self.design_notes]
+        run, result, regression = self._from_everyone(run, result, sample, kept)
         inference, effects = self._inferred(run, result, regression, sample)
-        notes += on_empty_cells(inference, blocks.time_scale)
+        notes += on_empty_cells(inference, run.basis, kept.is_censored, blocks.time_scale)
         plausible = EVERYTHING
         if estimator.filters_rows:
-            plausible = plausible_range(run.row_filter, tally, result.estimate)
+            plausible = plausible_range(run.row_filter, tally, result.estimate, overview)
         recorded, widths = for_measurements(run, result, overview, reasons, plausible)
         flips = np.diag(signs(run.basis, result.estimate.components))
         estimate = expansion = result.estimate.rotated(flips)
@@ -171,6 +181,7 @@ class _Fitting:
             effects=effects,
             inference=inference,
             plausible=plausible,
+            detection_limits=options.detection_limits,
             calibration=widths,
             recorded=recorded,
             converged=bool(run.state.converged),
@@ -188,11 +199,14 @@ class _Fitting:
         ), notes
 
     def _from_everyone(
-        self, run: Run, result: EstimatorResult, sample: Block
+        self, run: Run, result: EstimatorResult, sample: Block, kept: Block
     ) -> tuple[Run, EstimatorResult, Regression | None]:
-        """The effects, and any detail in them or in the mean that the sample could not show."""
+        """The effects, and any detail in them or in the mean that the sample could not show.
+
+        `kept` is the sample before the effects were taken off.
+        """
         blocks, options = self.blocks, self.options
-        regression, result = self._regressed(run, result, sample)
+        regression, result = self._regressed(run, result, kept)
         automatic = self.estimator.shrinks and options.n_basis == options.smoothing == "auto"
         if not automatic or (self.overview.complete and run.effects is None):
             return run, result, regression
@@ -200,7 +214,7 @@ class _Fitting:
             return run, result, regression
         self.report(f"refining on {finer.basis.size} splines")
         run, result = refining.moved(run, result, finer.basis)
-        regression, result = self._regressed(run, result, sample)
+        regression, result = self._regressed(run, result, kept)
         if finer.of_mean:
             result = refining.with_fine_mean(blocks, run, result, finer, self.domain)
         return run, result, regression
@@ -232,6 +246,24 @@ class _Fitting:
             return None, None
         count = sample.n_subjects if self.overview.complete else round(result.n_subjects)
         return from_sample(sample, count, run.basis, run.state.penalty, result.estimate), None
+
+    def _converged(self, run: Run, kept: Block) -> Any:
+        """`_pass_over`, in turns with steps of the effects where each moves the other."""
+        rounds = ROUNDS if run.effects is not None and depends_on_covariance(kept) else 0
+        detail, steering = None, kept.first(STEERING_ROWS)
+        count = kept.weights.sum() * self.overview.n_subjects / self.overview.sample.n_subjects
+        for done in range(max(rounds, 1)):
+            if rounds and run.effects is not None:
+                spec, penalty = run.state.estimate.specification(run.basis), run.state.penalty
+                effects, size = stepped_effects(
+                    self.blocks, steering, count, spec, penalty, run.effects
+                )
+                if done and (size < SETTLED or len(run.history) >= self.options.max_passes):
+                    break
+                run.effects, run.state = effects, replace(run.state, converged=False)
+            offset = run.preprocess.offset
+            detail = self._pass_over(offset.before(self.blocks), offset.subtract(kept), run)
+        return detail
 
     def _pass_over(self, reduce: Reducer, sample: Block, run: Run) -> Any:
         """Advance the run to its end, and return what came with the last state."""

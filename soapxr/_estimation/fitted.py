@@ -11,6 +11,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate, signs
 from soapxr._core.expansion import Covariance
 from soapxr._core.follow_up import FollowUp
+from soapxr._core.intervals import EVERYTHING
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
@@ -63,6 +64,9 @@ class VariableFit:
     # add the whole error of the fitted curves even at a visit.
     markov_paths: bool = False
     inference: Inference | None = None  # least squares and formats 1 to 4 have none
+    detection_limits: tuple[float, float] = (
+        EVERYTHING  # which apply to every cohort that it is given
+    )
 
     serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
 

@@ -18,9 +18,12 @@ from soapxr._types import Array
 LEAST_DF = 3.0  # of the bands' t quantiles; with fewer, the distribution has no variance
 # How far curves may leave the range of the values, as shares of it; the second is beyond a limit.
 MARGINS = np.array([1 / 3, 1 / 20])
+RARELY_CENSORED = 0.005  # with more on one side, the values do not show how far curves go there
 
 
-def plausible_range(row_filter: RowFilter, tally: Tally, estimate: Estimate) -> tuple[float, float]:
+def plausible_range(
+    row_filter: RowFilter, tally: Tally, estimate: Estimate, overview: Overview
+) -> tuple[float, float]:
     """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
     low, high = tally.extremes
     wide, narrow = (high - low) * MARGINS
@@ -31,7 +34,8 @@ def plausible_range(row_filter: RowFilter, tally: Tally, estimate: Estimate) -> 
     # Given bounds cut a curve off where it meets them.
     low = low - wide if np.isfinite(row_filter.bounds[0]) else max(low - wide, floor - narrow)
     high = high + wide if np.isfinite(row_filter.bounds[1]) else min(high + wide, ceiling + narrow)
-    return float(low), float(high)
+    below, above = overview.n_censored > RARELY_CENSORED * overview.n_values
+    return -np.inf if below else float(low), np.inf if above else float(high)
 
 
 def resolution(spec: Specification, sample: Block) -> float:

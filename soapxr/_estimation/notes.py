@@ -78,13 +78,20 @@ def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
     ):
         share = count / tally.reasons.sum()
         kept_in = name == "floor" and limit == 0 and row_filter.transform.name
-        if count and not np.isfinite(bound) and not kept_in:
+        # With bounds the user has chosen, but may not know what that leaves of the effects.
+        unsaid = not np.isfinite(bound) or (run.effects is not None and limit != 0)
+        if count and unsaid and not kept_in:
             ends = (limit, None) if name == "floor" else (None, limit)
-            yield Note(
-                f"{share:.0%} of the values lie at a {name} of {limit:g}, which curves may cross. "
-                f"bounds={ends} keeps them inside."
-                + (" If that is a missing-value code, set it to NaN." if limit in CODES else "")
+            text = f"{share:.0%} of the values lie at a {name} of {limit:g}. "
+            text += (
+                "If real values lie beyond it, as with a detection limit, the mean is biased and "
+                f"effects look too small; detection_limits={ends} fits them as censored."
             )
+            if not np.isfinite(bound):
+                text += f" If none can, bounds={ends} keeps the curves from crossing it."
+            if limit in CODES:
+                text += " If it is a missing-value code, set it to NaN."
+            yield Note(text)
 
 
 def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) -> Iterator[Note]:

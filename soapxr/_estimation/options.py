@@ -44,6 +44,7 @@ class Options:
     robust: bool
     transform: str | None
     bounds: Any
+    detection_limits: Any
     covariates: Any
     weights: str | None
     cluster: str | None
@@ -86,7 +87,10 @@ class Options:
                 raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         self.tolerance = check_between("tolerance", self.tolerance, 0, 1e12)
         check_choice("transform", self.transform, (None, *get_args(TransformName)))
-        self.bounds = _bounds(self.bounds)
+        self.bounds = checked_ends("bounds", self.bounds)
+        self.detection_limits = checked_ends("detection_limits", self.detection_limits)
+        if self.method == "least_squares" and np.isfinite(self.detection_limits).any():
+            raise SoapError("method='least_squares' takes no detection_limits. Use the default.")
         self._check_columns()
         self._check_smoothing()
         rank, size = self.n_components, self.n_basis
@@ -149,7 +153,7 @@ class Options:
         return {name: value for name, value in asdict(self).items() if name not in skipped}
 
 
-def _bounds(bounds: Any) -> tuple[float, float]:
+def checked_ends(name: str, bounds: Any) -> tuple[float, float]:
     try:
         low, high = (None, None) if bounds is None else bounds
         low, high = -np.inf if low is None else low + 0.0, np.inf if high is None else high + 0.0
@@ -158,7 +162,7 @@ def _bounds(bounds: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         pass
     raise SoapError(
-        f"bounds must be (low, high) with low below high, and None for no bound, not {bounds!r}."
+        f"{name} must be (low, high) with low below high, and None for no limit, not {bounds!r}."
     )
 
 

@@ -60,7 +60,7 @@ def _best_scale(
     for scale in scales:
         fitter = CandidateFitter(common.with_values(scale.forward(common.value)))
         basis = knots.basis(SIZE, scale_of(fitter.sample.value))
-        jacobian = 2 * weight @ np.log(scale.back(scale.forward(above), 1))
+        jacobian = 2 * (weight * (common.sides == 0)) @ np.log(scale.back(scale.forward(above), 1))
         if scale in fits:
             fits[scale] = fitter.refit(fits[scale], basis=basis)
         else:

@@ -16,6 +16,7 @@ from soapxr._core.penalty import Anchor
 from soapxr._core.specification import NORMAL
 from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.effects import smoothed
+from soapxr._covariates.nuisance import depends_on_covariance
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sums import effect_sums
 from soapxr._errors import SoapError
@@ -35,6 +36,7 @@ from soapxr._preprocessing import Preprocessor
 from soapxr._types import Array
 
 EFFECT_SIZE = 12  # splines, for a first estimate of the effects
+ROUGH_ROUNDS = 2  # of fitting those and the covariance in turn, where each moves the other
 LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
 ROWS_PER_SUBJECT = 15  # candidates are compared on at most so many rows, times sample_size
 DETECTOR_ROWS = 24_000  # outliers are rare, so the detector needs more rows than the pilot fit
@@ -92,11 +94,11 @@ def plan(
     # Choices are made without the outliers, or each would get a component of its own.
     clean = row_filter.for_fitting(sample).filled().thinned(LONGEST)
     clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
-    search = _search(row_filter, sample, clean, knots, options)
+    search, rough = _search(row_filter, sample, clean, knots, options)
     final = _as_asked(row_filter, estimator, options)
     fitted = final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
-    effects = None if clean.terms is None else _effects(chosen, clean)
+    effects = None if clean.terms is None else _effects(chosen, clean, rough)
     detector, usable = pilot.detector, usable.first(DETECTOR_ROWS)
     share = float(np.mean(detector.reasons(usable) == Reason.OUTLIER))
     diagnostics = Diagnostics(detector.transform.name, pilot.saving, share, search.hidden)
@@ -140,16 +142,19 @@ def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
     return transform
 
 
-def _effects(fit: Candidate, sample: Block) -> Array:
+def _effects(fit: Candidate, sample: Block, start: Offset | None) -> Array:
     """The covariates' effects in the sample, under the covariance of a fit."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
+    if start is not None and start.curves is not None and sample.is_censored:
+        now = fit.basis.project(start.basis, start.curves)
     sums = effect_sums(over(sample), fit.specification, now)
     return smoothed(fit.basis, fit.state.penalty, sums, now).curves
 
 
 def _search(
     row_filter: RowFilter, sample: Block, clean: Block, knots: Knots, options: Options
-) -> Search:
+) -> tuple[Search, Offset | None]:
+    """Also the rough effects that are taken off its values."""
     transform = row_filter.transform
     rank, distinct = options.n_components, len(np.unique(clean.time))
     if isinstance(rank, int) and rank > min(
@@ -171,11 +176,16 @@ def _search(
     anchors += tuple(a for each in row_filter.baselines for a in each.anchors(sample, transform))
     scale = scale_of(clean.value)
     smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
+    offset = None
     if clean.terms is not None:  # or effects would pass for variation between subjects
         basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
         rough = CandidateFitter(clean).cold_start(basis, 3, serial=True, anchors=anchors)
-        clean = Offset(basis, _effects(rough, clean)).subtract(clean)
-    return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options)
+        offset = Offset(basis, _effects(rough, clean, None))
+        for _ in range(ROUGH_ROUNDS * depends_on_covariance(clean)):
+            rough = CandidateFitter(offset.subtract(clean)).refit(rough)
+            offset = Offset(basis, _effects(rough, clean, offset))
+        clean = offset.subtract(clean)
+    return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options), offset
 
 
 def _as_asked(row_filter: RowFilter, estimator: Estimator, options: Options) -> RowFilter:

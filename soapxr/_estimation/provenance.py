@@ -25,8 +25,9 @@ def versions() -> dict[str, str]:
 def recorded(options: Options, scale: TimeScale) -> dict[str, Any]:
     """As JSON that `fit` takes back."""
     found = options.decisive() | {"domain": None}
-    bounds = [end if abs(end) < float("inf") else None for end in options.bounds]
-    found["bounds"] = None if bounds == [None, None] else bounds
+    for name in ("bounds", "detection_limits"):
+        limits = [end if abs(end) < float("inf") else None for end in getattr(options, name)]
+        found[name] = None if limits == [None, None] else limits
     found["covariates"] = options.covariates or None
     if options.domain is not None:
         ends = scale.times(scale.numbers(options.domain))

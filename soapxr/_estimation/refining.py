@@ -18,8 +18,9 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
-from soapxr._core.passes import Reducer, over, shrinkage_sums
+from soapxr._core.passes import Reducer, shrinkage_sums
 from soapxr._core.specification import NORMAL, Specification
+from soapxr._covariates.sums import gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimators import EstimatorResult
@@ -54,7 +55,8 @@ def called_for(
     bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
     finest, sample = bases[-1], sample.first(ROWS)
     spec = _on(finest, old, result.estimate).specification(finest)
-    gradients = run.preprocess.offset.before(reduce)(partial(_gradients, spec), np.add.reduce)
+    gradients = run.preprocess.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
+    gradients = gradients.reshape(1 + terms, -1).T
     stands_for = result.n_subjects / sample.weights.sum()
     information = mean_information(spec, sample) * stands_for
     unseen = UNSEEN * max(stands_for - 1, 1e-3) / spec.residual.total
@@ -128,13 +130,6 @@ def with_fine_mean(
 
 def _on(basis: Basis, old: Basis, estimate: Estimate) -> Estimate:
     return estimate._replace(components=basis.project(old, estimate.components))
-
-
-def _gradients(spec: Specification, block: Block) -> Array:
-    """(spline, 1 + term): the sum of w x B' alpha, for x = 1 and for each term."""
-    weights = [block.weight, *([] if block.terms is None else block.weights * block.terms.T)]
-    sums = [shrinkage_sums(over(replace(block, weight=w)), spec, NORMAL) for w in weights]
-    return np.column_stack([each.gradient[:, 0] for each in sums])
 
 
 def _likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:

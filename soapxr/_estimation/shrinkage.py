@@ -13,7 +13,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.information import information, information_sums_of
 from soapxr._core.passes import Reducer, over, shrinkage_sums
 from soapxr._core.penalty import FIRST_WEIGHTS, LEAST_WEIGHTS, LONG_RANGE, Anchor, Penalty
-from soapxr._core.specification import Residual, StudentT
+from soapxr._core.specification import NORMAL, Residual, StudentT
 from soapxr._core.sums import LikelihoodSums
 from soapxr._estimation.newton import LocalModel
 from soapxr._estimation.secant import MEMORY, Secant, corrected
@@ -32,6 +32,8 @@ PASSES_PER_INFORMATION = 20  # over the same rows; it is reused only where it co
 # The degrees of freedom of the t distribution are the first, plus one per value for so many
 # subjects. No one subject then decides a small cohort's fit, and a large cohort's is nearly normal.
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200
+# The sites of censored values need the variances of the data, which a t distribution understates.
+FEW_CENSORED = 0.03
 START_DEVIATIONS = np.array([0.8, 0.4, 0.2, 0.1, 0.1])  # of the level, the slope and so on
 
 
@@ -62,6 +64,8 @@ def start(
     shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
     student_t = StudentT(BASE_DF, sample.n_subjects / SUBJECTS_PER_DF)
+    if np.mean(sample.sides != 0) > FEW_CENSORED:
+        student_t = NORMAL
     return State(estimate, penalty, student_t, damping=0.1)
 
 

@@ -17,7 +17,7 @@ from soapxr._storage.place import Place
 from soapxr._storage.plain import plain
 from soapxr._storage.replacing import replacing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Checkpoint:

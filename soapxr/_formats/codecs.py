@@ -34,7 +34,7 @@ KEYS: dict[type, str] = {
     Basis: "breaks support=extent scale",
     Residual: "noise variances ranges",
     Specification: "basis curves residual",
-    Covariate: "name levels centre spread=sd",
+    Covariate: "name levels centre spread=sd varying",
     Design: "covariates weights weight_unit cluster n_clusters drops_missing",
     OutlierDetector: "spec transform least far cut persistence",
     Group: "name direction cut",
@@ -49,7 +49,7 @@ KEYS: dict[type, str] = {
     FollowUp: "times started ended",
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
     "domain screen=row_filter design plausible calibration notes follow_up recorded "
-    "late_predictor options versions resolution markov_paths",
+    "late_predictor options versions resolution markov_paths detection_limits",
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share effects",

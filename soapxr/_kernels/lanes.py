@@ -36,6 +36,7 @@ transpose4: Any = simd.transpose
 where_less: Any = simd.where_less
 prefetch: Any = simd.prefetch
 split_float: Any = simd.split_float
+sqrt: Any = np.sqrt if INTERPRETED else simd.sqrt
 if INTERPRETED:
     split_float, splat, store, transpose4, where_less, prefetch = (
         lambda vector: (2 * np.frexp(vector)[0], np.frexp(vector)[1] - 1.0),

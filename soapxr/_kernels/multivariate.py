@@ -18,12 +18,14 @@ def factor(
     members: Array,
     noise: Array,
     seen: Array,
+    added: Array,
     stationary: Array,
     rate: Array,
 ) -> tuple[Array, Array, Array]:
     """Given the earlier rows: each row's covariance with the state, and its variance.
 
-    Also the state's decay until the next row, which is zero after a subject's last.
+    Also the state's decay until the next row, which is zero after a subject's last. A row's
+    `added` noise is its own.
     """
     rows, size = len(time), len(rate)
     shared, variance, decay = np.empty((rows, size)), np.empty(rows), np.zeros((rows, size))
@@ -33,7 +35,7 @@ def factor(
             a, b, c, own = members[row, 0], members[row, 1], members[row, 2], shared[row]
             for j in range(size):
                 own[j] = state[a, j] + state[b, j] + noise[row] * state[c, j]
-            variance[row] = own[a] + own[b] + noise[row] * own[c]
+            variance[row] = own[a] + own[b] + noise[row] * own[c] + added[row]
             for j in range(size if seen[row] else 0):
                 gain = own[j] / variance[row]
                 for k in range(size):

@@ -26,9 +26,15 @@ class Chain(NamedTuple):
 
 @kernel
 def factor(
-    offsets: Array, time: Array, seen: Array, noise: float, variance: Array, rate: Array
+    offsets: Array,
+    time: Array,
+    seen: Array,
+    added: Array,
+    noise: float,
+    variance: Array,
+    rate: Array,
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
-    """The fields of a Chain."""
+    """The fields of a Chain. If `added` has rows, it is each row's added noise."""
     rows, first, second = len(time), variance[0], variance[1]
     lag, decay, gain = np.zeros((rows, 2)), np.zeros((rows, 2)), np.zeros((rows, 2))
     precision, state = np.zeros(rows), np.zeros((rows, 3))
@@ -37,7 +43,7 @@ def factor(
         p, q, c, product = first, second, 0.0, 1.0
         for row in range(offsets[i], offsets[i + 1]):
             if seen[row]:
-                total = p + 2 * c + q + noise
+                total = p + 2 * c + q + (noise + added[row] if len(added) else noise)
                 precision[row] = inverse = 1 / total
                 gain[row, 0], gain[row, 1] = a, b = (p + c) * inverse, (q + c) * inverse
                 p, q, c = p - a * (p + c), q - b * (q + c), c - a * (q + c)

@@ -25,7 +25,7 @@ from soapxr._kernels.lanes import (
 from soapxr._types import Array
 
 # The second axis of `chain`, as in `serial.Chain`. Lags, decays, gains and states come by term.
-PRECISION, LAG, DECAY, GAIN, STATE, DIAGONAL, LINKS = 0, 1, 3, 5, 7, 10, 11
+PRECISION, LAG, DECAY, GAIN, STATE, DIAGONAL, ADDED, LINKS = 0, 1, 3, 5, 7, 10, 11, 12
 # The first axis of `lanes`: one number per subject.
 COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, T_WEIGHT, FURTHEST, ODDEST, PER_SUBJECT = range(
     9
@@ -86,7 +86,7 @@ def _place(
 
 
 @inline
-def _cubic(cubics: Array, span: int, at: int, x: float) -> Any:
+def _cubic(cubics: Array, span: Any, at: int, x: float) -> Any:
     """Four curves at one time."""
     high = load4(cubics, (span, 3, at)) * x + load4(cubics, (span, 2, at))
     return (high * x + load4(cubics, (span, 1, at))) * x + load4(cubics, (span, 0, at))
@@ -151,7 +151,8 @@ def _factor(
     first, second = variance[0], variance[1]
     p, q, c = splat(first), splat(second), splat(0.0)
     for row in range(rows):
-        total = where_less(splat(row), load(lanes, (COUNT,)), p + 2.0 * c + q + noise, 1.0)
+        total = p + 2.0 * c + q + (noise + load(chain, (row, ADDED)))
+        total = where_less(splat(row), load(lanes, (COUNT,)), total, 1.0)
         inverse = where_less(splat(row), load(lanes, (COUNT,)), 1.0 / total, 0.0)
         a, b = (p + c) * inverse, (q + c) * inverse
         p, q, c = p - a * (p + c), q - b * (q + c), c - a * (q + c)
@@ -338,6 +339,7 @@ def shrinkage_pass(
     offsets: Array,
     time: Array,
     value: Array,
+    added: Array,
     weight: Array,
     order: Array,
     origin: float,
@@ -351,13 +353,15 @@ def shrinkage_pass(
     rates: Array,
     student_t: tuple[float, float],
     extremes: Array,
+    alpha: Array,
 ) -> tuple[Array, Array, Array]:
     """The gradients (4 copies of each span, size + 1, power), those in theta, and totals (5, lane).
 
     `order` lists the subjects to take, like counts together so that lanes stay full. `cubics` holds
     the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
     that end `LikelihoodSums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and
-    `_oddest` in place of any gradients.
+    `_oddest` in place of any gradients. If `added` has rows, it is each row's added noise. If
+    `alpha` has, it gets V^-1 r.
     """
     most = 1
     for subject in order:
@@ -382,6 +386,8 @@ def shrinkage_pass(
             for row in range(count):
                 source = np.uint64(start + row)
                 times[row, lane], values[row, lane] = time[source], value[source]
+            for row in range(count if len(added) else 0):
+                chain[row, ADDED, lane] = added[np.uint64(start + row)]
             # Subjects are taken out of storage order, which defeats the processor's own prefetch.
             coming = order[min(done + LANES + lane, len(order) - 1)]
             for row in (offsets[coming], offsets[coming + 1] - 1):
@@ -408,6 +414,10 @@ def shrinkage_pass(
                 extremes[order[done + lane], 0] = lanes[FURTHEST, lane]
                 extremes[order[done + lane], 1] = lanes[ODDEST, lane]
             continue
+        for lane in range(used if len(alpha) else 0):
+            subject = order[done + lane]
+            for row in range(offsets[subject + 1] - offsets[subject]):
+                alpha[np.uint64(offsets[subject] + row)] = curves[row, 0, lane]
         _gradient_parts(rows, lower, diagonal, z, lanes, curves)
         _scatter(spans, xs, rows, curves, gradient)
     return gradient, slopes, totals

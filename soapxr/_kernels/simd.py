@@ -143,6 +143,16 @@ def split_float(_: Any, vector: Any) -> Any:
     return types.UniTuple(vector, 2)(vector), generate
 
 
+@intrinsic
+def sqrt(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        kind = ir.FunctionType(args[0].type, [args[0].type])
+        name = f"llvm.sqrt.v{vector.width}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
+    return vector(vector), generate
+
+
 def _define(operations: list[Callable[..., Any]], instruction: str) -> None:
     """Through Numba's low-level interface, as `overload` compiles a function for each use."""
 

@@ -18,9 +18,14 @@ from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import dependence, latent_shapes
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.sums import ENOUGH_SUBJECTS, cross_covariance_sums
+from soapxr._prediction.grid import matched
 from soapxr._storage.place import Place
 
-BY_VARIABLE = ("transform", "bounds", "n_components", "n_basis", "smoothing", "robust")
+BY_VARIABLE = {  # with their defaults
+    **dict.fromkeys(["transform", "bounds", "detection_limits"]),
+    **dict.fromkeys(["n_components", "n_basis", "smoothing"], "auto"),
+    "robust": True,
+}
 
 
 def fit_multivariate(
@@ -35,7 +40,7 @@ def fit_multivariate(
     if options[0].method == "least_squares":
         raise SoapError("method='least_squares' fits one variable at a time.")
     with unchanged(ds, variables):
-        coding, fits = coded(ds, options[0]), []
+        coding, fits = coded(ds, list(variables), options[0]), []
         for name, own in zip(variables, options, strict=True):
             with naming(name):
                 fits.append(fit(ds, name, own, coding, checkpoint))
@@ -50,7 +55,7 @@ def _related(ds: xr.Dataset, fits: list[VariableFit], options: Options) -> Multi
     shapes, loadings = map(list, zip(*map(latent_shapes, specs), strict=True))
     with reporting(options.progress) as report, single_threaded_blas():
         report("relating the variables")
-        blocks = Blocks(ds, first, options.block_size, None, fits[0].design, others)
+        blocks = Blocks(matched(fits, ds), first, options.block_size, None, fits[0].design, others)
         sums = cross_covariance_sums(blocks, fits, shapes)
         cells = Cells([fitted.basis for fitted in fits], domain)
         count = min(blocks.n_subjects, ENOUGH_SUBJECTS)
@@ -60,7 +65,7 @@ def _related(ds: xr.Dataset, fits: list[VariableFit], options: Options) -> Multi
 
 def _options_for(given: dict[str, Any], variables: Sequence[str], name: str) -> Options:
     own = dict(given)
-    for key, default in zip(BY_VARIABLE, (None, None, "auto", "auto", "auto", True), strict=True):
+    for key, default in BY_VARIABLE.items():
         if isinstance(given[key], Mapping):
             if unknown := set(given[key]) - set(variables):
                 raise SoapError(f"{key} names {listing(unknown)}, which the model does not have.")

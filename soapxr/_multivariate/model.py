@@ -9,7 +9,7 @@ import numpy as np
 
 from soapxr._core.algebra import principal_axes
 from soapxr._core.block import Block
-from soapxr._core.smoother import MultivariatePosterior
+from soapxr._core.smoother import multivariate_posterior
 from soapxr._core.state_space import Dependence, StateSpace
 from soapxr._multivariate.components import score_factor, score_owners, score_sizes
 from soapxr._multivariate.confirmation import confirm
@@ -63,7 +63,7 @@ class MultivariateModel(FittedModel):
         pairs = zip(self.fits, blocks, strict=True)
         found = [MultivariateCurvePosterior(fitted, domain, block) for fitted, block in pairs]
         confirm(found, *self._relatedness)
-        whole = MultivariatePosterior(self.states, [each.block for each in found])
+        whole = multivariate_posterior(self.states, [each.block for each in found])
         for place, each in enumerate(found):
             each.whole, each.place = whole, place
         return found

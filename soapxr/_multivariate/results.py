@@ -17,7 +17,7 @@ from soapxr._outliers.notes import OUTLIER_PREFIXES
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.requests import read_requests
+from soapxr._prediction.requests import given_terms, read_requests
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults, numbered, variance_table
 from soapxr._types import Outside
@@ -209,7 +209,9 @@ class JointResults(SharedResults):
         at : pandas.DataFrame or xarray.Dataset
             A table with the columns ``subject`` and ``time``, or a cohort. An optional ``variable``
             column names the one variable to predict in each row. Times are on the model's time
-            scale, or are dates, which are converted through each subject's origin.
+            scale, or are dates, which are converted through each subject's origin. A column
+            for a covariate that changes over time asks what the value would be with that covariate
+            at that time; an empty cell keeps the recorded one.
         level : float, optional
             The coverage of a prediction interval, such as 0.9, which includes the measurement
             noise. By default there is no interval.
@@ -230,6 +232,7 @@ class JointResults(SharedResults):
         positions, times, shown = read_requests(ds, at, first.time_scale)
         domain.usable(times)  # warns or raises now, even if the result is lazy
         task = partial(each_prediction, self._whole, domain, level)
+        given = given_terms(at, first.design, len(times))
         coords = {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)}
         if "variable" in (at.columns if isinstance(at, pd.DataFrame) else at.variables):
             wanted = np.asarray(at["variable"], object)
@@ -238,12 +241,14 @@ class JointResults(SharedResults):
                     f"at names the variable {listing(pd.unique(wanted[places < 0]))}; the model "
                     f"has {listing(self.variables)}."
                 )
-            data = blocks.per_request(task, len(names), positions, np.column_stack([times, places]))
+            data = blocks.per_request(
+                task, len(names), positions, np.column_stack([times, places, given])
+            )
             rows = {name: ("row", data[:, k]) for k, name in enumerate(names)}
             return self._scaled(xr.Dataset(rows, coords | {"variable": ("row", wanted)}))
         shape = len(times), len(self._fits)
         row, places = np.indices(shape).reshape(2, -1)
-        asked = positions[row], np.column_stack([times[row], places])
+        asked = positions[row], np.column_stack([times[row], places, given[row]])
         data, dims = blocks.per_request(task, len(names), *asked), ("row", "variable")
         columns = {name: (dims, data[:, k].reshape(shape)) for k, name in enumerate(names)}
         return self._scaled(xr.Dataset(columns, coords | {"variable": self._whole.variables}))

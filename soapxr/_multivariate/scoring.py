@@ -27,7 +27,10 @@ def each_prediction(
     asked: Array,
     *blocks: Block,
 ) -> Array:
-    """A row of `asked` is a time and a variable's number. The `subjects` are in order."""
+    """A row of `asked` is a time, a variable's number and the `given` of `what_if`.
+
+    The `subjects` are in order.
+    """
     needed, places = np.unique(subjects, return_inverse=True)
 
     def of_run(found: Curves, run: slice) -> Array:
@@ -40,12 +43,13 @@ def each_prediction(
             curves, mine = found[v], variables == v
             requests = subjects[mine], times[mine]
             known = None if expected is None else expected[:, mine]
+            shift = curves.what_if(*requests, asked[rows][mine, 2:])
             if curves.fitted.recorded:
                 record = curves_of(curves.fitted, domain, curves.raw, as_recorded=True)
                 gain = 0.0 if known is None else _borrowed(curves, record, known[0], *requests)
-                result[mine] = predicted(record, level, *requests, None, gain)
+                result[mine] = predicted(record, level, *requests, None, gain + shift)
             else:
-                result[mine] = predicted(curves, level, *requests, known, errors[mine])
+                result[mine] = predicted(curves, level, *requests, known, errors[mine] + shift)
         return result
 
     return model.by_runs(domain, [block.take(needed) for block in blocks], of_run)

@@ -128,12 +128,15 @@ class OutlierDetector(NamedTuple):
     def _round(self, posterior: SubjectPosterior, mildest: float) -> OutlierFlags:
         block, owners = posterior.block, posterior.block.owners
         severity, score, unusual = self._severity(posterior)
-        outlier = _worst(block, np.where(severity > 1, score, 0))
-        reasons = np.where(outlier, Reason.OUTLIER, (unusual > self.far) * Reason.FAR)
+        # A censored value is never excluded, nor are its neighbours blamed where it is the odd one.
+        exact = block.sides == 0
+        outlier = _worst(block, np.where(severity > 1, score, 0)) & exact
+        reasons = np.where(outlier, Reason.OUTLIER, (unusual > self.far) * exact * Reason.FAR)
         if mildest == 1:
             return OutlierFlags(reasons, outlier, np.zeros(len(outlier)))
         settled = block.by_subject(outlier)[owners] == 0
         uncertain = outlier | _worst(block, np.where(settled & (severity > mildest), score, 0))
+        uncertain &= exact
         # The logistic curve, straightened so that it reaches 0 and 1.
         extreme = np.clip(0.5 + np.log(np.maximum(severity, 1e-9)) * self._steepness / 4, 0, 1)
         # Nothing follows a last value that could confirm it.

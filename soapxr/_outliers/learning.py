@@ -50,9 +50,10 @@ def with_persistence(detector: OutlierDetector, sample: Block) -> OutlierDetecto
 
 
 def _errors(detector: OutlierDetector, sample: Block, limits: tuple[float, float]) -> Array:
-    """The sizes of the standardised leave-one-out residuals, except at a floor or a ceiling."""
+    """The sizes of the standardised leave-one-out residuals, except at any kind of limit."""
     miss, variance = detector.posterior(sample).leave_one_out()
-    return np.asarray((np.abs(miss) / np.sqrt(variance))[~np.isin(sample.value, limits)])
+    free = ~np.isin(sample.value, limits) & (sample.sides == 0)
+    return np.asarray((np.abs(miss) / np.sqrt(variance))[free])
 
 
 def with_cut(

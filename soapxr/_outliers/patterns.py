@@ -23,14 +23,25 @@ PILE, BEYOND_PILE = 0.02, 0.002  # of the values: the least at a limit, and the 
 
 def patterns(sample: Block, window: tuple[float, float], design: Design | None = None) -> RowFilter:
     row_filter = RowFilter(drops_duplicates=True, window=window)
-    row_filter = row_filter._replace(fixed=_fixed(row_filter.for_fitting(sample)))
+    row_filter = row_filter._replace(fixed=_fixed(_exact(row_filter.for_fitting(sample))))
     rest = row_filter.for_fitting(sample)
     if design and (found := baselines(rest, design)):
         row_filter = row_filter._replace(baselines=found)
         rest = row_filter.for_fitting(sample)
-    row_filter = row_filter._replace(limits=_limits(rest.value))
-    locf = LocfRule.of(rest, row_filter.limits)
+    # Exact values stop short at a detection limit, which is no floor for the curves.
+    floor, ceiling = (
+        side * np.inf
+        if np.count_nonzero(rest.sides == side) > BEYOND_PILE * len(rest.time)
+        else limit
+        for side, limit in zip((-1, 1), _limits(_exact(rest).value), strict=True)
+    )
+    row_filter = row_filter._replace(limits=(floor, ceiling))
+    locf = LocfRule.of(_exact(rest), row_filter.limits)
     return row_filter._replace(drops_locf=locf is not None, locf=locf)
+
+
+def _exact(sample: Block) -> Block:
+    return sample.keep(sample.sides == 0)
 
 
 def without_twins(sample: Block) -> Block:
@@ -44,6 +55,8 @@ def without_twins(sample: Block) -> Block:
         np.add.reduceat(keys, sample.offsets[:-1])
         for keys in (rows[0], scramble(rows[0] + 3 * rows[1]))
     )
+    unmeasured = np.flatnonzero(sample.by_subject(sample.sides == 0) == 0)
+    both[unmeasured] += unmeasured.astype(np.uint64)  # records that are all censored agree anyway
     first = np.unique(both, return_index=True)[1]
     twins = sample.n_subjects - len(first)
     several = sample.counts > 1

@@ -79,23 +79,22 @@ class RowFilter(NamedTuple):
         return result
 
     def _by_rule(self, block: Block) -> Array:
-        from soapxr._kernels.rows import mark_repeats
-
         time, value = block.time, block.value
         result = np.zeros(len(time), np.uint8)
         if self.drops_duplicates:
-            marks = mark_repeats(block.offsets, time, value)
+            marks = _repeats(block)
             if self.drops_locf:
                 repeats = marks == 2
                 if self.locf is not None:
-                    repeats[marks != 1] = self.locf.marks(block.keep(marks != 1))
+                    fresh = (marks != 1) & (block.sides == 0)
+                    repeats[fresh] = self.locf.marks(block.keep(fresh))
                 result[repeats & ~np.isin(value, self.limits)] = Reason.LOCF
             result[marks == 1] = Reason.DUPLICATE
         if self.bounds != EVERYTHING or self.transform.name:
             allowed = within(value, self.bounds) & self.transform.takes(value)
             result[~allowed] = Reason.OUT_OF_BOUNDS
         for at, fixed in self.fixed:
-            result[(time == at) & (value == fixed)] = Reason.FIXED
+            result[(time == at) & (value == fixed) & (block.sides == 0)] = Reason.FIXED
         for baseline in self.baselines:
             result[baseline.marks(block)] = Reason.FIXED
         if self.window != EVERYTHING:
@@ -124,6 +123,22 @@ class RowFilter(NamedTuple):
 
     def for_fitting(self, block: Block) -> Block:
         return self.kept(block, self.reasons(block) == Reason.KEPT)
+
+
+def _repeats(block: Block) -> Array:
+    """`mark_repeats`. Censored values repeat anyway, so they are copies only beside exact ones."""
+    from soapxr._kernels.rows import mark_repeats
+
+    if not block.is_censored:
+        return mark_repeats(block.offsets, block.time, block.value)
+    exact = block.sides == 0
+    # The last bit sets a limit apart from an exact value of the same size.
+    apart = (block.value.view(np.int64) ^ (block.sides & 3)).view(np.float64)
+    marks = mark_repeats(block.offsets, block.time, apart)
+    copies = np.zeros(len(exact), bool)
+    if (marks[exact] == 1).any():
+        copies = (marks == 1) & (block.by_subject((marks == 1) & exact) > 0)[block.owners]
+    return np.asarray(marks * (exact | copies))
 
 
 def still_plausible(reasons: Array, value: Array, plausible: tuple[float, float]) -> Array:

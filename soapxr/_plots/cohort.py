@@ -85,6 +85,8 @@ class CohortPlots:
                 label = style.literal(f"id {name}")
                 look = {"zorder": 3, "markersize": 4, "label": label, **style.line(k)}
             ax.plot(times[rows], block.value[rows], marker="o", **look)
+            censored = times[rows], block.value[rows], block.sides[rows]
+            style.arrows(ax, *censored, color=look["color"], zorder=look.get("zorder", 2))
         ax.set_title(f"Observed values, {style.share(len(sample.ids), sample.overview.n_subjects)}")
         ax.set_ylabel(style.name_of(sample.variable, sample.attrs))
         style.time_axis(ax.xaxis, sample.time_scale)

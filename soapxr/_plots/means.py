@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soapxr._cohort.columns import subject_column
 from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
@@ -54,18 +53,21 @@ def _draw_values(
     model: Results, ds: xr.Dataset, factor: Covariate | None, seed: int, ax: Any, curves: Array
 ) -> Array:
     """Returns the heights that the axis should hold."""
-    sample = Sample(ds, model.variable, SAMPLE, seed)
-    block, places = sample.block, np.zeros(len(sample.ids), int)
+    sample = Sample(ds, model.variable, SAMPLE, seed, model.covariates)
+    block, count = sample.block, len(factor.levels or ()) if factor else 1
+    places = np.zeros(len(block.time), int)
     if factor is not None:
-        places = factor.places(subject_column(sample.cohort(), factor.name))
-    places, count = places[block.owners], len(factor.levels or ()) if factor else 1
+        places = factor.places(sample.cohort()[factor.name].values)
+        places = places if factor.varying else places[block.owners]
     visits = model._fitted.inference.visits if model._fitted.inference else ()
     # At shared visits the groups stand side by side.
     step = np.diff(visits).min() / (3 * count) if len(visits) else 0
     for k in range(count):
         times = sample.time_scale.times(block.time[places == k] + (k - (count - 1) / 2) * step)
         look = style.dots(len(block.time)) | {"color": style.line(k)["color"], "alpha": 0.25}
-        ax.scatter(times, block.value[places == k], zorder=1, **look)
+        style.points(
+            ax, times, block.value[places == k], block.sides[places == k], zorder=1, **look
+        )
     ends = np.quantile(block.value, SHOWN)
     return np.append(ends, np.clip(curves, block.value.min(), block.value.max()))
 

@@ -150,7 +150,8 @@ class ModelPlots:
     ) -> Axes:
         """Plot some subjects' estimated curves, with their bands and observed values.
 
-        Excluded outliers are crosses. Those beyond the range of the plot are drawn at its edge.
+        Censored values are arrows, and excluded outliers are crosses.
+        Those beyond the range of the plot are drawn at its edge.
 
         Parameters
         ----------
@@ -176,9 +177,8 @@ class ModelPlots:
         """
         model, ds = self._model, self._model._as_fitted(ds)
         if subjects is None:
-            chosen = Sample(ds, model.variable, 3, seed).cohort()
-        else:
-            chosen = select(ds, subjects).compute()
+            subjects = Sample(ds, model.variable, 3, seed).ids
+        chosen = select(ds, subjects).compute()
         times = self._times_for(chosen) if serial else None
         curves = model.trajectories(chosen, times, level=level, serial=serial)
         return self._draw_trajectories(chosen, curves, level, style.axes(ax))
@@ -186,6 +186,8 @@ class ModelPlots:
     def _times_for(self, chosen: xr.Dataset) -> Any:
         """The default grid and the subjects' own times, at which curves can have corners."""
         times, own = self._model.mean()["time"].values, chosen["time"].values
+        if self._model._fitted.design.varying:  # curves jump where such a covariate changes
+            own = np.append(own, own - (times[1] - times[0]) / 1000)
         return np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
 
     def _draw_trajectories(
@@ -193,7 +195,7 @@ class ModelPlots:
     ) -> Axes:
         checks, times = self._model.residuals(chosen), curves["time"].values
         shown = as_numbers(times)
-        table = to_dataframe(checks.assign(value=chosen[self._model.variable]))
+        table = to_dataframe(checks.assign(value=chosen[self._model.variable].variable))
         table["time"] = chosen["time"].values  # without a time zone, as the curves' are
         for k, name in enumerate(chosen["subject"].values):
             curve, look, own = curves.isel(subject=k), style.line(k), table["subject"] == name
@@ -209,7 +211,10 @@ class ModelPlots:
                 ax.fill_between(times, *bounds, color=look["color"], alpha=0.15, linewidth=0)
             rows = table[own & ~table["gross"]]
             points = rows["time"].values, rows["value"].values
-            ax.scatter(*points, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3)
+            sides = rows["censored"].values if "censored" in rows else np.zeros(len(rows))
+            style.points(
+                ax, *points, sides, s=18, color=look["color"], marker="os^Dv"[k % 5], zorder=3
+            )
         if self._model.transform == "log":
             style.log_axis(ax)
         outliers = table[table["gross"]]
@@ -362,7 +367,10 @@ class ModelPlots:
         checks, all_times = self._model.residuals(sample.cohort()), sample.block.time
         counted, outliers = checks["weight"].values > 0, checks["gross"].values
         values, time = checks["standardised"].values[counted], all_times[counted]
-        ax.scatter(self._scale.times(time), values, rasterized=True, **style.dots(len(values)))
+        sides = sample.block.sides[counted]
+        style.points(
+            ax, self._scale.times(time), values, sides, rasterized=True, **style.dots(len(values))
+        )
         far = np.nan_to_num(checks["standardised"].values[outliers], nan=-np.inf)
         style.crosses(ax, self._scale.times(all_times[outliers]), far, style.COLOURS[3])
         groups = np.array_split(np.argsort(time), min(12, len(time)))
@@ -438,7 +446,8 @@ class ModelPlots:
         return grid
 
     def _sample(self, ds: Cohort, seed: int) -> Sample:
-        return Sample(self._model._as_fitted(ds), self._model.variable, SAMPLE, seed)
+        model = self._model
+        return Sample(model._as_fitted(ds), model.variable, SAMPLE, seed, model.covariates)
 
     def _over_time(
         self,

@@ -63,6 +63,27 @@ def crosses(ax: Any, times: Any, values: Any, colours: Any) -> None:
         ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="excluded")
 
 
+def points(ax: Any, times: Any, values: Array, sides: Array, **look: Any) -> None:
+    """A scatter plot, in which a censored value is an arrow from its limit."""
+    exact = np.nan_to_num(sides) == 0
+    ax.scatter(times[exact], values[exact], **look)
+    arrows(ax, times, values, sides, **look)
+
+
+def arrows(ax: Any, times: Any, values: Array, sides: Array, **look: Any) -> None:
+    from matplotlib.path import Path
+
+    for side in (-1, 1):
+        if (own := sides == side).any():
+            corners = np.array([(0, 0), (0, 1), (-0.3, 0.6), (0, 1), (0.3, 0.6)]) * side
+            shape = Path(corners, [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO])
+            look = look | {"marker": shape, "s": 320, "facecolors": "none", "linewidths": 1}
+            ax.scatter(times[own], values[own], **look)
+            if "censored" not in ax.get_legend_handles_labels()[1]:
+                ax.scatter([], [], **look | {"color": "black", "alpha": 1}, label="censored")
+            ax.margins(y=0.08)
+
+
 def literal(text: object) -> str:
     """Users' text as it is: between dollar signs Matplotlib would typeset it."""
     return str(text).replace("$", r"\$")

@@ -54,9 +54,12 @@ def _draw_paths(groups: GroupResults, model: Results, ds: Any, seed: int, ax: An
     """Some subjects' values, except excluded ones, in the colour of their likeliest group."""
     chosen = select(ds, Sample(ds, model.variable, PATHS, seed).ids).compute()
     likeliest = groups.membership(chosen, outside="nan").values.argmax(axis=1)
-    shown = model.residuals(chosen, outside="nan")["weight"].values > 0
+    checks = model.residuals(chosen, outside="nan")
+    shown = checks["weight"].values > 0
     owners = np.repeat(np.arange(len(likeliest)), chosen["row_size"].values)
     for k, group in enumerate(likeliest):
         rows, colour = shown & (owners == k), style.line(group)["color"]
         points = chosen["time"].values[rows], chosen[model.variable].values[rows]
         ax.plot(*points, ".-", color=colour, alpha=0.25, linewidth=0.6, markersize=2)
+        if "censored" in checks:
+            style.arrows(ax, *points, checks["censored"].values[rows], color=colour, alpha=0.25)

@@ -103,6 +103,19 @@ def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
     return result
 
 
+def changes_variance(curves: CurvePosterior, times: Array, splines: Array) -> Array | float:
+    """(subject, time): from the errors of the effects, where covariates leave a subject's mean."""
+    if curves.raw.records is None or curves.fitted.effects is None:
+        return 0.0
+    changes, size = curves.changes_on(times), splines.shape[1]
+    count = changes.shape[2]
+    own = curves.fitted.effects.covariance[-count * size :, -count * size :]
+    own = np.einsum(
+        "ts,jskr,tr->tjk", splines, own.reshape(count, size, count, size), splines, optimize=True
+    )
+    return np.asarray(np.einsum("itj,tjk,itk->it", changes, own, changes))
+
+
 def fitting_share(curves: CurvePosterior, variance: Array) -> Array | float:
     """Of the error in `from_fitting`, what is left once the serial terms have followed the values.
 

@@ -4,13 +4,16 @@ from functools import cached_property, singledispatch
 
 import numpy as np
 
-from soapxr._core.block import Block
+from soapxr._core.block import ADDED_NOISE, Block
 from soapxr._core.intervals import within
-from soapxr._core.posterior import SubjectPosterior, posterior_of
+from soapxr._core.posterior import SubjectPosterior, posterior_of, with_sites
 from soapxr._core.quadrature import Cells
 from soapxr._core.ragged import offsets_of
 from soapxr._core.smoother import Functional, MultivariatePosterior
 from soapxr._core.state_space import StateSpace
+from soapxr._core.varying import changes_at
+from soapxr._errors import SoapError
+from soapxr._estimation.censoring import NO_LEAST_SQUARES
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.row_filter import still_plausible
 from soapxr._outliers.weighting import JumpEffect, Jumps, weighed
@@ -30,6 +33,8 @@ class CurvePosterior:
     ) -> None:
         self.predictor = (as_recorded and fitted.recorded) or fitted.predictor
         self.fitted, self.domain, self.as_recorded = fitted, domain, as_recorded
+        if raw.is_censored and not fitted.estimator.shrinks:
+            raise SoapError(NO_LEAST_SQUARES.format("This model", fitted.variable))
         # A placeholder is not clamped to the domain's end, so nothing need be said about that.
         asked = within(raw.time, fitted.row_filter.window) | (domain.outside != "clamp")
         self.usable = np.ones(len(raw.time), bool)
@@ -104,9 +109,33 @@ class CurvePosterior:
     def serial_on(self, times: Array) -> Array:
         return self.posterior.serial_on(times)
 
+    def changes_on(self, times: Array) -> Array:
+        """(subject, time, term): the terms that vary in time, less the subject's `terms`."""
+        if self.raw.records is None:
+            return np.zeros((self.n_subjects, len(times), 0))
+        changes = changes_at(self.raw.records, *self.everyone_at(times))
+        return changes.reshape(self.n_subjects, len(times), -1)
+
+    def with_changes(self, curves: Array, times: Array, splines: Array) -> Array:
+        """Curves (subject, time), or their derivatives, plus the effects of `changes_on`."""
+        if self.raw.records is None:
+            return curves
+        changes = self.changes_on(times)
+        effects = splines @ self.fitted.effect_curves[:, -changes.shape[2] :]
+        return np.asarray(curves + np.einsum("itk,tk->it", changes, effects))
+
+    def what_if(self, subjects: Array, times: Array, given: Array) -> Array | float:
+        """What these varying terms add in place of the recorded ones. NaN keeps the record."""
+        if self.raw.records is None:
+            return 0.0
+        count = given.shape[1]
+        recorded = self.terms[subjects, -count:] + changes_at(self.raw.records, subjects, times)
+        effects = self.fitted.basis.evaluate(times, self.fitted.effect_curves[:, -count:])
+        return np.asarray((np.nan_to_num(given - recorded) * effects).sum(axis=1))
+
     def best_on(self, times: Array, splines: Array) -> Array:
         """(subject, time) on the fit's scale: equation 11, within the subject's limits."""
-        best = self.smooth @ splines.T
+        best = self.with_changes(self.smooth @ splines.T, times, splines)
         if self.is_rough:
             best += self.rough_on(times) * self.fitted.basis.scale
         return np.asarray(np.clip(best, *(end[:, None] for end in self.plausible), out=best))
@@ -149,7 +178,7 @@ class CurvePosterior:
     def covariance_of(self, functional: Functional, pairs: bool) -> Array:
         """Likewise for something linear in the true curve; unless `pairs`, only the diagonal."""
         spec = self.fitted.specification
-        alone = MultivariatePosterior(StateSpace.alone(spec), [self.block])
+        alone = MultivariatePosterior(StateSpace.alone(spec), [self.posterior.block])
         return alone.covariance([(0, functional)], pairs)
 
     @cached_property
@@ -159,7 +188,7 @@ class CurvePosterior:
         block, transform = row_filter.kept(self.raw, self.counted), row_filter.transform
         taken = transform.takes(ends)
         low, high = np.where(taken, transform.forward(np.where(taken, ends, 1)), -np.inf)
-        if not np.isfinite(high):
+        if not np.isfinite(ends).any():
             return np.full(block.n_subjects, low), np.full(block.n_subjects, np.inf)
         under, over = (
             block.by_subject(np.maximum(beyond, 0), np.maximum)
@@ -221,7 +250,7 @@ class CurvePosterior:
 
     def at(self, subjects: Array, times: Array) -> tuple[SubjectPosterior, Array]:
         """The observations plus unobserved rows at these subjects and times, and their places."""
-        block = self.block
+        block = with_sites(self.predictor, self.block)[0]
         owners = np.concatenate([block.owners, subjects])
         time = np.concatenate([block.time, np.clip(times, *self.fitted.domain)])
         order = np.lexsort((time, owners))
@@ -229,7 +258,12 @@ class CurvePosterior:
         offsets = offsets_of(np.bincount(owners, minlength=block.n_subjects))
         places = np.empty(len(order), np.int64)
         places[order] = np.arange(len(order))
-        posterior = self.serially(Block(offsets, time[order], value), order < len(block.time))
+        whole = Block(offsets, time[order], value)
+        if len(block.added_noise):
+            whole = whole.with_columns(
+                **{ADDED_NOISE: np.append(block.added_noise, 0 * times)[order]}
+            )
+        posterior = self.serially(whole, order < len(block.time))
         return posterior, places[len(block.time) :]
 
     def blup(self, posterior: SubjectPosterior, rows: Array) -> tuple[Array, Array]:
@@ -242,7 +276,11 @@ class CurvePosterior:
         basis, effects = self.fitted.basis, self.fitted.effects
         mean = basis.evaluate(times, self.predictor.curves[:, :1])[:, 0]
         if effects is not None:
-            mean += (basis.evaluate(times, effects.curves) * self.terms[subjects]).sum(axis=1)
+            terms = self.terms[subjects]
+            if self.raw.records is not None:
+                changes = changes_at(self.raw.records, subjects, times)
+                terms[:, -changes.shape[1] :] += changes
+            mean += (basis.evaluate(times, effects.curves) * terms).sum(axis=1)
         return mean
 
 

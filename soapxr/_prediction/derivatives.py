@@ -11,7 +11,7 @@ from numpy.polynomial import polynomial
 
 from soapxr._core.smoother import Functional
 from soapxr._estimation.fitted import VariableFit
-from soapxr._prediction.bands import from_fitting, stretches, variance_factor
+from soapxr._prediction.bands import changes_variance, from_fitting, stretches, variance_factor
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.grid import Request
 from soapxr._prediction.units import derivative_in_units, half_width
@@ -41,15 +41,20 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
     fitted, splines, level = curves.fitted, request.splines, request.level
     row_filter, order = fitted.row_filter, len(splines) - 1
     nodes, weights = lattice(fitted, request.times, order)
-    best = [curves.smooth @ each.T for each in splines]
+    times = np.clip(request.times, *fitted.domain)
+
+    def of(coefficients: Array) -> list[Array]:
+        return [curves.with_changes(coefficients @ each.T, times, each) for each in splines]
+
+    best = of(curves.smooth)
     if curves.is_rough:
         rough = curves.rough_on(nodes.ravel()).reshape(-1, *nodes.shape)
         best = [b + (rough * w).sum(axis=2) for b, w in zip(best, weights, strict=True)]
-    best[0], moving = curves.limited(best[0], np.clip(request.times, *fitted.domain), splines[0])
+    best[0], moving = curves.limited(best[0], times, splines[0])
     centre = derivative_in_units(row_filter, best)
     estimate = fitted.estimator.prediction(
         lambda: centre * moving,
-        lambda: derivative_in_units(row_filter, [curves.coefficients @ each.T for each in splines]),
+        lambda: derivative_in_units(row_filter, of(curves.coefficients)),
         request.serial,
     )
     if level is None:
@@ -66,6 +71,7 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
         effect = curves.jump_effect_on(nodes.ravel()).deviation / fitted.basis.scale
         jumps = (effect.reshape(functional.weights.shape) * functional.weights).sum(axis=2)
     variance = curves.covariance_of(functional, pairs=False) * factor
+    variance += changes_variance(curves, times, splines[-1]) * slopes[-1] ** 2
     deviation = np.sqrt(np.maximum(variance + (pushed * on_splines).sum(axis=2) + jumps**2, 0))
     half = half_width(centre - estimate, deviation, level)
     if request.simultaneous:

@@ -19,6 +19,7 @@ from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.bands import (
     band_constants,
+    changes_variance,
     fitting_share,
     fitting_variance,
     variance_factor,
@@ -182,6 +183,11 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     fitting = np.maximum(fitting_variance(curves, splines)[:, None] * share**2, 1e-300)[:, 0]
     errors = errors * (fitted.basis.scale if curves.markov_paths else np.sqrt(variance)[:, None])
     errors += _shifts(curves, shared, latent) * share
+    if curves.raw.records is not None:
+        changes = curves.changes_on(times)
+        effects = shared.errors[:, -changes.shape[2] :] @ splines.T
+        errors += np.einsum("itk,dkt->idt", changes, effects)
+        fitting += changes_variance(curves, times, splines)
     errors /= np.sqrt(variance + fitting)[:, None]
 
     # An error becomes the end of the band at its own level, so that every quantile agrees.

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
+from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._core.intervals import BOUNDS
 from soapxr._covariates.matching import as_fitted
 from soapxr._engine.graph import Blocks
@@ -38,11 +39,18 @@ def columns_for(level: float | None) -> tuple[str, ...]:
     return BOUNDS
 
 
+def matched(fits: Sequence[VariableFit], ds: xr.Dataset) -> xr.Dataset:
+    """With the model's detection limits, and its coding of the covariates."""
+    for fitted in fits:
+        ds = with_detection_limits(ds, fitted.variable, fitted.detection_limits)
+    return as_fitted(ds, fits[0].design)
+
+
 def blocks_for(fits: Sequence[VariableFit], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
     first, *others = (fitted.variable for fitted in fits)
     most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
     design = fits[0].design.for_results
-    blocks = Blocks(as_fitted(ds, design), first, None, most, design, others)
+    blocks = Blocks(matched(fits, ds), first, None, most, design, others)
     check_scales(fits, ds, blocks)
     return blocks
 

@@ -2,19 +2,48 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import to_dataframe
 from soapxr._cohort.timescale import TimeScale, as_dates, elapsed
+from soapxr._covariates.design import Covariate, Design
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
 
+def given_terms(at: Any, design: Design, count: int) -> Array:
+    """(row, term): the covariates that change over time; NaN where `at` does not give them."""
+    at = to_dataframe(at) if design.varying and _is_cohort(at) else at
+    parts = [
+        each.encode(_plain(at[each.name], each))
+        if each.name in at
+        else np.full((count, len(each.terms)), np.nan)
+        for each in design.varying
+    ]
+    if any(len(part) != count for part in parts):
+        raise SoapError("In at, a covariate must have one value for each row.")
+    return np.hstack([np.zeros((count, 0)), *parts])
+
+
+def _plain(column: Any, covariate: Covariate) -> Array:
+    """A column of numbers with None among them holds objects."""
+    values = pd.Series(np.ravel(column.values) if isinstance(column, xr.DataArray) else column)
+    numbers = covariate.levels is None and not values.map(type).eq(str).any()
+    return np.asarray(
+        values.astype("Float64").to_numpy(float, na_value=np.nan) if numbers else values
+    )
+
+
+def _is_cohort(at: Any) -> bool:
+    return isinstance(at, xr.Dataset) and "row_size" in at.variables
+
+
 def read_requests(ds: xr.Dataset, at: Any, scale: TimeScale) -> tuple[Array, Array, Array]:
     """Each row's position in the cohort, its time as a number, and its time as it will be shown."""
-    if isinstance(at, xr.Dataset) and "row_size" in at.variables:
+    if _is_cohort(at):
         scale.require(TimeScale.of(at["time"]))
         at = to_dataframe(at)
     if not isinstance(at, pd.DataFrame | xr.Dataset):

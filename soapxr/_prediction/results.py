@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 from scipy.optimize import brentq
 
+from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.layout import RESERVED, with_storage_encoding
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.writing import CHUNKS
@@ -17,7 +18,7 @@ from soapxr._estimation.candidates import SELECTION_COLUMNS
 from soapxr._prediction import scoring
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import SCORE_CELLS, Grid, columns_for
-from soapxr._prediction.requests import read_requests
+from soapxr._prediction.requests import given_terms, read_requests
 from soapxr._prediction.shared_results import Cohort, SharedResults, numbered, variance_table
 from soapxr._types import Array, Outside
 
@@ -341,7 +342,9 @@ class Results(SharedResults):
             fitted.
         at : pandas.DataFrame or xarray.Dataset
             A table with the columns ``subject`` and ``time``, or a cohort. Times are on the model's
-            time scale, or are dates, which are converted through each subject's origin.
+            time scale, or are dates, which are converted through each subject's origin. A column
+            for a covariate that changes over time asks what the value would be with that covariate
+            at that time; an empty cell keeps the recorded one.
         level : float, optional
             The coverage of a prediction interval, such as 0.9, which includes the measurement
             noise. By default there is no interval.
@@ -374,7 +377,8 @@ class Results(SharedResults):
         positions, times, shown = read_requests(ds, at, fitted.time_scale)
         domain.usable(times)  # warns or raises now, even if the result is lazy
         task = partial(scoring.predictions, fitted, domain, level)
-        data = blocks.per_request(task, len(names), positions, times)
+        asked = np.column_stack([times, given_terms(at, fitted.design, len(times))])
+        data = blocks.per_request(task, len(names), positions, asked)
         return self._scaled(
             xr.Dataset(
                 {name: ("row", data[:, k], fitted.labels) for k, name in enumerate(names)},
@@ -395,6 +399,8 @@ class Results(SharedResults):
         * ``weight``: the weight of the value in the subject's curve. It is 0 for an excluded value,
           and between 0 and 1 for a value that may be an error.
         * ``gross``: True for an outlier or an out-of-bounds value, which the fit excludes.
+        * ``censored``, if the variable has censored values: -1 or 1 for a value below or above its
+          limit, and otherwise 0. The residuals of such a value are their expectations.
 
         Parameters
         ----------
@@ -426,6 +432,8 @@ class Results(SharedResults):
         frame = ds[[name for name in RESERVED if name in ds.variables]]
         frame = frame.assign({name: ("obs", data[:, k]) for k, name in enumerate(names)})
         frame = frame.assign(gross=frame["gross"] == 1).copy()
+        if (sides := sides_of(ds, self.variable)) is not None:
+            frame["censored"] = "obs", np.sign(np.nan_to_num(sides)).astype(np.float32)
         return self._scaled(with_storage_encoding(frame.chunk(CHUNKS) if blocks.lazy else frame))
 
     def outlyingness(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:

@@ -26,12 +26,16 @@ def predictions(
     domain: Domain,
     level: float | None,
     subjects: Array,
-    times: Array,
+    asked: Array,
     block: Block,
 ) -> Array:
+    """A row of `asked` is a time, and then the `given` of `CurvePosterior.what_if`."""
     needed, subjects = np.unique(subjects, return_inverse=True)
     curves = curves_of(fitted, domain, block.take(needed), as_recorded=True)
-    return predicted(curves, level, subjects, times)
+    times = asked[:, 0].copy()
+    return predicted(
+        curves, level, subjects, times, None, curves.what_if(subjects, times, asked[:, 1:])
+    )
 
 
 def predicted(
@@ -81,14 +85,18 @@ def residuals(fitted: VariableFit, domain: Domain, block: Block) -> Array:
     """(observation, RESIDUAL_COLUMNS)."""
     curves, transform = curves_of(fitted, domain, block), fitted.row_filter.transform
     raw, flags = curves.raw, curves.flags
-    curve = in_units(fitted.row_filter, curves.fitted_values())
+    curve = in_units(fitted.row_filter, on_scale := curves.fitted_values())
     taken = transform.takes(raw.value)
     values = fitted.preprocess(raw.with_values(np.where(taken, raw.value, 1)), np.ones_like(taken))
     # An extreme value would make its neighbours look wrong.
-    standardised = curves.serially(values, curves.counted & (flags.extreme < 0.5)).standardised()
+    posterior = curves.serially(values, curves.counted & (flags.extreme < 0.5))
+    standardised, measured = posterior.standardised(), raw.value
+    if raw.is_censored:  # such a value counts as what it is expected to be
+        error = posterior.alpha * posterior.spec.residual.noise * fitted.basis.scale
+        measured = np.where(raw.sides != 0, in_units(fitted.row_filter, on_scale + error), measured)
     outliers = np.isin(flags.reasons, [Reason.OUTLIER, Reason.OUT_OF_BOUNDS])
     result = np.full((len(block.time), len(RESIDUAL_COLUMNS)), np.nan)
-    columns = [curve, raw.value - curve, np.where(taken, standardised, np.nan), flags.weight]
+    columns = [curve, measured - curve, np.where(taken, standardised, np.nan), flags.weight]
     result[curves.usable] = np.column_stack([*columns, outliers])
     return result
 

@@ -11,13 +11,13 @@ import xarray as xr
 
 from soapxr._cohort.shapes import as_cohort
 from soapxr._covariates.design import Covariate
-from soapxr._covariates.matching import as_fitted, complete
+from soapxr._covariates.matching import complete
 from soapxr._covariates.results import effect_curves
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_flag, listing
 from soapxr._prediction import draws
 from soapxr._prediction.contrasts import Given, contrast, inference_of, mean_band
-from soapxr._prediction.grid import Grid, blocks_for, columns_for
+from soapxr._prediction.grid import Grid, blocks_for, columns_for, matched
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.trajectories import trajectories
 from soapxr._prediction.units import curve_in_units
@@ -254,7 +254,7 @@ class SharedResults:
     def _as_fitted(self, ds: Cohort) -> xr.Dataset:
         """For plots and reports: without the subjects that the model can say nothing about."""
         design = self._fitted.design
-        ds = as_fitted(as_cohort(ds, self._fitted.variable), design)
+        ds = matched(self._fits, as_cohort(ds, self._fitted.variable))
         return complete(ds, self.covariates) if design.drops_missing else ds
 
     def _scaled(self, result: Labelled, transformed: bool = False) -> Labelled:

@@ -40,7 +40,7 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     (splines,), times = request.splines, np.clip(request.times, *fitted.domain)
 
     def expanded() -> Array:
-        return np.asarray(curves.coefficients @ splines.T)
+        return curves.with_changes(curves.coefficients @ splines.T, times, splines)
 
     if level is None:
         best_on = partial(curves.best_on, times, splines)
@@ -50,6 +50,7 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     fitting, (jumping, effect) = bands.fitting_variance(curves, splines), curves.jumps_on(times)
     share = bands.fitting_share(curves, variance)
     fitting *= share * share
+    fitting += bands.changes_variance(curves, times, splines)
     fitting[jumping] += effect.within**2
     factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
     deviation = bands.band_deviation(fitted, splines, variance, fitting, factor)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._core.intervals import within
@@ -28,8 +29,13 @@ def usable(ds: xr.Dataset, name: str, window: tuple[float, float]) -> xr.Dataset
     """Without values outside the window, nor copies, which would give held-out values away."""
     time, values = as_numbers(ds["time"].values), ds[name].values
     copies = pd.DataFrame({"subject": _owners(ds), "time": time, "value": values}).duplicated()
-    kept = ~copies.to_numpy() & within(time, window)
+    kept = ~(copies.to_numpy() & (_sides(ds, name) == 0)) & within(time, window)
     return ds.assign({name: ds[name].copy(data=np.where(kept, values, np.nan))})
+
+
+def _sides(ds: xr.Dataset, name: str) -> Array:
+    sides = sides_of(ds, name)
+    return np.zeros(ds.sizes["obs"]) if sides is None else np.nan_to_num(np.asarray(sides))
 
 
 def _owners(ds: xr.Dataset) -> Array:
@@ -102,22 +108,29 @@ def cross_validate(
 def _scored(
     ds: xr.Dataset, name: str, own: _HeldOut, found: Array, folds: Array, level: float
 ) -> xr.Dataset:
-    """A baseline's interval comes from its errors in the other folds."""
+    """A baseline's interval comes from its errors in the other folds.
+
+    A censored value is missed only by what falls short of its limit.
+    """
+    sides = _sides(ds, name)[own.rows]
     observed, predicted = ds[name].values[own.rows], np.array([found[0], own.carried, found[3]])
     errors, ends = observed - predicted, np.empty((2, *predicted.shape))
+    errors[sides * errors < 0] = 0
     for fold in np.unique(folds):
         reach = np.quantile(errors[:, folds != fold], [(1 - level) / 2, (1 + level) / 2], axis=1)
         ends[:, :, folds == fold] = predicted[:, folds == fold] + reach[:, :, None]
     ends[:, 0], both = found[1:3], ("predictor", "subject")
+    covered = ((ends[0] <= observed) | (sides > 0)) & ((observed <= ends[1]) | (sides < 0))
     return xr.Dataset(
         {
             "mse": ("predictor", np.mean(errors**2, axis=1)),
             "standard_error": ("predictor", np.std(errors**2, axis=1, ddof=1) / len(folds) ** 0.5),
-            "coverage": ("predictor", np.mean((ends[0] <= observed) & (observed <= ends[1]), 1)),
+            "coverage": ("predictor", np.mean(covered, axis=1)),
             "width": ("predictor", np.mean(ends[1] - ends[0], axis=1)),
             "squared_error": (both, errors**2),
             "predicted": (both, predicted),
             "observed": ("subject", observed),
+            **({"censored": ("subject", sides)} if sides.any() else {}),
         },
         {
             "predictor": PREDICTORS,

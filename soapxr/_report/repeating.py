@@ -53,11 +53,11 @@ def call_of(model: FittedModel) -> str:
 def held_out(model: FittedModel, ds: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
     """Each subject's last values, forecast by a fit of other subjects."""
     fits = model.fits
-    names = [fitted.variable for fitted in fits]
+    names, varying = [fitted.variable for fitted in fits], fits[0].design.varying_names
     if len(fits) == 1:
-        sample = Sample(ds, names[0], SUBJECTS, seed).cohort()
+        sample = Sample(ds, names[0], SUBJECTS, seed, varying).cohort()
     else:
-        ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - set(names))
+        ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - {*names, *varying})
         sample = select(ds, ids[random_order(ids, SUBJECTS, seed)]).compute()
     for fitted in fits:
         sample = usable(sample, fitted.variable, fitted.row_filter.window)

@@ -32,7 +32,7 @@ def section(
     seed: int,
 ) -> dict[str, Any]:
     model = Results(FittedModel.of(fitted := whole._fits[place]))
-    plots, sample = ModelPlots(model), Sample(ds, model.variable, SAMPLE, seed)
+    plots, sample = ModelPlots(model), Sample(ds, model.variable, SAMPLE, seed, model.covariates)
     cohort, labels = sample.cohort(), fitted.labels
     checks = model.residuals(cohort, outside="nan")
     counted = checks["weight"].values > 0

@@ -1,0 +1,77 @@
+"""A covariate's values where a fit uses them, as something that can be scanned in parts."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
+from soapxr._cohort.layout import subject_ids
+from soapxr._cohort.watch import reading
+from soapxr._core.block import Block
+from soapxr._covariates.design import Design
+from soapxr._engine.graph import Blocks
+from soapxr._engine.layers import chained, in_stretches
+from soapxr._engine.uncoded import Uncoded
+
+
+class Column(NamedTuple):
+    """`scan(task)` lists task(values, weights, labels) for each part.
+
+    The labels are the subjects' ids, as far as they are numbers, or with `clusters` their keys.
+    """
+
+    name: str
+    data: Any
+    unit: str  # what has one of its values
+    scan: Callable[..., list[Any]]
+
+
+def scanned(task: Any, *columns: Any) -> list[Any]:
+    with reading():
+        return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
+
+
+def constant_column(ds: xr.Dataset, name: str, data: Any, weight: Any, keys: Any) -> Column:
+    ids = subject_ids(ds)
+    numbers = ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids))
+
+    def scan(task: Any, clusters: bool = False) -> list[Any]:
+        return scanned(task, data, weight, keys if clusters else numbers)
+
+    return Column(name, data, "subject", scan)
+
+
+@contextmanager
+def varying_columns(
+    ds: xr.Dataset, variables: list[str], names: list[str], constant: Design
+) -> Iterator[tuple[list[Column], int]]:
+    """At the variables' values, with each subject's weight shared among those.
+
+    Also the number of values that come before a covariate's first record.
+    """
+    blocks = Blocks(ds, variables[0], design=Uncoded(names, constant), others=variables[1:])
+
+    def scan(key: str, task: Any, clusters: bool = False) -> list[Any]:
+        return blocks(partial(_on_rows, key, task, clusters), chained)  # type: ignore[misc]
+
+    with blocks.kept(None):
+        early = blocks(_unknown, sum)
+        scans = [partial(scan, Uncoded.key(name)) for name in names]
+        yield [Column(n, ds[n], "value", own) for n, own in zip(names, scans, strict=True)], early
+
+
+def _unknown(*blocks: Block) -> int:
+    return sum(int(np.count_nonzero(~block.columns["known"])) for block in blocks)
+
+
+def _on_rows(key: str, task: Any, clusters: bool, *blocks: Block) -> list[Any]:
+    found = []
+    for block in (each.keep(each.columns["known"]) for each in blocks):
+        weights = np.repeat(block.weights / np.maximum(block.counts, 1), block.counts)
+        labels = np.asarray(block.cluster)[block.owners] if clusters else np.nan
+        found.append(task(block.columns[key], weights, labels))
+    return found

@@ -1,0 +1,47 @@
+"""What a fit checks and says of censored values."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from soapxr._core.notes import Note
+from soapxr._engine.overview import Overview
+from soapxr._errors import DataWarning, SoapError
+from soapxr._estimation.options import Options
+
+FEWEST_EXACT, LEAST_EXACT = 10, 0.05  # a number of values, and a share of them
+HEAVY = 0.7  # of the values; with more censored, even the median is extrapolated at most times
+NO_LEAST_SQUARES = (
+    "{} rests on least squares, which cannot take censored values, and {} has some. Use the "
+    "default."
+)
+
+
+def check_censoring(overview: Overview, variable: str, options: Options) -> None:
+    if not (count := int(overview.n_censored.sum())):
+        return
+    for name, word in ("method", "least_squares"), ("smoothing", "cv"), ("n_components", "aic"):
+        if getattr(options, name) == word:
+            raise SoapError(NO_LEAST_SQUARES.format(f"{name}={word!r}", variable))
+    exact, sample = overview.n_values - count, overview.sample
+    alike = len(np.unique(sample.value[sample.sides == 0])) < 2
+    if alike or exact < max(min(FEWEST_EXACT, count), LEAST_EXACT * overview.n_values):
+        raise SoapError(
+            f"{count:,} of the {overview.n_values:,} values of {variable} are censored, which "
+            "leaves too few distinct exact values to show a curve. Check the limits and their "
+            "units, or analyse whether each value was detected, with a logistic model."
+        )
+
+
+def censoring_notes(overview: Overview, options: Options) -> Iterator[Note]:
+    counts, total = overview.n_censored, overview.n_values
+    if counts.any():
+        sides = [f"{n:,} {word}" for n, word in zip(counts, ("below", "above"), strict=True) if n]
+        share = counts.sum() / total
+        yield Note(
+            f"Censored: {' and '.join(sides)} their limits ({100 * share:.2g}% of the values). "
+            "Beyond a limit, curves rest on the values being normal on the fitted scale.",
+            DataWarning if share > HEAVY else None,
+        )
+    elif np.isfinite(options.detection_limits).any():
+        yield Note("No value lies at or beyond the detection limits. Check their units.")
