@@ -72,12 +72,14 @@ def propagated(
         place, ratio, own = _site(np.clip(side * mean / deviation, *Z_RANGE))
         correction[subjects] = np.bincount(owners, own - np.log(variance + variance / ratio))
         old = np.array([np.ones(len(rows)), value[rows]]) / added[rows]
-        change = np.array([ratio / variance, ratio * place * side / deviation]) - old
-        added[rows] = 1 / (old[0] + DAMPING * change[0])
-        value[rows] = (old[1] + DAMPING * change[1]) * added[rows]
-        known = variance / (1 + ratio)
+        new = np.array([ratio / variance, ratio * place * side / deviation])
+        change, known = new - old, variance / (1 + ratio)
         moves = (change[0] * known) ** 2 + (change[1] - change[0] * mean) ** 2 * known
-        subjects = subjects[np.bincount(owners, moves) > settled**2]
+        moving = np.bincount(owners, moves) > settled**2
+        # The last step is whole, so that the sites are those of the correction.
+        share = np.where(moving[owners], DAMPING, 1.0)
+        precision, shift = (1 - share) * old + share * new
+        added[rows], value[rows], subjects = 1 / precision, shift / precision, subjects[moving]
     return Sites(value, added, correction)
 
 
