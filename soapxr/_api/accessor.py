@@ -373,6 +373,8 @@ class SoapAccessor:
         -------
         pandas.DataFrame
             One row per observation, with the subject, the time, the variables and the covariates.
+            A censored variable is followed by ``<variable>_censored``, which holds ``"<"``, ``">"``
+            or nothing.
         """
         return select.to_dataframe(as_cohort(self._data))
 

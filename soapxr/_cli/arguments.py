@@ -48,6 +48,12 @@ reading = _all(
         help="The time of a visit that the time column names; repeatable.",
     ),
     click.option(
+        "--time-varying",
+        multiple=True,
+        metavar="COLUMN",
+        help="A covariate that changes over time, or NAME=CODE,CODE for a test; repeatable.",
+    ),
+    click.option(
         "--category",
         "categories",
         multiple=True,
@@ -68,7 +74,9 @@ reading = _all(
     click.option("--unit-column", help="Column of each result's unit."),
     click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
     click.option(
-        "--inexact", type=_choice(_types.Inexact), help="How to treat values such as <0.5."
+        "--inexact",
+        type=_choice(_types.Inexact),
+        help="How to treat values such as <0.5; censor keeps them as censored values.",
     ),
     click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
     click.option(

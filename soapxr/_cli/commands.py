@@ -120,7 +120,9 @@ def fit(
 
 
 def _covariates(given: Sequence[str], reading: dict[str, Any], cluster: str | None) -> list[str]:
-    """By their names in the cohort. --category names a covariate too, unless it is the cluster."""
+    """By their names in the cohort. --time-varying and --category name covariates too."""
+    named = {name.casefold() for name in given}
+    given = [*given, *(n for n in reading.get("time_varying", ()) if n.casefold() not in named)]
     known = {name.casefold() for name in [*given, *as_list(cluster)]}
     names = [*given, *(n for n in reading.get("categories", ()) if n.casefold() not in known)]
     return list(map(variable_name, names)) if reading.get("standard") == "meds" else names

@@ -13,6 +13,7 @@ from soapxr._input.files.header import folded
 from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.records import read_meds, read_omop
 from soapxr._input.readers.tables import read_table
+from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import ReadOptions
 from soapxr._storage.place import Place
 
@@ -42,7 +43,8 @@ def take_reading(options: dict[str, Any]) -> dict[str, Any]:
         "window": ends,
         "where": _where,
         "visit_times": _visit_times,
-        "categories": _categories,
+        "time_varying": _lists,
+        "categories": _lists,
     }
     reading |= {name: read(reading[name]) for name, read in readers.items() if name in reading}
     if quantities := options.pop("quantities", ()):
@@ -73,12 +75,12 @@ def _visit_times(given: Sequence[str]) -> dict[str, Any]:
     return times
 
 
-def _categories(given: Sequence[str]) -> dict[str, list[str]]:
-    """Each is COLUMN or COLUMN=LEVEL,LEVEL."""
-    categories: dict[str, list[str]] = {}
-    for name, _, levels in (entry.partition("=") for entry in given):
-        categories.setdefault(name, []).extend(filter(None, _COMMA.split(levels)))
-    return categories
+def _lists(given: Sequence[str]) -> dict[str, list[str]]:
+    """Each is NAME or NAME=ITEM,ITEM."""
+    lists: dict[str, list[str]] = {}
+    for name, _, items in (entry.partition("=") for entry in given):
+        lists.setdefault(name, []).extend(filter(None, _COMMA.split(items)))
+    return lists
 
 
 def _variables(given: Sequence[str]) -> dict[str, list[str]]:
@@ -129,6 +131,9 @@ def cohort_from(
     reading = dict(reading)
     if not writing and any(map(is_store, sources)):
         return _stored(sources, reading)
+    if not writing:  # these are a model's covariates, of both kinds
+        varying = {variable_name(name).casefold() for name in reading.get("time_varying", ())}
+        covariates = [name for name in covariates if variable_name(name).casefold() not in varying]
     standard = reading.pop("standard", None)
     if "person" in reading and standard != "omop":
         raise SoapError("--person is for --standard omop. Otherwise use --subject-table.")

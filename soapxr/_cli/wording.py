@@ -25,12 +25,14 @@ _FLAGS = {
     "or a standard": "or --standard",
     "; window leaves": "; --window leaves",
     "under missing": "under --missing",
+    "time_varying={name: code}, and units": "--time-varying NAME=CODE, and --units",
+    "in covariates and in": "in --covariate and in",
     "under categories": "under --category",
     "visit_times": "--visit-time",
     "where={'DTYPE': None}": "--where DTYPE=",
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
-_OPTIONS += "|header_row|subject_table|variable_column|unit_column"
+_OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying"
 
 
 def with_flags(message: str) -> str:

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.roles import ROLE, side_names, time_varying
 from soapxr._errors import SoapError, listing
 from soapxr._storage.place import UNFINISHED
 from soapxr._types import Array
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NO_ROWS = -1  # row_start of a subject without rows
 RESERVED = ("subject", "obs", "time", "row_size", "row_start", "row_owner", "origin")
 REBUILD = (
@@ -187,15 +188,22 @@ def row_counts(ds: xr.Dataset) -> dict[str, Any]:
 
 
 def measured(ds: xr.Dataset) -> list[Hashable]:
+    others = {*RESERVED, *side_names(ds), *time_varying(ds)}
     return [
         name
         for name, variable in ds.data_vars.items()
-        if "obs" in variable.dims and name not in RESERVED and variable.dtype.kind in "fiub"
+        if "obs" in variable.dims and name not in others and variable.dtype.kind in "fiub"
     ]
 
 
 def pick_variable(ds: xr.Dataset, variable: str | None) -> str:
-    names = measured(ds)
+    names, covariates = measured(ds), time_varying(ds)
+    if variable in covariates or (variable is None and covariates and not names):
+        name = str(variable or covariates[0])
+        raise SoapError(
+            f"{name} is a time-varying covariate, or was computed from one. To use it as a "
+            f"variable, remove that mark: del ds[{name!r}].attrs[{ROLE!r}]."
+        )
     if variable is None and len(names) != 1:
         raise SoapError(f"Name the variable to use. The cohort's variables: {listing(names)}.")
     if variable is not None and variable not in names:

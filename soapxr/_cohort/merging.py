@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.censoring import censoring_name, checked_sides, sides_of, with_sides
 from soapxr._cohort.labels import label_of
 from soapxr._cohort.layout import (
     MISALIGNED,
@@ -18,14 +19,18 @@ from soapxr._cohort.layout import (
     READ_FROM,
     RESERVED,
     check_layout,
+    is_lost,
+    measured,
     new_cohort,
     row_counts,
     subject_ids,
     versions_of,
 )
+from soapxr._cohort.roles import SIDE_ATTRS, side_names, time_varying
 from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
+from soapxr._cohort.varying import blank, is_blank, shared_within, visits_of
 from soapxr._cohort.watch import watching
 from soapxr._cohort.writing import CHUNKS, open_cohort, storing
 from soapxr._core.ragged import offsets_of, ranges
@@ -60,7 +65,8 @@ def concat(
     """Combine cohorts, merging the observations of subjects that are in several.
 
     The cohorts must have the same time scale and units. If they give a subject different values of
-    a covariate, the first is kept and a warning is issued.
+    a covariate, the first is kept and a warning is issued. Different values of a time-varying
+    covariate at one time are an error.
 
     Parameters
     ----------
@@ -106,6 +112,9 @@ def concat(
 
 def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     scale = _time_scale(parts)
+    sides = list(dict.fromkeys(name for ds in parts for name in side_names(ds)))
+    parts = [_with_own_sides(ds, sides) for ds in parts]
+    varying = {str(name) for ds in parts for name in time_varying(ds)}
     own = [subject_ids(ds) for ds in parts]
     if len({index.dtype.kind in "iuf" for index in own}) > 1:
         own = [pd.Index(list(map(label_of, index)), object) for index in own]
@@ -123,6 +132,7 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     )
 
     described = {name: _described(parts, name) for name in _names(parts, "obs")}
+    described |= {name: (np.dtype(np.float32), SIDE_ATTRS) for name in sides}
     columns: dict[Hashable, list[Any]] = {name: [] for name in ["time", "row_owner", *described]}
     dtypes = {
         "time": np.dtype("M8[ns]" if scale.calendar else float),
@@ -145,6 +155,9 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
         order, time, owner = dask.delayed(arrange, nout=3)(pieces("time"), pieces("row_owner"))
         found = {"time": time, "row_owner": owner}
         found |= {str(n): dask.delayed(_taken)(order, dtypes[str(n)], pieces(n)) for n in described}
+        for name in varying:
+            share = partial(_shared, name, ids[first:last], offsets[first + 1 : last + 1])
+            found[name] = dask.delayed(share)(found[name], time, owner)
         for name, block in found.items():
             columns[name].append(da.from_delayed(block, (length,), dtypes[name]))
 
@@ -167,7 +180,39 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
         ds.attrs |= {
             name: sum(part.attrs.get(name, 0) for part in parts) for name in sorted(counted)
         }
-    return ds.set_coords("origin") if "origin" in constants else ds
+    return ds.set_coords([*sides, *({"origin"} & constants.keys())])
+
+
+def _with_own_sides(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
+    """A variable that takes its sides from another would lose them to a cohort that has its own."""
+    own = side_names(ds)
+    if taken := [name for name in names if name in ds.variables and name not in own]:
+        raise SoapError(
+            f"{listing(taken)} marks censored values in one cohort, but is a variable of another. "
+            "Rename that variable."
+        )
+    ds = ds.assign_coords({name: ("obs", checked_sides(ds, name)) for name in own})
+    for variable in map(str, measured(ds)):
+        if (name := censoring_name(variable)) in names and name not in own:
+            ds = with_sides(ds, variable, sides_of(ds, variable))
+    return ds
+
+
+def _shared(
+    name: str, ids: pd.Index, ends: Array, cells: Array, time: Array, owner: Array
+) -> Array:
+    """A time-varying covariate on all the rows of each time at which a cohort records it."""
+    if is_lost(cells):
+        raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+    shared, others = shared_within(visits_of(owner, time), cells)
+    if len(others):
+        row = others[0]
+        raise SoapError(
+            f"The cohorts give subject {listing(ids[np.searchsorted(ends, owner[[row]])])} two "
+            f"values of {name} at time {time[row]}: {listing([shared[row], cells[row]])}. Correct "
+            "or blank one of them."
+        )
+    return shared
 
 
 def _time_scale(parts: list[xr.Dataset]) -> TimeScale:
@@ -211,10 +256,6 @@ def _described(parts: list[xr.Dataset], name: Hashable) -> tuple[np.dtype[Any], 
     return np.dtype(dtype), attrs
 
 
-def _blank(dtype: np.dtype[Any], *shape: int) -> Array:
-    return np.full(shape, {"f": np.nan, "O": ""}.get(dtype.kind, "NaT"), dtype)
-
-
 def _constants(
     parts: list[xr.Dataset], places: list[Array], ids: pd.Index, scale: TimeScale
 ) -> dict[Hashable, Any]:
@@ -227,12 +268,10 @@ def _constants(
             for ds, at in zip(parts, places, strict=True)
             if name in ds.variables
         ]
-        merged, clash = _blank(dtype, len(ids), *given[0][0].shape[1:]), np.zeros(len(ids), bool)
+        merged, clash = blank(dtype, len(ids), *given[0][0].shape[1:]), np.zeros(len(ids), bool)
         for variable, at in given:
             new, old = variable.to_numpy().astype(dtype), merged[at]
-            absent = [
-                pd.isna(each) | (each == "" if dtype.kind == "O" else False) for each in (old, new)
-            ]
+            absent = [is_blank(old), is_blank(new)]
             differs = ~absent[0] & ~absent[1] & (new != old)
             if name == "origin" and scale.origin == "first":
                 absent[0] |= new < old
@@ -287,5 +326,5 @@ def _arranged(
 
 def _taken(order: Array, dtype: Any, pieces: list[Any]) -> Array:
     """A count stands for the rows of a cohort that lacks the variable."""
-    filled = [_blank(dtype, p) if isinstance(p, int) else p.astype(dtype) for p in pieces]
+    filled = [blank(dtype, p) if isinstance(p, int) else p.astype(dtype) for p in pieces]
     return np.asarray(np.concatenate(filled)[order])

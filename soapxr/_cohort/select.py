@@ -1,11 +1,20 @@
 """Subsets of a cohort, and the way back to a table."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.censoring import (
+    ABOVE,
+    BELOW,
+    censoring_name,
+    checked_sides,
+    sides_of,
+    with_sides,
+)
 from soapxr._cohort.layout import (
     JOINED,
     MISALIGNED,
@@ -17,12 +26,14 @@ from soapxr._cohort.layout import (
     check_layout,
     index_rows,
     is_lost,
+    measured,
     positions_of,
     row_starts,
     subject_ids,
     versions_of,
     with_storage_encoding,
 )
+from soapxr._cohort.roles import side_names
 from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.watch import watching
 from soapxr._cohort.writing import CHUNKS
@@ -114,17 +125,30 @@ def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
     for name in stored:
         if is_lost(ds[name].values):
             raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+    signs = _signs(ds)
     owners = np.repeat(np.arange(len(size)), size)
     table = pd.DataFrame({"subject": subject_ids(ds)[owners], "time": ds["time"].values})
     if TimeScale.of(ds["time"]).utc:
         table["time"] = table["time"].dt.tz_localize("UTC")
     for name, variable in sorted(ds.data_vars.items(), key=lambda item: "obs" not in item[1].dims):
-        if name in RESERVED:
+        if name in RESERVED or name in side_names(ds):
             continue
         if variable.dims == ("obs",):
             table[name] = variable.values
+            if (marks := censoring_name(str(name))) in signs:
+                table[marks] = np.where(table[name].isna(), "", signs.pop(marks))
         elif variable.dims == ("subject",):
             table[name] = variable.values[owners]
         elif "obs" in variable.dims:
             raise SoapError(f"{name} lies along {variable.dims}, so it is no column. {REBUILD}")
-    return table
+    return table.assign(**signs)
+
+
+def _signs(ds: xr.Dataset) -> dict[str, Array]:
+    """Sides as text, because a 1 in such a column elsewhere most often means below the limit."""
+    for name in measured(ds) if side_names(ds) else ():
+        if ds[name].dims == ("obs",) and censoring_name(str(name)) not in ds.variables:
+            with suppress(SoapError):  # the table still has the sides of its source
+                ds = with_sides(ds, name, sides_of(ds, str(name)))
+    sides = {name: checked_sides(ds, name) for name in side_names(ds)}
+    return {n: np.select([x == BELOW, x == ABOVE], ["<", ">"], "") for n, x in sides.items()}

@@ -10,8 +10,9 @@ import xarray as xr
 
 from soapxr._cohort import repositories
 from soapxr._cohort.layout import RESERVED, check_layout, index_rows, new_cohort, row_starts
-from soapxr._cohort.names import with_original_names
+from soapxr._cohort.roles import CENSORED
 from soapxr._cohort.sources import with_own_keys
+from soapxr._cohort.writing import as_written
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
@@ -29,7 +30,7 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
         )
     ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
     if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
-        return with_original_names(with_own_keys(data))
+        return as_written(with_own_keys(data))
     return from_cf(data)
 
 
@@ -51,18 +52,25 @@ def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:
     array = array.transpose(..., along)
     time, ids, (count, width) = array[key], array.get_index(array.dims[0]), array.shape
     name = name if array.name is None else str(array.name)
+    sides = [n for n, c in array.coords.items() if str(n).endswith(CENSORED) and along in c.dims]
+    columns = {name: array} | {n: array[n].broadcast_like(array) for n in sides}
     if array.chunks and time.ndim == 1:
         cells = array.data.rechunk({1: -1})
         start = da.arange(count, chunks=cells.chunks[:1]) * width
         times = da.broadcast_to(time.values, array.shape, chunks=cells.chunks).ravel()
         owner = da.broadcast_to(start[:, None] + width, array.shape, chunks=cells.chunks).ravel()
-        values = {name: ("obs", cells.ravel(), array.attrs)}
+        values = {
+            n: ("obs", da.asarray(c.data).rechunk(cells.chunks).ravel(), c.attrs)
+            for n, c in columns.items()
+        }
         size = da.full_like(start, width)
-        return new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=(start, owner))
+        ds = new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=(start, owner))
+        return ds.set_coords(sides)
     present = array.notnull().values
     times = time.broadcast_like(array).transpose(*array.dims).values[present]
-    values = {name: ("obs", array.values[present], array.attrs)}
-    return new_cohort(ids, present.sum(axis=1), times, values, time_attrs=time.attrs)
+    values = {n: ("obs", c.values[present], c.attrs) for n, c in columns.items()}
+    ds = new_cohort(ids, present.sum(axis=1), times, values, time_attrs=time.attrs)
+    return ds.set_coords(sides)
 
 
 def _counts(ds: xr.Dataset) -> list[Hashable]:
@@ -164,7 +172,8 @@ def from_cf(
         ids, size, ds[clock].data, variables, time_attrs=ds[clock].attrs, rows=extents
     )
     check_layout(cohort)
-    return cohort
+    sides = [n for n in ds.coords if str(n).endswith(CENSORED) and ds[n].dims == (obs,)]
+    return as_written(cohort.set_coords(sides))
 
 
 def _decoded(link: xr.DataArray) -> Array:

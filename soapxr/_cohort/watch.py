@@ -17,6 +17,7 @@ import xarray as xr
 
 from soapxr._cohort.columns import data_of
 from soapxr._cohort.layout import is_lost, measured, subject_ids
+from soapxr._cohort.roles import side_names, time_varying
 from soapxr._cohort.sources import sources_of
 from soapxr._errors import DataWarning, SoapError, is_outage, warn
 
@@ -203,8 +204,9 @@ def watching(*cohorts: xr.Dataset) -> Iterator[Callable[[], None]]:
     """Around anything that reads cohorts outside of blocks. It yields the check to end with."""
     watches = []
     for ds in cohorts:
+        names = [*measured(ds), *side_names(ds), *time_varying(ds)]
         with reading():
-            watches.append(inspect(ds, measured(ds), chunks=False))
+            watches.append(inspect(ds, names, chunks=False))
     whole = Watch(*(sum(parts, ()) for parts in zip(*watches, strict=True)))
     with reading(whole):
         yield whole.check

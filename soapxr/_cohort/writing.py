@@ -14,6 +14,7 @@ import xarray as xr
 from soapxr._cohort import repositories
 from soapxr._cohort.layout import READ_FROM, STALE, stamp_of, versions_of, with_storage_encoding
 from soapxr._cohort.names import with_original_names, with_stored_names
+from soapxr._cohort.roles import with_sides_as_coordinates, with_storable_sides
 from soapxr._errors import SoapError, ignoring
 from soapxr._secrets import hiding_secrets, without_secrets
 from soapxr._storage.place import ROOT, UNFINISHED, Place
@@ -31,11 +32,16 @@ Write = Callable[[xr.Dataset], None]
 def open_cohort(store: Any, options: StorageOptions) -> xr.Dataset:
     """From a path, a URL or an Icechunk repository."""
     if (repository := repositories.find(store, options)) is not None:
-        return with_original_names(repositories.open_tip(repository))
+        return as_written(repositories.open_tip(repository))
     place = Place.of(store, options)
     ds: xr.Dataset = xr.open_zarr(**place.for_zarr)
     ds.encoding["source"] = str(place)
-    return with_original_names(ds)
+    return as_written(ds)
+
+
+def as_written(ds: xr.Dataset) -> xr.Dataset:
+    """Undo what a cohort needs in order to be stored."""
+    return with_sides_as_coordinates(with_original_names(ds))
 
 
 @contextmanager
@@ -117,7 +123,7 @@ def _stamp_at(target: Place) -> Any:
 
 
 def _prepared(ds: xr.Dataset) -> xr.Dataset:
-    ds = with_stored_names(ds.drop_encoding().chunk(CHUNKS))
+    ds = with_stored_names(with_storable_sides(ds.drop_encoding().chunk(CHUNKS)))
     for variable in ds.variables.values():
         if variable.chunks and variable.dtype.kind in "OU":  # Zarr can write this kind lazily
             variable.data = variable.data.astype(np.dtypes.StringDType())

@@ -14,6 +14,7 @@ from zoneinfo import ZoneInfo
 
 import pandas as pd
 
+from soapxr._cohort.censoring import censoring_name
 from soapxr._cohort.layout import RESERVED
 from soapxr._errors import SoapError, check_choice, check_integer, listing
 from soapxr._types import DecimalMark, Inexact, OnInvalid, StorageOptions, TimeUnit
@@ -37,11 +38,15 @@ class ReadOptions(TypedDict, total=False):
     visit_times : dict
         The time of each visit, as in ``{"Baseline": 0, "Week 2": 14}``, if the time column
         holds the names of visits. A row with any other name is invalid.
+    time_varying : str, list or dict
+        Columns of covariates that change over time, such as a dose. They keep a value for
+        each row, and a row that has no result is kept for them. With ``variable_column``,
+        ``{name: code or codes}`` makes a test's numeric results such a covariate.
     categories : str, list or dict
         Covariates that are categorical although they are coded as numbers. They need not be
-        repeated in ``covariates``. ``{name: levels}`` also gives the first levels in order,
-        beginning with the reference level. ``{name: False}`` reads a covariate as a number
-        although it has value labels.
+        repeated in ``covariates``, and may be in ``time_varying``. ``{name: levels}`` also gives
+        the first levels in order, beginning with the reference level. ``{name: False}`` reads
+        a covariate as a number although it has value labels.
     variable_column : str
         The column that names each row's test, in a table with one row per result.
     variables : str, list or dict
@@ -54,10 +59,11 @@ class ReadOptions(TypedDict, total=False):
         The unit to keep, or for each variable a unit to keep or ``{unit: factor}`` to
         convert by. Mixed units are otherwise an error. Rows without a unit have the unit
         ``"none"``.
-    inexact : {"error", "drop", "keep"}
-        What to do with results such as ``<0.5``, and with a numeric covariate's cells such as
-        ``> 89``. ``"keep"`` uses the limit as the value. Dropping and keeping both bias the fit
-        if such results are common.
+    inexact : {"error", "censor", "drop", "keep"}
+        What to do with results such as ``<0.5``. ``"censor"`` keeps the limit as the value and
+        marks it as censored, in the coordinate ``<variable>_censored``. ``"keep"`` treats the
+        limit as an exact value. Dropping and keeping both bias the fit if such results are
+        common. For a numeric covariate's cells such as ``> 89``, ``"censor"`` acts as ``"keep"``.
     subject_table : str, path-like or table
         A table with one row per subject. Covariates and the origin are taken from it if it
         has them.
@@ -108,6 +114,7 @@ class ReadOptions(TypedDict, total=False):
 
     where: Mapping[Any, Any] | None
     visit_times: Mapping[Any, float] | None
+    time_varying: str | Sequence[Any] | Mapping[str, Any] | None
     categories: str | Sequence[str] | Mapping[str, Any] | None
     variable_column: str | None
     variables: Any
@@ -170,6 +177,7 @@ class Spec:
     covariates: Any = None
     where: Any = None
     visit_times: Any = None
+    time_varying: Any = None  # by name, the codes of its tests; none for a column
     categories: Any = None
     variable_column: Any = None
     variables: Any = None
@@ -194,6 +202,7 @@ class Spec:
     storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
     listed: tuple[str, ...] = ()  # the constants that come from a subject table
     static: tuple[str, ...] = ()  # the covariates that come from the static rows of MEDS
+    events: tuple[str, ...] = ()  # the time-varying covariates that come from the codes of MEDS
     row_per_result: bool = False  # or else results at one time share a row
 
     @classmethod
@@ -211,8 +220,9 @@ class Spec:
         self.values, self.covariates = as_list(self.values), as_list(self.covariates)
         self.missing = as_list(self.missing)
         self.where, self.visit_times = _conditions(self.where), _visit_times(self.visit_times)
-        self.categories = _categories(self.categories, self.covariates)
-        self.covariates += [n for n in self.categories if n not in map(str, self.covariates)]
+        self.time_varying = codes_by_name(self.time_varying)
+        self.categories = _categories(self.categories, self.all_covariates)
+        self.covariates += [n for n in self.categories if n not in self.all_covariates]
         check_choice("time_unit", self.time_unit, (None, *get_args(TimeUnit)))
         check_choice("source_time_unit", self.source_time_unit, (None, *get_args(TimeUnit)))
         check_choice("decimal", self.decimal, (None, *get_args(DecimalMark)))
@@ -239,11 +249,24 @@ class Spec:
 
     def _check_columns(self) -> None:
         tests = as_list(self.variable_column)
-        names = pd.Index([self.subject, self.time, *tests, *self.values, *self.covariates])
+        constant = {str(name).casefold() for name in self.covariates}
+        if both := [name for name in self.time_varying if name.casefold() in constant]:
+            raise SoapError(
+                f"{listing(both)} is both in covariates and in time_varying. Name it only in "
+                "time_varying if it changes within a subject."
+            )
+        covariates = [*self.covariates, *self.time_varying]
+        names = pd.Index([self.subject, self.time, *tests, *self.values, *covariates])
         if names.has_duplicates:
             raise SoapError(f"The column {listing(names[names.duplicated()])} is named twice.")
-        if taken := {*self.covariates, *([] if tests else self.values)} & set(RESERVED):
+        if taken := {*covariates, *([] if tests else self.values)} & set(RESERVED):
             raise SoapError(f"A cohort uses the name {listing(taken)} itself. Rename that column.")
+        if not tests:
+            self.check_sides(list(map(str, self.values)))
+        if any(self.time_varying.values()) and not tests:
+            raise SoapError(
+                "Codes in time_varying need variable_column, the column that names each test."
+            )
         if self.variables is not None and not tests:
             raise SoapError("variables needs variable_column, the column that names each test.")
         if self.long and len(self.values) > 1:
@@ -251,6 +274,30 @@ class Spec:
                 "With variable_column, unit_column or units, values must name the one column of "
                 "results."
             )
+
+    def check_sides(self, variables: list[str]) -> None:
+        """That the names of their censored sides are free."""
+        names = set(map(censoring_name, variables)) if self.inexact == "censor" else set()
+        if taken := names & {*variables, *self.all_covariates}:
+            raise SoapError(
+                f"With inexact='censor', the name {listing(taken)} marks censored values, so no "
+                "variable or covariate may have it. Leave it out, or rename it."
+            )
+
+    @property
+    def all_covariates(self) -> list[str]:
+        return [*map(str, self.covariates), *self.time_varying]
+
+    @property
+    def changing(self) -> dict[str, Field]:
+        """The time-varying covariates that are columns."""
+        names = (n for n, codes in self.time_varying.items() if not codes and n not in self.events)
+        return {name: Field(name, "any") for name in names}
+
+    @property
+    def sides(self) -> dict[str, str]:
+        """By measure, the field of a validated row that says on which side of a limit it lies."""
+        return {name: f"<side of {name}>" for name in self.measures if self.inexact == "censor"}
 
     @property
     def long(self) -> bool:
@@ -320,6 +367,11 @@ def _categories(categories: Any, covariates: list[Any]) -> dict[str, list[Any] |
         )
         for name, levels in given.items()
     }
+
+
+def codes_by_name(names: Any) -> dict[str, list[Any]]:
+    given = names if isinstance(names, Mapping) else dict.fromkeys(as_list(names))
+    return {str(name): as_list(codes) for name, codes in given.items()}
 
 
 def as_list(names: Any) -> list[Any]:

@@ -16,7 +16,7 @@ from released import carried_cohort, results_of, serial_cohort
 
 import soapxr
 
-RELEASED = sorted((Path(__file__).parents[1] / "fixtures").glob("v*"))
+RELEASED = sorted(p.parent for p in Path(__file__).parents[1].glob("fixtures/v*/expected.json"))
 
 
 def test_a_saved_model_gives_the_same_results(method, tmp_path):
@@ -93,7 +93,7 @@ def test_a_newer_cohort_is_refused(cohort):
 @pytest.mark.parametrize("folder", RELEASED, ids=lambda folder: folder.name)
 def test_released_files_still_open(folder, tmp_path):
     expected = json.loads((folder / "expected.json").read_text())
-    ds = xr.open_zarr(RELEASED[0] / "cohort.zarr")  # that format has had one version
+    ds = xr.open_zarr(RELEASED[0] / "cohort.zarr")  # the cohort that all were fitted to
     model = soapxr.load_model(folder / "model.zarr")
     assert ds.soap.to_dataframe().head(3).to_dict("list") == expected["rows"]
     assert_allclose(

@@ -11,9 +11,17 @@ import pandas as pd
 from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells import counted
 from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
-from soapxr._input.cells.numbers import NumberClues, bounds_in, parse_either, parse_numbers
+from soapxr._input.cells.numbers import (
+    NO_LIMIT,
+    WITHOUT_LIMIT,
+    NumberClues,
+    ambiguous_limits,
+    bounds_in,
+    parse_either,
+    parse_numbers,
+)
 from soapxr._input.cells.parts import Parts, split
-from soapxr._input.cells.text import TEXT, cell_text
+from soapxr._input.cells.text import TEXT, cell_text, matching
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._types import Array
 
@@ -53,6 +61,8 @@ class Column:
         if self.field.role == "time":
             self._dates.add(text)
             self._counts["durations"] += int(counted.is_elapsed(text).sum())
+        elif self.spec.inexact == "censor":
+            self.numbers.add(ambiguous_limits(text))
 
     def settle(self, siblings: Iterable[NumberClues]) -> None:
         role, spec = self.field.role, self.spec
@@ -220,7 +230,12 @@ class Column:
                 causes.append("if it names a visit, pass visit_times")
             return "; ".join(causes)
         if len(bounds_in(pd.Series([text], dtype=TEXT))) and self.takes_bounds:
-            return "a bound, which inexact='keep' would use"
+            if self.field.role == "any":
+                return "a bound, which inexact='keep' would use"
+            return "a limit; pass inexact='censor' to read it as a censored value"
+        censoring = self.field.role == "number" and self.spec.inexact == "censor"
+        if censoring and matching(pd.Series([text], dtype=TEXT), NO_LIMIT).all():
+            return f"no limit can be read from it, so {WITHOUT_LIMIT}"
         if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
             return f"where the decimal mark is {self.decimal!r}"
         if re.fullmatch(r"\([\d., ]+\)", text):

@@ -118,7 +118,7 @@ class Covariate(Column):
         many = sum(cell[:1].isdigit() for cell in self._seen) > MOST_GRADES
         if self._declared:  # as R makes a factor of any column with text in it
             return "numbers" if bounded and many else "text"
-        if bounded and (many or self.spec.inexact in ("keep", "drop")):
+        if bounded and (many or self.spec.inexact in ("censor", "keep", "drop")):
             return "numbers"
         mixed = f"holds numbers, but also {clues.other}, so it was read as text."
         if bounded:

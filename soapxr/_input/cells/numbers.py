@@ -9,6 +9,13 @@ from soapxr._errors import SoapError
 from soapxr._input.cells.text import matching
 
 BOUND = "[<>\u2264\u2265]=? *"  # what an inexact result begins with
+# Text that speaks of a limit, whether or not it gives one.
+NO_LIMIT = (
+    rf"{BOUND}.*|(?i:.*(undetect|no[nt].?detect|"
+    r"(less|greater) than|(below|above).*(limit|quant|detect)).*"
+    r"|.*\b([ab]l{1,2}o?q|[ab]ql|bdl|bld|[blu]?lo[dq]|t?nd)\b.*)"
+)
+WITHOUT_LIMIT = "write the limit in its place, as in '<20'; dropping such results biases the fit"
 _GROUPING = " \xa0\u202f'\u2019"
 _OTHER = {".": ",", ",": "."}
 
@@ -80,6 +87,12 @@ def bounds_in(text: pd.Series, decimal: str = ".") -> pd.Series:
     marked = text[matching(text, rf"{BOUND}.*|\d{{2,}} ?\+")]
     numbers = parse_either(marked.str.replace(rf"^{BOUND}| ?\+$", "", regex=True), decimal)
     return numbers[np.isfinite(numbers)]
+
+
+def ambiguous_limits(text: pd.Series) -> pd.Series:
+    """The numbers in cells such as ">100.000", which either decimal mark could read."""
+    limits = text[matching(text, rf"{BOUND}[1-9]\d{{0,2}}[.,]\d{{3}}")]
+    return limits.str.replace(f"^{BOUND}", "", regex=True)
 
 
 def parse_either(text: pd.Series, decimal: str = ".") -> pd.Series:

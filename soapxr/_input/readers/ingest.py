@@ -70,7 +70,7 @@ def ingest(
         this is the one column of results.
     covariates : str or sequence of str, optional
         Columns with one value per subject. If one varies within a subject, its earliest value is
-        kept and a warning is issued.
+        kept and a warning is issued; the option ``time_varying`` keeps every value.
     overwrite : bool, default False
         Whether to replace an existing store.
     **options

@@ -12,8 +12,8 @@ from soapxr._input.readers.reading import filters_of, here, openers_of, subject_
 from soapxr._input.readers.records import STANDARDS, meds_files
 from soapxr._input.rows import omop
 from soapxr._input.rows.report import Report
-from soapxr._input.rows.results import Schema, bounds_of, tests_and_units
-from soapxr._input.spec import CODE, INEXACT, VALUE, ReadOptions, Spec, lists_options
+from soapxr._input.rows.results import Schema, bounds_of, is_inexact, tests_and_units
+from soapxr._input.spec import CODE, VALUE, ReadOptions, Spec, lists_options
 from soapxr._types import Array, Standard
 
 _TOTALS = {"rows": "sum", "numbers": "sum", "inexact": "sum", "minimum": "min", "maximum": "max"}
@@ -115,7 +115,7 @@ def _totals(typed: Typed, subjects: _Distinct) -> pd.DataFrame:
     hashes = pd.util.hash_array(as_text(pd.Series(ids)).to_numpy(object), categorize=False)
     for place, own in pd.Series(codes[codes >= 0]).groupby(places[codes >= 0]):
         subjects.add(pairs[place], hashes[own.to_numpy()])
-    inexact = batch.index.isin(bounds_of(typed).index) | np.asarray(batch.get(INEXACT, False))
+    inexact = is_inexact(batch, bounds_of(typed))
     rows = pd.DataFrame({"value": batch.get(VALUE, np.nan), "inexact": inexact}, batch[CODE].index)
     totals = rows.groupby(places).agg(
         rows=("value", "size"),

@@ -15,6 +15,7 @@ from soapxr._input.files.formats import open_file
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
 from soapxr._input.files.streams import expand
 from soapxr._input.rows.assemble import Shape, assemble, close
+from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.pooled import SOURCES, warn_if_pooled
 from soapxr._input.rows.report import Report
@@ -91,7 +92,7 @@ class Reading(NamedTuple):
         schema: Schema | None = None,
         statics: bool = False,
     ) -> "Reading":
-        """With `statics`, a covariate that is no column is left to the static rows of MEDS."""
+        """With `statics`, a covariate that is no column is left to the codes of MEDS."""
         if spec.long:
             Tests(spec)  # a mistake in the options shows before anything is read
         sources, tables = openers_of(source, spec), subject_tables(subject_table, spec)
@@ -102,12 +103,19 @@ class Reading(NamedTuple):
         if statics and (names := [name for name in spec.own_constants if name != "origin"]):
             columns = found_in(sources[0], fields, names)
             spec = replace(spec, static=tuple(name for name in names if name not in columns))
+        if statics and spec.changing:
+            columns = found_in(sources[0], fields, spec.changing)
+            spec = replace(spec, events=tuple(n for n in spec.changing if n not in columns))
         measured = partial(result_rows, schema or Schema.of(spec)) if spec.long else visit_rows
         rows: list[Rows] = [partial(_filtered, ours, measured, True)]
         # They may be given on the rows of other tests alone.
         wanted = {k: f for k, f in spec.own_constants.items() if not (schema and k == "origin")}
         if spec.long and wanted:
             rows.append(partial(_filtered, ours, partial(_constant_rows, wanted), False))
+        if spec.changing:
+            visit = {name: f for name, f in fields.items() if f.role in ("id", "time")}
+            changes = partial(change_rows, visit | spec.changing, schema.adapt if schema else None)
+            rows.append(partial(_filtered, ours, changes, False))
         tasks = [(each, s) for s in sources for each in rows]
         if spec.listed:
             tasks += [(partial(_filtered, theirs, listed_rows, False), table) for table in tables]

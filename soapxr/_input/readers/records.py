@@ -13,7 +13,17 @@ from soapxr._input.readers.tables import Names
 from soapxr._input.rows import meds, omop
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.rows.results import Schema
-from soapxr._input.spec import CODE, UNIT, VALUE, Field, ReadOptions, Spec, as_list, lists_options
+from soapxr._input.spec import (
+    CODE,
+    UNIT,
+    VALUE,
+    Field,
+    ReadOptions,
+    Spec,
+    as_list,
+    codes_by_name,
+    lists_options,
+)
 from soapxr._storage.place import Place
 from soapxr._types import CohortStore, StorageOptions
 
@@ -69,6 +79,9 @@ def read_meds(
     ``"first"``, ``"birth"`` (the time of the ``MEDS_BIRTH`` event), or a column of the
     ``subject_table``. Units come from a ``unit`` column or from the end of the code.
 
+    A name in ``time_varying`` is a column, or else the start of codes: ``"DRUG"`` takes its levels
+    from events such as ``DRUG//aspirin``, and a code that has a numeric value gives a number.
+
     Parameters
     ----------
     path : str, path-like, sequence of them, or table
@@ -101,14 +114,18 @@ def read_meds(
         options["categories"] = {variable_name(n): levels for n, levels in categories.items()}
     else:
         options["categories"] = list(map(variable_name, as_list(categories)))
+    varying = codes_by_name(options.get("time_varying"))
+    options["time_varying"] = {variable_name(name): codes for name, codes in varying.items()}
     spec = _spec(MEDS, codes, list(map(variable_name, as_list(covariates))), options)
     fields = meds.FIELDS
     if spec.unit_column is not None:
         fields = fields | {UNIT: Field(spec.unit_column, "text")}
-    files, schema = meds_files(path, spec.storage_options), Schema(fields, meds.without_statics)
+    files, schema = meds_files(path, spec.storage_options), Schema(fields, meds.without_covariates)
     reading = Reading.of(files, spec, options.get("subject_table"), schema, statics=True)
     if reading.spec.static:
         reading.tasks.extend((meds.statics, source) for source in reading.sources)
+    if reading.spec.events:
+        reading.tasks.extend((meds.events, source) for source in reading.sources)
     if "origin" in reading.spec.own_constants:
         check_choice("origin", spec.origin, ("first", "birth"))
         reading.tasks.extend((meds.births, source) for source in reading.sources)
@@ -130,6 +147,9 @@ def read_omop(
 
     The standard determines the columns, so ``variable_column`` does not apply. A result's unit is
     its ``unit_concept_id`` or, where that is 0 or missing, its ``unit_source_value``.
+
+    ``time_varying`` takes columns of ``measurement``, or concepts whose numeric results are the
+    covariate, as in ``{"weight": 3025315}``.
 
     Parameters
     ----------
@@ -161,7 +181,11 @@ def read_omop(
     --------
     list_variables : List the concepts and their units.
     """
-    described = covariates or options.get("categories") or options.get("where")
+    varying = codes_by_name(options.get("time_varying"))
+    options["time_varying"] = {n: c or ([n] if n.isdigit() else []) for n, c in varying.items()}
+    constant = {str(name).casefold() for name in as_list(options.get("categories"))}
+    constant -= {name.casefold() for name in varying}
+    described = covariates or constant or options.get("where")
     if person is not None:
         options.setdefault("origin", "birth")
         if options["origin"] == "birth":

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.censoring import sides_of, with_sides
 from soapxr._cohort.layout import new_cohort
 from soapxr._errors import SoapError, listing
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
@@ -17,7 +18,7 @@ from soapxr._input.rows.clock import converted
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.where import Filter
 from soapxr._input.spec import Field, ReadOptions, Spec, as_list, lists_options
-from soapxr._types import PathLike
+from soapxr._types import Inexact, PathLike
 
 Names = str | Sequence[str]
 Source = PathLike | Sequence[PathLike]
@@ -55,7 +56,7 @@ def from_dataframe(
         this is the one column of results.
     covariates : str or sequence of str, optional
         Columns with one value per subject. If one varies within a subject, its earliest value is
-        kept and a warning is issued.
+        kept and a warning is issued; the option ``time_varying`` keeps every value.
     **options
         {options}
 
@@ -110,7 +111,7 @@ def read_table(
         this is the one column of results.
     covariates : str or sequence of str, optional
         Columns with one value per subject. If one varies within a subject, its earliest value is
-        kept and a warning is issued.
+        kept and a warning is issued; the option ``time_varying`` keeps every value.
     **options
         {options}
 
@@ -197,6 +198,11 @@ def from_wide(
     if not isinstance(df, pd.DataFrame):
         df = in_memory_table(df).to_pandas(types_mapper=pd.ArrowDtype)
     spec = Spec.of(options, subject="subject", time="time", values=name, covariates=covariates)
+    if spec.time_varying:
+        raise SoapError(
+            "A wide table has one value of a covariate for each subject. For time_varying, make "
+            "it a long table, as with pandas.wide_to_long, and use from_dataframe."
+        )
     df, conditions = _kept(df, spec, options)
     own = [name for name in spec.covariates if name in df or "subject_table" not in options]
     fixed = [*as_list(subject), *own]
@@ -267,6 +273,8 @@ def from_lists(
     values: Sequence[Any],
     ids: Sequence[Any] | None = None,
     name: str = "value",
+    *,
+    inexact: Inexact | None = None,
 ) -> xr.Dataset:
     """Build a cohort from one array of times and one array of values per subject.
 
@@ -280,6 +288,8 @@ def from_lists(
         The subject ids. By default subjects are numbered from 0.
     name : str, default "value"
         The name of the variable in the cohort.
+    inexact : {"error", "censor", "drop", "keep"}, optional
+        What to do with values written as text such as ``"<0.5"``, as in ``from_dataframe``.
 
     Returns
     -------
@@ -310,7 +320,9 @@ def from_lists(
     table = pd.DataFrame(
         {"subject": np.repeat(np.arange(len(size)), size), "time": time, name: value}
     )
-    ds = from_dataframe(table, values=name)
-    return new_cohort(
+    ds = from_dataframe(table, values=name, inexact=inexact)
+    size = ds["row_size"].to_series().reindex(range(len(size)), fill_value=0).to_numpy(copy=True)
+    cohort = new_cohort(
         index, size, ds["time"].values, {name: ds[name].variable}, time_attrs=ds["time"].attrs
     )
+    return with_sides(cohort, name, sides_of(ds, name))

@@ -1,4 +1,4 @@
-"""Noticing the rows of an ADaM table that were derived, such as by LOCF, and not measured."""
+"""What a trial's tables say beside a number: its text, and whether it was derived, as by LOCF."""
 
 from collections import Counter
 
@@ -9,7 +9,7 @@ from soapxr._input.cells.text import TEXT, present
 from soapxr._input.cells.typed import Typed
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Field, Opener, Spec, Table
+from soapxr._input.spec import WRITTEN, Field, Opener, Spec, Table
 
 DTYPE = "<dtype>"
 _ADAM = {"usubjid", "paramcd", "aval", "avisit", "avisitn", "ady"}
@@ -21,11 +21,23 @@ def opened(
     """The table and its fields, among them DTYPE if the user has made no choice about it."""
     table = open_table(fields)
     names = [folded(name) for name in table.header]
+    if spec.sides and spec.long and (place := _text_of(folded(spec.values[0]), names)) is not None:
+        fields = fields | {WRITTEN: Field(table.header[place], "text")}
+        table = open_table(fields)
     chosen = "dtype" in map(folded, spec.where)
     if names.count("dtype") != 1 or not _ADAM & set(names) or chosen or not spec.values:
         return table, fields
     fields = fields | {DTYPE: Field(table.header[names.index("dtype")], "text")}
     return open_table(fields), fields
+
+
+def _text_of(number: str, names: list[str]) -> int | None:
+    """The place of the column that has a result as text, such as "<5", in ADaM or SDTM."""
+    if number == "aval":
+        texts = ["avalc"] if "avalc" in names else [n for n in names if n.endswith("stresc")]
+    else:
+        texts = [f"{number[:-1]}c"] if number.endswith("stresn") else []
+    return names.index(texts[0]) if len(texts) == 1 and texts[0] in names else None
 
 
 def counted(typed: Typed, spec: Spec, report: Report) -> Typed:

@@ -1,17 +1,23 @@
 """Validated rows of whole subjects, sorted into a cohort."""
 
+from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.censoring import with_sides
 from soapxr._cohort.layout import new_cohort
+from soapxr._cohort.roles import ROLE, TIME_VARYING
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale
 from soapxr._errors import InputWarning, SoapError, listing
 from soapxr._input.cells.numbers import parse_numbers
 from soapxr._input.cells.text import TEXT, as_text
 from soapxr._input.rows import adam, clock, meds
+from soapxr._input.rows.censored import remark_on_unread_flags
+from soapxr._input.rows.changes import in_force, with_changes
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.levels import (
     levels_of,
@@ -39,19 +45,27 @@ class Shape(NamedTuple):
 
     dtypes: dict[str, str]  # of the rows' columns
     variables: dict[str, str | None]  # and their units
-    levels: dict[str, dict[str, Any]]
+    attrs: dict[str, dict[str, Any]]  # of the covariates
     scale: TimeScale
 
     @classmethod
     def of(cls, spec: Spec, report: Report) -> "Shape":
-        meds.check_statics(spec, report)
+        meds.check_covariates(spec, report)
         reconcile_kinds(spec, report)
         plain = dict.fromkeys(spec.measures)
         variables = Tests(spec).settle(report) if spec.long else plain
         report.check(spec)
-        kinds = dict(report.kinds.keys())
+        kinds, attrs = dict(report.kinds.keys()), levels_of(spec, report)
+        for name in spec.time_varying:
+            if kinds.get(name, "numbers") not in ("numbers", "text"):
+                raise SoapError(
+                    f"The time-varying covariate {name} holds {kinds[name]}. Turn it into a "
+                    "number, or list it under categories if these are levels."
+                )
+            units = {"units": unit} if (unit := variables.pop(name, None)) else {}
+            attrs[name] = attrs.get(name, {}) | units | {ROLE: TIME_VARYING}
         report.require_rows("time" in kinds and (bool(variables) or not spec.values))
-        names = ["time", *spec.measures, *spec.constants]
+        names = ["time", *spec.measures, *spec.sides.values(), *spec.constants, *spec.time_varying]
         dtypes = {name: _DTYPES[kinds.get(name, "numbers")] for name in names}
         for name in ["subject", *spec.constants]:
             types = {kind for field, kind in report.types if field == name}
@@ -62,7 +76,7 @@ class Shape(NamedTuple):
         dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
         dtypes |= {LISTED: "boolean"} if spec.listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
-        return cls(dtypes, variables, levels_of(spec, report), clock.scale_of(kinds["time"], spec))
+        return cls(dtypes, variables, attrs, clock.scale_of(kinds["time"], spec))
 
     def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
         """Every column, as the kind that it has in the whole reading."""
@@ -100,18 +114,27 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
     owners, ids = _numbered(rows["subject"])
     time, usable = as_array(rows["time"]), rows["time"].notna().to_numpy()
-    keys = [
-        as_array(rows[name]) for name in ([VARIABLE] if spec.long else []) + list(spec.measures)
-    ]
+    numbers = [*spec.measures, *spec.sides.values()]
+    keys = [as_array(rows[name]) for name in ([VARIABLE] if spec.long else []) + numbers]
+    changes = np.zeros(0, np.int64)  # the records of time-varying covariates
+    if spec.time_varying:
+        recorded = rows[list(spec.time_varying)].notna().any(axis=1).to_numpy()
+        changes, usable = np.flatnonzero(usable & recorded), usable & ~recorded
+        changes = _sorted_rows(changes, owners, time, [])
     order = np.flatnonzero(usable & (keys[0] >= 0) if spec.long else usable)
     order = _sorted_rows(order, owners, time, keys)
     size = np.bincount(owners[order], minlength=len(ids))
-    constants = constants_of(rows, owners, ids, size > 0, spec, report)
+    changed, when = owners[changes], time[changes]
+    wanted = size > 0
+    wanted[changed] = True
+    constants = constants_of(rows, owners, ids, wanted, spec, report)
     owners, time, keys = owners[order], time[order], [key[order] for key in keys]
 
     origin = None
     if spec.origin == "first":
         origin = np.append(time, np.zeros(1, time.dtype))[np.cumsum(size) - size]
+        unseen = np.flatnonzero(wanted & (size == 0))
+        origin[unseen] = when[np.searchsorted(changed, unseen)]
     elif spec.origin:
         origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec))
     time = clock.on_scale(time, None if origin is None else origin[owners], shape.scale, spec)
@@ -124,20 +147,52 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     report.tallies["tied"] += int(tied.sum())
     if spec.long:
         places = np.arange(len(time)) if spec.row_per_result else _visits(tied, keys[0])
-        owners, time, *keys = _spread(places, owners, time, keys[0], keys[1], len(shape.variables))
-    size = np.bincount(owners, minlength=len(ids))
+        owners, time, *keys = _spread(places, owners, time, keys[0], keys[1:], len(shape.variables))
+    covariates: dict[str, Array] = {}
+    if spec.time_varying:
+        when = clock.on_scale(when, None if origin is None else origin[changed], shape.scale, spec)
+        cells = {name: as_array(rows[name].iloc[changes]) for name in spec.time_varying}
+        records = _believed_changes(changed, when, cells, owners, ids, shape.scale, spec, report)
+        owners, time, keys, covariates = with_changes((owners, time, keys), records, ids, report)
+
+    size, count = np.bincount(owners, minlength=len(ids)), len(shape.variables)
     variables: dict[str, Any] = {
         name: ("obs", data, {"units": unit} if unit else {})
-        for (name, unit), data in zip(shape.variables.items(), keys, strict=True)
+        for (name, unit), data in zip(shape.variables.items(), keys[:count], strict=True)
     }
+    for name, data in covariates.items():
+        note_levels(name, pd.Series(data), spec, report)
+        variables[name] = ("obs", data, shape.attrs[name])
     for name, column in constants[size > 0].items():
         note_levels(name, column, spec, report)
-        variables[name] = ("subject", as_array(column), shape.levels.get(name, {}))
+        variables[name] = ("subject", as_array(column), shape.attrs.get(name, {}))
     if origin is not None:
         zone = {"time_zone": "UTC"} if shape.dtypes["time"] == _DTYPES[ZONED] else {}
         variables["origin"] = ("subject", clock.converted(origin[size > 0], spec), zone)
     ds = new_cohort(ids[size > 0], size[size > 0], time, variables, time_attrs=shape.scale.attrs)
+    for name, data in zip(shape.variables, keys[count:], strict=False):
+        sides = np.nan_to_num(data).astype(np.float32)
+        report.counts += Counter(cells_censored=int(np.count_nonzero(sides)))
+        ds = with_sides(ds, name, sides)
     return ds if origin is None else ds.set_coords("origin")
+
+
+def _believed_changes(
+    owners: Array,
+    time: Array,
+    cells: dict[str, Array],
+    seen: Array,
+    ids: pd.Index,
+    scale: TimeScale,
+    spec: Spec,
+    report: Report,
+) -> tuple[Array, Array, dict[str, Array]]:
+    with report.only_problems() as aside:
+        kept = _believed(time, owners, ids, scale, replace(spec, window=None), aside)
+    if spec.window is not None:
+        believed = {name: column[kept] for name, column in cells.items()}
+        kept[kept] = in_force(owners[kept], time[kept], believed, seen, scale, spec)
+    return owners[kept], time[kept], {name: column[kept] for name, column in cells.items()}
 
 
 def close(spec: Spec, report: Report) -> dict[str, int]:
@@ -151,12 +206,16 @@ def close(spec: Spec, report: Report) -> dict[str, int]:
     report.require_rows(report.counts["rows_kept"] > 0)
     adam.remark_on_derived(report)
     remark_on_absent_levels(spec, report)
+    remark_on_unread_flags(spec, report)
     found = {name for name, _ in report.kinds}
     if spec.where and (empty := [name for name in spec.own_constants if name not in found]):
         text = (
             f"The rows that where keeps have no value of {listing(empty)}. If other rows do, "
             "pass the same table as subject_table too."
         )
+        report.said.append((text, InputWarning))
+    if empty := [name for name in spec.time_varying if name not in found]:
+        text = f"No row that was read has a value of the time-varying covariate {listing(empty)}."
         report.said.append((text, InputWarning))
     report.issue_warnings()
     return report.attrs
@@ -238,9 +297,12 @@ def _visits(tied: Array, variable: Array) -> Array:
 
 
 def _spread(
-    places: Array, owners: Array, time: Array, variable: Array, value: Array, count: int
+    places: Array, owners: Array, time: Array, variable: Array, numbers: list[Array], count: int
 ) -> list[Array]:
+    """Each of the `numbers`, which are the values and perhaps their sides, by variable."""
     size = int(places.max(initial=-1)) + 1
-    results, values = np.zeros(size, np.int64), np.full((count, size), np.nan)
-    results[places], values[variable, places] = np.arange(len(places)), value
-    return [owners[results], time[results], *values]
+    results, spread = np.zeros(size, np.int64), np.full((len(numbers), count, size), np.nan)
+    results[places] = np.arange(len(places))
+    for columns, cells in zip(spread, numbers, strict=True):
+        columns[variable, places] = cells
+    return [owners[results], time[results], *(column for each in spread for column in each)]

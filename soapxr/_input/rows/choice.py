@@ -54,9 +54,10 @@ class Tests:
             wanted = {variable_name(code): code for code in as_list(wanted)}
         self.names = None if wanted is None else [str(name) for name in wanted]
         pairs = [(label(c), str(name)) for name in wanted or () for c in as_list(wanted[name])]
-        self.codes = dict(pairs)
+        pairs += [(label(c), name) for name, codes in spec.time_varying.items() for c in codes]
+        self.codes, self._covariates = dict(pairs), [n for n, c in spec.time_varying.items() if c]
         if len(self.codes) < len(pairs):
-            raise SoapError("A code may belong to one variable only.")
+            raise SoapError("A code may belong to one variable or time-varying covariate only.")
         if self.names is not None:
             self._check_names(self.names)
 
@@ -67,12 +68,12 @@ class Tests:
             self._for_all = _factors_of(units) or None
 
     def _key(self, name: Any) -> str:
-        return str(name) if str(name) in (self.names or ()) else variable_name(name)
+        known = str(name) in [*(self.names or ()), *self._covariates]
+        return str(name) if known else variable_name(name)
 
     def variable_of(self, code: str) -> str | None:
-        if self.names is None:
-            return variable_name(code)
-        return self.codes.get(code, self.codes.get(as_whole(code)))
+        other = variable_name(code) if self.names is None else None
+        return self.codes.get(code, self.codes.get(as_whole(code), other))
 
     def factors(self, variable: str) -> dict[str, float] | None:
         """The units to keep, and their multipliers."""
@@ -83,15 +84,16 @@ class Tests:
         return 1.0 if factors is None else factors.get(unit, factors.get(as_whole(unit), np.nan))
 
     def settle(self, report: Report) -> dict[str, str | None]:
-        """Once every row is read: the variables in order, each with its unit if known."""
+        """Once every row is read: the variables, then any tests that are covariates, with units."""
         found = sorted({name for name, _ in report.units})
         if not found and not report.tallies["tables with values"]:
             raise SoapError(
                 f"No file has the column {self.spec.values[0]!r}, which holds the numbers."
             )
-        names = found if self.names is None else self.names
+        names = self.names or [name for name in found if name not in self._covariates]
         if self.names is None:
-            self._check_found(found, report)
+            self._check_found(names, report)
+        names = [*names, *self._covariates]
         if unknown := set(self._factors) - set(names):
             raise SoapError(
                 f"units names {listing(unknown)}, but the variables are {listing(names)}."
@@ -102,7 +104,8 @@ class Tests:
             raise SoapError(
                 f"{count:,} results are inexact, such as '<0.5'; "
                 f"the first is {report.examples['inexact']}. "
-                "Pass inexact='drop' to drop and count them, or inexact='keep' to use the bound."
+                "Pass inexact='censor' to read them as censored values, inexact='drop' to drop and "
+                "count them, or inexact='keep' to use the limit as an exact value."
             )
         for name in names:
             if name not in found:
@@ -114,11 +117,12 @@ class Tests:
     def _check_names(self, names: list[str]) -> None:
         if not names:
             raise SoapError("variables must name at least one test.")
-        if taken := set(names) & {*RESERVED, *map(str, self.spec.covariates)}:
+        if taken := set(names) & {*RESERVED, *self.spec.all_covariates}:
             raise SoapError(
                 f"The name {listing(taken)} is taken, by the cohort or a covariate. Give that test "
                 "another with variables={name: code}."
             )
+        self.spec.check_sides(names)
 
     def _check_found(self, found: list[str], report: Report) -> None:
         if len(found) > MOST_VARIABLES:

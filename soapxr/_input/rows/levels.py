@@ -23,7 +23,7 @@ def levels_of(spec: Spec, report: Report) -> dict[str, dict[str, Any]]:
     The user's levels come before the tables'. The list is empty if neither gives an order.
     """
     levels: dict[str, dict[str, Any]] = {}
-    for name in map(str, spec.covariates):
+    for name in spec.all_covariates:
         declared = [level for field, level in report.levels if field == name]
         asked = spec.categories.get(name, folded(name).endswith(" concept id"))
         if declared or asked is not False:
@@ -36,7 +36,7 @@ def levels_of(spec: Spec, report: Report) -> dict[str, dict[str, Any]]:
 def reconcile_kinds(spec: Spec, report: Report) -> None:
     """Settle what one file could not: whether cells such as "54" and "none" are levels."""
     declared = {name for name, _ in report.levels}
-    for name in map(str, spec.covariates):
+    for name in spec.all_covariates:
         coded = isinstance(spec.categories.get(name), list) and name not in declared
         source = report.kinds.pop((name, NUMERALS), None)
         if source and (coded or (name, "numbers") not in report.kinds):
@@ -47,7 +47,9 @@ def reconcile_kinds(spec: Spec, report: Report) -> None:
 
 def note_levels(name: str, column: pd.Series, spec: Spec, report: Report) -> None:
     if _asked(name, spec):
-        report.values.update((_FOUND + name, x) for x in as_text(column.dropna().drop_duplicates()))
+        report.values.update(
+            (_FOUND + name, x) for x in as_text(column.dropna().drop_duplicates()) if x
+        )
 
 
 def remark_on_absent_levels(spec: Spec, report: Report) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from soapxr._cohort.censoring import ABOVE, BELOW
 from soapxr._errors import SoapError
 from soapxr._input.cells.dates import in_zone
 from soapxr._input.cells.text import TEXT
@@ -33,7 +34,7 @@ PERSON = {
     "day": Field("day_of_birth", "number", True),
     "origin": Field("birth_datetime", "time", True),
 }
-INEQUALITIES = ["4171756", "4171754", "4172704", "4171755"]  # <, <=, >, >=
+SIDES = {"4171756": BELOW, "4171754": BELOW, "4172704": ABOVE, "4171755": ABOVE}  # <, <=, >, >=
 _DAY = pd.Timedelta(days=1)  # by which zones can set a date and its datetime apart
 
 
@@ -50,7 +51,8 @@ def with_units(typed: Typed) -> Typed:
     batch, blank = typed.values, pd.Series("", typed.values.index, TEXT)
     unit = batch.get(UNIT, blank).astype(TEXT)
     unit = unit.mask(unit.isin(["", "0"]), batch.get("source_unit", blank).astype(TEXT))
-    inexact = batch.get("operator", blank).isin(INEQUALITIES)
+    operator = batch.get("operator", blank)
+    inexact = np.select([operator.isin([concept]) for concept in SIDES], list(SIDES.values()))
     return typed._replace(values=batch.assign(**{UNIT: unit.astype("category"), INEXACT: inexact}))
 
 

@@ -32,7 +32,9 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
     """
     if spec.variable_column is not None or len(spec.values) != 1 or not report.headers:
         return
-    used = set(map(folded, [spec.subject, spec.time, *spec.values, spec.origin]))
+    used = set(
+        map(folded, [spec.subject, spec.time, *spec.values, spec.origin, *spec.time_varying])
+    )
     header = pd.Index(next(iter(report.headers.values())))
     tied = report.tallies["tied"] >= TIED * report.counts["rows_kept"]
     suspects = [

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -39,6 +40,13 @@ class Report:
     def problem(self, description: str, count: int, example: str) -> None:
         self.problems[description] += count
         self.examples.setdefault(description, example)
+
+    @contextmanager
+    def only_problems(self) -> Iterator[Report]:
+        """For the records of time-varying covariates, which are not counted among the rows."""
+        yield (aside := Report())
+        for text, count in aside.problems.items():
+            self.problem(f"{text}, among time-varying covariates", count, aside.examples[text])
 
     def remark(self, template: str, count: int, example: str) -> None:
         self.remarks[template] += count

@@ -12,6 +12,7 @@ from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.text import TEXT, as_text, matching
 from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
 from soapxr._input.rows import adam
+from soapxr._input.rows.censored import censored, flag_fields
 from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.validation import validate
@@ -44,7 +45,7 @@ class Schema(NamedTuple):
         labels = {
             name: Field(column, "text") for name, column in named.items() if column is not None
         }
-        return cls(spec.visit | spec.measures | labels)
+        return cls(spec.visit | spec.measures | flag_fields(spec) | labels)
 
 
 def rows_with(
@@ -85,7 +86,18 @@ def result_rows(
         report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec, choose):
         typed = schema.adapt(typed, report) if schema.adapt else typed
-        yield _validated(adam.counted(typed, spec, report), tests, spec, report)
+        typed = censored(typed, spec, report, imputed=WRITTEN not in schema.fields)
+        rows = _validated(adam.counted(typed, spec, report), tests, spec, report)
+        yield _as_covariates(rows, typed.source, spec, report)
+
+
+def _as_covariates(rows: pd.DataFrame, source: str, spec: Spec, report: Report) -> pd.DataFrame:
+    """With the results of the tests in `time_varying` in columns of their own."""
+    if not (names := [n for n, codes in spec.time_varying.items() if codes]) or VALUE not in rows:
+        return rows
+    cells = pd.DataFrame({name: rows[VALUE].where(rows[VARIABLE] == name) for name in names})
+    report.counts["rows_read"] -= int(cells.count().sum())  # which counts the variables' rows
+    return rows.join(report.noted(cells, source))
 
 
 def bounds_of(typed: Typed) -> pd.Series:
@@ -102,6 +114,10 @@ def bounds_of(typed: Typed) -> pd.Series:
     return parse_either(text, decimal).replace([np.inf, -np.inf], np.nan)
 
 
+def is_inexact(batch: pd.DataFrame, bounds: pd.Series) -> Array:
+    return np.asarray(batch.index.isin(bounds.index) | (np.asarray(batch.get(INEXACT, 0)) != 0))
+
+
 def tests_and_units(batch: pd.DataFrame) -> tuple[Array, list[tuple[str, str]]]:
     """The distinct pairs of a code and a unit, and each row's place among them."""
     blank = pd.Series(pd.Categorical.from_codes(np.zeros(len(batch), np.int8), [""]))
@@ -116,8 +132,10 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
     batch, bounds = typed.values, bounds_of(typed)
     value = batch.get(VALUE, pd.Series(np.nan, batch.index))
     spoilt = batch.index.isin(typed.unreadable[VALUE].index if VALUE in batch else [])
-    inexact = batch.index.isin(bounds.index) | np.asarray(batch.get(INEXACT, False))
-    if spec.inexact == "keep":
+    inexact = is_inexact(batch, bounds)
+    if spec.inexact == "censor":
+        inexact[:] = False
+    elif spec.inexact == "keep":
         value = value.fillna(bounds)
         report.counts += Counter(rows_kept_inexact=int((inexact & value.notna()).sum()))
         inexact[:] = False
@@ -152,6 +170,7 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
     report.counts["rows_read"] += int((lost & ~blank).sum())
 
     kept = batch[["subject", "time"]].assign(**{VALUE: value * factor, VARIABLE: variable})
+    kept = kept.assign(**{side: batch[side] * np.sign(factor) for side in spec.sides.values()})
     kept = kept[~lost] if lost.any() else kept
     faults = {
         name: cells[cells.index.isin(kept.index[kept[name].isna()])] if len(cells) else cells

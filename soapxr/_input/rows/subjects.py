@@ -81,7 +81,7 @@ def _baseline(
         )
     report.remark(
         f"The covariate {name} varies within {{count}} subjects ({{example}}); each keeps its "
-        f"earliest value.{'' if spec.long else ' To keep every value, list it under values.'}",
+        "earliest value. To keep every value, list it under time_varying instead.",
         len(varying),
         listing(ids[varying], 3),
     )

@@ -12,30 +12,33 @@ from soapxr._input.cells.numbers import bounds_in
 from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.cells.typed import Choice, Typed, typed_batches
 from soapxr._input.rows import adam
+from soapxr._input.rows.censored import censored, flag_fields
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import FAULT, LISTED, Field, Opener, Spec
 
 
 def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
     """Of a table with a column for each variable."""
-    table, fields = adam.opened(open_table, spec.visit | spec.measures | spec.own_constants, spec)
+    fields = spec.visit | spec.measures | flag_fields(spec) | spec.own_constants
+    table, fields = adam.opened(open_table, fields, spec)
     report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec):
-        yield validate(adam.counted(_bounded(typed, spec, report), spec, report), spec, report)
+        typed = bounded(censored(typed, spec, report), spec, report)
+        yield validate(adam.counted(typed, spec, report), spec, report)
 
 
-def _bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
+def bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
     """With cells such as "> 89" at their bound or blank, as `inexact` says."""
-    if spec.inexact not in ("keep", "drop"):
+    if spec.inexact in (None, "error"):
         return typed
     values, unreadable = typed.values, dict(typed.unreadable)
     for name, cells in typed.unreadable.items():
         if len(cells) and (column := typed.columns[name]).takes_bounds:
             bounds = bounds_in(normalised(as_text(cells)), column.decimal)
             unreadable[name] = cells.drop(bounds.index)
-            fate = "kept" if spec.inexact == "keep" else "blanked"
+            fate = "blanked" if spec.inexact == "drop" else "kept"
             report.counts += Counter({f"cells_{fate}_inexact": len(bounds)})
-            if spec.inexact == "keep":
+            if fate == "kept":
                 values = values.assign(**{name: values[name].fillna(bounds)})
     return typed._replace(values=values, unreadable=unreadable)
 
@@ -96,7 +99,7 @@ def subject_rows(
 ) -> Iterator[pd.DataFrame]:
     """What a table says of its subjects. A fault counts only if the subject has measurements."""
     for typed in typed_batches(open_table(fields), fields, spec, choose):
-        typed = _bounded(typed, spec, report)
+        typed = bounded(typed, spec, report)
         report.declare(typed.levels, typed.codes)
         yield described(typed.values, faults_of(typed, spec.constants), typed.source, report)
 
