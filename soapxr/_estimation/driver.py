@@ -222,7 +222,7 @@ class _Fitting:
     def _regressed(
         self, run: Run, result: EstimatorResult, sample: Block
     ) -> tuple[Regression | None, EstimatorResult]:
-        if not self.design.names:
+        if not (self.design.names or self.design.varying):
             return None, result
         self.report("estimating the mean and the covariates' effects")
         regression, estimate = regressed(
