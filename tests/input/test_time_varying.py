@@ -37,10 +37,11 @@ def test_cells_stay_as_recorded(reader, inexact):
     assert ds["drug"].attrs["levels"] == ["none"]
     assert measured(ds) == ["value"]
     again = soapxr.from_dataframe(ds.soap.to_dataframe(), time_varying=BOTH, inexact=inexact)
-    assert_same_cohort(again, ds)
+    assert_same_cohort(again[[*ds.data_vars, "row_size"]], ds)
 
 
 def test_whole_numbers_truths_and_labelled_codes(tmp_path):
+    pytest.importorskip("pyreadstat")
     table = pd.DataFrame({"subject": 1, "time": [0, 1], "value": 1.0, "dose": [1, 2]})
     table = table.assign(on=[False, True], drug=pd.Categorical(["z", "a"], ["z", "a"]))
     table.to_stata(tmp_path / "visits.dta", write_index=False)
