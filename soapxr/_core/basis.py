@@ -90,6 +90,10 @@ class Basis:
         """`taylor` for only the four splines alive on each span."""
         return np.stack([cubic[:, span : span + 4] for span, cubic in enumerate(self.taylor)])
 
+    @property
+    def for_kernels(self) -> tuple[float, float, Array, Array]:
+        return *self.locator, np.ascontiguousarray(self.pieces)
+
     @cached_property
     def taylor_products(self) -> Array:
         """Products of two splines: (span * 8 powers, spline * spline)."""

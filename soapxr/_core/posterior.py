@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,17 @@ from soapxr._core.censoring import Sites, expected_errors, propagated, short_sit
 from soapxr._core.specification import Specification, StudentT
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
+
+if TYPE_CHECKING:
+    from soapxr._kernels.serial import Chain
+
+
+def chain_of(spec: Specification, block: Block, seen: Array) -> Chain:
+    """The factorisation of R."""
+    from soapxr._kernels import serial
+
+    theta = spec.residual.for_kernels(spec.basis.length)
+    return serial.Chain(*serial.factor(block.offsets, block.time, seen, block.added_noise, *theta))
 
 
 def gram_of(spec: Specification, block: Block) -> Array:
@@ -26,8 +37,7 @@ def gram_of(spec: Specification, block: Block) -> Array:
     columns, residual = spec.columns(block.time, block.value), spec.residual
     if not (residual.n_serial or len(block.added_noise)):
         return dense.cross(block.offsets, columns, columns) / residual.noise
-    seen, theta = np.ones(len(columns), bool), residual.for_kernels(spec.basis.length)
-    chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, block.added_noise, *theta))
+    chain = chain_of(spec, block, np.ones(len(columns), bool))
     solved = serial.solve(chain.decay, chain.gain, chain.precision, columns)
     return dense.cross(block.offsets, columns, solved)
 
@@ -90,9 +100,7 @@ class SubjectPosterior:
         self.seen = np.ones(len(block.time), bool) if seen is None else seen
         self.counts = block.counts if seen is None else block.by_subject(seen)
         self._theta = spec.residual.for_kernels(spec.basis.length)
-        self.chain = chain = serial.Chain(
-            *serial.factor(offsets, block.time, self.seen, block.added_noise, *self._theta)
-        )
+        self.chain = chain = chain_of(spec, block, self.seen)
         self.columns = spec.columns(block.time, block.value)  # [r, L]
         if seen is not None:
             self.columns[~seen, 0] = 0

@@ -87,6 +87,8 @@ def on_small_levels(name: str, counts: dict[str, int], unit: str) -> Iterator[No
 
 def ends_of(values: Array) -> Counter[float]:
     """Enough of the lowest and highest values for `on_placeholders`, with their counts."""
+    if len(some := np.unique(values[:1000])) > 8 * ENDS:  # saves sorting the middle
+        values = values[(values <= some[3 * ENDS]) | (values >= some[-1 - 3 * ENDS])]
     distinct, counts = np.unique(values, return_counts=True)
     kept = np.minimum(np.arange(len(counts)), np.arange(len(counts))[::-1]) <= 3 * ENDS
     return Counter(dict(zip(distinct[kept].tolist(), counts[kept].tolist(), strict=True)))

@@ -4,8 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
-import numpy as np
-
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.passes import Reducer
@@ -20,15 +18,13 @@ class Offset(NamedTuple):
 
     def subtract(self, block: Block) -> Block:
         """From values on the fit's scale."""
-        from soapxr._kernels.dense import apply
+        from soapxr._kernels.design import less_effects
 
         if self.curves is None or block.terms is None:
             return block
-        effects = self.basis.evaluate(block.time, self.curves)
-        shift = apply(block.offsets, effects, block.terms[:, :, None])
-        if count := block.changes.shape[1]:
-            shift[:, 0] += np.einsum("ij,ij->i", effects[:, -count:], block.changes)
-        return block.with_values(block.value - shift[:, 0] * self.basis.scale)
+        rows, effects = (block.offsets, block.time, block.value), self.curves.T * self.basis.scale
+        terms = block.terms, block.changes, self.basis.for_kernels
+        return block.with_values(less_effects(*rows, *terms, effects))
 
     def before(self, reduce: Reducer) -> Reducer:
         """The reducer whose tasks see values less the offset."""

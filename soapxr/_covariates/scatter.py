@@ -14,13 +14,12 @@ from scipy import sparse
 
 from soapxr._core.block import Block
 from soapxr._core.passes import Reducer, sums_and_alpha
-from soapxr._core.posterior import posterior_of
+from soapxr._core.posterior import posterior_of, with_sites
 from soapxr._core.specification import Specification
 from soapxr._covariates.sums import (
     ROWS,
     EffectSums,
     block_sums,
-    of_changes,
     on_splines,
     regressors,
     regressors_by_spline,
@@ -75,15 +74,14 @@ def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Arra
     """Each subject's gradient and leverages, and `Scatter.pooled`."""
     basis, x, alpha = spec.basis, regressors(block), sums_and_alpha(spec, block)[1]
     (scores, seen), weights = on_splines(basis, block, alpha), block.weights[:, None]
-    gradients = (weights * x)[:, :, None] * scores[:, None]
+    gradients = (weights * x)[:, :, None] * scores[0, :, None]
     if count := block.changes.shape[1]:
-        for k, each in enumerate(of_changes(basis, block, alpha), -count):
-            gradients[:, k] += weights * each
-        x = regressors_by_spline(basis, block)
+        gradients[:, -count:] += (weights * scores[1:]).swapaxes(0, 1)
+        x = regressors_by_spline(basis, block)[0].T
         leverages = np.einsum("sik,sik->is", x @ inverses.reshape(len(x), x.shape[2], -1), x)
     else:
         leverages = (x[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T
-    return gradients.reshape(len(scores), -1), leverages * seen * weights, scores.T @ scores
+    return gradients.reshape(len(seen), -1), leverages * seen * weights, scores[0].T @ scores[0]
 
 
 def _subject_sums(
@@ -121,13 +119,12 @@ def _subjects(spec: Specification, block: Block) -> Units:
 
 def _changing_subjects(spec: Specification, block: Block) -> Units:
     """Their matrices are no Kronecker products."""
-    posterior, weights = posterior_of(spec, block), block.weights[:, None, None]
-    rows, scores = whitened(posterior)
-    own = np.array([each.T @ each for each in np.split(rows, block.offsets[1:-1])])
-    partner, inverse = _axes(own - scores.swapaxes(1, 2) @ scores)
-    unseen = np.zeros((spec.basis.size, regressors(block).shape[1] ** 2))
-    gradients = _gradients(spec, unseen, block)[0] / weights[:, 0]
-    return Units(partner * weights, partner, np.einsum("ijk,ij->ik", inverse, gradients))
+    rows, scores = whitened(spec, with_sites(spec, block)[0])
+    grams = np.array([each.T @ each for each in np.split(rows, block.offsets[1:-1])])
+    grams -= scores.swapaxes(1, 2) @ scores
+    partner, inverse = _axes(grams[:, :-1, :-1])
+    residuals = np.einsum("ijk,ij->ik", inverse, grams[:, -1, :-1])
+    return Units(partner * block.weights[:, None, None], partner, residuals)
 
 
 def _by_key(parts: list[_Gradients]) -> _Gradients:

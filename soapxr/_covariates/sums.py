@@ -9,7 +9,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.information import mean_information
 from soapxr._core.passes import Reducer, over, shrinkage_sums, sums_and_alpha
-from soapxr._core.posterior import SubjectPosterior, posterior_of
+from soapxr._core.posterior import chain_of, posterior_of, with_sites
 from soapxr._core.specification import NORMAL, Specification
 from soapxr._core.sums import added, stacked
 from soapxr._covariates.offset import Offset
@@ -46,11 +46,10 @@ def effect_sums(reduce: Reducer, spec: Specification, effects: Array) -> EffectS
 
 
 def block_sums(spec: Specification, block: Block) -> EffectSums:
-    most = CELLS // (spec.basis.size + 6) ** 2
-    parts = block.parts(most)
+    parts = block.parts(CELLS // (spec.basis.size + 6) ** 2)
     if block.changes.shape[1]:
-        parts = block.runs(max(CELLS // (2 * spec.basis.size * regressors(block).shape[1]), 2000))
-    return added([_part(posterior_of(spec, part)) for part in parts])
+        parts = block.runs(max(CELLS // (spec.basis.size * regressors(block).shape[1]), 2000))
+    return added([_part(spec, with_sites(spec, part)[0]) for part in parts])
 
 
 def regressors(block: Block) -> Array:
@@ -60,22 +59,20 @@ def regressors(block: Block) -> Array:
 
 
 def on_splines(basis: Basis, block: Block, rows: Array) -> tuple[Array, Array]:
-    """(subject, spline): B' rows; and how far the subject is seen on the spline, from 0 to 1."""
+    """B' rows, and the same with the rows times each change: (1 + change, subject, spline).
+
+    Also how far each subject is seen on each spline, from 0 to 1.
+    """
     from soapxr._kernels.splines import spline_sums
 
-    return spline_sums(block.offsets, block.time, rows, *basis.locator, basis.pieces)
-
-
-def of_changes(basis: Basis, block: Block, rows: Array) -> list[Array]:
-    """For each term that changes, B' (its change times the rows)."""
-    return [on_splines(basis, block, rows * each)[0] for each in block.changes.T]
+    return spline_sums(block.offsets, block.time, rows, block.changes, basis.for_kernels)
 
 
 def total_gradient(basis: Basis, block: Block, alpha: Array) -> Array:
     """`EffectSums.gradient`."""
-    result = (block.weights[:, None] * regressors(block)).T @ on_splines(basis, block, alpha)[0]
-    for k, each in enumerate(of_changes(basis, block, alpha), -block.changes.shape[1]):
-        result[k] += block.weights @ each
+    scores = on_splines(basis, block, alpha)[0]
+    result = (block.weights[:, None] * regressors(block)).T @ scores[0]
+    result[len(result) + 1 - len(scores) :] += block.weights @ scores[1:]
     return np.asarray(result.ravel())
 
 
@@ -91,75 +88,79 @@ def gradient_of(spec: Specification, block: Block) -> Array:
     )
 
 
-def regressors_by_spline(basis: Basis, block: Block) -> Array:
-    """(spline, subject, 1 + term): the mean of x over the rows under each spline."""
-    x, ones = regressors(block), np.ones(len(block.time))
-    result, total = np.tile(x, (basis.size, 1, 1)), on_splines(basis, block, ones)[0] + 1e-300
-    for k, each in enumerate(of_changes(basis, block, ones), -block.changes.shape[1]):
-        result[:, :, k] += (each / total).T
-    return result
+def regressors_by_spline(basis: Basis, block: Block) -> tuple[Array, Array]:
+    """(1 + term, subject, spline): the mean of x under each spline; and how far it is seen there."""
+    totals, seen = on_splines(basis, block, np.ones(len(block.time)))
+    result = np.repeat(regressors(block).T[:, :, None], basis.size, axis=2)
+    result[len(result) + 1 - len(totals) :] += totals[1:] / (totals[0] + 1e-300)
+    return result, seen
 
 
-def whitened(posterior: SubjectPosterior) -> tuple[Array, Array]:
-    """See `whitened_design`."""
-    from soapxr._kernels.dense import apply, lower_roots
+def whitened(spec: Specification, block: Block) -> tuple[Array, Array]:
+    """See `whitened_design`. The block has no limits, but may have their sites."""
     from soapxr._kernels.design import whitened_design
 
-    block, basis, chain = posterior.block, posterior.spec.basis, posterior.chain
-    x, solved = regressors(block), np.ascontiguousarray(posterior.solved[:, 1:])
-    gains = apply(block.offsets, solved, lower_roots(posterior.variance))
-    parts = (chain.decay, chain.gain, chain.precision), gains, (*basis.locator, basis.pieces)
-    rows, scores = whitened_design(block.offsets, block.time, x, block.changes, *parts)
-    return rows[:, : x.shape[1] * basis.size], scores[:, :, : x.shape[1] * basis.size]
+    x, chain = regressors(block), chain_of(spec, block, np.ones(len(block.time), bool))
+    design = block.offsets, block.time, x, block.changes, spec.basis.for_kernels
+    rows, scores = whitened_design(*design, spec.columns(block.time, block.value), chain[1:4])
+    width = x.shape[1] * spec.basis.size + 1
+    return rows[:, :width], scores[:, :, :width]
 
 
 def _present(basis: Basis, block: Block) -> Array:
-    x, seen = regressors(block), on_splines(basis, block, block.value)[1]
     if block.changes.shape[1]:
-        x = regressors_by_spline(basis, block)
-        return np.asarray((x * (seen.T * block.weights)[:, :, None]).swapaxes(1, 2) @ x)
+        x, seen = regressors_by_spline(basis, block)
+        return np.asarray(np.einsum("jis,kis->sjk", x * (seen * block.weights[:, None]), x))
+    x, seen = regressors(block), on_splines(basis, block, block.value)[1]
     products = ((block.weights[:, None] * x)[:, :, None] * x[:, None]).reshape(len(x), -1)
     return np.asarray((seen.T @ products).reshape(basis.size, x.shape[1], -1))
 
 
-def _normal(posterior: SubjectPosterior, weight: Array) -> list[Array]:
-    """`normal`, `squared` and `pooled`."""
-    block, size = posterior.block, posterior.spec.basis.size
+def _constant_sums(spec: Specification, block: Block) -> list[Array]:
+    """The first four of `EffectSums`."""
+    posterior, size = posterior_of(spec, block), spec.basis.size
+    gradient = total_gradient(spec.basis, block, posterior.alpha)
     if block.terms is None and block.weight is None:  # needs no matrix for each subject
-        return [mean_information(posterior.spec, block)] * 3
-    powers = [1] if block.weight is None else [1, 2, 0]
-    if block.changes.shape[1]:
-        (rows, scores), found = whitened(posterior), []
-        for power in powers:
-            A, C, root = rows, scores, weight ** (power / 2)
-            if block.weight is not None:
-                A, C = A * root[block.owners, None], C * root[:, None, None]
-            C = C.reshape(-1, A.shape[1])
-            found.append(A.T @ A - C.T @ C)
-    else:
-        x, W = regressors(block), posterior.spline_information().reshape(len(weight), -1)
-        products = (x[:, :, None] * x[:, None]).reshape(len(x), -1).T
-        shape = x.shape[1], -1, size, size
-        found = [stacked((products * weight**power @ W).reshape(shape)) for power in powers[:2]]
-        found += [] if block.weight is None else [W.sum(axis=0).reshape(size, size)]
-    return [found[0], found[len(found) // 2], found[-1][:size, :size]]
+        normal = mean_information(spec, block)
+        return [normal, gradient, normal, normal]
+    x, W = regressors(block), posterior.spline_information().reshape(block.n_subjects, -1)
+    products = ((block.weights[:, None] * x)[:, :, None] * x[:, None]).reshape(len(x), -1)
+    normal = stacked((products.T @ W).reshape(x.shape[1], -1, size, size))
+    if block.weight is None:
+        return [normal, gradient, normal, normal[:size, :size]]
+    squared = stacked((block.weight * products.T @ W).reshape(x.shape[1], -1, size, size))
+    return [normal, gradient, squared, W.sum(axis=0).reshape(size, size)]
 
 
-def _part(posterior: SubjectPosterior) -> EffectSums:
-    block, basis = posterior.block, posterior.spec.basis
+def _changing_sums(spec: Specification, block: Block) -> list[Array]:
+    """The same where the subjects' matrices are no Kronecker products."""
+    (rows, scores), size = whitened(spec, block), spec.basis.size
+
+    def gram(root: Array | None) -> Array:
+        A = rows if root is None else rows * root[block.owners, None]
+        C = (scores if root is None else scores * root[:, None, None]).reshape(-1, A.shape[1])
+        return np.asarray(A.T @ A - C.T @ C)
+
+    normal = squared = pooled = gram(None)
+    if block.weight is not None:
+        normal, squared = gram(np.sqrt(block.weight)), gram(block.weight)
+    return [normal[:-1, :-1], normal[-1, :-1], squared[:-1, :-1], pooled[:size, :size]]
+
+
+def _part(spec: Specification, block: Block) -> EffectSums:
     x, weight = regressors(block), block.weights * (block.counts > 0)
-    (normal, squared, pooled), present = _normal(posterior, weight), _present(basis, block)
-    terms = (weight[:, None] * x).T @ x
+    terms, present = (weight[:, None] * x).T @ x, _present(spec.basis, block)
     if count := block.changes.shape[1]:
         shares = np.repeat(weight / np.maximum(block.counts, 1), block.counts)
         terms[-count:, -count:] += block.changes.T * shares @ block.changes
+    normal, gradient, squared, pooled = (_changing_sums if count else _constant_sums)(spec, block)
     return EffectSums(
         normal,
-        total_gradient(basis, block, posterior.alpha),
+        gradient,
         squared,
         pooled,
         present,
-        _present(basis, block.keep(block.sides == 0)) if len(block.added_noise) else present,
+        _present(spec.basis, block.keep(block.sides == 0)) if len(block.added_noise) else present,
         terms,
         int(np.count_nonzero(weight)),
         float(weight @ block.counts),

@@ -47,7 +47,8 @@ from soapxr._types import Array
 
 MOST_SHARED_EXTREMES = 12  # each further one would have the choices made again
 # The most turns of the effects and the covariance, and the step in standard errors that ends them.
-ROUNDS, SETTLED = 10, 0.3
+# The regression that follows takes up most of a step, so a large cohort can do with a longer one.
+ROUNDS, SETTLED, SETTLED_IF_LARGE = 10, 0.3, 1.5
 
 
 Passes = list[tuple[float, float, float]]
@@ -252,13 +253,14 @@ class _Fitting:
         rounds = ROUNDS if run.effects is not None and depends_on_covariance(kept) else 0
         detail, steering = None, kept.first(STEERING_ROWS)
         count = kept.weights.sum() * self.overview.n_subjects / self.overview.sample.n_subjects
+        settled = SETTLED if self.overview.complete else SETTLED_IF_LARGE
         for done in range(max(rounds, 1)):
             if rounds and run.effects is not None:
                 spec, penalty = run.state.estimate.specification(run.basis), run.state.penalty
                 effects, size = stepped_effects(
                     self.blocks, steering, count, spec, penalty, run.effects
                 )
-                if done and (size < SETTLED or len(run.history) >= self.options.max_passes):
+                if done and (size < settled or len(run.history) >= self.options.max_passes):
                     break
                 run.effects, run.state = effects, replace(run.state, converged=False)
             offset = run.preprocess.offset

@@ -1,11 +1,79 @@
-"""The design matrix of covariates that change within a subject, against its covariance."""
+"""Products with the design matrix Z, whose row is each term times each spline.
+
+A row's terms are its subject's, the last ones plus the row's `changes`. `splines` is a basis's
+locator and its `pieces`.
+"""
+
+from typing import Any
 
 import numpy as np
 
-from soapxr._kernels.jit import kernel
-from soapxr._kernels.lanes import load8, store
-from soapxr._kernels.splines import locate
+from soapxr._kernels.jit import inline, kernel
+from soapxr._kernels.lanes import load4, load8, store
+from soapxr._kernels.splines import locate, spline_values
 from soapxr._types import Array
+
+Splines = tuple[float, float, Array, Array]
+
+
+@kernel
+def less_effects(
+    offsets: Array,
+    time: Array,
+    value: Array,
+    terms: Array,
+    changes: Array,
+    splines: Splines,
+    effects: Array,
+) -> Array:
+    """value - Z @ effects (term, spline)."""
+    origin, rate, left, pieces = splines
+    result, own, parts = np.empty(len(time)), np.empty(effects.shape[1]), np.empty(4)
+    constant = len(effects) - changes.shape[1]
+    for i in range(len(terms)):
+        for j in range(len(own)):
+            total = 0.0
+            for k in range(len(effects)):
+                total += terms[i, k] * effects[k, j]
+            own[j] = total
+        for row in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
+            span, x = locate(time[row], origin, rate, left)
+            coefficients = load4(own, (span,))
+            for k in range(changes.shape[1]):
+                coefficients = coefficients + load4(effects, (constant + k, span)) * changes[row, k]
+            store(parts, (0,), coefficients * spline_values(pieces, span, x))
+            result[row] = value[row] - (parts[0] + parts[1] + (parts[2] + parts[3]))
+    return result
+
+
+@inline
+def _whitened(rows: Array, first: int, end: int, chain: Any, state: Array) -> None:
+    """The way out of `serial.solve`, scaled to unit variance."""
+    decay, gain, precision = chain
+    for row in range(first, end):
+        root = np.sqrt(precision[row])
+        for at in range(0, rows.shape[1], 8):
+            a, b = load8(state, (0, at)), load8(state, (1, at))
+            own = load8(rows, (row, at)) - a - b
+            store(state, (0, at), (a + own * gain[row, 0]) * decay[row, 0])
+            store(state, (1, at), (b + own * gain[row, 1]) * decay[row, 1])
+            store(rows, (row, at), own * root)
+
+
+@inline
+def _on_scores(rows: Array, first: int, end: int, loadings: int, scores: Array, i: int) -> None:
+    """U^-T L' R^-1 X, where U'U = I + L' R^-1 L and L is X from the column `loadings` on."""
+    for m in range(scores.shape[1]):
+        for at in range(0, rows.shape[1], 8):
+            total = load8(scores, (i, m, at))
+            for row in range(first, end):
+                total = total + load8(rows, (row, at)) * rows[row, loadings + m]
+            for k in range(m):
+                total = total - load8(scores, (i, k, at)) * scores[i, k, loadings + m]
+            store(scores, (i, m, at), total)
+        unit = 1 / np.sqrt(1 + max(scores[i, m, loadings + m], 0.0))
+        for at in range(0, rows.shape[1], 8):
+            store(scores, (i, m, at), load8(scores, (i, m, at)) * unit)
 
 
 @kernel
@@ -14,42 +82,29 @@ def whitened_design(
     time: Array,
     terms: Array,
     changes: Array,
+    splines: Splines,
+    columns: Array,
     chain: tuple[Array, Array, Array],
-    gains: Array,
-    splines: tuple[float, float, Array, Array],
 ) -> tuple[Array, Array]:
-    """A (row, column) and C (subject, loading, column), with Z' V^-1 Z = A'A - C'C.
+    """A (row, column) and C (subject, loading, column), with X' V^-1 X = A'A - C'C for X = [Z, r].
 
-    A row of Z is its subject's `terms`, the last ones plus `changes`, each times the splines, and
-    padded to a multiple of 8. `chain` is the decay, gain and precision of a `serial.Chain`, and
-    `gains` is R^-1 L times a root of S.
+    `columns` is [r, L], and `chain` the decay, gain and precision of a `serial.Chain`. Further
+    columns of the results are scratch.
     """
-    (decay, gain, precision), (origin, rate, left, pieces) = chain, splines
-    size, count, rank = len(left) + 3, terms.shape[1], gains.shape[1]
-    width, constant = -(-size * count // 8) * 8, count - changes.shape[1]
+    origin, rate, left, pieces = splines
+    size, count, rank = len(left) + 3, terms.shape[1], columns.shape[1] - 1
+    width, constant = -(-(size * count + 1 + rank) // 8) * 8, count - changes.shape[1]
     rows, scores = np.zeros((len(time), width)), np.zeros((len(terms), rank, width))
     state = np.zeros((2, width))
     for i in range(len(terms)):
         for row in range(offsets[i], offsets[i + 1]):
             span, x = locate(time[row], origin, rate, left)
-            for j in range(4):
-                high = pieces[span, 3, j] * x + pieces[span, 2, j]
-                spline = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
-                for k in range(count):
-                    term = terms[i, k] + (changes[row, k - constant] if k >= constant else 0.0)
-                    rows[row, np.uint64(k * size + span + j)] = term * spline
-        for row in range(offsets[i], offsets[i + 1]):
-            root = np.sqrt(precision[row])
-            for at in range(0, width, 8):
-                own, first, second = (
-                    load8(rows, (row, at)),
-                    load8(state, (0, at)),
-                    load8(state, (1, at)),
-                )
-                for m in range(rank):
-                    store(scores, (i, m, at), load8(scores, (i, m, at)) + own * gains[row, m])
-                own = own - first - second
-                store(state, (0, at), (first + own * gain[row, 0]) * decay[row, 0])
-                store(state, (1, at), (second + own * gain[row, 1]) * decay[row, 1])
-                store(rows, (row, at), own * root)
+            values = spline_values(pieces, span, x)
+            for k in range(count):
+                term = terms[i, k] + (changes[row, k - constant] if k >= constant else 0.0)
+                store(rows, (row, k * size + span), values * term)
+            for k in range(1 + rank):
+                rows[row, size * count + k] = columns[row, k]
+        _whitened(rows, offsets[i], offsets[i + 1], chain, state)
+        _on_scores(rows, offsets[i], offsets[i + 1], size * count + 1, scores, i)
     return rows, scores

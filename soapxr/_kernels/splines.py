@@ -1,8 +1,11 @@
 """Curves held as one cubic per span."""
 
+from typing import Any
+
 import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
+from soapxr._kernels.lanes import load4, store, where_less
 from soapxr._types import Array
 
 
@@ -27,27 +30,34 @@ def evaluate(time: Array, origin: float, rate: float, left: Array, cubics: Array
     return result
 
 
+@inline
+def spline_values(pieces: Array, span: Any, x: float) -> Any:
+    """The four splines that are alive on a span, as a vector."""
+    high = load4(pieces, (span, 3)) * x + load4(pieces, (span, 2))
+    return (high * x + load4(pieces, (span, 1))) * x + load4(pieces, (span, 0))
+
+
 @kernel
 def spline_sums(
     offsets: Array,
     time: Array,
     value: Array,
-    origin: float,
-    rate: float,
-    left: Array,
-    pieces: Array,
+    changes: Array,
+    splines: tuple[float, float, Array, Array],
 ) -> tuple[Array, Array]:
-    """(subject, spline): B' value, and the largest of the spline's values in the subject's rows."""
-    sums, most = (
-        np.zeros((len(offsets) - 1, len(left) + 3)),
-        np.zeros((len(offsets) - 1, len(left) + 3)),
-    )
-    for i in range(len(sums)):
-        for row in range(offsets[i], offsets[i + 1]):
+    """(1 + change, subject, spline): B' value, and the same with the value times each change.
+
+    Also (subject, spline): the largest of the spline's values in the subject's rows.
+    """
+    origin, rate, left, pieces = splines
+    most = np.zeros((len(offsets) - 1, len(left) + 3))
+    sums = np.zeros((1 + changes.shape[1], *most.shape))
+    for i in range(len(most)):
+        for row in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             span, x = locate(time[row], origin, rate, left)
-            for j in range(4):
-                high = pieces[span, 3, j] * x + pieces[span, 2, j]
-                spline = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
-                sums[i, span + j] += spline * value[row]
-                most[i, span + j] = max(most[i, span + j], spline)
+            values, old = spline_values(pieces, span, x), load4(most, (i, span))
+            store(most, (i, span), where_less(old, values, values, old))
+            for k in range(len(sums)):
+                factor = value[row] * changes[row, k - 1] if k else value[row]
+                store(sums, (k, i, span), load4(sums, (k, i, span)) + values * factor)
     return sums, most
