@@ -12,6 +12,7 @@ import soapxr
 
 NOISE, VISITS = 0.4, np.array([0, 2, 4, 8, 12, 16, 20, 24.0])
 TIMES = np.array([2, 8, 16, 24.0])
+PEER_RUNS = 10  # statsmodels is slow, and its gap from ours varies little
 
 
 def mean_curve(times):
@@ -97,28 +98,32 @@ def treatment(folder, million, runs=100):
 
     warnings.simplefilter("ignore")
     for serial, scheduled in product((False, True), repeat=2):
-        found = []
+        found, gaps = [], []
         for run in range(runs):
             table = treated_cohort(run, serial, scheduled)
             ds = soapxr.from_dataframe(table, time_varying=["treated"])
             model = ds.soap.fit(covariates=["treated"], domain=(0, 24))
             effect = model.effects(TIMES[1:]).isel(term=0)
             contrast = model.contrast({"treated": 1}, {"treated": 0}, TIMES[1:])
-            covers = [((e["lower"] < -0.8) & (e["upper"] > -0.8)).mean() for e in (effect, contrast)]
+            covers = [
+                ((e["lower"] < -0.8) & (e["upper"] > -0.8)).mean() for e in (effect, contrast)
+            ]
             ours = model.effects(table["time"][table["treated"] > 0])["estimate"].mean()
-            peer = smf.mixedlm(
-                "value ~ time + treated", table, groups="subject", re_formula="~ I(time / 24)"
-            ).fit()
+            if run < PEER_RUNS:
+                peer = smf.mixedlm(
+                    "value ~ time + treated", table, groups="subject", re_formula="~ I(time / 24)"
+                )
+                gaps.append(ours - peer.fit().params["treated"])
             table = treated_cohort(run, serial, scheduled, effect=0)
             idle = soapxr.from_dataframe(table, time_varying=["treated"])
             p_value = idle.soap.fit(covariates=["treated"]).tests()["p_value"].item()
-            found.append([ours, peer.params["treated"], *covers, p_value < 0.05])
+            found.append([ours, *covers, p_value < 0.05])
         yield (
             f"treatment of -0.8, {'serial' if serial else 'smooth'}, "
-            f"{'scheduled' if scheduled else 'irregular'}: ours; statsmodels; cover of effect, "
-            "contrast; false alarms",
+            f"{'scheduled' if scheduled else 'irregular'}: ours; cover of effect, contrast; false "
+            "alarms; ours less statsmodels'",
             "unbiased",
-            "{:.3f}; {:.3f}; {:.1%}, {:.1%}; {:.1%}".format(*np.mean(found, axis=0)),
+            "{:.3f}; {:.1%}, {:.1%}; {:.1%}; {:.3f}".format(*np.mean(found, axis=0), np.mean(gaps)),
         )
 
 

@@ -9,6 +9,7 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
 import calibration
+import censored
 import compiling
 import fastest_peer
 import graphs
@@ -29,6 +30,8 @@ SECTIONS = {
     "calibration": [calibration.false_alarms_and_coverage, calibration.powers],
     "trials": [real_trials.contrasts],
     "clusters": [speed.clusters],
+    "censored": [censored.censoring, censored.treatment],
+    "censored-speed": [censored.speed, censored.memory],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],

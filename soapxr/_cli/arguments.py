@@ -173,6 +173,12 @@ def ingest(**arguments: Any) -> None:
 @click.option(
     "--bounds", nargs=2, metavar="LOW HIGH", help="Limits of possible values; 'none' for no limit."
 )
+@click.option(
+    "--detection-limits",
+    nargs=2,
+    metavar="LOW HIGH",
+    help="Values at or beyond these are censored; 'none' for no limit.",
+)
 @click.option("--seed", type=int, help="Seed of the sample used for model selection.")
 @click.option("--max-passes", type=int, help="Stop after this many passes over the data.")
 @click.option("--checkpoint", help="A file to resume from if the fit is interrupted.")

@@ -101,8 +101,8 @@ def fit(
         options[name] = parts[0] if len(parts) == 1 else parts
     if "domain" in options:
         options["domain"] = tuple(map(parsed, options["domain"]))
-    if "bounds" in options:
-        options["bounds"] = ends(options["bounds"])
+    for name in {"bounds", "detection_limits"} & set(options):
+        options[name] = ends(options[name])
     if not values and is_long(reading) and len(measured(ds)) > 1:
         raise SoapError(f"Choose what to fit with --variables, among {listing(measured(ds), 40)}.")
     model = ds.soap.fit(list(values) if len(values) > 1 else next(iter(values), None), **options)
@@ -303,6 +303,8 @@ def _cohort_for(
     else:
         remembered = {"variables": names} if is_long(reading) else {}
         columns = value if is_long(reading) else value or names
+        varying = fits[0].design.varying_names
+        remembered |= {"time_varying": varying} if varying else {}
         ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
     if value not in (None, names[0]) and value in ds and not is_long(reading):
         ds = ds.assign({names[0]: ds[value]})

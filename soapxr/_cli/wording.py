@@ -32,7 +32,7 @@ _FLAGS = {
     "where={'DTYPE': None}": "--where DTYPE=",
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
-_OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying"
+_OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying|detection_limits"
 
 
 def with_flags(message: str) -> str:
@@ -50,7 +50,7 @@ def with_flags(message: str) -> str:
     )
     message = re.sub(r"categories=\{'(.*?)': \['(.*?)'\]\}", r"--category \1=\2", message)
     message = re.sub(r"\bwhere (?=keeps|leaves|names)|(?<=or use )where", r"--\g<0>", message)
-    message = re.sub(r"bounds=\((\S+), (\S+)\)", r"--bounds \1 \2", message)
+    message = re.sub(r"(bounds|detection_limits)=\((\S+), (\S+)\)", r"--\1 \2 \3", message)
     message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
     return re.sub(
         rf"(?<!\S)(?:--)?({_OPTIONS})\b", lambda m: "--" + m[1].replace("_", "-"), message

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from soapxr._cohort.derivation import looks_reversed
 from soapxr._core.notes import Note
 from soapxr._engine.overview import Overview
 from soapxr._errors import DataWarning, SoapError
@@ -35,6 +36,12 @@ def check_censoring(overview: Overview, variable: str, options: Options) -> None
 
 def censoring_notes(overview: Overview, options: Options) -> Iterator[Note]:
     counts, total = overview.n_censored, overview.n_values
+    if looks_reversed(overview.sample.value, overview.sample.sides):
+        yield Note(
+            "The censored values lie at the wrong end of the exact ones. If the variable was "
+            "replaced by a decreasing function of itself, reverse the signs of its sides too.",
+            DataWarning,
+        )
     if counts.any():
         sides = [f"{n:,} {word}" for n, word in zip(counts, ("below", "above"), strict=True) if n]
         share = counts.sum() / total

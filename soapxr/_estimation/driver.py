@@ -48,7 +48,7 @@ from soapxr._types import Array
 MOST_SHARED_EXTREMES = 12  # each further one would have the choices made again
 # The most turns of the effects and the covariance, and the step in standard errors that ends them.
 # The regression that follows takes up most of a step, so a large cohort can do with a longer one.
-ROUNDS, SETTLED, SETTLED_IF_LARGE = 10, 0.3, 1.5
+ROUNDS, SETTLED, SETTLED_IF_LARGE = 10, 0.1, 1.5
 
 
 Passes = list[tuple[float, float, float]]

@@ -20,7 +20,7 @@ from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, shrinkage_sums
 from soapxr._core.specification import NORMAL, Specification
-from soapxr._covariates.sums import gradient_of
+from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimators import EstimatorResult
@@ -58,17 +58,23 @@ def called_for(
     gradients = run.preprocess.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
     gradients = gradients.reshape(1 + terms, -1).T
     stands_for = result.n_subjects / sample.weights.sum()
-    information = mean_information(spec, sample) * stands_for
+    information = [mean_information(spec, sample) * stands_for]
+    of_term = np.zeros(1 + terms, int)  # a standardised constant term has the mean's information
+    if count := sample.changes.shape[1]:
+        normal = block_sums(spec, sample).normal.reshape(1 + terms, finest.size, 1 + terms, -1)
+        information += [normal[k, :, k] * stands_for for k in range(-count, 0)]
+        of_term[-count:] = range(1, 1 + count)
     unseen = UNSEEN * max(stands_for - 1, 1e-3) / spec.residual.total
-
     found, statistics, df = [], [], []
     for basis in bases:
         lift = finest.project(basis, np.eye(basis.size))
-        own, projected = lift.T @ information @ lift, lift.T @ gradients
-        covariance = inverse(own + unseen * np.eye(basis.size))
-        found.append(Refinement(basis, False, projected[:, 0], own, unseen))
-        statistics.append((projected * (covariance @ projected)).sum(axis=0))
-        df.append(np.full(1 + terms, np.vdot(covariance, own)))
+        own, projected = [lift.T @ each @ lift for each in information], lift.T @ gradients
+        covariances = [inverse(each + unseen * np.eye(basis.size)) for each in own]
+        found.append(Refinement(basis, False, projected[:, 0], own[0], unseen))
+        statistics.append(
+            [g @ covariances[k] @ g for k, g in zip(of_term, projected.T, strict=True)]
+        )
+        df.append([np.vdot(covariances[k], own[k]) for k in of_term])
     # The effects were just fitted to everyone on the old basis. The mean has the sample's penalty.
     gains, df = (x - x[0] * (np.arange(1 + terms) > 0) for x in np.array([statistics, df]))
     aic_gain = gains - 2 * df

@@ -77,7 +77,8 @@ def arrows(ax: Any, times: Any, values: Array, sides: Array, **look: Any) -> Non
         if (own := sides == side).any():
             corners = np.array([(0, 0), (0, 1), (-0.3, 0.6), (0, 1), (0.3, 0.6)]) * side
             shape = Path(corners, [Path.MOVETO, Path.LINETO, Path.MOVETO, Path.LINETO, Path.LINETO])
-            look = look | {"marker": shape, "s": 320, "facecolors": "none", "linewidths": 1}
+            size = 320 if len(values) < 100 else 80
+            look = look | {"marker": shape, "s": size, "facecolors": "none", "linewidths": 1}
             ax.scatter(times[own], values[own], **look)
             if "censored" not in ax.get_legend_handles_labels()[1]:
                 ax.scatter([], [], **look | {"color": "black", "alpha": 1}, label="censored")
