@@ -11,6 +11,7 @@ import accuracy
 import calibration
 import censored
 import compiling
+import events
 import fastest_peer
 import graphs
 import grouping
@@ -32,6 +33,9 @@ SECTIONS = {
     "clusters": [speed.clusters],
     "censored": [censored.censoring, censored.treatment],
     "censored-speed": [censored.speed, censored.memory],
+    "events": [events.protocol, events.hazard_ratios],
+    "events-simulated": [events.known_truth],
+    "events-speed": [events.speed, events.memory],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],

@@ -5,7 +5,7 @@ Importing soapxr registers the `.soap` accessor on xarray datasets and arrays.
 
 from soapxr import datasets
 from soapxr._api import accessor as _accessor  # noqa: F401
-from soapxr._api.model import JointModel, SoapModel, Subgroups, _unpickle, load_model  # noqa: F401
+from soapxr._api.model import JointModel, SoapModel, Subgroups, Survival, _unpickle, load_model  # noqa: F401
 from soapxr._cohort.merging import concat
 from soapxr._cohort.shapes import from_cf
 from soapxr._errors import (
@@ -33,6 +33,7 @@ __all__ = [
     "SoapModel",
     "SoapWarning",
     "Subgroups",
+    "Survival",
     "concat",
     "datasets",
     "from_cf",

@@ -2,24 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import warnings
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
-from soapxr._classes.fit import LatentClasses, find
+import numpy as np
+import xarray as xr
+
+from soapxr._classes.fit import find
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.shapes import as_cohort
-from soapxr._errors import SoapError, listing
+from soapxr._errors import SoapError, SoapWarning, check_integer, listing
 from soapxr._formats import model_store
+from soapxr._input.spec import as_list
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.subgroups import plot_groups
+from soapxr._plots.survival import SurvivalPlots
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
+from soapxr._report.repeating import arguments_of
 from soapxr._storage.replacing import replacing
+from soapxr._survival.fit import JointFit, fit_joint
+from soapxr._survival.results import SurvivalResults
+from soapxr._survival.validation import cross_validate
 from soapxr._types import Array, Auto, PathLike, StorageOptions
 
 if TYPE_CHECKING:
@@ -36,7 +46,7 @@ class _Stored:
         """Write a Zarr store that ``soapxr.load_model`` can open.
 
         The store is written completely or not at all. It holds no ids and no observations.
-        ``Subgroups`` are saved together with their model.
+        ``Subgroups`` and a ``Survival`` are saved together with their model.
 
         Parameters
         ----------
@@ -103,6 +113,54 @@ class _Model(_Stored, SharedResults):
         """
         ds, model = as_cohort(ds, self._fitted.variable), self._whole
         return Subgroups(model, find(model, ds, n_groups, seed, max_groups, sample_size))
+
+    def survival(
+        self,
+        ds: Cohort,
+        time: str = "event_time",
+        event: str = "event",
+        covariates: str | Sequence[str] | None = None,
+        entry: str | None = None,
+        slope: bool = False,
+    ) -> Survival:
+        """Fit a joint model of the curves and the time to an event.
+
+        The hazard depends on each variable's true current value, without its noise. The model's
+        weights, cluster and rule for missing covariates apply here too. Values after a subject's
+        ``time`` are left out.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+            The cohort. Subjects without any value take part too.
+        time : str, default "event_time"
+            The variable with each subject's time of event or censoring. It holds times on the
+            cohort's scale, or dates if the cohort was read from dates.
+        event : str, default "event"
+            The variable that says what happened then: 0, False or ``"censored"`` for no event. Each
+            other number or word is a cause, and several are competing risks.
+        covariates : str or sequence of str, optional
+            Numeric or categorical variables with one value per subject, which enter the hazard.
+        entry : str, optional
+            The variable with the time at which each subject came under observation, for delayed
+            entry. The default is time 0. Calendar time needs it.
+        slope : bool, default False
+            Whether the hazard also depends on the slope of each curve, without its serial terms.
+
+        Returns
+        -------
+        Survival
+            The hazard ratios, subjects' risks and the mean curve corrected for drop-out.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.load_pbc()
+        >>> ds.soap.fit().survival(ds, "follow_up", "status", ["age"]).causes
+        ['1', '2']
+        """
+        ds, names = as_cohort(ds, self._fitted.variable), as_list(covariates)
+        return Survival(self._whole, fit_joint(self._whole, ds, time, event, names, entry, slope))
 
     def report(
         self,
@@ -190,8 +248,8 @@ class JointModel(_Model, JointResults):
     """A fitted multivariate model of several longitudinal variables.
 
     Get one from ``ds.soap.fit([...])`` or ``soapxr.load_model``; do not construct it directly. Its
-    results for one variable use a subject's values of all the variables. It is not a joint model of
-    longitudinal and survival data.
+    results for one variable use a subject's values of all the variables. For a joint model of
+    longitudinal and survival data, see its method ``survival``.
 
     ``joint[name]`` is the ``SoapModel`` of that variable alone, and iterating over the model gives
     the variables' names.
@@ -275,14 +333,105 @@ class Subgroups(GroupResults, _Stored):
         return summary.as_html(*summary.of_classes(self), self.selection)
 
 
+class Survival(SurvivalResults, _Stored):
+    """A joint model of the curves and the time to an event.
+
+    Get one from ``model.survival(ds)`` or ``soapxr.load_model``; do not construct it directly.
+    """
+
+    def __init__(self, model: FittedModel, joint: JointFit) -> None:
+        super().__init__(model, joint)
+        self._classes = joint
+
+    @property
+    def model(self) -> SoapModel | JointModel:
+        """The ``SoapModel`` or ``JointModel`` of the curves, as fitted without the events."""
+        return _public_model(self._whole)
+
+    @property
+    def plot(self) -> SurvivalPlots:
+        """The model's plots, as in `survival.plot.subject(ds, 2, landmark=5)`."""
+        return SurvivalPlots(self, self.model)
+
+    def cross_validate(
+        self,
+        ds: Cohort,
+        landmarks: Any,
+        horizon: Any,
+        *,
+        folds: int | str = 5,
+        max_subjects: int = 20_000,
+        seed: int = 0,
+    ) -> xr.Dataset:
+        """Measure how well risks predict the events of held-out subjects.
+
+        The curves and the hazard are both fitted again without each fold. At a landmark, the
+        subjects that are scored are those still at risk that have a value by then. The model
+        (``"joint"``) is compared with ``"kaplan_meier"``, which gives everyone the same risk, and
+        with ``"landmark_cox"``, a Cox model on the last values and the covariates.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+            A cohort with the model's variables, covariates and events.
+        landmarks : scalar or array-like
+            The times from which to predict.
+        horizon : scalar
+            The length of time after each landmark.
+        folds : int or str, default 5
+            The number of folds, or the name of a variable that gives each subject's.
+        max_subjects : int, default 20000
+            A larger cohort is sampled down to this many subjects.
+        seed : int, default 0
+            The seed of the sample and of the folds.
+
+        Returns
+        -------
+        xarray.Dataset
+            Along ``(predictor, landmark)``: the ``brier`` score and the ``auc``, both weighted by
+            the inverse probability of censoring. For calibration, the mean ``predicted`` and the
+            ``observed`` risk in each ``group``, which is a fifth of the subjects by their risk.
+            Along ``landmark``: the numbers ``at_risk`` and of ``events``. Several causes add the
+            dimension ``cause``.
+        """
+        (starts, length), outcome = self._window(landmarks, horizon, False), self._joint.outcome
+        scale, direct = self._scale, [each.name for each in outcome.direct.covariates]
+        given = outcome.time, outcome.event, direct, outcome.entry, self._shapes.features.slope
+
+        def refit(part: xr.Dataset) -> Any:
+            options = arguments_of(self._whole) | {"progress": False}
+            with warnings.catch_warnings(action="ignore", category=SoapWarning):
+                model = part.soap.fit(**options | {"domain": self.model.domain})
+                fitted = model.survival(part, *given)
+            return lambda ds, start: fitted._risks(
+                ds, start, start + np.array([length]), None, "clamp"
+            )["estimate"].values[:, 0]
+
+        size, seed = (
+            check_integer("max_subjects", max_subjects, 20),
+            check_integer("seed", seed, 0, 2**63),
+        )
+        ds = as_cohort(ds, self._fits[0].variable)
+        found = cross_validate(self._whole, outcome, ds, starts, length, folds, size, seed, refit)
+        return self._by_cause(found.assign_coords(landmark=scale.times(starts), horizon=length))
+
+    def __repr__(self) -> str:
+        return summary.as_text(*summary.of_survival(self))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*summary.of_survival(self), None)
+
+
 def _public_model(model: FittedModel) -> SoapModel | JointModel:
     return JointModel(model) if isinstance(model, MultivariateModel) else SoapModel(model)
 
 
 def _public(
-    model: FittedModel, classes: LatentClasses | None
-) -> SoapModel | JointModel | Subgroups:
-    return _public_model(model) if classes is None else Subgroups(model, classes)
+    model: FittedModel, addition: model_store.Addition
+) -> SoapModel | JointModel | Subgroups | Survival:
+    if isinstance(addition, JointFit):
+        return Survival(model, addition)
+    return _public_model(model) if addition is None else Subgroups(model, addition)
 
 
 def _unpickle(attributes: dict[str, Any], arrays: dict[str, Array]) -> object:
@@ -294,8 +443,8 @@ _unpickle.__module__ = "soapxr"  # Pickles call it by this name, which must ther
 
 def load_model(
     path: PathLike, *, storage_options: StorageOptions = None
-) -> SoapModel | JointModel | Subgroups:
-    """Open a model or latent classes that ``save`` wrote.
+) -> SoapModel | JointModel | Subgroups | Survival:
+    """Open a model, latent classes or a survival model that ``save`` wrote.
 
     Stores of every earlier release can be opened.
 
@@ -308,7 +457,7 @@ def load_model(
 
     Returns
     -------
-    SoapModel, JointModel or Subgroups
+    SoapModel, JointModel, Subgroups or Survival
         The object that was saved.
 
     Examples

@@ -30,6 +30,7 @@ class Block:
     terms: Array | None = None  # (subject, term): the covariates, standardised
     columns: Mapping[str, Array] = field(default_factory=dict)  # (row) each; they follow their rows
     cluster: Array | None = None  # (subject): a random key in [0, 1) that its label decides
+    outcome: Array | None = None  # (subject, column): see `_survival.outcome`
     records: Block | None = None  # the CHANGES that hold from each time on; only results have them
 
     @classmethod
@@ -56,7 +57,7 @@ class Block:
 
     @property
     def subject_columns(self) -> dict[str, Array]:
-        columns = {"weight": self.weight, "terms": self.terms, "cluster": self.cluster}
+        columns = {name: getattr(self, name) for name in ("weight", "terms", "cluster", "outcome")}
         return {name: column for name, column in columns.items() if column is not None}
 
     @property

@@ -288,9 +288,13 @@ class SubjectPosterior:
 
     def whole_solve(self, columns: Array) -> Array:
         """V^-1 @ columns."""
+        return self.solved_with_latents(columns)[0]
+
+    def solved_with_latents(self, columns: Array) -> tuple[Array, Array]:
+        """Also (subject, loading, column): z, were each column a subject's values."""
         offsets, solved = self.block.offsets, np.ascontiguousarray(self.solved[:, 1:])
         z = self.variance @ self._dense.cross(offsets, solved, columns)
-        return np.asarray(self.solve(columns) - self._dense.apply(offsets, solved, z))
+        return self.solve(columns) - self._dense.apply(offsets, solved, z), z
 
     def unexplained(self, columns: Array) -> Array:
         """Each column less what `blup` would make of it, were it a subject's values."""

@@ -135,6 +135,7 @@ class MultivariatePosterior:
         self.rows, places = Rows.merged(parts)
         self.places = np.split(places, np.cumsum([len(each.time) for each in parts])[:-1])
         self._filtered = _Filtered(states, self.rows, self.n_subjects)
+        self.offsets = self._filtered.offsets
         self._grid: tuple[Array, Array] | None = None
 
         shapes = self._shapes_at(self.rows)
@@ -159,31 +160,39 @@ class MultivariatePosterior:
     def leave_one_out(self) -> tuple[Array, Array]:
         """As in `SubjectPosterior`."""
         solved, diagonal = np.ascontiguousarray(self._solved[:, 1:]), self._filtered.precisions()
-        pushed = self._dense.apply(self._filtered.offsets, solved, self.latent_covariance)
+        pushed = self._dense.apply(self.offsets, solved, self.latent_covariance)
         variance = 1 / np.maximum(diagonal - (pushed * solved).sum(axis=1), 1e-14 * diagonal)
         return self.alpha * variance, variance
 
     def serial_on(self, variable: int, times: Array) -> Array:
         """(subject, time): one variable's expected serial terms."""
-        states, rows, by_term = self.states, self.rows, self.states.by_term
+        states = self.states
         spec, count = states.specs[variable], states.loadings[variable]
         modes = spec.basis.evaluate(times, states.shapes[variable][:, count:])
         result = self.latent[:, states.slots[variable]][:, count:] @ modes.T
-        rates, everyone = states.rates[states.members], Block(self._filtered.offsets, *rows[1:3])
+        return np.asarray(result + self.decayed_on(variable, times, self.alpha))
+
+    def decayed_on(self, variable: int, times: Array, alpha: Array) -> Array:
+        """The part of `serial_on` that is not the latents', for any V^-1 column."""
+        states, rows, by_term = self.states, self.rows, self.states.by_term
+        rates, everyone = states.rates[states.members], Block(self.offsets, *rows[1:3])
         sums = [
-            (everyone, self.alpha * by_term[variable, k, rows.variable], rates[variable, k], True)
-            for k in range(spec.residual.n_serial)
+            (everyone, alpha * by_term[variable, k, rows.variable], rates[variable, k], True)
+            for k in range(states.specs[variable].residual.n_serial)
         ]
         sums += [
-            (
-                self.blocks[w],
-                self.alpha[self.places[w]] * by_term[w, k, variable],
-                rates[w, k],
-                False,
-            )
+            (self.blocks[w], alpha[self.places[w]] * by_term[w, k, variable], rates[w, k], False)
             for w, k in zip(*np.nonzero(by_term[:, :, variable]), strict=True)
         ]
-        return np.asarray(result + decayed_on(self.n_subjects, sums, times))
+        return decayed_on(self.n_subjects, sums, times)
+
+    def solved_with_latents(self, columns: Array) -> tuple[Array, Array]:
+        """As in `SubjectPosterior`."""
+        solved = np.ascontiguousarray(self._solved[:, 1:])
+        latent = self.latent_covariance @ self._dense.cross(self.offsets, solved, columns)
+        return self._filtered.smooth(columns) - self._dense.apply(
+            self.offsets, solved, latent
+        ), latent
 
     def at(
         self, subjects: Array, times: Array, variables: Array, measured: bool, variances: bool
@@ -225,7 +234,7 @@ class MultivariatePosterior:
 
     def covariance(self, functionals: Sequence[tuple[int, Functional]], pairs: bool) -> Array:
         """Of the errors of (variable, functional), side by side; unless `pairs`, its diagonal."""
-        states, offsets, dense = self.states, self._filtered.offsets, self._dense
+        states, offsets, dense = self.states, self.offsets, self._dense
         shared = np.hstack([self._with_rows(*each) for each in functionals])
         solved = self._filtered.smooth(shared)
         unknown = np.concatenate([self._on_latents(*each) for each in functionals], axis=1)

@@ -27,6 +27,7 @@ from soapxr._outliers.detector import OutlierDetector
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
 from soapxr._storage.plain import plain
+from soapxr._survival.outcome import Outcome
 from soapxr._types import Array
 
 KEYS: dict[type, str] = {
@@ -50,6 +51,7 @@ KEYS: dict[type, str] = {
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
     "domain screen=row_filter design plausible calibration notes follow_up recorded "
     "late_predictor options versions resolution markov_paths detection_limits",
+    Outcome: "time event entry causes design n_direct",
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share effects",

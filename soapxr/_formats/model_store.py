@@ -18,13 +18,14 @@ from soapxr._covariates.effects import Effects
 from soapxr._covariates.inference import Inference
 from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
-from soapxr._formats import codecs
+from soapxr._formats import codecs, survival
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._secrets import hiding_secrets
 from soapxr._storage.place import UNFINISHED, Place
 from soapxr._storage.replacing import replacing
+from soapxr._survival.fit import JointFit
 from soapxr._types import Array, PathLike, StorageOptions
 
 FORMAT_VERSION = 6
@@ -39,15 +40,19 @@ _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
 _DEPENDENCE = ("serial", "estimated_latent", "estimated_serial", "estimated_noise")
 _MIXTURE = ("turn", "extra", "shares", "means", "root", "freedom")
 _CLASSES = [f"groups.{k}" for k in (*_MIXTURE, "separation", "certainty", "followed", "compared")]
-Saved = tuple[FittedModel, LatentClasses | None]
+Addition = LatentClasses | JointFit | None  # what was fitted on top of a model
+Saved = tuple[FittedModel, Addition]
 
 
-def encoded(model: FittedModel, classes: LatentClasses | None) -> Parts:
+def encoded(model: FittedModel, classes: Addition) -> Parts:
     """The attributes and the arrays of a store."""
     settings, arrays = (
         _joint_parts(model) if isinstance(model, MultivariateModel) else _parts(*model.fits)
     )
-    if classes is not None:
+    if isinstance(classes, JointFit):
+        settings["survival"], own = survival.write(classes)
+        arrays |= own
+    elif classes is not None:
         settings["groups"] = {"subjects": classes.n_subjects, "notes": list(classes.notes)}
         directions = classes.directions.rotation, classes.directions.extra
         found = classes.separation, classes.certainty, classes.followed, classes.compared
@@ -128,7 +133,9 @@ def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: Pat
         ) from error
     if version == 1:
         settings, arrays = from_format_1(settings, arrays)
-    classes = _read_classes(settings["groups"], arrays) if "groups" in settings else None
+    classes: Addition = _read_classes(settings["groups"], arrays) if "groups" in settings else None
+    if "survival" in settings:
+        classes = survival.read(settings["survival"], arrays)
     if "variables" in settings:
         return _read_joint(settings, arrays), classes
     return FittedModel.of(_read(settings, arrays)), classes

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from html import escape
 from textwrap import fill
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.timescale import TimeScale
 from soapxr._multivariate.results import JointResults
 from soapxr._prediction.results import Results
+from soapxr._survival.results import SurvivalResults
 
 
-def _stretch(scale: TimeScale, ends: tuple[float, float]) -> str:
+def _stretch(scale: TimeScale, ends: Any) -> str:
     return " to ".join(map(scale.text, ends))
 
 
@@ -74,6 +77,35 @@ def of_classes(groups: GroupResults) -> Summary:
         *((f"group {k}", f"{share:.1%}, certainty {sure:.2f}") for k, (share, sure) in sizes),
         ("separation", groups.n_groups > 1 and f"{groups.separation:.2f}"),
         *(("note", note) for note in groups.notes),
+    )
+
+
+def of_survival(survival: SurvivalResults) -> Summary:
+    joint, fits, table = survival._joint, survival._fits, survival.hazard_ratios()
+    events = [
+        f"{n:,}" + f" of cause {cause}" * (len(survival.causes) > 1)
+        for cause, n in zip(survival.causes, joint.counts[1:], strict=True)
+    ]
+    ratios = [
+        f"{', '.join(np.atleast_1d(term))}: {estimate:.3g} ({lower:.3g} to {upper:.3g}), p = {p:.2g}"
+        for term, (estimate, lower, upper, p) in zip(table.index, table.values, strict=True)
+    ]
+    scales = [
+        f"{f.row_filter.transform.name} {f.variable}" for f in fits if f.row_filter.transform.name
+    ]
+    return f"Survival on {', '.join(survival._whole.variables)}", _present(
+        ("data", f"{joint.counts.sum():,} subjects"),
+        ("events", ", ".join(events)),
+        (
+            "at risk",
+            f"{_stretch(survival._scale, joint.latents.edges[[0, -1]])}, {survival._scale.label}",
+        ),
+        *(("ratio", ratio) for ratio in ratios),
+        ("intervals", "95%"),
+        ("per unit of", ", ".join(scales)),
+        ("weights", joint.outcome.design.weights),
+        ("cluster", joint.outcome.design.cluster),
+        *(("note", note) for note in survival.notes),
     )
 
 

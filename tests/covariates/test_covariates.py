@@ -125,7 +125,7 @@ def test_bad_covariates_and_weights_are_named(trial, fitted):
         ({"covariates": ["number"]}, "subject's id"),
         ({"covariates": ["subject"]}, "subject's id"),
         ({"covariates": ["name"]}, "looks like an id"),
-        ({"covariates": ["value"]}, "varies by observation"),
+        ({"covariates": ["value"]}, "already uses it"),
         ({"covariates": ["height"]}, "not in the cohort"),
         ({"covariates": ["age"], "method": "least_squares"}, "takes no covariates"),
         ({"weights": "age", "method": "least_squares"}, "takes no covariates or weights"),

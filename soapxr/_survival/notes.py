@@ -1,0 +1,102 @@
+"""What a joint model refuses, and what it says of its data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from soapxr._core.notes import Note
+from soapxr._errors import ConvergenceWarning, DataWarning, SoapError
+from soapxr._estimation.fitted import VariableFit
+from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, Outcome
+from soapxr._survival.sample import Survey
+
+FEWEST_EVENTS, PER_RATIO = 10, 2  # of a cause; and for each of its hazard ratios
+RELIABLE = 5  # events for each hazard ratio (Vittinghoff and McCulloch 2007), and in each level
+BEYOND, MANY = 0.02, 0.2  # shares of the events, or of the values, that get a note and a warning
+OTHER_UNIT = 5.0  # times the length of the domain
+
+
+def on_survey(survey: Survey, outcome: Outcome, fitted: VariableFit, n_features: int) -> list[Note]:
+    ratios = n_features + len(outcome.direct.terms)
+    if not survey.ends[0] < survey.ends[1]:
+        raise SoapError(f"No subject is at risk for any time. Check {outcome.time}.")
+    return [*_on_events(survey, outcome, ratios), *_on_times(survey, outcome, fitted)]
+
+
+def _on_events(survey: Survey, outcome: Outcome, ratios: int) -> Iterator[Note]:
+    several = len(outcome.causes) > 1
+    for cause, count, above in zip(outcome.causes, survey.counts[1:], survey.above, strict=True):
+        events = f"{count:,} events" + f" of the cause {cause}" * several
+        if count < (least := max(FEWEST_EVENTS, PER_RATIO * ratios)):
+            merge = "Merge that cause with another, or leave" if several else "Leave"
+            raise SoapError(
+                f"There are only {events}, and this model needs at least {least}. {merge} out "
+                "some covariates, or add subjects."
+            )
+        if count < RELIABLE * ratios:
+            yield Note(
+                f"There are only {events} for {ratios} hazard ratios, so they are unreliable.",
+                DataWarning,
+            )
+        design = outcome.direct
+        for each, places in zip(design.covariates, design.term_ranges, strict=True):
+            own = above[places.start - 1 : places.stop - 1]
+            by_level = zip(each.levels or (), [count - own.sum(), *own], strict=False)
+            if few := [f"{level!r} ({n:.0f})" for level, n in by_level if n < RELIABLE]:
+                yield Note(
+                    f"These levels of {each.name} have under {RELIABLE} of the {events}, so their "
+                    f"hazard ratios are uncertain: {', '.join(few[:10])}."
+                )
+
+
+def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator[Note]:
+    sample, scale, (start, end) = survey.weighted()[0], fitted.time_scale, fitted.domain
+    table, (before, after) = np.asarray(sample.outcome), survey.values
+    exits, entries = table[:, EXIT], table[:, ENTRY]
+    far = np.median(exits) > end + OTHER_UNIT * (end - start)
+    if after > 4 * before or (far and scale.source_unit):
+        converted = f", to which its times were converted from {scale.source_unit}" * bool(
+            scale.source_unit
+        )
+        raise SoapError(
+            f"{outcome.time} runs from {scale.text(exits.min())} to {scale.text(exits.max())}, but "
+            f"the values from {scale.text(start)} to {scale.text(end)}. It must be on the cohort's "
+            f"time scale, '{scale.label}'{converted}."
+        )
+    if after:
+        yield Note(
+            f"Left out as they come after the subject's {outcome.time}: {after:,} values "
+            f"({100 * after / (before + after):.2g}%).",
+            DataWarning if after > MANY * (before + after) else None,
+        )
+    last = min(end, fitted.basis.extent[1])
+    beyond = np.average(
+        (exits > last)[table[:, CAUSE] > 0], weights=sample.weights[table[:, CAUSE] > 0]
+    )
+    if beyond > BEYOND:
+        yield Note(
+            f"{beyond:.0%} of the events come after {scale.text(last)}, from where the curves are "
+            "held level. "
+            + (
+                "Check the unit of " + outcome.time
+                if far
+                else "A wider domain= lets them go on a little"
+            )
+            + ".",
+            DataWarning if beyond > MANY else None,
+        )
+    seen = sample.counts > 0
+    waits = (sample.time[sample.offsets[:-1][seen]] - entries[seen]) / np.maximum(
+        (exits - entries)[seen], 1e-300
+    )
+    if outcome.entry is None and seen.any() and np.median(waits) > 0.5:
+        yield Note(
+            "Subjects are taken to be at risk from time 0, but most have their first value long "
+            "after that. If they had to survive until then to be in the cohort, give entry=.",
+            DataWarning,
+        )
+
+
+def on_convergence(converged: bool) -> Iterator[Note]:
+    if not converged:
+        yield Note("The survival model did not converge. Give it fewer terms.", ConvergenceWarning)

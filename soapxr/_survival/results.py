@@ -1,0 +1,228 @@
+"""A joint model's results as pandas and xarray objects."""
+
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.timescale import TimeScale
+from soapxr._errors import SoapError, check_between, listing
+from soapxr._prediction.contrasts import Given
+from soapxr._prediction.domain import Domain
+from soapxr._prediction.grid import Grid, columns_for
+from soapxr._prediction.model import FittedModel
+from soapxr._prediction.shared_results import Cohort, SharedResults
+from soapxr._prediction.units import in_units
+from soapxr._survival.features import Shapes
+from soapxr._survival.fit import JointFit, blocks_with
+from soapxr._survival.risk import risks
+from soapxr._types import Array, Outside
+
+SUBJECTS = 2**16  # in one chunk of a lazy result
+
+
+class SurvivalResults:
+    """What a joint model computes, in the user's units."""
+
+    def __init__(self, model: FittedModel, joint: JointFit) -> None:
+        self._whole, self._fits, self._joint = model, model.fits, joint
+        self._scale = model.fits[0].time_scale
+
+    @cached_property
+    def _shapes(self) -> Shapes:
+        return Shapes(self._whole, self._joint.latents)
+
+    @property
+    def causes(self) -> list[str]:
+        """The labels of the causes of the event, as text."""
+        return list(self._joint.outcome.causes)
+
+    @property
+    def notes(self) -> list[str]:
+        """A list of remarks to read before relying on this model."""
+        return list(self._joint.notes)
+
+    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the hazard ratios of the true current values, their slopes and the covariates.
+
+        A variable's ratio is for one unit more of it, on the fitted scale: under a log transform,
+        for a value that is e times as high. A slope's is for one such unit more in a unit of time.
+        A numeric covariate's is per unit, and a level's is against the reference level.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            ``estimate``, ``lower``, ``upper`` and ``p_value``, with one row for each term. With
+            several causes the ratios are cause-specific, and the index is ``(cause, term)``.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.load_pbc()
+        >>> ds["died"] = ds["status"] == 2
+        >>> survival = ds.soap.fit().survival(ds, "follow_up", "died", ["age"])
+        >>> list(survival.hazard_ratios().index)
+        ['log_bili', 'age']
+        """
+        joint, direct = self._joint, self._joint.outcome.direct
+        names, scales = list(self._whole.variables), [each.basis.scale for each in self._fits]
+        names += [f"{name} slope" for name in names] * self._shapes.features.slope
+        units = np.append(joint.latents.unit * np.resize(scales, len(names)), direct.sd)
+        errors = joint.parameters.at(np.sqrt(joint.covariance.diagonal()))
+        estimate, error = (
+            (np.hstack(each[:2]) / units).ravel() for each in (joint.parameters, errors)
+        )
+        half = special.stdtrit(joint.df, (1 + check_between("level", level, 0, 1)) / 2) * error
+        with np.errstate(over="ignore"):
+            ratios = np.exp([estimate, estimate - half, estimate + half])
+        index = pd.MultiIndex.from_product(
+            [self.causes, names + direct.terms], names=["cause", "term"]
+        )
+        table = pd.DataFrame(ratios.T, index, list(columns_for(level)))
+        table["p_value"] = 2 * special.stdtr(joint.df, -abs(estimate) / error)
+        return table if len(self.causes) > 1 else table.droplevel("cause")
+
+    def risk(
+        self,
+        ds: Cohort,
+        landmark: Any,
+        horizon: Any,
+        level: float | None = None,
+        *,
+        outside: Outside = "clamp",
+    ) -> xr.Dataset:
+        """Return each subject's probability of the event within a horizon after a landmark.
+
+        It rests on the values up to the landmark, and on no later one. It is conditional on having
+        had no event by then, whatever the cohort says of the subject's event. With several causes
+        it is each one's cumulative incidence.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates. It needs no event times.
+        landmark : scalar
+            The time from which to predict, on the model's time scale.
+        horizon : scalar
+            The length of time after the landmark. For calendar time it is in days, or a duration.
+            It must end within the follow-up of the fitted cohort.
+        level : float, optional
+            The coverage of an interval, such as 0.9, for the risk that the subject's true curve
+            gives. It allows for what is unknown of that curve and of the hazard.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat values outside the fitted domain. ``"clamp"`` moves them to the nearest
+            boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, and with a ``level`` also ``lower`` and ``upper``, along ``subject``.
+            Several causes add the dimension ``cause``. The result is lazy if the cohort is.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.load_pbc()
+        >>> survival = ds.soap.fit().survival(ds, "follow_up", "status")
+        >>> survival.risk(ds, landmark=2, horizon=3)["estimate"].shape
+        (312, 2)
+        """
+        (start,), length = self._window(landmark, horizon, single=True)
+        found = self._risks(ds, start, np.array([start + length]), level, outside).isel(end=0)
+        found = found.assign_coords(landmark=self._scale.times(start), horizon=length)
+        return self._by_cause(found)
+
+    def _window(self, landmarks: Any, horizon: Any, single: bool) -> tuple[Array, float]:
+        scale, (first, last) = self._scale, self._joint.latents.edges[[0, -1]]
+        starts = scale.numbers(landmarks, "landmark")
+        lengths = TimeScale(unit="days" if scale.calendar else scale.unit).numbers(
+            horizon, "horizon"
+        )
+        if (
+            len(lengths) != 1
+            or not lengths[0] > 0
+            or not len(starts)
+            or (single and len(starts) > 1)
+        ):
+            raise SoapError(
+                f"Give {'one landmark' if single else 'landmarks'}, and one horizon above zero."
+            )
+        if starts.min() < first or starts.max() + lengths[0] > last + 1e-9 * (last - first):
+            raise SoapError(
+                f"Subjects were at risk from {scale.text(first)} to {scale.text(last)}, and the "
+                "landmark and its horizon must lie within that. The horizon is a length of time."
+            )
+        return starts, float(lengths[0])
+
+    def _risks(
+        self, ds: Cohort, start: float, ends: Array, level: float | None, outside: str
+    ) -> xr.Dataset:
+        names, joint, first = columns_for(level), self._joint, self._fits[0]
+        blocks = blocks_with(
+            self._whole, joint.outcome, as_cohort(ds, first.variable), SUBJECTS, False
+        )
+        task = partial(risks, joint, self._shapes, Domain(first, outside), start, ends, level)
+        shape = len(names), len(ends), len(self.causes)
+        data = blocks.per_subject(task, int(np.prod(shape))).reshape(-1, *shape)
+        bounds = {name: (("subject", "end", "cause"), data[:, k]) for k, name in enumerate(names)}
+        return xr.Dataset(bounds, {"subject": blocks.ids})
+
+    def _by_cause(self, found: xr.Dataset) -> xr.Dataset:
+        found = found.assign_coords(cause=np.array(self.causes, object))
+        return found if len(self.causes) > 1 else found.isel(cause=0, drop=True)
+
+    def mean(
+        self, times: Any = None, *, given: Given | None = None, outside: Outside = "clamp"
+    ) -> xr.DataArray:
+        """Return the mean curve, corrected for drop-out by the event.
+
+        It describes all subjects, as if none had had the event. ``model.mean`` does that only if
+        drop-out follows from the values that were seen. Under a transform it is a median.
+
+        Parameters
+        ----------
+        times : array-like, optional
+            The times at which to evaluate, on the model's time scale. The default is 101 evenly
+            spaced times over the domain.
+        given : dict, optional
+            Values at which to fix covariates of the curves or of the hazard, such as
+            ``{"arm": "drug"}``. Other covariates are held at the cohort's average.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times.
+
+        Returns
+        -------
+        xarray.DataArray
+            The curve, with the dimension ``time``. Several variables give ``(variable, time)``.
+        """
+        grid, parameters = Grid(self._fits[0], times, outside), self._joint.parameters
+        designs, given = (self._fits[0].design, self._joint.outcome.design), given or {}
+        known = [[each.name for each in design.covariates] for design in designs]
+        if not isinstance(given, dict) or set(given) - {*known[0], *known[1]}:
+            names = listing(dict.fromkeys(known[0] + known[1]))
+            raise SoapError(f"given must map the model's covariates ({names}) to values.")
+        own, terms = (
+            design.at({k: v for k, v in given.items() if k in names})
+            for design, names in zip(designs, known, strict=True)
+        )
+        shift, found = parameters.shift.copy(), []
+        shift[: parameters.by_terms.shape[1]] += terms @ parameters.by_terms
+        for v, fitted in enumerate(self._fits):
+            curve = grid.derivatives(0, fitted)[0] @ (
+                fitted.mean_curve + fitted.effect_curves @ own
+            )
+            curve += self._shapes.at(v, grid.times) @ shift * fitted.basis.scale
+            values = in_units(fitted.row_filter, curve)
+            found.append(xr.DataArray(values, grid.coords, "time", "mean", fitted.labels))
+        results = SharedResults(self._whole)
+        return results._scaled(results._stacked(found))

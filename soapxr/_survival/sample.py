@@ -1,0 +1,90 @@
+"""The first passes of a joint model: counts, and a sample that is rich in events."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.pseudorandom import scramble
+from soapxr._engine.graph import Blocks
+from soapxr._engine.load import Loaded
+from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
+from soapxr._types import Array
+
+SAMPLE = 5000  # subjects, shared equally among the causes and those without an event
+
+
+class Survey(NamedTuple):
+    counts: Array  # subjects without an event, and with each cause
+    weights: Array  # their totals
+    above: Array  # (cause, term): the events among subjects whose term is above its mean
+    values: Array  # up to the exits, and after them
+    ends: Array  # the first entry and the last exit
+    sample: list[Block]  # one for each variable; with the weights of the cohort, and as yet no more
+    keys: Array
+
+    @property
+    def complete(self) -> bool:
+        return bool(len(self.keys) == self.counts.sum())
+
+    def weighted(self) -> list[Block]:
+        """The sample, whose weights make it stand for everyone."""
+        first = self.sample[0]
+        causes = np.asarray(first.outcome)[:, CAUSE].astype(int)
+        factors = self.weights / np.maximum(
+            np.bincount(causes, first.weights, len(self.counts)), 1e-300
+        )
+        return [replace(block, weight=first.weights * factors[causes]) for block in self.sample]
+
+
+def counted(loaded: Loaded) -> tuple[Array, list[Block]]:
+    """The subjects that take part, and their blocks."""
+    blocks, taking = [loaded.block, *loaded.others], loaded.block.weights > 0
+    subjects = np.flatnonzero(taking if loaded.left_out is None else taking & ~loaded.left_out)
+    return subjects, blocks if len(subjects) == len(taking) else [b.take(subjects) for b in blocks]
+
+
+def take_survey(blocks: Blocks, n_causes: int) -> Survey:
+    return blocks.reduce_loaded(partial(_survey, n_causes), _merged)
+
+
+def _survey(n_causes: int, loaded: Loaded) -> Survey:
+    subjects, blocks = counted(loaded)
+    outcome = np.asarray(blocks[0].outcome)
+    causes, exits = outcome[:, CAUSE].astype(int), outcome[:, EXIT]
+    late = sum(np.count_nonzero(b.time > np.repeat(exits, b.counts)) for b in blocks)
+    survey = Survey(
+        np.bincount(causes, minlength=1 + n_causes),
+        np.bincount(causes, blocks[0].weights, 1 + n_causes),
+        (causes == np.arange(1, 1 + n_causes)[:, None]) @ (outcome[:, TERMS] > 0).astype(float),
+        np.array([sum(len(block.time) for block in blocks) - late, late]),
+        np.array([outcome[:, ENTRY].min(initial=np.inf), exits.max(initial=-np.inf)]),
+        blocks,
+        scramble((loaded.span.first + subjects + 1).astype(np.uint64)),
+    )
+    return _thinned(survey)
+
+
+def _thinned(survey: Survey) -> Survey:
+    causes, most = np.asarray(survey.sample[0].outcome)[:, CAUSE], SAMPLE // len(survey.counts)
+    kept = []
+    for cause in range(len(survey.counts)):
+        own = np.flatnonzero(causes == cause)
+        kept.append(
+            own if len(own) <= most else own[np.argpartition(survey.keys[own], most)[:most]]
+        )
+    chosen = np.concatenate(kept)
+    chosen = chosen[np.argsort(survey.keys[chosen])]
+    return survey._replace(sample=[b.take(chosen) for b in survey.sample], keys=survey.keys[chosen])
+
+
+def _merged(parts: list[Survey]) -> Survey:
+    *totals, ends, samples, keys = zip(*parts, strict=True)
+    counts, weights, above, values = (np.sum(each, axis=0) for each in totals)
+    sample = [Block.join(list(own)) for own in zip(*samples, strict=True)]
+    span = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
+    return _thinned(Survey(counts, weights, above, values, span, sample, np.concatenate(keys)))

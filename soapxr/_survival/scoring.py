@@ -1,0 +1,96 @@
+"""Estimators for one set of subjects at risk, and the scores of predicted risks.
+
+Times count from the landmark, and a cause of 0 is censoring.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.algebra import solve
+from soapxr._types import Array
+
+COX_STEPS, COX_RIDGE = 25, 0.01
+
+
+class AtRisk(NamedTuple):
+    time: Array
+    cause: Array
+    weight: Array
+
+    def take(self, subjects: Array) -> "AtRisk":
+        return AtRisk(*(each[subjects] for each in self))
+
+    def table(self, n_causes: int) -> tuple[Array, Array, Array]:
+        """The distinct times, each subject's place among them, and (time, cause) who leave then."""
+        times, places = np.unique(self.time, return_inverse=True)
+        leaving = np.zeros((len(times), 1 + n_causes))
+        np.add.at(leaving, (places, self.cause), self.weight)
+        return times, places, leaving
+
+
+def _from_each_on(by_time: Array) -> Array:
+    return np.cumsum(by_time[::-1], axis=0)[::-1]
+
+
+def aalen_johansen(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
+    """The cumulative incidence of each cause. For one cause it is one less Kaplan-Meier's."""
+    times, _, leaving = subjects.table(n_causes)
+    hazards = (leaving[:, 1:] / _from_each_on(leaving.sum(axis=1))[:, None])[times <= horizon]
+    return np.asarray(np.cumprod(np.append(1, 1 - hazards.sum(axis=1)))[:-1] @ hazards)
+
+
+def cox_risks(subjects: AtRisk, x: Array, new: Array, horizon: float, n_causes: int) -> Array:
+    """(new subject, cause), from a Cox model of each cause up to the horizon, with Breslow's ties."""
+    subjects = subjects._replace(cause=subjects.cause * (subjects.time <= horizon))
+    centre, unit = x.mean(axis=0), x.std(axis=0) + 1e-12
+    x, new = (x - centre) / unit, (new - centre) / unit
+    (_, places, leaving), order = subjects.table(n_causes), np.argsort(subjects.time)
+    firsts = np.searchsorted(places[order], np.flatnonzero(leaving[:, 1:].any(axis=1)))
+    events, x, subjects = leaving[leaving[:, 1:].any(axis=1), 1:], x[order], subjects.take(order)
+    baselines, ratios = [], []
+    for cause, counts in enumerate(events.T, 1):
+        beta, own = np.zeros(x.shape[1]), subjects.weight * (subjects.cause == cause)
+        for _ in range(COX_STEPS):
+            risk = subjects.weight * np.exp(x @ beta)
+            total = _from_each_on(risk)[firsts]
+            means = _from_each_on(risk[:, None] * x)[firsts] / total[:, None]
+            expected = risk * np.cumsum(np.bincount(firsts, counts / total, len(x)))
+            hessian = x.T * expected @ x - means.T * counts @ means + COX_RIDGE * np.eye(len(beta))
+            step = solve(hessian, (own - expected) @ x - COX_RIDGE * beta)
+            if np.abs(step).max() < 1e-6:
+                break
+            beta += step / max(np.abs(step).max(), 1)
+        baselines.append(counts / total)
+        ratios.append(np.exp(np.clip(new @ beta, -50, 50)))
+    result, left = np.zeros((len(new), n_causes)), np.ones(len(new))
+    for run in np.array_split(np.transpose(baselines), max(min(len(events), 200), 1)):
+        hazards = np.transpose(ratios) * run.sum(axis=0) + 1e-300
+        leave = left * -np.expm1(-hazards.sum(axis=1))
+        result, left = result + hazards * (leave / hazards.sum(axis=1))[:, None], left - leave
+    return result
+
+
+def censoring_weights(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
+    """Inverse probabilities of staying uncensored; 0 where the state at the horizon is unknown."""
+    times, places, leaving = subjects.table(n_causes)
+    # An event comes just before a censoring at the same time.
+    at_risk = _from_each_on(leaving.sum(axis=1)) - leaving[:, 1:].sum(axis=1)
+    staying = np.append(1, np.cumprod(1 - leaving[:, 0] / np.maximum(at_risk, 1e-300)))
+    through = subjects.time >= horizon
+    places = np.where(through, np.searchsorted(times, horizon), places)
+    return np.asarray(
+        subjects.weight * (through | (subjects.cause > 0)) / np.maximum(staying[places], 1e-12)
+    )
+
+
+def brier(risk: Array, happened: Array, weights: Array, total: float) -> float:
+    return float(weights @ (happened - risk) ** 2 / total)
+
+
+def auc(risk: Array, happened: Array, weights: Array) -> float:
+    """The chance that a subject with the event had a higher risk than one without."""
+    _, places = np.unique(risk, return_inverse=True)
+    cases, controls = (np.bincount(places, weights * each) for each in (happened, ~happened))
+    pairs = cases.sum() * controls.sum()
+    return float(cases @ (np.cumsum(controls) - controls / 2) / pairs) if pairs else np.nan
