@@ -1,4 +1,4 @@
-"""The joint model of curves and events: real cohorts beside its rivals, a known truth, and scale."""
+"""The joint model of curves and events: on real cohorts, against a known truth, and at scale."""
 
 import time
 import warnings
@@ -93,10 +93,9 @@ def simulated(seed, n=500, serial=False, slope=0.0, delayed=False, causes=(1.0,)
     base = np.log(0.05 / len(causes)) + 0.2 * np.log(grid) + arm * treated + slope * (slopes - 0.25)
     reached = np.array([np.cumsum(np.exp(base + each * true) * STEP, axis=1) for each in causes])
     drawn = rng.exponential(size=(len(causes), count))
-    ends = np.array([
-        [np.interp(e, np.append(0, own), np.append(0, grid + STEP / 2)) for e, own in zip(*pair, strict=True)]
-        for pair in zip(drawn, reached, strict=True)
-    ])  # fmt: skip
+    edges, ends = np.append(0, grid + STEP / 2), np.empty(drawn.shape)
+    for cell in np.ndindex(drawn.shape):
+        ends[cell] = np.interp(drawn[cell], np.append(0, reached[cell]), edges)
     entry = rng.uniform(0, 4, count) * delayed
     limit = np.minimum(rng.uniform(entry + 2, 16), END - STEP)
     exits = np.minimum(ends.min(axis=0), limit)

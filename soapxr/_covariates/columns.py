@@ -56,7 +56,8 @@ def varying_columns(
     blocks = Blocks(ds, variables[0], design=Uncoded(names, constant), others=variables[1:])
 
     def scan(key: str, task: Any, clusters: bool = False) -> list[Any]:
-        return blocks(partial(_on_rows, key, task, clusters), chained)  # type: ignore[misc]
+        own: Any = partial(_on_rows, key, task, clusters)
+        return list(blocks(own, chained))
 
     with blocks.kept(None):
         early = blocks(_unknown, sum)

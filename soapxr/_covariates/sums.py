@@ -89,7 +89,7 @@ def gradient_of(spec: Specification, block: Block) -> Array:
 
 
 def regressors_by_spline(basis: Basis, block: Block) -> tuple[Array, Array]:
-    """(1 + term, subject, spline): the mean of x under each spline; and how far it is seen there."""
+    """(1 + term, subject, spline): the mean of x under each spline; and how far it is seen."""
     totals, seen = on_splines(basis, block, np.ones(len(block.time)))
     result = np.repeat(regressors(block).T[:, :, None], basis.size, axis=2)
     result[len(result) + 1 - len(totals) :] += totals[1:] / (totals[0] + 1e-300)

@@ -87,8 +87,8 @@ def of_survival(survival: SurvivalResults) -> Summary:
         for cause, n in zip(survival.causes, joint.counts[1:], strict=True)
     ]
     ratios = [
-        f"{', '.join(np.atleast_1d(term))}: {estimate:.3g} ({lower:.3g} to {upper:.3g}), p = {p:.2g}"
-        for term, (estimate, lower, upper, p) in zip(table.index, table.values, strict=True)
+        f"{', '.join(np.atleast_1d(term))}: {ratio:.3g} ({low:.3g} to {high:.3g}), p = {p:.2g}"
+        for term, (ratio, low, high, p) in zip(table.index, table.values, strict=True)
     ]
     scales = [
         f"{f.row_filter.transform.name} {f.variable}" for f in fits if f.row_filter.transform.name

@@ -96,7 +96,7 @@ class Features:
         )
         most = MOST_MODES[0] + MOST_MODES[1] * (len(fits) - 1)
         kept = (
-            min(np.count_nonzero(sizes > LEAST_MODE), most)
+            min(int(np.count_nonzero(sizes > LEAST_MODE)), most)
             if self.serial
             else np.count_nonzero(sizes > 1e-6)
         )

@@ -41,6 +41,7 @@ FREE_LATENTS = 3, 2  # whose covariance is fitted anew: for one variable, and fo
 # a log hazard ratio, a second difference of the baseline, and the mean's move along a latent,
 # along an extra shape and with a covariate; and an entry of the latents' covariance factor.
 RATIO_SD, BEND_SD, SHIFT_SD, EXTRA_SD, TERM_SD, ROOT_SD = 3.0, 0.7, 1.0, 0.15, 0.3, 0.3
+BASELINE_SD = 100.0  # of its level, which is as good as free
 
 
 class JointFit(NamedTuple):
@@ -167,14 +168,8 @@ def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
     sizes = [sd if each.levels else 1 for each in outcome.direct.covariates for sd in each.sd]
     bends = np.diff(np.eye(start.baseline.shape[1]), 2, axis=0) / BEND_SD
     shifts = np.where(np.arange(len(start.shift)) < n_latents, SHIFT_SD, EXTRA_SD)
-    deviations = start._make(
-        np.broadcast_to(sd, each.shape)
-        for sd, each in zip(
-            (RATIO_SD, RATIO_SD * np.array(sizes), 100, shifts, TERM_SD, ROOT_SD),
-            start,
-            strict=True,
-        )
-    ).vector
+    each = RATIO_SD, RATIO_SD * np.array(sizes), BASELINE_SD, shifts, TERM_SD, ROOT_SD
+    deviations = Parameters(*map(np.broadcast_to, each, [part.shape for part in start])).vector
     before = start.association.size + start.direct.size
     after = len(deviations) - before - start.baseline.size
     blocks = [
@@ -204,10 +199,12 @@ def _estimated(
 
     tolerance = TOLERANCE * (survey.counts.sum() / len(survey.keys)) ** 0.5
     found = maximise(of_sample, start.vector, 0 * prior, prior, tolerance, PASSES)
-    found = found._replace(excess=probed(of_sample, found.vector, found.excess, prior, ratios))
+    # Knowing the whole Hessian saves passes over everyone.
+    wanted = ratios if survey.complete else len(prior)
+    found = found._replace(excess=probed(of_sample, found.vector, found.excess, prior, wanted))
     if not survey.complete:
-        # The last step takes up most of its length, which is about a standard error in each.
-        ended = maximise(of_everyone, found.vector, found.excess, prior, len(prior) ** 0.5, PASSES)
+        # The last step, of two standard errors in each parameter, is right to a tenth of that.
+        ended = maximise(of_everyone, found.vector, found.excess, prior, 2 * len(prior) ** 0.5, PASSES)
         found = ended._replace(excess=found.excess)
     covariance, df = _covariance(found, prior, len(outcome.direct.terms))
     return (
@@ -224,7 +221,7 @@ def _covariance(found: Optimum, prior: Array, n_terms: int) -> tuple[Array, floa
     bread, meat, df = inverse(hessian_of(found.sums, found.excess, prior)), found.sums.meat, np.inf
     if found.sums.by_cluster.shape != (0,):
         totals: Any = found.sums.by_cluster
-        count = np.count_nonzero(np.diff(totals.indptr))
+        count = int(np.count_nonzero(np.diff(totals.indptr)))
         df = max(count - 1 - n_terms, 1)
         meat = (totals.T @ totals).toarray() * count / df
     sandwich = bread @ (meat + prior) @ bread

@@ -92,7 +92,7 @@ class Posterior:
         )
 
     def likelihoods(self) -> Array:
-        """The bound on each subject's log likelihood, less that of its values in the fitted model."""
+        """The bound on each subject's log likelihood, less its values' in the fitted model."""
         summary, mean, size = self.subjects.summary, self.mean, self.mean.shape[1]
         own, second = self.score[:, :size], self.covariance + mean[:, :, None] * mean[:, None]
         result = np.einsum("ij,ij->i", self.shift, summary.score + self.score)

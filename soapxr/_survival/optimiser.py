@@ -9,7 +9,7 @@ from soapxr._core.algebra import inverse, solve
 from soapxr._survival.sums import Sums
 from soapxr._types import Array
 
-LONGEST_STEP = 1.0  # in any parameter, all of which are standardised
+FIRST_STEP = 1.0  # at most, in any standardised parameter, while nothing is known of the Hessian
 LEAST_CURVATURE = 0.2  # along a step, as a share of the expected one (Powell's damping)
 PROBE, PROBING_ROUNDS = 0.05, 2  # the length of a probe in standard errors
 
@@ -51,7 +51,7 @@ def maximise(
     sums_at: SumsAt, start: Array, excess: Array, prior: Array, tolerance: float, passes: int
 ) -> Optimum:
     """Until a step is under `tolerance` standard errors. That last one is taken unchecked."""
-    vector, sums, reach = start, sums_at(start), LONGEST_STEP
+    vector, sums, reach = start, sums_at(start), np.inf if excess.any() else FIRST_STEP
     for _ in range(passes):
         hessian, gradient = hessian_of(sums, excess, prior), sums.gradient - prior @ vector
         step = solve(hessian, gradient)
@@ -66,7 +66,7 @@ def maximise(
         change = sums.gradient - trial.gradient + prior @ step
         hessian = updated(hessian_of(trial, excess, prior), step[:, None], change[:, None])
         excess = hessian - trial.squares - prior
-        vector, sums, reach = vector + step, trial, min(2 * reach, LONGEST_STEP)
+        vector, sums, reach = vector + step, trial, 1.5 * reach
     return Optimum(vector, sums, excess, False)
 
 
@@ -74,9 +74,9 @@ def probed(sums_at: SumsAt, vector: Array, excess: Array, prior: Array, wanted: 
     """The excess, made exact along the influence of the first `wanted` parameters."""
     sums = sums_at(vector)
     hessian = hessian_of(sums, excess, prior)
-    for _ in range(PROBING_ROUNDS):
+    for _ in range(PROBING_ROUNDS if wanted < len(vector) else 1):
         steps = inverse(hessian)[:, :wanted]
-        steps *= PROBE / np.sqrt(steps.diagonal())
+        steps = PROBE * np.linalg.solve(np.linalg.cholesky(steps[:wanted]), steps.T).T
         changes = np.column_stack([sums.gradient - sums_at(vector + s).gradient for s in steps.T])
         hessian = updated(hessian, steps, changes + prior @ steps)
     return np.asarray(hessian - sums.squares - prior)

@@ -151,14 +151,11 @@ class WithOutcome(NamedTuple):
         whole = np.column_stack(
             [*columns[: len(COLUMNS)], found.pop("terms", np.zeros((len(needed), 0)))]
         )
-        if (
-            early := needed & ~lacking & (whole[:, EXIT] < whole[:, ENTRY]) & bool(outcome.time)
-        ).any():
-            start = (
-                outcome.entry or "time 0, when subjects come at risk unless entry= says otherwise"
-            )
+        gaps = (whole[:, ENTRY] - whole[:, EXIT])[needed & ~lacking]
+        if outcome.time and (gaps > 0).any():
+            start = outcome.entry or "time 0, when subjects come at risk unless entry= is given"
             raise SoapError(
-                f"{outcome.time} lies before {start}, for example by {np.ptp(whole[early][0, :2]):g}. "
-                "Correct those subjects, or leave them out with ds.soap.select."
+                f"{outcome.time} lies before {start}, for example by {gaps.max():g}. Correct those "
+                "subjects, or leave them out."
             )
         return found | own | {"outcome": np.nan_to_num(whole)}, left_out | lacking

@@ -105,7 +105,7 @@ def _of_run(
 
 
 def _incidence(eta: Array, windows: Array) -> Array:
-    """From log hazards (..., interval, cause) and exposures (end, interval) to (..., end, cause)."""
+    """From log hazards (..., interval, cause) and times (end, interval) to (..., end, cause)."""
     hazards = np.exp(np.clip(eta, -200, 200))
     if eta.shape[-1] == 1:
         return np.asarray(-np.expm1(-hazards[..., 0] @ windows.T)[..., None])

@@ -41,7 +41,7 @@ def aalen_johansen(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
 
 
 def cox_risks(subjects: AtRisk, x: Array, new: Array, horizon: float, n_causes: int) -> Array:
-    """(new subject, cause), from a Cox model of each cause up to the horizon, with Breslow's ties."""
+    """(new subject, cause), from each cause's Cox model up to the horizon, with Breslow's ties."""
     subjects = subjects._replace(cause=subjects.cause * (subjects.time <= horizon))
     centre, unit = x.mean(axis=0), x.std(axis=0) + 1e-12
     x, new = (x - centre) / unit, (new - centre) / unit
