@@ -22,6 +22,7 @@ import real
 import real_trials
 import results
 import speed
+import summaries
 
 SECTIONS = {
     "accuracy": [accuracy.holdout],
@@ -36,6 +37,8 @@ SECTIONS = {
     "events": [events.protocol, events.hazard_ratios],
     "events-simulated": [events.known_truth],
     "events-speed": [events.speed, events.memory],
+    "summaries": [summaries.coverage],
+    "summaries-speed": [summaries.speed],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],

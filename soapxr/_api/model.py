@@ -167,13 +167,15 @@ class _Model(_Stored, SharedResults):
         ds: Cohort,
         path: PathLike,
         *,
+        subgroups: Subgroups | None = None,
+        survival: Survival | None = None,
         individuals: bool = True,
         title: str | None = None,
         seed: int = 0,
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write a self-contained HTML page on how well the model fits a cohort.
+        """Write a self-contained HTML page on what happened to a cohort, and on how well the model fits.
 
         The model is refitted on parts of the cohort to measure its held-out error. The page needs
         no network connection.
@@ -185,6 +187,10 @@ class _Model(_Stored, SharedResults):
             need not be the cohort that was fitted.
         path : str or path-like
             The path or URL of the page.
+        subgroups : Subgroups, optional
+            Latent classes of this model, to show among the findings.
+        survival : Survival, optional
+            A survival model on this model's curves, likewise.
         individuals : bool, default True
             Whether to show example subjects, ids and single values. Pass False for a page that will
             be shared.
@@ -200,7 +206,7 @@ class _Model(_Stored, SharedResults):
         from soapxr._report.page import render
 
         with replacing(path, overwrite, "report", store=False, options=storage_options) as draft:
-            page = render(self, ds, individuals, title, seed)
+            page = render(self, ds, individuals, title, seed, subgroups, survival)
             with draft.open("wb") as file:
                 file.write(page)
 

@@ -10,12 +10,13 @@ from typing import Any, get_args
 import click
 
 from soapxr import _types
-from soapxr._cli import commands
+from soapxr._cli import analyses, commands
 from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
 
 Decorator = Callable[[Any], Any]
 _PATHS = {"sources", "subject_table", "person", "out", "plot", "report", "checkpoint"}
+_PATHS |= {"model", "ratios", "risks"}
 
 
 def _all(*decorators: Decorator) -> Decorator:
@@ -126,6 +127,15 @@ outside = click.option(
     default="clamp",
     help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
 )
+reported = _all(
+    click.option("--report", metavar="FILE", help="Also write a report, as one HTML page."),
+    click.option(
+        "--individuals/--no-individuals",
+        default=True,
+        help="Show example subjects in the report.  [default: individuals]",
+    ),
+)
+own_value = click.option("--value", help="The column to read.  [default: the model's]")
 sources = click.argument("sources", nargs=-1, required=True)
 
 
@@ -146,7 +156,7 @@ def ingest(**arguments: Any) -> None:
     """Write tables of any size to a Zarr cohort."""
     if not (arguments["values"] or arguments["standard"]):
         raise click.UsageError("Missing option '--value'.")
-    _run("ingest", arguments)
+    _run(commands.ingest, arguments)
 
 
 @main.command()
@@ -165,6 +175,7 @@ def ingest(**arguments: Any) -> None:
 @click.option("--out", help="The model store to write.")
 @click.option("--method", type=_choice(_types.Method), help="The estimator.  [default: shrinkage]")
 @click.option("--n-components", help="A number, auto (the default) or aic.")
+@click.option("--max-components", type=int, help="The most that auto tries.  [default: 8]")
 @click.option("--smoothing", help="Numbers separated by commas, auto (the default) or cv.")
 @click.option("--n-basis", help="A number or auto (the default).")
 @click.option("--domain", nargs=2, metavar="START END", help="The times to cover.")
@@ -183,11 +194,16 @@ def ingest(**arguments: Any) -> None:
 @click.option("--max-passes", type=int, help="Stop after this many passes over the data.")
 @click.option("--checkpoint", help="A file to resume from if the fit is interrupted.")
 @click.option("--plot", metavar="FILE", help="Also write a summary page (.png, .pdf or .svg).")
-@click.option("--report", metavar="FILE", help="Also write a report, as one HTML page.")
+@reported
 @click.option(
-    "--individuals/--no-individuals",
-    default=True,
-    help="Show example subjects in the report.  [default: individuals]",
+    "--label", "labels", multiple=True, metavar="[NAME=]TEXT", help="A variable's name in plots."
+)
+@click.option(
+    "--value-unit",
+    "value_units",
+    multiple=True,
+    metavar="[NAME=]UNIT",
+    help="A variable's unit, for plots.",
 )
 @overwriting
 @reading
@@ -199,7 +215,7 @@ def fit(**arguments: Any) -> None:
     """
     if not (arguments["out"] or arguments["plot"] or arguments["report"]):
         raise click.UsageError("Missing option '--out', '--plot' or '--report'.")
-    _run("fit", arguments | {"command": _as_typed(click.get_current_context())})
+    _run(commands.fit, arguments | {"command": _as_typed(click.get_current_context())})
 
 
 @main.command()
@@ -220,12 +236,12 @@ def fit(**arguments: Any) -> None:
 @click.option("--scores", is_flag=True, help="Give scores.")
 @click.option("--level", type=float, help="Add intervals with this coverage, such as 0.9.")
 @outside
-@click.option("--value", help="The column to read.  [default: the model's]")
+@own_value
 @overwriting
 @reading
 def predict(**arguments: Any) -> None:
     """Write trajectories (the default), predictions or scores for a cohort."""
-    _run("predict", arguments)
+    _run(commands.predict, arguments)
 
 
 @main.command()
@@ -237,7 +253,7 @@ def predict(**arguments: Any) -> None:
 @overwriting
 def effects(**arguments: Any) -> None:
     """Write the covariates' effects, their bands and their p values."""
-    _run("effects", arguments)
+    _run(commands.effects, arguments)
 
 
 @main.command()
@@ -267,7 +283,7 @@ def contrast(**arguments: Any) -> None:
     \b
     soapxr contrast model.zarr --given arm=drug --reference arm=placebo --times 24
     """
-    _run("contrast", arguments)
+    _run(commands.contrast, arguments)
 
 
 @main.command()
@@ -279,14 +295,14 @@ def contrast(**arguments: Any) -> None:
     "--times", help="Give means at these times, separated by commas.  [default: the visits]"
 )
 @click.option("--plot", metavar="FILE", help="Also draw the means, over the values of any SOURCES.")
-@click.option("--value", help="The column to read.  [default: the model's]")
+@own_value
 @confidence
 @outside
 @printed
 @reading
 def mean(**arguments: Any) -> None:
     """Give the mean of everyone or of groups, with intervals."""
-    _run("mean", arguments)
+    _run(commands.mean, arguments)
 
 
 @main.command()
@@ -294,7 +310,7 @@ def mean(**arguments: Any) -> None:
 @printed
 def tests(**arguments: Any) -> None:
     """Test each covariate for an effect at any time, with all its levels at once."""
-    _run("covariate_tests", arguments)
+    _run(commands.covariate_tests, arguments)
 
 
 @main.command()
@@ -303,7 +319,7 @@ def tests(**arguments: Any) -> None:
 @reading
 def variables(**arguments: Any) -> None:
     """List the tests of a long table, with their units, counts and ranges."""
-    _run("variables", arguments)
+    _run(commands.variables, arguments)
 
 
 @main.command()
@@ -312,7 +328,108 @@ def variables(**arguments: Any) -> None:
 @reading
 def info(**arguments: Any) -> None:
     """Describe a model, a cohort store or tables."""
-    _run("info", arguments)
+    _run(commands.info, arguments)
+
+
+@main.command()
+@click.argument("model")
+@sources
+@click.option("--between", nargs=2, metavar="START END", help="The window of time.  [default: all]")
+@click.option(
+    "--threshold",
+    "thresholds",
+    multiple=True,
+    metavar="[NAME=]VALUE",
+    help="Add the time above this value.",
+)
+@click.option(
+    "--statistic", "statistics", multiple=True, help="Such as slope; repeatable.  [default: all]"
+)
+@click.option(
+    "--level", type=float, default=0.9, show_default=True, help="The intervals' coverage."
+)
+@outside
+@own_value
+@printed
+@reading
+def summarise(**arguments: Any) -> None:
+    """Give each subject's mean, slope, extremes and time above a threshold.
+
+    \b
+    soapxr summarise model.zarr visits.csv --between 0 2 --threshold 1.2 --out summaries.csv
+    """
+    _run(analyses.summarise, arguments)
+
+
+@main.command()
+@click.argument("model")
+@sources
+@click.option("--out", required=True, help="The .csv or .parquet to write.")
+@click.option("--excluded", is_flag=True, help="Write only the values that are excluded.")
+@outside
+@own_value
+@overwriting
+@reading
+def residuals(**arguments: Any) -> None:
+    """Write each value with its fitted value, its residuals and whether it is an outlier."""
+    _run(analyses.residuals, arguments)
+
+
+@main.command()
+@click.argument("model")
+@sources
+@click.option("--folds", type=int, default=5, show_default=True, help="The number of folds.")
+@click.option(
+    "--holdout",
+    type=_choice(_types.Holdout),
+    default="last",
+    show_default=True,
+    help="Which value to hide.",
+)
+@click.option(
+    "--level", type=float, default=0.9, show_default=True, help="The intervals' coverage."
+)
+@click.option(
+    "--landmarks", help="For a survival model: times to predict from, separated by commas."
+)
+@click.option("--horizon", type=float, help="For a survival model: the length of time to predict.")
+@click.option("--plot", metavar="FILE", help="For a survival model: also draw its calibration.")
+@click.option("--seed", type=int, default=0, help="Seed of the sample and of the folds.")
+@own_value
+@printed
+@reading
+def validate(**arguments: Any) -> None:
+    """Cross-validate a model's predictions, or a survival model's risks, beside simple rivals."""
+    _run(analyses.validate, arguments)
+
+
+@main.command()
+@click.argument("model")
+@sources
+@click.option("--event-time", help="The column of times or dates of event or censoring.")
+@click.option("--event", help="The column that is 0 without an event, and otherwise its cause.")
+@click.option("--entry", help="The column of times of delayed entry.")
+@click.option(
+    "--covariate", "covariates", multiple=True, help="A column for the hazard; repeatable."
+)
+@click.option("--slope", is_flag=True, help="Let the hazard depend on the curves' slopes too.")
+@click.option("--out", help="The store to save the survival model in.")
+@click.option("--ratios", metavar="FILE", help="Write the hazard ratios.")
+@click.option("--risks", metavar="FILE", help="Write each subject's risk.")
+@click.option("--landmark", help="The time from which to give risks.")
+@click.option("--horizon", type=float, help="The length of time that the risks cover.")
+@click.option("--level", type=float, help="The coverage of the written intervals.")
+@reported
+@own_value
+@overwriting
+@reading
+def survival(**arguments: Any) -> None:
+    """Fit a joint model of a model's curves and an event, or apply a saved one.
+
+    \b
+    soapxr survival model.zarr visits.csv --event-time futime --event died --out survival.zarr
+    """
+    _run(analyses.survival, arguments | {"command": _as_typed(click.get_current_context())})
 
 
 def _as_typed(context: click.Context) -> str:
@@ -336,7 +453,7 @@ def _as_typed(context: click.Context) -> str:
     return shlex.join(words)
 
 
-def _run(command: str, arguments: dict[str, Any]) -> None:
+def _run(command: Callable[..., str], arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any) -> None:
         print(f"Warning: {with_flags(str(message))}", file=sys.stderr, flush=True)
 
@@ -348,6 +465,6 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             with commands.cluster(given.pop("scheduler", None)):
-                click.echo(getattr(commands, command)(**given))
+                click.echo(command(**given))
         except (SoapError, OSError) as error:
             raise click.ClickException(with_flags(str(error))) from error

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +11,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import SoapModel, Subgroups, load_model
+from soapxr._api.model import SoapModel, Subgroups, Survival, load_model
 from soapxr._cli.export import as_text, check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
+from soapxr._cli.wording import described, with_flags
 from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
-from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
+from soapxr._prediction.summaries import extrapolated
 from soapxr._storage.replacing import check_target, replacing
 
 _OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
@@ -78,6 +81,8 @@ def fit(
     values: Sequence[str] = (),
     plot: str | None = None,
     report: str | None = None,
+    labels: Sequence[str] = (),
+    value_units: Sequence[str] = (),
     **options: Any,
 ) -> str:
     outputs = {
@@ -85,9 +90,9 @@ def fit(
     }
     inputs = [*sources, *as_list(options.get("subject_table")), *as_list(options.get("person"))]
     for kind, path in outputs.items():  # now, not after an hour's fit
-        _check_apart(path, [*inputs, *(other for k, other in outputs.items() if k != kind)])
+        check_apart(path, [*inputs, *(other for k, other in outputs.items() if k != kind)])
         check_target(path, overwrite, kind, store=kind == "model")
-    _check_plot(plot)
+    check_plot(plot)
     reading = take_reading(options)
     if covariates := _covariates(options.get("covariates", ()), reading, options.get("cluster")):
         options["covariates"] = covariates
@@ -96,6 +101,7 @@ def fit(
     )
     ds = cohort_from(sources, values, reading, list(columns))
     values = list(reading.get("variables", () if is_long(reading) else values))
+    ds = _labelled(_labelled(ds, values, "long_name", labels), values, "units", value_units)
     for name in {"n_components", "n_basis", "smoothing"} & set(options):
         parts = [parsed(part) for part in options[name].split(",")]
         options[name] = parts[0] if len(parts) == 1 else parts
@@ -109,14 +115,48 @@ def fit(
     if out:
         model.save(out, overwrite=overwrite)
     if plot:
-        _save_plot(lambda: model.plot.summary(ds), plot, overwrite)
+        save_plot(lambda: model.plot.summary(ds), plot, overwrite)
     if report:
-        from soapxr._report.page import render
+        write_report(model, ds, report, overwrite, individuals, options.get("seed", 0), command)
+    return f"{_account(ds)}\n{described(model)}\nWrote {' and '.join(outputs.values())}".lstrip()
 
-        page = render(model, ds, individuals, None, options.get("seed", 0), command)
-        with replacing(report, overwrite, "report", store=False) as draft, draft.open("wb") as file:
-            file.write(page)
-    return f"{_account(ds)}\n{model!r}\nWrote {' and '.join(outputs.values())}".lstrip()
+
+def write_report(
+    model: Any,
+    ds: xr.Dataset,
+    path: str,
+    overwrite: bool,
+    individuals: bool,
+    seed: int,
+    command: str,
+    **additions: Any,
+) -> None:
+    from soapxr._report.page import render
+
+    page = render(
+        model, ds, individuals, None, seed, **additions, command=command, reworded=with_flags
+    )
+    with replacing(path, overwrite, "report", store=False) as draft, draft.open("wb") as file:
+        file.write(page)
+
+
+def _labelled(
+    ds: xr.Dataset, values: Sequence[str], key: str, entries: Sequence[str]
+) -> xr.Dataset:
+    """Each entry is NAME=TEXT, or only TEXT for a single variable."""
+    flag, names = "--label" if key == "long_name" else "--value-unit", list(values or measured(ds))
+    for entry in entries:
+        name, _, text = entry.partition("=")
+        if name not in names:
+            if len(names) > 1:
+                raise SoapError(f"{flag} must be NAME=TEXT, for a name among {listing(names)}.")
+            name, text = names[0], entry
+        if key == "units" and ds[name].attrs.get(key, text) != text:
+            raise SoapError(
+                f"{name} is in {ds[name].attrs[key]}, and {flag} converts nothing. See --units."
+            )
+        ds[name].attrs[key] = text
+    return ds
 
 
 def _covariates(given: Sequence[str], reading: dict[str, Any], cluster: str | None) -> list[str]:
@@ -147,10 +187,10 @@ def predict(
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
     if (serial is not None or simultaneous) and (scores or at is not None):
         raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
-    _check_apart(out, [model, *sources, *([at] if at else [])])
+    check_apart(out, [model, *sources, *([at] if at else [])])
     check_output(out, overwrite)
-    fitted = _model_at(model)
-    ds, reading = _cohort_for(fitted, sources, value, reading, bool(at))
+    fitted = model_at(model)
+    ds, reading = cohort_for(fitted, sources, value, reading, bool(at))
     if scores:
         result = fitted.scores(ds, outside=outside).to_dataset(name="score", promote_attrs=True)
     elif at is not None:
@@ -158,17 +198,27 @@ def predict(
     else:
         result = fitted.trajectories(
             ds,
-            _times(times),
+            times_in(times),
             level=level,
             serial=serial,
             simultaneous=simultaneous,
             outside=outside,
         )
+        result.coords["extrapolated"] = _extrapolated(fitted, ds, result)
     # Without a transform there is one scale, and programs may rely on the columns being numbers.
     if any(each.row_filter.transform.name for each in fitted._fits):
         result = _with_scale(result)
     export(result, out, overwrite)
     return f"{_account(ds)}\nWrote {out}".lstrip()
+
+
+def _extrapolated(fitted: Any, ds: xr.Dataset, curves: xr.Dataset) -> xr.Variable:
+    """1 at times before a subject's first value or after its last, and otherwise 0."""
+    times, fits, like = as_numbers(curves["time"].values), fitted._fits, curves["estimate"]
+    blocks = fitted._blocks(ds, len(fits) * len(times))
+    found = blocks.per_subject(partial(extrapolated, fits, times, times), len(fits) * len(times))
+    own = xr.Variable(like.dims, found.reshape(like.shape).astype(np.int8))
+    return own.chunk(like.chunksizes) if like.chunks else own
 
 
 def effects(
@@ -179,8 +229,8 @@ def effects(
     simultaneous: bool,
     times: str | None = None,
 ) -> str:
-    _check_apart(out, [model])
-    export(_model_at(model).effects(_times(times), level, simultaneous), out, overwrite)
+    check_apart(out, [model])
+    export(model_at(model).effects(times_in(times), level, simultaneous), out, overwrite)
     return f"Wrote {out}"
 
 
@@ -195,9 +245,11 @@ def contrast(
     since: str | None = None,
     out: str | None = None,
 ) -> str:
-    fitted = _model_at(model)
+    fitted = model_at(model)
     groups = _group(fitted, given), _group(fitted, reference)
-    found = fitted.contrast(*groups, _times(times), since and parsed(since), level, outside=outside)
+    found = fitted.contrast(
+        *groups, times_in(times), since and parsed(since), level, outside=outside
+    )
     return _given_out(found, model, out, overwrite)
 
 
@@ -218,11 +270,11 @@ def mean(
     if (sources and not plot) or (plot and given):
         raise SoapError("Sources are only for --plot, which takes --by and not --given.")
     if plot:
-        _check_plot(plot)
-        _check_apart(plot, [model, *sources, *as_list(out)])
+        check_plot(plot)
+        check_apart(plot, [model, *sources, *as_list(out)])
         check_target(plot, overwrite, "plot", store=False)
-    fitted = _model_at(model)
-    at, group = _times(times) or fitted._visits(), _group(fitted, given)
+    fitted = model_at(model)
+    at, group = times_in(times) or fitted._visits(), _group(fitted, given)
     if by is None:
         found = fitted.mean(at, given=group, level=level, outside=outside)
     else:
@@ -236,13 +288,13 @@ def mean(
         )
     said = _given_out(found, model, out, overwrite)
     if plot:
-        ds = _cohort_for(fitted, sources, value, reading, False)[0] if sources else None
-        _save_plot(lambda: fitted.plot.means(ds, by, level=level), plot, overwrite)
+        ds = cohort_for(fitted, sources, value, reading, False)[0] if sources else None
+        save_plot(lambda: fitted.plot.means(ds, by, level=level), plot, overwrite)
     return f"{said}\nWrote {plot}" if plot else said
 
 
 def covariate_tests(model: str, overwrite: bool, out: str | None = None) -> str:
-    fitted = _model_at(model)
+    fitted = model_at(model)
     found = fitted._scaled(fitted.tests().to_xarray(), transformed=True)
     return _given_out(found, model, out, overwrite)
 
@@ -265,17 +317,17 @@ def _given_out(result: xr.Dataset, model: str, out: str | None, overwrite: bool)
     result = _with_scale(result)
     if out is None:
         return as_text(result)
-    _check_apart(out, [model])
+    check_apart(out, [model])
     export(result, out, overwrite)
     return f"Wrote {out}"
 
 
-def _check_plot(path: str | None) -> None:
+def check_plot(path: str | None) -> None:
     if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
         raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {path!r}.")
 
 
-def _save_plot(draw: Callable[[], Any], path: str, overwrite: bool) -> None:
+def save_plot(draw: Callable[[], Any], path: str, overwrite: bool) -> None:
     import matplotlib
 
     matplotlib.use("Agg")
@@ -283,14 +335,15 @@ def _save_plot(draw: Callable[[], Any], path: str, overwrite: bool) -> None:
         np.ravel(draw())[0].figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
 
 
-def _cohort_for(
+def cohort_for(
     fitted: Any,
     sources: Sequence[str],
     value: str | None,
     reading: dict[str, Any],
     more_tables: bool,
+    further: Sequence[str] = (),
 ) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Read as the model needs it; and the readers' options."""
+    """Read as the model needs it, with `further` columns by subject; and the readers' options."""
     fits = fitted._whole.fits
     names, scale = [each.variable for each in fits], fits[0].time_scale
     reading = take_reading(reading)
@@ -305,15 +358,20 @@ def _cohort_for(
         columns = value if is_long(reading) else value or names
         varying = fits[0].design.varying_names
         remembered |= {"time_varying": varying} if varying else {}
-        ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
+        ds = cohort_from(
+            sources,
+            columns,
+            remembered | reading,
+            list(dict.fromkeys([*fitted.covariates, *further])),
+        )
     if value not in (None, names[0]) and value in ds and not is_long(reading):
         ds = ds.assign({names[0]: ds[value]})
     return ds, reading
 
 
-def _model_at(path: str) -> Any:
+def model_at(path: str) -> Any:
     found = load_model(path)
-    return found.model if isinstance(found, Subgroups) else found
+    return found.model if isinstance(found, Subgroups | Survival) else found
 
 
 def _on_scale(reading: dict[str, Any], scale: TimeScale) -> dict[str, Any]:
@@ -332,7 +390,7 @@ def _on_scale(reading: dict[str, Any], scale: TimeScale) -> dict[str, Any]:
     return {"origin": scale.origin, "time_unit": scale.unit} | reading
 
 
-def _times(text: str | None) -> list[Any] | None:
+def times_in(text: str | None) -> list[Any] | None:
     return None if text is None else [parsed(time) for time in text.split(",")]
 
 
@@ -346,7 +404,7 @@ def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
     return visits
 
 
-def _check_apart(out: str, inputs: Sequence[str]) -> None:
+def check_apart(out: str, inputs: Sequence[str]) -> None:
     if os.path.realpath(out) in map(os.path.realpath, inputs):
         raise SoapError(f"{out} is also an input, or another output. Choose another path.")
 
@@ -362,9 +420,9 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
         if is_model:
             model = load_model(sources[0])
             if not isinstance(model, SoapModel):
-                return repr(model)
+                return described(model)
             compared = model.selection.to_string(index=False, na_rep="")
-            return f"{model!r}\n\n{compared}" if len(model.selection) else repr(model)
+            return described(model) + f"\n\n{compared}" * bool(len(model.selection))
     reading = take_reading(reading)
     ds = cohort_from(sources, value, reading)
     check_layout(ds)

@@ -11,7 +11,8 @@ from soapxr._errors import SoapError
 from soapxr._storage.replacing import check_target, replacing
 
 BATCH_BYTES = 2**28
-_KEYS = ("subject", "group", "variable", "covariate", "term", "time", "component")
+_KEYS: tuple[str, ...] = ("subject", "group", "variable", "covariate", "term", "time", "component")
+_KEYS += ("statistic", "predictor", "landmark", "horizon", "cause")
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
 
@@ -24,25 +25,30 @@ def check_output(path: str, overwrite: bool) -> str:
 
 
 def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
-    suffix = check_output(path, overwrite)
-    with replacing(path, overwrite, "result", store=suffix == ".zarr") as draft:
-        if suffix == ".zarr":
-            result.to_zarr(**draft.for_zarr)
-        elif suffix == ".csv":
-            with draft.open("wb") as file:
-                for k, table in enumerate(_tables(result)):
-                    _defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
-        else:
-            from pyarrow import parquet
+    if check_output(path, overwrite) != ".zarr":
+        export_tables(_tables(result), path, overwrite)
+        return
+    with replacing(path, overwrite, "result") as draft:
+        result.to_zarr(**draft.for_zarr)
 
-            batches = (
-                pa.Table.from_pandas(table, preserve_index=False) for table in _tables(result)
-            )
-            first = next(batches)
-            with draft.open("wb") as file, parquet.ParquetWriter(file, first.schema) as writer:
-                writer.write_table(first)
-                for batch in batches:
-                    writer.write_table(batch)
+
+def export_tables(tables: Iterator[pd.DataFrame], path: str, overwrite: bool) -> None:
+    if (suffix := check_output(path, overwrite)) == ".zarr":
+        export(pd.concat(tables, ignore_index=True).to_xarray(), path, overwrite)
+        return
+    with replacing(path, overwrite, "result", store=False) as draft, draft.open("wb") as file:
+        if suffix == ".csv":
+            for k, table in enumerate(tables):
+                _defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
+            return
+        from pyarrow import parquet
+
+        batches = (pa.Table.from_pandas(table, preserve_index=False) for table in tables)
+        first = next(batches)
+        with parquet.ParquetWriter(file, first.schema) as writer:
+            writer.write_table(first)
+            for batch in batches:
+                writer.write_table(batch.cast(first.schema))
 
 
 def as_text(result: xr.Dataset) -> str:
@@ -50,8 +56,8 @@ def as_text(result: xr.Dataset) -> str:
 
 
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
-    """Long tables: what a row is about, then the numbers, then their scale."""
-    scale = ["scale"] if "scale" in result.coords else []
+    """Long tables: what a row is about, then the numbers, then remarks on those."""
+    scale = [name for name in ("scale", "extrapolated") if name in result.coords]
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
     keys = [key for key in _KEYS if key in result.coords]

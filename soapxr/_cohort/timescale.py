@@ -138,6 +138,22 @@ class TimeScale:
             return str(np.datetime_as_string(self.times(number), "D"))
         return f"{number:g}" if abs(number) >= 1e4 else f"{number:.4g}"
 
+    def with_unit(self, number: float) -> str:
+        text = self.text(number)
+        if self.calendar or not self.unit:
+            return text if self.calendar else f"time {text}"
+        return f"{text} {self.one_unit if number == 1 else self.unit}"
+
+    def stretch(self, start: float, end: float) -> str:
+        unit = f" {self.unit}" if self.unit and not self.calendar else ""
+        return f"{self.text(start)} to {self.text(end)}{unit}"
+
+    @property
+    def one_unit(self) -> str:
+        if self.calendar or self.unit in NANOSECONDS:
+            return (self.unit or "days").removesuffix("s")
+        return self.unit or "unit of time"
+
     def times(self, numbers: Any) -> Array:
         """The inverse of `numbers`."""
         numbers = np.asarray(numbers, dtype=np.float64)

@@ -56,6 +56,17 @@ class FollowUp(NamedTuple):
         return np.asarray(np.where(times == self.times[k], counts[by, k], between))
 
 
+def busy_stretch(follow_up: FollowUp, share: float, fewest: float = 0) -> tuple[float, float]:
+    """From the first to the last time when so many are followed, as a share of the most."""
+    times = follow_up.times
+    for reach in (0, np.ptp(times) / 50):  # subjects with one value are followed for no time
+        count = follow_up.near(times, reach)
+        busy = times[count >= max(share * count.max(), min(fewest, count.max() / 4), 1e-9)]
+        if len(busy) > 1:
+            return float(busy[0]), float(busy[-1])
+    return float(times[0]), float(times[-1])
+
+
 def thin_stretches(follow_up: FollowUp) -> list[tuple[float, float]]:
     """Where under ten subjects are followed, or under a quarter of a smaller cohort."""
     times = follow_up.times

@@ -8,6 +8,7 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.follow_up import FollowUp, thin_stretches
 from soapxr._core.notes import Note
+from soapxr._covariates.schedule import ATTENDED
 from soapxr._errors import ConvergenceWarning
 from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.plan import Run
@@ -96,12 +97,15 @@ def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
 
 def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) -> Iterator[Note]:
     def listed(stretches: list[tuple[float, float]] | Array) -> str:
-        return " and ".join(f"from {scale.text(a)} to {scale.text(b)}" for a, b in stretches[:3])
+        return " and ".join(f"from {scale.stretch(a, b)}" for a, b in stretches[:3])
 
-    if thin := thin_stretches(follow_up):
+    thin, length = thin_stretches(follow_up), np.ptp(follow_up.times)
+    # Follow-up always thins out at its end, which plots show by their shading.
+    if sum(end - start for start, end in thin) > WIDE_GAP * length:
         yield Note(f"Few subjects are followed {listed(thin)}, so curves there are unreliable.")
-    times = np.unique(sample.time)
-    wide = np.flatnonzero(np.diff(times) > WIDE_GAP * (follow_up.times[-1] - follow_up.times[0]))
+    times, counts = np.unique(sample.time, return_counts=True)
+    visits = counts >= max(ATTENDED * sample.n_subjects, 2)  # a schedule's gaps are no surprise
+    wide = np.flatnonzero((np.diff(times) > WIDE_GAP * length) & ~(visits[1:] & visits[:-1]))
     if len(wide):
         gaps = np.column_stack([times[wide], times[wide + 1]])
         yield Note(f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")

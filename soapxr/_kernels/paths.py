@@ -4,6 +4,8 @@ Given the scores, the errors of the two serial terms are a Markov chain, which i
 last time back (Carter and Kohn 1994). Every other error is a loading times one normal number.
 """
 
+from typing import Any
+
 import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
@@ -114,6 +116,50 @@ def draw_paths(keys: Array, count: int, loadings: Array, steps: Array) -> tuple[
     return paths, normals
 
 
+@inline
+def _path_at(i: int, batch: int, t: Any, a: Any, b: Any, arrays: Any) -> tuple[Any, Any, Any]:
+    """One step back, from the serial terms' errors a and b. Also the path there."""
+    loadings, steps, unit, gap, normals, series = arrays
+    x, y = load32(series, (batch, t, 0)), load32(series, (batch, t, 1))
+    x, y = x * steps[i, t, 4], x * steps[i, t, 5] + y * steps[i, t, 6]
+    a, b = x + b * steps[i, t, 1] + a * steps[i, t, 0], y + a * steps[i, t, 2] + b * steps[i, t, 3]
+    path = load32(series, (batch, t, 2)) + a + b
+    for column in range(loadings.shape[2]):
+        path += load32(normals, (batch, column)) * loadings[i, t, column]
+    return a, b, path * unit[i, t] + gap[i, t]
+
+
+@kernel
+def shared_paths(
+    loadings: Array, steps: Array, unit: Array, gap: Array, normals: Array, series: Array
+) -> Array:
+    """(subject, time, path): gap + unit * path, for the arguments of `worst_misses`."""
+    result = np.empty((*unit.shape, len(series) * BATCH), np.float32)
+    zeros, arrays = np.zeros(BATCH, np.float32), (loadings, steps, unit, gap, normals, series)
+    for i in range(len(unit)):
+        for batch in range(len(series)):
+            a = b = load32(zeros, (0,))
+            for later in range(series.shape[1]):
+                t = np.uint64(series.shape[1] - 1 - later)
+                a, b, path = _path_at(i, batch, t, a, b, arrays)
+                store(result, (i, t, batch * BATCH), path)
+    return result
+
+
+@kernel
+def chain_variances(steps: Array, weights: Array) -> Array:
+    """(subject, sum): of the serial terms' errors, added up with `weights` (subject, sum, time)."""
+    result = np.zeros(weights.shape[:2])
+    for i in range(len(result)):
+        for k in range(result.shape[1]):
+            a = b = 0.0  # the weights on the two terms, with those that earlier times hand on
+            for t in range(weights.shape[2]):
+                a, b, step = a + weights[i, k, t], b + weights[i, k, t], steps[i, t]
+                result[i, k] += (a * step[4] + b * step[5]) ** 2 + (b * step[6]) ** 2
+                a, b = a * step[0] + b * step[2], a * step[1] + b * step[3]
+    return result
+
+
 @kernel
 def worst_misses(
     loadings: Array, steps: Array, unit: Array, gap: Array, normals: Array, series: Array
@@ -125,22 +171,14 @@ def worst_misses(
     All are float32.
     """
     result = np.zeros((len(unit), len(series), BATCH), np.float32)
+    arrays = loadings, steps, unit, gap, normals, series
     for low in range(0, len(unit), 16):  # so that both their numbers and a batch's stay in cache
         for batch in range(len(series)):
             for i in range(low, min(low + 16, len(unit))):
                 a = b = worst = load32(result, (i, batch))
                 for later in range(series.shape[1]):
                     t = np.uint64(series.shape[1] - 1 - later)
-                    x, y = load32(series, (batch, t, 0)), load32(series, (batch, t, 1))
-                    x, y = x * steps[i, t, 4], x * steps[i, t, 5] + y * steps[i, t, 6]
-                    a, b = (
-                        x + b * steps[i, t, 1] + a * steps[i, t, 0],
-                        y + a * steps[i, t, 2] + b * steps[i, t, 3],
-                    )
-                    path = load32(series, (batch, t, 2)) + a + b
-                    for column in range(loadings.shape[2]):
-                        path += load32(normals, (batch, column)) * loadings[i, t, column]
-                    miss = path * unit[i, t] + gap[i, t]
+                    a, b, miss = _path_at(i, batch, t, a, b, arrays)
                     worst = where_less(worst, miss * miss, miss * miss, worst)
                 store(result, (i, batch), worst)
     return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import combinations
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -31,6 +32,8 @@ class JointPlots:
 
     def __init__(self, joint: JointResults) -> None:
         self._joint, self._parts = joint, [ModelPlots(part) for part in joint._parts]
+        self._widest = max(self._parts, key=lambda part: np.ptp(part._shown))
+        self._times = self._widest._times
 
     def components(self, n_components: int = 3, *, centred: bool = True, ax: Any = None) -> Array:
         """Plot the leading multivariate components, with one panel for each variable.
@@ -51,14 +54,22 @@ class JointPlots:
             The axes, one for each variable.
         """
         joint, grid = self._joint, style.panels(len(self._parts), ax)
-        found = joint.components(centred=centred)[: check_integer("n_components", n_components, 1)]
+        found = joint.components(self._times, centred=centred)[
+            : check_integer("n_components", n_components, 1)
+        ]
         shares = joint.variance_explained(centred=centred)["share"].values
         for v, (part, panel) in enumerate(zip(self._parts, grid.flat, strict=True)):
             for k, curve in enumerate(found.values[:, v]):
                 label = f"component {k + 1} ({shares[k]:.0%})"
                 panel.plot(found["time"].values, curve, label=label, **style.line(k))
             panel.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
-            part._over_time(panel, "Multivariate components", f"{part._name} per unit of score", 2)
+            part._over_time(
+                panel,
+                "Multivariate components",
+                f"{part._name} per unit of score",
+                2,
+                self._widest._shown,
+            )
         return grid
 
     def correlation(self, time: Any = None, *, ax: Axes | None = None) -> Axes:
@@ -77,17 +88,21 @@ class JointPlots:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        found, ax = self._joint.correlation(time), style.axes(ax)
+        found, ax = self._joint.correlation(self._times if time is None else time), style.axes(ax)
         names = [style.literal(name) for name in self._joint.variables]
         if time is not None:
             if found.ndim != 2:
                 raise SoapError("Give a single time, or no time to plot correlations over time.")
             scale = self._joint._fits[0].time_scale
             image = ax.imshow(found.values, cmap="RdBu_r", vmin=-1, vmax=1)
-            ax.set_xticks(range(len(names)), names, rotation=90)
-            ax.set_yticks(range(len(names)), names)
+            short = [
+                fill(name, 18, max_lines=3 if len(names) < 6 else 1, placeholder="…")
+                for name in names
+            ]
+            ax.set_xticks(range(len(names)), short, rotation=90, fontsize="small")
+            ax.set_yticks(range(len(names)), short, fontsize="small")
             ax.figure.colorbar(image, ax=ax, label="correlation")
-            ax.set_title(f"Correlation at {scale.text(scale.numbers(time)[0])}")
+            ax.set_title(f"Correlation at {style.literal(scale.with_unit(scale.numbers(time)[0]))}")
             return ax
         pairs = list(combinations(range(len(names)), 2))
         pairs.sort(key=lambda pair: -np.abs(found.values[:, pair[0], pair[1]]).mean())
@@ -96,7 +111,7 @@ class JointPlots:
             ax.plot(found["time"].values, found.values[:, v, w], label=label, **style.line(k))
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
         ax.set(ylim=(-1, 1), yticks=np.linspace(-1, 1, 5))
-        return self._parts[0]._over_time(ax, "Correlation of true values", "correlation", 2)
+        return self._widest._over_time(ax, "Correlation of true values", "correlation", 2)
 
     def trajectories(
         self,
@@ -140,7 +155,7 @@ class JointPlots:
         if subjects is None:
             subjects = Sample(ds, joint.variables[0], 3, seed).ids
         chosen = select(ds, subjects).compute()
-        times = self._parts[0]._times_for(chosen) if serial else None
+        times = self._widest._times_for(chosen) if serial else None
         curves = joint.trajectories(chosen, times, level=level, serial=serial)
         for v, (part, panel) in enumerate(zip(self._parts, grid.flat, strict=True)):
             part._draw_trajectories(chosen, curves.isel(variable=v), level, panel)
@@ -182,7 +197,7 @@ class JointPlots:
         return grid
 
     def summary(self, ds: Cohort, *, seed: int = 0) -> Array:
-        """Draw the components, trajectories and correlations in one new figure.
+        """Draw the means over the data, some trajectories and the correlations in one new figure.
 
         Parameters
         ----------
@@ -200,9 +215,10 @@ class JointPlots:
         """
         count = len(self._parts)
         grid = style.subplots(count + 1, 2, (12, 3.6 * (count + 1)))
-        self.components(ax=grid[:-1, 0])
+        level = 0.95 if self._joint._fitted.inference else None
+        self.means(ds, level=level, seed=seed, ax=grid[:-1, 0])
         self.trajectories(ds, seed=seed, ax=grid[:-1, 1])
         self.correlation(ax=grid[-1, 0])
-        times = self._joint.mean()["time"].values
+        times = self._joint.mean(self._times)["time"].values
         self.correlation(times[len(times) // 4], ax=grid[-1, 1])
         return np.asarray(grid)

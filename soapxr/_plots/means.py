@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from soapxr._core.intervals import within
 from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
@@ -23,15 +24,16 @@ def draw_means(
     model: Results,
     ds: xr.Dataset | None,
     factor: Covariate | None,
+    compared_at: tuple[Any, bool],
+    span: tuple[float, float],
     level: float | None,
     seed: int,
     ax: Any,
 ) -> None:
-    groups: dict[str, Any] = {"mean": None}
+    groups: dict[str, Any] = {"median" if model.transform else "mean": None}
     if factor is not None:
         groups = {name: {factor.name: name} for name in factor.levels or ()}
-    heights, times = [], None if level is None else model._visits()
-    marker = None if times is None else "o"
+    heights, times, marker = [], compared_at[0], "o" if compared_at[1] else None
     for k, (name, given) in enumerate(groups.items()):
         look = style.line(k) | {"marker": marker, "markersize": 4, "linewidth": 2, "zorder": 3}
         found: Any = model.mean(times, given=given, level=level, outside="nan")
@@ -45,12 +47,18 @@ def draw_means(
                 heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
     shown = np.concatenate(heights)
     if ds is not None:
-        shown = _draw_values(model, ds, factor, seed, ax, shown)
+        shown = _draw_values(model, ds, factor, span, seed, ax, shown)
     _show(shown, model.transform == "log", ax)
 
 
 def _draw_values(
-    model: Results, ds: xr.Dataset, factor: Covariate | None, seed: int, ax: Any, curves: Array
+    model: Results,
+    ds: xr.Dataset,
+    factor: Covariate | None,
+    span: tuple[float, float],
+    seed: int,
+    ax: Any,
+    curves: Array,
 ) -> Array:
     """Returns the heights that the axis should hold."""
     sample = Sample(ds, model.variable, SAMPLE, seed, model.covariates)
@@ -59,6 +67,7 @@ def _draw_values(
     if factor is not None:
         places = factor.places(sample.cohort()[factor.name].values)
         places = places if factor.varying else places[block.owners]
+    places = np.where(within(block.time, span), places, -1)
     visits = model._fitted.inference.visits if model._fitted.inference else ()
     # At shared visits the groups stand side by side.
     step = np.diff(visits).min() / (3 * count) if len(visits) else 0

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import xarray as xr
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select, to_dataframe
 from soapxr._cohort.timescale import as_numbers
-from soapxr._core.follow_up import thin_stretches
-from soapxr._core.intervals import EVERYTHING
+from soapxr._core.follow_up import busy_stretch, thin_stretches
+from soapxr._core.intervals import within
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._plots import style
+from soapxr._plots.findings import Slopes, contrasts, draw_contrasts
 from soapxr._plots.means import draw_means
+from soapxr._prediction.grid import GRID_POINTS
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort
 from soapxr._prediction.units import in_units
@@ -27,13 +30,21 @@ if TYPE_CHECKING:
 
 MOST_MODES = 3  # more cannot be told apart in one panel
 SAMPLE = 3000
+LEAST_SHARE = 5e-3  # of the variance; a component with less is not shown
+# Axes hold the times when this share of the subjects, and so many, are followed; and a margin.
+FOLLOWED, FEWEST, MARGIN, WORTH_CUTTING = 0.02, 10, 0.08, 0.85
+
+
+def varying_components(model: Results, centred: bool) -> int:
+    whole, own = (model.variance_explained(centred=c)["variance"].values for c in (True, centred))
+    return max(int(np.count_nonzero(own >= LEAST_SHARE * whole.sum())), 1)
 
 
 class ModelPlots:
     """Plots of a ``SoapModel``, available as ``model.plot``.
 
-    Plots of a cohort show at most 3,000 random subjects. Plots over time shade the periods in which
-    few subjects are followed, and draw excluded outliers as crosses.
+    Plots of a cohort show at most 3,000 random subjects. Plots over time leave out a long tail in which
+    few subjects are followed, and shade other such periods. Components without variance are left out.
     """
 
     def __init__(self, model: Results) -> None:
@@ -41,6 +52,22 @@ class ModelPlots:
         self._label = style.name_of(model.variable, model._fitted.labels)
         self._name = style.name_of(model.variable, model._fitted.labels, units=False)
         self._name = f"{model.transform} {self._name}" if model.transform else self._name
+        self._shown, self._times = model._fitted.domain, None  # by default, the default grid
+        if follow_up := model._fitted.follow_up:
+            start, end = busy_stretch(follow_up, FOLLOWED, FEWEST)
+            ends = np.clip(
+                np.add([start, end], MARGIN * (end - start) * np.array([-1, 1])), *self._shown
+            )
+            if np.ptp(ends) < WORTH_CUTTING * np.ptp(self._shown):
+                self._shown, self._times = (
+                    (ends[0], ends[1]),
+                    self._scale.times(self._grid(*ends)),
+                )
+
+    def _grid(self, start: float, end: float) -> Array:
+        """Even steps, and more where the splines are narrow."""
+        fine = self._model._fitted.basis.divided(4).knots
+        return np.union1d(np.linspace(start, end, GRID_POINTS), fine[within(fine, (start, end))])
 
     def components(self, *, centred: bool = False, ax: Axes | None = None) -> Axes:
         """Plot the orthonormal components.
@@ -58,8 +85,8 @@ class ModelPlots:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        components, ax = self._model.components(centred=centred), style.axes(ax)
-        for k, curve in enumerate(components.values):
+        components, ax = self._model.components(self._times, centred=centred), style.axes(ax)
+        for k, curve in enumerate(components.values[: varying_components(self._model, centred)]):
             ax.plot(components["time"].values, curve, label=f"component {k + 1}", **style.line(k))
         ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=0)
         title = "Centred components" if centred else "Components (uncentred)"
@@ -84,13 +111,15 @@ class ModelPlots:
             The axes that were drawn on.
         """
         model, rank = self._model, self._model.n_components
-        shown = list(range(min(rank, MOST_MODES)))
+        shown = list(range(min(varying_components(model, True), MOST_MODES)))
         if component is not None:
             shown = [check_integer("component", component, 1, rank) - 1]
-        mean, explained, ax = model.mean(), model.variance_explained(), style.axes(ax)
-        reach = (2 * explained["variance"] ** 0.5 * model.components(centred=True)).values
+        mean, explained, ax = model.mean(self._times), model.variance_explained(), style.axes(ax)
+        reach = (
+            2 * explained["variance"] ** 0.5 * model.components(self._times, centred=True)
+        ).values
         fitted = model._fitted
-        centre = fitted.score_unit * fitted.centre @ model.components().values
+        centre = fitted.score_unit * fitted.centre @ model.components(self._times).values
         times = mean["time"].values
         ax.plot(times, mean.values, color="black", linewidth=2.2, label="mean", zorder=3)
         for k in shown:
@@ -124,6 +153,7 @@ class ModelPlots:
             The axes that were drawn on.
         """
         explained, ax = self._model.variance_explained(centred=centred), style.axes(ax)
+        explained = explained.isel(component=slice(varying_components(self._model, centred)))
         numbers = explained["component"].values
         bars = ax.bar(
             numbers, 100 * explained["share"].values, color=style.COLOURS[5], label="per component"
@@ -133,8 +163,8 @@ class ModelPlots:
         ax.plot(numbers, cumulative, "o-", color="black", markersize=4, label="cumulative")
         kind, what = ("centred", "variance") if centred else ("uncentred", "mean square")
         ax.set(xticks=numbers, xlabel=f"{kind} component")
-        ax.set(yticks=range(0, 101, 20), ylim=(0, 112), ylabel=f"share of {what} (%)")
-        ax.set_title(f"{what.capitalize()} of {self._name} explained")
+        ax.set(yticks=range(0, 101, 20), ylim=(0, 112))
+        style.labelled(ax, f"{what.capitalize()} of {self._name} explained", f"share of {what} (%)")
         style.legend(ax, 2)
         return ax
 
@@ -150,8 +180,8 @@ class ModelPlots:
     ) -> Axes:
         """Plot some subjects' estimated curves, with their bands and observed values.
 
-        Censored values are arrows, and excluded outliers are crosses.
-        Those beyond the range of the plot are drawn at its edge.
+        Censored values are arrows, and excluded outliers are crosses. A cross beyond the range of
+        the plot is drawn at its edge, and labelled with its value.
 
         Parameters
         ----------
@@ -185,7 +215,12 @@ class ModelPlots:
 
     def _times_for(self, chosen: xr.Dataset) -> Any:
         """The default grid and the subjects' own times, at which curves can have corners."""
-        times, own = self._model.mean()["time"].values, chosen["time"].values
+        own, domain = chosen["time"].values, self._model._fitted.domain
+        seen = np.clip(as_numbers(own), *domain)
+        ends = np.append(seen, self._shown)
+        if len(seen) and 0 < np.ptp(seen) < np.ptp(ends) / 4:  # or their values would be a blot
+            ends = np.clip(np.append(seen, seen.max() + np.ptp(seen) / 4), *domain)
+        times = self._scale.times(np.linspace(ends.min(), ends.max(), GRID_POINTS))
         if self._model._fitted.design.varying:  # curves jump where such a covariate changes
             own = np.append(own, own - (times[1] - times[0]) / 1000)
         return np.union1d(times, own[(times[0] <= own) & (own <= times[-1])])
@@ -254,11 +289,93 @@ class ModelPlots:
             The axes that were drawn on.
         """
         model, factor, ax = self._model, self._model._factor(by), style.axes(ax)
-        draw_means(model, None if ds is None else model._as_fitted(ds), factor, level, seed, ax)
+        ds = None if ds is None else model._as_fitted(ds)
+        draw_means(model, ds, factor, self._compared_at(level), self._shown, level, seed, ax)
         title = "Median" if model.transform else "Mean"
         title += f" by {style.literal(factor.name)}" if factor else ""
         title += f", with {100 * level:g}% bands" if level else ""
         return self._over_time(ax, title, self._label, 3)
+
+    def _compared_at(self, level: float | None) -> tuple[Any, bool]:
+        """The times for unsmoothed estimates, and whether they are visits."""
+        visits = None if level is None else self._model._visits()
+        return (self._times, False) if visits is None else (visits, True)
+
+    def contrast(
+        self, by: str | None = None, *, level: float = 0.95, ax: Axes | None = None
+    ) -> Axes:
+        """Plot each group's contrast with the reference group, with its confidence band.
+
+        Parameters
+        ----------
+        by : str, optional
+            A categorical covariate. The default is the model's first.
+        level : float, default 0.95
+            The confidence level of the pointwise bands.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        if (factor := self._model._factor(by)) is None:
+            raise SoapError(
+                "This model has no categorical covariate whose groups could be compared."
+            )
+        (times, at_visits), ax = self._compared_at(level), style.axes(ax)
+        ratio = draw_contrasts(contrasts(self._model, factor, times, level), at_visits, ax)
+        plain = style.name_of(self._model.variable, self._model._fitted.labels, units=False)
+        title = f"Contrast by {style.literal(factor.name)}, with {100 * level:g}% bands"
+        return self._over_time(
+            ax, title, f"ratio of {plain}" if ratio else f"difference in {self._label}", 3
+        )
+
+    def slopes(
+        self,
+        ds: Cohort,
+        window: tuple[Any, Any] | None = None,
+        *,
+        seed: int = 0,
+        ax: Axes | None = None,
+    ) -> Axes:
+        """Plot a histogram of the subjects' slopes, marked by whether they clearly rose or fell.
+
+        It holds the subjects that were followed over half the window, if there are at least ten.
+        The bars at its ends also hold the 2% of slopes beyond them.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale.
+        window : tuple, optional
+            The times ``(start, end)``. The default is the stretch over which at least half as many
+            subjects are followed as at the most.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        slopes = Slopes.of(self._model, self._model._as_fitted(ds), window, seed)
+        return self._draw_slopes(slopes, style.axes(ax))
+
+    def _draw_slopes(self, slopes: Slopes, ax: Axes) -> Axes:
+        slopes.draw(ax)
+        ax.set_xlabel(
+            fill(f"change in {self._label} per {style.literal(self._scale.one_unit)}", style.ACROSS)
+        )
+        style.labelled(
+            ax,
+            f"Subjects' slopes, {style.literal(self._scale.stretch(*slopes.window))}",
+            "subjects",
+        )
+        return ax
 
     def effects(self, *, level: float = 0.95, simultaneous: bool = False, ax: Any = None) -> Array:
         """Plot the effect of each covariate term, with its confidence band.
@@ -277,7 +394,7 @@ class ModelPlots:
         numpy.ndarray
             The axes, one for each term.
         """
-        found = self._model.effects(level=level, simultaneous=simultaneous)
+        found = self._model.effects(self._times, level, simultaneous)
         grid = style.panels(found.sizes["term"], ax)
         kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
         for k, panel in enumerate(grid.flat):
@@ -305,7 +422,7 @@ class ModelPlots:
         matplotlib.axes.Axes
             The axes that were drawn on.
         """
-        support, ax = self._model.support(), style.axes(ax)
+        support, ax = self._model.support(self._times), style.axes(ax)
         ax.plot(support["time"].values, support.values, label="subjects", **style.line(0))
         ax.set_ylim(bottom=0)
         return self._over_time(ax, "Subjects under follow-up", "subjects", 2)
@@ -365,14 +482,17 @@ class ModelPlots:
         """
         sample, ax = self._sample(ds, seed), style.axes(ax)
         checks, all_times = self._model.residuals(sample.cohort()), sample.block.time
-        counted, outliers = checks["weight"].values > 0, checks["gross"].values
+        shown = within(all_times, self._shown) | (self._times is None)
+        counted, outliers = (checks["weight"].values > 0) & shown, checks["gross"].values & shown
         values, time = checks["standardised"].values[counted], all_times[counted]
         sides = sample.block.sides[counted]
         style.points(
             ax, self._scale.times(time), values, sides, rasterized=True, **style.dots(len(values))
         )
         far = np.nan_to_num(checks["standardised"].values[outliers], nan=-np.inf)
-        style.crosses(ax, self._scale.times(all_times[outliers]), far, style.COLOURS[3])
+        style.crosses(
+            ax, self._scale.times(all_times[outliers]), far.round(1), style.COLOURS[3], len(far) < 6
+        )
         groups = np.array_split(np.argsort(time), min(12, len(time)))
         middle, means = np.transpose([(time[g].mean(), values[g].mean()) for g in groups])
         times = self._scale.times(middle)
@@ -408,10 +528,10 @@ class ModelPlots:
         return ax
 
     def summary(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Array:
-        """Draw six plots of the model in one figure.
+        """Draw what happened to the subjects, and under that the model, in six plots.
 
-        They are ``components``, ``modes``, ``scree``, ``trajectories``, ``scores`` and
-        ``residuals``.
+        The first row has ``means``, ``contrast`` if there are groups, and ``slopes``. Then come
+        ``trajectories``, ``modes``, ``components`` if there is room, and ``residuals``.
 
         Parameters
         ----------
@@ -431,18 +551,22 @@ class ModelPlots:
         grid = style.subplots(2, 3, (15, 8.5)) if ax is None else np.asarray(ax)
         if grid.size != 6:
             raise SoapError(f"summary draws on six axes, not {grid.size}.")
-        panels = grid.flat
-        self.components(ax=panels[0])
-        self.modes(ax=panels[1])
-        self.scree(ax=panels[2])
-        self.trajectories(ds, seed=seed, ax=panels[3])
-        self.scores(ds, seed=seed, ax=panels[4])
-        self.residuals(ds, seed=seed, ax=panels[5])
+        panels, inferred = iter(grid.flat), self._model._fitted.inference is not None
+        grouped = inferred and self._model._factor(None) is not None
+        self.means(ds, level=0.95 if inferred else None, seed=seed, ax=next(panels))
+        if grouped:
+            self.contrast(ax=next(panels))
+        self.slopes(ds, seed=seed, ax=next(panels))
+        self.trajectories(ds, seed=seed, ax=next(panels))
+        self.modes(ax=next(panels))
+        if not grouped:
+            self.components(centred=True, ax=next(panels))
+        self.residuals(ds, seed=seed, ax=next(panels))
         if ax is None:
             model = self._model
             state = "" if model.converged else ", NOT converged"
             counts = f"{model.n_subjects:,} subjects, {model.n_observations:,} values"
-            panels[0].figure.suptitle(f"{self._label}: {counts}, {model.method}{state}")
+            grid.flat[0].figure.suptitle(f"{self._label}: {counts}{state}")
         return grid
 
     def _sample(self, ds: Cohort, seed: int) -> Sample:
@@ -455,10 +579,10 @@ class ModelPlots:
         title: str,
         label: str,
         legend_columns: int,
-        shown: tuple[float, float] = EVERYTHING,
+        shown: tuple[float, float] | None = None,
     ) -> Axes:
-        ax.set(title=title, ylabel=label)
-        follow_up = self._model._fitted.follow_up
+        style.labelled(ax, title, label)
+        follow_up, shown = self._model._fitted.follow_up, shown or self._shown
         thin = [np.clip(ends, *shown) for ends in (thin_stretches(follow_up) if follow_up else [])]
         for k, ends in enumerate(ends for ends in thin if np.ptp(ends)):
             named = None if k else "few subjects"

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from textwrap import fill
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 DASHES = ("-", "--", "-.", ":")
 GREY = "0.6"
+MOST_LABELS = 12
+ACROSS, UPRIGHT = 52, 38  # characters that fit along a panel's width, and along its height
 
 
 def subplots(rows: int = 1, columns: int = 1, size: tuple[float, float] = (6.4, 4.4)) -> Any:
@@ -55,12 +58,18 @@ def dots(count: int) -> dict[str, Any]:
     return {"s": size, "alpha": alpha, "color": COLOURS[0], "linewidths": 0}
 
 
-def crosses(ax: Any, times: Any, values: Any, colours: Any) -> None:
-    """Draw outliers, clipped to the present limits so that they do not stretch the axis."""
-    if len(values):
-        low, high = ax.get_ylim()
-        held = np.clip(values, low, high)
-        ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="excluded")
+def crosses(ax: Any, times: Any, values: Any, colours: Any, labelled: bool = True) -> None:
+    """Draw outliers. One beyond the present limits stays at their edge, with its value beside it."""
+    if not len(values):
+        return
+    low, high = ax.get_ylim()
+    held = np.clip(values, low, high)
+    ax.scatter(times, held, s=30, c=colours, marker="x", zorder=4, label="excluded")
+    beyond = np.flatnonzero((held != values) & np.isfinite(values))
+    for k in beyond[:MOST_LABELS] if labelled else ():
+        text = f"{'↑' if values[k] > high else '↓'}{values[k]:.6g}"
+        look = {"textcoords": "offset points", "fontsize": "small", "va": "center"}
+        ax.annotate(text, (times[k], held[k]), (6, 0), **look)
 
 
 def points(ax: Any, times: Any, values: Array, sides: Array, **look: Any) -> None:
@@ -88,6 +97,16 @@ def arrows(ax: Any, times: Any, values: Array, sides: Array, **look: Any) -> Non
 def literal(text: object) -> str:
     """Users' text as it is: between dollar signs Matplotlib would typeset it."""
     return str(text).replace("$", r"\$")
+
+
+def labelled(ax: Any, title: str, label: str) -> None:
+    """Long text gets smaller, and longer text wraps."""
+    for put, text, room, size in (
+        (ax.set_title, title, 0.85 * ACROSS, 12),
+        (ax.set_ylabel, label, UPRIGHT, 10),
+    ):
+        small = {"fontsize": size * max(room / len(text), 0.7)} if len(text) > room else {}
+        put(fill(text, int(room / 0.68), max_lines=3), **small)
 
 
 def name_of(variable: str, attrs: Mapping[Any, Any], units: bool = True) -> str:
@@ -125,12 +144,16 @@ def whole_numbers(axis: Any) -> None:
 
 def legend(ax: Any, columns: int = 1) -> None:
     """A legend in room made for it above the data."""
-    rows = -(-len(ax.get_legend_handles_labels()[1]) // columns)
+    handles, labels = ax.get_legend_handles_labels()
+    columns = int(np.clip((ACROSS + 16) // (max(map(len, labels), default=0) + 6), 1, columns))
+    labels = [fill(each, ACROSS, max_lines=2) for each in labels]
+    rows = -(-sum(1 + each.count("\n") for each in labels) // columns)
     scale = ax.yaxis.get_transform()
     low, high = scale.transform(ax.get_ylim())
     ax.set_ylim(scale.inverted().transform([low, high + 0.075 * rows * (high - low)]))
     spacing = {"columnspacing": 1, "handletextpad": 0.4}
-    ax.legend(frameon=False, fontsize="small", ncols=columns, loc="upper center", **spacing)
+    look = {"frameon": False, "fontsize": "small", "ncols": columns, "loc": "upper center"}
+    ax.legend(handles, labels, **look, **spacing)
 
 
 def share(shown: int, total: int) -> str:

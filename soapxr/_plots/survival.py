@@ -90,7 +90,7 @@ class SurvivalPlots:
                 own, Grid(model._fitted, scale.times(times)), [v], 0, level, True, False
             )
             part._draw_trajectories(own, curves.isel(variable=0), level, grid[v])
-            grid[v].set_title(f"Up to the landmark, {scale.text(start)}")
+            grid[v].set_title(f"Up to the landmark, {style.literal(scale.with_unit(start))}")
         self._draw_risks(risks, scale.times(ends), level, grid[-1])
         return grid
 
@@ -144,15 +144,12 @@ class SurvivalPlots:
             own = cell.sel(predictor=name)
             label += f", Brier {float(own['brier']):.3f}"
             ax.plot(own["predicted"], own["observed"], marker="os"[k], label=label, **style.line(k))
-        start = self._scale.text(self._scale.numbers(cell["landmark"].values[()])[0])
-        cause = style.literal(f", cause {cell['cause'].item()}") if "cause" in cell.coords else ""
-        unit = "days" if self._scale.calendar else self._scale.unit or ""
-        ax.set(xlabel="predicted risk", ylabel="observed risk")
-        ax.set_title(
-            f"Within {float(cell['horizon']):g} {style.literal(unit)} of {start}{cause}".replace(
-                "  ", " "
-            )
-        )
+        start = self._scale.with_unit(self._scale.numbers(cell["landmark"].values[()])[0])
+        cause = f"Cause {cell['cause'].item()}" if "cause" in cell.coords else "Event"
+        unit = "days" if self._scale.calendar else self._scale.unit
+        length = f"{float(cell['horizon']):g}" + f" {unit}" * bool(unit)
+        style.labelled(ax, style.literal(f"{cause} within {length}, from {start}"), "observed risk")
+        ax.set_xlabel("predicted risk")
         style.legend(ax)
 
     def mean(self, *, ax: Any = None) -> Axes | Array:
@@ -169,9 +166,10 @@ class SurvivalPlots:
             The axes; for several variables, an array with one for each.
         """
         grid = style.panels(len(self._parts), ax)
-        means = {"corrected for drop-out": self._survival.mean(), "as fitted": self._model.mean()}
+        means = {"corrected for drop-out": self._survival.mean, "as fitted": self._model.mean}
         for v, (part, panel) in enumerate(zip(self._parts, grid, strict=True)):
-            for k, (label, mean) in enumerate(means.items()):
+            for k, (label, of) in enumerate(means.items()):
+                mean: Any = of(part._times)  # type: ignore[operator]
                 values = np.atleast_2d(mean.values)[v]
                 panel.plot(mean["time"].values, values, label=label, linewidth=2, **style.line(k))
             title = "Median" if part._model.transform else "Mean"

@@ -116,6 +116,15 @@ def changes_variance(curves: CurvePosterior, times: Array, splines: Array) -> Ar
     return np.asarray(np.einsum("itj,tjk,itk->it", changes, own, changes))
 
 
+def added_variance(curves: CurvePosterior, times: Array, splines: Array, variance: Array) -> Array:
+    """(subject, time): what the errors of the fit add to the `variance` of the true values."""
+    share = fitting_share(curves, variance)
+    result = fitting_variance(curves, splines)
+    result *= share * share
+    result += changes_variance(curves, times, splines)
+    return result
+
+
 def fitting_share(curves: CurvePosterior, variance: Array) -> Array | float:
     """Of the error in `from_fitting`, what is left once the serial terms have followed the values.
 

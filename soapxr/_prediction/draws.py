@@ -53,29 +53,34 @@ def draw(
     shape = check_integer("n_draws", count, 1), len(fits), len(grid.times)
     if (width := int(np.prod(shape, dtype=float))) > MOST_DRAWN:
         raise SoapError(f"That is {width:,} numbers for each subject; the limit is {MOST_DRAWN:,}.")
-    if paired := not model.markov_paths and any(
-        fitted.estimate.residual.n_serial for fitted in fits
-    ):
-        grid.check_pairs()
-    shared = [
-        _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
-        for v, f in enumerate(fits)
-    ]
-    cells = width + paired * (len(fits) * len(grid.times)) ** 2 + model.correlation.size
-    cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
+    task, cells = sampler(model, grid, count, seed)
     blocks = blocks_for(fits, ds, cells)
-    task = partial(_draws, model, grid.domain, shared)
     keys = id_keys(blocks.ids, seed)
-    if fits[
-        0
-    ].markov_paths:  # or else seed s and id i would share a key with seed i - 1 and id s + 1
-        keys = scramble(keys + np.uint64(seed))
+    # Or else seed s and id i would share a key with seed i - 1 and id s + 1.
+    keys = scramble(keys + np.uint64(seed)) if fits[0].markov_paths else keys
     data = blocks.per_known_subject(task, width, keys)
     coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
     coords |= {"variable": model.variables} | grid.coords
     data = data.reshape(blocks.n_subjects, *shape).swapaxes(0, 1)
     found = xr.DataArray(data, coords, tuple(coords), "draws", model.labels)
     return found.isel(model.indexer, drop=True)
+
+
+def sampler(
+    model: FittedModel, grid: Grid, count: int, seed: int
+) -> tuple[Callable[..., Array], int]:
+    """task(keys, *blocks), which gives (subject, draw * variable * time); and a subject's cells."""
+    fits, values = model.fits, len(model.fits) * len(grid.times)
+    paired = not model.markov_paths and any(fitted.estimate.residual.n_serial for fitted in fits)
+    if paired:
+        grid.check_pairs()
+    shared = [
+        _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
+        for v, f in enumerate(fits)
+    ]
+    cells = count * values + paired * values**2 + model.correlation.size
+    cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
+    return partial(_draws, model, grid.domain, shared), cells
 
 
 def _root(covariance: Array) -> Array:

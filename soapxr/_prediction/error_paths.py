@@ -1,7 +1,7 @@
 """Random paths of the errors of one variable's curves, for draws and simultaneous bands."""
 
 from collections.abc import Iterator
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import special
@@ -16,6 +16,7 @@ PATHS = 2048  # behind a simultaneous band
 NEGLIGIBLE = 0.01
 SOBOL_DIMENSIONS = 1000
 CELLS = 2**21  # of loadings at once
+CACHED = 2**19  # of paths at once
 
 
 class ErrorPaths:
@@ -28,7 +29,12 @@ class ErrorPaths:
         self.at, self.firsts, self.places = np.unique(times, return_index=True, return_inverse=True)
         self.root = lower_roots(posterior.variance)
         self.loadings = self.root.swapaxes(1, 2) @ posterior.unexplained_on(self.at)
-        self.steps = posterior.backward_steps(self.at)
+
+    @cached_property
+    def steps(self) -> Array:
+        if not self.curves.fitted.estimate.residual.n_serial:
+            return np.zeros((self.curves.n_subjects, len(self.at), 7))
+        return self.curves.posterior.backward_steps(self.at)
 
     def drawn(self, keys: Array, count: int) -> tuple[Array, Array]:
         """The errors (subject, draw, time) at the times as given, and those of z."""
@@ -51,17 +57,12 @@ class ErrorPaths:
         """
         from soapxr._kernels.paths import worst_misses
 
-        curves, scale, firsts = self.curves, self.curves.fitted.basis.scale, self.firsts.copy()
+        firsts = self.firsts.copy()
         # Times beyond the domain share its end, and may have a NaN where the end itself has none.
         used = np.flatnonzero(np.isfinite(splines[:, 0]))
         firsts[self.places[used]] = used
         variance, added, width, gap = (each[:, firsts] for each in (variance, added, width, gap))
-        hidden = hidden_covariance(curves.fitted, np.append(np.diff(self.at), 0))
-        notable = np.asarray((added > NEGLIGIBLE * variance).any(axis=1))
-        unit = width * scale / np.sqrt(variance + hidden[-1] + added * notable[:, None])
-        numbers = _shared_numbers(
-            curves.z.shape[1], curves.z.shape[1] + 1 + splines.shape[1], tuple(hidden / scale**2)
-        )
+        (unit, notable), numbers = self._units(variance, added, width), self._numbers(splines)
         result, rank = np.ones((len(unit), 1)), min(int(level * (PATHS + 1)), PATHS - 1)
         for subjects, loadings in self._all_loadings(splines[firsts], variance, notable):
             parts = loadings.swapaxes(1, 2), self.steps[subjects], unit[subjects], gap[subjects]
@@ -70,6 +71,67 @@ class ErrorPaths:
             (worst := worst.reshape(-1, PATHS)).partition(rank)
             result[subjects, 0] = np.maximum(worst[:, rank], 1) ** 0.5
         return result
+
+    def paths(
+        self, centre: Array, count: int, splines: Array, variance: Array, added: Array, width: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """A few subjects at a time, and centre + width * error as (subject, time, path).
+
+        The times must be distinct and in order. The errors are those of `stretches`.
+        """
+        from soapxr._kernels.paths import BATCH, shared_paths
+
+        (unit, notable), step = (
+            self._units(variance, added, width),
+            max(CACHED // (count * len(self.at)), 1),
+        )
+        numbers = [each[: count // BATCH] for each in self._numbers(splines)]
+        level = np.nan_to_num(centre.mean(axis=1, keepdims=True))
+        # Single precision holds a curve's variation, but not that beside a vast offset.
+        exact = (abs(level) > 1e4 * width.min(axis=1, keepdims=True)).any()
+        for subjects, loadings in self._all_loadings(splines, variance, notable):
+            subjects = np.arange(len(unit))[subjects]
+            parts = (
+                loadings.swapaxes(1, 2),
+                self.steps[subjects],
+                unit[subjects],
+                (centre - exact * level)[subjects],
+            )
+            arrays = [each.astype(np.float32, "C") for each in parts]
+            for own in (slice(low, low + step) for low in range(0, len(subjects), step)):
+                paths = shared_paths(*(each[own] for each in arrays), *numbers)
+                yield subjects[own], paths + level[subjects[own], None] if exact else paths
+
+    def variances(
+        self, weights: Array, splines: Array, variance: Array, added: Array, width: Array
+    ) -> Array:
+        """(subject, sum): of the `paths`, added up with weights (sum, time)."""
+        from soapxr._kernels.paths import chain_variances
+
+        (unit, notable), fitted = self._units(variance, added, width), self.curves.fitted
+        weights, result = weights * unit[:, None], np.zeros((len(unit), len(weights)))
+        if fitted.estimate.residual.n_serial:
+            result += chain_variances(self.steps, weights)
+        if fitted.calibration.hidden[0]:
+            hidden = hidden_covariance(fitted, self.at[:, None] - self.at) / fitted.basis.scale**2
+            result += np.einsum("ikt,ikt->ik", np.tensordot(weights, hidden, 1), weights)
+        for subjects, loadings in self._all_loadings(splines, variance, notable):
+            result[subjects] += np.square(weights[subjects] @ loadings.swapaxes(1, 2)).sum(axis=2)
+        return result
+
+    def _units(self, variance: Array, added: Array, width: Array) -> tuple[Array, Array]:
+        """What turns a path into an error of that width; and whose `added` variance is notable."""
+        fitted, notable = (
+            self.curves.fitted,
+            np.asarray((added > NEGLIGIBLE * variance).any(axis=1)),
+        )
+        total = variance + hidden_covariance(fitted, np.zeros(1)) + added * notable[:, None]
+        return width * fitted.basis.scale / np.sqrt(total + 1e-300), notable
+
+    def _numbers(self, splines: Array) -> tuple[Array, Array]:
+        fitted, rank = self.curves.fitted, self.curves.z.shape[1]
+        hidden = hidden_covariance(fitted, np.append(np.diff(self.at), 0)) / fitted.basis.scale**2
+        return _shared_numbers(rank, rank + 1 + splines.shape[1], tuple(hidden))
 
     def _all_loadings(
         self, splines: Array, variance: Array, notable: Array

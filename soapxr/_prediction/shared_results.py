@@ -1,7 +1,7 @@
 """The results that a model of one variable and a model of several compute alike."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any, TypeVar, overload
 
@@ -19,6 +19,7 @@ from soapxr._prediction import draws
 from soapxr._prediction.contrasts import Given, contrast, inference_of, mean_band
 from soapxr._prediction.grid import Grid, blocks_for, columns_for, matched
 from soapxr._prediction.model import FittedModel
+from soapxr._prediction.summaries import summarise
 from soapxr._prediction.trajectories import trajectories
 from soapxr._prediction.units import curve_in_units
 from soapxr._types import Array, Outside
@@ -477,6 +478,66 @@ class SharedResults:
                 self._whole, as_cohort(ds, self._fitted.variable), times, n_draws, seed, outside
             )
         )
+
+    def summarise(
+        self,
+        ds: Cohort,
+        window: tuple[Any, Any] | None = None,
+        threshold: float | Mapping[str, float] | None = None,
+        level: float | None = 0.9,
+        *,
+        statistics: str | Sequence[str] | None = None,
+        outside: Outside = "clamp",
+    ) -> xr.Dataset:
+        """Summarise each subject's true curve in a window of time, with intervals.
+
+        The statistics are in the original units, and those of calendar time are in days.
+
+        * ``mean``, ``minimum`` and ``maximum`` are those of the curve in the window.
+        * ``slope`` is that of the straight line that fits the curve best, per unit of time.
+        * ``change`` is the value at the window's end less that at its start.
+        * ``time_above`` is the total time for which the curve lies above the threshold.
+        * ``ever_above`` has as its estimate the probability that the curve passes the threshold.
+          Its bounds are 0 or 1.
+        * ``first_above`` is the time at which it first does, and infinite if it never does in the
+          window. For calendar time it counts from the window's start.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        window : tuple, optional
+            The times ``(start, end)``, within the model's domain. The default is all of that.
+        threshold : float or dict, optional
+            The value that the last three statistics refer to. A ``JointModel`` takes a dict by
+            variable. Without a threshold, they are left out.
+        level : float or None, default 0.9
+            The coverage of the intervals, or None for no intervals.
+        statistics : str or sequence of str, optional
+            The statistics to give. The default is all of them.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat values outside the fitted domain. ``"clamp"`` moves them to the nearest
+            boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, which is a posterior median, and ``lower`` and ``upper``, with the
+            dimensions ``(subject, statistic)``. A ``JointModel`` gives ``(subject, variable,
+            statistic)``. The coordinate ``extrapolated`` is the share of the window that lies
+            before a subject's first value or after its last. The result is lazy if the cohort is.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds.soap.fit().summarise(ds, (0, 0.5), threshold=12)["estimate"].shape
+        (200, 8)
+        """
+        ds = as_cohort(ds, self._fitted.variable)
+        found = summarise(self._whole, ds, window, threshold, level, statistics, outside)
+        return self._scaled(found.isel(self._whole.indexer, drop=True))
 
     def _curves(
         self, ds: Cohort, grid: Grid, places: Sequence[int], derivative: int, *options: Any

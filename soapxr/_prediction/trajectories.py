@@ -47,10 +47,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
         return in_units(row_filter, fitted.estimator.prediction(best_on, expanded, request.serial))
     best, variance = curves.true_values(times, splines, request.serial)
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
-    fitting, (jumping, effect) = bands.fitting_variance(curves, splines), curves.jumps_on(times)
-    share = bands.fitting_share(curves, variance)
-    fitting *= share * share
-    fitting += bands.changes_variance(curves, times, splines)
+    fitting = bands.added_variance(curves, times, splines, variance)
+    jumping, effect = curves.jumps_on(times)
     fitting[jumping] += effect.within**2
     factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
     deviation = bands.band_deviation(fitted, splines, variance, fitting, factor)
@@ -62,7 +60,7 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
                 stretch = ErrorPaths(curves, times).stretches(splines, *parts, level)
         else:
             covariance = curves.covariance_on(times) * fitted.basis.scale**2
-            left = np.asarray(share)[..., None] * splines
+            left = np.asarray(bands.fitting_share(curves, variance))[..., None] * splines
             covariance += left @ bands.from_fitting(curves) @ left.swapaxes(-1, -2)
             covariance[jumping] += effect.within[:, :, None] * effect.within[:, None]
             covariance += bands.hidden_covariance(fitted, times[:, None] - times)

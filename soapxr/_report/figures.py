@@ -28,14 +28,26 @@ class Figure(NamedTuple):
 
 
 def figure(draw: Callable[[Any], Any], caption: str = "", height: float = 3.7) -> Figure:
+    return panels(lambda axes: draw(axes[0]), 1, height=height)[0]._replace(caption=caption)
+
+
+def panels(
+    draw: Callable[[Any], Any], count: int, squeezed: bool = False, height: float = 3.7
+) -> list[Figure]:
+    """A figure for each of the axes that `draw` gets; `squeezed`, a lone one is no sequence."""
     with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
-        canvas, file = Canvas((5.2, height), layout="constrained"), io.StringIO()
-        draw(canvas.subplots())
-        canvas.savefig(file, format="svg", metadata=_NO_METADATA)
+        canvases = [Canvas((5.2, height), layout="constrained") for _ in range(count)]
+        axes = [canvas.subplots() for canvas in canvases]
+        draw(axes[0] if squeezed and count == 1 else axes)
+        return list(map(_inline, canvases))
+
+
+def _inline(canvas: Canvas) -> Figure:
+    canvas.savefig(file := io.StringIO(), format="svg", metadata=_NO_METADATA)
     # Matplotlib escapes all text, so a bracket here opens a tag of its own.
     box, body = re.split(r"<svg [^>]*(viewBox=\"[^\"]*\")[^>]*>", file.getvalue())[1:]
     body = re.sub(r'<g id="[^"]*"', "<g", body)  # these would repeat from plot to plot
-    return Figure(Markup(f"<svg {box}>{body}"), caption)
+    return Figure(Markup(f"<svg {box}>{body}"), "")
 
 
 def _bins(block: Block) -> Iterator[tuple[float, Any]]:
@@ -59,7 +71,8 @@ def _bars(plots: ModelPlots, ax: Any, rows: list[Any], label: str, middle: str) 
 
 def mean_and_data(plots: ModelPlots, kept: Block, fitted: Array, ax: Any) -> None:
     """`fitted` lies on the subjects' own curves, at the rows that were `kept`."""
-    model, mean, bins = plots._model, plots._model.mean(), list(_bins(kept))
+    fitted = np.where(kept.sides * (fitted - kept.value) > 0, kept.value, fitted)  # as it is seen
+    model, mean, bins = plots._model, plots._model.mean(plots._times), list(_bins(kept))
     transform = model._fitted.row_filter.transform
 
     def centre(values: Array) -> float:

@@ -1,11 +1,14 @@
 """The whole page, from the template beside this file."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jinja2
+import numpy as np
 import xarray as xr
 
+from soapxr._classes.results import GroupResults
 from soapxr._errors import SoapError, check_flag, check_integer
 from soapxr._estimation import provenance
 from soapxr._multivariate.results import JointResults
@@ -14,8 +17,9 @@ from soapxr._prediction.grid import blocks_for
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
-from soapxr._report import repeating, tables, variable
+from soapxr._report import findings, repeating, tables, variable
 from soapxr._report.figures import Figure, figure
+from soapxr._survival.results import SurvivalResults
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("soapxr._report", "."),
@@ -32,8 +36,13 @@ def render(
     individuals: bool,
     title: str | None,
     seed: int,
+    subgroups: GroupResults | None = None,
+    survival: SurvivalResults | None = None,
     command: str | None = None,
+    reworded: Callable[[str], str] = str,
 ) -> bytes:
+    """Notes are `reworded` for the reader who gave the `command`."""
+    _check_additions(whole, subgroups, survival)
     model, fits, individuals = whole._whole, whole._fits, check_flag("individuals", individuals)
     ds, seed = Results(model)._as_fitted(cohort), check_integer("seed", seed, 0, 2**63)
     blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
@@ -45,6 +54,8 @@ def render(
             for v, fitted in enumerate(fits)
         ]
         relations = _relations(JointResults(model)) if len(fits) > 1 else []
+        classes = subgroups and findings.of_classes(subgroups, ds, individuals, seed)
+        events = survival and findings.of_survival(survival, whole)
     names = [section["name"] for section in sections]
     content: dict[str, Any] = {
         "title": title
@@ -54,6 +65,9 @@ def render(
         "reading": tables.reading(ds),
         "variables": sections,
         "relations": relations,
+        "classes": classes,
+        "survival": events,
+        "reworded": reworded,
         "unscored": unscored,
         "folds": next((each.attrs["folds"] for each in scores.values()), None),
         "call": repeating.call_of(model),
@@ -63,6 +77,19 @@ def render(
         "seed": seed,
     }
     return _TEMPLATES.get_template("page.html").render(content).encode(errors="replace")
+
+
+def _check_additions(whole: SharedResults, subgroups: Any, survival: Any) -> None:
+    for name, given, kind in (
+        ("subgroups", subgroups, GroupResults),
+        ("survival", survival, SurvivalResults),
+    ):
+        if given is None:
+            continue
+        pairs = zip(given._fits, whole._fits, strict=False) if isinstance(given, kind) else ()
+        same = [np.array_equal(a.estimate.curves, b.estimate.curves) for a, b in pairs]
+        if not same or not all(same) or len(given._fits) != len(whole._fits):
+            raise SoapError(f"{name} must be what this model's method {name} returned.")
 
 
 def _held_out(

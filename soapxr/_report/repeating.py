@@ -50,15 +50,23 @@ def call_of(model: FittedModel) -> str:
     return "\n".join(["ds.soap.fit(", *lines, ")"])
 
 
-def held_out(model: FittedModel, ds: xr.Dataset, seed: int) -> dict[str, xr.Dataset]:
-    """Each subject's last values, forecast by a fit of other subjects."""
+def held_out(
+    model: FittedModel,
+    ds: xr.Dataset,
+    seed: int,
+    holdout: str = "last",
+    folds: int | None = None,
+    level: float = LEVEL,
+    size: int = SUBJECTS,
+) -> dict[str, xr.Dataset]:
+    """A value of each subject and variable, predicted by a fit of other subjects."""
     fits = model.fits
     names, varying = [fitted.variable for fitted in fits], fits[0].design.varying_names
     if len(fits) == 1:
-        sample = Sample(ds, names[0], SUBJECTS, seed, varying).cohort()
+        sample = Sample(ds, names[0], size, seed, varying).cohort()
     else:
         ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - {*names, *varying})
-        sample = select(ds, ids[random_order(ids, SUBJECTS, seed)]).compute()
+        sample = select(ds, ids[random_order(ids, size, seed)]).compute()
     for fitted in fits:
         sample = usable(sample, fitted.variable, fitted.row_filter.window)
 
@@ -66,5 +74,5 @@ def held_out(model: FittedModel, ds: xr.Dataset, seed: int) -> dict[str, xr.Data
         with warnings.catch_warnings(action="ignore", category=SoapWarning):
             return part.soap.fit(**arguments_of(model) | {"domain": domain, "progress": False})
 
-    folds = FOLDS if len(fits) < MANY_VARIABLES else FEW_FOLDS
-    return cross_validate(sample, names, "last", folds, seed, LEVEL, refit)
+    folds = folds or (FOLDS if len(fits) < MANY_VARIABLES else FEW_FOLDS)
+    return cross_validate(sample, names, holdout, folds, seed, level, refit)

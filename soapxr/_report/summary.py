@@ -12,6 +12,7 @@ import pandas as pd
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.timescale import TimeScale
 from soapxr._multivariate.results import JointResults
+from soapxr._plots.model import varying_components
 from soapxr._prediction.results import Results
 from soapxr._survival.results import SurvivalResults
 
@@ -28,12 +29,14 @@ def of_variable(model: Results) -> Summary:
     domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
     if fitted.basis.extent != fitted.domain:
         domain += f"; curves are constant outside {_stretch(scale, fitted.basis.extent)}"
-    shares = ", ".join(f"{share:.1%}" for share in model.variance_explained()["share"].values)
+    explained = model.variance_explained()["share"].values
+    shares = ", ".join(f"{share:.1%}" for share in explained[: varying_components(model, True)])
     skipped = f" ({model.n_missing:,} missing, skipped)" if model.n_missing else ""
     noise, serial_sd = model.noise_variance, "no serial correlation"
     if serial:
         noise = serial["noise_variance"]
         serial_sd = f"{serial['variance'] ** 0.5:.4g}, with range {serial['range']:.4g}"
+        serial_sd += " days" if scale.calendar else f" {scale.unit}" if scale.unit else ""
     outcome = "converged" if model.converged else "NOT converged"
     tests = zip(fitted.design.terms, fitted.effects.p_values if fitted.effects else [], strict=True)
     return f"SoapModel of {model.variable}", _present(
@@ -107,6 +110,13 @@ def of_survival(survival: SurvivalResults) -> Summary:
         ("cluster", joint.outcome.design.cluster),
         *(("note", note) for note in survival.notes),
     )
+
+
+def of(fitted: Any) -> Summary:
+    kinds = {GroupResults: of_classes, SurvivalResults: of_survival, JointResults: of_variables}
+    describe: Any = next((f for kind, f in kinds.items() if isinstance(fitted, kind)), of_variable)
+    title, facts = describe(fitted)
+    return title, facts
 
 
 def _present(*facts: tuple[str, object]) -> list[tuple[str, str]]:

@@ -87,7 +87,7 @@ def outliers(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Tab
         (str(r.subject), scale.text(scale.numbers([r.time])[0]), f"{r.value:g}", number(r.fitted))
         for r in worst.head(MOST_LISTED).itertuples()
     ]
-    return Table(("Subject", "Time", "Recorded", "Fitted"), rows)
+    return Table(("Subject", scale.label.capitalize(), "Recorded", "Fitted"), rows)
 
 
 def effects(model: Results) -> Table:

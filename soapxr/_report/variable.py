@@ -15,7 +15,7 @@ from soapxr._prediction.grid import Grid
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import SharedResults
-from soapxr._report import figures, summary, tables
+from soapxr._report import figures, findings, summary, tables
 from soapxr._report.figures import Figure, figure
 from soapxr._types import Array
 
@@ -41,6 +41,7 @@ def section(
     return {
         "name": f"{name} ({labels['units']})" if labels.get("units") else name,
         "notes": model.notes,
+        "findings": findings.of_variable(model, ds, individuals, seed),
         "facts": [row for row in summary.of_variable(model)[1] if row[0] not in ("note", "effect")],
         "cohort": tables.cohort(ds, fitted, individuals),
         "excluded": tables.excluded(ds, fitted),
@@ -90,7 +91,7 @@ def _residuals(plots: ModelPlots, residuals: Block) -> list[Figure]:
 
 
 def _effects(plots: ModelPlots) -> list[Figure]:
-    found = plots._model.effects(simultaneous=True)
+    found = plots._model.effects(plots._times, simultaneous=True)
     return [
         figure(partial(plots._draw_effect, found.isel(term=k), "95% simultaneous band"))
         for k in range(found.sizes["term"])

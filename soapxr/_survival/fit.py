@@ -204,7 +204,9 @@ def _estimated(
     found = found._replace(excess=probed(of_sample, found.vector, found.excess, prior, wanted))
     if not survey.complete:
         # The last step, of two standard errors in each parameter, is right to a tenth of that.
-        ended = maximise(of_everyone, found.vector, found.excess, prior, 2 * len(prior) ** 0.5, PASSES)
+        ended = maximise(
+            of_everyone, found.vector, found.excess, prior, 2 * len(prior) ** 0.5, PASSES
+        )
         found = ended._replace(excess=found.excess)
     covariance, df = _covariance(found, prior, len(outcome.direct.terms))
     return (

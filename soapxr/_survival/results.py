@@ -50,8 +50,9 @@ class SurvivalResults:
         """Return the hazard ratios of the true current values, their slopes and the covariates.
 
         A variable's ratio is for one unit more of it, on the fitted scale: under a log transform,
-        for a value that is e times as high. A slope's is for one such unit more in a unit of time.
-        A numeric covariate's is per unit, and a level's is against the reference level.
+        for a value that is e times as high. A slope's ratio is for one such unit more per unit of
+        time. A numeric covariate's ratio is per unit. A categorical one's is relative to its
+        reference level.
 
         Parameters
         ----------

@@ -13,6 +13,7 @@ from soapxr._core.pseudorandom import scramble
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
+from soapxr._survival.summary import up_to
 from soapxr._types import Array
 
 SAMPLE = 5000  # subjects, shared equally among the causes and those without an event
@@ -56,7 +57,7 @@ def _survey(n_causes: int, loaded: Loaded) -> Survey:
     subjects, blocks = counted(loaded)
     outcome = np.asarray(blocks[0].outcome)
     causes, exits = outcome[:, CAUSE].astype(int), outcome[:, EXIT]
-    late = sum(np.count_nonzero(b.time > np.repeat(exits, b.counts)) for b in blocks)
+    late = sum(len(block.time) - len(up_to(block, exits).time) for block in blocks)
     survey = Survey(
         np.bincount(causes, minlength=1 + n_causes),
         np.bincount(causes, blocks[0].weights, 1 + n_causes),

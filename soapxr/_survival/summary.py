@@ -36,8 +36,8 @@ class Summary(NamedTuple):
 
 def up_to(block: Block, ends: Array | float) -> Block:
     """Without what was recorded after each subject's end."""
-    ends = np.broadcast_to(ends, block.n_subjects)
-    return block.keep(block.time <= ends[block.owners])
+    ends = np.broadcast_to(ends + 1e-12 * np.abs(ends), block.n_subjects)  # units convert inexactly
+    return block.keep(block.time <= np.repeat(ends, block.counts))
 
 
 def summaries(shapes: Shapes, domain: Domain, blocks: Sequence[Block]) -> tuple[Summary, Array]:
