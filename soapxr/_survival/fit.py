@@ -203,10 +203,10 @@ def _estimated(
     wanted = ratios if survey.complete else len(prior)
     found = found._replace(excess=probed(of_sample, found.vector, found.excess, prior, wanted))
     if not survey.complete:
-        # The last step, of two standard errors in each parameter, is right to a tenth of that.
-        ended = maximise(
-            of_everyone, found.vector, found.excess, prior, 2 * len(prior) ** 0.5, PASSES
-        )
+        # The last step is right to a tenth of its length. Where passes are dear, it may be two
+        # standard errors in each parameter.
+        tolerance = min(tolerance**2 / TOLERANCE, 2 * len(prior) ** 0.5)
+        ended = maximise(of_everyone, found.vector, found.excess, prior, tolerance, PASSES)
         found = ended._replace(excess=found.excess)
     covariance, df = _covariance(found, prior, len(outcome.direct.terms))
     return (

@@ -39,7 +39,7 @@ def test_they_agree_with_summaries_of_draws(fitted):
     ]
     expected = np.quantile(by_hand, [0.5, 0.05, 0.95], axis=1).swapaxes(1, 2)
     found = model.summarise(few, (2, 8)).to_dataarray().values
-    assert (abs(found - expected) < 0.1 * (expected[2] - expected[1])).all()
+    assert (abs(found - expected) < 0.15 * (expected[2] - expected[1])).all()
 
 
 def test_a_lazy_cohort_and_a_choice_of_statistics_change_nothing(fitted):

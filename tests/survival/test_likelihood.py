@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from released import serial_cohort
+from scipy import stats
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import CumIncidenceRight
 
@@ -29,7 +30,7 @@ def part_of(survival, ds):
 
 
 def test_the_gradient_is_that_of_the_likelihood():
-    ds = events.simulated(0, 150, serial=True, slope=1, delayed=True, causes=(1.0, -0.5))
+    ds = events.simulated(0, 300, serial=True, slope=1, delayed=True, causes=(1.0, -0.5))
     survival = ds.soap.fit(domain=(0, 8)).survival(ds, covariates="arm", entry="entry", slope=True)
     part, joint, rng = part_of(survival, ds), survival._joint, np.random.default_rng(0)
     vector = joint.parameters.vector + rng.normal(0, 0.1, len(joint.covariance))
@@ -110,6 +111,7 @@ def at_risk(causes):
     return scoring.AtRisk(times.min(axis=0), times.argmin(axis=0), np.ones(300)), x
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 def test_the_rivals_agree_with_statsmodels():
     subjects, x = at_risk(2)
     peer = CumIncidenceRight(subjects.time, subjects.cause)
@@ -136,5 +138,6 @@ def test_weighted_scores_are_those_without_censoring():
     weights, happened = scoring.censoring_weights(subjects, 1, 1), true < np.minimum(lost, 1)
     expected = np.mean(((true < 1) - risk) ** 2)
     assert scoring.brier(risk, happened, weights, len(risk)) == pytest.approx(expected, abs=0.003)
-    pairs = risk[true < 1][:4000, None] > risk[true >= 1][:4000]
-    assert scoring.auc(risk, happened, weights) == pytest.approx(pairs.mean(), abs=0.012)
+    pairs = stats.mannwhitneyu(risk[true < 1], risk[true >= 1]).statistic
+    expected = pairs / (true < 1).sum() / (true >= 1).sum()
+    assert scoring.auc(risk, happened, weights) == pytest.approx(expected, abs=0.006)
