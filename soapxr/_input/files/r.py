@@ -1,6 +1,6 @@
 """R's .rds and .RData files."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,59 +16,52 @@ from soapxr._input.spec import Field, Spec, Table
 from soapxr._storage.place import Place
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
-Attributes = Mapping[str, Any]
-
-
-class _Classed:
-    """An R object as it was stored, so that only the columns in use need to be understood."""
-
-    def __init__(self, value: Any, attrs: Attributes) -> None:
-        self.value, self.attrs, self.classes = value, attrs, list(attrs["class"])
-
-
-class _EveryClass(dict[str, Callable[[Any, Attributes], Any]]):
-    def get(self, *_: Any) -> Any:
-        return _Classed
 
 
 def open_r(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
-    rdata = require("rdata", "stats")
+    require("rdata", "stats")
+    from soapxr._input.files.r_objects import attribute, pairs_of, parsed
+
     with open_bytes(file) as stream:
-        content = stream.read()
-    saved = content.startswith(b"RD")
-    parsed = rdata.parser.parse_data(content, extension=".rda" if saved else ".rds")
-    objects = rdata.conversion.convert(
-        parsed, _EveryClass(_=_Classed), default_encoding="latin_1", force_default_encoding=True
-    )
+        saved = parsed(stream.read())
     decoder = Decoder.of(str(file), spec.encoding)
 
-    def texts(cells: Any) -> pd.Series:
-        return decoder.column(pd.Series(np.asarray(cells, dtype=object), dtype=TEXT))
+    def texts(cells: list[Any]) -> pd.Series:
+        latin = [None if cell is None else cell.decode("latin-1") for cell in cells]
+        return decoder.column(pd.Series(latin, dtype=TEXT))
 
+    objects: list[Any] = list(pairs_of(saved)) or [(b"", saved)]
+    if isinstance(saved.value, list) and not attribute(saved, b"class"):  # a list of tables
+        objects = list(zip(attribute(saved, b"names"), saved.value, strict=False))
     frames = {
-        str(name): found.value
-        for name, found in (objects if isinstance(objects, dict) else {"": objects}).items()
-        if isinstance(found, _Classed) and "data.frame" in found.classes
+        (name or b"").decode(errors="replace"): found
+        for name, found in objects
+        if b"data.frame" in attribute(found, b"class")
     }
     if not frames:
         raise SoapError(f"{file} holds no data frame.")
-    headers = {name: texts(list(frame)).tolist() for name, frame in frames.items()}
+    headers = {n: texts(attribute(x, b"names")).fillna("").tolist() for n, x in frames.items()}
     name = the_sheet(lambda name: count_found(headers[name], fields), list(frames), spec, str(file))
     positions = locate_fields(headers[name], fields, str(file))
-    columns = list(frames[name].values())
-    frame = pd.DataFrame({field: _column(columns[k], texts) for field, k in positions.items()})
+    columns = {field: _column(frames[name].value[k], texts) for field, k in positions.items()}
+    if len(set(map(len, columns.values()))) > 1:
+        raise SoapError(f"A column in use is a matrix in {file}. Keep one of its columns.")
+    frame = pd.DataFrame(columns)
     frame.index += 1
     return Table(str(file), headers[name], list(positions), lambda: iter([frame]))
 
 
 def _column(stored: Any, texts: Callable[[Any], pd.Series]) -> pd.Series:
-    classes, attrs = (stored.classes, stored.attrs) if isinstance(stored, _Classed) else ([], {})
-    value = stored.value if classes else stored
-    if isinstance(value, dict | list):
+    from soapxr._input.files.r_objects import attribute, is_text
+
+    if is_text(stored):
+        return texts(stored.value())
+    if not isinstance(cells := stored.value, np.ndarray):
         raise SoapError("A column in use is a list in R. For times, convert it with as.POSIXct.")
-    cells = value if np.ma.isMaskedArray(value) else np.asarray(value)
-    if cells.dtype.kind in "UO":
-        return texts(cells)
+    classes, zones, units = (
+        [(text or b"").decode("latin-1") for text in attribute(stored, name)]
+        for name in (b"class", b"tzone", b"units")
+    )
     if "integer64" in classes:
         bits = np.asarray(cells, np.float64).view(np.int64)
         return pd.Series(bits, dtype="Int64").mask(bits == np.iinfo(np.int64).min)
@@ -77,15 +70,14 @@ def _column(stored: Any, texts: Callable[[Any], pd.Series]) -> pd.Series:
         column = column.convert_dtypes().mask(np.ma.getmaskarray(cells))
     if "factor" in classes:
         codes = column.fillna(0).to_numpy(np.int64) - 1
-        levels = texts(attrs["levels"]).fillna("")
+        levels = texts(attribute(stored, b"levels")).fillna("")
         return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
     if "Date" in classes:
         return counted.dates(column, _SECONDS["days"], "1970")
     if "POSIXct" in classes:
         # R stores moments. UTC is what its readers call clock times that had no zone.
         moments = counted.dates(column, 1, "1970")
-        zone = str(np.ravel(attrs.get("tzone", [""]))[0])
-        return moments if zone in ("UTC", "GMT") else moments.dt.tz_localize("UTC")
+        return moments if zones[:1] in (["UTC"], ["GMT"]) else moments.dt.tz_localize("UTC")
     if "difftime" in classes:
-        return counted.durations(column, _SECONDS[str(np.ravel(attrs["units"])[0])])
+        return counted.durations(column, _SECONDS[units[0]])
     return column
