@@ -44,7 +44,8 @@ def the_sheet(score: Callable[[str], Score], names: list[str], spec: Spec, sourc
     scores = {name: score(name) for name in names}
     if len(complete := [name for name in names if scores[name][0]]) > 1:
         raise SoapError(
-            f"{source} has these columns on the sheets {listing(complete)}. Pass sheet."
+            f"{source} has these columns on the sheets {listing(complete)}. Pass sheet to read "
+            "one of them, which leaves out the rows of the others."
         )
     return max(names, key=scores.__getitem__)
 

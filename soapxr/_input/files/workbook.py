@@ -4,9 +4,10 @@ import datetime
 import io
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cache, partial
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -21,11 +22,17 @@ from soapxr._input.files.header import (
     the_sheet,
     without_repeats,
 )
+from soapxr._input.files.merged import Span, filled_down, spans_in, titles_filled_down
 from soapxr._input.files.streams import open_bytes
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._storage.place import Place
 
 LARGEST_WORKBOOK = 2**31  # bytes, once expanded
+
+
+class _Sheet(NamedTuple):
+    rows: Iterator[list[Any]]
+    spans: Callable[[], list[Span]]  # of its merged cells
 
 
 def open_workbook(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
@@ -37,15 +44,17 @@ def open_workbook(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     headers: dict[str, tuple[int, list[str]]] = {}
 
     def score(name: str) -> Score:
-        headers[name] = _header(sheets[name], fields, rows_to_try(spec))
+        headers[name] = _header(titles_filled_down(*sheets[name]), fields, rows_to_try(spec))
         return count_found(headers[name][1], fields)
 
     name = the_sheet(score, list(sheets), spec, path)
     number, header = headers[name]
     positions = locate_fields(header, fields, path, searched(count_found(header, fields), spec))
-    cells = [[row[k] if k < len(row) else None for k in positions.values()] for row in sheets[name]]
+    rows, spans = sheets[name]
+    cells = [[row[k] if k < len(row) else None for k in positions.values()] for row in rows]
     index = pd.RangeIndex(number + 1, number + 1 + len(cells))
     frame = pd.DataFrame(cells, index, list(positions), dtype=object)
+    frame = filled_down(frame, spans(), positions, fields, path)
     batches = list(without_repeats([frame], header, positions, path, number - 1))
     return Table(path, header, list(positions), lambda: iter(batches), untyped=True)
 
@@ -68,7 +77,7 @@ def _is_elapsed(number_format: str, days: float) -> bool:
     return days < 1 or "[" in shown or (days < 1000 and not re.search("[dy]", shown))
 
 
-def _xlsx_sheets(content: bytes, path: str) -> dict[str, Iterator[Any]]:
+def _xlsx_sheets(content: bytes, path: str) -> dict[str, _Sheet]:
     size = sum(member.file_size for member in zipfile.ZipFile(io.BytesIO(content)).infolist())
     if size > LARGEST_WORKBOOK:
         raise SoapError(
@@ -99,10 +108,17 @@ def _xlsx_sheets(content: bytes, path: str) -> dict[str, Iterator[Any]]:
         for cells, sources in zip(sheet.iter_rows(), written.values, strict=True):
             yield [value(*pair) for pair in zip(cells, sources, strict=True)]
 
-    return {sheet.title: rows(sheet, formulas[sheet.title]) for sheet in results.worksheets}
+    def spans(sheet: Any) -> list[Span]:
+        with sheet._get_source() as xml:  # openpyxl lists them only if it holds every cell
+            return spans_in(xml)
+
+    return {
+        sheet.title: _Sheet(rows(sheet, formulas[sheet.title]), cache(partial(spans, sheet)))
+        for sheet in results.worksheets
+    }
 
 
-def _xls_sheets(content: bytes, encoding: str | None) -> dict[str, Iterator[Any]]:
+def _xls_sheets(content: bytes, encoding: str | None) -> dict[str, _Sheet]:
     xlrd = require("xlrd", "excel")
     book = xlrd.open_workbook(
         file_contents=content, formatting_info=True, encoding_override=encoding
@@ -121,4 +137,12 @@ def _xls_sheets(content: bytes, encoding: str | None) -> dict[str, Iterator[Any]
         failed = cell.ctype == xlrd.XL_CELL_ERROR
         return xlrd.error_text_from_code[cell.value] if failed else cell.value
 
-    return {s.name: (list(map(value, row)) for row in s.get_rows()) for s in book.sheets()}
+    def spans(sheet: Any) -> list[Span]:
+        return [Span(column, above + 1, last) for above, last, column, _ in sheet.merged_cells]
+
+    return {
+        sheet.name: _Sheet(
+            (list(map(value, row)) for row in sheet.get_rows()), partial(spans, sheet)
+        )
+        for sheet in book.sheets()
+    }
