@@ -29,9 +29,27 @@ _STATIC, _CODES, _UNITS = "<static>", "<codes of>", "<units of>"
 def births(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
     fields = {name: FIELDS[name] for name in ("subject", CODE)} | {"origin": FIELDS["time"]}
     table = open_table(fields)
-    born = rows_with({BIRTH: True}.get, table, fields[CODE], spec)
-    for rows in subject_rows(lambda _: table, fields, spec, report, born):
-        yield rows.drop(columns=CODE, errors="ignore")
+    born = rows_with(lambda code: _is_of((BIRTH,), code) or None, table, fields[CODE], spec)
+    parts = list(subject_rows(lambda _: table, fields, spec, report, born))
+    if parts := [rows for rows in parts if len(rows)]:
+        yield _plain_first(pd.concat(parts), table.name, report).drop(columns=CODE)
+
+
+def _plain_first(rows: pd.DataFrame, source: str, report: Report) -> pd.DataFrame:
+    """A code such as MEDS_BIRTH//home gives the birth, unless the plain code does."""
+    if "origin" not in rows:
+        return rows
+    plain = rows[(rows[CODE] == BIRTH) & rows["origin"].notna()].drop_duplicates("subject")
+    known = plain.set_index("subject")["origin"].reindex(rows["subject"]).set_axis(rows.index)
+    spare = (rows[CODE] != BIRTH) & known.notna()
+    if (differs := spare & rows["origin"].notna() & (rows["origin"] != known)).any():
+        report.remark(
+            f"{{count}} longer birth codes have another time than the subject's {BIRTH}, as in "
+            f"{{example}}. The time of {BIRTH} was used.",
+            int(differs.sum()),
+            f"row {differs.idxmax()} of {source}",
+        )
+    return rows[~spare]
 
 
 def _level(name: str, code: str) -> str | None:
