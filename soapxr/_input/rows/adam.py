@@ -56,9 +56,10 @@ def counted(typed: Typed, spec: Spec, report: Report) -> Typed:
 
 def remark_on_derived(report: Report) -> None:
     kinds = report.values_of(DTYPE)
-    if kinds.pop("", 0) and kinds:
+    if (measured := kinds.pop("", 0)) and kinds:
         text = (
             f"{sum(kinds.values()):,} rows are derived (DTYPE is {listing(kinds)}), and were read "
-            "as if they were measured. Pass where={'DTYPE': None} to leave them out."
+            "as if they were measured. Pass where={'DTYPE': None} to leave them out, and keep "
+            f"only the other {measured:,}."
         )
         report.said.append((text, InputWarning))

@@ -15,7 +15,7 @@ from soapxr._cohort.timescale import NANOSECONDS, TimeScale
 from soapxr._errors import InputWarning, SoapError, listing
 from soapxr._input.cells.numbers import parse_numbers
 from soapxr._input.cells.text import TEXT, as_text
-from soapxr._input.rows import adam, clock, meds
+from soapxr._input.rows import adam, clock, losses, meds
 from soapxr._input.rows.censored import remark_on_unread_flags
 from soapxr._input.rows.changes import in_force, with_changes
 from soapxr._input.rows.choice import Tests
@@ -138,8 +138,9 @@ def assemble(rows: pd.DataFrame, spec: Spec, shape: Shape, report: Report) -> xr
     elif spec.origin:
         origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec))
     time = clock.on_scale(time, None if origin is None else origin[owners], shape.scale, spec)
-    kept = _believed(time, owners, ids, shape.scale, spec, report)
+    kept, invalid = _believed(time, owners, ids, shape.scale, spec, report)
     if not kept.all():
+        report.lost += losses.among([key[invalid] for key in keys], list(shape.variables), spec)
         owners, time, keys = owners[kept], time[kept], [key[kept] for key in keys]
     report.counts["rows_kept"] += len(time)
 
@@ -188,7 +189,7 @@ def _believed_changes(
     report: Report,
 ) -> tuple[Array, Array, dict[str, Array]]:
     with report.only_problems() as aside:
-        kept = _believed(time, owners, ids, scale, replace(spec, window=None), aside)
+        kept, _ = _believed(time, owners, ids, scale, replace(spec, window=None), aside)
     if spec.window is not None:
         believed = {name: column[kept] for name, column in cells.items()}
         kept[kept] = in_force(owners[kept], time[kept], believed, seen, scale, spec)
@@ -223,8 +224,8 @@ def close(spec: Spec, report: Report) -> dict[str, int]:
 
 def _believed(
     time: Array, owners: Array, ids: pd.Index, scale: TimeScale, spec: Spec, report: Report
-) -> Array:
-    """Which rows have an origin, and lie in the window."""
+) -> tuple[Array, Array]:
+    """Which rows have an origin and lie in the window; and which are invalid."""
     kept = np.ones(len(time), bool)
 
     def subject(rows: Array) -> str:
@@ -244,6 +245,7 @@ def _believed(
                 report.problem(description, int(lost.sum()), f"of subject {subject(lost)}")
                 report.drop(reason, int(lost.sum()))
                 kept &= ~lost
+    invalid = ~kept
     if spec.window is not None:
         outside = kept & ~clock.in_window(time, scale, spec)
         report.drop("outside_window", int(outside.sum()))
@@ -256,7 +258,7 @@ def _believed(
             int(far.sum()),
             subject(far),
         )
-    return kept
+    return kept, invalid
 
 
 def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:

@@ -106,6 +106,7 @@ class Tests:
                 f"the first is {report.examples['inexact']}. "
                 "Pass inexact='censor' to read them as censored values, inexact='drop' to drop and "
                 "count them, or inexact='keep' to use the limit as an exact value."
+                + report.heavy_loss(" With 'drop', the reader would discard")
             )
         for name in names:
             if name not in found:
@@ -170,7 +171,7 @@ class Tests:
         if len(units) > 1 and factors is None:
             raise SoapError(
                 f"{name} comes in several units: {seen}. "
-                f"Pass units={{{name!r}: unit}} to keep one, "
+                f"Pass units={{{name!r}: unit}} to keep one and discard the other rows, "
                 f"or units={{{name!r}: {{unit: factor, ...}}}} to convert them."
             )
         same = [

@@ -92,6 +92,7 @@ def _with_times(typed: Typed, report: Report) -> Typed:
         report.problem(description, int(clash.sum()), example)
         report.drop("contradictory_time", int(clash.sum()))
         report.counts["rows_read"] += int(clash.sum())
+        report.lose(int(clash.sum()))
     for name in ("time", DATE):  # the other field stands in for an unreadable one
         cells = typed.unreadable[name]
         if len(spare := cells.index.intersection(time.dropna().index)):

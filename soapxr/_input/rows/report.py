@@ -16,6 +16,7 @@ from soapxr._input.spec import VALUE, Spec
 
 ZONED = "dates with a time zone"
 NUMERALS = "numerals"  # text such as "54" or "none", whose kind the other rows will show
+FEWEST_LOST = 10  # values that are worth a warning; in a tiny table, any loss is most of it
 _KINDS = {"M": "dates", "m": "durations", "O": "text", "U": "text"}
 
 
@@ -34,6 +35,8 @@ class Report:
     matched: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, key in `where`)
     units: Counter[tuple[str, str]] = field(default_factory=Counter)  # (variable, unit)
     codes: Counter[str] = field(default_factory=Counter)  # rows by test, chosen or not
+    held: Counter[str] = field(default_factory=Counter)  # results by variable, or "" if unknown
+    lost: Counter[str] = field(default_factory=Counter)  # those of them that cannot be used
     tallies: Counter[str] = field(default_factory=Counter)
     headers: dict[str, list[Any]] = field(default_factory=dict)
 
@@ -54,6 +57,24 @@ class Report:
 
     def drop(self, reason: str, count: int) -> None:
         self.counts += Counter({f"rows_dropped_{reason}": count})
+
+    def lose(self, count: int) -> None:
+        """Rows that are dropped before their variables are known."""
+        self.held[""] += count
+        self.lost[""] += count
+
+    def heavy_loss(self, lead: str, fewest: int = 1) -> str:
+        """A sentence that begins so, if most results are lost, or most of a variable's."""
+        shares = [
+            f"{self.lost[name]:,} of the {held:,} rows with a value of {name!r}"
+            for name, held in self.held.items()
+            if name and self.lost[name] >= max(held // 2 + 1, fewest)
+        ]
+        lost, held = self.lost.total(), self.held.total()
+        if lost >= max(held // 2 + 1, fewest) and (self.lost[""] or len(shares) > 3):
+            shares = [f"{lost:,} of the {held:,} {'values' if len(self.held) > 1 else 'rows'}"]
+        more = f", and so on for {len(shares) - 3} more variables" if len(shares) > 3 else ""
+        return f"{lead} most of the data: {', '.join(shares[:3])}{more}." if shares else ""
 
     def values_of(self, column: str) -> dict[str, int]:
         """The commonest first."""
@@ -79,11 +100,14 @@ class Report:
     def merged(cls, reports: Iterable[Report]) -> Report:
         total = cls()
         for report in reports:
-            for name in (each.name for each in fields(cls)):
-                ours, theirs = getattr(total, name), getattr(report, name)
-                added = isinstance(ours, Counter | list)
-                setattr(total, name, ours + theirs if added else theirs | ours)
+            total.add(report)
         return total
+
+    def add(self, later: Report) -> None:
+        for name in (each.name for each in fields(self)):
+            ours, theirs = getattr(self, name), getattr(later, name)
+            added = isinstance(ours, Counter | list)
+            setattr(self, name, ours + theirs if added else theirs | ours)
 
     def check(self, spec: Spec) -> None:
         """Raise for what the user has not agreed to lose."""
@@ -94,6 +118,7 @@ class Report:
         if found and spec.on_invalid == "error":
             raise SoapError(
                 f"{'; '.join(found)}. Fix these, or pass on_invalid='drop' to drop and count them."
+                + self.heavy_loss(" With 'drop', the reader would discard")
             )
         for name in sorted({name for name, _ in self.kinds} - {"subject", VALUE}):
             kinds = [
@@ -106,20 +131,29 @@ class Report:
         if kept:
             return
         read = self.counts["rows_read"]
-        lost = ", ".join(
+        account = f" of the {read:,} read ({self._dropped})" if read else ""
+        raise SoapError(f"The cohort is empty: there is no usable row{account}.{self._causes}")
+
+    @property
+    def _dropped(self) -> str:
+        return ", ".join(
             f"{name.removeprefix('rows_dropped_').replace('_', ' ')}: {count:,}"
             for name, count in self.counts.items()
             if name.startswith("rows_dropped_")
         )
-        account = f" of the {read:,} read ({lost})" if read else ""
-        causes = "".join(f" {text}: the first {self.examples[text]}." for text in self.problems)
-        raise SoapError(f"The cohort is empty: there is no usable row{account}.{causes}")
+
+    @property
+    def _causes(self) -> str:
+        return "".join(f" {text}: the first {self.examples[text]}." for text in self.problems)
 
     def issue_warnings(self) -> None:
         remarks = [
             text.replace("{count}", f"{count:,}").replace("{example}", self.examples[text])
             for text, count in self.remarks.items()
         ]
+        if loss := self.heavy_loss("The reader discarded", FEWEST_LOST):
+            dropped = f" Rows were dropped for {self._dropped}." if self._dropped else ""
+            remarks.append(loss + dropped + self._causes)
         for text, category in dict.fromkeys(self.said + [(r, InputWarning) for r in remarks]):
             warn(text, category)
 

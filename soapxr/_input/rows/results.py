@@ -11,7 +11,7 @@ from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.text import TEXT, as_text, matching
 from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
-from soapxr._input.rows import adam
+from soapxr._input.rows import adam, losses
 from soapxr._input.rows.censored import censored, flag_fields
 from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
 from soapxr._input.rows.report import Report
@@ -86,9 +86,10 @@ def result_rows(
         report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec, choose):
         typed = schema.adapt(typed, report) if schema.adapt else typed
+        held = losses.held(typed, spec, tests)
         typed = censored(typed, spec, report, imputed=WRITTEN not in schema.fields)
         rows = _validated(adam.counted(typed, spec, report), tests, spec, report)
-        yield _as_covariates(rows, typed.source, spec, report)
+        yield _as_covariates(losses.settled(held, rows, spec, report), typed.source, spec, report)
 
 
 def _as_covariates(rows: pd.DataFrame, source: str, spec: Spec, report: Report) -> pd.DataFrame:

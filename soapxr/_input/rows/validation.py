@@ -11,7 +11,7 @@ import pandas as pd
 from soapxr._input.cells.numbers import bounds_in
 from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.cells.typed import Choice, Typed, typed_batches
-from soapxr._input.rows import adam
+from soapxr._input.rows import adam, losses
 from soapxr._input.rows.censored import censored, flag_fields
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import FAULT, LISTED, Field, Opener, Spec
@@ -23,8 +23,10 @@ def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.Da
     table, fields = adam.opened(open_table, fields, spec)
     report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec):
+        held = losses.held(typed, spec)
         typed = bounded(censored(typed, spec, report), spec, report)
-        yield validate(adam.counted(typed, spec, report), spec, report)
+        rows = validate(adam.counted(typed, spec, report), spec, report)
+        yield losses.settled(held, rows, spec, report)
 
 
 def bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
