@@ -18,7 +18,7 @@ from soapxr._errors import (
 )
 from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.listing import list_variables
-from soapxr._input.readers.records import read_meds, read_omop
+from soapxr._input.readers.records import read_fhir, read_meds, read_omop
 from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, read_table
 
 __version__ = "0.1.0"
@@ -42,6 +42,7 @@ __all__ = [
     "ingest",
     "list_variables",
     "load_model",
+    "read_fhir",
     "read_meds",
     "read_omop",
     "read_table",

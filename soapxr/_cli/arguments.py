@@ -201,7 +201,10 @@ def fit(**arguments: Any) -> None:
 @sources
 @click.option("--out", required=True, help="The .csv, .parquet or .zarr to write.")
 @click.option(
-    "--at", metavar="FILE", help="Predict measurements at this table's subjects and times."
+    "--at",
+    metavar="FILE",
+    help="Predict measurements at this table's subjects and times. Columns of time-varying "
+    "covariates replace their records.",
 )
 @click.option("--times", help="Give trajectories at these times, separated by commas.")
 @click.option(

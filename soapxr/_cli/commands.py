@@ -17,7 +17,7 @@ from soapxr._cohort.layout import check_layout, measured, row_counts, subject_id
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
-from soapxr._input.readers.tables import read_visits
+from soapxr._input.readers.visits import read_visits
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
 from soapxr._storage.replacing import check_target, replacing
@@ -125,7 +125,7 @@ def _covariates(given: Sequence[str], reading: dict[str, Any], cluster: str | No
     given = [*given, *(n for n in reading.get("time_varying", ()) if n.casefold() not in named)]
     known = {name.casefold() for name in [*given, *as_list(cluster)]}
     names = [*given, *(n for n in reading.get("categories", ()) if n.casefold() not in known)]
-    return list(map(variable_name, names)) if reading.get("standard") == "meds" else names
+    return list(map(variable_name, names)) if reading.get("standard") in ("meds", "fhir") else names
 
 
 def predict(
@@ -154,7 +154,7 @@ def predict(
     if scores:
         result = fitted.scores(ds, outside=outside).to_dataset(name="score", promote_attrs=True)
     elif at is not None:
-        result = fitted.predict(ds, _visits(at, ds, reading), level, outside=outside)
+        result = fitted.predict(ds, _visits(at, fitted, ds, reading), level, outside=outside)
     else:
         result = fitted.trajectories(
             ds,
@@ -334,9 +334,10 @@ def _times(text: str | None) -> list[Any] | None:
     return None if text is None else [parsed(time) for time in text.split(",")]
 
 
-def _visits(path: str, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
+def _visits(path: str, fitted: Any, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
     wanted = _OF_VISITS | ({"time_unit"} if "source_time_unit" in reading else set())
-    visits = read_visits(path, **{name: v for name, v in reading.items() if name in wanted})
+    varying = {each.name: each.levels for each in fitted._fitted.design.varying}
+    visits = read_visits(path, varying, **{name: reading[name] for name in wanted & set(reading)})
     if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
         visits["subject"] = visits["subject"].astype(str)
     if "origin" in ds.variables and ds["origin"].dtype.kind == "f":  # as the cohort's table had it

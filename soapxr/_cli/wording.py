@@ -22,6 +22,7 @@ _FLAGS = {
     "and variables to": "and --variables to",
     "some with variables": "some with --variables",
     "variables needs": "--variables needs",
+    "standard='fhir'": "--standard fhir",
     "or a standard": "or --standard",
     "; window leaves": "; --window leaves",
     "under missing": "under --missing",

@@ -164,6 +164,7 @@ class Table(NamedTuple):
     semicolons: bool = False  # a sign of decimal commas
     labels: Mapping[Hashable, Mapping[str, str]] = {}  # by column, value labels in the codes' order
     unfiltered: Callable[[], Iterator[pd.DataFrame]] | None = None  # if `batches` leaves out rows
+    dated: bool = False  # its times are dates, so a year alone is no number
 
 
 Opener = Callable[[dict[str, Field]], Table]

@@ -170,3 +170,27 @@ def test_the_command_ingests_shuffled_files_in_many_ranges(tmp_path, monkeypatch
     found = xr.open_zarr(paths[2]).soap.to_dataframe()
     assert list(found["drug"]) == list(table["drug"])
     assert list(found["value_censored"]) == list(table["value"].str.strip("123"))
+
+
+def test_the_file_to_predict_at_may_ask_what_if(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"subject": np.repeat(range(40), 5), "time": np.tile(range(5), 40)})
+    table = table.assign(dose=rng.integers(0, 3, 200), drug=rng.choice(["none", "AZT"], 200))
+    table["value"] = 5 * table["dose"] + 20 * (table["drug"] == "AZT") + rng.normal(0, 0.1, 200)
+    table.loc[2, ["dose", "drug", "value"]] = 1, "AZT", 25
+    table.to_csv("visits.csv", index=False)
+    ds = soapxr.from_dataframe(table, time_varying=["dose", "drug"])
+    ds.soap.fit(covariates=["dose", "drug"], n_components=1, n_basis=4).save("m.zarr")
+    line = (
+        "predict m.zarr visits.csv --time-varying dose --time-varying drug --at at.csv --out o.csv"
+    )
+
+    def predict(rows):
+        (tmp_path / "at.csv").write_text(f"subject;time;Dose;drug\n{rows}")
+        return CliRunner().invoke(main, f"{line} --overwrite").output
+
+    predict("0;2;;\n0;2;1,5;\n0;2;;none\n0;2;0;none\n")
+    assert np.allclose(pd.read_csv("o.csv")["estimate"], [25, 27.5, 5, 0], atol=0.3)
+    assert "'high' in row 3" in predict("0;2;1;\n0;2;high;\n")
+    assert "missing time" in predict("0;2;1;\n0;;2;\n")

@@ -80,7 +80,7 @@ class Column:
         counts, spec = self._counts, self.spec
         dates = counts["dates"] + counts["zoned"] + self._dates.count
         numbers = counts["numbers"] + self.numbers.count
-        if spec.date_format and (numbers or counts["text"]):
+        if self.table.dated or (spec.date_format and (numbers or counts["text"])):
             return "dates"
         if not spec.source_time_unit and self._numbers_are_dates(dates):
             return "dates"

@@ -2,23 +2,21 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 
-from soapxr._errors import SoapError, is_outage
+from soapxr._errors import SoapError
 from soapxr._input.files.delimited import open_delimited
 from soapxr._input.files.frames import open_feather, open_parquet
 from soapxr._input.files.header import folded
 from soapxr._input.files.r import open_r
 from soapxr._input.files.statistical import open_statistical
-from soapxr._input.files.streams import open_bytes
+from soapxr._input.files.streams import damage_named, open_bytes
 from soapxr._input.files.workbook import open_workbook
 from soapxr._input.spec import Field, Spec, Table
-from soapxr._secrets import hiding_secrets
 from soapxr._storage.place import Place
 
 _STATISTICAL = {
@@ -48,12 +46,12 @@ def open_file(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
     keys = _partition_keys(file.path)
     given = {name: keys[folded(f.column)] for name, f in fields.items() if folded(f.column) in keys}
     fields = {name: f._replace(optional=f.optional or name in given) for name, f in fields.items()}
-    with _reading(file):
+    with damage_named(file):
         table = _open(file, spec, fields)
     given = {name: value for name, value in given.items() if name not in table.found}
 
     def batches() -> Iterator[pd.DataFrame]:
-        with _reading(file):
+        with damage_named(file):
             for batch in table.batches():
                 yield batch.assign(**given) if given else batch
 
@@ -78,6 +76,8 @@ def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
     for kind, (suffix, magic) in _STATISTICAL.items():
         if suffixes == [suffix] or re.match(magic, start):
             return open_statistical(file, fields, spec, kind)
+    if re.match(rb'(\xef\xbb\xbf)?\s*\{.*"resourceType"', start, re.DOTALL):
+        raise SoapError(f"{file} holds FHIR resources. Pass standard='fhir'.")
     for magic, what in _UNREAD.items():
         if re.match(magic, start, re.DOTALL):
             raise SoapError(
@@ -99,17 +99,3 @@ def _partition_keys(path: str) -> dict[str, Any]:
         else:
             keys[folded(name)] = None if text == "__HIVE_DEFAULT_PARTITION__" else text
     return keys
-
-
-@contextmanager
-def _reading(file: Place) -> Iterator[None]:
-    """Each library has its own errors for a damaged file."""
-    with hiding_secrets():
-        try:
-            yield
-        except Exception as error:
-            if isinstance(error, SoapError | Warning) or is_outage(error):
-                raise
-            raise SoapError(
-                f"Cannot read {file}; it may be damaged or cut short ({error})."
-            ) from error

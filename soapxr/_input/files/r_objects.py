@@ -64,9 +64,9 @@ class _SkippingText:
 
     def __init__(self, body: bytes) -> None:
         constructors = {**DEFAULT_ALTREP_MAP, b"deferred_string": _deferred}
-        self._parser: Any = super()
-        self._parser.__init__(body, expand_altrep=True, altrep_constructor_dict=constructors)
-        self.body, self._unread = body, list[int]()
+        parser: Any = super()
+        parser.__init__(body, expand_altrep=True, altrep_constructor_dict=constructors)
+        self._parser, self.body, self._unread = parser, body, list[int]()
 
     def parse_int(self) -> int:
         return self._unread.pop() if self._unread else int(self._parser.parse_int())
@@ -82,7 +82,7 @@ class _SkippingText:
         return self._parser.parse_R_object(*context, **named)
 
 
-class _Binary(_SkippingText, ParserXDR):  # type: ignore[misc]
+class _Binary(_SkippingText, ParserXDR):
     def skip(self, count: int) -> Callable[[], Cells]:
         body, length_at = self.body, _LENGTH.unpack_from
         start = place = self.file.tell()
@@ -101,7 +101,7 @@ class _Binary(_SkippingText, ParserXDR):  # type: ignore[misc]
         return cells
 
 
-class _Ascii(_SkippingText, ParserASCII):  # type: ignore[misc]
+class _Ascii(_SkippingText, ParserASCII):
     def skip(self, count: int) -> Callable[[], Cells]:
         read, lines = self.file.readline, []
         for _ in range(count):

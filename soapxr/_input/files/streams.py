@@ -5,7 +5,7 @@ import glob
 import io
 import os
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import PurePosixPath
 from typing import IO, Any
@@ -13,8 +13,8 @@ from typing import IO, Any
 import fsspec
 import pyarrow as pa
 
-from soapxr._errors import SoapError
-from soapxr._input.spec import as_list
+from soapxr._errors import SoapError, is_outage
+from soapxr._input.spec import Opener, as_list
 from soapxr._secrets import hiding_secrets
 from soapxr._storage.place import Place
 
@@ -31,15 +31,26 @@ _MARKS = {
 }
 
 
+class Opened(list[Opener]):
+    """A source whose tables are already known."""
+
+
 @hiding_secrets()
-def expand(source: Any, storage_options: dict[str, Any] | None = None) -> list[Place]:
-    """The files that paths, folders, globs or fsspec URLs name, each once."""
+def expand(
+    source: Any,
+    storage_options: dict[str, Any] | None = None,
+    wanted: Callable[[Place], bool] | None = None,
+) -> list[Place]:
+    """The files that paths, folders, globs or fsspec URLs name, each once.
+
+    Of a folder's files, those that are `wanted`; by default, the tables.
+    """
     files: dict[str, Place] = {}
     for entry in as_list(source):
         if not isinstance(entry, str | os.PathLike):
             raise SoapError(f"Expected a path, not {entry!r:.40} ({type(entry).__name__}).")
         place = Place.of(entry, storage_options)
-        if not (found := _files_at(place)):
+        if not (found := _files_at(place, wanted or _is_table)):
             raise SoapError(f"No file found at {entry}.")
         files |= {file.url: file for file in map(place.at, sorted(found))}
     if not files:
@@ -47,7 +58,7 @@ def expand(source: Any, storage_options: dict[str, Any] | None = None) -> list[P
     return list(files.values())
 
 
-def _files_at(place: Place) -> list[str]:
+def _files_at(place: Place, wanted: Callable[[Place], bool]) -> list[str]:
     system, path = place.system, place.path
     if system.isdir(path):
         everything = system.find(path)
@@ -57,7 +68,7 @@ def _files_at(place: Place) -> list[str]:
                 "Export it to plain Parquet, or pass the files of its current version."
             )
         shown = [file for file in everything if not _is_hidden(file.removeprefix(path))]
-        return [file for file in shown if _is_table(place.at(file))]
+        return [file for file in shown if wanted(place.at(file))]
     if system.exists(path) or not glob.has_magic(path):
         return [path] if system.exists(path) else []
     parts = PurePosixPath(path).parts
@@ -142,6 +153,20 @@ def unicode_encoding(place: Place, given: str | None) -> str | None:
                 return None
             chunk = file.read(2**20)
     return None if given and plain else "utf-8"
+
+
+@contextmanager
+def damage_named(file: Place) -> Iterator[None]:
+    """Each library has its own errors for a damaged file."""
+    with hiding_secrets():
+        try:
+            yield
+        except Exception as error:
+            if isinstance(error, SoapError | Warning) or is_outage(error):
+                raise
+            raise SoapError(
+                f"Cannot read {file}; it may be damaged or cut short ({error})."
+            ) from error
 
 
 def line_too_long(path: str) -> SoapError:

@@ -20,13 +20,14 @@ from soapxr._cohort.joining import Piece, joined
 from soapxr._cohort.writing import open_cohort, storing
 from soapxr._errors import collecting
 from soapxr._input.readers.reading import Reading, Rows
+from soapxr._input.readers.standards import reading_of
 from soapxr._input.readers.tables import Names
 from soapxr._input.rows.assemble import Shape, assemble
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import Opener, ReadOptions, Spec, lists_options
 from soapxr._storage.place import Place
 from soapxr._storage.scratch import writing_in
-from soapxr._types import Array, CohortStore
+from soapxr._types import Array, CohortStore, Standard
 
 PARTITION_ROWS = 2**20
 IDS_PER_PARTITION = 200  # sampled to place the cuts between ranges
@@ -47,6 +48,7 @@ def ingest(
     values: Names = "value",
     covariates: Names | None = None,
     *,
+    standard: Standard | None = None,
     overwrite: bool = False,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
@@ -71,6 +73,9 @@ def ingest(
     covariates : str or sequence of str, optional
         Columns with one value per subject. If one varies within a subject, its earliest value is
         kept and a warning is issued; the option ``time_varying`` keeps every value.
+    standard : {"meds", "omop", "fhir"}, optional
+        The standard that the files follow, which then determines the columns. Choose the tests with
+        ``variables``. See ``read_meds``, ``read_omop`` and ``read_fhir``.
     overwrite : bool, default False
         Whether to replace an existing store.
     **options
@@ -88,8 +93,8 @@ def ingest(
     uncompressed copies of the chosen columns. On a cluster, all workers must be able to reach that
     path.
     """
-    spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    return to_store(Reading.of(source, spec, options.get("subject_table")), store, overwrite)
+    reading = reading_of(source, standard, (subject, time, values), covariates, options, True)
+    return to_store(reading, store, overwrite)
 
 
 def to_store(reading: Reading, store: CohortStore, overwrite: bool) -> xr.Dataset:

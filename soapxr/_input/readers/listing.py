@@ -9,8 +9,8 @@ from soapxr._errors import SoapError, check_choice
 from soapxr._input.cells.text import as_text
 from soapxr._input.cells.typed import Typed, typed_batches
 from soapxr._input.readers.reading import filters_of, here, openers_of, subject_tables
-from soapxr._input.readers.records import STANDARDS, meds_files
-from soapxr._input.rows import omop
+from soapxr._input.readers.standards import STANDARDS, fhir_spec, fhir_subject_table, meds_files
+from soapxr._input.rows import fhir, omop
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import Schema, bounds_of, is_inexact, tests_and_units
 from soapxr._input.spec import CODE, VALUE, ReadOptions, Spec, lists_options
@@ -41,7 +41,7 @@ def list_variables(
         The column of subject ids.
     values : str, default "value"
         The column of results.
-    standard : {"meds", "omop"}, optional
+    standard : {"meds", "omop", "fhir"}, optional
         The standard that the table follows, which then determines its columns.
     **options
         {options}
@@ -51,7 +51,8 @@ def list_variables(
     pandas.DataFrame
         One row for each ``variable`` and ``unit``, the most frequent test first. ``rows``,
         ``subjects``, ``numbers`` (numeric results) and ``inexact`` (results such as ``<0.5``) are
-        counts. ``minimum`` and ``maximum`` give the range of the numbers.
+        counts. ``minimum`` and ``maximum`` give the range of the numbers. For FHIR, there is also
+        each code's ``description``.
 
     Examples
     --------
@@ -70,13 +71,20 @@ def list_variables(
     schema = STANDARDS[standard] if standard else Schema.of(spec)
     fields = {name: field for name, field in schema.fields.items() if field.role != "time"}
     source = meds_files(source, spec.storage_options) if standard == "meds" else source
-    totals, subjects = [], _Distinct()
-    openers, report = openers_of(source, spec), Report()
-    tables = subject_tables(options.get("subject_table") if spec.where else None, spec)
+    report, subject_table, export = Report(), options.get("subject_table"), None
+    if standard == "fhir":
+        spec = fhir_spec(None, None, options | {"variables": None, "origin": None})
+        export = fhir.export_of(source, spec)
+        export.report.check(spec)
+        source, report = export.observations, export.report
+        subject_table = fhir_subject_table(export, spec, options)
+    totals, subjects, openers = [], _Distinct(), openers_of(source, spec)
+    tables = subject_tables(subject_table if spec.where else None, spec)
     kept, _ = filters_of(openers[0], fields, tables, spec)
     for opener in openers:
         for typed in typed_batches(kept.applied(here(opener), spec, report)(fields), fields, spec):
             typed = omop.with_units(typed) if standard == "omop" else typed
+            typed = fhir.adapt(typed, report) if export else typed
             totals.append(_totals(typed, subjects))
     kept.check(report)
     report.issue_warnings()
@@ -86,6 +94,8 @@ def list_variables(
     table.insert(1, "subjects", [subjects.count(pair) for pair in table.index])
     table = table.rename_axis(["variable", "unit"]).reset_index()
     table = table[(table["variable"] != "") | (table["subjects"] > 0)]
+    if export:
+        table["description"] = [export.descriptions.get(code, "") for code in table["variable"]]
     commonest = table.groupby("variable")["rows"].transform("sum")
     return table.iloc[np.lexsort((-table["rows"], table["variable"], -commonest))].reset_index(
         drop=True

@@ -13,7 +13,7 @@ import xarray as xr
 from soapxr._errors import SoapError, collecting, listing
 from soapxr._input.files.formats import open_file
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
-from soapxr._input.files.streams import expand
+from soapxr._input.files.streams import Opened, expand
 from soapxr._input.rows.assemble import Shape, assemble, close
 from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import Tests
@@ -29,6 +29,8 @@ Rows = Callable[[Opener, Spec, Report], Iterator[pd.DataFrame]]
 
 def openers_of(source: Any, spec: Spec, name: str = "the DataFrame") -> list[Opener]:
     """One for each file or partition; those of a Dask DataFrame are delayed."""
+    if isinstance(source, Opened):
+        return source
     frames = sys.modules.get("dask.dataframe")
     if frames is not None and isinstance(source, frames.DataFrame):
         parts = enumerate(source.to_delayed())

@@ -14,11 +14,11 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
 from soapxr._input.files.header import folded
 from soapxr._input.readers.reading import Reading
-from soapxr._input.rows.clock import converted
+from soapxr._input.readers.standards import reading_of
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.where import Filter
 from soapxr._input.spec import Field, ReadOptions, Spec, as_list, lists_options
-from soapxr._types import Inexact, PathLike
+from soapxr._types import Inexact, PathLike, Standard
 
 Names = str | Sequence[str]
 Source = PathLike | Sequence[PathLike]
@@ -91,6 +91,8 @@ def read_table(
     time: str = "time",
     values: Names = "value",
     covariates: Names | None = None,
+    *,
+    standard: Standard | None = None,
     **options: Unpack[ReadOptions],
 ) -> xr.Dataset:
     """Read a cohort into memory from files that hold a long table.
@@ -112,6 +114,9 @@ def read_table(
     covariates : str or sequence of str, optional
         Columns with one value per subject. If one varies within a subject, its earliest value is
         kept and a warning is issued; the option ``time_varying`` keeps every value.
+    standard : {"meds", "omop", "fhir"}, optional
+        The standard that the files follow, which then determines the columns. Choose the tests with
+        ``variables``. See ``read_meds``, ``read_omop`` and ``read_fhir``.
     **options
         {options}
 
@@ -137,20 +142,7 @@ def read_table(
     >>> ds["time"].values
     array([0., 2.])
     """
-    spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    return Reading.of(path, spec, options.get("subject_table")).in_memory()
-
-
-def read_visits(
-    path: Source, subject: str = "subject", time: str = "time", **options: Unpack[ReadOptions]
-) -> pd.DataFrame:
-    """Subjects and times alone, in the file's order."""
-    spec = Spec.of(options, subject=subject, time=time)
-    batches, _, report = Reading.of(path, spec).validated()
-    report.issue_warnings()
-    visits = pd.concat(batches, ignore_index=True)
-    numeric = visits["time"].dtype.kind == "f"
-    return visits.assign(time=converted(visits["time"].to_numpy(), spec)) if numeric else visits
+    return reading_of(path, standard, (subject, time, values), covariates, options).in_memory()
 
 
 @lists_options

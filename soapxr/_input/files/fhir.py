@@ -1,0 +1,208 @@
+"""FHIR's Observation and Patient resources as rows."""
+
+import re
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from typing import Any, NamedTuple, TypeVar
+from urllib.parse import unquote
+
+from soapxr._input.cells.text import cell_text
+from soapxr._input.files.ndjson import Malformed
+
+T = TypeVar("T")
+Json = dict[str, Any]
+
+LOINC, UCUM = "http://loinc.org", "http://unitsofmeasure.org"
+COMPARATORS = ("<", "<=", ">=", ">")
+WITHDRAWN = {"cancelled", "entered-in-error", "cannot-be-obtained"}
+_STANDING = {"final", "amended", "corrected", "appended", "preliminary", "registered"}
+_STANDING |= {"specimen-in-process", "unknown", ""}
+_LITERAL = re.compile(r"(?:(.*)/)?([A-Z][A-Za-z]+)/([^/?#]+)(?:/_history/[^/]+)?")
+_CONDITIONAL = re.compile(r"(?:.*/)?([A-Z][A-Za-z]+)\?identifier=([^&]+)")
+_BARE = re.compile(r"(?:urn:uuid:|urn:oid:)?([\w.-]+)")
+_NUMERAL = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
+_KINDS: dict[type, str] = {str: "text", dict: "an object", list: "a list"}
+
+
+class Subject(NamedTuple):
+    id: str  # or system|value for an identifier; empty if there is none
+    server: str = ""
+    is_patient: bool = True
+
+
+class Result(NamedTuple):
+    codes: list[str]  # as system|code, the preferred one first
+    description: str
+    value: float | str | None
+    comparator: str
+    unit: str
+    text: str
+
+
+class Observation(NamedTuple):
+    subject: Subject
+    time: str
+    status: str
+    category: str
+    results: list[Result]
+
+
+class Patient(NamedTuple):
+    subject: str
+    birth: str
+    gender: str
+    maritalStatus: str
+    race: str
+    ethnicity: str
+
+
+def _part(parent: Json, name: str, kind: type[T]) -> T:
+    """Empty if it is absent."""
+    if isinstance(found := parent.get(name), kind):
+        return found
+    if found is None:
+        return kind()
+    raise Malformed(f"{name} is not {_KINDS[kind]}")
+
+
+def text_of(parent: Json, name: str) -> str:
+    return cell_text(_part(parent, name, str)).strip()
+
+
+def _each(parent: Json, name: str) -> list[Json]:
+    if not all(isinstance(item, dict) for item in _part(parent, name, list)):
+        raise Malformed(f"{name} is not a list of objects")
+    return _part(parent, name, list)
+
+
+def version_of(resource: Json) -> tuple[float, float]:
+    """When it was last changed, and its version's number. Each is -inf if it is not given."""
+    meta, moment = _part(resource, "meta", dict), float("-inf")
+    if updated := text_of(meta, "lastUpdated"):
+        try:
+            when = datetime.fromisoformat(updated)
+        except ValueError:
+            raise Malformed(f"lastUpdated is {updated[:40]!r}") from None
+        moment = when.replace(tzinfo=when.tzinfo or UTC).timestamp()
+    number = text_of(meta, "versionId")
+    return moment, float(number if number.isdecimal() else "-inf")
+
+
+def observation(resource: Json) -> Observation:
+    status = text_of(resource, "status").lower().replace(" ", "-")
+    if status not in _STANDING and status not in WITHDRAWN:
+        raise Malformed(f"the status {status[:40]!r} is not one of FHIR's")
+    components = _each(resource, "component")
+    # A panel such as blood pressure has its values in its components alone.
+    own = not components or any(name.startswith("value") for name in resource)
+    own = own and (status not in WITHDRAWN or "code" in resource)  # it may have been emptied
+    if any(part.get("modifierExtension") for part in [resource, *components]):
+        raise Malformed("a modifierExtension may change what it means")
+    return Observation(
+        _subject(_part(resource, "subject", dict)),
+        _time(resource),
+        status,
+        _category(resource),
+        [_result(part) for part in [resource] * own + components],
+    )
+
+
+def _subject(reference: Json) -> Subject:
+    target, is_patient = text_of(reference, "reference"), True
+    if kind := text_of(reference, "type"):
+        is_patient = kind.rpartition("/")[2] == "Patient"
+    if found := _CONDITIONAL.fullmatch(target):
+        token = unquote(found[2])
+        return Subject(token if "|" in token else f"|{token}", "", found[1] == "Patient")
+    if found := _LITERAL.fullmatch(target):
+        return Subject(found[3], (found[1] or "").rpartition("://")[2], found[2] == "Patient")
+    if found := _BARE.fullmatch(target):
+        return Subject(found[1], "", is_patient)
+    token = _token(_part(reference, "identifier", dict), "value")
+    if target and not token:  # such as #p, which means nothing outside its own resource
+        raise Malformed(f"the subject {target[:60]!r} is no reference to a Patient's id")
+    return Subject(token, "", is_patient)
+
+
+def _token(parent: Json, name: str) -> str:
+    value = text_of(parent, name)
+    return value and f"{text_of(parent, 'system')}|{value}"
+
+
+def _time(resource: Json) -> str:
+    """Never `issued`, which is when the result was reported."""
+    if moment := text_of(resource, "effectiveDateTime") or text_of(resource, "effectiveInstant"):
+        return moment
+    timing = _part(resource, "effectiveTiming", dict)
+    if len(events := _part(timing, "event", list)) == 1:
+        return text_of({"event": events[0]}, "event")
+    period = _part(resource, "effectivePeriod", dict)
+    return text_of(period, "start") or text_of(period, "end")
+
+
+def _category(resource: Json) -> str:
+    one = isinstance(resource.get("category"), dict)  # before STU3
+    concepts = [resource["category"]] if one else _each(resource, "category")
+    tokens = [token for concept in concepts for token in _tokens(concept)]
+    standard = [token for token in tokens if "observation-category|" in token]
+    return next(iter(standard + tokens), "").partition("|")[2]
+
+
+def _codings(concept: Json) -> list[Json]:
+    return sorted(_each(concept, "coding"), key=lambda coding: coding.get("system") != LOINC)
+
+
+def _tokens(concept: Json) -> list[str]:
+    return [token for coding in _codings(concept) if (token := _token(coding, "code"))]
+
+
+def _described(concept: Json) -> str:
+    shown = (text_of(coding, "display") for coding in _codings(concept))
+    return text_of(concept, "text") or next(filter(None, shown), "")
+
+
+def _result(part: Json) -> Result:
+    concept, quantity = _part(part, "code", dict), _part(part, "valueQuantity", dict)
+    codes, description = _tokens(concept), _described(concept)
+    if not (codes or description):
+        raise Malformed("it has no code")
+    value = quantity.get("value", part.get("valueInteger", part.get("valueDecimal")))
+    if isinstance(value, str):
+        value = cell_text(value)
+    elif not isinstance(value, float | None):
+        raise Malformed("value is not a number")
+    if (comparator := text_of(quantity, "comparator")) not in ("", "=", *COMPARATORS):
+        raise Malformed(f"the comparator {comparator[:40]!r} gives no limit")
+    text = text_of(part, "valueString") or _described(_part(part, "valueCodeableConcept", dict))
+    if value is None and _NUMERAL.fullmatch(text_of(part, "valueString")):
+        value, text = text, ""
+    coded, shown = text_of(quantity, "code"), text_of(quantity, "unit")
+    unit = (coded or shown) if text_of(quantity, "system") in ("", UCUM) else (shown or coded)
+    return Result(codes or [f"|{description}"], description, value, comparator, unit, text)
+
+
+def patient(resource: Json) -> Patient:
+    if not (own := text_of(resource, "id")):
+        raise Malformed("the Patient has no id")
+    birth, marital = text_of(resource, "birthDate"), _part(resource, "maritalStatus", dict)
+    # The middle of a year or a month, so that ages are not biased.
+    if re.fullmatch(r"\d{4}(-\d\d)?", birth):
+        birth += "-07-01" if len(birth) == 4 else "-15"
+    return Patient(
+        own,
+        birth,
+        text_of(resource, "gender"),
+        next(iter(_tokens(marital)), "").partition("|")[2] or _described(marital),
+        *(next(_us_core(resource, name), "") for name in ("race", "ethnicity")),
+    )
+
+
+def _us_core(resource: Json, name: str) -> Iterator[str]:
+    for extension in _each(resource, "extension"):
+        if text_of(extension, "url").endswith(f"/us-core-{name}"):
+            parts = _each(extension, "extension")
+            yield from (text_of(p, "valueString") for p in parts if text_of(p, "url") == "text")
+
+
+def identifiers_of(resource: Json) -> list[str]:
+    return [token for each in _each(resource, "identifier") if (token := _token(each, "value"))]
