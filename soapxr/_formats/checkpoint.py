@@ -13,6 +13,7 @@ from soapxr._estimation.driver import Passes
 from soapxr._estimation.options import Options
 from soapxr._estimation.plan import Run
 from soapxr._formats import codecs
+from soapxr._formats.soundness import check, decoding
 from soapxr._storage.place import Place
 from soapxr._storage.plain import plain
 from soapxr._storage.replacing import replacing
@@ -49,7 +50,7 @@ class Checkpoint:
             document = json.loads(content)
             newer = document["soapxr_checkpoint"] > FORMAT_VERSION
             intact = newer or document["sha256"] == _digest(document["body"])
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, RecursionError):
             intact = False
         if not intact:
             raise SoapError(
@@ -57,6 +58,11 @@ class Checkpoint:
             )
         if newer:
             raise SoapError(f"{self.path} was written by a newer soapxr. Upgrade soapxr.")
+        with decoding(str(self.path), "Remove it or give another path."):
+            check(saved := self._resumed(document), tuple[Any, Passes])
+        return saved
+
+    def _resumed(self, document: dict[str, Any]) -> tuple[Run | None, Passes]:
         body = document["body"]
         # By the file's keys, so that an option added later does not strand an older checkpoint.
         changed = [key for key, old in body["identity"].items() if self.identity.get(key) != old]

@@ -20,6 +20,7 @@ from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
+from soapxr._formats.soundness import check, decoding
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._secrets import hiding_secrets
@@ -126,6 +127,12 @@ def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: Pat
         raise SoapError(
             f"The model at {path} is damaged ({error}). Restore it or refit."
         ) from error
+    with decoding(f"The model at {path}", "Restore it or refit."):
+        check(saved := _built(version, settings, arrays), tuple[Any, ...])
+    return saved
+
+
+def _built(version: int, settings: dict[str, Any], arrays: dict[str, Array]) -> Saved:
     if version == 1:
         settings, arrays = from_format_1(settings, arrays)
     classes = _read_classes(settings["groups"], arrays) if "groups" in settings else None

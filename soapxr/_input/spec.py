@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import inspect
 import math
 import numbers
@@ -237,8 +236,8 @@ class Spec:
             raise SoapError(f"window must be (start, end), not {self.window!r}.")
         self._check_columns()
         try:
-            codecs.lookup(self.encoding or "utf-8")
-        except (LookupError, TypeError):
+            b"\xff".decode(self.encoding or "utf-8", "replace")  # some codecs are not for text
+        except (LookupError, TypeError, ValueError):
             raise SoapError(f"Unknown encoding {self.encoding!r}.") from None
         try:
             if self.timezone is not None:
@@ -257,7 +256,7 @@ class Spec:
                 "time_varying if it changes within a subject."
             )
         covariates = [*self.covariates, *self.time_varying]
-        names = pd.Index([self.subject, self.time, *tests, *self.values, *covariates])
+        names = pd.Index([self.subject, self.time, *tests, *self.values, *covariates], object)
         if names.has_duplicates:
             raise SoapError(f"The column {listing(names[names.duplicated()])} is named twice.")
         if taken := {*covariates, *([] if tests else self.values)} & set(RESERVED):

@@ -5,7 +5,7 @@ from typing import Any
 
 from soapxr._input.cells.text import cell_text
 
-_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:(?:\.|,(?!\d{3}$))(\d*?)0*)?")
+_NUMBER = re.compile(r"\+?(-?(?:0|[1-9]\d*))(?:(?:\.|,(?!\d{3}$))(\d*))?")
 _TRUTH = {"true": "1", "false": "0"}
 
 
@@ -13,7 +13,8 @@ def key_of(value: Any) -> str:
     """One text for 1, 1.0, "1,0" and True. A code such as 01 stays as it is, like an id."""
     text = cell_text(value).strip()
     if number := _NUMBER.fullmatch(text):
-        return f"{number[1]}.{number[2]}" if number[2] else number[1]
+        decimals = (number[2] or "").rstrip("0")
+        return f"{number[1]}.{decimals}" if decimals else number[1]
     return _TRUTH.get(text.lower(), re.sub("[T ]00:00:00$", "", text))
 
 

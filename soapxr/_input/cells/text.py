@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from soapxr._errors import SoapError
 
@@ -62,7 +64,9 @@ def present(text: pd.Series, also_missing: list[Any], levels: Iterable[str] = ()
 
 
 def matching(text: pd.Series, pattern: str) -> pd.Series:
-    return text.str.fullmatch(f"(?:{pattern})").astype(bool)
+    """Always by Arrow. pandas may use Python's engine, which backtracks and has other digits."""
+    found = pc.match_substring_regex(pa.array(text.astype(TEXT).array), f"^(?:{pattern})$")
+    return pd.Series(np.array(found.fill_null(False), bool), text.index)
 
 
 def read_labels(column: pd.Series, concept: bool, name: object, source: str) -> pd.Series:

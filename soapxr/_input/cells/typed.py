@@ -36,7 +36,7 @@ class Typed(NamedTuple):
         """What is wrong with a field's unreadable cells, and that row's as an example."""
         column, cell = self.columns[name], self.unreadable[name][row]
         what = "times" if column.field.role == "time" else "values"
-        cause = column.cause(cell)
+        cause = column.cause(cell) if len(cell_text(cell)) < 1000 else ""  # its patterns backtrack
         return (
             f"Unreadable or infinite {what} in column {column.field.column!r}",
             f"being {cell_text(cell)[:60]!r} in row {row} of {self.source}"

@@ -20,8 +20,9 @@ from soapxr._input.spec import Spec, as_list
 
 NO_UNIT = "none"
 MOST_VARIABLES = 200  # that are read unasked
+LONGEST_CODE = 1000  # characters that are searched for a unit
 _UNIT_IN_CODE = re.compile(
-    r"//\d+//([^\W\d].*|%)$|(?://|\(|\[)((?:[^/()[\]]*/[^/()[\]]+)+|%)(?:$|\)|\])"
+    r"//\d+//([^\W\d].*|%)$|(?://|\(|\[)([^/()[\]]*+(?:/[^/()[\]]++)++|%)(?:$|\)|\])"
 )
 
 
@@ -36,7 +37,7 @@ def as_whole(code: str) -> str:
 
 def unit_in(code: str) -> str:
     """That of LAB//50912//mg/dL, or of Creatinine (mg/dL); else nothing."""
-    found = _UNIT_IN_CODE.search(code)
+    found = _UNIT_IN_CODE.search(code[-LONGEST_CODE:])
     unit = (found[1] or found[2]) if found else ""
     return "" if unit == "UNK" else unit
 

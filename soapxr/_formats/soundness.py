@@ -1,0 +1,169 @@
+"""Whether what was decoded can be used.
+
+A checksum shows that a file is as it was written, but not that soapxr wrote it. Compiled loops do
+not check their indices, so the types and shapes are checked here, once.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import UnionType
+from typing import Any, get_args, get_origin, get_type_hints
+
+import numpy as np
+
+from soapxr._core.basis import Basis
+from soapxr._core.estimate import Estimate
+from soapxr._core.follow_up import FollowUp
+from soapxr._core.specification import Residual, Specification
+from soapxr._covariates.design import Covariate
+from soapxr._covariates.offset import Offset
+from soapxr._errors import SoapError
+from soapxr._estimation.calibration import LEVELS, Calibration
+from soapxr._estimation.estimators import ESTIMATORS
+from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.plan import Run
+from soapxr._multivariate.model import MultivariateModel
+from soapxr._types import Array
+
+LARGEST = 1e100  # so that products do not overflow
+_hints = cache(get_type_hints)
+
+
+@contextmanager
+def decoding(what: str, advice: str) -> Iterator[None]:
+    """For steps that read nothing, so that only the content can be at fault."""
+    try:
+        yield
+    except SoapError:
+        raise
+    except Exception as error:
+        cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
+        raise SoapError(f"{what} is damaged ({cause[:200]}). {advice}") from error
+
+
+def check(thing: Any, hint: Any = Any, name: str = "it") -> None:
+    """That it and all its parts have their annotated types, and obey the `RULES`."""
+    if isinstance(hint, UnionType) and len(kinds := set(get_args(hint)) - {type(None)}) == 1:
+        return None if thing is None else check(thing, kinds.pop(), name)
+    kind, inner = get_origin(hint) or hint, get_args(hint)
+    if not _has_type(thing, kind):
+        raise ValueError(f"{name} cannot be {thing!r:.40}")
+    if kind is tuple and inner and ... not in inner:
+        if len(thing) != len(inner):
+            raise ValueError(f"{name} must have {len(inner)} parts")
+        parts = [(part, own, name) for part, own in zip(thing, inner, strict=True)]
+    elif kind in (tuple, list, dict) and inner:
+        items = thing.values() if kind is dict else thing
+        parts = [(part, inner[kind is dict], name) for part in items]
+    else:
+        parts = [(getattr(thing, n), _hints(type(thing)).get(n, Any), n) for n in _fields(thing)]
+    for part in parts:
+        check(*part)
+    if not all(rule(thing) for own, rule in RULES.items() if isinstance(thing, own)):
+        raise ValueError(f"the parts of its {type(thing).__name__} do not fit together")
+
+
+def _fields(thing: Any) -> list[str]:
+    if dataclasses.is_dataclass(thing):
+        return [field.name for field in dataclasses.fields(thing)]
+    return list(getattr(thing, "_fields", ()))
+
+
+def _has_type(thing: Any, kind: Any) -> bool:
+    if kind is np.ndarray:
+        return isinstance(thing, np.ndarray) and thing.dtype.kind in "fiub"
+    if kind is bool:
+        return thing in (True, False)
+    if kind in (int, float):
+        return isinstance(thing, numbers.Real) and (kind is float or float(thing).is_integer())
+    if kind in (tuple, list):
+        return isinstance(thing, tuple | list)
+    return kind not in (str, dict) or isinstance(thing, kind)
+
+
+def _fits(array: Any, *shape: int) -> bool:
+    return np.shape(array) == shape and bool((np.abs(array) < LARGEST).all())
+
+
+def _positive(*values: float) -> bool:
+    return all(1 / LARGEST < value < LARGEST for value in values)
+
+
+def _basis(basis: Basis) -> bool:
+    breaks, ends = basis.breaks, len(basis.extent) == 2 and _positive(basis.length, basis.scale)
+    return ends and np.allclose(breaks[[0, -1]], [0, 1]) and bool((np.diff(breaks) > 0).all())
+
+
+def _residual(residual: Residual) -> bool:
+    variances = residual.noise, *residual.variances
+    paired = len(residual.variances) == len(residual.ranges) <= 2
+    return paired and all(0 <= x < LARGEST for x in variances) and _positive(*residual.ranges)
+
+
+def _estimate(estimate: Estimate) -> bool:
+    components, rank = estimate.components, estimate.rank
+    scores = _fits(estimate.mean, rank) and _fits(estimate.factor, rank, rank)
+    return scores and _fits(components, len(components), rank)
+
+
+def _are_curves(curves: Array | None, basis: Basis) -> bool:
+    return curves is None or _fits(curves, basis.size, curves.shape[-1])
+
+
+def _covariate(covariate: Covariate) -> bool:
+    return len(covariate.terms) == len(covariate.centre) == len(covariate.sd)
+
+
+def _calibration(found: Calibration) -> bool:
+    usual = np.shape(Calibration._field_defaults["slopes"])
+    return found.below.shape == found.above.shape == LEVELS.shape and found.slopes.shape == usual
+
+
+def _fit(fitted: VariableFit) -> bool:
+    size, rank = fitted.basis.size, fitted.estimate.rank
+    terms = sum(len(covariate.terms) for covariate in fitted.design.covariates)
+    shapes = [
+        _fits(fitted.score_mean, rank),
+        _are_curves(fitted.estimate.components, fitted.basis),
+        _are_curves(fitted.reported.components, fitted.basis),
+        fitted.curve_covariance.shape == (size * (rank + 1),) * 2,
+        fitted.history.shape[1:] == (3,),
+        fitted.effects is None or _fits(fitted.effects.curves, size, terms),
+        fitted.effects is None or fitted.effects.covariance.shape == (size * terms,) * 2,
+    ]
+    counted = {"subjects", "observations", "missing"} <= fitted.counts.keys()
+    spans = _positive(fitted.domain[1] - fitted.domain[0])
+    return all(shapes) and counted and spans and fitted.method in ESTIMATORS
+
+
+def _multivariate(model: MultivariateModel) -> bool:
+    latents = [shapes.shape[-1] for shapes in model.shapes]
+    serial = sum(fitted.estimate.residual.n_serial for fitted in model.fits)
+    sizes = (model.correlation, sum(latents)), (model.same_visit, len(model.fits))
+    return all(_fits(matrix, n, n) for matrix, n in (*sizes, (model.serial, serial))) and all(
+        _are_curves(shapes, fitted.basis) and 0 <= count <= shapes.shape[1]
+        for fitted, shapes, count in zip(model.fits, model.shapes, model.loadings, strict=True)
+    )
+
+
+def _run(run: Run) -> bool:
+    estimates = run.state.estimate, run.state.informed or run.state.estimate
+    return all(_are_curves(x, run.basis) for x in [run.effects, *(e.components for e in estimates)])
+
+
+RULES: dict[type, Callable[[Any], bool]] = {
+    Basis: _basis,
+    Residual: _residual,
+    Estimate: _estimate,
+    Specification: lambda found: _are_curves(found.curves, found.basis),
+    Offset: lambda found: _are_curves(found.curves, found.basis),
+    Covariate: _covariate,
+    Calibration: _calibration,
+    FollowUp: lambda found: found.started.shape == found.ended.shape == (2, *found.times.shape),
+    VariableFit: _fit,
+    MultivariateModel: _multivariate,
+    Run: _run,
+}
