@@ -136,6 +136,7 @@ INVALID = {
     "partial date": seen(when="2020"),
     "missing time": seen(when="", issued=NOON),
     "row 2 .*JSON object": json.dumps(seen())[:-9],
+    "resourceType is 'OBSERVATION'": seen(resourceType="OBSERVATION"),
     "status 'void'": seen(status="void"),
     "comparator 'ad'": seen() | result(1, comparator="ad"),
     "not a number": seen(True),

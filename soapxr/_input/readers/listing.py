@@ -75,6 +75,7 @@ def list_variables(
     if standard == "fhir":
         spec = fhir_spec(None, None, options | {"variables": None, "origin": None})
         export = fhir.export_of(source, spec)
+        export.report.lost.clear()  # a listing does not count what it keeps
         export.report.check(spec)
         source, report = export.observations, export.report
         subject_table = fhir_subject_table(export, spec, options)
