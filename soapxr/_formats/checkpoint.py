@@ -33,6 +33,7 @@ class Checkpoint:
         del scale["source_unit"]  # which plays no part in the fit
         identity = {"data": data, "time scale": scale, "domain": domain}
         self.identity = plain(identity | options.decisive())
+        self.sample = overview.sample
         self.path = Place.of(options.checkpoint or "", options.storage_options, "checkpoint")
 
     def save(self, run: Run) -> None:
@@ -60,6 +61,8 @@ class Checkpoint:
             raise SoapError(f"{self.path} was written by a newer soapxr. Upgrade soapxr.")
         with decoding(str(self.path), "Remove it or give another path."):
             check(saved := self._resumed(document), tuple[Any, Passes])
+            if saved[0] is not None and saved[0].row_filter.reasons(self.sample).all():
+                raise ValueError("it excludes every value")
         return saved
 
     def _resumed(self, document: dict[str, Any]) -> tuple[Run | None, Passes]:

@@ -20,7 +20,7 @@ from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
-from soapxr._formats.soundness import check, decoding
+from soapxr._formats.soundness import check, decoding, values_of
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._secrets import hiding_secrets
@@ -102,7 +102,7 @@ def load(path: PathLike, options: StorageOptions) -> Saved:
         if is_outage(error):
             raise
         raise SoapError(f"There is no readable model at {path}: {error}") from error
-    return decoded(attributes, lambda name: group[name][...], path)
+    return decoded(attributes, lambda name: values_of(group[name]), path)
 
 
 def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: PathLike) -> Saved:

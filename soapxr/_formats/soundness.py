@@ -29,7 +29,8 @@ from soapxr._multivariate.model import MultivariateModel
 from soapxr._types import Array
 
 LARGEST = 1e100  # so that products do not overflow
-_hints = cache(get_type_hints)
+LARGEST_ARRAY = 2**32  # bytes
+_hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 @contextmanager
@@ -42,6 +43,13 @@ def decoding(what: str, advice: str) -> Iterator[None]:
     except Exception as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise SoapError(f"{what} is damaged ({cause[:200]}). {advice}") from error
+
+
+def values_of(stored: Any) -> Array:
+    """A Zarr array of any size takes no room on disk if its chunks are left out."""
+    if stored.nbytes > LARGEST_ARRAY:
+        raise ValueError(f"{stored.basename} has the shape {stored.shape}")
+    return np.asarray(stored[...])
 
 
 def check(thing: Any, hint: Any = Any, name: str = "it") -> None:

@@ -1,0 +1,69 @@
+"""Files whose checksum is right and whose content is not, as fuzzing makes them."""
+
+import json
+import shutil
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+import xarray as xr
+import zarr
+from helpers import refused
+
+import soapxr
+from soapxr._formats import checkpoint, model_store
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@cache
+def parts():
+    group = zarr.open_group(FIXTURES / "v5/model.zarr", mode="r")
+    return dict(group.attrs), {name: array[...] for name, array in group.arrays()}
+
+
+@pytest.mark.parametrize(
+    ("settings", "arrays", "cause"),
+    [
+        ({"residual": 3}, {}, ""),
+        ({"screen": {"transform": "x"}}, {}, "'x' is missing or unknown"),
+        ({"notes": [None]}, {}, "notes cannot be None"),
+        ({"domain": [0]}, {}, "domain must have 2 parts"),
+        ({"counts": {}}, {}, "VariableFit"),
+        ({"residual": {"noise": 1, "variances": [1], "ranges": []}}, {}, "Residual"),
+        ({}, {"components": np.ones((10, 2))}, "VariableFit"),
+        ({}, {"factor": np.full((2, 2), np.nan)}, "Estimate"),
+    ],
+)
+def test_a_model(settings, arrays, cause):
+    settings, arrays = parts()[0]["settings"] | settings, parts()[1] | arrays
+    signed = {"settings": settings, "sha256": model_store._digest(settings, arrays)}
+    with refused(f"is damaged .*{cause}"):
+        soapxr._unpickle(parts()[0] | signed, arrays)
+
+
+def test_an_array_that_claims_to_be_vast(tmp_path):
+    path = shutil.copytree(FIXTURES / "v5/model.zarr", tmp_path / "m.zarr")
+    zarr.create_array(path / "factor", shape=(10**8, 10**8), dtype=float, overwrite=True)
+    with refused("factor has the shape"):
+        soapxr.load_model(path)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda body: body["state"]["estimate"]["components"].pop(),
+        lambda body: body["screen"].update(window=[8, 9]),
+        None,
+    ],
+)
+def test_a_checkpoint(tmp_path, change):
+    ds, path = xr.open_zarr(FIXTURES / "v1/cohort.zarr").compute(), tmp_path / "c.json"
+    document = json.loads((FIXTURES / "v4/checkpoint.json").read_text())
+    if change:
+        change(document["body"])
+    document["sha256"] = checkpoint._digest(document["body"])
+    path.write_text(json.dumps(document) if change else "[" * 100_000)
+    with refused("is damaged"):
+        ds.soap.fit(n_components=2, checkpoint=path)
