@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from soapxr._classes.fit import LatentClasses, find
@@ -20,7 +20,7 @@ from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
 from soapxr._storage.replacing import replacing
-from soapxr._types import Array, Auto, PathLike, StorageOptions
+from soapxr._types import Array, Auto, PathLike, Spread, StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,6 +70,8 @@ class _Model(_Stored, SharedResults):
         *,
         max_groups: int = 6,
         sample_size: int = 4000,
+        predictors: str | Sequence[str] | None = None,
+        spread: Spread = "auto",
     ) -> Subgroups:
         """Find latent classes of trajectories by fitting a mixture model to the scores.
 
@@ -87,11 +89,19 @@ class _Model(_Stored, SharedResults):
             The largest number of classes that ``"auto"`` tries; at most 20.
         sample_size : int, default 4000
             The largest number of subjects on which mixtures are compared; at least 200.
+        predictors : str or sequence of str, optional
+            Variables with one value per subject, numeric or categorical, for a multinomial logistic
+            model of class membership. They need not be covariates of the model. They are estimated
+            jointly with the classes, once the number of classes is chosen. By default, the
+            predictors are those of the model's covariates that lower BIC.
+        spread : {"auto", "shared", "proportional", "separate"}, default "auto"
+            How subjects vary about their class's curve. The classes have one covariance, multiples
+            of one covariance, or a covariance each. ``"auto"`` chooses among those by BIC.
 
         Returns
         -------
         Subgroups
-            The classes, with their shares, curves and membership probabilities.
+            The classes, with their shares, curves, membership probabilities and odds ratios.
 
         Examples
         --------
@@ -102,7 +112,8 @@ class _Model(_Stored, SharedResults):
         (200, 2)
         """
         ds, model = as_cohort(ds, self._fitted.variable), self._whole
-        return Subgroups(model, find(model, ds, n_groups, seed, max_groups, sample_size))
+        found = find(model, ds, n_groups, seed, max_groups, sample_size, predictors, spread)
+        return Subgroups(model, found)
 
     def report(
         self,
@@ -238,7 +249,7 @@ class Subgroups(GroupResults, _Stored):
     """Latent classes of trajectories.
 
     Get them from ``model.subgroups(ds)`` or ``soapxr.load_model``; do not construct them directly.
-    The classes differ in their mean curves, and share the covariance about those curves. Results
+    The classes differ in their mean curves, and may differ in their spread about them. Results
     number them along the dimension ``group``.
     """
 

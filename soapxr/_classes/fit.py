@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from soapxr._classes import search
-from soapxr._classes.mixture import ClassPosterior, Mixture, MixtureSums, mixture_sums
-from soapxr._classes.notes import notes_on
+from soapxr._classes import notes, odds, search
+from soapxr._classes.directions import Directions
+from soapxr._classes.imputation import FITTING_DRAWS
+from soapxr._classes.mixture import SPREADS, Mixture, mixture_sums, responsibilities_of
 from soapxr._classes.optimiser import OptimiserResult, maximise
-from soapxr._classes.statistics import Directions, SufficientStatistics, for_fitting
+from soapxr._classes.predictors import Inputs, Predictors, check_distinct, coded
+from soapxr._classes.statistics import SufficientStatistics, Summary, for_fitting
 from soapxr._cohort.watch import unchanged
 from soapxr._core.notes import warn_of
 from soapxr._core.sums import added
@@ -26,6 +29,7 @@ from soapxr._types import Array
 
 MOST_GROUPS = 20
 PASSES, TOLERANCE = 100, 1.0
+ODDS_TOLERANCE = 0.1  # in standard errors, where estimates are reported beside those
 FEWEST_FOLLOWED = 5
 
 
@@ -34,12 +38,20 @@ class LatentClasses(NamedTuple):
 
     directions: Directions
     mixture: Mixture
+    shares: Array  # in the population
+    uncertainty: odds.Uncertainty
     n_subjects: int
     separation: float
     certainty: Array
     followed: Array  # (group, 2): between these times a group has members under follow-up
-    compared: Array  # (candidate, [groups, BIC, least share])
+    compared: Array  # (candidate, [groups, BIC, least share, place in SPREADS])
     notes: tuple[str, ...]
+
+
+class _Totals(NamedTuple):
+    n_subjects: int
+    squares: float  # of the weights
+    products: Array  # of (1, the predictors' terms), weighted
 
 
 def find(
@@ -49,6 +61,8 @@ def find(
     seed: int,
     max_groups: int,
     sample_size: int,
+    predictors: Any,
+    spread: str,
 ) -> LatentClasses:
     most = check_integer("max_groups", max_groups, 1, MOST_GROUPS)
     if automatic := isinstance(n_groups, str):
@@ -57,52 +71,105 @@ def find(
         most = check_integer("n_groups", n_groups, 1, MOST_GROUPS)
     seed = check_integer("seed", seed, 0, 2**63)
     sample_size = check_integer("sample_size", sample_size, 10 * MOST_GROUPS)
+    check_choice("spread", spread, ("auto", *SPREADS))
     fits, directions = model.fits, Directions.of(model)
-    names = [fitted.variable for fitted in fits]
-    blocks = Blocks(matched(fits, ds), names[0], None, None, fits[0].design, names[1:])
+    names, cohort = [fitted.variable for fitted in fits], matched(fits, ds)
+    covariates, said = coded(fits, cohort, predictors)
+    inputs, cohort = Inputs.of(fits[0].design, covariates).with_keys(cohort)
+    named, constants = inputs.predictors(covariates), inputs.constants
+    blocks = Blocks(cohort, names[0], None, None, inputs.whole, names[1:])
     check_scales(fits, ds, blocks)
-    summarise, size = partial(for_fitting, fits, directions), 8 * (directions.size + 1) ** 2 + 24
+    size = (directions.size + 2) * (directions.size + (FITTING_DRAWS if inputs.keyed else 1))
+    size = 8 * (size + len(inputs.whole.terms) + 3 * len(fits) + 4)
+    summarise = partial(for_fitting, fits, directions, inputs)
     with unchanged(ds, names), single_threaded_blas(), blocks.summarised(summarise, size) as reduce:
-        count, total, squares = reduce(_totals, sum)
+        count, squares, products = reduce(partial(_totals, named), added)
         if count < (2 if automatic else 2 * most):
             raise SoapError(f"Only {count:.0f} subjects have values, too few for such groups.")
+        check_distinct(products, named)
         wanted = int(np.ceil(sample_size * blocks.n_subjects / count))
-        sample = _sample(reduce, blocks.storage_positions(random_order(blocks.ids, wanted, seed)))
-        tried = search.search(sample, min(most, int(count) // 2), automatic, seed)
-        found = search.best_of(tried) if automatic else tried[-1]
-        if len(found.mixture.shares) == 1:
-            found = found._replace(mixture=Mixture.single(directions.size), converged=True)
-        elif len(sample.weights) < count:
-            found = _over_everyone(reduce, found.mixture, total / squares)
-        order = np.argsort(-found.mixture.shares, kind="stable")
-        followed = _followed(found.mixture, sample, fits[0].domain)[order]
-        cap = most if automatic else None
-        notes = list(notes_on(fits, sample, found, followed, tried, cap))
-    warn_of(notes)
-    mixture, sums = found.mixture, found.sums
+        sample, examples = _sample(
+            reduce, blocks.storage_positions(random_order(blocks.ids, wanted, seed))
+        )
+        spreads = SPREADS if spread == "auto" else [spread]
+        effects = directions.effects(fits)[: len(constants.terms)]
+        tried = search.Search(sample, min(most, count // 2), automatic, spreads, effects, seed)
+        tried.run(inputs.predictors(constants.covariates))
+        everyone = partial(_over_everyone, reduce, products[0, 0] / squares)
+        found = _finished(tried, None if predictors is None else named)
+        if found.mixture.count > 1 and len(sample.weights) < count:
+            found = _refitted(found.mixture, everyone)
+        order = np.argsort(-found.sums.shares, kind="stable")
+        mixture, sums = found.mixture.take(order), found.sums
+        uncertainty = odds.uncertainty(mixture, everyone)
+        chances = responsibilities_of(mixture, sample)
+        followed = _followed(chances, sample, fits[0].domain)
+        said += notes.on_choice(tried, found, most)
+        if mixture.count > 1:
+            said += notes.on_values(fits, examples, chances)
+            said += notes.on_classes(fits, tried, found, followed)
+            before = responsibilities_of(tried.chosen.mixture.take(order), sample)
+            said += notes.on_predictors(mixture, uncertainty, predictors is None, before, chances)
+    warn_of(said)
+    compared = [
+        (t.mixture.count, search.bic(t), t.sums.shares.min(), SPREADS.index(t.mixture.spread))
+        for t in tried.leaders
+    ]
     return LatentClasses(
         directions,
-        mixture._replace(shares=mixture.shares[order], means=mixture.means[order]),
-        int(count),
+        mixture,
+        sums.shares[order],
+        uncertainty,
+        count,
         sums.separation,
         (sums.certainty / np.where(sums.assigned > 0, sums.assigned, np.nan))[order],
         followed,
-        np.array([(len(t.mixture.shares), search.bic(t), t.mixture.shares.min()) for t in tried]),
-        tuple(note.text for note in notes),
+        np.array(compared),
+        tuple(note.text for note in said),
     )
 
 
-def _over_everyone(reduce: SummaryReducer, start: Mixture, unit: float) -> OptimiserResult:
+def _finished(tried: search.Search, named: Predictors | None) -> OptimiserResult:
+    """The chosen mixture on the sample, with the predictors that the user named.
+
+    They come in only now. One that shifts the curves would otherwise call for classes of its own
+    (Nylund-Gibson and Masyn 2016).
+    """
+    found = tried.chosen
+    if found.mixture.count == 1:
+        return found._replace(mixture=Mixture.single(found.mixture.means.shape[1]), converged=True)
+    start = found.mixture if named is None else found.mixture.with_predictors(named)
+    tolerance = ODDS_TOLERANCE if start.predictors.columns else search.TOLERANCE
+    if start is found.mixture and found.converged and not start.predictors.columns:
+        return found
+    return maximise(tried.over_all, start, PASSES, tolerance)
+
+
+def _refitted(start: Mixture, reduce: odds.Reducer) -> OptimiserResult:
     """The tails stay as the sample found them: towards normal ones they would creep for ever."""
     free = np.eye(len(start.vector))[:, :-1]
+    tolerance = ODDS_TOLERANCE if start.predictors.columns else TOLERANCE
     return maximise(
-        lambda m: reduce(partial(_sums, m, unit), added), start, PASSES, TOLERANCE, free
+        lambda m: reduce(partial(mixture_sums, m), added), start, PASSES, tolerance, free
     )
 
 
-def _followed(mixture: Mixture, sample: SufficientStatistics, domain: tuple[float, float]) -> Array:
+def _over_everyone(
+    reduce: SummaryReducer, unit: float, task: Callable[..., Any], combine: Callable[..., Any]
+) -> Any:
+    """`unit` makes the weights add up to Kish's effective number of subjects."""
+    return reduce(partial(_on_parts, task, unit), combine)
+
+
+def _on_parts(task: Callable[..., Any], unit: float, _: int, summary: Summary) -> Any:
+    statistics = summary.statistics
+    return task(statistics._replace(weights=statistics.weights * unit).parts())
+
+
+def _followed(
+    responsibilities: Array, sample: SufficientStatistics, domain: tuple[float, float]
+) -> Array:
     """In even steps, so that no one's own time is kept."""
-    responsibilities = ClassPosterior(mixture, sample).responsibilities
     times = np.linspace(*domain, GRID_POINTS)
     least = np.minimum(FEWEST_FOLLOWED, responsibilities.sum(axis=1, keepdims=True) / 4)
     first, last = np.clip(sample.ends, *domain)[:, :, None]
@@ -111,31 +178,26 @@ def _followed(mixture: Mixture, sample: SufficientStatistics, domain: tuple[floa
     return np.column_stack([times[started.argmax(axis=1)], times[remaining.sum(axis=1) - 1]])
 
 
-def _totals(_: int, statistics: SufficientStatistics) -> Array:
-    weights = statistics.weights
-    return np.array([np.count_nonzero(weights), weights.sum(), weights @ weights])
+def _totals(predictors: Predictors, _: int, summary: Summary) -> _Totals:
+    weights, terms = summary.statistics.weights, summary.statistics.terms
+    terms = np.vstack([np.ones(len(weights)), terms[list(predictors.columns)]])
+    return _Totals(int(np.count_nonzero(weights)), weights @ weights, terms * weights @ terms.T)
 
 
-def _sums(mixture: Mixture, unit: float, _: int, statistics: SufficientStatistics) -> MixtureSums:
-    """`unit` makes the weights add up to Kish's effective number of subjects."""
-    return mixture_sums(mixture, statistics._replace(weights=statistics.weights * unit))
-
-
-def _sample(reduce: SummaryReducer, positions: Array) -> SufficientStatistics:
+def _sample(reduce: SummaryReducer, positions: Array) -> Summary:
     ranks, picked = reduce(partial(_picked, positions), _joined)
-    found: SufficientStatistics = picked.take(np.argsort(ranks))
+    found, examples = picked.take(np.argsort(ranks))
     weights = found.weights
-    return found._replace(weights=weights * weights.sum() / (weights @ weights))
+    return Summary(found._replace(weights=weights * weights.sum() / (weights @ weights)), examples)
 
 
-def _picked(
-    positions: Array, first: int, statistics: SufficientStatistics
-) -> tuple[Array, SufficientStatistics]:
-    ranks = np.flatnonzero((first <= positions) & (positions < first + len(statistics.weights)))
-    ranks = ranks[statistics.weights[positions[ranks] - first] > 0]
-    return ranks, statistics.take(positions[ranks] - first)
+def _picked(positions: Array, first: int, summary: Summary) -> tuple[Array, Summary]:
+    weights = summary.statistics.weights
+    ranks = np.flatnonzero((first <= positions) & (positions < first + len(weights)))
+    ranks = ranks[weights[positions[ranks] - first] > 0]
+    return ranks, summary.take(positions[ranks] - first)
 
 
-def _joined(parts: list[tuple[Array, SufficientStatistics]]) -> tuple[Array, SufficientStatistics]:
+def _joined(parts: list[tuple[Array, Summary]]) -> tuple[Array, Summary]:
     ranks, found = zip(*parts, strict=True)
-    return np.concatenate(ranks), SufficientStatistics.join(found)
+    return np.concatenate(ranks), Summary.join(found)

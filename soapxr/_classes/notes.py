@@ -4,49 +4,81 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from soapxr._classes import search
+from soapxr._classes.mixture import Mixture
+from soapxr._classes.odds import Uncertainty
 from soapxr._classes.optimiser import OptimiserResult
+from soapxr._classes.search import CLOSE, Search, best_of, bic
 from soapxr._classes.skew import may_be_skew
-from soapxr._classes.statistics import SufficientStatistics
 from soapxr._core.notes import Note
-from soapxr._errors import ConvergenceWarning
+from soapxr._errors import ConvergenceWarning, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.notes import SKEWED
 from soapxr._types import Array
 
 MAY_BE_SKEW = "These groups may only reflect skewness"
 SKEW_PREFIXES = MAY_BE_SKEW, "These groups may be skew alone"  # the wording in earlier stores
+MAY_BE_SCALE = "These groups may only reflect the scale of"
 CLEAR_SEPARATION = 0.6
-CLOSE = 6.0  # in BIC
+FEW_VALUES = 10  # distinct ones
+PILE, FEWEST_PILED = 0.15, 10  # a share of one group's values, and a count of all
+MOSTLY_CENSORED = 0.5  # of one group's values
+SAME_CLASSES = 0.8  # of the subjects keep their likeliest group
+VAGUE = 0.08  # of the prior's variance, which complete separation leaves even in a large cohort
 
 
-def notes_on(
-    fits: list[VariableFit],
-    sample: SufficientStatistics,
-    found: OptimiserResult,
-    followed: Array,
-    tried: list[OptimiserResult],
-    cap: int | None,
-) -> Iterator[Note]:
-    """`cap` is the most groups allowed, where their number was chosen."""
-    count, best = len(found.mixture.shares), search.best_of(tried)
+def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Note]:
+    count, best = found.mixture.count, best_of(search.leaders)
     if not found.converged:
         yield Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
-    if cap and search.bic(min(tried, key=search.bic)) < search.bic(best):
+    if not search.automatic:
+        if best.mixture.count != count:
+            yield Note(f"The data support {best.mixture.count} of these {count} groups.")
+        return
+    if min(map(bic, search.tried)) < bic(best):
         text = "A few subjects differ from the rest, but are too few to form a group."
         yield Note(f"{text} model.outlyingness finds them.")
-    close = [t for t in tried if t is not best and 0 <= search.bic(t) - search.bic(best) < CLOSE]
-    if cap and close:
-        other = len(close[0].mixture.shares)
+    if close := [t for t in search.leaders if t is not best and 0 <= bic(t) - bic(best) < CLOSE]:
+        other = close[0].mixture.count
         yield Note(f"The data support {count} and {other} groups almost equally well.")
-    if count == 1:
-        return
+    if 1 < count == most:
+        yield Note(f"The choice stopped at max_groups={most}, and more may fit better.")
+
+
+def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Iterator[Note]:
+    """From `Summary.examples` and the responsibilities of the same subjects."""
+    for fitted, values in zip(fits, examples, strict=True):
+        name, totals = fitted.variable, chances @ (~np.isnan(values)).sum(axis=0) + 1e-300
+        censored = chances @ np.isinf(values).sum(axis=0) / totals
+        for k in np.flatnonzero(censored > MOSTLY_CENSORED):
+            yield Note(
+                f"About {censored[k]:.0%} of group {k + 1}'s values of {name} are censored. Where "
+                "its curve lies well beyond the limit, it is an extrapolation."
+            )
+        distinct, causes = np.unique(values[np.isfinite(values)]), []
+        for word, limit in zip(("floor", "ceiling"), [*distinct[:1], *distinct[-1:]], strict=False):
+            piled = (values == limit).sum(axis=0)
+            if np.count_nonzero(piled) >= FEWEST_PILED and (chances @ piled / totals).max() > PILE:
+                causes.append(f"values pile up at a {word} of {limit:g}")
+        advice = " If real values lie beyond it, fit with detection_limits." if causes else ""
+        if 0 < len(distinct) <= min(FEW_VALUES, np.isfinite(values).sum() / FEWEST_PILED):
+            causes.append(f"it takes only about {len(distinct)} distinct values")
+        if causes:
+            yield Note(
+                f"{MAY_BE_SCALE} {name}: {', and '.join(causes)}. Subjects that stay at one value "
+                f"look like a group of their own.{advice}"
+            )
+
+
+def on_classes(
+    fits: list[VariableFit], search: Search, found: OptimiserResult, followed: Array
+) -> Iterator[Note]:
+    groups = found.mixture._replace(shares=found.sums.shares)
     if skewed := [f.variable for f in fits if any(note.startswith(SKEWED) for note in f.notes)]:
         yield Note(
             f"{MAY_BE_SKEW}: the values of {' and '.join(skewed)} are skewed. Fit with "
             "transform='auto', and see whether the groups remain."
         )
-    elif may_be_skew(found.mixture, tried[0].mixture, sample.take(slice(search.SCOUTS))):
+    elif may_be_skew(groups, search.leader(1).mixture, search.few):
         yield Note(
             f"{MAY_BE_SKEW}: there is no clear gap between some of them. Treat "
             "those as parts of one continuous distribution, not as distinct latent classes."
@@ -57,10 +89,32 @@ def notes_on(
             f"Separation is only {separation:.2f}, so many subjects could be in either of two "
             "groups. Use the probabilities of membership, not the likeliest group."
         )
-    if count == cap:
-        yield Note(f"The choice stopped at max_groups={cap}, and more may fit better.")
-    if not cap and best is not tried[-1]:
-        yield Note(f"The data support {len(best.mixture.shares)} of these {count} groups.")
+
+
+def on_predictors(
+    mixture: Mixture, uncertainty: Uncertainty, chosen: bool, before: Array, after: Array
+) -> Iterator[Note]:
+    """The responsibilities are those `before` and `after` the named predictors came in."""
+    design = mixture.predictors.design
+    if not design.covariates:
+        return
+    if chosen:
+        yield Note(
+            f"The groups differ in the model's covariate {' and '.join(design.names)}, so "
+            "membership takes that into account. Name predictors to choose them yourself."
+        )
+    elif (same := np.mean(before.argmax(axis=0) == after.argmax(axis=0))) < SAME_CLASSES:
+        yield Note(
+            f"The predictors moved {1 - same:.0%} of the subjects to another group. If one of them "
+            "shifts the curves within a group, make it a covariate of the model too."
+        )
+    vague = (uncertainty.errors**2 * mixture.predictors.precision / 2 > VAGUE).any(axis=0)
+    if terms := [term for term, flag in zip(design.terms, vague, strict=True) if flag]:
+        yield Note(
+            f"The data say little about the size of some odds ratios of {listing(terms)}, as when "
+            "a level is rare or a predictor all but decides the group. A weak prior keeps them "
+            "finite, so the true ones may be more extreme than their intervals."
+        )
 
 
 def _extrapolated(fitted: VariableFit, followed: Array) -> list[Note]:

@@ -7,15 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy import special
 
 from soapxr._classes.fit import LatentClasses
-from soapxr._classes.mixture import ClassPosterior
+from soapxr._classes.imputation import MEMBERSHIP_DRAWS
+from soapxr._classes.mixture import SPREADS, responsibilities_of
+from soapxr._classes.predictors import Inputs
 from soapxr._classes.statistics import from_curves
+from soapxr._cohort.censoring import side_names
 from soapxr._cohort.shapes import as_cohort
 from soapxr._core.block import Block
+from soapxr._core.intervals import BOUNDS
+from soapxr._errors import SoapError, check_between
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Grid, blocks_for
+from soapxr._prediction.grid import Grid, blocks_for, matched
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.shared_results import Cohort, numbered
 from soapxr._prediction.units import curve_in_units
@@ -31,12 +37,12 @@ class GroupResults:
     @property
     def n_groups(self) -> int:
         """The number of latent classes. They are numbered from 1, the largest first."""
-        return len(self._classes.mixture.shares)
+        return self._classes.mixture.count
 
     @property
     def shares(self) -> xr.DataArray:
         """Each class's share of the population, as a DataArray along ``group``."""
-        shares = self._classes.mixture.shares.copy()
+        shares = self._classes.shares.copy()
         return xr.DataArray(shares, numbered("group", self.n_groups), "group", "share")
 
     @property
@@ -62,16 +68,54 @@ class GroupResults:
     def selection(self) -> pd.DataFrame:
         """A DataFrame with one row for each number of classes tried on the sample.
 
-        The columns are ``n_groups``, ``bic``, ``least_share`` (the share of the smallest class) and
-        ``chosen``.
+        The columns are ``n_groups``, ``bic``, ``least_share`` (the share of the smallest class),
+        ``chosen`` and ``spread``. A fit that falls far behind the best one is not finished, so its
+        BIC may be too high.
         """
-        table = pd.DataFrame(self._classes.compared, columns=["n_groups", "bic", "least_share"])
-        return table.astype({"n_groups": int}).assign(chosen=table["n_groups"] == self.n_groups)
+        compared = self._classes.compared
+        table = pd.DataFrame(compared[:, :3], columns=["n_groups", "bic", "least_share"])
+        return table.astype({"n_groups": int}).assign(
+            chosen=table["n_groups"] == self.n_groups,
+            spread=[SPREADS[int(k)] for k in compared[:, 3]],
+        )
 
     @property
     def notes(self) -> list[str]:
         """A list of remarks to read before relying on these classes."""
         return list(self._classes.notes)
+
+    def odds_ratios(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the predictors' odds ratios for each class against the first and largest.
+
+        A numeric predictor's odds ratio is per unit. A categorical one's is relative to its
+        reference level. Intervals allow for the uncertainty of the classes, and for the fit's
+        weights and clusters. A weak prior keeps estimates finite under separation.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+            The coverage of the confidence intervals.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns ``estimate``, ``lower``, ``upper`` and ``p_value``, indexed by ``group`` and
+            ``term``. It is empty if there is only one class.
+        """
+        check_between("level", level, 0, 1)
+        mixture, (errors, df) = self._classes.mixture, self._classes.uncertainty
+        design = mixture.predictors.design
+        if self.n_groups > 1 and not design.terms:
+            raise SoapError("These groups have no odds ratios. Name some with predictors=[...].")
+        logs = mixture.slopes[1:] - mixture.slopes[0]
+        margin = errors * special.stdtrit(df, (1 + level) / 2)
+        with np.errstate(over="ignore"):  # per unit of a number whose unit is huge
+            ratios = np.exp(np.array([logs, logs - margin, logs + margin]) / design.sd)
+        columns = dict(zip(BOUNDS, ratios, strict=True))
+        columns["p_value"] = 2 * special.stdtr(df, -np.abs(logs) / errors)
+        labels = range(2, self.n_groups + 1), design.terms
+        index = pd.MultiIndex.from_product(labels, names=["group", "term"])
+        return pd.DataFrame({name: each.ravel() for name, each in columns.items()}, index)
 
     def curves(
         self,
@@ -96,7 +140,7 @@ class GroupResults:
             derivatives are per day.
         given : dict, optional
             Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
-            held at the cohort's average.
+            held at the cohort's average. The effects are those estimated with the classes.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
@@ -109,10 +153,11 @@ class GroupResults:
             ``(group, variable, time)``.
         """
         fits, directions, found = self._fits, self._classes.directions, []
-        grid, means = Grid(fits[0], times, outside), self._classes.mixture.means
-        for fitted, (spec, rotation) in zip(fits, directions.of_each(fits), strict=True):
-            loadings, terms = spec.curves[:, 1:] @ rotation, fitted.design.at(given or {})
-            curves = spec.curves[:, 0] + means @ loadings[:, : directions.size].T
+        grid, mixture = Grid(fits[0], times, outside), self._classes.mixture
+        terms = fits[0].design.at(given or {})
+        means = mixture.means + terms[: len(mixture.effects)] @ mixture.effects
+        for fitted, loadings in zip(fits, directions.loadings(fits), strict=True):
+            curves = fitted.specification.curves[:, 0] + means @ loadings.T
             curves = curves + fitted.effects.curves @ terms if fitted.effects else curves
             splines = grid.derivatives(derivative, fitted)
             (low, high), (floor, ceiling) = fitted.plausible, fitted.row_filter.bounds
@@ -128,13 +173,14 @@ class GroupResults:
     def membership(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return each subject's posterior probability of belonging to each class.
 
-        A subject without values gets the classes' shares.
+        A subject without values gets the classes' shares, or with predictors the probabilities
+        that those give.
 
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray
-            A cohort that has the model's variables and covariates, on the model's time scale. It
-            need not be the cohort that was fitted.
+            A cohort that has the model's variables and covariates and the predictors, on the
+            model's time scale. It need not be the cohort that was fitted.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
@@ -146,19 +192,21 @@ class GroupResults:
             The probabilities, with the dimensions ``(subject, group)``. The result is lazy if the
             cohort is.
         """
-        fits = self._fits
-        task = partial(_membership, fits, self._classes, Domain(fits[0], outside))
-        cells = self._classes.mixture.means.size + (self._classes.directions.size + 1) ** 2
-        blocks = blocks_for(fits, as_cohort(ds, fits[0].variable), cells)
+        fits, mixture = self._fits, self._classes.mixture
+        inputs = Inputs.of(fits[0].design.for_results, mixture.predictors.covariates)
+        task = partial(_membership, fits, self._classes, inputs, Domain(fits[0], outside))
+        ds, size = inputs.matched(as_cohort(ds, fits[0].variable)), mixture.means.shape[1]
+        draws = MEMBERSHIP_DRAWS if side_names(matched(fits, ds)) else 1
+        blocks = blocks_for(
+            fits, ds, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
+        )
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
         data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")
 
 
 def _membership(
-    fits: list[VariableFit], classes: LatentClasses, domain: Domain, *blocks: Block
+    fits: list[VariableFit], classes: LatentClasses, inputs: Inputs, domain: Domain, *blocks: Block
 ) -> Array:
-    statistics = from_curves(fits, classes.directions, domain, *blocks)
-    return np.vstack(
-        [ClassPosterior(classes.mixture, part).responsibilities.T for part in statistics.parts()]
-    )
+    statistics = from_curves(fits, classes.directions, inputs, domain, *blocks)
+    return responsibilities_of(classes.mixture, statistics).T

@@ -1,103 +1,124 @@
-"""The number of latent classes, and a good optimum for it, found on a sample."""
+"""The number of latent classes, their kind of spread and a good optimum, found on a sample."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
 
-from soapxr._classes.mixture import ClassPosterior, Mixture, mixture_sums
-from soapxr._classes.optimiser import OptimiserResult, maximise
+from soapxr._classes.mixture import Mixture, mixture_sums
+from soapxr._classes.optimiser import OptimiserResult, approximate_hessian, maximise
+from soapxr._classes.predictors import Predictors
+from soapxr._classes.starts import starts
 from soapxr._classes.statistics import SufficientStatistics
+from soapxr._core.algebra import inverse, solve
 from soapxr._types import Array
 
 SCOUTS, START_PASSES = 1500, 6  # so many subjects and steps are enough to rank the starts
 PASSES, TOLERANCE = 60, 0.3  # the tolerance is in standard errors, which is enough for BIC
-RANDOM_STARTS = 3  # for classes that no split of the present ones comes near
 LEAST_SHARE, FEWEST = 0.01, 5  # an automatic class is more than a handful of odd subjects
+CLOSE = 6.0  # in BIC
 
 
 def bic(found: OptimiserResult) -> float:
-    return float(np.log(found.sums.weight) * len(found.gradient) - 2 * found.sums.likelihood)
+    return float(np.log(found.sums.weight) * found.mixture.n_parameters - 2 * found.sums.likelihood)
 
 
 def is_sizeable(found: OptimiserResult) -> bool:
-    least = found.mixture.shares.min()
-    return len(found.mixture.shares) == 1 or least >= max(LEAST_SHARE, FEWEST / found.sums.weight)
+    least = max(LEAST_SHARE, FEWEST / found.sums.weight)
+    return found.mixture.count == 1 or found.sums.shares.min() >= least
 
 
-def best_of(tried: list[OptimiserResult]) -> OptimiserResult:
-    return min(filter(is_sizeable, tried), key=bic)
+def best_of(tried: Iterable[OptimiserResult]) -> OptimiserResult:
+    return min(tried, key=lambda each: (not is_sizeable(each), bic(each)))
 
 
-def search(
-    sample: SufficientStatistics, most: int, automatic: bool, seed: int
-) -> list[OptimiserResult]:
-    """A fit for one class, two classes and so on: up to `most`, or while BIC improves."""
-    rng, few = np.random.default_rng(seed), sample.take(slice(SCOUTS))
-    over_all, over_few = (partial(mixture_sums, statistics=each) for each in (sample, few))
-    tried = [maximise(over_all, Mixture.single(len(sample.gram) - 1), PASSES, TOLERANCE)]
-    while len(tried) < most and (not automatic or best_of(tried) is tried[-1]):
-        starts = _starts(tried[-1].mixture, few, rng)
-        found = [maximise(over_few, start, START_PASSES, 1.0) for start in starts]
-        best = max(found, key=lambda each: each.objective)
-        tried.append(maximise(over_all, best.mixture, PASSES, TOLERANCE))
-    return tried
+class Search:
+    """Fits of one class, two classes and so on up to `most`, which gather in `tried`."""
+
+    def __init__(
+        self,
+        sample: SufficientStatistics,
+        most: int,
+        automatic: bool,
+        spreads: Sequence[str],
+        effects: Array,
+        seed: int,
+    ) -> None:
+        """`effects` is (term, direction), for the model's constant covariates."""
+        self.most, self.automatic, self.spreads, self.effects = most, automatic, spreads, effects
+        self.rng, self.few = np.random.default_rng(seed), sample.take(slice(SCOUTS)).parts()
+        self.over_all = partial(mixture_sums, parts=sample.parts())
+        single = Mixture.single(len(sample.gram), len(effects))
+        self.tried = [maximise(self.over_all, single, PASSES, TOLERANCE)]
+
+    def run(self, covariates: Predictors) -> None:
+        """The `covariates` may predict the class, but only once the values alone show classes."""
+        self._sweep(self.most, Predictors())
+        if covariates.columns and (least := min(self.tried, key=bic)).mixture.count > 1:
+            self._sweep(min(least.mixture.count + 1, self.most), covariates)
+        if covariates.columns and not self.automatic and self.most > 1:
+            self._settle([self.chosen.mixture.with_predictors(covariates)])
+
+    def leader(self, count: int) -> OptimiserResult:
+        own = [each for each in self.tried if each.mixture.count == count]
+        return best_of(own) if self.automatic else min(own, key=bic)
+
+    @property
+    def leaders(self) -> list[OptimiserResult]:
+        return [self.leader(count) for count in range(1, self.most + 1)]
+
+    @property
+    def chosen(self) -> OptimiserResult:
+        return best_of(self.tried) if self.automatic else self.leader(self.most)
+
+    def _sweep(self, most: int, predictors: Predictors) -> None:
+        for count in range(1, most):
+            parent = self.leader(count).mixture
+            spread = parent.spread if count > 1 else self.spreads[0]
+            found = starts(parent, self.few, spread, self.effects, self.rng)
+            self._settle(each.with_predictors(predictors) for each in found)
+        # A class that was found late may serve better than one that was found early.
+        for count in range(min(self.chosen.mixture.count + 1, most), 2, -1):
+            parent, before = self.leader(count).mixture, self.chosen
+            self._settle(parent.take(np.delete(np.arange(count), k)) for k in range(count))
+            if self.chosen is before and count <= before.mixture.count:
+                break
+
+    def _settle(self, candidates: Iterable[Mixture]) -> None:
+        """Fit the most promising of these starts, and then try it with the other spreads."""
+        over_few = partial(mixture_sums, parts=self.few)
+        scouted = [maximise(over_few, each, START_PASSES, 1.0) for each in candidates]
+        scouted.sort(key=lambda each: -each.objective)
+        found = self._fitted(scouted[0].mixture)
+        if self.automatic and not is_sizeable(found):
+            for other in [each for each in scouted[1:] if is_sizeable(each)][:1]:
+                found = best_of([found, self._fitted(other.mixture)])
+        if (fewer := _telling(found)) != found.mixture.predictors:
+            found = min(found, self._fitted(found.mixture.with_predictors(fewer)), key=bic)
+        for spread in [each for each in self.spreads if each != found.mixture.spread]:
+            found = min(found, self._fitted(found.mixture.with_spread(spread)), key=bic)
+
+    def _fitted(self, start: Mixture) -> OptimiserResult:
+        rivals = [t for t in self.tried if self.automatic or t.mixture.count == start.count]
+        enough = bic(best_of(rivals)) + CLOSE if rivals else np.inf
+        goal = (np.log(self.tried[0].sums.weight) * start.n_parameters - enough) / 2
+        self.tried.append(maximise(self.over_all, start, PASSES, TOLERANCE, goal=goal))
+        return self.tried[-1]
 
 
-def _starts(
-    mixture: Mixture, sample: SufficientStatistics, rng: np.random.Generator
-) -> Iterator[Mixture]:
-    """With one class more: each class split along its most skewed direction, and k-means."""
-    posterior = ClassPosterior(mixture, sample)
-    own = posterior.own + mixture.means[..., None]
-    scores = np.einsum("kn,kin->ni", posterior.responsibilities, own)
-    labels, count = posterior.responsibilities.argmax(axis=0), len(mixture.shares)
-    for k in range(count):
-        if len(members := np.flatnonzero(labels == k)) > 3:
-            split = labels.copy()
-            split[members[_upper_part(_most_skewed(posterior.own[k].T[members]))]] = count
-            yield _from_labels(mixture, scores, split, count + 1)
-    white = _whitened(scores)
-    for _ in range(RANDOM_STARTS):
-        yield _from_labels(mixture, scores, _partition(white, count + 1, rng), count + 1)
-
-
-def _whitened(scores: Array) -> Array:
-    centred = scores - scores.mean(axis=0)
-    spread, axes = np.linalg.eigh(centred.T @ centred / len(scores))
-    return np.asarray(centred @ axes / np.sqrt(spread + 0.01 * spread[-1] + 1e-12))
-
-
-def _most_skewed(scores: Array) -> Array:
-    """The projections on the most skewed direction. Extreme subjects have a bounded say in it."""
-    white = _whitened(scores)
-    squares = np.minimum(np.square(white).sum(axis=1), 10 * white.shape[1])
-    return np.asarray(white @ (squares @ white))
-
-
-def _upper_part(numbers: Array) -> Array:
-    """Of the cut into two that leaves the least spread."""
-    order, below = np.argsort(numbers), np.arange(1, len(numbers))
-    sums = np.cumsum(numbers[order] - numbers.mean())[:-1]
-    return order[np.argmax(sums**2 / below / (len(numbers) - below)) + 1 :]
-
-
-def _partition(points: Array, count: int, rng: np.random.Generator) -> Array:
-    """A few rounds of k-means from random subjects."""
-    centres = points[rng.choice(len(points), count, replace=len(points) < count)]
-    for _ in range(5):
-        labels = np.argmin(np.square(centres).sum(axis=1) - 2 * points @ centres.T, axis=1)
-        centres = _group_means(points, labels, count)
-    return np.asarray(labels)
-
-
-def _group_means(points: Array, labels: Array, count: int) -> Array:
-    members = labels == np.arange(count)[:, None]
-    return np.asarray(members @ points / np.maximum(members.sum(axis=1), 1)[:, None])
-
-
-def _from_labels(like: Mixture, scores: Array, labels: Array, count: int) -> Mixture:
-    means, sizes = _group_means(scores, labels, count), np.bincount(labels, minlength=count) + 1
-    within = scores - means[labels]
-    root = np.linalg.cholesky(within.T @ within / len(scores) + 0.03 * np.eye(len(like.root)))
-    return like._replace(shares=sizes / sizes.sum(), means=means, root=root)
+def _telling(found: OptimiserResult) -> Predictors:
+    """The predictors whose Wald statistics exceed their BIC penalties."""
+    mixture, kept, columns = found.mixture, [], list[int]()
+    if not (predictors := mixture.predictors).columns:
+        return predictors
+    covariance = inverse(approximate_hessian(found, []))
+    rows = np.eye(len(covariance))[mixture.layout.slopes].reshape(*mixture.slopes.shape, -1)
+    for each, own in zip(predictors.covariates, predictors.design.term_ranges, strict=True):
+        terms = slice(own.start - 1, own.stop - 1)
+        contrasts = (rows[1:, terms] - rows[:1, terms]).reshape(-1, len(covariance))
+        estimate = contrasts @ mixture.vector
+        wald = estimate @ solve(contrasts @ covariance @ contrasts.T, estimate)
+        if wald > len(estimate) * np.log(found.sums.weight):
+            kept.append(each)
+            columns += predictors.columns[terms]
+    return Predictors(tuple(kept), tuple(columns))

@@ -8,8 +8,6 @@ from typing import Any
 import numpy as np
 
 from soapxr._classes.fit import LatentClasses
-from soapxr._classes.mixture import Mixture
-from soapxr._classes.statistics import Directions
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.specification import Residual
@@ -19,6 +17,7 @@ from soapxr._covariates.inference import Inference
 from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs
+from soapxr._formats.classes import read_classes, write_classes
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
@@ -37,8 +36,6 @@ _EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_fre
 _INFERENCE = tuple(f"unsmoothed_{k}" for k in ("visits", "curves", "covariance", "df", "p_values"))
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
 _DEPENDENCE = ("serial", "estimated_latent", "estimated_serial", "estimated_noise")
-_MIXTURE = ("turn", "extra", "shares", "means", "root", "freedom")
-_CLASSES = [f"groups.{k}" for k in (*_MIXTURE, "separation", "certainty", "followed", "compared")]
 Saved = tuple[FittedModel, LatentClasses | None]
 
 
@@ -48,11 +45,8 @@ def encoded(model: FittedModel, classes: LatentClasses | None) -> Parts:
         _joint_parts(model) if isinstance(model, MultivariateModel) else _parts(*model.fits)
     )
     if classes is not None:
-        settings["groups"] = {"subjects": classes.n_subjects, "notes": list(classes.notes)}
-        directions = classes.directions.rotation, classes.directions.extra
-        found = classes.separation, classes.certainty, classes.followed, classes.compared
-        parts: list[Any] = [*directions, *classes.mixture, *found]
-        arrays |= zip(_CLASSES, map(np.atleast_1d, parts), strict=True)
+        settings["groups"], own = write_classes(classes)
+        arrays |= own
     attributes = {"soapxr_model": FORMAT_VERSION, "settings": settings, "arrays": sorted(arrays)}
     return attributes | {"sha256": _digest(settings, arrays)}, arrays
 
@@ -128,17 +122,10 @@ def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: Pat
         ) from error
     if version == 1:
         settings, arrays = from_format_1(settings, arrays)
-    classes = _read_classes(settings["groups"], arrays) if "groups" in settings else None
+    classes = read_classes(settings["groups"], arrays) if "groups" in settings else None
     if "variables" in settings:
         return _read_joint(settings, arrays), classes
     return FittedModel.of(_read(settings, arrays)), classes
-
-
-def _read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentClasses:
-    rotation, extra, shares, means, root, df, separation, *rest = (arrays[key] for key in _CLASSES)
-    fitted = Directions(rotation, len(root), extra), Mixture(shares, means, root, df.item())
-    notes = tuple(settings["notes"])
-    return LatentClasses._make([*fitted, settings["subjects"], separation.item(), *rest, notes])
 
 
 def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> MultivariateModel:

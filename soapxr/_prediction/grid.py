@@ -9,6 +9,7 @@ import xarray as xr
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._core.intervals import BOUNDS
+from soapxr._covariates.design import Design
 from soapxr._covariates.matching import as_fitted
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
@@ -46,10 +47,15 @@ def matched(fits: Sequence[VariableFit], ds: xr.Dataset) -> xr.Dataset:
     return as_fitted(ds, fits[0].design)
 
 
-def blocks_for(fits: Sequence[VariableFit], ds: xr.Dataset, cells_per_subject: int) -> Blocks:
+def blocks_for(
+    fits: Sequence[VariableFit],
+    ds: xr.Dataset,
+    cells_per_subject: int,
+    design: Design | None = None,
+) -> Blocks:
     first, *others = (fitted.variable for fitted in fits)
     most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-    design = fits[0].design.for_results
+    design = design or fits[0].design.for_results
     blocks = Blocks(matched(fits, ds), first, None, most, design, others)
     check_scales(fits, ds, blocks)
     return blocks

@@ -69,10 +69,20 @@ def of_variables(joint: JointResults) -> Summary:
 
 def of_classes(groups: GroupResults) -> Summary:
     sizes = enumerate(zip(groups.shares.values, groups.certainty.values, strict=True), 1)
+    mixture = groups._classes.mixture
+    odds = groups.odds_ratios().itertuples(name=None) if mixture.predictors.columns else []
     return f"Subgroups of {', '.join(groups._whole.variables)}", _present(
         ("data", f"{groups._classes.n_subjects:,} subjects"),
         *((f"group {k}", f"{share:.1%}, certainty {sure:.2f}") for k, (share, sure) in sizes),
         ("separation", groups.n_groups > 1 and f"{groups.separation:.2f}"),
+        ("spread", groups.n_groups > 1 and mixture.spread),
+        *(
+            (
+                "odds ratio",
+                f"{term}, group {k} against 1: {x:.3g} ({low:.3g} to {high:.3g}), p = {p:.2g}",
+            )
+            for (k, term), x, low, high, p in odds
+        ),
         *(("note", note) for note in groups.notes),
     )
 

@@ -1,0 +1,112 @@
+"""Starting values for a mixture with one class more."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from soapxr._classes.mixture import ClassPosterior, Mixture
+from soapxr._classes.statistics import SufficientStatistics
+from soapxr._types import Array
+
+RANDOM_STARTS = 3  # for classes that no split of the present ones comes near
+OUTLYING, SMALL_SHARE = 100, 0.03  # subjects to try as the centre of a small class, and its share
+MOST_EVIDENCE = (
+    4.0  # a log likelihood ratio; bounded, so that many subjects count for more than one
+)
+
+
+def starts(
+    mixture: Mixture,
+    parts: list[SufficientStatistics],
+    spread: str,
+    effects: Array,
+    rng: np.random.Generator,
+) -> Iterator[Mixture]:
+    """`effects` are the model's own, as scores: they may be nothing but differences of class."""
+    posteriors = [ClassPosterior(mixture, part) for part in parts]
+    scores = np.hstack([each.scores for each in posteriors]).T
+    labels = np.hstack([each.responsibilities for each in posteriors]).argmax(axis=0)
+    terms = np.hstack([part.terms[: len(effects)] for part in parts]).T
+    adjusted, count = scores - terms @ mixture.effects, mixture.count
+    partitions = list(_splits(adjusted - mixture.means[labels], labels, count))
+    white = _whitened(adjusted)
+    partitions += [_partition(white, count + 1, rng) for _ in range(RANDOM_STARTS)]
+    if len(effects):
+        unadjusted = scores + terms @ effects
+        partitions.append(_partition(_whitened(unadjusted), count + 1, rng))
+        if count == 1:
+            partitions += _splits(unadjusted, labels, count)
+    for each in partitions:
+        yield _from_labels(mixture, scores, terms, each, spread)
+
+
+def _splits(residuals: Array, labels: Array, count: int) -> Iterator[Array]:
+    """Each class cut along its most skewed direction, and a small class of outlying subjects."""
+    for k in range(count):
+        if len(members := np.flatnonzero(labels == k)) > 3:
+            split = labels.copy()
+            split[members[_upper_part(_most_skewed(residuals[members]))]] = count
+            yield split
+    yield np.where(_small_class(_whitened(residuals)), count, labels)
+
+
+def _small_class(white: Array) -> Array:
+    """The members of the class that gains most, as in greedy EM (Verbeek and others 2003)."""
+    squares = np.square(white).sum(axis=1)
+    centres = np.argsort(-squares)[:OUTLYING]
+    evidence = np.minimum(white[centres] @ white.T - squares[centres, None] / 2, MOST_EVIDENCE)
+    odds = SMALL_SHARE * np.exp(evidence)
+    return np.asarray(odds[np.log1p(odds).sum(axis=1).argmax()] > 1)
+
+
+def _whitened(scores: Array) -> Array:
+    centred = scores - scores.mean(axis=0)
+    spread, axes = np.linalg.eigh(centred.T @ centred / len(scores))
+    return np.asarray(centred @ axes / np.sqrt(spread + 0.01 * spread[-1] + 1e-12))
+
+
+def _most_skewed(scores: Array) -> Array:
+    """The projections on the most skewed direction. Extreme subjects have a bounded say in it."""
+    white = _whitened(scores)
+    squares = np.minimum(np.square(white).sum(axis=1), 10 * white.shape[1])
+    return np.asarray(white @ (squares @ white))
+
+
+def _upper_part(numbers: Array) -> Array:
+    """Of the cut into two that leaves the least spread."""
+    order, below = np.argsort(numbers), np.arange(1, len(numbers))
+    sums = np.cumsum(numbers[order] - numbers.mean())[:-1]
+    return order[np.argmax(sums**2 / below / (len(numbers) - below)) + 1 :]
+
+
+def _partition(points: Array, count: int, rng: np.random.Generator) -> Array:
+    """A few rounds of k-means from random subjects."""
+    centres = points[rng.choice(len(points), count, replace=len(points) < count)]
+    for _ in range(5):
+        labels = np.argmin(np.square(centres).sum(axis=1) - 2 * points @ centres.T, axis=1)
+        centres = _group_means(points, labels, count)
+    return np.asarray(labels)
+
+
+def _group_means(points: Array, labels: Array, count: int) -> Array:
+    members = labels == np.arange(count)[:, None]
+    return np.asarray(members @ points / np.maximum(members.sum(axis=1), 1)[:, None])
+
+
+def _from_labels(like: Mixture, scores: Array, terms: Array, labels: Array, spread: str) -> Mixture:
+    """By regression of the scores on the labels and the covariates."""
+    count, size = like.count + 1, scores.shape[1]
+    members = labels[:, None] == np.arange(count)
+    design, sizes = np.hstack([members, terms]), members.sum(axis=0) + 1
+    ridge = np.diag(np.where(np.arange(design.shape[1]) < count, 1e-6, 1))
+    fitted = np.linalg.solve(design.T @ design + ridge, design.T @ scores)
+    left = scores - design @ fitted
+    own = np.array([left[each].T @ left[each] for each in members.T])
+    pooled = own.sum(axis=0) / len(scores)
+    within = (own + size * pooled) / (sizes - 1 + size)[:, None, None] + 0.03 * np.eye(size)
+    return like._replace(
+        shares=sizes / sizes.sum(),
+        means=fitted[:count],
+        effects=fitted[count:],
+        slopes=np.zeros((count, like.slopes.shape[1])),
+    ).with_spread(spread, within)
