@@ -1,12 +1,78 @@
 """Subgroups and draws: how right, and how fast."""
 
 from collections import Counter
+from functools import partial
 
 import kinds
 import numpy as np
 import trials
 import xarray as xr
 from measure import in_turns, ratio
+from sklearn.metrics import adjusted_rand_score
+
+
+def recovery(label, design, target="", runs=20, **options):
+    """Of a design with two classes."""
+    chosen, rand = [], []
+    for ds, truth in map(design, range(runs)):
+        groups = ds.soap.fit(**options).subgroups(ds)
+        chosen.append(groups.n_groups)
+        rand.append(adjusted_rand_score(truth, groups.membership(ds).values.argmax(axis=1)))
+    found = f"{chosen.count(2)}; {np.mean(rand):.3f}"
+    return f"{label}, {runs} runs: 2 chosen; adjusted Rand index", target, found
+
+
+def two_classes():
+    yield recovery("unequal spread", kinds.unequal_spread, ">= 0.95")
+    yield recovery("unequal spread of slopes alone", partial(kinds.unequal_spread, levels=False))
+    yield recovery("a class of 3%", kinds.small_class)
+    yield recovery("a flare and a serial term", partial(kinds.flare, height=5, serial=1))
+    for men in (2.5, 6):
+        design = partial(kinds.predicted, n=300, men=men, decline=0.8)
+        yield recovery(f"a covariate with log odds ratio {men}", design, covariates="sex")
+
+
+def censoring(runs=20):
+    found = []
+    for ds, truth in map(kinds.suppressed, range(runs)):
+        groups = ds.soap.fit(detection_limits=(2.5, None)).subgroups(ds)
+        curve = groups.curves([1, 5, 9])[-1].values
+        found.append([groups.n_groups == 2, float(groups.shares[-1]) - truth.mean(), *curve - 2])
+    right, share, *curve = np.mean(found, axis=0)
+    yield (
+        f"a class below a detection limit, {runs} runs: 2 chosen; bias of its share; of its curve",
+        "",
+        f"{right * runs:.0f}; {share:.3f}; {np.round(curve, 2)}",
+    )
+    for n in (300, 1500):
+        chosen = Counter()
+        for ds in (kinds.no_groups(seed, n) for seed in range(runs)):
+            model = ds.soap.fit(detection_limits=(float(ds["value"].quantile(0.3)), None))
+            chosen[model.subgroups(ds).n_groups] += 1
+        yield f"no groups, 30% censored, {n:,} subjects, {runs} runs: 1 chosen", "", str(chosen[1])
+
+
+def odds_ratios(runs=200):
+    truth = np.array([1.0, 0.05])
+    for label, design, options in [
+        ("independent subjects", {}, {}),
+        ("weights", {}, {"weights": "w"}),
+        ("20 sites", {"sites": 20}, {"cluster": "site"}),
+    ]:
+        logs = []
+        for seed in range(runs):
+            ds = kinds.predicted(seed, **design)[0]
+            groups = ds.soap.fit(**options).subgroups(ds, 2, predictors=["sex", "age"])
+            own = np.log(groups.odds_ratios().to_numpy()[:, :3].T)
+            last = groups.curves([9]).values[:, 0]
+            logs.append(own if last[1] < last[0] else -own[[0, 2, 1]])
+        estimate, lower, upper = np.swapaxes(logs, 0, 1)
+        covered = np.mean((lower < truth) & (truth < upper), axis=0)
+        yield (
+            f"log odds ratios of 1 and 0.05, {label}, {runs} runs: mean; 95% intervals cover",
+            "95%",
+            f"{estimate.mean(axis=0).round(3)}; {covered[0]:.1%} and {covered[1]:.1%}",
+        )
 
 
 def accuracy(*_):
@@ -26,6 +92,9 @@ def accuracy(*_):
     found = [g for ds in cohorts if (g := ds.soap.fit().subgroups(ds)).n_groups > 1]
     noted = sum("skew" in " ".join(groups.notes) for groups in found)
     yield "skew alone, 30 runs: groups found; with a note on skew", "", f"{len(found)}; {noted}"
+    yield from two_classes()
+    yield from censoring()
+    yield from odds_ratios()
     for label, serial in [("smooth", 0), ("with a serial term", 1)]:
         held, apart = np.mean([trials.draws_hold(seed, serial) for seed in range(20)], axis=0)
         yield (

@@ -95,9 +95,9 @@ def predicted(seed, n=400, men=1.0, decline=0.5, sites=0):
     return cohort(t, {"value": y + rng.normal(size=t.shape)}, site=site, **columns), declines
 
 
-def suppressed(seed, n=500):
-    """In 35%, the value falls from 3.5 by 0.35 a year, and so is mostly below the limit of 2.5."""
+def suppressed(seed, n=600):
+    """Three in ten stay near 2, so that about 80% of their values are at the limit of 2.5."""
     rng = np.random.default_rng(seed)
-    t, falls = visits(rng, n), rng.random((n, 1)) < 0.35
-    y = rng.normal(np.where(falls, 3.5, 4.5), 0.6) + rng.normal(-0.35 * falls, 0.04) * t
-    return cohort(t, {"value": np.maximum(y + rng.normal(0, 0.4, t.shape), 2.5)}), falls[:, 0]
+    t, low = visits(rng, n), rng.random((n, 1)) < 0.3
+    y = rng.normal(np.where(low, 2, 4.5), 0.5) + rng.normal(0, 0.03, (n, 1)) * (t - 5)
+    return cohort(t, {"value": np.maximum(y + rng.normal(0, 0.4, t.shape), 2.5)}), low[:, 0]

@@ -15,7 +15,6 @@ from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
 
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 3, 8
-FEWEST_WITH_SERIAL = 5  # serial terms stand in for shapes that the components lack
 LEAST_SHARE = 5e-4  # of the scores' variance, for a direction in which groups may differ
 SERIAL_SHARE = 0.9  # of what the serial terms could give up, since a grid of times overstates that
 MOST_SERIAL = 1e4  # a finite variance for a direction whose loadings vanish
@@ -47,8 +46,7 @@ class Directions(NamedTuple):
         count = int(np.sum(deviations**2 > LEAST_SHARE * deviations @ deviations))
         rotation, count = root @ axes.T, min(count, MOST_DIRECTIONS)
         first, *others = model.fits
-        fewest = FEWEST_WITH_SERIAL if first.estimate.residual.n_serial else FEWEST_DIRECTIONS
-        wanted = 0 if others else max(min(fewest, first.basis.size) - count, 0)
+        wanted = 0 if others else max(FEWEST_DIRECTIONS - count, 0)
         own = rotation[: first.estimate.rank]
         extra = _smooth_shapes(first.specification, own[:, :count], wanted)
         order = np.r_[:count, len(rotation) : len(rotation) + wanted, count : len(rotation)]
@@ -99,15 +97,13 @@ class Directions(NamedTuple):
 
 
 def _smooth_shapes(spec: Specification, directions: Array, count: int) -> Array:
-    """What the directions leave of a level, a slope and bends: `count` shapes in all.
+    """What the directions leave of a level, a slope and a bend.
 
     A shape can tell groups apart and still vary too little to earn a component.
     """
     seen, loadings = where_seen(spec), spec.curves[:, 1:] @ directions
     steps = np.linspace(-1, 1, spec.basis.size)
-    shapes = np.polynomial.legendre.legvander(
-        steps, min(directions.shape[1] + count, len(steps)) - 1
-    )
+    shapes = np.polynomial.legendre.legvander(steps, FEWEST_DIRECTIONS - 1)
     shapes = shapes @ np.linalg.inv(np.linalg.qr(seen @ shapes, "r"))
     shapes -= loadings @ np.linalg.lstsq(seen @ loadings, seen @ shapes)[0]
     axes = np.linalg.svd(seen @ shapes, full_matrices=False)[2][:count]

@@ -97,7 +97,7 @@ def find(
         tried.run(inputs.predictors(constants.covariates))
         everyone = partial(_over_everyone, reduce, products[0, 0] / squares)
         found = _finished(tried, None if predictors is None else named)
-        if found.mixture.count > 1 and len(sample.weights) < count:
+        if found.mixture.n_groups > 1 and len(sample.weights) < count:
             found = _refitted(found.mixture, everyone)
         order = np.argsort(-found.sums.shares, kind="stable")
         mixture, sums = found.mixture.take(order), found.sums
@@ -105,14 +105,14 @@ def find(
         chances = responsibilities_of(mixture, sample)
         followed = _followed(chances, sample, fits[0].domain)
         said += notes.on_choice(tried, found, most)
-        if mixture.count > 1:
+        if mixture.n_groups > 1:
             said += notes.on_values(fits, examples, chances)
             said += notes.on_classes(fits, tried, found, followed)
             before = responsibilities_of(tried.chosen.mixture.take(order), sample)
             said += notes.on_predictors(mixture, uncertainty, predictors is None, before, chances)
     warn_of(said)
     compared = [
-        (t.mixture.count, search.bic(t), t.sums.shares.min(), SPREADS.index(t.mixture.spread))
+        (t.mixture.n_groups, search.bic(t), t.sums.shares.min(), SPREADS.index(t.mixture.spread))
         for t in tried.leaders
     ]
     return LatentClasses(
@@ -136,7 +136,7 @@ def _finished(tried: search.Search, named: Predictors | None) -> OptimiserResult
     (Nylund-Gibson and Masyn 2016).
     """
     found = tried.chosen
-    if found.mixture.count == 1:
+    if found.mixture.n_groups == 1:
         return found._replace(mixture=Mixture.single(found.mixture.means.shape[1]), converged=True)
     start = found.mixture if named is None else found.mixture.with_predictors(named)
     tolerance = ODDS_TOLERANCE if start.predictors.columns else search.TOLERANCE
@@ -181,7 +181,9 @@ def _followed(
 def _totals(predictors: Predictors, _: int, summary: Summary) -> _Totals:
     weights, terms = summary.statistics.weights, summary.statistics.terms
     terms = np.vstack([np.ones(len(weights)), terms[list(predictors.columns)]])
-    return _Totals(int(np.count_nonzero(weights)), weights @ weights, terms * weights @ terms.T)
+    return _Totals(
+        int(np.count_nonzero(weights)), float(weights @ weights), terms * weights @ terms.T
+    )
 
 
 def _sample(reduce: SummaryReducer, positions: Array) -> Summary:

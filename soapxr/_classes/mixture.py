@@ -49,7 +49,7 @@ class Mixture(NamedTuple):
         return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None], 50.0, *nothing)
 
     @property
-    def count(self) -> int:
+    def n_groups(self) -> int:
         return len(self.shares)
 
     @property
@@ -68,7 +68,7 @@ class Mixture(NamedTuple):
         """Each class's W. The sufficient statistics hold its floor."""
         factors, size = self.factors, self.means.shape[1]
         result = factors @ factors.swapaxes(1, 2) + LEAST_SPREAD * np.eye(size)
-        return np.broadcast_to(result, (self.count, size, size))
+        return np.broadcast_to(result, (self.n_groups, size, size))
 
     def with_spread(self, spread: str, within: Array | None = None) -> Mixture:
         """The nearest of that kind to each class's W, by default its present one."""
@@ -84,8 +84,10 @@ class Mixture(NamedTuple):
     def with_predictors(self, predictors: Predictors) -> Mixture:
         """A term that is new starts without an effect."""
         known = dict(zip(self.predictors.columns, self.slopes.T, strict=True))
-        slopes = [known.get(column, np.zeros(self.count)) for column in predictors.columns]
-        return self._replace(slopes=np.reshape(slopes, (-1, self.count)).T, predictors=predictors)
+        slopes = [known.get(column, np.zeros(self.n_groups)) for column in predictors.columns]
+        return self._replace(
+            slopes=np.reshape(slopes, (-1, self.n_groups)).T, predictors=predictors
+        )
 
     def take(self, groups: Array) -> Mixture:
         """Those groups, in that order."""
@@ -104,7 +106,7 @@ class Mixture(NamedTuple):
     def layout(self) -> Layout:
         roots = len(self.roots) * len(lower(self.means.shape[1])[0])
         sizes = self.means.size, roots, len(self.log_scales), self.effects.size, self.slopes.size
-        return Layout(*slots([*sizes, self.count - 1, 1]))
+        return Layout(*slots([*sizes, self.n_groups - 1, 1]))
 
     @property
     def n_parameters(self) -> int:
@@ -130,7 +132,7 @@ class Mixture(NamedTuple):
             vector[layout.means].reshape(self.means.shape),
             roots,
             LEAST_DF + float(df),
-            logs - logs.sum() / self.count,
+            logs - logs.sum() / self.n_groups,
             vector[layout.effects].reshape(self.effects.shape),
             vector[layout.slopes].reshape(self.slopes.shape),
             self.predictors,
@@ -183,7 +185,7 @@ class ClassPosterior:
         log_prior = np.log(mixture.shares)[:, None]
         if len(self.predictors):
             log_prior = special.log_softmax(log_prior + mixture.slopes @ self.predictors, axis=0)
-        self.prior = np.broadcast_to(np.exp(log_prior), (mixture.count, G.shape[-1]))
+        self.prior = np.broadcast_to(np.exp(log_prior), (mixture.n_groups, G.shape[-1]))
         logs = statistics.log_weight - (df + size) / 2 * self.misfit
         logs += (log_prior - log_determinant / 2)[:, None]
         top = logs.max(axis=(0, 1))
@@ -263,7 +265,7 @@ def mixture_sums(mixture: Mixture, parts: Sequence[SufficientStatistics]) -> Mix
 
 def responsibilities_of(mixture: Mixture, statistics: SufficientStatistics) -> Array:
     """(group, subject)."""
-    result = np.empty((mixture.count, len(statistics.weights)))
+    result = np.empty((mixture.n_groups, len(statistics.weights)))
     for places, part in statistics.runs():
         result[:, places] = ClassPosterior(mixture, part).responsibilities
     return result

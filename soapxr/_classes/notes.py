@@ -27,18 +27,18 @@ VAGUE = 0.08  # of the prior's variance, which complete separation leaves even i
 
 
 def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Note]:
-    count, best = found.mixture.count, best_of(search.leaders)
+    count, best = found.mixture.n_groups, best_of(search.leaders)
     if not found.converged:
         yield Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
     if not search.automatic:
-        if best.mixture.count != count:
-            yield Note(f"The data support {best.mixture.count} of these {count} groups.")
+        if best.mixture.n_groups != count:
+            yield Note(f"The data support {best.mixture.n_groups} of these {count} groups.")
         return
     if min(map(bic, search.tried)) < bic(best):
         text = "A few subjects differ from the rest, but are too few to form a group."
         yield Note(f"{text} model.outlyingness finds them.")
     if close := [t for t in search.leaders if t is not best and 0 <= bic(t) - bic(best) < CLOSE]:
-        other = close[0].mixture.count
+        other = close[0].mixture.n_groups
         yield Note(f"The data support {count} and {other} groups almost equally well.")
     if 1 < count == most:
         yield Note(f"The choice stopped at max_groups={most}, and more may fit better.")
@@ -54,12 +54,13 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
                 f"About {censored[k]:.0%} of group {k + 1}'s values of {name} are censored. Where "
                 "its curve lies well beyond the limit, it is an extrapolation."
             )
-        distinct, causes = np.unique(values[np.isfinite(values)]), []
+        distinct, piles = np.unique(values[np.isfinite(values)]), []
         for word, limit in zip(("floor", "ceiling"), [*distinct[:1], *distinct[-1:]], strict=False):
             piled = (values == limit).sum(axis=0)
             if np.count_nonzero(piled) >= FEWEST_PILED and (chances @ piled / totals).max() > PILE:
-                causes.append(f"values pile up at a {word} of {limit:g}")
-        advice = " If real values lie beyond it, fit with detection_limits." if causes else ""
+                piles.append(f"a {word} of {limit:g}")
+        causes = [f"values pile up at {' and '.join(piles)}"] if piles else []
+        advice = " If real values lie beyond a limit, fit with detection_limits." if piles else ""
         if 0 < len(distinct) <= min(FEW_VALUES, np.isfinite(values).sum() / FEWEST_PILED):
             causes.append(f"it takes only about {len(distinct)} distinct values")
         if causes:

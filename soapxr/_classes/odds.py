@@ -38,7 +38,7 @@ class _Influence(NamedTuple):
 
 def uncertainty(mixture: Mixture, reduce: Reducer) -> Uncertainty:
     """The larger of the sandwich's standard error and that of the observed information."""
-    shape = mixture.count - 1, mixture.slopes.shape[1]
+    shape = mixture.n_groups - 1, mixture.slopes.shape[1]
     if not mixture.predictors.columns:
         return Uncertainty(np.zeros(shape), np.zeros(shape))
     observed, prior = reduce(partial(_information, mixture), sum), prior_precision(mixture)

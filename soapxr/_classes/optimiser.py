@@ -27,7 +27,7 @@ class OptimiserResult(NamedTuple):
 def prior_precision(mixture: Mixture) -> Array:
     layout = mixture.layout
     result = np.full(layout.df.stop, PRECISION)
-    result[layout.slopes] = np.tile(mixture.predictors.precision, mixture.count)
+    result[layout.slopes] = np.tile(mixture.predictors.precision, mixture.n_groups)
     result[layout.df] = DF_PRECISION
     return result
 

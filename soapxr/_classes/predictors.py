@@ -38,7 +38,7 @@ class Predictors(NamedTuple):
     def precision(self) -> Array:
         """Of the prior on each class's coefficient of each standardised term."""
         units = [sd if each.levels else 1 for each in self.covariates for sd in each.sd]
-        return 2 / (PRIOR_SD * np.array(units)) ** 2
+        return np.asarray(2 / (PRIOR_SD * np.array(units)) ** 2)
 
 
 class Inputs(NamedTuple):

@@ -37,7 +37,7 @@ class GroupResults:
     @property
     def n_groups(self) -> int:
         """The number of latent classes. They are numbered from 1, the largest first."""
-        return self._classes.mixture.count
+        return self._classes.mixture.n_groups
 
     @property
     def shares(self) -> xr.DataArray:

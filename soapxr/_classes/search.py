@@ -13,10 +13,11 @@ from soapxr._classes.statistics import SufficientStatistics
 from soapxr._core.algebra import inverse, solve
 from soapxr._types import Array
 
-SCOUTS, START_PASSES = 1500, 6  # so many subjects and steps are enough to rank the starts
+SCOUTS, SCOUT_DRAWS, START_PASSES = 1500, 8, 6  # enough to rank the starts
+NEAR, FAR_PASSES = 2, 1  # with more classes than that beyond the best so far, ranking is brief
 PASSES, TOLERANCE = 60, 0.3  # the tolerance is in standard errors, which is enough for BIC
 LEAST_SHARE, FEWEST = 0.01, 5  # an automatic class is more than a handful of odd subjects
-CLOSE = 6.0  # in BIC
+CLOSE, FAR_BEHIND = 6.0, 30.0  # in BIC
 
 
 def bic(found: OptimiserResult) -> float:
@@ -25,7 +26,7 @@ def bic(found: OptimiserResult) -> float:
 
 def is_sizeable(found: OptimiserResult) -> bool:
     least = max(LEAST_SHARE, FEWEST / found.sums.weight)
-    return found.mixture.count == 1 or found.sums.shares.min() >= least
+    return found.mixture.n_groups == 1 or found.sums.shares.min() >= least
 
 
 def best_of(tried: Iterable[OptimiserResult]) -> OptimiserResult:
@@ -46,7 +47,8 @@ class Search:
     ) -> None:
         """`effects` is (term, direction), for the model's constant covariates."""
         self.most, self.automatic, self.spreads, self.effects = most, automatic, spreads, effects
-        self.rng, self.few = np.random.default_rng(seed), sample.take(slice(SCOUTS)).parts()
+        self.rng = np.random.default_rng(seed)
+        self.few = sample.take(slice(SCOUTS)).with_draws(SCOUT_DRAWS).parts()
         self.over_all = partial(mixture_sums, parts=sample.parts())
         single = Mixture.single(len(sample.gram), len(effects))
         self.tried = [maximise(self.over_all, single, PASSES, TOLERANCE)]
@@ -54,13 +56,13 @@ class Search:
     def run(self, covariates: Predictors) -> None:
         """The `covariates` may predict the class, but only once the values alone show classes."""
         self._sweep(self.most, Predictors())
-        if covariates.columns and (least := min(self.tried, key=bic)).mixture.count > 1:
-            self._sweep(min(least.mixture.count + 1, self.most), covariates)
+        if covariates.columns and (least := min(self.tried, key=bic)).mixture.n_groups > 1:
+            self._sweep(min(least.mixture.n_groups + 1, self.most), covariates)
         if covariates.columns and not self.automatic and self.most > 1:
             self._settle([self.chosen.mixture.with_predictors(covariates)])
 
     def leader(self, count: int) -> OptimiserResult:
-        own = [each for each in self.tried if each.mixture.count == count]
+        own = [each for each in self.tried if each.mixture.n_groups == count]
         return best_of(own) if self.automatic else min(own, key=bic)
 
     @property
@@ -76,18 +78,20 @@ class Search:
             parent = self.leader(count).mixture
             spread = parent.spread if count > 1 else self.spreads[0]
             found = starts(parent, self.few, spread, self.effects, self.rng)
-            self._settle(each.with_predictors(predictors) for each in found)
+            far = self.automatic and count >= self.chosen.mixture.n_groups + NEAR
+            self._settle((each.with_predictors(predictors) for each in found), far)
         # A class that was found late may serve better than one that was found early.
-        for count in range(min(self.chosen.mixture.count + 1, most), 2, -1):
+        for count in range(min(self.chosen.mixture.n_groups + 1, most), 2, -1):
             parent, before = self.leader(count).mixture, self.chosen
             self._settle(parent.take(np.delete(np.arange(count), k)) for k in range(count))
-            if self.chosen is before and count <= before.mixture.count:
+            if self.chosen is before and count <= before.mixture.n_groups:
                 break
 
-    def _settle(self, candidates: Iterable[Mixture]) -> None:
+    def _settle(self, candidates: Iterable[Mixture], far: bool = False) -> None:
         """Fit the most promising of these starts, and then try it with the other spreads."""
         over_few = partial(mixture_sums, parts=self.few)
-        scouted = [maximise(over_few, each, START_PASSES, 1.0) for each in candidates]
+        passes = FAR_PASSES if far else START_PASSES
+        scouted = [maximise(over_few, each, passes, 1.0) for each in candidates]
         scouted.sort(key=lambda each: -each.objective)
         found = self._fitted(scouted[0].mixture)
         if self.automatic and not is_sizeable(found):
@@ -95,11 +99,13 @@ class Search:
                 found = best_of([found, self._fitted(other.mixture)])
         if (fewer := _telling(found)) != found.mixture.predictors:
             found = min(found, self._fitted(found.mixture.with_predictors(fewer)), key=bic)
+        if far and bic(found) > bic(self.chosen) + FAR_BEHIND:
+            return
         for spread in [each for each in self.spreads if each != found.mixture.spread]:
             found = min(found, self._fitted(found.mixture.with_spread(spread)), key=bic)
 
     def _fitted(self, start: Mixture) -> OptimiserResult:
-        rivals = [t for t in self.tried if self.automatic or t.mixture.count == start.count]
+        rivals = [t for t in self.tried if self.automatic or t.mixture.n_groups == start.n_groups]
         enough = bic(best_of(rivals)) + CLOSE if rivals else np.inf
         goal = (np.log(self.tried[0].sums.weight) * start.n_parameters - enough) / 2
         self.tried.append(maximise(self.over_all, start, PASSES, TOLERANCE, goal=goal))

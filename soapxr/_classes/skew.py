@@ -29,7 +29,7 @@ def may_be_skew(groups: Mixture, single: Mixture, sample: list[SufficientStatist
 def _shallowest_dip(mixture: Mixture) -> float:
     """The scores' least density on the way between two groups, over that at the lower end."""
     means, df, steps = mixture.means, mixture.df, np.linspace(0, 1, 41)[:, None]
-    first, second = np.triu_indices(mixture.count, 1)
+    first, second = np.triu_indices(mixture.n_groups, 1)
     ways = means[first, None] + steps * (means[second] - means[first])[:, None]
     apart = ways[:, :, None] - means
     squares = np.einsum("pski,kij,pskj->psk", apart, np.linalg.inv(mixture.within), apart)

@@ -27,7 +27,7 @@ def starts(
     scores = np.hstack([each.scores for each in posteriors]).T
     labels = np.hstack([each.responsibilities for each in posteriors]).argmax(axis=0)
     terms = np.hstack([part.terms[: len(effects)] for part in parts]).T
-    adjusted, count = scores - terms @ mixture.effects, mixture.count
+    adjusted, count = scores - terms @ mixture.effects, mixture.n_groups
     partitions = list(_splits(adjusted - mixture.means[labels], labels, count))
     white = _whitened(adjusted)
     partitions += [_partition(white, count + 1, rng) for _ in range(RANDOM_STARTS)]
@@ -95,7 +95,7 @@ def _group_means(points: Array, labels: Array, count: int) -> Array:
 
 def _from_labels(like: Mixture, scores: Array, terms: Array, labels: Array, spread: str) -> Mixture:
     """By regression of the scores on the labels and the covariates."""
-    count, size = like.count + 1, scores.shape[1]
+    count, size = like.n_groups + 1, scores.shape[1]
     members = labels[:, None] == np.arange(count)
     design, sizes = np.hstack([members, terms]), members.sum(axis=0) + 1
     ridge = np.diag(np.where(np.arange(design.shape[1]) < count, 1e-6, 1))

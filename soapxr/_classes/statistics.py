@@ -47,9 +47,11 @@ class SufficientStatistics(NamedTuple):
     def take(self, subjects: Array | slice) -> SufficientStatistics:
         return SufficientStatistics(*(np.ascontiguousarray(each[..., subjects]) for each in self))
 
-    def first_draw(self) -> SufficientStatistics:
+    def with_draws(self, count: int) -> SufficientStatistics:
         return self._replace(
-            square=self.square[:1], moment=self.moment[:1], log_weight=self.log_weight[:1]
+            square=self.square[:count],
+            moment=self.moment[:count],
+            log_weight=self.log_weight[:count],
         )
 
     def runs(self) -> Iterator[tuple[Array, SufficientStatistics]]:
@@ -61,7 +63,7 @@ class SufficientStatistics(NamedTuple):
             return
         exact, most = self.square[0] == self.square[-1], CELLS // 8 // len(self.square)
         places = np.flatnonzero(exact)
-        yield from ((places[own], part) for own, part in self.first_draw().take(places).runs())
+        yield from ((places[own], part) for own, part in self.with_draws(1).take(places).runs())
         places = np.flatnonzero(~exact)
         for start in range(0, len(places), most):
             yield places[start : start + most], self.take(places[start : start + most])

@@ -11,6 +11,7 @@ import click
 
 from soapxr import _types
 from soapxr._cli import commands
+from soapxr._cli.subgroups import subgroups as find_subgroups
 from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
 
@@ -292,6 +293,42 @@ def tests(**arguments: Any) -> None:
 
 
 @main.command()
+@click.argument("model")
+@sources
+@click.option("--n-groups", help="A number or auto (the default).")
+@click.option("--max-groups", type=int, help="The most groups that auto tries.  [default: 6]")
+@click.option(
+    "--spread", type=_choice(_types.Spread), help="How groups' covariances differ.  [default: auto]"
+)
+@click.option("--predictor", "predictors", multiple=True, help="A per-subject column; repeatable.")
+@click.option("--seed", type=int, help="Seed of the sample and of the starting values.")
+@click.option("--sample-size", type=int, help="Subjects to compare mixtures on.  [default: 4000]")
+@click.option("--out", help="The store to write, which holds the groups and their model.")
+@click.option(
+    "--membership", metavar="FILE", help="Write each subject's probability of each group."
+)
+@click.option("--curves", metavar="FILE", help="Write the groups' mean curves.")
+@click.option("--times", help="Give the curves at these times, separated by commas.")
+@click.option(
+    "--given", multiple=True, metavar="COVARIATE=VALUE", help="For the curves; repeatable."
+)
+@click.option("--odds-ratios", metavar="FILE", help="Write the predictors' odds ratios.")
+@click.option("--plot", metavar="FILE", help="Draw the groups (.png, .pdf or .svg).")
+@click.option("--value", help="The column to read.  [default: the model's]")
+@confidence
+@outside
+@overwriting
+@reading
+def subgroups(**arguments: Any) -> None:
+    """Find latent classes of trajectories. Tables are written as .csv, .parquet or .zarr.
+
+    \b
+    soapxr subgroups model.zarr cohort.zarr --predictor sex --out groups.zarr
+    """
+    _run(find_subgroups, arguments)
+
+
+@main.command()
 @sources
 @click.option("--value", help="The column of results.")
 @reading
@@ -330,7 +367,7 @@ def _as_typed(context: click.Context) -> str:
     return shlex.join(words)
 
 
-def _run(command: str, arguments: dict[str, Any]) -> None:
+def _run(command: str | Callable[..., str], arguments: dict[str, Any]) -> None:
     def show(message: Warning | str, *_: Any) -> None:
         print(f"Warning: {with_flags(str(message))}", file=sys.stderr, flush=True)
 
@@ -342,6 +379,7 @@ def _run(command: str, arguments: dict[str, Any]) -> None:
         warnings.showwarning = show  # type: ignore[assignment]
         try:
             with commands.cluster(given.pop("scheduler", None)):
-                click.echo(getattr(commands, command)(**given))
+                work = getattr(commands, command) if isinstance(command, str) else command
+                click.echo(work(**given))
         except (SoapError, OSError) as error:
             raise click.ClickException(with_flags(str(error))) from error

@@ -13,6 +13,7 @@ import xarray as xr
 from soapxr._api.model import SoapModel, Subgroups, load_model
 from soapxr._cli.export import as_text, check_output, export
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
+from soapxr._cli.wording import with_flags
 from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError, listing
@@ -20,6 +21,7 @@ from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.tables import read_visits
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
+from soapxr._report import summary
 from soapxr._storage.replacing import check_target, replacing
 
 _OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
@@ -289,6 +291,7 @@ def _cohort_for(
     value: str | None,
     reading: dict[str, Any],
     more_tables: bool,
+    more_columns: Sequence[str] = (),
 ) -> tuple[xr.Dataset, dict[str, Any]]:
     """Read as the model needs it; and the readers' options."""
     fits = fitted._whole.fits
@@ -303,7 +306,8 @@ def _cohort_for(
     else:
         remembered = {"variables": names} if is_long(reading) else {}
         columns = value if is_long(reading) else value or names
-        ds = cohort_from(sources, columns, remembered | reading, fitted.covariates)
+        covariates = list(dict.fromkeys([*fitted.covariates, *more_columns]))
+        ds = cohort_from(sources, columns, remembered | reading, covariates)
     if value not in (None, names[0]) and value in ds and not is_long(reading):
         ds = ds.assign({names[0]: ds[value]})
     return ds, reading
@@ -349,6 +353,12 @@ def _check_apart(out: str, inputs: Sequence[str]) -> None:
         raise SoapError(f"{out} is also an input, or another output. Choose another path.")
 
 
+def described(groups: Subgroups) -> str:
+    title, facts = summary.of_classes(groups)
+    text = summary.as_text(title, [(name, with_flags(fact)) for name, fact in facts])
+    return f"{text}\n\n{groups.selection.to_string(index=False, float_format='{:.6g}'.format)}"
+
+
 def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> str:
     if len(sources) == 1 and is_store(sources[0]):
         import zarr
@@ -359,6 +369,8 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
             raise SoapError(f"Cannot open {sources[0]}: {error}") from error
         if is_model:
             model = load_model(sources[0])
+            if isinstance(model, Subgroups):
+                return described(model)
             if not isinstance(model, SoapModel):
                 return repr(model)
             compared = model.selection.to_string(index=False, na_rep="")

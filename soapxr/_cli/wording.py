@@ -28,11 +28,17 @@ _FLAGS = {
     "time_varying={name: code}, and units": "--time-varying NAME=CODE, and --units",
     "in covariates and in": "in --covariate and in",
     "under categories": "under --category",
+    " model.outlyingness finds them.": "",
+    "Name predictors to": "Use --predictor to",
+    "predictors must be names, each given once": "Give each --predictor once",
+    "fit with detection_limits": "write them as <LIMIT or >LIMIT and fit with --inexact censor",
+    "max_groups=": "--max-groups ",
     "visit_times": "--visit-time",
     "where={'DTYPE': None}": "--where DTYPE=",
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
 _OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying"
+_OPTIONS += "|n_groups|max_groups|sample_size"
 
 
 def with_flags(message: str) -> str:
