@@ -104,9 +104,7 @@ def treatment(folder, million, runs=100):
             model = ds.soap.fit(covariates=["treated"], domain=(0, 24))
             effect = model.effects(TIMES[1:]).isel(term=0)
             contrast = model.contrast({"treated": 1}, {"treated": 0}, TIMES[1:])
-            covers = [
-                ((e["lower"] < -0.8) & (e["upper"] > -0.8)).mean() for e in (effect, contrast)
-            ]
+            covers = [((e["lower"] < -0.8) & (e["upper"] > -0.8)).mean() for e in (effect, contrast)]
             ours = model.effects(table["time"][table["treated"] > 0])["estimate"].mean()
             peer = smf.mixedlm(
                 "value ~ time + treated", table, groups="subject", re_formula="~ I(time / 24)"

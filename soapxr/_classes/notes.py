@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from soapxr._classes.mixture import Mixture
+from soapxr._classes.mixture import SPREADS, Mixture
 from soapxr._classes.odds import Uncertainty
 from soapxr._classes.optimiser import OptimiserResult
-from soapxr._classes.search import CLOSE, Search, best_of, bic
+from soapxr._classes.search import CLOSE, FAR_BEHIND, Search, best_of, bic
 from soapxr._classes.skew import may_be_skew
 from soapxr._core.notes import Note
 from soapxr._errors import ConvergenceWarning, listing
@@ -40,6 +40,14 @@ def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Not
     if close := [t for t in search.leaders if t is not best and 0 <= bic(t) - bic(best) < CLOSE]:
         other = close[0].mixture.n_groups
         yield Note(f"The data support {count} and {other} groups almost equally well.")
+    for fewer in search.leaders[1 : count - 1]:
+        freer = SPREADS.index(fewer.mixture.spread) > SPREADS.index(best.mixture.spread)
+        if freer and bic(fewer) < bic(best) + FAR_BEHIND:
+            yield Note(
+                f"With spreads of their own, {fewer.mixture.n_groups} groups fit nearly as well, "
+                "so the further groups may only reflect unequal spread."
+            )
+            break
     if 1 < count == most:
         yield Note(f"The choice stopped at max_groups={most}, and more may fit better.")
 

@@ -77,9 +77,9 @@ class Search:
         for count in range(1, most):
             parent = self.leader(count).mixture
             spread = parent.spread if count > 1 else self.spreads[0]
-            found = starts(parent, self.few, spread, self.effects, self.rng)
+            found = starts(parent, self.few, spread, predictors, self.effects, self.rng)
             far = self.automatic and count >= self.chosen.mixture.n_groups + NEAR
-            self._settle((each.with_predictors(predictors) for each in found), far)
+            self._settle(found, far)
         # A class that was found late may serve better than one that was found early.
         for count in range(min(self.chosen.mixture.n_groups + 1, most), 2, -1):
             parent, before = self.leader(count).mixture, self.chosen

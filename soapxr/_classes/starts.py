@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from soapxr._classes.mixture import ClassPosterior, Mixture
+from soapxr._classes.predictors import Predictors
 from soapxr._classes.statistics import SufficientStatistics
 from soapxr._types import Array
 
@@ -19,6 +20,7 @@ def starts(
     mixture: Mixture,
     parts: list[SufficientStatistics],
     spread: str,
+    predictors: Predictors,
     effects: Array,
     rng: np.random.Generator,
 ) -> Iterator[Mixture]:
@@ -34,10 +36,13 @@ def starts(
     if len(effects):
         unadjusted = scores + terms @ effects
         partitions.append(_partition(_whitened(unadjusted), count + 1, rng))
-        if count == 1:
-            partitions += _splits(unadjusted, labels, count)
+        leading = np.linalg.svd(unadjusted - unadjusted.mean(axis=0), full_matrices=False)[0][:, 0]
+        partitions.append(_slices(leading, count + 1))
     for each in partitions:
-        yield _from_labels(mixture, scores, terms, each, spread)
+        # Standardised terms' means in a class are a cautious guess at their log odds.
+        slopes = _group_means(terms, each, count + 1)[:, list(predictors.columns)]
+        start = _from_labels(mixture, scores, terms, each, spread)
+        yield start._replace(slopes=slopes - slopes.mean(axis=0), predictors=predictors)
 
 
 def _splits(residuals: Array, labels: Array, count: int) -> Iterator[Array]:
@@ -79,6 +84,16 @@ def _upper_part(numbers: Array) -> Array:
     return order[np.argmax(sums**2 / below / (len(numbers) - below)) + 1 :]
 
 
+def _slices(numbers: Array, count: int) -> Array:
+    """The class with most spread is cut in two, until there are so many."""
+    labels = np.zeros(len(numbers), np.int64)
+    for new in range(1, count):
+        left = numbers - _group_means(numbers[:, None], labels, new)[labels, 0]
+        if len(members := np.flatnonzero(labels == np.bincount(labels, left**2).argmax())) > 1:
+            labels[members[_upper_part(numbers[members])]] = new
+    return labels
+
+
 def _partition(points: Array, count: int, rng: np.random.Generator) -> Array:
     """A few rounds of k-means from random subjects."""
     centres = points[rng.choice(len(points), count, replace=len(points) < count)]
@@ -108,5 +123,4 @@ def _from_labels(like: Mixture, scores: Array, terms: Array, labels: Array, spre
         shares=sizes / sizes.sum(),
         means=fitted[:count],
         effects=fitted[count:],
-        slopes=np.zeros((count, like.slopes.shape[1])),
     ).with_spread(spread, within)

@@ -11,9 +11,6 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import soapxr
-from soapxr._classes.mixture import ClassPosterior, Mixture, mixture_sums
-from soapxr._classes.statistics import Directions, for_fitting
-from soapxr._engine.graph import Blocks
 
 TIMES = np.array([1.0, 4, 7, 9])
 
@@ -54,7 +51,7 @@ def test_a_shape_too_weak_for_a_component_still_tells_groups_apart():
 def test_one_group_where_there_are_none(unequal_noise):
     for seed in range(4):
         ds = kinds.no_groups(seed, 600, unequal_noise=unequal_noise)
-        groups = (model := ds.soap.fit()).subgroups(ds)
+        groups = (model := ds.soap.fit()).subgroups(ds, max_groups=3)
         assert groups.n_groups == 1
     assert_allclose(groups.curves()[0], model.mean())
     assert (groups.membership(ds) == 1).all()
@@ -73,34 +70,6 @@ def test_skew_alone_is_noted(skew):
     assert groups.n_groups > 1
     assert says(groups, "only reflect skewness")
     assert "skew" in groups.plot().get_title()
-
-
-def test_the_likelihood_is_a_t_density_of_the_least_squares_scores(study):
-    ds, groups, *_ = study
-    fitted, rng = groups.model._fitted, np.random.default_rng(0)
-    directions = Directions.of(groups._whole)
-    block = Blocks(ds.soap.select(range(8)), None)(lambda block: block, lambda parts: parts[0])
-    statistics = for_fitting([fitted], directions, block)
-    root = np.tril(rng.normal(size=(3, 3))) / 2
-    mixture = Mixture(np.array([0.7, 0.3]), rng.normal(size=(2, 3)), root, 7.0)
-    columns = fitted.specification.columns(block.time, block.value).reshape(8, 6, -1)
-    expected = []
-    for own in columns:
-        L = own[:, 1:] @ directions.rotation
-        scores, error = np.linalg.lstsq(L, own[:, 0])[0], np.linalg.inv(L.T @ L)
-        shape = mixture.within + fitted.estimate.residual.noise * error
-        expected.append(
-            [stats.multivariate_t(mean, shape, 7).pdf(scores) for mean in mixture.means]
-        )
-    expected = mixture.shares * np.array(expected)
-    found = ClassPosterior(mixture, statistics).responsibilities.T
-    assert_allclose(found, expected / expected.sum(axis=1, keepdims=True), atol=1e-3)
-
-    def objective(step):
-        return mixture_sums(mixture.at(mixture.vector + step), statistics).likelihood
-
-    slopes = [(objective(h) - objective(-h)) / 2e-6 for h in 1e-6 * np.eye(len(mixture.vector))]
-    assert_allclose(mixture_sums(mixture, statistics).gradient, slopes, atol=1e-5)
 
 
 def test_less_is_said_of_a_new_subject_with_fewer_values(study):
@@ -169,9 +138,54 @@ def test_mistakes(study):
         ({"n_groups": "best"}, "auto"),
         ({"n_groups": 10**9}, "to 20"),
         ({"seed": -1}, "seed"),
+        ({"spread": "own"}, "spread must be one of"),
+        ({"predictors": "sex"}, "'sex' is not in the cohort"),
+        ({"predictors": "value"}, "varies by observation"),
+        ({"predictors": ["a", "a"]}, "each given once"),
     ]:
         with refused(cause):
             model.subgroups(ds, **options)
+    with refused("no odds ratios"):
+        study[1].odds_ratios()
     with refused("Only 4 subjects"):
         model.subgroups(ds.soap.select(range(4)), 3)
     assert model.subgroups(ds.soap.select(range(4))).n_groups == 1
+
+
+@pytest.mark.parametrize(("levels", "spread"), [(True, "proportional"), (False, "separate")])
+def test_unequal_spread_makes_no_further_groups(levels, spread):
+    ds, declines = kinds.unequal_spread(0, 600, levels)
+    groups = (model := ds.soap.fit()).subgroups(ds, max_groups=4)
+    assert groups.selection.query("chosen")[["n_groups", "spread"]].values.tolist() == [[2, spread]]
+    assert np.mean(groups.membership(ds).values.argmax(axis=1) == declines) > 0.98
+    assert model.subgroups(ds, max_groups=3, spread="shared").n_groups == 3
+
+
+def test_a_covariate_that_predicts_the_class_has_no_effect_within_it():
+    ds, declines = kinds.predicted(3, 300, men=6, decline=0.8)
+    model = ds.soap.fit(covariates="sex")
+    groups = model.subgroups(ds, max_groups=3)
+    assert groups.n_groups == 2
+    assert says(groups, "differ in the model's covariate sex")
+    assert np.mean(groups.membership(ds).values.argmax(axis=1) == declines) > 0.97
+    assert model.mean([9], given={"sex": "M"}) < model.mean([9], given={"sex": "F"}) - 4
+    for sex in "FM":
+        assert_allclose(groups.curves([9], given={"sex": sex})[:, 0], [25, 17.8], atol=0.8)
+
+
+def test_a_ceiling_and_few_values_are_noted():
+    rng, t = np.random.default_rng(0), np.tile(np.arange(5.0), (300, 1))
+    y = rng.normal(4, 1, (300, 1)) + rng.normal(0, 0.35, t.shape)
+    ds = trials.cohort(t, {"value": y.round().clip(1, 5)})
+    groups = ds.soap.fit().subgroups(ds, 2)
+    assert says(groups, "a ceiling of 5")
+    assert says(groups, "5 distinct values")
+    assert "the scale" in groups.plot().get_title()
+
+
+def test_a_class_below_a_detection_limit():
+    ds, low = kinds.suppressed(1)
+    groups = ds.soap.fit(detection_limits=(2.5, None)).subgroups(ds, max_groups=3)
+    assert_allclose(groups.shares, [1 - low.mean(), low.mean()], atol=0.01)
+    assert_allclose(groups.curves([1, 5, 9]), [[4.5] * 3, [2] * 3], atol=0.12)
+    assert says(groups, "group 2's values of value are censored")

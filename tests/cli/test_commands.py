@@ -2,6 +2,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import kinds
 import pandas as pd
 import pytest
 import trials
@@ -210,3 +211,24 @@ def test_contrasts_means_and_tests():
     )
     assert f"{model.tests().loc['age', 'p_value']:.4g}" in run("tests m.zarr")
     assert "never saw" in run("contrast m.zarr --given arm=a --reference arm=b", 1)
+
+
+def test_subgroups():
+    ds = kinds.predicted(0, 200, decline=0.8)[0]
+    ds.soap.to_dataframe().to_csv("kinds.csv", index=False)
+    run("fit kinds.csv --weights w --out m.zarr")
+    start = "subgroups m.zarr kinds.csv --max-groups 2"
+    said = run(
+        f"{start} --predictor sex --out g.zarr --membership p.csv --curves c.csv --times 1,9 "
+        "--odds-ratios o.csv"
+    )
+    assert "sex[M], group 2 against 1" in said
+    assert "stopped at --max-groups 2" in said
+    assert "max_groups" not in run("info g.zarr")
+    groups = soapxr.load_model("g.zarr")
+    assert_allclose(pd.read_csv("p.csv")["probability"], groups.membership(ds).values.ravel(), 1e-6)
+    assert_allclose(pd.read_csv("c.csv")["estimate"], groups.curves([1, 9]).values.ravel())
+    assert_allclose(pd.read_csv("o.csv", index_col=["group", "term"]), groups.odds_ratios())
+    assert "needs at least one --predictor" in run(f"{start} --odds-ratios new.csv", 1)
+    assert "another output" in run(f"{start} --curves x.csv --membership x.csv", 1)
+    assert "--n-groups must be" in run(f"{start} --n-groups 0", 1)

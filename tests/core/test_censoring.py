@@ -110,9 +110,7 @@ def test_a_related_variable_informs_a_censored_value():
     related = np.array([[1, 0.8], [0.8, 1]])
     states = StateSpace.of([spec] * 2, shapes, [1, 1], Dependence(related, np.eye(0), related))
     mean, loading = spec.basis.evaluate(time, spec.curves)[0]
-    limit = Block(
-        np.array([0, 1]), time, np.array([2 * mean]), columns={SIDE: np.array([-1], "i1")}
-    )
+    limit = Block(np.array([0, 1]), time, np.array([2 * mean]), columns={SIDE: np.array([-1], "i1")})
     other = Block(np.array([0, 1]), time, np.array([2 * (mean + 1)]))
     total = loading**2 + 0.4
     deviation = (0.36 * total) ** 0.5

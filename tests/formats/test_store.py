@@ -133,6 +133,19 @@ def test_released_subgroups_still_open():
     assert_allclose(groups.curves([0.5]), expected["curves"])
 
 
+def test_subgroups_with_predictors_and_spreads_give_the_same_numbers():
+    """Their model has a covariate, a serial term and a detection limit."""
+    folder = Path(__file__).parents[1] / "fixtures/v6"
+    expected = json.loads((folder / "groups.json").read_text())
+    groups = soapxr.load_model(folder / "groups.zarr")
+    ds = soapxr.from_lists([[1, 4], [2, 3], [1, 8]], [[25, 23], [24, 22.5], [21, 15]])
+    ds = ds.assign(sex=("subject", ["F", "M", "F"]), age=("subject", [50, 60, 70]))
+    assert_allclose(groups.membership(ds), expected["membership"], 1e-6)
+    assert_allclose(groups.curves([5], given={"sex": "M"}), expected["curves"])
+    assert_allclose(groups.odds_ratios(), expected["odds_ratios"])
+    assert_allclose(groups.shares, expected["shares"])
+
+
 @pytest.mark.parametrize("folder", RELEASED[2:], ids=lambda folder: folder.name)
 def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_path):
     """Also after it has been saved again, in today's format."""
