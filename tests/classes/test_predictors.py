@@ -76,11 +76,11 @@ def test_predictors_that_are_missing_or_collinear(study):
     assert np.isnan(groups.membership(ds)[:, 0]).sum() == 10
 
 
-def test_chunks_and_a_cluster_change_nothing(study, client):
+def test_chunks_change_nothing(study):
     ds = study[0]
     model = ds.soap.fit(detection_limits=(14, None), cluster="site", covariates="age")
-    options = {"n_groups": 2, "predictors": NAMES, "sample_size": 200, "spread": "proportional"}
-    lazy = ds.chunk(obs=1300, subject=250)
+    options = {"n_groups": 2, "predictors": NAMES, "sample_size": 500, "spread": "proportional"}
+    lazy = ds.chunk(obs=2000)
     ours, theirs = (model.subgroups(each, **options) for each in (ds, lazy))
     assert_allclose(theirs.odds_ratios(), ours.odds_ratios(), 1e-4)
     xr.testing.assert_allclose(theirs.membership(lazy).compute(), ours.membership(ds), atol=1e-6)

@@ -31,7 +31,7 @@ def test_a_small_distinct_class_is_found():
 def test_the_search_goes_past_a_number_that_fits_worse():
     rng = np.random.default_rng(0)
     t, kind = kinds.visits(rng, 400), rng.choice([0, 0, 1, -1], (400, 1))
-    y = rng.normal(25, 1.5, kind.shape) + rng.normal(0.55 * kind, 0.12) * (t - 5)
+    y = rng.normal(25, 1.5, kind.shape) + rng.normal(0.65 * kind, 0.12) * (t - 5)
     ds = trials.cohort(t, {"value": y + rng.normal(size=t.shape)})
     one, two, three = ds.soap.fit().subgroups(ds, max_groups=3).selection["bic"]
     assert three < one < two

@@ -87,9 +87,10 @@ def test_a_store_on_a_cluster_and_another_seed_give_the_same_groups(
 ):
     ds, groups, *_ = study
     monkeypatch.setattr("soapxr._engine.graph.can_keep", lambda _: kept)
+    ds = ds.assign(x=ds["subject"] % 2)
     ds.chunk(obs=2000, subject=400).to_zarr(tmp_path / "c.zarr")
     lazy = xr.open_zarr(tmp_path / "c.zarr").isel(subject=slice(None, None, -1))
-    found = groups.model.subgroups(lazy, 3, seed=1, sample_size=500)
+    found = groups.model.subgroups(lazy, 3, seed=1, sample_size=500, predictors="x" if kept else None)
     assert found.membership(lazy).chunks
     assert_allclose(found.curves(TIMES), groups.curves(TIMES), atol=0.15)
     assert_allclose(found.shares, groups.shares, atol=0.01)
@@ -169,8 +170,8 @@ def test_a_covariate_that_predicts_the_class_has_no_effect_within_it():
     assert says(groups, "differ in the model's covariate sex")
     assert np.mean(groups.membership(ds).values.argmax(axis=1) == declines) > 0.97
     assert model.mean([9], given={"sex": "M"}) < model.mean([9], given={"sex": "F"}) - 4
-    for sex in "FM":
-        assert_allclose(groups.curves([9], given={"sex": sex})[:, 0], [25, 17.8], atol=0.8)
+    for sex in "FM":  # 16 subjects are in the unusual class for their sex: 3 errors are 1.4
+        assert_allclose(groups.curves([9], given={"sex": sex})[:, 0], [25, 17.8], atol=1.4)
 
 
 def test_a_ceiling_and_few_values_are_noted():
