@@ -132,8 +132,7 @@ def find(
 def _finished(tried: search.Search, named: Predictors | None) -> OptimiserResult:
     """The chosen mixture on the sample, with the predictors that the user named.
 
-    They come in only now. One that shifts the curves would otherwise call for classes of its own
-    (Nylund-Gibson and Masyn 2016).
+    They come in only now. One that shifts the curves would otherwise call for classes of its own.
     """
     found = tried.chosen
     if found.mixture.n_groups == 1:

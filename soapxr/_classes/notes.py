@@ -109,7 +109,7 @@ def on_predictors(
         return
     if chosen:
         yield Note(
-            f"The groups differ in the model's covariate {' and '.join(design.names)}, so "
+            f"The groups differ in {' and '.join(design.names)}, which the model adjusts for, so "
             "membership takes that into account. Name predictors to choose them yourself."
         )
     elif (same := np.mean(before.argmax(axis=0) == after.argmax(axis=0))) < SAME_CLASSES:

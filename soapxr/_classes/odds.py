@@ -52,7 +52,7 @@ def uncertainty(mixture: Mixture, reduce: Reducer) -> Uncertainty:
         meat, df = squares[0], np.full(len(bread), max(present[0] - len(prior), 1))
     else:
         # A unit's share of the variance stands for its leverage, and the shares give the
-        # effective number of clusters (Carter, Schnepel and Steigerwald 2017).
+        # effective number of clusters.
         shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
         meat = (total**2 / np.maximum(1 - 2 * shares, 0.25)).sum(axis=0)
         df = np.maximum(1 / np.maximum(np.square(shares).sum(axis=0), 1 / UNITS) - 1, 1)

@@ -56,7 +56,7 @@ def _splits(residuals: Array, labels: Array, count: int) -> Iterator[Array]:
 
 
 def _small_class(white: Array) -> Array:
-    """The members of the class that gains most, as in greedy EM (Verbeek and others 2003)."""
+    """The members of the class that gains most, as in greedy EM."""
     squares = np.square(white).sum(axis=1)
     centres = np.argsort(-squares)[:OUTLYING]
     evidence = np.minimum(white[centres] @ white.T - squares[centres, None] / 2, MOST_EVIDENCE)

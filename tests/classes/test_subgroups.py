@@ -167,7 +167,7 @@ def test_a_covariate_that_predicts_the_class_has_no_effect_within_it():
     model = ds.soap.fit(covariates="sex")
     groups = model.subgroups(ds, max_groups=3)
     assert groups.n_groups == 2
-    assert says(groups, "differ in the model's covariate sex")
+    assert says(groups, "differ in sex")
     assert np.mean(groups.membership(ds).values.argmax(axis=1) == declines) > 0.97
     assert model.mean([9], given={"sex": "M"}) < model.mean([9], given={"sex": "F"}) - 4
     for sex in "FM":  # 16 subjects are in the unusual class for their sex: 3 errors are 1.4
