@@ -9,7 +9,9 @@ sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
 import calibration
+import censored
 import compiling
+import events
 import fastest_peer
 import graphs
 import grouping
@@ -29,6 +31,11 @@ SECTIONS = {
     "calibration": [calibration.false_alarms_and_coverage, calibration.powers],
     "trials": [real_trials.contrasts],
     "clusters": [speed.clusters],
+    "censored": [censored.censoring, censored.treatment],
+    "censored-speed": [censored.speed, censored.memory],
+    "events": [events.protocol, events.hazard_ratios],
+    "events-simulated": [events.known_truth],
+    "events-speed": [events.speed, events.memory],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],
     "kernel": [speed.kernel],
