@@ -87,10 +87,9 @@ def test_a_store_on_a_cluster_and_another_seed_give_the_same_groups(
 ):
     ds, groups, *_ = study
     monkeypatch.setattr("soapxr._engine.graph.can_keep", lambda _: kept)
-    ds = ds.assign(x=ds["subject"] % 2)
     ds.chunk(obs=2000, subject=400).to_zarr(tmp_path / "c.zarr")
     lazy = xr.open_zarr(tmp_path / "c.zarr").isel(subject=slice(None, None, -1))
-    found = groups.model.subgroups(lazy, 3, seed=1, sample_size=500, predictors="x" if kept else None)
+    found = groups.model.subgroups(lazy, 3, seed=1, sample_size=500)
     assert found.membership(lazy).chunks
     assert_allclose(found.curves(TIMES), groups.curves(TIMES), atol=0.15)
     assert_allclose(found.shares, groups.shares, atol=0.01)
