@@ -8,8 +8,16 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._api.model import Survival, load_model
-from soapxr._cli import commands
-from soapxr._cli.export import as_text, check_output, export, export_tables
+from soapxr._cli.applying import cohort_for, for_fitting, model_at, times_in
+from soapxr._cli.export import check_output, export, export_tables
+from soapxr._cli.outputs import (
+    check_outputs,
+    given_out,
+    lines,
+    save_plot,
+    write_report,
+    wrote,
+)
 from soapxr._cli.sources import is_store, parsed
 from soapxr._cli.wording import described
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
@@ -18,7 +26,6 @@ from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError
 from soapxr._input.spec import as_list
 from soapxr._report import repeating
-from soapxr._storage.replacing import check_target
 
 _RESIDUALS = ("subject", "time", "fitted", "residual", "standardised", "weight", "gross")
 
@@ -36,9 +43,9 @@ def summarise(
     value: str | None = None,
     **reading: Any,
 ) -> str:
-    _check_outputs([model, *sources], overwrite, out)
-    fitted = commands.model_at(model)
-    ds = commands.cohort_for(fitted, sources, value, reading, False)[0]
+    check_outputs([model, *sources], reading, overwrite, out)
+    fitted = model_at(model)
+    ds = cohort_for(fitted, sources, value, reading, False)[0]
     pairs = [each.rpartition("=") for each in thresholds]
     threshold = {name or fitted._fitted.variable: parsed(text) for name, _, text in pairs}
     if len(threshold) < len(pairs) or (
@@ -49,7 +56,7 @@ def summarise(
         )
     window, options = tuple(map(parsed, between)) or None, {"statistics": statistics or None}
     found = fitted.summarise(ds, window, threshold or None, level, outside=outside, **options)
-    return _given_out(found, out, overwrite)
+    return given_out(found, out, overwrite)
 
 
 def residuals(
@@ -62,11 +69,11 @@ def residuals(
     value: str | None = None,
     **reading: Any,
 ) -> str:
-    _check_outputs([model, *sources], overwrite, out)
+    check_outputs([model, *sources], reading, overwrite, out)
     if check_output(out, overwrite) == ".zarr":
         raise SoapError("--out must end in .csv or .parquet, as residuals are a table of values.")
-    fitted, counts = commands.model_at(model), np.zeros(2, int)
-    ds = commands.cohort_for(fitted, sources, value, reading, False)[0]
+    fitted, counts = model_at(model), np.zeros(2, int)
+    ds = cohort_for(fitted, sources, value, reading, False)[0]
     names = list(fitted._whole.variables)
 
     def tables() -> Iterator[pd.DataFrame]:
@@ -106,8 +113,8 @@ def validate(
     value: str | None = None,
     **reading: Any,
 ) -> str:
-    _check_outputs([model, *sources], overwrite, out, plot=plot)
-    saved, fitted = load_model(model), commands.model_at(model)
+    check_outputs([model, *sources], reading, overwrite, out, plot=plot)
+    saved, fitted = load_model(model), model_at(model)
     if isinstance(saved, Survival) != (landmarks is not None) or (landmarks is None) != (
         horizon is None
     ):
@@ -115,24 +122,22 @@ def validate(
     if not isinstance(saved, Survival):
         if plot:
             raise SoapError("--plot draws the calibration of a survival model.")
-        ds = commands.cohort_for(fitted, sources, value, reading, False, _for_fitting(fitted))[0]
+        ds = cohort_for(fitted, sources, value, reading, False, for_fitting(fitted))[0]
         scores = repeating.held_out(
             fitted._whole, fitted._as_fitted(ds), seed, holdout, folds, level, 20_000
         )
         kept = [each.drop_dims("subject") for each in scores.values()]
-        return _given_out(
-            xr.concat(kept, pd.Index(scores, object, name="variable")), out, overwrite
-        )
+        return given_out(xr.concat(kept, pd.Index(scores, object, name="variable")), out, overwrite)
     outcome = saved._joint.outcome
     times = [outcome.time, *as_list(outcome.entry)]
     ds = _with_events(
         fitted, sources, value, reading, times, [outcome.event, *outcome.design.names]
     )
-    found = saved.cross_validate(ds, commands.times_in(landmarks), horizon, folds=folds, seed=seed)
-    said = _given_out(found.drop_dims("group"), out, overwrite)
+    found = saved.cross_validate(ds, times_in(landmarks), horizon, folds=folds, seed=seed)
+    said = given_out(found.drop_dims("group"), out, overwrite)
     if plot:
-        commands.save_plot(lambda: saved.plot.calibration(found), plot, overwrite)
-    return f"{said}\nWrote {plot}" if plot else said
+        save_plot(lambda: saved.plot.calibration(found), plot, overwrite)
+    return lines(said, wrote(plot))
 
 
 def survival(
@@ -156,12 +161,12 @@ def survival(
     value: str | None = None,
     **reading: Any,
 ) -> str:
-    _check_outputs([model, *sources], overwrite, ratios, risks, model=out, report=report)
+    check_outputs([model, *sources], reading, overwrite, ratios, risks, model=out, report=report)
     if len({risks is None, landmark is None, horizon is None}) > 1:
         raise SoapError("--risks, --landmark and --horizon go together.")
-    saved, fitted = load_model(model), commands.model_at(model)
+    saved, fitted = load_model(model), model_at(model)
     if event_time and event:
-        columns = [event, *covariates, *_for_fitting(fitted)]
+        columns = [event, *covariates, *for_fitting(fitted)]
         ds = _with_events(fitted, sources, value, reading, [event_time, *as_list(entry)], columns)
         saved = fitted.survival(ds, event_time, event, covariates, entry, slope)
     elif isinstance(saved, Survival) and not (event_time or event or entry or covariates or slope):
@@ -177,15 +182,8 @@ def survival(
     if risks:
         export(saved.risk(ds, parsed(landmark or ""), horizon, level), risks, overwrite)
     if report:
-        commands.write_report(
-            fitted, ds, report, overwrite, individuals, 0, command, survival=saved
-        )
-    written = [path for path in (out, ratios, risks, report) if path]
-    return described(saved) + f"\nWrote {' and '.join(written)}" * bool(written)
-
-
-def _for_fitting(fitted: Any) -> list[str]:
-    return [*as_list(fitted._fitted.design.weights), *as_list(fitted._fitted.design.cluster)]
+        write_report(fitted, ds, report, overwrite, individuals, 0, command, survival=saved)
+    return lines(described(saved), wrote(out, ratios, risks, report))
 
 
 def _with_events(
@@ -197,7 +195,7 @@ def _with_events(
     others: list[str],
 ) -> xr.Dataset:
     """A table's event times are in the unit, and from the origin, of its other times."""
-    ds = commands.cohort_for(fitted, sources, value, reading, False, [*times, *others])[0]
+    ds = cohort_for(fitted, sources, value, reading, False, [*times, *others])[0]
     unit, source = ds["time"].attrs.get("time_unit"), ds["time"].attrs.get("source_time_unit")
     for name in () if is_store(sources[0]) else (n for n in times if ds[n].dtype.kind in "fiu"):
         own = ds[name] * (NANOSECONDS[source] / NANOSECONDS[unit] if source else 1)
@@ -207,25 +205,3 @@ def _with_events(
             else own
         )
     return ds
-
-
-def _check_outputs(
-    inputs: list[str], overwrite: bool, *tables: str | None, **others: str | None
-) -> None:
-    """Now, and not after the work."""
-    for path in filter(None, [*tables, *others.values()]):
-        commands.check_apart(path, inputs)
-        inputs = [*inputs, path]
-    for path in filter(None, tables):
-        check_output(path, overwrite)
-    for kind, own in others.items():
-        if own:
-            check_target(own, overwrite, kind, store=kind == "model")
-    commands.check_plot(others.get("plot"))
-
-
-def _given_out(result: xr.Dataset, out: str | None, overwrite: bool) -> str:
-    if out is None:
-        return as_text(result)
-    export(result, out, overwrite)
-    return f"Wrote {out}"

@@ -5,138 +5,29 @@ import sys
 import warnings
 from collections.abc import Callable
 from pathlib import PurePath
-from typing import Any, get_args
+from typing import Any
 
 import click
 
 from soapxr import _types
 from soapxr._cli import analyses, commands
+from soapxr._cli.options import (
+    choice,
+    confidence,
+    outside,
+    overwriting,
+    own_value,
+    printed,
+    reading,
+    reported,
+    sources,
+)
+from soapxr._cli.subgroups import subgroups as find_subgroups
 from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
 
-Decorator = Callable[[Any], Any]
 _PATHS = {"sources", "subject_table", "person", "out", "plot", "report", "checkpoint"}
-_PATHS |= {"model", "ratios", "risks"}
-
-
-def _all(*decorators: Decorator) -> Decorator:
-    def apply(function: Any) -> Any:
-        for decorator in reversed(decorators):
-            function = decorator(function)
-        return function
-
-    return apply
-
-
-def _choice(literal: Any) -> Any:
-    return click.Choice(get_args(literal))
-
-
-reading = _all(
-    click.option("--subject", help="Column of subject ids.  [default: subject]"),
-    click.option("--time", help="Column of times or dates.  [default: time]"),
-    click.option(
-        "--where",
-        multiple=True,
-        metavar="COLUMN=VALUE",
-        help="Keep these rows; COLUMN= keeps empty cells. Repeat for more values or columns.",
-    ),
-    click.option(
-        "--visit-time",
-        "visit_times",
-        multiple=True,
-        metavar="NAME=TIME",
-        help="The time of a visit that the time column names; repeatable.",
-    ),
-    click.option(
-        "--time-varying",
-        multiple=True,
-        metavar="COLUMN",
-        help="A covariate that changes over time, or NAME=CODE,CODE for a test; repeatable.",
-    ),
-    click.option(
-        "--category",
-        "categories",
-        multiple=True,
-        metavar="COLUMN[=LEVEL,...]",
-        help="A categorical covariate, and perhaps its first levels; repeatable.",
-    ),
-    click.option(
-        "--no-category",
-        "quantities",
-        multiple=True,
-        metavar="COLUMN",
-        help="A covariate that is a number although it has value labels; repeatable.",
-    ),
-    click.option("--variable-column", help="Column that names each row's test, in a long table."),
-    click.option(
-        "--variables", multiple=True, help="Tests to read: CODE,CODE or NAME=CODE,CODE; repeatable."
-    ),
-    click.option("--unit-column", help="Column of each result's unit."),
-    click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
-    click.option(
-        "--inexact",
-        type=_choice(_types.Inexact),
-        help="How to treat values such as <0.5; censor keeps them as censored values.",
-    ),
-    click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
-    click.option(
-        "--subject-table-id", help="The subject table's id column.  [default: as --subject]"
-    ),
-    click.option("--standard", type=_choice(_types.Standard), help="The export's standard."),
-    click.option("--person", metavar="FILE", help="OMOP's person table, for age as time."),
-    click.option(
-        "--origin", help="Count time from each subject's 'first' visit, or from this column."
-    ),
-    click.option("--time-unit", type=_choice(_types.TimeUnit), help="The unit of time."),
-    click.option(
-        "--source-time-unit",
-        type=_choice(_types.TimeUnit),
-        help="The unit of times that are numbers, to be converted to --time-unit.",
-    ),
-    click.option(
-        "--window", nargs=2, metavar="START END", help="Times to keep; 'none' for no end."
-    ),
-    click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
-    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    click.option("--date-format", help="A strptime format, such as %d/%m/%y, or excel."),
-    click.option("--decimal", type=_choice(_types.DecimalMark), help="The decimal mark."),
-    click.option("--missing", multiple=True, help="Another spelling of a missing value."),
-    click.option(
-        "--on-invalid",
-        type=_choice(_types.OnInvalid),
-        help="Stop at unreadable cells (the default), or drop and count them.",
-    ),
-    click.option("--encoding", help="Text encoding, if not detected."),
-    click.option("--delimiter", help="Field separator, if not detected."),
-    click.option("--header-row", type=int, help="The header's row, if not detected."),
-    click.option("--sheet", help="Sheet of a workbook, or data frame of an .RData file."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-)
-overwriting = click.option("--overwrite", is_flag=True, help="Replace existing output.")
-printed = _all(
-    click.option("--out", help="The .csv, .parquet or .zarr to write.  [default: print]"),
-    overwriting,
-)
-confidence = click.option(
-    "--level", type=float, default=0.95, show_default=True, help="Confidence level."
-)
-outside = click.option(
-    "--outside",
-    type=_choice(_types.Outside),
-    default="clamp",
-    help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
-)
-reported = _all(
-    click.option("--report", metavar="FILE", help="Also write a report, as one HTML page."),
-    click.option(
-        "--individuals/--no-individuals",
-        default=True,
-        help="Show example subjects in the report.  [default: individuals]",
-    ),
-)
-own_value = click.option("--value", help="The column to read.  [default: the model's]")
-sources = click.argument("sources", nargs=-1, required=True)
+_PATHS |= {"model", "ratios", "risks", "membership", "curves", "odds_ratios"}
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -169,18 +60,18 @@ def ingest(**arguments: Any) -> None:
 @click.option("--cluster", help="A per-subject column of sites, hospitals or families.")
 @click.option(
     "--missing-covariates",
-    type=_choice(_types.MissingCovariates),
+    type=choice(_types.MissingCovariates),
     help="Stop at subjects that lack a covariate (the default), or drop and count them.",
 )
 @click.option("--out", help="The model store to write.")
-@click.option("--method", type=_choice(_types.Method), help="The estimator.  [default: shrinkage]")
+@click.option("--method", type=choice(_types.Method), help="The estimator.  [default: shrinkage]")
 @click.option("--n-components", help="A number, auto (the default) or aic.")
 @click.option("--max-components", type=int, help="The most that auto tries.  [default: 8]")
 @click.option("--smoothing", help="Numbers separated by commas, auto (the default) or cv.")
 @click.option("--n-basis", help="A number or auto (the default).")
 @click.option("--domain", nargs=2, metavar="START END", help="The times to cover.")
 @click.option("--robust/--no-robust", default=None, help="Exclude outliers.  [default: robust]")
-@click.option("--transform", type=_choice(_types.TransformName), help="The scale to fit on.")
+@click.option("--transform", type=choice(_types.TransformName), help="The scale to fit on.")
 @click.option(
     "--bounds", nargs=2, metavar="LOW HIGH", help="Limits of possible values; 'none' for no limit."
 )
@@ -317,6 +208,43 @@ def tests(**arguments: Any) -> None:
 
 
 @main.command()
+@click.argument("model")
+@sources
+@click.option("--n-groups", help="A number or auto (the default).")
+@click.option("--max-groups", type=int, help="The most groups that auto tries.  [default: 6]")
+@click.option(
+    "--spread", type=choice(_types.Spread), help="How groups' covariances differ.  [default: auto]"
+)
+@click.option("--predictor", "predictors", multiple=True, help="A per-subject column; repeatable.")
+@click.option("--seed", type=int, help="Seed of the sample and of the starting values.")
+@click.option("--sample-size", type=int, help="Subjects to compare mixtures on.  [default: 4000]")
+@click.option("--out", help="The store to write, which holds the groups and their model.")
+@click.option(
+    "--membership", metavar="FILE", help="Write each subject's probability of each group."
+)
+@click.option("--curves", metavar="FILE", help="Write the groups' mean curves.")
+@click.option("--times", help="Give the curves at these times, separated by commas.")
+@click.option(
+    "--given", multiple=True, metavar="COVARIATE=VALUE", help="For the curves; repeatable."
+)
+@click.option("--odds-ratios", metavar="FILE", help="Write the predictors' odds ratios.")
+@click.option("--plot", metavar="FILE", help="Draw the groups (.png, .pdf or .svg).")
+@reported
+@own_value
+@confidence
+@outside
+@overwriting
+@reading
+def subgroups(**arguments: Any) -> None:
+    """Find latent classes of trajectories. Tables are written as .csv, .parquet or .zarr.
+
+    \b
+    soapxr subgroups model.zarr cohort.zarr --predictor sex --out groups.zarr
+    """
+    _run(find_subgroups, arguments | {"command": _as_typed(click.get_current_context())})
+
+
+@main.command()
 @sources
 @click.option("--value", help="The column of results.")
 @reading
@@ -384,7 +312,7 @@ def residuals(**arguments: Any) -> None:
 @click.option("--folds", type=int, default=5, show_default=True, help="The number of folds.")
 @click.option(
     "--holdout",
-    type=_choice(_types.Holdout),
+    type=choice(_types.Holdout),
     default="last",
     show_default=True,
     help="Which value to hide.",

@@ -1,29 +1,36 @@
 """What each subcommand does. Each returns the text to print."""
 
-import os
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._api.model import SoapModel, Subgroups, Survival, load_model
-from soapxr._cli.export import as_text, check_output, export
+from soapxr._api.model import load_model
+from soapxr._cli.applying import account, cohort_for, group_of, model_at, times_in
+from soapxr._cli.export import export
+from soapxr._cli.outputs import (
+    check_outputs,
+    given_out,
+    lines,
+    save_plot,
+    with_scale,
+    write_report,
+    wrote,
+)
 from soapxr._cli.sources import cohort_from, ends, is_long, is_store, parsed, take_reading
-from soapxr._cli.wording import described, with_flags
-from soapxr._cohort.layout import check_layout, measured, row_counts, subject_ids
-from soapxr._cohort.timescale import TimeScale, as_numbers
+from soapxr._cli.wording import described, with_selection
+from soapxr._cohort.layout import check_layout, measured, subject_ids
+from soapxr._cohort.timescale import as_numbers
 from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.visits import read_visits
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
 from soapxr._prediction.summaries import extrapolated
-from soapxr._storage.replacing import check_target, replacing
 
 _OF_VISITS = {"subject", "time", "source_time_unit", "timezone", "dayfirst", "decimal"}
 _OF_VISITS |= {"date_format", "missing", "on_invalid", "encoding", "delimiter", "sheet"}
@@ -43,11 +50,6 @@ def cluster(address: str | None) -> AbstractContextManager[Any]:
         raise SoapError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
 
 
-def _account(ds: xr.Dataset) -> str:
-    counts = row_counts(ds)
-    return ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items())
-
-
 def ingest(
     sources: Sequence[str],
     out: str,
@@ -58,7 +60,7 @@ def ingest(
 ) -> str:
     reading = take_reading(options)
     ds = cohort_from(sources, values, reading, covariates, store=out, overwrite=overwrite)
-    return f"Wrote {ds.sizes['subject']:,} subjects to {out} ({_account(ds)})"
+    return f"Wrote {ds.sizes['subject']:,} subjects to {out} ({account(ds)})"
 
 
 def variables(sources: Sequence[str], value: str = "value", **options: Any) -> str:
@@ -85,14 +87,7 @@ def fit(
     value_units: Sequence[str] = (),
     **options: Any,
 ) -> str:
-    outputs = {
-        kind: path for kind, path in [("model", out), ("plot", plot), ("report", report)] if path
-    }
-    inputs = [*sources, *as_list(options.get("subject_table")), *as_list(options.get("person"))]
-    for kind, path in outputs.items():  # now, not after an hour's fit
-        check_apart(path, [*inputs, *(other for k, other in outputs.items() if k != kind)])
-        check_target(path, overwrite, kind, store=kind == "model")
-    check_plot(plot)
+    check_outputs(sources, options, overwrite, model=out, plot=plot, report=report)
     reading = take_reading(options)
     if covariates := _covariates(options.get("covariates", ()), reading, options.get("cluster")):
         options["covariates"] = covariates
@@ -118,26 +113,7 @@ def fit(
         save_plot(lambda: model.plot.summary(ds), plot, overwrite)
     if report:
         write_report(model, ds, report, overwrite, individuals, options.get("seed", 0), command)
-    return f"{_account(ds)}\n{described(model)}\nWrote {' and '.join(outputs.values())}".lstrip()
-
-
-def write_report(
-    model: Any,
-    ds: xr.Dataset,
-    path: str,
-    overwrite: bool,
-    individuals: bool,
-    seed: int,
-    command: str,
-    **additions: Any,
-) -> None:
-    from soapxr._report.page import render
-
-    page = render(
-        model, ds, individuals, None, seed, **additions, command=command, reworded=with_flags
-    )
-    with replacing(path, overwrite, "report", store=False) as draft, draft.open("wb") as file:
-        file.write(page)
+    return lines(account(ds), described(model), wrote(out, plot, report))
 
 
 def _labelled(
@@ -187,8 +163,7 @@ def predict(
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
     if (serial is not None or simultaneous) and (scores or at is not None):
         raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
-    check_apart(out, [model, *sources, *([at] if at else [])])
-    check_output(out, overwrite)
+    check_outputs([model, *sources, *as_list(at)], reading, overwrite, out)
     fitted = model_at(model)
     ds, reading = cohort_for(fitted, sources, value, reading, bool(at))
     if scores:
@@ -207,9 +182,9 @@ def predict(
         result.coords["extrapolated"] = _extrapolated(fitted, ds, result)
     # Without a transform there is one scale, and programs may rely on the columns being numbers.
     if any(each.row_filter.transform.name for each in fitted._fits):
-        result = _with_scale(result)
+        result = with_scale(result)
     export(result, out, overwrite)
-    return f"{_account(ds)}\nWrote {out}".lstrip()
+    return lines(account(ds), wrote(out))
 
 
 def _extrapolated(fitted: Any, ds: xr.Dataset, curves: xr.Dataset) -> xr.Variable:
@@ -229,9 +204,8 @@ def effects(
     simultaneous: bool,
     times: str | None = None,
 ) -> str:
-    check_apart(out, [model])
-    export(model_at(model).effects(times_in(times), level, simultaneous), out, overwrite)
-    return f"Wrote {out}"
+    check_outputs([model], {}, overwrite, out)
+    return given_out(model_at(model).effects(times_in(times), level, simultaneous), out, overwrite)
 
 
 def contrast(
@@ -245,12 +219,13 @@ def contrast(
     since: str | None = None,
     out: str | None = None,
 ) -> str:
+    check_outputs([model], {}, overwrite, out)
     fitted = model_at(model)
-    groups = _group(fitted, given), _group(fitted, reference)
+    groups = group_of(fitted, given), group_of(fitted, reference)
     found = fitted.contrast(
         *groups, times_in(times), since and parsed(since), level, outside=outside
     )
-    return _given_out(found, model, out, overwrite)
+    return given_out(with_scale(found), out, overwrite)
 
 
 def mean(
@@ -269,12 +244,9 @@ def mean(
 ) -> str:
     if (sources and not plot) or (plot and given):
         raise SoapError("Sources are only for --plot, which takes --by and not --given.")
-    if plot:
-        check_plot(plot)
-        check_apart(plot, [model, *sources, *as_list(out)])
-        check_target(plot, overwrite, "plot", store=False)
+    check_outputs([model, *sources], reading, overwrite, out, plot=plot)
     fitted = model_at(model)
-    at, group = times_in(times) or fitted._visits(), _group(fitted, given)
+    at, group = times_in(times) or fitted._visits(), group_of(fitted, given)
     if by is None:
         found = fitted.mean(at, given=group, level=level, outside=outside)
     else:
@@ -286,112 +258,18 @@ def mean(
             ],
             levels,
         )
-    said = _given_out(found, model, out, overwrite)
+    said = given_out(with_scale(found), out, overwrite)
     if plot:
         ds = cohort_for(fitted, sources, value, reading, False)[0] if sources else None
         save_plot(lambda: fitted.plot.means(ds, by, level=level), plot, overwrite)
-    return f"{said}\nWrote {plot}" if plot else said
+    return lines(said, wrote(plot))
 
 
 def covariate_tests(model: str, overwrite: bool, out: str | None = None) -> str:
+    check_outputs([model], {}, overwrite, out)
     fitted = model_at(model)
     found = fitted._scaled(fitted.tests().to_xarray(), transformed=True)
-    return _given_out(found, model, out, overwrite)
-
-
-def _group(fitted: Any, entries: Sequence[str]) -> dict[str, Any]:
-    """Each is COVARIATE=VALUE. A level such as 007 stays text."""
-    factors, group = [each.name for each in fitted._fitted.design.covariates if each.levels], {}
-    for name, found, text in (entry.partition("=") for entry in entries):
-        if not found or name in group:
-            raise SoapError(f"A group is COVARIATE=VALUE, once for each covariate, not {name!r}.")
-        group[name] = text if name in factors else parsed(text)
-    return group
-
-
-def _with_scale(result: xr.Dataset) -> xr.Dataset:
-    return result if "scale" in result.coords else result.assign_coords(scale=result.attrs["scale"])
-
-
-def _given_out(result: xr.Dataset, model: str, out: str | None, overwrite: bool) -> str:
-    result = _with_scale(result)
-    if out is None:
-        return as_text(result)
-    check_apart(out, [model])
-    export(result, out, overwrite)
-    return f"Wrote {out}"
-
-
-def check_plot(path: str | None) -> None:
-    if path and Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg"):
-        raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {path!r}.")
-
-
-def save_plot(draw: Callable[[], Any], path: str, overwrite: bool) -> None:
-    import matplotlib
-
-    matplotlib.use("Agg")
-    with replacing(path, overwrite, "plot", store=False) as draft, draft.open("wb") as file:
-        np.ravel(draw())[0].figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=110)
-
-
-def cohort_for(
-    fitted: Any,
-    sources: Sequence[str],
-    value: str | None,
-    reading: dict[str, Any],
-    more_tables: bool,
-    further: Sequence[str] = (),
-) -> tuple[xr.Dataset, dict[str, Any]]:
-    """Read as the model needs it, with `further` columns by subject; and the readers' options."""
-    fits = fitted._whole.fits
-    names, scale = [each.variable for each in fits], fits[0].time_scale
-    reading = take_reading(reading)
-    if value is not None and len(names) > 1 and not is_long(reading):
-        raise SoapError("A multivariate model reads its own variables, so --value cannot apply.")
-    if more_tables or not is_store(sources[0]):
-        reading = _on_scale(reading, scale)
-    if is_store(sources[0]):
-        ds = cohort_from(sources, value, {n: reading[n] for n in reading.keys() & {"where"}})
-    else:
-        remembered = {"variables": names} if is_long(reading) else {}
-        columns = value if is_long(reading) else value or names
-        varying = fits[0].design.varying_names
-        remembered |= {"time_varying": varying} if varying else {}
-        ds = cohort_from(
-            sources,
-            columns,
-            remembered | reading,
-            list(dict.fromkeys([*fitted.covariates, *further])),
-        )
-    if value not in (None, names[0]) and value in ds and not is_long(reading):
-        ds = ds.assign({names[0]: ds[value]})
-    return ds, reading
-
-
-def model_at(path: str) -> Any:
-    found = load_model(path)
-    return found.model if isinstance(found, Subgroups | Survival) else found
-
-
-def _on_scale(reading: dict[str, Any], scale: TimeScale) -> dict[str, Any]:
-    """The flags by which tables give times on a model's scale."""
-    if scale.source_unit and not {"time_unit", "source_time_unit"} & set(reading):
-        raise SoapError(
-            f"The model's times were converted from {scale.source_unit} to {scale.unit}, and a "
-            f"table could hold either. Pass --source-time-unit {scale.source_unit}, or "
-            f"--time-unit {scale.unit} if the times are in {scale.unit} already or are dates."
-        )
-    if scale.unit and reading.get("time_unit", scale.unit) != scale.unit:
-        raise SoapError(
-            f"The model's time scale is '{scale.label}', so --time-unit cannot be "
-            f"{reading['time_unit']}. --source-time-unit converts times to the model's unit."
-        )
-    return {"origin": scale.origin, "time_unit": scale.unit} | reading
-
-
-def times_in(text: str | None) -> list[Any] | None:
-    return None if text is None else [parsed(time) for time in text.split(",")]
+    return given_out(with_scale(found), out, overwrite)
 
 
 def _visits(path: str, fitted: Any, ds: xr.Dataset, reading: dict[str, Any]) -> pd.DataFrame:
@@ -405,11 +283,6 @@ def _visits(path: str, fitted: Any, ds: xr.Dataset, reading: dict[str, Any]) -> 
     return visits
 
 
-def check_apart(out: str, inputs: Sequence[str]) -> None:
-    if os.path.realpath(out) in map(os.path.realpath, inputs):
-        raise SoapError(f"{out} is also an input, or another output. Choose another path.")
-
-
 def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> str:
     if len(sources) == 1 and is_store(sources[0]):
         import zarr
@@ -420,10 +293,7 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
             raise SoapError(f"Cannot open {sources[0]}: {error}") from error
         if is_model:
             model = load_model(sources[0])
-            if not isinstance(model, SoapModel):
-                return described(model)
-            compared = model.selection.to_string(index=False, na_rep="")
-            return described(model) + f"\n\n{compared}" * bool(len(model.selection))
+            return with_selection(model)
     reading = take_reading(reading)
     ds = cohort_from(sources, value, reading)
     check_layout(ds)
@@ -431,4 +301,4 @@ def info(sources: Sequence[str], value: str | None = None, **reading: Any) -> st
         [value] if value and not is_long(reading) else measured(ds)
     )
     table = pd.concat([ds.soap.describe(name) for name in names], axis=1)
-    return f"{_account(ds)}\n{table.to_string()}".lstrip()
+    return f"{account(ds)}\n{table.to_string()}".lstrip()

@@ -47,12 +47,16 @@ _FLAGS = {
     "time_varying={name: code}, and units": "--time-varying NAME=CODE, and --units",
     "in covariates and in": "in --covariate and in",
     "under categories": "under --category",
+    " model.outlyingness finds them.": "",
+    "Name predictors to": "Use --predictor to",
+    "predictors must be names, each given once": "Give each --predictor once",
+    "max_groups=": "--max-groups ",
     "visit_times": "--visit-time",
     "where={'DTYPE': None}": "--where DTYPE=",
 }
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
 _OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying|detection_limits"
-_OPTIONS += "|max_components"
+_OPTIONS += "|max_components|n_groups|max_groups|sample_size"
 
 
 def with_flags(message: str) -> str:
@@ -86,3 +90,11 @@ def described(fitted: Any) -> str:
     return summary.as_text(
         title, [(k, with_flags(text) if k == "note" else text) for k, text in facts]
     )
+
+
+def with_selection(fitted: Any) -> str:
+    """With the table of the candidates that were compared, if any were."""
+    table = getattr(fitted, "selection", ())
+    if not len(table):
+        return described(fitted)
+    return f"{described(fitted)}\n\n{table.to_string(index=False, na_rep='')}"
