@@ -38,7 +38,10 @@ if TYPE_CHECKING:
 
 class _Stored:
     _whole: Any
-    _classes: Any = None
+
+    @property
+    def _addition(self) -> model_store.Addition:
+        return getattr(self, "_classes", None) or getattr(self, "_joint", None)
 
     def save(
         self, path: PathLike, *, overwrite: bool = False, storage_options: StorageOptions = None
@@ -61,12 +64,12 @@ class _Stored:
         --------
         soapxr.load_model : Open the store.
         """
-        parts = model_store.encoded(self._whole, self._classes)
+        parts = model_store.encoded(self._whole, self._addition)
         model_store.save(parts, path, overwrite, storage_options)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the versioned format, and so names no private class."""
-        return _unpickle, model_store.encoded(self._whole, self._classes)
+        return _unpickle, model_store.encoded(self._whole, self._addition)
 
 
 class _Model(_Stored, SharedResults):
@@ -186,7 +189,7 @@ class _Model(_Stored, SharedResults):
         overwrite: bool = False,
         storage_options: StorageOptions = None,
     ) -> None:
-        """Write a self-contained HTML page on what happened to a cohort, and on how well the model fits.
+        """Write one HTML page on what happened to a cohort, and on how well the model fits.
 
         The model is refitted on parts of the cohort to measure its held-out error. The page needs
         no network connection.
@@ -355,10 +358,6 @@ class Survival(SurvivalResults, _Stored):
 
     Get one from ``model.survival(ds)`` or ``soapxr.load_model``; do not construct it directly.
     """
-
-    def __init__(self, model: FittedModel, joint: JointFit) -> None:
-        super().__init__(model, joint)
-        self._classes = joint
 
     @property
     def model(self) -> SoapModel | JointModel:

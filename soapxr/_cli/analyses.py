@@ -198,7 +198,7 @@ def _with_events(
     ds = cohort_for(fitted, sources, value, reading, False, [*times, *others])[0]
     unit, source = ds["time"].attrs.get("time_unit"), ds["time"].attrs.get("source_time_unit")
     for name in () if is_store(sources[0]) else (n for n in times if ds[n].dtype.kind in "fiu"):
-        own = ds[name] * (NANOSECONDS[source] / NANOSECONDS[unit] if source else 1)
+        own = ds[name] * (NANOSECONDS[source] / NANOSECONDS[str(unit)] if source else 1)
         ds[name] = (
             own - ds["origin"]
             if "origin" in ds.variables and ds["origin"].dtype.kind == "f"

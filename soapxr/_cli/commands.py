@@ -120,7 +120,8 @@ def _labelled(
     ds: xr.Dataset, values: Sequence[str], key: str, entries: Sequence[str]
 ) -> xr.Dataset:
     """Each entry is NAME=TEXT, or only TEXT for a single variable."""
-    flag, names = "--label" if key == "long_name" else "--value-unit", list(values or measured(ds))
+    flag = "--label" if key == "long_name" else "--value-unit"
+    names = [str(name) for name in values or measured(ds)]
     for entry in entries:
         name, _, text = entry.partition("=")
         if name not in names:

@@ -94,7 +94,7 @@ def described(fitted: Any) -> str:
 
 def with_selection(fitted: Any) -> str:
     """With the table of the candidates that were compared, if any were."""
-    table = getattr(fitted, "selection", ())
+    table: Any = getattr(fitted, "selection", ())
     if not len(table):
         return described(fitted)
     return f"{described(fitted)}\n\n{table.to_string(index=False, na_rep='')}"

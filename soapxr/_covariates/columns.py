@@ -60,7 +60,7 @@ def varying_columns(
         return list(blocks(own, chained))
 
     with blocks.kept(None):
-        early = blocks(_unknown, sum)
+        early = blocks(_unknown, lambda counts: sum(counts))
         scans = [partial(scan, Uncoded.key(name)) for name in names]
         yield [Column(n, ds[n], "value", own) for n, own in zip(names, scans, strict=True)], early
 

@@ -42,16 +42,16 @@ Addition = LatentClasses | JointFit | None  # what was fitted on top of a model
 Saved = tuple[FittedModel, Addition]
 
 
-def encoded(model: FittedModel, classes: Addition) -> Parts:
+def encoded(model: FittedModel, addition: Addition) -> Parts:
     """The attributes and the arrays of a store."""
     settings, arrays = (
         _joint_parts(model) if isinstance(model, MultivariateModel) else _parts(*model.fits)
     )
-    if isinstance(classes, JointFit):
-        settings["survival"], own = survival.write(classes)
+    if isinstance(addition, JointFit):
+        settings["survival"], own = survival.write(addition)
         arrays |= own
-    elif classes is not None:
-        settings["groups"], own = write_classes(classes)
+    elif addition is not None:
+        settings["groups"], own = write_classes(addition)
         arrays |= own
     attributes = {"soapxr_model": FORMAT_VERSION, "settings": settings, "arrays": sorted(arrays)}
     return attributes | {"sha256": _digest(settings, arrays)}, arrays
@@ -105,7 +105,7 @@ def load(path: PathLike, options: StorageOptions) -> Saved:
 
 
 def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: PathLike) -> Saved:
-    """The model, and its latent classes if they were saved with it."""
+    """The model, and any latent classes or survival model that were saved with it."""
     if UNFINISHED in attributes:
         raise SoapError(f"{path} is not a whole model. {attributes[UNFINISHED]}")
     if not isinstance(version := attributes.get("soapxr_model"), int):
@@ -134,12 +134,12 @@ def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: Pat
 def _built(version: int, settings: dict[str, Any], arrays: dict[str, Array]) -> Saved:
     if version == 1:
         settings, arrays = from_format_1(settings, arrays)
-    classes: Addition = read_classes(settings["groups"], arrays) if "groups" in settings else None
+    addition: Addition = read_classes(settings["groups"], arrays) if "groups" in settings else None
     if "survival" in settings:
-        classes = survival.read(settings["survival"], arrays)
+        addition = survival.read(settings["survival"], arrays)
     if "variables" in settings:
-        return _read_joint(settings, arrays), classes
-    return FittedModel.of(_read(settings, arrays)), classes
+        return _read_joint(settings, arrays), addition
+    return FittedModel.of(_read(settings, arrays)), addition
 
 
 def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> MultivariateModel:

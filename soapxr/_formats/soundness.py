@@ -14,6 +14,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
+from soapxr._classes.fit import LatentClasses
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
@@ -26,6 +27,7 @@ from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.plan import Run
 from soapxr._multivariate.model import MultivariateModel
+from soapxr._survival.fit import JointFit
 from soapxr._types import Array
 
 LARGEST = 1e100  # so that products do not overflow
@@ -162,6 +164,44 @@ def _run(run: Run) -> bool:
     return all(_are_curves(x, run.basis) for x in [run.effects, *(e.components for e in estimates)])
 
 
+def _classes(found: LatentClasses) -> bool:
+    mixture = found.mixture
+    count, size = mixture.means.shape
+    terms = len(mixture.predictors.columns)
+    shapes: list[tuple[Any, ...]] = [
+        (mixture.means, count, size),
+        (mixture.roots, count if len(mixture.roots) > 1 else 1, size, size),
+        (mixture.log_scales, count * bool(len(mixture.log_scales))),
+        (mixture.effects, len(mixture.effects), size),
+        (mixture.slopes, count, terms),
+        *((each, count) for each in (mixture.shares, found.shares, found.certainty)),
+    ]
+    others = [each.shape == (count - 1, terms) for each in found.uncertainty]
+    others += [found.followed.shape == (count, 2), found.compared.shape[1:] == (4,)]
+    return all(_fits(*each) for each in shapes) and all(others)
+
+
+def _survival(joint: JointFit) -> bool:
+    latents, found, causes = joint.latents, joint.parameters, len(joint.outcome.causes)
+    intervals, features, size = len(latents.edges) - 1, len(latents.unit), latents.weights.shape[1]
+    free = found.by_terms.shape[1]
+    shapes: list[tuple[Any, ...]] = [
+        (latents.centre, features),
+        (latents.weights, features * intervals, size),
+        (found.association, causes, features),
+        (found.direct, causes, len(joint.outcome.direct.terms)),
+        (found.baseline, causes, joint.splines.shape[1]),
+        (found.shift, size + latents.extra.shape[1]),
+        (found.by_terms, len(joint.outcome.design.terms), min(free, size)),
+        (found.root, free * (free + 1) // 2),
+        (joint.splines, intervals, found.baseline.shape[1]),
+        (joint.covariance, *[len(found.vector)] * 2),
+        (joint.counts, causes + 1),
+    ]
+    lengths = *latents.unit, *np.diff(latents.edges)
+    return all(_fits(*each) for each in shapes) and _positive(*lengths)
+
+
 RULES: dict[type, Callable[[Any], bool]] = {
     Basis: _basis,
     Residual: _residual,
@@ -174,4 +214,6 @@ RULES: dict[type, Callable[[Any], bool]] = {
     VariableFit: _fit,
     MultivariateModel: _multivariate,
     Run: _run,
+    LatentClasses: _classes,
+    JointFit: _survival,
 }

@@ -149,7 +149,7 @@ def shared_paths(
 @kernel
 def chain_variances(steps: Array, weights: Array) -> Array:
     """(subject, sum): of the serial terms' errors, added up with `weights` (subject, sum, time)."""
-    result = np.zeros(weights.shape[:2])
+    result: Array = np.zeros(weights.shape[:2])
     for i in range(len(result)):
         for k in range(result.shape[1]):
             a = b = 0.0  # the weights on the two terms, with those that earlier times hand on

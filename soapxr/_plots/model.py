@@ -43,8 +43,9 @@ def varying_components(model: Results, centred: bool) -> int:
 class ModelPlots:
     """Plots of a ``SoapModel``, available as ``model.plot``.
 
-    Plots of a cohort show at most 3,000 random subjects. Plots over time leave out a long tail in which
-    few subjects are followed, and shade other such periods. Components without variance are left out.
+    Plots of a cohort show at most 3,000 random subjects. Plots over time leave out a long tail in
+    which few subjects are followed, and shade other such periods. Components without variance are
+    left out.
     """
 
     def __init__(self, model: Results) -> None:

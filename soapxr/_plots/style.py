@@ -59,7 +59,7 @@ def dots(count: int) -> dict[str, Any]:
 
 
 def crosses(ax: Any, times: Any, values: Any, colours: Any, labelled: bool = True) -> None:
-    """Draw outliers. One beyond the present limits stays at their edge, with its value beside it."""
+    """Draw outliers. One beyond the present limits stays at their edge, labelled with its value."""
     if not len(values):
         return
     low, high = ax.get_ylim()

@@ -158,7 +158,7 @@ def _grid(fits: Sequence[VariableFit], window: Any, outside: str) -> Grid:
         steps += [reach * basis.length / PER_RANGE for reach in fitted.estimate.residual.ranges]
     count = int(np.clip(np.ptp(ends) / min(steps) + 2, FEWEST_TIMES, MOST_TIMES))
     grid = Grid(fits[0], None, outside)
-    grid.times = np.linspace(*ends, count)
+    grid.times = np.linspace(ends[0], ends[1], count)
     return grid
 
 
@@ -253,7 +253,7 @@ def _from_draws(
 
 def _summaries(window: _Window, names: list[str], paths: Array) -> Array:
     """(subject, statistic * bound), from paths (subject, time, path) on the fit's scale."""
-    fitted, times, found = window.fitted, window.times, {}
+    fitted, times, found = window.fitted, window.times, dict[str, Array]()
     row_filter, spec, weights = (
         fitted.row_filter,
         fitted.specification,

@@ -52,12 +52,14 @@ def _in_words(model: Results, slopes: Slopes) -> Iterator[str]:
     )
     times, (start, end) = scale.times(slopes.window), map(scale.with_unit, slopes.window)
     first, last = map(number, model.mean(times).values)
-    yield f"The {'median' if model.transform else 'mean'} was {first}{unit} at {start}, and {last}{unit} at {end}."
+    centre = "median" if model.transform else "mean"
+    yield f"The {centre} was {first}{unit} at {start}, and {last}{unit} at {end}."
     if count := len(slopes.estimates):
         low, high = map(number, np.quantile(slopes.estimates, [0.25, 0.75]))
         yield (
-            f"Between those times, {slopes.rising.mean():.0%} of {count:,} subjects clearly rose and "
-            f"{slopes.falling.mean():.0%} clearly fell. The middle half of their slopes lay from "
+            f"Between those times, {slopes.rising.mean():.0%} of {count:,} subjects clearly rose "
+            f"and {slopes.falling.mean():.0%} clearly fell. "
+            "The middle half of their slopes lay from "
             f"{low} to {high}{unit} per {scale.one_unit}."
         )
     if factor is None or fitted.inference is None:

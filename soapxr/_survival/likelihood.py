@@ -6,9 +6,11 @@ cause on one interval, with the causes of an interval side by side.
 
 from __future__ import annotations
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from soapxr._survival.summary import Summary
 from soapxr._types import Array
@@ -67,8 +69,7 @@ class Posterior:
         self.parameters, self.splines, self.subjects = parameters, splines, subjects
         (summary, terms, exposure, cell), alpha = subjects, parameters.association
         (count, size, _), intervals = summary.slopes.shape, len(splines)
-        self.shift = shift = np.tile(parameters.shift, (count, 1))
-        shift[:, : parameters.by_terms.shape[1]] += terms @ parameters.by_terms
+        self.shift = shift = shifts_of(parameters, terms)
         self.score = summary.score - np.einsum("ijk,ik->ij", summary.information, shift)
         self.factor = parameters.factor(size)
         self.inverse = np.linalg.inv(self.factor @ self.factor.T)
@@ -80,7 +81,7 @@ class Posterior:
         self.residual = summary.residual.reshape(by_feature)
         self.slopes = summary.slopes.reshape(count, size, -1, intervals)
         self.eta = log_hazards(parameters, splines, terms, self.features, self.residual)
-        self.a = _by_cell(self.slopes, alpha)
+        self.a = by_cell(self.slopes, alpha)
 
         self.events = events = np.flatnonzero(cell >= 0)
         self.linear = -self.score[:, :size] @ self.excess
@@ -134,18 +135,49 @@ class Posterior:
         (rows, columns), right = parameters.triangle, self.inverse @ self.factor
         forms = (self.inverse[:, None, rows] * right[:, columns]).reshape(size**2, -1)
         on_root = second @ forms - right[rows, columns]
-        parts = [
-            on_alpha,
-            left.sum(axis=2)[:, :, None] * terms[:, None, : parameters.direct.shape[1]],
-            left.reshape(-1, len(self.splines)) @ self.splines,
-            on_shift,
-            terms[:, :, None] * on_shift[:, None, : parameters.by_terms.shape[1]],
-            on_root * np.where(rows == columns, self.factor[rows, columns], 1),
-        ]
-        return np.hstack([each.reshape(count, each.size // count) for each in parts])
+        return spread_over(parameters, self.splines, terms, left, on_alpha, on_shift, on_root)
 
 
-def _by_cell(by_feature: Array, alpha: Array) -> Array:
+def spread_over(
+    parameters: Parameters,
+    splines: Array,
+    terms: Array,
+    left: Array,
+    on_alpha: Array,
+    on_shift: Array,
+    on_root: Array,
+) -> Array:
+    """The gradient (subject, parameter). `left` is that in the log hazards, by cause."""
+    (rows, columns), count = parameters.triangle, len(left)
+    parts = [
+        on_alpha,
+        left.sum(axis=2)[:, :, None] * terms[:, None, : parameters.direct.shape[1]],
+        left.reshape(-1, len(splines)) @ splines,
+        on_shift,
+        terms[:, :, None] * on_shift[:, None, : parameters.by_terms.shape[1]],
+        on_root * np.where(rows == columns, np.exp(parameters.root), 1),
+    ]
+    return np.hstack([each.reshape(count, each.size // count) for each in parts])
+
+
+def shifts_of(parameters: Parameters, terms: Array) -> Array:
+    """(subject, shape): how far each one's mean moves."""
+    shifts = np.tile(parameters.shift, (len(terms), 1))
+    shifts[:, : parameters.by_terms.shape[1]] += terms @ parameters.by_terms
+    return shifts
+
+
+@cache
+def normal_points(count: int, size: int) -> Array:
+    """(point, dimension): the same for every subject, so that no result depends on luck."""
+    from scipy.stats import qmc
+
+    cells = (qmc.Sobol(size, scramble=False).random(count) * count).astype(np.int64)
+    shifts = np.random.default_rng(0).integers(count, size=size)
+    return np.asarray(special.ndtri(((cells ^ shifts) + 0.5) / count))
+
+
+def by_cell(by_feature: Array, alpha: Array) -> Array:
     """From (..., feature, interval) to the sum over features (..., cell)."""
     result = np.empty((*by_feature.shape[:-2], by_feature.shape[-1], len(alpha)))
     for cause, own in enumerate(alpha):
@@ -158,6 +190,6 @@ def log_hazards(
 ) -> Array:
     """(subject, cell), averaged over errors in the features that have the variance `residual`."""
     alpha, direct = parameters.association, parameters.direct
-    result = _by_cell(features, alpha) + _by_cell(residual, alpha**2 / 2)
+    result = by_cell(features, alpha) + by_cell(residual, alpha**2 / 2)
     result += (splines @ parameters.baseline.T).ravel()
     return np.asarray(result + np.tile(terms[:, : direct.shape[1]] @ direct.T, len(splines)))

@@ -1,32 +1,20 @@
 """Each subject's cumulative incidence from a landmark on, for one block."""
 
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
-from scipy import special
 
 from soapxr._core.block import Block
 from soapxr._prediction.domain import Domain
 from soapxr._survival.features import Shapes
 from soapxr._survival.fit import JointFit
-from soapxr._survival.likelihood import Posterior, Subjects, exposure_of
+from soapxr._survival.likelihood import Posterior, Subjects, exposure_of, normal_points
 from soapxr._survival.outcome import ENTRY, TERMS
 from soapxr._survival.summary import summaries, up_to
 from soapxr._survival.sums import runs, start_of
 from soapxr._types import Array
 
 DRAWS = 256
-
-
-@cache
-def _normals(size: int) -> Array:
-    """(draw, dimension): the same for every subject, so that no result depends on luck."""
-    from scipy.stats import qmc
-
-    cells = (qmc.Sobol(size, scramble=False).random(DRAWS) * DRAWS).astype(np.int64)
-    shifts = np.random.default_rng(0).integers(DRAWS, size=size)
-    return np.asarray(special.ndtri(((cells ^ shifts) + 0.5) / DRAWS))
 
 
 def known_at(block: Block, landmark: float) -> Block:
@@ -71,7 +59,7 @@ def _of_run(
 
     (count, size), causes = posterior.mean.shape, len(fit.outcome.causes)
     hazard = sum(each.size for each in fit.parameters[:3])
-    normals = _normals(size + hazard)
+    normals = normal_points(DRAWS, size + hazard)
     latents = posterior.mean[:, None] + normals[:, :size] @ lower_roots(
         posterior.covariance
     ).swapaxes(1, 2)

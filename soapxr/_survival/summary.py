@@ -68,15 +68,6 @@ def summaries(shapes: Shapes, domain: Domain, blocks: Sequence[Block]) -> tuple[
     return whole, np.broadcast_to(np.hstack(priors), (count, moves.shape[2]))
 
 
-def without_values(shapes: Shapes, means: Array) -> Summary:
-    count, size = len(means), shapes.on_features.shape[1]
-    variance = np.diag(shapes.features.covariance) if shapes.features.serial else None
-    moves = np.tile(shapes.on_features.T, (count, 1, 1))
-    return _standardised(
-        shapes, np.zeros((count, size)), np.zeros((count, size, size)), means, moves, variance
-    )
-
-
 def _conditioned(shapes: Shapes, found: Curves) -> tuple[Array, Array, Array]:
     """X' alpha, X' V^-1 X, and the features that would be expected if X were the values."""
     from soapxr._kernels.dense import cross

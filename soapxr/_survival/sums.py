@@ -12,11 +12,12 @@ from soapxr._core.block import Block
 from soapxr._core.sums import added
 from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
+from soapxr._survival.entry import Entrants, log_survival
 from soapxr._survival.features import Shapes
 from soapxr._survival.likelihood import Parameters, Posterior, Subjects, exposure_of
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
 from soapxr._survival.sample import counted
-from soapxr._survival.summary import summaries, up_to, without_values
+from soapxr._survival.summary import summaries, up_to
 from soapxr._types import Array
 
 CELLS = 2**19  # of subjects' summaries at once
@@ -38,7 +39,7 @@ class Part(NamedTuple):
     weights: Array
     clusters: Array | None
     delayed: Array  # those who had to survive to their entry
-    to_entry: Subjects | None  # they without values, whose likelihood divides the other
+    to_entry: Entrants | None
 
 
 def runs(shapes: Shapes, blocks: Sequence[Block], width: int = 0) -> Iterator[tuple[Block, ...]]:
@@ -68,10 +69,8 @@ def parts_of(
         subjects = Subjects(summary, outcome[:, TERMS], exposure_of(edges, start, exits), cell)
         delayed, to_entry = np.flatnonzero(entries > start), None
         if len(delayed):
-            before = exposure_of(edges, start, entries[delayed]), np.full(len(delayed), -1)
-            to_entry = Subjects(
-                without_values(shapes, priors[delayed]), outcome[delayed, TERMS], *before
-            )
+            before = exposure_of(edges, start, entries[delayed])
+            to_entry = Entrants.of(shapes, priors[delayed], outcome[delayed, TERMS], before)
         yield Part(subjects, run[0].weights, run[0].cluster, delayed, to_entry)
 
 
@@ -79,9 +78,9 @@ def sums_of(parameters: Parameters, splines: Array, part: Part) -> Sums:
     posterior, weights = Posterior(parameters, splines, part.subjects), part.weights
     likelihoods, gradients = posterior.likelihoods(), posterior.gradients()
     if part.to_entry is not None:
-        posterior = Posterior(parameters, splines, part.to_entry)
-        likelihoods[part.delayed] -= posterior.likelihoods()
-        gradients[part.delayed] -= posterior.gradients()
+        reached = log_survival(parameters, splines, part.to_entry, posterior.mean.shape[1])
+        likelihoods[part.delayed] -= reached[0]
+        gradients[part.delayed] -= reached[1]
     weighted, by_cluster = gradients * weights[:, None], np.zeros(0)
     if part.clusters is not None:
         places = (part.clusters * BUCKETS).astype(int), np.arange(len(weights))

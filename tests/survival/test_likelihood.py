@@ -66,7 +66,7 @@ def test_the_bound_and_the_risk_are_near_their_integrals():
         own = ds.soap.select([i])
         end, event = own["event_time"].item(), own["event"].item()
 
-        def log_hazards(until):
+        def log_hazards(until, own=own):
             seen = own["time"].values <= until
             r, *L = spec.columns(own["time"].values[seen], own["value"].values[seen]).T
             S = np.linalg.inv(np.eye(2) + np.inner(L, L) / spec.residual.noise)

@@ -81,7 +81,7 @@ def test_a_sample_only_steers_the_fit(monkeypatch):
 
 
 def test_weights_count_as_repeats_and_clusters_as_units(fitted):
-    ds, _, survival = fitted
+    ds = fitted[0]
     table = ds.soap.to_dataframe().assign(
         site=lambda t: t["subject"], weight=lambda t: 1 + 2 * t["arm"]
     )
