@@ -18,6 +18,7 @@ from soapxr._covariates.unsmoothed import Unsmoothed
 from soapxr._types import Array
 
 TEST_SIZES = (1, 2, 4, 8, 16)  # how many of the smoothest shapes a test looks at
+LEAST_SHOWN = 0.01  # of the level's information, for a shape of an effect that changes over time
 MANY = 1e9  # degrees of freedom
 
 
@@ -33,13 +34,14 @@ class Tester(NamedTuple):
     pooled: Array  # `Scatter.pooled`
     plain: bool  # whether the units are subjects of equal weight
     scheduled: bool  # without a schedule, the fitted covariance stands in for the pooled one
+    n_constant: int  # the mean and the terms that do not change over time, which come first
 
     def test(self, terms: range) -> Test:
         """Tests of ever more shapes, joined by the Cauchy combination of Liu and Xie (2020).
 
         The shapes do not depend on the values, so no tuning can make the test too eager.
         """
-        shapes, subjects = self.fit.shapes, max(self.sums.n_seen - len(self.sums.terms), 1)
+        shapes, subjects = self._shapes(terms), max(self.sums.n_seen - len(self.sums.terms), 1)
         most = min(shapes.shape[1], TEST_SIZES[-1], max(subjects // 2, 1))
         sizes = [*(size for size in TEST_SIZES if size <= 2 * most / 3), most]
         weights, mean = (self._weights(each, shapes[:, :most]) for each in (terms, range(1)))
@@ -63,13 +65,31 @@ class Tester(NamedTuple):
         p_value = np.arctan2(1, statistic) / np.pi if len(sizes) > 1 else tails[0]
         return Test(float(p_value), float(df[min(len(df) - 1, 1)]))
 
+    def _shapes(self, terms: range) -> Array:
+        """Where everyone is on one treatment, its effect is only the mean curve's misfit."""
+        shapes, kept = self.fit.shapes, [0]
+        if terms[0] < self.n_constant:
+            return shapes
+        weights = self._weights(terms, shapes)
+        shown = np.einsum("ita,ij,jtb->ab", weights, self.sums.normal, weights, optimize=True)
+        shown /= np.outer(*[np.sqrt(np.diag(shapes.T @ self.sums.pooled @ shapes))] * 2)
+        for k in range(1, len(shown)):
+            known = shown[k, kept] @ np.linalg.solve(shown[np.ix_(kept, kept)], shown[kept, k])
+            kept += [k] * bool(shown[k, k] - known > LEAST_SHOWN * shown[0, 0])
+        return shapes[:, kept]
+
     def _weights(self, terms: range, shapes: Array) -> Array:
         """(coefficient, term, shape): on the gradient, for scores that no other term moves."""
         own = np.isin(range(len(self.sums.terms)), terms)
         weights = np.kron(np.eye(len(own))[:, own], shapes)
         others = np.kron(np.eye(len(own))[:, ~own], self.fit.lift)
-        if others.size:
+        if terms[0] >= self.n_constant:  # it can mimic any detail of the mean, so that is free
+            size, lift = self.fit.lift.shape
+            others = np.hstack([np.eye(len(others), size), others[:, lift:]])
+            pushed = others.T @ self.sums.normal
+        else:
             pushed = others.T @ self.fit.hessian
+        if others.size:
             weights -= others @ (inverse(pushed @ others) @ (pushed @ weights))
         return weights.reshape(len(weights), len(terms), -1)
 

@@ -5,13 +5,17 @@ from collections.abc import Iterator
 import numpy as np
 
 from soapxr._cohort.derivation import looks_reversed
+from soapxr._core.block import Block
 from soapxr._core.notes import Note
 from soapxr._engine.overview import Overview
 from soapxr._errors import DataWarning, SoapError
 from soapxr._estimation.options import Options
+from soapxr._outliers.row_filter import RowFilter
+from soapxr._types import Array
 
 FEWEST_EXACT, LEAST_EXACT = 10, 0.05  # a number of values, and a share of them
 HEAVY = 0.7  # of the values; with more censored, even the median is extrapolated at most times
+NEAREST, FEW_BASELINES = 10, 0.05
 NO_LEAST_SQUARES = (
     "{} rests on least squares, which cannot take censored values, and {} has some. Use the "
     "default."
@@ -34,7 +38,38 @@ def check_censoring(overview: Overview, variable: str, options: Options) -> None
         )
 
 
-def censoring_notes(overview: Overview, options: Options) -> Iterator[Note]:
+def after_gap(values: Array, limit: float, side: int) -> float | None:
+    """The nearest value, if none lies near a pile at the limit: that pile is then a stand-in."""
+    distances, counts = np.unique(side * (limit - values), return_counts=True)
+    distances, counts = (each[distances > 0][:NEAREST] for each in (distances, counts))
+    if len(distances) < NEAREST:
+        return None
+    # The gap is two steps of the recording, and would hold ten values besides.
+    wide = distances[0] > np.diff(distances).mean() * (2 + 10 / counts.mean())
+    return float(limit - side * distances[0]) if wide else None
+
+
+def _on_limits(sample: Block, options: Options, row_filter: RowFilter) -> Iterator[Note]:
+    for side, limit in zip((-1, 1), options.detection_limits, strict=True):
+        used = np.isfinite(limit) and side in sample.sides
+        if used and (nearest := after_gap(sample.value, limit, side)) is not None:
+            yield Note(
+                f"No value lies between the detection limit of {limit:g} and {nearest:.4g}. If "
+                f"{limit:g} is only a stand-in, give the assay's own limit, or the fit is biased.",
+                DataWarning,
+            )
+    for baseline in row_filter.baselines:
+        if (share := np.mean(sample.sides[baseline.marks(sample)] != 0)) > FEW_BASELINES:
+            yield Note(
+                f"{share:.0%} of the baseline values are censored, but {baseline.name} holds their "
+                "limits as numbers. Contrasts stay valid, while curves and means at baseline are "
+                f"those of the limits. For these, fit without {baseline.name}.",
+                DataWarning,
+            )
+
+
+def censoring_notes(overview: Overview, options: Options, row_filter: RowFilter) -> Iterator[Note]:
+    yield from _on_limits(overview.sample, options, row_filter)
     counts, total = overview.n_censored, overview.n_values
     if looks_reversed(overview.sample.value, overview.sample.sides):
         yield Note(

@@ -147,8 +147,9 @@ class _Fitting:
         reduce, sample = offset.before(blocks), offset.subtract(kept)
         result = estimator.conclude(reduce, sample, run.basis, run.state, detail, domain, options)
         follow_up = FollowUp(grid, tally.started, tally.ended)
-        notes = notes_on(run, tally, clusters, follow_up, sample, blocks.time_scale, options)
-        notes += [*censoring_notes(overview, options), *self.design_notes]
+        values, scale = overview.sample.value, blocks.time_scale
+        notes = notes_on(run, tally, clusters, follow_up, sample, values, scale, options)
+        notes += [*censoring_notes(overview, options, run.row_filter), *self.design_notes]
         run, result, regression = self._from_everyone(run, result, sample, kept)
         inference, effects = self._inferred(run, result, regression, sample)
         notes += on_empty_cells(inference, run.basis, kept.is_censored, blocks.time_scale)

@@ -10,6 +10,7 @@ from soapxr._core.follow_up import FollowUp, thin_stretches
 from soapxr._core.notes import Note
 from soapxr._covariates.schedule import ATTENDED
 from soapxr._errors import ConvergenceWarning
+from soapxr._estimation.censoring import after_gap
 from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.plan import Run
 from soapxr._outliers.clusters import ExclusionCluster
@@ -32,6 +33,7 @@ def notes_on(
     clusters: list[ExclusionCluster],
     follow_up: FollowUp,
     sample: Block,
+    recorded: Array,
     scale: TimeScale,
     options: Options,
 ) -> list[Note]:
@@ -39,7 +41,7 @@ def notes_on(
         *_convergence(run, len(sample.time), options),
         *exclusion_notes(run.row_filter, tally, run.diagnostics.outlier_share, scale),
         *cluster_notes(run.row_filter, clusters),
-        *_shape(run, tally, options),
+        *_shape(run, tally, recorded, options),
         *_coverage(run, follow_up, sample, scale),
     ]
 
@@ -68,7 +70,7 @@ def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
         )
 
 
-def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
+def _shape(run: Run, tally: Tally, recorded: Array, options: Options) -> Iterator[Note]:
     row_filter, diagnostics = run.row_filter, run.diagnostics
     if options.transform is None and diagnostics.transform and diagnostics.saving > STRONG_SKEW:
         advice = f"transform={diagnostics.transform!r} fits better, with more accurate bands."
@@ -82,11 +84,16 @@ def _shape(run: Run, tally: Tally, options: Options) -> Iterator[Note]:
         # With bounds the user has chosen, but may not know what that leaves of the effects.
         unsaid = not np.isfinite(bound) or (run.effects is not None and limit != 0)
         if count and unsaid and not kept_in:
-            ends = (limit, None) if name == "floor" else (None, limit)
-            text = f"{share:.0%} of the values lie at a {name} of {limit:g}. "
+            nearest = after_gap(recorded, limit, -1 if name == "floor" else 1)
+            ends, assay = (
+                (each, None) if name == "floor" else (None, each)
+                for each in (limit, limit if nearest is None else float(f"{nearest:.3g}"))
+            )
+            text = f"{share:.0%} of the values lie at a {name} of {limit:g}"
+            text += ". " if nearest is None else f", and none between that and {nearest:.3g}. "
             text += (
                 "If real values lie beyond it, as with a detection limit, the mean is biased and "
-                f"effects look too small; detection_limits={ends} fits them as censored."
+                f"effects look too small; detection_limits={assay} fits them as censored."
             )
             if not np.isfinite(bound):
                 text += f" If none can, bounds={ends} keeps the curves from crossing it."

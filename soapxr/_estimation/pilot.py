@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from soapxr._core.knots import Knots
 from soapxr._core.transform import NO_TRANSFORM, TRANSFORMS, Transform
 from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
 from soapxr._estimation.candidates import Candidate
-from soapxr._estimation.shrinkage import start
+from soapxr._estimation.shrinkage import start, student_t_for
 from soapxr._outliers.detector import OutlierDetector, Reason
 from soapxr._outliers.learning import detector_from, not_absurd, tightened, with_cut
 from soapxr._types import Array
@@ -39,15 +40,21 @@ def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot
     scales = [scale for scale in TRANSFORMS.values() if can_take(scale, sample.value)]
     sample = sample.first(ROWS)
     clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
-    pilot = _best_scale(sample.keep(clean), knots, scales, fits)
+    pilot = _best_scale(sample.keep(clean), knots, scales, fits, robust=True)
     kept = tightened(pilot.detector, sample, limits).reasons(sample) == Reason.KEPT
-    if (kept != clean).any():
-        pilot = _best_scale(sample.keep(kept), knots, scales, fits)
+    if sample.is_censored:  # the first fits were robust; these get the variances right
+        fits.clear()
+    if (kept != clean).any() or sample.is_censored:
+        pilot = _best_scale(sample.keep(kept), knots, scales, fits, robust=False)
     return pilot._replace(detector=with_cut(pilot.detector, sample, kept, limits))
 
 
 def _best_scale(
-    sample: Block, knots: Knots, scales: list[Transform], fits: dict[Transform, Candidate]
+    sample: Block,
+    knots: Knots,
+    scales: list[Transform],
+    fits: dict[Transform, Candidate],
+    robust: bool,
 ) -> Pilot:
     """Try stronger transforms while they help. `fits` holds each one's last fit, as a start."""
     values = sample.value
@@ -64,7 +71,9 @@ def _best_scale(
         if scale in fits:
             fits[scale] = fitter.refit(fits[scale], basis=basis)
         else:
-            fits[scale] = fitter.fit(basis, start(fitter.sample, basis, RANK, True, ()))
+            state = start(fitter.sample, basis, RANK, True, ())
+            state = replace(state, student_t=student_t_for(fitter.sample)) if robust else state
+            fits[scale] = fitter.fit(basis, state)
         deviances[scale.name] = fits[scale].deviance + float(jacobian)
         if deviances[scale.name] > min(deviances.values()):
             break

@@ -63,10 +63,12 @@ def start(
         residual = Residual(0.1 * variance, (0.1 * variance, 0.1 * variance), ranges)
     shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
-    student_t = StudentT(BASE_DF, sample.n_subjects / SUBJECTS_PER_DF)
-    if np.mean(sample.sides != 0) > FEW_CENSORED:
-        student_t = NORMAL
+    student_t = NORMAL if np.mean(sample.sides != 0) > FEW_CENSORED else student_t_for(sample)
     return State(estimate, penalty, student_t, damping=0.1)
+
+
+def student_t_for(sample: Block) -> StudentT:
+    return StudentT(BASE_DF, sample.n_subjects / SUBJECTS_PER_DF)
 
 
 def widened(sample: Block, basis: Basis, state: State) -> State:

@@ -37,13 +37,13 @@ KEYS: dict[type, str] = {
     Specification: "basis curves residual",
     Covariate: "name levels centre spread=sd varying",
     Design: "covariates weights weight_unit cluster n_clusters drops_missing",
-    OutlierDetector: "spec transform least far cut persistence",
+    OutlierDetector: "spec transform least far cut persistence usual",
     Group: "name direction cut",
     SharedExtremes: "group times values place n_subjects certain",
     Baseline: "name term transform intercept slope tolerance window",
     LocfRule: "decimals tails",
     RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
-    "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines",
+    "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines doubled",
     # Models.
     NoiseDistribution: "freedom=df scale",
     Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden",

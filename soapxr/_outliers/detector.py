@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.intervals import EVERYTHING, within
 from soapxr._core.passes import extremes
 from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.specification import Specification
@@ -71,6 +72,7 @@ class OutlierDetector(NamedTuple):
     # The share of sudden jumps that the next value confirms. A model saved before format 4 has
     # none, and gives every value a weight of 0 or 1.
     persistence: float | None = 0.5
+    usual: tuple[float, float] = EVERYTHING  # on its scale; holds every common detection limit
 
     def on_scale(self, block: Block) -> Block:
         return block.with_values(self.transform.forward(np.maximum(block.value, self.least)))
@@ -99,7 +101,9 @@ class OutlierDetector(NamedTuple):
             block = block.take(suspects)
             if self.persistence is not None:
                 block = block.with_sorted_ties()
-            found = self._round(posterior_of(self.spec, block), mildest)
+            found = self._round(
+                posterior_of(self.spec, block), ~within(block.value, self.usual), mildest
+            )
             result.put(block.columns["row"], found)
             outlier = found.reasons == Reason.OUTLIER
             block = block.keep((block.by_subject(outlier) > 0)[block.owners] & ~outlier).filled()
@@ -125,18 +129,20 @@ class OutlierDetector(NamedTuple):
         """
         return max(NORMAL_CUT**2 * (NORMAL_CUT / self.cut) ** 3, HEAVIEST_TAIL)
 
-    def _round(self, posterior: SubjectPosterior, mildest: float) -> OutlierFlags:
+    def _round(self, posterior: SubjectPosterior, rare: Array, mildest: float) -> OutlierFlags:
         block, owners = posterior.block, posterior.block.owners
         severity, score, unusual = self._severity(posterior)
-        # A censored value is never excluded, nor are its neighbours blamed where it is the odd one.
-        exact = block.sides == 0
-        outlier = _worst(block, np.where(severity > 1, score, 0)) & exact
-        reasons = np.where(outlier, Reason.OUTLIER, (unusual > self.far) * exact * Reason.FAR)
+        # A censored value is judged only if its limit is rare and far out, as a mistyped one is.
+        # Otherwise it is kept, and its neighbours are not blamed where it is the odd one.
+        outward = (block.sides * posterior.columns[:, 0] > 0) & (unusual > NORMAL_CUT)
+        judged = (block.sides == 0) | (outward & rare)
+        outlier = _worst(block, np.where(severity > 1, score, 0)) & judged
+        reasons = np.where(outlier, Reason.OUTLIER, (unusual > self.far) * judged * Reason.FAR)
         if mildest == 1:
             return OutlierFlags(reasons, outlier, np.zeros(len(outlier)))
         settled = block.by_subject(outlier)[owners] == 0
         uncertain = outlier | _worst(block, np.where(settled & (severity > mildest), score, 0))
-        uncertain &= exact
+        uncertain &= judged
         # The logistic curve, straightened so that it reaches 0 and 1.
         extreme = np.clip(0.5 + np.log(np.maximum(severity, 1e-9)) * self._steepness / 4, 0, 1)
         # Nothing follows a last value that could confirm it.

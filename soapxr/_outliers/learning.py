@@ -13,6 +13,7 @@ from soapxr._types import Array
 HEAVY_CUT = 14.0  # standard deviations; the highest threshold, however heavy the errors' tails
 FEWEST_ERRORS = 100  # fewer cannot show the shape of the tails
 HANDFUL = 0.02  # if a larger share of the values is far out in pairs, they belong to the cohort
+RARE = 0.01  # of the values; a detection limit that fewer have may be mistyped
 LARGE_STEP = 0.7  # of the subject's largest step, as a spike's rise can be less than its return
 LEAST_SPREAD = 0.2  # of the fitted one; on a coarse scale the bulk's spread can be nearly zero
 ABSURD_RANGES = 30  # of the middle 90% of the values; even a skewed lab stays nearer the median
@@ -29,7 +30,8 @@ def detector_from(
     unusual = from_cohort(detector.posterior(sample))
     second = np.minimum(unusual[1:], unusual[:-1])[np.diff(sample.owners) == 0]
     far = max(FAR, 2 * float(np.quantile(second, 1 - HANDFUL)) if len(second) else 0)
-    return detector._replace(far=far, cut=cut)
+    ends = np.quantile(detector.on_scale(sample).value, [RARE, 1 - RARE], method="nearest")
+    return detector._replace(far=far, cut=cut, usual=(float(ends[0]), float(ends[1])))
 
 
 def with_persistence(detector: OutlierDetector, sample: Block) -> OutlierDetector:

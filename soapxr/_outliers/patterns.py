@@ -7,6 +7,7 @@ from soapxr._core.intervals import EVERYTHING
 from soapxr._core.pseudorandom import scramble
 from soapxr._covariates.baseline import baselines
 from soapxr._covariates.design import Design
+from soapxr._outliers.detector import Reason
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._types import Array
@@ -18,11 +19,15 @@ FEWEST = 8  # values that can show a pattern
 RARE = 0.01  # of the subjects; a far time that no more of them have is no scheduled visit
 TWINS = 0.8  # of the subjects who share their times; chance does not make so many identical
 AGREEING = 0.98  # of the values at a time when one is fixed by definition; the rest are mistyped
+DOUBLED = 0.45  # of the exact rows are copies where a join has repeated every row
 PILE, BEYOND_PILE = 0.02, 0.002  # of the values: the least at a limit, and the most mistyped beyond
 
 
 def patterns(sample: Block, window: tuple[float, float], design: Design | None = None) -> RowFilter:
     row_filter = RowFilter(drops_duplicates=True, window=window)
+    if sample.is_censored and (exact := sample.sides == 0).any():
+        copies = np.mean(row_filter.reasons(sample)[exact] == Reason.DUPLICATE)
+        row_filter = row_filter._replace(doubled=bool(copies > DOUBLED))
     row_filter = row_filter._replace(fixed=_fixed(_exact(row_filter.for_fitting(sample))))
     rest = row_filter.for_fitting(sample)
     if design and (found := baselines(rest, design)):

@@ -61,6 +61,7 @@ class RowFilter(NamedTuple):
     shared_extremes: tuple[SharedExtremes, ...] = ()
     offset: Offset | None = None  # the covariates' effects, which can explain a value
     baselines: tuple[Baseline, ...] = ()
+    doubled: bool = False  # whether so many exact rows are copies that censored ones are too
 
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
@@ -82,7 +83,7 @@ class RowFilter(NamedTuple):
         time, value = block.time, block.value
         result = np.zeros(len(time), np.uint8)
         if self.drops_duplicates:
-            marks = _repeats(block)
+            marks = _repeats(block, self.doubled)
             if self.drops_locf:
                 repeats = marks == 2
                 if self.locf is not None:
@@ -125,7 +126,7 @@ class RowFilter(NamedTuple):
         return self.kept(block, self.reasons(block) == Reason.KEPT)
 
 
-def _repeats(block: Block) -> Array:
+def _repeats(block: Block, doubled: bool) -> Array:
     """`mark_repeats`. Censored values repeat anyway, so they are copies only beside exact ones."""
     from soapxr._kernels.rows import mark_repeats
 
@@ -135,8 +136,8 @@ def _repeats(block: Block) -> Array:
     # The last bit sets a limit apart from an exact value of the same size.
     apart = (block.value.view(np.int64) ^ (block.sides & 3)).view(np.float64)
     marks = mark_repeats(block.offsets, block.time, apart)
-    copies = np.zeros(len(exact), bool)
-    if (marks[exact] == 1).any():
+    copies = (marks == 1) & doubled
+    if not doubled and (marks[exact] == 1).any():
         copies = (marks == 1) & (block.by_subject((marks == 1) & exact) > 0)[block.owners]
     return np.asarray(marks * (exact | copies))
 

@@ -78,7 +78,11 @@ def _draw_values(
             ax, times, block.value[places == k], block.sides[places == k], zorder=1, **look
         )
     ends = np.quantile(block.value, SHOWN)
-    return np.append(ends, np.clip(curves, block.value.min(), block.value.max()))
+    low, high = (
+        side * np.inf if side in block.sides else end
+        for side, end in [(-1, block.value.min()), (1, block.value.max())]
+    )
+    return np.append(ends, np.clip(curves, low, high))
 
 
 def _show(heights: Array, log: bool, ax: Any) -> None:

@@ -17,9 +17,12 @@ from soapxr._types import Array
 def given_terms(at: Any, design: Design, count: int) -> Array:
     """(row, term): the covariates that change over time; NaN where `at` does not give them."""
     at = to_dataframe(at) if design.varying and _is_cohort(at) else at
+    # As in the readers, a name's case counts only where it has to.
+    columns = list(at.variables if isinstance(at, xr.Dataset) else at) if design.varying else []
+    names = {str(n).casefold(): n for n in columns} | {n: n for n in columns}
     parts = [
-        each.encode(_plain(at[each.name], each))
-        if each.name in at
+        each.encode(_plain(at[name], each))
+        if (name := names.get(each.name, names.get(each.name.casefold()))) is not None
         else np.full((count, len(each.terms)), np.nan)
         for each in design.varying
     ]
@@ -32,6 +35,8 @@ def _plain(column: Any, covariate: Covariate) -> Array:
     """A column of numbers with None among them holds objects."""
     values = pd.Series(np.ravel(column.values) if isinstance(column, xr.DataArray) else column)
     numbers = covariate.levels is None and not values.map(type).eq(str).any()
+    if numbers and values.isin([np.inf, -np.inf]).any():
+        raise SoapError(f"In at, {covariate.name} is infinite. An empty cell keeps the record.")
     return np.asarray(
         values.astype("Float64").to_numpy(float, na_value=np.nan) if numbers else values
     )

@@ -93,7 +93,8 @@ def residuals(fitted: VariableFit, domain: Domain, block: Block) -> Array:
     standardised, measured = posterior.standardised(), raw.value
     if raw.is_censored:  # such a value counts as what it is expected to be
         error = posterior.alpha * posterior.spec.residual.noise * fitted.basis.scale
-        measured = np.where(raw.sides != 0, in_units(fitted.row_filter, on_scale + error), measured)
+        expected = in_units(fitted.row_filter, on_scale + error)
+        measured = np.where(raw.sides * (expected - measured) > 0, expected, measured)
     outliers = np.isin(flags.reasons, [Reason.OUTLIER, Reason.OUT_OF_BOUNDS])
     result = np.full((len(block.time), len(RESIDUAL_COLUMNS)), np.nan)
     columns = [curve, measured - curve, np.where(taken, standardised, np.nan), flags.weight]
