@@ -141,7 +141,7 @@ class _Model(_Stored, SharedResults):
 
         The hazard depends on each variable's true current value, without its noise. The model's
         weights, cluster and rule for missing covariates apply here too. Values after a subject's
-        ``time`` are left out.
+        ``time`` are left out, and the curves are then fitted again without them.
 
         Parameters
         ----------
@@ -157,7 +157,8 @@ class _Model(_Stored, SharedResults):
             Numeric or categorical variables with one value per subject, which enter the hazard.
         entry : str, optional
             The variable with the time at which each subject came under observation, for delayed
-            entry. The default is time 0. Calendar time needs it.
+            entry. The default is time 0. Calendar time needs it. On other scales, subjects are
+            taken to be the survivors of a population that was at risk from the earliest entry.
         slope : bool, default False
             Whether the hazard also depends on the slope of each curve, without its serial terms.
 
@@ -174,7 +175,13 @@ class _Model(_Stored, SharedResults):
         ['1', '2']
         """
         ds, names = as_cohort(ds, self._fitted.variable), as_list(covariates)
-        return Survival(self._whole, fit_joint(self._whole, ds, time, event, names, entry, slope))
+        given = time, event, names, entry, slope
+        return Survival(*fit_joint(self._whole, ds, *given, lambda ds: self._refitted(ds)._whole))
+
+    def _refitted(self, ds: xr.Dataset) -> Any:
+        options = arguments_of(self._whole) | {"progress": False, "domain": self.domain}
+        with warnings.catch_warnings(action="ignore", category=SoapWarning):
+            return ds.soap.fit(**options)
 
     def report(
         self,
@@ -415,10 +422,8 @@ class Survival(SurvivalResults, _Stored):
         given = outcome.time, outcome.event, direct, outcome.entry, self._shapes.features.slope
 
         def refit(part: xr.Dataset) -> Any:
-            options = arguments_of(self._whole) | {"progress": False}
             with warnings.catch_warnings(action="ignore", category=SoapWarning):
-                model = part.soap.fit(**options | {"domain": self.model.domain})
-                fitted = model.survival(part, *given)
+                fitted = self.model._refitted(part).survival(part, *given)
             return lambda ds, start: fitted._risks(
                 ds, start, start + np.array([length]), None, "clamp"
             )["estimate"].values[:, 0]

@@ -178,7 +178,11 @@ def survival(
     if out:
         saved.save(out, overwrite=overwrite)
     if ratios:
-        export_tables(iter([saved.hazard_ratios(level or 0.95).reset_index()]), ratios, overwrite)
+        export_tables(
+            iter([saved.hazard_ratios(level or 0.95).assign(level=level or 0.95).reset_index()]),
+            ratios,
+            overwrite,
+        )
     if risks:
         export(saved.risk(ds, parsed(landmark or ""), horizon, level), risks, overwrite)
     if report:

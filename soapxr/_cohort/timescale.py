@@ -109,6 +109,8 @@ class TimeScale:
         check_length(name, times, MOST_REQUESTS)
         if np.ndim(times) > 1:
             raise SoapError(f"{name} must be one-dimensional.")
+        if isinstance(times, np.timedelta64):  # pandas refuses years and months
+            times = times.astype("m8[s]") if np.datetime_data(times.dtype)[0] in "YM" else times
         index = pd.Index(times if np.ndim(times) else [times])
         if not len(index):
             return np.zeros(0)

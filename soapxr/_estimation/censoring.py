@@ -41,7 +41,7 @@ def check_censoring(overview: Overview, variable: str, options: Options) -> None
 def after_gap(values: Array, limit: float, side: int) -> float | None:
     """The nearest value, if none lies near a pile at the limit: that pile is then a stand-in."""
     distances, counts = np.unique(side * (limit - values), return_counts=True)
-    distances, counts = (each[distances > 0][:NEAREST] for each in (distances, counts))
+    distances, counts = distances[distances > 0][:NEAREST], counts[distances > 0][:NEAREST]
     if len(distances) < NEAREST:
         return None
     # The gap is two steps of the recording, and would hold ten values besides.

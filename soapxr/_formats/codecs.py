@@ -51,7 +51,7 @@ KEYS: dict[type, str] = {
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
     "domain screen=row_filter design plausible calibration notes follow_up recorded "
     "late_predictor options versions resolution markov_paths detection_limits",
-    Outcome: "time event entry causes design n_direct",
+    Outcome: "time event entry causes design n_direct end",
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share effects",

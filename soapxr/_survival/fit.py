@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.layout import check_layout
 from soapxr._cohort.watch import unchanged
 from soapxr._core.algebra import inverse
+from soapxr._core.block import Block
 from soapxr._core.notes import Note, warn_of
 from soapxr._core.sums import added
 from soapxr._covariates.coding import coding_of
@@ -27,9 +28,10 @@ from soapxr._prediction.model import FittedModel
 from soapxr._survival import notes
 from soapxr._survival.features import Features, Latents, Shapes
 from soapxr._survival.likelihood import Parameters
-from soapxr._survival.optimiser import Optimum, hessian_of, maximise, probed
-from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, Outcome, WithOutcome, causes_in
+from soapxr._survival.optimiser import Optimum, hessian_of, maximise, probed, unbiased
+from soapxr._survival.outcome import CAUSE, COLUMNS, ENTRY, EXIT, Outcome, WithOutcome, causes_in
 from soapxr._survival.sample import Survey, take_survey
+from soapxr._survival.summary import is_up_to
 from soapxr._survival.sums import Sums, block_sums, parts_of, sums_of, together
 from soapxr._types import Array
 
@@ -65,24 +67,51 @@ def fit_joint(
     covariates: Sequence[str],
     entry: str | None,
     slope: bool,
-) -> JointFit:
-    first, names = model.fits[0], [fitted.variable for fitted in model.fits]
+    refit: Callable[[xr.Dataset], FittedModel],
+) -> tuple[FittedModel, JointFit]:
+    """The model comes back fitted again if some values follow their subjects' events."""
+    names = list(model.variables)
     _check_model(model, entry)
     check_layout(ds)
+    features = len(names) * (1 + check_flag("slope", slope))
     with unchanged(ds, names), single_threaded_blas():
         outcome, said = _coded(model, matched(model.fits, ds), time, event, list(covariates), entry)
-        blocks = blocks_with(model, outcome, ds, SUBJECTS_PER_CHUNK, events=True)
-        with blocks.kept(False):
-            survey = take_survey(blocks, len(outcome.causes))
-            features = len(names) * (1 + check_flag("slope", slope))
-            said += notes.on_survey(survey, outcome, first, features)
-            shapes = Shapes(model, Features(model, _edges(survey), slope).latents())
-            found = _estimated(blocks, shapes, survey, outcome)
-    said += found[-1]
-    warn_of(said)
-    return JointFit(
-        outcome, shapes.latents, *found[:-1], survey.counts, tuple(n.text for n in said)
-    )
+        blocks, survey = _surveyed(model, outcome, ds)
+        if np.isfinite(end := survey.believed_end):
+            blocks, survey = _surveyed(model, outcome := outcome._replace(end=end), ds)
+        said += notes.on_survey(survey, outcome, model.fits[0], features)
+        if survey.values[1]:
+            said.append(notes.on_late_values(survey, outcome))
+            model = refit(ds := _up_to_exits(model, outcome, ds))
+            outcome = _coded(model, matched(model.fits, ds), time, event, list(covariates), entry)[
+                0
+            ]
+            blocks, survey = _surveyed(model, outcome := outcome._replace(end=end), ds)
+        shapes = Shapes(model, Features(model, _edges(survey), slope).latents())
+        *found, converged = _estimated(blocks, shapes, survey, outcome)
+    warn_of(said := [*said, *notes.on_convergence(converged)])
+    texts = tuple(note.text for note in said)
+    return model, JointFit._make([outcome, shapes.latents, *found, survey.counts, texts])
+
+
+def _surveyed(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> tuple[Blocks, Survey]:
+    blocks = blocks_with(model, outcome, ds, SUBJECTS_PER_CHUNK, events=True)
+    with blocks.kept(False):
+        return blocks, take_survey(blocks, len(outcome.causes))
+
+
+def _up_to_exits(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> xr.Dataset:
+    """With later values missing. It is lazy if the cohort is."""
+    for fitted in model.fits:
+        blocks = blocks_with(FittedModel.of(fitted), outcome, ds, SUBJECTS_PER_CHUNK, events=True)
+        late, own = blocks.per_row(_is_late, 1)[:, 0] == 1, blocks.cohort
+        own = own.assign({fitted.variable: own[fitted.variable].where(~xr.Variable("obs", late))})
+        ds = own.drop_vars(COLUMNS)
+    return ds
+
+
+def _is_late(block: Block) -> Array:
+    return ~is_up_to(block, np.asarray(block.outcome)[:, EXIT])[:, None] * 1.0
 
 
 def blocks_with(
@@ -182,7 +211,7 @@ def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
 
 def _estimated(
     blocks: Blocks, shapes: Shapes, survey: Survey, outcome: Outcome
-) -> tuple[Array, Parameters, Array, float, list[Note]]:
+) -> tuple[Array, Parameters, Array, float, bool]:
     size = int(np.clip(2 + survey.counts[1:].min() ** (1 / 3), FEWEST_SPLINES, MOST_SPLINES))
     knots = np.arange(-3, size + 1) * INTERVALS / (size - 3)
     splines = BSpline.design_matrix(np.arange(INTERVALS) + 0.5, knots, 3).toarray()
@@ -190,12 +219,13 @@ def _estimated(
     prior, ratios = _prior(start, outcome, shapes.size), start.association.size + start.direct.size
     parts = list(parts_of(shapes, domain, len(outcome.causes), survey.weighted()))
 
-    def of_sample(vector: Array) -> Sums:
-        return added([sums_of(start.at(vector), splines, part) for part in parts])
+    def of_sample(vector: Array, skewed: bool = False) -> Sums:
+        return added([sums_of(start.at(vector), splines, part, skewed) for part in parts])
 
     def of_everyone(vector: Array) -> Sums:
         task = partial(block_sums, shapes, domain, start.at(vector), splines)
-        return blocks.reduce_loaded(task, together)[0]
+        with blocks.kept(False):
+            return blocks.reduce_loaded(task, together)[0]
 
     tolerance = TOLERANCE * (survey.counts.sum() / len(survey.keys)) ** 0.5
     found = maximise(of_sample, start.vector, 0 * prior, prior, tolerance, PASSES)
@@ -208,14 +238,9 @@ def _estimated(
         tolerance = min(tolerance**2 / TOLERANCE, 2 * len(prior) ** 0.5)
         ended = maximise(of_everyone, found.vector, found.excess, prior, tolerance, PASSES)
         found = ended._replace(excess=found.excess)
+    found = found._replace(vector=unbiased(of_sample, found, prior))
     covariance, df = _covariance(found, prior, len(outcome.direct.terms))
-    return (
-        splines,
-        start.at(found.vector),
-        covariance,
-        df,
-        list(notes.on_convergence(found.converged)),
-    )
+    return (splines, start.at(found.vector), covariance, df, found.converged)
 
 
 def _covariance(found: Optimum, prior: Array, n_terms: int) -> tuple[Array, float]:

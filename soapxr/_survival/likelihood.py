@@ -15,6 +15,8 @@ from scipy import special
 from soapxr._survival.summary import Summary
 from soapxr._types import Array
 
+NODES = 15  # of the quadrature that mends the bound's gradient
+
 
 class Parameters(NamedTuple):
     """Features and terms are standardised."""
@@ -105,25 +107,47 @@ class Posterior:
         result[self.events] += self.eta[self.events, self.subjects.cell[self.events]]
         return np.asarray(result - np.log(self.factor.diagonal()).sum())
 
-    def gradients(self) -> Array:
-        """(subject, parameter)."""
+    def _moments(self, skewed: bool) -> tuple[Array, Array, Array, Array]:
+        """The latents' mean and covariance, the hazards, and the covariance of those with these.
+
+        If `skewed`, they are no longer normal in the direction that moves the total hazard.
+        """
+        mean, covariance, hazards = self.mean, self.covariance, self.hazards
+        pushed = covariance @ (self.a * hazards[:, None])
+        if not skewed:
+            return mean, covariance, hazards, pushed
+        axis = pushed.sum(axis=2)
+        axis /= np.sqrt(np.einsum("ij,ijk,ik->i", axis, self.a, hazards) + 1e-300)[:, None]
+        z, weights = np.polynomial.hermite_e.hermegauss(NODES)
+        slopes = np.einsum("ij,ijk->ik", axis, self.a)[:, :, None] * (hazards > 0)[:, :, None]
+        ratios = np.exp(slopes * z - slopes**2 / 2)  # (subject, cell, node)
+        logs = -(hazards[:, None] @ (ratios - slopes * z - (slopes * z) ** 2 / 2))[:, 0]
+        weights = special.softmax(logs + np.log(weights), axis=1)
+        centre = weights @ z
+        factor, moved = np.einsum(
+            "ijk,mik->mij", ratios, [weights, weights * (z - centre[:, None])]
+        )
+        along = axis[:, :, None] * (hazards * (moved - factor * slopes[:, :, 0]))[:, None]
+        spread = (weights @ z**2 - centre**2 - 1)[:, None, None] * axis[:, :, None] * axis[:, None]
+        mean = mean + axis * centre[:, None]
+        return mean, covariance + spread, hazards * factor, pushed * factor[:, None] + along
+
+    def gradients(self, skewed: bool = False) -> Array:
+        """(subject, parameter): of the bound, or if `skewed`, very nearly of the likelihood."""
         parameters, (summary, terms, _, cell) = self.parameters, self.subjects
         alpha, (count, size) = parameters.association, self.mean.shape
-        left = -self.hazards  # martingale residuals
+        mean, covariance, hazards, pushed = self._moments(skewed)
+        left = -hazards  # martingale residuals
         left[self.events, cell[self.events]] += 1
         left = left.reshape(count, -1, len(alpha)).swapaxes(1, 2)
-        features = self.features + (self.mean[:, None] @ summary.slopes).reshape(
-            self.features.shape
-        )
-        pushed = (self.covariance @ (self.a * self.hazards[:, None])).reshape(
-            count, size, -1, len(alpha)
-        )
+        features = self.features + (mean[:, None] @ summary.slopes).reshape(self.features.shape)
+        pushed = pushed.reshape(count, size, -1, len(alpha))
         on_alpha = np.einsum("ick,ifk->icf", left, features)
         on_alpha += np.einsum("ick,ifk->icf", left, self.residual) * alpha
         on_alpha -= np.einsum("ijkc,ijfk->icf", pushed, self.slopes)
 
         latents, on_features = (
-            self.score[:, :size] + self.mean,
+            self.score[:, :size] + mean,
             np.einsum("ick,cf->ifk", left, alpha),
         )
         on_shift = self.score + np.einsum(
@@ -131,7 +155,7 @@ class Posterior:
         )
         on_shift += np.einsum("ijk,ik->ij", summary.information[:, :, :size], latents @ self.excess)
 
-        second = (self.covariance + latents[:, :, None] * latents[:, None]).reshape(count, -1)
+        second = (covariance + latents[:, :, None] * latents[:, None]).reshape(count, -1)
         (rows, columns), right = parameters.triangle, self.inverse @ self.factor
         forms = (self.inverse[:, None, rows] * right[:, columns]).reshape(size**2, -1)
         on_root = second @ forms - right[rows, columns]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from soapxr._core.notes import Note
-from soapxr._errors import ConvergenceWarning, DataWarning, SoapError
+from soapxr._errors import ConvergenceWarning, DataWarning, SoapError, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, Outcome
 from soapxr._survival.sample import Survey
@@ -17,9 +17,16 @@ OTHER_UNIT = 5.0  # times the length of the domain
 
 
 def on_survey(survey: Survey, outcome: Outcome, fitted: VariableFit, n_features: int) -> list[Note]:
-    ratios = n_features + len(outcome.direct.terms)
+    ratios = n_features + len(terms := outcome.direct.terms)
     if not survey.ends[0] < survey.ends[1]:
         raise SoapError(f"No subject is at risk for any time. Check {outcome.time}.")
+    values, axes = np.linalg.eigh(survey.products[: 1 + len(terms), : 1 + len(terms)])
+    if values[0] < 1e-10 * values[-1]:
+        involved = [name for name, part in zip(terms, axes[1:, 0], strict=True) if abs(part) > 0.01]
+        raise SoapError(
+            f"{listing(involved)} follow from one another, so their hazard ratios cannot be told "
+            "apart. Leave one covariate out, or merge levels."
+        )
     return [*_on_events(survey, outcome, ratios), *_on_times(survey, outcome, fitted)]
 
 
@@ -41,6 +48,11 @@ def _on_events(survey: Survey, outcome: Outcome, ratios: int) -> Iterator[Note]:
         design = outcome.direct
         for each, places in zip(design.covariates, design.term_ranges, strict=True):
             own = above[places.start - 1 : places.stop - 1]
+            if not each.levels and min(own[0], count - own[0]) < RELIABLE:
+                yield Note(
+                    f"Under {RELIABLE} of the {events} lie on one side of the mean of {each.name}, "
+                    "so its hazard ratio is uncertain."
+                )
             by_level = zip(each.levels or (), [count - own.sum(), *own], strict=False)
             if few := [f"{level!r} ({n:.0f})" for level, n in by_level if n < RELIABLE]:
                 yield Note(
@@ -63,11 +75,11 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
             f"the values from {scale.text(start)} to {scale.text(end)}. It must be on the cohort's "
             f"time scale, '{scale.label}'{converted}."
         )
-    if after:
+    if np.isfinite(outcome.end):
         yield Note(
-            f"Left out as they come after the subject's {outcome.time}: {after:,} values "
-            f"({100 * after / (before + after):.2g}%).",
-            DataWarning if after > MANY * (before + after) else None,
+            f"A few values of {outcome.time} lie far beyond all others, and may be placeholders. "
+            f"Those subjects are censored at {scale.text(outcome.end)}.",
+            DataWarning,
         )
     last = min(end, fitted.basis.extent[1])
     beyond = np.average(
@@ -95,6 +107,15 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
             "after that. If they had to survive until then to be in the cohort, give entry=.",
             DataWarning,
         )
+
+
+def on_late_values(survey: Survey, outcome: Outcome) -> Note:
+    before, after = survey.values
+    return Note(
+        f"Left out as they come after the subject's {outcome.time}: {after:,} values "
+        f"({100 * after / (before + after):.2g}%). The curves were fitted again without them.",
+        DataWarning if after > MANY * (before + after) else None,
+    )
 
 
 def on_convergence(converged: bool) -> Iterator[Note]:

@@ -12,6 +12,7 @@ from soapxr._types import Array
 FIRST_STEP = 1.0  # at most, in any standardised parameter, while nothing is known of the Hessian
 LEAST_CURVATURE = 0.2  # along a step, as a share of the expected one (Powell's damping)
 PROBE, PROBING_ROUNDS = 0.05, 2  # the length of a probe in standard errors
+CORRECTIONS, SMALL = 5, 0.3  # the most steps, and the length of a last one in standard errors
 
 SumsAt = Callable[[Array], Sums]
 
@@ -80,3 +81,21 @@ def probed(sums_at: SumsAt, vector: Array, excess: Array, prior: Array, wanted: 
         changes = np.column_stack([sums.gradient - sums_at(vector + s).gradient for s in steps.T])
         hessian = updated(hessian, steps, changes + prior @ steps)
     return np.asarray(hessian - sums.squares - prior)
+
+
+def unbiased(sums_at: Callable[[Array, bool], Sums], found: Optimum, prior: Array) -> Array:
+    """From the bound's maximum, which understates a strong association, to the likelihood's.
+
+    Only the two gradients' difference is needed, and a sample shows that well.
+    """
+    hessian, vector = hessian_of(found.sums, found.excess, prior), found.vector
+    start, best = sums_at(vector, False).gradient - prior @ vector, (np.inf, vector)
+    for _ in range(CORRECTIONS):
+        gradient = sums_at(vector, True).gradient - prior @ vector - start
+        step = solve(hessian, gradient)
+        if not (length := step @ gradient) < best[0]:
+            return best[1]
+        if length < max(SMALL**2, 0.02 * best[0] if np.isfinite(best[0]) else 0):
+            return np.asarray(vector + step)
+        best, vector = (length, vector), vector + step
+    return vector

@@ -36,6 +36,7 @@ class Outcome(NamedTuple):
     causes: tuple[str, ...]
     design: Design  # the hazard's covariates, and then the model's other constant ones
     n_direct: int  # how many of the covariates are the hazard's
+    end: float = np.inf  # later times are placeholders, and are censored here
 
     @property
     def direct(self) -> Design:
@@ -48,7 +49,11 @@ class Outcome(NamedTuple):
         columns = [times_of(ds, entry, scale) if entry else nothing, nothing, nothing]
         if events:
             causes = mapped(partial(_causes, self), subject_column(ds, self.event), float)
-            columns[1:] = times_of(ds, self.time, scale), causes
+            exits = times_of(ds, self.time, scale)
+            late = (exits > self.end) & np.isfinite(exits)
+            columns[1:] = np.where(late, self.end, exits), causes * ~late
+        for name in self.design.names:  # so that an error lists the user's variables alone
+            subject_column(ds, name)
         named = {name: ("subject", each) for name, each in zip(COLUMNS, columns, strict=True)}
         return as_fitted(ds, self.design).assign(named)
 
@@ -143,10 +148,9 @@ class WithOutcome(NamedTuple):
             if np.isinf(column).any() or (
                 np.isnan(column[needed]).any() and not self.model.drops_missing
             ):
-                raise SoapError(
-                    f"{name} is missing or infinite for some subjects. A subject without an event "
-                    "needs the time at which it was last known to be free of it."
-                )
+                advice = "A subject without an event needs the time when it was last free of it."
+                advice = advice if name == outcome.time else "Fill it in, or leave them out."
+                raise SoapError(f"{name} is missing or infinite for some subjects. {advice}")
             lacking = lacking | np.isnan(column)
         whole = np.column_stack(
             [*columns[: len(COLUMNS)], found.pop("terms", np.zeros((len(needed), 0)))]

@@ -10,7 +10,8 @@ from scipy import special
 
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale
-from soapxr._errors import SoapError, check_between, listing
+from soapxr._core.notes import Note, warn_of
+from soapxr._errors import DataWarning, SoapError, check_between, listing
 from soapxr._prediction.contrasts import Given
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Grid, columns_for
@@ -19,7 +20,7 @@ from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._prediction.units import in_units
 from soapxr._survival.features import Shapes
 from soapxr._survival.fit import JointFit, blocks_with
-from soapxr._survival.risk import risks
+from soapxr._survival.risk import last_excluded, risks
 from soapxr._types import Array, Outside
 
 SUBJECTS = 2**16  # in one chunk of a lazy result
@@ -127,7 +128,8 @@ class SurvivalResults:
         -------
         xarray.Dataset
             ``estimate``, and with a ``level`` also ``lower`` and ``upper``, along ``subject``.
-            Several causes add the dimension ``cause``. The result is lazy if the cohort is.
+            Several causes add the dimension ``cause``. The result is lazy if the cohort is. The
+            coordinate ``last_excluded`` marks subjects whose latest value is taken for an error.
 
         Examples
         --------
@@ -140,6 +142,12 @@ class SurvivalResults:
         (start,), length = self._window(landmark, horizon, single=True)
         found = self._risks(ds, start, np.array([start + length]), level, outside).isel(end=0)
         found = found.assign_coords(landmark=self._scale.times(start), horizon=length)
+        if not found["last_excluded"].chunks and (count := int(found["last_excluded"].sum())):
+            text = (
+                f"The latest value of {count:,} of the subjects looks like an error, and hardly "
+                "counts in the risk. If it is real, that risk is wrong. last_excluded marks them."
+            )
+            warn_of([Note(text, DataWarning)])
         return self._by_cause(found)
 
     def _window(self, landmarks: Any, horizon: Any, single: bool) -> tuple[Array, float]:
@@ -175,7 +183,8 @@ class SurvivalResults:
         shape = len(names), len(ends), len(self.causes)
         data = blocks.per_subject(task, int(np.prod(shape))).reshape(-1, *shape)
         bounds = {name: (("subject", "end", "cause"), data[:, k]) for k, name in enumerate(names)}
-        return xr.Dataset(bounds, {"subject": blocks.ids})
+        odd = blocks.per_subject(partial(last_excluded, self._fits, start), 1)[:, 0] == 1
+        return xr.Dataset(bounds, {"subject": blocks.ids, "last_excluded": ("subject", odd)})
 
     def _by_cause(self, found: xr.Dataset) -> xr.Dataset:
         found = found.assign_coords(cause=np.array(self.causes, object))
@@ -187,7 +196,8 @@ class SurvivalResults:
         """Return the mean curve, corrected for drop-out by the event.
 
         It describes all subjects, as if none had had the event. ``model.mean`` does that only if
-        drop-out follows from the values that were seen. Under a transform it is a median.
+        drop-out follows from the values that were seen. Under a transform it is a median. With
+        delayed entry, it includes those who had the event too early to enter.
 
         Parameters
         ----------

@@ -1,10 +1,13 @@
 """Each subject's cumulative incidence from a landmark on, for one block."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._estimation.fitted import VariableFit
+from soapxr._outliers.detector import Reason
 from soapxr._prediction.domain import Domain
 from soapxr._survival.features import Shapes
 from soapxr._survival.fit import JointFit
@@ -21,6 +24,17 @@ def known_at(block: Block, landmark: float) -> Block:
     """Without later values, and without later changes of the covariates."""
     records = block.records and up_to(block.records, landmark)
     return replace(up_to(block, landmark), records=records)
+
+
+def last_excluded(fits: Sequence[VariableFit], landmark: float, *blocks: Block) -> Array:
+    """(subject, 1): 1 where a variable's last value by the landmark is probably an outlier."""
+    found = np.zeros((blocks[0].n_subjects, 1))
+    for fitted, block in zip(fits, blocks, strict=True):
+        block = known_at(block, landmark)
+        flags = fitted.row_filter.flags(block)
+        odd = np.append(False, (flags.weight < 0.5) & (flags.reasons <= Reason.OUT_OF_BOUNDS))
+        found[odd[block.offsets[1:]] & (block.counts > 0)] = 1
+    return found
 
 
 def risks(

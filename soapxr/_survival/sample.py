@@ -17,12 +17,14 @@ from soapxr._survival.summary import up_to
 from soapxr._types import Array
 
 SAMPLE = 5000  # subjects, shared equally among the causes and those without an event
+FEW, VAST_GAP = 0.1, 3.0  # a share of the subjects; a multiple of the follow-up before the gap
 
 
 class Survey(NamedTuple):
     counts: Array  # subjects without an event, and with each cause
     weights: Array  # their totals
     above: Array  # (cause, term): the events among subjects whose term is above its mean
+    products: Array  # of (1, the terms)
     values: Array  # up to the exits, and after them
     ends: Array  # the first entry and the last exit
     sample: list[Block]  # one for each variable; with the weights of the cohort, and as yet no more
@@ -31,6 +33,15 @@ class Survey(NamedTuple):
     @property
     def complete(self) -> bool:
         return bool(len(self.keys) == self.counts.sum())
+
+    @property
+    def believed_end(self) -> float:
+        """The last exit before a vast gap that only a few lie beyond; infinite without one."""
+        exits = np.sort(np.append(np.asarray(self.sample[0].outcome)[:, EXIT], self.ends[1]))
+        exits = exits[int((1 - FEW) * (len(exits) - 1)) :]
+        vast = np.diff(exits) > VAST_GAP * (exits[:-1] - self.ends[0])
+        vast &= exits[:-1] > self.ends[0]
+        return float(exits[vast.argmax()]) if vast.any() else np.inf
 
     def weighted(self) -> list[Block]:
         """The sample, whose weights make it stand for everyone."""
@@ -58,10 +69,12 @@ def _survey(n_causes: int, loaded: Loaded) -> Survey:
     outcome = np.asarray(blocks[0].outcome)
     causes, exits = outcome[:, CAUSE].astype(int), outcome[:, EXIT]
     late = sum(len(block.time) - len(up_to(block, exits).time) for block in blocks)
+    terms = np.column_stack([np.ones(len(outcome)), outcome[:, TERMS]])
     survey = Survey(
         np.bincount(causes, minlength=1 + n_causes),
         np.bincount(causes, blocks[0].weights, 1 + n_causes),
         (causes == np.arange(1, 1 + n_causes)[:, None]) @ (outcome[:, TERMS] > 0).astype(float),
+        terms.T @ terms,
         np.array([sum(len(block.time) for block in blocks) - late, late]),
         np.array([outcome[:, ENTRY].min(initial=np.inf), exits.max(initial=-np.inf)]),
         blocks,
@@ -85,7 +98,9 @@ def _thinned(survey: Survey) -> Survey:
 
 def _merged(parts: list[Survey]) -> Survey:
     *totals, ends, samples, keys = zip(*parts, strict=True)
-    counts, weights, above, values = (np.sum(each, axis=0) for each in totals)
+    counts, weights, above, products, values = (np.sum(each, axis=0) for each in totals)
     sample = [Block.join(list(own)) for own in zip(*samples, strict=True)]
     span = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
-    return _thinned(Survey(counts, weights, above, values, span, sample, np.concatenate(keys)))
+    return _thinned(
+        Survey(counts, weights, above, products, values, span, sample, np.concatenate(keys))
+    )

@@ -34,10 +34,14 @@ class Summary(NamedTuple):
     residual: Array
 
 
+def is_up_to(block: Block, ends: Array | float) -> Array:
+    ends = np.broadcast_to(ends + 1e-12 * np.abs(ends), block.n_subjects)  # units convert inexactly
+    return block.time <= np.repeat(ends, block.counts)
+
+
 def up_to(block: Block, ends: Array | float) -> Block:
     """Without what was recorded after each subject's end."""
-    ends = np.broadcast_to(ends + 1e-12 * np.abs(ends), block.n_subjects)  # units convert inexactly
-    return block.keep(block.time <= np.repeat(ends, block.counts))
+    return block.keep(is_up_to(block, ends))
 
 
 def summaries(shapes: Shapes, domain: Domain, blocks: Sequence[Block]) -> tuple[Summary, Array]:

@@ -74,9 +74,9 @@ def parts_of(
         yield Part(subjects, run[0].weights, run[0].cluster, delayed, to_entry)
 
 
-def sums_of(parameters: Parameters, splines: Array, part: Part) -> Sums:
+def sums_of(parameters: Parameters, splines: Array, part: Part, skewed: bool = False) -> Sums:
     posterior, weights = Posterior(parameters, splines, part.subjects), part.weights
-    likelihoods, gradients = posterior.likelihoods(), posterior.gradients()
+    likelihoods, gradients = posterior.likelihoods(), posterior.gradients(skewed)
     if part.to_entry is not None:
         reached = log_survival(parameters, splines, part.to_entry, posterior.mean.shape[1])
         likelihoods[part.delayed] -= reached[0]

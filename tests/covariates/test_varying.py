@@ -140,3 +140,21 @@ def test_the_command_line_fits_reports_and_predicts(tmp_path, monkeypatch):
     model = soapxr.load_model("m.zarr")
     expected = model.trajectories(cohort_of(treated(50)[1]), [1, 9])["estimate"].values.ravel()
     assert_allclose(pd.read_csv("p.csv")["estimate"], expected)
+
+
+def test_the_means_misfit_is_no_effect_of_a_treatment_that_everyone_starts():
+    p_values = []
+    for rng in map(np.random.default_rng, range(6)):
+        times = np.sort(rng.uniform(0, 5, (150, 6)))
+        values = rng.normal(size=(150, 1)) + rng.normal(2 * np.sin(1.5 * times), 0.5)
+        rows = {"time": times, "value": values, "drug": 1 * (times > rng.uniform(2, 3, (150, 1)))}
+        table = pd.DataFrame({k: each.ravel() for k, each in rows.items()})
+        model = cohort_of(table.assign(subject=table.index // 6)).soap.fit(covariates=["drug"])
+        p_values.append(model.tests()["p_value"].item())
+    assert np.mean(np.log(p_values)) > -2  # it is -1 on average, with a deviation of 0.4
+
+
+def test_what_if_columns_match_in_any_case(fitted):
+    _, ds, model = fitted
+    at = pd.DataFrame({"subject": 0, "time": 5.0, "Drug": ["no", "yes"]})
+    assert np.diff(model.predict(ds, at)["estimate"]).item() == pytest.approx(EFFECT, abs=0.15)

@@ -1,5 +1,7 @@
 """Fits of censored values against a known truth and a Tobit model, and what they refuse."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -170,3 +172,43 @@ def test_plots_draw_arrows_and_the_command_line_takes_limits(fitted, tmp_path):
     assert (
         "Censored" in CliRunner().invoke(main, [*line, "--detection-limits", "1.5", "none"]).output
     )
+
+
+def as_text(values, limit=LIMIT):
+    return values.astype(str).where(values > limit, f"<{limit}")
+
+
+def test_gross_values_at_one_visit_and_a_mistyped_limit_are_excluded():
+    table = trial(150)
+    table["value"], last = as_text(table["whole"]), table.index[table["time"] == 8]
+    table.loc[last[:4], "value"], table.loc[[1, 8], "value"] = "14", [">30", "<-8"]
+    ds = cohort_of(table, inexact="censor")
+    with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
+        checks = ds.soap.fit(covariates=["arm"]).residuals(ds)
+    assert np.flatnonzero(checks["gross"]).tolist() == sorted([1, 8, *last[:4]])
+    assert checks["residual"][1] > 25
+
+
+def test_a_stand_in_is_not_taken_for_the_limit():
+    table = trial()
+    ds = cohort_of(table.assign(value=table["whole"].where(table["whole"] > LIMIT, LIMIT / 2)))
+    assert any("detection_limits=(1.5, None)" in note for note in ds.soap.fit().notes)
+    with pytest.warns(soapxr.DataWarning, match="only a stand-in"):
+        ds.soap.fit(detection_limits=(LIMIT / 2, None))
+
+
+def test_a_file_whose_rows_are_all_doubled_gives_the_same_fit():
+    table = trial(150).assign(value=lambda t: as_text(t["whole"], 2.3))
+    once, twice = (
+        cohort_of(pd.concat([table] * k), inexact="censor").soap.fit().mean([0, 8]) for k in (1, 2)
+    )
+    assert_allclose(twice, once, atol=0.01)
+
+
+def test_censored_baselines_as_a_covariate_get_a_warning():
+    table = trial().assign(value=lambda t: t["whole"].clip(lower=2.4))
+    table["base"] = table.groupby("subject")["value"].transform("first")
+    with pytest.warns(soapxr.DataWarning, match="baseline values are censored"):
+        soapxr.from_dataframe(table, covariates=["base"]).soap.fit(
+            covariates=["base"], detection_limits=(2.4, None)
+        )

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from released import serial_cohort
-from scipy import stats
+from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import CumIncidenceRight
 
@@ -41,6 +41,36 @@ def test_the_gradient_is_that_of_the_likelihood():
     steps = 1e-4 * np.eye(len(vector))
     expected = [(at(vector + h).likelihood - at(vector - h).likelihood) / 2e-4 for h in steps]
     assert_allclose(at(vector).gradient, expected, atol=2e-3)
+
+
+def test_the_skewed_gradient_mends_that_of_the_bound():
+    """With one latent, the posterior's expectations are a plain quadrature."""
+    ds = events.simulated(1, 200)
+    survival = ds.soap.fit(n_components=1, residual_correlation=False).survival(ds)
+    joint, subjects = survival._joint, part_of(survival, ds).subjects
+    strong = joint.parameters._replace(association=3 * joint.parameters.association)
+    z = np.linspace(-8, 8, 1601)
+
+    posterior = Posterior(strong, joint.splines, subjects)
+    eta = posterior.eta[:, :, None] + posterior.a[:, 0, :, None] * z
+    hazards = subjects.exposure[:, :, None] * np.exp(eta)
+    logs = posterior.linear * z - posterior.prior[:, 0] * z**2 / 2 - hazards.sum(axis=1)
+    weights = special.softmax(logs, axis=1)
+    centred = z - (weights @ z)[:, None]
+    expected = [
+        weights @ z,
+        (weights * centred**2).sum(axis=1),
+        np.einsum("ijk,ik->ij", hazards, weights),
+        np.einsum("ijk,ik->ij", hazards, weights * centred),
+    ]
+    normal, skewed = (
+        [
+            abs(a.squeeze() - b).max()
+            for a, b in zip(posterior._moments(each), expected, strict=True)
+        ]
+        for each in (False, True)
+    )
+    assert (np.array(skewed) < np.array(normal) / 20).all()
 
 
 def test_the_bound_and_the_risk_are_near_their_integrals():

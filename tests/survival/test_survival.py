@@ -132,6 +132,31 @@ def test_values_after_the_event_are_left_out_and_counted(fitted):
     found = model.survival(more, covariates=["arm"])
     assert_allclose(found.hazard_ratios(), survival.hazard_ratios())
     assert "30 values" in found.notes[0]
+    for cohort in (more, more.chunk(obs=500)):
+        found = more.soap.fit(domain=(0, 8), robust=False).survival(cohort, covariates=["arm"])
+        expected = ds.soap.fit(domain=(0, 8), robust=False).survival(ds, covariates=["arm"])
+        assert_allclose(found.hazard_ratios(), expected.hazard_ratios(), rtol=1e-4, atol=1e-9)
+
+
+def test_a_placeholder_time_is_censored(fitted):
+    ds, model, survival = fitted
+    odd = ds.assign(event_time=ds["event_time"].where(ds["subject"] != 7, 9999))
+    with pytest.warns(soapxr.DataWarning, match="censored at 7.98"):
+        found = model.survival(odd, covariates=["arm"]).hazard_ratios()
+    assert_allclose(found["estimate"], survival.hazard_ratios()["estimate"], rtol=0.05)
+
+
+def test_a_risk_says_when_it_takes_the_latest_value_for_an_error(fitted):
+    new = soapxr.from_lists([[0, 1, 2]] * 2, [[0, 0.2, 0.5], [0, 0.2, 30]])
+    with pytest.warns(soapxr.DataWarning, match="latest value of 1 of"):
+        found = fitted[2].risk(new.assign(arm=("subject", [0, 0])), 2, 3)
+    assert found["last_excluded"].values.tolist() == [False, True]
+
+
+def test_covariates_that_follow_from_one_another_are_refused(fitted):
+    ds, model, _ = fitted
+    with refused("follow from one another"):
+        model.survival(ds.assign(other=1 - ds["arm"]), covariates=["arm", "other"])
 
 
 @pytest.mark.parametrize(
