@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._api.model import Survival, load_model
-from soapxr._cli.applying import cohort_for, for_fitting, model_at, times_in
+from soapxr._cli.applying import account, cohort_for, for_fitting, model_at, times_in
 from soapxr._cli.export import check_output, export, export_tables
 from soapxr._cli.outputs import (
     check_outputs,
@@ -54,9 +54,12 @@ def summarise(
         raise SoapError(
             "Give one --threshold, or for a multivariate model one NAME=VALUE for each."
         )
-    window, options = tuple(map(parsed, between)) or None, {"statistics": statistics or None}
+    domain = fitted.domain
+    ends = [domain[k] if text.lower() == "none" else parsed(text) for k, text in enumerate(between)]
+    window, options = tuple(ends) or None, {"statistics": statistics or None}
     found = fitted.summarise(ds, window, threshold or None, level, outside=outside, **options)
-    return given_out(found, out, overwrite)
+    said = f"The window is {found.attrs['window']}. See --between."
+    return lines(account(ds), said, given_out(found, out, overwrite))
 
 
 def residuals(
@@ -90,12 +93,15 @@ def residuals(
                 )
                 table.insert(2, "value", part[name].values.astype(float))
                 table.insert(1, "variable", name)
-                table, left_out = table[table["value"].notna()], table["weight"] == 0
+                table, left_out = (
+                    table[table["value"].notna()],
+                    table["gross"] | (table["weight"] == 0),
+                )
                 counts[:] += len(table), left_out.sum()
                 yield table[left_out[table.index]] if excluded else table
 
     export_tables(tables(), out, overwrite)
-    return f"Of {counts[0]:,} values, {counts[1]:,} are excluded.\nWrote {out}"
+    return lines(account(ds), f"Of {counts[0]:,} values, {counts[1]:,} are excluded.", wrote(out))
 
 
 def validate(
@@ -127,14 +133,15 @@ def validate(
             fitted._whole, fitted._as_fitted(ds), seed, holdout, folds, level, 20_000
         )
         kept = [each.drop_dims("subject") for each in scores.values()]
-        return given_out(xr.concat(kept, pd.Index(scores, object, name="variable")), out, overwrite)
+        found = xr.concat(kept, pd.Index(scores, object, name="variable"))
+        return lines(account(ds), given_out(found, out, overwrite))
     outcome = saved._joint.outcome
     times = [outcome.time, *as_list(outcome.entry)]
     ds = _with_events(
         fitted, sources, value, reading, times, [outcome.event, *outcome.design.names]
     )
     found = saved.cross_validate(ds, times_in(landmarks), horizon, folds=folds, seed=seed)
-    said = given_out(found.drop_dims("group"), out, overwrite)
+    said = lines(account(ds), given_out(found.drop_dims("group"), out, overwrite))
     if plot:
         save_plot(lambda: saved.plot.calibration(found), plot, overwrite)
     return lines(said, wrote(plot))
@@ -187,7 +194,7 @@ def survival(
         export(saved.risk(ds, parsed(landmark or ""), horizon, level), risks, overwrite)
     if report:
         write_report(fitted, ds, report, overwrite, individuals, 0, command, survival=saved)
-    return lines(described(saved), wrote(out, ratios, risks, report))
+    return lines(account(ds), described(saved), wrote(out, ratios, risks, report))
 
 
 def _with_events(

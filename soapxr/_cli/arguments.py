@@ -265,7 +265,12 @@ def info(**arguments: Any) -> None:
 @main.command()
 @click.argument("model")
 @sources
-@click.option("--between", nargs=2, metavar="START END", help="The window of time.  [default: all]")
+@click.option(
+    "--between",
+    nargs=2,
+    metavar="START END",
+    help="The window of time.  [default: while half the subjects are followed]",
+)
 @click.option(
     "--threshold",
     "thresholds",

@@ -125,7 +125,7 @@ def _labelled(
     for entry in entries:
         name, _, text = entry.partition("=")
         if name not in names:
-            if len(names) > 1:
+            if len(names) > 1 or (text and name.isidentifier()):
                 raise SoapError(f"{flag} must be NAME=TEXT, for a name among {listing(names)}.")
             name, text = names[0], entry
         if key == "units" and ds[name].attrs.get(key, text) != text:

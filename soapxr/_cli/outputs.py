@@ -75,7 +75,14 @@ def write_report(
     from soapxr._report.page import render
 
     page = render(
-        model, ds, individuals, None, seed, **additions, command=command, reworded=with_flags
+        model,
+        ds,
+        individuals,
+        None,
+        seed,
+        **additions,
+        command=command,
+        reworded=lambda note: with_flags(note).replace("`", ""),
     )
     with replacing(path, overwrite, "report", store=False) as draft, draft.open("wb") as file:
         file.write(page)

@@ -63,6 +63,9 @@ def with_flags(message: str) -> str:
     """The library's advice in the command line's spelling."""
     for keyword, flag in _FLAGS.items():
         message = message.replace(keyword, flag)
+    message = re.sub(
+        r"^(level|folds|seed|horizon|landmarks?|threshold) (?=must)", r"--\1 ", message
+    )
     message = re.sub(r"time_varying=\['(.*?)'\]", r"--time-varying \1", message)
     message = re.sub(r"\b(max_components|max_groups|n_components|n_basis)=", r"\1 ", message)
     message = re.sub(r"\b(transform|inexact|outside|on_invalid)='(\w+)'", r"\1=\2", message)

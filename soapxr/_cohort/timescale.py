@@ -138,7 +138,7 @@ class TimeScale:
         """One time, for a message."""
         if self.calendar:
             return str(np.datetime_as_string(self.times(number), "D"))
-        return f"{number:g}" if abs(number) >= 1e4 else f"{number:.4g}"
+        return f"{number:g}" if abs(number) >= 1e4 else f"{number + 0.0:.4g}"
 
     def with_unit(self, number: float) -> str:
         text = self.text(number)

@@ -8,26 +8,16 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.select import select
-from soapxr._core.follow_up import busy_stretch
 from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
 from soapxr._prediction.results import Results
+from soapxr._prediction.summaries import typical_window
 from soapxr._types import Array
 
 SAMPLE = 3000
-TYPICAL = 0.5  # of the most subjects that are ever followed at once; and of a window
+FOLLOWED = 0.5  # of a window
 LEVEL = 0.9
-
-
-def typical_window(model: Results) -> tuple[float, float]:
-    """The time over which at least half as many subjects are followed as at the most."""
-    fitted = model._fitted
-    start, end = busy_stretch(fitted.follow_up, TYPICAL) if fitted.follow_up else fitted.domain
-    if fitted.inference and len(fitted.inference.visits):
-        return start, end
-    step = 10 ** np.floor(np.log10((end - start) / 10))  # to round numbers within it
-    return float(np.ceil(start / step - 1e-9) * step), float(np.floor(end / step + 1e-9) * step)
 
 
 class Slopes(NamedTuple):
@@ -35,45 +25,51 @@ class Slopes(NamedTuple):
 
     window: tuple[float, float]
     estimates: Array
-    rising: Array  # whether the whole interval lies above zero
-    falling: Array
+    signs: Array  # 1 or -1 where the whole interval lies above or below zero, and otherwise 0
+    changes: Array  # the same for the change from the window's start to its end
+    weights: Array  # whose mean is 1
+    sample: xr.Dataset  # with the subjects that were followed less
 
     @classmethod
     def of(cls, model: Results, ds: xr.Dataset, window: Any, seed: int) -> Slopes:
-        scale = model._fitted.time_scale
-        window = scale.times(typical_window(model)) if window is None else window
+        scale, weighted = model._fitted.time_scale, model._fitted.design.weights
+        window = scale.times(typical_window(model._fitted)) if window is None else window
         sample = select(ds, Sample(ds, model.variable, SAMPLE, seed).ids).compute()
-        found = model.summarise(
-            sample, window, level=LEVEL, statistics="slope", outside="nan"
-        ).isel(statistic=0)
-        kept = found["estimate"].notnull().values
-        if (followed := kept & (found["extrapolated"].values <= TYPICAL)).sum() >= 10:
+        options: dict[str, Any] = {"statistics": ["slope", "change"], "outside": "nan"}
+        found = model.summarise(sample, window, level=LEVEL, **options)
+        weights = weights_of(sample, weighted)
+        kept = found["estimate"][:, 0].notnull().values & (weights > 0)
+        if (followed := kept & (found["extrapolated"].values <= FOLLOWED)).sum() >= 10:
             kept = followed
-        estimates, lower, upper = (found[name].values[kept] for name in found.data_vars)
-        start, end = scale.numbers(window)
-        return cls((start, end), estimates, lower > 0, upper < 0)
+        estimates, lower, upper = found.to_dataarray().values[:, kept]
+        (start, end), signs = scale.numbers(window), 1 * (lower > 0) - (upper < 0)
+        weights = weights[kept] * kept.sum() / max(weights[kept].sum(), 1e-300)
+        return cls((start, end), estimates[:, 0], signs[:, 0], signs[:, 1], weights, sample)
 
     def draw(self, ax: Any) -> None:
         low, high = np.quantile(self.estimates, [0.02, 0.98]) if len(self.estimates) else (0, 0)
         low, high = (min(low, 0), max(high, 0)) if low < high else (low - 1, high + 1)
-        width, groups = (
-            (high - low) / 30,
-            {
-                "clearly fell": self.falling,
-                "unclear": ~(self.rising | self.falling),
-                "clearly rose": self.rising,
-            },
-        )
+        width, names = (high - low) / 30, {-1: "falling", 0: "unclear", 1: "rising"}
+        groups = {name: self.signs == sign for sign, name in names.items()}
         ax.hist(
             [np.clip(self.estimates[members], low, high) for members in groups.values()],
             np.arange(np.floor(low / width), np.floor(high / width) + 2) * width,
+            weights=[self.weights[members] for members in groups.values()],
             stacked=True,
             color=[style.COLOURS[0], "0.75", style.COLOURS[1]],
-            label=[f"{name} ({members.sum():,})" for name, members in groups.items()],
+            label=[f"{name} ({self.weights @ own:,.0f})" for name, own in groups.items()],
         )
+        ax.locator_params(axis="x", nbins=5)
         ax.axvline(0, color="black", linewidth=0.8)
         ax.set_ylabel("subjects")
         style.legend(ax, 3)
+
+
+def weights_of(sample: xr.Dataset, name: str | None) -> Array:
+    """A cohort other than the fitted one need not have them."""
+    if name is None or name not in sample.variables:
+        return np.ones(sample.sizes["subject"])
+    return np.asarray(np.nan_to_num(sample[name].values.astype(float)))
 
 
 def contrasts(model: Results, factor: Covariate, times: Any, level: float) -> dict[str, xr.Dataset]:
@@ -89,7 +85,7 @@ def contrasts(model: Results, factor: Covariate, times: Any, level: float) -> di
 
 def draw_contrasts(found: dict[str, xr.Dataset], at_visits: bool, ax: Any) -> bool:
     """Returns whether they are ratios."""
-    for k, (name, own) in enumerate(found.items()):
+    for k, (name, own) in enumerate(found.items(), 1):  # in the colours of their means
         look, times = (
             style.line(k) | {"marker": "o" if at_visits else None, "markersize": 4},
             own["time"].values,

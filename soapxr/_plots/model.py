@@ -341,7 +341,7 @@ class ModelPlots:
         seed: int = 0,
         ax: Axes | None = None,
     ) -> Axes:
-        """Plot a histogram of the subjects' slopes, marked by whether they clearly rose or fell.
+        """Plot a histogram of the subjects' slopes, marked by whether their sign is clear.
 
         It holds the subjects that were followed over half the window, if there are at least ten.
         The bars at its ends also hold the 2% of slopes beyond them.

@@ -85,7 +85,9 @@ class ErrorPaths:
             self._units(variance, added, width),
             max(CACHED // (count * len(self.at)), 1),
         )
-        numbers = [each[: count // BATCH] for each in self._numbers(splines)]
+        # With their mirror images, since every subject shares any error in their centre.
+        halves = (each[: count // BATCH // 2] for each in self._numbers(splines))
+        numbers = [np.concatenate([each, -each]) for each in halves]
         level = np.nan_to_num(centre.mean(axis=1, keepdims=True))
         # Single precision holds a curve's variation, but not that beside a vast offset.
         exact = (abs(level) > 1e4 * width.min(axis=1, keepdims=True)).any()
@@ -175,6 +177,7 @@ def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple
     return normals, series
 
 
+@lru_cache(8)
 def _quasi_normal(dimensions: int) -> Array:
     """(path, dimension): Sobol points with a random digital shift, and random ones beyond those."""
     from scipy.stats import qmc

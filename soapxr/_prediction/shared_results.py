@@ -508,7 +508,9 @@ class SharedResults:
             A cohort that has the model's variables and covariates, on the model's time scale. It
             need not be the cohort that was fitted.
         window : tuple, optional
-            The times ``(start, end)``, within the model's domain. The default is all of that.
+            The times ``(start, end)``, within the model's domain. The default is the stretch over
+            which at least half as many subjects are followed as at the most. The result's attribute
+            ``window`` says what was used.
         threshold : float or dict, optional
             The value that the last three statistics refer to. A ``JointModel`` takes a dict by
             variable. Without a threshold, they are left out.

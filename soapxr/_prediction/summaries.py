@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._core.intervals import EVERYTHING, within
+from soapxr._core.follow_up import busy_stretch
+from soapxr._core.intervals import within
 from soapxr._errors import SoapError, check_between, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction import bands, draws
@@ -20,36 +22,22 @@ from soapxr._prediction.domain import Domain
 from soapxr._prediction.error_paths import PATHS, ErrorPaths
 from soapxr._prediction.grid import Grid, blocks_for, columns_for
 from soapxr._prediction.model import Curves, FittedModel
-from soapxr._prediction.units import in_units
+from soapxr._prediction.path_summaries import (
+    ABOVE,
+    EXTREMES,
+    LINEAR,
+    Window,
+    summaries_of,
+    windows_of,
+)
 from soapxr._types import Array
 
-LINEAR, EXTREMES = ("mean", "slope", "change"), ("minimum", "maximum")
-ABOVE = ("time_above", "ever_above", "first_above")
 FEWEST_TIMES, MOST_TIMES = 33, 257  # in the window
 PER_SPAN, PER_RANGE = 3, 4  # times in each span of the splines, and in a serial term's range
+NEAR = np.array([-2, -1, -0.3, 0.3, 1, 2])  # ranges from a value, on a subject's own grid
+MOST_SEEN, SIZE_STEP = 1500, 64  # of such a grid
+TYPICAL = 0.5
 IN_EACH_TAIL = 12  # paths beyond each end of an interval, at least
-# A rough path passes its highest point on a grid by so many standard deviations of one step
-# (Broadie, Glasserman and Kou 1997).
-OVERSHOOT = 0.5826
-
-
-class _Window(NamedTuple):
-    """For one variable."""
-
-    fitted: VariableFit
-    times: Array
-    splines: Array
-    weights: Array  # (LINEAR, time)
-    threshold: float  # on the fit's scale; NaN without one
-    level: float
-
-    @property
-    def is_linear(self) -> bool:
-        """Whether curves are never bent or cut off, so that the LINEAR summaries are normal."""
-        row_filter = self.fitted.row_filter
-        return (
-            not row_filter.transform.name and row_filter.bounds == row_filter.limits == EVERYTHING
-        )
 
 
 def summarise(
@@ -70,30 +58,25 @@ def summarise(
     )
     if not wanted or set(wanted) - set(known):
         more = f"; {listing(ABOVE)} need a threshold" * (threshold is None)
-        raise SoapError(f"statistics must be among {listing(known, 8)}, not {statistics!r}{more}.")
-    trapezoid = np.append(0.5, np.append(np.ones(len(grid.times) - 2), 0.5)) / (len(grid.times) - 1)
-    centred, ends = grid.times - grid.times.mean(), np.eye(len(grid.times))[[0, -1]]
-    weights = np.array(
-        [trapezoid, trapezoid * centred / (trapezoid @ centred**2), ends[1] - ends[0]]
-    )
-    windows = [
-        _Window(f, grid.times, grid.derivatives(0, f)[0], weights, own, level or 0.9)
-        for f, own in zip(fits, thresholds, strict=True)
-    ]
+        raise SoapError(
+            f"statistics must be among {listing(known, 8)}, not {listing(wanted)}{more}."
+        )
+    windows = windows_of(fits, grid, thresholds, level or 0.9)
     # Two graphs, so that a lazy result's normal summaries cost no simulation.
     normal = [
         name for name in wanted if name in LINEAR and model.markov_paths and windows[0].is_linear
     ]
-    simulated, parts = [name for name in wanted if name not in normal], []
+    simulated = [name for name in wanted if name not in normal]
+    parts: list[tuple[Callable[..., Array], list[str]]] = []
     blocks = blocks_for(fits, ds, (fits[0].estimate.rank + 9) * len(grid.times) // 8)
     if normal:
         parts.append((partial(_normal, model, grid.domain, windows[0], normal), normal))
-    if simulated and model.markov_paths:
-        parts.append((partial(_from_paths, model, grid.domain, windows[0], simulated), simulated))
-    elif simulated:
-        task, cells = draws.sampler(model, grid, min(_count(windows[0].level), 512), 0)
-        parts.append((partial(_from_draws, task, windows, simulated), simulated))
-        blocks = blocks_for(fits, ds, cells)
+    if simulated:
+        task, cells = _simulation(model, grid, windows, simulated)
+        if len(grid.times) == MOST_TIMES and _ranges(fits):
+            task = partial(_on_own_grids, model, grid, windows, simulated)
+        parts.append((task, simulated))
+        blocks = blocks_for(fits, ds, cells) if cells else blocks
     found = [
         xr.DataArray(
             blocks.per_subject(task, 3 * len(fits) * len(names)).reshape(
@@ -115,7 +98,61 @@ def summarise(
         "extrapolated": (("subject", "variable"), beyond),
     }
     result = xr.Dataset({name: whole.isel(bound=k) for k, name in enumerate(bounds)})
-    return result.assign_coords(coords)
+    ends = fits[0].time_scale.stretch(grid.times[0], grid.times[-1])
+    return result.assign_coords(coords).assign_attrs(window=ends)
+
+
+def typical_window(fitted: VariableFit) -> tuple[float, float]:
+    """The time over which at least half as many subjects are followed as at the most."""
+    start, end = busy_stretch(fitted.follow_up, TYPICAL) if fitted.follow_up else fitted.domain
+    if not start < end:
+        return fitted.domain
+    if fitted.inference and len(fitted.inference.visits):
+        return start, end
+    step = 10 ** np.floor(np.log10((end - start) / 10))  # to round numbers within it
+    low, high = np.ceil(start / step - 1e-9) * step, np.floor(end / step + 1e-9) * step
+    return max(float(low), start), min(float(high), end)
+
+
+def _simulation(
+    model: FittedModel, grid: Grid, windows: list[Window], names: list[str]
+) -> tuple[Callable[..., Array], int]:
+    """A task on blocks, and the cells that a subject takes in it, if that limits a block."""
+    if model.markov_paths:
+        return partial(_from_paths, model, grid.domain, windows[0], names), 0
+    task, cells = draws.sampler(model, grid, min(_count(windows[0].level), 512), 0)
+    return partial(_from_draws, task, windows, names), cells
+
+
+def _on_own_grids(
+    model: FittedModel, grid: Grid, windows: list[Window], names: list[str], *blocks: Block
+) -> Array:
+    """Where serial terms fade within a step of any shared grid, which would miss seen peaks."""
+    results, thresholds = (
+        [np.zeros((0, 3 * len(windows) * len(names)))],
+        [w.threshold for w in windows],
+    )
+    reach, (start, end) = min(_ranges(model.fits)), grid.times[[0, -1]]
+    for subject in range(blocks[0].n_subjects):
+        own, grid = [block.take(np.array([subject])) for block in blocks], copy(grid)
+        seen = np.unique(np.concatenate([block.time for block in own]))
+        seen = seen[within(seen, (start, end))]
+        near = np.unique(np.round((seen[:, None] + reach * NEAR) * PER_RANGE / reach))
+        near = near[:: -(-len(near) // MOST_TIMES) or 1] * reach / PER_RANGE
+        times = np.union1d(
+            seen[:: -(-len(seen) // MOST_SEEN) or 1], near[within(near, (start, end))]
+        )
+        # Few sizes of grid occur, so that their random numbers are made once.
+        even = FEWEST_TIMES + SIZE_STEP + -len(times) % SIZE_STEP
+        grid.times = np.union1d(times, np.linspace(start, end, even))
+        fine = windows_of(model.fits, grid, thresholds, windows[0].level)
+        results.append(_simulation(model, grid, fine, names)[0](*own))
+    return np.vstack(results)
+
+
+def _ranges(fits: Sequence[VariableFit]) -> list[float]:
+    """Of the serial terms, in the user's time."""
+    return [reach * f.basis.length for f in fits for reach in f.estimate.residual.ranges]
 
 
 def extrapolated(fits: Sequence[VariableFit], starts: Array, ends: Array, *blocks: Block) -> Array:
@@ -143,7 +180,7 @@ def extrapolated(fits: Sequence[VariableFit], starts: Array, ends: Array, *block
 
 def _grid(fits: Sequence[VariableFit], window: Any, outside: str) -> Grid:
     scale, domain = fits[0].time_scale, fits[0].domain
-    ends = np.array(domain) if window is None else scale.numbers(window, "window")
+    ends = np.array(typical_window(fits[0])) if window is None else scale.numbers(window, "window")
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise SoapError(f"window must be (start, end) with start before end, not {window!r}.")
     if not Domain(fits[0], "nan").usable(ends).all():
@@ -151,11 +188,10 @@ def _grid(fits: Sequence[VariableFit], window: Any, outside: str) -> Grid:
             f"window must lie within the fitted times, {' to '.join(map(scale.text, domain))}. "
             "Beyond them, curves are unknown."
         )
-    ends, steps = np.clip(ends, *domain), []
+    ends, steps = np.clip(ends, *domain), [reach / PER_RANGE for reach in _ranges(fits)]
     for fitted in fits:
         basis = fitted.basis
         steps.append(np.diff(np.union1d(np.clip(basis.knots, *ends), ends)).mean() / PER_SPAN)
-        steps += [reach * basis.length / PER_RANGE for reach in fitted.estimate.residual.ranges]
     count = int(np.clip(np.ptp(ends) / min(steps) + 2, FEWEST_TIMES, MOST_TIMES))
     grid = Grid(fits[0], None, outside)
     grid.times = np.linspace(ends[0], ends[1], count)
@@ -189,7 +225,7 @@ def _count(level: float) -> int:
     return int(min(2 ** np.ceil(np.log2(max(2 * IN_EACH_TAIL / (1 - level), 256))), PATHS))
 
 
-def _band(curves: CurvePosterior, window: _Window) -> tuple[Array, ...]:
+def _band(curves: CurvePosterior, window: Window) -> tuple[Array, ...]:
     """The best curve, and the arguments of `ErrorPaths` that give its errors the band's widths."""
     times, splines = window.times, window.splines
     best, variance = curves.true_values(times, splines, True)
@@ -205,7 +241,7 @@ def _band(curves: CurvePosterior, window: _Window) -> tuple[Array, ...]:
 
 
 def _normal(
-    model: FittedModel, domain: Domain, window: _Window, names: list[str], block: Block
+    model: FittedModel, domain: Domain, window: Window, names: list[str], block: Block
 ) -> Array:
     weights = window.weights[[LINEAR.index(name) for name in names]]
 
@@ -220,7 +256,7 @@ def _normal(
 
 
 def _from_paths(
-    model: FittedModel, domain: Domain, window: _Window, names: list[str], block: Block
+    model: FittedModel, domain: Domain, window: Window, names: list[str], block: Block
 ) -> Array:
     def of_run(found: Curves, _: slice) -> Array:
         best, *errors = _band(found[0], window)
@@ -229,14 +265,14 @@ def _from_paths(
             best, _count(window.level), *errors
         )
         for subjects, own in paths:
-            result[subjects] = _summaries(window, names, own)
+            result[subjects] = summaries_of(window, names, own)
         return result
 
     return model.by_runs(domain, [block], of_run, times=32 * len(window.times))
 
 
 def _from_draws(
-    task: Callable[..., Array], windows: list[_Window], names: list[str], *blocks: Block
+    task: Callable[..., Array], windows: list[Window], names: list[str], *blocks: Block
 ) -> Array:
     """Every subject gets the same random numbers, so that only its values decide its summaries."""
     count = blocks[0].n_subjects
@@ -247,72 +283,5 @@ def _from_draws(
     for window, paths in zip(windows, drawn.transpose(2, 0, 3, 1), strict=True):
         transform = window.fitted.row_filter.transform
         paths = transform.forward(np.maximum(paths, 1e-300) if transform.name else paths)
-        results.append(_summaries(window, names, paths))
+        results.append(summaries_of(window, names, paths))
     return np.hstack(results)
-
-
-def _summaries(window: _Window, names: list[str], paths: Array) -> Array:
-    """(subject, statistic * bound), from paths (subject, time, path) on the fit's scale."""
-    fitted, times, found = window.fitted, window.times, dict[str, Array]()
-    row_filter, spec, weights = (
-        fitted.row_filter,
-        fitted.specification,
-        window.weights.astype(paths.dtype),
-    )
-    in_range = partial(
-        in_units, row_filter, floor=row_filter.limits[0], ceiling=row_filter.limits[1]
-    )
-    lost = np.subtract(*spec.serial(np.array([0, times[1] - times[0]])))
-    overshoot = float(OVERSHOOT * (2 * lost) ** 0.5 * fitted.basis.scale)
-    if set(names) & set(LINEAR):
-        with np.errstate(over="ignore", invalid="ignore"):
-            found |= zip(LINEAR, (weights @ in_range(paths)).swapaxes(0, 1), strict=True)
-    if set(names) - set(LINEAR):
-        highest = paths.max(axis=1) + overshoot
-        found |= {"minimum": in_range(paths.min(axis=1) - overshoot), "maximum": in_range(highest)}
-    if set(names) & set(ABOVE):
-        found["ever_above"] = highest > window.threshold
-        found["time_above"] = np.ptp(times) * _share_above(paths, window.threshold)
-        found["first_above"] = _first_above(
-            paths, window.threshold, overshoot, times - fitted.time_scale.calendar * times[0]
-        )
-    tails = np.array([0.5, (1 - window.level) / 2, (1 + window.level) / 2])
-    places = np.minimum((tails * paths.shape[2]).astype(int), paths.shape[2] - 1)
-    result = np.stack([np.sort(found[name], axis=1)[:, places] for name in names], axis=1).astype(
-        float
-    )
-    for k, name in enumerate(names):
-        if name == "ever_above":
-            result[:, k, 0] = found[name].mean(axis=1)
-        if name in ABOVE and np.isnan(window.threshold):
-            result[:, k] = np.nan
-    result[np.isnan(paths[:, :, 0]).any(axis=1)] = np.nan
-    return result.reshape(len(paths), -1)
-
-
-def _share_above(paths: Array, threshold: float) -> Array:
-    """(subject, path), for paths that are straight between the times of the grid."""
-    excess = paths - np.clip(threshold, -1e30, 1e30).astype(paths.dtype)
-    above, sizes = np.maximum(excess, 0), np.abs(excess, out=excess)
-    shares = above[:, 1:] + above[:, :-1]
-    shares /= sizes[:, 1:] + sizes[:, :-1] + 1e-30
-    return np.asarray(shares.sum(axis=1).astype(float) / shares.shape[1])
-
-
-def _first_above(paths: Array, threshold: float, overshoot: float, times: Array) -> Array:
-    """(subject, path), between the times of the grid; infinite where a path stays below."""
-    barrier, first = threshold - overshoot, np.full(paths[:, 0].shape, len(times), np.int16)
-    for k in range(len(times) - 1, 0, -1):
-        first = np.minimum(first, np.int16(k) + (paths[:, k] <= barrier) * np.int16(len(times)))
-    after = np.minimum(first, len(times) - 1)[:, None].astype(np.intp)
-    low, high = (np.take_along_axis(paths, k, 1)[:, 0] for k in (after - 1, after))
-    with np.errstate(all="ignore"):
-        share = np.nan_to_num((barrier - low) / (high - low)).clip(0, 1)
-    crossing = np.where(
-        first < len(times), times[after[:, 0] - 1] + share * (times[1] - times[0]), np.inf
-    )
-    return np.where(
-        paths[:, 0] > barrier,
-        np.where(paths[:, 0] > threshold, times[0], times[:2].mean()),
-        crossing,
-    )

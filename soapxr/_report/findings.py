@@ -1,6 +1,6 @@
 """What the report says first: what happened to the subjects."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from soapxr._classes.results import GroupResults
+from soapxr._covariates.design import Covariate
 from soapxr._plots import findings
 from soapxr._plots.findings import Slopes
 from soapxr._plots.model import ModelPlots
@@ -20,62 +21,98 @@ from soapxr._report.figures import Figure, figure, panels
 from soapxr._report.tables import Table, number
 from soapxr._survival.results import SurvivalResults
 
-MOST_CONTRASTS = 4  # in words
+MOST_FACTORS, MOST_CONTRASTS = 3, 4  # in plots, and in words
+OTHER_COHORT = 0.1  # standard deviations between two means, beyond what chance gives
 
 
 def of_variable(model: Results, ds: xr.Dataset, individuals: bool, seed: int) -> dict[str, Any]:
     plots, fitted, slopes = ModelPlots(model), model._fitted, Slopes.of(model, ds, None, seed)
-    level, factor = 0.95 if fitted.inference else None, model._factor(None)
-    shown = [
-        figure(
-            lambda ax: plots.means(ds if individuals else None, level=level, seed=seed, ax=ax),
-            "The curve describes all subjects, as if none had dropped out or died.",
-        )
-    ]
-    if factor and level:
-        shown.append(figure(lambda ax: plots.contrast(ax=ax), "Adjusted for any other covariates."))
-    shown.append(
-        figure(
-            partial(plots._draw_slopes, slopes),
-            "A change is clear if its 90% interval excludes zero. The end bars hold all beyond "
-            "them. Slopes from few values are drawn toward the average.",
-        )
+    level, values, shown = 0.95 if fitted.inference else None, ds if individuals else None, []
+    factors = [each for each in fitted.design.covariates if each.levels][:MOST_FACTORS]
+    caption = "The model's curve for all subjects, as if none had dropped out or died."
+    if len(fitted.design.covariates) > bool(factors):
+        caption += " Covariates that are not shown are held at their average at all times."
+    for by in [each.name for each in factors] if factors else [None]:
+        shown.append(figure(partial(_on, plots.means, values, by, level=level, seed=seed), caption))
+        if by and level:
+            adjusted = "Adjusted for any other covariates."
+            shown.append(figure(partial(_on, plots.contrast, by), adjusted))
+    caption = (
+        "Each is the slope of the line that fits a subject's curve best. It is unclear if its 90% "
+        "interval holds zero. The end bars hold all beyond them. Slopes from few values are drawn "
+        "toward the average."
     )
-    return {"sentences": list(_in_words(model, slopes)), "figures": shown}
+    shown.append(figure(partial(plots._draw_slopes, slopes), caption))
+    unit = f" {fitted.labels['units']}" if "units" in fitted.labels else ""
+    sentences = [*_on_means(model, slopes, unit), *_on_subjects(model, slopes, unit)]
+    if fitted.inference and fitted.design.covariates:
+        sentences += _on_covariates(model, factors, slopes.window[1])
+    return {"sentences": sentences, "figures": shown}
 
 
-def _in_words(model: Results, slopes: Slopes) -> Iterator[str]:
-    fitted, factor = model._fitted, model._factor(None)
-    scale, unit = (
-        fitted.time_scale,
-        f" {fitted.labels['units']}" if "units" in fitted.labels else "",
-    )
-    times, (start, end) = scale.times(slopes.window), map(scale.with_unit, slopes.window)
-    first, last = map(number, model.mean(times).values)
-    centre = "median" if model.transform else "mean"
-    yield f"The {centre} was {first}{unit} at {start}, and {last}{unit} at {end}."
-    if count := len(slopes.estimates):
-        low, high = map(number, np.quantile(slopes.estimates, [0.25, 0.75]))
-        yield (
-            f"Between those times, {slopes.rising.mean():.0%} of {count:,} subjects clearly rose "
-            f"and {slopes.falling.mean():.0%} clearly fell. "
-            "The middle half of their slopes lay from "
-            f"{low} to {high}{unit} per {scale.one_unit}."
-        )
-    if factor is None or fitted.inference is None:
+def _on(plot: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """The last argument is the axes."""
+    return plot(*arguments[:-1], ax=arguments[-1], **options)
+
+
+def _on_means(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
+    """From these subjects' curves, which follow their treatments, and need not be the fitted."""
+    fitted, scale = model._fitted, model._fitted.time_scale
+    times, transform = scale.times(slopes.window), fitted.row_filter.transform
+    curves = model.trajectories(slopes.sample, times, outside="nan")["estimate"].values
+    weights = findings.weights_of(slopes.sample, fitted.design.weights)
+    if not (known := transform.takes(curves).all(axis=1) & (weights > 0)).any():
         return
-    found = findings.contrasts(model, factor, times[1:], 0.95)
-    for name, own in list(found.items())[:MOST_CONTRASTS]:
-        if own["p_value"].notnull().all():
-            estimate, low, high = (
-                number(own[key].item()) for key in ("estimate", "lower", "upper")
-            )
-            yield (
-                f"At {end}, the {own['scale'].item()} for {factor.name} {name} was {estimate} "
-                f"(95% interval {low} to {high})."
-            )
-    p_value = model.tests()["p_value"][factor.name]
-    yield f"The p value for no effect of {factor.name} at any time is {p_value:.2g}."
+    curves = transform.forward(curves[known])
+    means = np.average(curves, 0, weights[known])
+    ends = transform.back(means)
+    digits = 2 + np.log10(abs(ends).max() + 1e-300) - np.log10(np.ptp(ends) + 1e-300)
+    first, last = (number(each, int(np.clip(digits, 3, 5))) for each in ends)
+    centre = {None: "mean", "log": "geometric mean"}.get(model.transform, "typical value")
+    start, end = map(scale.with_unit, slopes.window)
+    yield (
+        f"The estimated {centre} was {first}{unit} at {start} and {last}{unit} at {end}, as if no "
+        "subject had dropped out."
+    )
+    gaps = abs(transform.forward(model.mean(times).values) - means)
+    margin = curves.std(axis=0).max() * (OTHER_COHORT + 4 / known.sum() ** 0.5)
+    if not fitted.design.varying and (gaps > margin).any():
+        yield "That differs from the mean of the cohort that was fitted, which the plots show."
+
+
+def _on_subjects(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
+    if not (count := len(slopes.estimates)):
+        return
+    higher, lower = (slopes.weights @ (slopes.changes == sign) / count for sign in (1, -1))
+    order = np.argsort(slopes.estimates)
+    reached = np.searchsorted(slopes.weights[order].cumsum(), [count / 4, 3 * count / 4])
+    low, high = map(number, slopes.estimates[order[reached]])
+    who = " who were followed for at least half that time" * (
+        count < slopes.sample.sizes["subject"]
+    )
+    weighted = ", by weight," * bool(np.ptp(slopes.weights))
+    yield (
+        f"Of {count:,} subjects{who}, {higher:.0%}{weighted} ended clearly higher than they began "
+        f"and {lower:.0%} clearly lower. The middle half of their slopes lay from {low} to "
+        f"{high}{unit} per {model._fitted.time_scale.one_unit}."
+    )
+
+
+def _on_covariates(model: Results, factors: list[Covariate], end: float) -> Iterator[str]:
+    scale = model._fitted.time_scale
+    for factor in factors:
+        found = findings.contrasts(model, factor, scale.times([end]), 0.95)
+        for name, own in list(found.items())[: MOST_CONTRASTS // len(factors)]:
+            if own["p_value"].notnull().all():
+                estimate, low, high = (
+                    number(own[k].item()) for k in ("estimate", "lower", "upper")
+                )
+                yield (
+                    f"At {scale.with_unit(end)}, the {own['scale'].item()} for {factor.name} "
+                    f"{name} was {estimate} (95% interval {low} to {high})."
+                )
+    tests = [f"{p:.2g} for {name}" for name, p in model.tests()["p_value"].items()]
+    yield f"The p value for no effect at any time is {', '.join(tests)}."
 
 
 def of_classes(
@@ -110,7 +147,22 @@ def of_survival(survival: SurvivalResults, model: SharedResults) -> dict[str, An
     means: list[Figure] = panels(
         lambda ax: SurvivalPlots(survival, model).mean(ax=ax), len(model._fits)
     )
+    per = {
+        f.variable: f"{f.row_filter.transform.name or ''} {f.variable}".strip()
+        for f in survival._fits
+    }
+    terms, causes = (
+        table.index.get_level_values("term"),
+        np.repeat(survival.causes, len(table) // len(survival.causes)),
+    )
+    sentences = [
+        f"The hazard{f' of cause {cause}' * (len(survival.causes) > 1)} was {ratio} times as high "
+        f"for each unit more of {per[term]} (95% interval {interval})."
+        for term, cause, (_, ratio, interval, _) in zip(terms, causes, rows, strict=True)
+        if term in per
+    ]
     return {
+        "sentences": sentences[:MOST_CONTRASTS],
         "facts": facts,
         "notes": survival.notes,
         "ratios": Table((head, "Hazard ratio", "95% interval", "p"), rows),

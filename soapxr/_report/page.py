@@ -87,7 +87,12 @@ def _check_additions(whole: SharedResults, subgroups: Any, survival: Any) -> Non
         if given is None:
             continue
         pairs = zip(given._fits, whole._fits, strict=False) if isinstance(given, kind) else ()
-        same = [np.array_equal(a.estimate.curves, b.estimate.curves) for a, b in pairs]
+        # A survival model's curves may have been fitted again, without values after the events.
+        same = [
+            np.array_equal(a.estimate.curves, b.estimate.curves)
+            or (name == "survival" and (a.variable, a.domain) == (b.variable, b.domain))
+            for a, b in pairs
+        ]
         if not same or not all(same) or len(given._fits) != len(whole._fits):
             raise SoapError(f"{name} must be what this model's method {name} returned.")
 
