@@ -29,7 +29,7 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 
 # The tutorials run while the site is built, and show what they print and draw.
-TUTORIALS = {"getting-started", "input", "covariates", "subgroups"}
+TUTORIALS = {"getting-started", "input", "covariates", "survival", "subgroups"}
 nb_custom_formats = {".md": ["notebooks.read", {}]}
 nb_execution_excludepatterns = [
     page.name for page in Path(__file__).parent.glob("*.md") if page.stem not in TUTORIALS

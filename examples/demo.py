@@ -1,4 +1,4 @@
-"""Fit the PBC cohort from a Zarr store, print a summary, and draw components and trajectories."""
+"""Fit the PBC cohort from a Zarr store, print a summary, and draw the arms and some patients."""
 
 import sys
 import tempfile
@@ -18,11 +18,11 @@ print("Fitting. The first run also compiles the kernels, which are then cached."
 with tempfile.TemporaryDirectory() as folder:
     soapxr.datasets.load_pbc().to_zarr(f"{folder}/pbc.zarr")
     ds = xr.open_zarr(f"{folder}/pbc.zarr")
-    model = ds.soap.fit()
+    model = ds.soap.fit(covariates=["treatment"])
     print(model)
 
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    model.plot.components(ax=left)
+    model.plot.means(ds, ax=left)
     model.plot.trajectories(ds, subjects=[2, 15, 32], ax=right)
     figure.savefig(picture, dpi=100)
 print(f"Wrote {picture}")

@@ -21,7 +21,7 @@ from soapxr._input.readers.listing import list_variables
 from soapxr._input.readers.records import read_fhir, read_meds, read_omop
 from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, read_table
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ConvergenceWarning",

@@ -48,3 +48,28 @@ def results_of(joint, ds):
         )
         for name, x in found.items()
     }
+
+
+def event_cohort():
+    """The first lab, with a dose that changes, delayed entry and two causes of an event."""
+    table = serial_cohort().soap.to_dataframe()
+    own, times = table["subject"], table.groupby("subject")["time"]
+    table = table.assign(dose=1.0 * (table["time"] > own % 9), entry=times.transform("min") / 2)
+    table = table.assign(event_time=times.transform("max") + own % 5 / 10, event=own % 3)
+    columns = ["arm", "entry", "event_time", "event"]
+    return soapxr.from_dataframe(table, values="a", covariates=columns, time_varying=["dose"])
+
+
+def results_of_survival(survival, ds):
+    few, model = ds.isel(subject=range(6)), survival.model
+    at = pd.DataFrame({"subject": [0, 1, 2], "time": 5.0, "dose": [0, 1, None]})
+    found = {
+        "ratios": survival.hazard_ratios(),
+        "risks": survival.risk(few, 6, 3.5, 0.9).to_dataarray(),
+        "mean": survival.mean(TIMES),
+        "curves": model.trajectories(few, TIMES, level=0.9).to_dataarray(),
+        "what if": model.predict(few, at, 0.9).to_dataarray(),
+        "contrast": model.contrast({"dose": 1}, {"dose": 0}, [5])["upper"],
+        "summaries": model.summarise(few, (1, 6))["upper"],
+    }
+    return {name: each.values.ravel() for name, each in found.items()}

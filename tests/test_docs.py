@@ -16,6 +16,7 @@ from click.testing import CliRunner
 import soapxr
 import soapxr.sklearn
 from soapxr._cli.arguments import main
+from soapxr._plots.survival import SurvivalPlots
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -67,6 +68,8 @@ def test_the_reference_names_everything_public(site, cohort, model):
         "ds.soap.plot": cohort.soap.plot,
         "model.plot": model.plot,
         "joint.plot": joint.plot,
+        "soapxr.Survival": soapxr.Survival,
+        "survival.plot": SurvivalPlots,
     }
     public = {
         f"{owner}.{name}"

@@ -11,12 +11,14 @@ from soapxr._api.accessor import SoapAccessor
 from soapxr._plots.cohort import CohortPlots
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
+from soapxr._plots.survival import SurvivalPlots
 
 NAMESPACES = {
     "ds.soap": SoapAccessor,
     "ds.soap.plot": CohortPlots,
     "model.plot": ModelPlots,
     "joint.plot": JointPlots,
+    "survival.plot": SurvivalPlots,
 }
 
 

@@ -30,8 +30,15 @@ def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
         )
     ours = "row_size" in data.variables and "subject" in data.variables and "obs" in data.dims
     if ours or "row_owner" in data.variables or not (_counts(data) or _indices(data)):
-        return as_written(with_own_keys(data))
+        return _with_plain_text(as_written(with_own_keys(data)))
     return from_cf(data)
+
+
+def _with_plain_text(ds: xr.Dataset) -> xr.Dataset:
+    """xarray takes a pandas column of text as it is, but cannot then select from it."""
+    names = [name for name, each in ds.data_vars.items() if isinstance(each.dtype, pd.StringDtype)]
+    plain = {n: ds[n].copy(data=ds[n].values.astype(object)) for n in names}
+    return ds.assign(plain) if plain else ds
 
 
 def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:

@@ -97,7 +97,7 @@ class ModelPlots:
         """Plot the modes of variation about the mean curve.
 
         Each mode is the mean plus and minus two standard deviations of a centred component. Curves
-        are truncated a little beyond the range of the fitted values.
+        end where they would go far beyond the range of the fitted values.
 
         Parameters
         ----------
@@ -127,9 +127,8 @@ class ModelPlots:
             name = f"component {k + 1} ({float(explained['share'][k]):.0%})"
             for sign, marker, label in ((1, "^", name), (-1, "v", None)):
                 look = {"marker": marker, "markevery": (4 + 4 * k, 20), **style.line(k)}
-                curve = np.clip(
-                    in_units(fitted.row_filter, centre + sign * reach[k]), *fitted.plausible
-                )
+                curve = in_units(fitted.row_filter, centre + sign * reach[k])
+                curve = np.where(within(curve, fitted.plausible), curve, np.nan)
                 ax.plot(times, curve, label=label, markersize=5, **look)
         if model.transform == "log":  # or the upper curve would flatten all others
             style.log_axis(ax)

@@ -36,6 +36,7 @@ FEWEST_TIMES, MOST_TIMES = 33, 257  # in the window
 PER_SPAN, PER_RANGE = 3, 4  # times in each span of the splines, and in a serial term's range
 NEAR = np.array([-2, -1, -0.3, 0.3, 1, 2])  # ranges from a value, on a subject's own grid
 MOST_SEEN, SIZE_STEP = 1500, 64  # of such a grid
+SLACK = 0.02  # of a window, which is cut off if it lies beyond the domain
 TYPICAL = 0.5
 IN_EACH_TAIL = 12  # paths beyond each end of an interval, at least
 
@@ -183,7 +184,7 @@ def _grid(fits: Sequence[VariableFit], window: Any, outside: str) -> Grid:
     ends = np.array(typical_window(fits[0])) if window is None else scale.numbers(window, "window")
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise SoapError(f"window must be (start, end) with start before end, not {window!r}.")
-    if not Domain(fits[0], "nan").usable(ends).all():
+    if abs(ends - np.clip(ends, *domain)).max() > SLACK * np.ptp(ends):
         raise SoapError(
             f"window must lie within the fitted times, {' to '.join(map(scale.text, domain))}. "
             "Beyond them, curves are unknown."

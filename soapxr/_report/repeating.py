@@ -72,7 +72,8 @@ def held_out(
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
         with warnings.catch_warnings(action="ignore", category=SoapWarning):
-            return part.soap.fit(**arguments_of(model) | {"domain": domain, "progress": False})
+            options = arguments_of(model) | {"progress": False}
+            return part.soap.fit(**options | {"domain": options.get("domain") or domain})
 
     folds = folds or (FOLDS if len(fits) < MANY_VARIABLES else FEW_FOLDS)
     return cross_validate(sample, names, holdout, folds, seed, level, refit)

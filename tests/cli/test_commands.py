@@ -44,9 +44,11 @@ def test_the_commands_match_the_library(cohort, model, visits):
 
     run("predict model.zarr c.zarr --times 0.2,0.8 --level 0.9 --out curves.parquet")
     expected = model.trajectories(cohort, [0.2, 0.8], level=0.9).to_dataframe().reset_index()
+    seen = visits.groupby("id")["visit"].agg(["min", "max"]).loc[expected["subject"]]
+    expected["extrapolated"] = ~expected["time"].between(seen["min"].values, seen["max"].values)
     assert_allclose(
         pd.read_parquet("curves.parquet"),
-        expected[["subject", "time", "estimate", "lower", "upper"]],
+        expected[["subject", "time", "estimate", "lower", "upper", "extrapolated"]].astype(float),
     )
     run(f"predict model.zarr visits.csv {COLUMNS} --scores --out scores.zarr")
     assert_allclose(xr.open_zarr("scores.zarr")["score"], model.scores(cohort))
@@ -232,3 +234,27 @@ def test_subgroups():
     assert "needs at least one --predictor" in run(f"{start} --odds-ratios new.csv", 1)
     assert "another output" in run(f"{start} --curves x.csv --membership x.csv", 1)
     assert "--n-groups must be" in run(f"{start} --n-groups 0", 1)
+
+
+def test_summaries_residuals_and_validation_match_the_library(visits):
+    visits.loc[5, "cd4"] = 1e4
+    visits.to_csv("visits.csv", index=False)
+    said = run(f"{FIT} --label 'CD4 cells' --value-unit %")
+    assert "`soapxr residuals` marks them" in said
+    model, given = soapxr.load_model("model.zarr"), f"model.zarr visits.csv {COLUMNS}"
+    assert model.mean().attrs["long_name"] == "CD4 cells"
+    assert "NAME=TEXT" in run(f"{FIT} --overwrite --label cd=cells", code=1)
+    ds = soapxr.read_table("visits.csv", "id", "visit", "cd4")
+
+    said = run(f"summarise {given} --between none 0.5 --threshold 9 --out s.csv")
+    assert "rows kept" in said
+    assert "0 to 0.5" in said
+    expected = model.summarise(ds, (0, 0.5), 9)
+    assert_allclose(pd.read_csv("s.csv")["upper"], expected["upper"].values.ravel())
+    run(f"residuals {given} --excluded --out r.csv")
+    assert pd.read_csv("r.csv")["value"].tolist() == [1e4]
+    run(f"validate {given} --folds 2 --out v.csv")
+    assert_allclose(
+        pd.read_csv("v.csv")["mse"], ds.soap.cross_validate(folds=2, domain=(0, 1))["mse"]
+    )
+    assert "--folds must" in run(f"validate {given} --folds 1", code=1)

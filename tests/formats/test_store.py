@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,7 @@ import xarray as xr
 import zarr
 from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
-from released import carried_cohort, results_of, serial_cohort
+from released import carried_cohort, event_cohort, results_of, results_of_survival, serial_cohort
 
 import soapxr
 
@@ -154,6 +155,15 @@ def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_p
     for name, expected in json.loads((folder / "serial.json").read_text()).items():
         single = name.endswith(("whole", "simultaneous effects"))  # simulated in float32
         assert_allclose(found[name], expected, 1e-6, 1e-4 if single else 1e-8, err_msg=name)
+
+
+def test_a_released_survival_model_gives_the_same_numbers():
+    """Its curves have a detection limit and a covariate that changes over time."""
+    folder = Path(__file__).parents[1] / "fixtures/v6"
+    with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
+        found = results_of_survival(soapxr.load_model(folder / "survival.zarr"), event_cohort())
+    for name, expected in json.loads((folder / "survival.json").read_text()).items():
+        assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
 
 
 def test_a_released_row_filter_still_weighs_the_same():

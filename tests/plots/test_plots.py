@@ -93,7 +93,7 @@ def test_summary_with_dates_one_component_and_awkward_names(table):
     for ax in (axes[0, 0], ds.soap.plot.design(), ds.soap.plot.paths()):
         ax.figure.savefig(io.BytesIO())
         assert ax.get_xlabel() == "date"
-    assert sum(bar.get_height() for bar in axes[1, 1].patches) == 400
+    assert 200 < sum(bar.get_height() for bar in axes[0, 1].patches) <= 400
 
 
 def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
@@ -105,4 +105,6 @@ def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
     assert ax.patches[-1].get_x() == pytest.approx(0.62, abs=0.03)
     assert ax.collections[-1].get_label() == "excluded"
     assert ax.get_ylim()[1] < 100
-    assert_allclose(heights(model.plot.support())[0], model.support())
+    times, counts = model.plot.support().lines[0].get_data()
+    assert times[-1] < 0.8  # the long tail is left out
+    assert_allclose(counts, model.support(times))

@@ -97,3 +97,24 @@ def test_several_variables_and_dates():
 def test_bad_arguments_are_named(fitted, options, cause):
     with refused(cause):
         fitted[1].summarise(fitted[0], **options)
+
+
+def test_a_long_window_misses_no_peak_that_was_seen():
+    """The serial term fades within a day, and the window spans 2,000."""
+    rng = np.random.default_rng(0)
+    times = rng.uniform(0, 1990, (80, 1)) + np.arange(20) / 4
+    root = np.linalg.cholesky(np.exp(-abs(times[0] - times[0, :, None])))
+    values = rng.normal(size=times.shape) @ root.T + rng.normal(0, 0.05, times.shape)
+    model = soapxr.from_lists(times, values).soap.fit(domain=(0, 2000), robust=False)
+    peak = soapxr.from_lists([[700.1, 700.4, 700.7, 701]], [[3, 6, 6, 3]])
+    found = model.summarise(peak, (0, 2000), 5).squeeze()
+    assert found["lower"].sel(statistic="maximum") > 5.5
+    assert 700.1 < found["estimate"].sel(statistic="first_above") < 700.4
+    assert found["estimate"].sel(statistic="time_above") == pytest.approx(0.5, abs=0.2)
+
+
+def test_the_default_window_is_where_most_subjects_are_followed():
+    ds = summaries.simulated(0, serial=False)[0]
+    ds["value"] = ds["value"].where((ds["time"] < 4) | (ds["row_owner"] < 100))
+    found = ds.soap.fit().summarise(ds, statistics="mean")
+    assert 2.5 < float(found.attrs["window"].split(" to ")[1]) < 4

@@ -15,6 +15,7 @@ from numpy.testing import assert_allclose
 
 import soapxr
 from soapxr._cli.arguments import main
+from soapxr._report import findings
 
 LABEL = "</svg><script>alert(1)</script> $x_$ {{7*7}} \u808c"
 
@@ -58,7 +59,7 @@ def test_the_page_has_its_parts_and_labels_stay_text(raw, written):
     assert not re.search("https?:", page.source)
     assert f"{LABEL} (<u>)" in page.texts
     assert f"{html.escape(LABEL, False)} (&lt;u&gt;)</text>" in page.source
-    assert page.tags.count("svg") == 14
+    assert page.tags.count("svg") == 17
     for words in ["cohort predict 1 ", "counted once 3 ", "<i>patient1 ", "98765", "arm[<b>drug]"]:
         assert words in page.text
     assert all(note in page.text for note in raw[1].notes)
@@ -135,3 +136,32 @@ def test_one_command_from_an_export(table, tmp_path):
     text = Page(tmp_path / "fit.html").text
     assert "soapxr fit 'my visits.csv' --bounds -50 none --report fit.html --no-individuals" in text
     assert str(tmp_path) not in text
+
+
+def lead(model, ds):
+    return " ".join(findings.of_variable(model, ds, False, 0)["sentences"])
+
+
+def means_in(text):
+    return list(map(float, re.search(r"was (\S+) at time 0 and (\S+) at time 24", text).groups()))
+
+
+def scheduled(curve, **options):
+    rng, times = np.random.default_rng(0), np.array([0, 1, 2, 4, 8, 12, 24])
+    table = pd.DataFrame({"subject": np.arange(100).repeat(7), "time": np.tile(times, 100)})
+    table["drug"] = 1 * (table["time"] > table["subject"] % 12)
+    table["value"] = rng.normal(curve(table), 0.3) + np.repeat([-2, 2] * 50, 7)
+    return soapxr.from_dataframe(table, **options)
+
+
+def test_the_lead_is_true_of_the_cohort_that_is_shown():
+    dip = scheduled(lambda t: np.where(t["time"], 40 + t["time"] / 3, 50))
+    said = lead(model := dip.soap.fit(), dip)
+    assert "0% ended clearly higher than they began and 100% clearly lower" in said
+    assert_allclose(means_in(said), [50, 48], atol=0.2)
+    assert "differs" not in said
+    said = lead(model, dip.assign(value=dip["value"] + 3))
+    assert_allclose(means_in(said), [53, 51], atol=0.2)
+    assert "differs from the mean of the cohort that was fitted" in said
+    treated = scheduled(lambda t: 150 - 20 * t["drug"], time_varying=["drug"])
+    assert means_in(lead(treated.soap.fit(covariates="drug"), treated)) == [150, 130]

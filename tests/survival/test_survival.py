@@ -212,3 +212,11 @@ def test_the_command_line_converts_event_times_with_the_others(fitted, tmp_path,
     )
     assert pd.read_csv("ratios.csv")["term"].tolist() == ["value", "arm"]
     assert pd.read_csv("scores.csv").set_index("predictor")["brier"].idxmax() == "kaplan_meier"
+
+
+def test_a_pandas_column_of_text_can_be_the_event(fitted):
+    ds, model, survival = fitted
+    ds = ds.assign(event=ds["event"].to_series().map({0: "alive", 1: "dead"}).astype("string"))
+    found = model.survival(ds, covariates=["arm"])
+    assert_allclose(found.hazard_ratios(), survival.hazard_ratios())
+    assert found.cross_validate(ds, 2, 3, folds=2)["events"] > 0
