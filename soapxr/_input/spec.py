@@ -25,6 +25,8 @@ BATCH_ROWS = 2**19
 # Fields that are ours, named so that no column of the user's is likely to clash.
 CODE, VALUE, UNIT, WRITTEN, INEXACT = "<code>", "<value>", "<unit>", "<written>", "<inexact>"
 VARIABLE, LISTED, FAULT = "<variable>", "<listed>", "<fault>"
+SIDE = "<side of "
+AS_TEXT = "<as text>"  # marks a result that was given as text, and so may lack a field for its unit
 
 
 class ReadOptions(TypedDict, total=False):
@@ -57,7 +59,7 @@ class ReadOptions(TypedDict, total=False):
     units : str or dict
         The unit to keep, or for each variable a unit to keep or ``{unit: factor}`` to
         convert by. Mixed units are otherwise an error. Rows without a unit have the unit
-        ``"none"``.
+        ``"none"``, but a text such as ``>60`` takes its variable's unit if there is only one.
     inexact : {"error", "censor", "drop", "keep"}
         What to do with results such as ``<0.5``. ``"censor"`` keeps the limit as the value and
         marks it as censored, in the coordinate ``<variable>_censored``. ``"keep"`` treats the
@@ -297,7 +299,7 @@ class Spec:
     @property
     def sides(self) -> dict[str, str]:
         """By measure, the field of a validated row that says on which side of a limit it lies."""
-        return {name: f"<side of {name}>" for name in self.measures if self.inexact == "censor"}
+        return {name: f"{SIDE}{name}>" for name in self.measures if self.inexact == "censor"}
 
     @property
     def long(self) -> bool:
@@ -306,6 +308,11 @@ class Spec:
         return any(
             x is not None for x in (self.variable_column, self.unit_column, self.units, inexact)
         )
+
+    @property
+    def knows_units(self) -> bool:
+        """Whether results are told apart by unit, so that a cell may name its own."""
+        return any(x is not None for x in (self.variable_column, self.unit_column, self.units))
 
     @property
     def listed_id(self) -> Field:

@@ -86,6 +86,7 @@ def test_an_export_gives_one_cohort_by_every_route(tmp_path, monkeypatch):
         ["2160-0", 3, 1, "T2160-0"],
         ["8462-4", 1, 0, "T8462-4"],
         ["8480-6", 1, 0, "T8480-6"],
+        ["lab|K", 1, 1, "T2160-0"],
     ]
 
 
@@ -175,9 +176,46 @@ def test_what_dropping_cannot_mend(read, cause):
 def test_mistakes_in_the_call(read, tmp_path):
     with refused("Add the export's Patient files"):
         read(seen(), origin="birth")
+    with refused("Patient files.*Unreadable resources: the first in row 2"):
+        read(seen(), json.dumps(person("a")) + ",", origin="birth")
     with refused("Pass standard='fhir'"):
         soapxr.read_table(tmp_path / "all.ndjson")
     with refused("names the columns"):
         read(seen(), subject="id")
     with refused("No Observation"):
         read(person("a"))
+
+
+def test_a_result_with_a_focus_is_not_the_subjects(read):
+    coded = {"url": "http://hl7.org/fhir/StructureDefinition/observation-focusCode"}
+    own = seen(70), seen(71, focus=[{"reference": "Patient/a"}])
+    others = seen(140, focus=[{"display": "fetus"}]), seen(141, extension=[coded])
+    others += (seen(142, focus=[{"reference": "Patient/b"}]),)
+    with warns("3 results were left out because they have a focus.*'fetus'"):
+        ds = read(*own, *others)
+    assert (list(ds["2160-0"]), ds.attrs["rows_dropped_other_focus"]) == ([70, 71], 3)
+    assert list(read(*own, *others, where={"focus": "fetus"})["2160-0"]) == [140]
+    for variables in ("2160-0", None):
+        with refused("focus"):
+            read(*others, variables=variables)
+
+
+def test_other_forms_of_a_result(read):
+    def given(**value):
+        return seen(valueQuantity=None, **value)
+
+    concept = given(valueCodeableConcept={"text": "<0.2"})
+    ds = read(seen(), concept, given(valueString="2"), inexact="censor")
+    assert (list(ds["2160-0"]), ds["2160-0"].attrs["units"]) == ([0.2, 1, 2], "mg/dL")
+    with warns("2 of 3 give no number.*valueRange"):
+        read(seen(), *[given(valueRange={"high": {"value": 1}})] * 2)
+
+
+def test_a_listing_counts_what_each_code_reads(read, tmp_path):
+    codings = [("lab|K", "2160-0"), ("lab|K",), ("38483-4", "2160-0"), ("2160-0", "2160-0")]
+    read(*(seen() | result(1, *codes) for codes in codings))
+    listed = soapxr.list_variables(tmp_path, standard="fhir").set_index("variable")
+    assert listed["rows"].to_dict() == {"2160-0": 3, "lab|K": 2, "38483-4": 1}
+    assert list(listed["description"]) == ["T2160-0", "TK", "T38483-4"]
+    for code, count in listed["rows"].items():
+        assert soapxr.read_fhir(tmp_path, code).sizes["obs"] == count

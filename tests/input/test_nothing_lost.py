@@ -101,3 +101,8 @@ def test_a_loss_is_judged_over_all_files_and_without_rows_that_were_not_wanted(t
     TABLE[:1].assign(value="high").to_csv(tmp_path / "c.csv")
     with warns("21 of the 41 rows with a value of 'value'"):
         soapxr.ingest(tmp_path / "*.csv", tmp_path / "c.zarr", **DROP)
+
+
+def test_full_width_digits_do_not_split_a_subject(reader):
+    ds = reader(pd.DataFrame({"subject": ["\uff11\uff12", "12"], "time": [0, 1], "value": 1}))
+    assert list(map(str, ds["subject"].values)) == ["12"]

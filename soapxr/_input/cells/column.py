@@ -21,6 +21,7 @@ from soapxr._input.cells.numbers import (
     parse_numbers,
 )
 from soapxr._input.cells.parts import Parts, split
+from soapxr._input.cells.quantities import quantities_in
 from soapxr._input.cells.text import TEXT, cell_text, matching
 from soapxr._input.spec import Field, Spec, Table
 from soapxr._types import Array
@@ -61,8 +62,11 @@ class Column:
         if self.field.role == "time":
             self._dates.add(text)
             self._counts["durations"] += int(counted.is_elapsed(text).sum())
-        elif self.spec.inexact == "censor":
+            return
+        if self.spec.inexact == "censor":
             self.numbers.add(ambiguous_limits(text))
+        if self.field.role == "number" and self.spec.knows_units:
+            self.numbers.add(quantities_in(text)["number"])
 
     def settle(self, siblings: Iterable[NumberClues]) -> None:
         role, spec = self.field.role, self.spec
@@ -176,7 +180,7 @@ class Column:
         """The rows whose cell is one of the user's codes for missing, however it is typed."""
         rows = [np.zeros(0, np.int64)]
         if self.spec.missing:
-            rows += [part.index[self._is_code(part)] for part in self._as_numbers(parts)]
+            rows += [part.index[self.is_code(part)] for part in self._as_numbers(parts)]
             rows += [part.index[self._is_date_code(part)] for part in self._as_dates(parts)]
         return np.concatenate(rows)
 
@@ -188,13 +192,13 @@ class Column:
     def _codes(self) -> pd.Series:
         return parse_either(self._code_text).dropna() if self.spec.missing else pd.Series()
 
-    def _is_code(self, numbers: pd.Series) -> pd.Series:
+    def is_code(self, numbers: pd.Series) -> pd.Series:
         single = numbers.dtype.kind == "f" and numbers.dtype.itemsize == 4
         with np.errstate(over="ignore"):
             return numbers.isin(self._codes.astype(np.float32) if single else self._codes)
 
     def _without_codes(self, numbers: pd.Series) -> pd.Series:
-        return numbers[~self._is_code(numbers)] if self._codes.size else numbers
+        return numbers[~self.is_code(numbers)] if self._codes.size else numbers
 
     def _is_date_code(self, dates: pd.Series) -> pd.Series:
         """A code without a clock time stands for the whole of its day."""
@@ -233,6 +237,10 @@ class Column:
             if self.field.role == "any":
                 return "a bound, which inexact='keep' would use"
             return "a limit; pass inexact='censor' to read it as a censored value"
+        measured = self.field.role == "number" and not self.spec.knows_units
+        if measured and len(found := quantities_in(pd.Series([text], dtype=TEXT))):
+            unit = found["unit"].iloc[0]
+            return f"a number with a unit; read this column alone, with units=[{unit!r}, 'none']"
         censoring = self.field.role == "number" and self.spec.inexact == "censor"
         if censoring and matching(pd.Series([text], dtype=TEXT), NO_LIMIT).all():
             return f"no limit can be read from it, so {WITHOUT_LIMIT}"

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.text import MISSING, TEXT, as_text, cell_text, matching
+from soapxr._input.cells.text import MISSING, TEXT, as_text, cell_text, matching, normalised
 from soapxr._input.spec import Spec, Table
 
 _SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
@@ -27,6 +27,8 @@ def read_ids(column: pd.Series, table: Table, spec: Spec) -> pd.Series:
         return ids.mask(ids.isin(numbers)) if len(numbers) else ids
 
     text = as_text(column)
+    if (wide := matching(text, "[0-9]*[\uff10-\uff19][0-9\uff10-\uff19]*")).any():
+        text = text.mask(wide, normalised(text[wide]))  # or one subject would become two
     lower = text.str.lower()
     absent = lower.isin(["", *codes])
     if (spelt := lower.isin(MISSING) & ~absent).any():  # among initials, NA is somebody

@@ -20,7 +20,8 @@ _STANDING |= {"specimen-in-process", "unknown", ""}
 _LITERAL = re.compile(r"(?:(.*)/)?([A-Z][A-Za-z]+)/([^/?#]+)(?:/_history/[^/]+)?")
 _CONDITIONAL = re.compile(r"(?:.*/)?([A-Z][A-Za-z]+)\?identifier=([^&]+)")
 _BARE = re.compile(r"(?:urn:uuid:|urn:oid:)?([\w.-]+)")
-_NUMERAL = re.compile(r"[-+]?\d+(?:[.,]\d+)?")
+_NUMERAL = re.compile(r"[-+]?(?:\d+(?:[.,]\d+)*|\.\d+)(?:[eE][-+]?\d+)?")
+_NO_NUMBER = {f"value{x}" for x in ("Range", "Ratio", "SampledData", "CodeableConcept", "Boolean")}
 _KINDS: dict[type, str] = {str: "text", dict: "an object", list: "a list"}
 
 
@@ -44,6 +45,7 @@ class Observation(NamedTuple):
     time: str
     status: str
     category: str
+    focus: str  # what it is about, if that is not the subject
     results: list[Result]
 
 
@@ -98,11 +100,13 @@ def observation(resource: Json) -> Observation:
     own = own and (status not in WITHDRAWN or "code" in resource)  # it may have been emptied
     if any(part.get("modifierExtension") for part in [resource, *components]):
         raise Malformed("a modifierExtension may change what it means")
+    subject = _subject(_part(resource, "subject", dict))
     return Observation(
-        _subject(_part(resource, "subject", dict)),
+        subject,
         _time(resource),
         status,
         _category(resource),
+        _focus(resource, subject),
         [_result(part) for part in [resource] * own + components],
     )
 
@@ -122,6 +126,24 @@ def _subject(reference: Json) -> Subject:
     if target and not token:  # such as #p, which means nothing outside its own resource
         raise Malformed(f"the subject {target[:60]!r} is no reference to a Patient's id")
     return Subject(token, "", is_patient)
+
+
+def _focus(resource: Json, subject: Subject) -> str:
+    """The type of the resource, or else its description."""
+    one = isinstance(resource.get("focus"), dict)
+    for focus in [resource["focus"]] if one else _each(resource, "focus"):
+        found = _LITERAL.fullmatch(target := text_of(focus, "reference"))
+        if (found or _BARE.fullmatch(target)) and _is_same(_subject(focus), subject):
+            continue
+        return found[2] if found else text_of(focus, "type") or text_of(focus, "display") or "other"
+    for extension in _each(resource, "extension"):  # for a focus that has no resource
+        if text_of(extension, "url").endswith(("/observation-focusCode", "-focal-subject")):
+            return _described(_part(extension, "valueCodeableConcept", dict)) or "other"
+    return ""
+
+
+def _is_same(one: Subject, other: Subject) -> bool:
+    return one.is_patient and one.id == other.id and one.server in ("", other.server)
 
 
 def _token(parent: Json, name: str) -> str:
@@ -175,7 +197,9 @@ def _result(part: Json) -> Result:
         raise Malformed(f"the comparator {comparator[:40]!r} gives no limit")
     text = text_of(part, "valueString") or _described(_part(part, "valueCodeableConcept", dict))
     if value is None and _NUMERAL.fullmatch(text_of(part, "valueString")):
-        value, text = text, ""
+        value = text
+    elif value is None and not text:  # such as a range, whose loss must be noticed too
+        text = next((cell_text(name) for name in part if name in _NO_NUMBER), "")
     coded, shown = text_of(quantity, "code"), text_of(quantity, "unit")
     unit = (coded or shown) if text_of(quantity, "system") in ("", UCUM) else (shown or coded)
     return Result(codes or [f"|{description}"], description, value, comparator, unit, text)

@@ -1,5 +1,7 @@
 """What a long table holds, for choosing from it."""
 
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,10 +12,11 @@ from soapxr._input.cells.text import as_text
 from soapxr._input.cells.typed import Typed, typed_batches
 from soapxr._input.readers.reading import filters_of, here, openers_of, subject_tables
 from soapxr._input.readers.standards import STANDARDS, fhir_spec, fhir_subject_table, meds_files
-from soapxr._input.rows import fhir, omop
+from soapxr._input.rows import fhir, omop, texts
+from soapxr._input.rows.choice import UNSTATED, implied_unit
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import Schema, bounds_of, is_inexact, tests_and_units
-from soapxr._input.spec import CODE, VALUE, ReadOptions, Spec, lists_options
+from soapxr._input.spec import CODE, VALUE, WRITTEN, ReadOptions, Spec, lists_options
 from soapxr._types import Array, Standard
 
 _TOTALS = {"rows": "sum", "numbers": "sum", "inexact": "sum", "minimum": "min", "maximum": "max"}
@@ -52,7 +55,7 @@ def list_variables(
         One row for each ``variable`` and ``unit``, the most frequent test first. ``rows``,
         ``subjects``, ``numbers`` (numeric results) and ``inexact`` (results such as ``<0.5``) are
         counts. ``minimum`` and ``maximum`` give the range of the numbers. For FHIR, there is also
-        each code's ``description``.
+        each code's ``description``, and a result counts under each of its codings.
 
     Examples
     --------
@@ -68,13 +71,14 @@ def list_variables(
     spec = Spec.of(options, subject=subject, time=None, values=values)
     if standard is None and spec.variable_column is None:
         raise SoapError("Pass variable_column, the column that names each test, or a standard.")
+    spec = replace(spec, units=spec.units or {})  # a standard's spec names no column of tests
     schema = STANDARDS[standard] if standard else Schema.of(spec)
     fields = {name: field for name, field in schema.fields.items() if field.role != "time"}
     source = meds_files(source, spec.storage_options) if standard == "meds" else source
     report, subject_table, export = Report(), options.get("subject_table"), None
     if standard == "fhir":
         spec = fhir_spec(None, None, options | {"variables": None, "origin": None})
-        export = fhir.export_of(source, spec)
+        export = fhir.export_of(source, spec, listed=True)
         export.report.lost.clear()  # a listing does not count what it keeps
         export.report.check(spec)
         source, report = export.observations, export.report
@@ -84,6 +88,7 @@ def list_variables(
     kept, _ = filters_of(openers[0], fields, tables, spec)
     for opener in openers:
         for typed in typed_batches(kept.applied(here(opener), spec, report)(fields), fields, spec):
+            typed = texts.with_quantities(typed, spec, beside=WRITTEN in fields)
             typed = omop.with_units(typed) if standard == "omop" else typed
             typed = fhir.adapt(typed, report) if export else typed
             totals.append(_totals(typed, subjects))
@@ -91,7 +96,7 @@ def list_variables(
     report.issue_warnings()
     if not totals:
         raise SoapError("The table is empty.")
-    table = pd.concat(totals).groupby(level=[0, 1]).agg(_TOTALS)
+    table = _with_implied_units(pd.concat(totals), subjects).groupby(level=[0, 1]).agg(_TOTALS)
     table.insert(1, "subjects", [subjects.count(pair) for pair in table.index])
     table = table.rename_axis(["variable", "unit"]).reset_index()
     table = table[(table["variable"] != "") | (table["subjects"] > 0)]
@@ -115,8 +120,25 @@ class _Distinct:
         if sum(map(len, parts[1:])) > len(parts[0]):
             parts[:] = [pd.unique(np.concatenate(parts))]
 
+    def move(self, pair: tuple[str, str], to: tuple[str, str]) -> None:
+        for hashes in self._seen.pop(pair, []):
+            self.add(to, hashes)
+
     def count(self, pair: tuple[str, str]) -> int:
         return len(pd.unique(np.concatenate(self._seen.get(pair, [np.zeros(0)]))))
+
+
+def _with_implied_units(table: pd.DataFrame, subjects: _Distinct) -> pd.DataFrame:
+    """As in a reading, a text without a unit takes the only unit of its test's numbers."""
+    units = defaultdict(set)
+    for code, unit in table.index[table["numbers"] + table["inexact"] > 0]:
+        units[code].add(unit)
+    moves = {
+        pair: (pair[0], implied_unit(units[pair[0]])) for pair in table.index if pair[1] == UNSTATED
+    }
+    for pair, to in moves.items():
+        subjects.move(pair, to)
+    return table.set_axis(pd.MultiIndex.from_tuples([moves.get(x, x) for x in table.index]))
 
 
 def _totals(typed: Typed, subjects: _Distinct) -> pd.DataFrame:

@@ -139,7 +139,8 @@ def read_fhir(
     repeated resource is read, and none that is cancelled or entered in error.
 
     ``origin`` may be ``"first"``, ``"birth"`` (a Patient's ``birthDate``), or a column of the
-    ``subject_table``. ``where`` may name ``status``, ``category`` or a Patient's covariate.
+    ``subject_table``. ``where`` may name ``status``, ``category`` or a Patient's covariate. An
+    Observation with a ``focus``, such as a fetus, is read only if ``where`` names ``focus``.
     ``time_varying`` takes codes whose numeric results are the covariate.
 
     Parameters

@@ -153,7 +153,7 @@ def _patients(export: fhir.Export) -> list[Opener]:
     if not export.patients:
         raise SoapError(
             "Birth dates and covariates come from Patient resources, and these files have none. "
-            "Add the export's Patient files, or pass subject_table."
+            f"Add the export's Patient files, or pass subject_table.{export.report.causes}"
         )
     return export.patients
 

@@ -27,7 +27,7 @@ from soapxr._input.rows.levels import (
 )
 from soapxr._input.rows.report import ZONED, Report
 from soapxr._input.rows.subjects import UNLISTED, as_array, constants_of
-from soapxr._input.spec import FAULT, LISTED, VARIABLE, Spec
+from soapxr._input.spec import AS_TEXT, FAULT, LISTED, SIDE, VALUE, VARIABLE, Spec
 from soapxr._types import Array
 
 LONGEST_LIFE = 130  # years
@@ -47,6 +47,7 @@ class Shape(NamedTuple):
     variables: dict[str, str | None]  # and their units
     attrs: dict[str, dict[str, Any]]  # of the covariates
     scale: TimeScale
+    late: dict[str, float]  # by variable, the factor for texts that name no unit
 
     @classmethod
     def of(cls, spec: Spec, report: Report) -> "Shape":
@@ -54,6 +55,7 @@ class Shape(NamedTuple):
         reconcile_kinds(spec, report)
         plain = dict.fromkeys(spec.measures)
         variables = Tests(spec).settle(report) if spec.long else plain
+        late = Tests(spec).late_factors(report) if spec.long else {}
         report.check(spec)
         kinds, attrs = dict(report.kinds.keys()), levels_of(spec, report)
         for name in spec.time_varying:
@@ -76,10 +78,11 @@ class Shape(NamedTuple):
         dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
         dtypes |= {LISTED: "boolean"} if spec.listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
-        return cls(dtypes, variables, attrs, clock.scale_of(kinds["time"], spec))
+        return cls(dtypes, variables, attrs, clock.scale_of(kinds["time"], spec), late)
 
     def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
         """Every column, as the kind that it has in the whole reading."""
+        batch = self._converted(batch) if self.late and AS_TEXT in batch else batch
         columns: dict[str, Any] = {}
         for name, dtype in self.dtypes.items():
             if name == VARIABLE:
@@ -96,6 +99,14 @@ class Shape(NamedTuple):
             else:
                 columns[name] = batch[name].astype(dtype)
         return pd.DataFrame(columns, batch.index, copy=False)
+
+    def _converted(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """A row whose unit is not wanted loses its time, and then only describes its subject."""
+        factor = batch[VARIABLE].astype(object).map(self.late).astype(float)
+        factor = factor.where(batch[AS_TEXT], 1.0)
+        numbers = {name: batch[name] * factor for name in (VALUE, *self.late) if name in batch}
+        sides = {name: batch[name] * np.sign(factor) for name in batch if name.startswith(SIDE)}
+        return batch.assign(**numbers, **sides, time=batch["time"].where(factor.notna()))
 
     def ids(self, ids: pd.Series) -> pd.Series:
         dtype = self.dtypes["subject"]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from unicodedata import normalize
 
@@ -15,10 +15,11 @@ from soapxr._cohort.layout import RESERVED
 from soapxr._errors import InputWarning, SoapError, listing
 from soapxr._input.cells.text import cell_text
 from soapxr._input.files.header import folded
-from soapxr._input.rows.report import Report
-from soapxr._input.spec import Spec, as_list
+from soapxr._input.rows.report import FEWEST_LOST, Report
+from soapxr._input.spec import WRITTEN, Spec, as_list
 
 NO_UNIT = "none"
+UNSTATED = ""  # the unit of a text such as ">60", until its variable's other units are known
 MOST_VARIABLES = 200  # that are read unasked
 LONGEST_CODE = 1000  # characters that are searched for a unit
 _UNIT_IN_CODE = re.compile(
@@ -40,6 +41,12 @@ def unit_in(code: str) -> str:
     found = _UNIT_IN_CODE.search(code[-LONGEST_CODE:])
     unit = (found[1] or found[2]) if found else ""
     return "" if unit == "UNK" else unit
+
+
+def implied_unit(units: Iterable[str]) -> str:
+    """What a text without a unit is in, given all its variable's units."""
+    stated = set(units) - {UNSTATED}
+    return stated.pop() if len(stated) == 1 else NO_UNIT
 
 
 def variable_name(code: Any) -> str:
@@ -82,7 +89,29 @@ class Tests:
 
     def factor(self, variable: str, unit: str) -> float:
         factors = self.factors(variable)
-        return 1.0 if factors is None else factors.get(unit, factors.get(as_whole(unit), np.nan))
+        if factors is None or self.waits(variable, unit):
+            return 1.0
+        return factors.get(unit or NO_UNIT, factors.get(as_whole(unit), np.nan))
+
+    def waits(self, variable: str, unit: str) -> bool:
+        """Whether the factor is known only once every row is read."""
+        factors = self.factors(variable)
+        return unit == UNSTATED and factors is not None and NO_UNIT not in factors
+
+    def late_factors(self, report: Report) -> dict[str, float]:
+        """For the rows that waited. Those whose factor is NaN are counted as dropped."""
+        factors = {name: self.factor(name, self._implied(name, report)) for name in report.pending}
+        for name, count in report.pending.items():
+            if np.isnan(factors[name]):
+                report.drop("other_unit", count)
+                report.lost[name] += count
+                report.counts["rows_read"] += count * (name in self._covariates)
+        return factors
+
+    def _implied(self, name: str, report: Report) -> str:
+        if NO_UNIT in (self.factors(name) or ()):  # the user has said what such rows are in
+            return NO_UNIT
+        return implied_unit(unit for variable, unit in report.units if variable == name)
 
     def settle(self, report: Report) -> dict[str, str | None]:
         """Once every row is read: the variables, then any tests that are covariates, with units."""
@@ -114,6 +143,8 @@ class Tests:
                 report.check(self.spec)
                 raise SoapError(self._absent(name, report))
         self._remark_on_spellings(report)
+        for name in names:
+            _remark_on_words(name, report)
         return {name: self._unit(name, report) for name in names}
 
     def _check_names(self, names: list[str]) -> None:
@@ -143,6 +174,13 @@ class Tests:
         if self.spec.variable_column is None:
             return f"The column {name!r} holds no number."
         message = f"No row with a number has the code {listing(codes)}."
+        if example := report.examples.get(WRITTEN + name):
+            return f"{message} Its results are text that gives no number, such as {example}."
+        if count := report.counts["rows_dropped_other_focus"]:
+            message += (
+                f" {count:,} results were left out because they have a focus, which is not the "
+                "subject; where={'focus': ...} reads them."
+            )
         if any(self.variable_of(code) == name for code in report.codes):
             return f"{message} Its rows have nothing numeric in {self.spec.values[0]!r}."
         known = {folded(code): code for code, _ in report.codes.most_common(5000)}
@@ -164,17 +202,36 @@ class Tests:
                 report.said.append((text, InputWarning))
 
     def _unit(self, name: str, report: Report) -> str | None:
-        units = Counter({unit: n for (v, unit), n in report.units.items() if v == name})
-        seen = ", ".join(f"{unit} ({count:,} rows)" for unit, count in units.most_common())
+        implied, units, limits = self._implied(name, report), Counter[str](), Counter[str]()
+        for (variable, unit), count in report.units.items():
+            if variable == name:
+                units[unit or implied] += count
+                limits[unit or implied] += report.limits[name, unit]
+        seen = ", ".join(
+            f"{unit} ({count:,} rows{f', {limits[unit]:,} censored' if limits[unit] else ''})"
+            for unit, count in units.most_common()
+        )
         factors = self.factors(name)
         if factors is not None and all(np.isnan(self.factor(name, unit)) for unit in units):
             raise SoapError(f"{name} has none of the units asked for, only {seen}.")
         if len(units) > 1 and factors is None:
+            commonest = units.most_common(1)[0][0]
+            loss = _most_of(units.keys() - {commonest}, units, limits)
             raise SoapError(
                 f"{name} comes in several units: {seen}. "
-                f"Pass units={{{name!r}: unit}} to keep one and discard the other rows, "
-                f"or units={{{name!r}: {{unit: factor, ...}}}} to convert them."
+                f"Pass units={{{name!r}: {{unit: factor, ...}}}} to convert them, "
+                f"or units={{{name!r}: unit}} to keep one and discard the other rows."
+                + (f" Keeping only {commonest} would discard {loss}." if loss else "")
             )
+        others = [unit for unit in units if np.isnan(self.factor(name, unit))]
+        # The report itself warns of a heavy loss of many rows.
+        few = sum(units[unit] for unit in others) < FEWEST_LOST
+        if loss := _most_of(others, units if few else Counter(), limits):
+            text = (
+                f"For {name!r}, units discarded {loss}, which biases the fit. To keep them, give "
+                f"a factor for {listing(others)} too."
+            )
+            report.said.append((text, InputWarning))
         same = [
             u for u, f in (factors or dict.fromkeys(units, 1)).items() if f == 1 and u != NO_UNIT
         ]
@@ -182,6 +239,29 @@ class Tests:
             return None
         # xarray would decode "seconds" to durations when it opens a store.
         return re.sub(r"^(day|hour|minute|\w*second)s$", r"\1", same[0]).replace("since", "from")
+
+
+def _most_of(discarded: Iterable[str], units: Counter[str], limits: Counter[str]) -> str:
+    """What a variable loses most of, without the rows in these units."""
+    shares = []
+    for what, counts in (("rows", units), ("censored values", limits)):
+        if 2 * (lost := sum(counts[unit] for unit in discarded)) > counts.total():
+            shares.append(f"most of the {what} ({lost:,} of {counts.total():,})")
+    return " and ".join(shares)
+
+
+def _remark_on_words(name: str, report: Report) -> None:
+    """Only for the variables that are read, because many tests never have a number."""
+    count, held = report.words[name], report.held[name]
+    if count > held:
+        text = (
+            f"The reader discarded most results of {name!r}: {count:,} of {count + held:,} give no "
+            f"number that it can read, such as {report.examples[WRITTEN + name]}."
+        )
+        report.said.append((text, InputWarning))
+    elif count:  # with other losses, they may still be most
+        report.held[name] += count
+        report.lost[name] += count
 
 
 def _factors_of(units: Any) -> dict[str, float]:

@@ -16,14 +16,14 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.cells.text import TEXT
 from soapxr._input.cells.typed import Typed
 from soapxr._input.files import fhir
-from soapxr._input.files.header import locate_fields
+from soapxr._input.files.header import folded, locate_fields
 from soapxr._input.files.ndjson import lines_of, object_in
 from soapxr._input.files.streams import Opened, expand
 from soapxr._input.rows import fhir_survey
 from soapxr._input.rows.choice import NO_UNIT, Tests
 from soapxr._input.rows.fhir_survey import Codes
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec, Table
+from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec, Table
 from soapxr._storage.place import Place
 from soapxr._types import Array
 
@@ -36,7 +36,7 @@ FIELDS = {
     UNIT: Field("unit", "text"),
     WRITTEN: Field("text", "text"),
 }
-_COLUMNS = [*(str(field.column) for field in FIELDS.values()), "status", "category"]
+_COLUMNS = [*(str(field.column) for field in FIELDS.values()), "status", "category", "focus"]
 BATCH_ROWS, KEPT_BATCHES = 2**16, 16  # a file of no more batches is not parsed again
 _NAME = re.compile(r"(?!(log|manifest|metadata)\.).*\.(ndjson|jsonl?)(\.(gz|bz2|xz|zst|zip))?")
 _DAY = re.compile(r"\d{4}-\d\d-\d\d")
@@ -50,9 +50,9 @@ class Export(NamedTuple):
     report: Report  # of the resources that are in neither table
 
 
-def export_of(source: Any, spec: Spec, parallel: bool = False) -> Export:
+def export_of(source: Any, spec: Spec, parallel: bool = False, listed: bool = False) -> Export:
     files, tests = expand(source, spec.storage_options, _holds_resources), Tests(spec)
-    codes = Codes(tests.codes, tests.names is None)
+    codes = Codes(tests.codes, tests.names is None, "focus" in map(folded, spec.where), listed)
     calls = [partial(fhir_survey.surveyed, file, spec.encoding, codes) for file in files]
     if parallel:
         surveys = list(dask.compute(*(dask.delayed(call, pure=False)() for call in calls)))
@@ -60,7 +60,7 @@ def export_of(source: Any, spec: Spec, parallel: bool = False) -> Export:
         surveys = [call() for call in calls]
     report = Report.merged(survey.report for survey in surveys)
     if not any(survey.facts for survey in surveys):
-        faults = "".join(f" {text}: the first {report.examples[text]}." for text in report.problems)
+        faults = report.causes
         raise SoapError(f"No Observation can be read from {listing(map(str, files), 3)}.{faults}")
     fhir_survey.check_systems(surveys)
     lines = fhir_survey.lines_to_read(surveys, files, report)
@@ -74,9 +74,10 @@ def export_of(source: Any, spec: Spec, parallel: bool = False) -> Export:
     )
     people = partial(_people, fhir_survey.patients_of(surveys), midnight)
     patients = partial(_table, "the Patient resources", list(fhir.Patient._fields), people)
-    descriptions = {code: x for each in surveys for code, x in each.descriptions.items() if x}
-    listed = any(survey.patients for survey in surveys)
-    return Export(tables, Opened([patients] * listed), descriptions, report)
+    described = [each.aliases for each in surveys] + [each.descriptions for each in surveys]
+    descriptions = {code: x for each in described for code, x in each.items() if x}
+    anyone = any(survey.patients for survey in surveys)
+    return Export(tables, Opened([patients] * anyone), descriptions, report)
 
 
 def _holds_resources(file: Place) -> bool:
@@ -106,7 +107,7 @@ def _results(
         for k, (label, result) in enumerate(labelled, 1):
             row = f"{number} (result {k})" if len(labelled) > 1 else str(number)
             cells = result.value, result.comparator, result.unit or NO_UNIT, result.text
-            yield row, *visit, label, *cells, found.status, found.category
+            yield row, *visit, label, *cells, found.status, found.category, found.focus
 
 
 def _table(name: str, header: list[str], rows: Rows, fields: dict[str, Field]) -> Table:
@@ -134,7 +135,8 @@ def _column(cells: tuple[Any, ...]) -> pd.Series:
 
 
 def adapt(typed: Typed, report: Report) -> Typed:
-    """With each comparator as a side."""
+    """With each comparator as a side, and a number in a valueString marked as text."""
     signs = typed.values["comparator"]
     sides = np.select([signs.isin(["<", "<="]), signs.isin([">", ">="])], [BELOW, ABOVE])
-    return typed._replace(values=typed.values.assign(**{INEXACT: sides}))
+    as_text = typed.values[WRITTEN] != ""
+    return typed._replace(values=typed.values.assign(**{INEXACT: sides, AS_TEXT: as_text}))

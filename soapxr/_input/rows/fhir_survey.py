@@ -21,7 +21,7 @@ from soapxr._storage.place import Place
 from soapxr._types import Array
 
 _FACTS = ("id", "subject", "updated", "version", "content", "line", "results", "fate")
-_FATES = ("", "withdrawn", "not_a_patient", "repeated", "conflicting_versions")
+_FATES = ("", "withdrawn", "not_a_patient", "other_focus", "repeated", "conflicting_versions")
 _ZONED = re.compile(r"[T ]\d.{0,40}[-+Zz]")
 _TYPE = re.compile(r"[A-Z][a-z][A-Za-z]*")  # a misspelt Observation must not pass for another type
 
@@ -31,6 +31,8 @@ class Codes(NamedTuple):
 
     variables: dict[str, str]
     everything: bool  # whether other tests are read too
+    focused: bool = False  # whether Observations with a focus are read
+    listing: bool = False  # whether a result counts under each of its codings
 
     def labels(self, result: fhir.Result) -> dict[str, str]:
         """The name that the result goes by in each of its variables, and the coding behind it."""
@@ -39,8 +41,9 @@ class Codes(NamedTuple):
             for label in (token, token.partition("|")[2]):
                 if label in self.variables:
                     found.setdefault(self.variables[label], (label, token))
-        first = result.codes[0]
-        return dict(found.values()) or {first.removeprefix(f"{fhir.LOINC}|").lstrip("|"): first}
+        tokens = result.codes if self.listing else result.codes[:1]
+        own = {token.removeprefix(f"{fhir.LOINC}|").lstrip("|"): token for token in tokens}
+        return dict(found.values()) or own
 
 
 @dataclass
@@ -51,8 +54,10 @@ class Survey:
     patients: list[tuple[tuple[float, float], fhir.Patient]] = field(default_factory=list)
     identifiers: set[tuple[str, str]] = field(default_factory=set)  # and their patients' ids
     subjects: set[fhir.Subject] = field(default_factory=set)
+    foci: set[str] = field(default_factory=set)  # of the Observations left out for having one
     codings: set[tuple[str, str]] = field(default_factory=set)  # label, and system|code
     descriptions: dict[str, str] = field(default_factory=dict)  # by label
+    aliases: dict[str, str] = field(default_factory=dict)  # the same, from a preferred coding
     zoned: bool = False
     report: Report = field(default_factory=Report)
 
@@ -64,8 +69,16 @@ class Survey:
                 if codes.everything or label in codes.variables:
                     results += 1
                     self.codings.add((label, token))
-                    self.descriptions[label] = self.descriptions.get(label) or result.description
+                    if token == result.codes[0]:  # the description is this coding's
+                        self.descriptions[label] = (
+                            self.descriptions.get(label) or result.description
+                        )
+                    else:
+                        self.aliases[label] = self.aliases.get(label) or result.description
         fate = 1 if found.status in fhir.WITHDRAWN else 0 if found.subject.is_patient else 2
+        if found.focus and not (fate or codes.focused):
+            fate = _FATES.index("other_focus")
+            self.foci.update([found.focus] * bool(results))
         if results and not fate:
             self.subjects.add(found.subject)
             self.zoned = self.zoned or bool(_ZONED.search(found.time))
@@ -144,6 +157,14 @@ def lines_to_read(surveys: list[Survey], files: list[Place], report: Report) -> 
     for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
         report.drop(_FATES[int(fate)], int(count))
         report.counts["rows_read"] += int(count)
+    if count := report.counts["rows_dropped_other_focus"]:
+        foci = sorted({focus for survey in surveys for focus in survey.foci})
+        report.remark(
+            "{count} results were left out because they have a focus, and so describe something "
+            "other than the subject, such as a fetus. {example}",
+            count,
+            f"To read them, pass where={{'focus': ...}} with any of {listing(foci)}.",
+        )
     standing = table[table["fate"] == 0]
     edges = np.searchsorted(standing["file"], np.arange(1, len(files)))
     return np.split(standing["line"].to_numpy(np.int64), edges)

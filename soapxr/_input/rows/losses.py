@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, NO_LIMIT
-from soapxr._input.cells.text import as_text, matching
+from soapxr._input.cells.text import as_text, matching, present
 from soapxr._input.cells.typed import Typed
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.report import Report
@@ -33,6 +33,22 @@ def held(typed: Typed, spec: Spec, tests: Tests | None = None) -> Counter[str]:
     for code, count in codes.items():
         found[tests.variable_of(code) or ""] += int(count)
     return found
+
+
+def note_words(typed: Typed, spec: Spec, tests: Tests, report: Report) -> None:
+    """Count the texts that stand in place of a number, and that `held` leaves out."""
+    batch = typed.values
+    if WRITTEN not in batch or CODE not in batch:
+        return
+    texts = batch[WRITTEN].cat
+    words = present(as_text(pd.Series(texts.categories)), spec.missing)
+    words = words[~matching(words, NO_LIMIT if spec.sides else f"{BOUND}.*")]
+    rows = batch[np.isin(texts.codes, words.index) & ~_filled(typed, VALUE)]
+    counts, first = rows[CODE].value_counts(), rows.drop_duplicates(CODE)
+    for row, code, text in zip(first.index, first[CODE], first[WRITTEN], strict=True):
+        report.words[name := tests.variable_of(code) or ""] += int(counts[code])
+        example = f"{text[:60]!r} in row {row} of {typed.source}"
+        report.examples.setdefault(WRITTEN + name, example)
 
 
 def _filled(typed: Typed, name: str) -> Array:

@@ -34,6 +34,9 @@ class Report:
     values: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, cell)
     matched: Counter[tuple[str, str]] = field(default_factory=Counter)  # (column, key in `where`)
     units: Counter[tuple[str, str]] = field(default_factory=Counter)  # (variable, unit)
+    limits: Counter[tuple[str, str]] = field(default_factory=Counter)  # the inexact among `units`
+    pending: Counter[str] = field(default_factory=Counter)  # valid rows that await their unit
+    words: Counter[str] = field(default_factory=Counter)  # texts with no number, by variable
     codes: Counter[str] = field(default_factory=Counter)  # rows by test, chosen or not
     held: Counter[str] = field(default_factory=Counter)  # results by variable, or "" if unknown
     lost: Counter[str] = field(default_factory=Counter)  # those of them that cannot be used
@@ -132,7 +135,7 @@ class Report:
             return
         read = self.counts["rows_read"]
         account = f" of the {read:,} read ({self._dropped})" if read else ""
-        raise SoapError(f"The cohort is empty: there is no usable row{account}.{self._causes}")
+        raise SoapError(f"The cohort is empty: there is no usable row{account}.{self.causes}")
 
     @property
     def _dropped(self) -> str:
@@ -143,7 +146,7 @@ class Report:
         )
 
     @property
-    def _causes(self) -> str:
+    def causes(self) -> str:
         return "".join(f" {text}: the first {self.examples[text]}." for text in self.problems)
 
     def issue_warnings(self) -> None:
@@ -153,7 +156,7 @@ class Report:
         ]
         if loss := self.heavy_loss("The reader discarded", FEWEST_LOST):
             dropped = f" Rows were dropped for {self._dropped}." if self._dropped else ""
-            remarks.append(loss + dropped + self._causes)
+            remarks.append(loss + dropped + self.causes)
         for text, category in dict.fromkeys(self.said + [(r, InputWarning) for r in remarks]):
             warn(text, category)
 

@@ -11,12 +11,13 @@ from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.text import TEXT, as_text, matching
 from soapxr._input.cells.typed import Choice, Typed, labels_of, typed_batches
-from soapxr._input.rows import adam, losses
+from soapxr._input.rows import adam, losses, texts
 from soapxr._input.rows.censored import censored, flag_fields
-from soapxr._input.rows.choice import NO_UNIT, Tests, unit_in
+from soapxr._input.rows.choice import NO_UNIT, UNSTATED, Tests, unit_in
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.validation import validate
 from soapxr._input.spec import (
+    AS_TEXT,
     CODE,
     INEXACT,
     UNIT,
@@ -85,8 +86,10 @@ def result_rows(
     else:
         report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec, choose):
+        typed = texts.with_quantities(typed, spec, beside=WRITTEN in schema.fields)
         typed = schema.adapt(typed, report) if schema.adapt else typed
         held = losses.held(typed, spec, tests)
+        losses.note_words(typed, spec, tests, report)
         typed = censored(typed, spec, report, imputed=WRITTEN not in schema.fields)
         rows = _validated(adam.counted(typed, spec, report), tests, spec, report)
         yield _as_covariates(losses.settled(held, rows, spec, report), typed.source, spec, report)
@@ -120,13 +123,19 @@ def is_inexact(batch: pd.DataFrame, bounds: pd.Series) -> Array:
 
 
 def tests_and_units(batch: pd.DataFrame) -> tuple[Array, list[tuple[str, str]]]:
-    """The distinct pairs of a code and a unit, and each row's place among them."""
+    """Each row's place among the pairs of a code and a unit. A pair may be listed twice."""
     blank = pd.Series(pd.Categorical.from_codes(np.zeros(len(batch), np.int8), [""]))
     code, unit = batch.get(CODE, blank).cat, batch.get(UNIT, blank).cat
     width = len(unit.categories)
-    places, keys = pd.factorize(code.codes.to_numpy(np.int64) * width + unit.codes.to_numpy())
-    pairs = zip(code.categories[keys // width], unit.categories[keys % width], strict=True)
-    return places, [(code, unit or unit_in(code) or NO_UNIT) for code, unit in pairs]
+    keys = code.codes.to_numpy(np.int64) * width + unit.codes.to_numpy()
+    places, keys = pd.factorize(2 * keys + np.asarray(batch.get(AS_TEXT, False)))
+    keys, written = np.divmod(keys, 2)
+    found = zip(code.categories[keys // width], unit.categories[keys % width], written, strict=True)
+    return places, [(code, _unit(unit or unit_in(code), text)) for code, unit, text in found]
+
+
+def _unit(stated: str, written: bool) -> str:
+    return UNSTATED if written and stated in ("", NO_UNIT) else stated or NO_UNIT
 
 
 def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.DataFrame:
@@ -134,7 +143,9 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
     value = batch.get(VALUE, pd.Series(np.nan, batch.index))
     spoilt = batch.index.isin(typed.unreadable[VALUE].index if VALUE in batch else [])
     inexact = is_inexact(batch, bounds)
+    limited = inexact.copy()
     if spec.inexact == "censor":
+        limited = batch[spec.sides[VALUE]].notna().to_numpy()
         inexact[:] = False
     elif spec.inexact == "keep":
         value = value.fillna(bounds)
@@ -147,8 +158,12 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
     numbered = value.notna().to_numpy()
     variables = [tests.variable_of(code) or "" for code, _ in pairs]
     counts = np.bincount(places[numbered], minlength=len(pairs)).tolist()
-    for name, (_, unit), count in zip(variables, pairs, counts, strict=True):
-        report.units += Counter({(name, unit): count if name else 0})
+    limits = np.bincount(places[numbered & limited & ~inexact], minlength=len(pairs)).tolist()
+    for name, (_, unit), count, limit in zip(variables, pairs, counts, limits, strict=True):
+        for counter, number in ((report.units, count), (report.limits, limit)):
+            if name and number:
+                counter[name, unit] += number
+    waits = [tests.waits(v, u) for v, (_, u) in zip(variables, pairs, strict=True)]
     factor = np.array([tests.factor(v, u) for v, (_, u) in zip(variables, pairs, strict=True)])[
         places
     ]
@@ -178,4 +193,10 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
         for name, cells in typed.unreadable.items()
         if name in kept
     }
-    return validate(typed._replace(values=kept, unreadable=faults), spec, report)
+    valid = validate(typed._replace(values=kept, unreadable=faults), spec, report)
+    if any(waits) and VALUE in valid and "time" in valid:
+        waiting = valid.index.isin(batch.index[np.array(waits)[places]])
+        waiting &= (valid[VALUE].notna() & valid["time"].notna()).to_numpy()
+        report.pending += Counter(valid[VARIABLE][waiting].value_counts().to_dict())
+        valid = valid.assign(**{AS_TEXT: waiting})
+    return valid

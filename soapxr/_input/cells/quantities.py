@@ -1,0 +1,28 @@
+"""A number and its unit in one cell, such as "1.2 mg/dL" or "<50 copies/mL"."""
+
+import pandas as pd
+
+from soapxr._input.cells.numbers import BOUND
+from soapxr._input.cells.text import TEXT, matching, normalised
+
+# Only known units count, because other words may change the number, as in "2 million" or "3 to 5".
+_METRIC = "[kdcmu\u00b5\u03bcnpf]?(?:g|l|m|mol|eq|i?u|\\[iu\\]|osm(?:ol)?|kat|pa|s)"
+_OTHERS = r"%|mcg|mm ?hg|mm\[hg\]|cm ?h2o|cop(?:y|ies)|cells|beats|breaths|bpm|sec|min|lbs?|cel"
+_POWER = "(?:\\^?[23]|[\u00b2\u00b3])?"
+_TOP = f"(?:(?:{_METRIC}){_POWER}|{_OTHERS}|\u00b0[cf])"
+_BOTTOM = rf"(?:(?:1[.,]73 ?|24 ?|100 ?)?(?:{_TOP}|hr?|d|day|[hl]pf)|\{{1\.73_m2\}})"
+_COUNT = "(?:[x\u00d7] ?| )10[*^e]\\d\\d?"
+_NUMBER = "[-+\u2212]?(?:\\d+(?:[.,' \u00a0\u202f]\\d{3})*(?:[.,]\\d+)?|[.,]\\d+)(?:e[-+]?\\d+)?"
+_UNIT = f"[ \u00a0\u202f]*(?:{_TOP}(?:/{_BOTTOM})*|(?:{_COUNT}|k)?(?:/{_BOTTOM})+)"
+_FLAGGED = r"(?i).*\d\s*[lmu]"  # low, million or unknown, as likely as a unit
+_LONGEST = 80  # characters, which bounds the backtracking
+
+
+def quantities_in(text: pd.Series) -> pd.DataFrame:
+    """The sign, number and unit, as text, of the cells that are a number and a unit."""
+    text = normalised(text[text.str.len() <= _LONGEST])
+    pattern = f"(?i:(?P<sign>(?:{BOUND})?)(?P<number>{_NUMBER})(?P<unit>{_UNIT}))"
+    text = text[matching(text, pattern)]
+    text = text[~matching(text, _FLAGGED)]
+    parts = text.astype(object).str.extract(f"^{pattern}$").dropna().astype(TEXT)
+    return parts.assign(unit=parts["unit"].str.strip(" \u00a0\u202f"))
