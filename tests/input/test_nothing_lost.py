@@ -106,3 +106,12 @@ def test_a_loss_is_judged_over_all_files_and_without_rows_that_were_not_wanted(t
 def test_full_width_digits_do_not_split_a_subject(reader):
     ds = reader(pd.DataFrame({"subject": ["\uff11\uff12", "12"], "time": [0, 1], "value": 1}))
     assert list(map(str, ds["subject"].values)) == ["12"]
+
+
+def test_doses_in_text_are_read_only_if_their_code_is_named(tmp_path):
+    rows = {"subject_id": 1, "time": pd.to_datetime(["2020", "2021", "2022"]), "code": list("ADD")}
+    rows |= {"numeric_value": [1, None, None], "text_value": [None, "81 mg", "1 g"]}
+    pd.DataFrame(rows).to_parquet(path := tmp_path / "events.parquet")
+    assert list(soapxr.read_meds(path)) == ["A"]
+    named = soapxr.read_meds(path, variables="D", units={"D": {"mg": 1, "g": 1000}})
+    assert named["D"].values.tolist() == [81, 1000]

@@ -86,7 +86,9 @@ def result_rows(
     else:
         report.headers[table.name] = list(table.header)
     for typed in typed_batches(table, fields, spec, choose):
-        typed = texts.with_quantities(typed, spec, beside=WRITTEN in schema.fields)
+        typed = texts.with_quantities(
+            typed, spec, WRITTEN in schema.fields, spec.variables is not None
+        )
         typed = schema.adapt(typed, report) if schema.adapt else typed
         held = losses.held(typed, spec, tests)
         losses.note_words(typed, spec, tests, report)

@@ -16,10 +16,11 @@ from soapxr._input.cells.typed import Typed
 from soapxr._input.spec import AS_TEXT, UNIT, VALUE, WRITTEN, Spec
 
 
-def with_quantities(typed: Typed, spec: Spec, beside: bool) -> Typed:
+def with_quantities(typed: Typed, spec: Spec, beside: bool, asked: bool = True) -> Typed:
     """With "1.2 mg/dL" as a number and a unit, and "<0.2 mg/dL" as "<0.2" and a unit.
 
-    With `beside`, a standard's field of text is read too, where the row has no number.
+    With `beside`, a standard's field of text is read too, where the row has no number. Unless
+    the codes were `asked` for, only its limits are: a dose such as "81 mg" is no result.
     """
     if not spec.knows_units:
         return typed
@@ -36,6 +37,7 @@ def with_quantities(typed: Typed, spec: Spec, beside: bool) -> Typed:
     column = typed.columns.get(VALUE)
     decimal = column.decimal if column else "."
     own, others = quantities_in(cells), quantities_in(texts if beside else texts[:0])
+    others = others if asked else others[others["sign"] != ""].copy()
     exact = parse_numbers(own["number"], decimal)
     own["value"] = exact.where(own["sign"] == "", parse_either(own["number"], decimal))
     mark = _decimal(others["number"], typed, spec)
