@@ -60,7 +60,7 @@ class Slopes(NamedTuple):
             label=[f"{name} ({self.weights @ own:,.0f})" for name, own in groups.items()],
         )
         ax.locator_params(axis="x", nbins=5)
-        ax.axvline(0, color="black", linewidth=0.8)
+        ax.axvline(0, ymax=0.88, color="black", linewidth=0.8)
         ax.set_ylabel("subjects")
         style.legend(ax, 3)
 
