@@ -26,10 +26,20 @@ def two_classes():
     yield recovery("unequal spread", kinds.unequal_spread, ">= 0.95")
     yield recovery("unequal spread of slopes alone", partial(kinds.unequal_spread, levels=False))
     yield recovery("a class of 3%", kinds.small_class)
+    yield recovery("a brief peak in 5%", brief_peak)
     yield recovery("a flare and a serial term", partial(kinds.flare, height=5, serial=1))
     for men in (2.5, 6):
         design = partial(kinds.predicted, n=300, men=men, decline=0.8)
         yield recovery(f"a covariate with log odds ratio {men}", design, covariates="sex")
+
+
+def brief_peak(seed, n=500):
+    """One in twenty has a peak that heavy tails could absorb."""
+    rng = np.random.default_rng(seed)
+    t, rare = np.sort(rng.uniform(0, 5, (n, 10))), rng.random((n, 1)) < 0.05
+    y = 8 * rare * np.exp(-(((t - 2.5) / 0.6) ** 2)) + rng.normal(size=(n, 1))
+    y += rng.normal(0, 0.1, (n, 1)) * t + rng.normal(0, 0.5, t.shape)
+    return trials.cohort(t, {"value": y}), rare[:, 0]
 
 
 def censoring(runs=20):

@@ -10,11 +10,13 @@ import numpy as np
 import xarray as xr
 
 from soapxr._classes import notes, odds, search
+from soapxr._classes.criterion import bic
 from soapxr._classes.directions import Directions
+from soapxr._classes.effects import estimable, with_direct_effects
 from soapxr._classes.imputation import FITTING_DRAWS
-from soapxr._classes.mixture import SPREADS, Mixture, mixture_sums, responsibilities_of
+from soapxr._classes.mixture import SPREADS, Mixture, MixtureSums, mixture_sums, responsibilities_of
 from soapxr._classes.optimiser import OptimiserResult, maximise
-from soapxr._classes.predictors import Inputs, Predictors, check_distinct, coded
+from soapxr._classes.predictors import Inputs, Predictors, called_predictors, check_distinct, coded
 from soapxr._classes.statistics import SufficientStatistics, Summary, for_fitting
 from soapxr._cohort.watch import unchanged
 from soapxr._core.notes import warn_of
@@ -23,6 +25,7 @@ from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
 from soapxr._engine.threads import single_threaded_blas
 from soapxr._errors import SoapError, check_choice, check_integer
+from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.grid import GRID_POINTS, check_scales, matched
 from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
@@ -46,12 +49,14 @@ class LatentClasses(NamedTuple):
     followed: Array  # (group, 2): between these times a group has members under follow-up
     compared: Array  # (candidate, [groups, BIC, least share, place in SPREADS])
     notes: tuple[str, ...]
+    centre: Array  # the cohort's average of the model's constant terms
+    beyond: Array  # (variable, 2): how far its values go below and above the model's usual range
 
 
 class _Totals(NamedTuple):
     n_subjects: int
     squares: float  # of the weights
-    products: Array  # of (1, the predictors' terms), weighted
+    products: Array  # of (1, terms), weighted
 
 
 def find(
@@ -65,10 +70,11 @@ def find(
     spread: str,
 ) -> LatentClasses:
     most = check_integer("max_groups", max_groups, 1, MOST_GROUPS)
-    if automatic := isinstance(n_groups, str):
+    if isinstance(n_groups, str):
         check_choice("n_groups, unless a whole number,", n_groups, ("auto",))
+        given = None
     else:
-        most = check_integer("n_groups", n_groups, 1, MOST_GROUPS)
+        given = check_integer("n_groups", n_groups, 1, MOST_GROUPS)
     seed = check_integer("seed", seed, 0, 2**63)
     sample_size = check_integer("sample_size", sample_size, 10 * MOST_GROUPS)
     check_choice("spread", spread, ("auto", *SPREADS))
@@ -82,42 +88,68 @@ def find(
     size = (directions.size + 2) * (directions.size + (FITTING_DRAWS if inputs.keyed else 1))
     size = 8 * (size + len(inputs.whole.terms) + 3 * len(fits) + 4)
     summarise = partial(for_fitting, fits, directions, inputs)
-    with unchanged(ds, names), single_threaded_blas(), blocks.summarised(summarise, size) as reduce:
-        count, squares, products = reduce(partial(_totals, named), added)
-        if count < (2 if automatic else 2 * most):
-            raise SoapError(f"Only {count:.0f} subjects have values, too few for such groups.")
+    with (
+        called_predictors([each.name for each in inputs.others]),
+        unchanged(ds, names),
+        single_threaded_blas(),
+        blocks.summarised(summarise, size) as reduce,
+    ):
+        count, squares, products = reduce(_totals, added)
+        if count < 2 * (given or 1):
+            raise SoapError(
+                f"Only {count:.0f} subjects have values, too few for such groups. Values that the "
+                "model excludes as outliers do not count."
+            )
         check_distinct(products, named)
         wanted = int(np.ceil(sample_size * blocks.n_subjects / count))
         sample, examples = _sample(
             reduce, blocks.storage_positions(random_order(blocks.ids, wanted, seed))
         )
         spreads = SPREADS if spread == "auto" else [spread]
-        effects = directions.effects(fits)[: len(constants.terms)]
-        tried = search.Search(sample, min(most, count // 2), automatic, spreads, effects, seed)
+        n_terms = len(constants.terms)
+        contrasts = estimable(products, n_terms, count)
+        effects = contrasts[:, :n_terms] @ directions.effects(fits)[:n_terms]
+        tried = search.Search(
+            sample, min(most, count // 2), given, spreads, contrasts, effects, seed
+        )
         tried.run(inputs.predictors(constants.covariates))
         everyone = partial(_over_everyone, reduce, products[0, 0] / squares)
         found = _finished(tried, None if predictors is None else named)
-        if found.mixture.n_groups > 1 and len(sample.weights) < count:
-            found = _refitted(found.mixture, everyone)
+        sums_of: Callable[[Mixture], MixtureSums] = tried.over_all
+        refit = partial(maximise, sums_of, passes=PASSES, tolerance=ODDS_TOLERANCE)
+        if len(sample.weights) < count:
+            sums_of = partial(_sums, everyone)
+            refit = partial(_refitted, sums_of)
+            found = refit(found.mixture)
+        others = inputs.predictors(inputs.others if found.mixture.n_groups > 1 else ())
+        found, direct = with_direct_effects(found, others, sums_of, refit)
+        basis = tried
+        if direct:
+            # The search may have cut along a strong direct effect, far from the best classes.
+            again = tried.repeated(found.mixture)
+            if bic(rival := refit(_finished(again, named).mixture)) < bic(found) - 1:
+                basis, found = again, rival
         order = np.argsort(-found.sums.shares, kind="stable")
         mixture, sums = found.mixture.take(order), found.sums
         uncertainty = odds.uncertainty(mixture, everyone)
         chances = responsibilities_of(mixture, sample)
         followed = _followed(chances, sample, fits[0].domain)
         said += notes.on_choice(tried, found, most)
+        said += notes.on_cohort(fits[0], followed, constants, contrasts)
         if mixture.n_groups > 1:
             said += notes.on_values(fits, examples, chances)
-            said += notes.on_classes(fits, tried, found, followed)
-            before = responsibilities_of(tried.chosen.mixture.take(order), sample)
+            said += notes.on_classes(fits, basis, found, followed)
+            before = responsibilities_of(basis.chosen.mixture.take(order), sample)
             said += notes.on_predictors(mixture, uncertainty, predictors is None, before, chances)
+            said += notes.on_direct_effects(direct)
     warn_of(said)
     compared = [
-        (t.mixture.n_groups, search.bic(t), t.sums.shares.min(), SPREADS.index(t.mixture.spread))
+        (t.mixture.n_groups, bic(t), t.sums.shares.min(), SPREADS.index(t.mixture.spread))
         for t in tried.leaders
     ]
     return LatentClasses(
         directions,
-        mixture,
+        mixture.by_term(),
         sums.shares[order],
         uncertainty,
         count,
@@ -126,6 +158,8 @@ def find(
         followed,
         np.array(compared),
         tuple(note.text for note in said),
+        products[0, 1 : n_terms + 1] / products[0, 0],
+        np.array([*map(_beyond, fits, examples)]),
     )
 
 
@@ -135,22 +169,24 @@ def _finished(tried: search.Search, named: Predictors | None) -> OptimiserResult
     They come in only now. One that shifts the curves would otherwise call for classes of its own.
     """
     found = tried.chosen
-    if found.mixture.n_groups == 1:
-        return found._replace(mixture=Mixture.single(found.mixture.means.shape[1]), converged=True)
-    start = found.mixture if named is None else found.mixture.with_predictors(named)
+    start = found.mixture
+    if named is not None and start.n_groups > 1:
+        start = start.with_predictors(named)
     tolerance = ODDS_TOLERANCE if start.predictors.columns else search.TOLERANCE
     if start is found.mixture and found.converged and not start.predictors.columns:
         return found
     return maximise(tried.over_all, start, PASSES, tolerance)
 
 
-def _refitted(start: Mixture, reduce: odds.Reducer) -> OptimiserResult:
+def _refitted(sums_of: Callable[[Mixture], MixtureSums], start: Mixture) -> OptimiserResult:
     """The tails stay as the sample found them: towards normal ones they would creep for ever."""
     free = np.eye(len(start.vector))[:, :-1]
     tolerance = ODDS_TOLERANCE if start.predictors.columns else TOLERANCE
-    return maximise(
-        lambda m: reduce(partial(mixture_sums, m), added), start, PASSES, tolerance, free
-    )
+    return maximise(sums_of, start, PASSES, tolerance, free)
+
+
+def _sums(reduce: odds.Reducer, mixture: Mixture) -> MixtureSums:
+    return MixtureSums._make(reduce(partial(mixture_sums, mixture), added))
 
 
 def _over_everyone(
@@ -177,9 +213,14 @@ def _followed(
     return np.column_stack([times[started.argmax(axis=1)], times[remaining.sum(axis=1) - 1]])
 
 
-def _totals(predictors: Predictors, _: int, summary: Summary) -> _Totals:
+def _beyond(fitted: VariableFit, examples: Array) -> Array:
+    values, (low, high) = examples[np.isfinite(examples)], fitted.plausible
+    return np.array([np.max(low - values, initial=0), np.max(values - high, initial=0)])
+
+
+def _totals(_: int, summary: Summary) -> _Totals:
     weights, terms = summary.statistics.weights, summary.statistics.terms
-    terms = np.vstack([np.ones(len(weights)), terms[list(predictors.columns)]])
+    terms = np.vstack([np.ones(len(weights)), terms])
     return _Totals(
         int(np.count_nonzero(weights)), float(weights @ weights), terms * weights @ terms.T
     )

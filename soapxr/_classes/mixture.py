@@ -41,6 +41,8 @@ class Mixture(NamedTuple):
     effects: Array  # (term, direction): what the classes change in the model's effects
     slopes: Array  # (group, term) of the predictors; only differences between groups matter
     predictors: Predictors = Predictors()
+    # (row of effects, term): the combinations of terms that have effects; else the first terms
+    contrasts: Array | None = None
 
     @classmethod
     def single(cls, size: int, n_terms: int = 0) -> Mixture:
@@ -89,6 +91,22 @@ class Mixture(NamedTuple):
             slopes=np.reshape(slopes, (-1, self.n_groups)).T, predictors=predictors
         )
 
+    def with_effects(self, contrasts: Array) -> Mixture:
+        """With further contrasts, which start without an effect."""
+        assert self.contrasts is not None
+        effects = np.pad(self.effects, [(0, len(contrasts)), (0, 0)])
+        return self._replace(effects=effects, contrasts=np.vstack([self.contrasts, contrasts]))
+
+    def by_term(self) -> Mixture:
+        """The same mixture with one row of effects for each term, as results need it."""
+        if self.contrasts is None:
+            return self
+        return self._replace(effects=self.contrasts.T @ self.effects, contrasts=None)
+
+    def regressors(self, terms: Array) -> Array:
+        """(row of effects, subject), from (term, subject)."""
+        return terms[: len(self.effects)] if self.contrasts is None else self.contrasts @ terms
+
     def take(self, groups: Array) -> Mixture:
         """Those groups, in that order."""
         shares, slopes = self.shares[groups], self.slopes[groups]
@@ -136,6 +154,7 @@ class Mixture(NamedTuple):
             vector[layout.effects].reshape(self.effects.shape),
             vector[layout.slopes].reshape(self.slopes.shape),
             self.predictors,
+            self.contrasts,
         )
 
 
@@ -149,6 +168,8 @@ class MixtureSums(NamedTuple):
     entropy: float
     assigned: Array  # (group): the weight of those for whom it is the likeliest
     certainty: Array  # the same, each times that probability
+    subjects: Array  # (group): the sum of the responsibilities, without weights
+    moments: Array  # (3, group): the sums of r w, r w^2 and r^2 w, for responsibilities r
 
     @property
     def shares(self) -> Array:
@@ -167,7 +188,8 @@ class ClassPosterior:
         self.mixture, self.statistics = mixture, statistics
         square, moment, G = statistics.square, statistics.moment, statistics.gram
         means, df, size, factors = mixture.means, mixture.df, len(G), mixture.factors[:, None]
-        self.shift = mixture.effects.T @ statistics.terms[: len(mixture.effects)]
+        self.regressors = mixture.regressors(statistics.terms)
+        self.shift = mixture.effects.T @ self.regressors
         if len(mixture.effects):
             shifted = moment - np.einsum("ijn,jn->in", G, self.shift)
             square, moment = square - ((moment + shifted) * self.shift).sum(axis=1), shifted
@@ -201,6 +223,14 @@ class ClassPosterior:
         own = np.einsum("kmn,kmin->in", self.joint, self.own)
         return np.asarray(own + self.mixture.means.T @ self.responsibilities + self.shift)
 
+    def residuals(self) -> tuple[Array, Array]:
+        """L' V^-1 (r - L mean) and L' V^-1 L within each subject's class, averaged over classes."""
+        G, chances = self.statistics.gram, self.responsibilities
+        left, own = (np.einsum("kmn,kmin->in", self.joint, x) for x in (self.left, self.own))
+        variance = (self.variance * chances[:, None, None]).sum(axis=0)
+        explained = np.einsum("ijn,jln->iln", G, np.einsum("ijn,jln->iln", variance, G))
+        return left - np.einsum("ijn,jn->in", G, own), G - explained
+
     @cached_property
     def _derivatives(self) -> tuple[Array, Array]:
         """Each subject's gradient, and the weighted sum of its gradients in root @ root'."""
@@ -230,7 +260,7 @@ class ClassPosterior:
             on_means,
             on_roots[:, rows, columns],
             on_scales,
-            self.statistics.terms[: len(mixture.effects), None] * on_means.sum(axis=0),
+            self.regressors[:, None] * on_means.sum(axis=0),
             on_odds[:, None] * self.predictors,
             on_odds[1:],
             on_df * (df - LEAST_DF) / 2,
@@ -256,6 +286,8 @@ class ClassPosterior:
             -(chances * np.log(chances)).sum(axis=0) @ weights,
             likeliest @ weights,
             likeliest * chances @ weights,
+            chances @ (weights > 0),
+            np.array([chances @ weights, chances @ weights**2, chances**2 @ weights]),
         )
 
 

@@ -4,12 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from soapxr._classes.continuum import may_be_continuous
+from soapxr._classes.criterion import bic, eligible, is_sizeable, too_small
 from soapxr._classes.mixture import SPREADS, Mixture
 from soapxr._classes.odds import Uncertainty
 from soapxr._classes.optimiser import OptimiserResult
-from soapxr._classes.search import CLOSE, FAR_BEHIND, Search, best_of, bic
-from soapxr._classes.skew import may_be_skew
+from soapxr._classes.search import CLOSE, FAR_BEHIND, Search
 from soapxr._core.notes import Note
+from soapxr._covariates.design import Design
 from soapxr._errors import ConvergenceWarning, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.notes import SKEWED
@@ -17,27 +19,36 @@ from soapxr._types import Array
 
 MAY_BE_SKEW = "These groups may only reflect skewness"
 SKEW_PREFIXES = MAY_BE_SKEW, "These groups may be skew alone"  # the wording in earlier stores
+MAY_BE_CONTINUOUS = f"{MAY_BE_SKEW} or differences in timing"
 MAY_BE_SCALE = "These groups may only reflect the scale of"
 CLEAR_SEPARATION = 0.6
 FEW_VALUES = 10  # distinct ones
 PILE, FEWEST_PILED = 0.15, 10  # a share of one group's values, and a count of all
 MOSTLY_CENSORED = 0.5  # of one group's values
 SAME_CLASSES = 0.8  # of the subjects keep their likeliest group
+UNOBSERVED = 0.25  # of the domain, at either end
 VAGUE = 0.08  # of the prior's variance, which complete separation leaves even in a large cohort
 
 
 def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Note]:
-    count, best = found.mixture.n_groups, best_of(search.leaders)
+    count, best = found.mixture.n_groups, search.supported
     if not found.converged:
         yield Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
-    if not search.automatic:
-        if best.mixture.n_groups != count:
+    if search.wanted:
+        if not is_sizeable(search.chosen) and bic(search.chosen) < bic(best):
+            members = search.chosen.sums.subjects[too_small(search.chosen)].min()
+            yield Note(
+                f"One group rests on only about {members:.0f} of the subjects compared, which is "
+                "too few for it to be chosen automatically."
+            )
+        elif best.mixture.n_groups != count:
             yield Note(f"The data support {best.mixture.n_groups} of these {count} groups.")
         return
-    if min(map(bic, search.tried)) < bic(best):
+    if not is_sizeable(search.least):
         text = "A few subjects differ from the rest, but are too few to form a group."
         yield Note(f"{text} model.outlyingness finds them.")
-    if close := [t for t in search.leaders if t is not best and 0 <= bic(t) - bic(best) < CLOSE]:
+    rivals = sorted(eligible(search.tried, search.most), key=bic)
+    if close := [t for t in rivals if t.mixture.n_groups != count and bic(t) < bic(best) + CLOSE]:
         other = close[0].mixture.n_groups
         yield Note(f"The data support {count} and {other} groups almost equally well.")
     for fewer in search.leaders[1 : count - 1]:
@@ -50,6 +61,34 @@ def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Not
             break
     if 1 < count == most:
         yield Note(f"The choice stopped at max_groups={most}, and more may fit better.")
+
+
+def on_cohort(
+    fitted: VariableFit, followed: Array, constants: Design, contrasts: Array
+) -> Iterator[Note]:
+    """On what this cohort cannot show, although the model's own may have."""
+    (low, high), text = fitted.domain, fitted.time_scale.text
+    start, end = followed[:, 0].min(), followed[:, 1].max()
+    if max(start - low, high - end) > UNOBSERVED * (high - low):
+        when = f"from {text(start)} to {text(end)}" if start < end else f"near {text(start)}"
+        yield Note(
+            f"Nearly all of this cohort's values were measured {when}. At other times the curves "
+            "are an extrapolation from the model."
+        )
+    estimated = np.square(contrasts).sum(axis=0)
+    if kept := [term for term, part in zip(constants.terms, estimated, strict=False) if part < 0.9]:
+        yield Note(
+            f"This cohort varies too little in {listing(kept)} to estimate every effect again, so "
+            "the groups keep the model's effects there."
+        )
+
+
+def on_direct_effects(names: list[str]) -> Iterator[Note]:
+    if names:
+        yield Note(
+            f"The curves differ by {' and '.join(names)} within a group too. The odds ratios allow "
+            "for that direct effect, and the groups' curves are for average predictors."
+        )
 
 
 def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Iterator[Note]:
@@ -66,7 +105,7 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
         for word, limit in zip(("floor", "ceiling"), [*distinct[:1], *distinct[-1:]], strict=False):
             piled = (values == limit).sum(axis=0)
             if np.count_nonzero(piled) >= FEWEST_PILED and (chances @ piled / totals).max() > PILE:
-                piles.append(f"a {word} of {limit:g}")
+                piles.append(f"a {word} of {limit + 0.0:g}")  # adding zero turns -0 into 0
         causes = [f"values pile up at {' and '.join(piles)}"] if piles else []
         advice = " If real values lie beyond a limit, fit with detection_limits." if piles else ""
         if 0 < len(distinct) <= min(FEW_VALUES, np.isfinite(values).sum() / FEWEST_PILED):
@@ -87,10 +126,10 @@ def on_classes(
             f"{MAY_BE_SKEW}: the values of {' and '.join(skewed)} are skewed. Fit with "
             "transform='auto', and see whether the groups remain."
         )
-    elif may_be_skew(groups, search.leader(1).mixture, search.few):
+    elif may_be_continuous(groups, search.leader(1).mixture, search.few):
         yield Note(
-            f"{MAY_BE_SKEW}: there is no clear gap between some of them. Treat "
-            "those as parts of one continuous distribution, not as distinct latent classes."
+            f"{MAY_BE_CONTINUOUS}: there is no clear gap between some of them. Treat those as "
+            "parts of one continuous distribution, not as distinct latent classes."
         )
     yield from _extrapolated(fits[0], followed)
     if (separation := found.sums.separation) < CLEAR_SEPARATION:

@@ -32,7 +32,7 @@ def prior_precision(mixture: Mixture) -> Array:
     return result
 
 
-def _measured(mixture: Mixture, sums: MixtureSums) -> OptimiserResult:
+def measured(mixture: Mixture, sums: MixtureSums) -> OptimiserResult:
     off = mixture.vector
     off[-1] -= np.log(USUAL_DF)
     prior_gradient = prior_precision(mixture) * off
@@ -74,7 +74,7 @@ def maximise(
 
     It stops early if the log likelihood is unlikely to reach `goal`.
     """
-    at, damping, secants = _measured(start, sums_of(start)), 0.0, list[tuple[Array, Array]]()
+    at, damping, secants = measured(start, sums_of(start)), 0.0, list[tuple[Array, Array]]()
     for done in range(passes):
         hessian, gradient = approximate_hessian(at, secants), at.gradient
         if free is not None:
@@ -91,7 +91,7 @@ def maximise(
         if predicted_gain < 1e-3 * tolerance**2:  # a ridge along which the data do not care
             return at._replace(converged=True)
         mixture = at.mixture.at(at.mixture.vector + step)
-        trial = _measured(mixture, sums_of(mixture))
+        trial = measured(mixture, sums_of(mixture))
         gain = (trial.objective - at.objective) / predicted_gain
         secants = [*secants, (step, at.gradient - trial.gradient)][-MEMORY:]
         at = trial if gain > 0 else at

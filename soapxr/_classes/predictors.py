@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -93,6 +94,18 @@ class Inputs(NamedTuple):
         return self.design._replace(covariates=(*self.others, *key, *self.design.covariates))
 
 
+@contextmanager
+def called_predictors(names: Sequence[str]) -> Iterator[None]:
+    """Predictors are coded as covariates are, but errors should use the user's word for them."""
+    try:
+        yield
+    except SoapError as error:
+        for name in names:
+            old, new = f"The covariate {name} ", f"The predictor {name} "
+            error.args = tuple(x.replace(old, new) if isinstance(x, str) else x for x in error.args)
+        raise
+
+
 def coded(
     fits: list[VariableFit], ds: xr.Dataset, given: Any
 ) -> tuple[list[Covariate], list[Note]]:
@@ -110,7 +123,8 @@ def coded(
     if clashing := [name for name in names if name in design.varying_names]:
         raise SoapError(f"{clashing[0]} changes over time in the model, so it is no predictor.")
     if new := [name for name in names if name not in known]:
-        coding = coding_of(ds, [], new, design.weights, design.cluster, design.drops_missing)
+        with called_predictors(new):
+            coding = coding_of(ds, [], new, design.weights, design.cluster, design.drops_missing)
         known |= {each.name: each for each in coding.design.covariates}
         notes = [note for note in coding.notes if note.text not in fits[0].notes]
     return [known[name] for name in names], notes
@@ -118,7 +132,8 @@ def coded(
 
 def check_distinct(products: Array, predictors: Predictors) -> None:
     """From the weighted sums of products of (1, terms)."""
-    values, axes = np.linalg.eigh(products / products[0, 0])
+    own = [0, *(column + 1 for column in predictors.columns)]
+    values, axes = np.linalg.eigh(products[np.ix_(own, own)] / products[0, 0])
     if values[0] < 1e-10:
         pairs = zip(predictors.design.terms, axes[1:, 0], strict=True)
         involved = [name for name, part in pairs if abs(part) > 0.01]

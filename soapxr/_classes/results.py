@@ -12,7 +12,7 @@ from scipy import special
 from soapxr._classes.fit import LatentClasses
 from soapxr._classes.imputation import MEMBERSHIP_DRAWS
 from soapxr._classes.mixture import SPREADS, responsibilities_of
-from soapxr._classes.predictors import Inputs
+from soapxr._classes.predictors import Inputs, called_predictors
 from soapxr._classes.statistics import from_curves
 from soapxr._cohort.censoring import side_names
 from soapxr._cohort.shapes import as_cohort
@@ -128,7 +128,7 @@ class GroupResults:
         """Return the mean curve of each latent class.
 
         Curves are in the original units; under a transform they are medians. They are truncated a
-        little beyond the range of the fitted values.
+        little beyond the range of the values that the model and the classes were fitted to.
 
         Parameters
         ----------
@@ -140,7 +140,8 @@ class GroupResults:
             derivatives are per day.
         given : dict, optional
             Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
-            held at the cohort's average. The effects are those estimated with the classes.
+            held at their average in the cohort that the classes were fitted to. The effects are
+            those estimated with the classes.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
@@ -154,13 +155,16 @@ class GroupResults:
         """
         fits, directions, found = self._fits, self._classes.directions, []
         grid, mixture = Grid(fits[0], times, outside), self._classes.mixture
-        terms = fits[0].design.at(given or {})
-        means = mixture.means + terms[: len(mixture.effects)] @ mixture.effects
-        for fitted, loadings in zip(fits, directions.loadings(fits), strict=True):
+        terms, count = self._terms(given or {}), len(self._classes.centre)
+        # Any further effects are of predictors, which stay at their average of zero.
+        means = mixture.means + terms[:count] @ mixture.effects[:count]
+        margins = np.broadcast_to(2 * self._classes.beyond, (len(fits), 2))
+        for fitted, loadings, margin in zip(fits, directions.loadings(fits), margins, strict=True):
             curves = fitted.specification.curves[:, 0] + means @ loadings.T
             curves = curves + fitted.effects.curves @ terms if fitted.effects else curves
             splines = grid.derivatives(derivative, fitted)
-            (low, high), (floor, ceiling) = fitted.plausible, fitted.row_filter.bounds
+            low, high = fitted.plausible + margin * [-1, 1]
+            floor, ceiling = fitted.row_filter.bounds
             row_filter = fitted.row_filter._replace(bounds=(max(low, floor), min(high, ceiling)))
             found.append(curve_in_units(row_filter, [curves @ each.T for each in splines]))
         coords = (
@@ -169,6 +173,12 @@ class GroupResults:
         labels = {} if derivative else self._whole.labels
         result = xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves", labels)
         return result.isel(self._whole.indexer, drop=True).assign_attrs(scale="original")
+
+    def _terms(self, given: Mapping[str, Any]) -> Array:
+        design, centre = self._fits[0].design, self._classes.centre
+        terms = design.at(given)
+        fixed = [each.name in given for each in design.covariates for _ in each.terms]
+        return np.where(fixed, terms, np.pad(centre, (0, len(terms) - len(centre))))
 
     def membership(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return each subject's posterior probability of belonging to each class.
@@ -201,7 +211,8 @@ class GroupResults:
             fits, ds, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
         )
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
-        data = blocks.per_subject(task, self.n_groups)
+        with called_predictors([each.name for each in inputs.others]):
+            data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")
 
 

@@ -14,6 +14,8 @@ OUTLYING, SMALL_SHARE = 100, 0.03  # subjects to try as the centre of a small cl
 MOST_EVIDENCE = (
     4.0  # a log likelihood ratio; bounded, so that many subjects count for more than one
 )
+CENTRE_PRECISION, EM_STEPS = 0.05, 5  # for the location of a small class
+LIGHT_TAILS = 30.0  # degrees of freedom
 
 
 def starts(
@@ -28,7 +30,8 @@ def starts(
     posteriors = [ClassPosterior(mixture, part) for part in parts]
     scores = np.hstack([each.scores for each in posteriors]).T
     labels = np.hstack([each.responsibilities for each in posteriors]).argmax(axis=0)
-    terms = np.hstack([part.terms[: len(effects)] for part in parts]).T
+    terms = np.hstack([each.regressors for each in posteriors]).T
+    predicting = np.hstack([part.terms[list(predictors.columns)] for part in parts]).T
     adjusted, count = scores - terms @ mixture.effects, mixture.n_groups
     partitions = list(_splits(adjusted - mixture.means[labels], labels, count))
     white = _whitened(adjusted)
@@ -40,9 +43,43 @@ def starts(
         partitions.append(_slices(leading, count + 1))
     for each in partitions:
         # Standardised terms' means in a class are a cautious guess at their log odds.
-        slopes = _group_means(terms, each, count + 1)[:, list(predictors.columns)]
+        slopes = _group_means(predicting, each, count + 1)
         start = _from_labels(mixture, scores, terms, each, spread)
         yield start._replace(slopes=slopes - slopes.mean(axis=0), predictors=predictors)
+    yield _with_outlying_class(mixture, posteriors).with_spread(spread).with_predictors(predictors)
+
+
+def _with_outlying_class(mixture: Mixture, posteriors: list[ClassPosterior]) -> Mixture:
+    """A further class about one of the subjects that the present ones fit worst.
+
+    Heavy tails can absorb a small class. Its members' posterior scores are then shrunk towards
+    everyone else's, so this start works from the residuals, and makes the tails light again.
+    """
+    pairs = zip(*(each.residuals() for each in posteriors), strict=True)
+    alpha, precision = (np.concatenate(each, axis=-1).T for each in pairs)
+    ridge = CENTRE_PRECISION * np.eye(alpha.shape[1])
+    own = np.linalg.solve(precision + ridge, alpha[..., None])[..., 0]
+    worst = np.argsort(-(own * alpha).sum(axis=1))[:OUTLYING]
+
+    def odds_of(shifts: Array, most: float) -> Array:
+        products = (shifts[:, None] * shifts[..., None]).reshape(len(shifts), -1)
+        evidence = shifts @ alpha.T - products @ precision.reshape(len(alpha), -1).T / 2
+        return np.asarray(SMALL_SHARE * np.exp(np.minimum(evidence, most)))
+
+    first = worst[np.log1p(odds_of(own[worst], 2 * MOST_EVIDENCE)).sum(axis=1).argmax()]
+    shift = own[first]
+    for _ in range(EM_STEPS):
+        chances = 1 - 1 / (1 + odds_of(shift[None], 30)[0])
+        shift = np.linalg.solve(np.tensordot(chances, precision, 1) + ridge, chances @ alpha)
+    parent = np.hstack([each.responsibilities for each in posteriors])[:, first].argmax()
+    weights = np.concatenate([each.statistics.weights for each in posteriors])
+    share = np.clip(chances @ weights / weights.sum(), 1e-6, 0.5)
+    grown = mixture.take(np.r_[: mixture.n_groups, parent])
+    return grown._replace(
+        shares=np.append(mixture.shares * (1 - share), share),
+        means=np.vstack([mixture.means, mixture.means[parent] + shift]),
+        df=max(mixture.df, LIGHT_TAILS),
+    )
 
 
 def _splits(residuals: Array, labels: Array, count: int) -> Iterator[Array]:

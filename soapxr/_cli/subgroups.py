@@ -72,7 +72,7 @@ def subgroups(
         found = found.to_dataset(name="estimate", promote_attrs=True)
         export(with_scale(found), curves, overwrite)
     if odds_ratios:
-        export(groups.odds_ratios(level).to_xarray(), odds_ratios, overwrite)
+        export(groups.odds_ratios(level).assign(level=level).to_xarray(), odds_ratios, overwrite)
     if plot:
         save_plot(lambda: groups.plot(ds), plot, overwrite)
     if report:

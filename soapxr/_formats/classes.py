@@ -43,6 +43,8 @@ def write_classes(classes: LatentClasses) -> tuple[dict[str, Any], dict[str, Arr
         "certainty": classes.certainty,
         "followed": classes.followed,
         "compared": classes.compared,
+        "centre": classes.centre,
+        "beyond": classes.beyond,
     }
     return settings, {PREFIX + key: np.atleast_1d(each) for key, each in arrays.items()}
 
@@ -75,6 +77,8 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
         own["followed"],
         own["compared"],
         tuple(settings["notes"]),
+        own["centre"],
+        own["beyond"],
     )
 
 
@@ -91,4 +95,6 @@ def _from_format_5(own: dict[str, Array]) -> dict[str, Array]:
         "odds_errors": np.zeros((count - 1, 0)),
         "odds_freedom": np.zeros((count - 1, 0)),
         "compared": np.pad(own["compared"], [(0, 0), (0, 1)]),
+        "centre": np.zeros(0),
+        "beyond": np.zeros((1, 2)),
     }

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soapxr._classes.notes import MAY_BE_SCALE, SKEW_PREFIXES
+from soapxr._classes.notes import MAY_BE_CONTINUOUS, MAY_BE_SCALE, SKEW_PREFIXES
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import as_numbers
@@ -38,6 +38,8 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
         title = f"{groups.n_groups} groups, separation {groups.separation:.2f}"
         if any(note.startswith(MAY_BE_SCALE) for note in groups.notes):
             title += "; may reflect the scale"
+        elif any(note.startswith(MAY_BE_CONTINUOUS) for note in groups.notes):
+            title += "; may reflect skewness or timing"
         elif any(note.startswith(SKEW_PREFIXES) for note in groups.notes):
             title += "; may reflect skewness"
     for v, (part, panel) in enumerate(zip(parts, grid, strict=True)):

@@ -79,7 +79,12 @@ def of_classes(groups: GroupResults) -> Summary:
     odds = groups.odds_ratios().itertuples(name=None) if mixture.predictors.columns else []
     return f"Subgroups of {', '.join(groups._whole.variables)}", _present(
         ("data", f"{groups._classes.n_subjects:,} subjects"),
-        *((f"group {k}", f"{share:.1%}, certainty {sure:.2f}") for k, (share, sure) in sizes),
+        *(
+            (f"group {k}", f"{share:.1%}, certainty {sure:.2f}")
+            if np.isfinite(sure)
+            else (f"group {k}", f"{share:.1%}, not the likeliest group of any subject")
+            for k, (share, sure) in sizes
+        ),
         ("separation", groups.n_groups > 1 and f"{groups.separation:.2f}"),
         ("spread", groups.n_groups > 1 and mixture.spread),
         *(

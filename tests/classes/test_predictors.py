@@ -32,7 +32,7 @@ def logistic_regression(ds, outcome, weights, units):
 @pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"cluster": "site"}])
 def test_odds_ratios_of_clear_classes_are_those_of_a_logistic_regression(study, options):
     ds, declines, _ = study
-    found = ds.soap.fit(**options).subgroups(ds, 2, predictors=NAMES).odds_ratios()
+    found = ds.soap.fit(**options).subgroups(ds, 2, max_groups=2, predictors=NAMES).odds_ratios()
     assert found.index.tolist() == [(2, "sex[M]"), (2, "age")]
     weights = ds["w"].values if "weights" in options else np.ones(600)
     units = ds["site" if "cluster" in options else "subject"].values
@@ -81,6 +81,6 @@ def test_chunks_change_nothing(study):
     model = ds.soap.fit(detection_limits=(14, None), cluster="site", covariates="age")
     options = {"n_groups": 2, "predictors": NAMES, "sample_size": 500, "spread": "proportional"}
     lazy = ds.chunk(obs=2000)
-    ours, theirs = (model.subgroups(each, **options) for each in (ds, lazy))
+    ours, theirs = (model.subgroups(each, max_groups=2, **options) for each in (ds, lazy))
     assert_allclose(theirs.odds_ratios(), ours.odds_ratios(), 1e-4)
     xr.testing.assert_allclose(theirs.membership(lazy).compute(), ours.membership(ds), atol=1e-6)
