@@ -72,7 +72,9 @@ def odds_ratios(runs=200):
         logs = []
         for seed in range(runs):
             ds = kinds.predicted(seed, **design)[0]
-            groups = ds.soap.fit(**options).subgroups(ds, 2, predictors=["sex", "age"])
+            groups = ds.soap.fit(**options).subgroups(
+                ds, 2, max_groups=2, predictors=["sex", "age"]
+            )
             own = np.log(groups.odds_ratios().to_numpy()[:, :3].T)
             last = groups.curves([9]).values[:, 0]
             logs.append(own if last[1] < last[0] else -own[[0, 2, 1]])

@@ -53,6 +53,8 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
     own = {k.removeprefix(PREFIX): each for k, each in arrays.items() if k.startswith(PREFIX)}
     if "slopes" not in own:
         own |= _from_format_5(own)
+    if "centre" not in own:  # such classes describe the model's own cohort
+        own |= {"centre": np.zeros(len(own["effects"])), "beyond": np.zeros((1, 2))}
     predictors = Predictors(
         codecs.read(tuple[Covariate, ...], settings.get("predictors", [])),
         tuple(settings.get("predictor_columns", [])),
@@ -95,6 +97,4 @@ def _from_format_5(own: dict[str, Array]) -> dict[str, Array]:
         "odds_errors": np.zeros((count - 1, 0)),
         "odds_freedom": np.zeros((count - 1, 0)),
         "compared": np.pad(own["compared"], [(0, 0), (0, 1)]),
-        "centre": np.zeros(0),
-        "beyond": np.zeros((1, 2)),
     }
