@@ -43,6 +43,8 @@ def write_classes(classes: LatentClasses) -> tuple[dict[str, Any], dict[str, Arr
         "certainty": classes.certainty,
         "followed": classes.followed,
         "compared": classes.compared,
+        "centre": classes.centre,
+        "beyond": classes.beyond,
     }
     return settings, {PREFIX + key: np.atleast_1d(each) for key, each in arrays.items()}
 
@@ -51,6 +53,8 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
     own = {k.removeprefix(PREFIX): each for k, each in arrays.items() if k.startswith(PREFIX)}
     if "slopes" not in own:
         own |= _from_format_5(own)
+    if "centre" not in own:  # such classes describe the model's own cohort
+        own |= {"centre": np.zeros(len(own["effects"])), "beyond": np.zeros((1, 2))}
     predictors = Predictors(
         codecs.read(tuple[Covariate, ...], settings.get("predictors", [])),
         tuple(settings.get("predictor_columns", [])),
@@ -75,6 +79,8 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
         own["followed"],
         own["compared"],
         tuple(settings["notes"]),
+        own["centre"],
+        own["beyond"],
     )
 
 
