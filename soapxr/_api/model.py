@@ -99,7 +99,8 @@ class _Model(_Stored, SharedResults):
         seed : int, default 0
             The seed of the sample and of the starting values.
         max_groups : int, default 6
-            The largest number of classes that ``"auto"`` tries; at most 20.
+            The largest number of classes that ``"auto"`` tries; at most 20. That search also gives
+            the starting values for a fixed number.
         sample_size : int, default 4000
             The largest number of subjects on which mixtures are compared; at least 200.
         predictors : str or sequence of str, optional

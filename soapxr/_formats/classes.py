@@ -53,8 +53,6 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
     own = {k.removeprefix(PREFIX): each for k, each in arrays.items() if k.startswith(PREFIX)}
     if "slopes" not in own:
         own |= _from_format_5(own)
-    if "centre" not in own:  # such classes describe the model's own cohort
-        own |= {"centre": np.zeros(len(own["effects"])), "beyond": np.zeros((1, 2))}
     predictors = Predictors(
         codecs.read(tuple[Covariate, ...], settings.get("predictors", [])),
         tuple(settings.get("predictor_columns", [])),
@@ -94,6 +92,8 @@ def _from_format_5(own: dict[str, Array]) -> dict[str, Array]:
         "effects": np.zeros((0, size)),
         "slopes": np.zeros((count, 0)),
         "population_shares": own["shares"],
+        "centre": np.zeros(0),
+        "beyond": np.zeros((1, 2)),
         "odds_errors": np.zeros((count - 1, 0)),
         "odds_freedom": np.zeros((count - 1, 0)),
         "compared": np.pad(own["compared"], [(0, 0), (0, 1)]),

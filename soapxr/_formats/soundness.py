@@ -174,10 +174,12 @@ def _classes(found: LatentClasses) -> bool:
         (mixture.log_scales, count * bool(len(mixture.log_scales))),
         (mixture.effects, len(mixture.effects), size),
         (mixture.slopes, count, terms),
-        *((each, count) for each in (mixture.shares, found.shares, found.certainty)),
+        *((each, count) for each in (mixture.shares, found.shares)),
     ]
     others = [each.shape == (count - 1, terms) for each in found.uncertainty]
     others += [found.followed.shape == (count, 2), found.compared.shape[1:] == (4,)]
+    others += [found.certainty.shape == (count,), found.beyond.shape[1:] == (2,)]
+    others += [found.centre.shape == mixture.effects.shape[:1]]
     return all(_fits(*each) for each in shapes) and all(others)
 
 

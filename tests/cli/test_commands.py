@@ -230,7 +230,9 @@ def test_subgroups():
     groups = soapxr.load_model("g.zarr")
     assert_allclose(pd.read_csv("p.csv")["probability"], groups.membership(ds).values.ravel(), 1e-6)
     assert_allclose(pd.read_csv("c.csv")["estimate"], groups.curves([1, 9]).values.ravel())
-    assert_allclose(pd.read_csv("o.csv", index_col=["group", "term"]), groups.odds_ratios())
+    assert_allclose(
+        pd.read_csv("o.csv", index_col=["group", "term"]), groups.odds_ratios().assign(level=0.95)
+    )
     assert "needs at least one --predictor" in run(f"{start} --odds-ratios new.csv", 1)
     assert "another output" in run(f"{start} --curves x.csv --membership x.csv", 1)
     assert "--n-groups must be" in run(f"{start} --n-groups 0", 1)
