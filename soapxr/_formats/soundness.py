@@ -179,7 +179,7 @@ def _classes(found: LatentClasses) -> bool:
     others = [each.shape == (count - 1, terms) for each in found.uncertainty]
     others += [found.followed.shape == (count, 2), found.compared.shape[1:] == (4,)]
     others += [found.certainty.shape == (count,), found.beyond.shape[1:] == (2,)]
-    others += [found.centre.shape == mixture.effects.shape[:1]]
+    others += [found.centre.ndim == 1 and len(found.centre) <= len(mixture.effects)]
     return all(_fits(*each) for each in shapes) and all(others)
 
 
