@@ -221,3 +221,34 @@ def fitting_shifts(
                 for t in range(times):
                     result[i, draw, t] -= amount * loadings[j, t]
     return result
+
+
+@kernel
+def excursions(paths: Array, overshoot: Array, steps: Array, thresholds: Array) -> Array:
+    """(6, subject, batch, BATCH), for float32 paths (subject, time, batch, BATCH).
+
+    First come the lowest and highest values with their `overshoot`, and the time above the
+    subject's threshold. Then the first later time whose overshoot passes that, or 0, and the
+    excesses before and at that time. A path is straight between the times.
+    """
+    result = np.zeros((6, len(paths), paths.shape[2], BATCH), np.float32)
+    for i in range(len(paths)):
+        for batch in range(paths.shape[2]):
+            zero = total = first = before = after = load32(result, (0, i, batch))
+            start, threshold = load32(paths, (i, 0, batch)), thresholds[i]
+            lowest, highest = start - overshoot[0], start + overshoot[0]
+            for t in range(paths.shape[1] - 1, 0, -1):
+                later = load32(paths, (i, t, batch))
+                low, high = later - overshoot[t], later + overshoot[t]
+                lowest = where_less(low, lowest, low, lowest)
+                highest = where_less(highest, high, high, highest)
+                a, b = load32(paths, (i, t - 1, batch)) - threshold, later - threshold
+                above = where_less(a, zero, zero, a) + where_less(b, zero, zero, b)
+                below = where_less(a, zero, a, zero) + where_less(b, zero, b, zero)
+                total = total + above / (above - below + 1e-30) * steps[t - 1]
+                a, b = a + overshoot[t - 1], b + overshoot[t]
+                first = where_less(zero, b, zero + np.float32(t), first)
+                before, after = where_less(zero, b, a, before), where_less(zero, b, b, after)
+            for k, each in enumerate((lowest, highest, total, first, before, after)):
+                store(result, (k, i, batch), each)
+    return result

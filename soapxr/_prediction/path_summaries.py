@@ -67,19 +67,13 @@ def summaries_of(window: Window, names: list[str], paths: Array) -> Array:
     )
     lost = spec.serial(np.zeros(1)) - spec.serial(np.diff(times))
     steps = np.pad(OVERSHOOT * np.sqrt(2 * lost) * fitted.basis.scale, 1, "edge")
-    overshoot = np.minimum(steps[1:], steps[:-1]).astype(paths.dtype)[:, None]
+    overshoot = np.minimum(steps[1:], steps[:-1])
     if set(names) & set(LINEAR):
         with np.errstate(over="ignore", invalid="ignore"):
             found |= zip(LINEAR, (weights @ in_range(paths)).swapaxes(0, 1), strict=True)
     if set(names) - set(LINEAR):
-        lowest, highest = (paths - overshoot).min(axis=1), (raised := paths + overshoot).max(axis=1)
-        found |= {"minimum": in_range(lowest), "maximum": in_range(highest)}
-    if set(names) & set(ABOVE):
-        found["ever_above"] = highest > window.threshold
-        found["time_above"] = _time_above(paths, window.threshold, times)
-        times = times - fitted.time_scale.calendar * times[0]
-        first = _first_above(raised, window.threshold, times)
-        found["first_above"] = np.where(paths[:, 0] > window.threshold, times[0], first)
+        since = times - fitted.time_scale.calendar * times[0]
+        found |= _of_excursions(paths, overshoot, window.threshold, since)
     tails = np.array([0.5, (1 - window.level) / 2, (1 + window.level) / 2])
     places = np.minimum((tails * paths.shape[2]).astype(int), paths.shape[2] - 1)
     result = np.stack([np.sort(found[name], axis=1)[:, places] for name in names], axis=1).astype(
@@ -88,33 +82,40 @@ def summaries_of(window: Window, names: list[str], paths: Array) -> Array:
     for k, name in enumerate(names):
         if name == "ever_above":
             result[:, k, 0] = found[name].mean(axis=1)
+        if name in EXTREMES:
+            result[:, k] = in_range(result[:, k])
+        result[:, k] *= np.ptp(times) if name == "time_above" else 1
         if name in ABOVE and np.isnan(window.threshold):
             result[:, k] = np.nan
     result[np.isnan(paths[:, :, 0]).any(axis=1)] = np.nan
     return result.reshape(len(paths), -1)
 
 
-def _time_above(paths: Array, threshold: float, times: Array) -> Array:
-    """(subject, path), for paths that are straight between the times of the grid."""
-    excess = paths - np.clip(threshold, -1e30, 1e30).astype(paths.dtype)
-    above, sizes = np.maximum(excess, 0), np.abs(excess, out=excess)
-    shares = above[:, 1:] + above[:, :-1]
-    shares /= sizes[:, 1:] + sizes[:, :-1] + 1e-30
-    steps = np.diff(times).astype(paths.dtype)
-    share = (steps @ shares).astype(float) / steps.sum()
-    return np.asarray(np.where(shares.min(axis=1) == 1, 1, share.clip(max=1)) * np.ptp(times))
+def _of_excursions(
+    paths: Array, overshoot: Array, threshold: float, times: Array
+) -> dict[str, Array]:
+    """(subject, path) for each summary that is not linear. The extremes are on the fit's scale."""
+    from soapxr._kernels.paths import BATCH, excursions
 
-
-def _first_above(paths: Array, threshold: float, times: Array) -> Array:
-    """(subject, path), after the start of the grid; infinite where a path stays below."""
-    first = np.full(paths[:, 0].shape, len(times), np.int16)
-    for k in range(len(times) - 1, 0, -1):
-        first = np.minimum(first, np.int16(k) + (paths[:, k] <= threshold) * np.int16(len(times)))
-    after = np.minimum(first, len(times) - 1).astype(np.intp)
-    low, high = (np.take_along_axis(paths, k[:, None], 1)[:, 0] for k in (after - 1, after))
+    # Single precision holds a curve's variation, but not that beside a vast offset.
+    level = np.zeros((len(paths), 1), np.float32) if paths.itemsize == 4 else paths[:, 0, :1]
+    batches = paths if paths.itemsize == 4 else paths - level[:, None]
+    batches, gaps = batches.reshape(*paths.shape[:2], -1, BATCH), np.diff(times)
+    given = batches, overshoot, gaps / np.ptp(times), (threshold - level[:, 0]).clip(-1e30, 1e30)
+    found = excursions(*(np.ascontiguousarray(each, np.float32) for each in given))
+    lowest, highest, share, first, before, after = found.reshape(6, len(paths), -1)
+    lowest, highest = lowest + level, highest + level
+    place, start = first.astype(np.intp) - 1, paths[:, 0]
     with np.errstate(all="ignore"):
-        share = np.nan_to_num((threshold - low) / (high - low)).clip(0, 1)
-    crossing = np.where(
-        first < len(times), times[after - 1] + share * np.diff(times)[after - 1], np.inf
-    )
-    return np.where(paths[:, 0] > threshold, times[:2].mean(), crossing)
+        crossing = times[place] + (before / (before - after)).clip(0, 1) * gaps[place]
+    crossing[place < 0] = np.inf
+    crossing[start + overshoot[0] > threshold] = times[:2].mean()
+    crossing[start > threshold] = times[0]
+    share[share > 1 - 1e-5] = 1  # or rounding would leave a path that is always above just short
+    return {
+        "minimum": lowest,
+        "maximum": highest,
+        "time_above": share,
+        "ever_above": (highest > threshold).astype(np.float32),
+        "first_above": crossing,
+    }
