@@ -152,7 +152,7 @@ def known_truth(folder, million, runs=200):
 
 
 def _store(folder, subjects):
-    """The hazard follows each subject's first score. Most events come after the last value."""
+    """The hazard follows each subject's first score. Later values make the curves' refit count."""
     path = folder / f"events-{subjects}.zarr"
     if not path.exists():
         ds = soapxr.datasets.simulate(subjects)

@@ -181,6 +181,7 @@ class _Model(_Stored, SharedResults):
 
     def _refitted(self, ds: xr.Dataset) -> Any:
         options = arguments_of(self._whole) | {"progress": False, "domain": self.domain}
+        options["persist"] = False  # as in the passes of a survival model
         with warnings.catch_warnings(action="ignore", category=SoapWarning):
             return ds.soap.fit(**options)
 

@@ -57,6 +57,7 @@ def coding_of(
     weights: str | None,
     cluster: str | None,
     drop: bool,
+    persist: bool | None = None,
 ) -> Coding:
     """With `drop`, subjects that lack a covariate or their cluster play no part."""
     varying = [name for name in covariates if name in ds.variables and ds[name].dims == ("obs",)]
@@ -96,7 +97,7 @@ def coding_of(
     ]
     design = Design(tuple(found), weights, unit, cluster, n_clusters, drop)
     if varying:
-        with varying_columns(ds, variables, varying, design) as (by_row, early):
+        with varying_columns(ds, variables, varying, design, persist) as (by_row, early):
             if early and not drop:
                 raise SoapError(NOT_YET_RECORDED.format(" or ".join(varying)))
             found += [_covariate(ds, c, bool(cluster), said)._replace(varying=True) for c in by_row]

@@ -47,7 +47,7 @@ def constant_column(ds: xr.Dataset, name: str, data: Any, weight: Any, keys: Any
 
 @contextmanager
 def varying_columns(
-    ds: xr.Dataset, variables: list[str], names: list[str], constant: Design
+    ds: xr.Dataset, variables: list[str], names: list[str], constant: Design, persist: bool | None
 ) -> Iterator[tuple[list[Column], int]]:
     """At the variables' values, with each subject's weight shared among those.
 
@@ -59,7 +59,7 @@ def varying_columns(
         own: Any = partial(_on_rows, key, task, clusters)
         return list(blocks(own, chained))
 
-    with blocks.kept(None):
+    with blocks.kept(persist):
         early = blocks(_unknown, lambda counts: sum(counts))
         scans = [partial(scan, Uncoded.key(name)) for name in names]
         yield [Column(n, ds[n], "value", own) for n, own in zip(names, scans, strict=True)], early

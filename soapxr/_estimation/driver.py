@@ -65,7 +65,13 @@ class Resumable(Protocol):
 def coded(ds: xr.Dataset, variables: list[str], options: Options) -> Coding:
     drops_missing = options.missing_covariates == "drop"
     return coding_of(
-        ds, variables, options.covariates, options.weights, options.cluster, drops_missing
+        ds,
+        variables,
+        options.covariates,
+        options.weights,
+        options.cluster,
+        drops_missing,
+        options.persist,
     )
 
 

@@ -82,11 +82,8 @@ def fit_joint(
         said += notes.on_survey(survey, outcome, model.fits[0], features)
         if survey.values[1]:
             said.append(notes.on_late_values(survey, outcome))
-            model = refit(ds := _up_to_exits(model, outcome, ds))
-            outcome = _coded(model, matched(model.fits, ds), time, event, list(covariates), entry)[
-                0
-            ]
-            blocks, survey = _surveyed(model, outcome := outcome._replace(end=end), ds)
+            model = refit(_up_to_exits(model, outcome, ds))
+            blocks, survey = _surveyed(model, outcome, ds)
         shapes = Shapes(model, Features(model, _edges(survey), slope).latents())
         *found, converged = _estimated(blocks, shapes, survey, outcome)
     warn_of(said := [*said, *notes.on_convergence(converged)])
@@ -105,6 +102,7 @@ def _up_to_exits(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> xr.Dat
     for fitted in model.fits:
         blocks = blocks_with(FittedModel.of(fitted), outcome, ds, SUBJECTS_PER_CHUNK, events=True)
         late, own = blocks.per_row(_is_late, 1)[:, 0] == 1, blocks.cohort
+        late = late.persist() if blocks.lazy else late  # a byte a row, or each pass loads twice
         own = own.assign({fitted.variable: own[fitted.variable].where(~xr.Variable("obs", late))})
         ds = own.drop_vars(COLUMNS)
     return ds
