@@ -19,14 +19,16 @@ from soapxr._input.spec import ReadOptions
 from soapxr._plots.cohort import CohortPlots
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
+from soapxr._plots.survival import SurvivalPlots
 from soapxr._types import TimeUnit, TransformName
 
 SECTIONS = {"GL06", "GL07", "GL08", "SS01"}  # known, in order, and with a summary
 PARAMETERS = {"PR01", "PR02", "PR03", "PR04", "PR07", "PR10"}
 RETURNS = {"RT01", "RT03"}
-NAMESPACES = [SoapAccessor, CohortPlots, ModelPlots, JointPlots]
+NAMESPACES = [SoapAccessor, CohortPlots, ModelPlots, JointPlots, SurvivalPlots]
 # Users get these from soapxr, and never call their constructors.
-NOT_CONSTRUCTED = {"SoapModel", "JointModel", "Subgroups", *(c.__name__ for c in NAMESPACES[1:])}
+NOT_CONSTRUCTED = {"SoapModel", "JointModel", "Subgroups", "Survival"}
+NOT_CONSTRUCTED |= {namespace.__name__ for namespace in NAMESPACES[1:]}
 
 
 def public_objects():

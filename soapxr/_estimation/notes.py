@@ -21,7 +21,7 @@ from soapxr._types import Array
 STRONG_SKEW = 0.1  # deviance per value that a transform would save
 STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
-WIDE_GAP = 0.25  # of the domain
+WIDE_GAP, WIDE_ON_SCHEDULE = 0.25, 0.75  # of the domain; gaps between visits are less surprising
 CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
 # Saved models hold this text, and the notes on latent classes look for it. It must not change.
 SKEWED = "The values are skewed, or vary more where they are high."
@@ -111,8 +111,9 @@ def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) ->
     if sum(end - start for start, end in thin) > WIDE_GAP * length:
         yield Note(f"Few subjects are followed {listed(thin)}, so curves there are unreliable.")
     times, counts = np.unique(sample.time, return_counts=True)
-    visits = counts >= max(ATTENDED * sample.n_subjects, 2)  # a schedule's gaps are no surprise
-    wide = np.flatnonzero((np.diff(times) > WIDE_GAP * length) & ~(visits[1:] & visits[:-1]))
+    visits = counts >= max(ATTENDED * sample.n_subjects, 2)
+    widest = np.where(visits[1:] & visits[:-1], WIDE_ON_SCHEDULE, WIDE_GAP) * length
+    wide = np.flatnonzero(np.diff(times) > widest)
     if len(wide):
         gaps = np.column_stack([times[wide], times[wide + 1]])
         yield Note(f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")
