@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmarks
+.PHONY: demo test test-system lint docs benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -10,9 +10,14 @@ demo: $(VENV)/.demo
 # Many tests start a process, and each would compile the sources again without cached bytecode.
 unexport PYTHONDONTWRITEBYTECODE
 
-# Many tests wait for a cluster or a server, so three workers keep two cores busy.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist worksteal
+
 test: $(VENV)/.dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n 3 --dist worksteal
+	$(PYTEST) -n 2 -m "not system"
+
+# These often wait for a cluster or a server, so three workers keep two cores busy.
+test-system: $(VENV)/.dev
+	$(PYTEST) -n 3 -m system
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -39,5 +44,5 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet -e ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
 	touch $@ $(VENV)/.docs

@@ -1,3 +1,4 @@
+import gc
 import os
 import socket
 import sys
@@ -17,6 +18,19 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 # On a busy machine a killed worker restarts slowly, and the cluster would give it up for good.
 dask.config.set({"distributed.deploy.lost-worker-timeout": "10m"})
+
+
+@pytest.hookimpl(tryfirst=True)  # before -m selects
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {"client", "s3"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.system)
+
+
+def pytest_collection_finish():
+    """Looking for cycles among the libraries' objects would take a tenth of the time."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture(scope="session")

@@ -41,7 +41,7 @@ def test_the_likelihood_is_the_normal_probability_of_the_censored_region(seed):
             continue
         gain = np.linalg.solve(V[~out][:, ~out], V[~out][:, out]).T
         rest = (V[out][:, out] - gain @ V[~out][:, out]) * np.outer(side, side)
-        beyond = stats.multivariate_normal(cov=rest, abseps=1e-9, releps=1e-4, seed=0).cdf(
+        beyond = stats.multivariate_normal(cov=rest, maxpts=50_000, abseps=1e-9, seed=0).cdf(
             side * (gain @ r[~out] - r[out])
         )
         density = stats.multivariate_normal(cov=4 * V[~out][:, ~out]).logpdf(2 * r[~out])

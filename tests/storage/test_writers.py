@@ -171,6 +171,7 @@ soapxr.concat([soapxr.from_lists([[0]], [[1]])], store=sys.argv[1], overwrite=Tr
 """
 
 
+@pytest.mark.system
 def test_a_writer_killed_as_it_commits_blocks_no_one_and_its_rows_go(tmp_path):
     soapxr.concat([BASE], store=(path := tmp_path / "c.zarr"))
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == 9
