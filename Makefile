@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+INSTALLER ?= pip
 
-.PHONY: demo test test-system lint docs benchmarks
+.PHONY: demo test test-slow lint docs benchmarks
 
 demo: $(VENV)/.demo
 	$(BIN)/python examples/demo.py
@@ -13,11 +14,11 @@ unexport PYTHONDONTWRITEBYTECODE
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --dist worksteal
 
 test: $(VENV)/.dev
-	$(PYTEST) -n 2 -m "not system"
+	$(PYTEST) -n 2 -m "not slow"
 
 # These often wait for a cluster or a server, so three workers keep two cores busy.
-test-system: $(VENV)/.dev
-	$(PYTEST) -n 3 -m system
+test-slow: $(VENV)/.dev
+	$(PYTEST) -n 3 -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -44,5 +45,5 @@ $(VENV)/.docs: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --no-compile -e ".[dev]"
+	$(BIN)/python -m $(INSTALLER) install --quiet --no-compile -e ".[dev]"
 	touch $@ $(VENV)/.docs

@@ -10,7 +10,8 @@ import tomllib
 with open("pyproject.toml", "rb") as file:
     print("\n".join(tomllib.load(file)["project"]["dependencies"]).replace(">=", "=="))
 PINS
-"$venv/bin/python" -m pip install --quiet --no-compile -r "$venv/pins.txt" pytest hypothesis
+"$venv/bin/python" -m pip install --quiet uv
+"$venv/bin/python" -m uv pip install --quiet -r "$venv/pins.txt" pytest hypothesis
 # Numba's cache is kept apart, as two versions would overwrite each other's.
 export NUMBA_CACHE_DIR="$PWD/$venv/cache" OPENBLAS_NUM_THREADS=1 PYTHONPATH="$PWD"
 "$venv/bin/python" -m pytest -q --disable-warnings \

@@ -24,7 +24,7 @@ dask.config.set({"distributed.deploy.lost-worker-timeout": "10m"})
 def pytest_collection_modifyitems(items):
     for item in items:
         if {"client", "s3"} & set(item.fixturenames):
-            item.add_marker(pytest.mark.system)
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_collection_finish():

@@ -18,7 +18,7 @@ import soapxr.sklearn
 from soapxr._cli.arguments import main
 from soapxr._plots.survival import SurvivalPlots
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)

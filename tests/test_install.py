@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-pytestmark = pytest.mark.system
+pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 USE = """
 import importlib.resources, sys, soapxr._cli.arguments

@@ -105,7 +105,7 @@ def test_literals_agree_with_the_tables_that_implement_them():
     assert {None, *get_args(TransformName)} == {"auto", *TRANSFORMS}
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_the_types_of_plots_do_not_import_matplotlib():
     program = "import soapxr, sys; sys.exit('matplotlib' in sys.modules)"
     subprocess.run([sys.executable, "-c", program], check=True)

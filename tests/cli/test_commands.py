@@ -129,6 +129,7 @@ def test_mistakes_print_one_line(line, message):
     assert message in output
 
 
+@pytest.mark.slow
 def test_help_loads_no_compiler_and_no_plotting():
     script = """
 import sys

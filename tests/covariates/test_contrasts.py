@@ -284,6 +284,7 @@ def test_refusals():
             call()
 
 
+@pytest.mark.slow
 def test_a_seeded_part_of_the_calibration():
     found = np.array([calibration.checks(family, 0) for family in calibration.FAMILIES])
     assert (found[:, 0] < 0.05).sum() <= 2

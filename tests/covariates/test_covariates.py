@@ -23,6 +23,7 @@ def fitted(trial):
     return trial.soap.fit(covariates=["arm", "age"])
 
 
+@pytest.mark.slow
 def test_bands_cover_an_effect_of_a_shape_of_its_own():
     each, whole, p = np.transpose([trials.arm_effect(seed, 1.5) for seed in range(10)])
     assert 0.9 <= each.mean() <= 0.995
@@ -30,6 +31,7 @@ def test_bands_cover_an_effect_of_a_shape_of_its_own():
     assert p.max() < 1e-6
 
 
+@pytest.mark.slow
 def test_p_values_are_even_without_an_effect():
     p = np.array([trials.arm_effect(seed, 0)[2] for seed in range(20)])
     assert (p < 0.05).sum() <= 3
@@ -220,6 +222,7 @@ def test_saving_plots_and_cross_validation(trial, fitted, tmp_path):
 
 
 @pytest.mark.parametrize("serial_sd", [0, 1])
+@pytest.mark.slow
 def test_simultaneous_bands_hold_whole_curves(serial_sd):
     assert (
         0.86 <= np.mean([trials.whole_curves_held(seed, serial_sd) for seed in range(10)]) <= 0.94

@@ -24,6 +24,8 @@ import soapxr
 from soapxr._engine.graph import Blocks
 from soapxr.datasets import simulate
 
+pytestmark = pytest.mark.slow
+
 # A small sample and small blocks, so that the map-reduce does the work.
 SPREAD = {"sample_size": 100, "block_size": 300, "n_components": 3, "domain": (0, 1)}
 

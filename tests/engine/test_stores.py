@@ -270,7 +270,7 @@ def run_python(script, **environment):
     return done
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_full_cache_folder_does_not_stop_the_work_and_compiling_is_announced(tmp_path):
     script = "import resource, soapxr; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096)); "
     script += "print(soapxr.from_lists([[0, 1]], [[2, 3]]).soap.describe()['observations'])"
@@ -278,7 +278,7 @@ def test_a_full_cache_folder_does_not_stop_the_work_and_compiling_is_announced(t
     assert (done.stdout.strip(), done.stderr.count("compiling")) == ("2", 1)
 
 
-@pytest.mark.system
+@pytest.mark.slow
 def test_without_the_jit_a_fit_is_the_same_and_every_index_is_checked():
     fit = "soapxr.datasets.simulate(20, n_observations=(1, 4)).compute()"
     fit += ".soap.fit(n_components=1, n_basis=4, domain=(0, 1)).mean([0.5]).item()"

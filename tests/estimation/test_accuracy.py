@@ -10,6 +10,8 @@ import pytest
 
 import soapxr
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def psi(reference):

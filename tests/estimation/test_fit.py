@@ -56,6 +56,7 @@ def test_dense_noiseless_curves_give_the_eigenfunctions_of_the_second_moment(met
     assert_allclose(found * np.sign((found * expected).sum(1, keepdims=True)), expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_component_error_falls_as_the_cohort_grows(method):
     def error(n, seed):
         ds = simulate(n, seed, n_observations=(6, 14)).compute()
@@ -255,6 +256,7 @@ def test_simulated_data_do_not_depend_on_chunks_and_follow_the_truth():
     assert noise.std() == pytest.approx(0.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_change_no_global_setting():
     script = """
 import logging, os, sys, dask, dask.array, numpy, pandas, scipy.linalg, threadpoolctl, xarray, zarr

@@ -74,7 +74,7 @@ def test_a_failed_ingest_changes_nothing(table, tmp_path):
 
 
 @pytest.mark.parametrize("earlier", [True, False])
-@pytest.mark.system
+@pytest.mark.slow
 def test_a_killed_ingest_leaves_no_cohort(cohort, tmp_path, earlier):
     rows, store = tmp_path / "rows.parquet", tmp_path / "c.zarr"
     rng = np.random.default_rng(0)

@@ -56,6 +56,7 @@ def noted(model, words):
     slips=st.sampled_from([0, 0.01]),
     unit=st.sampled_from([1e-4, 1, 1e6]),
 )
+@pytest.mark.slow
 def test_random_designs_beat_linear_interpolation(seed, visits, last, jitter, missed, slips, unit):
     rng, n = np.random.default_rng(seed), 150
     a, b = rng.normal(size=(2, n, 1))

@@ -162,6 +162,7 @@ def test_bands_of_derivatives_are_near_those_of_the_true_model(derivative, wides
     assert 0.85 < ((whole["lower"] < truth) & (truth < whole["upper"])).all("time").mean() < 0.97
 
 
+@pytest.mark.slow
 def test_bands_of_a_small_cohort_allow_for_doubt_about_the_variances():
     each, whole = np.mean([trials.small_cohort(seed) for seed in range(25)], axis=0)
     assert 0.86 < each < 0.94

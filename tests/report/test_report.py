@@ -88,7 +88,7 @@ def test_a_page_to_pass_on_shows_no_one(raw, tmp_path):
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
-@pytest.mark.system
+@pytest.mark.slow
 def test_in_a_browser(written):
     from playwright.sync_api import sync_playwright
 

@@ -25,6 +25,8 @@ from soapxr._cohort import repositories
 from soapxr._storage import replacing, scratch
 from soapxr._storage.place import Place
 
+pytestmark = pytest.mark.slow
+
 BASE = soapxr.from_lists([[0, 1]] * 5, [[5, 6]] * 5)
 
 
@@ -171,7 +173,6 @@ soapxr.concat([soapxr.from_lists([[0]], [[1]])], store=sys.argv[1], overwrite=Tr
 """
 
 
-@pytest.mark.system
 def test_a_writer_killed_as_it_commits_blocks_no_one_and_its_rows_go(tmp_path):
     soapxr.concat([BASE], store=(path := tmp_path / "c.zarr"))
     assert subprocess.run([sys.executable, "-c", KILLED, path]).returncode == 9
