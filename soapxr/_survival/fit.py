@@ -102,10 +102,21 @@ def _up_to_exits(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> xr.Dat
     for fitted in model.fits:
         blocks = blocks_with(FittedModel.of(fitted), outcome, ds, SUBJECTS_PER_CHUNK, events=True)
         late, own = blocks.per_row(_is_late, 1)[:, 0] == 1, blocks.cohort
-        late = late.persist() if blocks.lazy else late  # a byte a row, or each pass loads twice
+        late = _remembered(late) if blocks.lazy else late  # or each pass would load twice
         own = own.assign({fitted.variable: own[fitted.variable].where(~xr.Variable("obs", late))})
         ds = own.drop_vars(COLUMNS)
     return ds
+
+
+def _remembered(mask: Any) -> Any:
+    """The same lazy mask, held in memory at one bit a row."""
+    sizes = tuple(-(-size // 8) for size in mask.chunks[0])
+    bits = mask.map_blocks(np.packbits, chunks=(sizes,), meta=np.empty(0, np.uint8)).persist()
+    return bits.map_blocks(_unpacked, chunks=mask.chunks, meta=np.empty(0, bool))
+
+
+def _unpacked(bits: Array, block_info: Any) -> Array:
+    return np.unpackbits(bits, count=block_info[None]["chunk-shape"][0]).view(bool)
 
 
 def _is_late(block: Block) -> Array:
