@@ -18,6 +18,10 @@ def warns(match):
     return pytest.warns(soapxr.SoapWarning, match=match)
 
 
+def says(groups, words):
+    return words in " ".join(groups.notes)
+
+
 def curves(model, ds, times=GRID):
     return model.trajectories(ds, times)["estimate"].values
 

@@ -25,7 +25,7 @@ from soapxr._prediction.model import FittedModel
 from soapxr._prediction.results import Results
 from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
-from soapxr._report.repeating import arguments_of
+from soapxr._report.repeating import fitted_again
 from soapxr._storage.replacing import replacing
 from soapxr._survival.fit import JointFit, fit_joint
 from soapxr._survival.results import SurvivalResults
@@ -180,10 +180,8 @@ class _Model(_Stored, SharedResults):
         return Survival(*fit_joint(self._whole, ds, *given, lambda ds: self._refitted(ds)._whole))
 
     def _refitted(self, ds: xr.Dataset) -> Any:
-        options = arguments_of(self._whole) | {"progress": False, "domain": self.domain}
-        options["persist"] = False  # as in the passes of a survival model
-        with warnings.catch_warnings(action="ignore", category=SoapWarning):
-            return ds.soap.fit(**options)
+        """Streamed, as the passes of a survival model are."""
+        return fitted_again(self._whole, ds, domain=self.domain, persist=False)
 
     def report(
         self,

@@ -54,15 +54,20 @@ def _shallowest_dip(mixture: Mixture) -> float:
     return float(np.exp(density.min(axis=1) - density[:, [0, -1]].min(axis=1)).max())
 
 
+def _leading_axis(groups: Mixture) -> tuple[Array, Array, float]:
+    """The centre of the groups' means, the direction in which they vary most, and that sd."""
+    centre = groups.shares @ groups.means
+    _, sizes, axes = np.linalg.svd((groups.means - centre) * np.sqrt(groups.shares)[:, None])
+    return centre, axes[0], sizes[0]
+
+
 def _skewed_likelihood(groups: Mixture, sample: list[SufficientStatistics], spread: float) -> float:
     """Of scores that are log-normal along one direction: many groups, held to a line."""
     shares, places = special.softmax(-(NODES**2) / 2), np.exp(spread * NODES)
     places -= shares @ places
     line = np.column_stack([np.ones(len(NODES)), places / np.sqrt(shares @ places**2)])
-    centre = groups.shares @ groups.means
-    apart = groups.means - centre
-    _, sizes, axes = np.linalg.svd(apart * np.sqrt(groups.shares)[:, None])
-    along = axes[0] * sizes[0] * np.sign(groups.shares @ (apart @ axes[0]) ** 3)
+    centre, axis, sd = _leading_axis(groups)
+    along = axis * sd * np.sign(groups.shares @ ((groups.means - centre) @ axis) ** 3)
     start = groups.with_spread("shared")._replace(shares=shares)
     return _along(start, line, np.array([centre, along]), sample)
 
@@ -71,8 +76,7 @@ def _curved_likelihood(groups: Mixture, sample: list[SufficientStatistics], goal
     """Of scores that lie about a curve, as they do when subjects differ in timing."""
     posteriors = [ClassPosterior(groups, part) for part in sample]
     scores = np.hstack([each.scores - each.shift for each in posteriors]).T
-    apart = groups.means - groups.shares @ groups.means
-    axis = np.linalg.svd(apart * np.sqrt(groups.shares)[:, None])[2][0]
+    _, axis, _ = _leading_axis(groups)
     ranks = (np.argsort(np.argsort(scores @ axis)) + 0.5) / len(scores)
     shapes = _curve_basis(special.ndtri(ranks))
     coefficients = np.linalg.lstsq(shapes, scores)[0]

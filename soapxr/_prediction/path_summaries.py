@@ -84,7 +84,8 @@ def summaries_of(window: Window, names: list[str], paths: Array) -> Array:
             result[:, k, 0] = found[name].mean(axis=1)
         if name in EXTREMES:
             result[:, k] = in_range(result[:, k])
-        result[:, k] *= np.ptp(times) if name == "time_above" else 1
+        if name == "time_above":
+            result[:, k] *= np.ptp(times)
         if name in ABOVE and np.isnan(window.threshold):
             result[:, k] = np.nan
     result[np.isnan(paths[:, :, 0]).any(axis=1)] = np.nan

@@ -43,6 +43,12 @@ def arguments_of(model: FittedModel) -> dict[str, Any]:
     return {"variable": next(iter(own)) if model.indexer else list(own)} | options
 
 
+def fitted_again(model: FittedModel, ds: xr.Dataset, **changes: Any) -> Any:
+    """Quietly, with the model's own options but for these."""
+    with warnings.catch_warnings(action="ignore", category=SoapWarning):
+        return ds.soap.fit(**arguments_of(model) | {"progress": False} | changes)
+
+
 def call_of(model: FittedModel) -> str:
     lines = [
         f"    {key}={pformat(given, width=999)}," for key, given in arguments_of(model).items()
@@ -71,9 +77,7 @@ def held_out(
         sample = usable(sample, fitted.variable, fitted.row_filter.window)
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
-        with warnings.catch_warnings(action="ignore", category=SoapWarning):
-            options = arguments_of(model) | {"progress": False}
-            return part.soap.fit(**options | {"domain": options.get("domain") or domain})
+        return fitted_again(model, part, domain=arguments_of(model).get("domain") or domain)
 
     folds = folds or (FOLDS if len(fits) < MANY_VARIABLES else FEW_FOLDS)
     return cross_validate(sample, names, holdout, folds, seed, level, refit)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import trials
 import xarray as xr
-from helpers import refused
+from helpers import refused, says
 from numpy.testing import assert_allclose
 
 import soapxr
@@ -17,10 +17,6 @@ def cohort(rng, n, course, visits=6, sd=(1, 0.1), **columns):
     t[:, 0] = 0
     y = course(t) + sd[0] * rng.normal(size=(n, 1)) + sd[1] * rng.normal(size=(n, 1)) * t
     return trials.cohort(t, {"value": y + 0.5 * rng.normal(size=t.shape)}, **columns)
-
-
-def says(groups, words):
-    return words in " ".join(groups.notes)
 
 
 def reloaded(groups, folder):

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import trials
 import xarray as xr
-from helpers import refused
+from helpers import refused, says
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -19,10 +19,6 @@ TIMES = np.array([1.0, 4, 7, 9])
 def study():
     ds, group, responsibilities = kinds.three_groups(0)
     return ds, ds.soap.fit(domain=(0, 10)).subgroups(ds), group, responsibilities
-
-
-def says(groups, words):
-    return words in " ".join(groups.notes)
 
 
 def test_three_groups_are_found_as_well_as_the_true_model_finds_them(study):

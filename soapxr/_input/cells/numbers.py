@@ -9,6 +9,7 @@ from soapxr._errors import SoapError
 from soapxr._input.cells.text import matching
 
 BOUND = "[<>\u2264\u2265]=? *"  # what an inexact result begins with
+AMBIGUOUS = r"[1-9]\d{0,2}[.,]\d{3}"  # its mark may be a decimal one, or group thousands
 # Text that speaks of a limit, whether or not it gives one.
 NO_LIMIT = (
     rf"{BOUND}.*|(?i:.*(undetect|no[nt].?detect|"
@@ -91,7 +92,7 @@ def bounds_in(text: pd.Series, decimal: str = ".") -> pd.Series:
 
 def ambiguous_limits(text: pd.Series) -> pd.Series:
     """The numbers in cells such as ">100.000", which either decimal mark could read."""
-    limits = text[matching(text, rf"{BOUND}[1-9]\d{{0,2}}[.,]\d{{3}}")]
+    limits = text[matching(text, BOUND + AMBIGUOUS)]
     return limits.str.replace(f"^{BOUND}", "", regex=True)
 
 

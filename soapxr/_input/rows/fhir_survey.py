@@ -69,12 +69,9 @@ class Survey:
                 if codes.everything or label in codes.variables:
                     results += 1
                     self.codings.add((label, token))
-                    if token == result.codes[0]:  # the description is this coding's
-                        self.descriptions[label] = (
-                            self.descriptions.get(label) or result.description
-                        )
-                    else:
-                        self.aliases[label] = self.aliases.get(label) or result.description
+                    # The description is that of the first coding.
+                    known = self.descriptions if token == result.codes[0] else self.aliases
+                    known[label] = known.get(label) or result.description
         fate = 1 if found.status in fhir.WITHDRAWN else 0 if found.subject.is_patient else 2
         if found.focus and not (fate or codes.focused):
             fate = _FATES.index("other_focus")

@@ -161,14 +161,13 @@ def _validated(typed: Typed, tests: Tests, spec: Spec, report: Report) -> pd.Dat
     variables = [tests.variable_of(code) or "" for code, _ in pairs]
     counts = np.bincount(places[numbered], minlength=len(pairs)).tolist()
     limits = np.bincount(places[numbered & limited & ~inexact], minlength=len(pairs)).tolist()
-    for name, (_, unit), count, limit in zip(variables, pairs, counts, limits, strict=True):
+    named = [(name, unit) for name, (_, unit) in zip(variables, pairs, strict=True)]
+    for (name, unit), count, limit in zip(named, counts, limits, strict=True):
         for counter, number in ((report.units, count), (report.limits, limit)):
             if name and number:
                 counter[name, unit] += number
-    waits = [tests.waits(v, u) for v, (_, u) in zip(variables, pairs, strict=True)]
-    factor = np.array([tests.factor(v, u) for v, (_, u) in zip(variables, pairs, strict=True)])[
-        places
-    ]
+    waits = [tests.waits(*pair) for pair in named]
+    factor = np.array([tests.factor(*pair) for pair in named])[places]
     index, names = pd.factorize(np.array(variables, dtype=object))
     variable = pd.Series(pd.Categorical.from_codes(index[places], names), batch.index)
 

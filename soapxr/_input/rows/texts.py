@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import (
+    AMBIGUOUS,
     NumberClues,
     ambiguous_limits,
     bounds_in,
@@ -72,7 +73,7 @@ def with_quantities(typed: Typed, spec: Spec, beside: bool, asked: bool = True) 
 
 def _decimal(numbers: pd.Series, typed: Typed, spec: Spec) -> str:
     """Of the texts beside the numbers, which another system may have written."""
-    if spec.decimal or not matching(numbers, r"[-+]?[1-9]\d{0,2}[.,]\d{3}").any():
+    if spec.decimal or not matching(numbers, f"[-+]?{AMBIGUOUS}").any():
         return spec.decimal or "."
     (clues := NumberClues()).add(numbers)
     siblings = [column.numbers for column in typed.columns.values()]
