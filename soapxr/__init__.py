@@ -8,6 +8,7 @@ from soapxr._api import accessor as _accessor  # noqa: F401
 from soapxr._api.model import JointModel, SoapModel, Subgroups, Survival, _unpickle, load_model  # noqa: F401
 from soapxr._cohort.merging import concat
 from soapxr._cohort.shapes import from_cf
+from soapxr._core.notes import Note
 from soapxr._errors import (
     ConvergenceWarning,
     DataWarning,
@@ -29,6 +30,7 @@ __all__ = [
     "DomainWarning",
     "InputWarning",
     "JointModel",
+    "Note",
     "SoapError",
     "SoapModel",
     "SoapWarning",

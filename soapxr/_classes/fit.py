@@ -19,7 +19,7 @@ from soapxr._classes.optimiser import OptimiserResult, maximise
 from soapxr._classes.predictors import Inputs, Predictors, called_predictors, check_distinct, coded
 from soapxr._classes.statistics import SufficientStatistics, Summary, for_fitting
 from soapxr._cohort.watch import unchanged
-from soapxr._core.notes import warn_of
+from soapxr._core.notes import Note, warn_of
 from soapxr._core.sums import added
 from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
@@ -48,7 +48,7 @@ class LatentClasses(NamedTuple):
     certainty: Array
     followed: Array  # (group, 2): between these times a group has members under follow-up
     compared: Array  # (candidate, [groups, BIC, least share, place in SPREADS])
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     centre: Array  # the cohort's average of the model's constant terms
     beyond: Array  # (variable, 2): how far its values go below and above the model's usual range
 
@@ -157,7 +157,7 @@ def find(
         (sums.certainty / np.where(sums.assigned > 0, sums.assigned, np.nan))[order],
         followed,
         np.array(compared),
-        tuple(note.text for note in said),
+        tuple(said),
         products[0, 1 : n_terms + 1] / products[0, 0],
         np.array([*map(_beyond, fits, examples)]),
     )

@@ -10,17 +10,13 @@ from soapxr._classes.mixture import SPREADS, Mixture
 from soapxr._classes.odds import Uncertainty
 from soapxr._classes.optimiser import OptimiserResult
 from soapxr._classes.search import CLOSE, FAR_BEHIND, Search
-from soapxr._core.notes import Note
+from soapxr._core.notes import Note, codes_of
 from soapxr._covariates.design import Design
 from soapxr._errors import ConvergenceWarning, listing
 from soapxr._estimation.fitted import VariableFit
-from soapxr._estimation.notes import SKEWED
 from soapxr._types import Array
 
-MAY_BE_SKEW = "These groups may only reflect skewness"
-SKEW_PREFIXES = MAY_BE_SKEW, "These groups may be skew alone"  # the wording in earlier stores
-MAY_BE_CONTINUOUS = f"{MAY_BE_SKEW} or differences in timing"
-MAY_BE_SCALE = "These groups may only reflect the scale of"
+MAY_BE = "These groups may only reflect"
 CLEAR_SEPARATION = 0.6
 FEW_VALUES = 10  # distinct ones
 PILE, FEWEST_PILED = 0.15, 10  # a share of one group's values, and a count of all
@@ -33,34 +29,47 @@ VAGUE = 0.08  # of the prior's variance, which complete separation leaves even i
 def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Note]:
     count, best = found.mixture.n_groups, search.supported
     if not found.converged:
-        yield Note("The mixture did not converge. Ask for fewer groups.", ConvergenceWarning)
+        yield Note(
+            "not_converged",
+            "The mixture did not converge. Ask for fewer groups.",
+            ConvergenceWarning,
+        )
     if search.wanted:
         if not is_sizeable(search.chosen) and bic(search.chosen) < bic(best):
             members = search.chosen.sums.subjects[too_small(search.chosen)].min()
             yield Note(
+                "small_group",
                 f"One group rests on only about {members:.0f} of the subjects compared, which is "
-                "too few for it to be chosen automatically."
+                "too few for it to be chosen automatically.",
             )
         elif best.mixture.n_groups != count:
-            yield Note(f"The data support {best.mixture.n_groups} of these {count} groups.")
+            yield Note(
+                "other_group_count",
+                f"The data support {best.mixture.n_groups} of these {count} groups.",
+            )
         return
     if not is_sizeable(search.least):
         text = "A few subjects differ from the rest, but are too few to form a group."
-        yield Note(f"{text} model.outlyingness finds them.")
+        yield Note("odd_subjects", f"{text} model.outlyingness finds them.")
     rivals = sorted(eligible(search.tried, search.most), key=bic)
     if close := [t for t in rivals if t.mixture.n_groups != count and bic(t) < bic(best) + CLOSE]:
         other = close[0].mixture.n_groups
-        yield Note(f"The data support {count} and {other} groups almost equally well.")
+        yield Note(
+            "close_choice", f"The data support {count} and {other} groups almost equally well."
+        )
     for fewer in search.leaders[1 : count - 1]:
         freer = SPREADS.index(fewer.mixture.spread) > SPREADS.index(best.mixture.spread)
         if freer and bic(fewer) < bic(best) + FAR_BEHIND:
             yield Note(
+                "unequal_spread",
                 f"With spreads of their own, {fewer.mixture.n_groups} groups fit nearly as well, "
-                "so the further groups may only reflect unequal spread."
+                "so the further groups may only reflect unequal spread.",
             )
             break
     if 1 < count == most:
-        yield Note(f"The choice stopped at max_groups={most}, and more may fit better.")
+        yield Note(
+            "max_groups", f"The choice stopped at max_groups={most}, and more may fit better."
+        )
 
 
 def on_cohort(
@@ -72,22 +81,25 @@ def on_cohort(
     if max(start - low, high - end) > UNOBSERVED * (high - low):
         when = f"from {text(start)} to {text(end)}" if start < end else f"near {text(start)}"
         yield Note(
+            "narrow_cohort",
             f"Nearly all of this cohort's values were measured {when}. At other times the curves "
-            "are an extrapolation from the model."
+            "are an extrapolation from the model.",
         )
     estimated = np.square(contrasts).sum(axis=0)
     if kept := [term for term, part in zip(constants.terms, estimated, strict=False) if part < 0.9]:
         yield Note(
+            "effects_kept",
             f"This cohort varies too little in {listing(kept)} to estimate every effect again, so "
-            "the groups keep the model's effects there."
+            "the groups keep the model's effects there.",
         )
 
 
 def on_direct_effects(names: list[str]) -> Iterator[Note]:
     if names:
         yield Note(
+            "direct_effects",
             f"The curves differ by {' and '.join(names)} within a group too. The odds ratios allow "
-            "for that direct effect, and the groups' curves are for average predictors."
+            "for that direct effect, and the groups' curves are for average predictors.",
         )
 
 
@@ -98,8 +110,9 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
         censored = chances @ np.isinf(values).sum(axis=0) / totals
         for k in np.flatnonzero(censored > MOSTLY_CENSORED):
             yield Note(
+                "censored_group",
                 f"About {censored[k]:.0%} of group {k + 1}'s values of {name} are censored. Where "
-                "its curve lies well beyond the limit, it is an extrapolation."
+                "its curve lies well beyond the limit, it is an extrapolation.",
             )
         distinct, piles = np.unique(values[np.isfinite(values)]), []
         for word, limit in zip(("floor", "ceiling"), [*distinct[:1], *distinct[-1:]], strict=False):
@@ -112,8 +125,9 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
             causes.append(f"it takes only about {len(distinct)} distinct values")
         if causes:
             yield Note(
-                f"{MAY_BE_SCALE} {name}: {', and '.join(causes)}. Subjects that stay at one value "
-                f"look like a group of their own.{advice}"
+                "may_be_scale",
+                f"{MAY_BE} the scale of {name}: {', and '.join(causes)}. Subjects that stay at one value "
+                f"look like a group of their own.{advice}",
             )
 
 
@@ -121,21 +135,25 @@ def on_classes(
     fits: list[VariableFit], search: Search, found: OptimiserResult, followed: Array
 ) -> Iterator[Note]:
     groups = found.mixture._replace(shares=found.sums.shares)
-    if skewed := [f.variable for f in fits if any(note.startswith(SKEWED) for note in f.notes)]:
+    if skewed := [f.variable for f in fits if "skewed" in codes_of(f.notes)]:
         yield Note(
-            f"{MAY_BE_SKEW}: the values of {' and '.join(skewed)} are skewed. Fit with "
-            "transform='auto', and see whether the groups remain."
+            "may_be_skewness",
+            f"{MAY_BE} skewness: the values of {' and '.join(skewed)} are skewed. "
+            "Fit with transform='auto', and see whether the groups remain.",
         )
     elif may_be_continuous(groups, search.leader(1).mixture, search.few):
         yield Note(
-            f"{MAY_BE_CONTINUOUS}: there is no clear gap between some of them. Treat those as "
-            "parts of one continuous distribution, not as distinct latent classes."
+            "may_be_continuous",
+            f"{MAY_BE} skewness or differences in timing: there is no clear gap between some of "
+            "them. Treat those as parts of one continuous distribution, not as distinct latent "
+            "classes.",
         )
     yield from _extrapolated(fits[0], followed)
     if (separation := found.sums.separation) < CLEAR_SEPARATION:
         yield Note(
+            "low_separation",
             f"Separation is only {separation:.2f}, so many subjects could be in either of two "
-            "groups. Use the probabilities of membership, not the likeliest group."
+            "groups. Use the probabilities of membership, not the likeliest group.",
         )
 
 
@@ -148,20 +166,23 @@ def on_predictors(
         return
     if chosen:
         yield Note(
+            "chosen_predictors",
             f"The groups differ in {' and '.join(design.names)}, which the model adjusts for, so "
-            "membership takes that into account. Name predictors to choose them yourself."
+            "membership takes that into account. Name predictors to choose them yourself.",
         )
     elif (same := np.mean(before.argmax(axis=0) == after.argmax(axis=0))) < SAME_CLASSES:
         yield Note(
+            "moved_by_predictors",
             f"The predictors moved {1 - same:.0%} of the subjects to another group. If one of them "
-            "shifts the curves within a group, make it a covariate of the model too."
+            "shifts the curves within a group, make it a covariate of the model too.",
         )
     vague = (uncertainty.errors**2 * mixture.predictors.precision / 2 > VAGUE).any(axis=0)
     if terms := [term for term, flag in zip(design.terms, vague, strict=True) if flag]:
         yield Note(
+            "vague_odds_ratios",
             f"The data say little about the size of some odds ratios of {listing(terms)}, as when "
             "a level is rare or a predictor all but decides the group. A weak prior keeps them "
-            "finite, so the true ones may be more extreme than their intervals."
+            "finite, so the true ones may be more extreme than their intervals.",
         )
 
 
@@ -175,4 +196,8 @@ def _extrapolated(fitted: VariableFit, followed: Array) -> list[Note]:
         if first > start + slack or last < end - slack
     ]
     said = f"Some groups are observed over only part of the domain: {', '.join(short)}."
-    return [Note(f"{said} Outside those periods their curves are a guess.")] if short else []
+    return (
+        [Note("partly_observed_groups", f"{said} Outside those periods their curves are a guess.")]
+        if short
+        else []
+    )

@@ -126,7 +126,7 @@ def coded(
         with called_predictors(new):
             coding = coding_of(ds, [], new, design.weights, design.cluster, design.drops_missing)
         known |= {each.name: each for each in coding.design.covariates}
-        notes = [note for note in coding.notes if note.text not in fits[0].notes]
+        notes = [note for note in coding.notes if note not in fits[0].notes]
     return [known[name] for name in names], notes
 
 

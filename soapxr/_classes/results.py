@@ -18,6 +18,7 @@ from soapxr._cohort.censoring import side_names
 from soapxr._cohort.shapes import as_cohort
 from soapxr._core.block import Block
 from soapxr._core.intervals import BOUNDS
+from soapxr._core.notes import Note
 from soapxr._errors import SoapError, check_between
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.domain import Domain
@@ -80,7 +81,7 @@ class GroupResults:
         )
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """A list of remarks to read before relying on these classes."""
         return list(self._classes.notes)
 

@@ -25,25 +25,33 @@ def on_dropped(count: int, by_name: dict[str, int], total: int) -> Iterator[Note
     if count == total:
         raise SoapError(f"Every subject lacks a covariate: {causes}. Leave one of them out.")
     if count:
-        yield Note(f"Left out for a missing covariate: {count:,} of {total:,} subjects ({causes}).")
+        yield Note(
+            "missing_covariates",
+            f"Left out for a missing covariate: {count:,} of {total:,} subjects ({causes}).",
+        )
 
 
 def on_varying(names: list[str], early: int) -> Iterator[Note]:
     changes = f"{names[0]} changes" if len(names) == 1 else f"{' and '.join(names)} change"
     yield Note(
+        "changing_covariate",
         f"{changes} over time, and the last recorded value holds. Such an effect is an association "
         "with the value at the same time. It is not causal if changes follow anything that the "
-        "model does not see, such as symptoms, or if they act with a delay."
+        "model does not see, such as symptoms, or if they act with a delay.",
     )
     if early:
-        yield Note(f"Left out as they precede a covariate's first record: {early:,} values.")
+        yield Note(
+            "before_first_record",
+            f"Left out as they precede a covariate's first record: {early:,} values.",
+        )
 
 
 def on_weights(name: str, count: int, effective: float) -> Iterator[Note]:
     if effective < 0.999 * count:
         text = f"The weights {name} leave {effective:,.0f} effective subjects of {count:,}."
         yield Note(
-            f"{text} A few subjects decide the results." if effective < UNEVEN * count else text
+            "weights",
+            f"{text} A few subjects decide the results." if effective < UNEVEN * count else text,
         )
 
 
@@ -52,6 +60,7 @@ def on_clusters(name: str, count: int) -> Iterator[Note]:
         raise SoapError(f"cluster={name!r} has {count} cluster, and standard errors need several.")
     if count < FEW_CLUSTERS:
         yield Note(
+            "few_clusters",
             f"There are only {count} clusters of {name}, so intervals and tests are unreliable.",
             DataWarning,
         )
@@ -62,6 +71,7 @@ def on_spellings(name: str, merged: dict[str, list[str]], counts: Counter[str]) 
         if len(labels) > 1:
             others = ", ".join(f"{each!r} ({counts[each]:,})" for each in labels[1:])
             yield Note(
+                "merged_levels",
                 f"In {name}, {others} and {level!r} ({counts[level]:,}) differ only in case or "
                 f"spacing, and are taken as the one level {level!r}. To keep levels apart, give "
                 "them distinct names.",
@@ -82,7 +92,7 @@ def on_small_levels(name: str, counts: dict[str, int], unit: str) -> Iterator[No
     reference = next(iter(counts.values())) < SMALL <= max(counts.values())
     if reference:
         text += " The first is the reference level, with which every effect is compared."
-    yield Note(text, DataWarning if alone or reference else None)
+    yield Note("small_levels", text, DataWarning if alone or reference else None)
 
 
 def ends_of(values: Array) -> Counter[float]:
@@ -106,6 +116,7 @@ def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> I
                 0.75 if subjects > count else 4
             ):
                 yield Note(
+                    "placeholder_covariate",
                     f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "
                     f"{subjects:,} of the {unit}s, and from {rest.min():g} to {rest.max():g} for "
                     "the others. That may be a placeholder, which would distort its effect. "
@@ -124,6 +135,7 @@ def on_empty_cells(
             near, nodes = "near", basis.extent[0] + greville(basis) * basis.length
         times = ", ".join(map(scale.text, nodes[empty]))
         yield Note(
+            "empty_cell",
             f"A group has no {'exact ' * censored}values {near} {times}, so the contrasts and "
-            "means that need it there are NaN."
+            "means that need it there are NaN.",
         )

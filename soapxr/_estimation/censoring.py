@@ -54,6 +54,7 @@ def _on_limits(sample: Block, options: Options, row_filter: RowFilter) -> Iterat
         used = np.isfinite(limit) and side in sample.sides
         if used and (nearest := after_gap(sample.value, limit, side)) is not None:
             yield Note(
+                "stand_in_limit",
                 f"No value lies between the detection limit of {limit:g} and {nearest:.4g}. If "
                 f"{limit:g} is only a stand-in, give the assay's own limit, or the fit is biased.",
                 DataWarning,
@@ -61,6 +62,7 @@ def _on_limits(sample: Block, options: Options, row_filter: RowFilter) -> Iterat
     for baseline in row_filter.baselines:
         if (share := np.mean(sample.sides[baseline.marks(sample)] != 0)) > FEW_BASELINES:
             yield Note(
+                "censored_baseline",
                 f"{share:.0%} of the baseline values are censored, but {baseline.name} holds their "
                 "limits as numbers. Contrasts stay valid, while curves and means at baseline are "
                 f"those of the limits. For these, fit without {baseline.name}.",
@@ -73,6 +75,7 @@ def censoring_notes(overview: Overview, options: Options, row_filter: RowFilter)
     counts, total = overview.n_censored, overview.n_values
     if looks_reversed(overview.sample.value, overview.sample.sides):
         yield Note(
+            "reversed_sides",
             "The censored values lie at the wrong end of the exact ones. If the variable was "
             "replaced by a decreasing function of itself, reverse the signs of its sides too.",
             DataWarning,
@@ -81,9 +84,12 @@ def censoring_notes(overview: Overview, options: Options, row_filter: RowFilter)
         sides = [f"{n:,} {word}" for n, word in zip(counts, ("below", "above"), strict=True) if n]
         share = counts.sum() / total
         yield Note(
+            "censored",
             f"Censored: {' and '.join(sides)} their limits ({100 * share:.2g}% of the values). "
             "Beyond a limit, curves rest on the values being normal on the fitted scale.",
             DataWarning if share > HEAVY else None,
         )
     elif np.isfinite(options.detection_limits).any():
-        yield Note("No value lies at or beyond the detection limits. Check their units.")
+        yield Note(
+            "unused_limits", "No value lies at or beyond the detection limits. Check their units."
+        )

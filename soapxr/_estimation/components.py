@@ -28,7 +28,8 @@ def reported_components(
         return found, []
     subject = "The one component holds" if found.rank == 1 else f"The {found.rank} components hold"
     note = Note(
+        "few_components",
         f"{subject} only {max(held, 0):.0%} of the variance of subjects' true curves. Scores and "
-        "serial=False miss the rest, which the default curves follow."
+        "serial=False miss the rest, which the default curves follow.",
     )
     return found, [note]

@@ -200,7 +200,7 @@ class _Fitting:
             },
             history=np.array(run.history),
             compared=run.compared,
-            notes=tuple(note.text for note in notes),
+            notes=tuple(notes),
             follow_up=follow_up,
             options=provenance.recorded(options, blocks.time_scale),
             versions=dict(provenance.versions()),

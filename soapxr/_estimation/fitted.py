@@ -12,6 +12,7 @@ from soapxr._core.estimate import Estimate, signs
 from soapxr._core.expansion import Covariance
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.intervals import EVERYTHING
+from soapxr._core.notes import Note
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
@@ -48,7 +49,7 @@ class VariableFit:
     counts: dict[str, int]
     history: Array  # (pass, [objective, distance, seconds])
     compared: list[dict[str, Any]]
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
     follow_up: FollowUp | None = None  # format 1 has none
     # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
     options: dict[str, Any] | None = None

@@ -23,8 +23,6 @@ STILL_FALLING = 0.01  # BIC per value that the last component gained
 BY_BIC = "n_components", "bic"
 WIDE_GAP, WIDE_ON_SCHEDULE = 0.25, 0.75  # of the domain; gaps between visits are less surprising
 CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
-# Saved models hold this text, and the notes on latent classes look for it. It must not change.
-SKEWED = "The values are skewed, or vary more where they are high."
 
 
 def notes_on(
@@ -49,6 +47,7 @@ def notes_on(
 def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
     if not run.state.converged:
         yield Note(
+            "not_converged",
             f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "
             "fewer components or more smoothing.",
             ConvergenceWarning,
@@ -61,9 +60,10 @@ def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
         text = (
             f"The choice of components stopped at max_components={rank}, and more may fit better."
         )
-        yield Note(text, ConvergenceWarning if serious else None)
+        yield Note("max_components", text, ConvergenceWarning if serious else None)
     if options.n_basis == "auto" and run.basis.size == MOST_SPLINES:
         yield Note(
+            "max_splines",
             f"The choice of splines stopped at the limit of {MOST_SPLINES}, so finer detail may be "
             "missed. Fit a shorter period or, for cyclic data, use the time within the cycle.",
             ConvergenceWarning,
@@ -74,7 +74,7 @@ def _shape(run: Run, tally: Tally, recorded: Array, options: Options) -> Iterato
     row_filter, diagnostics = run.row_filter, run.diagnostics
     if options.transform is None and diagnostics.transform and diagnostics.saving > STRONG_SKEW:
         advice = f"transform={diagnostics.transform!r} fits better, with more accurate bands."
-        yield Note(f"{SKEWED} {advice}")
+        yield Note("skewed", f"The values are skewed, or vary more where they are high. {advice}")
     names = "floor", "ceiling"
     for name, limit, bound, count in zip(
         names, row_filter.limits, row_filter.bounds, tally.at_limits, strict=True
@@ -99,7 +99,7 @@ def _shape(run: Run, tally: Tally, recorded: Array, options: Options) -> Iterato
                 text += f" If none can, bounds={ends} keeps the curves from crossing it."
             if limit in CODES:
                 text += " If it is a missing-value code, set it to NaN."
-            yield Note(text)
+            yield Note(name, text)
 
 
 def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) -> Iterator[Note]:
@@ -109,17 +109,21 @@ def _coverage(run: Run, follow_up: FollowUp, sample: Block, scale: TimeScale) ->
     thin, length = thin_stretches(follow_up), np.ptp(follow_up.times)
     # Follow-up always thins out at its end, which plots show by their shading.
     if sum(end - start for start, end in thin) > WIDE_GAP * length:
-        yield Note(f"Few subjects are followed {listed(thin)}, so curves there are unreliable.")
+        yield Note(
+            "thin_follow_up",
+            f"Few subjects are followed {listed(thin)}, so curves there are unreliable.",
+        )
     times, counts = np.unique(sample.time, return_counts=True)
     visits = counts >= max(ATTENDED * sample.n_subjects, 2)
     widest = np.where(visits[1:] & visits[:-1], WIDE_ON_SCHEDULE, WIDE_GAP) * length
     wide = np.flatnonzero(np.diff(times) > widest)
     if len(wide):
         gaps = np.column_stack([times[wide], times[wide + 1]])
-        yield Note(f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")
+        yield Note("gap", f"Almost no values lie {listed(gaps)}, so curves there are interpolated.")
     if sample.counts.max() == 1:
         beside = " beside its baseline" if run.row_filter.fixed or run.row_filter.baselines else ""
         yield Note(
+            "single_values",
             f"No subject has two values{beside}, so noise and between-subject variation are "
-            "confounded."
+            "confounded.",
         )

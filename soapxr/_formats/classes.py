@@ -9,6 +9,7 @@ from soapxr._classes.fit import LatentClasses
 from soapxr._classes.mixture import Mixture
 from soapxr._classes.odds import Uncertainty
 from soapxr._classes.predictors import Predictors
+from soapxr._core.notes import Note
 from soapxr._covariates.design import Covariate
 from soapxr._formats import codecs
 from soapxr._types import Array
@@ -21,7 +22,7 @@ def write_classes(classes: LatentClasses) -> tuple[dict[str, Any], dict[str, Arr
     directions, mixture = classes.directions, classes.mixture
     settings = {
         "subjects": classes.n_subjects,
-        "notes": list(classes.notes),
+        "notes": codecs.write(classes.notes),
         "predictors": codecs.write(mixture.predictors.covariates),
         "predictor_columns": list(mixture.predictors.columns),
     }
@@ -76,7 +77,7 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
         own["certainty"],
         own["followed"],
         own["compared"],
-        tuple(settings["notes"]),
+        codecs.read(tuple[Note, ...], settings["notes"]),
         own["centre"],
         own["beyond"],
     )

@@ -12,6 +12,7 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
+from soapxr._core.notes import Note
 from soapxr._core.penalty import Anchor, Penalty
 from soapxr._core.specification import Residual, Specification, StudentT
 from soapxr._core.transform import TRANSFORMS, Transform
@@ -23,6 +24,7 @@ from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.plan import Diagnostics, Run
 from soapxr._estimation.secant import Secant
 from soapxr._estimation.state import State
+from soapxr._formats.uncoded_notes import coded
 from soapxr._outliers.detector import OutlierDetector
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import Group, RowFilter, SharedExtremes
@@ -73,6 +75,8 @@ def _keys(kind: type) -> list[tuple[str, str]]:
 def write(thing: Any) -> Any:
     if isinstance(thing, Transform):
         return thing.name
+    if isinstance(thing, Note):
+        return {"code": thing.code, "text": str(thing)}
     if kind := next((kind for kind in type(thing).__mro__ if kind in KEYS), None):
         return {key: write(getattr(thing, name)) for key, name in _keys(kind)}
     return list(map(write, thing)) if isinstance(thing, list | tuple) else plain(thing)
@@ -84,6 +88,8 @@ def read(kind: Any, saved: Any) -> Any:
         return None if saved is None else read(get_args(kind)[0], saved)
     if kind is Transform:
         return TRANSFORMS[saved]
+    if kind is Note:
+        return coded(saved) if isinstance(saved, str) else Note(str(saved["code"]), saved["text"])
     if kind is Offset:
         return Offset(read(Basis, saved[0]), np.array(saved[1]))
     if kind in KEYS:

@@ -28,7 +28,7 @@ from soapxr._storage.replacing import replacing
 from soapxr._survival.fit import JointFit
 from soapxr._types import Array, PathLike, StorageOptions
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 # The keys of arrays. The first are fields of `VariableFit`; the others are in the order of the
 # fields of their named tuples.

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._core.notes import Note
 from soapxr._formats import codecs
 from soapxr._survival.features import Latents
 from soapxr._survival.fit import JointFit
@@ -21,11 +22,14 @@ _KEYS = [f"survival.{key}" for key in (*_LATENTS, *_PARAMETERS, *_OTHERS)]
 def write(joint: JointFit) -> tuple[dict[str, Any], dict[str, Array]]:
     others = joint.splines, joint.covariance, np.array([joint.df]), joint.counts
     arrays = dict(zip(_KEYS, [*joint.latents, *joint.parameters, *others], strict=True))
-    return {"outcome": codecs.write(joint.outcome), "notes": list(joint.notes)}, arrays
+    return {"outcome": codecs.write(joint.outcome), "notes": codecs.write(joint.notes)}, arrays
 
 
 def read(settings: dict[str, Any], arrays: dict[str, Array]) -> JointFit:
     *parts, splines, covariance, df, counts = (arrays[key] for key in _KEYS)
     latents, parameters = Latents(*parts[: len(_LATENTS)]), Parameters(*parts[len(_LATENTS) :])
-    outcome, notes = codecs.read(Outcome, settings["outcome"]), tuple(settings["notes"])
+    outcome, notes = (
+        codecs.read(Outcome, settings["outcome"]),
+        codecs.read(tuple[Note, ...], settings["notes"]),
+    )
     return JointFit(outcome, latents, splines, parameters, covariance, df.item(), counts, notes)

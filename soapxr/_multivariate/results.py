@@ -8,12 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.shapes import as_cohort
+from soapxr._core.notes import Note, codes_of
 from soapxr._core.parameter_layout import slots_of
 from soapxr._errors import SoapError, listing
 from soapxr._multivariate.components import score_sizes
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.scoring import each_prediction, own_scores
-from soapxr._outliers.notes import OUTLIER_PREFIXES
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import SCORE_CELLS, Grid, blocks_for, columns_for
 from soapxr._prediction.model import FittedModel
@@ -48,15 +48,15 @@ class JointResults(SharedResults):
         return {part.variable: part.transform for part in self._parts}
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """The notes of every variable's fit, each beginning with the variable's name."""
-        notes = [f"{part.variable}: {note}" for part in self._parts for note in part.notes]
-        excluded = any(note.startswith(OUTLIER_PREFIXES) for f in self._fits for note in f.notes)
-        if self._whole.confirms_extremes and excluded:
-            notes.append(
+        notes = [Note(n.code, f"{f.variable}: {n}") for f in self._fits for n in f.notes]
+        if self._whole.confirms_extremes and "outliers" in codes_of(notes):
+            text = (
                 "Those counts are for each variable alone. If a related variable confirms an "
                 "outlier, the multivariate curves follow it, and the plots draw it as a dot."
             )
+            notes.append(Note("confirmed_outliers", text))
         return notes
 
     def components(

@@ -13,8 +13,15 @@ from soapxr._outliers.row_filter import RowFilter
 from soapxr._outliers.tally import Tally
 
 MANY_OUTLIERS = 0.05  # of the values; more than this are unlikely to be recording errors
-OUTLIERS = "Excluded as outliers"
-OUTLIER_PREFIXES = OUTLIERS, "Set aside as gross"  # Saved models may hold the earlier wording.
+CODES = {
+    Reason.OUTLIER: "outliers",
+    Reason.FAR: "far_values",
+    Reason.OUT_OF_BOUNDS: "out_of_bounds",
+    Reason.DUPLICATE: "duplicates",
+    Reason.LOCF: "carried_forward",
+    Reason.FIXED: "fixed_values",
+    Reason.PLACEHOLDER_TIME: "placeholder_times",
+}
 
 
 def _values(count: int, total: int) -> str:
@@ -35,7 +42,7 @@ def exclusion_notes(
     if row_filter.transform.name:
         limits.append(f"the domain of the {row_filter.transform.name} transform")
     sentences = {
-        Reason.OUTLIER: OUTLIERS + ": {}. residuals() marks them.",
+        Reason.OUTLIER: "Excluded as outliers: {}. residuals() marks them.",
         Reason.FAR: "Far from the cohort, but confirmed by the same subject's other values: {}. "
         "They affect those subjects' curves, but not the population model. Check their units.",
         Reason.OUT_OF_BOUNDS: f"Excluded as outside {' or '.join(limits)}: {{}}.",
@@ -52,11 +59,16 @@ def exclusion_notes(
             extreme = reason in (Reason.OUTLIER, Reason.FAR, Reason.OUT_OF_BOUNDS)
             many = count > max(MANY_OUTLIERS * total, 2)
             serious = (extreme and many) or reason == Reason.PLACEHOLDER_TIME
-            yield Note(sentence.format(_values(count, total)), DataWarning if serious else None)
+            yield Note(
+                CODES[reason],
+                sentence.format(_values(count, total)),
+                DataWarning if serious else None,
+            )
     if row_filter.detector is None and share:
         yield Note(
+            "outliers_kept",
             f"About {100 * share:.2g}% of the values look like outliers, and this fit gives them "
-            "full weight. The default fit excludes them."
+            "full weight. The default fit excludes them.",
         )
 
 
@@ -67,9 +79,13 @@ def cluster_notes(row_filter: RowFilter, clusters: list[ExclusionCluster]) -> It
             f"{each.n_subjects:,} in all)."
         )
         advice = " They affect the fit, so correct them if they are codes or in another unit."
-        yield Note(kept) if each.certain else Note(kept + advice, DataWarning)
+        if each.certain:
+            yield Note("shared_extremes", kept)
+        else:
+            yield Note("shared_extremes", kept + advice, DataWarning)
     for cluster in clusters:
         yield Note(
+            "clustered_outliers",
             f"The excluded values cluster {cluster.shared.place}, in about "
             f"{cluster.shared.n_subjects:,} subjects. If they are real, excluding them "
             "biases the fit there. Check them with residuals().",

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from soapxr._classes.notes import MAY_BE_CONTINUOUS, MAY_BE_SCALE, SKEW_PREFIXES
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.intervals import within
+from soapxr._core.notes import codes_of
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
 from soapxr._plots.model import ModelPlots
@@ -25,6 +25,12 @@ if TYPE_CHECKING:
 
 PATHS = 120
 
+DOUBTS = {
+    "may_be_scale": "the scale",
+    "may_be_continuous": "skewness or timing",
+    "may_be_skewness": "skewness",
+}
+
 
 def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> Axes | Array:
     parts = [ModelPlots(Results(FittedModel.of(fitted))) for fitted in groups._fits]
@@ -36,12 +42,8 @@ def plot_groups(groups: GroupResults, ds: Cohort | None, seed: int, ax: Any) -> 
     title = "One group"
     if groups.n_groups > 1:
         title = f"{groups.n_groups} groups, separation {groups.separation:.2f}"
-        if any(note.startswith(MAY_BE_SCALE) for note in groups.notes):
-            title += "; may reflect the scale"
-        elif any(note.startswith(MAY_BE_CONTINUOUS) for note in groups.notes):
-            title += "; may reflect skewness or timing"
-        elif any(note.startswith(SKEW_PREFIXES) for note in groups.notes):
-            title += "; may reflect skewness"
+        doubts = [text for code, text in DOUBTS.items() if code in codes_of(groups.notes)]
+        title += f"; may reflect {doubts[0]}" if doubts else ""
     for v, (part, panel) in enumerate(zip(parts, grid, strict=True)):
         for k, curve in enumerate(curves.values[:, v] if multivariate else curves.values):
             label = f"group {k + 1} ({shares[k]:.0%})"

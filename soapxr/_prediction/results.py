@@ -14,6 +14,7 @@ from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.layout import RESERVED, with_storage_encoding
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.writing import CHUNKS
+from soapxr._core.notes import Note
 from soapxr._estimation.candidates import SELECTION_COLUMNS
 from soapxr._prediction import scoring
 from soapxr._prediction.domain import Domain
@@ -97,7 +98,7 @@ class Results(SharedResults):
         return None if low is None and high is None else (low, high)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """A list of remarks to read before relying on this fit.
 
         The repr shows them. Those that put the results at risk were also issued as warnings.

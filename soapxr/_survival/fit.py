@@ -56,7 +56,7 @@ class JointFit(NamedTuple):
     covariance: Array  # of the parameters
     df: float  # of its t quantiles
     counts: Array  # subjects without an event, and with each cause
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
 
 def fit_joint(
@@ -87,8 +87,7 @@ def fit_joint(
         shapes = Shapes(model, Features(model, _edges(survey), slope).latents())
         *found, converged = _estimated(blocks, shapes, survey, outcome)
     warn_of(said := [*said, *notes.on_convergence(converged)])
-    texts = tuple(note.text for note in said)
-    return model, JointFit._make([outcome, shapes.latents, *found, survey.counts, texts])
+    return model, JointFit._make([outcome, shapes.latents, *found, survey.counts, tuple(said)])
 
 
 def _surveyed(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> tuple[Blocks, Survey]:
@@ -170,7 +169,7 @@ def _coded(
         ds, [first.variable], names, own.weights, own.cluster, own.drops_missing
     )
     outcome = Outcome(time, event, entry, causes_in(ds, event), design, len(direct))
-    return outcome, [note for note in said if note.text not in first.notes]
+    return outcome, [note for note in said if note not in first.notes]
 
 
 def _edges(survey: Survey) -> Array:

@@ -42,6 +42,7 @@ def _on_events(survey: Survey, outcome: Outcome, ratios: int) -> Iterator[Note]:
             )
         if count < RELIABLE * ratios:
             yield Note(
+                "few_events",
                 f"There are only {events} for {ratios} hazard ratios, so they are unreliable.",
                 DataWarning,
             )
@@ -50,14 +51,16 @@ def _on_events(survey: Survey, outcome: Outcome, ratios: int) -> Iterator[Note]:
             own = above[places.start - 1 : places.stop - 1]
             if not each.levels and min(own[0], count - own[0]) < RELIABLE:
                 yield Note(
+                    "few_events",
                     f"Under {RELIABLE} of the {events} lie on one side of the mean of {each.name}, "
-                    "so its hazard ratio is uncertain."
+                    "so its hazard ratio is uncertain.",
                 )
             by_level = zip(each.levels or (), [count - own.sum(), *own], strict=False)
             if few := [f"{level!r} ({n:.0f})" for level, n in by_level if n < RELIABLE]:
                 yield Note(
+                    "few_events",
                     f"These levels of {each.name} have under {RELIABLE} of the {events}, so their "
-                    f"hazard ratios are uncertain: {', '.join(few[:10])}."
+                    f"hazard ratios are uncertain: {', '.join(few[:10])}.",
                 )
 
 
@@ -77,6 +80,7 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
         )
     if np.isfinite(outcome.end):
         yield Note(
+            "placeholder_times",
             f"A few values of {outcome.time} lie far beyond all others, and may be placeholders. "
             f"Those subjects are censored at {scale.text(outcome.end)}.",
             DataWarning,
@@ -87,6 +91,7 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
     )
     if beyond > BEYOND:
         yield Note(
+            "events_beyond_curves",
             f"{beyond:.0%} of the events come after {scale.text(last)}, from where the curves are "
             "held level. "
             + (
@@ -103,6 +108,7 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
     )
     if outcome.entry is None and seen.any() and np.median(waits) > 0.5:
         yield Note(
+            "delayed_entry",
             "Subjects are taken to be at risk from time 0, but most have their first value long "
             "after that. If they had to survive until then to be in the cohort, give entry=.",
             DataWarning,
@@ -112,6 +118,7 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
 def on_late_values(survey: Survey, outcome: Outcome) -> Note:
     before, after = survey.values
     return Note(
+        "values_after_event",
         f"Left out as they come after the subject's {outcome.time}: {after:,} values "
         f"({100 * after / (before + after):.2g}%). The curves were fitted again without them.",
         DataWarning if after > MANY * (before + after) else None,
@@ -120,4 +127,8 @@ def on_late_values(survey: Survey, outcome: Outcome) -> Note:
 
 def on_convergence(converged: bool) -> Iterator[Note]:
     if not converged:
-        yield Note("The survival model did not converge. Give it fewer terms.", ConvergenceWarning)
+        yield Note(
+            "not_converged",
+            "The survival model did not converge. Give it fewer terms.",
+            ConvergenceWarning,
+        )

@@ -10,8 +10,8 @@ from scipy import special
 
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale
-from soapxr._core.notes import Note, warn_of
-from soapxr._errors import DataWarning, SoapError, check_between, listing
+from soapxr._core.notes import Note
+from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
 from soapxr._prediction.contrasts import Given
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Grid, columns_for
@@ -43,7 +43,7 @@ class SurvivalResults:
         return list(self._joint.outcome.causes)
 
     @property
-    def notes(self) -> list[str]:
+    def notes(self) -> list[Note]:
         """A list of remarks to read before relying on this model."""
         return list(self._joint.notes)
 
@@ -147,7 +147,7 @@ class SurvivalResults:
                 f"The latest value of {count:,} of the subjects looks like an error, and hardly "
                 "counts in the risk. If it is real, that risk is wrong. last_excluded marks them."
             )
-            warn_of([Note(text, DataWarning)])
+            warn(text, DataWarning)
         return self._by_cause(found)
 
     def _window(self, landmarks: Any, horizon: Any, single: bool) -> tuple[Array, float]:
