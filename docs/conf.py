@@ -32,7 +32,8 @@ myst_heading_anchors = 3
 TUTORIALS = {"getting-started", "input", "covariates", "survival", "subgroups"}
 nb_custom_formats = {".md": ["notebooks.read", {}]}
 nb_execution_excludepatterns = [
-    page.name for page in Path(__file__).parent.glob("*.md") if page.stem not in TUTORIALS
+    "methods/*.md",
+    *(page.name for page in Path(__file__).parent.glob("*.md") if page.stem not in TUTORIALS),
 ]
 nb_execution_mode = "force"
 nb_execution_in_temp = True

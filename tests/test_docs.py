@@ -20,7 +20,7 @@ from soapxr._plots.survival import SurvivalPlots
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.M | re.S)
 # An entry of the built reference: its full name, and how its description begins.
 ENTRY = re.compile(r'<dt class="sig sig-object py" id="([^"]+)">.*?</dt>\s*<dd>(.{3})', re.S)
@@ -91,10 +91,14 @@ def test_the_reference_names_everything_public(site, cohort, model):
 
 
 def test_the_equations_are_numbered_as_the_code_cites_them():
-    tags = re.findall(r"\\tag\{(\d+)\}", (ROOT / "docs/method.md").read_text())
+    pages = re.findall(r"^methods/\S+", (ROOT / "docs/method.md").read_text(), re.M)
+    text = "".join((ROOT / f"docs/{page}.md").read_text() for page in pages)
+    tags = re.findall(r"\\tag\{(\d+)\}", text)
     assert tags == [str(number) for number in range(1, len(tags) + 1)]
     code = "".join(path.read_text() for path in (ROOT / "soapxr").rglob("*.py"))
     assert set(re.findall(r"equations? (?:\d+ (?:and|to) )?(\d+)", code, re.I)) <= set(tags)
+    for page in re.findall(r"docs/\S+?\.md", code):
+        assert (ROOT / page).exists(), page
 
 
 def output_of(script, *arguments, cwd):

@@ -1,4 +1,4 @@
-"""Censored values enter the classes as weighted imputations: see docs/method.md.
+"""Censored values enter the classes as weighted imputations: see docs/methods/classes.md.
 
 Normal sites would not do. They depend on the subject's prior, which is what the classes change, and
 they give the same scores to all subjects whose values are all censored.

@@ -1,4 +1,4 @@
-"""The mixture's likelihood and its gradient: equations 18 and 19 of docs/method.md."""
+"""The mixture's likelihood and its gradient: equations 18 and 19 of docs/methods/classes.md."""
 
 from __future__ import annotations
 

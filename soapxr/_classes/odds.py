@@ -1,4 +1,4 @@
-"""The uncertainty of the predictors' log odds ratios: see docs/method.md."""
+"""The uncertainty of the predictors' log odds ratios: see docs/methods/classes.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Censored values, by expectation propagation (Minka 2001): see docs/method.md.
+"""Censored values, by expectation propagation (Minka 2001): see docs/methods/censoring.md.
 
 Each is replaced by its site: a normal value with added noise, which moves the subject's posterior
 as the knowledge "beyond this limit" does. Everything else then works as for exact values, and the

@@ -1,4 +1,4 @@
-"""What is added to the deviance: equations 8 and 9 of docs/method.md."""
+"""What is added to the deviance: equations 8 and 9 of docs/methods/curves.md."""
 
 from __future__ import annotations
 

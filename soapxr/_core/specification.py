@@ -1,4 +1,4 @@
-"""The one description of how a subject's values vary: equations 1 to 4 of docs/method.md."""
+"""How a subject's values vary: equations 1 to 4 of docs/methods/curves.md."""
 
 from __future__ import annotations
 

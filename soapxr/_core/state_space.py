@@ -1,4 +1,4 @@
-"""Several variables as one state-space model: equation 16 of docs/method.md."""
+"""Several variables as one state-space model: equation 16 of docs/methods/multivariate.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Covariates' smooth effects: equations 14 and 15 of docs/method.md, in the fit's units."""
+"""Smooth effects, in the fit's units: equations 14 and 15 of docs/methods/covariates.md."""
 
 from __future__ import annotations
 

@@ -1,8 +1,8 @@
 """Products with a subject's residual covariance R and its inverse, linear in its rows.
 
-R is equation 3 of docs/method.md: noise, plus two terms variance[k] * exp(-rate[k] * |s - t|).
-Their states make a Kalman filter; the way back is de Jong's disturbance smoother. Subject i owns
-rows offsets[i]:offsets[i + 1], in time order.
+R is equation 3 of docs/methods/curves.md: noise, plus two terms
+variance[k] * exp(-rate[k] * |s - t|). Their states make a Kalman filter; the way back is de Jong's
+disturbance smoother. Subject i owns rows offsets[i]:offsets[i + 1], in time order.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""How the variables of a multivariate model are correlated: equation 16 of docs/method.md."""
+"""How a model's variables are correlated: equation 16 of docs/methods/multivariate.md."""
 
 from __future__ import annotations
 

@@ -1,6 +1,6 @@
 """The joint model's parameters, and each subject's variational likelihood and its gradient.
 
-See "Time to an event" in docs/method.md. The hazard is constant on each interval. A cell is one
+See docs/methods/survival.md. The hazard is constant on each interval. A cell is one
 cause on one interval, with the causes of an interval side by side.
 """
 
