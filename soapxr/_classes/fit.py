@@ -16,7 +16,7 @@ from soapxr._classes.effects import estimable, with_direct_effects
 from soapxr._classes.imputation import FITTING_DRAWS
 from soapxr._classes.mixture import SPREADS, Mixture, MixtureSums, mixture_sums, responsibilities_of
 from soapxr._classes.optimiser import OptimiserResult, maximise
-from soapxr._classes.predictors import Inputs, Predictors, called_predictors, check_distinct, coded
+from soapxr._classes.predictors import Inputs, Predictors, coded
 from soapxr._classes.statistics import SufficientStatistics, Summary, for_fitting
 from soapxr._cohort.watch import unchanged
 from soapxr._core.notes import Note, warn_of
@@ -89,7 +89,6 @@ def find(
     size = 8 * (size + len(inputs.whole.terms) + 3 * len(fits) + 4)
     summarise = partial(for_fitting, fits, directions, inputs)
     with (
-        called_predictors([each.name for each in inputs.others]),
         unchanged(ds, names),
         single_threaded_blas(),
         blocks.summarised(summarise, size) as reduce,
@@ -100,7 +99,7 @@ def find(
                 f"Only {count:.0f} subjects have values, too few for such groups. Values that the "
                 "model excludes as outliers do not count."
             )
-        check_distinct(products, named)
+        named.check_distinct(products)
         wanted = int(np.ceil(sample_size * blocks.n_subjects / count))
         sample, examples = _sample(
             reduce, blocks.storage_positions(random_order(blocks.ids, wanted, seed))

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ from soapxr._core.notes import Note
 from soapxr._covariates.coding import coding_of
 from soapxr._covariates.design import Covariate, Design, cluster_keys
 from soapxr._covariates.matching import as_fitted
-from soapxr._errors import SoapError, listing
+from soapxr._errors import SoapError
 from soapxr._estimation.fitted import VariableFit
 from soapxr._types import Array
 
@@ -25,6 +24,7 @@ from soapxr._types import Array
 # reference level, or for one standard deviation of a number.
 PRIOR_SD = 2.5
 KEY = "soapxr subject key"
+NOUN = "predictor"  # they are coded as covariates are, but errors use the user's word for them
 
 
 class Predictors(NamedTuple):
@@ -38,8 +38,12 @@ class Predictors(NamedTuple):
     @property
     def precision(self) -> Array:
         """Of the prior on each class's coefficient of each standardised term."""
-        units = [sd if each.levels else 1 for each in self.covariates for sd in each.sd]
-        return np.asarray(2 / (PRIOR_SD * np.array(units)) ** 2)
+        return np.asarray(2 / (PRIOR_SD * self.design.prior_units) ** 2)
+
+    def check_distinct(self, products: Array) -> None:
+        """From the weighted sums of products of 1 and all of `SufficientStatistics.terms`."""
+        own = [0, *(column + 1 for column in self.columns)]
+        self.design.check_distinct(products[np.ix_(own, own)], "odds ratios", NOUN)
 
 
 class Inputs(NamedTuple):
@@ -52,7 +56,8 @@ class Inputs(NamedTuple):
     @classmethod
     def of(cls, design: Design, predictors: Sequence[Covariate]) -> Inputs:
         known = {each.name for each in design.covariates}
-        return cls(design, tuple(each for each in predictors if each.name not in known))
+        others = (each._replace(noun=NOUN) for each in predictors if each.name not in known)
+        return cls(design, tuple(others))
 
     @property
     def constants(self) -> Design:
@@ -94,18 +99,6 @@ class Inputs(NamedTuple):
         return self.design._replace(covariates=(*self.others, *key, *self.design.covariates))
 
 
-@contextmanager
-def called_predictors(names: Sequence[str]) -> Iterator[None]:
-    """Predictors are coded as covariates are, but errors should use the user's word for them."""
-    try:
-        yield
-    except SoapError as error:
-        for name in names:
-            old, new = f"The covariate {name} ", f"The predictor {name} "
-            error.args = tuple(x.replace(old, new) if isinstance(x, str) else x for x in error.args)
-        raise
-
-
 def coded(
     fits: list[VariableFit], ds: xr.Dataset, given: Any
 ) -> tuple[list[Covariate], list[Note]]:
@@ -123,22 +116,8 @@ def coded(
     if clashing := [name for name in names if name in design.varying_names]:
         raise SoapError(f"{clashing[0]} changes over time in the model, so it is no predictor.")
     if new := [name for name in names if name not in known]:
-        with called_predictors(new):
-            coding = coding_of(ds, [], new, design.weights, design.cluster, design.drops_missing)
+        shared = design.weights, design.cluster, design.drops_missing
+        coding = coding_of(ds, [], new, *shared, noun=NOUN)
         known |= {each.name: each for each in coding.design.covariates}
         notes = [note for note in coding.notes if note not in fits[0].notes]
     return [known[name] for name in names], notes
-
-
-def check_distinct(products: Array, predictors: Predictors) -> None:
-    """From the weighted sums of products of (1, terms)."""
-    own = [0, *(column + 1 for column in predictors.columns)]
-    values, axes = np.linalg.eigh(products[np.ix_(own, own)] / products[0, 0])
-    if values[0] < 1e-10:
-        pairs = zip(predictors.design.terms, axes[1:, 0], strict=True)
-        involved = [name for name, part in pairs if abs(part) > 0.01]
-        cause = "follow from one another" if len(involved) > 1 else "does not vary"
-        raise SoapError(
-            f"Among the subjects with values, {listing(involved)} {cause}, so the odds ratios "
-            "cannot be told apart. Leave one predictor out, or merge levels."
-        )

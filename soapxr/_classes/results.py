@@ -12,7 +12,7 @@ from scipy import special
 from soapxr._classes.fit import LatentClasses
 from soapxr._classes.imputation import MEMBERSHIP_DRAWS
 from soapxr._classes.mixture import SPREADS, responsibilities_of
-from soapxr._classes.predictors import Inputs, called_predictors
+from soapxr._classes.predictors import Inputs
 from soapxr._classes.statistics import from_curves
 from soapxr._cohort.censoring import side_names
 from soapxr._cohort.shapes import as_cohort
@@ -177,9 +177,7 @@ class GroupResults:
 
     def _terms(self, given: Mapping[str, Any]) -> Array:
         design, centre = self._fits[0].design, self._classes.centre
-        terms = design.at(given)
-        fixed = [each.name in given for each in design.covariates for _ in each.terms]
-        return np.where(fixed, terms, np.pad(centre, (0, len(terms) - len(centre))))
+        return design.at(given, np.pad(centre, (0, len(design.terms) - len(centre))))
 
     def membership(self, ds: Cohort, *, outside: Outside = "clamp") -> xr.DataArray:
         """Return each subject's posterior probability of belonging to each class.
@@ -212,8 +210,7 @@ class GroupResults:
             fits, ds, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
         )
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
-        with called_predictors([each.name for each in inputs.others]):
-            data = blocks.per_subject(task, self.n_groups)
+        data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")
 
 

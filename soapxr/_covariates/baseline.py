@@ -63,20 +63,18 @@ class Baseline(NamedTuple):
 
 
 def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
-    numeric = [each.name for each in design.covariates if not (each.levels or each.varying)]
-    sample, found = sample.filled(), list[Baseline]()
+    numeric = {name: k for name, k in design.numbers.items() if name not in design.varying_names}
+    sample, found = sample.filled(), dict[tuple[float, float], Baseline]()
     candidates = list(_candidates(sample)) if numeric and sample.counts.max(initial=0) > 1 else []
-    for name in numeric:
+    for name, term in numeric.items():
         tried = (
-            _relation(name, design.terms.index(name), transform, sample, rows)
+            _relation(name, term, transform, sample, rows)
             for rows in candidates
             for transform in TRANSFORMS.values()
         )
-        if (baseline := next(filter(None, tried), None)) and baseline.window not in [
-            each.window for each in found
-        ]:
-            found.append(baseline)
-    return tuple(found)
+        if baseline := next(filter(None, tried), None):
+            found.setdefault(baseline.window, baseline)
+    return tuple(found.values())
 
 
 def _candidates(sample: Block) -> Iterator[Array]:
@@ -113,6 +111,5 @@ def _relation(
         return None
     times = sample.time[rows[miss <= tolerance]]
     line = float(centre[1] - slope * centre[0]), float(slope)
-    return Baseline(
-        name, term, transform, *line, float(tolerance), (float(times.min()), float(times.max()))
-    )
+    window = float(times.min()), float(times.max())
+    return Baseline(name, term, transform, *line, float(tolerance), window)

@@ -1,11 +1,9 @@
 """One look at the covariates, weights and clusters that a fit names, to learn their design."""
 
-import re
 from collections import Counter
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -15,24 +13,16 @@ from soapxr._cohort.labels import as_labels, label_of
 from soapxr._cohort.layout import RESERVED
 from soapxr._core.notes import Note
 from soapxr._core.sums import added
-from soapxr._covariates import notes
-from soapxr._covariates.columns import Column, constant_column, scanned, varying_columns
-from soapxr._covariates.design import (
-    NOT_YET_RECORDED,
-    Covariate,
-    Design,
-    cluster_keys,
-    is_missing,
-    spelling,
-)
+from soapxr._covariates import columns, notes
+from soapxr._covariates.columns import Column, lacking, mapped, scanned
+from soapxr._covariates.design import NOT_YET_RECORDED, Covariate, Design, cluster_keys, spelling
 from soapxr._errors import SoapError, listing
+from soapxr._input.cells.dates import is_date
 from soapxr._types import Array
 
 MOST_TERMS = 50
 MOST_SPELLINGS = 4 * MOST_TERMS
-DATE = re.compile(
-    r"\s*(\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4})([T ][\d:.+Z-]+)?\s*"
-)
+CONSTANT = "is missing or the same for every subject. Leave it out."
 
 
 class Coding(NamedTuple):
@@ -58,15 +48,18 @@ def coding_of(
     cluster: str | None,
     drop: bool,
     persist: bool | None = None,
+    noun: str = "covariate",
 ) -> Coding:
-    """With `drop`, subjects that lack a covariate or their cluster play no part."""
+    """With `drop`, subjects that lack a covariate or their cluster play no part.
+
+    Errors call a covariate by the `noun`.
+    """
     varying = [name for name in covariates if name in ds.variables and ds[name].dims == ("obs",)]
     if own := [name for name in varying if name in (*variables, *RESERVED)]:
         raise SoapError(f"{own[0]} cannot be a covariate: the fit already uses it. Leave it out.")
     covariates = [name for name in covariates if name not in varying]
     described = [*covariates, *filter(None, [cluster])]
-    columns = {name: subject_column(ds, name) for name in [*described, *filter(None, [weights])]}
-    weight = columns[weights] if weights else np.broadcast_to(1.0, ds.sizes["subject"])
+    weight = subject_column(ds, weights) if weights else np.broadcast_to(1.0, ds.sizes["subject"])
     unit, said = 1.0, list[Note]()
     if weights and (bad := sum(scanned(_bad_weights, weight))):
         raise SoapError(
@@ -74,46 +67,38 @@ def coding_of(
             f"{bad} are not. A weight of 0 leaves a subject out."
         )
     if drop and described:
-        lacking = {name: mapped(is_missing, columns[name]) for name in described}
-        anything = sum(lacking.values()) > 0
-        counts = [sum(scanned(np.count_nonzero, each)) for each in (anything, *lacking.values())]
-        said += notes.on_dropped(
-            counts[0], dict(zip(lacking, counts[1:], strict=True)), len(weight)
-        )
-        weight = weight * ~anything
+        dropped = lacking(ds, described)
+        by_name = {name: _count(lacking(ds, [name])) for name in described}
+        said += notes.on_dropped(_count(dropped), by_name, len(weight))
+        weight = weight * ~dropped
     if weights:
         count, total, squares = np.sum(scanned(_weight_sums, weight), axis=0)
         if not total:
             raise SoapError(f"The weights {weights} are all zero, which leaves every subject out.")
         unit = float(squares / total)
         said += notes.on_weights(weights, int(count), total / unit)
-    keys = mapped(cluster_keys, columns[cluster], float) if cluster else None
-    n_clusters = len(_clusters(keys, weight)) if cluster else 0
+    keys, n_clusters = None, 0
     if cluster:
+        keys = mapped(cluster_keys, subject_column(ds, cluster), float)
+        n_clusters = len(_clusters(keys, weight))
         said += notes.on_clusters(cluster, n_clusters)
-    found = [
-        _covariate(ds, constant_column(ds, name, columns[name], weight, keys), bool(cluster), said)
-        for name in covariates
-    ]
+    constant = [columns.constant_column(ds, name, noun, weight, keys) for name in covariates]
+    found = [_covariate(ds, each, bool(cluster), said) for each in constant]
     design = Design(tuple(found), weights, unit, cluster, n_clusters, drop)
     if varying:
-        with varying_columns(ds, variables, varying, design, persist) as (by_row, early):
+        with columns.varying_columns(ds, variables, varying, design, persist) as (by_row, early):
             if early and not drop:
                 raise SoapError(NOT_YET_RECORDED.format(" or ".join(varying)))
             found += [_covariate(ds, c, bool(cluster), said)._replace(varying=True) for c in by_row]
         design = design._replace(covariates=tuple(found))
         said += notes.on_varying(varying, early)
-    if len(design.terms) > MOST_TERMS:
-        raise SoapError(
-            f"The covariates make {len(design.terms)} terms; the limit is {MOST_TERMS}."
-        )
+    if (n_terms := len(design.terms)) > MOST_TERMS:
+        raise SoapError(f"The {noun}s make {n_terms} terms; the limit is {MOST_TERMS}.")
     return Coding(design, said)
 
 
-def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
-    if isinstance(column, da.Array):
-        return column.map_blocks(function, meta=np.empty(0, dtype))
-    return function(column)
+def _count(mask: Any) -> int:
+    return sum(scanned(np.count_nonzero, mask))
 
 
 def _bad_weights(weight: Array) -> int:
@@ -133,18 +118,18 @@ def _clusters(keys: Any, weight: Any) -> Array:
 
 
 def _covariate(ds: xr.Dataset, given: Column, clustered: bool, said: list[Note]) -> Covariate:
-    name, column, unit, scan = given
+    name, column, unit, scan, _ = given
     order = ds[name].attrs.get("levels", getattr(ds[name].dtype, "categories", None))
     if column.dtype.kind in "Mm":
-        raise SoapError(f"The covariate {name} holds times. Turn it into a number, such as years.")
+        raise given.refusal("holds times. Turn it into a number, such as years.")
     if order is None and column.dtype.kind in "fiub":
         return _number(given, said)
     tallies = scan(_tally)
     shares, counts = (sum(each, Counter[str]()) for each in zip(*tallies, strict=True))
-    if order is None and len(shares) > 3 and all(map(DATE.fullmatch, shares)):
-        raise SoapError(
-            f"The covariate {name} holds dates as text, such as {listing(shares, 3)}. Turn it into "
-            "a number, such as years. If each date is a group, give it a levels attribute."
+    if order is None and len(shares) > 3 and all(map(is_date, shares)):
+        raise given.refusal(
+            f"holds dates as text, such as {listing(shares, 3)}. Turn it into a number, such as "
+            "years. If each date is a group, give it a levels attribute."
         )
     declared = [label_of(each) for each in ([] if order is None else np.atleast_1d(order))]
     merged = _spellings(counts, declared)
@@ -154,44 +139,34 @@ def _covariate(ds: xr.Dataset, given: Column, clustered: bool, said: list[Note])
         for each in (shares, counts)
     )
     if len(shares) > MOST_TERMS or 2 < len(shares) == len(column):
-        raise SoapError(
-            f"The covariate {name} has {'over ' * (len(shares) > MOST_TERMS)}"
-            f"{min(len(shares), MOST_TERMS)} levels, such as {listing(shares, 3)}, so it looks "
-            "like an id. Group its levels, or make it a number."
+        count = f"over {MOST_TERMS}" if len(shares) > MOST_TERMS else len(shares)
+        raise given.refusal(
+            f"has {count} levels, such as {listing(shares, 3)}, so it looks like an id. Group its "
+            "levels, or make it a number."
         )
     first = dict.fromkeys(level for x in declared for level, own in merged.items() if x in own)
-    levels = (*first, *sorted(set(shares) - set(first), key=partial(_sort_key, column.dtype.kind)))
-    if len(levels) < 2:
-        raise SoapError(
-            f"The covariate {name} is missing or the same for every subject. Leave it out."
-        )
+    rest = sorted(set(shares) - set(first), key=float if column.dtype.kind in "fiu" else str)
+    if len(levels := (*first, *rest)) < 2:
+        raise given.refusal(CONSTANT)
     centre = np.array([shares[level] for level in levels[1:]]) / shares.total()
     sd = np.sqrt(centre * (1 - centre))
     covariate = Covariate(name, levels, tuple(centre.tolist()), tuple(sd.tolist()))
     said += notes.on_small_levels(name, {level: counts[level] for level in levels}, unit)
     if clustered:
         parts = scan(partial(_some_clusters, covariate), clusters=True)
-        seen = [set().union(*each) for each in zip(*parts, strict=True)]
-        if max(map(len, seen)) > 1 or len(levels) == 2:
-            said += notes.on_small_levels(
-                name, dict(zip(levels, map(len, seen), strict=True)), "cluster"
-            )
+        seen = [len(set().union(*each)) for each in zip(*parts, strict=True)]
+        if max(seen) > 1 or len(levels) == 2:
+            said += notes.on_small_levels(name, dict(zip(levels, seen, strict=True)), "cluster")
     return covariate
-
-
-def _sort_key(kind: str, level: str) -> Any:
-    return float(level) if kind in "fiu" else level
 
 
 def _tally(column: Array, weight: Array, _: Array) -> tuple[Counter[str], Counter[str]]:
     """Each label's weight, and how often it occurs."""
     codes, labels = as_labels(column, most=MOST_SPELLINGS)
-    shares, counts = (
-        np.bincount(codes + 1, each, len(labels) + 1)[1:] for each in (weight, weight > 0)
-    )
-    return Counter(dict(zip(labels, shares.tolist(), strict=True))), Counter(
-        dict(zip(labels, map(int, counts), strict=True))
-    )
+    shares = np.bincount(codes + 1, weight, len(labels) + 1)[1:].tolist()
+    counts = np.bincount(codes[weight > 0] + 1, minlength=len(labels) + 1)[1:].tolist()
+    by_label = [Counter(dict(zip(labels, each, strict=True))) for each in (shares, counts)]
+    return by_label[0], by_label[1]
 
 
 def _spellings(counts: Counter[str], declared: list[str]) -> dict[str, list[str]]:
@@ -217,7 +192,7 @@ def _some_clusters(covariate: Covariate, column: Array, weight: Array, keys: Arr
 
 
 def _number(given: Column, said: list[Note]) -> Covariate:
-    name, column, unit, scan = given
+    name, column, unit, scan, _ = given
     head = np.asarray(column[:1000], np.float64)
     origin = float(np.append(head[np.isfinite(head)], 0)[0])
 
@@ -225,22 +200,15 @@ def _number(given: Column, said: list[Note]) -> Covariate:
         known = np.isfinite(values) & (weights > 0)
         x, w = values[known].astype(np.float64), weights[known].astype(np.float64)
         like_ids = int(np.count_nonzero(values == own))
-        return _Numbers(
-            w.sum(),
-            float(w @ (x - origin)),
-            float(w @ (x - origin) ** 2),
-            like_ids,
-            notes.ends_of(x),
-        )
+        first, second = float(w @ (x - origin)), float(w @ (x - origin) ** 2)
+        return _Numbers(w.sum(), first, second, like_ids, notes.ends_of(x))
 
     found = added(scan(sums))
     if found.like_ids == len(column) > 2:
-        raise SoapError(f"The covariate {name} is the subject's id. Leave it out.")
+        raise given.refusal("is the subject's id. Leave it out.")
     centre = found.first / (found.weight or 1)
     variance = found.second / (found.weight or 1) - centre**2
     if not variance > 1e-12 * centre**2:
-        raise SoapError(
-            f"The covariate {name} is missing or the same for every subject. Leave it out."
-        )
+        raise given.refusal(CONSTANT)
     said += notes.on_placeholders(name, found.ends, len(column), unit)
     return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),))

@@ -5,17 +5,19 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
+from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, subject_column
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.watch import reading
 from soapxr._core.block import Block
-from soapxr._covariates.design import Design
+from soapxr._covariates.design import Design, is_missing
 from soapxr._engine.graph import Blocks
 from soapxr._engine.layers import chained, in_stretches
 from soapxr._engine.uncoded import Uncoded
+from soapxr._errors import SoapError
 
 
 class Column(NamedTuple):
@@ -28,6 +30,21 @@ class Column(NamedTuple):
     data: Any
     unit: str  # what has one of its values
     scan: Callable[..., list[Any]]
+    noun: str = "covariate"
+
+    def refusal(self, cause: str) -> SoapError:
+        return SoapError(f"The {self.noun} {self.name} {cause}")
+
+
+def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
+    if isinstance(column, da.Array):
+        return column.map_blocks(function, meta=np.empty(0, dtype))
+    return function(column)
+
+
+def lacking(ds: xr.Dataset, names: list[str]) -> Any:
+    """Whether each subject lacks any of these columns; False if there are none."""
+    return sum(mapped(is_missing, subject_column(ds, name)) for name in names) > 0
 
 
 def scanned(task: Any, *columns: Any) -> list[Any]:
@@ -35,14 +52,14 @@ def scanned(task: Any, *columns: Any) -> list[Any]:
         return in_stretches(task, SUBJECTS_PER_CHUNK, *columns)
 
 
-def constant_column(ds: xr.Dataset, name: str, data: Any, weight: Any, keys: Any) -> Column:
-    ids = subject_ids(ds)
+def constant_column(ds: xr.Dataset, name: str, noun: str, weight: Any, keys: Any) -> Column:
+    data, ids = subject_column(ds, name), subject_ids(ds)
     numbers = ids.to_numpy() if ids.dtype.kind in "fiu" else np.broadcast_to(np.nan, len(ids))
 
     def scan(task: Any, clusters: bool = False) -> list[Any]:
         return scanned(task, data, weight, keys if clusters else numbers)
 
-    return Column(name, data, "subject", scan)
+    return Column(name, data, "subject", scan, noun)
 
 
 @contextmanager

@@ -1,8 +1,12 @@
-"""Subjects' covariates and weights, as numbers."""
+"""From columns to terms: subjects' covariates and weights, as numbers.
+
+`coding` learns a `Design`. Only these two modules know how a term follows from the columns. Other
+code gets the terms in a `Block`, and asks the design what they mean.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -31,9 +35,7 @@ def spelling(label: str) -> str:
 def cluster_keys(column: Array) -> Array:
     """A random number in [0, 1) that each label alone decides; NaN where it is missing."""
     if column.dtype.kind in "fiub":
-        whole = (
-            column.astype(np.int64) if column.dtype.kind != "f" else column.astype(np.float64) + 0
-        )
+        whole = column.astype(np.float64 if column.dtype.kind == "f" else np.int64) + 0  # not -0.0
         bits, missing = scramble(whole.view(np.uint64) + np.uint64(1)), ~np.isfinite(column)
     else:
         codes, found = pd.factorize(column.astype(object))
@@ -54,6 +56,7 @@ class Covariate(NamedTuple):
     centre: tuple[float, ...]  # each term's mean and standard deviation in the fitted cohort
     sd: tuple[float, ...]
     varying: bool = False  # over time; such covariates come last
+    noun: str = "covariate"  # the user's word for it, in errors; it is not stored
 
     @property
     def terms(self) -> list[str]:
@@ -88,6 +91,15 @@ class Covariate(NamedTuple):
             unknown = np.full((2, len(self.centre)), [[np.inf], [np.nan]])
             raw = np.vstack([np.eye(len(self.levels))[:, 1:], unknown])[self.places(column, strict)]
         return np.asarray((raw - np.array(self.centre)) / self.sd)
+
+
+class Decoding(NamedTuple):
+    """A number as it was recorded, or the indicator of a level, is terms @ axis + offset."""
+
+    name: str
+    level: str | None
+    axis: Array
+    offset: float
 
 
 class Design(NamedTuple):
@@ -131,11 +143,46 @@ class Design(NamedTuple):
     def sd(self) -> Array:
         return np.array([sd for each in self.covariates for sd in each.sd])
 
+    @property
+    def n_varying_terms(self) -> int:
+        return sum(len(each.terms) for each in self.varying)
+
+    @property
+    def numbers(self) -> dict[str, int]:
+        """The place of each numeric covariate's term."""
+        names = [each.name for each in self.covariates if each.levels is None]
+        return {name: self.terms.index(name) for name in names}
+
+    @property
+    def prior_units(self) -> Array:
+        """Each term's coefficient for an effect of 1: of a level, or of a number's deviation."""
+        return np.array([sd if each.levels else 1 for each in self.covariates for sd in each.sd])
+
+    def decodings(self) -> Iterator[Decoding]:
+        for each, own in zip(self.covariates, self.term_ranges, strict=True):
+            axes = np.diag(self.sd)[own.start - 1 : own.stop - 1]
+            reference, *others = each.levels or (None, None)
+            if reference is not None:
+                yield Decoding(each.name, reference, -axes.sum(axis=0), 1 - sum(each.centre))
+            for level, axis, centre in zip(others, axes, each.centre, strict=True):
+                yield Decoding(each.name, level, axis, centre)
+
+    def check_distinct(self, products: Array, estimates: str, noun: str) -> None:
+        """No term may follow from the others. From the weighted sums of products of (1, terms)."""
+        values, axes = np.linalg.eigh(products / products[0, 0])
+        if values[0] < 1e-10:
+            involved = np.array(self.terms)[abs(axes[1:, 0]) > 0.01].tolist()
+            cause = "follow from one another" if len(involved) > 1 else "does not vary"
+            raise SoapError(
+                f"Among the subjects with values, {listing(involved)} {cause}, so the {estimates} "
+                f"cannot be told apart. Leave one {noun} out, or merge levels."
+            )
+
     def encode(self, columns: Sequence[Array], needed: Array) -> tuple[dict[str, Array], Array]:
         """A block's columns by subject, and who lacks one. That is an error for the `needed`."""
         given, found = dict(zip(self.names, columns, strict=True)), {}
-        parts = {c.name: c.encode(given[c.name]) for c in self.covariates if not c.varying}
-        missing = {f"covariate {name}": np.isnan(part[:, 0]) for name, part in parts.items()}
+        parts = {c: c.encode(given[c.name]) for c in self.covariates if not c.varying}
+        missing = {f"{c.noun} {c.name}": np.isnan(part[:, 0]) for c, part in parts.items()}
         if parts:
             found["terms"] = np.nan_to_num(np.hstack(list(parts.values())))
         if self.weights:
@@ -143,10 +190,8 @@ class Design(NamedTuple):
             needed = needed & (found["weight"] > 0)
         if self.cluster:
             keys = cluster_keys(given[self.cluster])
-            found["cluster"], missing[f"cluster {self.cluster}"] = (
-                np.nan_to_num(keys),
-                np.isnan(keys),
-            )
+            found["cluster"] = np.nan_to_num(keys)
+            missing[f"cluster {self.cluster}"] = np.isnan(keys)
         for name, lacking in missing.items():
             if lacking[needed].any() and not self.drops_missing:
                 raise SoapError(
@@ -172,23 +217,18 @@ class Design(NamedTuple):
                 never = every.by_subject(sources >= 0) == 0
                 if not self.drops_missing and ((sources[rows] < 0).any() or never[left_out].any()):
                     raise SoapError(NOT_YET_RECORDED.format(each.name))
-        return (
-            with_changes(block.keep(known), terms if known.all() else terms[known], records),
-            known,
-            left_out,
-        )
+            block, terms = block.keep(known), terms[known]
+        return with_changes(block, terms, records), known, left_out
 
-    def at(self, given: Mapping[str, Any]) -> Array:
-        """The terms of a subject with these covariates, and the cohort's average of the others."""
+    def at(self, given: Mapping[str, Any], others: Array | None = None) -> Array:
+        """The terms of a subject with these covariates. The `others` default to their average."""
         known = [each.name for each in self.covariates]
         if not isinstance(given, Mapping) or set(given) - set(known):
             raise SoapError(f"given must map the model's covariates ({listing(known)}) to values.")
-        parts = [
-            each.encode(np.array([given[each.name]]))[0]
-            if each.name in given
-            else np.zeros(len(each.terms))
-            for each in self.covariates
-        ]
-        if not np.isfinite(terms := np.concatenate([[], *parts])).all():
+        terms = np.zeros(len(self.terms)) if others is None else others.copy()
+        for each, own in zip(self.covariates, self.term_ranges, strict=True):
+            if each.name in given:
+                terms[own.start - 1 : own.stop - 1] = each.encode(np.array([given[each.name]]))[0]
+        if not np.isfinite(terms).all():
             raise SoapError(f"given has a missing value: {dict(given)}.")
         return terms

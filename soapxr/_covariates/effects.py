@@ -13,7 +13,7 @@ from soapxr._core.penalty import FIRST_WEIGHTS, Penalty
 from soapxr._covariates.design import Design
 from soapxr._covariates.sums import EffectSums
 from soapxr._covariates.unsmoothed import anchoring
-from soapxr._errors import SoapError, listing
+from soapxr._errors import SoapError
 from soapxr._types import Array
 
 LEAST_DF = 1.0  # beyond a straight line; with less, bands would miss a real bend
@@ -43,16 +43,9 @@ class Effects(NamedTuple):
 
 def check_terms(sums: EffectSums, design: Design) -> None:
     """Among the subjects that have values, no term may follow from the others."""
-    (values, axes), names = np.linalg.eigh(sums.terms / sums.terms[0, 0]), design.terms
-    if values[0] < 1e-10:
-        involved = [name for name, part in zip(names, axes[1:, 0], strict=True) if abs(part) > 0.01]
-        cause = "follow from one another" if len(involved) > 1 else "does not vary"
-        raise SoapError(
-            f"Among the subjects with values, {listing(involved)} {cause}, so the effects cannot "
-            "be told apart. Leave one covariate out, or merge levels."
-        )
-    size = len(sums.pooled)
-    for k in range(len(names) - sum(len(each.terms) for each in design.varying), len(names)):
+    design.check_distinct(sums.terms, "effects", "covariate")
+    size, names = len(sums.pooled), design.terms
+    for k in range(len(names) - design.n_varying_terms, len(names)):
         # The information about a constant effect, without and with a free mean curve.
         own = slice((k + 1) * size, (k + 2) * size)
         whole, shared = sums.normal[own, own].sum(), sums.normal[:size, own].sum(axis=1)
@@ -86,13 +79,10 @@ def smoothed(basis: Basis, penalty: Penalty, sums: EffectSums, now: Array) -> Sm
         prior, posterior, curves = solved(weights)
         for k, slot in enumerate(slots):
             own = sums.normal[slot, slot] * 1e-7 + prior[slot, slot]
-            room, taken = (
-                weights[k] * np.vdot(each, roughness)
-                for each in (inverse(own), posterior[slot, slot])
-            )
-            cost = weights[k] * curves[slot] @ roughness @ curves[slot] + LEAST_DF * taken / (
-                1 + taken
-            )
+            room = weights[k] * np.vdot(inverse(own), roughness)
+            taken = weights[k] * np.vdot(posterior[slot, slot], roughness)
+            cost = weights[k] * curves[slot] @ roughness @ curves[slot]
+            cost += LEAST_DF * taken / (1 + taken)
             used[k] = room - taken
             weights[k] *= np.clip(used[k] / (cost + 1e-300), 0.1, 10)
     prior, posterior, curves = solved(weights / np.clip(used - PLAIN_DF, 1, UNDERSMOOTHING))

@@ -148,7 +148,7 @@ def inferred(
         empty |= frame.nodes @ _all_censored(sums, x) > 0
         df.append(np.where(empty, 0, sandwich.each_df(weights)))
     plain = not (design.cluster or design.weights)
-    constant = count - sum(len(each.terms) for each in design.varying)
+    constant = count - design.n_varying_terms
     tester = Tester(free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)), constant)
     by_term = [tester.test(range(k, k + 1)) for k in range(1, count)]
     tests = [

@@ -46,12 +46,10 @@ class Tester(NamedTuple):
         sizes = [*(size for size in TEST_SIZES if size <= 2 * most / 3), most]
         weights, mean = (self._weights(each, shapes[:, :most]) for each in (terms, range(1)))
         # The level's exact distribution shows by how much Satterthwaite's formula errs.
-        level, found = weights[:, :, 0] @ self._whitening(weights[:, :, 0]), []
-        gain = (
-            self.sandwich.each_df(level)[0] / self.sandwich.joint_df(level)
-            if len(terms) == 1
-            else 1.0
-        )
+        gain, found = 1.0, []
+        if len(terms) == 1:
+            level = weights[:, :, 0] @ self._whitening(weights[:, :, 0])
+            gain = self.sandwich.each_df(level)[0] / self.sandwich.joint_df(level)
         for size in sizes:
             own, df = mean[:, 0, :size], float(subjects)
             if not self.scheduled:
@@ -118,11 +116,8 @@ class Tester(NamedTuple):
         if self.plain and (own := df / count) < pooled_df < MANY:
             # A small group that varies more than the others makes up more of the pooled covariance.
             share = min(scale * own / self.sums.n_seen, 1)
-            pooled_df = (
-                1 / (share**2 / own + (1 - share) ** 2 / (pooled_df - own))
-                if share > own / pooled_df
-                else pooled_df
-            )
+            if share > own / pooled_df:
+                pooled_df = 1 / (share**2 / own + (1 - share) ** 2 / (pooled_df - own))
         # The sandwich's own sampling error, beyond that of the pooled covariance.
         excess = max(1 / df - 1 / (size * pooled_df), 0)
         # Huynh and Feldt's estimate of how many directions share the variance.

@@ -48,9 +48,8 @@ class Inference(NamedTuple):
                 variance = self.variance([(x, weights)])
                 shares = weights**2 * self.variance([(x, np.eye(len(df)))]) + 1e-300
                 shares /= shares.sum(axis=1, keepdims=True)
-                root = np.where(
-                    shares @ np.isnan(df) > 0.1, np.nan, shares @ np.fmax(df, 1) ** -0.5
-                )
+                root = shares @ np.fmax(df, 1) ** -0.5
+                root[shares @ np.isnan(df) > 0.1] = np.nan
                 empty |= abs(weights) @ (df == 0) > 1e-9 * abs(weights).sum(axis=1)
                 total, spread = total + variance, spread + variance * root
         return np.where(empty, 0, ((total + 1e-200) / (spread + 1e-203)) ** 2)

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import data_of, subject_column
+from soapxr._cohort.columns import data_of
 from soapxr._cohort.labels import as_labels
-from soapxr._covariates.coding import mapped
-from soapxr._covariates.design import Design, is_missing
+from soapxr._covariates.columns import lacking, mapped
+from soapxr._covariates.design import Design
 from soapxr._types import Array
 
 
@@ -31,5 +31,5 @@ def _coded(codes: dict[str, Any], column: Array) -> Array:
 def complete(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
     """Without the subjects that lack one of these variables."""
     names = [name for name in names if name not in ds.variables or ds[name].dims != ("obs",)]
-    lacking = np.asarray(sum(mapped(is_missing, subject_column(ds, name)) for name in names))
-    return ds.isel(subject=np.flatnonzero(lacking == 0)) if lacking.any() else ds
+    dropped = np.asarray(lacking(ds, names))
+    return ds.isel(subject=np.flatnonzero(~dropped)) if dropped.any() else ds

@@ -112,9 +112,8 @@ def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> I
             odd, rest = ordered[:count], ordered[count:]
             gap, subjects = abs(rest[0] - odd[-1]), sum(ends[each] for each in odd)
             # One subject alone must be far further out, or every skewed covariate would have one.
-            if subjects <= COMMON * total and gap > np.ptp(rest) * (
-                0.75 if subjects > count else 4
-            ):
+            ranges = 0.75 if subjects > count else 4
+            if subjects <= COMMON * total and gap > np.ptp(rest) * ranges:
                 yield Note(
                     "placeholder_covariate",
                     f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "

@@ -79,9 +79,8 @@ class Sandwich:
 
     def _loads(self, weights: Array) -> tuple[Array, Array]:
         """(unit, error, estimate), and the estimates' variances under the model."""
-        return self._root.swapaxes(1, 2) @ weights, (self.squared @ weights * weights).sum(
-            axis=0
-        ).clip(0)
+        variances = (self.squared @ weights * weights).sum(axis=0).clip(0)
+        return self._root.swapaxes(1, 2) @ weights, variances
 
     def _moments(self, loads: Array, total: float, count: int) -> tuple[float, _Moments]:
         """The degrees of freedom are NaN if the data cannot show the variance."""
@@ -102,9 +101,8 @@ class Sandwich:
         coupling = (squares * self._stretch**2).sum(axis=1)[rest] / (shares[rest] + 1e-300)
         spread = np.square(own[rest]).sum(axis=(1, 2)) @ coupling
         spread += (total - shares.sum()) ** 2 / (count * self.residual_df)
-        df = np.clip(
-            total**2 / (spread + np.square(covariance).sum() + 1e-300), 1, count * self.residual_df
-        )
+        df = total**2 / (spread + np.square(covariance).sum() + 1e-300)
+        df = np.clip(df, 1, count * self.residual_df)
         if not self.trusted and absorbed > MOST_ABSORBED * total:
             df = np.nan
         return float(df), _Moments(top, loads[top], covariance, total - shares[top].sum(), spread)
@@ -128,9 +126,8 @@ def _matched_df(total: float, shared: Array, moments: _Moments) -> float:
         *negative, positive = np.linalg.eigvalsh(estimate - cut * residuals)
         scaled = 1 / (max(positive, 1e-12) * SQUARED_SINES)
         logs = np.log1p(np.outer(np.abs(negative), scaled)).sum(axis=0)
-        return float(
-            np.exp(-(logs + rest_df * np.log1p(cut * rest / rest_df * scaled)) / 2).mean() - 0.05
-        )
+        logs += rest_df * np.log1p(cut * rest / rest_df * scaled)
+        return float(np.exp(-logs / 2).mean() - 0.05)
 
     ends = 0.0, np.log(MOST_MATCHED)
     if excess(ends[0]) >= 0:

@@ -39,9 +39,8 @@ class Hats(Basis):
         rise = (position - self.breaks[span]) / np.diff(self.breaks)[span]
         values = np.column_stack([0 * rise, 1 - rise, rise, 0 * rise]).ravel()
         places = (span[:, None] + np.arange(4)).ravel()
-        return sparse.csr_array(
-            (values, places, 4 * np.arange(len(span) + 1)), (len(span), self.size)
-        )
+        starts = 4 * np.arange(len(span) + 1)
+        return sparse.csr_array((values, places, starts), (len(span), self.size))
 
 
 def schedule_of(sample: Block, regressors: int) -> Array:

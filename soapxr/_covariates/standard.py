@@ -15,9 +15,8 @@ from soapxr._covariates.design import Design
 from soapxr._types import Array
 
 ALL_PAIRS = 8  # a factor with more levels keeps only the differences from its reference level
-Key = tuple[
-    Any, ...
-]  # (): the mean; (name,): a slope; (name, level): its mean; (name, level, level)
+# (): the mean; (name,): a slope; (name, level): its mean; (name, level, level): a difference
+Key = tuple[Any, ...]
 
 
 def standard_contrasts(design: Design) -> dict[Key, Array]:
@@ -25,7 +24,7 @@ def standard_contrasts(design: Design) -> dict[Key, Array]:
     result: dict[Key, Array] = {(): np.append(1, design.at({}))}
     for each in design.covariates:
         if each.levels is None:
-            result[each.name,] = np.append(0, np.array(design.terms) == each.name)
+            result[each.name,] = np.eye(1 + len(design.terms))[1 + design.numbers[each.name]]
             continue
         means = [np.append(1, design.at({each.name: level})) for level in each.levels]
         result |= {(each.name, k): mean for k, mean in enumerate(means)}
@@ -41,7 +40,7 @@ def amounts(design: Design, given: Mapping[str, Any], other: Mapping[str, Any] |
     for each in design.covariates:
         sides = [side for side in (given, other) if side is not None and each.name in side]
         if each.levels is None:
-            place = design.terms.index(each.name)
+            place = design.numbers[each.name]
             result[each.name,] = design.at(given)[place] - design.at(other or {})[place]
             continue
         levels = sorted(int(each.places(np.array([side[each.name]]))[0]) for side in sides)

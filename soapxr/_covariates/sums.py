@@ -80,12 +80,8 @@ def gradient_of(spec: Specification, block: Block) -> Array:
     """`total_gradient` by the vector kernel, without the other sums."""
     if block.terms is None:  # needs no alpha
         return shrinkage_sums(over(block), spec, NORMAL).gradient[:, 0]
-    return np.add.reduce(  # type: ignore[no-any-return]
-        [
-            total_gradient(spec.basis, part, sums_and_alpha(spec, part)[1])
-            for part in block.runs(ROWS)
-        ]
-    )
+    parts = [total_gradient(spec.basis, x, sums_and_alpha(spec, x)[1]) for x in block.runs(ROWS)]
+    return np.asarray(np.sum(parts, axis=0))
 
 
 def regressors_by_spline(basis: Basis, block: Block) -> tuple[Array, Array]:
@@ -108,21 +104,17 @@ def whitened(spec: Specification, block: Block) -> tuple[Array, Array]:
 
 
 def _present(basis: Basis, block: Block) -> Array:
-    if block.changes.shape[1]:
-        x, seen = regressors_by_spline(basis, block)
-        return np.asarray(np.einsum("jis,kis->sjk", x * (seen * block.weights[:, None]), x))
-    x, seen = regressors(block), on_splines(basis, block, block.value)[1]
-    products = ((block.weights[:, None] * x)[:, :, None] * x[:, None]).reshape(len(x), -1)
-    return np.asarray((seen.T @ products).reshape(basis.size, x.shape[1], -1))
+    x, seen = regressors_by_spline(basis, block)
+    return np.asarray((x * (seen * block.weights[:, None])).transpose(2, 0, 1) @ x.T)
 
 
 def _constant_sums(spec: Specification, block: Block) -> list[Array]:
     """The first four of `EffectSums`."""
-    posterior, size = posterior_of(spec, block), spec.basis.size
-    gradient = total_gradient(spec.basis, block, posterior.alpha)
     if block.terms is None and block.weight is None:  # needs no matrix for each subject
         normal = mean_information(spec, block)
-        return [normal, gradient, normal, normal]
+        return [normal, gradient_of(spec, block), normal, normal]
+    posterior, size = posterior_of(spec, block), spec.basis.size
+    gradient = total_gradient(spec.basis, block, posterior.alpha)
     x, W = regressors(block), posterior.spline_information().reshape(block.n_subjects, -1)
     products = ((block.weights[:, None] * x)[:, :, None] * x[:, None]).reshape(len(x), -1)
     normal = stacked((products.T @ W).reshape(x.shape[1], -1, size, size))
@@ -154,14 +146,6 @@ def _part(spec: Specification, block: Block) -> EffectSums:
         shares = np.repeat(weight / np.maximum(block.counts, 1), block.counts)
         terms[-count:, -count:] += block.changes.T * shares @ block.changes
     normal, gradient, squared, pooled = (_changing_sums if count else _constant_sums)(spec, block)
-    return EffectSums(
-        normal,
-        gradient,
-        squared,
-        pooled,
-        present,
-        _present(spec.basis, block.keep(block.sides == 0)) if len(block.added_noise) else present,
-        terms,
-        int(np.count_nonzero(weight)),
-        float(weight @ block.counts),
-    )
+    exact = _present(spec.basis, block.keep(block.sides == 0)) if block.sides.any() else present
+    counts = int(np.count_nonzero(weight)), float(weight @ block.counts)
+    return EffectSums(normal, gradient, squared, pooled, present, exact, terms, *counts)

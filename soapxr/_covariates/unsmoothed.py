@@ -20,9 +20,7 @@ from soapxr._covariates.schedule import Hats, schedule_of
 from soapxr._covariates.sums import EffectSums
 from soapxr._types import Array
 
-MOST_COEFFICIENTS = (
-    1000  # of the mean and all effects together, which bounds the memory of their fit
-)
+MOST_COEFFICIENTS = 1000  # of the mean and all effects together, which bounds their fit's memory
 # A regression spline has so many shapes, times the cube root of the number of values for each term.
 # That grows faster than is best for prediction, so that its bias stays under its standard error.
 SHAPES, FEWEST_SHAPES = 1.5, 4
@@ -53,9 +51,8 @@ class Frame(NamedTuple):
     def carried(self, spec: Specification) -> Specification:
         stretch = spec.basis.length / self.basis.length
         ranges = tuple(each * stretch for each in spec.residual.ranges)
-        return Specification(
-            self.basis, self.carry @ spec.curves, spec.residual._replace(ranges=ranges)
-        )
+        residual = spec.residual._replace(ranges=ranges)
+        return Specification(self.basis, self.carry @ spec.curves, residual)
 
     @property
     def nodes(self) -> Array:
@@ -85,11 +82,9 @@ def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> 
     if len(frame.visits):
         lift, prior = frame.nodes.T, VAGUE * np.eye(size)
         bending = np.diff(np.eye(size - 2), 2, axis=0)
-        shown, shapes = _by_roughness(sums.pooled[1:-1, 1:-1], bending.T @ bending)
-        shapes, line = (
-            lift @ shapes[:, : max(size - 2 - len(penalty.anchors), 1)],
-            lift @ basis.breaks,
-        )
+        shapes = _by_roughness(sums.pooled[1:-1, 1:-1], bending.T @ bending)[1]
+        shapes = lift @ shapes[:, : max(size - 2 - len(penalty.anchors), 1)]
+        line = lift @ basis.breaks
     else:
         (bending, slope, _), line = penalty.shape_roots(basis), greville(basis)
         prior = VAGUE * (slope.T @ slope + 1e-3 * np.eye(size))

@@ -179,19 +179,12 @@ def _groups(design: Design, suspects: Block) -> Iterator[Group]:
     """Each level of a category; and a number's two tails, cut where the suspects' values are."""
     if suspects.terms is None:
         return
-    axes, first = np.eye(len(design.terms)), 0
-    for each in design.covariates:
-        own = axes[first : first + len(each.terms)] * np.array(each.sd)[:, None]
-        first += len(each.terms)
-        if each.levels is not None:
-            reference = tuple((-own.sum(axis=0)).tolist())
-            yield Group(f"{each.name} = {each.levels[0]}", reference, sum(each.centre) - 0.5)
-            for level, axis, centre in zip(each.levels[1:], own, each.centre, strict=True):
-                yield Group(f"{each.name} = {level}", tuple(axis.tolist()), 0.5 - centre)
+    for name, level, axis, offset in design.decodings():
+        if level is not None:
+            yield Group(f"{name} = {level}", tuple(axis.tolist()), 0.5 - offset)
             continue
         for side, word in ((1, "at least"), (-1, "at most")):
-            axis = side * own[0]
-            cuts = np.quantile(suspects.terms @ axis, [0, 0.1, 0.5], method="lower")
+            cuts = np.quantile(suspects.terms @ (side * axis), [0, 0.1, 0.5], method="lower")
             for cut in np.unique(cuts).tolist():
-                name = f"{each.name} {word} {round(side * cut + each.centre[0], 9) + 0.0:.4g}"
-                yield Group(name, tuple(axis.tolist()), cut - 1e-9 * each.sd[0])
+                text = f"{name} {word} {round(side * cut + offset, 9) + 0.0:.4g}"
+                yield Group(text, tuple((side * axis).tolist()), cut - 1e-9 * float(axis.max()))

@@ -202,10 +202,9 @@ def _start(shapes: Shapes, survey: Survey, outcome: Outcome, size: int) -> Param
 
 def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
     """The precision about zero. A level's prior is for its whole difference from the reference."""
-    sizes = [sd if each.levels else 1 for each in outcome.direct.covariates for sd in each.sd]
     bends = np.diff(np.eye(start.baseline.shape[1]), 2, axis=0) / BEND_SD
     shifts = np.where(np.arange(len(start.shift)) < n_latents, SHIFT_SD, EXTRA_SD)
-    each = RATIO_SD, RATIO_SD * np.array(sizes), BASELINE_SD, shifts, TERM_SD, ROOT_SD
+    each = RATIO_SD, RATIO_SD * outcome.direct.prior_units, BASELINE_SD, shifts, TERM_SD, ROOT_SD
     deviations = Parameters(*map(np.broadcast_to, each, [part.shape for part in start])).vector
     before = start.association.size + start.direct.size
     after = len(deviations) - before - start.baseline.size

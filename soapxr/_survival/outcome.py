@@ -14,8 +14,7 @@ from soapxr._cohort.columns import data_of, subject_column
 from soapxr._cohort.labels import as_labels
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale, as_numbers, elapsed
 from soapxr._core.block import Block
-from soapxr._covariates.coding import mapped
-from soapxr._covariates.columns import scanned
+from soapxr._covariates.columns import mapped, scanned
 from soapxr._covariates.design import Design, spelling
 from soapxr._covariates.matching import as_fitted
 from soapxr._errors import SoapError, listing

@@ -30,6 +30,12 @@ _PARTIAL += r"[-/ ]?\d{4}"
 _RANGE = np.array(["1700-01-01", "2260-01-01"], "datetime64[D]")
 
 
+def is_date(label: str) -> bool:
+    """Whether a text has the form of a date. Digits alone are more likely a code."""
+    text = label.strip().lower()
+    return not text.isdigit() and bool(re.fullmatch(f"{_DATE}|{_SHORT_YEAR}", text))
+
+
 class DateClues:
     """What a column's cells say about the order of day and month."""
 
