@@ -126,8 +126,8 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
         if causes:
             yield Note(
                 "may_be_scale",
-                f"{MAY_BE} the scale of {name}: {', and '.join(causes)}. Subjects that stay at one value "
-                f"look like a group of their own.{advice}",
+                f"{MAY_BE} the scale of {name}: {', and '.join(causes)}. Subjects that stay at "
+                f"one value look like a group of their own.{advice}",
             )
 
 

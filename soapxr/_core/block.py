@@ -13,7 +13,7 @@ from soapxr._core.pseudorandom import golden_sequence, scramble
 from soapxr._core.ragged import offsets_of, ranges
 from soapxr._types import Array
 
-# Columns by row. A censored row's value is its limit, until it has added noise: see `censoring`.
+# Columns by row. A censored row's value is its limit, until it has added noise: see `observations`.
 SIDE = "side"  # -1 or 1 where the real value lies below or above the limit; else 0
 ADDED_NOISE = "added_noise"
 CHANGES = "changes"  # (row, term): the last terms, which vary in time, less the subject's `terms`

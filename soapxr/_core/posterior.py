@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from soapxr._core.block import ADDED_NOISE, Block
-from soapxr._core.censoring import Sites, expected_errors, propagated, short_sites
+from soapxr._core.observations import needs_sites, observation_of
 from soapxr._core.specification import Specification, StudentT
 from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
@@ -56,11 +56,11 @@ def decayed_on(
 
 
 def posterior_of(spec: Specification, block: Block, seen: Array | None = None) -> SubjectPosterior:
-    """The one place where posteriors are made, and so the place for an observation model.
+    """The one place where posteriors are made.
 
     Only the rows marked `seen` are conditioned on; the others are there to be predicted.
     """
-    if block.is_censored and seen is not None:
+    if needs_sites(block) and seen is not None:
         sited = with_sites(spec, block.keep(seen))[0]
         value, added = block.value.copy(), np.zeros(len(seen))
         value[seen], added[seen] = sited.value, sited.columns.get(ADDED_NOISE, 0)
@@ -69,23 +69,22 @@ def posterior_of(spec: Specification, block: Block, seen: Array | None = None) -
 
 
 def with_sites(spec: Specification, block: Block) -> tuple[Block, float]:
-    """With each censored value replaced by its site; and what that takes from the deviance."""
-    if not block.is_censored:
+    """As normal values that have their own noise; and what that takes from the deviance."""
+    if not needs_sites(block):
         return block, 0.0
-    sited, correction, long = short_sites(spec, block)
-    if len(long):
-        part, scale = block.take(long), spec.basis.scale
-
-        def leave_one_out(subjects: Array, value: Array, added: Array) -> tuple[Array, Array]:
-            own = part.take(subjects).with_columns(**{ADDED_NOISE: added})
-            return posterior_of(spec, own.with_values(own.value + value * scale)).leave_one_out()
-
-        first = np.abs(part.sides) * spec.residual.total
-        start = Sites(part.sides * np.sqrt(first), first, np.zeros(len(long)))
-        found, rows = propagated(part, start, leave_one_out), block.rows_of(long)
-        sited.value[rows] += found.value * scale
-        sited.added_noise[rows] = found.added_noise
-        correction[long] += found.correction
+    observation = observation_of(block)
+    sited, correction, unsettled = observation.sites(spec, block)
+    if len(unsettled):
+        part, rows = block.take(unsettled), block.rows_of(unsettled)
+        found, more = observation.propagated(
+            part,
+            sited.take(unsettled),
+            observation.rows(part),
+            spec.basis.scale,
+            lambda _, own: SubjectPosterior(spec, own).leave_one_out(),
+        )
+        sited.value[rows], sited.added_noise[rows] = found.value, found.added_noise
+        correction[unsettled] += more
     return sited, float(block.weights @ correction)
 
 
@@ -212,7 +211,11 @@ class SubjectPosterior:
             aside = self.spec.columns(self.block.time, self.block.value)[:, 0] - departure
             miss = np.where(self.seen, miss, aside)
             variance = np.where(self.seen, variance, unknown + self.spec.residual.noise)
-        return expected_errors(miss / np.sqrt(variance), self.block.sides * ~self.seen)
+        errors, unseen = miss / np.sqrt(variance), np.flatnonzero(~self.seen)
+        errors[unseen] = observation_of(self.block).errors(
+            self.block, unseen, errors[unseen], False
+        )
+        return np.asarray(errors)
 
     def serial_on(self, times: Array, solved: Array | None = None) -> Array:
         """(subject, time): the expected serial terms, kappa' alpha in equation 11.

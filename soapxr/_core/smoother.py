@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._core.block import ADDED_NOISE, SIDE, Block
-from soapxr._core.censoring import Sites, propagated
+from soapxr._core.block import Block
+from soapxr._core.observations import needs_sites, observation_of
 from soapxr._core.posterior import decayed_on, with_sites
 from soapxr._core.ragged import offsets_of
 from soapxr._core.specification import Specification
@@ -94,33 +94,26 @@ def _visits(variable: int, spec: Specification, block: Block) -> tuple[Block, Ro
 
 
 def multivariate_posterior(states: StateSpace, blocks: Sequence[Block]) -> MultivariatePosterior:
-    """Censored values get their sites from their own variable, and then from all variables."""
+    """Rows get their sites from their own variable, and then from all variables."""
     sited = [with_sites(spec, block)[0] for spec, block in zip(states.specs, blocks, strict=True)]
-    for v in (v for v, block in enumerate(blocks) if block.is_censored):
+    for v in (v for v, block in enumerate(blocks) if needs_sites(block)):
         sited[v] = _with_shared_sites(states, sited, v, blocks[v])
     return MultivariatePosterior(states, sited)
 
 
-def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, limits: Block) -> Block:
+def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, recorded: Block) -> Block:
     """Replicates have no leave-one-out residuals of their own here, so they keep their sites."""
-    scale, own = states.specs[v].basis.scale, sited[v]
 
-    def with_these(subjects: Array, value: Array, added: Array) -> Block:
-        part = limits.take(subjects).with_columns(**{ADDED_NOISE: added})
-        return part.with_values(part.value + value * scale)
-
-    def leave_one_out(subjects: Array, value: Array, added: Array) -> tuple[Array, Array]:
-        blocks = [each.take(subjects) for each in sited]
-        blocks[v] = with_these(subjects, value, added)
+    def leave_one_out(subjects: Array, own: Block) -> tuple[Array, Array]:
+        blocks = [own if k == v else each.take(subjects) for k, each in enumerate(sited)]
         whole = MultivariatePosterior(states, blocks)
         rows = whole.places[v][np.searchsorted(whole.blocks[v].visits, blocks[v].visits)]
         miss, variance = whole.leave_one_out()
         return miss[rows], variance[rows]
 
-    start = Sites((own.value - limits.value) / scale, own.added_noise, np.zeros(own.n_subjects))
-    free = limits.with_columns(**{SIDE: limits.sides * ~limits.tied})
-    found = propagated(free, start, leave_one_out, SETTLED)
-    return with_these(np.arange(own.n_subjects), found.value, found.added_noise)
+    observation, scale = observation_of(recorded), states.specs[v].basis.scale
+    free = observation.rows(recorded) & ~recorded.tied
+    return observation.propagated(recorded, sited[v], free, scale, leave_one_out, SETTLED)[0]
 
 
 class MultivariatePosterior:

@@ -10,6 +10,7 @@ from soapxr._core.algebra import solve
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
+from soapxr._core.observations import needs_sites
 from soapxr._core.passes import Reducer, over
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
@@ -62,7 +63,7 @@ def regressed(
     first = sums = effect_sums(reduce, spec, carried)
     check_terms(sums, design)
     free = unsmoothed(frame, penalty, sums, now := np.hstack([spec.curves[:, :1], carried]))
-    for _ in range(NEWTON_STEPS if sample.is_censored else 0):
+    for _ in range(NEWTON_STEPS if needs_sites(sample) else 0):
         # A step errs by about its square over the residuals' deviation.
         errors = np.sqrt(np.abs(np.diag(free.bread)) * spec.residual.total)
         if ((free.curves - now).T.ravel() ** 2 <= LINEAR * errors + 1e-12).all():

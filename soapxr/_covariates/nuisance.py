@@ -11,6 +11,7 @@ from scipy import linalg
 
 from soapxr._core.block import Block
 from soapxr._core.information import information
+from soapxr._core.observations import needs_sites
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import sums_and_alpha
 from soapxr._core.penalty import Penalty
@@ -27,7 +28,7 @@ LEAST_SHARE = 0.2  # of the information that steers the fit, where noise makes t
 
 
 def depends_on_covariance(sample: Block) -> bool:
-    return sample.is_censored or bool(sample.changes.shape[1])
+    return needs_sites(sample) or bool(sample.changes.shape[1])
 
 
 def added_variance(

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from soapxr._core.block import Block
-from soapxr._core.censoring import randomised_errors
+from soapxr._core.observations import observation_of
 from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.pseudorandom import golden_sequence
 from soapxr._core.specification import Specification
@@ -122,7 +122,7 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
         weight = (sample.weights / np.maximum(sample.counts / most, 1))[owners[rows]]
         features = _features(posterior, noise_distribution, rows, departure, variance)
         standardised = (values[rows] - departure) / np.sqrt(variance)
-        standardised = randomised_errors(standardised, sample.sides[rows])
+        standardised = observation_of(sample).errors(sample, rows, standardised, randomised=True)
         parts.append((standardised, weight / weight.sum(), features))
     errors, weights, features = (np.concatenate(column) for column in zip(*parts, strict=True))
     weights = weights * 2 * sample.n_subjects / weights.sum()  # about so many are independent

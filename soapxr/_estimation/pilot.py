@@ -9,6 +9,7 @@ import numpy as np
 
 from soapxr._core.block import Block
 from soapxr._core.knots import Knots
+from soapxr._core.observations import exact_rows, needs_sites
 from soapxr._core.transform import NO_TRANSFORM, TRANSFORMS, Transform
 from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
 from soapxr._estimation.candidates import Candidate
@@ -42,9 +43,9 @@ def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot
     clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
     pilot = _best_scale(sample.keep(clean), knots, scales, fits, robust=True)
     kept = tightened(pilot.detector, sample, limits).reasons(sample) == Reason.KEPT
-    if sample.is_censored:  # the first fits were robust; these get the variances right
+    if needs_sites(sample):  # the first fits were robust; these get the variances right
         fits.clear()
-    if (kept != clean).any() or sample.is_censored:
+    if (kept != clean).any() or needs_sites(sample):
         pilot = _best_scale(sample.keep(kept), knots, scales, fits, robust=False)
     return pilot._replace(detector=with_cut(pilot.detector, sample, kept, limits))
 
@@ -67,7 +68,7 @@ def _best_scale(
     for scale in scales:
         fitter = CandidateFitter(common.with_values(scale.forward(common.value)))
         basis = knots.basis(SIZE, scale_of(fitter.sample.value))
-        jacobian = 2 * (weight * (common.sides == 0)) @ np.log(scale.back(scale.forward(above), 1))
+        jacobian = 2 * (weight * exact_rows(common)) @ np.log(scale.back(scale.forward(above), 1))
         if scale in fits:
             fits[scale] = fitter.refit(fits[scale], basis=basis)
         else:

@@ -11,6 +11,7 @@ import numpy as np
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.knots import Knots
+from soapxr._core.observations import needs_sites
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import NORMAL
@@ -145,7 +146,7 @@ def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
 def _effects(fit: Candidate, sample: Block, start: Offset | None) -> Array:
     """The covariates' effects in the sample, under the covariance of a fit."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
-    if start is not None and start.curves is not None and sample.is_censored:
+    if start is not None and start.curves is not None and needs_sites(sample):
         now = fit.basis.project(start.basis, start.curves)
     sums = effect_sums(over(sample), fit.specification, now)
     return smoothed(fit.basis, fit.state.penalty, sums, now).curves

@@ -11,6 +11,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import information, information_sums_of
+from soapxr._core.observations import exact_rows
 from soapxr._core.passes import Reducer, over, shrinkage_sums
 from soapxr._core.penalty import FIRST_WEIGHTS, LEAST_WEIGHTS, LONG_RANGE, Anchor, Penalty
 from soapxr._core.specification import NORMAL, Residual, StudentT
@@ -63,7 +64,7 @@ def start(
         residual = Residual(0.1 * variance, (0.1 * variance, 0.1 * variance), ranges)
     shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
-    student_t = NORMAL if np.mean(sample.sides != 0) > FEW_CENSORED else student_t_for(sample)
+    student_t = NORMAL if np.mean(~exact_rows(sample)) > FEW_CENSORED else student_t_for(sample)
     return State(estimate, penalty, student_t, damping=0.1)
 
 
