@@ -5,7 +5,6 @@ Beside CF's `row_size`, `row_start` says where each subject's rows begin, and on
 right rows, and a plain selection of rows or an edited count is noticed.
 """
 
-import secrets
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -14,6 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.roles import ROLE, side_names, time_varying
+from soapxr._cohort.versions import restamp
 from soapxr._errors import SoapError, listing
 from soapxr._storage.place import UNFINISHED
 from soapxr._types import Array
@@ -34,8 +34,6 @@ JOINED = (
     "its store. Join cohorts with soapxr.concat. If it came from a store, a chunk may be missing."
 )
 LOST = np.iinfo(np.int64).min  # what a lost chunk of integers or dates reads as
-READ_FROM = "soapxr_read_from"  # in the encoding of a cohort that soapxr derived from others
-Version = tuple[str, int | None]  # a store's address, and its stamp
 LOST_TEXT = "\uffff"  # no character, and short enough for text of any fixed width
 
 # A checksum, because a damaged chunk of floats often decompresses without complaint.
@@ -81,20 +79,11 @@ def new_cohort(
 
 
 def with_storage_encoding(ds: xr.Dataset) -> xr.Dataset:
-    """In place. The fill value of row_owner is a random stamp, by which a store's versions differ.
-
-    No row may hold a negative owner, and as part of the encoding the stamp alters no comparison.
-    """
+    """In place, and with a new stamp."""
     for variable in ds.variables.values():
         variable.encoding = storage_encoding(variable)
-    if "row_owner" in ds.variables and ds["row_owner"].dtype == np.int64:
-        ds.variables["row_owner"].encoding["fill_value"] = -(2**52) - secrets.randbelow(2**52)
+    restamp(ds)
     return ds
-
-
-def stamp_of(ds: xr.Dataset) -> int | None:
-    owner = ds.variables.get("row_owner")
-    return None if owner is None else owner.encoding.get("fill_value")
 
 
 def storage_encoding(variable: xr.Variable) -> dict[str, Any]:
@@ -246,17 +235,3 @@ def row_starts(ds: xr.Dataset) -> Any:
             f"row_size adds up to {total:.0f} but there are {n_rows} observations. {REBUILD}"
         )
     return np.where(size > 0, size.cumsum(axis=0) - size, NO_ROWS)
-
-
-STALE = (
-    "Another job has written {} since one of these cohorts was read from it. Writing now would "
-    "lose that job's rows, so nothing was changed. Open the store again, and repeat the call."
-)
-
-
-def versions_of(ds: xr.Dataset) -> set[Version]:
-    """Those of the stores that a cohort was read from, also once it has been selected or merged."""
-    if READ_FROM in ds.encoding:
-        return set(ds.encoding[READ_FROM])
-    stored = "preferred_chunks" in ds["row_size"].encoding
-    return {(str(ds.encoding.get("source", "")), stamp_of(ds))} if stored else set()

@@ -16,7 +16,6 @@ from soapxr._cohort.labels import label_of
 from soapxr._cohort.layout import (
     MISALIGNED,
     NO_ROWS,
-    READ_FROM,
     RESERVED,
     check_layout,
     is_lost,
@@ -24,13 +23,13 @@ from soapxr._cohort.layout import (
     new_cohort,
     row_counts,
     subject_ids,
-    versions_of,
 )
 from soapxr._cohort.roles import SIDE_ATTRS, side_names, time_varying
 from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
 from soapxr._cohort.varying import blank, is_blank, shared_within, visits_of
+from soapxr._cohort.versions import READ_FROM, versions_of
 from soapxr._cohort.watch import watching
 from soapxr._cohort.writing import CHUNKS, open_cohort, storing
 from soapxr._core.ragged import offsets_of, ranges

@@ -1,6 +1,7 @@
 """Cohorts in Icechunk repositories, which commit a whole new version in one step."""
 
 import os
+import pickle
 import re
 import sys
 import tempfile
@@ -11,8 +12,9 @@ from typing import Any
 import dask
 import xarray as xr
 
-from soapxr._cohort.layout import STALE, stamp_of, versions_of
+from soapxr._cohort.arrays import create_arrays, fill_arrays
 from soapxr._cohort.sources import sources_of
+from soapxr._cohort.versions import STALE, related, restamp, stamp_of, versions_of
 from soapxr._errors import SoapError, require
 from soapxr._storage.place import Place
 from soapxr._storage.scratch import Scratch
@@ -20,6 +22,7 @@ from soapxr._types import StorageOptions
 
 BRANCH = "main"
 _STAMP = "soapxr_stamp"  # in a commit's metadata
+_FOLDER = re.compile(r"\(path=(.*)\)\)$|\npath: (.*)\n$", re.DOTALL)  # in Icechunk 1, and in 2
 
 
 def is_repository(thing: object) -> bool:
@@ -45,70 +48,141 @@ def find(store: Any, options: StorageOptions) -> Any:
 def open_tip(repository: Any) -> xr.Dataset:
     """It stays this version, whatever is committed later."""
     store = repository.readonly_session(BRANCH).store
-    if not _holds_data(store):
+    if not _members(store):
         raise SoapError(f"The repository has no cohort on its branch {BRANCH}.")
     ds: xr.Dataset = xr.open_zarr(store, consolidated=False)
-    return ds
+    return ds if _reaches_workers(repository) else ds.persist(scheduler="threads")
 
 
-def _holds_data(store: Any) -> bool:
+def _members(store: Any) -> dict[str, Any]:
     import zarr
 
     try:
-        return bool(zarr.open_group(store, mode="r").nmembers())
+        return dict(zarr.open_group(store, mode="r").members())
     except FileNotFoundError:
-        return False
+        return {}
+
+
+def _reaches_workers(repository: Any) -> bool:
+    """A copy of a repository in memory is empty."""
+    if _is_unordered(repository):  # it is on a disk
+        return True
+    return bool(repository.exists(pickle.loads(pickle.dumps(repository)).storage))
+
+
+def _is_unordered(repository: Any) -> bool:
+    """Whether its storage lacks the conditional update by which Icechunk orders commits."""
+    return repository.storage.default_settings().unsafe_use_conditional_update is False
 
 
 @contextmanager
 def committing(
-    repository: Any, overwrite: bool, sources: Sequence[xr.Dataset], check: Callable[[], None]
-) -> Iterator[tuple[Place, Callable[..., None]]]:
-    """Yield a folder for scratch files, and a function to call with a cohort and its writer."""
+    store: Any,
+    repository: Any,
+    overwrite: bool,
+    sources: Sequence[xr.Dataset],
+    check: Callable[[], None],
+) -> Iterator[tuple[Place, Callable[[xr.Dataset], None]]]:
+    """Yield a folder for scratch files, and the function that writes the cohort."""
     import icechunk
-    import zarr
 
-    session, stamps = repository.writable_session(BRANCH), []
-    if not overwrite and _holds_data(
-        repository.readonly_session(snapshot_id=session.snapshot_id).store
-    ):
+    if (folder := _folder_to_lock(store, repository)) is not None:
+        repository = _reopened(repository, folder)
+    session, metadata = repository.writable_session(BRANCH), {}
+    held = _members(repository.readonly_session(snapshot_id=session.snapshot_id).store)
+    if held and not overwrite:
         raise SoapError("The repository already holds data. Pass overwrite=True to replace it.")
-    _check_current(repository, session.snapshot_id, sources)
+    current = getattr(held.get("row_owner"), "fill_value", None)
+    _check_current(repository, session.snapshot_id, current, sources)
 
-    def write(ds: xr.Dataset, write_arrays: Callable[..., Sequence[Any]]) -> None:
-        fork = session.fork()  # which may travel to workers
-        root = zarr.open_group(fork.store, mode="a")
-        for name in list(root.array_keys()):  # other groups stay
-            del root[name]
-        root.attrs.put({})
-        forks = [fork, *(store.session for store in write_arrays(ds, store=fork.store))]
-        session.merge(*{id(each): each for each in forks}.values())
-        stamps.append(stamp_of(ds))
+    def write(ds: xr.Dataset) -> None:
+        restamp(ds, current)
+        metadata[_STAMP] = str(stamp_of(ds))
+        if _reaches_workers(repository):
+            _write_by_forks(session, ds, scratch.place, folder)
+        else:
+            _replace_arrays(session, ds)
+            fill_arrays(scratch.place, ds, scheduler="threads", store=session.store)
 
-    folder = Place.of(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-    with _scratch(folder / "soapxr-repository") as scratch:
+    temporary = Place.of(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
+    with _scratch(temporary / "soapxr-repository") as scratch:
         os.chmod(scratch.place.path, 0o700)
         yield scratch.place, write
     try:
-        with _alone(repository):
+        with _alone(folder):
             check()
-            session.commit("Write a cohort", {_STAMP: str(stamps[0])})
+            session.commit("Write a cohort", metadata)
     except icechunk.ConflictError as error:
         raise SoapError(STALE.format("the repository")) from error
 
 
-def _check_current(repository: Any, tip: str, sources: Sequence[xr.Dataset]) -> None:
+def _replace_arrays(session: Any, ds: xr.Dataset) -> None:
+    import zarr
+
+    root = zarr.open_group(session.store, mode="a")
+    for name in list(root.array_keys()):  # other groups stay
+        del root[name]
+    root.attrs.put({})
+    create_arrays(ds, store=session.store)
+
+
+def _write_by_forks(session: Any, ds: xr.Dataset, scratch: Place, folder: Place | None) -> None:
+    """Only a fork may travel to workers."""
+    import icechunk
+
+    if icechunk.__version__.startswith("1."):  # it cannot fork a session that has changes
+        _replace_arrays(fork := session.fork(), ds)
+    else:  # it cannot merge forks that have replaced an array
+        _replace_arrays(session, ds)
+        with _alone(folder):  # forking rewrites the file that records everyone's commits
+            fork = session.fork()
+    forks = [fork, *(store.session for store in fill_arrays(scratch, ds, store=fork.store))]
+    session.merge(*{id(each): each for each in forks}.values())
+
+
+def _check_current(repository: Any, tip: str, current: Any, sources: Sequence[xr.Dataset]) -> None:
     """A lazy cohort knows its snapshot, and one in memory its stamp."""
-    if not sources:
-        return
+    history = list(repository.ancestry(snapshot_id=tip)) if sources else []
     stores = [array.store for ds in sources for array in sources_of(ds.variables["time"])]
-    marks = {store.session.snapshot_id for store in stores if hasattr(store, "session")}
-    marks |= {str(stamp) for ds in sources for _, stamp in versions_of(ds)}
-    history = list(repository.ancestry(snapshot_id=tip))
-    # Commits that soapxr did not make, such as of results, leave the cohort the latest that it did.
-    stamps = [each.metadata[_STAMP] for each in history if _STAMP in each.metadata]
-    if marks & {*stamps[1:], *(each.id for each in history[1:])}:
+    snapshots = {store.session.snapshot_id for store in stores if hasattr(store, "session")}
+    versions = set().union(*map(versions_of, sources))
+    committed = {each.metadata.get(_STAMP) for each in history}
+    stamps = {stamp for _, stamp in versions if str(stamp) in committed}
+    stamps |= related(versions, current)  # the history may have expired
+    if snapshots & {each.id for each in history[1:]} or stamps - {current}:
         raise SoapError(STALE.format("the repository"))
+
+
+def _folder_to_lock(store: Any, repository: Any) -> Place | None:
+    """None if Icechunk itself orders commits, which it does everywhere but on a disk."""
+    if not _is_unordered(repository):
+        if getattr(repository.config.storage, "unsafe_use_conditional_update", None) is False:
+            raise SoapError(
+                "The repository's settings turn off conditional updates, so jobs that write at "
+                "one moment could lose rows. Nothing was written. Open it without "
+                "unsafe_use_conditional_update=False."
+            )
+        return None
+    if not is_repository(store):
+        return Place.of(store)
+    # Icechunk has no call that gives the path, so what its repr says must be confirmed.
+    if found := _FOLDER.search(repr(repository.storage)):
+        folder = Place.of(os.path.abspath(found[1] or found[2]))
+        if (folder / "snapshots" / repository.lookup_branch(BRANCH)).exists():
+            return folder
+    raise SoapError(
+        "Icechunk does not order commits to this repository, and soapxr cannot find its folder to "
+        "lock it. Nothing was written. Give the path of that folder as the store."
+    )
+
+
+def _reopened(repository: Any, folder: Place) -> Any:
+    """By its absolute path, since a worker would write a relative one under its own folder."""
+    import icechunk
+
+    reopened = repository.open(icechunk.local_filesystem_storage(folder.path), repository.config)
+    reopened.set_default_commit_metadata(repository.default_commit_metadata())
+    return reopened
 
 
 @contextmanager
@@ -123,11 +197,9 @@ def _scratch(target: Place) -> Iterator[Scratch]:
 
 
 @contextmanager
-def _alone(repository: Any) -> Iterator[None]:
-    """Icechunk orders commits on object storage, but not on a disk. Only its repr has the path."""
-    local = re.search(r"LocalFileSystem\w*\(path=(.*)\)\)$", repr(repository.storage))
-    if local is None:
+def _alone(folder: Place | None) -> Iterator[None]:
+    if folder is None:
         yield
         return
-    with _scratch(Place.of(local[1]) / "commit") as scratch, scratch.committing():
+    with _scratch(folder / "commit") as scratch, scratch.committing():
         yield

@@ -18,7 +18,6 @@ from soapxr._cohort.censoring import (
 from soapxr._cohort.layout import (
     JOINED,
     MISALIGNED,
-    READ_FROM,
     REBUILD,
     RESERVED,
     check_extents,
@@ -30,11 +29,11 @@ from soapxr._cohort.layout import (
     positions_of,
     row_starts,
     subject_ids,
-    versions_of,
     with_storage_encoding,
 )
 from soapxr._cohort.roles import side_names
 from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.versions import READ_FROM, versions_of
 from soapxr._cohort.watch import watching
 from soapxr._cohort.writing import CHUNKS
 from soapxr._core.ragged import ranges

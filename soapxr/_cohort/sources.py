@@ -6,7 +6,6 @@ every such array, whatever selections and arithmetic lie in between and whatever
 
 import pickle
 import sys
-from contextlib import suppress
 from types import FunctionType
 from typing import Any
 
@@ -15,7 +14,7 @@ import xarray as xr
 from dask.blockwise import Blockwise
 from dask.graph_manipulation import clone
 
-from soapxr._cohort.layout import stamp_of
+from soapxr._cohort.versions import stamp_of
 
 _KEYED = "soapxr_keyed"
 
@@ -33,6 +32,14 @@ class _Finder(pickle.Pickler):
             self.found[id(thing)] = thing
         return 0 if isinstance(thing, self.kind | np.ndarray | FunctionType | type) else None
 
+    def reducer_override(self, thing: Any) -> Any:
+        """What cannot be pickled, such as a lock in a user's task, must not end the search."""
+        try:
+            parts = thing.__reduce_ex__(pickle.DEFAULT_PROTOCOL)
+        except Exception:
+            return int, ()
+        return (int, ()) if isinstance(parts, str) else parts
+
 
 def sources_of(variable: xr.Variable) -> list[Any]:
     """None once it has been loaded or persisted."""
@@ -40,10 +47,7 @@ def sources_of(variable: xr.Variable) -> list[Any]:
     if zarr is None or isinstance(variable, xr.IndexVariable):
         return []
     finder = _Finder(zarr.Array)
-    with suppress(
-        TypeError, AttributeError, pickle.PicklingError
-    ):  # a user's own task holds a lock
-        finder.dump(variable)
+    finder.dump(variable)
     return list(finder.found.values())
 
 

@@ -1,26 +1,25 @@
-"""A cohort to a Zarr store, by tasks that stop cleanly if the write is given up."""
+"""A cohort to a Zarr store or a repository, and back."""
 
 import json
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
 from typing import Any
 
-import dask
 import numpy as np
 import xarray as xr
 
 from soapxr._cohort import repositories
-from soapxr._cohort.layout import READ_FROM, STALE, stamp_of, versions_of, with_storage_encoding
+from soapxr._cohort.arrays import create_arrays, fill_arrays
+from soapxr._cohort.layout import with_storage_encoding
 from soapxr._cohort.names import with_original_names, with_stored_names
 from soapxr._cohort.roles import with_sides_as_coordinates, with_storable_sides
+from soapxr._cohort.versions import READ_FROM, STALE, related, restamp, stamp_of, versions_of
 from soapxr._errors import SoapError, ignoring
 from soapxr._secrets import hiding_secrets, without_secrets
 from soapxr._storage.place import ROOT, UNFINISHED, Place
 from soapxr._storage.replacing import replacing
-from soapxr._storage.scratch import writing_in
-from soapxr._types import Array, StorageOptions
+from soapxr._types import StorageOptions
 
 CHUNKS = {"obs": 2**20, "subject": 2**18}
 
@@ -67,20 +66,21 @@ def storing(
 
     if (repository := repositories.find(store, options)) is not None:
         address, current = "", sources if derived else ()
-        with repositories.committing(repository, overwrite, current, check) as (scratch, commit):
-            yield scratch, lambda ds: commit(prepared(ds), partial(_write_arrays, scratch))
+        with repositories.committing(store, repository, overwrite, current, check) as (folder, put):
+            yield folder, lambda ds: put(prepared(ds))
     else:
         target = Place.of(store, options)
         address, stamps = str(target), {stamp for at, stamp in versions if _is_at(at, target)}
 
         def last_check() -> None:
-            if stamps and target.is_store() and stamps != {_stamp_at(target)}:
+            now = _stamp_at(target)
+            if ((stamps if target.exists(strict=True) else set()) | related(versions, now)) - {now}:
                 raise SoapError(STALE.format(store))
             check()
 
         with replacing(store, overwrite, "cohort", options=options, check=last_check) as draft:
-            kept = target if stamps else None
-            yield draft.parent, lambda ds: _write_cohort(prepared(ds), draft, kept)
+            grown = bool(stamps or related(versions, _stamp_at(target)))
+            yield draft.parent, lambda ds: _write_cohort(prepared(ds), draft, target, grown)
         _consolidate_parents(target)
     if derived and len(sources) == 1:  # it is now that store's content, and may be added to again
         sources[0].encoding[READ_FROM] = {(address, stamp_of(written[0]))}
@@ -94,15 +94,15 @@ def _is_at(source: str, target: Place) -> bool:
 
 
 def _metadata(node: Place) -> dict[str, Any]:
-    return dict(json.loads((node / ROOT).read())) if (node / ROOT).exists() else {}
+    return dict(json.loads((node / ROOT).read())) if (node / ROOT).exists(strict=True) else {}
 
 
 def _consolidate_parents(target: Place) -> None:
     """If the cohort is a group of a larger store, whose roots would still describe the old one."""
     import zarr
 
-    while (target := target.parent).name and (metadata := _metadata(target)):
-        if metadata.get("consolidated_metadata"):
+    while (target := target.parent).name and (target / ROOT).exists():
+        if _metadata(target).get("consolidated_metadata"):
             with ignoring("Consolidated metadata"):
                 zarr.consolidate_metadata(zarr.open_group(**target.for_zarr, mode="r+").store)
 
@@ -119,7 +119,10 @@ def _copy_groups(target: Place, draft: Place) -> None:
 
 
 def _stamp_at(target: Place) -> Any:
-    return _metadata(target / "row_owner").get("fill_value")
+    try:
+        return _metadata(target / "row_owner").get("fill_value")
+    except (FileNotFoundError, ValueError):  # it is damaged, or another job is replacing it
+        return None
 
 
 def _prepared(ds: xr.Dataset) -> xr.Dataset:
@@ -137,39 +140,16 @@ def _prepared(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def _write_cohort(ds: xr.Dataset, draft: Place, grown: Place | None) -> None:
+def _write_cohort(ds: xr.Dataset, draft: Place, target: Place, grown: bool) -> None:
     import zarr
 
+    restamp(ds, _stamp_at(target))
     unfinished = ds.assign_attrs({UNFINISHED: "Its writing was interrupted. Write it again."})
-    _write_arrays(draft.parent, unfinished, **draft.for_zarr)
+    create_arrays(unfinished, **draft.for_zarr)
+    fill_arrays(draft.parent, ds, **draft.for_zarr)
     group = zarr.open_group(**draft.for_zarr, mode="r+", use_consolidated=False)
-    if grown is not None and grown.is_store():
-        _copy_groups(grown, draft)
+    if grown and target.is_store():
+        _copy_groups(target, draft)
     del group.attrs[UNFINISHED]
     with ignoring("Consolidated metadata"):
         zarr.consolidate_metadata(group.store)
-
-
-def _write_arrays(scratch: Place, ds: xr.Dataset, **store: Any) -> Sequence[Any]:
-    """Returns each task's copy of the store, in which Icechunk has noted what the task wrote."""
-    import zarr
-
-    ds.to_zarr(**store, mode="a", zarr_format=3, consolidated=False, compute=False)
-    group, tasks = zarr.open_group(**store, mode="r+", use_consolidated=False), []
-    for name, variable in ds.variables.items():
-        if variable.chunks:
-            write = dask.delayed(partial(_write, scratch, group[str(name)]), pure=False)
-            regions = dask.array.core.slices_from_chunks(variable.chunks)
-            blocks = variable.data.to_delayed().ravel()
-            tasks += [write(region, block) for region, block in zip(regions, blocks, strict=True)]
-    return list(dask.compute(*tasks))
-
-
-def _write(scratch: Place, array: Any, region: tuple[slice, ...], block: Array) -> Any:
-    if block.dtype.kind == "f" and np.isneginf(block).any():
-        raise SoapError("A variable is infinite. If it came from a store, a chunk may be missing.")
-    if block.dtype.kind in "Mm":
-        block = block.astype(f"{block.dtype.kind}8[ns]").view(np.int64)
-    with writing_in(scratch):
-        array[region] = block
-    return array.store

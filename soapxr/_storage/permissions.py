@@ -47,3 +47,6 @@ def _copy_access(source: Path, path: Path) -> None:
         os.utime(path, ns=(written.st_atime_ns, written.st_mtime_ns))
         mode = stat.S_IMODE(old.st_mode) | (stat.S_IRWXU if path.is_dir() > source.is_dir() else 0)
         path.chmod(mode if path.stat().st_gid == old.st_gid else mode & ~stat.S_IRWXG)
+        return
+    if path.stat().st_mode & ~old.st_mode & (stat.S_IRGRP | stat.S_IROTH):
+        raise SoapError(f"Cannot make the new {source} as private as the old, so it was kept.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import os
 import threading
 from collections.abc import Callable, Iterable
@@ -99,6 +100,8 @@ class Place:
             from zarr.storage import LocalStore
 
             return {"store": LocalStore(self.path) if "::" in self.path else self.path}  # no chain
+        if self.in_object_store and self.url.startswith("memory:"):
+            return {"store": self.url}  # for which Zarr refuses options
         if self.in_object_store:
             return {"store": self.url, "storage_options": _uncached(self.options)}
         from soapxr._storage.folder_store import store_on
@@ -106,8 +109,17 @@ class Place:
         return {"store": store_on(self)}
 
     @hiding_secrets()
-    def exists(self) -> bool:
-        return bool(self.system.exists(self.path))
+    def exists(self, strict: bool = False) -> bool:
+        """fsspec's blocking systems take any failure for absence, which a guard must not."""
+        if not strict or self.opened.async_impl:
+            return bool(self.system.exists(self.path))
+        try:
+            self.system.info(self.path)
+        except OSError as error:
+            if isinstance(error, FileNotFoundError) or error.errno in (errno.ENOENT, errno.ENOTDIR):
+                return False
+            raise
+        return True
 
     @hiding_secrets()
     def is_folder(self) -> bool:
@@ -178,7 +190,7 @@ class Place:
 
 def _uncached(options: StorageOptions) -> dict[str, Any]:
     """Others write to the same bucket, so no listing may be remembered."""
-    return {"use_listings_cache": False} | dict(options or {})
+    return dict(options or {}) | {"use_listings_cache": False}
 
 
 def _around(url: str, path: str, system: Any) -> tuple[str, str]:

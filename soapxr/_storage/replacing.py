@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
+from fsspec.implementations.cached import CachingFileSystem
+
 from soapxr._errors import SoapError, is_outage
 from soapxr._secrets import hiding_secrets
 from soapxr._storage import permissions
@@ -25,12 +27,14 @@ def check_target(
         target = target.at(Path(target.path).resolve().as_posix())
     elif not target.name or (target.in_object_store and "/" not in target.path):
         raise SoapError(f"{path} is a whole bucket. Give the {what} a name within it.")
-    if not target.exists():
+    if not target.exists(strict=not target.local):
         return target
     if not overwrite:
         raise SoapError(f"{path} already exists. Pass overwrite=True to replace it.")
     if target.is_folder() and target.system.ls(target.path) and not (store and target.is_store()):
         raise SoapError(f"{path} is a folder of other files, so it will not be replaced.")
+    if store and isinstance(target.opened, CachingFileSystem):
+        raise SoapError(f"A cache would hide what other jobs write to {path}. Name it without one.")
     if target.local:
         permissions.check_replaceable(Path(target.path))
     return target
@@ -51,10 +55,11 @@ def replacing(
     """
     with hiding_secrets():
         target = check_target(path, overwrite, what, store, options)
-        scratch, version = Scratch(target), _version(target)
+        scratch = Scratch(target)
         draft = scratch.place / f"draft{PurePosixPath(target.path).suffix}"
         try:
             _begin(scratch, target, what)
+            version = _version(target)
             yield draft
             with scratch.committing():
                 check_target(path, overwrite, what, store, options)
@@ -73,7 +78,7 @@ def replacing(
 def _version(target: Place) -> bytes | None:
     """Of a store. Its root lists its arrays, and each write of a cohort stamps one of those."""
     root = target / ROOT
-    return hashlib.sha256(root.read()).digest() if root.exists() else None
+    return hashlib.sha256(root.read()).digest() if root.exists(strict=True) else None
 
 
 def _begin(scratch: Scratch, target: Place, what: str) -> None:

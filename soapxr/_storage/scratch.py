@@ -18,6 +18,7 @@ import uuid
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 
@@ -84,9 +85,13 @@ class Scratch:
         ticket, began = self.place / _COMMITTING, time.monotonic()
         try:
             while True:
+                if not (self.place / _ALIVE).exists():
+                    raise SoapError(
+                        "This write stalled, and another job took over. Nothing was changed."
+                    )
+                self._sign()  # if renewals have lapsed, others would disregard the ticket
                 ticket.write(b"")
-                rivals = [o for o in self._others() if (o / _COMMITTING).exists()]
-                if not rivals:
+                if not (rivals := list(filter(_is_committing, self._others()))):
                     break
                 ticket.delete()
                 for rival in filter(self._is_dead, rivals):
@@ -97,10 +102,6 @@ class Scratch:
                         "was changed. If no job is running, delete that folder."
                     )
                 time.sleep(random.uniform(0.02, 0.3))
-            if not (self.place / _ALIVE).exists():
-                raise SoapError(
-                    "This write stalled, and another job took over. Nothing was changed."
-                )
             yield
         finally:
             with suppress(OSError):
@@ -135,10 +136,23 @@ class Scratch:
             raise interrupt
 
 
+def _is_committing(other: Place) -> bool:
+    try:
+        return (other / _COMMITTING).exists(strict=True)
+    except PermissionError as error:
+        raise SoapError(
+            f"Another user's job may be committing its write from {other}, which this user cannot "
+            "read, so nothing was changed. If no job is running, delete that folder."
+        ) from error
+
+
 def _machine() -> str:
-    """Containers may share a host's name but not its process ids."""
-    namespace = "/proc/self/ns/pid"
-    return socket.gethostname() + (os.readlink(namespace) if os.path.islink(namespace) else "")
+    """Machines and containers may share a host's name but not its process ids."""
+    try:
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return socket.gethostname() + boot + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        return f"{socket.gethostname()}{psutil.boot_time():.0f}"
 
 
 @contextmanager

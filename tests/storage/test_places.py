@@ -66,6 +66,8 @@ def test_the_arrays_behind_a_lazy_variable_can_be_found(cohort, tmp_path, chunks
     assert [array.path for array in sources_of(ds["value"].variable[3:9])] == ["value"]
     derived = ds.chunk(obs=99)["value"].where(ds.chunk(obs=99)["time"] < 1)
     assert {array.path for array in sources_of(derived.variable)} == {"value", "time"}
+    locked = derived.data.map_blocks(lambda x, _: x, threading.Lock(), meta=derived.data)
+    assert len(sources_of(xr.Variable("obs", locked))) == 2  # though a lock cannot be pickled
     assert sources_of(derived.persist().variable) == sources_of(ds.load()["value"].variable) == []
 
 

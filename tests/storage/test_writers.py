@@ -1,6 +1,9 @@
 """Writers of one store, on disk and on object storage, with and without Icechunk."""
 
+import errno
 import os
+import re
+import shutil
 import stat
 import subprocess
 import sys
@@ -8,14 +11,19 @@ import threading
 import time
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
 from functools import partial
 
+import dask
 import fsspec
 import icechunk
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from click.testing import CliRunner
+from fsspec.implementations.local import LocalFileSystem
 from helpers import assert_same_cohort, refused
 from numpy.testing import assert_allclose
 
@@ -44,11 +52,10 @@ class Store:
             self.target = f"memory://{name}/c.zarr"
         self.open = partial(xr.open_zarr, self.target, **self.options)
         if "icechunk" in kind:
-            storage = (
-                self._on_s3(name)
-                if "s3" in kind
-                else icechunk.local_filesystem_storage(self.target)
-            )
+            storage = icechunk.in_memory_storage()
+            if "memory" not in kind:
+                on_disk = icechunk.local_filesystem_storage
+                storage = self._on_s3(name) if "s3" in kind else on_disk(self.target)
             self.target, self.options = icechunk.Repository.create(storage), {}
             self.open = lambda: xr.open_zarr(
                 self.target.readonly_session("main").store, consolidated=False
@@ -82,7 +89,9 @@ def store(request):
     return made
 
 
-@pytest.mark.parametrize("store", ["disk", "s3", "icechunk", "icechunk on s3"], indirect=True)
+@pytest.mark.parametrize(
+    "store", ["disk", "s3", "icechunk", "icechunk on s3", "icechunk in memory"], indirect=True
+)
 def test_of_writers_at_one_moment_just_those_that_succeed_are_in_the_store(store):
     opened, together = [store.open() for _ in range(3)], threading.Barrier(3)
 
@@ -100,8 +109,144 @@ def test_of_writers_at_one_moment_just_those_that_succeed_are_in_the_store(store
     assert store.added() == done
 
 
+def add_in_turn(folder, subjects):
+    """The subjects that a job was told it had added, with one try for each."""
+    repository, done = icechunk.Repository.open(icechunk.local_filesystem_storage(folder)), set()
+    for subject in subjects:
+        with suppress(soapxr.SoapError):
+            soapxr.concat([repository, extract(subject)], store=repository, overwrite=True)
+            done.add(subject)
+    return done
+
+
+@pytest.mark.parametrize("store", ["icechunk"], indirect=True)
+def test_jobs_that_keep_adding_to_a_repository_lose_no_rows(store, tmp_path):
+    shares = [range(100 + k, 132, 4) for k in range(4)]
+    with ThreadPoolExecutor(4) as pool:
+        done = set().union(*pool.map(partial(add_in_turn, str(tmp_path / "c.zarr")), shares))
+    assert len(done) >= 8  # a job fails only when another has just succeeded
+    assert store.added() == done
+
+
+@pytest.mark.parametrize("store", ["icechunk"], indirect=True)
+def test_nothing_that_records_commits_changes_while_another_job_has_the_lock(store, tmp_path):
+    """Icechunk 2 rewrites its file of all commits even to fork a session."""
+    folder = tmp_path / "c.zarr"
+
+    def records():
+        return {p: p.read_bytes() for p in [*folder.glob("repo"), *folder.glob("refs/*/*")]}
+
+    before = records()
+    with ThreadPoolExecutor(1) as pool:
+        with repositories._alone(Place.of(folder)):
+            ours = pool.submit(store.write, store.open(), extract(100))
+            while len(list(folder.glob(".commit.partial-*"))) < 2:
+                assert not ours.done()
+                time.sleep(0.01)
+            assert records() == before
+        ours.result()
+    assert records() != before
+    assert store.added() == {100}
+
+
+@pytest.mark.parametrize("pattern", ["unknown", "(ObjectStorage|icechunk)"])
+@pytest.mark.parametrize("store", ["icechunk"], indirect=True)
+def test_a_repository_that_cannot_be_locked_is_refused(store, tmp_path, monkeypatch, pattern):
+    """As if a release of Icechunk had dropped the path from its repr, or put other text there."""
+    monkeypatch.setattr(repositories, "_FOLDER", re.compile(pattern))
+    with refused("cannot find its folder"):
+        store.write(store.open(), extract(100))
+    soapxr.concat([store.target, extract(101)], store=tmp_path / "c.zarr", overwrite=True)
+    assert store.added() == {101}
+
+
+def test_a_repository_that_was_told_not_to_order_commits_is_refused():
+    settings = icechunk.StorageSettings(unsafe_use_conditional_update=False)
+    config = icechunk.RepositoryConfig(storage=settings)
+    with refused("turn off conditional updates"):
+        soapxr.concat(
+            [BASE], store=icechunk.Repository.create(icechunk.in_memory_storage(), config)
+        )
+
+
+def test_workers_write_to_a_repository_that_was_opened_by_a_relative_path(
+    cohort, tmp_path, monkeypatch, client
+):
+    monkeypatch.chdir(tmp_path)
+    repository = icechunk.Repository.create(icechunk.local_filesystem_storage("a (b)"))
+    soapxr.concat([cohort], store=repository)
+    with dask.config.set(scheduler="synchronous"):
+        assert_same_cohort(soapxr.concat([repository]), cohort)
+
+
+def test_a_repository_in_memory_grows_beside_a_cluster(table, cohort, request, client):
+    store = Store("icechunk in memory", request)
+    soapxr.ingest(table, store.target)
+    grown = store.write(store.target, extract(900))
+    assert grown["value"].sum().compute() == pytest.approx(float(cohort["value"].sum()) + 900)
+
+
+@pytest.mark.parametrize("store", ["icechunk"], indirect=True)
+def test_a_cohort_is_still_stale_once_its_version_has_expired(store):
+    store.write(store.open(), extract(100))
+    old = store.open().load()
+    store.write(store.open(), extract(101))
+    assert store.target.expire_snapshots(datetime.now(UTC))
+    with refused("Another job"):
+        store.write(old, extract(102))
+
+
+@pytest.mark.parametrize("store", ["disk"], indirect=True)
+def test_a_cohort_that_was_opened_without_a_path_is_known_as_the_stores(store, tmp_path):
+    xr.Dataset({"slope": 1.0}).to_zarr(store.target, group="results", mode="a")
+    old = xr.open_zarr(zarr.storage.LocalStore(store.target)).load()
+    store.write(old, extract(100))
+    assert xr.open_zarr(store.target, group="results")["slope"] == 1
+    with refused("Another job"):
+        store.write(old, extract(101))
+    elsewhere = soapxr.concat([BASE], store=tmp_path / "other.zarr")
+    assert soapxr.concat([old, elsewhere], store=tmp_path / "other.zarr", overwrite=True)
+
+
+@pytest.mark.parametrize("store", ["disk"], indirect=True)
+def test_a_lock_that_cannot_be_read_is_not_taken_for_free(store, tmp_path, monkeypatch):
+    (tmp_path / ".c.zarr.partial-theirs").mkdir()
+    info = LocalFileSystem.info
+
+    def private(self, path, **options):
+        if "partial-theirs/" in str(path):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return info(self, path, **options)
+
+    monkeypatch.setattr(LocalFileSystem, "info", private)
+    with refused("cannot read"):
+        store.write(store.open(), extract(100))
+    assert store.added() == set()
+
+
+@pytest.mark.parametrize("store", ["memory"], indirect=True)
+def test_a_store_is_not_replaced_through_a_cache(store):
+    with refused("A cache would hide"):
+        soapxr.concat([BASE], store=f"simplecache::{store.target}", overwrite=True)
+
+
+@pytest.mark.parametrize("store", ["disk"], indirect=True)
+def test_a_store_is_not_replaced_by_one_that_more_people_can_read(store, monkeypatch):
+    def denied(*_):
+        raise PermissionError
+
+    os.chmod(store.target, 0o700)
+    monkeypatch.setattr(shutil, "copystat", denied)
+    umask = os.umask(0o022)
+    with refused("as private as the old"), ExitStack() as stack:
+        stack.callback(os.umask, umask)
+        store.write(BASE)
+
+
 @pytest.mark.parametrize("loaded", [False, True])
-@pytest.mark.parametrize("store", ["disk", "memory", "icechunk"], indirect=True)
+@pytest.mark.parametrize(
+    "store", ["disk", "memory", "icechunk", "icechunk in memory"], indirect=True
+)
 def test_a_cohort_read_before_another_job_wrote_cannot_be_added_to(store, loaded):
     old = store.open().compute() if loaded else store.open()
     store.write(store.open(), extract(100))
@@ -232,13 +377,6 @@ def test_brackets_in_names_leave_nothing_behind(table):
     again = soapxr.concat([ds], store=f"{folder}/run[1].zarr", overwrite=True)
     assert np.array_equal(again["value"], ds["value"])
     assert not [n for n in fsspec.filesystem("memory").find(folder) if "partial" in n or "RNA" in n]
-
-
-def test_the_path_of_a_repository_on_disk_can_be_found(tmp_path):
-    """Icechunk does not order commits there, so soapxr's own lock must."""
-    repository = icechunk.Repository.create(icechunk.local_filesystem_storage(str(tmp_path)))
-    with repositories._alone(repository):
-        assert list(tmp_path.glob(".commit.partial-*/committing"))
 
 
 @pytest.mark.parametrize("store", ["disk", "icechunk"], indirect=True)
