@@ -10,24 +10,18 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
-from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
-from soapxr._core.intervals import EVERYTHING
-from soapxr._covariates.matching import complete
 from soapxr._engine.describe import describe
-from soapxr._engine.sample import Sample
-from soapxr._errors import SoapError, check_integer
+from soapxr._errors import check_integer
 from soapxr._estimation.driver import coded, fit
-from soapxr._estimation.options import Options, checked_ends
+from soapxr._estimation.options import Options
 from soapxr._formats.checkpoint import Checkpoint
-from soapxr._input.spec import as_list
 from soapxr._multivariate.fit import fit_multivariate
-from soapxr._outliers.patterns import believed_times
 from soapxr._plots.cohort import CohortPlots
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.validation import cross_validate, usable
+from soapxr._prediction.validation import Plan, cross_validate
 from soapxr._types import (
     Auto,
     Bounds,
@@ -235,7 +229,7 @@ class SoapAccessor:
 
     def cross_validate(
         self,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         *,
         holdout: Holdout = "last",
         folds: int = 5,
@@ -253,8 +247,10 @@ class SoapAccessor:
 
         Parameters
         ----------
-        variable : str, optional
-            The variable to use. It is needed only if the cohort has several.
+        variable : str or list of str, optional
+            The variable to use, which is needed only if the cohort has several. A list tests a
+            multivariate model: one value of every variable is hidden at once, and each is predicted
+            from the subject's remaining values of all of them.
         holdout : {"last", "random"}, default "last"
             Which of each subject's values to hide.
         folds : int, default 5
@@ -273,7 +269,8 @@ class SoapAccessor:
         xarray.Dataset
             Along ``predictor``: the mean squared error ``mse``, its ``standard_error``, and the
             ``coverage`` and mean ``width`` of the intervals. Along ``subject``: the ``observed``
-            value and, for each predictor, ``predicted`` and ``squared_error``.
+            value and, for each predictor, ``predicted`` and ``squared_error``. A list adds a first
+            dimension, ``variable``, with NaN for a subject that has under two values of it.
 
         Notes
         -----
@@ -291,32 +288,8 @@ class SoapAccessor:
         >>> ds.soap.cross_validate(folds=2, n_components=3)["mse"].idxmin().item()
         'soap'
         """
-        if isinstance(variable, list | tuple):
-            raise SoapError("cross_validate takes one variable.")
-        if "checkpoint" in options:
-            raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
-        size = check_integer("max_subjects", max_subjects, 2)
-        seed = check_integer("seed", seed, 0, 2**63)
-        ds = as_cohort(self._data)
-        if options.get("missing_covariates") == "drop":
-            names = [*as_list(options.get("covariates")), *as_list(options.get("cluster"))]
-            ds = complete(ds, names)
-        limits = checked_ends("detection_limits", options.get("detection_limits"))
-        check_layout(ds)
-        ds = with_detection_limits(ds, pick_variable(ds, variable), limits)
-        sample = Sample(ds, variable, size, seed, as_list(options.get("covariates")))
-        name, window = sample.variable, EVERYTHING
-        filters_rows = options.get("robust", True) and options.get("method") != "least_squares"
-        if filters_rows and options.get("domain") is None:
-            window = believed_times(sample.block, sample.time_scale.calendar)
-
-        def refit(ds: xr.Dataset, domain: tuple[Any, Any]) -> Any:
-            domain = domain if options.get("domain") is None else options["domain"]
-            given: dict[str, Any] = options | {"domain": domain, "seed": seed}
-            return SoapAccessor(ds).fit(name, **given)
-
-        ds = usable(sample.cohort(), name, window)
-        return cross_validate(ds, [name], holdout, folds, seed, level, refit)[name]
+        plan = Plan(holdout, folds, check_integer("seed", seed, 0, 2**63), level)
+        return cross_validate(as_cohort(self._data), variable, max_subjects, plan, options)
 
     def describe(self, variable: str | None = None) -> pd.Series:
         """Summarise the counts, ranges and gaps of one variable.

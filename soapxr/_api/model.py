@@ -15,15 +15,15 @@ from soapxr._cohort.shapes import as_cohort
 from soapxr._errors import SoapError, SoapWarning, check_integer, listing
 from soapxr._formats import model_store
 from soapxr._input.spec import as_list
+from soapxr._multivariate.interface import JointResults
 from soapxr._multivariate.model import MultivariateModel
-from soapxr._multivariate.results import JointResults
 from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.subgroups import plot_groups
 from soapxr._plots.survival import SurvivalPlots
+from soapxr._prediction.grid import Cohort
+from soapxr._prediction.interface import Results, VariableResults
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.results import Results
-from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import summary
 from soapxr._report.repeating import fitted_again
 from soapxr._storage.replacing import replacing
@@ -72,7 +72,7 @@ class _Stored:
         return _unpickle, model_store.encoded(self._whole, self._addition)
 
 
-class _Model(_Stored, SharedResults):
+class _Model(_Stored, Results):
     """What is alike for one variable and for several."""
 
     def subgroups(
@@ -232,7 +232,7 @@ class _Model(_Stored, SharedResults):
                 file.write(page)
 
 
-class SoapModel(_Model, Results):
+class SoapModel(_Model, VariableResults):
     """A fitted model of one variable.
 
     Get one from ``ds.soap.fit()`` or ``soapxr.load_model``; do not construct it directly. Methods

@@ -21,10 +21,10 @@ from soapxr._core.intervals import BOUNDS
 from soapxr._core.notes import Note
 from soapxr._errors import SoapError, check_between
 from soapxr._estimation.fitted import VariableFit
+from soapxr._prediction.base import numbered
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Grid, blocks_for, matched
+from soapxr._prediction.grid import Cohort, Grid, MatchedCohort, matched
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.shared_results import Cohort, numbered
 from soapxr._prediction.units import curve_in_units
 from soapxr._types import Array, Outside
 
@@ -206,8 +206,8 @@ class GroupResults:
         task = partial(_membership, fits, self._classes, inputs, Domain(fits[0], outside))
         ds, size = inputs.matched(as_cohort(ds, fits[0].variable)), mixture.means.shape[1]
         draws = MEMBERSHIP_DRAWS if side_names(matched(fits, ds)) else 1
-        blocks = blocks_for(
-            fits, ds, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
+        blocks = MatchedCohort(matched(fits, ds)).blocks(
+            fits, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
         )
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
         data = blocks.per_subject(task, self.n_groups)

@@ -47,6 +47,7 @@ def confirm(found: Sequence[CurvePosterior], values: Array, errors: Array) -> No
             found[v].flags.real[ours.rows[rows[still]]] *= 1 - correlation**2
     for v, rows in confirmed:
         found[v].flags.real[rows] = np.maximum(found[v].flags.real[rows], CONFIRMED)
+        found[v].confirmed = np.append(found[v].confirmed, rows)
 
 
 class _Surprises:

@@ -24,6 +24,10 @@ class MultivariateCurvePosterior(CurvePosterior):
     def serial_on(self, times: Array) -> Array:
         return self.whole.serial_on(self.place, times)
 
+    def departure_at(self, subjects: Array, times: Array) -> Array:
+        asked = subjects, np.clip(times, *self.fitted.domain), np.full(len(times), self.place)
+        return self.whole.at(*asked, measured=False, variances=False)[0]
+
     def variance_on(self, times: Array) -> Array:
         if not self.fitted.estimate.residual.n_serial:
             slot = self.whole.states.slots[self.place]

@@ -15,6 +15,7 @@ from soapxr._multivariate.components import score_factor, score_owners, score_si
 from soapxr._multivariate.confirmation import confirm
 from soapxr._multivariate.cross_covariance import nearest_correlation
 from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior
+from soapxr._multivariate.leave_one_out import AllValues
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._types import Array
@@ -51,6 +52,12 @@ class MultivariateModel(FittedModel):
             shapes[:, v, slot] = spec.basis.evaluate(times, self.shapes[v])
         return np.asarray(shapes @ states.prior @ shapes.swapaxes(1, 2) + states.at_once(noise))
 
+    def covariance(self, first: int, second: int, times: Array) -> Array:
+        states = self._states(self.estimated)
+        left, right = (self.fits[v].basis.evaluate(times, self.shapes[v]) for v in (first, second))
+        latent = left @ states.prior[states.slots[first], states.slots[second]] @ right.T
+        return np.asarray(latent + states.serial_between(first, second, times[:, None] - times))
+
     @cached_property
     def _relatedness(self) -> tuple[Array, Array]:
         """The correlation of the measurements where subjects are seen, and that of their errors."""
@@ -80,24 +87,40 @@ class MultivariateModel(FittedModel):
     def expected(
         self, found: Any, subjects: Array, times: Array, variables: Array, variances: bool
     ) -> tuple[Array | None, Array]:
-        """For measurements: the arguments `expected` and `error` of `scoring.predicted`."""
         inside = np.clip(times, *self.fits[0].domain)
         expected = found[0].whole.at(subjects, inside, variables, True, variances)
         return np.array(expected), np.zeros(len(times))
+
+    def errors(
+        self, found: Curves, values: Sequence[Block], seen: Sequence[Array]
+    ) -> list[tuple[Array, Array]]:
+        known = self._given([block.keep(rows) for block, rows in zip(values, seen, strict=True)])
+        return [known.errors(v, values[v], seen[v]) for v in range(len(values))]
+
+    def distances(self, found: Curves, values: Sequence[Block]) -> Array:
+        return self._given(values).distances()
+
+    def _given(self, values: Sequence[Block]) -> AllValues:
+        """Formats 2 and 3 correlate only the latents, as their `estimated` does."""
+        current = self.fits[0].serial_in_curves
+        return AllValues(self.states if current else self._states(self.estimated), values)
+
+    @property
+    def score_sizes(self) -> Array:
+        return score_sizes(self.fits)
 
     @cached_property
     def score_factor(self) -> Array:
         """A factor of the covariance of all variables' own scores, side by side."""
         return score_factor(self.fits, self.states)
 
-    def axes(self, centred: bool) -> tuple[Array, Array, Array]:
-        """The components in the variables' own; their deviations; what standardises a score."""
-        sizes = score_sizes(self.fits)[score_owners(self.fits)]
+    def axes(self, centred: bool) -> tuple[Array, Array]:
+        sizes = self.score_sizes[score_owners(self.fits)]
         mean = np.concatenate([fitted.centre for fitted in self.fits])
         mixing = sizes[:, None] * np.column_stack([mean * (not centred), self.score_factor])
         axes, deviations = self.principal_axes(mixing)
         largest = axes[np.abs(axes).argmax(axis=0), range(len(axes))]
-        return axes * np.sign(largest), deviations, sizes
+        return axes * np.sign(largest), deviations**2
 
 
 def _correlation(covariance: Array) -> Array:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.select import select
 from soapxr._covariates.design import Covariate
-from soapxr._engine.sample import Sample
 from soapxr._plots import style
-from soapxr._prediction.results import Results
+from soapxr._prediction.base import part_of
+from soapxr._prediction.grid import MatchedCohort
+from soapxr._prediction.interface import Results
 from soapxr._prediction.summaries import typical_window
 from soapxr._types import Array
 
@@ -28,23 +28,7 @@ class Slopes(NamedTuple):
     signs: Array  # 1 or -1 where the whole interval lies above or below zero, and otherwise 0
     changes: Array  # the same for the change from the window's start to its end
     weights: Array  # whose mean is 1
-    sample: xr.Dataset  # with the subjects that were followed less
-
-    @classmethod
-    def of(cls, model: Results, ds: xr.Dataset, window: Any, seed: int) -> Slopes:
-        scale, weighted = model._fitted.time_scale, model._fitted.design.weights
-        window = scale.times(typical_window(model._fitted)) if window is None else window
-        sample = select(ds, Sample(ds, model.variable, SAMPLE, seed).ids).compute()
-        options: dict[str, Any] = {"statistics": ["slope", "change"], "outside": "nan"}
-        found = model.summarise(sample, window, level=LEVEL, **options)
-        weights = weights_of(sample, weighted)
-        kept = found["estimate"][:, 0].notnull().values & (weights > 0)
-        if (followed := kept & (found["extrapolated"].values <= FOLLOWED)).sum() >= 10:
-            kept = followed
-        estimates, lower, upper = found.to_dataarray().values[:, kept]
-        (start, end), signs = scale.numbers(window), 1 * (lower > 0) - (upper < 0)
-        weights = weights[kept] * kept.sum() / max(weights[kept].sum(), 1e-300)
-        return cls((start, end), estimates[:, 0], signs[:, 0], signs[:, 1], weights, sample)
+    sample: MatchedCohort  # with the subjects that were followed less
 
     def draw(self, ax: Any) -> None:
         low, high = np.quantile(self.estimates, [0.02, 0.98]) if len(self.estimates) else (0, 0)
@@ -61,8 +45,31 @@ class Slopes(NamedTuple):
         )
         ax.locator_params(axis="x", nbins=5)
         ax.axvline(0, ymax=0.88, color="black", linewidth=0.8)
-        ax.set_ylabel("subjects")
         style.legend(ax, 3)
+
+
+def slopes_of(model: Results, cohort: MatchedCohort, window: Any, seed: int) -> dict[str, Slopes]:
+    """By variable."""
+    scale, found = model._fitted.time_scale, {}
+    window = scale.times(typical_window(model._fitted)) if window is None else window
+    sample = cohort.select(cohort.sample(model.variables, SAMPLE, seed, [])[0].ds["subject"].values)
+    whole = model.summarise(
+        sample, window, None, LEVEL, statistics=["slope", "change"], outside="nan"
+    )
+    (start, end), weights = (
+        scale.numbers(window),
+        weights_of(sample.ds, model._fitted.design.weights),
+    )
+    for name in model.variables:
+        own = part_of(whole, name)
+        kept = own["estimate"][:, 0].notnull().values & (weights > 0)
+        if (followed := kept & (own["extrapolated"].values <= FOLLOWED)).sum() >= 10:
+            kept = followed
+        estimates, lower, upper = own.to_dataarray().values[:, kept]
+        signs, changes = (1 * (lower > 0) - (upper < 0)).T
+        shares = weights[kept] * kept.sum() / max(weights[kept].sum(), 1e-300)
+        found[name] = Slopes((start, end), estimates[:, 0], signs, changes, shares, sample)
+    return found
 
 
 def weights_of(sample: xr.Dataset, name: str | None) -> Array:
@@ -81,20 +88,3 @@ def contrasts(model: Results, factor: Covariate, times: Any, level: float) -> di
         )
         for name in others
     }
-
-
-def draw_contrasts(found: dict[str, xr.Dataset], at_visits: bool, ax: Any) -> bool:
-    """Returns whether they are ratios."""
-    for k, (name, own) in enumerate(found.items(), 1):  # in the colours of their means
-        look, times = (
-            style.line(k) | {"marker": "o" if at_visits else None, "markersize": 4},
-            own["time"].values,
-        )
-        ax.plot(times, own["estimate"].values, label=f" {style.literal(name)}", linewidth=2, **look)
-        bounds = own["lower"].values, own["upper"].values
-        ax.fill_between(times, *bounds, color=look["color"], alpha=0.2, linewidth=0)
-    ratio = bool(own["scale"] == "ratio")
-    ax.axhline(float(ratio), color=style.GREY, linewidth=0.8, zorder=1)
-    if ratio:
-        style.log_axis(ax)
-    return ratio

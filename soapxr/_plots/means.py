@@ -1,30 +1,26 @@
 """Groups' mean curves with their intervals, over their data."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from soapxr._core.intervals import within
 from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
-from soapxr._prediction.results import Results
+from soapxr._prediction.interface import VariableResults
 from soapxr._types import Array
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 SAMPLE = 600  # subjects; more would hide the curves
 SHOWN = 0.005, 0.995  # the quantiles of the values between which the axis runs
 
 
 def draw_means(
-    model: Results,
+    model: VariableResults,
     ds: xr.Dataset | None,
     factor: Covariate | None,
-    compared_at: tuple[Any, bool],
+    compared_at: tuple[Any, dict[str, Any]],
     span: tuple[float, float],
     level: float | None,
     seed: int,
@@ -33,18 +29,15 @@ def draw_means(
     groups: dict[str, Any] = {"median" if model.transform else "mean": None}
     if factor is not None:
         groups = {name: {factor.name: name} for name in factor.levels or ()}
-    heights, times, marker = [], compared_at[0], "o" if compared_at[1] else None
+    heights, (times, look) = [], compared_at
     for k, (name, given) in enumerate(groups.items()):
-        look = style.line(k) | {"marker": marker, "markersize": 4, "linewidth": 2, "zorder": 3}
         found: Any = model.mean(times, given=given, level=level, outside="nan")
-        at, curve = found["time"].values, (found if level is None else found["estimate"]).values
-        ax.plot(at, curve, label=f" {style.literal(name)}", **look)
-        heights.append(curve)
-        if level is not None:
+        label = f" {style.literal(name)}"
+        style.curve(ax, found, label, style.line(k) | look | {"zorder": 3}, 0.2, zorder=2)
+        heights.append((found if level is None else found["estimate"]).values)
+        if level is not None and ds is None:
             bounds = found["lower"].values, found["upper"].values
-            ax.fill_between(at, *bounds, color=look["color"], alpha=0.2, linewidth=0, zorder=2)
-            if ds is None:
-                heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
+            heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
     shown = np.concatenate(heights)
     if ds is not None:
         shown = _draw_values(model, ds, factor, span, seed, ax, shown)
@@ -52,7 +45,7 @@ def draw_means(
 
 
 def _draw_values(
-    model: Results,
+    model: VariableResults,
     ds: xr.Dataset,
     factor: Covariate | None,
     span: tuple[float, float],

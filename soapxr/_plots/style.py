@@ -52,6 +52,18 @@ def line(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "linestyle": DASHES[number % len(DASHES)]}
 
 
+def curve(
+    ax: Any, found: Any, label: str | None, look: dict[str, Any], alpha: float = 0.15, **band: Any
+) -> None:
+    """A DataArray over time; or a Dataset's `estimate`, with its band if it has one."""
+    times, parts = found["time"].values, getattr(found, "data_vars", {"estimate": found})
+    ax.plot(times, parts["estimate"].values, label=label, **look)
+    if "lower" in parts:
+        bounds = parts["lower"].values, parts["upper"].values
+        shading = {"color": look["color"], "alpha": alpha, "linewidth": 0}
+        ax.fill_between(times, *bounds, label=band.pop("named", None), **shading, **band)
+
+
 def dots(count: int) -> dict[str, Any]:
     crowded = count > 1500
     size, alpha = (5, 0.3) if crowded else (12, 0.6)

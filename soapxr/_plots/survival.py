@@ -7,15 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.select import select
 from soapxr._cohort.timescale import as_numbers
 from soapxr._errors import SoapError
 from soapxr._plots import style
-from soapxr._plots.model import ModelPlots
-from soapxr._prediction.grid import Grid
-from soapxr._prediction.model import FittedModel
-from soapxr._prediction.results import Results
-from soapxr._prediction.shared_results import Cohort, SharedResults
+from soapxr._plots.model import Plots
+from soapxr._plots.variable import VariablePlots
+from soapxr._prediction.grid import Cohort, MatchedCohort
+from soapxr._prediction.interface import Results
 from soapxr._survival.results import SurvivalResults
 from soapxr._types import Array
 
@@ -28,9 +26,9 @@ NAMES = {"joint": "joint model", "landmark_cox": "Cox on last values"}
 class SurvivalPlots:
     """Plots of a ``Survival``, available as ``survival.plot``."""
 
-    def __init__(self, survival: SurvivalResults, model: SharedResults) -> None:
+    def __init__(self, survival: SurvivalResults, model: Results) -> None:
         self._survival, self._model, self._scale = survival, model, survival._scale
-        self._parts = [ModelPlots(Results(FittedModel.of(fitted))) for fitted in survival._fits]
+        self._plots: Plots[Axes | Array] = Plots(model)
 
     def subject(
         self,
@@ -67,42 +65,30 @@ class SurvivalPlots:
         """
         survival, scale, model = self._survival, self._scale, self._model
         if horizon is None:
-            horizon = (
-                max(survival._joint.latents.edges[-1] - scale.numbers(landmark).max(), 1e-6) / 2
-            )
+            left = survival._joint.latents.edges[-1] - scale.numbers(landmark).max()
+            horizon = max(left, 1e-6) / 2
         (start,), length = survival._window(landmark, horizon, single=True)
-        own, ends = (
-            select(model._as_fitted(ds), [subject]).compute(),
-            start + np.linspace(0, length, 41),
-        )
+        own, ends = model._as_fitted(ds).select([subject]).ds, start + np.linspace(0, length, 41)
         risks = survival._risks(own, start, ends, level, "clamp").isel(subject=0)
-        known = xr.DataArray(as_numbers(own["time"].values) <= start, dims="obs")
-        own = own.assign({name: own[name].where(known) for name in model._whole.variables})
-        first, last = np.clip(
-            [as_numbers(own["time"].values).min(initial=start), start], *model._fitted.domain
-        )
-        times = np.union1d(
-            np.linspace(first, last, 60), np.clip(as_numbers(own["time"].values), first, last)
-        )
-        grid = style.panels(len(self._parts) + 1, ax)
-        for v, part in enumerate(self._parts):
-            curves = model._curves(
-                own, Grid(model._fitted, scale.times(times)), [v], 0, level, True, False
-            )
-            part._draw_trajectories(own, curves.isel(variable=0), level, grid[v])
-            grid[v].set_title(f"Up to the landmark, {style.literal(scale.with_unit(start))}")
-        self._draw_risks(risks, scale.times(ends), level, grid[-1])
+        seen = as_numbers(own["time"].values)
+        known = xr.DataArray(seen <= start, dims="obs")
+        past = MatchedCohort(own.assign({name: own[name].where(known) for name in model.variables}))
+        first, last = np.clip([seen.min(initial=start), start], *model._fitted.domain)
+        times = scale.times(np.union1d(np.linspace(first, last, 60), np.clip(seen, first, last)))
+        curves = model.trajectories(past, times, level=level, serial=True)
+        grid, checks = style.panels(len(model.variables) + 1, ax), model.residuals(past)
+        for part, panel in zip(self._plots._parts, grid, strict=False):
+            part.trajectories(panel, past.ds, curves, checks, level)
+            panel.set_title(f"Up to the landmark, {style.literal(scale.with_unit(start))}")
+        self._draw_risks(risks.assign_coords(time=("end", scale.times(ends))), level, grid[-1])
         return grid
 
-    def _draw_risks(self, risks: xr.Dataset, times: Array, level: float | None, ax: Any) -> None:
+    def _draw_risks(self, risks: xr.Dataset, level: float | None, ax: Any) -> None:
         causes = self._survival.causes
         for k, cause in enumerate(causes):
             own = risks.isel(cause=k) if len(causes) > 1 else 1 - risks.isel(cause=k)
             label = style.literal(f"cause {cause}") if len(causes) > 1 else None
-            ax.plot(times, own["estimate"].values, label=label, **style.line(k))
-            if level is not None:
-                look = {"color": style.line(k)["color"], "alpha": 0.15, "linewidth": 0}
-                ax.fill_between(times, own["lower"].values, own["upper"].values, **look)
+            style.curve(ax, own, label, style.line(k))
         title = "Cumulative incidence" if len(causes) > 1 else "Survival"
         title += "" if level is None else f" with {100 * level:g}% band" + "s" * (len(causes) > 1)
         label = "probability of the event" if len(causes) > 1 else "probability of no event"
@@ -128,9 +114,8 @@ class SurvivalPlots:
         """
         if not isinstance(validation, xr.Dataset) or not {"predicted", "brier"} <= set(validation):
             raise SoapError("calibration draws the result of survival.cross_validate.")
-        whole = validation.expand_dims(
-            [k for k in ("cause", "landmark") if k not in validation.dims]
-        )
+        lacking = [name for name in ("cause", "landmark") if name not in validation.dims]
+        whole = validation.expand_dims(lacking)
         cells = list(np.ndindex(whole.sizes["cause"], whole.sizes["landmark"]))
         grid = style.panels(len(cells), ax)
         for (cause, landmark), panel in zip(cells, grid, strict=True):
@@ -165,13 +150,13 @@ class SurvivalPlots:
         matplotlib.axes.Axes or numpy.ndarray
             The axes; for several variables, an array with one for each.
         """
-        grid = style.panels(len(self._parts), ax)
-        means = {"corrected for drop-out": self._survival.mean, "as fitted": self._model.mean}
-        for v, (part, panel) in enumerate(zip(self._parts, grid, strict=True)):
-            for k, (label, of) in enumerate(means.items()):
-                mean: Any = of(part._times)  # type: ignore[operator]
-                values = np.atleast_2d(mean.values)[v]
-                panel.plot(mean["time"].values, values, label=label, linewidth=2, **style.line(k))
-            title = "Median" if part._model.transform else "Mean"
-            part._over_time(panel, f"{title} of all subjects, had none dropped out", part._label, 2)
-        return grid.item() if self._model._whole.indexer else grid
+
+        def draw(part: VariablePlots, panel: Any) -> None:
+            corrected, fitted = self._survival.mean(part.times), part.model.mean(part.times)
+            means = {"corrected for drop-out": part.own(corrected), "as fitted": fitted}
+            for k, (label, mean) in enumerate(means.items()):
+                style.curve(panel, mean, label, style.line(k) | {"linewidth": 2})
+            title = f"{part.centre} of all subjects, had none dropped out"
+            part.over_time(panel, title, part.label, 2)
+
+        return self._plots._each(draw, ax)

@@ -9,6 +9,7 @@ from scipy import special
 from soapxr._core.simultaneous import stretch
 from soapxr._estimation.calibration import NORMAL_DF
 from soapxr._estimation.fitted import VariableFit
+from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._types import Array
 
@@ -116,13 +117,17 @@ def changes_variance(curves: CurvePosterior, times: Array, splines: Array) -> Ar
     return np.asarray(np.einsum("itj,tjk,itk->it", changes, own, changes))
 
 
-def added_variance(curves: CurvePosterior, times: Array, splines: Array, variance: Array) -> Array:
-    """(subject, time): what the errors of the fit add to the `variance` of the true values."""
+def added_variance(
+    curves: CurvePosterior, times: Array, splines: Array, variance: Array
+) -> tuple[Array, Array, JumpEffect]:
+    """(subject, time): what the fit's errors and jumps add to the `variance`; and `jumps_on`."""
     share = fitting_share(curves, variance)
     result = fitting_variance(curves, splines)
     result *= share * share
     result += changes_variance(curves, times, splines)
-    return result
+    jumping, effect = curves.jumps_on(times)
+    result[jumping] += effect.within**2
+    return result, jumping, effect
 
 
 def fitting_share(curves: CurvePosterior, variance: Array) -> Array | float:

@@ -15,6 +15,7 @@ from soapxr._core.varying import changes_at
 from soapxr._errors import SoapError
 from soapxr._estimation.censoring import NO_LEAST_SQUARES
 from soapxr._estimation.fitted import VariableFit
+from soapxr._outliers.detector import OutlierFlags
 from soapxr._outliers.row_filter import still_plausible
 from soapxr._outliers.weighting import JumpEffect, Jumps, weighed
 from soapxr._prediction.domain import Domain
@@ -28,6 +29,8 @@ class CurvePosterior:
     changed until something is asked.
     """
 
+    confirmed = np.zeros(0, np.int64)  # the extreme rows with which a related variable moves
+
     def __init__(
         self, fitted: VariableFit, domain: Domain, raw: Block, as_recorded: bool = False
     ) -> None:
@@ -40,8 +43,11 @@ class CurvePosterior:
         self.usable = np.ones(len(raw.time), bool)
         self.usable[asked] = domain.usable(raw.time[asked])
         self.raw, self.n_subjects = raw.keep(self.usable), raw.n_subjects
-        self.flags = fitted.row_filter.flags(self.raw)
         self.terms = np.zeros((raw.n_subjects, 0)) if raw.terms is None else raw.terms
+
+    @cached_property
+    def flags(self) -> OutlierFlags:
+        return self.fitted.row_filter.flags(self.raw)
 
     @cached_property
     def counted(self) -> Array:
@@ -237,9 +243,13 @@ class CurvePosterior:
         """The default curve at the raw rows, on the fit's scale."""
         asked = self.raw.owners, self.raw.time
         return self.fitted.estimator.prediction(
-            lambda: self.best_at(*asked, self.blup(*self.at(*asked))[0]),
+            lambda: self.best_at(*asked, self.departure_at(*asked)),
             lambda: self.on_curve(*asked),
         )
+
+    def departure_at(self, subjects: Array, times: Array) -> Array:
+        """The expected true value less `mean`, without any jumps."""
+        return self.blup(*self.at(subjects, times))[0]
 
     def serially(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
         return posterior_of(self.predictor, block, seen)

@@ -1,7 +1,8 @@
-"""Random curves from what is known of each subject, for one block."""
+"""Random curves from what is known of each subject."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -24,13 +25,14 @@ from soapxr._prediction.bands import (
     fitting_variance,
     variance_factor,
 )
+from soapxr._prediction.base import ModelBase, numbered
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.error_paths import ErrorPaths
-from soapxr._prediction.grid import Grid, Request, blocks_for
+from soapxr._prediction.grid import Cohort, Grid, Request
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import in_units
-from soapxr._types import Array
+from soapxr._types import Array, Outside
 
 MOST_DRAWN = 10**7  # numbers for one subject
 Normal = Callable[[int], Array]  # so many standard normal numbers for each subject and draw
@@ -44,26 +46,71 @@ class _Shared(NamedTuple):
     errors: Array  # (draw, curve, spline): errors of the fitted mean, loadings and effects
 
 
-def draw(
-    model: FittedModel, ds: xr.Dataset, times: Any, count: int, seed: int, outside: str
-) -> xr.DataArray:
-    """(draw, subject, variable, time)."""
-    fits, seed = model.fits, check_integer("seed", seed, 0, 2**63)
-    grid = Grid(fits[0], times, outside)
-    shape = check_integer("n_draws", count, 1), len(fits), len(grid.times)
-    if (width := int(np.prod(shape, dtype=float))) > MOST_DRAWN:
-        raise SoapError(f"That is {width:,} numbers for each subject; the limit is {MOST_DRAWN:,}.")
-    task, cells = sampler(model, grid, count, seed)
-    blocks = blocks_for(fits, ds, cells)
-    keys = id_keys(blocks.ids, seed)
-    # Or else seed s and id i would share a key with seed i - 1 and id s + 1.
-    keys = scramble(keys + np.uint64(seed)) if fits[0].markov_paths else keys
-    data = blocks.per_known_subject(task, width, keys)
-    coords = {"draw": np.arange(1, count + 1), "subject": blocks.ids}
-    coords |= {"variable": model.variables} | grid.coords
-    data = data.reshape(blocks.n_subjects, *shape).swapaxes(0, 1)
-    found = xr.DataArray(data, coords, tuple(coords), "draws", model.labels)
-    return found.isel(model.indexer, drop=True)
+class Draws(ModelBase):
+    def draw(
+        self,
+        ds: Cohort,
+        times: Any = None,
+        n_draws: int = 100,
+        seed: int = 0,
+        *,
+        outside: Outside = "clamp",
+    ) -> xr.DataArray:
+        """Sample each subject's true curve from its distribution given the data.
+
+        The draws have no measurement noise, and their quantiles are the bands of ``trajectories``.
+        The estimation error of the model is drawn once for all subjects, so each draw is one
+        possible cohort, as multiple imputation requires.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        times : array-like, optional
+            The times at which to evaluate; at most 10,000. The default is 101 evenly spaced times
+            over the domain.
+        n_draws : int, default 100
+            The number of draws.
+        seed : int, default 0
+            The random seed. A subject's draws depend on the seed, its id, ``times`` and
+            ``n_draws``, but not on chunking or on the other subjects.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
+            boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
+            ignores observations made at them. ``"error"`` raises a ``SoapError``.
+
+        Returns
+        -------
+        xarray.DataArray
+            The curves, with the dimensions ``(draw, subject, time)``. A ``JointModel`` gives
+            ``(draw, subject, variable, time)``. The result is lazy if the cohort is.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds.soap.fit().draw(ds, times=[0.25, 0.75], n_draws=20).shape
+        (20, 200, 2)
+        """
+        model, seed = self._whole, check_integer("seed", seed, 0, 2**63)
+        grid = Grid(self._fitted, times, outside)
+        shape = check_integer("n_draws", n_draws, 1), len(self._fits), len(grid.times)
+        if (width := math.prod(shape)) > MOST_DRAWN:
+            raise SoapError(
+                f"That is {width:,} numbers for each subject; the limit is {MOST_DRAWN:,}."
+            )
+        task, cells = sampler(model, grid, n_draws, seed)
+        blocks = self._blocks(ds, cells)
+        keys = id_keys(blocks.ids, seed)
+        # Or else seed s and id i would share a key with seed i - 1 and id s + 1.
+        keys = scramble(keys + np.uint64(seed)) if self._fitted.markov_paths else keys
+        data = blocks.per_known_subject(task, width, keys).reshape(blocks.n_subjects, *shape)
+        coords = numbered("draw", n_draws) | {"subject": blocks.ids, "variable": model.variables}
+        coords |= grid.coords
+        return self._scaled(
+            xr.DataArray(data.swapaxes(0, 1), coords, tuple(coords), "draws", model.labels)
+        )
 
 
 def sampler(
@@ -78,7 +125,7 @@ def sampler(
         _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
         for v, f in enumerate(fits)
     ]
-    cells = count * values + paired * values**2 + model.correlation.size
+    cells = count * values + paired * values**2
     cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
     return partial(_draws, model, grid.domain, shared), cells
 
@@ -169,9 +216,8 @@ def _split(
     if not fitted.estimate.residual.n_serial:
         return np.broadcast_to(fitted.basis.evaluate(times, shapes), size), None
     posterior, rows = curves.at(*curves.everyone_at(times))
-    shared = posterior.unexplained(fitted.basis.evaluate(posterior.block.time, shapes))[
-        rows
-    ].reshape(size)
+    at_rows = fitted.basis.evaluate(posterior.block.time, shapes)
+    shared = posterior.unexplained(at_rows)[rows].reshape(size)
     slopes = shared @ np.linalg.pinv(latent, 1e-10, hermitian=True)
     return slopes, _root(curves.posterior.blup_covariance(times) - slopes @ shared.swapaxes(1, 2))
 

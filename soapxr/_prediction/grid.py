@@ -1,5 +1,7 @@
 """The times and the subjects that a result is asked for."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,10 +10,15 @@ import xarray as xr
 
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.detection_limits import with_detection_limits
+from soapxr._cohort.layout import measured, subject_ids
+from soapxr._cohort.select import select
+from soapxr._cohort.shapes import as_cohort
 from soapxr._core.intervals import BOUNDS
 from soapxr._covariates.design import Design
 from soapxr._covariates.matching import as_fitted
 from soapxr._engine.graph import Blocks
+from soapxr._engine.overview import random_order
+from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_between, check_flag, check_integer, check_length
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.domain import Domain
@@ -47,18 +54,43 @@ def matched(fits: Sequence[VariableFit], ds: xr.Dataset) -> xr.Dataset:
     return as_fitted(ds, fits[0].design)
 
 
-def blocks_for(
-    fits: Sequence[VariableFit],
-    ds: xr.Dataset,
-    cells_per_subject: int,
-    design: Design | None = None,
-) -> Blocks:
-    first, *others = (fitted.variable for fitted in fits)
-    most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-    design = design or fits[0].design.for_results
-    blocks = Blocks(matched(fits, ds), first, None, most, design, others)
-    check_scales(fits, ds, blocks)
-    return blocks
+class MatchedCohort(NamedTuple):
+    """What a public call makes of its `ds`, once. Results take it, and its parts, as they are."""
+
+    ds: xr.Dataset
+
+    @classmethod
+    def of(cls, fits: Sequence[VariableFit], given: Cohort) -> MatchedCohort:
+        if isinstance(given, MatchedCohort):
+            return given
+        return cls(matched(fits, as_cohort(given, fits[0].variable)))
+
+    def select(self, subjects: Any) -> MatchedCohort:
+        """In memory."""
+        return MatchedCohort(select(self.ds, subjects).compute())
+
+    def sample(
+        self, names: Sequence[str], size: int, seed: int, covariates: Sequence[str]
+    ) -> tuple[MatchedCohort, int]:
+        """Up to `size` random subjects in memory, and the number that they were drawn from."""
+        if len(names) == 1:
+            sample = Sample(self.ds, names[0], size, seed, covariates)
+            return MatchedCohort(sample.cohort()), sample.overview.n_subjects
+        ids, others = subject_ids(self.ds), set(measured(self.ds)) - {*names, *covariates}
+        chosen = ids[random_order(ids, size, seed)]
+        return MatchedCohort(self.ds.drop_vars(others)).select(chosen), len(ids)
+
+    def blocks(
+        self, fits: Sequence[VariableFit], cells_per_subject: int, design: Design | None = None
+    ) -> Blocks:
+        first, *others = (fitted.variable for fitted in fits)
+        most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
+        blocks = Blocks(self.ds, first, None, most, design or fits[0].design.for_results, others)
+        check_scales(fits, self.ds, blocks)
+        return blocks
+
+
+Cohort = xr.Dataset | xr.DataArray | MatchedCohort
 
 
 def check_scales(fits: Sequence[VariableFit], ds: xr.Dataset, blocks: Blocks) -> None:
@@ -83,8 +115,9 @@ class Grid:
         )
         self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
 
-    def check_pairs(self) -> None:
-        check_length("times", self.times, MOST_PAIRED_TIMES, " where every pair of them counts")
+    def check_pairs(self, variables: int = 1) -> None:
+        most = MOST_PAIRED_TIMES // variables
+        check_length("times", self.times, most, " where every pair of them counts")
 
     def derivatives(self, derivative: int, fitted: VariableFit | None = None) -> list[Array]:
         """The basis at the times and its derivatives up to this one, undoing the fit's scaling."""

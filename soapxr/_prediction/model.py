@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import starmap
 from typing import ClassVar
 
 import numpy as np
@@ -64,6 +65,61 @@ class FittedModel:
         """Of all variables' errors at all times, if it does not follow from the latents'."""
         return None
 
+    def expected(
+        self, found: Curves, subjects: Array, times: Array, variables: Array, variances: bool
+    ) -> tuple[Array | None, Array]:
+        """For measurements: the arguments `expected` and `error` of `predictions.predicted`."""
+        return None, np.zeros(len(times))
+
+    def errors(
+        self, found: Curves, values: Sequence[Block], seen: Sequence[Array]
+    ) -> list[tuple[Array, Array]]:
+        """By variable and row: the standardised leave-one-out residual, and the expected noise.
+
+        Only the rows marked `seen` are conditioned on. The noise is needed only under censoring.
+        """
+        posterior = found[0].serially(values[0], seen[0])
+        return [(posterior.standardised(), posterior.alpha * posterior.spec.residual.noise)]
+
+    def distances(self, found: Curves, values: Sequence[Block]) -> Array:
+        """Per subject, the squared Mahalanobis distance of all these values from their means."""
+        return np.asarray(found[0].serially(values[0]).distance)
+
+    @property
+    def score_sizes(self) -> Array:
+        """By variable, what turns its scores in the fit's units into those that are combined."""
+        return np.array([self.fits[0].score_unit])
+
+    def axes(self, centred: bool) -> tuple[Array, Array]:
+        """The model's components in terms of the variables' own, and their variances."""
+        fitted = self.fits[0]
+        axes, deviations = (
+            np.eye(fitted.reported.rank),
+            np.linalg.norm(fitted.reported.mixing, 2, 1),
+        )
+        if centred:
+            axes, deviations = fitted.centred_axes()
+        return axes, (deviations * fitted.score_unit) ** 2
+
+    def covariance(self, first: int, second: int, times: Array) -> Array:
+        """(time, other time): of two variables' true values, in the fits' units."""
+        fitted = self.fits[0]
+        loadings = fitted.basis.evaluate(times, self.shapes[0])
+        serial = fitted.specification.serial(times[:, None] - times)
+        return np.asarray(loadings @ loadings.T + serial * fitted.serial_in_curves)
+
+    def runs(
+        self, domain: Domain, blocks: Sequence[Block], variances: bool, times: int, paired: bool
+    ) -> Iterator[tuple[Curves, slice]]:
+        """The curves of as many subjects at once as fit in memory, and their place in the blocks.
+
+        They may be asked for `variances` at so many `times`, and for covariances if `paired`.
+        """
+        more, done = times * len(blocks) if variances else 0, 0
+        for run in together(blocks, self.width + more * paired, more):
+            place = slice(done, done := done + run[0].n_subjects)
+            yield self.curves_of(domain, run, variances), place
+
     def by_runs(
         self,
         domain: Domain,
@@ -74,12 +130,6 @@ class FittedModel:
         times: int = 0,
         paired: bool = False,
     ) -> Array:
-        """task(curves, their place in the blocks), stacked, on as many subjects as fit in memory.
-
-        The task may want `variances` at so many `times`, and covariances between them if `paired`.
-        """
-        more, results, done = times * len(blocks) if variances else 0, [], 0
-        for run in together(blocks, self.width + more * paired, more):
-            place = slice(done, done := done + run[0].n_subjects)
-            results.append(task(self.curves_of(domain, run, variances), place))
+        """The task's results for all `runs`, stacked."""
+        results = list(starmap(task, self.runs(domain, blocks, variances, times, paired)))
         return results[0] if len(results) == 1 else np.vstack(results)

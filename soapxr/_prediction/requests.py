@@ -42,6 +42,19 @@ def _plain(column: Any, covariate: Covariate) -> Array:
     )
 
 
+def variables_asked(at: Any, names: list[str]) -> Array | None:
+    """Each row's place among the names; None if `at` has no column `variable`."""
+    if "variable" not in (at.columns if isinstance(at, pd.DataFrame) else at.variables):
+        return None
+    wanted = np.asarray(at["variable"], object)
+    if ((places := pd.Index(names).get_indexer(wanted)) < 0).any():
+        raise SoapError(
+            f"at names the variable {listing(pd.unique(wanted[places < 0]))}; the model has "
+            f"{listing(names)}."
+        )
+    return np.asarray(places)
+
+
 def _is_cohort(at: Any) -> bool:
     return isinstance(at, xr.Dataset) and "row_size" in at.variables
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import Any
@@ -17,10 +17,11 @@ from soapxr._core.intervals import within
 from soapxr._errors import SoapError, check_between, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction import bands, draws
+from soapxr._prediction.base import ModelBase
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.error_paths import PATHS, ErrorPaths
-from soapxr._prediction.grid import Grid, blocks_for, columns_for
+from soapxr._prediction.grid import Cohort, Grid, columns_for
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.path_summaries import (
     ABOVE,
@@ -30,7 +31,7 @@ from soapxr._prediction.path_summaries import (
     summaries_of,
     windows_of,
 )
-from soapxr._types import Array
+from soapxr._types import Array, Outside
 
 FEWEST_TIMES, MOST_TIMES = 33, 257  # in the window
 PER_SPAN, PER_RANGE = 3, 4  # times in each span of the splines, and in a serial term's range
@@ -39,68 +40,122 @@ MOST_SEEN, SIZE_STEP = 1500, 64  # of such a grid
 SLACK = 0.02  # of a window, which is cut off if it lies beyond the domain
 TYPICAL = 0.5
 IN_EACH_TAIL = 12  # paths beyond each end of an interval, at least
+Task = Callable[..., Array]  # on one block for each variable
 
 
-def summarise(
-    model: FittedModel,
-    ds: xr.Dataset,
-    window: Any,
-    threshold: Any,
-    level: float | None,
-    statistics: Sequence[str] | str | None,
-    outside: str,
-) -> xr.Dataset:
-    """With the dimensions (subject, variable, statistic)."""
-    fits, bounds = model.fits, columns_for(level)
-    grid, thresholds = _grid(fits, window, outside), _thresholds(fits, threshold)
-    known = (*LINEAR, *EXTREMES, *(() if threshold is None else ABOVE))
-    wanted = list(
-        known if statistics is None else dict.fromkeys(np.atleast_1d(np.array(statistics)).tolist())
+class Summaries(ModelBase):
+    def summarise(
+        self,
+        ds: Cohort,
+        window: tuple[Any, Any] | None = None,
+        threshold: float | Mapping[str, float] | None = None,
+        level: float | None = 0.9,
+        *,
+        statistics: str | Sequence[str] | None = None,
+        outside: Outside = "clamp",
+    ) -> xr.Dataset:
+        """Summarise each subject's true curve in a window of time, with intervals.
+
+        The statistics are in the original units, and those of calendar time are in days.
+
+        * ``mean``, ``minimum`` and ``maximum`` are those of the curve in the window.
+        * ``slope`` is that of the straight line that fits the curve best, per unit of time.
+        * ``change`` is the value at the window's end less that at its start.
+        * ``time_above`` is the total time for which the curve lies above the threshold.
+        * ``ever_above`` has as its estimate the probability that the curve passes the threshold.
+          Its bounds are 0 or 1.
+        * ``first_above`` is the time at which it first does, and infinite if it never does in the
+          window. For calendar time it counts from the window's start.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        window : tuple, optional
+            The times ``(start, end)``, within the model's domain. The default is the stretch over
+            which at least half as many subjects are followed as at the most. The result's attribute
+            ``window`` says what was used.
+        threshold : float or dict, optional
+            The value that the last three statistics refer to. A ``JointModel`` takes a dict by
+            variable. Without a threshold, they are left out.
+        level : float or None, default 0.9
+            The coverage of the intervals, or None for no intervals.
+        statistics : str or sequence of str, optional
+            The statistics to give. The default is all of them.
+        outside : {"clamp", "nan", "error"}, default "clamp"
+            How to treat values outside the fitted domain. ``"clamp"`` moves them to the nearest
+            boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``estimate``, which is a posterior median, and ``lower`` and ``upper``, with the
+            dimensions ``(subject, statistic)``. A ``JointModel`` gives ``(subject, variable,
+            statistic)``. The coordinate ``extrapolated`` is the share of the window that lies
+            before a subject's first value or after its last. The result is lazy if the cohort is.
+
+        Examples
+        --------
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> ds.soap.fit().summarise(ds, (0, 0.5), threshold=12)["estimate"].shape
+        (200, 8)
+        """
+        model, fits, bounds = self._whole, self._fits, columns_for(level)
+        grid, thresholds = _grid(fits, window, outside), _thresholds(fits, threshold)
+        windows = windows_of(fits, grid, thresholds, level or 0.9)
+        wanted = _statistics(statistics, threshold is not None)
+        tasks, cells = _tasks(model, grid, windows, wanted)
+        blocks = self._blocks(ds, cells or (fits[0].estimate.rank + 9) * len(grid.times) // 8)
+        parts = [
+            blocks.per_subject(task, 3 * len(fits) * len(names)).reshape(
+                -1, len(fits), len(names), 3
+            )
+            for task, names in tasks
+        ]
+        data, order = np.concatenate(parts, axis=2), [name for _, names in tasks for name in names]
+        data = data if order == wanted else data[:, :, [order.index(name) for name in wanted]]
+        dims, ends = ("subject", "variable", "statistic"), grid.times[[0, -1]]
+        beyond = blocks.per_subject(partial(extrapolated, fits, ends[:1], ends[1:]), len(fits))
+        found = xr.Dataset(coords={"statistic": np.array(wanted, object)})
+        found = found.assign({name: (dims, data[..., k]) for k, name in enumerate(bounds)})
+        coords = {"subject": blocks.ids, "variable": model.variables}
+        found = found.assign_coords(coords | {"extrapolated": (dims[:2], beyond)})
+        return self._scaled(found.assign_attrs(window=fits[0].time_scale.stretch(*ends)))
+
+
+def _statistics(given: str | Sequence[str] | None, has_threshold: bool) -> list[str]:
+    known = [*LINEAR, *EXTREMES, *(ABOVE if has_threshold else ())]
+    wanted = (
+        known if given is None else list(dict.fromkeys(np.atleast_1d(np.array(given)).tolist()))
     )
     if not wanted or set(wanted) - set(known):
-        more = f"; {listing(ABOVE)} need a threshold" * (threshold is None)
+        more = "" if has_threshold else f"; {listing(ABOVE)} need a threshold"
         raise SoapError(
             f"statistics must be among {listing(known, 8)}, not {listing(wanted)}{more}."
         )
-    windows = windows_of(fits, grid, thresholds, level or 0.9)
-    # Two graphs, so that a lazy result's normal summaries cost no simulation.
-    normal = [
-        name for name in wanted if name in LINEAR and model.markov_paths and windows[0].is_linear
-    ]
-    simulated = [name for name in wanted if name not in normal]
-    parts: list[tuple[Callable[..., Array], list[str]]] = []
-    blocks = blocks_for(fits, ds, (fits[0].estimate.rank + 9) * len(grid.times) // 8)
+    return wanted
+
+
+def _tasks(
+    model: FittedModel, grid: Grid, windows: list[Window], wanted: list[str]
+) -> tuple[list[tuple[Task, list[str]]], int]:
+    """Each with the statistics that it gives; and the cells of `_simulation`.
+
+    There are up to two, so that a lazy result's normal summaries cost no simulation.
+    """
+    exact = model.markov_paths and windows[0].is_linear
+    normal = [name for name in wanted if name in LINEAR and exact]
+    tasks: list[tuple[Task, list[str]]] = []
     if normal:
-        parts.append((partial(_normal, model, grid.domain, windows[0], normal), normal))
-    if simulated:
-        task, cells = _simulation(model, grid, windows, simulated)
-        if len(grid.times) == MOST_TIMES and _ranges(fits):
-            task = partial(_on_own_grids, model, grid, windows, simulated)
-        parts.append((task, simulated))
-        blocks = blocks_for(fits, ds, cells) if cells else blocks
-    found = [
-        xr.DataArray(
-            blocks.per_subject(task, 3 * len(fits) * len(names)).reshape(
-                -1, len(fits), len(names), 3
-            ),
-            {"statistic": np.array(names, object)},
-            ("subject", "variable", "statistic", "bound"),
-        )
-        for task, names in parts
-    ]
-    whole = xr.concat(found, "statistic")
-    whole = whole if normal + simulated == wanted else whole.sel(statistic=wanted)
-    beyond = blocks.per_subject(
-        partial(extrapolated, fits, grid.times[[0]], grid.times[[-1]]), len(fits)
-    )
-    coords = {
-        "subject": blocks.ids,
-        "variable": model.variables,
-        "extrapolated": (("subject", "variable"), beyond),
-    }
-    result = xr.Dataset({name: whole.isel(bound=k) for k, name in enumerate(bounds)})
-    ends = fits[0].time_scale.stretch(grid.times[0], grid.times[-1])
-    return result.assign_coords(coords).assign_attrs(window=ends)
+        tasks.append((partial(_normal, model, grid.domain, windows[0], normal), normal))
+    if not (simulated := [name for name in wanted if name not in normal]):
+        return tasks, 0
+    task, cells = _simulation(model, grid, windows, simulated)
+    if len(grid.times) == MOST_TIMES and _ranges(model.fits):
+        task = partial(_on_own_grids, model, grid, windows, simulated)
+    return [*tasks, (task, simulated)], cells
 
 
 def typical_window(fitted: VariableFit) -> tuple[float, float]:
@@ -117,7 +172,7 @@ def typical_window(fitted: VariableFit) -> tuple[float, float]:
 
 def _simulation(
     model: FittedModel, grid: Grid, windows: list[Window], names: list[str]
-) -> tuple[Callable[..., Array], int]:
+) -> tuple[Task, int]:
     """A task on blocks, and the cells that a subject takes in it, if that limits a block."""
     if model.markov_paths:
         return partial(_from_paths, model, grid.domain, windows[0], names), 0
@@ -129,10 +184,8 @@ def _on_own_grids(
     model: FittedModel, grid: Grid, windows: list[Window], names: list[str], *blocks: Block
 ) -> Array:
     """Where serial terms fade within a step of any shared grid, which would miss seen peaks."""
-    results, thresholds = (
-        [np.zeros((0, 3 * len(windows) * len(names)))],
-        [w.threshold for w in windows],
-    )
+    results = [np.zeros((0, 3 * len(windows) * len(names)))]
+    thresholds = [window.threshold for window in windows]
     reach, (start, end) = min(_ranges(model.fits)), grid.times[[0, -1]]
     for subject in range(blocks[0].n_subjects):
         own, grid = [block.take(np.array([subject])) for block in blocks], copy(grid)
@@ -169,13 +222,8 @@ def extrapolated(fits: Sequence[VariableFit], starts: Array, ends: Array, *block
         last = np.where(seen, times[block.offsets[1:] - 1], -np.inf)[:, None]
         inside = np.minimum(last, ends) - np.maximum(first, starts)
         slack = 1e-9 * np.ptp(fitted.domain)  # dates do not come back to the last bit
-        shares.append(
-            np.where(
-                ends > starts,
-                1 - inside.clip(0) / np.maximum(ends - starts, slack),
-                inside < -slack,
-            )
-        )
+        share = 1 - inside.clip(0) / np.maximum(ends - starts, slack)
+        shares.append(np.where(ends > starts, share, inside < -slack))
     return np.hstack(shares)
 
 
@@ -230,11 +278,7 @@ def _band(curves: CurvePosterior, window: Window) -> tuple[Array, ...]:
     """The best curve, and the arguments of `ErrorPaths` that give its errors the band's widths."""
     times, splines = window.times, window.splines
     best, variance = curves.true_values(times, splines, True)
-    fitting, (jumping, effect) = (
-        bands.added_variance(curves, times, splines, variance),
-        curves.jumps_on(times),
-    )
-    fitting[jumping] += effect.within**2
+    fitting, jumping, effect = bands.added_variance(curves, times, splines, variance)
     factor = bands.variance_factor(curves, window.level)
     deviation = bands.band_deviation(curves.fitted, splines, variance, fitting, factor)
     deviation[jumping] = np.hypot(deviation[jumping], effect.between)
@@ -262,9 +306,7 @@ def _from_paths(
     def of_run(found: Curves, _: slice) -> Array:
         best, *errors = _band(found[0], window)
         result = np.empty((len(best), len(names) * 3))
-        paths: Iterator[tuple[Array, Array]] = ErrorPaths(found[0], window.times).paths(
-            best, _count(window.level), *errors
-        )
+        paths = ErrorPaths(found[0], window.times).paths(best, _count(window.level), *errors)
         for subjects, own in paths:
             result[subjects] = summaries_of(window, names, own)
         return result
@@ -272,14 +314,11 @@ def _from_paths(
     return model.by_runs(domain, [block], of_run, times=32 * len(window.times))
 
 
-def _from_draws(
-    task: Callable[..., Array], windows: list[Window], names: list[str], *blocks: Block
-) -> Array:
+def _from_draws(task: Task, windows: list[Window], names: list[str], *blocks: Block) -> Array:
     """Every subject gets the same random numbers, so that only its values decide its summaries."""
     count = blocks[0].n_subjects
-    drawn = task(np.ones(count, np.uint64), *blocks).reshape(
-        count, -1, len(windows), len(windows[0].times)
-    )
+    shape = count, -1, len(windows), len(windows[0].times)
+    drawn = task(np.ones(count, np.uint64), *blocks).reshape(shape)
     results = []
     for window, paths in zip(windows, drawn.transpose(2, 0, 3, 1), strict=True):
         transform = window.fitted.row_filter.transform

@@ -1,6 +1,6 @@
 """Held-out error and coverage by subject, beside two baselines."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, get_args
 
 import numpy as np
@@ -8,13 +8,28 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.censoring import sides_of
+from soapxr._cohort.detection_limits import with_detection_limits
+from soapxr._cohort.layout import check_layout, pick_variable
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import TimeScale, as_numbers
-from soapxr._core.intervals import within
-from soapxr._errors import SoapError, check_between, check_choice, check_integer
+from soapxr._core.intervals import EVERYTHING, within
+from soapxr._covariates.matching import complete
+from soapxr._engine.sample import Sample
+from soapxr._errors import SoapError, check_between, check_choice, check_integer, listing
+from soapxr._estimation.options import checked_ends
+from soapxr._input.spec import as_list
+from soapxr._outliers.patterns import believed_times
+from soapxr._prediction.grid import MatchedCohort
 from soapxr._types import Array, Holdout
 
 PREDICTORS = ["soap", "last_value", "population_mean"]
+
+
+class Plan(NamedTuple):
+    holdout: str
+    folds: int
+    seed: int
+    level: float
 
 
 class _HeldOut(NamedTuple):
@@ -25,7 +40,61 @@ class _HeldOut(NamedTuple):
     carried: Array  # the value before, or for a first value the next
 
 
-def usable(ds: xr.Dataset, name: str, window: tuple[float, float]) -> xr.Dataset:
+def cross_validate(
+    ds: xr.Dataset, variable: Any, size: int, plan: Plan, options: dict[str, Any]
+) -> xr.Dataset:
+    """For `ds.soap.cross_validate`, whose `options` are those of `fit`."""
+    if "checkpoint" in options:
+        raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
+    size = check_integer("max_subjects", size, 2)
+    check_layout(ds)
+    several, covariates = isinstance(variable, list | tuple), as_list(options.get("covariates"))
+    names = picked_variables(ds, variable) if several else [pick_variable(ds, variable)]
+
+    def option(key: str, name: str, default: Any = None) -> Any:
+        given = options.get(key, default)
+        return given.get(name, default) if several and isinstance(given, Mapping) else given
+
+    if options.get("missing_covariates") == "drop":
+        ds = complete(ds, [*covariates, *as_list(options.get("cluster"))])
+    for name in names:
+        limits = checked_ends("detection_limits", option("detection_limits", name))
+        ds = with_detection_limits(ds, name, limits)
+    ds = MatchedCohort(ds).sample(names, size, plan.seed, covariates)[0].ds
+    windows = dict.fromkeys(names, EVERYTHING)
+    if options.get("method") != "least_squares" and options.get("domain") is None:
+        for name in (name for name in names if option("robust", name, True)):
+            sample = Sample(ds, name, size, plan.seed)
+            windows[name] = believed_times(sample.block, sample.time_scale.calendar)
+
+    def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
+        domain = domain if options.get("domain") is None else options["domain"]
+        given = options | {"domain": domain, "seed": plan.seed}
+        return part.soap.fit(names if several else names[0], **given)
+
+    scores = held_out_scores(ds, windows, plan, refit)
+    if lacking := [name for name in names if name not in scores]:
+        raise SoapError(f"Too few subjects have two values of {listing(lacking)} to hold any out.")
+    if not several:
+        return scores[names[0]]
+    if any("censored" in each for each in scores.values()):
+        scores = {
+            k: s if "censored" in s else s.assign(censored=0 * s["observed"])
+            for k, s in scores.items()
+        }
+    variables = pd.Index(names, object, name="variable")
+    return xr.concat(list(scores.values()), variables, coords="all", join="outer")
+
+
+def picked_variables(ds: xr.Dataset, variables: Sequence[str]) -> list[str]:
+    if not variables or len(set(variables)) < len(variables) or None in variables:
+        raise SoapError(
+            f"The variables must be a list of names, each given once, not {variables!r}."
+        )
+    return [pick_variable(ds, name) for name in variables]
+
+
+def _usable(ds: xr.Dataset, name: str, window: tuple[float, float]) -> xr.Dataset:
     """Without values outside the window, nor copies, which would give held-out values away."""
     time, values = as_numbers(ds["time"].values), ds[name].values
     copies = pd.DataFrame({"subject": _owners(ds), "time": time, "value": values}).duplicated()
@@ -56,18 +125,21 @@ def _held_out(ds: xr.Dataset, name: str, holdout: str, seed: int) -> _HeldOut:
     return _HeldOut(subjects, rows[first + place], values[beside])
 
 
-def cross_validate(
+def held_out_scores(
     ds: xr.Dataset,
-    names: Sequence[str],
-    holdout: str,
-    folds: int,
-    seed: int,
-    level: float,
+    windows: Mapping[str, tuple[float, float]],
+    plan: Plan,
     fit: Callable[[xr.Dataset, tuple[Any, Any]], Any],
 ) -> dict[str, xr.Dataset]:
-    """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain."""
+    """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain.
+
+    The `windows` hold each variable's times that are no placeholders.
+    """
+    names, (holdout, folds, seed, level) = list(windows), plan
     check_choice("holdout", holdout, get_args(Holdout))
     check_between("level", level, 0, 1)
+    for name, window in windows.items():
+        ds = _usable(ds, name, window)
     held = {name: _held_out(ds, name, holdout, seed) for name in names}
     tested = np.unique(np.concatenate([each.subjects for each in held.values()]))
     if len(tested) < check_integer("folds", folds, 2):
@@ -84,17 +156,15 @@ def cross_validate(
     domain = tuple(TimeScale.of(ds["time"]).times([seen.min(), seen.max()]))
 
     subjects, rows, _ = (np.concatenate(column) for column in zip(*held.values(), strict=True))
-    variables = np.repeat(np.array(names, object), [len(own.rows) for own in held.values()])
-    found = np.empty((4, len(rows)))
+    places = np.repeat(range(len(names)), [len(own.rows) for own in held.values()])
+    variables, found = np.array(names, object)[places], np.empty((4, len(rows)))
     for fold in range(folds):
         model, mine = fit(select(ds, fold_of != fold), domain), fold_of[subjects] == fold
         columns = {"subject": ids[subjects], "time": times[rows], "variable": variables}
         at = xr.Dataset({key: ("row", column[mine]) for key, column in columns.items()})
         found[:3, mine] = model.predict(select(known, fold_of == fold), at, level).to_dataarray()
-        mean = model.mean(at["time"].values).rename(time="row")
-        found[3, mine] = (
-            mean.drop_vars("row").sel(variable=at["variable"]) if mean.ndim > 1 else mean
-        )
+        means = np.atleast_2d(model.mean(times[rows[mine]]))
+        found[3, mine] = means[places[mine], range(mine.sum())]
     attrs = {"holdout": holdout, "folds": folds, "level": level}
     return {
         name: _scored(

@@ -13,7 +13,7 @@ from scipy import special
 
 from soapxr._core.block import Block
 from soapxr._plots import style
-from soapxr._plots.model import ModelPlots
+from soapxr._plots.variable import VariablePlots
 from soapxr._types import Array
 
 BINS, FEWEST = 12, 10  # subjects in a bin, so that it shows no one of them
@@ -27,18 +27,16 @@ class Figure(NamedTuple):
     caption: str
 
 
-def figure(draw: Callable[[Any], Any], caption: str = "", height: float = 3.7) -> Figure:
-    return panels(lambda axes: draw(axes[0]), 1, height=height)[0]._replace(caption=caption)
+def figure(draw: Callable[..., Any], *given: Any, caption: str = "", height: float = 3.7) -> Figure:
+    """What draw(ax, *given) draws."""
+    return panels(lambda axes: draw(axes[0], *given), 1, height)[0]._replace(caption=caption)
 
 
-def panels(
-    draw: Callable[[Any], Any], count: int, squeezed: bool = False, height: float = 3.7
-) -> list[Figure]:
-    """A figure for each of the axes that `draw` gets; `squeezed`, a lone one is no sequence."""
+def panels(draw: Callable[[Any], Any], count: int, height: float = 3.7) -> list[Figure]:
+    """A figure for each of the axes that `draw` gets."""
     with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
         canvases = [Canvas((5.2, height), layout="constrained") for _ in range(count)]
-        axes = [canvas.subplots() for canvas in canvases]
-        draw(axes[0] if squeezed and count == 1 else axes)
+        draw([canvas.subplots() for canvas in canvases])
         return list(map(_inline, canvases))
 
 
@@ -61,43 +59,41 @@ def _bins(block: Block) -> Iterator[tuple[float, Any]]:
             yield float(block.time[rows].mean()), rows
 
 
-def _bars(plots: ModelPlots, ax: Any, rows: list[Any], label: str, middle: str) -> None:
+def _bars(plots: VariablePlots, ax: Any, rows: list[Any], label: str, middle: str) -> None:
     if rows:
         times, centre, low, high = np.transpose(rows)
-        times = plots._scale.times(times)
+        times = plots.scale.times(times)
         ax.vlines(times, low, high, color=style.COLOURS[5], linewidth=3, label=label)
         ax.plot(times, centre, "o", color=style.COLOURS[0], markersize=4, label=middle)
 
 
-def mean_and_data(plots: ModelPlots, kept: Block, fitted: Array, ax: Any) -> None:
+def mean_and_data(ax: Any, plots: VariablePlots, kept: Block, fitted: Array) -> None:
     """`fitted` lies on the subjects' own curves, at the rows that were `kept`."""
     fitted = np.where(kept.sides * (fitted - kept.value) > 0, kept.value, fitted)  # as it is seen
-    model, mean, bins = plots._model, plots._model.mean(plots._times), list(_bins(kept))
-    transform = model._fitted.row_filter.transform
+    bins, transform = list(_bins(kept)), plots.fitted.row_filter.transform
 
     def centre(values: Array) -> float:
         return float(transform.back(transform.forward(values).mean()))
 
     rows = [(t, centre(kept.value[r]), *np.quantile(kept.value[r], [0.1, 0.9])) for t, r in bins]
     _bars(plots, ax, rows, "middle 80% of values", "their average")
-    times, own = plots._scale.times([t for t, _ in bins]), [centre(fitted[r]) for _, r in bins]
+    times, own = plots.scale.times([t for t, _ in bins]), [centre(fitted[r]) for _, r in bins]
     ax.plot(times, own, label="fitted, subjects observed", **style.line(1))
-    ax.plot(
-        mean["time"].values, mean.values, color="black", linewidth=2, label="fitted, all subjects"
-    )
-    plots._over_time(ax, "Median curve" if model.transform else "Mean curve", plots._label, 2)
+    look = {"color": "black", "linewidth": 2}
+    style.curve(ax, plots.model.mean(plots.times), "fitted, all subjects", look)
+    plots.over_time(ax, f"{plots.centre} curve", plots.label, 2)
 
 
-def residuals_over_time(plots: ModelPlots, residuals: Block, ax: Any) -> None:
+def residuals_over_time(ax: Any, plots: VariablePlots, residuals: Block) -> None:
     rows = [(t, *np.quantile(residuals.value[r], [0.5, 0.05, 0.95])) for t, r in _bins(residuals)]
     _bars(plots, ax, rows, "middle 90%", "median")
     for k, bound in enumerate(special.ndtri([0.05, 0.5, 0.95])):
         label = None if k else "expected"
         ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
-    plots._over_time(ax, "Residuals over time", "standardised residual", 2)
+    plots.over_time(ax, "Residuals over time", "standardised residual", 2)
 
 
-def residual_quantiles(residuals: Block, ax: Any) -> None:
+def residual_quantiles(ax: Any, residuals: Block) -> None:
     least = min(max(0.005, FEWEST / 2 / len(residuals.value)), 0.25)
     normal = np.linspace(-1, 1, 41) * special.ndtri(1 - least)
     found = np.quantile(residuals.value, special.ndtr(normal))

@@ -1,23 +1,22 @@
 """What the report says first: what happened to the subjects."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from soapxr._classes.results import GroupResults
 from soapxr._covariates.design import Covariate
 from soapxr._plots import findings
-from soapxr._plots.findings import Slopes
-from soapxr._plots.model import ModelPlots
+from soapxr._plots.findings import Slopes, slopes_of
 from soapxr._plots.subgroups import plot_groups
 from soapxr._plots.survival import SurvivalPlots
-from soapxr._prediction.results import Results
-from soapxr._prediction.shared_results import SharedResults
+from soapxr._plots.variable import VariablePlots
+from soapxr._prediction.grid import MatchedCohort
+from soapxr._prediction.interface import Results, VariableResults
 from soapxr._report import summary
-from soapxr._report.figures import Figure, figure, panels
+from soapxr._report.figures import figure, panels
 from soapxr._report.tables import Table, number
 from soapxr._survival.results import SurvivalResults
 
@@ -25,24 +24,27 @@ MOST_FACTORS, MOST_CONTRASTS = 3, 4  # in plots, and in words
 OTHER_COHORT = 0.1  # standard deviations between two means, beyond what chance gives
 
 
-def of_variable(model: Results, ds: xr.Dataset, individuals: bool, seed: int) -> dict[str, Any]:
-    plots, fitted, slopes = ModelPlots(model), model._fitted, Slopes.of(model, ds, None, seed)
-    level, values, shown = 0.95 if fitted.inference else None, ds if individuals else None, []
+def of_variable(
+    model: VariableResults, cohort: MatchedCohort, individuals: bool, seed: int
+) -> dict[str, Any]:
+    plots, fitted, found = VariablePlots(model), model._fitted, slopes_of(model, cohort, None, seed)
+    level, values, shown = 0.95 if fitted.inference else None, cohort if individuals else None, []
     factors = [each for each in fitted.design.covariates if each.levels][:MOST_FACTORS]
     caption = "The model's curve for all subjects, as if none had dropped out or died."
     if len(fitted.design.covariates) > bool(factors):
         caption += " Covariates that are not shown are held at their average at all times."
-    for by in [each.name for each in factors] if factors else [None]:
-        shown.append(figure(partial(_on, plots.means, values, by, level=level, seed=seed), caption))
-        if by and level:
+    for factor in factors if factors else [None]:
+        shown.append(figure(plots.means, values, factor, level, seed, caption=caption))
+        if factor and level:
             adjusted = "Adjusted for any other covariates."
-            shown.append(figure(partial(_on, plots.contrast, by), adjusted))
+            shown.append(figure(plots.contrast, factor, level, caption=adjusted))
     caption = (
         "Each is the slope of the line that fits a subject's curve best. It is unclear if its 90% "
         "interval holds zero. The end bars hold all beyond them. Slopes from few values are drawn "
         "toward the average."
     )
-    shown.append(figure(partial(plots._draw_slopes, slopes), caption))
+    shown.append(figure(plots.slopes, found, caption=caption))
+    slopes = found[model.variable]
     unit = f" {fitted.labels['units']}" if "units" in fitted.labels else ""
     sentences = [*_on_means(model, slopes, unit), *_on_subjects(model, slopes, unit)]
     if fitted.inference and fitted.design.covariates:
@@ -50,17 +52,12 @@ def of_variable(model: Results, ds: xr.Dataset, individuals: bool, seed: int) ->
     return {"sentences": sentences, "figures": shown}
 
 
-def _on(plot: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-    """The last argument is the axes."""
-    return plot(*arguments[:-1], ax=arguments[-1], **options)
-
-
-def _on_means(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
+def _on_means(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str]:
     """From these subjects' curves, which follow their treatments, and need not be the fitted."""
     fitted, scale = model._fitted, model._fitted.time_scale
     times, transform = scale.times(slopes.window), fitted.row_filter.transform
     curves = model.trajectories(slopes.sample, times, outside="nan")["estimate"].values
-    weights = findings.weights_of(slopes.sample, fitted.design.weights)
+    weights = findings.weights_of(slopes.sample.ds, fitted.design.weights)
     if not (known := transform.takes(curves).all(axis=1) & (weights > 0)).any():
         return
     curves = transform.forward(curves[known])
@@ -80,16 +77,15 @@ def _on_means(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
         yield "That differs from the mean of the cohort that was fitted, which the plots show."
 
 
-def _on_subjects(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
+def _on_subjects(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str]:
     if not (count := len(slopes.estimates)):
         return
     higher, lower = (slopes.weights @ (slopes.changes == sign) / count for sign in (1, -1))
     order = np.argsort(slopes.estimates)
     reached = np.searchsorted(slopes.weights[order].cumsum(), [count / 4, 3 * count / 4])
     low, high = map(number, slopes.estimates[order[reached]])
-    who = " who were followed for at least half that time" * (
-        count < slopes.sample.sizes["subject"]
-    )
+    sampled = slopes.sample.ds.sizes["subject"]
+    who = " who were followed for at least half that time" * (count < sampled)
     weighted = ", by weight," * bool(np.ptp(slopes.weights))
     yield (
         f"Of {count:,} subjects{who}, {higher:.0%}{weighted} ended clearly higher than they began "
@@ -98,7 +94,7 @@ def _on_subjects(model: Results, slopes: Slopes, unit: str) -> Iterator[str]:
     )
 
 
-def _on_covariates(model: Results, factors: list[Covariate], end: float) -> Iterator[str]:
+def _on_covariates(model: VariableResults, factors: list[Covariate], end: float) -> Iterator[str]:
     scale = model._fitted.time_scale
     for factor in factors:
         found = findings.contrasts(model, factor, scale.times([end]), 0.95)
@@ -116,45 +112,28 @@ def _on_covariates(model: Results, factors: list[Covariate], end: float) -> Iter
 
 
 def of_classes(
-    groups: GroupResults, ds: xr.Dataset, individuals: bool, seed: int
+    groups: GroupResults, cohort: MatchedCohort, individuals: bool, seed: int
 ) -> dict[str, Any]:
-    draw = partial(plot_groups, groups, ds if individuals else None, seed)
-    facts = [row for row in summary.of_classes(groups)[1] if row[0] != "note"]
+    draw = partial(plot_groups, groups, cohort if individuals else None, seed)
     return {
-        "facts": facts,
+        "facts": summary.without(summary.of_classes(groups), "note"),
         "notes": groups.notes,
-        "figures": panels(draw, len(groups._fits), squeezed=True),
+        "figures": panels(draw, len(groups._fits)),
     }
 
 
-def of_survival(survival: SurvivalResults, model: SharedResults) -> dict[str, Any]:
+def of_survival(survival: SurvivalResults, model: Results) -> dict[str, Any]:
     table = survival.hazard_ratios()
     rows = [
-        (
-            ", ".join(np.atleast_1d(term)),
-            number(ratio),
-            f"{number(low)} to {number(high)}",
-            f"{p:.2g}",
-        )
-        for term, (ratio, low, high, p) in zip(table.index, table.values, strict=True)
+        (", ".join(np.atleast_1d(term)), number(x), f"{number(low)} to {number(high)}", f"{p:.2g}")
+        for term, x, low, high, p in table.itertuples(name=None)
     ]
     head = "Cause, term" if len(survival.causes) > 1 else "Term"
-    facts = [
-        row
-        for row in summary.of_survival(survival)[1]
-        if row[0] not in ("note", "ratio", "intervals")
-    ]
-    means: list[Figure] = panels(
-        lambda ax: SurvivalPlots(survival, model).mean(ax=ax), len(model._fits)
-    )
     per = {
-        f.variable: f"{f.row_filter.transform.name or ''} {f.variable}".strip()
-        for f in survival._fits
+        part.variable: f"{part.transform or ''} {part.variable}".strip() for part in model._parts
     }
-    terms, causes = (
-        table.index.get_level_values("term"),
-        np.repeat(survival.causes, len(table) // len(survival.causes)),
-    )
+    terms = table.index.get_level_values("term")
+    causes = np.repeat(survival.causes, len(table) // len(survival.causes))
     sentences = [
         f"The hazard{f' of cause {cause}' * (len(survival.causes) > 1)} was {ratio} times as high "
         f"for each unit more of {per[term]} (95% interval {interval})."
@@ -163,8 +142,8 @@ def of_survival(survival: SurvivalResults, model: SharedResults) -> dict[str, An
     ]
     return {
         "sentences": sentences[:MOST_CONTRASTS],
-        "facts": facts,
+        "facts": summary.without(summary.of_survival(survival), "note", "ratio", "intervals"),
         "notes": survival.notes,
         "ratios": Table((head, "Hazard ratio", "95% interval", "p"), rows),
-        "figures": means,
+        "figures": panels(lambda ax: SurvivalPlots(survival, model).mean(ax=ax), len(per)),
     }

@@ -11,12 +11,11 @@ import xarray as xr
 from soapxr._classes.results import GroupResults
 from soapxr._errors import SoapError, check_flag, check_integer
 from soapxr._estimation import provenance
-from soapxr._multivariate.results import JointResults
+from soapxr._multivariate.interface import JointResults
 from soapxr._plots.joint import JointPlots
-from soapxr._prediction.grid import blocks_for
+from soapxr._prediction.grid import Cohort, MatchedCohort
+from soapxr._prediction.interface import Results
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.results import Results
-from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._report import findings, repeating, tables, variable
 from soapxr._report.figures import Figure, figure
 from soapxr._survival.results import SurvivalResults
@@ -31,8 +30,8 @@ _TEMPLATES = jinja2.Environment(
 
 
 def render(
-    whole: SharedResults,
-    cohort: Cohort,
+    whole: Results,
+    ds: Cohort,
     individuals: bool,
     title: str | None,
     seed: int,
@@ -44,25 +43,25 @@ def render(
     """Notes are `reworded` for the reader who gave the `command`."""
     _check_additions(whole, subgroups, survival)
     model, fits, individuals = whole._whole, whole._fits, check_flag("individuals", individuals)
-    ds, seed = Results(model)._as_fitted(cohort), check_integer("seed", seed, 0, 2**63)
-    blocks_for(fits, ds, 1)  # refuses another cohort's scales now, not after the refits
-    scores, unscored = _held_out(model, ds, seed, individuals)
+    cohort, seed = whole._as_fitted(ds), check_integer("seed", seed, 0, 2**63)
+    cohort.blocks(fits, 1)  # refuses another cohort's scales now, not after the refits
+    scores, unscored = _held_out(model, cohort, seed, individuals)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
         sections = [
-            variable.section(whole, v, ds, scores.get(fitted.variable), individuals, seed)
-            for v, fitted in enumerate(fits)
+            variable.section(whole, part, cohort, scores.get(part.variable), individuals, seed)
+            for part in whole._parts
         ]
         relations = _relations(JointResults(model)) if len(fits) > 1 else []
-        classes = subgroups and findings.of_classes(subgroups, ds, individuals, seed)
+        classes = subgroups and findings.of_classes(subgroups, cohort, individuals, seed)
         events = survival and findings.of_survival(survival, whole)
     names = [section["name"] for section in sections]
+    named = ", ".join(names) if len(names) < 5 else f"{len(names)} variables"
     content: dict[str, Any] = {
-        "title": title
-        or f"Trajectories of {', '.join(names) if len(names) < 5 else f'{len(names)} variables'}",
-        "subjects": f"{ds.sizes['subject']:,}",
+        "title": title or f"Trajectories of {named}",
+        "subjects": f"{cohort.ds.sizes['subject']:,}",
         "individuals": individuals,
-        "reading": tables.reading(ds),
+        "reading": tables.reading(cohort.ds),
         "variables": sections,
         "relations": relations,
         "classes": classes,
@@ -79,11 +78,9 @@ def render(
     return _TEMPLATES.get_template("page.html").render(content).encode(errors="replace")
 
 
-def _check_additions(whole: SharedResults, subgroups: Any, survival: Any) -> None:
-    for name, given, kind in (
-        ("subgroups", subgroups, GroupResults),
-        ("survival", survival, SurvivalResults),
-    ):
+def _check_additions(whole: Results, subgroups: Any, survival: Any) -> None:
+    additions = ("subgroups", subgroups, GroupResults), ("survival", survival, SurvivalResults)
+    for name, given, kind in additions:
         if given is None:
             continue
         pairs = zip(given._fits, whole._fits, strict=False) if isinstance(given, kind) else ()
@@ -98,11 +95,11 @@ def _check_additions(whole: SharedResults, subgroups: Any, survival: Any) -> Non
 
 
 def _held_out(
-    model: FittedModel, ds: xr.Dataset, seed: int, individuals: bool
+    model: FittedModel, cohort: MatchedCohort, seed: int, individuals: bool
 ) -> tuple[dict[str, xr.Dataset], str]:
     """The scores, and why a variable has none."""
     try:
-        return repeating.held_out(model, ds, seed), "Too few subjects have two values."
+        return repeating.held_out(model, cohort, seed), "Too few subjects have two values."
     except SoapError as error:  # its message may quote a value
         return {}, f"The cohort could not be split and refitted. {error if individuals else ''}"
 
@@ -110,7 +107,8 @@ def _held_out(
 def _relations(joint: JointResults) -> list[Figure]:
     plots, times = JointPlots(joint), joint.mean()["time"].values
     busiest = times[joint.support().sum("variable").values.argmax()]
+    when = "At the time of greatest follow-up."
     return [
-        figure(lambda ax: plots.correlation(ax=ax), "The most strongly correlated pairs."),
-        figure(lambda ax: plots.correlation(busiest, ax=ax), "At the time of greatest follow-up."),
+        figure(lambda ax: plots.correlation(ax=ax), caption="The most strongly correlated pairs."),
+        figure(lambda ax: plots.correlation(busiest, ax=ax), caption=when),
     ]

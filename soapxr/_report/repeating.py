@@ -6,15 +6,12 @@ from typing import Any
 
 import xarray as xr
 
-from soapxr._cohort.layout import measured, subject_ids
-from soapxr._cohort.select import select
-from soapxr._engine.overview import random_order
-from soapxr._engine.sample import Sample
 from soapxr._errors import SoapWarning
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.fit import BY_VARIABLE
+from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.validation import cross_validate, usable
+from soapxr._prediction.validation import Plan, held_out_scores
 
 SUBJECTS, FOLDS, LEVEL = 2000, 5, 0.9
 MANY_VARIABLES, FEW_FOLDS = 5, 3
@@ -58,7 +55,7 @@ def call_of(model: FittedModel) -> str:
 
 def held_out(
     model: FittedModel,
-    ds: xr.Dataset,
+    cohort: MatchedCohort,
     seed: int,
     holdout: str = "last",
     folds: int | None = None,
@@ -66,18 +63,11 @@ def held_out(
     size: int = SUBJECTS,
 ) -> dict[str, xr.Dataset]:
     """A value of each subject and variable, predicted by a fit of other subjects."""
-    fits = model.fits
-    names, varying = [fitted.variable for fitted in fits], fits[0].design.varying_names
-    if len(fits) == 1:
-        sample = Sample(ds, names[0], size, seed, varying).cohort()
-    else:
-        ids, ds = subject_ids(ds), ds.drop_vars(set(measured(ds)) - {*names, *varying})
-        sample = select(ds, ids[random_order(ids, size, seed)]).compute()
-    for fitted in fits:
-        sample = usable(sample, fitted.variable, fitted.row_filter.window)
+    windows = {fitted.variable: fitted.row_filter.window for fitted in model.fits}
+    sample = cohort.sample(list(windows), size, seed, model.fits[0].design.varying_names)[0]
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
         return fitted_again(model, part, domain=arguments_of(model).get("domain") or domain)
 
-    folds = folds or (FOLDS if len(fits) < MANY_VARIABLES else FEW_FOLDS)
-    return cross_validate(sample, names, holdout, folds, seed, level, refit)
+    folds = folds or (FOLDS if len(windows) < MANY_VARIABLES else FEW_FOLDS)
+    return held_out_scores(sample.ds, windows, Plan(holdout, folds, seed, level), refit)

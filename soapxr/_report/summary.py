@@ -1,7 +1,5 @@
 """A model's summary, as text and as HTML."""
 
-from __future__ import annotations
-
 from html import escape
 from textwrap import fill
 from typing import Any
@@ -11,9 +9,9 @@ import pandas as pd
 
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.timescale import TimeScale
-from soapxr._multivariate.results import JointResults
+from soapxr._multivariate.interface import JointResults
 from soapxr._plots.model import varying_components
-from soapxr._prediction.results import Results
+from soapxr._prediction.interface import VariableResults
 from soapxr._survival.results import SurvivalResults
 
 
@@ -21,12 +19,20 @@ def _stretch(scale: TimeScale, ends: Any) -> str:
     return " to ".join(map(scale.text, ends))
 
 
+def _period(scale: TimeScale, ends: Any) -> str:
+    return f"{_stretch(scale, ends)}, {scale.label}"
+
+
+def _ratio(name: str, ratio: float, low: float, high: float, p: float) -> str:
+    return f"{name}: {ratio:.3g} ({low:.3g} to {high:.3g}), p = {p:.2g}"
+
+
 Summary = tuple[str, list[tuple[str, str]]]  # a title, and named facts
 
 
-def of_variable(model: Results) -> Summary:
+def of_variable(model: VariableResults) -> Summary:
     fitted, scale, serial = model._fitted, model._fitted.time_scale, model.residual_correlation
-    domain = f"{_stretch(scale, fitted.domain)}, {scale.label}"
+    domain = _period(scale, fitted.domain)
     if fitted.basis.extent != fitted.domain:
         domain += f"; curves are constant outside {_stretch(scale, fitted.basis.extent)}"
     explained = model.variance_explained()["share"].values
@@ -64,7 +70,7 @@ def of_variables(joint: JointResults) -> Summary:
         counts = f"{part.n_subjects:,} subjects, {part.n_observations:,} values"
         parts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
     return f"JointModel of {len(parts)} variables", _present(
-        ("domain", f"{_stretch(first.time_scale, first.domain)}, {first.time_scale.label}"),
+        ("domain", _period(first.time_scale, first.domain)),
         ("covariates", ", ".join(joint.covariates)),
         ("weights", first.design.weights),
         ("cluster", first.design.cluster),
@@ -74,26 +80,21 @@ def of_variables(joint: JointResults) -> Summary:
 
 
 def of_classes(groups: GroupResults) -> Summary:
-    sizes = enumerate(zip(groups.shares.values, groups.certainty.values, strict=True), 1)
-    mixture = groups._classes.mixture
+    shares, mixture, sizes = groups.shares.values, groups._classes.mixture, []
+    for k, sure in enumerate(groups.certainty.values):
+        said = (
+            f"certainty {sure:.2f}"
+            if np.isfinite(sure)
+            else "not the likeliest group of any subject"
+        )
+        sizes.append((f"group {k + 1}", f"{shares[k]:.1%}, {said}"))
     odds = groups.odds_ratios().itertuples(name=None) if mixture.predictors.columns else []
     return f"Subgroups of {', '.join(groups._whole.variables)}", _present(
         ("data", f"{groups._classes.n_subjects:,} subjects"),
-        *(
-            (f"group {k}", f"{share:.1%}, certainty {sure:.2f}")
-            if np.isfinite(sure)
-            else (f"group {k}", f"{share:.1%}, not the likeliest group of any subject")
-            for k, (share, sure) in sizes
-        ),
+        *sizes,
         ("separation", groups.n_groups > 1 and f"{groups.separation:.2f}"),
         ("spread", groups.n_groups > 1 and mixture.spread),
-        *(
-            (
-                "odds ratio",
-                f"{term}, group {k} against 1: {x:.3g} ({low:.3g} to {high:.3g}), p = {p:.2g}",
-            )
-            for (k, term), x, low, high, p in odds
-        ),
+        *(("odds ratio", _ratio(f"{term}, group {k} against 1", *row)) for (k, term), *row in odds),
         *(("note", note) for note in groups.notes),
     )
 
@@ -104,20 +105,14 @@ def of_survival(survival: SurvivalResults) -> Summary:
         f"{n:,}" + f" of cause {cause}" * (len(survival.causes) > 1)
         for cause, n in zip(survival.causes, joint.counts[1:], strict=True)
     ]
-    ratios = [
-        f"{', '.join(np.atleast_1d(term))}: {ratio:.3g} ({low:.3g} to {high:.3g}), p = {p:.2g}"
-        for term, (ratio, low, high, p) in zip(table.index, table.values, strict=True)
-    ]
+    ratios = [_ratio(", ".join(np.atleast_1d(term)), *row) for term, *row in table.itertuples()]
     scales = [
         f"{f.row_filter.transform.name} {f.variable}" for f in fits if f.row_filter.transform.name
     ]
     return f"Survival on {', '.join(survival._whole.variables)}", _present(
         ("data", f"{joint.counts.sum():,} subjects"),
         ("events", ", ".join(events)),
-        (
-            "at risk",
-            f"{_stretch(survival._scale, joint.latents.edges[[0, -1]])}, {survival._scale.label}",
-        ),
+        ("at risk", _period(survival._scale, joint.latents.edges[[0, -1]])),
         *(("ratio", ratio) for ratio in ratios),
         ("intervals", "95%"),
         ("per unit of", ", ".join(scales)),
@@ -128,10 +123,16 @@ def of_survival(survival: SurvivalResults) -> Summary:
 
 
 def of(fitted: Any) -> Summary:
-    kinds = {GroupResults: of_classes, SurvivalResults: of_survival, JointResults: of_variables}
-    describe: Any = next((f for kind, f in kinds.items() if isinstance(fitted, kind)), of_variable)
-    title, facts = describe(fitted)
-    return title, facts
+    if isinstance(fitted, GroupResults):
+        return of_classes(fitted)
+    if isinstance(fitted, SurvivalResults):
+        return of_survival(fitted)
+    return of_variables(fitted) if isinstance(fitted, JointResults) else of_variable(fitted)
+
+
+def without(summary: Summary, *names: str) -> list[tuple[str, str]]:
+    """Its other facts."""
+    return [fact for fact in summary[1] if fact[0] not in names]
 
 
 def _present(*facts: tuple[str, object]) -> list[tuple[str, str]]:

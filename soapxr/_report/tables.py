@@ -15,7 +15,6 @@ from soapxr._engine.graph import Blocks
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.row_filter import RowFilter
-from soapxr._prediction.results import Results
 from soapxr._types import Array
 
 MOST_LISTED = 10
@@ -90,8 +89,7 @@ def outliers(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Tab
     return Table(("Subject", scale.label.capitalize(), "Recorded", "Fitted"), rows)
 
 
-def effects(model: Results) -> Table:
-    fitted = model._fitted
+def effects(fitted: VariableFit) -> Table:
     terms = [
         f"{term}, against {each.levels[0]}" if each.levels else f"{term}, per unit"
         for each in fitted.design.covariates

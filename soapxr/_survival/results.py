@@ -12,11 +12,11 @@ from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
 from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
-from soapxr._prediction.contrasts import Given
+from soapxr._prediction.base import ModelBase
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Grid, columns_for
+from soapxr._prediction.grid import Cohort, Grid, columns_for
+from soapxr._prediction.means import Given
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.shared_results import Cohort, SharedResults
 from soapxr._prediction.units import in_units
 from soapxr._survival.features import Shapes
 from soapxr._survival.fit import JointFit, blocks_with
@@ -235,5 +235,5 @@ class SurvivalResults:
             curve += self._shapes.at(v, grid.times) @ shift * fitted.basis.scale
             values = in_units(fitted.row_filter, curve)
             found.append(xr.DataArray(values, grid.coords, "time", "mean", fitted.labels))
-        results = SharedResults(self._whole)
+        results = ModelBase(self._whole)
         return results._scaled(results._stacked(found))

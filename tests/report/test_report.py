@@ -140,7 +140,7 @@ def test_one_command_from_an_export(table, tmp_path):
 
 
 def lead(model, ds):
-    return " ".join(findings.of_variable(model, ds, False, 0)["sentences"])
+    return " ".join(findings.of_variable(model, model._as_fitted(ds), False, 0)["sentences"])
 
 
 def means_in(text):
