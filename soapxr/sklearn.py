@@ -1,8 +1,12 @@
 """Scores as features for scikit-learn."""
 
+import pickle
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, Self
 
+import cloudpickle
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -10,7 +14,7 @@ import xarray as xr
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
-from soapxr._errors import SoapError, require
+from soapxr._errors import DataWarning, SoapError, require, warn
 from soapxr._input.readers.tables import from_lists
 from soapxr._types import (
     Array,
@@ -91,6 +95,12 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
     model_ : SoapModel or JointModel
         The fitted model.
 
+    Notes
+    -----
+    A pickle holds the model in its stored format, which later releases open, and also the
+    ``cohort``. A lazy cohort is pickled as its Dask tasks. If those can no longer be restored, the
+    transformer opens with a warning and without its cohort.
+
     Examples
     --------
     >>> import soapxr
@@ -167,6 +177,34 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self._transform_option = params.pop("transform", self._transform_option)
         super().set_params(**params)
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Under the parameters' public names. The model pickles itself in its stored format."""
+        state = dict(super().__getstate__())
+        state["transform"] = state.pop("_transform_option")
+        if isinstance(self.cohort, xr.Dataset | xr.DataArray):
+            state["cohort"] = cohort = self.cohort.copy(deep=False)  # without a cached accessor
+            if dask.is_dask_collection(cohort):
+                # Its tasks name functions that may change, which must not cost the model.
+                with suppress(TypeError, pickle.PicklingError):  # it can still be copied
+                    state["cohort"] = cloudpickle.dumps(cohort)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        # Release 0.2 wrote the second name.
+        self._transform_option = state.pop("transform", state.pop("_transform_option", None))
+        super().__setstate__(state)
+        if isinstance(self.cohort, bytes):
+            try:
+                self.cohort = pickle.loads(self.cohort)
+            except Exception as error:
+                self.cohort = None
+                warn(
+                    f"The transformer's lazy cohort could not be restored ({error}). Its model is "
+                    "intact. Give it the cohort again with set_params(cohort=...).",
+                    DataWarning,
+                )
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model to the subjects of ``X``.
