@@ -17,10 +17,11 @@ from soapxr._errors import (
     SoapError,
     SoapWarning,
 )
-from soapxr._input.readers.ingest import ingest
 from soapxr._input.readers.listing import list_variables
-from soapxr._input.readers.records import read_fhir, read_meds, read_omop
-from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, read_table
+from soapxr._input.readers.tables import from_dataframe, from_lists, from_wide, ingest, read_table
+from soapxr._input.standards.fhir.reader import read_fhir
+from soapxr._input.standards.meds.reader import read_meds
+from soapxr._input.standards.omop.reader import read_omop
 
 __version__ = "0.2.0"
 

@@ -10,19 +10,12 @@ import xarray as xr
 from soapxr._cohort.writing import open_cohort
 from soapxr._errors import SoapError, is_outage
 from soapxr._input.files.header import folded
-from soapxr._input.readers.ingest import ingest
-from soapxr._input.readers.records import read_fhir, read_meds, read_omop
-from soapxr._input.readers.tables import read_table
+from soapxr._input.readers.tables import STANDARDS, ingest, read_table
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import ReadOptions
 from soapxr._storage.place import Place
 
 _READING = ("subject", "time", "standard", "person", *ReadOptions.__annotations__)
-_STANDARDS: dict[str, Callable[..., xr.Dataset]] = {
-    "meds": read_meds,
-    "omop": read_omop,
-    "fhir": read_fhir,
-}
 _COMMA = re.compile(r",(?!\s)")  # "Potassium, whole blood" is one name
 
 
@@ -148,7 +141,7 @@ def cohort_from(
     if values or {"subject", "time"} & set(reading):
         raise SoapError(f"--standard {standard} names the columns. Choose tests with --variables.")
     source = sources[0] if len(sources) == 1 else sources
-    return _STANDARDS[standard](source, covariates=covariates, **writing, **reading)
+    return STANDARDS[standard](source, covariates=covariates, **writing, **reading)
 
 
 def _stored(sources: Sequence[str], reading: dict[str, Any]) -> xr.Dataset:

@@ -6,7 +6,7 @@ import inspect
 import math
 import numbers
 import textwrap
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypedDict, TypeVar, get_args
 from zoneinfo import ZoneInfo
@@ -19,13 +19,13 @@ from soapxr._errors import SoapError, check_choice, check_integer, listing
 from soapxr._types import DecimalMark, Inexact, OnInvalid, StorageOptions, TimeUnit
 
 Reader = TypeVar("Reader")
+Names = str | Sequence[str]
 
 BATCH_ROWS = 2**19
 
 # Fields that are ours, named so that no column of the user's is likely to clash.
 CODE, VALUE, UNIT, WRITTEN, INEXACT = "<code>", "<value>", "<unit>", "<written>", "<inexact>"
 VARIABLE, LISTED, FAULT = "<variable>", "<listed>", "<fault>"
-SIDE = "<side of "
 AS_TEXT = "<as text>"  # marks a result that was given as text, and so may lack a field for its unit
 
 
@@ -141,6 +141,12 @@ class ReadOptions(TypedDict, total=False):
     storage_options: StorageOptions
 
 
+def check_options(options: ReadOptions) -> None:
+    if unknown := set(options) - set(ReadOptions.__annotations__):
+        known = listing(ReadOptions.__annotations__, 30)
+        raise SoapError(f"Unknown options: {listing(unknown)}. The options are {known}.")
+
+
 def lists_options(reader: Reader) -> Reader:
     """Put the docstring of `ReadOptions` in place of "{options}" in a reader's docstring."""
     options = textwrap.indent(inspect.getdoc(ReadOptions) or "", "    ").lstrip()
@@ -150,25 +156,10 @@ def lists_options(reader: Reader) -> Reader:
 
 class Field(NamedTuple):
     column: Hashable
-    role: str  # "id", "time", "number", "text", "concept", or "any": numbers if all cells are
+    role: str  # "id", "time", "number", "text", or "any": numbers if all cells are
     optional: bool = False
-
-
-class Table(NamedTuple):
-    """Batches of the fields that were found, indexed by the row number a user would see."""
-
-    name: str
-    header: Sequence[Any]
-    found: Sequence[str]
-    batches: Callable[[], Iterator[pd.DataFrame]]
-    untyped: bool = False  # ids are text only because the format has no types
-    semicolons: bool = False  # a sign of decimal commas
-    labels: Mapping[Hashable, Mapping[str, str]] = {}  # by column, value labels in the codes' order
-    unfiltered: Callable[[], Iterator[pd.DataFrame]] | None = None  # if `batches` leaves out rows
-    dated: bool = False  # its times are dates, so a year alone is no number
-
-
-Opener = Callable[[dict[str, Field]], Table]
+    # Gives the labels of a text field one spelling. It takes them, the column and the source.
+    spelling: Callable[[pd.Series, Hashable, str], pd.Series] | None = None
 
 
 @dataclass(kw_only=True)
@@ -202,17 +193,12 @@ class Spec:
     header_row: int | None = None
     sheet: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
-    listed: tuple[str, ...] = ()  # the constants that come from a subject table
-    static: tuple[str, ...] = ()  # the covariates that come from the static rows of MEDS
-    events: tuple[str, ...] = ()  # the time-varying covariates that come from the codes of MEDS
     row_per_result: bool = False  # or else results at one time share a row
 
     @classmethod
     def of(cls, options: ReadOptions, **columns: Any) -> Spec:
         """The subject table stays behind, since a spec travels with every task."""
-        if unknown := set(options) - set(ReadOptions.__annotations__):
-            known = listing(ReadOptions.__annotations__, 30)
-            raise SoapError(f"Unknown options: {listing(unknown)}. The options are {known}.")
+        check_options(options)
         if "values" in columns and not as_list(columns["values"]):
             raise SoapError("values must name at least one column.")
         given: dict[str, Any] = {k: v for k, v in options.items() if k != "subject_table"}
@@ -291,15 +277,9 @@ class Spec:
         return [*map(str, self.covariates), *self.time_varying]
 
     @property
-    def changing(self) -> dict[str, Field]:
-        """The time-varying covariates that are columns."""
-        names = (n for n, codes in self.time_varying.items() if not codes and n not in self.events)
-        return {name: Field(name, "any") for name in names}
-
-    @property
     def sides(self) -> dict[str, str]:
-        """By measure, the field of a validated row that says on which side of a limit it lies."""
-        return {name: f"{SIDE}{name}>" for name in self.measures if self.inexact == "censor"}
+        """By measure, the field of its sides, if limits are kept."""
+        return {name: side_of(name) for name in self.measures if self.inexact == "censor"}
 
     @property
     def long(self) -> bool:
@@ -329,11 +309,6 @@ class Spec:
         if self.origin not in (None, "first"):
             fields["origin"] = Field(self.origin, "time")
         return fields
-
-    @property
-    def own_constants(self) -> dict[str, Field]:
-        elsewhere = self.listed + self.static
-        return {name: field for name, field in self.constants.items() if name not in elsewhere}
 
     @property
     def measures(self) -> dict[str, Field]:
@@ -374,6 +349,11 @@ def _categories(categories: Any, covariates: list[Any]) -> dict[str, list[Any] |
         )
         for name, levels in given.items()
     }
+
+
+def side_of(name: str) -> str:
+    """The field that says on which side of a limit a number lies."""
+    return f"<side of {name}>"
 
 
 def codes_by_name(names: Any) -> dict[str, list[Any]]:

@@ -243,7 +243,7 @@ def interruptible():
 @pytest.mark.parametrize("step", ["_split", "_assemble", "_write"])
 def test_ctrl_c_leaves_no_rows_though_a_task_is_still_writing(table, tmp_path, monkeypatch, step):
     module = sys.modules[
-        f"soapxr.{'_cohort.arrays' if step == '_write' else '_input.readers.ingest'}"
+        f"soapxr.{'_cohort.arrays' if step == '_write' else '_input.reading.store'}"
     ]
     work, once, finished = getattr(module, step), threading.Lock(), threading.Event()
 

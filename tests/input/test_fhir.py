@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import soapxr
 from soapxr._cli.arguments import main
-from soapxr._input.rows import fhir
+from soapxr._input.standards.fhir import export
 
 LOINC, NOON = "http://loinc.org", "2020-01-01T12:00:00Z"
 
@@ -50,7 +50,7 @@ def read(tmp_path):
 
 
 def test_an_export_gives_one_cohort_by_every_route(tmp_path, monkeypatch):
-    monkeypatch.setattr(fhir, "BATCH_ROWS", 3)
+    monkeypatch.setattr(export, "BATCH_ROWS", 3)
     (folder := tmp_path / "export").mkdir()
     panel = seen(code=concept("85354-9"), component=[result(120, "8480-6"), result(80, "8462-4")])
     del panel["valueQuantity"]

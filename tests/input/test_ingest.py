@@ -18,7 +18,7 @@ from soapxr._cohort.writing import CHUNKS
 
 @pytest.fixture(autouse=True)
 def small_partitions(monkeypatch):
-    module = sys.modules["soapxr._input.readers.ingest"]
+    module = sys.modules["soapxr._input.reading.store"]
     monkeypatch.setattr(module, "PARTITION_ROWS", 400)
     monkeypatch.setitem(CHUNKS, "obs", 700)
     monkeypatch.setitem(CHUNKS, "subject", 150)

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 import soapxr
 from soapxr._cli.arguments import main
 from soapxr._cohort.layout import measured
-from soapxr._input.readers import ingest
+from soapxr._input.reading import store
 
 NAN = np.nan
 VISITS = pd.DataFrame(
@@ -124,8 +124,8 @@ def test_meds_codes_and_columns(tmp_path):
     rows += [(1, "DOSE//mg", 5, None), (3, "HR", 80, "ward")]
     events = pd.DataFrame(rows, columns=["time", "code", "numeric_value", "place"])
     events = events.assign(subject_id=1, time=pd.to_datetime(events["time"], unit="D"))
-    for store in (None, tmp_path / "meds.zarr"):
-        ds = soapxr.read_meds(events, time_varying=["DRUG", "DOSE", "place"], store=store)
+    for target in (None, tmp_path / "meds.zarr"):
+        ds = soapxr.read_meds(events, time_varying=["DRUG", "DOSE", "place"], store=target)
         assert measured(ds) == ["HR"]
         assert list(ds["DRUG"].values) == ["a", "", "b", ""]
         assert list(ds["place"].values) == ["", "icu", "", "ward"]
@@ -155,7 +155,7 @@ def test_omop_concepts_and_columns():
 
 
 def test_the_command_ingests_shuffled_files_in_many_ranges(tmp_path, monkeypatch):
-    monkeypatch.setattr(ingest, "PARTITION_ROWS", 40)
+    monkeypatch.setattr(store, "PARTITION_ROWS", 40)
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"subject": np.arange(90) // 3, "time": np.arange(90) % 3})
     table["value"], table["drug"] = rng.choice(["<1", "2", ">3"], 90), rng.choice(["a", "b"], 90)

@@ -22,8 +22,9 @@ from soapxr._input.cells.numbers import (
 )
 from soapxr._input.cells.parts import Parts, split
 from soapxr._input.cells.quantities import quantities_in
-from soapxr._input.cells.text import TEXT, cell_text, matching
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.cells.table import Table
+from soapxr._input.cells.text import TEXT, cell_text, matching, replaced
+from soapxr._input.spec import Field
 from soapxr._types import Array
 
 SAMPLE = 500  # numbers of each batch, to see whether they are dates
@@ -34,9 +35,10 @@ _LONGEST = np.timedelta64(290 * 365, "D")
 class Column:
     """Show it every batch with `learn`, then `settle` it, then `read` the batches."""
 
-    def __init__(self, field: Field, table: Table, spec: Spec) -> None:
-        self.field, self.table, self.spec = field, table, spec
+    def __init__(self, field: Field, table: Table) -> None:
+        self.field, self.table, self.spec = field, table, table.spec
         self.where = f"{table.name}: column {field.column!r}"
+        self._labels = table.value_labels.get(field.column, {})
         self.numbers, self._dates = NumberClues(), DateClues()
         self._counts: Counter[str] = Counter()
         self._shapes: defaultdict[str, set[float]] = defaultdict(set)
@@ -165,7 +167,7 @@ class Column:
         elif "numbers" in parts:
             written.append(counted.digits(parts["numbers"]))
         for text in written:
-            text = text.str.replace(r"^(\d{6,14})[.,]0$", r"\1", regex=True)  # saved as floats
+            text = replaced(text, {r"^(\d{6,14})[.,]0$": r"\1"})  # saved as floats
             found += parse_dates(text, self._dayfirst, self.spec.date_format).values()
         return found
 
@@ -224,6 +226,7 @@ class Column:
     def cause(self, cell: object) -> str:
         """Why a cell is unreadable, where more can be said than that."""
         text = cell_text(cell).strip()
+        texts = pd.Series([text], dtype=TEXT)
         if self.kind == "dates":
             return why_no_date(text, self.spec)
         if self.field.role == "time" and self.kind == "numbers":
@@ -233,28 +236,23 @@ class Column:
             if self.field.column == self.spec.time and any(map(str.isalpha, text)):
                 causes.append("if it names a visit, pass visit_times")
             return "; ".join(causes)
-        if len(bounds_in(pd.Series([text], dtype=TEXT))) and self.takes_bounds:
+        if len(bounds_in(texts)) and self.takes_bounds:
             if self.field.role == "any":
                 return "a bound, which inexact='keep' would use"
             return "a limit; pass inexact='censor' to read it as a censored value"
         measured = self.field.role == "number" and not self.spec.knows_units
-        if measured and len(found := quantities_in(pd.Series([text], dtype=TEXT))):
+        if measured and len(found := quantities_in(texts)):
             unit = found["unit"].iloc[0]
             return f"a number with a unit; read this column alone, with units=[{unit!r}, 'none']"
         censoring = self.field.role == "number" and self.spec.inexact == "censor"
-        if censoring and matching(pd.Series([text], dtype=TEXT), NO_LIMIT).all():
+        if censoring and matching(texts, NO_LIMIT).all():
             return f"no limit can be read from it, so {WITHOUT_LIMIT}"
-        if parse_either(pd.Series([text], dtype=TEXT)).map(np.isfinite).all():
+        if parse_either(texts).map(np.isfinite).all():
             return f"where the decimal mark is {self.decimal!r}"
         if re.fullmatch(r"\([\d., ]+\)", text):
             return "brackets may mean a negative or an uncertain number"
-        return "a date or time, where numbers were asked for" if _is_time(cell) else ""
-
-
-def _is_time(cell: object) -> bool:
-    return (
-        split(pd.Series([cell], dtype=object), []).keys() & {"dates", "zoned", "durations"} != set()
-    )
+        timed = split(pd.Series([cell], dtype=object), []).keys() & {"dates", "zoned", "durations"}
+        return "a date or time, where numbers were asked for" if timed else ""
 
 
 def _is_far(dates: pd.Series) -> bool:

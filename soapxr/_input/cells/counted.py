@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._cohort.timescale import NANOSECONDS
-from soapxr._input.cells.text import TEXT, matching
+from soapxr._input.cells.text import TEXT, containing, matching, replaced
 from soapxr._types import Array
 
 SPREADSHEET_EPOCH = "1899-12-30"
@@ -53,7 +53,7 @@ def shapes_of(numbers: Array) -> dict[str, set[float]]:
         return {"plain": set(numbers)}
     text, shapes = digits(pd.Series(numbers)), {}
     for name, pattern in (_SHAPES | {"plain": ".*"}).items():
-        found = matching(text, pattern).to_numpy()
+        found = matching(text, pattern)
         shapes[name], text, numbers = set(numbers[found]), text[~found], numbers[~found]
     return shapes
 
@@ -68,16 +68,16 @@ def expanded(text: pd.Series) -> pd.Series:
     return text.mask(compact, full.str.replace(pattern, r"\1-\2-\3 \4:\5:\6", regex=True))
 
 
-def is_elapsed(text: pd.Series) -> pd.Series:
-    return matching(text, ELAPSED) & text.str.contains(r"\d").astype(bool)
+def is_elapsed(text: pd.Series) -> Array:
+    return matching(text, ELAPSED) & containing(text, r"\d")
 
 
 def parse_elapsed(text: pd.Series) -> pd.Series:
     """Hours and minutes, as in 26:30, 26:30:15 or "1 day, 2:30:00"; NaT for other cells."""
     codes, distinct = pd.factorize(text)
     cells = pd.Series(distinct)
-    found = cells.where(is_elapsed(cells)).str.replace(",(?: )?", ".", regex=True)
-    found = found.str.replace(r"(days?)\.", r"\1 ", regex=True).str.extract(f"^{ELAPSED}$")
+    found = replaced(cells.where(is_elapsed(cells)), {", ?": ".", r"(days?)\.": r"\1 "})
+    found = found.str.extract(f"^{ELAPSED}$")
     days, hours, minutes, seconds = (
         pd.to_numeric(found[k].replace("", None)).astype(float).fillna(0) for k in (0, 2, 3, 4)
     )

@@ -9,16 +9,19 @@ from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.numbers import NumberClues, bounds_in
 from soapxr._input.cells.parts import Parts
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import (
     NONE,
     TEXT,
     as_text,
     cell_text,
+    distinct,
     normalised,
     present,
     read_labels,
+    spellings,
 )
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.spec import Field
 
 MOST_GRADES = 10  # distinct numbers beside a bound that may still be levels, as in 0, 1, 2, >2
 _MOST_KEPT = 1000  # distinct cells
@@ -28,12 +31,11 @@ _PLACE = re.compile("region|countr|continent|nation|geo|area", re.IGNORECASE)
 
 
 class Covariate(Column):
-    def __init__(self, field: Field, table: Table, spec: Spec) -> None:
-        super().__init__(field, table, spec)
-        asked = spec.categories.get(str(field.column))
+    def __init__(self, field: Field, table: Table) -> None:
+        super().__init__(field, table)
+        asked = self.spec.categories.get(str(field.column))
         self._quantity, self._category = asked is False, isinstance(asked, list)
         self._asked = [cell_text(level).strip() for level in asked or ()]
-        self._labels = table.labels.get(field.column, {})
         self._declared: dict[str, None] = {}
         self._seen: set[str] = set()  # cells, with the usual spellings of missing
         self._labelled: set[str] = set()  # codes
@@ -50,11 +52,11 @@ class Covariate(Column):
         super().learn(cells)
         if not self._labels and cells.dtype.kind != "O":
             return
-        distinct = self._distinct(cells)[0]
+        texts, _ = distinct(read_labels(cells))
         if len(self._seen) < _MOST_KEPT:
-            self._seen.update(distinct[:_MOST_KEPT])
+            self._seen.update(texts[:_MOST_KEPT])
         if self._labels:
-            codes = set(present(distinct, self._missing, self._labels))
+            codes = set(self._present(texts, self._labels))
             self._labelled |= codes & self._labels.keys()
             self._unlabelled |= not codes <= self._labels.keys()
 
@@ -62,16 +64,11 @@ class Covariate(Column):
         self._dates.add(text)
         self._bounds += len(bounds_in(text))
 
-    def _distinct(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
-        """The distinct cells as text, and each row's place among them."""
-        found = read_labels(cells, False, self.field.column, self.table.name).cat
-        return pd.Series(found.categories, dtype=TEXT), found.codes
-
-    @property
-    def _missing(self) -> list[object]:
-        """The user's codes for missing, and the codes whose labels are among them."""
-        named = {cell_text(code).strip().lower() for code in self.spec.missing}
-        return [*self.spec.missing, *(c for c, x in self._labels.items() if x.lower() in named)]
+    def _present(self, cells: list[str] | pd.Series, levels: Iterable[str] = ()) -> pd.Series:
+        """Less the user's codes for missing too, and the codes whose labels are among them."""
+        named = spellings(self.spec.missing)
+        named += [code for code, label in self._labels.items() if label.lower() in named]
+        return present(pd.Series(cells, dtype=TEXT), named, levels)
 
     def settle(self, siblings: Iterable[NumberClues]) -> None:
         try:
@@ -133,7 +130,7 @@ class Covariate(Column):
     @property
     def _has_words(self) -> bool:
         """Whether a cell that is missing among numbers could be a level."""
-        words = present(pd.Series(list(self._seen), dtype=TEXT), self._missing, self._candidates)
+        words = self._present(list(self._seen), self._candidates)
         return len(words) > len(present(words, []))
 
     @property
@@ -150,9 +147,10 @@ class Covariate(Column):
 
     def _settle_words(self) -> None:
         self._words = self._candidates if self._takes_words else []
-        seen = pd.Series(list(self._seen), dtype=TEXT)
-        levels = set(present(seen, self._missing, self._words))
-        named = {cell_text(code).strip().lower() for code in self.spec.missing}
+        levels, named = (
+            set(self._present(list(self._seen), self._words)),
+            spellings(self.spec.missing),
+        )
         places = _PLACE.search(str(self.field.column)) and all(
             re.fullmatch("[A-Z]{2,5}", level) for level in levels
         )
@@ -168,35 +166,36 @@ class Covariate(Column):
         warn(f"{self.where} {text}", InputWarning)
 
     @property
-    def levels(self) -> list[str] | None:
+    def levels(self) -> list[str]:
         """In order, if the table gives one."""
         if self.kind == "text" and self._labelled:
-            codes = present(pd.Series(list(self._labels), dtype=TEXT), self._missing, self._words)
+            codes = self._present(list(self._labels), self._words)
             levels = [self._labels[code] for code in codes]
         elif self._declared and (self.kind == "text" or not self._counts["text"]):
             levels = list(self._declared)
         else:
-            return None
-        return list(present(pd.Series(levels, dtype=TEXT), self._missing, self._words))
+            return []
+        return list(self._present(levels, self._words))
 
     @property
     def codes(self) -> dict[str, float]:
         """The number behind each label, where labels stand in for the file's numbers."""
-        numbers = pd.to_numeric(pd.Series(list(self._labels), dtype=object), errors="coerce")
-        pairs = zip(self._labels.values(), numbers.astype(float), strict=True)
-        return (
-            dict(pairs) if self.kind == "text" and self._labelled and numbers.notna().all() else {}
+        if self.kind != "text" or not self._labelled:
+            return {}
+        numbers = pd.to_numeric(
+            pd.Series(list(self._labels), list(self._labels.values()), object), "coerce"
         )
+        return {} if numbers.hasnans else dict(numbers.astype(float).items())
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         if self.kind == "text":
-            distinct, places = self._distinct(cells)
-            levels = present(distinct, self._missing, self._words)
+            texts, places = distinct(read_labels(cells))
+            levels = self._present(texts, self._words)
             levels = levels.map(lambda code: self._labels.get(code, code)).astype(TEXT)
             return levels.reindex(places).set_axis(cells.index), cells[:0]
         if self._labels and self.spec.missing:
-            distinct, places = self._distinct(cells)
-            cells = cells.where(places.isin(present(distinct, self._missing).index))
+            labels = read_labels(cells)
+            cells = cells.where(labels.isin(self._present(distinct(labels)[0])))
         if cells.dtype.kind in "iub" and not self._codes.size:
             return cells.astype("boolean" if cells.dtype.kind == "b" else "Int64"), cells[:0]
         return super().read(cells)

@@ -8,7 +8,7 @@ import pandas as pd
 from soapxr._errors import SoapError
 from soapxr._input.cells.counted import expanded
 from soapxr._input.cells.parts import Parts
-from soapxr._input.cells.text import TEXT, matching
+from soapxr._input.cells.text import matching, replaced
 from soapxr._input.spec import Spec
 
 SPREADSHEET = "excel"  # the date_format of serial numbers
@@ -52,17 +52,16 @@ class DateClues:
             return
         text = text.drop_duplicates()
         last = text[matching(text, f"{_YEAR_LAST}.*")]
-        first, second = (
-            last.str.replace(f"^{_YEAR_LAST}.*", k, regex=True).astype(int) for k in (r"\1", r"\2")
-        )
-        for clue, found in {
-            "short": cells[short],
-            "day first": last[(first > 12) & (second <= 12)],
-            "month first": last[(second > 12) & (first <= 12)],
-            "either": last[(first != second) & (first <= 12) & (second <= 12)],
+        first, second = (replaced(last, {f"^{_YEAR_LAST}.*": k}) for k in (r"\1", r"\2"))
+        first, second = first.to_numpy(int), second.to_numpy(int)
+        for clue, rows in {
+            "short": cells.index[short],
+            "day first": last.index[(first > 12) & (second <= 12)],
+            "month first": last.index[(second > 12) & (first <= 12)],
+            "either": last.index[(first != second) & (first <= 12) & (second <= 12)],
         }.items():
-            if len(found):
-                self.examples.setdefault(clue, f"{cells[found.index[0]]!r} in row {found.index[0]}")
+            if len(rows):
+                self.examples.setdefault(clue, f"{cells[rows[0]]!r} in row {rows[0]}")
 
     def dayfirst(self, spec: Spec, where: str) -> bool:
         seen, advice = self.examples, "Pass dayfirst=True or dayfirst=False, or date_format."
@@ -96,45 +95,45 @@ def parse_dates(cells: pd.Series, dayfirst: bool, date_format: str | None) -> Pa
         dates = _parse_known_forms(lower.where(known), dayfirst)
     else:
         dates = _parse_format(text, str(date_format))
-        zoned = zoned.where(dates.isna(), "%z" in str(date_format).lower())
+        zoned = np.where(dates.isna(), zoned, "%z" in str(date_format).lower())
         # A file's other columns, or a spreadsheet's own dates, are often in the standard form.
         if not re.match("%Y.?%d", str(date_format)):
             standard = dates.isna() & known & matching(text, f"{_YEAR_FIRST}.*")
             dates = dates.fillna(_parse_known_forms(lower.where(standard), dayfirst))
-    found, zoned = pd.Series(dates.array.take(codes), cells.index), zoned.to_numpy(bool)[codes]
+    found, zoned = pd.Series(dates.array.take(codes), cells.index), zoned[codes]
     return {"zoned": found[zoned].dropna(), "dates": found[~zoned].dropna().dt.tz_localize(None)}
+
+
+def _to_dates(text: pd.Series, form: str) -> pd.Series:
+    return pd.to_datetime(text, format=form, errors="coerce", utc=True).dt.as_unit("us")
 
 
 def _parse_format(text: pd.Series, date_format: str) -> pd.Series:
     try:
-        dates = pd.to_datetime(text, format=date_format, errors="coerce", utc=True)
+        dates = _to_dates(text, date_format)
     except (ValueError, re.error) as error:
         raise SoapError(f"Cannot use date_format={date_format!r}: {error}") from error
     if re.fullmatch("(%[YymdHMS]){2,}", date_format):  # or 202011 would be the first of January
         dates = dates.where(text.str.len() == len(date_format) + 2 * date_format.count("Y"))
-    return dates.dt.as_unit("us")
+    return dates
 
 
 def _parse_known_forms(text: pd.Series, dayfirst: bool) -> pd.Series:
-    order = r"\3-\2-\1" if dayfirst else r"\3-\1-\2"
-    for pattern, replacement in [
-        (f"^{_YEAR_LAST}", order),
-        (f"^{_YEAR_FIRST}", r"\1-\2-\3"),
-        (r"^(\d{4})(\d\d)(\d\d)", r"\1-\2-\3"),
-        (r"t(\d\d)(\d\d)(\d\d)", r"t\1:\2:\3"),
-        (r"([a-z]\d{4}):", r"\1 "),  # SAS puts a colon between date and time
-        (r"(:\d\d),(\d)", r"\1.\2"),
-        (r"(:\d\d\.\d{6})\d+", r"\1"),
-    ]:
-        text = text.str.replace(pattern, replacement, regex=True)
-    text = text.str.upper()
-    dates = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=True).dt.as_unit("us")
+    to_iso = {
+        f"^{_YEAR_LAST}": r"\3-\2-\1" if dayfirst else r"\3-\1-\2",
+        f"^{_YEAR_FIRST}": r"\1-\2-\3",
+        r"^(\d{4})(\d\d)(\d\d)": r"\1-\2-\3",
+        r"t(\d\d)(\d\d)(\d\d)": r"t\1:\2:\3",
+        r"([a-z]\d{4}):": r"\1 ",  # SAS puts a colon between date and time
+        r"(:\d\d),(\d)": r"\1.\2",
+        r"(:\d\d\.\d{6})\d+": r"\1",
+    }
+    text = replaced(text, to_iso).str.upper()
+    dates = _to_dates(text, "ISO8601")
     # The lenient parser would swap an impossible month with the day, and take 0001 for 2001.
-    unsafe = matching(text.fillna(""), r"\d{4}-(1[3-9]|[2-9]\d|0?0)-.*|(.*\D)?0\d{3}(\D.*)?")
+    unsafe = matching(text, r"\d{4}-(1[3-9]|[2-9]\d|0?0)-.*|(.*\D)?0\d{3}(\D.*)?")
     if (rest := dates.isna() & text.notna() & ~unsafe).any():
-        dates[rest] = pd.to_datetime(
-            text[rest], format="mixed", errors="coerce", utc=True
-        ).dt.as_unit("us")
+        dates[rest] = _to_dates(text[rest], "mixed")
     return dates
 
 
@@ -162,8 +161,6 @@ def why_no_date(cell: str, spec: Spec) -> str:
         return f"perhaps a spreadsheet's count of days; pass date_format={SPREADSHEET!r}"
     if re.fullmatch(_PARTIAL, text):
         return "a partial date"
-    if spec.timezone and any(
-        map(len, parse_dates(pd.Series([cell], dtype=TEXT), True, None).values())
-    ):
+    if spec.timezone and any(map(len, parse_dates(pd.Series([cell]), True, None).values())):
         return "a clock time that summer time skips or repeats"
     return f"not in the form {spec.date_format!r}" if spec.date_format else ""

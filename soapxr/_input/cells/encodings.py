@@ -12,6 +12,7 @@ from itertools import pairwise
 import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
+from soapxr._input.cells.text import containing
 
 _WEST = "àâçéèêëîïôûùüœ äöüßé áéíóúñü áâãàçéêíóôõú àèéìòù æøåéöäü áðéíóúýþæö àçéèíïòóúü äöõüšž"
 _CENTRAL = "ąćęłńóśźż áčďéěíňóřšťúůýž áäčďéíĺľňóôŕšťúýž áéíóöőúüű ăâîşţ čćđšž"
@@ -56,8 +57,7 @@ class Decoder:
 
     def column(self, latin: pd.Series) -> pd.Series:
         """From text that was read as Latin-1, which keeps every byte."""
-        foreign = latin.str.contains("[^\x00-\x7f]").fillna(False).astype(bool)
-        if not foreign.any():
+        if not (foreign := containing(latin, r"[^\x00-\x7f]")).any():
             return latin
         distinct = latin[foreign].unique()
         decoded = self.cells([cell.encode("latin-1") for cell in distinct])

@@ -3,17 +3,25 @@
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.text import MISSING, TEXT, as_text, cell_text, matching, normalised
-from soapxr._input.spec import Spec, Table
+from soapxr._input.cells.table import Table
+from soapxr._input.cells.text import (
+    MISSING,
+    TEXT,
+    as_text,
+    cell_text,
+    containing,
+    matching,
+    normalised,
+)
 
 _SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
 _NEVER_A_NAME = ["NULL", "\\N", "#N/A", "N/A", "<NA>", "(null)", "NaN"]
 
 
-def read_ids(column: pd.Series, table: Table, spec: Spec) -> pd.Series:
+def read_ids(column: pd.Series, table: Table) -> pd.Series:
     """Integers (nullable) where that loses nothing, else text."""
     # A code such as 999 is meant for values, and may well be somebody's id.
-    codes = [text.lower() for text in map(cell_text, spec.missing) if not text[:1].isdigit()]
+    codes = [text.lower() for text in map(cell_text, table.spec.missing) if not text[:1].isdigit()]
     if column.dtype == object:
         kind = pd.api.types.infer_dtype(column)
         if kind == "floating":
@@ -33,7 +41,7 @@ def read_ids(column: pd.Series, table: Table, spec: Spec) -> pd.Series:
     absent = lower.isin(["", *codes])
     if (spelt := lower.isin(MISSING) & ~absent).any():  # among initials, NA is somebody
         others = text[~spelt & ~absent]
-        numbered = 2 * others.str.contains(r"\d").sum() > len(others)
+        numbered = 2 * containing(others, r"\d").sum() > len(others)
         absent |= spelt if numbered else text.isin(_NEVER_A_NAME) & table.untyped
     text = text.mask(absent).astype(TEXT)
     known = text.dropna()
@@ -63,7 +71,7 @@ def _from_floats(column: pd.Series, source: str) -> pd.Series:
 
 def _saved_as_floats(ids: pd.Series) -> bool:
     """Whole numbers with one way of writing their point, as a column with gaps is saved."""
-    pointed = ids[ids.str.contains("[.,]")]
+    pointed = ids[containing(ids, "[.,]")]
     if not len(pointed) or not matching(ids, r"(0|-?[1-9]\d{0,14})([.,]0+)?").all():
         return False
     return bool(pointed.str.replace(r"^-?\d+", "", regex=True).nunique() == 1)

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.text import matching
+from soapxr._input.cells.text import arrow, containing, matching, replaced
+from soapxr._types import Array
 
 BOUND = "[<>\u2264\u2265]=? *"  # what an inexact result begins with
 AMBIGUOUS = r"[1-9]\d{0,2}[.,]\d{3}"  # its mark may be a decimal one, or group thousands
@@ -43,17 +44,13 @@ class NumberClues:
         numbers = int((valid["."] | valid[","]).sum())
         self.count, self.others = self.count + numbers, self.others + len(text) - numbers
         if numbers < len(text) and not self.other:
-            other = text[~(valid["."] | valid[","])]
-            self.other = f"{other.iloc[0][:40]!r} in row {other.index[0]}"
+            self.other = _first(text, ~(valid["."] | valid[","]))
         self.padded = self.padded or bool(matching(text, r"0\d+|\d{16,}").any())
         for mark, other in _OTHER.items():
-            both = valid[mark] & valid[other] & text.str.contains(mark, regex=False)
-            for kept, cells in (
-                (self.only, text[valid[mark] & ~valid[other]]),
-                (self.either, text[both]),
-            ):
-                if len(cells):
-                    kept.setdefault(mark, f"{cells.iloc[0]!r} in row {cells.index[0]}")
+            both = valid[mark] & valid[other] & containing(text, f"[{mark}]")
+            for kept, rows in ((self.only, valid[mark] & ~valid[other]), (self.either, both)):
+                if rows.any():
+                    kept.setdefault(mark, _first(text, rows))
 
     def decimal(self, siblings: Iterable["NumberClues"], semicolons: bool, where: str) -> str:
         """The decimal mark, from this column if it tells and else from the rest of the file."""
@@ -72,30 +69,34 @@ class NumberClues:
         raise SoapError(f"{where} is ambiguous: {cell} may have decimals or thousands. {advice}")
 
 
+def _first(text: pd.Series, rows: Array) -> str:
+    return f"{text.iloc[rows.argmax()][:40]!r} in row {text.index[rows.argmax()]}"
+
+
 def parse_numbers(text: pd.Series, decimal: str) -> pd.Series:
     """NaN where a cell is no number."""
-    numbers = text.where(matching(text, _pattern(decimal)))
-    if numbers.str.contains(f"[,{_GROUPING}+\u2212]|-$").any() or decimal == ",":
-        numbers = numbers.str.replace("^(.*)-$", r"-\1", regex=True)
-        numbers = numbers.str.replace(f"[{_OTHER[decimal]}{_GROUPING}+]", "", regex=True)
-        numbers = numbers.str.replace(",", ".").str.replace("\u2212", "-")
-    values = numbers.astype("float64[pyarrow]").to_numpy(np.float64, na_value=np.nan)
-    return pd.Series(values, text.index)
+    numbers, valid = np.full(len(text), np.nan), matching(text, _pattern(decimal))
+    cells = text if valid.all() else text[valid]
+    if decimal == "," or containing(cells, f"[,{_GROUPING}+\u2212]|-$").any():
+        spare = f"[{_OTHER[decimal]}{_GROUPING}+]"
+        cells = replaced(cells, {"^(.*)-$": r"-\1", spare: "", ",": ".", "\u2212": "-"})
+    numbers[valid] = arrow(cells).cast("float64")
+    return pd.Series(numbers, text.index, copy=False)
 
 
 def bounds_in(text: pd.Series, decimal: str = ".") -> pd.Series:
     """The numbers in cells such as "> 89" or "90+". With one digit, "2+" is a grade."""
     marked = text[matching(text, rf"{BOUND}.*|\d{{2,}} ?\+")]
-    numbers = parse_either(marked.str.replace(rf"^{BOUND}| ?\+$", "", regex=True), decimal)
+    numbers = parse_either(replaced(marked, {rf"^{BOUND}| ?\+$": ""}), decimal)
     return numbers[np.isfinite(numbers)]
 
 
 def ambiguous_limits(text: pd.Series) -> pd.Series:
     """The numbers in cells such as ">100.000", which either decimal mark could read."""
-    limits = text[matching(text, BOUND + AMBIGUOUS)]
-    return limits.str.replace(f"^{BOUND}", "", regex=True)
+    return replaced(text[matching(text, BOUND + AMBIGUOUS)], {f"^{BOUND}": ""})
 
 
 def parse_either(text: pd.Series, decimal: str = ".") -> pd.Series:
     """With the other decimal mark where this one does not read."""
-    return parse_numbers(text, decimal).fillna(parse_numbers(text, _OTHER[decimal]))
+    numbers = parse_numbers(text, decimal)
+    return numbers.fillna(parse_numbers(text, _OTHER[decimal])) if numbers.hasnans else numbers

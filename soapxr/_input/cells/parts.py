@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.text import TEXT, as_text, cell_text, normalised, present
@@ -26,8 +27,6 @@ def plain(column: pd.Series, decoder: Decoder) -> pd.Series:
         cells = levels.array.take(column.cat.codes.to_numpy(), allow_fill=True)
         return pd.Series(cells, column.index, levels.dtype if levels.dtype == object else None)
     if isinstance(column.dtype, pd.ArrowDtype):
-        import pyarrow as pa
-
         return plain(from_arrow(pa.array(column.array)).set_axis(column.index), decoder)
     if isinstance(column.dtype, pd.SparseDtype):
         return plain(column.sparse.to_dense(), decoder)
@@ -45,8 +44,6 @@ def plain(column: pd.Series, decoder: Decoder) -> pd.Series:
 
 def from_arrow(array: Any) -> pd.Series:
     """Without the usual losses: long ids to floats, and far-off dates to an overflow."""
-    import pyarrow as pa
-
     kind = array.type
     if pa.types.is_decimal(kind):
         try:
@@ -86,14 +83,12 @@ def split(column: pd.Series, also_missing: list[Any]) -> Parts:
 
 
 def _of_objects(column: pd.Series) -> Parts:
-    kinds = np.array([_kind_of(cell) for cell in column], dtype=object)
-    return {
-        kind: pd.Series([convert(cell) for cell in cells], cells.index, dtype)
-        if dtype != "UTC"
-        else _in_utc(cells)
-        for kind, (convert, dtype) in _CONVERSIONS.items()
-        if len(cells := column[kinds == kind])
-    }
+    kinds, parts = np.array([_kind_of(cell) for cell in column], dtype=object), {}
+    for kind, (convert, dtype) in _CONVERSIONS.items():
+        if (rows := kinds == kind).any():
+            cells = pd.Series(list(map(convert, column[rows])), column.index[rows], dtype)
+            parts[kind] = cells.dt.tz_localize("UTC") if kind == "zoned" else cells
+    return parts
 
 
 def _kind_of(cell: Any) -> str:
@@ -127,11 +122,8 @@ def _date(cell: Any) -> np.datetime64:
     return np.datetime64(cell.to_datetime64() if isinstance(cell, pd.Timestamp) else cell, "us")
 
 
-def _in_utc(cells: pd.Series) -> pd.Series:
-    moments = [
-        _date(cell.replace(tzinfo=None)) - np.timedelta64(cell.utcoffset()) for cell in cells
-    ]
-    return pd.Series(moments, cells.index, "datetime64[us]").dt.tz_localize("UTC")
+def _in_utc(cell: Any) -> np.datetime64:
+    return _date(cell.replace(tzinfo=None)) - np.timedelta64(cell.utcoffset())
 
 
 _CONVERSIONS: dict[str, tuple[Callable[[Any], Any], str]] = {
@@ -139,5 +131,5 @@ _CONVERSIONS: dict[str, tuple[Callable[[Any], Any], str]] = {
     "numbers": (_number, "float64"),
     "durations": (_duration, "timedelta64[us]"),
     "dates": (_date, "datetime64[us]"),
-    "zoned": (_date, "UTC"),
+    "zoned": (_in_utc, "datetime64[us]"),
 }

@@ -10,7 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from soapxr._errors import SoapError
+from soapxr._types import Array
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
 MISSING += ["nat", "null", "(null)", "none", "missing", "\\n"]
@@ -44,45 +44,68 @@ def as_text(column: pd.Series) -> pd.Series:
     elif not isinstance(column.dtype, pd.StringDtype):
         cells = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
         column = pd.Series([cell_text(cell) for cell in cells], column.index, TEXT)
-    return column.astype(TEXT).fillna("").str.strip(SPACE)
+    return _series(pc.utf8_trim(arrow(column).fill_null(""), SPACE), column.index)
 
 
 def normalised(text: pd.Series) -> pd.Series:
     """One spelling for text that looks the same: composed accents, and no full-width forms."""
-    odd = text.str.contains("[\x00\u0300-\u036f\u3000\uff01-\uff5e]").fillna(False).astype(bool)
-    if not odd.any():
+    if not (odd := containing(text, "[\\x00\u0300-\u036f\u3000\uff01-\uff5e]")).any():
         return text
     return text.mask(odd, text[odd].str.translate(_NARROW).str.normalize("NFC").str.strip(SPACE))
+
+
+def spellings(codes: Iterable[Any]) -> list[str]:
+    """As cells are compared with them."""
+    return [cell_text(code).strip().lower() for code in codes]
 
 
 def present(text: pd.Series, also_missing: list[Any], levels: Iterable[str] = ()) -> pd.Series:
     """The cells that hold something. The usual spellings of missing do if they are `levels`."""
     usual = set(MISSING) - {level.lower() for level in levels if level}
-    spellings = [*usual, *(cell_text(code).strip().lower() for code in also_missing)]
-    absent = text.str.lower().isin(spellings)
+    codes = pa.array([*usual, *spellings(also_missing)], pa.large_string())
+    absent = np.asarray(pc.is_in(pc.utf8_lower(arrow(text)), codes))
     return text[~absent] if absent.any() else text
 
 
-def matching(text: pd.Series, pattern: str) -> pd.Series:
+def arrow(text: pd.Series) -> Any:
+    return pa.array((text if isinstance(text.dtype, pd.StringDtype) else text.astype(TEXT)).array)
+
+
+def _series(cells: Any, index: pd.Index) -> pd.Series:
+    return pd.Series(pd.arrays.ArrowStringArray(cells), index, copy=False)
+
+
+def containing(text: pd.Series, pattern: str) -> Array:
     """Always by Arrow. pandas may use Python's engine, which backtracks and has other digits."""
-    found = pc.match_substring_regex(pa.array(text.astype(TEXT).array), f"^(?:{pattern})$")
-    return pd.Series(np.array(found.fill_null(False), bool), text.index)
+    return np.array(pc.match_substring_regex(arrow(text), pattern).fill_null(False), bool)
 
 
-def read_labels(column: pd.Series, concept: bool, name: object, source: str) -> pd.Series:
+def matching(text: pd.Series, pattern: str) -> Array:
+    return containing(text, f"^(?:{pattern})$")
+
+
+def replaced(text: pd.Series, replacements: dict[str, str]) -> pd.Series:
+    """By each pattern in turn."""
+    cells = arrow(text)
+    for pattern, replacement in replacements.items():
+        cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return _series(cells, text.index)
+
+
+def read_labels(column: pd.Series) -> pd.Series:
     """Categorical text, empty where missing. "Na" is a label, so no spelling means missing."""
     if column.dtype == object:  # some objects cannot be hashed
         column = as_text(column)
-    codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    text = normalised(as_text(pd.Series(distinct)))
-    if concept:  # a column with gaps is often saved as floats
-        text = present(text, []).reindex(text.index, fill_value="")
-        text = text.str.replace(r"[.,]0+$", "", regex=True)
-        if (other := text[~matching(text, r"(-?\d+)?")]).size:
-            raise SoapError(
-                f"{source}, row {column.index[np.argmax(codes == other.index[0])]}: "
-                f"{other.iloc[0]!r} in column {name!r} is no concept id. "
-                "Export concept ids as whole numbers."
-            )
-    merged, labels = pd.factorize(text)
-    return pd.Series(pd.Categorical.from_codes(merged[codes], labels), column.index)
+    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    return categorical(normalised(as_text(pd.Series(cells))), codes, column.index)
+
+
+def categorical(texts: pd.Series, places: Array, index: pd.Index) -> pd.Series:
+    """From each row's place among some texts, which may repeat."""
+    merged, labels = pd.factorize(texts)
+    return pd.Series(pd.Categorical.from_codes(merged[places], labels), index)
+
+
+def distinct(labels: pd.Series) -> tuple[pd.Series, Array]:
+    """The texts of categorical labels, and each row's place among them."""
+    return pd.Series(labels.cat.categories, dtype=TEXT), labels.array.codes

@@ -9,19 +9,19 @@ from soapxr._errors import SoapError, listing
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.keys import loose_key_of
 from soapxr._input.cells.numbers import NumberClues
-from soapxr._input.cells.text import as_text, present, read_labels
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.cells.table import Table
+from soapxr._input.cells.text import distinct, present, read_labels
+from soapxr._input.spec import Field
 
 
 class Visits(Column):
     """A visit is found by its cell or, in a column with value labels, by its label."""
 
-    def __init__(self, field: Field, table: Table, spec: Spec) -> None:
-        super().__init__(field, table, spec)
-        self._labels = table.labels.get(field.column, {})
+    def __init__(self, field: Field, table: Table) -> None:
+        super().__init__(field, table)
         self._unknown: dict[str, None] = {}
         self._times: dict[str, float] = {}
-        for name, time in spec.visit_times.items():
+        for name, time in self.spec.visit_times.items():
             if self._times.setdefault(loose_key_of(name), time) != time:
                 raise SoapError(f"visit_times gives the visit {name!r} two times.")
 
@@ -32,8 +32,7 @@ class Visits(Column):
         """The times are always numbers."""
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
-        visits = read_labels(cells, False, self.field.column, self.table.name).cat
-        names, codes = as_text(pd.Series(visits.categories)), visits.codes.to_numpy()
+        names, codes = distinct(read_labels(cells))
         times = np.array([self._time_of(name) for name in names], float)
         unknown = present(names[np.isnan(times)], self.spec.missing)
         self._unknown |= dict.fromkeys(self._labels.get(name, name) for name in unknown)

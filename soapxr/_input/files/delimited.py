@@ -14,6 +14,7 @@ import pyarrow.csv
 
 from soapxr._errors import SoapError
 from soapxr._input.cells.encodings import LEGACY, Decoder
+from soapxr._input.cells.table import Table
 from soapxr._input.files.header import (
     HEADER_ROWS,
     Score,
@@ -24,7 +25,7 @@ from soapxr._input.files.header import (
     without_repeats,
 )
 from soapxr._input.files.streams import LONGEST_LINE, line_too_long, open_bytes, unicode_encoding
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.spec import Field, Spec
 from soapxr._storage.place import Place
 
 MOST_TITLES = 10_000  # misfit rows that wait to be explained by a header below them
@@ -61,7 +62,8 @@ def open_delimited(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
                 decoded, dialect.header, positions, path, dialect.skip - 1, misfits.headers
             )
 
-    return Table(path, dialect.header, list(positions), batches, True, dialect.delimiter == ";")
+    semicolons = dialect.delimiter == ";"
+    return Table(path, spec, fields, dialect.header, list(positions), batches, True, semicolons)
 
 
 def _frames(

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
@@ -9,6 +10,7 @@ from urllib.parse import unquote
 import pandas as pd
 
 from soapxr._errors import SoapError
+from soapxr._input.cells.table import Table
 from soapxr._input.files.delimited import open_delimited
 from soapxr._input.files.frames import open_feather, open_parquet
 from soapxr._input.files.header import folded
@@ -16,7 +18,7 @@ from soapxr._input.files.r import open_r
 from soapxr._input.files.statistical import open_statistical
 from soapxr._input.files.streams import damage_named, open_bytes
 from soapxr._input.files.workbook import open_workbook
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.spec import Field, Spec
 from soapxr._storage.place import Place
 
 _STATISTICAL = {
@@ -55,9 +57,8 @@ def open_file(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
             for batch in table.batches():
                 yield batch.assign(**given) if given else batch
 
-    return table._replace(
-        header=[*table.header, *keys], found=[*table.found, *given], batches=batches
-    )
+    header, found = [*table.header, *keys], [*table.found, *given]
+    return replace(table, header=header, found=found, batches=batches)
 
 
 def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
@@ -66,9 +67,9 @@ def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
     suffixes = [suffix.lower() for suffix in PurePosixPath(file.path).suffixes]
     suffixes = [s for s in suffixes if s not in (".gz", ".bz2", ".xz", ".zst", ".zip")][-1:]
     if start.startswith(b"PAR1") or suffixes in ([".parquet"], [".pq"]):
-        return open_parquet(file, fields)
+        return open_parquet(file, fields, spec)
     if start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
-        return open_feather(file, fields)
+        return open_feather(file, fields, spec)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return open_workbook(file, fields, spec)
     if re.match(rb"(RD[XA][23]\r?\n)?(X\n\x00\x00\x00[23\x02\x03]|A\r?\n[23]\r?\n)", start):

@@ -1,23 +1,24 @@
 """Tables in memory, and files that are read through Arrow."""
 
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from soapxr._input.cells.parts import from_arrow
+from soapxr._input.cells.table import Table
 from soapxr._input.files.header import locate_fields, without_repeats
 from soapxr._input.files.streams import open_seekable
-from soapxr._input.spec import BATCH_ROWS, Field, Table
+from soapxr._input.spec import BATCH_ROWS, Field, Spec
 from soapxr._storage.place import Place
 
 
 def is_frame(table: Any) -> bool:
     """pandas, a polars LazyFrame, or anything that Arrow can take."""
-    return isinstance(table, pd.DataFrame) or (any(
-        hasattr(type(table), name) for name in ("__arrow_c_stream__", "collect_schema")
-    ) and not isinstance(table, pd.Series))  # fmt: skip
+    arrow = any(hasattr(type(table), name) for name in ("__arrow_c_stream__", "collect_schema"))
+    return isinstance(table, pd.DataFrame) or (arrow and not isinstance(table, pd.Series))
 
 
 def in_memory_table(table: Any) -> Any:
@@ -27,26 +28,23 @@ def in_memory_table(table: Any) -> Any:
     return pa.table(table.collect() if hasattr(type(table), "collect") else table)
 
 
-def open_frame(frame: Any, name: str, fields: dict[str, Field], first_row: int = 0) -> Table:
+def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> Table:
     if isinstance(frame, pa.Table):
-        return _arrow_table(
-            name, frame.column_names, fields, lambda c: [frame.select(c)], first_row
-        )
+        return _arrow_table(name, spec, fields, frame.column_names, lambda c: [frame.select(c)], 0)
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header = list(frame.columns)
     positions = locate_fields(header, fields, name)
     picked = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    picked = picked.set_axis(pd.RangeIndex(first_row, first_row + len(picked)))
+    picked = picked.set_axis(pd.RangeIndex(len(picked)))
     for field, dtype in picked.dtypes.items():
         if isinstance(dtype, pd.CategoricalDtype):  # its order names the reference level
             picked[field] = picked[field].cat.as_ordered()
-    return Table(
-        name, header, list(positions), lambda: without_repeats([picked], header, positions, name)
-    )
+    batches = partial(without_repeats, [picked], header, positions, name)
+    return Table(name, spec, fields, header, list(positions), batches)
 
 
-def open_parquet(file: Place, fields: dict[str, Field]) -> Table:
+def open_parquet(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     from pyarrow import parquet
 
     with open_seekable(file) as stream:
@@ -67,10 +65,10 @@ def open_parquet(file: Place, fields: dict[str, Field]) -> Table:
                 coerce_int96_timestamp_unit="us",  # nanoseconds would wrap a placeholder date
             ).iter_batches(BATCH_ROWS, columns=columns, use_threads=False)
 
-    return _arrow_table(str(file), schema.names, fields, read)
+    return _arrow_table(str(file), spec, fields, schema.names, read)
 
 
-def open_feather(file: Place, fields: dict[str, Field]) -> Table:
+def open_feather(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     from pyarrow import feather
 
     def batches() -> Iterator[Any]:
@@ -88,13 +86,14 @@ def open_feather(file: Place, fields: dict[str, Field]) -> Table:
                 yield from reader
 
     header = next(batches()).schema.names
-    return _arrow_table(str(file), header, fields, lambda c: (b.select(c) for b in batches()))
+    return _arrow_table(str(file), spec, fields, header, lambda c: (b.select(c) for b in batches()))
 
 
 def _arrow_table(
     name: str,
-    header: list[str],
+    spec: Spec,
     fields: dict[str, Field],
+    header: list[str],
     read: Callable[[list[str]], Iterable[Any]],
     first_row: int = 1,
 ) -> Table:
@@ -107,6 +106,7 @@ def _arrow_table(
             yield pd.DataFrame(cells, copy=False).set_axis(pd.RangeIndex(row, row + len(batch)))
             row += len(batch)
 
-    return Table(
-        name, header, list(positions), lambda: without_repeats(frames(), header, positions, name)
-    )
+    def batches() -> Iterator[pd.DataFrame]:
+        return without_repeats(frames(), header, positions, name)
+
+    return Table(name, spec, fields, header, list(positions), batches)

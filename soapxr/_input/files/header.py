@@ -124,9 +124,9 @@ def _repeats(
     suspects = batch
     lettered = [name for name, k in positions.items() if not re.match(r"[-\d]", str(header[k]))]
     for name in sorted(lettered, key=lambda name: name != "time")[:3]:
-        suspects = suspects[~matching(as_text(suspects[name]), r"(?s)([-\d].*)?").to_numpy()]
-    if not len(suspects):
-        return []
+        suspects = suspects[~matching(as_text(suspects[name]), r"(?s)([-\d].*)?")]
+        if not len(suspects):
+            return []
     rows, distinct = [], suspects.apply(as_text)
     naming = [x for _, cells in distinct.items() for x in cells.unique() if folded(x) in names]
     distinct = distinct[distinct.isin(naming).any(axis=1)]

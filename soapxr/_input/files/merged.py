@@ -7,7 +7,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from soapxr._errors import InputWarning, warn
+from soapxr._errors import InputWarning, require, warn
 from soapxr._input.spec import Field
 
 _MERGED = re.compile(
@@ -31,11 +31,8 @@ def spans_in(sheet: IO[bytes]) -> list[Span]:
     while chunk := sheet.read(2**20):
         if b"mergeCell" in (text := text[-_LONGEST_TAG:] + chunk):
             found.update(_MERGED.findall(text))
-    return [Span(_place(letters), int(first), int(last)) for letters, first, last in found]
-
-
-def _place(letters: bytes) -> int:
-    return sum((letter - 64) * 26**k for k, letter in enumerate(letters[::-1])) - 1
+    column_of = require("openpyxl.utils", "excel").column_index_from_string
+    return [Span(column_of(x.decode()) - 1, int(first), int(last)) for x, first, last in found]
 
 
 def titles_filled_down(

@@ -6,22 +6,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from soapxr._errors import SoapError, require
+from soapxr._errors import SoapError
 from soapxr._input.cells import counted
 from soapxr._input.cells.encodings import Decoder
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import TEXT
 from soapxr._input.files.header import count_found, locate_fields, the_sheet
+from soapxr._input.files.r_objects import attribute, pairs_of, parsed, text_of
 from soapxr._input.files.streams import open_bytes
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.spec import Field, Spec
 from soapxr._storage.place import Place
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86_400, "weeks": 604_800}
 
 
 def open_r(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
-    require("rdata", "stats")
-    from soapxr._input.files.r_objects import attribute, pairs_of, parsed
-
     with open_bytes(file) as stream:
         saved = parsed(stream.read())
     decoder = Decoder.of(str(file), spec.encoding)
@@ -48,14 +47,12 @@ def open_r(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
         raise SoapError(f"A column in use is a matrix in {file}. Keep one of its columns.")
     frame = pd.DataFrame(columns)
     frame.index += 1
-    return Table(str(file), headers[name], list(positions), lambda: iter([frame]))
+    return Table(str(file), spec, fields, headers[name], list(positions), lambda: iter([frame]))
 
 
 def _column(stored: Any, texts: Callable[[Any], pd.Series]) -> pd.Series:
-    from soapxr._input.files.r_objects import attribute, is_text
-
-    if is_text(stored):
-        return texts(stored.value())
+    if (text := text_of(stored)) is not None:
+        return texts(text)
     if not isinstance(cells := stored.value, np.ndarray):
         raise SoapError("A column in use is a list in R. For times, convert it with as.POSIXct.")
     classes, zones, units = (

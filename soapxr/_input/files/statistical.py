@@ -10,10 +10,11 @@ import pandas as pd
 from soapxr._errors import require
 from soapxr._input.cells import counted
 from soapxr._input.cells.encodings import Decoder
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.files.header import locate_fields
 from soapxr._input.files.streams import open_seekable
-from soapxr._input.spec import BATCH_ROWS, Field, Spec, Table
+from soapxr._input.spec import BATCH_ROWS, Field, Spec
 from soapxr._storage.place import Place
 
 _DAY = 86_400
@@ -25,20 +26,18 @@ _SAS_DATES += (
 )
 _SAS_TIMES = r"TIME|TIMEAMPM|TOD|HHMM|HOUR|MMSS|NLTIM\w*|(E|B|IS)8601(TM|TZ|TX|LZ)"
 # A format's pattern, the seconds in one step, and the epoch; a duration has none.
-_SAS = [(_SAS_DATETIMES, 1, "1960"), (_SAS_DATES, _DAY, "1960"), (_SAS_TIMES, 1, None)]
-_SPSS = [("[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", 1, "1582-10-14"), ("[DM]?TIME", 1, None)]
-_STATA = [
+_Formats = list[tuple[str, float, str | None]]
+_SAS: _Formats = [(_SAS_DATETIMES, 1, "1960"), (_SAS_DATES, _DAY, "1960"), (_SAS_TIMES, 1, None)]
+_SPSS: _Formats = [
+    ("[AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR", 1, "1582-10-14"),
+    ("[DM]?TIME", 1, None),
+]
+_STATA: _Formats = [
     (r"%-?T?D.*", _DAY, "1960"),
     (r"%-?TC(HH|MM|SS|AM|[:._S])+", 1e-3, None),
     (r"%-?TC.*", 1e-3, "1960"),
 ]
-_FORMATS: dict[str, Any] = {
-    "xport": _SAS,
-    "sas7bdat": _SAS,
-    "dta": _STATA,
-    "sav": _SPSS,
-    "por": _SPSS,
-}
+_FORMATS = {"xport": _SAS, "sas7bdat": _SAS, "dta": _STATA, "sav": _SPSS, "por": _SPSS}
 _STATA_PERIODS = {"W": 52, "M": 12, "Q": 4, "H": 2}  # in a year
 
 
@@ -62,10 +61,9 @@ def open_statistical(file: Place, fields: dict[str, Field], spec: Spec, kind: st
         return frame, meta, True
 
     _, meta, latin = read(metadataonly=True)
-    header = (
-        decoder.column(pd.Series(meta.column_names, dtype=TEXT)) if latin else meta.column_names
-    )
-    positions = locate_fields(list(header), fields, str(file))
+    names = pd.Series(meta.column_names, dtype=TEXT)
+    header = list(decoder.column(names) if latin else names)
+    positions = locate_fields(header, fields, str(file))
 
     def frames() -> Iterator[pd.DataFrame]:
         used = sorted({meta.column_names[k] for k in positions.values()})
@@ -100,7 +98,7 @@ def open_statistical(file: Place, fields: dict[str, Field], spec: Spec, kind: st
             codes = sorted(given, key=lambda code: (isinstance(code, str), code))
             pairs = zip(texts(codes), texts(map(given.get, codes)), strict=True)
             labels[fields[field].column] = {code: label or code for code, label in pairs if code}
-    return Table(str(file), list(header), list(positions), frames, labels=labels)
+    return Table(str(file), spec, fields, header, list(positions), frames, value_labels=labels)
 
 
 def _as_displayed(numbers: pd.Series, form: str, kind: str) -> pd.Series:

@@ -14,7 +14,7 @@ import fsspec
 import pyarrow as pa
 
 from soapxr._errors import SoapError, is_outage
-from soapxr._input.spec import Opener, as_list
+from soapxr._input.spec import as_list
 from soapxr._secrets import hiding_secrets
 from soapxr._storage.place import Place
 
@@ -29,10 +29,6 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-
-
-class Opened(list[Opener]):
-    """A source whose tables are already known."""
 
 
 @hiding_secrets()

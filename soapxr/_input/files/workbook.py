@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from soapxr._errors import SoapError, require
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import cell_text
 from soapxr._input.files.header import (
     Score,
@@ -24,7 +25,7 @@ from soapxr._input.files.header import (
 )
 from soapxr._input.files.merged import Span, filled_down, spans_in, titles_filled_down
 from soapxr._input.files.streams import open_bytes
-from soapxr._input.spec import Field, Spec, Table
+from soapxr._input.spec import Field, Spec
 from soapxr._storage.place import Place
 
 LARGEST_WORKBOOK = 2**31  # bytes, once expanded
@@ -56,7 +57,7 @@ def open_workbook(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     frame = pd.DataFrame(cells, index, list(positions), dtype=object)
     frame = filled_down(frame, spans(), positions, fields, path)
     batches = list(without_repeats([frame], header, positions, path, number - 1))
-    return Table(path, header, list(positions), lambda: iter(batches), untyped=True)
+    return Table(path, spec, fields, header, list(positions), lambda: iter(batches), untyped=True)
 
 
 def _header(rows: Iterator[Any], fields: dict[str, Field], tried: range) -> tuple[int, list[str]]:

@@ -1,1 +1,1 @@
-"""The public readers."""
+"""The public readers that serve any table."""

@@ -1,6 +1,6 @@
 """Tables to cohorts: the public readers."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from typing import Any, Unpack
 
@@ -10,18 +10,57 @@ import xarray as xr
 
 from soapxr._cohort.censoring import sides_of, with_sides
 from soapxr._cohort.layout import new_cohort
-from soapxr._errors import SoapError, listing
+from soapxr._errors import SoapError, check_choice, listing
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
 from soapxr._input.files.header import folded
-from soapxr._input.readers.reading import Reading
-from soapxr._input.readers.standards import reading_of
+from soapxr._input.reading.plan import Reading
+from soapxr._input.reading.store import cohort_of
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.where import Filter
-from soapxr._input.spec import Field, ReadOptions, Spec, as_list, lists_options
-from soapxr._types import Inexact, PathLike, Standard
+from soapxr._input.spec import (
+    Field,
+    Names,
+    ReadOptions,
+    Spec,
+    as_list,
+    check_options,
+    lists_options,
+)
+from soapxr._input.standards.cdisc.schema import Cdisc
+from soapxr._input.standards.fhir.reader import read_fhir
+from soapxr._input.standards.meds.reader import read_meds
+from soapxr._input.standards.omop.reader import read_omop
+from soapxr._types import CohortStore, Inexact, PathLike, Standard
 
-Names = str | Sequence[str]
 Source = PathLike | Sequence[PathLike]
+STANDARDS: dict[str, Callable[..., xr.Dataset]] = {
+    "meds": read_meds,
+    "omop": read_omop,
+    "fhir": read_fhir,
+}
+
+
+def _read(
+    source: Any,
+    standard: Standard | None,
+    columns: tuple[Any, Any, Any],
+    covariates: Any,
+    options: ReadOptions,
+    store: "CohortStore | None" = None,
+    overwrite: bool = False,
+) -> xr.Dataset:
+    """A table that follows a standard, or else has these columns of ids, times and values."""
+    check_choice("standard", standard, (None, *STANDARDS))
+    subject, time, values = columns
+    if standard is None:  # a trial's table is known by its columns, so any table may be one
+        spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
+        reading = Reading(source, Cdisc(spec), options.get("subject_table"))
+        return cohort_of(reading, store, overwrite)
+    if (subject, time, as_list(values)) != ("subject", "time", ["value"]):
+        raise SoapError("The standard names the columns. Choose tests with variables.")
+    check_options(options)
+    read = STANDARDS[standard]
+    return read(source, covariates=covariates, store=store, overwrite=overwrite, **options)
 
 
 def _check_frame(table: Any) -> None:
@@ -80,8 +119,7 @@ def from_dataframe(
     array([28., 24., 31.])
     """
     _check_frame(df)
-    spec = Spec.of(options, subject=subject, time=time, values=values, covariates=covariates)
-    return Reading.of(df, spec, options.get("subject_table")).in_memory()
+    return _read(df, None, (subject, time, values), covariates, options)
 
 
 @lists_options
@@ -142,7 +180,66 @@ def read_table(
     >>> ds["time"].values
     array([0., 2.])
     """
-    return reading_of(path, standard, (subject, time, values), covariates, options).in_memory()
+    return _read(path, standard, (subject, time, values), covariates, options)
+
+
+@lists_options
+def ingest(
+    source: Any,
+    store: CohortStore,
+    subject: str = "subject",
+    time: str = "time",
+    values: Names = "value",
+    covariates: Names | None = None,
+    *,
+    standard: Standard | None = None,
+    overwrite: bool = False,
+    **options: Unpack[ReadOptions],
+) -> xr.Dataset:
+    """Write a long table of any size to a Zarr cohort, and open it.
+
+    Rows may be in any order, and a subject may span several files. The store is written completely
+    or not at all.
+
+    Parameters
+    ----------
+    source : str, path-like, sequence of them, or dask.dataframe.DataFrame
+        Files, folders, glob patterns or URLs, as for ``read_table``, or a Dask DataFrame.
+    store : str, path-like or icechunk.Repository
+        The path or URL of the store to write.
+    subject : str, default "subject"
+        The column of subject ids.
+    time : str, default "time"
+        The column of times, which may be numbers, dates or durations.
+    values : str or sequence of str, default "value"
+        The columns of measurements, which may be missing at some visits. With ``variable_column``,
+        this is the one column of results.
+    covariates : str or sequence of str, optional
+        Columns with one value per subject. If one varies within a subject, its earliest value is
+        kept and a warning is issued; the option ``time_varying`` keeps every value.
+    standard : {"meds", "omop", "fhir"}, optional
+        The standard that the files follow, which then determines the columns. Choose the tests with
+        ``variables``. See ``read_meds``, ``read_omop`` and ``read_fhir``.
+    overwrite : bool, default False
+        Whether to replace an existing store.
+    **options
+        {options}
+
+    Returns
+    -------
+    xarray.Dataset
+        The cohort that ``read_table`` would give, opened lazily from the store. Its attributes
+        count the rows that were read, kept and dropped.
+
+    Notes
+    -----
+    Rows are sorted through scratch files beside the store, which take the space of about four
+    uncompressed copies of the chosen columns. On a cluster, all workers must be able to reach that
+    path.
+    """
+    if store is None:
+        raise SoapError("ingest needs a store. To read into memory, use read_table.")
+    return _read(source, standard, (subject, time, values), covariates, options, store, overwrite)
 
 
 @lists_options
@@ -227,8 +324,8 @@ def _kept(df: pd.DataFrame, spec: Spec, options: ReadOptions) -> tuple[pd.DataFr
     if not (ours := {c: x for c, x in spec.where.items() if c not in theirs}):
         return df, []
     kept, report, row = Filter(ours), Report(), Field("<row>", "id")
-    opener = partial(open_frame, df.assign(**{"<row>": range(len(df))}), "the DataFrame")
-    batches = kept.applied(opener, spec, report)({"subject": row}).batches()
+    opener = partial(open_frame, df.assign(**{"<row>": range(len(df))}), "the DataFrame", spec)
+    batches = kept.applied(opener, report)({"subject": row}).batches()
     rows = [k for batch in batches for k in batch["subject"]]
     kept.check(report)
     report.issue_warnings()

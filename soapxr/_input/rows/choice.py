@@ -12,7 +12,7 @@ from unicodedata import normalize
 import numpy as np
 
 from soapxr._cohort.layout import RESERVED
-from soapxr._errors import InputWarning, SoapError, listing
+from soapxr._errors import SoapError, listing
 from soapxr._input.cells.text import cell_text
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import FEWEST_LOST, Report
@@ -44,7 +44,7 @@ def unit_in(code: str) -> str:
 
 
 def implied_unit(units: Iterable[str]) -> str:
-    """What a text without a unit is in, given all its variable's units."""
+    """What a text without a unit is in, given the units of its variable's numbers."""
     stated = set(units) - {UNSTATED}
     return stated.pop() if len(stated) == 1 else NO_UNIT
 
@@ -63,7 +63,7 @@ class Tests:
         self.names = None if wanted is None else [str(name) for name in wanted]
         pairs = [(label(c), str(name)) for name in wanted or () for c in as_list(wanted[name])]
         pairs += [(label(c), name) for name, codes in spec.time_varying.items() for c in codes]
-        self.codes, self._covariates = dict(pairs), [n for n, c in spec.time_varying.items() if c]
+        self.codes, self.covariates = dict(pairs), [n for n, c in spec.time_varying.items() if c]
         if len(self.codes) < len(pairs):
             raise SoapError("A code may belong to one variable or time-varying covariate only.")
         if self.names is not None:
@@ -76,7 +76,7 @@ class Tests:
             self._for_all = _factors_of(units) or None
 
     def _key(self, name: Any) -> str:
-        known = str(name) in [*(self.names or ()), *self._covariates]
+        known = str(name) in [*(self.names or ()), *self.covariates]
         return str(name) if known else variable_name(name)
 
     def variable_of(self, code: str) -> str | None:
@@ -105,7 +105,7 @@ class Tests:
             if np.isnan(factors[name]):
                 report.drop("other_unit", count)
                 report.lost[name] += count
-                report.counts["rows_read"] += count * (name in self._covariates)
+                report.counts["rows_read"] += count * (name in self.covariates)
         return factors
 
     def _implied(self, name: str, report: Report) -> str:
@@ -120,17 +120,16 @@ class Tests:
             raise SoapError(
                 f"No file has the column {self.spec.values[0]!r}, which holds the numbers."
             )
-        names = self.names or [name for name in found if name not in self._covariates]
+        names = self.names or [name for name in found if name not in self.covariates]
         if self.names is None:
             self._check_found(names, report)
-        names = [*names, *self._covariates]
+        names = [*names, *self.covariates]
         if unknown := set(self._factors) - set(names):
             raise SoapError(
                 f"units names {listing(unknown)}, but the variables are {listing(names)}."
             )
-        if self.spec.inexact in (None, "error") and (
-            count := report.counts["rows_dropped_inexact"]
-        ):
+        count = report.counts["rows_dropped_inexact"]
+        if count and self.spec.inexact in (None, "error"):
             raise SoapError(
                 f"{count:,} results are inexact, such as '<0.5'; "
                 f"the first is {report.examples['inexact']}. "
@@ -176,11 +175,7 @@ class Tests:
         message = f"No row with a number has the code {listing(codes)}."
         if example := report.examples.get(WRITTEN + name):
             return f"{message} Its results are text that gives no number, such as {example}."
-        if count := report.counts["rows_dropped_other_focus"]:
-            message += (
-                f" {count:,} results were left out because they have a focus, which is not the "
-                "subject; where={'focus': ...} reads them."
-            )
+        message = " ".join([message, *report.hints])
         if any(self.variable_of(code) == name for code in report.codes):
             return f"{message} Its rows have nothing numeric in {self.spec.values[0]!r}."
         known = {folded(code): code for code, _ in report.codes.most_common(5000)}
@@ -195,11 +190,10 @@ class Tests:
         for codes in spellings.values():
             variables = {self.variable_of(code) for code in codes}
             if len(variables) > 1 and (self.names is None or None in variables):
-                text = (
+                report.warn(
                     f"The tests {listing(codes)} differ only in case or punctuation, and were kept "
                     "apart. If they are one, pass variables={name: [code, ...]}."
                 )
-                report.said.append((text, InputWarning))
 
     def _unit(self, name: str, report: Report) -> str | None:
         implied, units, limits = self._implied(name, report), Counter[str](), Counter[str]()
@@ -227,11 +221,10 @@ class Tests:
         # The report itself warns of a heavy loss of many rows.
         few = sum(units[unit] for unit in others) < FEWEST_LOST
         if loss := _most_of(others, units if few else Counter(), limits):
-            text = (
+            report.warn(
                 f"For {name!r}, units discarded {loss}, which biases the fit. To keep them, give "
                 f"a factor for {listing(others)} too."
             )
-            report.said.append((text, InputWarning))
         same = [
             u for u, f in (factors or dict.fromkeys(units, 1)).items() if f == 1 and u != NO_UNIT
         ]
@@ -254,11 +247,10 @@ def _remark_on_words(name: str, report: Report) -> None:
     """Only for the variables that are read, because many tests never have a number."""
     count, held = report.words[name], report.held[name]
     if count > held:
-        text = (
+        report.warn(
             f"The reader discarded most results of {name!r}: {count:,} of {count + held:,} give no "
             f"number that it can read, such as {report.examples[WRITTEN + name]}."
         )
-        report.said.append((text, InputWarning))
     elif count:  # with other losses, they may still be most
         report.held[name] += count
         report.lost[name] += count

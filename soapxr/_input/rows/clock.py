@@ -1,5 +1,7 @@
 """Times as the cohort holds them: from each subject's origin, in one unit, within the window."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -67,13 +69,13 @@ def on_scale(times: Array, origins: Array | None, scale: TimeScale, spec: Spec) 
     return converted(times if origins is None else times - origins, spec)
 
 
-def in_window(times: Array, scale: TimeScale, spec: Spec) -> Array:
+def in_window(times: Array, scale: TimeScale, window: tuple[Any, Any]) -> Array:
     """Both ends belong to it."""
     low, high = (
         default if end is None or end == default else scale.numbers(end, "window")[0]
-        for end, default in zip(spec.window, (-np.inf, np.inf), strict=True)
+        for end, default in zip(window, (-np.inf, np.inf), strict=True)
     )
     if low > high:
-        raise SoapError(f"window must be (start, end) with the start first, not {spec.window!r}.")
+        raise SoapError(f"window must be (start, end) with the start first, not {window!r}.")
     numbers = as_numbers(times)
     return np.asarray((low <= numbers) & (numbers <= high))

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from soapxr._errors import InputWarning, listing
+from soapxr._errors import listing
 from soapxr._input.cells.text import as_text, cell_text
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import NUMERALS, Report
@@ -57,5 +57,6 @@ def remark_on_absent_levels(spec: Spec, report: Report) -> None:
     for name in spec.categories:
         found = report.values_of(_FOUND + name)
         if absent := [level for level in _asked(name, spec) if level not in found]:
-            text = f"No subject has the level {listing(absent)} of {name}, only {listing(found)}."
-            report.said.append((text, InputWarning))
+            report.warn(
+                f"No subject has the level {listing(absent)} of {name}, only {listing(found)}."
+            )

@@ -8,13 +8,12 @@ from typing import Any
 import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, collecting, listing, warn
-from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.numbers import parse_either
-from soapxr._input.cells.parts import plain
+from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import as_text
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Field, Opener, Spec
+from soapxr._input.spec import Field, Spec
 
 TIED, EXPLAINED = 0.2, 0.5  # shares of the rows, and of the variance of the values' ranks
 SUBJECTS, ROWS, SOURCES, BATCHES, COLUMNS = 300, 20_000, 8, 8, 40  # the most that are looked at
@@ -32,16 +31,12 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
     """
     if spec.variable_column is not None or len(spec.values) != 1 or not report.headers:
         return
-    used = set(
-        map(folded, [spec.subject, spec.time, *spec.values, spec.origin, *spec.time_varying])
-    )
-    header = pd.Index(next(iter(report.headers.values())))
+    used = map(folded, [spec.subject, spec.time, *spec.values, spec.origin, *spec.time_varying])
+    header = pd.Index(report.headers[0])
+    names = header.map(folded)
     tied = report.tallies["tied"] >= TIED * report.counts["rows_kept"]
-    suspects = [
-        name
-        for name in header[~header.map(folded).duplicated(keep=False)]
-        if folded(name) not in used and (_is_named(name) or tied)
-    ]
+    unused = header[~names.duplicated(keep=False) & ~names.isin(list(used))]
+    suspects = [name for name in unused if tied or _is_named(name)]
     if not (suspects := sorted(suspects, key=_is_named, reverse=True)[:COLUMNS]):
         return
     try:
@@ -72,13 +67,12 @@ def _sample(openers: Sequence[Opener], suspects: list[Any], spec: Spec) -> Itera
     fields |= {str(k): Field(name, "text", True) for k, name in enumerate(suspects)}
     subjects = None
     for table in (open_table(fields) for open_table in openers):
-        decoder = Decoder.of(table.name, spec.encoding)
         for batch in islice(table.batches(), BATCHES):
             if subjects is None or not len(subjects):
                 subjects = batch["subject"].iloc[:ROWS].unique()[:SUBJECTS]
             batch = batch[batch["subject"].isin(subjects)]
             batch = batch.iloc[: ROWS // min(len(openers), 4)]
-            yield pd.DataFrame({name: as_text(plain(batch[name], decoder)) for name in batch})
+            yield pd.DataFrame({name: as_text(table.plain(batch[name])) for name in batch})
 
 
 def _signs(rows: pd.DataFrame, key: str, column: Any) -> float:

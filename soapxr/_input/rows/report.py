@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, fields
 from typing import Any
@@ -27,6 +27,7 @@ class Report:
     remarks: Counter[str] = field(default_factory=Counter)  # warnings, with {count} and {example}
     examples: dict[str, str] = field(default_factory=dict)  # the first of each problem or remark
     said: list[tuple[str, type]] = field(default_factory=list)  # finished warnings, with classes
+    hints: list[str] = field(default_factory=list)  # why a test that was asked for may be absent
     kinds: dict[tuple[str, str], str] = field(default_factory=dict)  # (field, kind): first source
     types: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, NumPy's kind)
     levels: Counter[tuple[str, str]] = field(default_factory=Counter)  # (field, level), in order
@@ -41,7 +42,7 @@ class Report:
     held: Counter[str] = field(default_factory=Counter)  # results by variable, or "" if unknown
     lost: Counter[str] = field(default_factory=Counter)  # those of them that cannot be used
     tallies: Counter[str] = field(default_factory=Counter)
-    headers: dict[str, list[Any]] = field(default_factory=dict)
+    headers: list[Sequence[Any]] = field(default_factory=list)  # of tables that name no tests
 
     def problem(self, description: str, count: int, example: str) -> None:
         self.problems[description] += count
@@ -59,7 +60,20 @@ class Report:
         self.examples.setdefault(template, example)
 
     def drop(self, reason: str, count: int) -> None:
-        self.counts += Counter({f"rows_dropped_{reason}": count})
+        self.count(f"rows_dropped_{reason}", count)
+
+    def leave_out(self, reason: str, count: int) -> None:
+        """Drop rows that validation will not see, and so would not count as read."""
+        self.drop(reason, count)
+        self.counts["rows_read"] += count
+
+    def count(self, name: str, count: int) -> None:
+        """A count of zero makes no attribute."""
+        self.counts += Counter({name: count})
+
+    def warn(self, text: str) -> None:
+        """Once the reading has succeeded."""
+        self.said.append((text, InputWarning))
 
     def lose(self, count: int) -> None:
         """Rows that are dropped before their variables are known."""
@@ -79,13 +93,13 @@ class Report:
         more = f", and so on for {len(shares) - 3} more variables" if len(shares) > 3 else ""
         return f"{lead} most of the data: {', '.join(shares[:3])}{more}." if shares else ""
 
+    def has(self, name: str) -> bool:
+        """Whether any row gave this field a value."""
+        return any(found == name for found, _ in self.kinds)
+
     def values_of(self, column: str) -> dict[str, int]:
         """The commonest first."""
         return {cell: count for (name, cell), count in self.values.most_common() if name == column}
-
-    def declare(self, levels: dict[str, list[str]], codes: dict[tuple[str, str], float]) -> None:
-        self.labelled = codes | self.labelled
-        self.levels.update((name, level) for name in levels for level in levels[name])
 
     def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:
         """Record each column's kind. A column with nothing in it has none, and is left out."""

@@ -6,8 +6,14 @@ import pandas as pd
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.text import TEXT
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import FAULT, LISTED, Spec
+from soapxr._input.rows.shape import Shape
+from soapxr._input.spec import FAULT, LISTED
 from soapxr._types import Array
+
+UNLISTED = (
+    "{count} subjects with measurements are not in the subject table ({example}), so what it "
+    "gives is missing for them."
+)
 
 
 def as_array(column: pd.Series) -> Array:
@@ -22,30 +28,19 @@ def as_array(column: pd.Series) -> Array:
     return np.asarray(column.to_numpy())
 
 
-def constants_of(
-    rows: pd.DataFrame, owners: Array, ids: pd.Index, wanted: Array, spec: Spec, report: Report
-) -> pd.DataFrame:
-    """By subject's position. Only the `wanted` subjects, who have measurements, are checked."""
-    if not spec.constants:
-        return pd.DataFrame(index=pd.RangeIndex(len(ids)))
-    rows = rows.assign(subject=owners)[wanted[owners]]
+def constants_of(rows: pd.DataFrame, ids: pd.Index, shape: Shape, report: Report) -> pd.DataFrame:
+    """By position among the `ids`, which is how the rows name their subjects."""
     for text, faults in _faults(rows).groupby(0, sort=False):
         count = faults["subject"].nunique()
         report.problem(text, count, faults[1].iloc[0])
         report.counts["cells_blanked_invalid"] += count
-    if spec.listed:
-        listed = np.bincount(rows["subject"][rows[LISTED].fillna(False)], minlength=len(ids)) > 0
-        report.tallies["listed"] += int(listed.sum())
-        if (absent := wanted & ~listed).any():
-            report.remark(UNLISTED, int(absent.sum()), listing(ids[absent], 3))
-    columns = {name: _baseline(rows, name, ids, spec, report) for name in spec.constants}
+    if shape.listed:
+        known = rows[LISTED].fillna(False).groupby(rows["subject"]).any()
+        report.tallies["listed"] += int(known.sum())
+        if len(absent := known.index[~known]):
+            report.remark(UNLISTED, len(absent), listing(ids[absent], 3))
+    columns = {name: _baseline(rows, name, ids, shape, report) for name in shape.spec.constants}
     return pd.DataFrame({name: column.reindex(range(len(ids))) for name, column in columns.items()})
-
-
-UNLISTED = (
-    "{count} subjects with measurements are not in the subject table ({example}), so what it "
-    "gives is missing for them."
-)
 
 
 def _faults(rows: pd.DataFrame) -> pd.DataFrame:
@@ -55,7 +50,7 @@ def _faults(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _baseline(
-    rows: pd.DataFrame, name: str, ids: pd.Index, spec: Spec, report: Report
+    rows: pd.DataFrame, name: str, ids: pd.Index, shape: Shape, report: Report
 ) -> pd.Series:
     """Where a subject's values differ, that of the earliest visit that has one."""
     given = rows.loc[rows[name].notna(), ["subject", "time", name]]
@@ -70,10 +65,10 @@ def _baseline(
         counts = spellings.groupby(differing["subject"]).nunique()
         if not len(varying := counts.index[counts > 1]):
             return earliest
-    if name in spec.listed:
+    if name in shape.listed:
         raise SoapError(
             f"The subject table gives {listing(ids[varying])} more than one "
-            f"{spec.constants[name].column!r}. Keep one row for each subject."
+            f"{shape.spec.constants[name].column!r}. Keep one row for each subject."
         )
     if name == "origin":
         raise SoapError(

@@ -13,82 +13,72 @@ from soapxr._input.cells.numbers import (
 )
 from soapxr._input.cells.quantities import quantities_in
 from soapxr._input.cells.text import TEXT, as_text, matching, normalised
-from soapxr._input.cells.typed import Typed
-from soapxr._input.spec import AS_TEXT, UNIT, VALUE, WRITTEN, Spec
+from soapxr._input.rows.batches import Batch
+from soapxr._input.spec import AS_TEXT, UNIT, VALUE, WRITTEN
 
 
-def with_quantities(typed: Typed, spec: Spec, beside: bool, asked: bool = True) -> Typed:
-    """With "1.2 mg/dL" as a number and a unit, and "<0.2 mg/dL" as "<0.2" and a unit.
+def read_quantities(batch: Batch, beside: bool, asked: bool = True) -> None:
+    """Read "1.2 mg/dL" as a number and a unit, and "<0.2 mg/dL" as "<0.2" and a unit.
 
-    With `beside`, a standard's field of text is read too, where the row has no number. Unless
-    the codes were `asked` for, only its limits are: a dose such as "81 mg" is no result.
+    With `beside`, the field of text is read too, where the row has no number. Unless the codes
+    were `asked` for, only its limits are: a dose such as "81 mg" is no result.
     """
-    if not spec.knows_units:
-        return typed
-    batch, unreadable = typed.values, dict(typed.unreadable)
-    value = batch.get(VALUE, pd.Series(np.nan, batch.index))
-    cells = as_text(unreadable.get(VALUE, value[:0]))
+    if not batch.spec.knows_units:
+        return
+    cells, decimal = as_text(batch.unread(VALUE)), batch.decimal(VALUE)
     texts = cells[:0]
-    if WRITTEN in batch:
-        empty = value.isna() & (batch[WRITTEN] != "") & ~batch.index.isin(cells.index)
-        texts = batch[WRITTEN][empty].astype(TEXT)
-    if not len(cells) and not len(texts):
-        return typed
+    if (labels := batch.values.get(WRITTEN)) is not None:
+        texts = labels[(labels != "") & ~batch.filled(VALUE)].astype(TEXT)
+    if not len(both := pd.concat([cells, texts])):
+        return
 
-    column = typed.columns.get(VALUE)
-    decimal = column.decimal if column else "."
-    own, others = quantities_in(cells), quantities_in(texts if beside else texts[:0])
-    others = others if asked else others[others["sign"] != ""].copy()
-    exact = parse_numbers(own["number"], decimal)
-    own["value"] = exact.where(own["sign"] == "", parse_either(own["number"], decimal))
-    mark = _decimal(others["number"], typed, spec)
-    others["value"] = parse_either(others["number"], mark)
-    if beside and spec.inexact == "censor":
-        _check_limits(texts, decimal, typed, spec)
-    found = pd.concat([own, others])
+    found = quantities_in(both if beside else cells)
+    found = found.assign(own=found.index.isin(cells.index), exact=found["sign"] == "")
+    found = found[found["own"] | ~found["exact"] | asked]
+    own, others = found[found["own"]], found["number"][~found["own"]]
+    limits = parse_either(own["number"][~own["exact"]], decimal)
+    numbers = [parse_numbers(own["number"][own["exact"]], decimal), limits]
+    numbers.append(parse_either(others, _decimal(others, batch)))
+    if beside and batch.spec.inexact == "censor":
+        _check_limits(texts, batch)
+    found = found.assign(value=pd.concat(numbers))
     found = found[np.isfinite(found["value"])]
-    if column and (coded := column.is_code(found["value"]) & (found["sign"] == "")).any():
-        unreadable[VALUE] = unreadable[VALUE].drop(found.index[coded], errors="ignore")
+    if VALUE in batch.columns:
+        coded = batch.columns[VALUE].is_code(found["value"]) & found["exact"]
+        batch.fill(VALUE, found["value"][coded] * np.nan)
         found = found[~coded]
 
-    limits = bounds_in(normalised(pd.concat([cells, texts])))
-    changed = {AS_TEXT: batch.index.isin(limits.index)}
+    batch.set({AS_TEXT: batch.values.index.isin(bounds_in(normalised(both)).index)})
     if len(found):
-        signed = found[found["sign"] != ""]
-        numbers = as_text(signed["value"]).str.replace(".", decimal, regex=False)
-        bounds, inside = signed["sign"] + numbers, signed.index.isin(cells.index)
-        if VALUE in unreadable:
-            rest = unreadable[VALUE].drop(found.index, errors="ignore").astype(object)
-            both = pd.concat([rest, bounds[inside].astype(object)])
-            unreadable[VALUE] = both.reindex(cells.index[cells.index.isin(both.index)])
-        else:
-            unreadable[VALUE] = cells
-        changed[VALUE] = value.fillna(found["value"].drop(signed.index))
+        batch.fill(VALUE, found["value"][found["exact"]])
+        signed = found[~found["exact"]]
+        bounds = signed["sign"] + as_text(signed["value"]).str.replace(".", decimal, regex=False)
+        cells = batch.unread(VALUE).astype(object)
+        batch.unreadable[VALUE] = cells.mask(cells.index.isin(bounds.index), bounds.astype(object))
         # The text's own unit describes its number, whatever another column says.
-        changed[UNIT] = _replaced(batch, UNIT, found["unit"])
-        if WRITTEN in batch:
-            changed[WRITTEN] = _replaced(batch, WRITTEN, bounds[~inside])
-    return typed._replace(values=batch.assign(**changed), unreadable=unreadable)
+        _relabel(batch, UNIT, found["unit"])
+        if labels is not None:
+            _relabel(batch, WRITTEN, bounds[~signed["own"]])
 
 
-def _decimal(numbers: pd.Series, typed: Typed, spec: Spec) -> str:
+def _decimal(numbers: pd.Series, batch: Batch) -> str:
     """Of the texts beside the numbers, which another system may have written."""
-    if spec.decimal or not matching(numbers, f"[-+]?{AMBIGUOUS}").any():
-        return spec.decimal or "."
+    if batch.spec.decimal or not matching(numbers, f"[-+]?{AMBIGUOUS}").any():
+        return batch.spec.decimal or "."
     (clues := NumberClues()).add(numbers)
-    siblings = [column.numbers for column in typed.columns.values()]
-    return clues.decimal(siblings, False, f"{typed.source}: the text of the results")
+    siblings = [column.numbers for column in batch.columns.values()]
+    return clues.decimal(siblings, False, f"{batch.table.name}: the text of the results")
 
 
-def _check_limits(texts: pd.Series, decimal: str, typed: Typed, spec: Spec) -> None:
+def _check_limits(texts: pd.Series, batch: Batch) -> None:
     """A limit is read with the numbers' decimal mark, which is only assumed if none shows it."""
     limits = ambiguous_limits(texts)
-    limits = limits[~limits.str.contains(decimal, regex=False)]
-    shown = VALUE in typed.columns and typed.columns[VALUE].numbers.only
+    limits = limits[~limits.str.contains(batch.decimal(VALUE), regex=False)]
+    shown = VALUE in batch.columns and batch.columns[VALUE].numbers.only
     if len(limits) and not shown:
-        _decimal(limits, typed, spec)
+        _decimal(limits, batch)
 
 
-def _replaced(batch: pd.DataFrame, name: str, cells: pd.Series) -> pd.Series:
-    labels = batch.get(name, pd.Series("", batch.index)).astype(TEXT)
-    return cells.reindex(batch.index).fillna(labels).astype("category")
+def _relabel(batch: Batch, name: str, cells: pd.Series) -> None:
+    labels = batch.labels(name).astype(TEXT)
+    batch.set({name: cells.reindex(labels.index).fillna(labels).astype("category")})

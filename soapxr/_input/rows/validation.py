@@ -3,123 +3,115 @@
 The rows have the cohort's names. One without a measurement only describes its subject.
 """
 
-from collections import Counter
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import bounds_in
+from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import TEXT, as_text, normalised
-from soapxr._input.cells.typed import Choice, Typed, typed_batches
-from soapxr._input.rows import adam, losses
-from soapxr._input.rows.censored import censored, flag_fields
+from soapxr._input.rows import losses
+from soapxr._input.rows.batches import Batch, batches_of
+from soapxr._input.rows.censored import read_limits
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import FAULT, LISTED, Field, Opener, Spec
+from soapxr._input.rows.schema import Schema
+from soapxr._input.spec import FAULT, LISTED, Field
+from soapxr._types import Array
+
+Rows = Iterator[pd.DataFrame]
 
 
-def visit_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
+def visit_rows(
+    schema: Schema, constants: dict[str, Field], open_table: Opener, report: Report
+) -> Rows:
     """Of a table with a column for each variable."""
-    fields = spec.visit | spec.measures | flag_fields(spec) | spec.own_constants
-    table, fields = adam.opened(open_table, fields, spec)
-    report.headers[table.name] = list(table.header)
-    for typed in typed_batches(table, fields, spec):
-        held = losses.held(typed, spec)
-        typed = bounded(censored(typed, spec, report), spec, report)
-        rows = validate(adam.counted(typed, spec, report), spec, report)
-        yield losses.settled(held, rows, spec, report)
+    table = schema.open(open_table, constants)
+    report.headers.append(table.header)
+    for batch in batches_of(table, report):
+        held = losses.held(batch)
+        read_limits(batch)
+        read_bounds(batch)
+        schema.tally(batch)
+        rows = validate(batch)
+        losses.settle(held, rows, table.spec, report)
+        yield rows
 
 
-def bounded(typed: Typed, spec: Spec, report: Report) -> Typed:
-    """With cells such as "> 89" at their bound or blank, as `inexact` says."""
-    if spec.inexact in (None, "error"):
-        return typed
-    values, unreadable = typed.values, dict(typed.unreadable)
-    for name, cells in typed.unreadable.items():
-        if len(cells) and (column := typed.columns[name]).takes_bounds:
-            bounds = bounds_in(normalised(as_text(cells)), column.decimal)
-            unreadable[name] = cells.drop(bounds.index)
-            fate = "blanked" if spec.inexact == "drop" else "kept"
-            report.counts += Counter({f"cells_{fate}_inexact": len(bounds)})
-            if fate == "kept":
-                values = values.assign(**{name: values[name].fillna(bounds)})
-    return typed._replace(values=values, unreadable=unreadable)
+def read_bounds(batch: Batch) -> None:
+    """Put cells such as "> 89" at their bound or blank them, as `inexact` says."""
+    if batch.spec.inexact in (None, "error"):
+        return
+    fate = "blanked" if batch.spec.inexact == "drop" else "kept"
+    for name, cells in batch.unreadable.items():
+        if len(cells) and batch.columns[name].takes_bounds:
+            bounds = bounds_in(normalised(as_text(cells)), batch.decimal(name))
+            batch.report.count(f"cells_{fate}_inexact", len(bounds))
+            batch.fill(name, bounds if fate == "kept" else bounds * np.nan)
 
 
-def validate(typed: Typed, spec: Spec, report: Report) -> pd.DataFrame:
-    batch, source = typed.values, typed.source
-    report.declare(typed.levels, typed.codes)
-    if not any(cells.hasnans for _, cells in batch.items()):
-        report.counts["rows_read"] += len(batch)
-        return report.noted(batch, source)
-    spoilt = pd.DataFrame(False, batch.index, batch.columns)
-    for name, cells in typed.unreadable.items():
-        if len(cells):
-            spoilt.loc[cells.index, name] = True
-            fault, example = typed.fault(name, cells.index[0])
-            report.problem(fault, len(cells), example)
+def validate(batch: Batch) -> pd.DataFrame:
+    rows, spec, report = batch.values, batch.spec, batch.report
+    if not any(cells.hasnans for _, cells in rows.items()):
+        report.counts["rows_read"] += len(rows)
+        return report.noted(rows, batch.table.name)
+    known = {name: cells.notna().to_numpy() for name, cells in rows.items()}
+    spoilt = {name: batch.spoilt(name) for name in batch.unreadable if name in rows}
+    for name in spoilt:
+        batch.blame(name, batch.unreadable[name].index)
 
-    known, values = batch.notna(), list(spec.measures)
-    keep = (known | spoilt).any(axis=1)  # empty rows are not data
-    describes = known["subject"] & known[batch.columns.intersection(list(spec.constants))].any(
-        axis=1
-    )
-    measured = known[values].any(axis=1)
+    def any_of(masks: dict[str, Array], names: Iterable[str]) -> Array:
+        found = [masks[name] for name in names if name in masks]
+        return np.asarray(np.any([np.zeros(len(rows), bool), *found], axis=0))
+
+    keep = any_of(known, rows) | any_of(spoilt, rows)  # empty rows are not data
+    describes = known["subject"] & any_of(known, spec.constants)
+    measured = any_of(known, spec.measures)
     report.counts["rows_read"] += int(keep.sum())
     for reason, lost, description in [
         ("missing_subject", ~known["subject"], "Rows with a missing subject id"),
         ("invalid_time", spoilt["time"], None),
         ("missing_time", ~known["time"] & describes & ~measured, None),  # baseline fields
         ("missing_time", ~known["time"], "Rows with a missing time"),
-        ("invalid_value", spoilt[values].any(axis=1) & ~measured, None),
+        ("invalid_value", any_of(spoilt, spec.measures) & ~measured, None),
     ]:
-        if count := int((lost := lost & keep).sum()):
-            report.drop(reason, count)
-            if description:
-                report.problem(description, count, f"in row {lost.idxmax()} of {source}")
-            keep &= ~lost
-    if blanked := int(spoilt[keep].to_numpy().sum()):
-        report.counts["cells_blanked_invalid"] += blanked
+        report.drop(reason, int((lost & keep).sum()))
+        if description:
+            batch.problem(description, lost & keep)
+        keep &= ~lost
+    report.count("cells_blanked_invalid", sum(int(cells[keep].sum()) for cells in spoilt.values()))
     if not keep.all():
-        batch = batch.assign(time=batch["time"].where(keep))[keep | describes]
-    return report.noted(batch, source)
+        rows = rows.assign(time=rows["time"].where(keep))[keep | describes]
+    return report.noted(rows, batch.table.name)
 
 
-def listed_rows(open_table: Opener, spec: Spec, report: Report) -> Iterator[pd.DataFrame]:
+def listed_rows(fields: dict[str, Field], open_table: Opener, report: Report) -> Rows:
     """Of a subject table."""
-    fields = {"subject": spec.listed_id}
-    fields |= {name: spec.constants[name] for name in spec.listed}
-    for rows in subject_rows(open_table, fields, spec, report):
-        yield rows.assign(**{LISTED: True})
+    return (rows.assign(**{LISTED: True}) for rows in subject_rows(fields, open_table, report))
 
 
-def subject_rows(
-    open_table: Opener,
-    fields: dict[str, Field],
-    spec: Spec,
-    report: Report,
-    choose: Choice | None = None,
-) -> Iterator[pd.DataFrame]:
+def subject_rows(fields: dict[str, Field], open_table: Opener, report: Report) -> Rows:
     """What a table says of its subjects. A fault counts only if the subject has measurements."""
-    for typed in typed_batches(open_table(fields), fields, spec, choose):
-        typed = bounded(typed, spec, report)
-        report.declare(typed.levels, typed.codes)
-        yield described(typed.values, faults_of(typed, spec.constants), typed.source, report)
+    for batch in batches_of(open_table(fields), report):
+        read_bounds(batch)
+        yield described(batch, faults_of(batch, batch.spec.constants))
 
 
-def faults_of(typed: Typed, names: Container[str]) -> pd.Series:
+def faults_of(batch: Batch, names: Container[str]) -> pd.Series:
     """By row, a problem's description and an example on two lines."""
-    faults = pd.Series(None, typed.values.index, TEXT)
-    for name, cells in typed.unreadable.items():
+    faults = pd.Series(None, batch.values.index, TEXT)
+    for name, cells in batch.unreadable.items():
         if name in names and len(cells):
-            description, _ = typed.fault(name, cells.index[0])
-            faults[cells.index] = f"{description}\nin {typed.source}"
+            description, _ = batch.fault(name, cells.index[0])
+            faults[cells.index] = f"{description}\nin {batch.table.name}"
             for row in cells.index[:100]:
-                faults[row] = "\n".join(typed.fault(name, row))
+                faults[row] = "\n".join(batch.fault(name, row))
     return faults
 
 
-def described(rows: pd.DataFrame, faults: pd.Series, source: str, report: Report) -> pd.DataFrame:
-    rows = rows.assign(**{FAULT: faults})[rows["subject"].notna()]
+def described(batch: Batch, faults: pd.Series) -> pd.DataFrame:
+    rows = batch.values.assign(**{FAULT: faults})[batch.values["subject"].notna()]
     if "time" in rows:  # which serves to find the earliest
         rows = rows.sort_values("time")
-    return report.noted(rows.drop_duplicates(list(rows.columns.drop("time", "ignore"))), source)
+    rows = rows.drop_duplicates(list(rows.columns.drop("time", "ignore")))
+    return batch.report.noted(rows, batch.table.name)

@@ -1,21 +1,20 @@
 """The rows that `where` keeps. The others are gone before any of their cells is read."""
 
 from collections.abc import Hashable, Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from soapxr._errors import InputWarning, SoapError, listing
-from soapxr._input.cells.encodings import Decoder
+from soapxr._errors import SoapError, listing
 from soapxr._input.cells.ids import read_ids
 from soapxr._input.cells.keys import key_of, loose_key_of
-from soapxr._input.cells.parts import plain
-from soapxr._input.cells.text import NONE, TEXT, as_text, cell_text, normalised, present
-from soapxr._input.cells.typed import labels_of
+from soapxr._input.cells.table import Opener, Table
+from soapxr._input.cells.text import NONE, TEXT, as_text, cell_text, distinct, normalised, present
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Field, Opener, Spec, Table
+from soapxr._input.spec import Field, Spec
 from soapxr._types import Array
 
 MOST_VALUES = 1000  # of a column, counted for messages
@@ -30,51 +29,38 @@ class Filter(NamedTuple):
     conditions: dict[Hashable, list[Any]]
     subjects: pd.Series | None = None  # by id as text, whether the subject table's row is kept
 
-    def applied(self, open_table: Opener, spec: Spec, report: Report | None = None) -> Opener:
+    def applied(self, open_table: Opener, report: Report) -> Opener:
         """An opener of the kept rows, which accounts for the others in the `report`."""
         if not self.conditions and self.subjects is None:
             return open_table
-        return partial(self._open, open_table, spec, report or Report())
+        return partial(self._open, open_table, report)
 
-    def _open(
-        self, open_table: Opener, spec: Spec, report: Report, fields: dict[str, Field]
-    ) -> Table:
+    def _open(self, open_table: Opener, report: Report, fields: dict[str, Field]) -> Table:
         own = {f"<where {k}>": Field(column, "any") for k, column in enumerate(self.conditions)}
-        table, counted = open_table(fields | own), set()
-        decoder = Decoder.of(table.name, spec.encoding)
+        table = open_table(fields | own)
 
-        def batches() -> Iterator[pd.DataFrame]:
-            for batch in filter(len, table.batches()):
-                account = Report() if batch.index[0] in counted else report  # read more than once
-                counted.add(batch.index[0])
-                ids = plain(batch["subject"], decoder)
-                filled = (as_text(ids) != "" if ids.dtype.kind == "O" else ids.notna()).to_numpy()
-                kept = np.ones(len(batch), bool)
-                for name, field in own.items():
-                    cells = labels_of(batch[name], field, table.name, decoder)
-                    kept &= self._matches(cells, filled, field.column, table, spec, account)
-                if self.subjects is not None:
-                    kept[kept] = _listed(self.subjects, read_ids(ids[kept], table, spec), account)
-                account.tallies[_KEPT] += int((kept & filled).sum())
-                account.drop("by_where", dropped := int((~kept & filled).sum()))
-                account.counts["rows_read"] += dropped
-                yield batch.drop(columns=list(own))[kept]
+        def choose(batch: pd.DataFrame, new: bool) -> pd.DataFrame:
+            account, ids = report if new else Report(), table.plain(batch["subject"])
+            filled = (as_text(ids) != "" if ids.dtype.kind == "O" else ids.notna()).to_numpy()
+            kept = np.ones(len(batch), bool)
+            for name, field in own.items():
+                texts, places = distinct(table.labels(batch, name))
+                counts = np.bincount(places[filled], minlength=len(texts))
+                kept &= self._matches(texts, counts, field.column, table, account)[places]
+            if self.subjects is not None:
+                kept[kept] = _listed(self.subjects, read_ids(ids[kept], table), account)
+            account.tallies[_KEPT] += int((kept & filled).sum())
+            account.leave_out("by_where", int((~kept & filled).sum()))
+            return batch.drop(columns=list(own))[kept]
 
-        found = [name for name in table.found if name not in own]
-        return table._replace(found=found, batches=batches, unfiltered=table.batches)
+        return replace(table.only(choose), found=[name for name in table.found if name not in own])
 
     def _matches(
-        self,
-        cells: pd.Series,
-        filled: Array,
-        column: Hashable,
-        table: Table,
-        spec: Spec,
-        report: Report,
+        self, texts: pd.Series, counts: Array, column: Hashable, table: Table, report: Report
     ) -> Array:
-        texts, codes = pd.Series(cells.cat.categories, dtype=TEXT), cells.cat.codes.to_numpy()
-        labels, counts = table.labels.get(column, {}), np.bincount(codes[filled], None, len(texts))
-        held = set(present(texts, spec.missing, [NONE]))
+        """Which of a column's distinct texts are wanted. `counts` are their rows."""
+        labels = table.value_labels.get(column, {})
+        held = set(present(texts, table.spec.missing, [NONE]))
         wanted = _wanted(self.conditions[column])
         loosely = set(map(loose_key_of, wanted))
         matches = np.zeros(len(texts), bool)
@@ -95,19 +81,13 @@ class Filter(NamedTuple):
                     count,
                     repr(text),
                 )
-        return np.asarray(matches[codes])
+        return matches
 
     def check(self, report: Report) -> None:
         """Once every row is read: refuse to keep none, and warn of values that no row has."""
         if not report.counts["rows_dropped_by_where"] + report.tallies[_KEPT]:
             return
         found = {column: _values_of(column, report) for column in self.conditions}
-        absent = {
-            column: [
-                x for key, x in _wanted(values).items() if not report.matched[str(column), key]
-            ]
-            for column, values in self.conditions.items()
-        }
         if not report.tallies[_KEPT]:
             causes = [
                 f"{column!r} must be {listing(_wanted(values).values())} and holds {found[column]}."
@@ -119,10 +99,12 @@ class Filter(NamedTuple):
                     f"{listing(self.subjects.index[self.subjects], 3)}."
                 )
             raise SoapError(f"where keeps no row. {' '.join(causes)}")
-        for column, values in absent.items():
-            if values := [value for value in values if value is not None]:
-                text = f"where names {listing(values)}, but {column!r} holds only {found[column]}."
-                report.said.append((text, InputWarning))
+        for column, values in self.conditions.items():
+            wanted = _wanted(values).items()
+            if absent := [x for key, x in wanted if key and not report.matched[str(column), key]]:
+                report.warn(
+                    f"where names {listing(absent)}, but {column!r} holds only {found[column]}."
+                )
 
 
 def _wanted(values: list[Any]) -> dict[str, Any]:
@@ -150,12 +132,11 @@ def kept_subjects(conditions: Filter, tables: list[Opener], spec: Spec) -> pd.Se
 
     def ids(open_table: Opener) -> Iterator[str]:
         table = open_table(fields)
-        decoder = Decoder.of(table.name, spec.encoding)
         for batch in filter(len, table.batches()):
-            yield from as_text(read_ids(plain(batch["subject"], decoder), table, spec).dropna())
+            yield from as_text(read_ids(table.plain(batch["subject"]), table).dropna())
 
     everyone = pd.Index([each for table in tables for each in ids(table)], TEXT).unique()
-    kept = [each for table in tables for each in ids(conditions.applied(table, spec, report))]
+    kept = [each for table in tables for each in ids(conditions.applied(table, report))]
     conditions.check(report)
     report.issue_warnings()
     return pd.Series(everyone.isin(kept), everyone)

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError, listing
-from soapxr._input.files import fhir
 from soapxr._input.files.ndjson import Malformed, lines_of, object_in
 from soapxr._input.rows.report import Report
+from soapxr._input.standards.fhir import resources
 from soapxr._storage.place import Place
 from soapxr._types import Array
 
@@ -34,7 +34,7 @@ class Codes(NamedTuple):
     focused: bool = False  # whether Observations with a focus are read
     listing: bool = False  # whether a result counts under each of its codings
 
-    def labels(self, result: fhir.Result) -> dict[str, str]:
+    def labels(self, result: resources.Result) -> dict[str, str]:
         """The name that the result goes by in each of its variables, and the coding behind it."""
         found: dict[str, tuple[str, str]] = {}
         for token in result.codes:
@@ -42,7 +42,7 @@ class Codes(NamedTuple):
                 if label in self.variables:
                     found.setdefault(self.variables[label], (label, token))
         tokens = result.codes if self.listing else result.codes[:1]
-        own = {token.removeprefix(f"{fhir.LOINC}|").lstrip("|"): token for token in tokens}
+        own = {token.removeprefix(f"{resources.LOINC}|").lstrip("|"): token for token in tokens}
         return dict(found.values()) or own
 
 
@@ -51,9 +51,9 @@ class Survey:
     """Of one file."""
 
     facts: "array[float]" = field(default_factory=lambda: array("d"))  # _FACTS, by Observation
-    patients: list[tuple[tuple[float, float], fhir.Patient]] = field(default_factory=list)
+    patients: list[tuple[tuple[float, float], resources.Patient]] = field(default_factory=list)
     identifiers: set[tuple[str, str]] = field(default_factory=set)  # and their patients' ids
-    subjects: set[fhir.Subject] = field(default_factory=set)
+    subjects: set[resources.Subject] = field(default_factory=set)
     foci: set[str] = field(default_factory=set)  # of the Observations left out for having one
     codings: set[tuple[str, str]] = field(default_factory=set)  # label, and system|code
     descriptions: dict[str, str] = field(default_factory=dict)  # by label
@@ -61,9 +61,9 @@ class Survey:
     zoned: bool = False
     report: Report = field(default_factory=Report)
 
-    def add(self, number: int, resource: fhir.Json, codes: Codes) -> None:
-        found, results = fhir.observation(resource), 0
-        version, own = fhir.version_of(resource), fhir.text_of(resource, "id")
+    def add(self, number: int, resource: resources.Json, codes: Codes) -> None:
+        found, results = resources.observation(resource), 0
+        version, own = resources.version_of(resource), resources.text_of(resource, "id")
         for result in found.results:
             for label, token in codes.labels(result).items():
                 if codes.everything or label in codes.variables:
@@ -72,7 +72,7 @@ class Survey:
                     # The description is that of the first coding.
                     known = self.descriptions if token == result.codes[0] else self.aliases
                     known[label] = known.get(label) or result.description
-        fate = 1 if found.status in fhir.WITHDRAWN else 0 if found.subject.is_patient else 2
+        fate = 1 if found.status in resources.WITHDRAWN else 0 if found.subject.is_patient else 2
         if found.focus and not (fate or codes.focused):
             fate = _FATES.index("other_focus")
             self.foci.update([found.focus] * bool(results))
@@ -95,13 +95,13 @@ def surveyed(file: Place, encoding: str | None, codes: Codes) -> Survey:
     for number, line in lines_of(file, encoding):
         try:
             resource = object_in(line)
-            if not _TYPE.fullmatch(kind := fhir.text_of(resource, "resourceType")):
+            if not _TYPE.fullmatch(kind := resources.text_of(resource, "resourceType")):
                 raise Malformed(f"its resourceType is {repr(kind[:40]) if kind else 'missing'}")
             if kind == "Observation":
                 survey.add(number, resource, codes)
             elif kind == "Patient":
-                person, tokens = fhir.patient(resource), fhir.identifiers_of(resource)
-                survey.patients.append((fhir.version_of(resource), person))
+                person, tokens = resources.patient(resource), resources.identifiers_of(resource)
+                survey.patients.append((resources.version_of(resource), person))
                 survey.identifiers.update((token, person.subject) for token in tokens)
             elif kind == "Bundle":
                 raise SoapError(
@@ -110,8 +110,7 @@ def surveyed(file: Place, encoding: str | None, codes: Codes) -> Survey:
                 )
         except Malformed as fault:
             survey.report.problem("Unreadable resources", 1, f"in row {number} of {file} ({fault})")
-    survey.report.drop("invalid_resource", count := survey.report.problems.total())
-    survey.report.counts["rows_read"] += count
+    survey.report.leave_out("invalid_resource", count := survey.report.problems.total())
     if count * len(_FACTS) > len(survey.facts):  # a few may well be tests that nobody asked for
         survey.report.lose(count)
     return survey
@@ -152,8 +151,7 @@ def lines_to_read(surveys: list[Survey], files: list[Place], report: Report) -> 
             place(moved),
         )
     for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
-        report.drop(_FATES[int(fate)], int(count))
-        report.counts["rows_read"] += int(count)
+        report.leave_out(_FATES[int(fate)], int(count))
     if count := report.counts["rows_dropped_other_focus"]:
         foci = sorted({focus for survey in surveys for focus in survey.foci})
         report.remark(
@@ -162,12 +160,16 @@ def lines_to_read(surveys: list[Survey], files: list[Place], report: Report) -> 
             count,
             f"To read them, pass where={{'focus': ...}} with any of {listing(foci)}.",
         )
+        report.hints.append(
+            f"{count:,} results were left out because they have a focus, which is not the "
+            "subject; where={'focus': ...} reads them."
+        )
     standing = table[table["fate"] == 0]
     edges = np.searchsorted(standing["file"], np.arange(1, len(files)))
     return np.split(standing["line"].to_numpy(np.int64), edges)
 
 
-def patients_of(surveys: list[Survey]) -> list[fhir.Patient]:
+def patients_of(surveys: list[Survey]) -> list[resources.Patient]:
     """The last version of each. Copies that differ all stay, as in any subject table."""
     everyone = [pair for survey in surveys for pair in survey.patients]
     last = {person.subject: version for version, person in sorted(everyone)}

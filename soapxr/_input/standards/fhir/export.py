@@ -13,17 +13,19 @@ import pandas as pd
 
 from soapxr._cohort.censoring import ABOVE, BELOW
 from soapxr._errors import SoapError, listing
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import TEXT
-from soapxr._input.cells.typed import Typed
-from soapxr._input.files import fhir
 from soapxr._input.files.header import folded, locate_fields
 from soapxr._input.files.ndjson import lines_of, object_in
-from soapxr._input.files.streams import Opened, expand
-from soapxr._input.rows import fhir_survey
+from soapxr._input.files.streams import expand
+from soapxr._input.reading.sources import Opened
+from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.choice import NO_UNIT, Tests
-from soapxr._input.rows.fhir_survey import Codes
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec, Table
+from soapxr._input.rows.schema import Schema
+from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
+from soapxr._input.standards.fhir import resources, survey
+from soapxr._input.standards.fhir.survey import Codes
 from soapxr._storage.place import Place
 from soapxr._types import Array
 
@@ -43,6 +45,14 @@ _DAY = re.compile(r"\d{4}-\d\d-\d\d")
 Rows = Callable[[], Iterable[tuple[Any, ...]]]  # each begins with the row's name for messages
 
 
+class Fhir(Schema):
+    def adapt(self, batch: Batch) -> None:
+        """Each comparator is a side, and a number in a valueString is marked as text."""
+        signs = batch.values["comparator"]
+        sides = np.select([signs.isin(["<", "<="]), signs.isin([">", ">="])], [BELOW, ABOVE])
+        batch.set({INEXACT: sides, AS_TEXT: batch.values[WRITTEN] != ""})
+
+
 class Export(NamedTuple):
     observations: Opened
     patients: Opened  # empty if there is none
@@ -53,30 +63,33 @@ class Export(NamedTuple):
 def export_of(source: Any, spec: Spec, parallel: bool = False, listed: bool = False) -> Export:
     files, tests = expand(source, spec.storage_options, _holds_resources), Tests(spec)
     codes = Codes(tests.codes, tests.names is None, "focus" in map(folded, spec.where), listed)
-    calls = [partial(fhir_survey.surveyed, file, spec.encoding, codes) for file in files]
+    calls = [partial(survey.surveyed, file, spec.encoding, codes) for file in files]
     if parallel:
         surveys = list(dask.compute(*(dask.delayed(call, pure=False)() for call in calls)))
     else:
         surveys = [call() for call in calls]
-    report = Report.merged(survey.report for survey in surveys)
-    if not any(survey.facts for survey in surveys):
-        faults = report.causes
-        raise SoapError(f"No Observation can be read from {listing(map(str, files), 3)}.{faults}")
-    fhir_survey.check_systems(surveys)
-    lines = fhir_survey.lines_to_read(surveys, files, report)
-    ids = fhir_survey.resolved_ids(surveys, report)
+    report = Report.merged(each.report for each in surveys)
+    if not any(each.facts for each in surveys):
+        names = listing(map(str, files), 3)
+        raise SoapError(f"No Observation can be read from {names}.{report.causes}")
+    survey.check_systems(surveys)
+    lines = survey.lines_to_read(surveys, files, report)
+    ids = survey.resolved_ids(surveys, report)
     # FHIR gives a zone to every clock time, and to no date.
     midnight = "T00:00:00Z" * (spec.timezone is None and any(each.zoned for each in surveys))
+    results = partial(_results, spec.encoding, codes, ids, midnight)
     tables = Opened(
-        partial(_table, str(f), _COLUMNS, partial(_results, f, spec, own, codes, ids, midnight))
-        for f, own, survey in zip(files, lines, surveys, strict=True)
-        if survey.facts
+        partial(_table, str(f), spec, _COLUMNS, partial(results, f, own))
+        for f, own, each in zip(files, lines, surveys, strict=True)
+        if each.facts
     )
-    people = partial(_people, fhir_survey.patients_of(surveys), midnight)
-    patients = partial(_table, "the Patient resources", list(fhir.Patient._fields), people)
+    people = partial(_people, survey.patients_of(surveys), midnight)
+    patients = partial(
+        _table, "the Patient resources", spec, list(resources.Patient._fields), people
+    )
     described = [each.aliases for each in surveys] + [each.descriptions for each in surveys]
     descriptions = {code: x for each in described for code, x in each.items() if x}
-    anyone = any(survey.patients for survey in surveys)
+    anyone = any(each.patients for each in surveys)
     return Export(tables, Opened([patients] * anyone), descriptions, report)
 
 
@@ -88,20 +101,20 @@ def _timed(text: str, midnight: str) -> str:
     return text + midnight if _DAY.fullmatch(text) else text
 
 
-def _people(patients: list[fhir.Patient], midnight: str) -> Iterator[tuple[Any, ...]]:
+def _people(patients: list[resources.Patient], midnight: str) -> Iterator[tuple[Any, ...]]:
     for person in patients:
         yield f"Patient/{person.subject}", *person._replace(birth=_timed(person.birth, midnight))
 
 
 def _results(
-    file: Place, spec: Spec, lines: Array, codes: Codes, ids: dict[str, str], midnight: str
+    encoding: Any, codes: Codes, ids: dict[str, str], midnight: str, file: Place, lines: Array
 ) -> Iterator[tuple[Any, ...]]:
     wanted = iter(lines)
     upcoming = next(wanted, None)
-    for number, line in lines_of(file, spec.encoding):
+    for number, line in lines_of(file, encoding):
         if number != upcoming:
             continue
-        upcoming, found = next(wanted, None), fhir.observation(object_in(line))
+        upcoming, found = next(wanted, None), resources.observation(object_in(line))
         visit = ids.get(found.subject.id, found.subject.id), _timed(found.time, midnight)
         labelled = [(label, each) for each in found.results for label in codes.labels(each)]
         for k, (label, result) in enumerate(labelled, 1):
@@ -110,7 +123,7 @@ def _results(
             yield row, *visit, label, *cells, found.status, found.category, found.focus
 
 
-def _table(name: str, header: list[str], rows: Rows, fields: dict[str, Field]) -> Table:
+def _table(name: str, spec: Spec, header: list[str], rows: Rows, fields: dict[str, Field]) -> Table:
     positions = locate_fields(header, fields, name)
     kept: list[pd.DataFrame] = []
 
@@ -126,17 +139,9 @@ def _table(name: str, header: list[str], rows: Rows, fields: dict[str, Field]) -
             seen += [frame] * (len(seen) <= KEPT_BATCHES)
         kept[:] = seen * (len(seen) <= KEPT_BATCHES)
 
-    return Table(name, header, list(positions), batches, dated=True)
+    return Table(name, spec, fields, header, list(positions), batches, dated=True)
 
 
 def _column(cells: tuple[Any, ...]) -> pd.Series:
     kinds = set(map(type, cells))
     return pd.Series(cells, dtype=TEXT if kinds == {str} else object if str in kinds else float)
-
-
-def adapt(typed: Typed, report: Report) -> Typed:
-    """With each comparator as a side, and a number in a valueString marked as text."""
-    signs = typed.values["comparator"]
-    sides = np.select([signs.isin(["<", "<="]), signs.isin([">", ">="])], [BELOW, ABOVE])
-    as_text = typed.values[WRITTEN] != ""
-    return typed._replace(values=typed.values.assign(**{INEXACT: sides, AS_TEXT: as_text}))

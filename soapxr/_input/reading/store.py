@@ -7,7 +7,7 @@ into ranges of ids; and make each range a cohort. The ranges then join into unif
 from collections.abc import Iterator
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple, Unpack
+from typing import Any, NamedTuple
 
 import dask
 import numpy as np
@@ -19,15 +19,14 @@ from pyarrow import feather
 from soapxr._cohort.joining import Piece, joined
 from soapxr._cohort.writing import open_cohort, storing
 from soapxr._errors import collecting
-from soapxr._input.readers.reading import Reading, Rows
-from soapxr._input.readers.standards import reading_of
-from soapxr._input.readers.tables import Names
-from soapxr._input.rows.assemble import Shape, assemble
+from soapxr._input.cells.table import Opener
+from soapxr._input.reading.plan import Pass, Reading
+from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Opener, ReadOptions, Spec, lists_options
+from soapxr._input.rows.shape import Shape
 from soapxr._storage.place import Place
 from soapxr._storage.scratch import writing_in
-from soapxr._types import Array, CohortStore, Standard
+from soapxr._types import Array, CohortStore
 
 PARTITION_ROWS = 2**20
 IDS_PER_PARTITION = 200  # sampled to place the cuts between ranges
@@ -39,88 +38,32 @@ class _Staged(NamedTuple):
     report: Report
 
 
-@lists_options
-def ingest(
-    source: Any,
-    store: CohortStore,
-    subject: str = "subject",
-    time: str = "time",
-    values: Names = "value",
-    covariates: Names | None = None,
-    *,
-    standard: Standard | None = None,
-    overwrite: bool = False,
-    **options: Unpack[ReadOptions],
-) -> xr.Dataset:
-    """Write a long table of any size to a Zarr cohort, and open it.
-
-    Rows may be in any order, and a subject may span several files. The store is written completely
-    or not at all.
-
-    Parameters
-    ----------
-    source : str, path-like, sequence of them, or dask.dataframe.DataFrame
-        Files, folders, glob patterns or URLs, as for ``read_table``, or a Dask DataFrame.
-    store : str, path-like or icechunk.Repository
-        The path or URL of the store to write.
-    subject : str, default "subject"
-        The column of subject ids.
-    time : str, default "time"
-        The column of times, which may be numbers, dates or durations.
-    values : str or sequence of str, default "value"
-        The columns of measurements, which may be missing at some visits. With ``variable_column``,
-        this is the one column of results.
-    covariates : str or sequence of str, optional
-        Columns with one value per subject. If one varies within a subject, its earliest value is
-        kept and a warning is issued; the option ``time_varying`` keeps every value.
-    standard : {"meds", "omop", "fhir"}, optional
-        The standard that the files follow, which then determines the columns. Choose the tests with
-        ``variables``. See ``read_meds``, ``read_omop`` and ``read_fhir``.
-    overwrite : bool, default False
-        Whether to replace an existing store.
-    **options
-        {options}
-
-    Returns
-    -------
-    xarray.Dataset
-        The cohort that ``read_table`` would give, opened lazily from the store. Its attributes
-        count the rows that were read, kept and dropped.
-
-    Notes
-    -----
-    Rows are sorted through scratch files beside the store, which take the space of about four
-    uncompressed copies of the chosen columns. On a cluster, all workers must be able to reach that
-    path.
-    """
-    reading = reading_of(source, standard, (subject, time, values), covariates, options, True)
-    return to_store(reading, store, overwrite)
-
-
-def to_store(reading: Reading, store: CohortStore, overwrite: bool) -> xr.Dataset:
-    spec = reading.spec
-    with storing(store, overwrite, spec.storage_options) as (scratch, write):
+def cohort_of(reading: Reading, store: "CohortStore | None", overwrite: bool) -> xr.Dataset:
+    """In memory, if there is no store."""
+    if store is None:
+        return reading.in_memory()
+    options = reading.spec.storage_options
+    with storing(store, overwrite, options) as (scratch, write):
         staged = _run(
-            (partial(_stage, rows, spec, scratch / f"read-{k}"), opener)
-            for k, (rows, opener) in enumerate(reading.tasks)
+            (partial(_stage, rows, scratch / f"read-{k}"), opener)
+            for k, (rows, opener) in enumerate(reading.tasks())
         )
         report = Report.merged(piece.report for piece in staged)
-        shape = reading.shape(report)
-        pieces, reports = zip(*_sort(staged, spec, shape, scratch), strict=True)
+        pieces, reports = zip(*_sort(staged, reading.shape(report), scratch), strict=True)
         attrs = reading.close(Report.merged([report, *reports]))
         ds = joined([piece for piece in pieces if piece.sizes["obs"]])
         write(ds.assign_attrs(attrs))
-    return open_cohort(store, spec.storage_options)
+    return open_cohort(store, options)
 
 
 def _run(calls: Any) -> list[Any]:
     return list(dask.compute(*(dask.delayed(call[0], pure=False)(*call[1:]) for call in calls)))
 
 
-def _stage(rows: Rows, spec: Spec, prefix: Place, opener: Opener) -> _Staged:
+def _stage(rows: Pass, prefix: Place, opener: Opener) -> _Staged:
     staged = _Staged([], [], Report())
     with collecting(staged.report.said):
-        for k, batch in enumerate(filter(len, rows(opener, spec, staged.report))):
+        for k, batch in enumerate(filter(len, rows(opener, staged.report))):
             file = prefix.at(f"{prefix.path}-{k}.arrow")
             with writing_in(prefix.parent), file.open("wb") as stream:
                 batch.reset_index(drop=True).to_feather(stream, compression="uncompressed")
@@ -130,7 +73,7 @@ def _stage(rows: Rows, spec: Spec, prefix: Place, opener: Opener) -> _Staged:
     return staged
 
 
-def _sort(staged: list[_Staged], spec: Spec, shape: Shape, scratch: Place) -> list[Any]:
+def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
     sampled = np.sort(pd.concat([shape.ids(ids) for s in staged for ids in s.ids]).to_numpy())
     files = [file for piece in staged for file in piece.files]
     width = max(len(shape.variables) // 8, 1)  # a long table's rows spread into so many more cells
@@ -138,13 +81,10 @@ def _sort(staged: list[_Staged], spec: Spec, shape: Shape, scratch: Place) -> li
     cuts = np.unique(sampled[np.arange(1, count) * len(sampled) // count])
     groups = list(_grouped(files))
     runs = [scratch / f"run-{k}.arrow" for k in range(len(groups))]
-    _run(
-        (partial(_split, shape, cuts, group, run),) for group, run in zip(groups, runs, strict=True)
-    )
+    _run((partial(_split, shape, cuts, *pair),) for pair in zip(groups, runs, strict=True))
     shared = dask.delayed(runs, traverse=False)
     return _run(
-        (partial(_assemble, spec, shape, k, scratch / f"range-{k}"), shared)
-        for k in range(len(cuts) + 1)
+        (partial(_assemble, shape, k, scratch / f"range-{k}"), shared) for k in range(len(cuts) + 1)
     )
 
 
@@ -172,21 +112,18 @@ def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
                 writer.write_batch(batch[low:high])
 
 
-def _assemble(
-    spec: Spec, shape: Shape, number: int, prefix: Place, runs: list[Place]
-) -> tuple[Piece, Report]:
+def _assemble(shape: Shape, number: int, prefix: Place, runs: list[Place]) -> tuple[Piece, Report]:
     with writing_in(prefix.parent):
         batches, report = [], Report()
         for run in runs:
             with run.system.open(run.path, "rb", cache_type="none") as stream:
                 batches.append(pa.ipc.open_file(stream).get_batch(number))
         rows = pa.Table.from_batches(batches).to_pandas(use_threads=False)
-        ds = assemble(rows.astype(shape.dtypes), spec, shape, report)
+        ds = assemble(rows.astype(shape.dtypes), shape, report)
         for k, variable in enumerate(ds.variables.values()):
             with prefix.at(f"{prefix.path}-{k}.arrow").open("wb") as stream:
-                feather.write_feather(
-                    pa.table([variable.values], ["cells"]), stream, "uncompressed"
-                )
+                cells = pa.table([variable.values], ["cells"])
+                feather.write_feather(cells, stream, "uncompressed")
     return Piece.of(ds, partial(_load, prefix, list(ds.variables))), report
 
 

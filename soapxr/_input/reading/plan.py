@@ -1,0 +1,132 @@
+"""A reading: its sources, the passes over each, and the checks between and after them."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from soapxr._errors import SoapError, collecting, listing
+from soapxr._input.cells.table import Opener, Table
+from soapxr._input.reading.sources import filters_of, here, openers_of, probed, subject_tables
+from soapxr._input.rows.assemble import assemble
+from soapxr._input.rows.censored import remark_on_unread_flags
+from soapxr._input.rows.changes import change_rows
+from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.levels import remark_on_absent_levels
+from soapxr._input.rows.pooled import SOURCES, warn_if_pooled
+from soapxr._input.rows.report import Report
+from soapxr._input.rows.results import result_rows
+from soapxr._input.rows.schema import Schema
+from soapxr._input.rows.shape import Shape
+from soapxr._input.rows.subjects import UNLISTED
+from soapxr._input.rows.validation import Rows, listed_rows, subject_rows, visit_rows
+from soapxr._input.rows.where import Filter
+from soapxr._input.spec import Field
+
+Pass = Callable[[Opener, Report], Rows]
+
+
+class Reading:
+    """A standard may take over some `constants` or `changing` covariates, and `add` its passes."""
+
+    def __init__(self, source: Any, schema: Schema, subject_table: Any = None) -> None:
+        self.schema, self.spec = schema, (spec := schema.spec)
+        if spec.long:
+            Tests(spec)  # a mistake in the options shows before anything is read
+        self.sources, tables = openers_of(source, spec), subject_tables(subject_table, spec)
+        self._filter, theirs = filters_of(self.sources[0], schema.fields, tables, spec)
+        self._listed = self._listed_in(tables[0]) if tables else {}
+        # The covariates and the origin that are columns of the sources.
+        self.constants = {n: field for n, field in spec.constants.items() if n not in self._listed}
+        self.changing = {n: Field(n, "any") for n, codes in spec.time_varying.items() if not codes}
+        self.earlier = Report()  # of rows that were left out before the reading began
+        self._added: list[tuple[Pass, Opener]] = []
+        if self._listed:
+            rows = partial(listed_rows, {"subject": spec.listed_id} | self._listed)
+            self.add(partial(_filtered, theirs, rows, False), tables)
+
+    def _listed_in(self, opener: Opener) -> dict[str, Field]:
+        """The covariates and origin that the subject table has."""
+        asked = [field.column for field in self.spec.constants.values()]
+        table, found = probed(opener, {"subject": self.spec.listed_id}, asked)
+        if not found and not self.spec.where:
+            raise SoapError(
+                f"Nothing would be taken from {table.name}, whose columns are "
+                f"{listing(table.header, 30)}{f' and not {listing(asked)}' if asked else ''}. "
+                "Name some as covariates or origin."
+            )
+        return {n: field for n, field in self.spec.constants.items() if field.column in found}
+
+    def add(self, rows: Pass, tables: list[Opener]) -> None:
+        self._added += [(rows, table) for table in tables]
+
+    def tasks(self) -> Iterator[tuple[Pass, Opener]]:
+        schema, passes = self.schema, list[Pass]()
+        if self.spec.long:
+            passes.append(partial(result_rows, schema))
+        else:
+            passes.append(partial(visit_rows, schema, self.constants))
+        if self.spec.long and self.constants:  # they may be given on the rows of other tests alone
+            passes.append(partial(subject_rows, self.spec.visit | self.constants))
+        if self.changing:
+            visit = {name: f for name, f in schema.fields.items() if f.role in ("id", "time")}
+            passes.append(partial(change_rows, schema, visit | self.changing))
+        for source in self.sources:
+            for rows in passes:
+                yield partial(_filtered, self._filter, rows, rows is passes[0]), source
+        yield from self._added
+
+    def shape(self, report: Report) -> Shape:
+        """Once every task has run."""
+        report.add(self.earlier)
+        self._filter.check(report)
+        self.schema.check(report)
+        return Shape.of(self.spec, tuple(self._listed), report)
+
+    def validated(self) -> tuple[list[pd.DataFrame], Shape, Report]:
+        report = Report()
+        with collecting(report.said):
+            batches = [b for rows, opener in self.tasks() for b in rows(here(opener), report)]
+        shape = self.shape(report)
+        return [shape.conformed(batch) for batch in batches if len(batch)], shape, report
+
+    def in_memory(self) -> xr.Dataset:
+        batches, shape, report = self.validated()
+        ds = assemble(pd.concat(batches, ignore_index=True), shape, report)
+        return ds.assign_attrs(self.close(report))
+
+    def close(self, report: Report) -> dict[str, int]:
+        """The last checks, once every subject is assembled; and the cohort's attributes."""
+        spec = self.spec
+        if report.remarks[UNLISTED] and not report.tallies["listed"]:
+            raise SoapError(
+                f"No subject with measurements ({report.examples[UNLISTED]}) is in the subject "
+                "table. Check that both tables write ids alike, with the same leading zeros."
+            )
+        report.check(spec)
+        report.require_rows(report.counts["rows_kept"] > 0)
+        remark_on_absent_levels(spec, report)
+        remark_on_unread_flags(spec, report)
+        if spec.where and (empty := [name for name in self.constants if not report.has(name)]):
+            report.warn(
+                f"The rows that where keeps have no value of {listing(empty)}. If other rows do, "
+                "pass the same table as subject_table too."
+            )
+        if absent := [name for name in spec.time_varying if not report.has(name)]:
+            report.warn(
+                f"No row that was read has a value of the time-varying covariate {listing(absent)}."
+            )
+        report.issue_warnings()
+        sampled = self.sources[:: -(-len(self.sources) // SOURCES)]
+        warn_if_pooled([partial(self._open_kept, each) for each in sampled], spec, report)
+        return report.attrs
+
+    def _open_kept(self, opener: Opener, fields: dict[str, Field]) -> Table:
+        return self._filter.applied(here(opener), Report())(fields)
+
+
+def _filtered(kept: Filter, rows: Pass, counted: bool, open_table: Opener, report: Report) -> Rows:
+    """Only one of the passes over a table counts the rows that are left out."""
+    return rows(kept.applied(open_table, report if counted else Report()), report)

@@ -1,0 +1,107 @@
+"""What a whole reading turned out to hold, so that every part of it is built alike."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from soapxr._cohort.roles import ROLE, TIME_VARYING
+from soapxr._cohort.timescale import TimeScale
+from soapxr._errors import SoapError
+from soapxr._input.cells.numbers import parse_numbers
+from soapxr._input.cells.text import TEXT, as_text
+from soapxr._input.rows import clock
+from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.levels import levels_of, reconcile_kinds
+from soapxr._input.rows.report import ZONED, Report
+from soapxr._input.spec import AS_TEXT, FAULT, LISTED, VALUE, VARIABLE, Spec
+from soapxr._types import Array
+
+_DTYPES = {
+    "text": TEXT,
+    "numbers": "float64",
+    "dates": "datetime64[ns]",
+    ZONED: "datetime64[ns, UTC]",
+    "durations": "timedelta64[ns]",
+}
+
+
+class Shape(NamedTuple):
+    spec: Spec
+    listed: tuple[str, ...]  # the constants that come from a subject table
+    dtypes: dict[str, str]  # of the rows' columns
+    variables: dict[str, str | None]  # and their units
+    attrs: dict[str, dict[str, Any]]  # of the covariates
+    scale: TimeScale
+    late: dict[str, float]  # by variable, the factor for texts that name no unit
+
+    @classmethod
+    def of(cls, spec: Spec, listed: tuple[str, ...], report: Report) -> "Shape":
+        reconcile_kinds(spec, report)
+        variables = Tests(spec).settle(report) if spec.long else dict.fromkeys(spec.measures)
+        late = Tests(spec).late_factors(report) if spec.long else {}
+        report.check(spec)
+        kinds, attrs = dict(report.kinds.keys()), levels_of(spec, report)
+        for name in spec.time_varying:
+            if kinds.get(name, "numbers") not in ("numbers", "text"):
+                raise SoapError(
+                    f"The time-varying covariate {name} holds {kinds[name]}. Turn it into a "
+                    "number, or list it under categories if these are levels."
+                )
+            units = {"units": unit} if (unit := variables.pop(name, None)) else {}
+            attrs[name] = attrs.get(name, {}) | units | {ROLE: TIME_VARYING}
+        report.require_rows("time" in kinds and (bool(variables) or not spec.values))
+        names = ["time", *spec.measures, *spec.sides.values(), *spec.constants, *spec.time_varying]
+        dtypes = {name: _DTYPES[kinds.get(name, "numbers")] for name in names}
+        for name in ["subject", *spec.constants]:
+            types = {kind for field, kind in report.types if field == name}
+            if name == "subject":
+                dtypes[name] = TEXT if "O" in types else "float64" if "f" in types else "int64"
+            elif types in ({"i"}, {"b"}):
+                dtypes[name] = "Int64" if "i" in types else "boolean"
+        dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
+        dtypes |= {LISTED: "boolean"} if listed else {}
+        dtypes |= {VARIABLE: "int32"} if spec.long else {}
+        return cls(
+            spec, listed, dtypes, variables, attrs, clock.scale_of(kinds["time"], spec), late
+        )
+
+    def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """Every column, as the kind that it has in the whole reading."""
+        batch = self._converted(batch) if self.late and AS_TEXT in batch else batch
+        columns: dict[str, Any] = {}
+        for name, dtype in self.dtypes.items():
+            if name == VARIABLE:
+                columns[name] = self._places(batch)
+            elif name == "subject" and name in batch:
+                columns[name] = self.ids(batch[name])
+            elif name not in batch:
+                columns[name] = pd.Series(index=batch.index, dtype=dtype)
+            elif dtype != TEXT and batch[name].dtype == TEXT:  # numerals
+                numbers = parse_numbers(as_text(batch[name]), ".").dropna()
+                columns[name] = numbers.astype(dtype).reindex(batch.index)
+            elif dtype == TEXT and batch[name].dtype != TEXT:
+                columns[name] = as_text(batch[name].dropna()).reindex(batch.index)
+            else:
+                columns[name] = batch[name].astype(dtype)
+        return pd.DataFrame(columns, batch.index, copy=False)
+
+    def _converted(self, batch: pd.DataFrame) -> pd.DataFrame:
+        """A row whose unit is not wanted loses its time, and then only describes its subject."""
+        factor = batch[VARIABLE].astype(object).map(self.late).astype(float)
+        factor = factor.where(batch[AS_TEXT], 1.0)
+        numbers = {name: batch[name] * factor for name in (VALUE, *self.late) if name in batch}
+        sides = {x: batch[x] * np.sign(factor) for x in self.spec.sides.values() if x in batch}
+        return batch.assign(**numbers, **sides, time=batch["time"].where(factor.notna()))
+
+    def ids(self, ids: pd.Series) -> pd.Series:
+        dtype = self.dtypes["subject"]
+        return as_text(ids) if dtype == TEXT and ids.dtype.kind != "O" else ids.astype(dtype)
+
+    def _places(self, batch: pd.DataFrame) -> Array:
+        """Each row's variable by its place; -1 for a row that only describes its subject."""
+        if VARIABLE not in batch:
+            return np.full(len(batch), -1, np.int32)
+        names = batch[VARIABLE].cat
+        places = pd.Index(list(self.variables)).get_indexer(names.categories)
+        return np.asarray(places[names.codes].astype(np.int32))

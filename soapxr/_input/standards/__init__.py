@@ -1,0 +1,1 @@
+"""A folder for each standard. Each gives the table reader a schema, and passes of its own."""

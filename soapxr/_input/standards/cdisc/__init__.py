@@ -1,0 +1,1 @@
+"""The SDTM and ADaM tables of CDISC, which clinical trials use."""
