@@ -1,218 +1,177 @@
-"""The subcommands that take a model and a cohort further. Each returns the text to print."""
+"""The subcommands that fit something further to a model and a cohort."""
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 import xarray as xr
+from click import option
 
-from soapxr._api.model import Survival, load_model
-from soapxr._cli.applying import account, cohort_for, for_fitting, model_at, times_in
-from soapxr._cli.export import check_output, export, export_tables
-from soapxr._cli.outputs import (
-    check_outputs,
-    given_out,
-    lines,
-    save_plot,
-    write_report,
-    wrote,
-)
-from soapxr._cli.sources import is_store, parsed
-from soapxr._cli.wording import described
-from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
-from soapxr._cohort.select import to_dataframe
+from soapxr import _types
+from soapxr._api.model import Survival
+from soapxr._cli import options
+from soapxr._cli.export import export, export_tables, with_scale
+from soapxr._cli.job import Job, subcommand
+from soapxr._cli.options import MODEL, PLOT, TABLE, choice, repeatable
+from soapxr._cli.sources import is_store, parsed, times_in
+from soapxr._cli.wording import described, with_selection
 from soapxr._cohort.timescale import NANOSECONDS
-from soapxr._errors import SoapError
+from soapxr._errors import SoapError, check_between
+from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import as_list
 from soapxr._report import repeating
 
-_RESIDUALS = ("subject", "time", "fitted", "residual", "standardised", "weight", "gross")
+
+@subcommand
+@option("--n-groups", default="auto", help="A number or auto (the default).")
+@option("--max-groups", type=int, help="The most groups that auto tries.  [default: 6]")
+@option(
+    "--spread", type=choice(_types.Spread), help="How groups' covariances differ.  [default: auto]"
+)
+@repeatable("--predictor", "predictors", help="A per-subject column.")
+@option("--seed", type=int, help="Seed of the sample and of the starting values.")
+@option("--sample-size", type=int, help="Subjects to compare mixtures on.  [default: 4000]")
+@option("--out", type=MODEL, help="The store to write, which holds the groups and their model.")
+@option("--membership", type=TABLE, help="Write each subject's probability of each group.")
+@option("--curves", type=TABLE, help="Write the groups' mean curves.")
+@option("--times", help="Give the curves at these times, separated by commas.")
+@repeatable("--given", metavar="COVARIATE=VALUE", help="For the curves.")
+@option("--odds-ratios", type=TABLE, help="Write the predictors' odds ratios.")
+@option("--plot", type=PLOT, help="Draw the groups (.png, .pdf or .svg).")
+@options.reported
+@options.confidence
+@options.outside
+@options.overwriting
+@options.model_and_sources
+def subgroups(job: Job) -> str:
+    """Find latent classes of trajectories. Tables are written as .csv, .parquet or .zarr.
+
+    \b
+    soapxr subgroups model.zarr cohort.zarr --predictor sex --out groups.zarr
+    """
+    flags, outside = job.flags, job.flags.outside
+    if (flags.times or flags.given) and not flags.curves:
+        raise SoapError("--times and --given are for --curves.")
+    check_between("--level", flags.level, 0, 1)
+    if flags.odds_ratios and not flags.predictors:
+        raise SoapError("--odds-ratios needs at least one --predictor.")
+    model, times, group = job.model, times_in(flags.times), job.group(flags.given)
+    if flags.curves:  # mistakes show now, and not after the search
+        model.mean(times, given=group, outside="error" if outside == "error" else "nan")
+
+    ds = job.cohort(*flags.predictors, refit=True)
+    names = [name if name in ds.variables else variable_name(name) for name in flags.predictors]
+    search = job.given("seed", "max_groups", "sample_size", "spread")
+    groups = model.subgroups(ds, parsed(flags.n_groups), predictors=names or None, **search)
+
+    job.save(groups)
+    if flags.membership:
+        found = groups.membership(ds, outside=outside).to_dataset(name="probability")
+        export(found, flags.membership, flags.overwrite)
+    if flags.curves:
+        found = groups.curves(times, given=group, outside=outside)
+        found = found.to_dataset(name="estimate", promote_attrs=True)
+        export(with_scale(found), flags.curves, flags.overwrite)
+    if flags.odds_ratios:
+        found = groups.odds_ratios(flags.level).assign(level=flags.level).to_xarray()
+        export(found, flags.odds_ratios, flags.overwrite)
+    job.plot(lambda: groups.plot(ds))
+    job.report(model, ds, subgroups=groups)
+    return with_selection(groups)
 
 
-def summarise(
-    model: str,
-    sources: Sequence[str],
-    overwrite: bool,
-    level: float,
-    outside: str,
-    out: str | None = None,
-    between: Sequence[str] = (),
-    thresholds: Sequence[str] = (),
-    statistics: Sequence[str] = (),
-    value: str | None = None,
-    **reading: Any,
-) -> str:
-    check_outputs([model, *sources], reading, overwrite, out)
-    fitted = model_at(model)
-    ds = cohort_for(fitted, sources, value, reading, False)[0]
-    pairs = [each.rpartition("=") for each in thresholds]
-    threshold = {name or fitted._fitted.variable: parsed(text) for name, _, text in pairs}
-    if len(threshold) < len(pairs) or (
-        len(fitted._fits) > 1 and not all(name for name, *_ in pairs)
-    ):
-        raise SoapError(
-            "Give one --threshold, or for a multivariate model one NAME=VALUE for each."
-        )
-    domain = fitted.domain
-    ends = [domain[k] if text.lower() == "none" else parsed(text) for k, text in enumerate(between)]
-    window, options = tuple(ends) or None, {"statistics": statistics or None}
-    found = fitted.summarise(ds, window, threshold or None, level, outside=outside, **options)
-    said = f"The window is {found.attrs['window']}. See --between."
-    return lines(account(ds), said, given_out(found, out, overwrite))
+@subcommand
+@option("--event-time", help="The column of times or dates of event or censoring.")
+@option("--event", help="The column that is 0 without an event, and otherwise its cause.")
+@option("--entry", help="The column of times of delayed entry.")
+@repeatable("--covariate", "covariates", help="A column for the hazard.")
+@option("--slope", is_flag=True, help="Let the hazard depend on the curves' slopes too.")
+@option("--out", type=MODEL, help="The store to save the survival model in.")
+@option("--ratios", type=TABLE, help="Write the hazard ratios.")
+@option("--risks", type=TABLE, help="Write each subject's risk.")
+@option("--landmark", help="The time from which to give risks.")
+@option("--horizon", type=float, help="The length of time that the risks cover.")
+@option("--level", type=float, help="The coverage of the written intervals.")
+@options.reported
+@options.overwriting
+@options.model_and_sources
+def survival(job: Job) -> str:
+    """Fit a joint model of a model's curves and an event, or apply a saved one.
 
-
-def residuals(
-    model: str,
-    sources: Sequence[str],
-    out: str,
-    overwrite: bool,
-    excluded: bool,
-    outside: str,
-    value: str | None = None,
-    **reading: Any,
-) -> str:
-    check_outputs([model, *sources], reading, overwrite, out)
-    if check_output(out, overwrite) == ".zarr":
-        raise SoapError("--out must end in .csv or .parquet, as residuals are a table of values.")
-    fitted, counts = model_at(model), np.zeros(2, int)
-    ds = cohort_for(fitted, sources, value, reading, False)[0]
-    names = list(fitted._whole.variables)
-
-    def tables() -> Iterator[pd.DataFrame]:
-        for low in range(0, ds.sizes["subject"], step := SUBJECTS_PER_CHUNK // 8):
-            part = ds.soap.select(ds.get_index("subject")[low : low + step]).compute()
-            for name in names:
-                checks = (fitted[name] if len(names) > 1 else fitted).residuals(
-                    part, outside=outside
-                )
-                table = (
-                    to_dataframe(checks)
-                    .reindex(columns=[*_RESIDUALS, "censored"])
-                    .fillna({"censored": 0})
-                )
-                table.insert(2, "value", part[name].values.astype(float))
-                table.insert(1, "variable", name)
-                table, left_out = (
-                    table[table["value"].notna()],
-                    table["gross"] | (table["weight"] == 0),
-                )
-                counts[:] += len(table), left_out.sum()
-                yield table[left_out[table.index]] if excluded else table
-
-    export_tables(tables(), out, overwrite)
-    return lines(account(ds), f"Of {counts[0]:,} values, {counts[1]:,} are excluded.", wrote(out))
-
-
-def validate(
-    model: str,
-    sources: Sequence[str],
-    overwrite: bool,
-    folds: int,
-    seed: int,
-    holdout: str,
-    level: float,
-    out: str | None = None,
-    landmarks: str | None = None,
-    horizon: float | None = None,
-    plot: str | None = None,
-    value: str | None = None,
-    **reading: Any,
-) -> str:
-    check_outputs([model, *sources], reading, overwrite, out, plot=plot)
-    saved, fitted = load_model(model), model_at(model)
-    if isinstance(saved, Survival) != (landmarks is not None) or (landmarks is None) != (
-        horizon is None
-    ):
-        raise SoapError("A survival model, and no other, takes both --landmarks and --horizon.")
-    if not isinstance(saved, Survival):
-        if plot:
-            raise SoapError("--plot draws the calibration of a survival model.")
-        ds = cohort_for(fitted, sources, value, reading, False, for_fitting(fitted))[0]
-        scores = repeating.held_out(
-            fitted._whole, fitted._as_fitted(ds), seed, holdout, folds, level, 20_000
-        )
-        kept = [each.drop_dims("subject") for each in scores.values()]
-        found = xr.concat(kept, pd.Index(scores, object, name="variable"))
-        return lines(account(ds), given_out(found, out, overwrite))
-    outcome = saved._joint.outcome
-    times = [outcome.time, *as_list(outcome.entry)]
-    ds = _with_events(
-        fitted, sources, value, reading, times, [outcome.event, *outcome.design.names]
-    )
-    found = saved.cross_validate(ds, times_in(landmarks), horizon, folds=folds, seed=seed)
-    said = lines(account(ds), given_out(found.drop_dims("group"), out, overwrite))
-    if plot:
-        save_plot(lambda: saved.plot.calibration(found), plot, overwrite)
-    return lines(said, wrote(plot))
-
-
-def survival(
-    model: str,
-    sources: Sequence[str],
-    overwrite: bool,
-    slope: bool,
-    individuals: bool,
-    command: str,
-    event_time: str | None = None,
-    event: str | None = None,
-    entry: str | None = None,
-    covariates: Sequence[str] = (),
-    out: str | None = None,
-    ratios: str | None = None,
-    risks: str | None = None,
-    landmark: str | None = None,
-    horizon: float | None = None,
-    level: float | None = None,
-    report: str | None = None,
-    value: str | None = None,
-    **reading: Any,
-) -> str:
-    check_outputs([model, *sources], reading, overwrite, ratios, risks, model=out, report=report)
-    if len({risks is None, landmark is None, horizon is None}) > 1:
+    \b
+    soapxr survival model.zarr visits.csv --event-time futime --event died --out survival.zarr
+    """
+    flags, time, event = job.flags, job.flags.event_time, job.flags.event
+    if len(job.given("risks", "landmark", "horizon")) not in (0, 3):
         raise SoapError("--risks, --landmark and --horizon go together.")
-    saved, fitted = load_model(model), model_at(model)
-    if event_time and event:
-        columns = [event, *covariates, *for_fitting(fitted)]
-        ds = _with_events(fitted, sources, value, reading, [event_time, *as_list(entry)], columns)
-        saved = fitted.survival(ds, event_time, event, covariates, entry, slope)
-    elif isinstance(saved, Survival) and not (event_time or event or entry or covariates or slope):
-        outcome = saved._joint.outcome
-        times = as_list(outcome.entry if saved._scale.calendar else None)
-        ds = _with_events(fitted, sources, value, reading, times, outcome.design.for_results.names)
+    joint, settings = job.saved, job.given("covariates", "entry", "slope")
+    if time and event:
+        ds = _with_events(job, [time, *as_list(flags.entry)], [event, *flags.covariates], True)
+        joint = job.model.survival(ds, time, event, **settings)
+    elif isinstance(joint, Survival) and not (time or event or any(settings.values())):
+        outcome = joint._joint.outcome
+        times = as_list(outcome.entry if joint._scale.calendar else None)
+        ds = _with_events(job, times, outcome.design.for_results.names)
     else:
         raise SoapError("Give --event-time and --event, unless MODEL is a saved survival model.")
-    if out:
-        saved.save(out, overwrite=overwrite)
-    if ratios:
-        export_tables(
-            iter([saved.hazard_ratios(level or 0.95).assign(level=level or 0.95).reset_index()]),
-            ratios,
-            overwrite,
-        )
-    if risks:
-        export(saved.risk(ds, parsed(landmark or ""), horizon, level), risks, overwrite)
-    if report:
-        write_report(fitted, ds, report, overwrite, individuals, 0, command, survival=saved)
-    return lines(account(ds), described(saved), wrote(out, ratios, risks, report))
+    job.save(joint)
+    if flags.ratios:
+        ratios = joint.hazard_ratios(level := flags.level or 0.95).assign(level=level)
+        export_tables(iter([ratios.reset_index()]), flags.ratios, flags.overwrite)
+    if flags.risks:
+        risks = joint.risk(ds, parsed(flags.landmark), flags.horizon, flags.level)
+        export(risks, flags.risks, flags.overwrite)
+    job.report(job.model, ds, survival=joint)
+    return described(joint)
 
 
 def _with_events(
-    fitted: Any,
-    sources: Sequence[str],
-    value: str | None,
-    reading: dict[str, Any],
-    times: list[str],
-    others: list[str],
+    job: Job, times: list[str], others: Sequence[str], refit: bool = False
 ) -> xr.Dataset:
     """A table's event times are in the unit, and from the origin, of its other times."""
-    ds = cohort_for(fitted, sources, value, reading, False, [*times, *others])[0]
+    ds = job.cohort(*times, *others, refit=refit)
+    if is_store(job.flags.sources[0]):
+        return ds
     unit, source = ds["time"].attrs.get("time_unit"), ds["time"].attrs.get("source_time_unit")
-    for name in () if is_store(sources[0]) else (n for n in times if ds[n].dtype.kind in "fiu"):
-        own = ds[name] * (NANOSECONDS[source] / NANOSECONDS[str(unit)] if source else 1)
-        ds[name] = (
-            own - ds["origin"]
-            if "origin" in ds.variables and ds["origin"].dtype.kind == "f"
-            else own
-        )
+    for name in (name for name in times if ds[name].dtype.kind in "fiu"):
+        ds[name] = ds[name] * (NANOSECONDS[source] / NANOSECONDS[str(unit)] if source else 1)
+        if "origin" in ds.variables and ds["origin"].dtype.kind == "f":
+            ds[name] = ds[name] - ds["origin"]
     return ds
+
+
+@subcommand
+@option("--folds", default=5, show_default=True, help="The number of folds.")
+@option(
+    "--holdout",
+    type=choice(_types.Holdout),
+    default="last",
+    show_default=True,
+    help="Which value to hide.",
+)
+@options.coverage
+@option("--landmarks", help="For a survival model: times to predict from, separated by commas.")
+@option("--horizon", type=float, help="For a survival model: the length of time to predict.")
+@option("--seed", default=0, help="Seed of the sample and of the folds.")
+@options.printed
+@option("--plot", type=PLOT, help="For a survival model: also draw its calibration.")
+@options.model_and_sources
+def validate(job: Job) -> str:
+    """Cross-validate a model's predictions, or a survival model's risks, beside simple rivals."""
+    flags, saved, model = job.flags, job.saved, job.model
+    if len(job.given("landmarks", "horizon")) != (2 if isinstance(saved, Survival) else 0):
+        raise SoapError("A survival model, and no other, takes both --landmarks and --horizon.")
+    if not isinstance(saved, Survival):
+        if flags.plot:
+            raise SoapError("--plot draws the calibration of a survival model.")
+        ds = model._as_fitted(job.cohort(refit=True))
+        settings = flags.seed, flags.holdout, flags.folds, flags.level
+        scores = repeating.held_out(model._whole, ds, *settings, 20_000)
+        kept = [each.drop_dims("subject") for each in scores.values()]
+        return job.table(xr.concat(kept, pd.Index(scores, object, name="variable")))
+    outcome = saved._joint.outcome
+    times, others = [outcome.time, *as_list(outcome.entry)], [outcome.event, *outcome.design.names]
+    ds, landmarks = _with_events(job, times, others), times_in(flags.landmarks)
+    found = saved.cross_validate(ds, landmarks, flags.horizon, **job.given("folds", "seed"))
+    text = job.table(found.drop_dims("group"))
+    job.plot(lambda: saved.plot.calibration(found))
+    return text

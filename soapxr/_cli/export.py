@@ -51,6 +51,10 @@ def export_tables(tables: Iterator[pd.DataFrame], path: str, overwrite: bool) ->
                 writer.write_table(batch.cast(first.schema))
 
 
+def with_scale(result: xr.Dataset) -> xr.Dataset:
+    return result if "scale" in result.coords else result.assign_coords(scale=result.attrs["scale"])
+
+
 def as_text(result: xr.Dataset) -> str:
     return str(pd.concat(_tables(result)).to_string(index=False, float_format="{:.4g}".format))
 
@@ -60,7 +64,7 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     scale = [name for name in ("scale", "extrapolated") if name in result.coords]
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
-    keys = [key for key in _KEYS if key in result.coords]
+    columns = [*(key for key in _KEYS if key in result.coords), *result.data_vars, *scale]
     # Many chunks at once, so that they run in parallel and share the stored chunks that they read.
     chunk = result.chunksizes.get(along, [result.sizes[along]])[0] or 1
     width = sum(data.nbytes for data in result.data_vars.values()) // max(result.sizes[along], 1)
@@ -69,9 +73,7 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
         batch = result.isel({along: slice(low, low + step)}).compute()
         for start in range(0, max(batch.sizes[along], 1), chunk):
             part = batch.isel({along: slice(start, start + chunk)})
-            yield part.to_dataframe(dim_order=dimensions).reset_index()[
-                [*keys, *result.data_vars, *scale]
-            ]
+            yield part.to_dataframe(dim_order=dimensions).reset_index()[columns]
 
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, get_args
 
 import click
+from click import option
 
 from soapxr import _types
 
@@ -19,112 +20,123 @@ def _all(*decorators: Decorator) -> Decorator:
     return apply
 
 
+class File(click.types.StringParamType):
+    """A path or URL: an "input", or an output of some kind, which is checked before the work."""
+
+    name = "file"
+
+    def __init__(self, kind: str) -> None:
+        self.kind = kind
+
+
+INPUT, TABLE, MODEL, PLOT = map(File, ("input", "table", "model", "plot"))
+
+
 def choice(literal: Any) -> Any:
     return click.Choice(get_args(literal))
 
 
+def repeatable(*names: str, help: str, **settings: Any) -> Decorator:
+    return option(*names, multiple=True, help=f"{help}  [repeatable]", **settings)
+
+
 reading = _all(
-    click.option("--subject", help="Column of subject ids.  [default: subject]"),
-    click.option("--time", help="Column of times or dates.  [default: time]"),
-    click.option(
-        "--where",
-        multiple=True,
-        metavar="COLUMN=VALUE",
-        help="Keep these rows; COLUMN= keeps empty cells. Repeat for more values or columns.",
+    option("--subject", help="Column of subject ids.  [default: subject]"),
+    option("--time", help="Column of times or dates.  [default: time]"),
+    repeatable(
+        "--where", metavar="COLUMN=VALUE", help="Keep these rows; COLUMN= keeps empty cells."
     ),
-    click.option(
+    repeatable(
         "--visit-time",
         "visit_times",
-        multiple=True,
         metavar="NAME=TIME",
-        help="The time of a visit that the time column names; repeatable.",
+        help="The time of a visit that the time column names.",
     ),
-    click.option(
+    repeatable(
         "--time-varying",
-        multiple=True,
         metavar="COLUMN",
-        help="A covariate that changes over time, or NAME=CODE,CODE for a test; repeatable.",
+        help="A covariate that changes over time, or NAME=CODE,CODE for a test.",
     ),
-    click.option(
+    repeatable(
         "--category",
         "categories",
-        multiple=True,
         metavar="COLUMN[=LEVEL,...]",
-        help="A categorical covariate, and perhaps its first levels; repeatable.",
+        help="A categorical covariate, and perhaps its first levels.",
     ),
-    click.option(
+    repeatable(
         "--no-category",
         "quantities",
-        multiple=True,
         metavar="COLUMN",
-        help="A covariate that is a number although it has value labels; repeatable.",
+        help="A covariate that is a number although it has value labels.",
     ),
-    click.option("--variable-column", help="Column that names each row's test, in a long table."),
-    click.option(
-        "--variables", multiple=True, help="Tests to read: CODE,CODE or NAME=CODE,CODE; repeatable."
-    ),
-    click.option("--unit-column", help="Column of each result's unit."),
-    click.option("--units", multiple=True, help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
-    click.option(
+    option("--variable-column", help="Column that names each row's test, in a long table."),
+    repeatable("--variables", help="Tests to read: CODE,CODE or NAME=CODE,CODE."),
+    option("--unit-column", help="Column of each result's unit."),
+    repeatable("--units", help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
+    option(
         "--inexact",
         type=choice(_types.Inexact),
         help="How to treat values such as <0.5; censor keeps them as censored values.",
     ),
-    click.option("--subject-table", metavar="FILE", help="A table of covariates and origins."),
-    click.option(
-        "--subject-table-id", help="The subject table's id column.  [default: as --subject]"
-    ),
-    click.option("--standard", type=choice(_types.Standard), help="The export's standard."),
-    click.option("--person", metavar="FILE", help="OMOP's person table, for age as time."),
-    click.option(
-        "--origin", help="Count time from each subject's 'first' visit, or from this column."
-    ),
-    click.option("--time-unit", type=choice(_types.TimeUnit), help="The unit of time."),
-    click.option(
+    option("--subject-table", type=INPUT, help="A table of covariates and origins."),
+    option("--subject-table-id", help="The subject table's id column.  [default: as --subject]"),
+    option("--standard", type=choice(_types.Standard), help="The export's standard."),
+    option("--person", type=INPUT, help="OMOP's person table, for age as time."),
+    option("--origin", help="Count time from each subject's 'first' visit, or from this column."),
+    option("--time-unit", type=choice(_types.TimeUnit), help="The unit of time."),
+    option(
         "--source-time-unit",
         type=choice(_types.TimeUnit),
         help="The unit of times that are numbers, to be converted to --time-unit.",
     ),
-    click.option(
-        "--window", nargs=2, metavar="START END", help="Times to keep; 'none' for no end."
-    ),
-    click.option("--timezone", help="Zone of dates that give none, such as Europe/London."),
-    click.option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
-    click.option("--date-format", help="A strptime format, such as %d/%m/%y, or excel."),
-    click.option("--decimal", type=choice(_types.DecimalMark), help="The decimal mark."),
-    click.option("--missing", multiple=True, help="Another spelling of a missing value."),
-    click.option(
+    option("--window", nargs=2, metavar="START END", help="Times to keep; 'none' for no end."),
+    option("--timezone", help="Zone of dates that give none, such as Europe/London."),
+    option("--dayfirst/--monthfirst", default=None, help="How to read 03/04/2020."),
+    option("--date-format", help="A strptime format, such as %d/%m/%y, or excel."),
+    option("--decimal", type=choice(_types.DecimalMark), help="The decimal mark."),
+    repeatable("--missing", help="Another spelling of a missing value."),
+    option(
         "--on-invalid",
         type=choice(_types.OnInvalid),
         help="Stop at unreadable cells (the default), or drop and count them.",
     ),
-    click.option("--encoding", help="Text encoding, if not detected."),
-    click.option("--delimiter", help="Field separator, if not detected."),
-    click.option("--header-row", type=int, help="The header's row, if not detected."),
-    click.option("--sheet", help="Sheet of a workbook, or data frame of an .RData file."),
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
+    option("--encoding", help="Text encoding, if not detected."),
+    option("--delimiter", help="Field separator, if not detected."),
+    option("--header-row", type=int, help="The header's row, if not detected."),
+    option("--sheet", help="Sheet of a workbook, or data frame of an .RData file."),
+    option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
-overwriting = click.option("--overwrite", is_flag=True, help="Replace existing output.")
+overwriting = option("--overwrite", is_flag=True, help="Replace existing output.")
 printed = _all(
-    click.option("--out", help="The .csv, .parquet or .zarr to write.  [default: print]"),
+    option("--out", type=TABLE, help="The .csv, .parquet or .zarr to write.  [default: print]"),
     overwriting,
 )
-confidence = click.option(
-    "--level", type=float, default=0.95, show_default=True, help="Confidence level."
-)
-outside = click.option(
+confidence = option("--level", default=0.95, show_default=True, help="Confidence level.")
+outside = option(
     "--outside",
     type=choice(_types.Outside),
     default="clamp",
     help="Outside the fitted domain: use the boundary value, give NaN, or stop.",
 )
 reported = _all(
-    click.option("--report", metavar="FILE", help="Also write a report, as one HTML page."),
-    click.option(
+    option("--report", type=File("report"), help="Also write a report, as one HTML page."),
+    option(
         "--individuals/--no-individuals",
         default=True,
         help="Show example subjects in the report.  [default: individuals]",
     ),
 )
-own_value = click.option("--value", help="The column to read.  [default: the model's]")
-sources = click.argument("sources", nargs=-1, required=True)
+coverage = option("--level", default=0.9, show_default=True, help="The intervals' coverage.")
+written = _all(
+    option("--out", type=TABLE, required=True, help="The .csv, .parquet or .zarr to write."),
+    overwriting,
+)
+simultaneous = option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
+covariates = repeatable("--covariate", "covariates", help="A per-subject column.")
+resumable = option(
+    "--checkpoint", type=File("checkpoint"), help="A file to resume from if the fit is interrupted."
+)
+own_value = option("--value", help="The column to read.  [default: the model's]")
+model = click.argument("model", type=INPUT)
+sources = _all(click.argument("sources", type=INPUT, nargs=-1, required=True), reading)
+model_and_sources = _all(model, own_value, sources)

@@ -1,12 +1,13 @@
 """From the command line's sources and reading flags to a cohort."""
 
-import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import xarray as xr
 
+from soapxr._cohort.layout import row_counts
+from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.writing import open_cohort
 from soapxr._errors import SoapError, is_outage
 from soapxr._input.files.header import folded
@@ -15,6 +16,7 @@ from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import ReadOptions
 from soapxr._storage.place import Place
 
+Flags = dict[str, Any]
 _READING = ("subject", "time", "standard", "person", *ReadOptions.__annotations__)
 _COMMA = re.compile(r",(?!\s)")  # "Potassium, whole blood" is one name
 
@@ -28,13 +30,17 @@ def parsed(text: str) -> Any:
     return text.strip()
 
 
+def times_in(text: str | None) -> list[Any] | None:
+    return None if text is None else [parsed(time) for time in text.split(",")]
+
+
 def ends(given: Sequence[str]) -> tuple[Any, ...]:
     return tuple(None if end.lower() == "none" else parsed(end) for end in given)
 
 
-def take_reading(options: dict[str, Any]) -> dict[str, Any]:
-    """Remove the reading flags from the options, as the readers take them."""
-    reading = {name: options.pop(name) for name in _READING if name in options}
+def reading_of(options: dict[str, Any]) -> dict[str, Any]:
+    """The reading flags among the options, as the readers take them."""
+    reading = {name: options[name] for name in _READING if name in options}
     readers: dict[str, Callable[[Sequence[str]], Any]] = {
         "variables": _variables,
         "units": _units,
@@ -45,7 +51,7 @@ def take_reading(options: dict[str, Any]) -> dict[str, Any]:
         "categories": _lists,
     }
     reading |= {name: read(reading[name]) for name, read in readers.items() if name in reading}
-    if quantities := options.pop("quantities", ()):
+    if quantities := options.get("quantities"):
         reading["categories"] = reading.get("categories", {}) | dict.fromkeys(quantities, False)
     return reading
 
@@ -113,17 +119,13 @@ def is_store(path: str) -> bool:
     return (place := Place.of(path)).is_store() or place.is_repository()
 
 
-def is_long(reading: dict[str, Any]) -> bool:
+def is_long(reading: Flags) -> bool:
     """Whether --value is a column of several tests' results, and so no variable's name."""
     return "variable_column" in reading or "standard" in reading
 
 
 def cohort_from(
-    sources: Sequence[str],
-    values: Any,
-    reading: dict[str, Any],
-    covariates: Sequence[str] = (),
-    **writing: Any,
+    sources: Sequence[str], values: Any, reading: Flags, covariates: Any = (), **writing: Any
 ) -> xr.Dataset:
     """With `store` and `overwrite`, tables are ingested there."""
     reading = dict(reading)
@@ -144,15 +146,58 @@ def cohort_from(
     return STANDARDS[standard](source, covariates=covariates, **writing, **reading)
 
 
-def _stored(sources: Sequence[str], reading: dict[str, Any]) -> xr.Dataset:
+def _stored(sources: Sequence[str], reading: Flags) -> xr.Dataset:
     if len(sources) > 1:
         raise SoapError("Give one cohort store, or only tables.")
     if unused := set(reading) - {"subject", "time", "variables"}:
         flag = {"visit_times": "visit-time", "categories": "category"}.get(min(unused), min(unused))
         raise SoapError(f"A store is already read, so --{flag.replace('_', '-')} cannot apply.")
     try:
-        return open_cohort(os.fspath(sources[0]), None)
+        return open_cohort(sources[0], None)
     except Exception as error:
         if is_outage(error):
             raise
         raise SoapError(f"Cannot open {sources[0]} as a cohort: {error}") from error
+
+
+def cohort_for(
+    fitted: Any, sources: Sequence[str], value: str | None, reading: Flags, further: Sequence[str]
+) -> xr.Dataset:
+    """Read as a model needs it, with `further` columns by subject."""
+    fits, long = fitted._whole.fits, is_long(reading)
+    names = [each.variable for each in fits]
+    if value is not None and len(names) > 1 and not long:
+        raise SoapError("A multivariate model reads its own variables, so --value cannot apply.")
+    if is_store(sources[0]):
+        ds = cohort_from(sources, value, {n: reading[n] for n in reading.keys() & {"where"}})
+    else:
+        remembered: Flags = {"variables": names} if long else {}
+        if varying := fits[0].design.varying_names:
+            remembered["time_varying"] = varying
+        reading = remembered | on_scale(reading, fits[0].time_scale)
+        covariates = list(dict.fromkeys([*fitted.covariates, *further]))
+        ds = cohort_from(sources, value if long else value or names, reading, covariates)
+    if value not in (None, names[0]) and value in ds and not long:
+        ds = ds.assign({names[0]: ds[value]})
+    return ds
+
+
+def on_scale(reading: Flags, scale: TimeScale) -> dict[str, Any]:
+    """The flags by which tables give times on a model's scale."""
+    if scale.source_unit and not {"time_unit", "source_time_unit"} & set(reading):
+        raise SoapError(
+            f"The model's times were converted from {scale.source_unit} to {scale.unit}, and a "
+            f"table could hold either. Pass --source-time-unit {scale.source_unit}, or "
+            f"--time-unit {scale.unit} if the times are in {scale.unit} already or are dates."
+        )
+    if scale.unit and reading.get("time_unit", scale.unit) != scale.unit:
+        raise SoapError(
+            f"The model's time scale is '{scale.label}', so --time-unit cannot be "
+            f"{reading['time_unit']}. --source-time-unit converts times to the model's unit."
+        )
+    return {"origin": scale.origin, "time_unit": scale.unit} | reading
+
+
+def account(ds: xr.Dataset) -> str:
+    counts = row_counts(ds)
+    return ", ".join(f"{name.replace('_', ' ')}: {count:,}" for name, count in counts.items())
