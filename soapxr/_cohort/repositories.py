@@ -134,7 +134,7 @@ def _write_by_forks(session: Any, ds: xr.Dataset, scratch: Place, folder: Place 
         _replace_arrays(fork := session.fork(), ds)
     else:  # it cannot merge forks that have replaced an array
         _replace_arrays(session, ds)
-        with _alone(folder):  # forking rewrites the file that records everyone's commits
+        with _alone(folder):  # in 2.0, forking rewrites the record of everyone's commits
             fork = session.fork()
     forks = [fork, *(store.session for store in fill_arrays(scratch, ds, store=fork.store))]
     session.merge(*{id(each): each for each in forks}.values())

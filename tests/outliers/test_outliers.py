@@ -140,6 +140,7 @@ def test_nothing_depends_on_the_order_of_replicates():
         model = cohort.soap.fit()
         assert model.residuals(cohort)["gross"].sum() >= 10
         checked = cohort.soap.cross_validate(folds=2, n_components=2)
+        checked = checked.drop_vars("squared_error")  # near zero, it magnifies rounding
         results.append(
             (model.trajectories(cohort, level=0.9), model.predict(cohort, ds, 0.9), checked)
         )

@@ -130,7 +130,7 @@ def test_jobs_that_keep_adding_to_a_repository_lose_no_rows(store, tmp_path):
 
 @pytest.mark.parametrize("store", ["icechunk"], indirect=True)
 def test_nothing_that_records_commits_changes_while_another_job_has_the_lock(store, tmp_path):
-    """Icechunk 2 rewrites its file of all commits even to fork a session."""
+    """Icechunk 2.0 rewrites its file of all commits even to fork a session."""
     folder = tmp_path / "c.zarr"
 
     def records():
