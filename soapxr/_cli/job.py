@@ -167,7 +167,7 @@ class Job:
 def _as_typed(context: click.Context) -> str:
     """The command for a report to quote; without folders and addresses, which may hold secrets."""
     words = ["soapxr", context.command.name or ""]
-    for each in context.command.params:
+    for each in sorted(context.command.params, key=lambda each: isinstance(each, click.Option)):
         name = each.name or ""
         typed = context.get_parameter_source(name) is click.core.ParameterSource.COMMANDLINE
         if not typed or name == "scheduler":
