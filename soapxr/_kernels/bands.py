@@ -59,11 +59,8 @@ def blup_variances(
                         b *= steps[k, high - 1 - t + low]
                 p = q = c = 0.0
                 if seen:
-                    p, q, c = (
-                        state[row, 0] - variance[0],
-                        state[row, 1] - variance[1],
-                        state[row, 2],
-                    )
+                    p, q = state[row, 0] - variance[0], state[row, 1] - variance[1]
+                    c = state[row, 2]
                 for t in range(low, high):
                     both = since[0, t] * since[1, t] * c
                     first = variance[0] + since[0, t] ** 2 * p + both
@@ -178,9 +175,8 @@ def deviations_at_errors(
                 size = abs(errors[i, draw, t]) * (1 / step)
                 size = size if size < last else last  # a NaN too
                 below = min(int(size), last - 1)
-                own = factors[i, below] + (size - below) * (
-                    factors[i, below + 1] - factors[i, below]
-                )
+                rise = factors[i, below + 1] - factors[i, below]
+                own = factors[i, below] + (size - below) * rise
                 result[i, draw, t] = _deviation(
                     variance[i, t], fitting[i, t], own, precision[t], hidden
                 )

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._kernels.elementary import exp_minus, log
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import LANES, load, splat, sqrt, store, transpose4, where_less
-from soapxr._kernels.shrinkage import _cubic, _decay, _evaluate, _log, _place
+from soapxr._kernels.splines import evaluate_lanes, four_cubics, locate_lanes
 from soapxr._types import Array
 
 SHORT = 200  # values; the cost of a subject grows with the cube of their number
@@ -31,10 +32,10 @@ def _looked_up(table: Array, grid: tuple[float, float], z: Any, scratch: Array) 
         x = scratch[0, at], scratch[0, at + 1], scratch[0, at + 2], scratch[0, at + 3]
         found = transpose4(
             (
-                _cubic(table, np.uint32(x[0]), 0, x[0] - np.uint32(x[0])),
-                _cubic(table, np.uint32(x[1]), 0, x[1] - np.uint32(x[1])),
-                _cubic(table, np.uint32(x[2]), 0, x[2] - np.uint32(x[2])),
-                _cubic(table, np.uint32(x[3]), 0, x[3] - np.uint32(x[3])),
+                four_cubics(table, np.uint32(x[0]), 0, x[0] - np.uint32(x[0])),
+                four_cubics(table, np.uint32(x[1]), 0, x[1] - np.uint32(x[1])),
+                four_cubics(table, np.uint32(x[2]), 0, x[2] - np.uint32(x[2])),
+                four_cubics(table, np.uint32(x[3]), 0, x[3] - np.uint32(x[3])),
             )
         )
         for k in range(3):
@@ -56,7 +57,7 @@ def _covariance(
             for k in range(2):
                 if variance[k] > 0:
                     lag = where_less(gap, 0.0, 0.0 - gap, gap) * rate[k]
-                    total += variance[k] * _decay(where_less(lag, 40.0, lag, 40.0))
+                    total += variance[k] * exp_minus(where_less(lag, 40.0, lag, 40.0))
             store(V, (i, j), total * load(used, (i,)) * load(used, (j,)) + noise * (i == j))
 
 
@@ -87,21 +88,16 @@ def _sweep(
     """Values are measured from their limits, so the mean of one is minus its residual."""
     moved = splat(0.0)
     for p in range(exact, rows):
-        side, old, shift = (
-            load(sites, (p, SIDE)),
-            load(sites, (p, PRECISION)),
-            load(sites, (p, SHIFT)),
-        )
+        side = load(sites, (p, SIDE))
+        old, shift = load(sites, (p, PRECISION)), load(sites, (p, SHIFT))
         variance, mean = load(V, (p, p)), 0.0 - load(curves, (p, 0))
         cavity = 1.0 / variance - old
         cavity = where_less(cavity, 1e-9 * old, 1e-9 * old, cavity)
         root, centre = sqrt(cavity), (mean / variance - shift) / cavity
         place, ratio, correction = _looked_up(table, grid, side * centre * root, scratch)
         moving = load(lanes, (MOVING,)) * side * side
-        more, pushed = (
-            (ratio * cavity - old) * moving,
-            (ratio * place * side * root - shift) * moving,
-        )
+        more = (ratio * cavity - old) * moving
+        pushed = (ratio * place * side * root - shift) * moving
         store(sites, (p, PRECISION), old + more)
         store(sites, (p, SHIFT), shift + pushed)
         for k, new in ((OWN_CORRECTION, correction), (SCALE, cavity * ratio / (1.0 + ratio))):
@@ -199,8 +195,8 @@ def short_sites(
                 used[row, lane], sources[row, lane] = 1.0, source
                 sites[row, SIDE, lane] = side[source]
 
-        _place(times, rows, origin, rate, left, spans, xs)
-        _evaluate(cubics, spans, xs, values, 1 / scale, rows, curves)
+        locate_lanes(times, rows, origin, rate, left, spans, xs)
+        evaluate_lanes(cubics, spans, xs, values, 1 / scale, rows, curves)
         _covariance(rows, size, curves, times, used, theta, V)
         _conditioned(exact, rows, curves, V)
         store(lanes, (MOVING,), splat(1.0))
@@ -213,7 +209,7 @@ def short_sites(
                 break
         total = splat(0.0)
         for row in range(exact, rows):
-            total += load(sites, (row, OWN_CORRECTION)) + _log(load(sites, (row, SCALE)))
+            total += load(sites, (row, OWN_CORRECTION)) + log(load(sites, (row, SCALE)))
         store(lanes, (CORRECTION,), total)
         for lane, subject in enumerate(batch):
             correction[subject] = lanes[CORRECTION, lane]

@@ -10,7 +10,7 @@ import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import load4, load8, store
-from soapxr._kernels.splines import locate, spline_values
+from soapxr._kernels.splines import four_cubics, locate
 from soapxr._types import Array
 
 Splines = tuple[float, float, Array, Array]
@@ -41,7 +41,7 @@ def less_effects(
             coefficients = load4(own, (span,))
             for k in range(changes.shape[1]):
                 coefficients = coefficients + load4(effects, (constant + k, span)) * changes[row, k]
-            store(parts, (0,), coefficients * spline_values(pieces, span, x))
+            store(parts, (0,), coefficients * four_cubics(pieces, span, 0, x))
             result[row] = value[row] - (parts[0] + parts[1] + (parts[2] + parts[3]))
     return result
 
@@ -99,7 +99,7 @@ def whitened_design(
     for i in range(len(terms)):
         for row in range(offsets[i], offsets[i + 1]):
             span, x = locate(time[row], origin, rate, left)
-            values = spline_values(pieces, span, x)
+            values = four_cubics(pieces, span, 0, x)
             for k in range(count):
                 term = terms[i, k] + (changes[row, k - constant] if k >= constant else 0.0)
                 store(rows, (row, k * size + span), values * term)

@@ -6,7 +6,7 @@ import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import load8, store
-from soapxr._kernels.splines import locate
+from soapxr._kernels.splines import four_cubics, locate
 from soapxr._types import Array
 
 BATCH = 16  # rows whose products are added at once
@@ -26,9 +26,7 @@ def _gram(first_row: int, end: int, rows: Any, splines: Any, scratch: Array, res
             for at in range(0, width, 8):
                 store(scratch, (b, at), blank)
             span, x = locate(time[low + b], origin, rate, left)
-            for j in range(4):
-                high = pieces[span, 3, j] * x + pieces[span, 2, j]
-                scratch[b, span + j] = (high * x + pieces[span, 1, j]) * x + pieces[span, 0, j]
+            store(scratch, (b, span), four_cubics(pieces, span, 0, x))
             for j in range(extra.shape[1]):
                 scratch[b, size + j] = extra[low + b, j]
         for at in range(0, width, 8):

@@ -30,15 +30,8 @@ def backward_steps(
     for i in range(len(result)):
         row, later = offsets[i + 1] - 1, np.inf
         for t in range(len(at) - 1, -1, -1):
-            j, k, m, n, u, v, w = (
-                1.0,
-                0.0,
-                0.0,
-                1.0,
-                0.0,
-                0.0,
-                0.0,
-            )  # J, and C C' = [[u, w], [w, v]]
+            j, k, m, n = 1.0, 0.0, 0.0, 1.0  # J
+            u = v = w = 0.0  # C C' = [[u, w], [w, v]]
             arrived = False
             while not arrived:  # back over the rows that lie between the two times
                 p, q, c, now, arrived = first, second, 0.0, at[t], True

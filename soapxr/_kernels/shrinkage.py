@@ -9,118 +9,22 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._kernels.elementary import exp_minus, log, log1p
 from soapxr._kernels.jit import inline, kernel
-from soapxr._kernels.lanes import (
-    LANES,
-    load,
-    load4,
-    powers4,
-    prefetch,
-    splat,
-    split_float,
-    store,
-    transpose4,
-    where_less,
-)
+from soapxr._kernels.lanes import LANES, load, load4, powers4, prefetch, splat, store, where_less
+from soapxr._kernels.splines import evaluate_lanes, locate_lanes
 from soapxr._types import Array
 
 # The second axis of `chain`, as in `serial.Chain`. Lags, decays, gains and states come by term.
 PRECISION, LAG, DECAY, GAIN, STATE, DIAGONAL, ADDED, LINKS = 0, 1, 3, 5, 7, 10, 11, 12
 # The first axis of `lanes`: one number per subject.
-COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, T_WEIGHT, FURTHEST, ODDEST, PER_SUBJECT = range(
-    9
-)
-
-
-@inline
-def _decay(lag: Any) -> Any:
-    """exp(-lag) for lags up to 40, as the 128th power of a short series."""
-    x, total = lag * (-1 / 128), splat(1.0)
-    for k in range(12, 0, -1):
-        total = 1.0 + total * (x * (1 / k))
-    for _ in range(7):
-        total *= total
-    return total
-
-
-@inline
-def _log1p(x: Any) -> Any:
-    """log(1 + x) for x not negative; a small x keeps its digits."""
-    return where_less(x, 0.4, _twice_atanh(x / (2.0 + x)), _log(1.0 + x))
-
-
-@inline
-def _log(x: Any) -> Any:
-    mantissa, exponent = split_float(x)
-    half = where_less(mantissa, 2**0.5, 0.0, 1.0)
-    mantissa = mantissa - 0.5 * half * mantissa
-    found = (exponent + half) * np.log(2) + _twice_atanh((mantissa - 1.0) / (mantissa + 1.0))
-    return found + 0.0 * x  # so that an overflow shows
-
-
-@inline
-def _twice_atanh(x: Any) -> Any:
-    """For x up to 0.172."""
-    square, total = x * x, splat(0.0)
-    for k in range(19, 0, -2):
-        total = total * square + 2 / k
-    return total * x
-
-
-@inline
-def _place(
-    times: Array, rows: int, origin: float, rate: float, left: Array, spans: Array, xs: Array
-) -> None:
-    """`splines.locate` in every lane."""
-    for row in range(rows):
-        position = (load(times, (row,)) - origin) * rate
-        position = where_less(position, 1.0, where_less(position, 0.0, 0.0, position), 1.0)
-        span, knot = splat(0.0), splat(0.0)
-        for k in range(1, len(left)):
-            span = where_less(position, left[k], span, k)
-            knot = where_less(position, left[k], knot, left[k])
-        store(xs, (row,), span)
-        for lane in range(LANES):
-            spans[row, lane] = np.int32(xs[row, lane])
-        store(xs, (row,), position - knot)
-
-
-@inline
-def _cubic(cubics: Array, span: Any, at: int, x: float) -> Any:
-    """Four curves at one time."""
-    high = load4(cubics, (span, 3, at)) * x + load4(cubics, (span, 2, at))
-    return (high * x + load4(cubics, (span, 1, at))) * x + load4(cubics, (span, 0, at))
-
-
-@inline
-def _evaluate(
-    cubics: Array, spans: Array, xs: Array, values: Array, shrink: float, rows: int, curves: Array
-) -> None:
-    """Fill curves[row] with the residual about the mean, then the loadings."""
-    for group in range(cubics.shape[2] // 4):
-        at = 4 * group
-        for row in range(rows):
-            for quarter in range(LANES // 4):
-                lane = 4 * quarter
-                by_curve = transpose4(
-                    (
-                        _cubic(cubics, spans[row, lane], at, xs[row, lane]),
-                        _cubic(cubics, spans[row, lane + 1], at, xs[row, lane + 1]),
-                        _cubic(cubics, spans[row, lane + 2], at, xs[row, lane + 2]),
-                        _cubic(cubics, spans[row, lane + 3], at, xs[row, lane + 3]),
-                    )
-                )
-                for k in range(4):
-                    store(curves, (row, at + k, lane), by_curve[k])
-    for row in range(rows):
-        store(curves, (row, 0), load(values, (row,)) * shrink - load(curves, (row, 0)))
+PER_SUBJECT = 8
+COUNT, WEIGHT, LOG_DETERMINANT, PRODUCT, DISTANCE, T_WEIGHT, FURTHEST, ODDEST = range(PER_SUBJECT)
 
 
 @inline
 def _flush(lanes: Array) -> None:
-    store(
-        lanes, (LOG_DETERMINANT,), load(lanes, (LOG_DETERMINANT,)) + _log(load(lanes, (PRODUCT,)))
-    )
+    store(lanes, (LOG_DETERMINANT,), load(lanes, (LOG_DETERMINANT,)) + log(load(lanes, (PRODUCT,))))
     store(lanes, (PRODUCT,), splat(1.0))
 
 
@@ -131,7 +35,7 @@ def _deviance(student_t: tuple[float, float], lanes: Array, totals: Array) -> No
     df = student_t[0] + student_t[1] * count
     t_weight = (df + count) / (df + distance)
     store(lanes, (T_WEIGHT,), t_weight)
-    deviance = load(lanes, (LOG_DETERMINANT,)) + (df + count) * _log1p(distance / df)
+    deviance = load(lanes, (LOG_DETERMINANT,)) + (df + count) * log1p(distance / df)
     terms = splat(1.0), count, deviance, distance, distance * t_weight
     for k in range(5):
         store(totals, (k,), load(totals, (k,)) + share * terms[k])
@@ -147,7 +51,7 @@ def _factor(
             lag = (load(times, (row + 1,)) - load(times, (row,))) * rate[k]
             lag = where_less(lag, 40.0, where_less(lag, 0.0, 40.0, lag), 40.0)
             store(chain, (row, LAG + k), lag)
-            store(chain, (row, DECAY + k), _decay(lag))
+            store(chain, (row, DECAY + k), exp_minus(lag))
     first, second = variance[0], variance[1]
     p, q, c = splat(first), splat(second), splat(0.0)
     for row in range(rows):
@@ -394,8 +298,8 @@ def shrinkage_pass(
                 prefetch(time, (row,))
                 prefetch(value, (row,))
 
-        _place(times, rows, origin, rate, left, spans, xs)
-        _evaluate(cubics, spans, xs, values, shrink, rows, curves)
+        locate_lanes(times, rows, origin, rate, left, spans, xs)
+        evaluate_lanes(cubics, spans, xs, values, shrink, rows, curves)
         if len(extremes):
             _furthest(rows, size, noise + variance[0] + variance[1], curves, lanes)
         _factor(times, rows, noise, variance, rates, chain, lanes)

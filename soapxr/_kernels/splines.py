@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._kernels.jit import inline, kernel
-from soapxr._kernels.lanes import load4, store, where_less
+from soapxr._kernels.lanes import LANES, load, load4, splat, store, transpose4, where_less
 from soapxr._types import Array
 
 
@@ -31,10 +31,52 @@ def evaluate(time: Array, origin: float, rate: float, left: Array, cubics: Array
 
 
 @inline
-def spline_values(pieces: Array, span: Any, x: float) -> Any:
-    """The four splines that are alive on a span, as a vector."""
-    high = load4(pieces, (span, 3)) * x + load4(pieces, (span, 2))
-    return (high * x + load4(pieces, (span, 1))) * x + load4(pieces, (span, 0))
+def four_cubics(cubics: Array, span: Any, at: int, x: float) -> Any:
+    """Four curves from `at` on, as a vector. A basis's `pieces` give the splines alive there."""
+    high = load4(cubics, (span, 3, at)) * x + load4(cubics, (span, 2, at))
+    return (high * x + load4(cubics, (span, 1, at))) * x + load4(cubics, (span, 0, at))
+
+
+@inline
+def locate_lanes(
+    times: Array, rows: int, origin: float, rate: float, left: Array, spans: Array, xs: Array
+) -> None:
+    """`locate` in every lane."""
+    for row in range(rows):
+        position = (load(times, (row,)) - origin) * rate
+        position = where_less(position, 1.0, where_less(position, 0.0, 0.0, position), 1.0)
+        span, knot = splat(0.0), splat(0.0)
+        for k in range(1, len(left)):
+            span = where_less(position, left[k], span, k)
+            knot = where_less(position, left[k], knot, left[k])
+        store(xs, (row,), span)
+        for lane in range(LANES):
+            spans[row, lane] = np.int32(xs[row, lane])
+        store(xs, (row,), position - knot)
+
+
+@inline
+def evaluate_lanes(
+    cubics: Array, spans: Array, xs: Array, values: Array, shrink: float, rows: int, curves: Array
+) -> None:
+    """Fill curves[row] with the residual about the mean, then the loadings."""
+    for group in range(cubics.shape[2] // 4):
+        at = 4 * group
+        for row in range(rows):
+            for quarter in range(LANES // 4):
+                lane = 4 * quarter
+                by_curve = transpose4(
+                    (
+                        four_cubics(cubics, spans[row, lane], at, xs[row, lane]),
+                        four_cubics(cubics, spans[row, lane + 1], at, xs[row, lane + 1]),
+                        four_cubics(cubics, spans[row, lane + 2], at, xs[row, lane + 2]),
+                        four_cubics(cubics, spans[row, lane + 3], at, xs[row, lane + 3]),
+                    )
+                )
+                for k in range(4):
+                    store(curves, (row, at + k, lane), by_curve[k])
+    for row in range(rows):
+        store(curves, (row, 0), load(values, (row,)) * shrink - load(curves, (row, 0)))
 
 
 @kernel
@@ -55,7 +97,7 @@ def spline_sums(
     for i in range(len(most)):
         for row in range(np.uint64(offsets[i]), np.uint64(offsets[i + 1])):
             span, x = locate(time[row], origin, rate, left)
-            values, old = spline_values(pieces, span, x), load4(most, (i, span))
+            values, old = four_cubics(pieces, span, 0, x), load4(most, (i, span))
             store(most, (i, span), where_less(old, values, values, old))
             for k in range(len(sums)):
                 factor = value[row] * changes[row, k - 1] if k else value[row]

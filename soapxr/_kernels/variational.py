@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._kernels.elementary import exp_minus, log
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import LANES, load, splat, store, where_less
-from soapxr._kernels.shrinkage import _decay, _log
 from soapxr._types import Array
 
 STEPS, SETTLED = 200, 1e-5  # the last step moves no log hazard by more
@@ -30,7 +30,7 @@ def _inverted(matrices: Array) -> Any:
             store(matrices, (COVARIANCE, i, j), load(matrices, (PRECISION, max(i, j), min(i, j))))
     for p in range(size):
         pivot = load(matrices, (COVARIANCE, p, p))
-        result, unit = result + _log(pivot), 1.0 / pivot
+        result, unit = result + log(pivot), 1.0 / pivot
         store(matrices, (COVARIANCE, p, p), splat(1.0))
         for k in range(size):
             store(matrices, (COVARIANCE, p, k), load(matrices, (COVARIANCE, p, k)) * unit)
@@ -67,10 +67,8 @@ def _expected(count: int, a: Array, cells: Array, matrices: Array, vectors: Arra
             eta += load(a, (j, i)) * load(vectors, (MEAN, i))
         lag = 0.0 - eta - 0.5 * variance
         lag = where_less(lag, 40.0, where_less(lag, -40.0, -40.0, lag), 40.0)
-        hazard, change = (
-            _decay(lag) * load(cells, (EXPOSURE, j)),
-            variance - load(cells, (VARIANCE, j)),
-        )
+        hazard = exp_minus(lag) * load(cells, (EXPOSURE, j))
+        change = variance - load(cells, (VARIANCE, j))
         moved = where_less(moved, change * change, change * change, moved)
         feedback += hazard * variance * variance
         store(cells, (HAZARD, j), hazard)
@@ -79,9 +77,8 @@ def _expected(count: int, a: Array, cells: Array, matrices: Array, vectors: Arra
             own = hazard * load(a, (j, i))
             store(vectors, (GRADIENT, i), load(vectors, (GRADIENT, i)) - own)
             for k in range(i + 1):
-                store(
-                    matrices, (TARGET, i, k), load(matrices, (TARGET, i, k)) + own * load(a, (j, k))
-                )
+                target = load(matrices, (TARGET, i, k)) + own * load(a, (j, k))
+                store(matrices, (TARGET, i, k), target)
     return moved, feedback
 
 
@@ -100,10 +97,8 @@ def _stepped(count: int, a: Array, matrices: Array, vectors: Array) -> Any:
             total += load(a, (j, i)) * load(vectors, (STEP, i))
         total = where_less(total, 0.0, 0.0 - total, total)
         longest = where_less(longest, total, total, longest)
-    share, square = (
-        where_less(longest, LONGEST_STEP, 1.0, LONGEST_STEP / longest),
-        longest * longest,
-    )
+    share = where_less(longest, LONGEST_STEP, 1.0, LONGEST_STEP / longest)
+    square = longest * longest
     for i in range(size):
         store(vectors, (MEAN, i), load(vectors, (MEAN, i)) + share * load(vectors, (STEP, i)))
         square += load(vectors, (STEP, i)) * load(vectors, (GRADIENT, i))
@@ -132,18 +127,15 @@ def variational_posteriors(
         for lane in range(LANES):
             subject = order[min(done + lane, subjects - 1)]
             for j in range(count):
-                cells[ETA, j, lane], cells[EXPOSURE, j, lane] = (
-                    eta[subject, j],
-                    exposure[subject, j],
-                )
+                cells[ETA, j, lane] = eta[subject, j]
+                cells[EXPOSURE, j, lane] = exposure[subject, j]
                 for i in range(size):  # so that a cell without exposure holds no step back
                     a[j, i, lane] = slopes[subject, i, j] if exposure[subject, j] > 0 else 0.0
             for i in range(size):
                 vectors[LINEAR, i, lane], vectors[MEAN, i, lane] = linear[subject, i], 0.0
                 for k in range(size):
-                    matrices[PRIOR, i, k, lane] = matrices[PRECISION, i, k, lane] = prior[
-                        subject, i, k
-                    ]
+                    matrices[PRIOR, i, k, lane] = prior[subject, i, k]
+                    matrices[PRECISION, i, k, lane] = prior[subject, i, k]
         store(scratch, (0,), _inverted(matrices))
         square = splat(1.0)
         for _ in range(STEPS):
@@ -157,12 +149,8 @@ def variational_posteriors(
             share = 1.0 / (1.0 + 0.5 * feedback)
             for i in range(size):
                 for k in range(i + 1):
-                    old = load(matrices, (PRECISION, i, k))
-                    store(
-                        matrices,
-                        (PRECISION, i, k),
-                        old + share * (load(matrices, (TARGET, i, k)) - old),
-                    )
+                    old, target = load(matrices, (PRECISION, i, k)), load(matrices, (TARGET, i, k))
+                    store(matrices, (PRECISION, i, k), old + share * (target - old))
             store(scratch, (0,), _inverted(matrices))
             square = _stepped(count, a, matrices, vectors)
         for lane, subject in enumerate(order[done : done + LANES]):
