@@ -15,10 +15,10 @@ from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
 from soapxr._engine.describe import describe
 from soapxr._errors import check_integer
-from soapxr._estimation.driver import coded, fit
+from soapxr._estimation.fit import fit_each
 from soapxr._estimation.options import Options
-from soapxr._formats.checkpoint import Checkpoint
-from soapxr._multivariate.fit import fit_multivariate
+from soapxr._formats.checkpoint import CheckpointFile
+from soapxr._multivariate.fit import options_of, related
 from soapxr._plots.cohort import CohortPlots
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.validation import Plan, cross_validate
@@ -214,18 +214,20 @@ class SoapAccessor:
         >>> soapxr.datasets.simulate(500).soap.fit().n_components
         3
         """
-        given = {
-            name: value for name, value in locals().items() if name not in ("self", "variable")
-        }
-        ds = as_cohort(self._data)
-        if isinstance(variable, list | tuple):
-            return JointModel(fit_multivariate(ds, variable, given, Checkpoint))
-        options = Options(**given)
+        given = {name: value for name, value in locals().items() if name in Options.__annotations__}
+        ds, saved = as_cohort(self._data), CheckpointFile.at(checkpoint, storage_options)
         check_layout(ds)
-        name = pick_variable(ds, None if variable is None else str(variable))
-        with unchanged(ds, [name]):
-            coding = coded(ds, [name], options)
-            return SoapModel(FittedModel.of(fit(ds, name, options, coding, Checkpoint)))
+        if several := isinstance(variable, list | tuple):
+            options = options_of(ds, variable, given)
+        else:
+            options = {
+                pick_variable(ds, None if variable is None else str(variable)): Options(**given)
+            }
+        with unchanged(ds, list(options)):
+            fits = fit_each(ds, options, saved, several)
+            if several:
+                return JointModel(related(ds, fits, options[fits[0].variable]))
+            return SoapModel(FittedModel.of(*fits))
 
     def cross_validate(
         self,

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from soapxr._classes.fit import find
+from soapxr._classes.fit import ClassOptions, find
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.shapes import as_cohort
+from soapxr._driver.driver import driving
 from soapxr._errors import SoapError, SoapWarning, check_integer, listing
 from soapxr._formats import model_store
+from soapxr._formats.checkpoint import CheckpointFile
 from soapxr._input.spec import as_list
 from soapxr._multivariate.interface import JointResults
 from soapxr._multivariate.model import MultivariateModel
@@ -85,6 +87,9 @@ class _Model(_Stored, Results):
         sample_size: int = 4000,
         predictors: str | Sequence[str] | None = None,
         spread: Spread = "auto",
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        storage_options: StorageOptions = None,
     ) -> Subgroups:
         """Find latent classes of trajectories by fitting a mixture model to the scores.
 
@@ -111,6 +116,13 @@ class _Model(_Stored, Results):
         spread : {"auto", "shared", "proportional", "separate"}, default "auto"
             How subjects vary about their class's curve. The classes have one covariance, multiples
             of one covariance, or a covariance each. ``"auto"`` chooses among those by BIC.
+        progress : bool, optional
+            Whether to show a progress bar. By default it is shown in terminals and notebooks.
+        checkpoint : str or path-like, optional
+            A file or URL that is written after every pass. The same call resumes from it, after
+            repeating the search on the sample.
+        storage_options : dict, optional
+            Options for fsspec when ``checkpoint`` is a URL, such as an endpoint and keys.
 
         Returns
         -------
@@ -126,8 +138,9 @@ class _Model(_Stored, Results):
         (200, 2)
         """
         ds, model = as_cohort(ds, self._fitted.variable), self._whole
-        found = find(model, ds, n_groups, seed, max_groups, sample_size, predictors, spread)
-        return Subgroups(model, found)
+        options = ClassOptions(n_groups, seed, max_groups, sample_size, predictors, spread)
+        with driving(progress, CheckpointFile.at(checkpoint, storage_options)) as driver:
+            return Subgroups(model, find(model, ds, options, driver))
 
     def survival(
         self,
@@ -137,6 +150,10 @@ class _Model(_Stored, Results):
         covariates: str | Sequence[str] | None = None,
         entry: str | None = None,
         slope: bool = False,
+        *,
+        progress: bool | None = None,
+        checkpoint: PathLike | None = None,
+        storage_options: StorageOptions = None,
     ) -> Survival:
         """Fit a joint model of the curves and the time to an event.
 
@@ -162,6 +179,13 @@ class _Model(_Stored, Results):
             taken to be the survivors of a population that was at risk from the earliest entry.
         slope : bool, default False
             Whether the hazard also depends on the slope of each curve, without its serial terms.
+        progress : bool, optional
+            Whether to show a progress bar. By default it is shown in terminals and notebooks.
+        checkpoint : str or path-like, optional
+            A file or URL that is written after every pass. The same call resumes from it. If the
+            curves are fitted again, their checkpoint has the further suffix ``.curves``.
+        storage_options : dict, optional
+            Options for fsspec when ``checkpoint`` is a URL, such as an endpoint and keys.
 
         Returns
         -------
@@ -176,12 +200,24 @@ class _Model(_Stored, Results):
         ['1', '2']
         """
         ds, names = as_cohort(ds, self._fitted.variable), as_list(covariates)
-        given = time, event, names, entry, slope
-        return Survival(*fit_joint(self._whole, ds, *given, lambda ds: self._refitted(ds)._whole))
+        given, saved = (
+            (time, event, names, entry, slope),
+            CheckpointFile.at(checkpoint, storage_options),
+        )
+        curves = {
+            "checkpoint": saved and saved.beside(".curves").path.url,
+            "storage_options": storage_options,
+        }
+        with driving(progress, saved) as driver:
+            return Survival(
+                *fit_joint(
+                    self._whole, ds, *given, lambda ds: self._refitted(ds, **curves)._whole, driver
+                )
+            )
 
-    def _refitted(self, ds: xr.Dataset) -> Any:
+    def _refitted(self, ds: xr.Dataset, **options: Any) -> Any:
         """Streamed, as the passes of a survival model are."""
-        return fitted_again(self._whole, ds, domain=self.domain, persist=False)
+        return fitted_again(self._whole, ds, domain=self.domain, persist=False, **options)
 
     def report(
         self,
@@ -423,7 +459,7 @@ class Survival(SurvivalResults, _Stored):
 
         def refit(part: xr.Dataset) -> Any:
             with warnings.catch_warnings(action="ignore", category=SoapWarning):
-                fitted = self.model._refitted(part).survival(part, *given)
+                fitted = self.model._refitted(part).survival(part, *given, progress=False)
             return lambda ds, start: fitted._risks(
                 ds, start, start + np.array([length]), None, "clamp"
             )["estimate"].values[:, 0]

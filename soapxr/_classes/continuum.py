@@ -5,8 +5,8 @@ from functools import partial
 import numpy as np
 from scipy import linalg, special
 
+from soapxr._classes.likelihood import maximise
 from soapxr._classes.mixture import ClassPosterior, Mixture, mixture_sums
-from soapxr._classes.optimiser import maximise
 from soapxr._classes.predictors import Predictors
 from soapxr._classes.statistics import SufficientStatistics
 from soapxr._types import Array

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from soapxr._classes.optimiser import OptimiserResult
+from soapxr._classes.likelihood import MixtureFit
 from soapxr._types import Array
 
 # An automatic class is more than a handful of odd subjects. It has ENOUGH members, or in a small
@@ -13,7 +13,7 @@ ENOUGH, FEWEST, LEAST_SHARE = 10, 5, 0.01
 DISTINCT = 0.7  # the mean probability of a class among its members
 
 
-def n_parameters(found: OptimiserResult) -> float:
+def n_parameters(found: MixtureFit) -> float:
     """For BIC. A distinct class's own parameters count by its design effect, if that is below 1.
 
     Members with small weights add little to the likelihood, by chance as well as in truth. A class
@@ -25,26 +25,26 @@ def n_parameters(found: OptimiserResult) -> float:
     return float(mixture.n_parameters - own * discounts.sum())
 
 
-def bic(found: OptimiserResult) -> float:
+def bic(found: MixtureFit) -> float:
     return float(np.log(found.sums.weight) * n_parameters(found) - 2 * found.sums.likelihood)
 
 
-def too_small(found: OptimiserResult) -> Array:
+def too_small(found: MixtureFit) -> Array:
     """For each class."""
     subjects = found.sums.subjects
     least = np.clip(LEAST_SHARE * subjects.sum(), FEWEST, ENOUGH)
     return np.asarray((subjects.round() < least) & (subjects < subjects.max()))
 
 
-def is_sizeable(found: OptimiserResult) -> bool:
+def is_sizeable(found: MixtureFit) -> bool:
     return not too_small(found).any()
 
 
-def best_of(tried: Iterable[OptimiserResult]) -> OptimiserResult:
+def best_of(tried: Iterable[MixtureFit]) -> MixtureFit:
     return min(tried, key=lambda each: (not is_sizeable(each), bic(each)))
 
 
-def eligible(tried: Sequence[OptimiserResult], most: int) -> list[OptimiserResult]:
+def eligible(tried: Sequence[MixtureFit], most: int) -> list[MixtureFit]:
     """The fits without a class that is too small, and with no more classes than the best one keeps.
 
     A fit that lacks a class for a few odd subjects would otherwise gain by any split that makes

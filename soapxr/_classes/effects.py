@@ -1,13 +1,12 @@
 """Which covariates and predictors have effects on the curves within a class."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from soapxr._classes.mixture import Mixture, MixtureSums
-from soapxr._classes.optimiser import OptimiserResult, approximate_hessian, measured
+from soapxr._classes.likelihood import MixtureFit, SumsOf, information, likelihood_of
+from soapxr._classes.mixture import Mixture
 from soapxr._classes.predictors import Predictors
 from soapxr._core.algebra import solve
 from soapxr._types import Array
@@ -16,11 +15,6 @@ from soapxr._types import Array
 # and that amounts to only a few subjects.
 LEAST_VARIANCE, FEWEST = 0.1, 20
 SIGNIFICANCE = 0.05  # a direct effect that is missed costs more than one that is not needed
-
-
-class DirectEffects(NamedTuple):
-    found: OptimiserResult
-    names: list[str]
 
 
 def estimable(products: Array, count: int, n_subjects: int) -> Array:
@@ -36,11 +30,11 @@ def estimable(products: Array, count: int, n_subjects: int) -> Array:
 
 
 def with_direct_effects(
-    found: OptimiserResult,
+    found: MixtureFit,
     others: Predictors,
-    sums_of: Callable[[Mixture], MixtureSums],
-    refit: Callable[[Mixture], OptimiserResult],
-) -> DirectEffects:
+    sums_of: SumsOf,
+    refit: Callable[[Mixture], MixtureFit],
+) -> tuple[MixtureFit, list[str]]:
     """Add the effects of those `others` that a score test calls for, the clearest first.
 
     A predictor's own effect on the curves would otherwise pass for an effect on the class.
@@ -55,20 +49,22 @@ def with_direct_effects(
             break
         names.append(list(left)[p_values.argmin()])
         found = refit(found.mixture.with_effects(left.pop(names[-1])))
-    return DirectEffects(found, names)
+    return found, names
 
 
-def _score_tests(
-    mixture: Mixture, candidates: list[Array], sums_of: Callable[[Mixture], MixtureSums]
-) -> Array:
+def _score_tests(mixture: Mixture, candidates: list[Array], sums_of: SumsOf) -> Array:
     """The p value of each candidate's contrasts, from one pass."""
     full, size = mixture.with_effects(np.vstack(candidates)), mixture.means.shape[1]
-    at = measured(full, sums_of(full))
-    hessian, counts = approximate_hessian(at, []), [size * len(each) for each in candidates]
+    sums = sums_of(full)
+    gradient, hessian = (
+        likelihood_of(sums_of, full).gradient(full.vector, sums),
+        information(full, sums),
+    )
+    counts = [size * len(each) for each in candidates]
     owners = np.full(len(hessian), -1)
     owners[mixture.layout.effects.stop : full.layout.effects.stop] = np.repeat(
         np.arange(len(counts)), counts
     )
     free = (np.isin(owners, [-1, k]) for k in range(-1, len(counts)))
-    base, *gains = (at.gradient[k] @ solve(hessian[np.ix_(k, k)], at.gradient[k]) for k in free)
+    base, *gains = (gradient[k] @ solve(hessian[np.ix_(k, k)], gradient[k]) for k in free)
     return np.asarray(special.chdtrc(counts, np.maximum(np.array(gains) - base, 0)))

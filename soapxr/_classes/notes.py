@@ -6,9 +6,9 @@ import numpy as np
 
 from soapxr._classes.continuum import may_be_continuous
 from soapxr._classes.criterion import bic, eligible, is_sizeable, too_small
+from soapxr._classes.likelihood import MixtureFit
 from soapxr._classes.mixture import SPREADS, Mixture
 from soapxr._classes.odds import Uncertainty
-from soapxr._classes.optimiser import OptimiserResult
 from soapxr._classes.search import CLOSE, FAR_BEHIND, Search
 from soapxr._core.notes import Note, codes_of
 from soapxr._covariates.design import Design
@@ -26,7 +26,7 @@ UNOBSERVED = 0.25  # of the domain, at either end
 VAGUE = 0.08  # of the prior's variance, which complete separation leaves even in a large cohort
 
 
-def on_choice(search: Search, found: OptimiserResult, most: int) -> Iterator[Note]:
+def on_choice(search: Search, found: MixtureFit, most: int) -> Iterator[Note]:
     count, best = found.mixture.n_groups, search.supported
     if not found.converged:
         yield Note(
@@ -132,7 +132,7 @@ def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Itera
 
 
 def on_classes(
-    fits: list[VariableFit], search: Search, found: OptimiserResult, followed: Array
+    fits: list[VariableFit], search: Search, found: MixtureFit, followed: Array
 ) -> Iterator[Note]:
     groups = found.mixture._replace(shares=found.sums.shares)
     if skewed := [f.variable for f in fits if "skewed" in codes_of(f.notes)]:

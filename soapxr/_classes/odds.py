@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from soapxr._classes.likelihood import prior_precision
 from soapxr._classes.mixture import ClassPosterior, Mixture
-from soapxr._classes.optimiser import prior_precision
 from soapxr._classes.statistics import SufficientStatistics
 from soapxr._core.sums import added
 from soapxr._types import Array

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 
 from soapxr._classes.criterion import best_of, bic, eligible, is_sizeable, n_parameters
+from soapxr._classes.likelihood import MixtureFit, information, maximise
 from soapxr._classes.mixture import Mixture, mixture_sums
-from soapxr._classes.optimiser import OptimiserResult, approximate_hessian, maximise
 from soapxr._classes.predictors import Predictors
 from soapxr._classes.starts import starts
 from soapxr._classes.statistics import SufficientStatistics
@@ -41,7 +41,8 @@ class Search:
         `effects` is (contrast, direction): the model's own, along `Mixture.contrasts`.
         """
         self.most, self.wanted, self.spreads, self.effects = most, wanted, spreads, effects
-        self.sample, self.seed, self.rng = sample, seed, np.random.default_rng(seed)
+        self.sample, self.contrasts, self.seed = sample, contrasts, seed
+        self.rng = np.random.default_rng(seed)
         self.few = sample.take(slice(SCOUTS)).with_draws(SCOUT_DRAWS).parts()
         self.over_all = partial(mixture_sums, parts=sample.parts())
         single = Mixture.single(len(sample.gram), len(effects))._replace(contrasts=contrasts)
@@ -70,26 +71,26 @@ class Search:
         result.run(Predictors())
         return result
 
-    def leader(self, count: int) -> OptimiserResult:
+    def leader(self, count: int) -> MixtureFit:
         return min((each for each in self.tried if each.mixture.n_groups == count), key=bic)
 
     @property
-    def leaders(self) -> list[OptimiserResult]:
+    def leaders(self) -> list[MixtureFit]:
         """One for each number of classes that could be chosen."""
         chosen, counts = self.chosen, range(1, (self.wanted or self.most) + 1)
         return [chosen if k == chosen.mixture.n_groups else self.leader(k) for k in counts]
 
     @property
-    def least(self) -> OptimiserResult:
+    def least(self) -> MixtureFit:
         """By BIC alone."""
         return min(self.tried, key=bic)
 
     @property
-    def supported(self) -> OptimiserResult:
+    def supported(self) -> MixtureFit:
         return min(eligible(self.tried, self.wanted or self.most), key=bic)
 
     @property
-    def chosen(self) -> OptimiserResult:
+    def chosen(self) -> MixtureFit:
         return self.leader(self.wanted) if self.wanted else self.supported
 
     def _sweep(self, most: int, predictors: Predictors) -> None:
@@ -140,7 +141,7 @@ class Search:
         for spread in [each for each in self.spreads if each != found.mixture.spread]:
             found = min(found, self._fitted(found.mixture.with_spread(spread)), key=bic)
 
-    def _fitted(self, start: Mixture, scout: OptimiserResult | None = None) -> OptimiserResult:
+    def _fitted(self, start: Mixture, scout: MixtureFit | None = None) -> MixtureFit:
         if self._by_count:
             rivals = [each for each in self.tried if each.mixture.n_groups == start.n_groups]
         else:
@@ -152,12 +153,12 @@ class Search:
         return self.tried[-1]
 
 
-def _telling(found: OptimiserResult) -> Predictors:
+def _telling(found: MixtureFit) -> Predictors:
     """The predictors whose Wald statistics exceed their BIC penalties."""
     mixture, kept, columns = found.mixture, [], list[int]()
     if not (predictors := mixture.predictors).columns:
         return predictors
-    covariance = inverse(approximate_hessian(found, []))
+    covariance = inverse(information(mixture, found.sums))
     rows = np.eye(len(covariance))[mixture.layout.slopes].reshape(*mixture.slopes.shape, -1)
     for each, own in zip(predictors.covariates, predictors.design.term_ranges, strict=True):
         terms = slice(own.start - 1, own.stop - 1)

@@ -1,4 +1,4 @@
-"""One pass of each estimator: the task run on every block, and its result on the driver."""
+"""One pass of the shrinkage likelihood: the task run on every block, and its sums."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,11 +6,10 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.posterior import posterior_of, with_sites
 from soapxr._core.specification import NORMAL, Specification, StudentT
-from soapxr._core.sums import LikelihoodSums, NormalSums, added, pair_index
+from soapxr._core.sums import LikelihoodSums, added
 from soapxr._types import Array
 
 T = TypeVar("T")
@@ -30,13 +29,6 @@ def over(block: Block) -> Reducer:
 
 def shrinkage_sums(reduce: Reducer, spec: Specification, student_t: StudentT) -> LikelihoodSums:
     return reduce(partial(_shrinkage, spec, student_t), added)
-
-
-def least_squares_sums(
-    reduce: Reducer, basis: Basis, components: Array, literal: bool
-) -> NormalSums:
-    """The normal equations always use literal scores; `literal` is for the scores' sum."""
-    return reduce(partial(_least_squares, basis, components, literal), added)
 
 
 def extremes(spec: Specification, block: Block) -> Array:
@@ -89,24 +81,3 @@ def _shrinkage(
     if len(alpha):
         alpha[block.rows_of(long)] = posterior.alpha
     return added([sums, posterior.sums(student_t)])
-
-
-def _least_squares(basis: Basis, components: Array, literal: bool, block: Block) -> NormalSums:
-    from soapxr._kernels.least_squares import normal_sums, solve_scores
-
-    design, value = basis.evaluate(block.time, components), block.value / basis.scale
-    scores = solve_scores(block.offsets, design, value, True)
-    products, gradients, squares = normal_sums(
-        block.offsets, block.time, value, design, scores, *basis.locator
-    )
-    if not literal:
-        scores = solve_scores(block.offsets, design, value, False)
-    pairs = products.swapaxes(0, 1).reshape(products.shape[1], -1) @ basis.taylor_products
-    return NormalSums(
-        pairs.reshape(-1, basis.size, basis.size)[pair_index(components.shape[1])],
-        basis.from_powers(gradients),
-        scores.sum(axis=0),
-        int(np.count_nonzero(block.counts)),
-        len(value),
-        squares,
-    )

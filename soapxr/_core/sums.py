@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cache
 from typing import Any, NamedTuple, TypeVar
-
-import numpy as np
 
 from soapxr._types import Array
 
@@ -33,30 +30,6 @@ class LikelihoodSums(NamedTuple):
     def variance_scale(self) -> float:
         """The variance of the data over the squared scale of their t distribution."""
         return self.distance / self.t_weighted_distance if self.t_weighted_distance else 1.0
-
-
-class NormalSums(NamedTuple):
-    """A least-squares pass: equation 13."""
-
-    normal: Array  # (component, component, spline, spline)
-    gradient: Array  # sum B' residual a' / n_i: (spline, component)
-    scores: Array  # their sum, by the score rule
-    n_subjects: float
-    n_observations: float
-    mean_squares: float  # sum |residual|^2 / n_i
-
-    @property
-    def loss(self) -> float:
-        """The paper's loss: the mean over subjects of the mean squared residual."""
-        return self.mean_squares / self.n_subjects
-
-
-@cache
-def pair_index(size: int) -> Array:
-    """Where entry (j, k) of a symmetric matrix sits in its packed lower triangle."""
-    j, k = np.indices((size, size))
-    high = np.maximum(j, k)
-    return np.asarray(high * (high + 1) // 2 + np.minimum(j, k))
 
 
 def stacked(blocks: Array) -> Array:

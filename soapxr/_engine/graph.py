@@ -161,7 +161,7 @@ class Blocks:
             size = (16 + 8 * self._n_varying) * len(self.loader.variables) * self.loader.n_rows
             size += (12 + 8 * self._n_terms) * self.n_subjects
             persist = not self._scheduled or can_keep(size)
-        self._held: list[Any] = []
+        self._held, self._prepared = list[Any](), False
         try:
             if persist or not self._scheduled:
                 self._kept = self._persisted(self._mapped("load", tasks.itself))
@@ -198,10 +198,13 @@ class Blocks:
 
         A streamed fit holds on to the choice, at one bit a row.
         """
-        if self._kept is not None:
-            self._kept = self._persisted(
-                self._mapped("filter", partial(tasks.prepared, choose, keep))
-            )
+        keeping = self._kept is not None
+        if self._prepared:  # the blocks have lost rows that may be needed after all
+            self._kept, self._masks, self._held = None, None, []
+        self._prepared = True
+        if keeping:
+            task = partial(tasks.prepared, choose, keep)
+            self._kept = self._persisted(self._mapped("filter", task))
             del self._held[:-1]
             return self.reduce_loaded(attrgetter("found"), combine)
         masks = self._persisted(self._mapped("filter", partial(tasks.packed, choose)))

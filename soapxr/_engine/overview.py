@@ -10,6 +10,7 @@ import pandas as pd
 from soapxr._cohort.watch import SUSPECT_ZEROS, warn_of_blank_chunks
 from soapxr._core.block import SIDE, Block, content_keys
 from soapxr._core.pseudorandom import scramble
+from soapxr._driver.subsample import Subsample
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
 from soapxr._errors import SoapError
@@ -27,8 +28,12 @@ class Overview(NamedTuple):
     highest: Array
     fingerprint: int
     blank: Counter[tuple[str, int]]
-    sample: Block
-    ranks: Array  # the sampled subjects' places in the random order
+    drawn: Subsample
+
+    @property
+    def sample(self) -> Block:
+        block: Block = self.drawn.parts[0]
+        return block
 
     @property
     def complete(self) -> bool:
@@ -70,18 +75,16 @@ def take_overview(
         overview = blocks.reduce_loaded(task, partial(_merge, size))
         if not overview.n_values:
             raise SoapError(f"The cohort is empty: {blocks.variable} has no value that is not NaN.")
-        full = len(overview.ranks) == size or len(overview.sample.time) >= SAMPLE_ROWS * size
+        full = overview.sample.n_subjects == size or len(overview.sample.time) >= SAMPLE_ROWS * size
         if full or count >= blocks.n_subjects:
             break
         count = max(2 * count, int(1.5 * size * blocks.n_subjects / overview.n_subjects))
     _report_blank_chunks(blocks, overview.blank)
-    return overview, blocks.ids[candidates[overview.ranks]]
+    return overview, blocks.ids[candidates[overview.drawn.keys]]
 
 
 def _overview(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -> Overview:
-    block, span = loaded.block, loaded.span
-    ranks = np.flatnonzero((span.first <= candidates) & (candidates < span.last))
-    ranks = ranks[block.counts[candidates[ranks] - span.first] > 0][:size]
+    block = loaded.block
     both = block.time, block.value
     overview = Overview(
         int(np.count_nonzero(block.counts)),
@@ -92,8 +95,7 @@ def _overview(candidates: Array, size: int, fingerprint: bool, loaded: Loaded) -
         np.array([data.max(initial=-np.inf) for data in both]),
         _fingerprint(block) if fingerprint else 0,
         loaded.blank,
-        block.take(candidates[ranks] - span.first),
-        ranks,
+        Subsample.of_candidates(candidates, loaded.span.first, block.counts > 0, block),
     )
     return _merge(size, [overview])
 
@@ -114,12 +116,9 @@ def _fingerprint(block: Block) -> int:
 
 
 def _merge(size: int, parts: list[Overview]) -> Overview:
-    sample = Block.join([part.sample for part in parts])
-    ranks = np.concatenate([part.ranks for part in parts])
-    first = np.argsort(ranks)[:size]
+    drawn = Subsample.merged(size, [part.drawn for part in parts])
     # One very long subject must not crowd out the rest, so it counts as a twentieth at most.
-    weights = np.minimum(sample.counts[first], max(SAMPLE_ROWS * size // 20, SAMPLE_ROWS))
-    first = first[np.cumsum(weights) - weights < SAMPLE_ROWS * size]
+    weights = np.minimum(drawn.parts[0].counts, max(SAMPLE_ROWS * size // 20, SAMPLE_ROWS))
     return Overview(
         sum(part.n_subjects for part in parts),
         sum(part.n_values for part in parts),
@@ -129,8 +128,7 @@ def _merge(size: int, parts: list[Overview]) -> Overview:
         np.max([part.highest for part in parts], axis=0),
         sum(part.fingerprint for part in parts) % 2**64,
         sum((part.blank for part in parts), Counter()),
-        sample.take(first),
-        ranks[first],
+        drawn.take(np.flatnonzero(np.cumsum(weights) - weights < SAMPLE_ROWS * size)),
     )
 
 

@@ -10,9 +10,11 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import Residual
+from soapxr._driver.descent import descent, run
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidates import Candidate
-from soapxr._estimation.state import State, run
+from soapxr._estimation.likelihood import Likelihood
+from soapxr._estimation.state import State
 from soapxr._types import Array
 
 # Candidates need only be ranked, so they are fitted to within one or two standard errors. The
@@ -79,11 +81,11 @@ class CandidateFitter:
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
         tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
-        steps = shrinkage.iterate(over(self.sample), self._part, basis, state, tolerance)
-        trace, local = run(steps, passes)
+        likelihood = Likelihood(over(self.sample), self._part, basis, state.student_t)
+        trace, local = run(descent(likelihood, state, tolerance), passes)
         sums = local.sums
         deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
-        df = local.degrees_of_freedom()
+        df = local.model.degrees_of_freedom()
         bic = deviance + np.log(sums.n_subjects) * df
         detail = PER_COMPONENT * trace[-1].estimate.rank + PER_LOG_SIZE * np.log(basis.size)
         bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)

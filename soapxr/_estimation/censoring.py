@@ -10,24 +10,19 @@ from soapxr._core.notes import Note
 from soapxr._engine.overview import Overview
 from soapxr._errors import DataWarning, SoapError
 from soapxr._estimation.options import Options
+from soapxr._estimation.paper.limits import check_takes_censoring
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._types import Array
 
 FEWEST_EXACT, LEAST_EXACT = 10, 0.05  # a number of values, and a share of them
 HEAVY = 0.7  # of the values; with more censored, even the median is extrapolated at most times
 NEAREST, FEW_BASELINES = 10, 0.05
-NO_LEAST_SQUARES = (
-    "{} rests on least squares, which cannot take censored values, and {} has some. Use the "
-    "default."
-)
 
 
 def check_censoring(overview: Overview, variable: str, options: Options) -> None:
     if not (count := int(overview.n_censored.sum())):
         return
-    for name, word in ("method", "least_squares"), ("smoothing", "cv"), ("n_components", "aic"):
-        if getattr(options, name) == word:
-            raise SoapError(NO_LEAST_SQUARES.format(f"{name}={word!r}", variable))
+    check_takes_censoring(options, variable)
     exact, sample = overview.n_values - count, overview.sample
     alike = len(np.unique(sample.value[sample.sides == 0])) < 2
     if alike or exact < max(min(FEWEST_EXACT, count), LEAST_EXACT * overview.n_values):

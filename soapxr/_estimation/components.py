@@ -4,7 +4,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.expansion import Covariance
 from soapxr._core.notes import Note
 from soapxr._estimation.options import Options
-from soapxr._estimation.plan import Run
+from soapxr._estimation.stages.select import Run
 
 ENOUGH_HELD = 0.9  # of the true curves' variance, where subjects are seen; less gets a note
 

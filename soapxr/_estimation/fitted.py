@@ -20,7 +20,8 @@ from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
 from soapxr._errors import check_flag
 from soapxr._estimation.calibration import Calibration
-from soapxr._estimation.estimators import ESTIMATORS, Estimator
+from soapxr._estimation.estimator import Estimator
+from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._preprocessing import Preprocessor
 from soapxr._types import Array

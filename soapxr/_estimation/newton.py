@@ -5,8 +5,6 @@ are: each component's move orthogonal to all components, the change in the score
 change in the score factor, and the relative changes in theta.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from soapxr._core.algebra import Cholesky
@@ -16,6 +14,7 @@ from soapxr._core.parameter_layout import ParameterLayout, slots
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Residual
 from soapxr._core.sums import LikelihoodSums
+from soapxr._driver.descent import Step
 from soapxr._types import Array
 
 # Every penalty leaves so many degrees of freedom, or its weight could grow without bound.
@@ -24,11 +23,6 @@ LEAST_DF = 0.25
 DF_INFLATION = 1.4
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
 SETTLED = 0.1  # a change in the penalty's weights that needs no second round
-
-
-class Step(NamedTuple):
-    estimate: Estimate
-    predicted_reduction: float  # of deviance + penalty
 
 
 class LocalModel:

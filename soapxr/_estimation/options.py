@@ -20,9 +20,7 @@ from soapxr._types import (
     Array,
     Method,
     MissingCovariates,
-    PathLike,
     ScoreRule,
-    StorageOptions,
     TransformName,
 )
 
@@ -31,7 +29,7 @@ MOST_SPLINES = 64
 MOST_SMOOTHING, MOST_GRID = 1e100, 1000
 STIFFEST = 1e30  # in the fit's units, far beyond what leaves only straight lines
 # These change how a fit runs but not where it ends, so a checkpoint may resume under others.
-_INCIDENTAL = ("progress", "checkpoint", "persist", "block_size", "max_passes", "storage_options")
+_INCIDENTAL = ("progress", "persist", "block_size", "max_passes")
 
 
 @dataclass(kw_only=True)
@@ -51,7 +49,6 @@ class Options:
     missing_covariates: str
     seed: int
     progress: bool | None
-    checkpoint: PathLike | None
     max_components: int
     smoothing_grid: Any
     cv_folds: int | None
@@ -62,7 +59,6 @@ class Options:
     max_passes: int
     persist: bool | None
     block_size: int | None
-    storage_options: StorageOptions
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, get_args(Method))
@@ -82,22 +78,18 @@ class Options:
                 check_choice(f"{name}, unless a whole number,", value, words)
             else:
                 setattr(self, name, check_integer(name, value, low, high))
-        for name in ("progress", "persist", "residual_correlation", "robust"):
+        for name in ("persist", "residual_correlation", "robust"):
             if not isinstance(getattr(self, name), bool | None):
                 raise SoapError(f"{name} must be True or False, not {getattr(self, name)!r}.")
         self.tolerance = check_between("tolerance", self.tolerance, 0, 1e12)
         check_choice("transform", self.transform, (None, *get_args(TransformName)))
         self.bounds = checked_ends("bounds", self.bounds)
         self.detection_limits = checked_ends("detection_limits", self.detection_limits)
-        if self.method == "least_squares" and np.isfinite(self.detection_limits).any():
-            raise SoapError("method='least_squares' takes no detection_limits. Use the default.")
         self._check_columns()
         self._check_smoothing()
         rank, size = self.n_components, self.n_basis
         if isinstance(rank, int) and isinstance(size, int) and rank > size:
             raise SoapError(f"n_components ({rank}) cannot exceed n_basis ({size}).")
-        if self.score_rule == "literal" and self.method != "least_squares":
-            raise SoapError("score_rule applies to method='least_squares' only.")
 
     def _check_columns(self) -> None:
         names = self.covariates
@@ -111,12 +103,6 @@ class Options:
                 )
         check_choice("missing_covariates", self.missing_covariates, get_args(MissingCovariates))
         self.covariates = names
-        if self.method == "least_squares" and (names or self.weights or self.cluster):
-            raise SoapError(
-                "method='least_squares' takes no covariates or weights, and no cluster."
-            )
-        if self.weights and isinstance(self.smoothing, str) and self.smoothing == "cv":
-            raise SoapError("smoothing='cv' is a least-squares procedure, and takes no weights.")
 
     def _check_smoothing(self) -> None:
         if isinstance(self.smoothing, str):

@@ -23,9 +23,9 @@ from soapxr._core.specification import NORMAL, Specification
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
-from soapxr._estimation.estimators import EstimatorResult
+from soapxr._estimation.estimator import EstimatorResult
 from soapxr._estimation.options import MOST_SPLINES
-from soapxr._estimation.plan import Run
+from soapxr._estimation.stages.select import Run
 from soapxr._types import Array
 
 SIGNIFICANCE = 0.01  # of the score test of the mean, over all the bases tried
@@ -55,7 +55,7 @@ def called_for(
     bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
     finest, sample = bases[-1], sample.first(ROWS)
     spec = _on(finest, old, result.estimate).specification(finest)
-    gradients = run.preprocess.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
+    gradients = run.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
     gradients = gradients.reshape(1 + terms, -1).T
     stands_for = result.n_subjects / sample.weights.sum()
     information = [mean_information(spec, sample) * stands_for]
@@ -115,7 +115,7 @@ def with_fine_mean(
     estimate, size, penalty = result.estimate, basis.size, run.state.penalty
     bending, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(4, size, size)
     shape = bending + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
-    information, reduce = information + unseen * np.eye(size), run.preprocess.offset.before(reduce)
+    information, reduce = information + unseen * np.eye(size), run.offset.before(reduce)
     prior = anchors + shape * _likeliest_weight(information + anchors, shape, gradient)
     posterior, correction = inverse(information + prior), np.zeros(size)
     for done in range(STEPS):

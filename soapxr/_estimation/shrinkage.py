@@ -1,6 +1,5 @@
-"""The shrinkage estimator's starts and iteration."""
+"""The shrinkage estimator's starting values."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -10,26 +9,16 @@ from soapxr._core.algebra import solve
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
-from soapxr._core.information import information, information_sums_of
+from soapxr._core.information import information_sums_of
 from soapxr._core.observations import exact_rows
-from soapxr._core.passes import Reducer, over, shrinkage_sums
-from soapxr._core.penalty import FIRST_WEIGHTS, LEAST_WEIGHTS, LONG_RANGE, Anchor, Penalty
+from soapxr._core.passes import over, shrinkage_sums
+from soapxr._core.penalty import FIRST_WEIGHTS, LONG_RANGE, Anchor, Penalty
 from soapxr._core.specification import NORMAL, Residual, StudentT
-from soapxr._core.sums import LikelihoodSums
-from soapxr._estimation.newton import LocalModel
-from soapxr._estimation.secant import MEMORY, Secant, corrected
-from soapxr._estimation.state import State, run
+from soapxr._estimation.state import State
 from soapxr._types import Array
 
-# After so many steps the smoothing is no longer tuned, nor the components re-sorted under a given
-# one. Each of those changes the objective a little, and can go on doing so long after the fit has
-# stopped gaining. From then on one objective decreases at every step.
-ADAPTIVE_STEPS = 12
 # Any of these numbers of (rows, subjects) gives the information matrix accurately enough.
 ENOUGH = ((12_000, 50), (3600, 600), (0, 1200))
-RETREAT = 0.5  # after a failed step, the next may predict at most this share of its reduction
-NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
-PASSES_PER_INFORMATION = 20  # over the same rows; it is reused only where it costs more than a pass
 # The degrees of freedom of the t distribution are the first, plus one per value for so many
 # subjects. No one subject then decides a small cohort's fit, and a large cohort's is nearly normal.
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200
@@ -115,91 +104,3 @@ def with_smoothing(state: State, smoothing: Array | None) -> State:
         return state
     weights = np.column_stack([[0, 0], state.penalty.weights[:, 1:] * smoothing.any()])
     return replace(state, penalty=state.penalty._replace(weights=weights, smoothing=smoothing))
-
-
-def moments_given(sample: Block, basis: Basis, components: Array) -> LocalModel:
-    """The score moments and the noise that go with components found some other way."""
-    design = basis.evaluate(sample.time, components)
-    mean = np.linalg.lstsq(design, sample.value / basis.scale, rcond=1e-6)[0]
-    variance = max(float(np.var(sample.value / basis.scale - design @ mean)), 1e-7)
-    estimate = Estimate(components, mean, np.eye(len(mean)), Residual(0.1)).scaled(variance)
-    state = State(estimate, Penalty(0 * LEAST_WEIGHTS, 0.1))
-    _, held = run(iterate(over(sample), sample, basis, state, 0.1, hold_components=True), 100)
-    return held
-
-
-def iterate(
-    reduce: Reducer,
-    sample: Block,
-    basis: Basis,
-    state: State,
-    tolerance: float,
-    hold_components: bool = False,
-) -> Iterator[tuple[State, LocalModel]]:
-    """Yield after every pass, until converged. `sample` gives the information matrix."""
-    student_t, given = state.student_t, state.penalty.smoothing is not None
-    sums = shrinkage_sums(reduce, state.estimate.specification(basis), student_t)
-    # What the sample cannot see is worth about one of its subjects.
-    least_damping = (1 - sample.weights.sum() / sums.n_subjects) / sample.n_subjects
-    local = known = None
-    while True:
-        estimate, damping = state.estimate, max(state.damping, least_damping)
-        adaptive = state.steps < ADAPTIVE_STEPS and not hold_components
-        if local is None:
-            if known is None:
-                spec = (state.informed or estimate).specification(basis)
-                known = information(spec, student_t, sample, sums.n_subjects)
-            hessian = corrected(known, state.secants)
-            local = LocalModel(basis, estimate, sums, hessian, state.penalty, hold_components)
-            if adaptive:
-                local.tune()
-        objective, distance = sums.deviance + local.penalty_at(estimate), local.distance()
-        step = local.step(damping)
-        rounding = 1e-13 * sums.n_observations / np.sqrt(estimate.residual.noise)
-        # Late on, an undamped step that gains nothing means that the likelihood has a ridge.
-        negligible = tolerance**2 * (1 if not adaptive and damping < 0.01 else 1e-4)
-        converged = distance < tolerance or step.predicted_reduction < max(rounding, negligible)
-        report = replace(state, objective=objective / sums.n_observations, distance=distance)
-        if converged:
-            yield replace(report, penalty=local.penalty, converged=True), local
-            return
-        yield replace(report, converged=False), local
-
-        trial = step.estimate
-        trial_sums = shrinkage_sums(reduce, trial.specification(basis), student_t)
-        gain = _reduction(local, objective, trial, trial_sums) / step.predicted_reduction
-        if gain > 0:
-            if not hold_components and (adaptive or not given):
-                trial = trial.principal(basis)
-            near = step.predicted_reduction < NEAR * sums.n_subjects / sample.weights.sum()
-            secants = *state.secants, Secant.between(estimate, sums, trial, trial_sums)
-            state = replace(state, estimate=trial, penalty=local.penalty, steps=state.steps + 1)
-            state = replace(state, secants=secants[-MEMORY:] if near else ())
-            cheap = sums.n_observations > PASSES_PER_INFORMATION * len(sample.time)
-            known = known if near and state.steps % MEMORY and not cheap else None
-            informed = None if known is None else state.informed or estimate
-            state = replace(state, informed=informed)
-            sums, local = trial_sums, None
-        if gain > 0.6:
-            damping /= 5
-        elif not gain > 0.25:
-            damping = max(damping * 3, 1e-3)
-        if local and state.secants:  # they misled, as they do along a valley that bends
-            state, local = replace(state, secants=()), None
-        # After a failed step, a pass is not worth making for much the same one.
-        while local and damping < 1e6:
-            if local.step(damping).predicted_reduction <= RETREAT * step.predicted_reduction:
-                break
-            damping *= 3
-        state = replace(state, damping=damping)
-
-
-def _reduction(
-    local: LocalModel, objective: float, trial: Estimate, trial_sums: LikelihoodSums
-) -> float:
-    """Of the objective, from the local model's estimate to the trial."""
-    old, sums = local.estimate, local.sums
-    reduction = objective - trial_sums.deviance - local.penalty_at(trial)
-    # The mean counts every subject in full, which the deviance does not: add the difference.
-    extra = sum(s.gradient[:, 0] - s.t_weighted_gradient for s in (sums, trial_sums))
-    return float(reduction + extra @ (trial.curves - old.curves)[:, 0])

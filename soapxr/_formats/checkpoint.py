@@ -4,48 +4,60 @@ from __future__ import annotations
 
 import hashlib
 import json
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
 
-from soapxr._engine.graph import Blocks
-from soapxr._engine.overview import Overview
+from soapxr._driver.driver import History
 from soapxr._errors import SoapError
-from soapxr._estimation.driver import Passes
-from soapxr._estimation.options import Options
-from soapxr._estimation.plan import Run
 from soapxr._formats import codecs
 from soapxr._formats.soundness import check, decoding
 from soapxr._storage.place import Place
 from soapxr._storage.plain import plain
 from soapxr._storage.replacing import replacing
+from soapxr._types import PathLike, StorageOptions
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
+ADDED = {"covariates": 2, "weights": 2, "cluster": 4}  # options, and the first format to have them
+T = TypeVar("T")
 
 
-class Checkpoint:
+class CheckpointFile:
     """Its identity names the data and the options; a file written under another is refused."""
 
-    def __init__(self, options: Options, overview: Overview, blocks: Blocks) -> None:
-        domain: Any = overview.lowest[0], overview.highest[0]
-        if options.domain is not None:
-            domain = blocks.time_scale.numbers(options.domain)
-        data = [blocks.variable, overview.n_subjects, overview.n_values, overview.fingerprint]
-        scale = codecs.write(blocks.time_scale)
-        del scale["source_unit"]  # which plays no part in the fit
-        identity = {"data": data, "time scale": scale, "domain": domain}
-        self.identity = plain(identity | options.decisive())
-        self.sample = overview.sample
-        self.path = Place.of(options.checkpoint or "", options.storage_options, "checkpoint")
+    def __init__(self, path: Place) -> None:
+        self.path, self._identity = path, dict[str, Any]()
 
-    def save(self, run: Run) -> None:
-        body = {"identity": self.identity} | codecs.write(run)
+    @classmethod
+    def at(cls, path: PathLike | None, options: StorageOptions) -> Self | None:
+        return None if path is None else cls(Place.of(path, options, "checkpoint"))
+
+    def beside(self, suffix: str) -> Self:
+        return type(self)(self.path.at(self.path.path + suffix))
+
+    def save(self, record: object, history: History) -> None:
+        body = {"identity": self._identity, "history": plain(history)} | codecs.write(record)
         document = {"soapxr_checkpoint": FORMAT_VERSION, "sha256": _digest(body), "body": body}
         with replacing(self.path.url, True, "checkpoint", False, self.path.options) as draft:
             draft.write(json.dumps(document).encode())
 
-    def load(self) -> tuple[Run | None, Passes]:
-        """The run to carry on, if any, and the passes made so far."""
+    def load(
+        self, identity: dict[str, Any], kind: type[T], try_out: Callable[[T], None] | None
+    ) -> tuple[T | None, History]:
+        """The record to carry on from, if any, and the passes made so far."""
+        self._identity = plain(identity)
         if not self.path.exists():
             return None, []
+        version, body = self._read()
+        with decoding(str(self.path), "Remove it or give another path."):
+            self._check_identity(version, body["identity"])
+            # Format 1 has no row filter, and outliers may have decided its state: choose again.
+            record = codecs.read(kind, body) if version > 1 else None
+            check(saved := (record, codecs.read(History, body["history"])), tuple[Any, History])
+            if record is not None and try_out:
+                try_out(record)
+        return saved
+
+    def _read(self) -> tuple[int, Any]:
         content = b"" if self.path.is_folder() else self.path.read()
         try:
             document = json.loads(content)
@@ -59,28 +71,20 @@ class Checkpoint:
             )
         if newer:
             raise SoapError(f"{self.path} was written by a newer soapxr. Upgrade soapxr.")
-        with decoding(str(self.path), "Remove it or give another path."):
-            check(saved := self._resumed(document), tuple[Any, Passes])
-            if saved[0] is not None and saved[0].row_filter.reasons(self.sample).all():
-                raise ValueError("it excludes every value")
-        return saved
+        return document["soapxr_checkpoint"], document["body"]
 
-    def _resumed(self, document: dict[str, Any]) -> tuple[Run | None, Passes]:
-        body = document["body"]
+    def _check_identity(self, version: int, saved: dict[str, Any]) -> None:
+        ours, call = self._identity, saved.get("call", "fit")
+        if call != ours.get("call", "fit"):
+            raise SoapError(f"{self.path} is a checkpoint of {call}(). Give another path.")
         # By the file's keys, so that an option added later does not strand an older checkpoint.
-        changed = [key for key, old in body["identity"].items() if self.identity.get(key) != old]
-        if document["soapxr_checkpoint"] == 1:
-            changed += [key for key in ("covariates", "weights") if self.identity[key]]
-        if document["soapxr_checkpoint"] < 4:
-            changed += ["cluster"] if self.identity["cluster"] else []
+        changed = [key for key, old in saved.items() if ours.get(key) != old]
+        changed += [key for key, since in ADDED.items() if version < since and ours.get(key)]
         if changed:
             raise SoapError(
                 f"{self.path} is the checkpoint of a fit with other {', '.join(changed)}. "
                 "Repeat that call exactly, or give another path."
             )
-        # Format 1 has no row filter, and outliers may have decided its state: choose again.
-        run = codecs.read(Run, body) if document["soapxr_checkpoint"] > 1 else None
-        return run, codecs.read(Passes, body["history"])
 
 
 def _digest(body: Any) -> str:

@@ -19,10 +19,11 @@ from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.baseline import Baseline
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.offset import Offset
+from soapxr._driver.driver import Descents, VectorState
+from soapxr._driver.secant import Secant
 from soapxr._estimation.calibration import Calibration, NoiseDistribution
 from soapxr._estimation.fitted import VariableFit
-from soapxr._estimation.plan import Diagnostics, Run
-from soapxr._estimation.secant import Secant
+from soapxr._estimation.stages.select import Diagnostics, Run
 from soapxr._estimation.state import State
 from soapxr._formats.uncoded_notes import coded
 from soapxr._outliers.detector import OutlierDetector
@@ -63,7 +64,9 @@ KEYS: dict[type, str] = {
     State: "estimate penalty tail=student_t damping steps objective distance converged secants "
     "informed",
     Diagnostics: "transform saving gross=outlier_share hidden",
-    Run: "screen=row_filter basis state compared findings=diagnostics effects history",
+    Run: "screen=row_filter basis state compared findings=diagnostics effects",
+    VectorState: "estimate damping steps objective distance converged secants",
+    Descents: "starts states",
 }
 
 

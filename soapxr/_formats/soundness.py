@@ -9,6 +9,7 @@ import numbers
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain
 from types import UnionType
 from typing import Any, get_args, get_origin, get_type_hints
 
@@ -21,11 +22,12 @@ from soapxr._core.follow_up import FollowUp
 from soapxr._core.specification import Residual, Specification
 from soapxr._covariates.design import Covariate
 from soapxr._covariates.offset import Offset
+from soapxr._driver.driver import Descents
 from soapxr._errors import SoapError
 from soapxr._estimation.calibration import LEVELS, Calibration
 from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.fitted import VariableFit
-from soapxr._estimation.plan import Run
+from soapxr._estimation.stages.select import Run
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._survival.fit import JointFit
 from soapxr._types import Array
@@ -164,6 +166,14 @@ def _run(run: Run) -> bool:
     return all(_are_curves(x, run.basis) for x in [run.effects, *(e.components for e in estimates)])
 
 
+def _descents(found: Descents) -> bool:
+    return all(
+        _fits(vector, len(start))
+        for start, state in zip(found.starts, found.states, strict=True)
+        for vector in (start, state.estimate, *chain(*state.secants))
+    )
+
+
 def _classes(found: LatentClasses) -> bool:
     mixture = found.mixture
     count, size = mixture.means.shape
@@ -216,6 +226,7 @@ RULES: dict[type, Callable[[Any], bool]] = {
     VariableFit: _fit,
     MultivariateModel: _multivariate,
     Run: _run,
+    Descents: _descents,
     LatentClasses: _classes,
     JointFit: _survival,
 }

@@ -13,8 +13,8 @@ from soapxr._core.smoother import Functional, MultivariatePosterior
 from soapxr._core.state_space import StateSpace
 from soapxr._core.varying import changes_at
 from soapxr._errors import SoapError
-from soapxr._estimation.censoring import NO_LEAST_SQUARES
 from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.paper.limits import NO_CENSORING
 from soapxr._outliers.detector import OutlierFlags
 from soapxr._outliers.row_filter import still_plausible
 from soapxr._outliers.weighting import JumpEffect, Jumps, weighed
@@ -37,7 +37,7 @@ class CurvePosterior:
         self.predictor = (as_recorded and fitted.recorded) or fitted.predictor
         self.fitted, self.domain, self.as_recorded = fitted, domain, as_recorded
         if raw.is_censored and not fitted.estimator.shrinks:
-            raise SoapError(NO_LEAST_SQUARES.format("This model", fitted.variable))
+            raise SoapError(NO_CENSORING.format("This model", fitted.variable))
         # A placeholder is not clamped to the domain's end, so nothing need be said about that.
         asked = within(raw.time, fitted.row_filter.window) | (domain.outside != "clamp")
         self.usable = np.ones(len(raw.time), bool)

@@ -10,6 +10,7 @@ import numpy as np
 
 from soapxr._core.block import Block
 from soapxr._core.pseudorandom import scramble
+from soapxr._driver.subsample import Subsample
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
@@ -27,12 +28,16 @@ class Survey(NamedTuple):
     products: Array  # of (1, the terms)
     values: Array  # up to the exits, and after them
     ends: Array  # the first entry and the last exit
-    sample: list[Block]  # one for each variable; with the weights of the cohort, and as yet no more
-    keys: Array
+    drawn: Subsample  # by cause; with the weights of the cohort, and as yet no more
+
+    @property
+    def sample(self) -> list[Block]:
+        """One for each variable."""
+        return self.drawn.parts
 
     @property
     def complete(self) -> bool:
-        return bool(len(self.keys) == self.counts.sum())
+        return bool(self.sample[0].n_subjects == self.counts.sum())
 
     @property
     def believed_end(self) -> float:
@@ -70,37 +75,21 @@ def _survey(n_causes: int, loaded: Loaded) -> Survey:
     causes, exits = outcome[:, CAUSE].astype(int), outcome[:, EXIT]
     late = sum(len(block.time) - len(up_to(block, exits).time) for block in blocks)
     terms = np.column_stack([np.ones(len(outcome)), outcome[:, TERMS]])
-    survey = Survey(
+    keys = scramble((loaded.span.first + subjects + 1).astype(np.uint64))
+    return Survey(
         np.bincount(causes, minlength=1 + n_causes),
         np.bincount(causes, blocks[0].weights, 1 + n_causes),
         (causes == np.arange(1, 1 + n_causes)[:, None]) @ (outcome[:, TERMS] > 0).astype(float),
         terms.T @ terms,
         np.array([sum(len(block.time) for block in blocks) - late, late]),
         np.array([outcome[:, ENTRY].min(initial=np.inf), exits.max(initial=-np.inf)]),
-        blocks,
-        scramble((loaded.span.first + subjects + 1).astype(np.uint64)),
+        Subsample(keys, causes, blocks).least(SAMPLE // (1 + n_causes)),
     )
-    return _thinned(survey)
-
-
-def _thinned(survey: Survey) -> Survey:
-    causes, most = np.asarray(survey.sample[0].outcome)[:, CAUSE], SAMPLE // len(survey.counts)
-    kept = []
-    for cause in range(len(survey.counts)):
-        own = np.flatnonzero(causes == cause)
-        kept.append(
-            own if len(own) <= most else own[np.argpartition(survey.keys[own], most)[:most]]
-        )
-    chosen = np.concatenate(kept)
-    chosen = chosen[np.argsort(survey.keys[chosen])]
-    return survey._replace(sample=[b.take(chosen) for b in survey.sample], keys=survey.keys[chosen])
 
 
 def _merged(parts: list[Survey]) -> Survey:
-    *totals, ends, samples, keys = zip(*parts, strict=True)
+    *totals, ends, samples = zip(*parts, strict=True)
     counts, weights, above, products, values = (np.sum(each, axis=0) for each in totals)
-    sample = [Block.join(list(own)) for own in zip(*samples, strict=True)]
     span = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
-    return _thinned(
-        Survey(counts, weights, above, products, values, span, sample, np.concatenate(keys))
-    )
+    drawn = Subsample.merged(SAMPLE // len(counts), samples)
+    return Survey(counts, weights, above, products, values, span, drawn)

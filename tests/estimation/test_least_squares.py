@@ -6,9 +6,9 @@ from problems import Problem, close, problems
 from scipy import linalg, optimize
 
 from soapxr._core.block import Block
-from soapxr._core.passes import least_squares_sums, over
-from soapxr._estimation.least_squares import scores_of
-from soapxr._estimation.qcqp import minimise_on_sphere, update_components
+from soapxr._core.passes import over
+from soapxr._estimation.paper.qcqp import minimise_on_sphere, update_components
+from soapxr._estimation.paper.sums import least_squares_sums, scores_of
 
 
 @problems

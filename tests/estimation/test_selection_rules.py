@@ -7,7 +7,7 @@ import pytest
 import trials
 from helpers import curves
 
-from soapxr._estimation import shrinkage
+from soapxr._estimation import likelihood
 
 GRID = np.linspace(0, 1, 41)
 
@@ -70,8 +70,8 @@ def test_faint_detail_among_many_values_is_left_out():
 
 
 def test_the_search_takes_few_passes(monkeypatch):
-    rng, passes, sums = np.random.default_rng(0), [], shrinkage.shrinkage_sums
-    monkeypatch.setattr(shrinkage, "shrinkage_sums", lambda *a: passes.append(1) or sums(*a))
+    rng, passes, sums = np.random.default_rng(0), [], likelihood.shrinkage_sums
+    monkeypatch.setattr(likelihood, "shrinkage_sums", lambda *a: passes.append(1) or sums(*a))
     t = np.sort(rng.random((1000, 10)))
     walk = np.cumsum(rng.normal(size=t.shape) * np.sqrt(np.diff(t, prepend=-1)), axis=1)
     fitted(t, 10 + walk + 0.2 * rng.standard_t(6, t.shape))

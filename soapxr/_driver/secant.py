@@ -8,31 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._core.estimate import Estimate
-from soapxr._core.parameter_layout import ParameterLayout
-from soapxr._core.sums import LikelihoodSums
 from soapxr._types import Array
 
-MEMORY = 8  # the number of past steps that are used
 LEAST = 0.2  # the least curvature along a step, as a share of what the information expects
 
 
 class Secant(NamedTuple):
-    """In the order of `ParameterLayout`."""
-
     step: Array
     gradient_change: Array  # the old gradient less the new one
-
-    @classmethod
-    def between(
-        cls, old: Estimate, old_sums: LikelihoodSums, new: Estimate, new_sums: LikelihoodSums
-    ) -> "Secant":
-        ratios = new.residual.vector / old.residual.vector
-        step = ParameterLayout.vector(new.curves - old.curves, np.log(ratios))
-        # Steps are linear in theta, so its gradient is compared in units of the middle theta.
-        middle = np.sqrt(ratios)
-        theta = old_sums.residual_gradient * middle - new_sums.residual_gradient / middle
-        return cls(step, ParameterLayout.vector(old_sums.gradient - new_sums.gradient, theta))
 
 
 def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:
@@ -49,3 +32,16 @@ def corrected(information: Array, secants: tuple[Secant, ...]) -> Array:
         information = information + np.outer(gradient_change, gradient_change / found)
         information -= np.outer(pushed, pushed / expected)
     return information
+
+
+def block_corrected(hessian: Array, steps: Array, changes: Array) -> Array:
+    """The same for several steps at once, which are columns."""
+    pushed = hessian @ steps
+    expected = steps.T @ pushed
+    whitening = np.linalg.inv(np.linalg.cholesky(expected + 1e-12 * np.diag(expected.diagonal()))).T
+    found = whitening.T @ steps.T @ changes @ whitening
+    values, axes = np.linalg.eigh((found + found.T) / 2)
+    pushed, changes = pushed @ whitening @ axes, changes @ whitening @ axes
+    share = (1 - LEAST) / np.maximum(1 - values, 1 - LEAST)
+    changes = share * changes + (1 - share) * pushed
+    return np.asarray(hessian + changes / np.maximum(values, LEAST) @ changes.T - pushed @ pushed.T)

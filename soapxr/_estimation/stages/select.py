@@ -1,4 +1,4 @@
-"""Everything that is decided on the sample, before the passes over everyone."""
+"""Stage 2: choose the row filter, the transform and the model, all on the sample."""
 
 from __future__ import annotations
 
@@ -20,14 +20,17 @@ from soapxr._covariates.effects import smoothed
 from soapxr._covariates.nuisance import depends_on_covariance
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sums import effect_sums
+from soapxr._driver.descent import EARLY_STEPS
+from soapxr._driver.driver import Driver
 from soapxr._errors import SoapError
-from soapxr._estimation import shrinkage
 from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
 from soapxr._estimation.candidates import Candidate, Rows, selection_row
-from soapxr._estimation.estimators import Estimator
+from soapxr._estimation.estimator import Estimator
+from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import MOST_COMPONENTS, Options
 from soapxr._estimation.pilot import RANK, SIZE, Pilot, can_take, run_pilot
 from soapxr._estimation.search import Search
+from soapxr._estimation.stages.survey import Survey
 from soapxr._estimation.state import State
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.learning import detector_from, with_persistence
@@ -54,7 +57,7 @@ class Diagnostics(NamedTuple):
 
 @dataclass
 class Run:
-    """A fit in progress."""
+    """A fit in progress, which is what a checkpoint holds."""
 
     row_filter: RowFilter
     basis: Basis
@@ -62,23 +65,44 @@ class Run:
     compared: Rows
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
     effects: Array | None = None  # (spline, term), taken off the values during the passes
-    history: list[tuple[float, float, float]] = field(default_factory=list)
+
+    @property
+    def offset(self) -> Offset:
+        return Offset(self.basis, self.effects)
 
     @property
     def preprocess(self) -> Preprocessor:
-        return Preprocessor(self.row_filter, Offset(self.basis, self.effects))
+        return Preprocessor(self.row_filter, self.offset)
 
 
-def plan(
-    sample: Block,
-    patterns: RowFilter,
-    domain: tuple[float, float],
-    estimator: Estimator,
-    options: Options,
-    complete: bool,
-) -> tuple[Run, list[State]]:
+def resumed(survey: Survey, options: Options, driver: Driver) -> Run | None:
+    """The choices and the state in the checkpoint, if there are any."""
+    overview, scale = survey.overview, survey.time_scale
+    seen = overview.lowest[0], overview.highest[0]
+    identity = {
+        "data": [survey.variable, overview.n_subjects, overview.n_values, overview.fingerprint],
+        "time scale": {key: getattr(scale, key) for key in ("calendar", "utc", "unit", "origin")},
+        "domain": seen if options.domain is None else scale.numbers(options.domain),
+    }
+
+    def try_out(run: Run) -> None:
+        if run.row_filter.reasons(overview.sample).all():
+            raise ValueError("it excludes every value")
+
+    return driver.resume(identity | options.decisive(), Run, try_out)
+
+
+def select(survey: Survey, options: Options, driver: Driver) -> Run:
+    driver.report(f"choosing a model on {survey.overview.sample.n_subjects:,} subjects")
+    run, earlier = _chosen(survey, ESTIMATORS[options.method], options)
+    driver.begin(run, earlier)
+    return run
+
+
+def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run, list[State]]:
     """The run, and the earlier states that were already passes over everyone."""
-    row_filter = patterns._replace(bounds=options.bounds)
+    sample, complete = survey.overview.sample, survey.overview.complete
+    row_filter = survey.patterns._replace(bounds=options.bounds)
     drawn, sample = sample, without_twins(sample)
     reasons = row_filter.reasons(sample)
     usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
@@ -87,7 +111,7 @@ def plan(
     timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
     fixed_times = [time for time, _ in row_filter.fixed]
     fixed_times += [each.window[0] for each in row_filter.baselines]
-    knots = Knots(timed.counts, timed.time, domain, fixed_times, timed.weight)
+    knots = Knots(timed.counts, timed.time, survey.domain, fixed_times, timed.weight)
     pilot = run_pilot(usable, knots, row_filter.limits)
     transform = _transform(options, pilot, usable)
     row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
@@ -124,7 +148,7 @@ def plan(
     if counted:
         *earlier, state = chosen.trace[: options.max_passes]
     else:  # the tuned weights describe the curves, so they hold for any number of subjects
-        earlier, state = [], replace(state, steps=shrinkage.ADAPTIVE_STEPS, secants=())
+        earlier, state = [], replace(state, steps=EARLY_STEPS, secants=())
         state = replace(state, converged=False, distance=math.nan)
     state = replace(state, informed=None)  # the passes take their information from more rows
     return Run(final, chosen.basis, state, compared, diagnostics, effects), earlier

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 
 from tqdm import tqdm
 
+from soapxr._errors import SoapError
+
 logger = logging.getLogger("soapxr")
 
 
@@ -16,6 +18,8 @@ def reporting(progress: bool | None) -> Iterator[Callable[[str], None]]:
 
     Left to itself the bar shows in terminals and notebooks, once the fit has taken a second.
     """
+    if not isinstance(progress, bool | None):
+        raise SoapError(f"progress must be True or False, not {progress!r}.")
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if progress is None else progress):
         yield logger.info

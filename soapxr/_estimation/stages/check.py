@@ -1,4 +1,4 @@
-"""The notes on a fit: convergence, skewness, floors and ceilings, and gaps in follow-up."""
+"""Stage 7: the notes on a fit, such as on convergence, skewness, floors and gaps in follow-up."""
 
 from collections.abc import Iterator
 
@@ -8,12 +8,17 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.follow_up import FollowUp, thin_stretches
 from soapxr._core.notes import Note
+from soapxr._core.observations import needs_sites
+from soapxr._covariates.notes import on_empty_cells
 from soapxr._covariates.schedule import ATTENDED
 from soapxr._errors import ConvergenceWarning
-from soapxr._estimation.censoring import after_gap
+from soapxr._estimation.censoring import after_gap, censoring_notes
 from soapxr._estimation.options import MOST_SPLINES, Options
-from soapxr._estimation.plan import Run
-from soapxr._outliers.clusters import ExclusionCluster
+from soapxr._estimation.stages.clean import Cleaning
+from soapxr._estimation.stages.infer import Final
+from soapxr._estimation.stages.optimise import Optimum
+from soapxr._estimation.stages.select import Run
+from soapxr._estimation.stages.survey import Survey
 from soapxr._outliers.notes import cluster_notes, exclusion_notes
 from soapxr._outliers.tally import Tally
 from soapxr._types import Array
@@ -25,30 +30,28 @@ WIDE_GAP, WIDE_ON_SCHEDULE = 0.25, 0.75  # of the domain; gaps between visits ar
 CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
 
 
-def notes_on(
-    run: Run,
-    tally: Tally,
-    clusters: list[ExclusionCluster],
-    follow_up: FollowUp,
-    sample: Block,
-    recorded: Array,
-    scale: TimeScale,
-    options: Options,
+def check(
+    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options
 ) -> list[Note]:
+    run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
     return [
-        *_convergence(run, len(sample.time), options),
-        *exclusion_notes(run.row_filter, tally, run.diagnostics.outlier_share, scale),
-        *cluster_notes(run.row_filter, clusters),
-        *_shape(run, tally, recorded, options),
-        *_coverage(run, follow_up, sample, scale),
+        *_convergence(optimum, options),
+        *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
+        *cluster_notes(run.row_filter, cleaning.clusters),
+        *_shape(run, cleaning.tally, survey.overview.sample.value, options),
+        *_coverage(run, cleaning.follow_up, sample, scale),
+        *censoring_notes(survey.overview, options, run.row_filter),
+        *survey.coding.notes,
+        *on_empty_cells(final.inference, final.run.basis, needs_sites(sample), scale),
     ]
 
 
-def _convergence(run: Run, n_values: int, options: Options) -> Iterator[Note]:
+def _convergence(optimum: Optimum, options: Options) -> Iterator[Note]:
+    run, n_values = optimum.run, len(optimum.sample.time)
     if not run.state.converged:
         yield Note(
             "not_converged",
-            f"The fit did not converge in {len(run.history)} passes. Raise max_passes, or ask for "
+            f"The fit did not converge in {optimum.n_passes} passes. Raise max_passes, or ask for "
             "fewer components or more smoothing.",
             ConvergenceWarning,
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from soapxr._core.basis import Basis
-from soapxr._core.sums import NormalSums
+from soapxr._estimation.paper.sums import NormalSums
 from soapxr._types import Array
 
 

@@ -1,15 +1,25 @@
-"""What results need beyond the estimate: their limits, and the widths of intervals."""
+"""Stage 6: what results need beyond the estimate, such as their limits and intervals' widths."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._core.block import Block
-from soapxr._core.estimate import Estimate
+from soapxr._core.estimate import Estimate, signs
+from soapxr._core.intervals import EVERYTHING
+from soapxr._core.notes import Note
 from soapxr._core.specification import Specification
 from soapxr._engine.overview import Overview
 from soapxr._estimation import calibration
 from soapxr._estimation.candidate_fitter import CandidateFitter
-from soapxr._estimation.estimators import EstimatorResult
-from soapxr._estimation.plan import Run
+from soapxr._estimation.components import reported_components
+from soapxr._estimation.estimator import EstimatorResult
+from soapxr._estimation.estimators import ESTIMATORS
+from soapxr._estimation.options import Options
+from soapxr._estimation.stages.clean import Cleaning
+from soapxr._estimation.stages.infer import Final
+from soapxr._estimation.stages.select import Run
+from soapxr._estimation.stages.survey import Survey
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.row_filter import RowFilter, still_plausible
 from soapxr._outliers.tally import Tally
@@ -21,7 +31,38 @@ MARGINS = np.array([1 / 3, 1 / 20])
 RARELY_CENSORED = 0.005  # with more on one side, the values do not show how far curves go there
 
 
-def plausible_range(
+class Reporting(NamedTuple):
+    estimate: Estimate  # these two with the components' signs settled
+    score_mean: Array
+    components: Estimate  # those that are reported
+    plausible: tuple[float, float]
+    resolution: float
+    recorded: Specification | None
+    widths: calibration.Calibration
+    notes: list[Note]
+
+
+def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options) -> Reporting:
+    run, result, estimator = final.run, final.result, ESTIMATORS[options.method]
+    plausible = EVERYTHING
+    if estimator.filters_rows:
+        plausible = _plausible_range(
+            run.row_filter, cleaning.tally, result.estimate, survey.overview
+        )
+    recorded, widths = _for_measurements(run, result, survey.overview, cleaning.reasons, plausible)
+    flips = np.diag(signs(run.basis, result.estimate.components))
+    estimate = components = result.estimate.rotated(flips)
+    notes = list[Note]()
+    if estimator.shrinks:
+        components, notes = reported_components(run, estimate, survey.domain, options)
+    resolution = _resolution(estimate.specification(run.basis), cleaning.sample)
+    score_mean = flips @ result.score_mean
+    return Reporting(
+        estimate, score_mean, components, plausible, resolution, recorded, widths, notes
+    )
+
+
+def _plausible_range(
     row_filter: RowFilter, tally: Tally, estimate: Estimate, overview: Overview
 ) -> tuple[float, float]:
     """Somewhat beyond the values fitted; only just beyond a floor, ceiling or unpassed zero."""
@@ -38,7 +79,7 @@ def plausible_range(
     return -np.inf if below else float(low), np.inf if above else float(high)
 
 
-def resolution(spec: Specification, sample: Block) -> float:
+def _resolution(spec: Specification, sample: Block) -> float:
     """The stretch of time over which a typical record shows a slope.
 
     That is the median gap between visits, or more where it takes several gaps for the serial terms
@@ -52,7 +93,7 @@ def resolution(spec: Specification, sample: Block) -> float:
     return min(gap, spec.basis.length / 5)
 
 
-def for_measurements(
+def _for_measurements(
     run: Run,
     result: EstimatorResult,
     overview: Overview,
