@@ -62,7 +62,7 @@ class Quadratic(Local[VectorState]):
         self.problem, self.sums = problem, sums
         self.gradient = gradient = problem.gradient(state.estimate, sums)
         self.hessian = hessian = corrected(problem.information(sums), state.secants)
-        self._ridge = np.median(hessian.diagonal())
+        self._ridge = np.sort(hessian.diagonal())[len(hessian) // 2]
         if problem.free is not None:
             hessian, gradient = problem.free.T @ hessian @ problem.free, gradient @ problem.free
         self._free, self._newton = (hessian, gradient), solve(hessian, gradient)

@@ -91,7 +91,7 @@ def read(kind: Any, saved: Any) -> Any:
         return None if saved is None else read(get_args(kind)[0], saved)
     if kind is Transform:
         return TRANSFORMS[saved]
-    if kind is Note:
+    if kind is Note and isinstance(saved, str | dict):
         return coded(saved) if isinstance(saved, str) else Note(str(saved["code"]), saved["text"])
     if kind is Offset:
         return Offset(read(Basis, saved[0]), np.array(saved[1]))

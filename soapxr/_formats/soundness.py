@@ -19,6 +19,7 @@ from soapxr._classes.fit import LatentClasses
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
+from soapxr._core.notes import Note
 from soapxr._core.specification import Residual, Specification
 from soapxr._covariates.design import Covariate
 from soapxr._covariates.offset import Offset
@@ -93,7 +94,7 @@ def _has_type(thing: Any, kind: Any) -> bool:
         return isinstance(thing, numbers.Real) and (kind is float or float(thing).is_integer())
     if kind in (tuple, list):
         return isinstance(thing, tuple | list)
-    return kind not in (str, dict) or isinstance(thing, kind)
+    return kind not in (str, dict, Note) or isinstance(thing, kind)
 
 
 def _fits(array: Any, *shape: int) -> bool:

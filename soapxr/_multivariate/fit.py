@@ -5,7 +5,6 @@ from typing import Any
 
 import xarray as xr
 
-from soapxr._cohort.layout import pick_variable
 from soapxr._core.quadrature import Cells
 from soapxr._driver.driver import driving
 from soapxr._engine.graph import Blocks
@@ -16,6 +15,7 @@ from soapxr._multivariate.cross_covariance import dependence, latent_shapes
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.sums import ENOUGH_SUBJECTS, cross_covariance_sums
 from soapxr._prediction.grid import matched
+from soapxr._prediction.validation import picked_variables
 
 BY_VARIABLE = {  # with their defaults
     **dict.fromkeys(["transform", "bounds", "detection_limits"]),
@@ -27,11 +27,7 @@ BY_VARIABLE = {  # with their defaults
 def options_of(
     ds: xr.Dataset, variables: Sequence[str], given: dict[str, Any]
 ) -> dict[str, Options]:
-    if not variables or len(set(variables)) < len(variables) or None in variables:
-        raise SoapError(
-            f"The variables must be a list of names, each given once, not {variables!r}."
-        )
-    return {name: _options_for(given, variables, pick_variable(ds, name)) for name in variables}
+    return {name: _options_for(given, variables, name) for name in picked_variables(ds, variables)}
 
 
 def related(ds: xr.Dataset, fits: list[VariableFit], options: Options) -> MultivariateModel:
