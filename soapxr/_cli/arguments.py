@@ -7,17 +7,11 @@ from soapxr._cli.cohorts import fit, info, ingest, variables
 from soapxr._cli.groups import contrast, effects, mean, tests
 from soapxr._cli.subjects import predict, residuals, summarise
 
+_SUBCOMMANDS = [ingest, variables, info, fit, predict, summarise, residuals]
+_SUBCOMMANDS += [effects, contrast, mean, tests, subgroups, survival, validate]
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+
+@click.group(commands=_SUBCOMMANDS, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(package_name="soapxr")
 def main() -> None:
     """Recover each subject's trajectory from a few noisy, irregular measurements."""
-
-
-for command in (
-    *(ingest, variables, info, fit),
-    *(predict, summarise, residuals),
-    *(effects, contrast, mean, tests),
-    *(subgroups, survival, validate),
-):
-    main.add_command(command)

@@ -47,7 +47,6 @@ _FLAGS = {
     "time_varying={name: code}, and units": "--time-varying NAME=CODE, and --units",
     "in covariates and in": "in --covariate and in",
     "under categories": "under --category",
-    " model.outlyingness finds them.": "",
     "Name predictors to": "Use --predictor to",
     "predictors must be names, each given once": "Give each --predictor once",
     "max_groups=": "--max-groups ",
@@ -57,42 +56,37 @@ _FLAGS = {
 _OPTIONS = "on_invalid|date_format|time_unit|n_components|n_basis|max_passes|source_time_unit"
 _OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying|detection_limits"
 _OPTIONS += "|max_components|n_groups|max_groups|sample_size"
+_PATTERNS = {
+    r"^(level|folds|seed|horizon|landmarks?|threshold) (?=must)": r"--\1 ",
+    r"time_varying=\['(.*?)'\]": r"--time-varying \1",
+    r"\b(max_components|max_groups|n_components|n_basis)=": r"\1 ",
+    r"\b(transform|inexact|outside|on_invalid)='(\w+)'": r"\1=\2",
+    r"(?<![^ (])(decimal|outside|transform|inexact)=": r"--\1 ",
+    r"(?<![^ (])(on_invalid|date_format|variable_column)=": r"--\1 ",
+    r"units=\{'(.*?)': unit\}": r"--units \1=UNIT",
+    r"units=\{'(.*?)': \{unit: factor, ...\}\}": r"--units \1=UNIT:FACTOR,...",
+    r"categories=\{'(.*?)': \['(.*?)'\]\}": r"--category \1=\2",
+    r"\bwhere (?=keeps|leaves|names)|(?<=or use )where": r"--\g<0>",
+    r"(bounds|detection_limits)=\((\S+), (\S+)\)": r"--\1 \2 \3",
+    r"(?<=[Pp]ass )(timezone|encoding|sheet)\b": r"--\1",
+}
+_OPTION = re.compile(rf"(?<!\S)(?:--)?({_OPTIONS})\b")
 
 
 def with_flags(message: str) -> str:
     """The library's advice in the command line's spelling."""
     for keyword, flag in _FLAGS.items():
         message = message.replace(keyword, flag)
-    message = re.sub(
-        r"^(level|folds|seed|horizon|landmarks?|threshold) (?=must)", r"--\1 ", message
-    )
-    message = re.sub(r"time_varying=\['(.*?)'\]", r"--time-varying \1", message)
-    message = re.sub(r"\b(max_components|max_groups|n_components|n_basis)=", r"\1 ", message)
-    message = re.sub(r"\b(transform|inexact|outside|on_invalid)='(\w+)'", r"\1=\2", message)
-    message = re.sub(
-        r"(?<![^ (])(decimal|on_invalid|date_format|outside|transform|inexact|variable_column)=",
-        r"--\1 ",
-        message,
-    )
-    message = re.sub(r"units=\{'(.*?)': unit\}", r"--units \1=UNIT", message)
-    message = re.sub(
-        r"units=\{'(.*?)': \{unit: factor, ...\}\}", r"--units \1=UNIT:FACTOR,...", message
-    )
-    message = re.sub(r"categories=\{'(.*?)': \['(.*?)'\]\}", r"--category \1=\2", message)
-    message = re.sub(r"\bwhere (?=keeps|leaves|names)|(?<=or use )where", r"--\g<0>", message)
-    message = re.sub(r"(bounds|detection_limits)=\((\S+), (\S+)\)", r"--\1 \2 \3", message)
-    message = re.sub(r"(?<=[Pp]ass )(timezone|encoding|sheet)\b", r"--\1", message)
-    return re.sub(
-        rf"(?<!\S)(?:--)?({_OPTIONS})\b", lambda m: "--" + m[1].replace("_", "-"), message
-    )
+    for pattern, flag in _PATTERNS.items():
+        message = re.sub(pattern, flag, message)
+    return _OPTION.sub(lambda found: "--" + found[1].replace("_", "-"), message)
 
 
 def described(fitted: Any) -> str:
     """The summary of a model, of latent classes or of a survival model."""
     title, facts = summary.of(fitted)
-    return summary.as_text(
-        title, [(k, with_flags(text) if k == "note" else text) for k, text in facts]
-    )
+    reworded = [(key, with_flags(text) if key == "note" else text) for key, text in facts]
+    return summary.as_text(title, reworded)
 
 
 def with_selection(fitted: Any) -> str:

@@ -9,7 +9,7 @@ import xarray as xr
 
 from soapxr._cohort.columns import data_of
 from soapxr._cohort.derivation import direction_by_limits, direction_by_source, looks_reversed
-from soapxr._cohort.layout import storage_encoding
+from soapxr._cohort.layout import check_not_lost, storage_encoding
 from soapxr._cohort.roles import CENSORED, LINK, SIDE_ATTRS, side_names
 from soapxr._errors import DataWarning, SoapError, listing, warn
 from soapxr._types import Array
@@ -91,7 +91,6 @@ def checked_sides(ds: xr.Dataset, name: str) -> Any:
 def _checked(sides: Array, name: str) -> Array:
     size = np.abs(sides)
     if (wrong := sides[(size > 0) & (size != 1)]).size:
-        if np.isneginf(wrong).any():
-            raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+        check_not_lost(name, wrong)
         raise SoapError(f"{name} must hold {_MEANING}, not {listing(np.unique(wrong), 3)}.")
     return sides.astype(np.float32, copy=False)

@@ -31,9 +31,7 @@ def _is_unread(variable: xr.Variable) -> bool:
 
 
 def subject_column(ds: xr.Dataset, name: str) -> Any:
-    known = [
-        key for key, v in ds.variables.items() if v.dims == ("subject",) and key not in RESERVED
-    ]
+    known = [n for n, v in ds.variables.items() if v.dims == ("subject",) and n not in RESERVED]
     if name not in known:
         cause = "varies by observation" if name in ds.variables else "is not in the cohort"
         cause = "is the subject's id" if name == "subject" else cause

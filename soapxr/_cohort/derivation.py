@@ -73,10 +73,8 @@ def _stretches(*columns: Any) -> Iterator[list[Array]]:
 def _concordance(y: Array, side: Array) -> float:
     """From -1 to 1, over pairs of a limit and an exact value that differ."""
     exact, limits, side = np.sort(y[side == 0]), y[side != 0], side[side != 0]
-    under, over = (
-        np.searchsorted(exact, limits),
-        len(exact) - np.searchsorted(exact, limits, "right"),
-    )
+    under = np.searchsorted(exact, limits)
+    over = len(exact) - np.searchsorted(exact, limits, "right")
     return float(side @ (under - over) / max((under + over).sum(), 1))
 
 

@@ -22,9 +22,7 @@ def with_detection_limits(ds: xr.Dataset, variable: str, limits: tuple[float, fl
     for side, limit in zip((BELOW, ABOVE), map(np.float64, limits), strict=True):
         if np.isfinite(limit):
             beyond = exact & (side * (values - limit) >= -SLACK * abs(limit))
-            values, sides = (
-                np.where(beyond, limit, values),
-                np.where(beyond, np.float32(side), sides),
-            )
+            values = np.where(beyond, limit, values)
+            sides = np.where(beyond, np.float32(side), sides)
     ds = ds.assign({variable: ds.variables[variable].copy(data=values)})
     return ds.assign_coords({censoring_name(variable): ("obs", sides)})

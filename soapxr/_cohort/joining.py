@@ -12,6 +12,8 @@ import xarray as xr
 from soapxr._cohort.layout import NO_ROWS, new_cohort
 from soapxr._types import Array
 
+_LAYOUT = "subject", "row_size", "time", "row_start", "row_owner"
+
 
 class Piece(NamedTuple):
     """A cohort with no rows, its real sizes, and the way to its arrays by name."""
@@ -31,21 +33,13 @@ def joined(pieces: list[Piece]) -> xr.Dataset:
     for name, variable in template.variables.items():
         dtype = np.result_type(*(piece.template[name].dtype for piece in pieces))
         offsets = shifts if name in ("row_start", "row_owner") else [0] * len(pieces)
-        parts = [
-            da.from_delayed(
-                dask.delayed(partial(_load, piece.load, name, shift, dtype), pure=False)(),
-                (piece.sizes[variable.dims[0]],),
-                dtype,
-            )
-            for piece, shift in zip(pieces, offsets, strict=False)
-        ]
+        parts = []
+        for piece, shift in zip(pieces, offsets, strict=False):
+            part = dask.delayed(partial(_load, piece.load, name, shift, dtype), pure=False)()
+            parts.append(da.from_delayed(part, (piece.sizes[variable.dims[0]],), dtype))
         arrays[name] = da.concatenate(parts)
-    ids, size, time, start, owner = (
-        arrays.pop(name) for name in ("subject", "row_size", "time", "row_start", "row_owner")
-    )
-    variables = {
-        name: (template[name].dims, data, template[name].attrs) for name, data in arrays.items()
-    }
+    ids, size, time, start, owner = map(arrays.pop, _LAYOUT)
+    variables = {n: (template[n].dims, data, template[n].attrs) for n, data in arrays.items()}
     attrs = template["time"].attrs
     ds = new_cohort(ids.compute(), size, time, variables, time_attrs=attrs, rows=(start, owner))
     return ds.set_coords([name for name in template.coords if name in ds.data_vars])

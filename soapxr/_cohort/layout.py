@@ -117,6 +117,11 @@ def is_lost(data: Array) -> bool:
     return data.dtype == np.int64 and bool(data.min(initial=0) == LOST)
 
 
+def check_not_lost(name: Hashable, data: Array) -> None:
+    if is_lost(data):
+        raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+
+
 def check_last_owner(owner: Array, n_rows: int) -> None:
     """Rows that were added to a cohort still count from where their own began."""
     if len(owner) and not owner[-1] >= n_rows:
@@ -235,3 +240,18 @@ def row_starts(ds: xr.Dataset) -> Any:
             f"row_size adds up to {total:.0f} but there are {n_rows} observations. {REBUILD}"
         )
     return np.where(size > 0, size.cumsum(axis=0) - size, NO_ROWS)
+
+
+def extents_of(ds: xr.Dataset) -> tuple[Array, Array]:
+    """Every subject's row_start and row_size, checked."""
+    n_rows = ds.sizes["obs"]
+    start, size = check_extents(np.asarray(row_starts(ds)), ds["row_size"].values, n_rows)
+    if "row_owner" in ds.variables:
+        check_last_owner(ds["row_owner"][-1:].values, n_rows)
+    # Cohorts joined along subject: one takes up every row in turn, and then another begins.
+    ends = np.cumsum(size)
+    if ends[-1] > n_rows and n_rows in ends:
+        first = slice(np.searchsorted(ends, n_rows) + 1)
+        if first.stop > 1 and np.array_equal(start[first], index_rows(size[first])[0]):
+            raise SoapError(JOINED)
+    return start, size

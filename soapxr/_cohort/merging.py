@@ -18,14 +18,14 @@ from soapxr._cohort.layout import (
     NO_ROWS,
     RESERVED,
     check_layout,
-    is_lost,
+    check_not_lost,
+    extents_of,
     measured,
     new_cohort,
     row_counts,
     subject_ids,
 )
 from soapxr._cohort.roles import SIDE_ATTRS, side_names, time_varying
-from soapxr._cohort.select import extents_of
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
 from soapxr._cohort.varying import blank, is_blank, shared_within, visits_of
@@ -36,6 +36,8 @@ from soapxr._core.ragged import offsets_of, ranges
 from soapxr._errors import InputWarning, SoapError, listing, warn
 from soapxr._types import Array, CohortStore, StorageOptions
 
+_MERGED_AS = dict.fromkeys("fiub", float) | dict.fromkeys("Mm")  # times keep their own type
+
 
 class _Share(NamedTuple):
     """A cohort's rows of some of the merged subjects, and how much later their times become."""
@@ -44,8 +46,8 @@ class _Share(NamedTuple):
     size: Array
     shift: Array
 
-    def of(self, subjects: slice) -> "_Share":
-        return _Share(*(column[subjects] for column in self))
+    def of(self, first: int, last: int) -> "_Share":
+        return _Share(*(column[first:last] for column in self))
 
     def rows(self) -> slice | Array:
         start, size = self.start[self.size > 0], self.size[self.size > 0]
@@ -102,7 +104,7 @@ def concat(
             lazy = any(variable.chunks for ds in parts for variable in ds.variables.values())
             merged = merged.chunk(CHUNKS) if lazy else merged.compute(scheduler="synchronous")
             check()
-            merged.encoding[READ_FROM] = set().union(*map(versions_of, parts))
+            merged.encoding[READ_FROM] = versions_of(*parts)
             return merged
         with storing(store, overwrite, storage_options, parts, check) as (_, write):
             write(merged)
@@ -113,73 +115,58 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     scale = _time_scale(parts)
     sides = list(dict.fromkeys(name for ds in parts for name in side_names(ds)))
     parts = [_with_own_sides(ds, sides) for ds in parts]
-    varying = {str(name) for ds in parts for name in time_varying(ds)}
     own = [subject_ids(ds) for ds in parts]
     if len({index.dtype.kind in "iuf" for index in own}) > 1:
         own = [pd.Index(list(map(label_of, index)), object) for index in own]
     ids = own[0].append(own[1:]).unique().sort_values()
     places = [ids.get_indexer(index) for index in own]
     constants = _constants(parts, places, ids, scale)
-    shares = [
-        _share(ds, at, len(ids), constants.get("origin"), scale)
-        for ds, at in zip(parts, places, strict=True)
-    ]
+    origin = constants.get("origin")
+    shares = [_share(ds, at, len(ids), origin, scale) for ds, at in zip(parts, places, strict=True)]
     size = np.sum([share.size for share in shares], axis=0)
     offsets = offsets_of(size)
-    cuts = np.unique(
-        [0, *np.searchsorted(offsets[:-1], range(0, offsets[-1], CHUNKS["obs"])), len(ids)]
-    )
+    cuts = np.searchsorted(offsets[:-1], range(0, offsets[-1], CHUNKS["obs"]))
 
     described = {name: _described(parts, name) for name in _names(parts, "obs")}
     described |= {name: (np.dtype(np.float32), SIDE_ATTRS) for name in sides}
-    columns: dict[Hashable, list[Any]] = {name: [] for name in ["time", "row_owner", *described]}
-    dtypes = {
-        "time": np.dtype("M8[ns]" if scale.calendar else float),
-        "row_owner": np.dtype(np.int64),
-    }
-    dtypes |= {str(name): dtype for name, (dtype, _) in described.items()}
-    for first, last in pairwise(cuts):
-        local = [share.of(slice(first, last)) for share in shares]
-        rows, length = [share.rows() for share in local], int(offsets[last] - offsets[first])
-
-        def pieces(
-            name: Hashable, rows: list[Any] = rows, local: list[_Share] = local
-        ) -> list[Any]:
-            return [
-                ds.variables[name][at].data if name in ds.variables else int(share.size.sum())
-                for ds, at, share in zip(parts, rows, local, strict=True)
-            ]
-
-        arrange = partial(_arranged, local, int(offsets[first]), dtypes["time"])
-        order, time, owner = dask.delayed(arrange, nout=3)(pieces("time"), pieces("row_owner"))
-        found = {"time": time, "row_owner": owner}
-        found |= {str(n): dask.delayed(_taken)(order, dtypes[str(n)], pieces(n)) for n in described}
-        for name in varying:
-            share = partial(_shared, name, ids[first:last], offsets[first + 1 : last + 1])
-            found[name] = dask.delayed(share)(found[name], time, owner)
-        for name, block in found.items():
-            columns[name].append(da.from_delayed(block, (length,), dtypes[name]))
-
-    data = {name: da.concatenate(blocks) for name, blocks in columns.items()}
+    dtypes = {name: dtype for name, (dtype, _) in described.items()}
+    dtypes["time"] = np.dtype("M8[ns]" if scale.calendar else float)
+    stretches = [
+        _stretch(parts, [share.of(a, b) for share in shares], ids[a:b], offsets[a : b + 1], dtypes)
+        for a, b in pairwise(np.unique([0, *cuts, len(ids)]))
+    ]
+    data = {name: da.concatenate([each[name] for each in stretches]) for name in stretches[0]}
     variables = {name: ("obs", data[name], attrs) for name, (_, attrs) in described.items()}
-    start = np.where(size > 0, offsets[:-1], NO_ROWS)
-    ds = new_cohort(
-        ids,
-        size,
-        data["time"],
-        variables | constants,
-        time_attrs=scale.attrs,
-        rows=(start, data["row_owner"]),
-    )
-    ds = ds.assign_coords(
-        {n: c for n, c in parts[0].coords.items() if not {"obs", "subject"} & set(c.dims)}
-    )
-    counted = {name for part in parts for name in row_counts(part)}
+    rows = np.where(size > 0, offsets[:-1], NO_ROWS), data["row_owner"]
+    variables |= constants
+    ds = new_cohort(ids, size, data["time"], variables, time_attrs=scale.attrs, rows=rows)
+    ds = ds.assign_coords(parts[0].drop_dims(["obs", "subject"]).coords)
     if all("rows_read" in part.attrs for part in parts):
-        ds.attrs |= {
-            name: sum(part.attrs.get(name, 0) for part in parts) for name in sorted(counted)
-        }
+        counted = sorted({name for part in parts for name in row_counts(part)})
+        ds.attrs |= {name: sum(part.attrs.get(name, 0) for part in parts) for name in counted}
     return ds.set_coords([*sides, *({"origin"} & constants.keys())])
+
+
+def _stretch(
+    parts: list[xr.Dataset], shares: list[_Share], ids: pd.Index, offsets: Array, dtypes: Any
+) -> dict[Hashable, Any]:
+    """The lazy columns of some consecutive subjects, whose rows begin at `offsets`."""
+    rows, length = [share.rows() for share in shares], int(offsets[-1] - offsets[0])
+
+    def pieces(name: Hashable) -> list[Any]:
+        return [
+            ds.variables[name][at].data if name in ds.variables else int(share.size.sum())
+            for ds, at, share in zip(parts, rows, shares, strict=True)
+        ]
+
+    arrange = partial(_arranged, shares, int(offsets[0]), dtypes["time"])
+    order, time, owner = dask.delayed(arrange, nout=3)(pieces("time"), pieces("row_owner"))
+    found = {n: dask.delayed(_taken)(order, dtypes[n], pieces(n)) for n in dtypes if n != "time"}
+    for name in {name for ds in parts for name in time_varying(ds)}:
+        share = partial(_shared, str(name), ids, offsets[1:])
+        found[name] = dask.delayed(share)(found[name], time, owner)
+    found |= {"time": time, "row_owner": owner}
+    return {n: da.from_delayed(x, (length,), dtypes.get(n, np.int64)) for n, x in found.items()}
 
 
 def _with_own_sides(ds: xr.Dataset, names: list[str]) -> xr.Dataset:
@@ -201,8 +188,7 @@ def _shared(
     name: str, ids: pd.Index, ends: Array, cells: Array, time: Array, owner: Array
 ) -> Array:
     """A time-varying covariate on all the rows of each time at which a cohort records it."""
-    if is_lost(cells):
-        raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+    check_not_lost(name, cells)
     shared, others = shared_within(visits_of(owner, time), cells)
     if len(others):
         row = others[0]
@@ -239,34 +225,24 @@ def _described(parts: list[xr.Dataset], name: Hashable) -> tuple[np.dtype[Any], 
             f"The cohorts have {name} in different units: {listing(units)}. Convert the values, "
             "and set their units attribute."
         )
-    kinds = {
-        "numbers" if v.dtype.kind in "fiub" else "times" if v.dtype.kind in "Mm" else "text"
-        for v in given
-    }
+    kinds = {_MERGED_AS.get(v.dtype.kind, object) for v in given}
     shapes = {(v.dims, v.shape[1:]) for v in given}
     if len(kinds) > 1 or len(shapes) > 1 or (given[0].dims[0] != "subject" and given[0].ndim > 1):
         raise SoapError(f"The cohorts hold {name} in ways that cannot be merged. Drop it first.")
     attrs = {key: value for variable in reversed(given) for key, value in variable.attrs.items()}
     if "levels" in attrs:
         attrs["levels"] = list(dict.fromkeys(x for v in given for x in v.attrs.get("levels", ())))
-    dtype = {"numbers": float, "text": object}.get(kinds.pop()) or np.result_type(
-        *(v.dtype for v in given)
-    )
-    return np.dtype(dtype), attrs
+    return np.dtype(kinds.pop() or np.result_type(*(v.dtype for v in given))), attrs
 
 
 def _constants(
     parts: list[xr.Dataset], places: list[Array], ids: pd.Index, scale: TimeScale
 ) -> dict[Hashable, Any]:
     """Each subject's covariates from the first cohort that has them."""
-    constants = {}
+    constants, pairs = {}, list(zip(parts, places, strict=True))
     for name in _names(parts, "subject"):
         dtype, attrs = _described(parts, name)
-        given = [
-            (ds.variables[name], at)
-            for ds, at in zip(parts, places, strict=True)
-            if name in ds.variables
-        ]
+        given = [(ds.variables[name], at) for ds, at in pairs if name in ds.variables]
         merged, clash = blank(dtype, len(ids), *given[0][0].shape[1:]), np.zeros(len(ids), bool)
         for variable, at in given:
             new, old = variable.to_numpy().astype(dtype), merged[at]
@@ -300,9 +276,8 @@ def _share(ds: xr.Dataset, places: Array, count: int, origin: Any, scale: TimeSc
         own, first = ds["origin"].to_numpy(), origin[1][places]
         if own.dtype.kind == "m":
             own, first = (each.astype("m8[ns]").view("M8[ns]") for each in (own, first))
-        share.shift[places] = (
-            elapsed(own, first, scale.unit) if own.dtype.kind == "M" else own - first
-        )
+        dated = own.dtype.kind == "M"
+        share.shift[places] = elapsed(own, first, scale.unit) if dated else own - first
     return share
 
 

@@ -105,7 +105,7 @@ def committing(
             fill_arrays(scratch.place, ds, scheduler="threads", store=session.store)
 
     temporary = Place.of(dask.config.get("temporary-directory", None) or tempfile.gettempdir())
-    with _scratch(temporary / "soapxr-repository") as scratch:
+    with Scratch(temporary / "soapxr-repository").in_use() as scratch:
         os.chmod(scratch.place.path, 0o700)
         yield scratch.place, write
     try:
@@ -145,7 +145,7 @@ def _check_current(repository: Any, tip: str, current: Any, sources: Sequence[xr
     history = list(repository.ancestry(snapshot_id=tip)) if sources else []
     stores = [array.store for ds in sources for array in sources_of(ds.variables["time"])]
     snapshots = {store.session.snapshot_id for store in stores if hasattr(store, "session")}
-    versions = set().union(*map(versions_of, sources))
+    versions = versions_of(*sources)
     committed = {each.metadata.get(_STAMP) for each in history}
     stamps = {stamp for _, stamp in versions if str(stamp) in committed}
     stamps |= related(versions, current)  # the history may have expired
@@ -186,20 +186,9 @@ def _reopened(repository: Any, folder: Place) -> Any:
 
 
 @contextmanager
-def _scratch(target: Place) -> Iterator[Scratch]:
-    scratch = Scratch(target)
-    try:
-        scratch.begin()
-        yield scratch
-        scratch.remove_dead()
-    finally:
-        scratch.end()
-
-
-@contextmanager
 def _alone(folder: Place | None) -> Iterator[None]:
     if folder is None:
         yield
         return
-    with _scratch(folder / "commit") as scratch, scratch.committing():
+    with Scratch(folder / "commit").in_use() as scratch, scratch.committing():
         yield

@@ -16,18 +16,16 @@ from soapxr._cohort.censoring import (
     with_sides,
 )
 from soapxr._cohort.layout import (
-    JOINED,
     MISALIGNED,
     REBUILD,
     RESERVED,
-    check_extents,
-    check_last_owner,
     check_layout,
+    check_not_lost,
+    extents_of,
     index_rows,
     is_lost,
     measured,
     positions_of,
-    row_starts,
     subject_ids,
     with_storage_encoding,
 )
@@ -57,21 +55,6 @@ def select(ds: xr.Dataset, subjects: Any) -> xr.Dataset:
         positions_of(ds, subjects.index)
         return _compact(ds, np.sort(positions_of(ds, subjects.index[subjects.to_numpy(bool)])))
     return _compact(ds, np.flatnonzero(subjects))
-
-
-def extents_of(ds: xr.Dataset) -> tuple[Array, Array]:
-    """Every subject's row_start and row_size, checked."""
-    n_rows = ds.sizes["obs"]
-    start, size = check_extents(np.asarray(row_starts(ds)), ds["row_size"].values, n_rows)
-    if "row_owner" in ds.variables:
-        check_last_owner(ds["row_owner"][-1:].values, n_rows)
-    # Cohorts joined along subject: one takes up every row in turn, and then another begins.
-    ends = np.cumsum(size)
-    if ends[-1] > n_rows and n_rows in ends:
-        first = slice(np.searchsorted(ends, n_rows) + 1)
-        if first.stop > 1 and np.array_equal(start[first], index_rows(size[first])[0]):
-            raise SoapError(JOINED)
-    return start, size
 
 
 def with_own_rows(ds: xr.Dataset) -> xr.Dataset:
@@ -107,12 +90,9 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
 
 def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
     check_layout(ds)
-    stored = [
-        name
-        for name, variable in ds.variables.items()
-        if "preferred_chunks" in variable.encoding
-        and "fill_value" in variable.encoding
-        and is_lost(np.array([variable.encoding["fill_value"]]))
+    stored = {n: v.encoding for n, v in ds.variables.items() if "preferred_chunks" in v.encoding}
+    guarded = [
+        name for name, own in stored.items() if is_lost(np.array([own.get("fill_value", 0)]))
     ]
     with watching(ds) as check:
         ds = ds.compute()
@@ -121,9 +101,8 @@ def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
     size = ds["row_size"].values.astype(np.int64)
     if not np.array_equal(ds["row_owner"].values, index_rows(size)[1]):
         raise SoapError(MISALIGNED)
-    for name in stored:
-        if is_lost(ds[name].values):
-            raise SoapError(f"A chunk of {name} is missing from the store. Restore it.")
+    for name in guarded:
+        check_not_lost(name, ds[name].values)
     signs = _signs(ds)
     owners = np.repeat(np.arange(len(size)), size)
     table = pd.DataFrame({"subject": subject_ids(ds)[owners], "time": ds["time"].values})

@@ -48,9 +48,8 @@ def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:
             f"An array must have two dimensions, subject and time, not {array.dims}. "
             "For one variable of a cohort, use ds.soap.fit(name)."
         )
-    along = (
-        array.dims[0] if array.dims[1] == "subject" or array.dims[0] == "time" else array.dims[1]
-    )
+    time_first = array.dims[1] == "subject" or array.dims[0] == "time"
+    along = array.dims[0 if time_first else 1]
     if "time" in array.coords and array["time"].ndim == 1:
         along = array["time"].dims[0]
     key = "time" if "time" in array.coords else along
@@ -62,22 +61,19 @@ def from_padded(array: xr.DataArray, name: str) -> xr.Dataset:
     sides = [n for n, c in array.coords.items() if str(n).endswith(CENSORED) and along in c.dims]
     columns = {name: array} | {n: array[n].broadcast_like(array) for n in sides}
     if array.chunks and time.ndim == 1:
-        cells = array.data.rechunk({1: -1})
-        start = da.arange(count, chunks=cells.chunks[:1]) * width
-        times = da.broadcast_to(time.values, array.shape, chunks=cells.chunks).ravel()
-        owner = da.broadcast_to(start[:, None] + width, array.shape, chunks=cells.chunks).ravel()
-        values = {
-            n: ("obs", da.asarray(c.data).rechunk(cells.chunks).ravel(), c.attrs)
-            for n, c in columns.items()
-        }
-        size = da.full_like(start, width)
-        ds = new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=(start, owner))
-        return ds.set_coords(sides)
-    present = array.notnull().values
-    times = time.broadcast_like(array).transpose(*array.dims).values[present]
-    values = {n: ("obs", c.values[present], c.attrs) for n, c in columns.items()}
-    ds = new_cohort(ids, present.sum(axis=1), times, values, time_attrs=time.attrs)
-    return ds.set_coords(sides)
+        chunks = array.data.rechunk({1: -1}).chunks
+        start = da.arange(count, chunks=chunks[:1]) * width
+        times = da.broadcast_to(time.values, array.shape, chunks=chunks).ravel()
+        owner = da.broadcast_to(start[:, None] + width, array.shape, chunks=chunks).ravel()
+        cells = {n: da.asarray(c.data).rechunk(chunks).ravel() for n, c in columns.items()}
+        size, rows = da.full_like(start, width), (start, owner)
+    else:
+        present = array.notnull().values
+        times = time.broadcast_like(array).transpose(*array.dims).values[present]
+        cells = {n: c.values[present] for n, c in columns.items()}
+        size, rows = present.sum(axis=1), None
+    values = {n: ("obs", cells[n], c.attrs) for n, c in columns.items()}
+    return new_cohort(ids, size, times, values, time_attrs=time.attrs, rows=rows).set_coords(sides)
 
 
 def _counts(ds: xr.Dataset) -> list[Hashable]:
@@ -134,15 +130,11 @@ def from_cf(
 
     others = {n: v for n, v in ds.variables.items() if v.ndim == 1 and v.dims != (instance,)}
     others = {n: v for n, v in others.items() if obs is None or v.dims == (obs,)}
-    marked = [
-        n
-        for n, v in others.items()
-        if v.attrs.get("standard_name") == "time" or v.attrs.get("axis") == "T"
-    ]
+    marks = {n: (v.attrs.get("standard_name"), v.attrs.get("axis")) for n, v in others.items()}
+    marked = [n for n, (standard, axis) in marks.items() if standard == "time" or axis == "T"]
     dated = [n for n, v in others.items() if v.dtype.kind == "M"]
-    clock = _the(
-        "time variable", "time", time, ["time"] if "time" in others else marked or dated, ds
-    )
+    clocks: list[Hashable] = ["time"] if "time" in others else marked or dated
+    clock = _the("time variable", "time", time, clocks, ds)
     obs = obs or ds[clock].dims[0]
     roles = [n for n, v in ds.variables.items() if "cf_role" in v.attrs and v.dims == (instance,)]
     roles = roles or [n for n in ("id", "ID", instance) if n in ds.variables][:1]

@@ -39,12 +39,15 @@ def _family(stamp: Any) -> int | None:
     return -int(stamp) // _HALF if stamped else None
 
 
-def versions_of(ds: xr.Dataset) -> set[Version]:
-    """Those of the stores that a cohort was read from, also once it has been selected or merged."""
-    if READ_FROM in ds.encoding:
-        return set(ds.encoding[READ_FROM])
-    stored = "preferred_chunks" in ds["row_size"].encoding
-    return {(str(ds.encoding.get("source", "")), stamp_of(ds))} if stored else set()
+def versions_of(*cohorts: xr.Dataset) -> set[Version]:
+    """Those of the stores that cohorts were read from, also once they are selected or merged."""
+    versions: set[Version] = set()
+    for ds in cohorts:
+        if READ_FROM in ds.encoding:
+            versions |= set(ds.encoding[READ_FROM])
+        elif "preferred_chunks" in ds["row_size"].encoding:
+            versions.add((str(ds.encoding.get("source", "")), stamp_of(ds)))
+    return versions
 
 
 def related(versions: set[Version], current: Any) -> set[int | None]:

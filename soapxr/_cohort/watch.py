@@ -118,9 +118,8 @@ def _check_ids(starts: Any, ds: xr.Dataset) -> None:
     if stored.size <= max(MOST_IDS_READ, 2 * len(ids)):
         known = pd.Index(stored[:], ids.dtype if ids.dtype.kind == "O" else None)
         places = known.get_indexer(ids[ends]) if known.is_unique else np.array([-1])
-        if (places < 0).any() or (
-            starts[:][places] != ds.variables["row_start"][ends].values
-        ).any():
+        opened = ds.variables["row_start"][ends]
+        if (places < 0).any() or (starts[:][places] != opened.values).any():
             raise SoapError(CHANGED)
 
 
@@ -183,11 +182,8 @@ def reading(watch: Watch | None = None) -> Iterator[None]:
     except Exception as error:
         if watch is not None:
             watch.check()
-        modules = (
-            frame.f_globals.get("__name__", "")
-            for frame, _ in traceback.walk_tb(error.__traceback__)
-        )
-        in_zarr = any(module.partition(".")[0] == "zarr" for module in modules)
+        frames = (frame for frame, _ in traceback.walk_tb(error.__traceback__))
+        in_zarr = any(f.f_globals.get("__name__", "").partition(".")[0] == "zarr" for f in frames)
         # Codecs raise these. Whatever else a store raises is about reaching it.
         decoding = isinstance(error, ValueError | RuntimeError | EOFError | zlib.error)
         decoding |= type(error).__module__.partition(".")[0] in ("gzip", "lzma", "_lzma")

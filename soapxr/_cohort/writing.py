@@ -57,7 +57,7 @@ def storing(
     """
     # A cohort that is alone, and just as it was opened, may be an old version that is put back.
     derived = len(sources) > 1 or any(READ_FROM in ds.encoding for ds in sources)
-    versions = set().union(*map(versions_of, sources)) if derived else set()
+    versions = versions_of(*sources) if derived else set()
     written: list[xr.Dataset] = []
 
     def prepared(ds: xr.Dataset) -> xr.Dataset:
@@ -73,8 +73,8 @@ def storing(
         address, stamps = str(target), {stamp for at, stamp in versions if _is_at(at, target)}
 
         def last_check() -> None:
-            now = _stamp_at(target)
-            if ((stamps if target.exists(strict=True) else set()) | related(versions, now)) - {now}:
+            now, named = _stamp_at(target), stamps if target.exists(strict=True) else set()
+            if (named | related(versions, now)) - {now}:
                 raise SoapError(STALE.format(store))
             check()
 
@@ -109,12 +109,9 @@ def _consolidate_parents(target: Place) -> None:
 
 def _copy_groups(target: Place, draft: Place) -> None:
     """Adding rows to a cohort keeps what else its store holds, such as results or a model."""
-    children = {
-        name.rstrip("/").rpartition("/")[2] for name in target.system.ls(target.path, False)
-    }
-    for child in children - {ROOT}:
-        if _metadata(target / child).get("node_type") == "group":
-            names = [f"{child}/{name}" for name in (target / child).files()]
+    for child in target.children():
+        if _metadata(child).get("node_type") == "group":
+            names = [f"{child.name}/{name}" for name in child.files()]
             target.each(lambda name: (target / name).copy_to(draft / name), names)
 
 

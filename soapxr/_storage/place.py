@@ -40,9 +40,8 @@ class Place:
             raise SoapError(f"The path of the {what} must be text or a Path, not {path!r}.")
         text = os.fspath(path)
         if "://" not in text:
-            return cls(
-                LocalFileSystem(), Path(os.path.abspath(os.path.expanduser(text))).as_posix()
-            )
+            absolute = os.path.abspath(os.path.expanduser(text))
+            return cls(LocalFileSystem(), Path(absolute).as_posix())
         try:
             with hiding_secrets():
                 system, name = fsspec.core.url_to_fs(text, **_uncached(options))
@@ -130,9 +129,8 @@ class Place:
 
     def is_repository(self) -> bool:
         """Whether it is one of Icechunk's."""
-        return (self / "snapshots").is_folder() and any(
-            (self / n).exists() for n in ("refs", "repo")
-        )
+        records = (self / name for name in ("refs", "repo"))  # of commits, in formats 1 and 2
+        return (self / "snapshots").is_folder() and any(each.exists() for each in records)
 
     @hiding_secrets()
     def open(self, mode: str) -> Any:
@@ -153,6 +151,10 @@ class Place:
         if not self.in_object_store:
             with _making_folders:  # two threads may need the same parent
                 self.system.makedirs(self.path, exist_ok=True)
+
+    def children(self) -> list[Place]:
+        names = {name.rstrip("/").rpartition("/")[2] for name in self.system.ls(self.path, False)}
+        return [self.at(f"{self.path.rstrip('/')}/{name}" if self.path else name) for name in names]
 
     def files(self) -> list[str]:
         """Those in this folder and below, by their names from here."""

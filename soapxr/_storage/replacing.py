@@ -1,11 +1,10 @@
 """Writes that appear whole or not at all, and never over the work of another writer."""
 
 import ctypes
-import hashlib
 import json
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 
 from fsspec.implementations.cached import CachingFileSystem
@@ -53,39 +52,33 @@ def replacing(
 
     `check` may refuse the commit at a moment when no other writer can change the target.
     """
-    with hiding_secrets():
+    with hiding_secrets(), ExitStack() as stack:
         target = check_target(path, overwrite, what, store, options)
-        scratch = Scratch(target)
-        draft = scratch.place / f"draft{PurePosixPath(target.path).suffix}"
-        try:
-            _begin(scratch, target, what)
-            version = _version(target)
-            yield draft
-            with scratch.committing():
-                check_target(path, overwrite, what, store, options)
-                if _version(target) != version:
-                    raise SoapError(
-                        f"Another job wrote {path} while this one was writing, so this {what} was "
-                        "not saved. Open the store again, and repeat the call."
-                    )
-                check()
-                _commit(scratch, draft, target)
-            scratch.remove_dead()
-        finally:
-            scratch.end()
+        scratch, version = _begin(stack, target, what), _version(target)
+        yield (draft := scratch.place / f"draft{PurePosixPath(target.path).suffix}")
+        with scratch.committing():
+            check_target(path, overwrite, what, store, options)
+            if _version(target) != version:
+                raise SoapError(
+                    f"Another job wrote {path} while this one was writing, so this {what} was not "
+                    "saved. Open the store again, and repeat the call."
+                )
+            check()
+            _commit(scratch, draft, target)
 
 
 def _version(target: Place) -> bytes | None:
     """Of a store. Its root lists its arrays, and each write of a cohort stamps one of those."""
     root = target / ROOT
-    return hashlib.sha256(root.read()).digest() if root.exists(strict=True) else None
+    return root.read() if root.exists(strict=True) else None
 
 
-def _begin(scratch: Scratch, target: Place, what: str) -> None:
+def _begin(stack: ExitStack, target: Place, what: str) -> Scratch:
     try:
-        scratch.begin()
+        scratch = stack.enter_context(Scratch(target).in_use())
         if target.local and target.exists():
             permissions.guard_scratch(Path(target.path), Path(scratch.place.path))
+        return scratch
     except (OSError, NotImplementedError) as error:
         if not target.local and isinstance(error, OSError) and is_outage(error):
             raise

@@ -15,7 +15,6 @@ import sys
 import threading
 import time
 import uuid
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -28,7 +27,7 @@ from soapxr._storage.place import Place
 LEASE = 120.0  # seconds without a renewal, after which a writer counts as dead
 RENEWALS = 12  # in each lease
 _ALIVE, _COMMITTING = "in-use", "committing"
-_writers: Counter[str] = Counter()  # this process's tasks at work, by scratch folder
+_writers: list[str] = []  # the scratch folder of each task at work in this process
 _writers_changed = threading.Condition()
 
 
@@ -40,10 +39,19 @@ class Scratch:
         self._ended = threading.Event()
         self._renewer = threading.Thread(target=self._renew, daemon=True)
 
-    def begin(self) -> None:
-        self.place.make_folder()
-        self._sign()
-        self._renewer.start()
+    @contextmanager
+    def in_use(self) -> Iterator[Scratch]:
+        """Only a success clears up after killed writers: theirs may be the only whole version."""
+        try:
+            self.place.make_folder()
+            self._sign()
+            self._renewer.start()
+            yield self
+            with suppress(OSError):
+                for other in filter(self._is_dead, self._others()):
+                    _remove(other)
+        finally:
+            self._end()
 
     def _sign(self) -> None:
         with (self.place / _ALIVE).open("wb") as file:
@@ -56,10 +64,8 @@ class Scratch:
                     self._sign()
 
     def _others(self) -> list[Place]:
-        folder = self.place.parent
-        names = (n.rstrip("/").rpartition("/")[2] for n in folder.system.ls(folder.path, False))
-        found = {name for name in names if name.startswith(self._prefix)} - {self.place.name}
-        return list(map(self.place.beside, found))
+        found = (each for each in self.place.parent.children() if each.name != self.place.name)
+        return [each for each in found if each.name.startswith(self._prefix)]
 
     def _is_dead(self, other: Place) -> bool:
         sign, renewed = other / _ALIVE, None
@@ -107,13 +113,7 @@ class Scratch:
             with suppress(OSError):
                 ticket.delete()
 
-    def remove_dead(self) -> None:
-        """What killed writers left. Until a write succeeds, that may be the only whole version."""
-        with suppress(OSError):
-            for other in filter(self._is_dead, self._others()):
-                _remove(other)
-
-    def end(self) -> None:
+    def _end(self) -> None:
         """The folder may hold patients' rows, so another Ctrl-C waits until they are gone."""
         failing, interrupt = sys.exc_info()[1], None
         while True:
@@ -159,7 +159,7 @@ def _machine() -> str:
 def writing_in(scratch: Place) -> Iterator[None]:
     """For tasks. Dask cannot stop one that runs, so it cleans up if the write was given up."""
     with _writers_changed:
-        _writers[scratch.path] += 1
+        _writers.append(scratch.path)
     try:
         if not (scratch / _ALIVE).exists():
             raise SoapError(
@@ -172,9 +172,7 @@ def writing_in(scratch: Place) -> Iterator[None]:
                 _remove(scratch)
     finally:
         with _writers_changed:
-            _writers.subtract([scratch.path])
-            if not _writers[scratch.path]:
-                del _writers[scratch.path]
+            _writers.remove(scratch.path)
             _writers_changed.notify_all()
 
 
