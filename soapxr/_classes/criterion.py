@@ -32,8 +32,8 @@ def bic(found: MixtureFit) -> float:
 def too_small(found: MixtureFit) -> Array:
     """For each class."""
     subjects = found.sums.subjects
-    least = np.clip(LEAST_SHARE * subjects.sum(), FEWEST, ENOUGH)
-    return np.asarray((subjects.round() < least) & (subjects < subjects.max()))
+    rare, members = subjects < LEAST_SHARE * subjects.sum(), subjects.round()
+    return np.asarray((members < np.where(rare, ENOUGH, FEWEST)) & (subjects < subjects.max()))
 
 
 def is_sizeable(found: MixtureFit) -> bool:
