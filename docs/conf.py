@@ -53,6 +53,7 @@ default_role = "literal"
 maximum_signature_line_length = 160
 numpydoc_attributes_as_param_list = False
 numpydoc_class_members_toctree = False
+numpydoc_show_inherited_class_members = {"soapxr.Note": False}  # which are those of str
 smartquotes = False  # the docstrings quote option values, such as "auto"
 toc_object_entries_show_parents = "hide"
 
