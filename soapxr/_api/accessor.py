@@ -10,7 +10,7 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
-from soapxr._cohort.layout import check_layout, pick_variable
+from soapxr._cohort.layout import pick_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
 from soapxr._engine.describe import describe
@@ -120,24 +120,29 @@ class SoapAccessor:
         n_components : int, "auto" or "aic", default "auto"
             The number of components, from 1 to 15. ``"auto"`` selects the model by BIC (for least
             squares, by held-out error). With serial terms it then reports enough components to hold
-            99% of the variance that the splines can represent, up to ``max_components``. ``"aic"``
+            99% of the variance that the splines can represent, up to ``max_components``. It also
+            adds any that the covariates' effects need, which a given number does not. ``"aic"``
             uses the criterion of Nie et al.
         smoothing : float, sequence of float, "auto" or "cv", default "auto"
             The weight of a component's roughness penalty against the mean squared error, in units
-            of value^2 * time^4. Give one number from 0 to 1e100, or one for each component.
-            ``"auto"`` tunes it by marginal likelihood, and ``"cv"`` by the cross-validation of Nie
-            et al.
+            of value^2 * time^4. Give one number from 0 to 1e100, or one for each component, which
+            then sets their number. ``"auto"`` tunes it by marginal likelihood, and ``"cv"`` by the
+            cross-validation of Nie et al.
         n_basis : int or "auto", default "auto"
-            The number of cubic B-splines, from 4 to 64. ``"auto"`` can choose more for a larger
-            cohort.
+            The number of cubic B-splines, from 4 to 64. ``"auto"`` chooses it on the sample. If
+            ``smoothing`` is ``"auto"`` too, it then adds splines where the whole cohort's mean or
+            effects need them.
         domain : tuple, optional
             The times ``(start, end)`` that the model covers, which must include all observations.
-            The default is their range, without placeholder times. Far from the data the splines are
-            constant.
+            The default is their range, without placeholder times. No time inside a given domain is
+            taken for a placeholder. Far from the data the splines are constant.
         robust : bool, default True
-            Whether to exclude outliers, values repeated by last observation carried forward, and
-            placeholder times. This applies to the fit and to every cohort that the model is later
-            given. Least squares never excludes them.
+            Whether to guard the fit against bad records, in two ways. It excludes outliers, values
+            repeated by last observation carried forward, and placeholder times, from the fit and
+            from every cohort that the model is later given. It also limits any one subject's
+            influence, by a Student t likelihood that approaches the normal one as the cohort
+            grows. Where over 3% of the values are censored, the likelihood is always normal. Least
+            squares does neither. Exact copies of a row count once in any shrinkage fit.
         transform : {"log", "sqrt", "auto"}, optional
             The scale on which to fit. ``"auto"`` chooses the scale that fits best, which may be the
             original one. Components and scores are on that scale, and curves are medians in the
@@ -163,11 +168,12 @@ class SoapAccessor:
             out and counts them in a note. Results are then NaN where a covariate is missing. It
             also leaves out values that precede the first record of a covariate that changes.
         seed : int, default 0
-            The seed of the sample that is used for model selection.
+            The seed of that sample of subjects on which the automatic choices are made.
         progress : bool, optional
             Whether to show a progress bar. By default it is shown in terminals and notebooks.
         checkpoint : str or path-like, optional
-            A file or URL that is written after every pass. The same call resumes from it.
+            A file or URL that is written after every pass. The same call resumes from it. Each
+            further variable has a file beside it, with the suffix ``.2``, ``.3`` and so on.
         max_components : int, default 8
             The largest number of components that ``"auto"`` and ``"aic"`` try or report; at most
             15.
@@ -184,9 +190,11 @@ class SoapAccessor:
             Whether to look for serial correlation in the residuals, and add serial terms if there
             is some. Least squares has no serial terms.
         sample_size : int, default 4000
-            The largest number of subjects that model selection uses; at least 10.
+            The largest number of subjects in the sample; at least 10. The sample selects the model
+            and the outlier rules, steers the steps, and calibrates the intervals.
         tolerance : float, default 0.1
-            The fit stops within this many standard errors of the optimum.
+            The fit stops within this many standard errors of the optimum. This and ``max_passes``
+            also end each least-squares fit on the sample.
         max_passes : int, default 500
             The number of passes over the data after which the fit stops with a
             ``ConvergenceWarning``.
@@ -216,7 +224,6 @@ class SoapAccessor:
         """
         given = {name: value for name, value in locals().items() if name in Options.__annotations__}
         ds, saved = as_cohort(self._data), CheckpointFile.at(checkpoint, storage_options)
-        check_layout(ds)
         if several := isinstance(variable, list | tuple):
             options = options_of(ds, variable, given)
         else:

@@ -11,7 +11,6 @@ import xarray as xr
 
 from soapxr._classes.fit import ClassOptions, find
 from soapxr._classes.results import GroupResults
-from soapxr._cohort.shapes import as_cohort
 from soapxr._driver.driver import driving
 from soapxr._errors import SoapError, SoapWarning, check_integer, listing
 from soapxr._formats import model_store
@@ -23,7 +22,7 @@ from soapxr._plots.joint import JointPlots
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.subgroups import plot_groups
 from soapxr._plots.survival import SurvivalPlots
-from soapxr._prediction.grid import Cohort
+from soapxr._prediction.grid import Cohort, MatchedCohort
 from soapxr._prediction.interface import Results, VariableResults
 from soapxr._prediction.model import FittedModel
 from soapxr._report import summary
@@ -137,7 +136,7 @@ class _Model(_Stored, Results):
         >>> groups.membership(ds).shape
         (200, 2)
         """
-        ds, model = as_cohort(ds, self._fitted.variable), self._whole
+        ds, model = MatchedCohort.of(self._fits, ds).ds, self._whole
         options = ClassOptions(n_groups, seed, max_groups, sample_size, predictors, spread)
         with driving(progress, CheckpointFile.at(checkpoint, storage_options)) as driver:
             return Subgroups(model, find(model, ds, options, driver))
@@ -199,7 +198,7 @@ class _Model(_Stored, Results):
         >>> ds.soap.fit().survival(ds, "follow_up", "status", ["age"]).causes
         ['1', '2']
         """
-        ds, names = as_cohort(ds, self._fitted.variable), as_list(covariates)
+        ds, names = MatchedCohort.of(self._fits, ds).ds, as_list(covariates)
         given, saved = (
             (time, event, names, entry, slope),
             CheckpointFile.at(checkpoint, storage_options),
@@ -468,7 +467,7 @@ class Survival(SurvivalResults, _Stored):
             check_integer("max_subjects", max_subjects, 20),
             check_integer("seed", seed, 0, 2**63),
         )
-        ds = as_cohort(ds, self._fits[0].variable)
+        ds = MatchedCohort.of(self._fits, ds).ds
         found = cross_validate(self._whole, outcome, ds, starts, length, folds, size, seed, refit)
         return self._by_cause(found.assign_coords(landmark=scale.times(starts), horizon=length))
 

@@ -29,7 +29,7 @@ from soapxr._engine.graph import Blocks, SummaryReducer
 from soapxr._engine.overview import random_order
 from soapxr._errors import SoapError, check_choice, check_integer
 from soapxr._estimation.fitted import VariableFit
-from soapxr._prediction.grid import GRID_POINTS, check_scales, matched
+from soapxr._prediction.grid import GRID_POINTS
 from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
 
@@ -103,11 +103,10 @@ def find(
     model: FittedModel, ds: xr.Dataset, options: ClassOptions, driver: Driver
 ) -> LatentClasses:
     fits, directions, names = model.fits, Directions.of(model), list(model.variables)
-    covariates, said = coded(fits, cohort := matched(fits, ds), options.predictors)
-    inputs, cohort = Inputs.of(fits[0].design, covariates).with_keys(cohort)
+    covariates, said = coded(fits, ds, options.predictors)
+    inputs, cohort = Inputs.of(fits[0].design, covariates).with_keys(ds)
     named = None if options.predictors is None else inputs.predictors(covariates)
     blocks = Blocks(cohort, names[0], None, None, inputs.whole, names[1:])
-    check_scales(fits, ds, blocks)
     size = (directions.size + 2) * (directions.size + (FITTING_DRAWS if inputs.keyed else 1))
     size = 8 * (size + len(inputs.whole.terms) + 3 * len(fits) + 4)
     summarise = partial(for_fitting, fits, directions, inputs)

@@ -15,7 +15,6 @@ from soapxr._classes.mixture import SPREADS, responsibilities_of
 from soapxr._classes.predictors import Inputs
 from soapxr._classes.statistics import from_curves
 from soapxr._cohort.censoring import side_names
-from soapxr._cohort.shapes import as_cohort
 from soapxr._core.block import Block
 from soapxr._core.intervals import BOUNDS
 from soapxr._core.notes import Note
@@ -23,7 +22,7 @@ from soapxr._errors import SoapError, check_between
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.base import numbered
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Cohort, Grid, MatchedCohort, matched
+from soapxr._prediction.grid import Cohort, Grid, MatchedCohort
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.units import curve_in_units
 from soapxr._types import Array, Outside
@@ -204,11 +203,9 @@ class GroupResults:
         fits, mixture = self._fits, self._classes.mixture
         inputs = Inputs.of(fits[0].design.for_results, mixture.predictors.covariates)
         task = partial(_membership, fits, self._classes, inputs, Domain(fits[0], outside))
-        ds, size = inputs.matched(as_cohort(ds, fits[0].variable)), mixture.means.shape[1]
-        draws = MEMBERSHIP_DRAWS if side_names(matched(fits, ds)) else 1
-        blocks = MatchedCohort(matched(fits, ds)).blocks(
-            fits, (size + 1) * (size + draws) + mixture.means.size, inputs.whole
-        )
+        cohort = MatchedCohort(inputs.matched(MatchedCohort.of(fits, ds).ds))
+        size, draws = mixture.means.shape[1], MEMBERSHIP_DRAWS if side_names(cohort.ds) else 1
+        blocks = cohort.blocks(fits, (size + 1) * (size + draws) + mixture.means.size, inputs.whole)
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
         data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")

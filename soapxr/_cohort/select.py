@@ -19,7 +19,6 @@ from soapxr._cohort.layout import (
     MISALIGNED,
     REBUILD,
     RESERVED,
-    check_layout,
     check_not_lost,
     extents_of,
     index_rows,
@@ -40,7 +39,6 @@ from soapxr._types import Array
 
 
 def select(ds: xr.Dataset, subjects: Any) -> xr.Dataset:
-    check_layout(ds)
     if isinstance(subjects, xr.DataArray) and subjects.dtype == bool:
         if subjects.dims != ("subject",):
             raise SoapError(f"A mask must lie along subject, not {subjects.dims}. {REBUILD}")
@@ -89,7 +87,6 @@ def _compact(ds: xr.Dataset, positions: Array) -> xr.Dataset:
 
 
 def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
-    check_layout(ds)
     stored = {n: v.encoding for n, v in ds.variables.items() if "preferred_chunks" in v.encoding}
     guarded = [
         name for name, own in stored.items() if is_lost(np.array([own.get("fill_value", 0)]))

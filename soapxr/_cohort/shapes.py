@@ -18,7 +18,15 @@ from soapxr._types import Array
 
 
 def as_cohort(data: Any, name: str = "value") -> xr.Dataset:
-    """Whatever users pass as a cohort. `name` is for an array that has none."""
+    """Whatever users pass as a cohort, checked. `name` is for an array that has none.
+
+    A public call does this once, and the layers below take the result as it is.
+    """
+    check_layout(ds := _converted(data, name))
+    return ds
+
+
+def _converted(data: Any, name: str) -> xr.Dataset:
     if isinstance(data, xr.DataArray):
         return from_padded(data, name)
     if repositories.is_repository(data):

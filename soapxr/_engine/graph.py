@@ -21,7 +21,7 @@ from soapxr._cohort.columns import (
     row_column,
     subject_column,
 )
-from soapxr._cohort.layout import check_layout, pick_variable, row_starts, subject_ids
+from soapxr._cohort.layout import pick_variable, row_starts, subject_ids
 from soapxr._cohort.select import with_own_rows
 from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.watch import CHANGED, inspect, reading
@@ -60,7 +60,6 @@ class Blocks:
         others: Sequence[str] = (),
     ) -> None:
         """Tasks get the `others`' blocks as further arguments. Results give `most_subjects`."""
-        check_layout(ds)
         names = tuple(pick_variable(ds, each) for each in (variable, *others))
         self.variable, self.attrs = names[0], ds[names[0]].attrs
         columns, self._n_terms = (design.names, len(design.terms)) if design else ([], 0)

@@ -10,9 +10,10 @@ import xarray as xr
 
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.detection_limits import with_detection_limits
-from soapxr._cohort.layout import measured, subject_ids
+from soapxr._cohort.layout import measured, pick_variable, subject_ids
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
+from soapxr._cohort.timescale import TimeScale
 from soapxr._core.intervals import BOUNDS
 from soapxr._covariates.design import Design
 from soapxr._covariates.matching import as_fitted
@@ -63,7 +64,8 @@ class MatchedCohort(NamedTuple):
     def of(cls, fits: Sequence[VariableFit], given: Cohort) -> MatchedCohort:
         if isinstance(given, MatchedCohort):
             return given
-        return cls(matched(fits, as_cohort(given, fits[0].variable)))
+        _check_scales(fits, ds := as_cohort(given, fits[0].variable))
+        return cls(matched(fits, ds))
 
     def select(self, subjects: Any) -> MatchedCohort:
         """In memory."""
@@ -85,18 +87,17 @@ class MatchedCohort(NamedTuple):
     ) -> Blocks:
         first, *others = (fitted.variable for fitted in fits)
         most = int(np.clip(CHUNK_CELLS // max(cells_per_subject, 1), 1, SUBJECTS_PER_CHUNK))
-        blocks = Blocks(self.ds, first, None, most, design or fits[0].design.for_results, others)
-        check_scales(fits, self.ds, blocks)
-        return blocks
+        return Blocks(self.ds, first, None, most, design or fits[0].design.for_results, others)
 
 
 Cohort = xr.Dataset | xr.DataArray | MatchedCohort
 
 
-def check_scales(fits: Sequence[VariableFit], ds: xr.Dataset, blocks: Blocks) -> None:
-    fits[0].time_scale.require(blocks.time_scale)
+def _check_scales(fits: Sequence[VariableFit], ds: xr.Dataset) -> None:
+    fits[0].time_scale.require(TimeScale.of(ds["time"]))
     for fitted in fits:
-        ours, theirs = fitted.labels.get("units"), ds[fitted.variable].attrs.get("units")
+        ours = fitted.labels.get("units")
+        theirs = ds[pick_variable(ds, fitted.variable)].attrs.get("units")
         if ours and theirs and str(theirs) != ours:
             raise SoapError(
                 f"The model has {fitted.variable} in {ours} but the cohort in {theirs}. "

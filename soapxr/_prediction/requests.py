@@ -8,6 +8,7 @@ import xarray as xr
 
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import to_dataframe
+from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_dates, elapsed
 from soapxr._covariates.design import Covariate, Design
 from soapxr._errors import SoapError, listing
@@ -16,7 +17,7 @@ from soapxr._types import Array
 
 def given_terms(at: Any, design: Design, count: int) -> Array:
     """(row, term): the covariates that change over time; NaN where `at` does not give them."""
-    at = to_dataframe(at) if design.varying and _is_cohort(at) else at
+    at = to_dataframe(as_cohort(at)) if design.varying and _is_cohort(at) else at
     # As in the readers, a name's case counts only where it has to.
     columns = list(at.variables if isinstance(at, xr.Dataset) else at) if design.varying else []
     names = {str(n).casefold(): n for n in columns} | {n: n for n in columns}
@@ -63,7 +64,7 @@ def read_requests(ds: xr.Dataset, at: Any, scale: TimeScale) -> tuple[Array, Arr
     """Each row's position in the cohort, its time as a number, and its time as it will be shown."""
     if _is_cohort(at):
         scale.require(TimeScale.of(at["time"]))
-        at = to_dataframe(at)
+        at = to_dataframe(as_cohort(at))
     if not isinstance(at, pd.DataFrame | xr.Dataset):
         raise SoapError(f"at must be a DataFrame or Dataset, not {type(at).__name__}.")
     names = at.columns if isinstance(at, pd.DataFrame) else at.variables

@@ -9,7 +9,7 @@ import xarray as xr
 
 from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.detection_limits import with_detection_limits
-from soapxr._cohort.layout import check_layout, pick_variable
+from soapxr._cohort.layout import pick_variable
 from soapxr._cohort.select import select
 from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._core.intervals import EVERYTHING, within
@@ -47,7 +47,6 @@ def cross_validate(
     if "checkpoint" in options:
         raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
     size = check_integer("max_subjects", size, 2)
-    check_layout(ds)
     several, covariates = isinstance(variable, list | tuple), as_list(options.get("covariates"))
     names = picked_variables(ds, variable) if several else [pick_variable(ds, variable)]
 

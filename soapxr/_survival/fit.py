@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
-from soapxr._cohort.layout import check_layout
 from soapxr._cohort.watch import unchanged
 from soapxr._core.block import Block
 from soapxr._core.notes import Note, warn_of
@@ -17,7 +16,6 @@ from soapxr._covariates.coding import coding_of
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_flag
-from soapxr._prediction.grid import check_scales, matched
 from soapxr._prediction.model import FittedModel
 from soapxr._survival import notes
 from soapxr._survival.estimation import estimated
@@ -58,11 +56,10 @@ def fit_joint(
     """The model comes back fitted again if some values follow their subjects' events."""
     names = list(model.variables)
     _check_model(model, entry)
-    check_layout(ds)
     features = len(names) * (1 + check_flag("slope", slope))
     with unchanged(ds, names):
         driver.report(f"reading {ds.sizes['subject']:,} subjects")
-        outcome, said = _coded(model, matched(model.fits, ds), time, event, list(covariates), entry)
+        outcome, said = _coded(model, ds, time, event, list(covariates), entry)
         blocks, survey = _surveyed(model, outcome, ds)
         if np.isfinite(end := survey.believed_end):
             blocks, survey = _surveyed(model, outcome := outcome._replace(end=end), ds)
@@ -120,15 +117,11 @@ def blocks_with(
     model: FittedModel, outcome: Outcome, ds: xr.Dataset, most: int, events: bool
 ) -> Blocks:
     first, *others = model.fits
-    check_layout(ds)
-    first.time_scale.require(type(first.time_scale).of(ds["time"]))
     if not events:
         outcome = outcome._replace(time="", design=outcome.design.for_results)
-    ds = outcome.attached(matched(model.fits, ds), first.time_scale, events)
+    ds = outcome.attached(ds, first.time_scale, events)
     design = WithOutcome(first.design.for_results, outcome)
-    blocks = Blocks(ds, first.variable, None, most, design, [each.variable for each in others])
-    check_scales(model.fits, ds, blocks)
-    return blocks
+    return Blocks(ds, first.variable, None, most, design, [each.variable for each in others])
 
 
 def _check_model(model: FittedModel, entry: str | None) -> None:

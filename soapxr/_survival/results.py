@@ -8,13 +8,12 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
 from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Cohort, Grid, columns_for
+from soapxr._prediction.grid import Cohort, Grid, MatchedCohort, columns_for
 from soapxr._prediction.means import Given
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.units import in_units
@@ -177,7 +176,7 @@ class SurvivalResults:
     ) -> xr.Dataset:
         names, joint, first = columns_for(level), self._joint, self._fits[0]
         blocks = blocks_with(
-            self._whole, joint.outcome, as_cohort(ds, first.variable), SUBJECTS, False
+            self._whole, joint.outcome, MatchedCohort.of(self._fits, ds).ds, SUBJECTS, False
         )
         task = partial(risks, joint, self._shapes, Domain(first, outside), start, ends, level)
         shape = len(names), len(ends), len(self.causes)
