@@ -1,0 +1,87 @@
+"""Latent classes and survival models show progress and resume, as fits of curves do."""
+
+import json
+
+import events
+import kinds
+import numpy as np
+import pytest
+from helpers import on_message, on_pass, refused
+from numpy.testing import assert_allclose
+
+from soapxr._formats import checkpoint
+
+
+def interrupt():
+    raise KeyboardInterrupt
+
+
+@pytest.fixture(scope="module")
+def classes():
+    ds = kinds.predicted(0, n=900)[0]
+    model, usual = ds.soap.fit(), {"max_groups": 2, "sample_size": 200, "predictors": ["sex"]}
+    return lambda **options: model.subgroups(ds, 2, **usual | options).odds_ratios()
+
+
+@pytest.fixture(scope="module")
+def survival():
+    ds = events.simulated(0, 600)
+    model = ds.soap.fit(domain=(0, 8))
+    return lambda **options: model.survival(ds, covariates=["arm"], **options).hazard_ratios()
+
+
+@pytest.fixture(params=["classes", "survival"])
+def call(request, monkeypatch):
+    monkeypatch.setattr("soapxr._survival.sample.SAMPLE", 400)
+    return request.getfixturevalue(request.param)
+
+
+def test_an_interrupted_call_goes_on_from_its_last_pass(call, tmp_path, capsys):
+    path, whole, resumed = tmp_path / "c.json", [], []
+    with on_message("pass", lambda: whole.append(1)):
+        expected = call(progress=True)
+    assert "soapxr: pass" in capsys.readouterr().err
+    with pytest.raises(KeyboardInterrupt), on_pass(len(whole) - 1, interrupt):
+        call(checkpoint=path)
+    with on_message("pass", lambda: resumed.append(1)):
+        assert_allclose(call(checkpoint=path), expected, rtol=1e-9)
+    assert len(resumed) <= 3 < len(whole)
+
+
+def test_another_calls_checkpoint_is_refused_and_kept(classes, survival, cohort, tmp_path):
+    survival(checkpoint=(path := tmp_path / "c.json"))
+    saved = path.read_bytes()
+    with refused(r"a checkpoint of survival\(\)"):
+        classes(checkpoint=path)
+    with refused(r"a checkpoint of survival\(\)"):
+        cohort.soap.fit(checkpoint=path)
+    with refused("other slope"):
+        survival(checkpoint=path, slope=True)
+    assert path.read_bytes() == saved
+
+
+@pytest.mark.parametrize("damage", [[1.0], "x", [np.nan] * 3])
+def test_a_state_of_the_wrong_shape_is_refused(survival, tmp_path, damage):
+    survival(checkpoint=(path := tmp_path / "c.json"))
+    document = json.loads(path.read_text())
+    document["body"]["states"][0]["estimate"] = damage
+    path.write_text(json.dumps(document | {"sha256": checkpoint._digest(document["body"])}))
+    with refused("is damaged"):
+        survival(checkpoint=path)
+
+
+def test_a_checkpoint_of_changed_values_only_gives_a_start(tmp_path):
+    ds, path = events.simulated(0, 300), tmp_path / "c.json"
+    model = ds.soap.fit(domain=(0, 8))
+    before = model.survival(ds, checkpoint=path).hazard_ratios()["estimate"]
+    ds["value"] = ds["value"] / 2
+    found, expected = (model.survival(ds, checkpoint=c).hazard_ratios() for c in (path, None))
+    assert_allclose(found["estimate"], expected["estimate"], rtol=0.02)
+    assert not np.allclose(found["estimate"], before, rtol=0.2)
+
+
+def test_curves_that_are_fitted_again_have_a_checkpoint_too(tmp_path):
+    ds = events.simulated(0, 300)
+    ds["event_time"] = ds["event_time"] * 0.95
+    ds.soap.fit(domain=(0, 8)).survival(ds, checkpoint=tmp_path / "c.json")
+    assert sorted(each.name for each in tmp_path.iterdir()) == ["c.json", "c.json.curves"]
