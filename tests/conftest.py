@@ -12,6 +12,7 @@ from distributed import Client, LocalCluster
 from hypothesis import settings
 
 import soapxr
+from soapxr._cohort.writing import CHUNKS
 
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
@@ -60,6 +61,13 @@ def table(cohort):
 @pytest.fixture(scope="session")
 def model(_simulated):
     return _simulated.soap.fit(domain=(0, 1))
+
+
+@pytest.fixture
+def small_chunks(monkeypatch):
+    """Zarr pads a chunk to its full length, which for a million texts takes a second."""
+    monkeypatch.setitem(CHUNKS, "obs", 4096)
+    monkeypatch.setitem(CHUNKS, "subject", 1024)
 
 
 @pytest.fixture(params=["shrinkage", "least_squares"])

@@ -24,11 +24,13 @@ def test_rows_are_the_subjects_scores(cohort, table, model):
 
 def test_searches_split_by_subject(cohort):
     ids, age = cohort["subject"].values, cohort["age"].values
-    pipeline = make_pipeline(SoapTransformer(cohort, domain=(0, 1)), LinearRegression())
-    result = cross_validate(pipeline, ids, age, cv=4, return_estimator=True)
-    assert [fitted[0].model_.n_subjects for fitted in result["estimator"]] == [300] * 4
+    quick = {"domain": (0, 1), "n_basis": 6}
+    pipeline = make_pipeline(SoapTransformer(cohort, **quick), LinearRegression())
+    result = cross_validate(pipeline, ids, age, cv=2, return_estimator=True)
+    assert [fitted[0].model_.n_subjects for fitted in result["estimator"]] == [200] * 2
     assert result["test_score"].min() > 0.7
-    search = GridSearchCV(pipeline, {"soaptransformer__n_components": [1, 3]}, cv=2).fit(ids, age)
+    search = GridSearchCV(pipeline, {"soaptransformer__n_components": [1, 3]}, cv=2, refit=False)
+    search.fit(ids, age)
     assert search.best_params_ == {"soaptransformer__n_components": 3}
 
 

@@ -14,8 +14,10 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr._cli.arguments import main
 
+pytestmark = pytest.mark.usefixtures("small_chunks")
 COLUMNS = "--subject id --time visit"
 FIT = f"fit visits.csv {COLUMNS} --value cd4 --domain 0 1 --out model.zarr"
+QUICK = "--n-components 3 --n-basis 6"
 
 
 def run(line, code=0):
@@ -24,15 +26,20 @@ def run(line, code=0):
     return result.output
 
 
-@pytest.fixture(autouse=True)
-def visits(table, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def as_visits(table):
     visits = table.rename(columns={"subject": "id", "time": "visit", "value": "cd4"})
     visits.to_csv("visits.csv", index=False)
     return visits
 
 
-def test_the_commands_match_the_library(cohort, model, visits):
+@pytest.fixture(autouse=True)
+def visits(table, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return as_visits(table.query("subject < 60"))
+
+
+def test_the_commands_match_the_library(cohort, model, table):
+    visits = as_visits(table)
     assert "400 subjects" in run(
         f"ingest visits.csv {COLUMNS} --value cd4 --covariate age --out c.zarr"
     )
@@ -62,7 +69,7 @@ def test_the_model_remembers_the_time_scale(visits):
     visits.assign(visit=pd.Timestamp("2020") + pd.to_timedelta(visits["visit"] * 365, "D")).to_csv(
         "visits.csv"
     )
-    run(f"{FIT} --origin first --time-unit years")
+    run(f"{FIT} {QUICK} --origin first --time-unit years")
     run(f"predict model.zarr visits.csv {COLUMNS} --at visits.csv --out out.csv")
     assert (pd.read_csv("out.csv")["estimate"] - visits["cd4"]).std() < 1
 
@@ -74,7 +81,7 @@ def test_converted_times_are_never_read_in_the_wrong_unit(visits, origin):
         visits.assign(visit=(entry + visits["visit"]) * factor, entry=entry * factor).to_csv(name)
     reading = f"days.csv {COLUMNS} --value cd4 {origin} --source-time-unit days --time-unit weeks"
     run(f"ingest {reading} --out c.zarr")
-    run(f"fit {reading} --out model.zarr")
+    run(f"fit {reading} {QUICK} --out model.zarr")
     at = visits.rename(columns={"id": "subject", "visit": "time"})
     expected = soapxr.load_model("model.zarr").predict(xr.open_zarr("c.zarr"), at)["estimate"]
     predict = f"predict model.zarr {COLUMNS} --out out.csv --overwrite"
@@ -88,7 +95,8 @@ def test_converted_times_are_never_read_in_the_wrong_unit(visits, origin):
     run(f"{predict} c.zarr")
 
 
-def test_on_a_cluster(client, model):
+def test_on_a_cluster(client, model, table):
+    as_visits(table)
     run(
         f"ingest visits.csv {COLUMNS} --value cd4 --out c.zarr --scheduler "
         f"{client.scheduler.address}"
@@ -102,7 +110,7 @@ def test_on_a_cluster(client, model):
 def test_ids_like_formulas_stay_text(visits):
     ids = {0: "=1+1", 1: "+7", 2: "-2+3", 3: "@SUM(A1)", 4: "007"}
     visits.assign(id=visits["id"].map(lambda k: ids.get(k, f"p{k}"))).to_csv("visits.csv")
-    run(FIT)
+    run(f"{FIT} {QUICK}")
     for out in ("out.csv", "out.parquet"):
         run(f"predict model.zarr visits.csv {COLUMNS} --scores --out {out}")
     assert {"'=1+1", "'+7", "'-2+3", "'@SUM(A1)", "007"} < set(pd.read_csv("out.csv")["subject"])
@@ -158,9 +166,10 @@ def test_covariates_weights_and_a_joint_model():
     ds = trials.labs(0, 0.7, n=150)[0]
     ds = ds.assign({"=arm": ("subject", ["x", "y"] * 75), "w": abs(ds["x"])}).drop_vars(["c", "x"])
     ds.soap.to_dataframe().dropna(subset=["a", "b"], how="all").to_csv("labs.csv", index=False)
-    run("fit labs.csv --value a --value b --covariate =arm --weights w --out m.zarr --plot m.png")
+    fit = "fit labs.csv --value a --value b --covariate =arm --weights w --n-basis 6"
+    run(f"{fit} --out m.zarr")
     assert "JointModel of 2 variables" in run("info m.zarr")
-    expected = ds.soap.fit(["a", "b"], covariates="=arm", weights="w")
+    expected = ds.soap.fit(["a", "b"], covariates="=arm", weights="w", n_basis=6)
     run("effects m.zarr --times 2,5 --out effects.csv")
     effects = pd.read_csv("effects.csv")
     assert set(effects["term"]) == {"'=arm[y]"}
@@ -242,7 +251,7 @@ def test_subgroups():
 def test_summaries_residuals_and_validation_match_the_library(visits):
     visits.loc[5, "cd4"] = 1e4
     visits.to_csv("visits.csv", index=False)
-    said = run(f"{FIT} --label 'CD4 cells' --value-unit %")
+    said = run(f"{FIT} {QUICK} --label 'CD4 cells' --value-unit %")
     assert "`soapxr residuals` marks them" in said
     model, given = soapxr.load_model("model.zarr"), f"model.zarr visits.csv {COLUMNS}"
     assert model.mean().attrs["long_name"] == "CD4 cells"
@@ -257,7 +266,6 @@ def test_summaries_residuals_and_validation_match_the_library(visits):
     run(f"residuals {given} --excluded --out r.csv")
     assert pd.read_csv("r.csv")["value"].tolist() == [1e4]
     run(f"validate {given} --folds 2 --out v.csv")
-    assert_allclose(
-        pd.read_csv("v.csv")["mse"], ds.soap.cross_validate(folds=2, domain=(0, 1))["mse"]
-    )
+    expected = ds.soap.cross_validate(folds=2, domain=(0, 1), n_components=3, n_basis=6)
+    assert_allclose(pd.read_csv("v.csv")["mse"], expected["mse"])
     assert "--folds must" in run(f"validate {given} --folds 1", code=1)

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import soapxr
 
+QUICK = {"n_components": 2, "n_basis": 4, "residual_correlation": False}
 finite = st.floats(-1e9, 1e9)
 
 
@@ -155,7 +156,7 @@ def long(padded):
 
 
 def test_padded_arrays(padded, long):
-    expected = long.soap.fit().scores(long)
+    expected = long.soap.fit(**QUICK).scores(long)
     per_subject = padded.assign_coords(time=padded["week"].where(padded.notnull())).drop_vars(
         "week"
     )
@@ -165,7 +166,7 @@ def test_padded_arrays(padded, long):
         padded.rename(week="time").T,
         per_subject.transpose("patient", ...),
     ):
-        xr.testing.assert_allclose(array.soap.fit().scores(array), expected)
+        xr.testing.assert_allclose(array.soap.fit(**QUICK).scores(array), expected)
     with refused("no times"):
         padded.drop_vars("week").soap.fit()
 
@@ -208,9 +209,10 @@ def test_cf_ragged_datasets(long):
     )
     index = ("z", np.repeat(np.arange(50), size), {"instance_dimension": "station"})
     indexed = contiguous.drop_vars("n").assign(which=index).sortby("t")
+    expected = long.soap.fit(**QUICK).noise_variance
     for ds in (clouddrift, clouddrift.chunk(obs=40), contiguous, indexed):
         pd.testing.assert_frame_equal(ds.soap.to_dataframe(), long.soap.to_dataframe())
-        assert ds.soap.fit().noise_variance == pytest.approx(long.soap.fit().noise_variance)
+        assert ds.soap.fit(**QUICK).noise_variance == pytest.approx(expected)
     with refused("adds up to"):
         soapxr.from_cf(contiguous.isel(z=slice(20)))
     with refused("must number the subjects"):

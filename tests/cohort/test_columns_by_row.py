@@ -17,6 +17,7 @@ from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.layout import measured
 from soapxr._cohort.shapes import as_cohort
 
+pytestmark = pytest.mark.usefixtures("small_chunks")
 TRUTH = np.random.default_rng(0).lognormal(size=300).round(3)
 SIDES = np.select([TRUTH < 0.5, TRUTH > 5], [-1, 1])
 DRUG = np.resize(["a", "", "b"], 300)

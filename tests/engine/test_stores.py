@@ -1,6 +1,7 @@
 """Stores that lose a chunk, change, or are joined; and machines that misbehave."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -21,12 +22,14 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr._engine.graph import Blocks
 
+pytestmark = pytest.mark.usefixtures("small_chunks")
 QUICK = {"n_components": 2, "n_basis": 6, "sample_size": 100, "domain": (0, 1)}
 
 
 def stored(ds, path, **options):
     with warnings.catch_warnings(action="ignore", category=xr.SerializationWarning):  # lazy text
-        ds.chunk(obs=500, subject=150).to_zarr(path, mode="w", **options)
+        ds = ds.drop_vars(["true_scores", "component", "age"], errors="ignore")
+        ds.chunk(obs=1000, subject=150).to_zarr(path, mode="w", **options)
     return xr.open_zarr(path)
 
 
@@ -37,15 +40,22 @@ def behind_a_store_object(path):
     return ds
 
 
-@pytest.mark.parametrize("opener", [xr.open_zarr, behind_a_store_object])
-@pytest.mark.parametrize("name", ["value", "time", "dose", "site"])
-def test_a_lost_chunk_is_never_a_result(cohort, tmp_path, opener, name):
-    table = cohort.soap.to_dataframe().assign(dose=lambda t: t["subject"] % 3)
+@pytest.fixture(scope="module")
+def with_covariates(_simulated, tmp_path_factory):
+    table = _simulated.soap.to_dataframe().assign(dose=lambda t: t["subject"] % 3)
     table["site"], terms = np.where(table["age"] > 50, "north", "south"), ["dose", "site"]
     ds = soapxr.from_dataframe(table, covariates=terms)
     model = ds.soap.fit(covariates=terms, **QUICK)
     ds["site"].encoding["chunks"] = 150
-    stored(ds, tmp_path / "c.zarr")
+    stored(ds, path := tmp_path_factory.mktemp("whole") / "c.zarr")
+    return model, terms, path
+
+
+@pytest.mark.parametrize("opener", [xr.open_zarr, behind_a_store_object])
+@pytest.mark.parametrize("name", ["value", "time", "dose", "site"])
+def test_a_lost_chunk_is_never_a_result(with_covariates, tmp_path, opener, name):
+    model, terms, whole = with_covariates
+    shutil.copytree(whole, tmp_path / "c.zarr")
     (tmp_path / "c.zarr" / name / "c/1").unlink()
     ds = opener(tmp_path / "c.zarr")
     for use in (

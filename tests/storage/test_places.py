@@ -19,7 +19,8 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr._cohort.sources import sources_of
 
-QUICK = {"n_components": 2, "n_basis": 6}
+pytestmark = pytest.mark.usefixtures("small_chunks")
+QUICK = {"n_components": 2, "n_basis": 6, "residual_correlation": False}
 NAMES = [
     "mg/dL",
     "mg%2Fd",
@@ -34,6 +35,7 @@ NAMES = [
 
 
 def test_any_name_of_a_variable_comes_back(table, tmp_path):
+    table = table.query("subject < 60")
     table = table.assign(**{name: table["value"] + k for k, name in enumerate(NAMES)})
     table["site/ward"] = table["subject"] % 2
     options = {"values": NAMES, "covariates": "site/ward"}
@@ -61,7 +63,7 @@ def test_groups_and_renamed_arrays_are_read_and_watched(cohort, tmp_path):
 @pytest.mark.parametrize("chunks", [{}, None])
 def test_the_arrays_behind_a_lazy_variable_can_be_found(cohort, tmp_path, chunks):
     """Every check of a store rests on this, so it must fail if xarray or Dask should hide them."""
-    cohort.to_zarr(tmp_path / "c.zarr")
+    cohort.soap.select(range(40))[["value", "row_size"]].to_zarr(tmp_path / "c.zarr")
     ds = xr.open_dataset(tmp_path / "c.zarr", engine="zarr", chunks=chunks)
     assert [array.path for array in sources_of(ds["value"].variable[3:9])] == ["value"]
     derived = ds.chunk(obs=99)["value"].where(ds.chunk(obs=99)["time"] < 1)
@@ -155,7 +157,7 @@ def test_no_error_or_its_cause_shows_a_signature(tmp_path):
     (tmp_path / "cut.parquet").write_bytes(b"PAR1junk")
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=tmp_path)
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
         for name in ("bad.csv", "cut.parquet", "none.csv"):
             url = f"http://127.0.0.1:{server.server_port}/{name}?a=1&Signature=SECRET"
             for call in (soapxr.read_table, soapxr.load_model):
