@@ -10,6 +10,7 @@ import xarray as xr
 
 import soapxr
 from soapxr import ConvergenceWarning, DataWarning, DomainWarning, InputWarning
+from soapxr._formats.uncoded_notes import coded
 
 
 def test_a_fit_that_does_not_converge(cohort):
@@ -71,11 +72,11 @@ def test_cohorts_that_disagree(cohort):
 def test_the_earlier_wording_of_saved_notes_is_recognised(cohort):
     noise = np.random.default_rng(0).normal(size=cohort.sizes["obs"])
     joint = cohort.assign(b=cohort["value"] + noise).soap.fit(["value", "b"], n_components=2)
-    notes = ("Set aside as gross: 1 value. residuals() marks which.",)
+    notes = (coded("Set aside as gross: 1 value. residuals() marks which."),)
     joint._fits[0] = dataclasses.replace(joint._fits[0], notes=notes)
     assert "each variable alone" in joint.notes[-1]
 
     groups = joint["value"].subgroups(cohort, 2)
-    notes = ("These groups may be skew alone: there is no clear gap between some of them.",)
+    notes = (coded("These groups may be skew alone: there is no clear gap between some of them."),)
     groups._classes = groups._classes._replace(notes=notes)
     assert "skew" in groups.plot().get_title()

@@ -30,6 +30,7 @@ from soapxr._report import repeating
 @repeatable("--predictor", "predictors", help="A per-subject column.")
 @option("--seed", type=int, help="Seed of the sample and of the starting values.")
 @option("--sample-size", type=int, help="Subjects to compare mixtures on.  [default: 4000]")
+@options.resumable
 @option("--out", type=MODEL, help="The store to write, which holds the groups and their model.")
 @option("--membership", type=TABLE, help="Write each subject's probability of each group.")
 @option("--curves", type=TABLE, help="Write the groups' mean curves.")
@@ -60,7 +61,7 @@ def subgroups(job: Job) -> str:
 
     ds = job.cohort(*flags.predictors, refit=True)
     names = [name if name in ds.variables else variable_name(name) for name in flags.predictors]
-    search = job.given("seed", "max_groups", "sample_size", "spread")
+    search = job.given("seed", "max_groups", "sample_size", "spread", "checkpoint")
     groups = model.subgroups(ds, parsed(flags.n_groups), predictors=names or None, **search)
 
     job.save(groups)
@@ -85,6 +86,7 @@ def subgroups(job: Job) -> str:
 @option("--entry", help="The column of times of delayed entry.")
 @repeatable("--covariate", "covariates", help="A column for the hazard.")
 @option("--slope", is_flag=True, help="Let the hazard depend on the curves' slopes too.")
+@options.resumable
 @option("--out", type=MODEL, help="The store to save the survival model in.")
 @option("--ratios", type=TABLE, help="Write the hazard ratios.")
 @option("--risks", type=TABLE, help="Write each subject's risk.")
@@ -103,7 +105,7 @@ def survival(job: Job) -> str:
     flags, time, event = job.flags, job.flags.event_time, job.flags.event
     if len(job.given("risks", "landmark", "horizon")) not in (0, 3):
         raise SoapError("--risks, --landmark and --horizon go together.")
-    joint, settings = job.saved, job.given("covariates", "entry", "slope")
+    joint, settings = job.saved, job.given("covariates", "entry", "slope", "checkpoint")
     if time and event:
         ds = _with_events(job, [time, *as_list(flags.entry)], [event, *flags.covariates], True)
         joint = job.model.survival(ds, time, event, **settings)

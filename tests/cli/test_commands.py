@@ -232,8 +232,9 @@ def test_subgroups():
     start = "subgroups m.zarr kinds.csv --max-groups 2"
     said = run(
         f"{start} --predictor sex --out g.zarr --membership p.csv --curves c.csv --times 1,9 "
-        "--odds-ratios o.csv"
+        "--odds-ratios o.csv --checkpoint search.json"
     )
+    assert "checkpoint" in run(f"{start} --checkpoint search.json", 1)  # it had a predictor
     assert "sex[M], group 2 against 1" in said
     assert "stopped at --max-groups 2" in said
     assert "max_groups" not in run("info g.zarr")

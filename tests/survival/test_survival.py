@@ -201,12 +201,14 @@ def test_the_command_line_converts_event_times_with_the_others(fitted, tmp_path,
     table.assign(time=table["time"] * 12, event_time=table["event_time"] * 12).to_csv("t.csv")
     for line in (
         "fit t.csv --time-unit years --domain 0 8 --out m.zarr",
-        "survival m.zarr t.csv --event-time event_time --event event --covariate arm --out s.zarr",
+        "survival m.zarr t.csv --event-time event_time --event event --covariate arm --out s.zarr"
+        " --checkpoint resume.json",
         "survival s.zarr t.csv --landmark 2 --horizon 3 --risks risks.csv --ratios ratios.csv",
         "validate s.zarr t.csv --landmarks 2 --horizon 3 --folds 2 --out scores.csv",
     ):
         result = CliRunner().invoke(main, f"{line} --source-time-unit months")
         assert result.exit_code == 0, result.output
+    assert "soapxr_checkpoint" in (tmp_path / "resume.json").read_text()
     assert_allclose(
         pd.read_csv("risks.csv")["estimate"], survival.risk(ds, 2, 3)["estimate"], atol=1e-3
     )
