@@ -6,11 +6,14 @@ every such array, whatever selections and arithmetic lie in between and whatever
 
 import pickle
 import sys
+from functools import partial
 from types import FunctionType
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
+from dask.base import tokenize
 from dask.blockwise import Blockwise
 from dask.graph_manipulation import clone
 
@@ -62,15 +65,33 @@ def with_own_keys(ds: xr.Dataset) -> xr.Dataset:
 
     result, seed = ds.copy(), (stamp_of(ds), tuple(ds.sizes.values()))
     for variable in result.variables.values():
-        arrays = sources_of(variable) if variable.chunks and _can_clone(variable.data) else []
+        arrays = sources_of(variable) if variable.chunks else []
         if not all(isinstance(array.store, LocalStore) for array in arrays):
-            variable.data = clone(variable.data, seed=seed)
+            variable.data = _rekeyed(variable.data, seed)
             result.encoding[_KEYED] = True
     return result if result.encoding.get(_KEYED) else ds
 
 
-def _can_clone(data: Any) -> bool:
-    """Dask's clone breaks the tasks of a selection, so those keep their keys."""
+def _rekeyed(data: Any, seed: Any) -> Any:
     graph = data.dask
     derived = (layer for name, layer in graph.layers.items() if graph.dependencies[name])
-    return all(isinstance(layer, Blockwise) for layer in derived)
+    if all(isinstance(layer, Blockwise) for layer in derived):
+        return clone(data, seed=seed)
+    # Dask's clone breaks the tasks of a selection. Hiding them is slower, so only if need be.
+    if _held_by_cluster().isdisjoint(graph.layers):
+        return data
+    name, meta = f"apart-{tokenize(data.name, seed)}", np.zeros((0,) * data.ndim, data.dtype)
+    return da.map_blocks(partial(_block_of, data), chunks=data.chunks, meta=meta, name=name)
+
+
+def _held_by_cluster() -> set[str]:
+    """The names of the arrays that have chunks in the workers' memory."""
+    try:
+        held = sys.modules["distributed"].default_client().has_what()
+    except ValueError:  # there is no cluster
+        return set()
+    return {key[0] for keys in held.values() for key in keys if isinstance(key, tuple)}
+
+
+def _block_of(data: Any, block_id: Any = None) -> Any:
+    return data.blocks[block_id].compute(scheduler="synchronous")

@@ -435,9 +435,13 @@ def test_a_store_written_back_in_another_order_is_noticed(store):
 
 def test_a_cluster_that_holds_an_earlier_version_does_not_hand_it_out(s3, client):
     url = "s3://bucket/held/c.zarr"
-    soapxr.from_lists([[0, 1]], [[5, 6]]).to_zarr(url, **s3)
+    BASE.assign(age=("subject", np.arange(5))).to_zarr(url, **s3)
     held = xr.open_zarr(url, **s3).persist()
-    assert held.soap.describe()["value_max"] == 6
-    soapxr.from_lists([[0, 1]], [[105, 106]]).to_zarr(url, mode="w", **s3)
-    assert xr.open_zarr(url, **s3).soap.describe()["value_max"] == 106
+    assert held.soap.to_dataframe()["value"].max() == 6
+    later = soapxr.from_lists([[0, 1]] * 5, [[105, 106]] * 5)
+    later.assign(age=("subject", np.arange(50, 55))).to_zarr(url, mode="w", **s3)
+    ds = xr.open_zarr(url, **s3)
+    assert ds.soap.describe()["value_max"] == 106
+    table = ds.isel(subject=[3, 1]).chunk(obs=3).soap.to_dataframe()
+    assert (list(table["age"]), list(table["value"])) == ([53, 53, 51, 51], [105, 106] * 2)
     assert held.soap.describe()["value_max"] == 6
