@@ -228,10 +228,12 @@ def test_spellings_small_levels_and_placeholders():
     ]:
         with pytest.warns(soapxr.DataWarning, match=text):
             ds.assign({name: column}).soap.fit(covariates=name, **QUICK)
-    with refused("dates as text"):
-        ds.assign(day=("subject", [f"2020-01-{k % 20 + 1}" for k in range(60)])).soap.fit(
-            covariates="day"
-        )
+    for form in ("2020-01-{}", "{}JAN2020", "Jan {}, 2020"):
+        dated = ds.assign(day=("subject", [form.format(k % 20 + 1) for k in range(60)]))
+        with refused("dates as text"):
+            dated.soap.fit(covariates="day")
+    coded = ds.assign(site=("subject", [f"2020010{k % 4 + 1}" for k in range(60)]))
+    assert coded.soap.fit(covariates="site", **QUICK).tests().loc["site", "df"] == 3
     weighted = ds.assign(w=1 + 49 * (ds["subject"] < 2)).soap.fit(weights="w", **QUICK)
     assert any("5 effective subjects of 60" in note for note in weighted.notes)
 

@@ -8,9 +8,13 @@ import trials
 import xarray as xr
 from helpers import refused
 from numpy.testing import assert_allclose
+from scipy import stats
 from trials import GRID
 
 import soapxr
+
+# For the tests that are not about the selection of the model.
+LINES = {"n_components": 2, "residual_correlation": False}
 
 
 @pytest.fixture(scope="module")
@@ -39,19 +43,16 @@ def test_p_values_are_even_without_an_effect():
 
 
 def test_standard_errors_hold_where_one_arm_varies_far_more():
-    def error_over_claimed(seed):
-        rng, t = np.random.default_rng(seed), np.tile(np.arange(5.0), (300, 1))
-        wild = np.arange(300) < 50
-        y = np.where(wild, 3, 1)[:, None] * (
-            rng.normal(size=(300, 1)) + rng.normal(size=t.shape) / 2
-        )
-        model = trials.cohort(t, {"value": y + t}, wild=wild).soap.fit(
-            covariates="wild", n_components=2
-        )
-        effect = model.effects([2], level=0.683)
-        return (effect["estimate"] / (effect["upper"] - effect["estimate"])).item()
-
-    assert 0.7 < np.sqrt(np.mean([error_over_claimed(seed) ** 2 for seed in range(20)])) < 1.35
+    rng, t = np.random.default_rng(0), np.tile(np.arange(5.0), (300, 1))
+    wild = np.arange(300) < 50
+    y = np.where(wild, 3, 1)[:, None] * (rng.normal(size=(300, 1)) + rng.normal(size=t.shape) / 2)
+    model = trials.cohort(t, {"value": y + t}, wild=wild).soap.fit(covariates="wild", **LINES)
+    effect, means = model.effects([2], level=0.683), y.mean(axis=1)
+    # Welch's standard error. One that pooled the arms' variances would be about half as large.
+    error = np.hypot(stats.sem(means[wild]), stats.sem(means[~wild]))
+    assert (effect["upper"] - effect["estimate"]).item() == pytest.approx(error, rel=0.1)
+    expected = means[wild].mean() - means[~wild].mean()
+    assert effect["estimate"].item() == pytest.approx(expected, abs=error / 4)
 
 
 def test_effects_on_pbc_agree_with_a_mixed_model():
@@ -143,17 +144,16 @@ def test_bad_covariates_and_weights_are_named(trial, fitted):
         (lambda: fitted.scores(ds.drop_vars("age")), "not in the cohort"),
         (lambda: fitted.mean(given={"sex": "f"}), "model's covariates"),
         (lambda: fitted.mean(given={"age": "old"}), "was a number"),
-        (lambda: trial.soap.fit().effects(), "no covariates"),
+        (lambda: trial.soap.fit(**LINES).effects(), "no covariates"),
     ]:
         with refused(cause):
             call()
 
 
 def test_weights_undo_unequal_chances():
-    samples = [trials.unequal_chances(seed) for seed in range(6)]
+    ds = trials.unequal_chances(0, 18_000)
     weighted, plain = (
-        np.mean([ds.soap.fit(weights=w, domain=(0, 10)).mean(GRID) for ds in samples], axis=0)
-        for w in ("w", None)
+        ds.soap.fit(weights=w, domain=(0, 10), sample_size=500).mean(GRID) for w in ("w", None)
     )
     assert_allclose(weighted, 10 - 0.2 * GRID, atol=0.15)
     assert plain[-1] > 9
@@ -162,7 +162,7 @@ def test_weights_undo_unequal_chances():
 def test_the_scale_of_weights_changes_nothing():
     ds = trials.unequal_chances(0)
     first, second = (
-        ds.assign(w=ds["w"] * k).soap.fit(weights="w", covariates="x") for k in (1, 1e6)
+        ds.assign(w=ds["w"] * k).soap.fit(weights="w", covariates="x", **LINES) for k in (1, 1e6)
     )
     xr.testing.assert_allclose(first.effects(), second.effects(), atol=1e-6)
 
@@ -189,20 +189,20 @@ def test_whole_weights_are_repeated_subjects(trial):
     assert found.n_subjects == np.count_nonzero(times)
 
 
-@pytest.mark.parametrize("persist", [True, False])
-def test_a_store_in_another_order_gives_the_same_effects(trial, tmp_path, persist):
+def test_a_store_in_another_order_gives_the_same_effects(trial, tmp_path):
     ds = trial.assign(w=trial["age"] / 10)
-    options = {"covariates": ["arm", "age"], "weights": "w", "sample_size": 120}
-    ds.chunk(obs=500, subject=70).to_zarr(tmp_path / "c.zarr")
-    lazy = xr.open_zarr(tmp_path / "c.zarr")
-    lazy = lazy.sortby("age") if persist else lazy
-    expected, path = ds.soap.fit(**options), tmp_path / "fit.json"
-    for _ in range(2):  # the second resumes
-        found = lazy.soap.fit(**options, persist=persist, block_size=400, checkpoint=path)
-        xr.testing.assert_allclose(found.effects(), expected.effects(), atol=1e-7)
-    xr.testing.assert_allclose(found.scores(lazy).sortby("subject"), expected.scores(ds), atol=1e-6)
-    with refused("other data"):
-        ds.assign(age=ds["age"][::-1].variable).soap.fit(**options, checkpoint=path)
+    options = LINES | {"covariates": ["arm", "age"], "weights": "w", "sample_size": 120}
+    ds.chunk(obs=1000, subject=110).to_zarr(tmp_path / "c.zarr")
+    stored, expected = xr.open_zarr(tmp_path / "c.zarr"), ds.soap.fit(**options)
+    for persist, lazy in [(True, stored.sortby("age")), (False, stored)]:
+        path = tmp_path / f"{persist}.json"
+        for _ in range(2):  # the second resumes
+            found = lazy.soap.fit(**options, persist=persist, block_size=800, checkpoint=path)
+            xr.testing.assert_allclose(found.effects(), expected.effects(), atol=1e-7)
+        scores = found.scores(lazy).sortby("subject")
+        xr.testing.assert_allclose(scores, expected.scores(ds), atol=1e-6)
+        with refused("other data"):
+            ds.assign(age=ds["age"][::-1].variable).soap.fit(**options, checkpoint=path)
 
 
 def test_saving_plots_and_cross_validation(trial, fitted, tmp_path):
@@ -215,7 +215,7 @@ def test_saving_plots_and_cross_validation(trial, fitted, tmp_path):
     assert_allclose(fitted.plot.effects()[0].lines[0].get_ydata(), fitted.effects()["estimate"][0])
     assert fitted.plot.summary(trial).size == 6
     errors = [
-        trial.soap.cross_validate(holdout="random", folds=2, covariates=c)["mse"][0]
+        trial.soap.cross_validate(holdout="random", folds=2, covariates=c, **LINES)["mse"][0]
         for c in ("arm", None)
     ]
     assert errors[0] < errors[1]

@@ -13,6 +13,8 @@ import soapxr
 from soapxr._cli.arguments import main
 
 EFFECT = -0.8
+# For the tests that are not about the selection of the model.
+LINES = {"n_components": 2, "residual_correlation": False}
 
 
 def treated(n=300, seed=0):
@@ -57,8 +59,8 @@ def test_rows_that_only_record_a_change_count_in_any_layout(fitted, tmp_path):
     filled = soapxr.from_dataframe(visits, time_varying=["on"]).soap.fit(covariates=["on"])
     assert_allclose(filled.effects()["estimate"], model.effects()["estimate"], atol=1e-6)
     ds.to_zarr(tmp_path / "c.zarr")
-    stored = xr.open_zarr(tmp_path / "c.zarr").chunk(obs=333).isel(subject=slice(None, None, -1))
-    again = stored.soap.fit(covariates=["drug"], persist=False, block_size=1000)
+    stored = xr.open_zarr(tmp_path / "c.zarr").chunk(obs=777).isel(subject=slice(None, None, -1))
+    again = stored.soap.fit(covariates=["drug"], persist=False, block_size=1500)
     assert_allclose(again.effects()["upper"], model.effects()["upper"], atol=1e-6)
     model.save(tmp_path / "m.zarr")
     loaded = soapxr.load_model(tmp_path / "m.zarr").trajectories(
@@ -91,18 +93,18 @@ def test_a_value_before_the_first_record_is_refused_or_counted():
     ds = cohort_of(rows[(rows["subject"] != 3) | rows["drug"].isna()])
     with refused("no record at or before"):
         ds.soap.fit(covariates=["drug"])
-    model = ds.soap.fit(covariates=["drug"], missing_covariates="drop")
+    model = ds.soap.fit(covariates=["drug"], missing_covariates="drop", **LINES)
     assert any("first record: 7 values" in note for note in model.notes)
     missing = model.trajectories(ds, [5])["estimate"].isnull()
     assert missing["subject"][missing[:, 0]].values.tolist() == [3]
     with refused("no record at or before"):
-        cohort_of(rows).soap.fit(covariates=["drug"]).scores(ds)
+        cohort_of(rows).soap.fit(covariates=["drug"], **LINES).scores(ds)
 
 
 def test_covariates_that_cannot_have_an_effect_are_refused(fitted):
     _, ds, model = fitted
     with refused("follows from the time alone"):
-        ds.assign(clock=2 * ds["time"]).soap.fit("value", covariates=["clock"])
+        ds.assign(clock=2 * ds["time"]).soap.fit("value", covariates=["clock"], **LINES)
     with refused("already uses it"):
         ds.soap.fit(covariates=["value"])
     with refused("takes no covariates"):
@@ -119,7 +121,7 @@ def test_it_goes_with_other_covariates_clusters_weights_variables_and_limits():
         rows, values=["value", "other"], covariates=["site", "weight", "age"], time_varying=["drug"]
     )
     options = {"cluster": "site", "weights": "weight", "detection_limits": {"value": (2.7, None)}}
-    joint = ds.soap.fit(["value", "other"], covariates=["drug", "age"], **options)
+    joint = ds.soap.fit(["value", "other"], covariates=["drug", "age"], **options, **LINES)
     assert_allclose(joint.effects([6])["estimate"].sel(term="drug[yes]"), EFFECT, atol=0.25)
     at = pd.DataFrame({"subject": 0, "time": 6.0, "drug": ["no", "yes"]})
     assert_allclose(
@@ -149,7 +151,8 @@ def test_the_means_misfit_is_no_effect_of_a_treatment_that_everyone_starts():
         values = rng.normal(size=(150, 1)) + rng.normal(2 * np.sin(1.5 * times), 0.5)
         rows = {"time": times, "value": values, "drug": 1 * (times > rng.uniform(2, 3, (150, 1)))}
         table = pd.DataFrame({k: each.ravel() for k, each in rows.items()})
-        model = cohort_of(table.assign(subject=table.index // 6)).soap.fit(covariates=["drug"])
+        ds = cohort_of(table.assign(subject=table.index // 6))
+        model = ds.soap.fit(covariates=["drug"], n_components=2)
         p_values.append(model.tests()["p_value"].item())
     assert np.mean(np.log(p_values)) > -2  # it is -1 on average, with a deviation of 0.4
 

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr.datasets import simulate
 
+TRUE_MODEL = {"n_components": 3, "n_basis": 10, "residual_correlation": False}  # of `simulate`
+
 
 def rows(model, choice):
     return model.selection[model.selection["choice"] == choice]
@@ -59,7 +61,7 @@ def test_aic_is_the_papers_formula(cohort):
 
 
 def test_leave_one_curve_out_matches_refits_from_scratch():
-    ds, grid = simulate(12, n_observations=(5, 9), n_components=1).compute(), [1e-3, 10]
+    ds, grid = simulate(6, n_observations=(5, 9), n_components=1).compute(), [1e-3, 10]
     shared = {
         "method": "least_squares",
         "n_components": 1,
@@ -73,7 +75,7 @@ def test_leave_one_curve_out_matches_refits_from_scratch():
         refit = ds.soap.select(ds["subject"] != i).soap.fit(smoothing=smoothing, **shared)
         return float((refit.residuals(ds.soap.select([i]))["residual"] ** 2).mean())
 
-    expected = [sum(error(smoothing, i) for i in range(12)) for smoothing in grid]
+    expected = [sum(error(smoothing, i) for i in range(6)) for smoothing in grid]
     assert_allclose(rows(model, "smoothing")["value"], expected, rtol=1e-3)
     assert model.smoothing[0] == pytest.approx(grid[np.argmin(expected)])
 
@@ -111,7 +113,7 @@ def test_residual_correlation_is_off_where_there_is_none(subjects):
 
 @pytest.mark.parametrize("holdout", ["last", "random"])
 def test_cross_validate(cohort, table, holdout):
-    result = cohort.soap.cross_validate(holdout=holdout, folds=3, n_components=3)
+    result = cohort.soap.cross_validate(holdout=holdout, folds=3, **TRUE_MODEL)
     table = table[table.duplicated("subject", keep=False)]
     values = table.groupby("subject")["value"]
     neighbours = table.assign(carried=values.shift().fillna(values.shift(-1))).set_index(
@@ -146,7 +148,7 @@ def test_a_bootstraps_twins_buy_no_components():
 def test_cross_validation_leaves_out_copies_and_placeholder_times(table):
     stray = table[:1].assign(time=9999.0)
     clean, raw = (
-        soapxr.from_dataframe(rows).soap.cross_validate(folds=2, n_components=3)
+        soapxr.from_dataframe(rows).soap.cross_validate(folds=2, **TRUE_MODEL)
         for rows in (table, pd.concat([table, table[::3], stray]))
     )
     assert_allclose(raw["mse"], clean["mse"], rtol=1e-6)

@@ -46,6 +46,13 @@ def test_a_warm_start_avoids_a_local_optimum():
     assert curve_error(t, truth(t) + 0.3 * rng.normal(size=t.shape), truth(GRID)) < 0.35
 
 
+def test_a_slow_serial_term_does_not_stand_in_for_random_lines():
+    rng, t = np.random.default_rng(5), visits(300, 8)
+    y = rng.normal(0, 0.5, (300, 1)) + rng.normal(0.15, 0.07, (300, 1)) * t + 2 * np.sin(0.7 * t)
+    model = fitted(t, y + rng.normal(0, 0.5, t.shape))
+    assert (model.n_components, model.residual_correlation) == (3, None)  # level, slope and mean
+
+
 def test_a_stiff_first_basis_and_one_component_more_help_on_bursts_of_visits(reference):
     table = pd.read_csv(reference / "holdout/hospital_platelets.csv")
     assert holdout.one_split(table.rename(columns={"id": "subject"}), 9)["soapxr"] < 1300

@@ -381,3 +381,12 @@ def test_subjects_that_agree_on_a_coarse_scale_are_not_taken_for_copies():
     values = np.clip(np.rint(rng.normal(3, 1, (600, 1)) + rng.normal(0, 0.35, (600, 4))), 1, 5)
     block = Block(4 * np.arange(601), np.tile(np.arange(4.0), 600), values.ravel())
     assert without_twins(block).n_subjects == 600
+
+
+def test_early_drop_outs_who_agree_by_chance_are_no_twins():
+    """The others come on days of their own, so the cohort as a whole is not discrete."""
+    rng, t = np.random.default_rng(0), visits(200, 2)
+    early = block_of(t, np.rint(rng.normal(30, 5, t.shape)))
+    staying = block_of(np.sort(rng.uniform(0, 7, (200, 8))), score(rng, 200))
+    assert len(np.unique(early.value.reshape(t.shape), axis=0)) < 200
+    assert without_twins(Block.join([early, staying])).n_subjects == 400

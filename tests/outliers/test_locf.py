@@ -22,7 +22,8 @@ def score(rng, noise=2.5):
 
 def taken_as_carried(values):
     ds = trials.cohort(T, {"value": values})
-    checks = ds.soap.fit(n_components=2, transform="auto").residuals(ds)
+    options = {"n_components": 2, "n_basis": 6, "residual_correlation": False}
+    checks = ds.soap.fit(transform="auto", **options).residuals(ds)
     return ((checks["weight"] == 0) & ~checks["gross"]).values.reshape(T.shape)
 
 

@@ -9,6 +9,9 @@ from numpy.testing import assert_allclose
 
 import soapxr
 
+# The model of `visits`, for the tests that are not about its selection.
+LINES = {"n_components": 2, "residual_correlation": False}
+
 
 def visits(seed=0, n=400, count=7, fixed=True):
     """Times, and noisy lines about 50."""
@@ -27,7 +30,7 @@ def test_a_groups_reaction_at_one_visit_is_an_effect(exposed, rise, recwarn):
     slipped = np.random.default_rng(1).random(y.shape) < 0.005
     y[slipped] *= 20
     ds = trials.cohort(t, {"value": y}, arm=np.where(np.arange(400) < exposed, "a", "b"))
-    model = ds.soap.fit(covariates="arm")
+    model = ds.soap.fit(covariates="arm", **LINES)
     plain = np.ma.array(y, mask=slipped)[:, 3]
     expected = plain[exposed:].mean() - plain[:exposed].mean()
     assert model.effects([3])["estimate"].item() == pytest.approx(expected, rel=0.1)
@@ -53,7 +56,7 @@ def test_a_reaction_that_the_sample_missed(persist, tmp_path):
     t, y = visits(n=3000)
     y[:8, 3] += 12
     ds = trials.cohort(t, {"value": y}, exposed=np.arange(3000) < 8).chunk(4000)
-    options = {"sample_size": 150, "persist": persist, "checkpoint": tmp_path / "fit.json"}
+    options = LINES | {"sample_size": 150, "persist": persist, "checkpoint": tmp_path / "fit.json"}
     for _ in range(2):  # the second resumes
         effect = ds.soap.fit(covariates="exposed", block_size=5000, **options).effects([3])
         assert effect["estimate"].item() == pytest.approx(y[:8, 3].mean() - 50, abs=1)
@@ -63,9 +66,8 @@ def test_a_reaction_that_the_sample_missed(persist, tmp_path):
 def test_a_small_group_far_from_the_cohort(labels):
     t, y = visits()
     y[:10] += 30
-    model = trials.cohort(t, {"value": y}, x=np.where(np.arange(400) < 10, *labels)).soap.fit(
-        covariates="x"
-    )
+    ds = trials.cohort(t, {"value": y}, x=np.where(np.arange(400) < 10, *labels))
+    model = ds.soap.fit(covariates="x", **LINES)
     assert_allclose(abs(model.effects([1, 5])["estimate"]), 30, atol=1.5)
 
 
@@ -73,7 +75,7 @@ def test_one_extreme_subject_whose_covariate_explains_it():
     t, y = visits()
     dose = np.append(30, np.random.default_rng(1).exponential(size=399))
     ds = trials.cohort(t, {"value": y + np.outer(dose, t[0] == 3)}, dose=dose)
-    assert ds.soap.fit(covariates="dose").residuals(ds)["weight"].min() == 1
+    assert ds.soap.fit(covariates="dose", **LINES).residuals(ds)["weight"].min() == 1
 
 
 @pytest.mark.parametrize(
@@ -91,7 +93,7 @@ def test_errors_that_cluster_stay_out_and_warn(wrong, place):
     ds = trials.cohort(t, {"value": values}, site=np.where(np.arange(400) < 50, "1", "2"))
     ds["site"].attrs["levels"] = [1, 2]
     with warns(f"excluded values cluster.*{place}"):
-        model = ds.soap.fit(covariates="site")
+        model = ds.soap.fit(covariates="site", **LINES)
     assert list(model.residuals(ds)["weight"].values == 0) == list((values != y).ravel())
 
 
@@ -120,9 +122,7 @@ def test_the_cohorts_other_jumps_say_how_likely_a_last_one_is_real():
     start = np.where(np.arange(400) < 16, 2 + np.arange(400) % 4, 99)[:, None]
     for lasting in (np.greater_equal, np.equal):
         t, y = visits()
-        model = trials.cohort(t, {"value": y + 13 * lasting(t, start)}).soap.fit(
-            n_components=2, residual_correlation=False
-        )
+        model = trials.cohort(t, {"value": y + 13 * lasting(t, start)}).soap.fit(**LINES)
         weights.append(
             model.residuals(new.assign(value=new["value"] + 3 * (new["time"] == 6)))["weight"][-1]
         )
@@ -139,7 +139,7 @@ def test_nothing_depends_on_the_order_of_replicates():
     for cohort in (ds, ds.assign(value=("obs", shuffled.ravel()))):
         model = cohort.soap.fit()
         assert model.residuals(cohort)["gross"].sum() >= 10
-        checked = cohort.soap.cross_validate(folds=2, n_components=2)
+        checked = cohort.soap.cross_validate(folds=2, **LINES)
         checked = checked.drop_vars("squared_error")  # near zero, it magnifies rounding
         results.append(
             (model.trajectories(cohort, level=0.9), model.predict(cohort, ds, 0.9), checked)
@@ -157,5 +157,5 @@ def test_a_reaction_after_each_of_several_doses(covariates):
     y[:8, 1::2] += 16
     y[100:107][np.eye(7, dtype=bool)] *= 20
     ds = trials.cohort(t, {"value": y}, exposed=np.arange(400) < 8)
-    gross = ds.soap.fit(covariates=covariates).residuals(ds)["gross"].values
+    gross = ds.soap.fit(covariates=covariates, **LINES).residuals(ds)["gross"].values
     assert list(gross) == list(y.ravel() > 500)
