@@ -190,20 +190,20 @@ ODD += ["1e999", "9" * 400, "99999999 days", "2020-01-01 25:61", "2020-01-01T10:
 
 
 @pytest.mark.filterwarnings("ignore::soapxr.SoapWarning")
-@pytest.mark.parametrize("column", ["subject", "time", "value", "test", "age"])
-def test_no_cell_gives_a_raw_exception_or_spoils_its_neighbour(column):
+@pytest.mark.parametrize("cell", ODD, ids=range(len(ODD)))
+def test_no_cell_gives_a_raw_exception_or_spoils_its_neighbour(cell):
     good = {"subject": "a", "time": "2020-01-01", "value": 2.5, "test": "x", "age": 50}
-    for cell in ODD:
-        frame = pd.DataFrame([good, good, good | {"subject": "b", "value": 7}], dtype=object)
-        frame.at[2, column] = cell
-        try:
-            ds = soapxr.from_dataframe(
-                frame, variable_column="test", covariates="age", on_invalid="drop"
-            )
-        except soapxr.SoapError:
-            assert isinstance(cell, bytes), cell
-        else:
-            assert ds.soap.select(["a"])["x"].values.tolist() == [2.5, 2.5], cell
+    others = [good | {"subject": column, "value": 7} for column in good]
+    frame = pd.DataFrame([good, good, *others], dtype=object)
+    for row, column in enumerate(good, 2):
+        frame.at[row, column] = cell
+    options = {"variable_column": "test", "covariates": "age", "on_invalid": "drop"}
+    if isinstance(cell, bytes):
+        with refused("Pass encoding"):
+            soapxr.from_dataframe(frame, **options)
+    else:
+        ds = soapxr.from_dataframe(frame, **options)
+        assert ds.soap.select(["a"])["x"].values.tolist() == [2.5, 2.5]
 
 
 def test_typed_cells_of_a_workbook_ignore_text_conventions(tmp_path):

@@ -40,6 +40,7 @@ def test_marks_are_made_only_when_asked_for():
             soapxr.from_dataframe(visits(["<5", "6"]), **options)
 
 
+@pytest.mark.parametrize("reader", ["frame", "ingest"], indirect=True)
 def test_tests_units_and_repeats(reader):
     rows = [("a/b c", "5", "g"), ("a/b c", "<5", "g"), ("a/b c", ">2", "kg"), ("k", "<3", "minus")]
     table = pd.DataFrame(rows, columns=["test", "value", "unit"]).assign(subject=1, time=0)

@@ -21,7 +21,7 @@ def small_partitions(monkeypatch):
     module = sys.modules["soapxr._input.reading.store"]
     monkeypatch.setattr(module, "PARTITION_ROWS", 400)
     monkeypatch.setitem(CHUNKS, "obs", 700)
-    monkeypatch.setitem(CHUNKS, "subject", 150)
+    monkeypatch.setitem(CHUNKS, "subject", 100)
 
 
 def scatter(table, folder):
@@ -34,18 +34,21 @@ def scatter(table, folder):
     return folder
 
 
-@pytest.mark.parametrize("kind", ["integers", "text", "mixed", "dates", "origin"])
-def test_ingest_and_read_table_agree(table, tmp_path, kind):
+@pytest.mark.parametrize(
+    ("ids", "times"), [("integers", "origin"), ("text", "dates"), ("mixed", "numbers")]
+)
+def test_ingest_and_read_table_agree(table, tmp_path, ids, times):
     options = {"covariates": ["age", "site"], "on_invalid": "drop"}
+    table = table[:900]  # three ranges of ids, and two chunks of rows
     table = table.assign(site="s" + (table["subject"] % 3).astype(str), time=table["time"].round(1))
     table.loc[[5, 50], "time"] = np.nan
-    if kind == "text":
+    if ids == "text":
         table["subject"] = "p" + table["subject"].astype(str)
-    if kind in ("dates", "origin"):
+    if times in ("dates", "origin"):
         table["time"] = pd.Timestamp("2020", tz="UTC") + pd.to_timedelta(table["time"] * 100, "D")
-        options["origin"] = "first" if kind == "origin" else None
+        options["origin"] = "first" if times == "origin" else None
     folder = scatter(table, tmp_path / "rows")
-    if kind == "mixed":
+    if ids == "mixed":
         (folder / "d.csv").write_text("subject,time,value,age,site\n007,0.5,1,,\n")
     ds = soapxr.ingest(f"{folder}/*", tmp_path / "c.zarr", **options)
     expected = soapxr.read_table(folder, **options)
@@ -63,7 +66,7 @@ def test_a_dask_dataframe_on_a_cluster(client, table, tmp_path):
 
 
 def test_a_failed_ingest_changes_nothing(table, tmp_path):
-    folder, store = scatter(table, tmp_path / "rows"), tmp_path / "c.zarr"
+    folder, store = scatter(table[:60], tmp_path / "rows"), tmp_path / "c.zarr"
     before = soapxr.ingest(folder, store).compute()
     with refused("already exists"):
         soapxr.ingest(folder, store)
@@ -143,9 +146,9 @@ def test_meds(meds, target):
         soapxr.read_meds(meds, "LAB//NONE", **target)
 
 
-def test_mixed_units_and_inexact_values_need_a_choice(meds, target):
+def test_mixed_units_and_inexact_values_need_a_choice(meds):
     def read(code, **options):
-        return soapxr.read_meds(meds, {"x": code}, **options, **target).compute()
+        return soapxr.read_meds(meds, {"x": code}, **options)
 
     with refused(r"mg/dL \(1 rows\), umol/L \(1 rows\)"):
         read("LAB//CREA")

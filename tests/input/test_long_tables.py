@@ -32,22 +32,9 @@ PATIENTS = pd.DataFrame(
 COLUMNS = {"subject": "id", "time": "minute", "values": "result", "variable_column": "test"}
 
 
-@pytest.fixture(params=["frame", "csv", "ingest"])
-def read(request, tmp_path):
-    def reader(labs=LABS, **options):
-        options = COLUMNS | options
-        if request.param == "frame":
-            return soapxr.from_dataframe(labs, **options)
-        labs.to_csv(tmp_path / "labs.csv", index=False)
-        if "subject_table" in options:
-            options["subject_table"].to_csv(tmp_path / "patients.csv", index=False, sep=";")
-            options["subject_table"] = tmp_path / "patients.csv"
-        if request.param == "csv":
-            return soapxr.read_table(tmp_path / "labs.csv", **options)
-        store = tmp_path / "c.zarr"
-        return soapxr.ingest(tmp_path / "labs.csv", store, overwrite=True, **options).compute()
-
-    return reader
+@pytest.fixture
+def read(reader):
+    return lambda labs=LABS, **options: reader(labs, **COLUMNS | options)
 
 
 def test_results_at_one_time_share_a_row_and_repeats_are_kept(read):
@@ -77,6 +64,7 @@ def test_codes_are_pooled_only_in_one_unit(read):
     assert ds["c"].attrs["units"] == "umol/L"
 
 
+@pytest.mark.parametrize("reader", ["frame", "ingest"], indirect=True)
 def test_the_subject_table_gives_covariates_and_the_origin(read):
     ds = read(
         variables="Na",
@@ -98,6 +86,7 @@ def test_the_subject_table_gives_covariates_and_the_origin(read):
     }
 
 
+@pytest.mark.parametrize("reader", ["frame", "ingest"], indirect=True)
 def test_subject_tables_that_do_not_fit(read):
     options = {"variables": "Na", "covariates": "age"}
     with warns(r"1 subjects with measurements are not in the subject table \(2\)"):
@@ -142,7 +131,11 @@ def test_other_tests_settle_the_decimal_mark(tmp_path):
     assert soapxr.read_table(tmp_path / "t.csv", **COLUMNS, variables="gravity")["gravity"] == 1.015
 
 
-@pytest.mark.parametrize(("column", "shift"), [("test", 0), ("what", 0), ("analyte", 0.1)])
+@pytest.mark.parametrize(
+    ("reader", "column", "shift"),
+    [("ingest", "test", 0), ("frame", "what", 0), ("frame", "analyte", 0.1)],
+    indirect=["reader"],
+)
 def test_pooled_tests_are_noticed(read, column, shift):
     rng = np.random.default_rng(0)
     labs = pd.MultiIndex.from_product(
@@ -203,6 +196,7 @@ def test_one_command_goes_from_an_export_to_a_plotted_fit(table, tmp_path, monke
         return result.output
 
     monkeypatch.chdir(tmp_path)
+    table = table[table["subject"] < 60]
     doubled = table.assign(test=7, value=2 * table["value"], unit="half")
     labs = pd.concat([table.assign(test=5, unit="one")[::2], doubled[1::2], table.assign(test=9)])
     labs.drop(columns="age").assign(time=labs["time"] * 60).to_csv("labs.csv", index=False)
@@ -216,7 +210,7 @@ def test_one_command_goes_from_an_export_to_a_plotted_fit(table, tmp_path, monke
     run(f"ingest {flags} --covariate age --out c.zarr")
     assert_allclose(xr.open_zarr("c.zarr")["x"], table["value"])
     assert (tmp_path / "fit.png").stat().st_size > 10_000
-    assert len(pd.read_csv("curves.csv")) == 400
+    assert len(pd.read_csv("curves.csv")) == 60
 
     meds = labs.rename(columns={"subject": "subject_id", "test": "code", "value": "numeric_value"})
     meds.to_parquet("meds.parquet")

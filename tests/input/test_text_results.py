@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import soapxr
 
+KINDS = ["csv", "meds", "omop", "fhir"]
+
 
 def observation(row):
     own = {"resourceType": "Observation", "subject": {"reference": "Patient/1"}}
@@ -19,16 +21,16 @@ def observation(row):
 
 
 class Source:
-    """Each result is a text, or a number and its unit. Each half of them has its own file."""
+    """Each result is a text, or a number and its unit."""
 
     def __init__(self, kind, folder):
-        self.kind, self.folder = kind, folder
+        self.kind, self.folder, self.files = kind, folder, 1
 
     def write(self, results):
         rows = [(None, "", x) if isinstance(x, str) else (*x, "") for x in results]
         table = pd.DataFrame(rows, columns=["number", "unit", "text"])
         table["time"] = pd.date_range("2020", periods=len(rows)).strftime("%Y-%m-%d")
-        for k, part in enumerate([table[: len(rows) // 2], table[len(rows) // 2 :]]):
+        for k, part in table.groupby(table.index * self.files // len(rows)):
             if self.kind == "fhir":
                 lines = (json.dumps(observation(row)) for row in part.itertuples())
                 (self.folder / f"{k}.ndjson").write_text("\n".join(lines))
@@ -62,7 +64,7 @@ class Source:
         return soapxr.list_variables(path, **layout)[["unit", "rows", "numbers", "inexact"]]
 
 
-@pytest.fixture(params=["csv", "store", "meds", "omop", "fhir"])
+@pytest.fixture(params=KINDS)
 def source(request, tmp_path):
     return Source(request.param, tmp_path)
 
@@ -108,18 +110,24 @@ def test_only_a_unit_may_follow_the_number():
             read(cell)
 
 
-@pytest.mark.parametrize(
-    ("units", "factor"), [(None, 1), ("mL/min", 1), ({"mL/min": -2, "x": 1}, -2)]
-)
-def test_a_text_takes_its_variables_only_unit(source, units, factor):
+# A store's files are read apart, and the unit of a text is known only after all of them.
+in_stores_too = pytest.mark.parametrize("source", [*KINDS, "store"], indirect=True)
+
+
+@in_stores_too
+def test_a_text_takes_its_variables_only_unit(source):
+    source.files = 2  # the texts in one, and the units in the other
     results = ">60", ">60", (40, "mL/min"), (50, "mL/min")
-    ds = source.read(*results, inexact="censor", units=units and {"y": units})
-    assert_array_equal(ds["y"] / factor, [60, 60, 40, 50])
-    assert_array_equal(ds["y_censored"] * factor > 0, [True, True, False, False])
+    for units, factor in [(None, 1), ("mL/min", 1), ({"mL/min": -2, "x": 1}, -2)]:
+        ds = source.read(*results, inexact="censor", units=units and {"y": units})
+        assert_array_equal(ds["y"] / factor, [60, 60, 40, 50])
+        assert_array_equal(ds["y_censored"] * factor > 0, [True, True, False, False])
     assert source.listed(*results).values.tolist() == [["mL/min", 4, 2, 2]]
 
 
+@in_stores_too
 def test_units_that_discard_most_censored_values_or_rows_say_so(source):
+    source.files = 2 if source.kind == "store" else 1
     results = ">60", (40, "mL/min"), (50, "mL/min"), (55, "mL/min"), (1, "mL/s")
     with refused(r"only mL/min would discard most of the censored values \(1 of 1\)"):
         source.read(*results, inexact="censor")

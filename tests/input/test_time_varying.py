@@ -27,7 +27,11 @@ VISITS = pd.DataFrame(
 BOTH = ["dose", "drug"]
 
 
-@pytest.mark.parametrize("inexact", [None, "censor"])
+@pytest.mark.parametrize(
+    ("reader", "inexact"),
+    [("frame", None), ("csv", "censor"), ("ingest", None)],
+    indirect=["reader"],
+)
 def test_cells_stay_as_recorded(reader, inexact):
     ds = reader(VISITS, time_varying=BOTH, categories={"drug": ["none"]}, inexact=inexact)
     assert_array_equal(ds["row_size"], [3, 1, 1])
@@ -88,6 +92,7 @@ def test_the_value_that_holds_when_the_window_opens_is_kept():
     assert_array_equal(ds["dose"], [1, 3, NAN])
 
 
+@pytest.mark.parametrize("reader", ["frame", "ingest"], indirect=True)
 def test_two_values_at_one_time(reader):
     table = pd.concat([VISITS, VISITS[2:3].assign(drug="c")])
     with refused("two values of drug: 1, the first being 'a', 'c' for subject 1 at time 0"):

@@ -1,12 +1,12 @@
 """Subjects' ids, which must neither merge nor split."""
 
+import numpy as np
 import pandas as pd
 
 from soapxr._errors import SoapError
 from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import (
     MISSING,
-    TEXT,
     as_text,
     cell_text,
     containing,
@@ -31,8 +31,8 @@ def read_ids(column: pd.Series, table: Table) -> pd.Series:
     if column.dtype.kind in "if" or (column.dtype.kind == "u" and not (column >= 2**63).any()):
         ids = _from_floats(column, table.name) if column.dtype.kind == "f" else column
         ids = ids if ids.dtype.kind == "f" else ids.astype("Int64")
-        numbers = pd.to_numeric(pd.Series(codes), errors="coerce").dropna()
-        return ids.mask(ids.isin(numbers)) if len(numbers) else ids
+        numbers = pd.to_numeric(codes, errors="coerce")
+        return ids.mask(ids.isin(numbers[~np.isnan(numbers)])) if codes else ids
 
     text = as_text(column)
     if (wide := matching(text, "[0-9]*[\uff10-\uff19][0-9\uff10-\uff19]*")).any():
@@ -43,7 +43,7 @@ def read_ids(column: pd.Series, table: Table) -> pd.Series:
         others = text[~spelt & ~absent]
         numbered = 2 * containing(others, r"\d").sum() > len(others)
         absent |= spelt if numbered else text.isin(_NEVER_A_NAME) & table.untyped
-    text = text.mask(absent).astype(TEXT)
+    text = text.mask(absent)
     known = text.dropna()
     if table.untyped:
         _check_typed_in(known, table.name)

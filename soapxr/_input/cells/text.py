@@ -77,6 +77,8 @@ def _series(cells: Any, index: pd.Index) -> pd.Series:
 
 def containing(text: pd.Series, pattern: str) -> Array:
     """Always by Arrow. pandas may use Python's engine, which backtracks and has other digits."""
+    if text.empty:  # a pattern is compiled on every call
+        return np.zeros(0, bool)
     return np.array(pc.match_substring_regex(arrow(text), pattern).fill_null(False), bool)
 
 

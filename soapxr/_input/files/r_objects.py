@@ -35,8 +35,8 @@ def _with_packed_text(body: bytes) -> bytearray:
         flags, length = _HEAD.unpack_from(body, place)
         kind, start = flags & 0xFF, place + _HEAD.size
         if kind == _TEXT:
-            end = _end_of_text(body, start, length)
-            _HEAD.pack_into(packed, place, flags - _TEXT + _STRING, end - start)
+            if (end := _end_of_text(body, start, length)) - start < 2**31:  # the longest string
+                _HEAD.pack_into(packed, place, flags - _TEXT + _STRING, end - start)
             place = end
         elif kind in _ELEMENTS:
             place = start + max(length, 0) * _ELEMENTS[kind]

@@ -50,7 +50,9 @@ class Batch:
         return pd.Series(blank, self.values.index)
 
     def unread(self, name: str) -> pd.Series:
-        return self.unreadable.get(name, pd.Series([], self.values.index[:0], TEXT))
+        if name in self.unreadable:
+            return self.unreadable[name]
+        return pd.Series([], self.values.index[:0], TEXT)
 
     def spoilt(self, name: str) -> Array:
         """Which rows have an unreadable cell."""

@@ -30,10 +30,11 @@ def as_array(column: pd.Series) -> Array:
 
 def constants_of(rows: pd.DataFrame, ids: pd.Index, shape: Shape, report: Report) -> pd.DataFrame:
     """By position among the `ids`, which is how the rows name their subjects."""
-    for text, faults in _faults(rows).groupby(0, sort=False):
-        count = faults["subject"].nunique()
-        report.problem(text, count, faults[1].iloc[0])
-        report.counts["cells_blanked_invalid"] += count
+    if FAULT in rows and len(faults := rows[FAULT].dropna()):
+        for description, own in faults.str.split("\n", n=1, expand=True).groupby(0, sort=False):
+            count = rows["subject"][own.index].nunique()
+            report.problem(description, count, own[1].iloc[0])
+            report.counts["cells_blanked_invalid"] += count
     if shape.listed:
         known = rows[LISTED].fillna(False).groupby(rows["subject"]).any()
         report.tallies["listed"] += int(known.sum())
@@ -41,12 +42,6 @@ def constants_of(rows: pd.DataFrame, ids: pd.Index, shape: Shape, report: Report
             report.remark(UNLISTED, len(absent), listing(ids[absent], 3))
     columns = {name: _baseline(rows, name, ids, shape, report) for name in shape.spec.constants}
     return pd.DataFrame({name: column.reindex(range(len(ids))) for name, column in columns.items()})
-
-
-def _faults(rows: pd.DataFrame) -> pd.DataFrame:
-    faulty = rows[rows[FAULT].notna()] if FAULT in rows else rows[:0].assign(**{FAULT: ""})
-    parts = [text.split("\n", 1) for text in faulty[FAULT]]
-    return pd.DataFrame(parts, columns=[0, 1]).assign(subject=faulty["subject"].to_numpy())
 
 
 def _baseline(

@@ -25,40 +25,48 @@ def read_quantities(batch: Batch, beside: bool, asked: bool = True) -> None:
     """
     if not batch.spec.knows_units:
         return
-    cells, decimal = as_text(batch.unread(VALUE)), batch.decimal(VALUE)
+    cells = as_text(batch.unread(VALUE))
     texts = cells[:0]
     if (labels := batch.values.get(WRITTEN)) is not None:
         texts = labels[(labels != "") & ~batch.filled(VALUE)].astype(TEXT)
-    if not len(both := pd.concat([cells, texts])):
+    if cells.empty and texts.empty:
         return
 
-    found = quantities_in(both if beside else cells)
-    found = found.assign(own=found.index.isin(cells.index), exact=found["sign"] == "")
-    found = found[found["own"] | ~found["exact"] | asked]
-    own, others = found[found["own"]], found["number"][~found["own"]]
-    limits = parse_either(own["number"][~own["exact"]], decimal)
-    numbers = [parse_numbers(own["number"][own["exact"]], decimal), limits]
-    numbers.append(parse_either(others, _decimal(others, batch)))
+    both = pd.concat([cells, texts])
+    batch.set({AS_TEXT: batch.values.index.isin(bounds_in(normalised(both)).index)})
+    if len(found := quantities_in(both if beside else cells)):
+        _put(batch, _with_values(batch, found, asked))
     if beside and batch.spec.inexact == "censor":
         _check_limits(texts, batch)
-    found = found.assign(value=pd.concat(numbers))
-    found = found[np.isfinite(found["value"])]
-    if VALUE in batch.columns:
+
+
+def _with_values(batch: Batch, found: pd.DataFrame, asked: bool) -> pd.DataFrame:
+    """The quantities that count. Their `own` cell is in the column of numbers."""
+    found = found.assign(own=found.index.isin(batch.unread(VALUE).index), exact=found["sign"] == "")
+    found = found[found["own"] | ~found["exact"] | asked]
+    numbers, own, decimal = found["number"], found["own"], batch.decimal(VALUE)
+    values = [
+        parse_numbers(numbers[own & found["exact"]], decimal),
+        parse_either(numbers[own & ~found["exact"]], decimal),
+        parse_either(numbers[~own], _decimal(numbers[~own], batch)),
+    ]
+    found = found.assign(value=pd.concat(values))
+    return found[np.isfinite(found["value"])]
+
+
+def _put(batch: Batch, found: pd.DataFrame) -> None:
+    if VALUE in batch.columns and batch.spec.missing:
         coded = batch.columns[VALUE].is_code(found["value"]) & found["exact"]
         batch.fill(VALUE, found["value"][coded] * np.nan)
         found = found[~coded]
-
-    batch.set({AS_TEXT: batch.values.index.isin(bounds_in(normalised(both)).index)})
-    if len(found):
-        batch.fill(VALUE, found["value"][found["exact"]])
-        signed = found[~found["exact"]]
-        bounds = signed["sign"] + as_text(signed["value"]).str.replace(".", decimal, regex=False)
+    batch.fill(VALUE, found["value"][found["exact"]])
+    # The text's own unit describes its number, whatever another column says.
+    _relabel(batch, UNIT, found["unit"])
+    if len(signed := found[~found["exact"]]):
+        bounds = signed["sign"] + as_text(signed["value"]).str.replace(".", batch.decimal(VALUE))
         cells = batch.unread(VALUE).astype(object)
         batch.unreadable[VALUE] = cells.mask(cells.index.isin(bounds.index), bounds.astype(object))
-        # The text's own unit describes its number, whatever another column says.
-        _relabel(batch, UNIT, found["unit"])
-        if labels is not None:
-            _relabel(batch, WRITTEN, bounds[~signed["own"]])
+        _relabel(batch, WRITTEN, bounds[~signed["own"]])
 
 
 def _decimal(numbers: pd.Series, batch: Batch) -> str:
@@ -80,5 +88,6 @@ def _check_limits(texts: pd.Series, batch: Batch) -> None:
 
 
 def _relabel(batch: Batch, name: str, cells: pd.Series) -> None:
-    labels = batch.labels(name).astype(TEXT)
-    batch.set({name: cells.reindex(labels.index).fillna(labels).astype("category")})
+    if len(cells):
+        labels = batch.labels(name).astype(TEXT)
+        batch.set({name: cells.reindex(labels.index).fillna(labels).astype("category")})

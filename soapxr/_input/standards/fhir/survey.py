@@ -122,13 +122,37 @@ def lines_to_read(surveys: list[Survey], files: list[Place], report: Report) -> 
     facts = np.concatenate([survey.facts for survey in surveys]).reshape(-1, len(_FACTS))
     table = pd.DataFrame(facts, columns=_FACTS, copy=False)
     table["file"] = np.repeat(np.arange(len(files)), sizes)
+    if len(again := table[(table["id"] != 0) & table["id"].duplicated(keep=False)]):
+        _settle_versions(table, again, files, report)
+    for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
+        report.leave_out(_FATES[int(fate)], int(count))
+    if count := report.counts["rows_dropped_other_focus"]:
+        foci = sorted({focus for survey in surveys for focus in survey.foci})
+        report.remark(
+            "{count} results were left out because they have a focus, and so describe something "
+            "other than the subject, such as a fetus. {example}",
+            count,
+            f"To read them, pass where={{'focus': ...}} with any of {listing(foci)}.",
+        )
+        report.hints.append(
+            f"{count:,} results were left out because they have a focus, which is not the "
+            "subject; where={'focus': ...} reads them."
+        )
+    standing = table[table["fate"] == 0]
+    edges = np.searchsorted(standing["file"], np.arange(1, len(files)))
+    return np.split(standing["line"].to_numpy(np.int64), edges)
+
+
+def _settle_versions(
+    table: pd.DataFrame, again: pd.DataFrame, files: list[Place], report: Report
+) -> None:
+    """Set the fates of the rows whose id occurs `again`."""
 
     def place(rows: pd.DataFrame) -> str:
         return f"row {rows['line'].iloc[0]:.0f} of {files[rows['file'].iloc[0]]}"
 
     # Two servers may give one id to different Observations, so the patient is part of the key.
     key = ["id", "subject"]
-    again = table[(table["id"] != 0) & table["id"].duplicated(keep=False)]
     known = again.groupby("id")["subject"].transform("max")  # a withdrawn one may name nobody
     again = again.assign(subject=again["subject"].mask(again["subject"] == 0, known))
     again = again.sort_values([*key, "updated", "version"], kind="stable")
@@ -150,23 +174,6 @@ def lines_to_read(surveys: list[Survey], files: list[Place], report: Report) -> 
             len(moved),
             place(moved),
         )
-    for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
-        report.leave_out(_FATES[int(fate)], int(count))
-    if count := report.counts["rows_dropped_other_focus"]:
-        foci = sorted({focus for survey in surveys for focus in survey.foci})
-        report.remark(
-            "{count} results were left out because they have a focus, and so describe something "
-            "other than the subject, such as a fetus. {example}",
-            count,
-            f"To read them, pass where={{'focus': ...}} with any of {listing(foci)}.",
-        )
-        report.hints.append(
-            f"{count:,} results were left out because they have a focus, which is not the "
-            "subject; where={'focus': ...} reads them."
-        )
-    standing = table[table["fate"] == 0]
-    edges = np.searchsorted(standing["file"], np.arange(1, len(files)))
-    return np.split(standing["line"].to_numpy(np.int64), edges)
 
 
 def patients_of(surveys: list[Survey]) -> list[resources.Patient]:
