@@ -146,6 +146,18 @@ def test_meds(meds, target):
         soapxr.read_meds(meds, "LAB//NONE", **target)
 
 
+def test_a_standard_gives_a_reader_no_arguments_but_its_own(meds, tmp_path):
+    with refused("Unknown options: 'store'"):
+        soapxr.read_table(meds, standard="meds", store=tmp_path / "c.zarr")
+    with refused("ingest needs a store"):
+        soapxr.ingest(meds, None, standard="meds")
+
+
+def test_a_listing_of_meds_takes_its_units_as_a_reading_does():
+    table = pd.DataFrame({"subject_id": [1], "code": "HB", "numeric_value": 9, "uom": "g/dL"})
+    assert soapxr.list_variables(table, standard="meds", unit_column="uom")["unit"][0] == "g/dL"
+
+
 def test_mixed_units_and_inexact_values_need_a_choice(meds):
     def read(code, **options):
         return soapxr.read_meds(meds, {"x": code}, **options)

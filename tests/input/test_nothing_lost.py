@@ -61,6 +61,15 @@ def test_text_columns_of_an_r_file(tmp_path, form):
     assert (list(ds["b"]), list(ds["value"])) == ([text[3], "", "", text[0]], [1, 2, 3, 4])
 
 
+def test_a_table_after_another_kind_of_object_in_an_r_file(tmp_path):
+    rdata = pytest.importorskip("rdata")
+    table = pd.DataFrame({"subject": ["p", "q"]}, dtype=object).assign(time=0.0, value=[1.0, 2])
+    saved = {"note": "text", "call": rdata.conversion.RExpression([]), "visits": table}
+    rdata.write_rda(tmp_path / "t.rda", saved)
+    ds = soapxr.read_table(tmp_path / "t.rda")
+    assert (list(ds["subject"]), list(ds["value"])) == (["p", "q"], [1, 2])
+
+
 def test_a_meds_birth_code_may_begin_a_longer_one():
     rows = [(1, "2000-01-01", "MEDS_BIRTH//home"), (1, "2000-01-02", "MEDS_BIRTH_WEIGHT")]
     rows += [(2, "2000-01-05", "MEDS_BIRTH//registered"), (2, "2000-01-03", "MEDS_BIRTH")]

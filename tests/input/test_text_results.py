@@ -24,13 +24,15 @@ class Source:
     """Each result is a text, or a number and its unit."""
 
     def __init__(self, kind, folder):
-        self.kind, self.folder, self.files = kind, folder, 1
+        self.kind, self.folder = kind, folder
 
-    def write(self, results):
+    def write(self, results, files=1):
+        for earlier in self.folder.glob("[01].*"):
+            earlier.unlink()
         rows = [(None, "", x) if isinstance(x, str) else (*x, "") for x in results]
         table = pd.DataFrame(rows, columns=["number", "unit", "text"])
         table["time"] = pd.date_range("2020", periods=len(rows)).strftime("%Y-%m-%d")
-        for k, part in table.groupby(table.index * self.files // len(rows)):
+        for k, part in table.groupby(table.index * files // len(rows)):
             if self.kind == "fhir":
                 lines = (json.dumps(observation(row)) for row in part.itertuples())
                 (self.folder / f"{k}.ndjson").write_text("\n".join(lines))
@@ -52,15 +54,15 @@ class Source:
             "standard": self.kind
         }
 
-    def read(self, *results, **options):
-        path, layout = self.write(results)
+    def read(self, *results, files=1, **options):
+        path, layout = self.write(results, files)
         options = layout | {"variables": {"y": 7}} | options
         if self.kind == "store":
             return soapxr.ingest(path, self.folder / "c.zarr", overwrite=True, **options).compute()
         return soapxr.read_table(path, **options)
 
     def listed(self, *results):
-        path, layout = self.write(results)
+        path, layout = self.write(results, 2)
         return soapxr.list_variables(path, **layout)[["unit", "rows", "numbers", "inexact"]]
 
 
@@ -83,7 +85,7 @@ def test_a_number_with_a_unit_is_read(source):
 
 def test_thousands_before_a_unit_are_not_guessed(source):
     with refused("ambiguous: '1,200'"):
-        source.read((5, "U/L"), "1,200 U/L")
+        source.read((5, "U/L"), "1,200 U/L", files=2)  # or 5.0 would show the mark
     with refused("ambiguous: '1,200'"):
         source.read("5 U/L", ">1,200", inexact="censor")
     assert list(source.read("5 U/L", ">1,200", inexact="censor", decimal=",")["y"]) == [5, 1.2]
@@ -116,10 +118,9 @@ in_stores_too = pytest.mark.parametrize("source", [*KINDS, "store"], indirect=Tr
 
 @in_stores_too
 def test_a_text_takes_its_variables_only_unit(source):
-    source.files = 2  # the texts in one, and the units in the other
     results = ">60", ">60", (40, "mL/min"), (50, "mL/min")
     for units, factor in [(None, 1), ("mL/min", 1), ({"mL/min": -2, "x": 1}, -2)]:
-        ds = source.read(*results, inexact="censor", units=units and {"y": units})
+        ds = source.read(*results, inexact="censor", units=units and {"y": units}, files=2)
         assert_array_equal(ds["y"] / factor, [60, 60, 40, 50])
         assert_array_equal(ds["y_censored"] * factor > 0, [True, True, False, False])
     assert source.listed(*results).values.tolist() == [["mL/min", 4, 2, 2]]
@@ -127,12 +128,12 @@ def test_a_text_takes_its_variables_only_unit(source):
 
 @in_stores_too
 def test_units_that_discard_most_censored_values_or_rows_say_so(source):
-    source.files = 2 if source.kind == "store" else 1
     results = ">60", (40, "mL/min"), (50, "mL/min"), (55, "mL/min"), (1, "mL/s")
     with refused(r"only mL/min would discard most of the censored values \(1 of 1\)"):
         source.read(*results, inexact="censor")
+    units = {"y": {"mL/min": 1, "mL/s": 60}}
     with warns(r"discarded most of the censored values \(1 of 1\).*'none'"):
-        ds = source.read(*results, inexact="censor", units={"y": {"mL/min": 1, "mL/s": 60}})
+        ds = source.read(*results, inexact="censor", units=units, files=2)
     assert list(ds["y"]) == [40, 50, 55, 60]
     assert [ds.attrs[f"rows_{x}"] for x in ("read", "kept", "dropped_other_unit")] == [5, 4, 1]
     with warns(r"discarded most of the rows \(4 of 5\)"):
