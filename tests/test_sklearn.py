@@ -42,6 +42,7 @@ def test_the_landmark_example_uses_nothing_after_the_landmark():
 
 def test_the_transform_option_does_not_hide_the_method(cohort):
     cohort["value"], ids = np.exp(cohort["value"] / 4), cohort["subject"].values
-    transformer = clone(SoapTransformer(cohort, bounds=(0, None)).set_params(transform="log"))
-    expected = cohort.soap.fit(transform="log", bounds=(0, None)).scores(cohort, centred=True)
+    options = {"bounds": (0, None), "n_components": 2, "n_basis": 5}
+    transformer = clone(SoapTransformer(cohort, **options).set_params(transform="log"))
+    expected = cohort.soap.fit(transform="log", **options).scores(cohort, centred=True)
     assert_allclose(transformer.fit(ids).transform(ids), expected)

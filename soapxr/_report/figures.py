@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import matplotlib
 import numpy as np
 from markupsafe import Markup
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.figure import Figure as Canvas
+from matplotlib.layout_engine import TightLayoutEngine
 from scipy import special
 
 from soapxr._core.block import Block
@@ -35,12 +37,14 @@ def figure(draw: Callable[..., Any], *given: Any, caption: str = "", height: flo
 def panels(draw: Callable[[Any], Any], count: int, height: float = 3.7) -> list[Figure]:
     """A figure for each of the axes that `draw` gets."""
     with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
-        canvases = [Canvas((5.2, height), layout="constrained") for _ in range(count)]
+        canvases = [Canvas((5.2, height), layout="none") for _ in range(count)]
         draw([canvas.subplots() for canvas in canvases])
         return list(map(_inline, canvases))
 
 
 def _inline(canvas: Canvas) -> Figure:
+    # A layout that belonged to the figure would draw it twice, and measure it twice.
+    TightLayoutEngine(pad=0.4).execute(FigureCanvasSVG(canvas).figure)
     canvas.savefig(file := io.StringIO(), format="svg", metadata=_NO_METADATA)
     # Matplotlib escapes all text, so a bracket here opens a tag of its own.
     box, body = re.split(r"<svg [^>]*(viewBox=\"[^\"]*\")[^>]*>", file.getvalue())[1:]

@@ -29,7 +29,7 @@ def of_variable(
 ) -> dict[str, Any]:
     plots, fitted, found = VariablePlots(model), model._fitted, slopes_of(model, cohort, None, seed)
     level, values, shown = 0.95 if fitted.inference else None, cohort if individuals else None, []
-    factors = [each for each in fitted.design.covariates if each.levels][:MOST_FACTORS]
+    factors = _factors(model)
     caption = "The model's curve for all subjects, as if none had dropped out or died."
     if len(fitted.design.covariates) > bool(factors):
         caption += " Covariates that are not shown are held at their average at all times."
@@ -44,12 +44,20 @@ def of_variable(
         "toward the average."
     )
     shown.append(figure(plots.slopes, found, caption=caption))
-    slopes = found[model.variable]
+    return {"sentences": list(sentences(model, found[model.variable])), "figures": shown}
+
+
+def _factors(model: VariableResults) -> list[Covariate]:
+    return [each for each in model._fitted.design.covariates if each.levels][:MOST_FACTORS]
+
+
+def sentences(model: VariableResults, slopes: Slopes) -> Iterator[str]:
+    fitted = model._fitted
     unit = f" {fitted.labels['units']}" if "units" in fitted.labels else ""
-    sentences = [*_on_means(model, slopes, unit), *_on_subjects(model, slopes, unit)]
+    yield from _on_means(model, slopes, unit)
+    yield from _on_subjects(model, slopes, unit)
     if fitted.inference and fitted.design.covariates:
-        sentences += _on_covariates(model, factors, slopes.window[1])
-    return {"sentences": sentences, "figures": shown}
+        yield from _on_covariates(model, _factors(model), slopes.window[1])
 
 
 def _on_means(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str]:
@@ -134,14 +142,14 @@ def of_survival(survival: SurvivalResults, model: Results) -> dict[str, Any]:
     }
     terms = table.index.get_level_values("term")
     causes = np.repeat(survival.causes, len(table) // len(survival.causes))
-    sentences = [
+    said = [
         f"The hazard{f' of cause {cause}' * (len(survival.causes) > 1)} was {ratio} times as high "
         f"for each unit more of {per[term]} (95% interval {interval})."
         for term, cause, (_, ratio, interval, _) in zip(terms, causes, rows, strict=True)
         if term in per
     ]
     return {
-        "sentences": sentences[:MOST_CONTRASTS],
+        "sentences": said[:MOST_CONTRASTS],
         "facts": summary.without(summary.of_survival(survival), "note", "ratio", "intervals"),
         "notes": survival.notes,
         "ratios": Table((head, "Hazard ratio", "95% interval", "p"), rows),

@@ -14,7 +14,7 @@ from scipy import stats
 
 import soapxr
 
-NAMES = ["a", "b"]
+NAMES, SMALL = ["a", "b"], {"n_components": 1, "n_basis": 4}
 
 
 def covariance(s, t):
@@ -40,7 +40,9 @@ def simulated(seed, n):
 @pytest.fixture(scope="module")
 def pair():
     ds = simulated(0, 400)
-    return ds, ds.soap.fit(NAMES, transform={"b": "log"}, covariates="x", robust=False)
+    return ds, ds.soap.fit(
+        NAMES, transform={"b": "log"}, covariates="x", robust=False, bounds={"a": (0, 30)}
+    )
 
 
 def dense(joint, ds):
@@ -120,8 +122,7 @@ def test_a_censored_value_has_the_residuals_of_a_truncated_normal(pair):
 
 
 def test_an_excluded_value_is_predicted_from_all_others(pair):
-    ds = pair[0].isel(subject=slice(150))
-    joint = ds.soap.fit(NAMES, transform={"b": "log"}, covariates="x", bounds={"a": (0, 30)})
+    ds, joint = pair
     one = ds.soap.select([20])
     one["a"][np.flatnonzero(one["a"].notnull())[2]] = 40
     cells, means, values, true, errors = dense(joint, one)
@@ -147,7 +148,7 @@ def test_values_can_be_unusual_only_together(pair):
 
 def test_a_list_of_one_variable_gives_that_variables_results():
     ds = serial_cohort()
-    joint = ds.soap.fit(["a"], detection_limits=(float(ds["a"].quantile(0.2)), None))
+    joint = ds.soap.fit(["a"], **SMALL, detection_limits=(float(ds["a"].quantile(0.2)), None))
     for name in ("residuals", "outlyingness"):
         found, expected = (getattr(model, name)(ds) for model in (joint, joint["a"]))
         xr.testing.assert_allclose(found.squeeze(drop=True), expected, atol=1e-4)
@@ -197,7 +198,7 @@ def test_covariances_between_variables(pair):
 
 def test_cross_validation_uses_the_other_variables():
     ds = trials.serial_pair(0, 0.9, n=240, seen=(0.15, 0.6))[0]
-    options = {"folds": 2, "holdout": "random", "n_components": 1, "n_basis": 4}
+    options = {"folds": 2, "holdout": "random", **SMALL}
     found = ds.soap.cross_validate(NAMES, **options, detection_limits={"b": (8.5, None)})
     ours, alone = found.sel(variable="a").dropna("subject"), ds.soap.cross_validate("a", **options)
     assert found["mse"].dims == ("variable", "predictor")
@@ -216,5 +217,5 @@ def test_mistakes_in_cross_validation(pair):
             ds.soap.cross_validate(variables)
     with refused("two values of 'b'"):
         ds.assign(b=ds["b"].where(ds["time"] == ds["row_owner"] % 8)).soap.cross_validate(
-            NAMES, folds=2
+            NAMES, folds=2, **SMALL
         )

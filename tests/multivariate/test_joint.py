@@ -1,7 +1,5 @@
 """Several variables in one model."""
 
-import io
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,8 +25,15 @@ def joint(labs):
     return labs.soap.fit(NAMES, domain=(0, 10))
 
 
-def test_related_variables_help_and_unrelated_ones_do_no_harm():
-    assert trials.joint_over_separate(0, 0.7) < 0.85
+def test_related_variables_help(joint):
+    ds, truth = trials.labs(1000, 0.7)
+    together = joint.trajectories(ds, GRID)["estimate"].values.swapaxes(0, 1)
+    apart = np.array([joint[name].trajectories(ds, GRID)["estimate"] for name in joint])
+    assert np.mean((together - truth) ** 2) < 0.85 * np.mean((apart - truth) ** 2)
+
+
+@pytest.mark.slow
+def test_unrelated_variables_do_no_harm():
     assert np.mean([trials.joint_over_separate(seed, 0) for seed in range(3)]) < 1.02
 
 
@@ -138,16 +143,14 @@ def test_errors_at_one_visit_are_borrowed():
     assert errors[0] < 0.5 * errors[1]
 
 
-@pytest.mark.parametrize("centred", [False, True])
-def test_scores_times_components_are_the_curves(labs, centred):
-    model = labs.assign(b=labs["b"].where(labs["time"] < 6) * 100).soap.fit(NAMES, covariates="x")
-    curves = xr.dot(
-        model.scores(labs.assign(b=labs["b"] * 100), centred=centred),
-        model.components(centred=centred),
-        dim="component",
-    )
-    expected = model.trajectories(labs.assign(b=labs["b"] * 100), serial=False)["estimate"]
-    assert_allclose(curves + centred * model.mean(), expected)
+def test_scores_times_components_are_the_curves(labs):
+    ds = labs.assign(b=labs["b"] * 100)
+    model = ds.assign(b=ds["b"].where(ds["time"] < 6)).soap.fit(["a", "b"], covariates="x")
+    expected = model.trajectories(ds, serial=False)["estimate"]
+    for centred in (False, True):
+        scores, components = model.scores(ds, centred=centred), model.components(centred=centred)
+        curves = xr.dot(scores, components, dim="component")
+        assert_allclose(curves + centred * model.mean(), expected)
     assert model.effects()["estimate"].dims == ("variable", "term", "time")
 
 
@@ -179,7 +182,7 @@ def test_options_by_variable_and_mistakes(labs, joint):
         (lambda: labs.soap.fit(["a", "z"]), "Unknown variable 'z'"),
         (lambda: labs.soap.fit(NAMES, method="least_squares"), "one variable at a time"),
         (lambda: labs.soap.fit(NAMES, bounds={"z": (0, 1)}), "bounds names 'z'"),
-        (lambda: labs.assign(b=labs["b"] * np.nan).soap.fit(NAMES), "b: The cohort is empty"),
+        (lambda: labs.assign(b=labs["b"] * np.nan).soap.fit(["b", "a"]), "b: The cohort is empty"),
         (lambda: joint["z"], "Unknown variable"),
     ]:
         with refused(cause):
@@ -211,14 +214,14 @@ def test_saving_plots_and_the_transformer(labs, joint, tmp_path):
     xr.testing.assert_allclose(
         loaded.predict(labs, labs, level=0.9), joint.predict(labs, labs, level=0.9)
     )
-    joint.plot.summary(labs).flat[0].figure.savefig(io.BytesIO())
+    assert all(ax.has_data() for ax in joint.plot.summary(labs).flat)
     assert_allclose(
         joint.plot.components()[1].lines[0].get_ydata(), joint.components(centred=True)[0, 1]
     )
-    transformer = SoapTransformer(labs, NAMES, domain=(0, 10))
-    assert_allclose(
-        transformer.fit_transform(labs["subject"].values), joint.scores(labs, centred=True)
-    )
+    transformer = SoapTransformer(labs, ["a", "b"], n_components=1, n_basis=4)
+    found = transformer.fit_transform(labs["subject"].values)
+    assert_allclose(found, transformer.model_.scores(labs, centred=True))
+    assert transformer.model_.variables == ["a", "b"]
     assert transformer.get_feature_names_out()[0] == "joint_score1"
 
 

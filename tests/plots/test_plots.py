@@ -1,12 +1,12 @@
 """What the plots draw."""
 
-import io
 import itertools
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import trials
 from numpy.testing import assert_allclose
 
 import soapxr
@@ -89,9 +89,10 @@ def test_summary_with_dates_one_component_and_awkward_names(table):
         columns={"value": name}
     )
     ds = soapxr.from_dataframe(table, values=name)
-    axes = ds.soap.fit(n_components=1).plot.summary(ds)
+    axes = ds.soap.fit(n_components=1, n_basis=4).plot.summary(ds)
     for ax in (axes[0, 0], ds.soap.plot.design(), ds.soap.plot.paths()):
-        ax.figure.savefig(io.BytesIO())
+        ax.figure.set_layout_engine(None)
+        ax.figure.draw_without_rendering()  # which typesets every label
         assert ax.get_xlabel() == "date"
     assert 200 < sum(bar.get_height() for bar in axes[0, 1].patches) <= 400
 
@@ -108,3 +109,35 @@ def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
     times, counts = model.plot.support().lines[0].get_data()
     assert times[-1] < 0.8  # the long tail is left out
     assert_allclose(counts, model.support(times))
+
+
+def test_several_variables_get_a_panel_each_with_the_multivariate_results():
+    ds = trials.labs(0, 0.8, n=80, count=2)[0]
+    ds["arm"] = "subject", ["control", "drug"] * 40
+    joint = ds.soap.fit(["a", "b"], covariates="arm", n_components=2, n_basis=4)
+    plot, times = joint.plot, joint.mean()["time"].values
+
+    def second(draw, *arguments):
+        """What is drawn for the second variable."""
+        axes = plt.subplots(1, 2)[1]
+        assert list(draw(*arguments, ax=axes)) == list(axes)
+        return axes[1]
+
+    variance = joint.variance_explained()["variance"]
+    reach = 2 * variance[1] ** 0.5 * joint.components(centred=True)[1, 1]
+    assert_allclose(heights(second(plot.modes, 2))[1], joint.mean()[1] + reach)
+    contrast = joint.contrast({"arm": "drug"}, {"arm": "control"}, times)
+    assert_allclose(heights(second(plot.contrast))[0], contrast["estimate"][1])
+    assert_allclose(heights(second(plot.effects))[0], joint.effects()["estimate"][1, 0])
+    assert_allclose(heights(second(plot.support))[0], joint.support()[1])
+    assert_allclose(heights(second(plot.convergence))[0], joint["b"].history["distance"].clip(1e-6))
+    drawn = second(plot.residuals, ds).collections[0].get_offsets()[:, 1]
+    assert_allclose(
+        np.sort(drawn), np.sort(joint.residuals(ds)["standardised"][:, 1].dropna("obs"))
+    )
+    slopes = joint.summarise(ds, (2, 8), statistics="slope").sel(variable="b").squeeze()
+    rising = int(((slopes["lower"] > 0) & (slopes["extrapolated"] <= 0.5)).sum())
+    assert f"rising ({rising})" in second(plot.slopes, ds, (2, 8)).get_legend_handles_labels()[1]
+    assert plot.scree().patches[0].get_height() == pytest.approx(100 * variance[0] / variance.sum())
+    drawn = plot.scores(ds).collections[0].get_offsets()[:, 0]
+    assert_allclose(np.sort(drawn), np.sort(joint.scores(ds, centred=True)[:, 0]))

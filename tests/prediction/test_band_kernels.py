@@ -1,5 +1,7 @@
 """The compiled paths behind bands and draws, against dense matrices."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,6 +20,11 @@ from soapxr._prediction import bands
 from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.model import FittedModel
+
+
+@cache
+def fitted_with(serial):
+    return serial_cohort().soap.fit("b", covariates="arm", residual_correlation=serial)
 
 
 @problems
@@ -43,7 +50,7 @@ def test_variances_on_a_grid(seed, rank, size, longest):
 @pytest.mark.filterwarnings("ignore::soapxr.SoapWarning")
 def test_what_the_error_of_the_fit_adds():
     ds = serial_cohort()
-    fitted = ds.soap.fit("b", covariates="arm")._fitted
+    fitted = fitted_with(True)._fitted
     ds["b"] = ds["b"].where(ds["row_owner"] != ds["row_owner"][0])  # a subject without values
     block = Blocks(ds, "b", design=fitted.design)(lambda block: block, None)
     curves, basis = curves_of(fitted, Domain(fitted, "clamp"), block), fitted.basis
@@ -125,10 +132,7 @@ def test_the_random_numbers_are_normal_and_independent():
 @pytest.mark.parametrize("serial", [True, False])
 def test_paths_agree_with_the_covariance_matrix(serial, monkeypatch):
     ds, times = serial_cohort(), [9, 0.5, 3, 3, 12, *np.linspace(1, 10, 30)]
-    model, few = (
-        ds.soap.fit("b", covariates="arm", residual_correlation=serial),
-        ds.soap.select(range(8)),
-    )
+    model, few = fitted_with(serial), ds.soap.select(range(8))
 
     def results():
         band = model.trajectories(few, times, level=0.9, simultaneous=True, outside="nan")

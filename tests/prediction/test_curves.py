@@ -94,18 +94,23 @@ def test_covariance_and_components_are_those_of_the_whole_curve(rough):
     assert len(model.smoothing) == model.n_components == 8
 
 
-def test_a_note_says_when_the_components_cannot_hold_the_subject(rough):
+@pytest.fixture(scope="module")
+def pbc():
+    ds = soapxr.datasets.load_pbc()
+    return ds, ds.soap.fit()
+
+
+def test_a_note_says_when_the_components_cannot_hold_the_subject(rough, pbc):
     model, variances = rough[1].soap.fit(n_components=2), np.linalg.eigvalsh(true_covariance(GRID))
     assert model.n_components == 2
     (note,) = (note for note in model.notes if "2 components hold only" in note)
     held = int(note.split("only ")[1].split("%")[0]) / 100
     assert held == pytest.approx(variances[-2:].sum() / variances.sum(), abs=0.04)
-    assert not any("hold only" in note for note in soapxr.datasets.load_pbc().soap.fit().notes)
+    assert not any("hold only" in note for note in pbc[1].notes)
 
 
-def test_limits_cut_curves_and_leave_scores_linear():
-    ds = soapxr.datasets.load_pbc()
-    model = ds.soap.fit()
+def test_limits_cut_curves_and_leave_scores_linear(pbc):
+    ds, model = pbc
     levels = np.array([0.0, 1, 2, 3])
     new = soapxr.from_lists(
         [[0, 0.5, 1]] * 4, [[k, k + 0.1, k + 0.3] for k in levels], name="log_bili"
@@ -137,15 +142,20 @@ def test_derivatives_add_up_to_the_curve(rough):
     assert_allclose(second.cumulative_integrate("time"), first - first[:, 0], atol=1e-2)
 
 
-@pytest.mark.parametrize(("derivative", "widest"), [(1, 1.15), (2, 1.4)])
-def test_bands_of_derivatives_are_near_those_of_the_true_model(derivative, widest):
-    """They also hold the error of the fitted curves, which each derivative magnifies."""
-    rng, n, times = np.random.default_rng(0), 1500, np.linspace(2, 8, 7)
-    sds, t = np.array([2, 0.4, 0.08]), np.sort(rng.uniform(0, 10, (n, 6)))
-    scores, design = rng.normal(0, sds, (n, 3)), (t[:, :, None] - 5) ** np.arange(3)
+@pytest.fixture(scope="module")
+def parabolas():
+    rng, sds = np.random.default_rng(0), np.array([2, 0.4, 0.08])
+    t = np.sort(rng.uniform(0, 10, (1500, 6)))
+    scores, design = rng.normal(0, sds, (1500, 3)), (t[:, :, None] - 5) ** np.arange(3)
     values = 20 + (design @ scores[:, :, None])[:, :, 0] + rng.normal(0, 0.5, t.shape)
     ds = trials.cohort(t, {"value": values})
-    model = ds.soap.fit()
+    return ds.soap.fit(), ds.isel(subject=slice(600)), sds, scores[:600], design[:600]
+
+
+@pytest.mark.parametrize(("derivative", "widest"), [(1, 1.15), (2, 1.4)])
+def test_bands_of_derivatives_are_near_those_of_the_true_model(parabolas, derivative, widest):
+    """They also hold the error of the fitted curves, which each derivative magnifies."""
+    (model, ds, sds, scores, design), times = parabolas, np.linspace(2, 8, 7)
     each, whole = (
         model.trajectories(ds, times, derivative, 0.9, simultaneous=s) for s in (False, True)
     )

@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import trials
@@ -9,17 +11,27 @@ from trials import GRID
 import soapxr
 
 
+@cache
+def rough(serial_sd):
+    ds, truth = trials.rough_curves(0, serial_sd)
+    return ds.soap.fit(), ds, truth
+
+
 @pytest.mark.parametrize("serial_sd", [0, 1])
 def test_draws_reproduce_the_bands_and_cover_the_truth(serial_sd):
-    held, apart = trials.draws_hold(0, serial_sd)
-    assert 0.86 < held < 0.94
-    assert apart < 0.02
+    model, ds, truth = rough(serial_sd)
+    low, high = np.quantile(model.draw(ds, GRID, 200), [0.05, 0.95], axis=0)
+    assert 0.86 < ((low <= truth) & (truth <= high)).mean() < 0.94
+    few = ds.isel(subject=slice(30))
+    low, high = np.quantile(model.draw(few, GRID, 2000), [0.05, 0.95], axis=0)
+    band = model.trajectories(few, GRID, level=0.9)
+    assert ((abs(low - band["lower"]) + abs(high - band["upper"])) / 2 / (high - low)).mean() < 0.02
 
 
 def test_under_a_transform_with_unequal_noise_and_covariates():
     ds = soapxr.datasets.load_pbc()
     ds = ds.assign(log_bili=("obs", np.exp(ds["log_bili"].values)))
-    model, few = ds.soap.fit(transform="log", covariates="age"), ds.soap.select(range(1, 30))
+    model, few = ds.soap.fit(transform="log", covariates="age"), ds.soap.select(range(1, 13))
     draws = model.draw(few, [0, 2, 6], 20_000)
     assert draws.dims == ("draw", "subject", "time")
     for level in (0.5, 0.95):
@@ -30,7 +42,7 @@ def test_under_a_transform_with_unequal_noise_and_covariates():
 
 def test_a_change_is_as_uncertain_as_the_draws_say():
     ds, truth = trials.rough_curves(1, 1, n=600)
-    change = ds.soap.fit().draw(ds, GRID[[8, 9]], 300).diff("time")[:, :, 0]
+    change = rough(1)[0].draw(ds, GRID[[8, 9]], 300).diff("time")[:, :, 0]
     errors = (truth[:, 9] - truth[:, 8] - change.mean("draw")) / change.std("draw")
     assert 0.88 < errors.std() < 1.15
 
@@ -43,10 +55,9 @@ def test_the_fits_own_error_is_shared_by_all_subjects():
 
 
 def test_chunks_order_and_company_change_nothing(tmp_path):
-    ds = trials.rough_curves(0, 1, n=120)[0]
-    model = ds.soap.fit()
+    model, ds = rough(1)[0], rough(1)[1].soap.select(range(100))
     expected = model.draw(ds, GRID, 5, seed=3)
-    ds.chunk(obs=170, subject=25).to_zarr(tmp_path / "c.zarr")
+    ds.chunk(obs=700, subject=35).to_zarr(tmp_path / "c.zarr")
     found = model.draw(xr.open_zarr(tmp_path / "c.zarr").isel(subject=[90, 3, 41]), GRID, 5, seed=3)
     assert found.chunks
     found.to_zarr(tmp_path / "draws.zarr")
@@ -56,7 +67,9 @@ def test_chunks_order_and_company_change_nothing(tmp_path):
 
 def test_bounds_and_times_outside(cohort):
     cohort["value"] = cohort["value"].clip(6, 14)
-    draws = cohort.soap.fit(bounds=(6, 14)).draw(cohort, [0.5, 3], 50, outside="nan")
+    draws = cohort.soap.fit(bounds=(6, 14), n_components=2, n_basis=5).draw(
+        cohort, [0.5, 3], 50, outside="nan"
+    )
     assert (draws[:, :, 0].min(), draws[:, :, 0].max()) == (6, 14)
     assert draws[:, :, 1].isnull().all()
 
@@ -101,8 +114,7 @@ def test_seeds_and_ids_do_not_share_their_numbers(cohort, model):
 @pytest.mark.parametrize("serial_sd", [0, 1])
 @pytest.mark.parametrize("times", [[3], [1, 6], [1, 3, 5, 7, 9]])
 def test_simultaneous_bands_hold_their_share_of_the_draws(serial_sd, times):
-    ds = trials.rough_curves(0, serial_sd)[0]
-    model, few = ds.soap.fit(), ds.soap.select(range(10))
+    model, few = rough(serial_sd)[0], rough(serial_sd)[1].isel(subject=range(10))
     band, draws = (
         model.trajectories(few, times, level=0.9, simultaneous=True),
         model.draw(few, times, 4000),

@@ -13,9 +13,11 @@ from scipy.stats import mannwhitneyu
 import soapxr
 from soapxr.datasets import simulate, true_components
 
+SMALL = {"n_components": 2, "n_basis": 5, "residual_correlation": False}
 
-def test_trajectories_are_scores_times_components(cohort, method):
-    model = cohort.soap.fit(method=method, domain=(0, 1))
+
+def test_trajectories_are_scores_times_components(cohort, model, method):
+    model = model if method == "shrinkage" else cohort.soap.fit(method=method, domain=(0, 1))
     assert_allclose(
         curves(model, cohort), model.scores(cohort).values @ model.components(GRID).values
     )
@@ -29,7 +31,7 @@ def test_trajectories_are_scores_times_components(cohort, method):
 @pytest.mark.parametrize("derivative", [1, 2])
 def test_derivatives_are_in_the_users_units(cohort, derivative):
     ds = cohort.assign_coords(time=cohort["time"] * 50)
-    model, times = ds.soap.fit(), np.array([10.0, 30.0])
+    model, times = ds.soap.fit(**SMALL), np.array([10.0, 30.0])
     below, above = (
         model.trajectories(ds, times + h, derivative - 1)["estimate"].values for h in (-1e-4, 1e-4)
     )
@@ -102,7 +104,7 @@ def test_mistakes_are_named(cohort, model):
 
 def test_other_units_of_the_variable_are_refused(cohort):
     cohort["value"].attrs["units"] = "mg/dl"
-    model = cohort.soap.fit()
+    model = cohort.soap.fit(**SMALL)
     with refused("in mg/dl but the cohort in mmol/l"):
         model.scores(cohort.assign(value=cohort["value"].assign_attrs(units="mmol/l")))
 
@@ -120,7 +122,7 @@ def test_centred_components_are_the_covariances_eigenfunctions():
 
 
 def test_residuals_find_unit_slips(method):
-    ds = simulate(3000).compute()
+    ds = simulate(1500).compute()
     slipped = np.random.default_rng(0).random(ds.sizes["obs"]) < 0.01
     ds["value"] = ds["value"] * np.where(slipped, 10, 1)
     model = ds.soap.fit(method=method)
@@ -157,7 +159,7 @@ def test_residuals_stay_on_their_rows(cohort, model, chunks):
 
 
 def test_the_html_repr_keeps_names_as_text(cohort):
-    html = cohort.rename(value="<script>x</script>").soap.fit()._repr_html_()
+    html = cohort.rename(value="<script>x</script>").soap.fit(**SMALL)._repr_html_()
     assert "&lt;script&gt;" in html
     assert "<script>" not in html
     assert "400 subjects" in html

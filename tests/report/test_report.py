@@ -15,9 +15,11 @@ from numpy.testing import assert_allclose
 
 import soapxr
 from soapxr._cli.arguments import main
+from soapxr._plots.findings import slopes_of
 from soapxr._report import findings
 
 LABEL = "</svg><script>alert(1)</script> $x_$ {{7*7}} \u808c"
+SMALL = {"n_components": 2, "n_basis": 4, "residual_correlation": False}  # quick to fit again
 
 
 class Page(HTMLParser):
@@ -43,7 +45,7 @@ def raw():
     table.loc[17, "value"] = 98765.0
     ds = soapxr.from_dataframe(pd.concat([table, table[30:33]]), covariates="arm")
     ds["value"].attrs.update(long_name=LABEL, units="<u>")
-    return ds, ds.soap.fit(covariates="arm", n_components=2, domain=(0, 1))
+    return ds, ds.soap.fit(covariates="arm", **SMALL, domain=(0, 1))
 
 
 @pytest.fixture(scope="module")
@@ -64,10 +66,12 @@ def test_the_page_has_its_parts_and_labels_stay_text(raw, written):
         assert words in page.text
     assert all(note in page.text for note in raw[1].notes)
     assert f"soapxr {soapxr.__version__}" in page.text
+    with refused("already exists"):
+        raw[1].report(raw[0], written)
 
 
 def test_the_held_out_figures_are_those_of_cross_validation(raw, written):
-    scores = raw[0].soap.cross_validate(covariates="arm", n_components=2)
+    scores = raw[0].soap.cross_validate(covariates="arm", **SMALL)
     row = re.search(r"This model (\S+) \S+ (\d+)% (\S+)", Page(written).text)
     expected = scores["mse"][0] ** 0.5, 100 * scores["coverage"][0], scores["width"][0]
     assert_allclose(list(map(float, row.groups())), expected, rtol=0.01)
@@ -76,15 +80,6 @@ def test_the_held_out_figures_are_those_of_cross_validation(raw, written):
 def test_the_call_on_the_page_repeats_the_fit(raw, written):
     (call,) = (text for text in Page(written).texts if text.startswith("ds.soap.fit("))
     assert_allclose(eval(call, {"ds": raw[0]}).mean(), raw[1].mean())
-
-
-def test_a_page_to_pass_on_shows_no_one(raw, tmp_path):
-    raw[1].report(raw[0], path := tmp_path / "fit.html", individuals=False, title="<b>Trial")
-    page = Page(path)
-    assert not re.search("patient|98,?765|Example subjects", page.source)
-    assert "<b>Trial" in page.texts
-    with refused("already exists"):
-        raw[1].report(raw[0], path)
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
@@ -105,12 +100,12 @@ def test_in_a_browser(written):
 
 
 def test_a_joint_model_in_a_store_with_dates(tmp_path):
-    table = trials.labs(0, 0.7, n=120)[0].soap.to_dataframe()
+    table = trials.labs(0, 0.7, n=60)[0].soap.to_dataframe()
     table["time"] = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(table["time"], "D")
     soapxr.from_dataframe(table, values=["a", "b", "c"]).to_zarr(tmp_path / "c.zarr")
     ds = xr.open_zarr(tmp_path / "c.zarr")
     domain = "2020-01-01T00:00Z", "2020-01-11T00:00Z"
-    joint = ds.soap.fit(["a", "b"], transform={"a": "sqrt"}, n_components=2, domain=domain)
+    joint = ds.soap.fit(["a", "b"], transform={"a": "sqrt"}, **SMALL, domain=domain)
     joint.report(ds, tmp_path / "fit.html")
     page = Page(tmp_path / "fit.html")
     assert page.text.count("This model") == 2
@@ -122,25 +117,30 @@ def test_a_joint_model_in_a_store_with_dates(tmp_path):
 def test_an_old_model_and_too_few_subjects_to_hold_out(tmp_path):
     folder = Path(__file__).parents[1] / "fixtures/v1"
     ds = xr.open_zarr(folder / "cohort.zarr").isel(subject=slice(3))
-    soapxr.load_model(folder / "model.zarr").report(ds, tmp_path / "fit.html")
-    text = Page(tmp_path / "fit.html").text
-    assert "saved without its options" in text
-    assert "Not measured" in text
+    soapxr.load_model(folder / "model.zarr").report(ds, tmp_path / "fit.html", title="<b>Trial")
+    page = Page(tmp_path / "fit.html")
+    assert "saved without its options" in page.text
+    assert "Not measured" in page.text
+    assert "<b>Trial" in page.texts
 
 
-def test_one_command_from_an_export(table, tmp_path):
+def test_one_command_from_an_export_to_a_page_that_shows_no_one(raw, tmp_path):
+    table = raw[0].soap.to_dataframe()[["subject", "time", "value"]]
     table.to_csv(source := tmp_path / "my visits.csv", index=False)
-    line = ["fit", str(source), "--no-individuals", "--bounds", "-50", "none", "--report"]
+    flags = "--n-components 1 --n-basis 4 --bounds -50 none"
+    line = ["fit", str(source), "--no-individuals", *flags.split(), "--report"]
     assert "also an input" in CliRunner().invoke(main, [*line, str(source), "--overwrite"]).output
     result = CliRunner().invoke(main, [*line, str(tmp_path / "fit.html")])
     assert result.exit_code == 0, result.output
-    text = Page(tmp_path / "fit.html").text
-    assert "soapxr fit 'my visits.csv' --bounds -50 none --report fit.html --no-individuals" in text
-    assert str(tmp_path) not in text
+    page = Page(tmp_path / "fit.html")
+    assert f"soapxr fit 'my visits.csv' {flags} --report fit.html --no-individuals" in page.text
+    assert str(tmp_path) not in page.text
+    assert not re.search("patient|98,?765|Example subjects", page.source)
 
 
 def lead(model, ds):
-    return " ".join(findings.of_variable(model, model._as_fitted(ds), False, 0)["sentences"])
+    slopes = slopes_of(model, model._as_fitted(ds), None, 0)["value"]
+    return " ".join(findings.sentences(model, slopes))
 
 
 def means_in(text):
