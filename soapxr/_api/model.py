@@ -72,6 +72,12 @@ class _Stored:
         """A pickle holds the versioned format, and so names no private class."""
         return _unpickle, model_store.encoded(self._whole, self._addition)
 
+    def __repr__(self) -> str:
+        return summary.as_text(*summary.of(self))
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(*summary.of(self), getattr(self, "selection", None))
+
 
 class _Model(_Stored, Results):
     """What is alike for one variable and for several."""
@@ -299,12 +305,6 @@ class SoapModel(_Model, VariableResults):
         """The model's plots, as in `model.plot.components()`."""
         return ModelPlots(self)
 
-    def __repr__(self) -> str:
-        return summary.as_text(*summary.of_variable(self))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_variable(self), self.selection)
-
 
 class JointModel(_Model, JointResults):
     """A fitted multivariate model of several longitudinal variables.
@@ -347,12 +347,6 @@ class JointModel(_Model, JointResults):
         """The model's plots, as in `joint.plot.correlation()`."""
         return JointPlots(self)
 
-    def __repr__(self) -> str:
-        return summary.as_text(*summary.of_variables(self))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_variables(self), None)
-
 
 class Subgroups(GroupResults, _Stored):
     """Latent classes of trajectories.
@@ -387,12 +381,6 @@ class Subgroups(GroupResults, _Stored):
             The axes; for a ``JointModel``, an array with one for each variable.
         """
         return plot_groups(self, ds, seed, ax)
-
-    def __repr__(self) -> str:
-        return summary.as_text(*summary.of_classes(self))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_classes(self), self.selection)
 
 
 class Survival(SurvivalResults, _Stored):
@@ -470,12 +458,6 @@ class Survival(SurvivalResults, _Stored):
         ds = MatchedCohort.of(self._fits, ds).ds
         found = cross_validate(self._whole, outcome, ds, starts, length, folds, size, seed, refit)
         return self._by_cause(found.assign_coords(landmark=scale.times(starts), horizon=length))
-
-    def __repr__(self) -> str:
-        return summary.as_text(*summary.of_survival(self))
-
-    def _repr_html_(self) -> str:
-        return summary.as_html(*summary.of_survival(self), None)
 
 
 def _public_model(model: FittedModel) -> SoapModel | JointModel:

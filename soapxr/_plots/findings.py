@@ -1,7 +1,5 @@
 """What happened to the subjects: groups' contrasts and the spread of slopes, drawn and in words."""
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,10 +54,8 @@ def slopes_of(model: Results, cohort: MatchedCohort, window: Any, seed: int) -> 
     whole = model.summarise(
         sample, window, None, LEVEL, statistics=["slope", "change"], outside="nan"
     )
-    (start, end), weights = (
-        scale.numbers(window),
-        weights_of(sample.ds, model._fitted.design.weights),
-    )
+    start, end = scale.numbers(window)
+    weights = weights_of(sample.ds, model._fitted.design.weights)
     for name in model.variables:
         own = part_of(whole, name)
         kept = own["estimate"][:, 0].notnull().values & (weights > 0)

@@ -1,7 +1,5 @@
 """The plots of one variable, each on one axes. Several variables get a panel each."""
 
-from __future__ import annotations
-
 from textwrap import fill
 from typing import Any
 
@@ -14,15 +12,16 @@ from soapxr._cohort.timescale import as_numbers
 from soapxr._core.follow_up import busy_stretch, thin_stretches
 from soapxr._core.intervals import within
 from soapxr._covariates.design import Covariate
-from soapxr._plots import style
+from soapxr._engine.sample import Sample
+from soapxr._plots import means, style
 from soapxr._plots.findings import Slopes, contrasts
-from soapxr._plots.means import draw_means
 from soapxr._prediction.base import Labelled, part_of
 from soapxr._prediction.grid import GRID_POINTS, MatchedCohort
 from soapxr._prediction.interface import VariableResults
 from soapxr._prediction.units import in_units
 from soapxr._types import Array
 
+DOTTED = 600  # subjects under the means; more would hide the curves
 # Axes hold the times when this share of the subjects, and so many, are followed; and a margin.
 FOLLOWED, FEWEST, MARGIN, WORTH_CUTTING = 0.02, 10, 0.08, 0.85
 
@@ -116,8 +115,25 @@ class VariablePlots:
         level: float | None,
         seed: int,
     ) -> None:
-        ds = None if cohort is None else cohort.ds
-        draw_means(self.model, ds, factor, self._compared_at(level), self.shown, level, seed, ax)
+        model, groups = self.model, dict[str, Any]({self.centre.lower(): None})
+        if factor is not None:
+            groups = {name: {factor.name: name} for name in factor.levels or ()}
+        heights, (times, look) = [], self._compared_at(level)
+        for k, (name, given) in enumerate(groups.items()):
+            found: Any = model.mean(times, given=given, level=level, outside="nan")
+            label = f" {style.literal(name)}"
+            style.curve(ax, found, label, style.line(k) | look | {"zorder": 3}, 0.2, zorder=2)
+            heights.append((found if level is None else found["estimate"]).values)
+            if level is not None and cohort is None:
+                bounds = found["lower"].values, found["upper"].values
+                heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
+        shown = np.concatenate(heights)
+        if cohort is not None:
+            sample = Sample(cohort.ds, model.variable, DOTTED, seed, model.covariates)
+            visits = self.fitted.inference.visits if self.fitted.inference else ()
+            means.draw_values(ax, sample, factor, self.shown, visits)
+            shown = means.with_values(shown, sample.block)
+        means.show(shown, model.transform == "log", ax)
         title = self.centre + (f" by {style.literal(factor.name)}" if factor else "")
         title += f", with {100 * level:g}% bands" if level else ""
         self.over_time(ax, title, self.label, 3)
@@ -176,8 +192,8 @@ class VariablePlots:
         style.crosses(ax, times[outliers], far.round(1), style.COLOURS[3], len(far) < 6)
         groups = np.array_split(np.argsort(time), min(12, len(time))) if len(time) else []
         middle = self.scale.times([time[rows].mean() for rows in groups])
-        means = [values[rows].mean() for rows in groups]
-        ax.plot(middle, means, color=style.COLOURS[1], linewidth=2, label="running mean")
+        averages = [values[rows].mean() for rows in groups]
+        ax.plot(middle, averages, color=style.COLOURS[1], linewidth=2, label="running mean")
         for bound, label in ((-2, None), (2, "\u00b12 sd")):
             ax.axhline(bound, color="black", linestyle=":", linewidth=1, label=label)
         title = f"Residuals, {style.share(checks.sizes['subject'], total)}"

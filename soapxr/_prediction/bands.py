@@ -42,16 +42,12 @@ def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, leve
 def variance_factor(curves: CurvePosterior, levels: Array | float) -> Array:
     """(subject, level): the factor on a variance for a subject's own noise and its uncertainty."""
     calibration, tails = curves.fitted.calibration, (1 + np.atleast_1d(levels)) / 2
-    factor, df = (
-        each[:, None] for each in calibration.noise_distribution.by_subject(curves.posterior)
-    )
-
-    factor = factor * (
-        1 + 0 * tails if calibration.df == NORMAL_DF else _widening(calibration.df, tails)
-    )
+    factor, df = calibration.noise_distribution.by_subject(curves.posterior)
+    common = 1 + 0 * tails if calibration.df == NORMAL_DF else _widening(calibration.df, tails)
+    factor = np.outer(factor, common)
     if (least := calibration.noise_distribution.df) == NORMAL_DF:
         return np.asarray(factor)
-    terms = chebyshev.chebvander(2 * least / df[:, 0] - 1, DF_NODES - 1)
+    terms = chebyshev.chebvander(2 * least / df - 1, DF_NODES - 1)
     return np.asarray(factor * np.exp(terms @ _log_widening(least, tuple(tails))))
 
 
@@ -89,10 +85,8 @@ def fitting_variance(curves: CurvePosterior, splines: Array) -> Array:
     from soapxr._kernels.bands import fitting_corrections
 
     (moments, covariances), block = _errors_of_fitting(curves), curves.block
-    rows, gains = curves.row_gains
-    pushed, inner = fitting_corrections(
-        block.offsets, rows, gains, moments, covariances.swapaxes(0, 1)
-    )
+    by_spline = covariances.swapaxes(0, 1)
+    pushed, inner = fitting_corrections(block.offsets, *curves.row_gains, moments, by_spline)
     amounts = np.hstack([moments, inner.reshape(len(inner), -1)])
     result = np.empty((len(amounts), len(splines)))
     for start in range(0, len(splines), TIMES_AT_ONCE):
@@ -111,9 +105,8 @@ def changes_variance(curves: CurvePosterior, times: Array, splines: Array) -> Ar
     changes, size = curves.changes_on(times), splines.shape[1]
     count = changes.shape[2]
     own = curves.fitted.effects.covariance[-count * size :, -count * size :]
-    own = np.einsum(
-        "ts,jskr,tr->tjk", splines, own.reshape(count, size, count, size), splines, optimize=True
-    )
+    own = own.reshape(count, size, count, size)
+    own = np.einsum("ts,jskr,tr->tjk", splines, own, splines, optimize=True)
     return np.asarray(np.einsum("itj,tjk,itk->it", changes, own, changes))
 
 

@@ -175,11 +175,8 @@ class Components(ModelBase):
             The covariances, with the dimensions ``(time, other_time)``. A ``JointModel`` gives
             ``(variable, other_variable, time, other_time)``.
         """
-        grid, model, places = (
-            Grid(self._fitted, times, outside),
-            self._whole,
-            range(len(self._fits)),
-        )
+        model, places = self._whole, range(len(self._fits))
+        grid = Grid(self._fitted, times, outside)
         grid.check_pairs(len(places))
         inside = np.clip(grid.times, *self._fitted.domain)
         values = np.array([[model.covariance(v, w, inside) for w in places] for v in places])

@@ -166,10 +166,8 @@ class CurvePosterior:
 
     def jump_effect_on(self, times: Array) -> JumpEffect:
         """The same for all subjects."""
-        result, (subjects, effect) = (
-            np.zeros((4, self.n_subjects, len(times))),
-            self.jumps_on(times),
-        )
+        subjects, effect = self.jumps_on(times)
+        result = np.zeros((4, self.n_subjects, len(times)))
         result[:, subjects] = effect
         return JumpEffect(*result)
 

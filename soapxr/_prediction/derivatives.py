@@ -4,8 +4,6 @@ A curve's rough part has corners at the visits and no derivative. It is replaced
 spline: the cubic B-splines on an even lattice, with the curve's values there as coefficients.
 """
 
-from math import comb
-
 import numpy as np
 from numpy.polynomial import polynomial
 
@@ -14,7 +12,7 @@ from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.bands import changes_variance, from_fitting, stretches, variance_factor
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.grid import Request
-from soapxr._prediction.units import derivative_in_units, half_width
+from soapxr._prediction.units import delta_weights, derivative_in_units, half_width
 from soapxr._types import Array
 
 # The four B-splines that are alive on a step of the lattice: (power, spline).
@@ -60,9 +58,7 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
     if level is None:
         return estimate
 
-    # The delta method: how the derivative in the user's units moves with each one on the scale.
-    outer = [derivative_in_units(row_filter, best[: order - k + 1], 1) for k in range(order + 1)]
-    slopes = np.array([comb(order, k) * each for k, each in enumerate(outer)])
+    slopes = delta_weights(row_filter, best)
     on_splines = np.einsum("kit,ktj->itj", slopes, np.array(splines))
     functional = Functional(on_splines, nodes, np.einsum("kit,ktj->itj", slopes, weights))
     factor, pushed = variance_factor(curves, level), on_splines @ from_fitting(curves)

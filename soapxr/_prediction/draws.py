@@ -29,7 +29,7 @@ from soapxr._prediction.base import ModelBase, numbered
 from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.error_paths import ErrorPaths
-from soapxr._prediction.grid import Cohort, Grid, Request
+from soapxr._prediction.grid import Cohort, Grid
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import in_units
 from soapxr._types import Array, Outside
@@ -42,7 +42,7 @@ SIZES = np.linspace(0, 4.5, 46)  # of errors, in standard deviations
 class _Shared(NamedTuple):
     """For one variable, what all subjects have in common."""
 
-    request: Request
+    splines: Array  # (time, spline)
     errors: Array  # (draw, curve, spline): errors of the fitted mean, loadings and effects
 
 
@@ -122,20 +122,18 @@ def sampler(
     if paired:
         grid.check_pairs()
     shared = [
-        _Shared(grid.request(f, 0, 0.5, False, False)[0], _errors_of_fitting(f, count, [seed, v]))
+        _Shared(grid.derivatives(0, f)[0], _errors_of_fitting(f, count, [seed, v]))
         for v, f in enumerate(fits)
     ]
     cells = count * values + paired * values**2
     cells += max(f.estimate.rank * (f.basis.size + count) for f in fits)
-    return partial(_draws, model, grid.domain, shared), cells
+    return partial(_draws, model, grid.domain, np.clip(grid.times, *fits[0].domain), shared), cells
 
 
 def _root(covariance: Array) -> Array:
     """The symmetric one, which rounding can neither turn nor flip."""
     eigenvalues, axes = np.linalg.eigh(covariance)
-    eigenvalues = np.where(
-        eigenvalues > 1e-9 * eigenvalues[..., -1:], np.maximum(eigenvalues, 0), 0
-    )
+    eigenvalues = np.maximum(eigenvalues, 0) * (eigenvalues > 1e-9 * eigenvalues[..., -1:])
     return np.asarray(axes * np.sqrt(eigenvalues)[..., None, :] @ axes.swapaxes(-1, -2))
 
 
@@ -147,7 +145,12 @@ def _errors_of_fitting(fitted: VariableFit, count: int, seed: list[int]) -> Arra
 
 
 def _draws(
-    model: FittedModel, domain: Domain, shared: list[_Shared], keys: Array, *blocks: Block
+    model: FittedModel,
+    domain: Domain,
+    times: Array,
+    shared: list[_Shared],
+    keys: Array,
+    *blocks: Block,
 ) -> Array:
     """Each subject has a generator of its own, so that its company plays no part."""
 
@@ -158,11 +161,10 @@ def _draws(
             rngs = [np.random.default_rng(key) for key in keys[run].tolist()]
             errors = _errors(model, found, times, partial(_normal, rngs, count))
         each = zip(found, shared, errors, strict=True)
-        drawn_values = [_curves(curves, common, *drawn) for curves, common, drawn in each]
+        drawn_values = [_curves(curves, times, common, *drawn) for curves, common, drawn in each]
         return np.stack(drawn_values, axis=2).reshape(found[0].n_subjects, -1)
 
     count = len(shared[0].errors)
-    times = np.clip(shared[0].request.times, *model.fits[0].domain)
     return model.by_runs(domain, blocks, of_run, times=len(times), paired=not model.markov_paths)
 
 
@@ -222,12 +224,13 @@ def _split(
     return slopes, _root(curves.posterior.blup_covariance(times) - slopes @ shared.swapaxes(1, 2))
 
 
-def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Array) -> Array:
+def _curves(
+    curves: CurvePosterior, times: Array, shared: _Shared, errors: Array, latent: Array
+) -> Array:
     """(subject, draw, time). The errors are standardised, unless they are `markov_paths`."""
     from soapxr._kernels.bands import deviations_at_errors
 
-    fitted, (splines,) = curves.fitted, shared.request.splines
-    times = np.clip(shared.request.times, *fitted.domain)
+    fitted, splines = curves.fitted, shared.splines
     best, variance = curves.true_values(times, splines, False)
     best, variance = best[:, None], np.maximum(variance, 0)
     share = fitting_share(curves, variance[:, None])
@@ -253,16 +256,15 @@ def _curves(curves: CurvePosterior, shared: _Shared, errors: Array, latent: Arra
     drawn_values[jumping] += effect.skew(errors[jumping], deviation[jumping])
     row_filter = fitted.row_filter
     (floor, ceiling), best = row_filter.limits, in_units(row_filter, best)
-    return np.clip(
-        in_units(row_filter, drawn_values), np.minimum(floor, best), np.maximum(ceiling, best)
-    )
+    limits = np.minimum(floor, best), np.maximum(ceiling, best)
+    return np.asarray(np.clip(in_units(row_filter, drawn_values), *limits))
 
 
 def _shifts(curves: CurvePosterior, shared: _Shared, latent: Array) -> Array:
     """(subject, draw, time): what the errors of the fitted curves do to each subject's."""
     from soapxr._kernels.paths import fitting_shifts
 
-    errors, (splines,) = shared.errors, shared.request.splines
+    splines, errors = shared
     known = np.column_stack([np.ones(curves.n_subjects), curves.z, curves.terms])
     amounts = np.repeat(known[:, None], len(errors), axis=1)
     amounts[:, :, 1 : 1 + latent.shape[2]] += latent

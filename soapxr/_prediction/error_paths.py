@@ -81,24 +81,18 @@ class ErrorPaths:
         """
         from soapxr._kernels.paths import BATCH, shared_paths
 
-        (unit, notable), step = (
-            self._units(variance, added, width),
-            max(CACHED // (count * len(self.at)), 1),
-        )
+        unit, notable = self._units(variance, added, width)
+        step = max(CACHED // (count * len(self.at)), 1)
         # With their mirror images, since every subject shares any error in their centre.
         halves = (each[: count // BATCH // 2] for each in self._numbers(splines))
         numbers = [np.concatenate([each, -each]) for each in halves]
         level = np.nan_to_num(centre.mean(axis=1, keepdims=True))
         # Single precision holds a curve's variation, but not that beside a vast offset.
         exact = (abs(level) > 1e4 * width.min(axis=1, keepdims=True)).any()
+        centre = centre - exact * level
         for subjects, loadings in self._all_loadings(splines, variance, notable):
             subjects = np.arange(len(unit))[subjects]
-            parts = (
-                loadings.swapaxes(1, 2),
-                self.steps[subjects],
-                unit[subjects],
-                (centre - exact * level)[subjects],
-            )
+            parts = loadings.swapaxes(1, 2), self.steps[subjects], unit[subjects], centre[subjects]
             arrays = [each.astype(np.float32, "C") for each in parts]
             for own in (slice(low, low + step) for low in range(0, len(subjects), step)):
                 paths = shared_paths(*(each[own] for each in arrays), *numbers)
@@ -123,10 +117,8 @@ class ErrorPaths:
 
     def _units(self, variance: Array, added: Array, width: Array) -> tuple[Array, Array]:
         """What turns a path into an error of that width; and whose `added` variance is notable."""
-        fitted, notable = (
-            self.curves.fitted,
-            np.asarray((added > NEGLIGIBLE * variance).any(axis=1)),
-        )
+        fitted = self.curves.fitted
+        notable = np.asarray((added > NEGLIGIBLE * variance).any(axis=1))
         total = variance + hidden_covariance(fitted, np.zeros(1)) + added * notable[:, None]
         return width * fitted.basis.scale / np.sqrt(total + 1e-300), notable
 
@@ -164,11 +156,8 @@ def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple
     numbers = _quasi_normal(columns + series_size).reshape(PATHS // BATCH, BATCH, -1).swapaxes(1, 2)
     # The earlier dimensions are spread best, so the scores and the serial terms get them.
     normals = np.delete(numbers, np.s_[rank : rank + series_size], axis=1).astype(np.float32, "C")
-    series = (
-        numbers[:, rank : rank + series_size]
-        .reshape(len(numbers), -1, 3, BATCH)
-        .astype(np.float32, "C")
-    )
+    series = numbers[:, rank : rank + series_size].reshape(len(numbers), -1, 3, BATCH)
+    series = series.astype(np.float32, "C")
     path = series[:, :, 2]
     path *= variance**0.5
     for t in range(len(hidden) - 2, -1, -1) if variance else ():
@@ -185,7 +174,5 @@ def _quasi_normal(dimensions: int) -> Array:
     rng, even = np.random.default_rng(0), min(dimensions, SOBOL_DIMENSIONS)
     cells = (qmc.Sobol(even, scramble=False).random(PATHS) * PATHS).astype(np.int64)
     points = ((cells ^ rng.integers(PATHS, size=even)) + 0.5) / PATHS
-    return np.hstack(
-        [special.ndtri(points), rng.standard_normal((PATHS, dimensions - even), np.float32)],
-        dtype=np.float32,
-    )
+    rest = rng.standard_normal((PATHS, dimensions - even), np.float32)
+    return np.hstack([special.ndtri(points), rest], dtype=np.float32)

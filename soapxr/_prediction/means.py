@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
+from soapxr._core.intervals import BOUNDS
 from soapxr._covariates.design import Covariate
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.results import effect_curves
@@ -19,7 +20,7 @@ from soapxr._errors import SoapError, check_between, check_flag, listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.grid import Grid
-from soapxr._prediction.units import curve_in_units, derivative_in_units, in_units
+from soapxr._prediction.units import curve_in_units, delta_weights, in_units
 from soapxr._types import Array, Outside
 
 Given = Mapping[str, Any]
@@ -168,9 +169,8 @@ class Means(ModelBase):
             if len(start.times) != 1 or not start.domain.usable(start.times).all():
                 ends = " to ".join(map(self._fitted.time_scale.text, self._fitted.domain))
                 raise SoapError(f"since must be a single time within the fitted times, {ends}.")
-        return self._stacked(
-            [contrast(f, grid, start, given, reference, level) for f in self._fits]
-        )
+        found = [contrast(f, grid, start, given, reference, level) for f in self._fits]
+        return self._stacked(found)
 
     def tests(self) -> pd.DataFrame:
         """Test each covariate for an effect at any time, with all levels of a factor at once.
@@ -260,9 +260,8 @@ class Means(ModelBase):
             (splines,) = grid.derivatives(0, fitted)
             own = effect_curves(fitted.effects, fitted.design, splines, level, simultaneous)
             name = fitted.row_filter.transform.name
-            found.append(
-                own.assign_coords(scale=f"difference of {name}s" if name else "difference")
-            )
+            scale = f"difference of {name}s" if name else "difference"
+            found.append(own.assign_coords(scale=scale))
         return self._stacked(found).assign_coords(grid.coords)
 
     def support(self, times: Any = None) -> xr.DataArray:
@@ -342,9 +341,8 @@ def _on_nodes(fitted: VariableFit, grid: Grid, derivative: int = 0) -> list[Arra
 
 def _df(fitted: VariableFit, given: Given, other: Given | None, times: list[Array]) -> Array:
     contrasts = np.array(list(standard_contrasts(fitted.design).values()))
-    return inference_of(fitted).df_of(
-        contrasts * amounts(fitted.design, given, other)[:, None], times
-    )
+    contrasts = contrasts * amounts(fitted.design, given, other)[:, None]
+    return inference_of(fitted).df_of(contrasts, times)
 
 
 def _quantile(df: Array, level: float) -> Array:
@@ -361,22 +359,15 @@ def mean_band(
     curve = [np.where(df == 0, np.nan, inference.value((x, each))) for each in nodes]
     estimate, t = curve_in_units(row_filter, curve), _quantile(df, level)
     if derivative:  # by the delta method
-        slopes = (
-            derivative_in_units(row_filter, curve[: derivative - k + 1], 1)
-            * special.comb(derivative, k)
-            for k in range(derivative + 1)
-        )
-        weights = sum(slope[:, None] * each for slope, each in zip(slopes, nodes, strict=True))
-        half = t * np.sqrt(inference.variance([(x, np.asarray(weights))]))
+        weights = np.einsum("kt,ktj->tj", delta_weights(row_filter, curve), np.array(nodes))
+        half = t * np.sqrt(inference.variance([(x, weights)]))
         bounds = estimate - half, estimate + half
     else:
         half = t * np.sqrt(inference.variance([(x, nodes[0])]))
         bounds = in_units(row_filter, curve[0] - half), in_units(row_filter, curve[0] + half)
     attrs = {} if derivative else fitted.labels
-    columns = {"estimate": estimate, "lower": bounds[0], "upper": bounds[1]}
-    return xr.Dataset(
-        {name: ("time", values, attrs) for name, values in columns.items()}, grid.coords
-    )
+    columns = zip(BOUNDS, (estimate, *bounds), strict=True)
+    return xr.Dataset({name: ("time", values, attrs) for name, values in columns}, grid.coords)
 
 
 def contrast(

@@ -8,6 +8,7 @@ from itertools import starmap
 from typing import ClassVar
 
 import numpy as np
+from scipy import linalg
 
 from soapxr._core.block import Block
 from soapxr._core.smoother import together
@@ -93,10 +94,7 @@ class FittedModel:
     def axes(self, centred: bool) -> tuple[Array, Array]:
         """The model's components in terms of the variables' own, and their variances."""
         fitted = self.fits[0]
-        axes, deviations = (
-            np.eye(fitted.reported.rank),
-            np.linalg.norm(fitted.reported.mixing, 2, 1),
-        )
+        axes, deviations = np.eye(fitted.reported.rank), linalg.norm(fitted.reported.mixing, axis=1)
         if centred:
             axes, deviations = fitted.centred_axes()
         return axes, (deviations * fitted.score_unit) ** 2

@@ -57,14 +57,9 @@ def windows_of(
 def summaries_of(window: Window, names: list[str], paths: Array) -> Array:
     """(subject, statistic * bound), from paths (subject, time, path) on the fit's scale."""
     fitted, times, found = window.fitted, window.times, dict[str, Array]()
-    row_filter, spec, weights = (
-        fitted.row_filter,
-        fitted.specification,
-        window.weights.astype(paths.dtype),
-    )
-    in_range = partial(
-        in_units, row_filter, floor=row_filter.limits[0], ceiling=row_filter.limits[1]
-    )
+    row_filter, spec = fitted.row_filter, fitted.specification
+    weights, (floor, ceiling) = window.weights.astype(paths.dtype), row_filter.limits
+    in_range = partial(in_units, row_filter, floor=floor, ceiling=ceiling)
     lost = spec.serial(np.zeros(1)) - spec.serial(np.diff(times))
     steps = np.pad(OVERSHOOT * np.sqrt(2 * lost) * fitted.basis.scale, 1, "edge")
     overshoot = np.minimum(steps[1:], steps[:-1])
@@ -76,9 +71,8 @@ def summaries_of(window: Window, names: list[str], paths: Array) -> Array:
         found |= _of_excursions(paths, overshoot, window.threshold, since)
     tails = np.array([0.5, (1 - window.level) / 2, (1 + window.level) / 2])
     places = np.minimum((tails * paths.shape[2]).astype(int), paths.shape[2] - 1)
-    result = np.stack([np.sort(found[name], axis=1)[:, places] for name in names], axis=1).astype(
-        float
-    )
+    quantiles = [np.sort(found[name], axis=1)[:, places] for name in names]
+    result = np.stack(quantiles, axis=1, dtype=float)
     for k, name in enumerate(names):
         if name == "ever_above":
             result[:, k, 0] = found[name].mean(axis=1)

@@ -108,7 +108,7 @@ def _predictions(
         variables = asked[rows, 1].astype(np.int64)
         expected, errors = model.expected(found, subjects, times, variables, level is not None)
         result = np.empty((len(times), len(columns_for(level))))
-        for v in np.unique(variables):
+        for v in np.flatnonzero(np.bincount(variables)).tolist():
             curves, mine = found[v], variables == v
             requests = subjects[mine], times[mine]
             known = None if expected is None else expected[:, mine]

@@ -127,9 +127,7 @@ class Summaries(ModelBase):
 
 def _statistics(given: str | Sequence[str] | None, has_threshold: bool) -> list[str]:
     known = [*LINEAR, *EXTREMES, *(ABOVE if has_threshold else ())]
-    wanted = (
-        known if given is None else list(dict.fromkeys(np.atleast_1d(np.array(given)).tolist()))
-    )
+    wanted = list(dict.fromkeys(np.ravel(known if given is None else given).tolist()))
     if not wanted or set(wanted) - set(known):
         more = "" if has_threshold else f"; {listing(ABOVE)} need a threshold"
         raise SoapError(

@@ -1,6 +1,7 @@
 """From the fit's scale back to the user's units."""
 
 from functools import cache
+from math import comb
 
 import numpy as np
 from scipy import special
@@ -35,6 +36,13 @@ def derivative_in_units(row_filter: RowFilter, curve: list[Array], outer: int = 
         result = h[3] * f[1] ** 3 + 3 * h[2] * f[1] * f[2] + h[1] * f[3]
     value = row_filter.transform.back(f[0])
     return np.where((value < row_filter.bounds[0]) | (value > row_filter.bounds[1]), 0.0, result)
+
+
+def delta_weights(row_filter: RowFilter, curve: list[Array]) -> Array:
+    """How `derivative_in_units` moves with each of the curve's derivatives on the fit's scale."""
+    order = len(curve) - 1
+    outer = (derivative_in_units(row_filter, curve[: order - k + 1], 1) for k in range(order + 1))
+    return np.array([comb(order, k) * each for k, each in enumerate(outer)])
 
 
 def curve_in_units(row_filter: RowFilter, curve: list[Array]) -> Array:

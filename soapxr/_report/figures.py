@@ -19,8 +19,9 @@ from soapxr._plots.variable import VariablePlots
 from soapxr._types import Array
 
 BINS, FEWEST = 12, 10  # subjects in a bin, so that it shows no one of them
+_SETTINGS: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 # Text stays text, for the browser to set in any script.
-_SETTINGS = {"svg.fonttype": "none", "svg.hashsalt": "soapxr", "text.usetex": False}
+_SETTINGS |= {"svg.fonttype": "none", "svg.hashsalt": "soapxr", "text.usetex": False}
 _NO_METADATA = dict.fromkeys(["Creator", "Date", "Format", "Type"])
 
 
@@ -36,8 +37,8 @@ def figure(draw: Callable[..., Any], *given: Any, caption: str = "", height: flo
 
 def panels(draw: Callable[[Any], Any], count: int, height: float = 3.7) -> list[Figure]:
     """A figure for each of the axes that `draw` gets."""
-    with matplotlib.rc_context(_SETTINGS):  # type: ignore[arg-type]
-        canvases = [Canvas((5.2, height), layout="none") for _ in range(count)]
+    with matplotlib.rc_context(_SETTINGS):
+        canvases = [Canvas((5.2, height)) for _ in range(count)]
         draw([canvas.subplots() for canvas in canvases])
         return list(map(_inline, canvases))
 

@@ -15,6 +15,7 @@ from scipy import stats
 import soapxr
 
 NAMES, SMALL = ["a", "b"], {"n_components": 1, "n_basis": 4}
+PLAIN = SMALL | {"residual_correlation": False, "robust": False}
 
 
 def covariance(s, t):
@@ -198,7 +199,7 @@ def test_covariances_between_variables(pair):
 
 def test_cross_validation_uses_the_other_variables():
     ds = trials.serial_pair(0, 0.9, n=240, seen=(0.15, 0.6))[0]
-    options = {"folds": 2, "holdout": "random", **SMALL}
+    options = {"folds": 2, "holdout": "random", "robust": False, **SMALL}
     found = ds.soap.cross_validate(NAMES, **options, detection_limits={"b": (8.5, None)})
     ours, alone = found.sel(variable="a").dropna("subject"), ds.soap.cross_validate("a", **options)
     assert found["mse"].dims == ("variable", "predictor")
@@ -217,5 +218,26 @@ def test_mistakes_in_cross_validation(pair):
             ds.soap.cross_validate(variables)
     with refused("two values of 'b'"):
         ds.assign(b=ds["b"].where(ds["time"] == ds["row_owner"] % 8)).soap.cross_validate(
-            NAMES, folds=2, **SMALL
+            NAMES, folds=2, **PLAIN
         )
+
+
+@pytest.mark.filterwarnings("ignore::soapxr.SoapWarning")
+def test_covariates_that_change_or_are_missing():
+    table = trials.labs(0, 0.7, n=50, count=2)[0].soap.to_dataframe()
+    table["dose"] = 1.0 * (table["time"] > table["subject"] % 9)
+    table = table.assign(b=table["b"] + 5 * table["dose"], x=table["x"].where(table["subject"] > 0))
+    ds = soapxr.from_dataframe(table, values=NAMES, covariates="x", time_varying=["dose"])
+    options = {
+        "covariates": ["x", "dose"],
+        "missing_covariates": "drop",
+        **PLAIN,
+        "n_components": 2,
+    }
+    joint = ds.soap.fit(NAMES, **options)
+    found, known = joint.residuals(ds), table["subject"].values > 0
+    assert (found["fitted"].notnull() == table[NAMES].notna().values * known[:, None]).all()
+    assert found["residual"].std("obs").max() < 1.2  # the dose adds 5
+    assert (joint.outlyingness(ds).isnull() == (ds["subject"] == 0)).all()
+    errors = ds.soap.cross_validate(NAMES, folds=2, **options)["mse"].sel(variable="b")
+    assert errors.sel(predictor="soap") < 0.5 * errors.sel(predictor="last_value")

@@ -92,7 +92,7 @@ def test_one_sample_in_three_units_counts_once(serial_sd):
     ds, truth = trials.rough_curves(0, serial_sd)
     rounding = np.random.default_rng(1).normal(0, 0.03, (2, ds.sizes["obs"]))
     ds = ds.assign(b=3 * (ds["value"] + rounding[0]), c=(ds["value"] + rounding[1]) / 3)
-    model = ds.soap.fit(["value", "b", "c"])
+    model = ds.soap.fit(["value", "b", "c"], n_components=2, n_basis=4)
     together = model.trajectories(ds, GRID, level=0.9).sel(variable="value", drop=True)
     alone = model["value"].trajectories(ds, GRID, level=0.9)
     widths = [float((band["upper"] - band["lower"]).mean()) for band in (together, alone)]
@@ -115,6 +115,9 @@ def test_a_related_variable_confirms_a_spike_but_not_a_slip_or_a_code():
     assert_allclose(curves, [[y[0, 0, 2] / usual[0], 1, 1], [1, 1, 1], [1, 1, 1]], rtol=0.35)
     panel = model.plot.trajectories(ds, [0]).flat[0]
     assert len(panel.collections[1].get_offsets()) == 7  # as dots, and none as a cross
+    assert [
+        m.residuals(ds)["gross"].values.reshape(250, 7, -1)[0, 2, 0] for m in (model, model["a"])
+    ] == [False, True]
 
 
 def test_a_variable_that_was_never_measured_is_borrowed(joint):
@@ -145,7 +148,9 @@ def test_errors_at_one_visit_are_borrowed():
 
 def test_scores_times_components_are_the_curves(labs):
     ds = labs.assign(b=labs["b"] * 100)
-    model = ds.assign(b=ds["b"].where(ds["time"] < 6)).soap.fit(["a", "b"], covariates="x")
+    model = ds.assign(b=ds["b"].where(ds["time"] < 6)).soap.fit(
+        ["a", "b"], covariates="x", n_basis=5
+    )
     expected = model.trajectories(ds, serial=False)["estimate"]
     for centred in (False, True):
         scores, components = model.scores(ds, centred=centred), model.components(centred=centred)
@@ -173,7 +178,9 @@ def test_predict_by_variable_or_by_row(labs, joint, chunks):
 
 
 def test_options_by_variable_and_mistakes(labs, joint):
-    model = labs.assign(a=np.exp(labs["a"])).soap.fit(["a", "b"], transform={"a": "log"})
+    model = labs.assign(a=np.exp(labs["a"])).soap.fit(
+        ["a", "b"], transform={"a": "log"}, n_components=2, n_basis=4
+    )
     assert model.transform == {"a": "log", "b": None}
     assert_allclose(model.correlation(5), joint.correlation(5)[:2, :2], atol=0.05)
     for call, cause in [
@@ -211,9 +218,8 @@ def test_saving_plots_and_the_transformer(labs, joint, tmp_path):
     joint.save(tmp_path / "m.zarr")
     loaded = soapxr.load_model(tmp_path / "m.zarr")
     assert repr(loaded) == repr(joint)
-    xr.testing.assert_allclose(
-        loaded.predict(labs, labs, level=0.9), joint.predict(labs, labs, level=0.9)
-    )
+    few = labs.soap.select(range(20))
+    xr.testing.assert_allclose(loaded.predict(few, few, 0.9), joint.predict(few, few, 0.9))
     assert all(ax.has_data() for ax in joint.plot.summary(labs).flat)
     assert_allclose(
         joint.plot.components()[1].lines[0].get_ydata(), joint.components(centred=True)[0, 1]

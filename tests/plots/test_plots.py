@@ -101,7 +101,7 @@ def test_thin_support_is_shaded_and_gross_values_are_crosses(table):
     table = table[(table["time"] < 0.6) | (table["subject"] < 5)].copy()
     table.loc[table.index[table["subject"] == 8][1], "value"] = 1e4
     ds = soapxr.from_dataframe(table)
-    model = ds.soap.fit()
+    model = ds.soap.fit(n_components=3, n_basis=6)
     ax = model.plot.trajectories(ds, subjects=[8])
     assert ax.patches[-1].get_x() == pytest.approx(0.62, abs=0.03)
     assert ax.collections[-1].get_label() == "excluded"

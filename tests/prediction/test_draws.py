@@ -76,7 +76,7 @@ def test_bounds_and_times_outside(cohort):
 
 def test_joint_draws_are_correlated_as_the_errors_are():
     ds, truth = trials.labs(0, 0.8, n=1200)
-    joint = ds.soap.fit(["a", "b"], domain=(0, 10))
+    joint = ds.soap.fit(["a", "b"], domain=(0, 10), n_components=2, n_basis=4)
     ds = ds.assign({name: ds[name].where(ds["time"] > 8) for name in "ab"})
     draws = joint.draw(ds, [GRID[4]], 200)
     assert draws.dims == ("draw", "subject", "variable", "time")

@@ -70,7 +70,7 @@ def test_several_variables_and_dates():
     table["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(table["time"], "D")
     ds = soapxr.from_dataframe(table, values=["a", "b"])
     joint, few, window = (
-        ds.soap.fit(["a", "b"]),
+        ds.soap.fit(["a", "b"], n_components=2, n_basis=4),
         ds.isel(subject=[9, 20]),
         ("2020-01-03", "2020-01-07"),
     )
@@ -116,5 +116,5 @@ def test_a_long_window_misses_no_peak_that_was_seen():
 def test_the_default_window_is_where_most_subjects_are_followed():
     ds = summaries.simulated(0, serial=False)[0]
     ds["value"] = ds["value"].where((ds["time"] < 4) | (ds["row_owner"] < 100))
-    found = ds.soap.fit().summarise(ds, statistics="mean")
+    found = ds.soap.fit(n_components=1, n_basis=4).summarise(ds, statistics="mean")
     assert 2.5 < float(found.attrs["window"].split(" to ")[1]) < 4

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr._cli.arguments import main
 from soapxr._plots.findings import slopes_of
-from soapxr._report import findings
+from soapxr._report import figures, findings
 
 LABEL = "</svg><script>alert(1)</script> $x_$ {{7*7}} \u808c"
 SMALL = {"n_components": 2, "n_basis": 4, "residual_correlation": False}  # quick to fit again
@@ -99,13 +99,32 @@ def test_in_a_browser(written):
         assert page.evaluate("document.documentElement.scrollWidth") == 360
 
 
-def test_a_joint_model_in_a_store_with_dates(tmp_path):
+@pytest.fixture
+def untypeset(monkeypatch):
+    """The plots are drawn, but not turned into SVG, which takes most of the time."""
+    monkeypatch.setattr(figures, "_inline", lambda canvas: figures.Figure("", ""))
+
+
+def test_long_names_stay_within_a_figure():
+    joint = soapxr.load_model(Path(__file__).parents[1] / "fixtures/v6/serial.zarr")
+    for fitted in joint._fits:
+        object.__setattr__(
+            fitted, "variable", f"glomerular filtration rate by formula {fitted.variable}"
+        )
+    drawn = []
+    figures.figure(lambda ax: drawn.append(joint.plot.correlation(5, ax=ax).figure))
+    (left, bottom), corner = drawn[0].get_tightbbox().get_points()
+    assert min(left, bottom) >= 0
+    assert (corner <= drawn[0].get_size_inches()).all()
+
+
+def test_a_joint_model_in_a_store_with_dates(tmp_path, untypeset):
     table = trials.labs(0, 0.7, n=60)[0].soap.to_dataframe()
     table["time"] = pd.Timestamp("2020-01-01", tz="UTC") + pd.to_timedelta(table["time"], "D")
     soapxr.from_dataframe(table, values=["a", "b", "c"]).to_zarr(tmp_path / "c.zarr")
     ds = xr.open_zarr(tmp_path / "c.zarr")
     domain = "2020-01-01T00:00Z", "2020-01-11T00:00Z"
-    joint = ds.soap.fit(["a", "b"], transform={"a": "sqrt"}, **SMALL, domain=domain)
+    joint = ds.soap.fit(["a", "b"], transform={"a": "sqrt"}, robust=False, **SMALL, domain=domain)
     joint.report(ds, tmp_path / "fit.html")
     page = Page(tmp_path / "fit.html")
     assert page.text.count("This model") == 2
@@ -114,7 +133,7 @@ def test_a_joint_model_in_a_store_with_dates(tmp_path):
     assert_allclose(eval(call, {"ds": ds}).mean(), joint.mean())
 
 
-def test_an_old_model_and_too_few_subjects_to_hold_out(tmp_path):
+def test_an_old_model_and_too_few_subjects_to_hold_out(tmp_path, untypeset):
     folder = Path(__file__).parents[1] / "fixtures/v1"
     ds = xr.open_zarr(folder / "cohort.zarr").isel(subject=slice(3))
     soapxr.load_model(folder / "model.zarr").report(ds, tmp_path / "fit.html", title="<b>Trial")
@@ -157,7 +176,7 @@ def scheduled(curve, **options):
 
 def test_the_lead_is_true_of_the_cohort_that_is_shown():
     dip = scheduled(lambda t: np.where(t["time"], 40 + t["time"] / 3, 50))
-    said = lead(model := dip.soap.fit(), dip)
+    said = lead(model := dip.soap.fit(n_components=2), dip)
     assert "0% ended clearly higher than they began and 100% clearly lower" in said
     assert_allclose(means_in(said), [50, 48], atol=0.2)
     assert "differs" not in said
@@ -165,4 +184,4 @@ def test_the_lead_is_true_of_the_cohort_that_is_shown():
     assert_allclose(means_in(said), [53, 51], atol=0.2)
     assert "differs from the mean of the cohort that was fitted" in said
     treated = scheduled(lambda t: 150 - 20 * t["drug"], time_varying=["drug"])
-    assert means_in(lead(treated.soap.fit(covariates="drug"), treated)) == [150, 130]
+    assert means_in(lead(treated.soap.fit(covariates="drug", **SMALL), treated)) == [150, 130]
