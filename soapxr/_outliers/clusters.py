@@ -166,9 +166,7 @@ def _in_words(group: Group, window: Window, scale: TimeScale) -> str:
 
 def _is_decimal_error(detector: OutlierDetector, rows: Block) -> bool:
     """Whether the values are a power of ten times the cohort's."""
-    spec = detector.spec
-    mean = spec.basis.evaluate(rows.time, spec.curves)[:, 0] * spec.basis.scale
-    usual = detector.transform.back(mean)
+    usual = detector.transform.back(detector.mean(rows))
     if not (ratio := np.median(rows.value) / (np.median(usual) or np.inf)) > 0:
         return False
     power = np.log10(ratio)

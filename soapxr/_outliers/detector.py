@@ -80,6 +80,10 @@ class OutlierDetector(NamedTuple):
     def posterior(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
         return posterior_of(self.spec, self.on_scale(block), seen)
 
+    def mean(self, block: Block) -> Array:
+        """The cohort's, at each row's time and on the detector's scale."""
+        return self.spec.basis.evaluate(block.time, self.spec.curves)[:, 0] * self.spec.basis.scale
+
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
 
@@ -101,9 +105,8 @@ class OutlierDetector(NamedTuple):
             block = block.take(suspects)
             if self.persistence is not None:
                 block = block.with_sorted_ties()
-            found = self._round(
-                posterior_of(self.spec, block), ~within(block.value, self.usual), mildest
-            )
+            rare = ~within(block.value, self.usual)
+            found = self._round(posterior_of(self.spec, block), rare, mildest)
             result.put(block.columns["row"], found)
             outlier = found.reasons == Reason.OUTLIER
             block = block.keep((block.by_subject(outlier) > 0)[block.owners] & ~outlier).filled()
@@ -114,8 +117,7 @@ class OutlierDetector(NamedTuple):
 
         A wrong unit or an unplugged monitor does that, to several variables or subjects at once.
         """
-        posterior, scale = self.posterior(block), self.spec.basis.scale
-        mean = self.spec.basis.evaluate(block.time, self.spec.curves)[:, 0] * scale
+        posterior, mean, scale = self.posterior(block), self.mean(block), self.spec.basis.scale
         usual = np.maximum(self.transform.back(mean), 1e-300)
         deviation = np.sqrt(cohort_variance(posterior)) * scale * self.transform.back(mean, 1)
         least = usual * np.exp(-self.far * np.minimum(deviation, 50 * usual) / usual)
@@ -192,9 +194,8 @@ def _worst(block: Block, score: Array) -> Array:
 
 def cohort_variance(posterior: SubjectPosterior) -> Array:
     """Of a value at each row's time."""
-    return np.asarray(
-        np.square(posterior.columns[:, 1:]).sum(axis=1) + posterior.spec.residual.total
-    )
+    loadings = posterior.columns[:, 1:]
+    return np.asarray(np.square(loadings).sum(axis=1) + posterior.spec.residual.total)
 
 
 def from_cohort(posterior: SubjectPosterior) -> Array:

@@ -13,9 +13,7 @@ FINEST = 4  # decimals; values with more are one class with these
 FEWEST = 8  # repeats, changes or distinct values that can show a pattern
 WELL_SEEN = 100  # steps, for the values of one precision to be tested by themselves
 EXCESS = 3.0  # times the repeats that fresh values would make
-EVIDENCE = (
-    3.0  # standard errors by which runs at the end of records must exceed their expected number
-)
+EVIDENCE = 3.0  # standard errors by which runs at a record's end must exceed their expected number
 COARSEST = 0.25  # if fresh values repeat more often than this, a single repeat shows nothing
 STICKY = 0.45  # if a larger share of the other steps are repeats, a run at the end shows nothing
 COMMONEST = 5  # changes that are tried as the step of the scale, as there may be several scales

@@ -59,11 +59,8 @@ def exclusion_notes(
             extreme = reason in (Reason.OUTLIER, Reason.FAR, Reason.OUT_OF_BOUNDS)
             many = count > max(MANY_OUTLIERS * total, 2)
             serious = (extreme and many) or reason == Reason.PLACEHOLDER_TIME
-            yield Note(
-                CODES[reason],
-                sentence.format(_values(count, total)),
-                DataWarning if serious else None,
-            )
+            text = sentence.format(_values(count, total))
+            yield Note(CODES[reason], text, DataWarning if serious else None)
     if row_filter.detector is None and share:
         yield Note(
             "outliers_kept",
