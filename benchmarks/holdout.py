@@ -12,8 +12,9 @@ def one_split(table, split):
     role = table[f"s{split}"]
     train, history = (soapxr.from_dataframe(table[role == r]) for r in (TRAINING, HISTORY))
     domain, target = (table["time"].min(), table["time"].max()), table[role == TARGET]
-    model, truth = train.soap.fit(domain=domain), target["value"].to_numpy()
-    interval = train.soap.fit(domain=domain, transform="auto").predict(history, target, level=0.9)
+    auto, truth = train.soap.fit(domain=domain, transform="auto"), target["value"].to_numpy()
+    model = train.soap.fit(domain=domain) if auto.transform else auto  # the default has none
+    interval = auto.predict(history, target, level=0.9)
     curves, low, high = model.trajectories(history)["estimate"], *table["value"].agg(["min", "max"])
 
     def error_of_curves(**options):

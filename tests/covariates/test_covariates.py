@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 import trials
 import xarray as xr
 from helpers import refused
@@ -55,17 +54,20 @@ def test_standard_errors_hold_where_one_arm_varies_far_more():
     assert effect["estimate"].item() == pytest.approx(expected, abs=error / 4)
 
 
+# Effects at years 1, 3 and 6, and their standard errors, by statsmodels' mixedlm with the formula
+# "log_bili ~ time * (treatment + age + sex)" and re_formula="~time".
+PBC_MIXED_MODEL = {
+    "treatment": ([-0.15464, -0.17197, -0.19797], [0.12558, 0.15399, 0.21284]),
+    "age": ([0.00144, 0.00291, 0.00513], [0.00608, 0.00749, 0.01042]),
+    "sex[m]": ([0.3495, 0.48755, 0.69462], [0.19909, 0.24343, 0.335]),
+}
+
+
 def test_effects_on_pbc_agree_with_a_mixed_model():
-    ds = soapxr.datasets.load_pbc()
-    table = ds.soap.to_dataframe()
-    formula = "log_bili ~ time * (treatment + age + sex)"
-    peer = smf.mixedlm(formula, table, groups="subject", re_formula="~time").fit()
-    found = ds.soap.fit(covariates=["treatment", "age", "sex"]).effects([1, 3, 6], level=0.683)
-    for ours, theirs in [("treatment", "treatment"), ("age", "age"), ("sex[m]", "sex[T.m]")]:
-        names, contrast = [theirs, f"time:{theirs}"], np.array([[1, 1], [1, 3], [1, 6]])
-        error = np.sqrt(np.diag(contrast @ peer.cov_params().loc[names, names].values @ contrast.T))
-        effect = found.sel(term=ours)
-        assert (np.abs(effect["estimate"] - contrast @ peer.params[names].values) < error).all()
+    model = soapxr.datasets.load_pbc().soap.fit(covariates=["treatment", "age", "sex"])
+    for term, (estimate, error) in PBC_MIXED_MODEL.items():
+        effect = model.effects([1, 3, 6], level=0.683).sel(term=term)
+        assert (np.abs(effect["estimate"] - estimate) < error).all()
         assert_allclose(effect["upper"] - effect["estimate"], error, rtol=0.35)
 
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import statsmodels.formula.api as smf
 import xarray as xr
 from click.testing import CliRunner
 from helpers import refused
@@ -43,12 +42,12 @@ def fitted():
     return visits, ds, ds.soap.fit(covariates=["drug"])
 
 
-@pytest.mark.filterwarnings("ignore:The MLE may be on the boundary")
 def test_a_treatment_that_follows_high_values_agrees_with_a_mixed_model(fitted):
     visits, _, model = fitted
-    peer = smf.mixedlm("value ~ time + on", visits, groups="subject", re_formula="~ time").fit()
+    # By statsmodels' mixedlm on these visits, with "value ~ time + on" and re_formula="~ time".
+    peer, error = -0.7271, 0.0421
     ours = model.effects(visits["time"][visits["on"] > 0])["estimate"].mean()
-    assert ours == pytest.approx(peer.params["on"], abs=0.7 * peer.bse["on"])
+    assert ours == pytest.approx(peer, abs=0.7 * error)
     assert ours == pytest.approx(EFFECT, abs=0.1)
     assert model.tests().loc["drug", "p_value"] < 1e-6
     assert any("not causal" in note for note in model.notes)

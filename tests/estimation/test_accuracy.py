@@ -78,19 +78,15 @@ def test_least_squares_on_the_papers_simulation_never_sticks(psi):
 
 
 @pytest.mark.parametrize("law", ["gaussian", "gamma"])
-@pytest.mark.parametrize("level", [0.5, 0.9])
-def test_bands_and_intervals_cover_new_subjects(method, law, level):
+def test_bands_and_intervals_cover_new_subjects(method, law):
     train, test = (soapxr.datasets.simulate(1000, seed, scores=law).compute() for seed in (0, 1))
     model = train.soap.fit(method=method, n_components=3, domain=(0, 1))
-    bands, truth = model.trajectories(test, level=level), soapxr.datasets.true_trajectories(test)
-    assert float(((bands["lower"] < truth) & (truth < bands["upper"])).mean()) == pytest.approx(
-        level, abs=0.04
-    )
-
-    table = test.soap.to_dataframe()
+    truth, table = soapxr.datasets.true_trajectories(test), test.soap.to_dataframe()
     held = table.groupby("subject").sample(1, random_state=0)
     history = soapxr.from_dataframe(table.assign(value=table["value"].drop(held.index)))
-    interval, value = model.predict(history, held, level=level), held["value"].values
-    assert float(
-        ((interval["lower"] < value) & (value < interval["upper"])).mean()
-    ) == pytest.approx(level, abs=0.04)
+    for level in (0.5, 0.9):
+        bands = model.trajectories(test, level=level)
+        intervals = model.predict(history, held, level=level)
+        for found, value in [(bands, truth), (intervals, held["value"].values)]:
+            inside = (found["lower"] < value) & (value < found["upper"])
+            assert float(inside.mean()) == pytest.approx(level, abs=0.04)
