@@ -88,7 +88,7 @@ class Residuals(ModelBase):
 
         Outliers count here, even though the fit excludes them. A ``JointModel`` takes the values of
         all variables together, so values that are each ordinary can be unusual in combination.
-        Censored values say less than exact ones, and lower a subject's score.
+        With censored values, scores are only roughly standard normal.
 
         Parameters
         ----------

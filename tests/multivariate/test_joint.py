@@ -209,6 +209,7 @@ def test_a_store_on_a_cluster_with_checkpoints(labs, client, tmp_path):
         )
         assert_allclose(found.correlation(), expected.correlation(), atol=1e-7)
     assert found.scores(lazy).chunks
+    xr.testing.assert_allclose(found.residuals(lazy), expected.residuals(ds), atol=1e-5)
     assert_allclose(
         found.trajectories(lazy)["estimate"], expected.trajectories(ds)["estimate"], atol=1e-6
     )
