@@ -15,7 +15,7 @@ fi
 wanted="python>=$known"
 while true; do
     rm -rf "$prefix"
-    micromamba create --quiet --yes --prefix "$prefix" --channel conda-forge "$wanted" python-gil pip
+    micromamba create --quiet --yes --prefix "$prefix" --channel conda-forge "$wanted" pip
     version=$("$python" -c 'import sys; print("%d.%d" % sys.version_info[:2])')
     "$python" -m pip install --quiet uv
     if "$python" -m uv pip install --quiet --only-binary :all: -r pyproject.toml --extra dev; then
