@@ -65,26 +65,33 @@ class ReadOptions(TypedDict, total=False):
         marks it as censored, in the coordinate ``<variable>_censored``. ``"keep"`` treats the
         limit as an exact value. Dropping and keeping both bias the fit if such results are
         common. For a numeric covariate's cells such as ``> 89``, ``"censor"`` acts as ``"keep"``.
+        ``"censor"`` also reads signs from a column ``<values>_censored``, or a trial's column of
+        results as text. If ``values`` is one column, this option makes each row one result, as
+        ``units`` and ``unit_column`` do, so a row without one is dropped and counted.
     subject_table : str, path-like or table
         A table with one row per subject. Covariates and the origin are taken from it if it
-        has them.
+        has them. ``sheet`` and ``header_row`` do not apply to it.
     subject_table_id : str
         The column of ids in ``subject_table``, if its name differs from ``subject``.
     origin : str
         ``"first"`` to count time from each subject's first visit, or a column to count it
-        from, such as the date of birth. Without an origin, dates stay calendar time.
+        from, such as the date of birth. Without an origin, dates stay calendar time. With
+        ``"birth"``, a row more than a year before it is invalid.
     time_unit : {"seconds", "minutes", "hours", "days", "weeks", "months", "years"}
         The unit of the cohort's time. Time since a date is in days by default. A year is
         365.25 days and a month is a twelfth of that. For numeric times without a
-        ``source_time_unit``, this only names their unit.
+        ``source_time_unit``, this only names their unit, and ``"days"`` also silences the warning
+        that they may be a spreadsheet's dates.
     source_time_unit : str
         The unit of numeric times in the table, which are then converted to ``time_unit``.
-        It has the same choices.
+        It has the same choices. Numbers such as 20200304 are then never taken for dates.
     window : tuple
         The times ``(start, end)`` to keep, on the cohort's time scale. Both ends are
-        included, and either may be None.
+        included, and either may be None. A time-varying covariate keeps its last value before
+        the start.
     timezone : str
-        The time zone of dates that name none, such as ``"Europe/London"``.
+        The time zone of dates that name none, such as ``"Europe/London"``. The cohort's dates
+        are then in UTC.
     date_format : str
         A ``strptime`` format, which two-digit years need, or ``"excel"`` for a
         spreadsheet's serial numbers. ISO dates are read as well.
@@ -95,12 +102,14 @@ class ReadOptions(TypedDict, total=False):
         The decimal mark. It is needed if all numbers are ambiguous, like ``1,234``.
     missing : sequence
         Further codes for a missing value, such as ``["ND", -999, "1900-01-01"]``. Empty
-        cells and the usual spellings of NA are always missing.
+        cells and the usual spellings of NA are always missing. A code that does not begin with a
+        digit applies to ids too.
     on_invalid : {"error", "drop"}, default "error"
         What to do with unreadable values and with missing ids or times. ``"drop"`` drops
         them and counts them in the cohort's attributes.
     encoding : str
-        The text encoding of the files. By default it is detected.
+        The text encoding of the files. By default it is detected. Text that is valid Unicode is
+        read as that, even if you name a code page.
     delimiter : str
         The character that separates fields. By default it is detected.
     header_row : int

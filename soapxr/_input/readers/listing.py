@@ -29,7 +29,8 @@ def list_variables(
     """List the tests and units in a table that has one row per result.
 
     Either name the column of tests with ``variable_column``, and any column of units with
-    ``unit_column``, or give a ``standard``.
+    ``unit_column``, or give a ``standard``. ``where`` chooses rows, but options that shape a
+    cohort, such as ``variables``, ``units`` and ``window``, do not change the listing.
 
     Parameters
     ----------

@@ -25,6 +25,7 @@ def levels_of(spec: Spec, report: Report) -> dict[str, dict[str, Any]]:
     levels: dict[str, dict[str, Any]] = {}
     for name in spec.all_covariates:
         declared = [level for field, level in report.levels if field == name]
+        # Concept ids are copied into all kinds of table, and are never quantities.
         asked = spec.categories.get(name, folded(name).endswith(" concept id"))
         if declared or asked is not False:
             levels[name] = {"levels": list(dict.fromkeys(_asked(name, spec) + declared))}

@@ -62,9 +62,8 @@ class Shape(NamedTuple):
         dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
         dtypes |= {LISTED: "boolean"} if listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
-        return cls(
-            spec, listed, dtypes, variables, attrs, clock.scale_of(kinds["time"], spec), late
-        )
+        scale = clock.scale_of(kinds["time"], spec)
+        return cls(spec, listed, dtypes, variables, attrs, scale, late)
 
     def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
         """Every column, as the kind that it has in the whole reading."""

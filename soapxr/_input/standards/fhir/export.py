@@ -24,7 +24,8 @@ from soapxr._input.rows.choice import NO_UNIT, Tests
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
-from soapxr._input.standards.fhir import resources, survey
+from soapxr._input.standards.fhir import survey
+from soapxr._input.standards.fhir.resources import Patient, observation
 from soapxr._input.standards.fhir.survey import Codes
 from soapxr._storage.place import Place
 from soapxr._types import Array
@@ -77,16 +78,14 @@ def export_of(source: Any, spec: Spec, parallel: bool = False, listed: bool = Fa
     ids = survey.resolved_ids(surveys, report)
     # FHIR gives a zone to every clock time, and to no date.
     midnight = "T00:00:00Z" * (spec.timezone is None and any(each.zoned for each in surveys))
-    results = partial(_results, spec.encoding, codes, ids, midnight)
+    results = partial(_results, spec, codes, ids, midnight)
     tables = Opened(
         partial(_table, str(f), spec, _COLUMNS, partial(results, f, own))
         for f, own, each in zip(files, lines, surveys, strict=True)
         if each.facts
     )
     people = partial(_people, survey.patients_of(surveys), midnight)
-    patients = partial(
-        _table, "the Patient resources", spec, list(resources.Patient._fields), people
-    )
+    patients = partial(_table, "the Patient resources", spec, list(Patient._fields), people)
     described = [each.aliases for each in surveys] + [each.descriptions for each in surveys]
     descriptions = {code: x for each in described for code, x in each.items() if x}
     anyone = any(each.patients for each in surveys)
@@ -101,20 +100,20 @@ def _timed(text: str, midnight: str) -> str:
     return text + midnight if _DAY.fullmatch(text) else text
 
 
-def _people(patients: list[resources.Patient], midnight: str) -> Iterator[tuple[Any, ...]]:
+def _people(patients: list[Patient], midnight: str) -> Iterator[tuple[Any, ...]]:
     for person in patients:
         yield f"Patient/{person.subject}", *person._replace(birth=_timed(person.birth, midnight))
 
 
 def _results(
-    encoding: Any, codes: Codes, ids: dict[str, str], midnight: str, file: Place, lines: Array
+    spec: Spec, codes: Codes, ids: dict[str, str], midnight: str, file: Place, lines: Array
 ) -> Iterator[tuple[Any, ...]]:
     wanted = iter(lines)
     upcoming = next(wanted, None)
-    for number, line in lines_of(file, encoding):
+    for number, line in lines_of(file, spec.encoding):
         if number != upcoming:
             continue
-        upcoming, found = next(wanted, None), resources.observation(object_in(line))
+        upcoming, found = next(wanted, None), observation(object_in(line))
         visit = ids.get(found.subject.id, found.subject.id), _timed(found.time, midnight)
         labelled = [(label, each) for each in found.results for label in codes.labels(each)]
         for k, (label, result) in enumerate(labelled, 1):
