@@ -86,7 +86,9 @@ def _of_objects(column: pd.Series) -> Parts:
     kinds, parts = np.array([_kind_of(cell) for cell in column], dtype=object), {}
     for kind, (convert, dtype) in _CONVERSIONS.items():
         if (rows := kinds == kind).any():
-            cells = pd.Series(list(map(convert, column[rows])), column.index[rows], dtype)
+            # pandas 2 would take a list of times through nanoseconds, which may overflow.
+            found = np.array(list(map(convert, column[rows])), object if dtype == TEXT else dtype)
+            cells = pd.Series(found, column.index[rows], dtype)
             parts[kind] = cells.dt.tz_localize("UTC") if kind == "zoned" else cells
     return parts
 
