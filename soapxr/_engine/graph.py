@@ -256,8 +256,8 @@ class Blocks:
         inverse = None if self.order is None else np.argsort(self.order)
         return self._arranged(result, inverse, self.most_subjects)
 
-    def per_row(self, task: Callable[[Block], Array], width: int) -> Any:
-        """The task's (observation, width) results; NaN for missing values and unselected rows."""
+    def per_row(self, task: Callable[..., list[Array]], width: int) -> Any:
+        """The task's results by row for each variable, side by side; NaN where it has no value."""
         spans = [span for span in self.spans if span.high] or self.spans[:1]
         edges = [0, *(span.low for span in spans[1:]), self.loader.n_rows]
         stretches = zip(spans, edges, edges[1:], strict=False)

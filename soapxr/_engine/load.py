@@ -33,6 +33,7 @@ class Loaded:
     blank: Counter[tuple[str, int]]  # rows seen in each stored chunk that was all fill value here
     rows: Array | None  # where the block's rows lie within the span; None for all of it, in order
     others: tuple[Block, ...] = ()  # the same subjects' other variables
+    other_rows: tuple[Array | None, ...] = ()  # `rows` of the others; only results keep them
     found: Any = None  # what the task that prepared the block had to report
     left_out: Array | None = None  # the subjects that lack a covariate, and have lost their rows
 
@@ -109,7 +110,8 @@ class Loader(NamedTuple):
             every, order = _every_row(span, start, size, time, by_row)
             loaded = [self._with_varying(self.design, each, every, order) for each in loaded]
         others, checksum = tuple(e.block for e in loaded[1:]), sum(e.checksum for e in loaded)
-        return replace(loaded[0], others=others, blank=blank, checksum=checksum)
+        rows = tuple(each.rows for each in loaded[1:] if self.everyone)
+        return replace(loaded[0], others=others, other_rows=rows, blank=blank, checksum=checksum)
 
     def _with_constants(
         self, design: SubjectColumns, loaded: list[Loaded], columns: Pieces

@@ -90,11 +90,12 @@ def streamed(
     return task(loaded)
 
 
-def scattered(task: Callable[[Block], Array], low: int, high: int, loaded: Loaded) -> Array:
-    result = task(loaded.block)
-    if loaded.rows is None and len(result) == high - low:
-        return result
-    full = np.full((high - low, result.shape[1]), np.nan)
-    rows = np.arange(len(result)) if loaded.rows is None else loaded.rows
-    full[rows + loaded.span.low - low] = result
-    return full
+def scattered(task: Callable[..., list[Array]], low: int, high: int, loaded: Loaded) -> Array:
+    """Each variable's results on its own rows, side by side."""
+    results, start = on_block(task, loaded), loaded.span.low - low
+    full = np.full((high - low, len(results), results[0].shape[1]), np.nan)
+    for v, (rows, result) in enumerate(
+        zip((loaded.rows, *loaded.other_rows), results, strict=True)
+    ):
+        full[slice(start, start + len(result)) if rows is None else rows + start, v] = result
+    return full.reshape(high - low, len(results) * results[0].shape[1])

@@ -17,7 +17,6 @@ from soapxr._prediction.curve_posterior import CurvePosterior
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Cohort
 from soapxr._prediction.model import Curves, FittedModel
-from soapxr._prediction.rows import per_row
 from soapxr._prediction.units import in_units
 from soapxr._types import Array, Outside
 
@@ -70,7 +69,8 @@ class Residuals(ModelBase):
         """
         task = partial(_residuals, self._whole, Domain(self._fitted, outside))
         blocks, dims = self._blocks(ds, 1), ("obs", "variable")
-        ds, data = blocks.cohort, per_row(blocks, task, len(COLUMNS))
+        ds, shape = blocks.cohort, (len(self._fits), len(COLUMNS))
+        data = blocks.per_row(task, shape[0] * shape[1]).reshape(ds.sizes["obs"], *shape)
         found = {name: data[:, :, k] for k, name in enumerate(COLUMNS)}
         found["gross"] = found["gross"] == 1
         sides = [sides_of(ds, name) for name in self.variables]

@@ -109,8 +109,8 @@ def _unpacked(bits: Array, block_info: Any) -> Array:
     return np.unpackbits(bits, count=block_info[None]["chunk-shape"][0]).view(bool)
 
 
-def _is_late(block: Block) -> Array:
-    return ~is_up_to(block, np.asarray(block.outcome)[:, EXIT])[:, None] * 1.0
+def _is_late(block: Block) -> list[Array]:
+    return [~is_up_to(block, np.asarray(block.outcome)[:, EXIT])[:, None] * 1.0]
 
 
 def blocks_with(
