@@ -1,8 +1,8 @@
 """Expectation propagation for short records, LANES subjects per vector operation.
 
-It reaches the sites of `_core.censoring.propagated`, which states the mathematics. Each subject's
-censored values are conditioned on its exact ones in a dense matrix, and their sites are then
-updated one after another, which takes far fewer sweeps than updating them all at once.
+It reaches the sites of `ObservationModel.propagated`, which states the mathematics. Each
+subject's censored values are conditioned on its exact ones in a dense matrix, and their sites are
+then updated one after another, which takes far fewer sweeps than updating them all at once.
 """
 
 from typing import Any
@@ -163,7 +163,7 @@ def short_sites(
 ) -> None:
     """Put the sites in `value`, in place of the limits, and in `added`; fill `correction`.
 
-    `table` and `grid` are those of `_core.censoring.site_table`.
+    `table` and `grid` are those of `_core.observations.censoring.site_table`.
     """
     most = 1
     for subject in order:
