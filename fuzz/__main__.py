@@ -12,15 +12,16 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["soapxr._input", "soapxr._formats", "fuzz"]):
+INSTRUMENTED = ["soapxr._input", "soapxr._formats", "soapxr._covariates", "fuzz"]
+with atheris.instrument_imports(include=INSTRUMENTED):
     import soapxr
-    from fuzz import stores, tables
+    from fuzz import formulas, stores, tables
 
 TARGETS = {
     each.__name__: each
     for each in (
         *(tables.dates, tables.numbers, tables.labels, tables.headers, tables.encodings),
-        *(tables.fhir, stores.models, stores.checkpoints),
+        *(tables.fhir, stores.models, stores.checkpoints, formulas.formulas),
     )
 }
 SLOW = 3  # seconds of processor time

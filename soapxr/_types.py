@@ -17,6 +17,8 @@ StorageOptions = dict[str, Any] | None  # fsspec's, such as an endpoint and keys
 # The choices of the public options. Checks at run time read them with `typing.get_args`.
 Auto = Literal["auto"]
 MissingCovariates = Literal["error", "drop"]
+Adjustment = Literal["dunnett", "holm"]
+Over = Literal["mean", "slope"]
 Method = Literal["shrinkage", "least_squares"]
 ComponentCount = int | Literal["auto", "aic"]
 Smoothing = float | Sequence[float] | Literal["auto", "cv"]

@@ -84,6 +84,7 @@ class SoapAccessor:
         bounds: PerVariable[Bounds | None] = None,
         detection_limits: PerVariable[Bounds | None] = None,
         covariates: str | Sequence[str] | None = None,
+        formula: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
         missing_covariates: MissingCovariates = "error",
@@ -158,6 +159,12 @@ class SoapAccessor:
             The names of numeric or categorical variables. Each gets an effect that varies smoothly
             over time. One that lies along ``obs`` changes over time, and its last recorded value
             holds.
+        formula : str, optional
+            The terms, in place of ``covariates``, such as ``"arm * sex + const(site) + log(age)"``.
+            A term's effect varies over time, unless ``const()`` holds it constant. ``within()``
+            gives the effect within subjects of a covariate that changes, and adds each subject's
+            average as a term. A formula may also use ``C()`` for numbers that are levels, ``I()``
+            for arithmetic, and ``bs()``, ``cr()`` and ``poly()``. It never runs Python code.
         weights : str, optional
             The name of a variable with one sampling or inverse-probability weight per subject.
         cluster : str, optional

@@ -175,14 +175,17 @@ def _survey(blocks: Blocks, reduce: SummaryReducer, options: ClassOptions) -> _S
 
 def _select(survey: _Survey, inputs: Inputs, effects: Array, options: ClassOptions) -> Search:
     """`effects` (term, direction) are the model's own."""
-    count, most = len(inputs.constants.terms), min(options.max_groups, survey.n_subjects // 2)
+    constants = inputs.constants
+    count, most = len(constants.terms), min(options.max_groups, survey.n_subjects // 2)
     spreads = SPREADS if options.spread == "auto" else [options.spread]
     contrasts = estimable(survey.products, count, survey.n_subjects)
     effects = contrasts[:, :count] @ effects[:count]
     tried = Search(
         survey.sample.statistics, most, options.wanted, spreads, contrasts, effects, options.seed
     )
-    tried.run(inputs.predictors(inputs.constants.covariates))
+    tried.run(
+        inputs.predictors([each for each in constants.covariates if each.name in constants.mains])
+    )
     return tried
 
 

@@ -55,18 +55,18 @@ class Inputs(NamedTuple):
 
     @classmethod
     def of(cls, design: Design, predictors: Sequence[Covariate]) -> Inputs:
-        known = {each.name for each in design.covariates}
+        known = design.mains
         others = (each._replace(noun=NOUN) for each in predictors if each.name not in known)
         return cls(design, tuple(others))
 
     @property
     def constants(self) -> Design:
         """The covariates whose effects are estimated with the classes."""
-        return Design(tuple(each for each in self.design.covariates if not each.varying))
+        return self.design.of_subjects
 
     def predictors(self, covariates: Sequence[Covariate]) -> Predictors:
-        every = Design((*self.constants.covariates, *self.others))
-        places = dict(zip(every.names, every.term_ranges, strict=True))
+        model = *self.constants.model, *(each.main for each in self.others)
+        places = Design(formula=model).mains
         columns = (k - 1 for each in covariates for k in places[each.name])
         return Predictors(tuple(covariates), tuple(columns))
 
@@ -96,7 +96,7 @@ class Inputs(NamedTuple):
     def whole(self) -> Design:
         """What the loader encodes."""
         key = [Covariate(KEY, None, (0.0,), (1.0,))] if self.keyed else []
-        return self.design._replace(covariates=(*self.others, *key, *self.design.covariates))
+        return self.design.preceded_by([*self.others, *key])
 
 
 def coded(

@@ -32,6 +32,7 @@ class Block:
     cluster: Array | None = None  # (subject): a random key in [0, 1) that its label decides
     outcome: Array | None = None  # (subject, column): see `_survival.outcome`
     records: Block | None = None  # the CHANGES that hold from each time on; only results have them
+    covariates: Array | None = None  # (subject, covariate): the values behind `terms`, if needed
 
     @classmethod
     def join(cls, blocks: list[Block]) -> Block:
@@ -57,7 +58,10 @@ class Block:
 
     @property
     def subject_columns(self) -> dict[str, Array]:
-        columns = {name: getattr(self, name) for name in ("weight", "terms", "cluster", "outcome")}
+        columns = {
+            name: getattr(self, name)
+            for name in ("weight", "terms", "cluster", "outcome", "covariates")
+        }
         return {name: column for name, column in columns.items() if column is not None}
 
     @property

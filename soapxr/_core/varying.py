@@ -8,6 +8,8 @@ import numpy as np
 from soapxr._core.block import CHANGES, Block
 from soapxr._types import Array
 
+RECORDED = "recorded"  # (row, covariate) of a block's records: the values behind their CHANGES
+
 
 def in_force(every: Block, recorded: Array) -> Array:
     """For each row, the row whose record holds at its time; -1 before the subject's first.
@@ -25,20 +27,21 @@ def in_force(every: Block, recorded: Array) -> Array:
     return np.where(recorded, own, latest)
 
 
-def carried_forward(every: Block, terms: Sequence[Array]) -> Array:
-    """(row, term) from each covariate's records, which are NaN where there is none."""
+def carried_forward(every: Block, columns: Sequence[Array]) -> Array:
+    """(row, covariate) from each one's records, which are NaN where there is none."""
     parts = []
-    for own in terms:
-        if not (recorded := ~np.isnan(own[:, 0])).all():
+    for own in columns:
+        if not (recorded := ~np.isnan(own)).all():
             sources = in_force(every, recorded)
-            own = np.where(sources[:, None] < 0, np.nan, own[sources])
+            own = np.where(sources < 0, np.nan, own[sources])
         parts.append(own)
-    return np.hstack(parts)
+    return np.column_stack(parts)
 
 
-def with_changes(block: Block, terms: Array, records: Block | None) -> Block:
+def with_changes(block: Block, terms: Array, records: Block | None, averaged: Array) -> Block:
     """Add each subject's mean of the varying `terms` to its own, and keep the rest by row.
 
+    The means of those that are `averaged` are also terms of their own, which come before.
     The CHANGES of the `records` come as whole terms too.
     """
     first, filled = np.zeros((block.n_subjects, terms.shape[1])), block.counts > 0
@@ -53,22 +56,22 @@ def with_changes(block: Block, terms: Array, records: Block | None) -> Block:
     mean = np.nan_to_num(first + shift)
     if records is not None:
         records = records.with_columns(**{CHANGES: records.changes - mean[records.owners]})
-    whole = mean if block.terms is None else np.hstack([block.terms, mean])
+    whole = np.hstack([*([] if block.terms is None else [block.terms]), mean[:, averaged], mean])
     return replace(block.with_columns(**{CHANGES: changes}), terms=whole, records=records)
 
 
-def records_of(every: Block, terms: Array) -> Block:
+def records_of(every: Block, values: Array, terms: Array) -> Block:
     """The rows from which something new holds. A level that the fit never saw is NaN."""
     new = np.diff(every.owners, prepend=-1) != 0
-    new[1:] |= (terms[1:] != terms[:-1]).any(axis=1)
-    columns = {CHANGES: np.where(np.isfinite(terms), terms, np.nan)}
+    new[1:] |= (values[1:] != values[:-1]).any(axis=1)
+    columns = {CHANGES: np.where(np.isfinite(terms), terms, np.nan), RECORDED: values}
     rows = Block(every.offsets, every.time, every.time, columns=columns)
-    return rows.keep(new & ~np.isnan(terms).any(axis=1))
+    return rows.keep(new & ~np.isnan(values).any(axis=1))
 
 
-def changes_at(records: Block, subjects: Array, times: Array) -> Array:
+def changes_at(records: Block, subjects: Array, times: Array, column: str = CHANGES) -> Array:
     """(request, term). Before a subject's first record, that record stands in."""
     first, end = records.offsets[subjects], records.offsets[subjects + 1]
     rows = np.maximum(np.searchsorted(records.visits, subjects + 1j * times, "right") - 1, first)
-    padded = np.vstack([records.changes, np.zeros((1, records.changes.shape[1]))])
+    padded = np.pad(records.columns[column], [(0, 1), (0, 0)])
     return np.asarray(padded[np.where(first < end, rows, -1)])

@@ -63,7 +63,7 @@ class Baseline(NamedTuple):
 
 
 def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
-    numeric = {name: k for name, k in design.numbers.items() if name not in design.varying_names}
+    numeric = design.numbers
     sample, found = sample.filled(), dict[tuple[float, float], Baseline]()
     candidates = list(_candidates(sample)) if numeric and sample.counts.max(initial=0) > 1 else []
     for name, term in numeric.items():

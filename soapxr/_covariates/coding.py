@@ -11,11 +11,15 @@ import xarray as xr
 from soapxr._cohort.columns import subject_column
 from soapxr._cohort.labels import as_labels, label_of
 from soapxr._cohort.layout import RESERVED
+from soapxr._core.block import Block
 from soapxr._core.notes import Note
 from soapxr._core.sums import added
 from soapxr._covariates import columns, notes
 from soapxr._covariates.columns import Column, lacking, mapped, scanned
 from soapxr._covariates.design import NOT_YET_RECORDED, Covariate, Design, cluster_keys, spelling
+from soapxr._covariates.formula import NO_FORMULA, Formula, with_margins
+from soapxr._covariates.learning import Scan, learnt
+from soapxr._engine.uncoded import Uncoded
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.dates import is_date
 from soapxr._types import Array
@@ -49,14 +53,24 @@ def coding_of(
     drop: bool,
     persist: bool | None = None,
     noun: str = "covariate",
+    formula: Formula = NO_FORMULA,
 ) -> Coding:
     """With `drop`, subjects that lack a covariate or their cluster play no part.
 
-    Errors call a covariate by the `noun`.
+    Errors call a covariate by the `noun`. The `covariates` of a `formula` are its names.
     """
+    if unknown := [name for name in formula.names if name not in ds.variables]:
+        known = [str(n) for n in ds.variables if n not in (*variables, *RESERVED)]
+        raise SoapError(
+            f"The formula names {listing(unknown)}. The cohort has {listing(known, 20)}."
+        )
+    if "time" in formula.names:
+        raise SoapError(
+            "Leave time out of the formula. Each effect varies over time, unless in const()."
+        )
     varying = [name for name in covariates if name in ds.variables and ds[name].dims == ("obs",)]
-    if own := [name for name in varying if name in (*variables, *RESERVED)]:
-        raise SoapError(f"{own[0]} cannot be a covariate: the fit already uses it. Leave it out.")
+    if used := [name for name in varying if name in (*variables, *RESERVED)]:
+        raise SoapError(f"{used[0]} cannot be a covariate: the fit already uses it. Leave it out.")
     covariates = [name for name in covariates if name not in varying]
     described = [*covariates, *filter(None, [cluster])]
     weight = subject_column(ds, weights) if weights else np.broadcast_to(1.0, ds.sizes["subject"])
@@ -83,18 +97,72 @@ def coding_of(
         n_clusters = len(_clusters(keys, weight))
         said += notes.on_clusters(cluster, n_clusters)
     constant = [columns.constant_column(ds, name, noun, weight, keys) for name in covariates]
-    found = [_covariate(ds, each, bool(cluster), said) for each in constant]
-    design = Design(tuple(found), weights, unit, cluster, n_clusters, drop)
+    covariate = partial(_covariate, ds, formula.categorical, bool(cluster), said)
+    design = Design(tuple(map(covariate, constant)), weights, unit, cluster, n_clusters, drop)
+    of_subjects = partial(
+        _scan_subjects, design.covariates, [each.data for each in constant], weight
+    )
     if varying:
-        with columns.varying_columns(ds, variables, varying, design, persist) as (by_row, early):
+        own = design._replace(keeps_values=bool(formula.terms))
+        with columns.varying_columns(ds, variables, varying, own, persist) as (
+            by_row,
+            early,
+            scan,
+        ):
             if early and not drop:
                 raise SoapError(NOT_YET_RECORDED.format(" or ".join(varying)))
-            found += [_covariate(ds, c, bool(cluster), said)._replace(varying=True) for c in by_row]
-        design = design._replace(covariates=tuple(found))
+            changing = (covariate(each)._replace(varying=True) for each in by_row)
+            design = design._replace(covariates=(*design.covariates, *changing))
+            design = _with_formula(design, formula, of_subjects, partial(_scan_rows, design, scan))
         said += notes.on_varying(varying, early)
+    else:
+        design = _with_formula(design, formula, of_subjects, of_subjects)
     if (n_terms := len(design.terms)) > MOST_TERMS:
         raise SoapError(f"The {noun}s make {n_terms} terms; the limit is {MOST_TERMS}.")
     return Coding(design, said)
+
+
+def _with_formula(design: Design, formula: Formula, of_subjects: Scan, of_rows: Scan) -> Design:
+    if not formula.terms:
+        return design
+    levels = {each.name: each.levels for each in design.covariates if each.levels}
+    terms = []
+    for term in with_margins(formula.terms, levels):
+        varying = bool(term.names & set(design.varying_names))
+        if term.role and not varying:
+            raise SoapError(f"{term.name} needs a covariate that changes within subjects.")
+        if words := [n for f in term.factors if f.expression for n in f.names if n in levels]:
+            raise SoapError(f"In {term.name}, {words[0]} has levels, so no function applies to it.")
+        factors = tuple(each._replace(levels=levels.get(each.label)) for each in term.factors)
+        terms.append(term._replace(factors=factors, varying=varying))
+    if (count := sum(len(each.labels) for each in terms)) > MOST_TERMS:
+        raise SoapError(f"The formula makes {count} terms; the limit is {MOST_TERMS}.")
+    constant = learnt([each for each in terms if not each.varying], of_subjects)
+    changing = learnt([each for each in terms if each.varying], of_rows, constant)
+    means = [each._replace(varying=False, role="mean") for each in changing if each.role]
+    return design._replace(formula=(*constant, *means, *changing))
+
+
+def _scan_subjects(
+    covariates: tuple[Covariate, ...], data: list[Any], weight: Any, task: Any
+) -> list[Any]:
+    def on_part(weights: Array, *own: Array) -> Any:
+        pairs = zip(covariates, own, strict=True)
+        return task({each.name: each.values(column, False) for each, column in pairs}, weights)
+
+    return scanned(on_part, weight, *data)
+
+
+def _scan_rows(design: Design, scan: Any, task: Any) -> list[Any]:
+    def on_block(block: Block, weights: Array) -> Any:
+        values = {
+            c.name: c.values(block.columns[Uncoded.key(c.name)], False) for c in design.varying
+        }
+        if block.covariates is not None:
+            values |= zip(design.names, block.covariates[block.owners].T, strict=False)
+        return task(values, weights)
+
+    return list(scan(on_block))
 
 
 def _count(mask: Any) -> int:
@@ -117,12 +185,14 @@ def _clusters(keys: Any, weight: Any) -> Array:
     return np.asarray(pd.unique(np.concatenate(found)))
 
 
-def _covariate(ds: xr.Dataset, given: Column, clustered: bool, said: list[Note]) -> Covariate:
+def _covariate(
+    ds: xr.Dataset, categorical: tuple[str, ...], clustered: bool, said: list[Note], given: Column
+) -> Covariate:
     name, column, unit, scan, _ = given
     order = ds[name].attrs.get("levels", getattr(ds[name].dtype, "categories", None))
     if column.dtype.kind in "Mm":
         raise given.refusal("holds times. Turn it into a number, such as years.")
-    if order is None and column.dtype.kind in "fiub":
+    if order is None and column.dtype.kind in "fiub" and name not in categorical:
         return _number(given, said)
     tallies = scan(_tally)
     shares, counts = (sum(each, Counter[str]()) for each in zip(*tallies, strict=True))
@@ -211,4 +281,5 @@ def _number(given: Column, said: list[Note]) -> Covariate:
     if not variance > 1e-12 * centre**2:
         raise given.refusal(CONSTANT)
     said += notes.on_placeholders(name, found.ends, len(column), unit)
-    return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),))
+    pair = tuple(sorted(found.ends)) if len(found.ends) == 2 else ()
+    return Covariate(name, None, (float(centre + origin),), (float(variance**0.5),), pair=pair)

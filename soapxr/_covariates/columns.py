@@ -18,6 +18,7 @@ from soapxr._engine.graph import Blocks
 from soapxr._engine.layers import chained, in_stretches
 from soapxr._engine.uncoded import Uncoded
 from soapxr._errors import SoapError
+from soapxr._types import Array
 
 
 class Column(NamedTuple):
@@ -65,31 +66,40 @@ def constant_column(ds: xr.Dataset, name: str, noun: str, weight: Any, keys: Any
 @contextmanager
 def varying_columns(
     ds: xr.Dataset, variables: list[str], names: list[str], constant: Design, persist: bool | None
-) -> Iterator[tuple[list[Column], int]]:
+) -> Iterator[tuple[list[Column], int, Callable[..., list[Any]]]]:
     """At the variables' values, with each subject's weight shared among those.
 
-    Also the number of values that come before a covariate's first record.
+    Also the number of values that come before a covariate's first record, and a scan that lists
+    task(block, its rows' weights).
     """
     blocks = Blocks(ds, variables[0], design=Uncoded(names, constant), others=variables[1:])
 
-    def scan(key: str, task: Any, clusters: bool = False) -> list[Any]:
-        own: Any = partial(_on_rows, key, task, clusters)
+    def of_blocks(task: Any) -> list[Any]:
+        own: Any = partial(_on_blocks, task)
         return list(blocks(own, chained))
+
+    def scan(key: str, task: Any, clusters: bool = False) -> list[Any]:
+        return of_blocks(partial(_on_column, key, task, clusters))
 
     with blocks.kept(persist):
         early = blocks(_unknown, lambda counts: sum(counts))
         scans = [partial(scan, Uncoded.key(name)) for name in names]
-        yield [Column(n, ds[n], "value", own) for n, own in zip(names, scans, strict=True)], early
+        yield (
+            [Column(n, ds[n], "value", own) for n, own in zip(names, scans, strict=True)],
+            early,
+            of_blocks,
+        )
 
 
 def _unknown(*blocks: Block) -> int:
     return sum(int(np.count_nonzero(~block.columns["known"])) for block in blocks)
 
 
-def _on_rows(key: str, task: Any, clusters: bool, *blocks: Block) -> list[Any]:
-    found = []
-    for block in (each.keep(each.columns["known"]) for each in blocks):
-        weights = np.repeat(block.weights / np.maximum(block.counts, 1), block.counts)
-        labels = np.asarray(block.cluster)[block.owners] if clusters else np.nan
-        found.append(task(block.columns[key], weights, labels))
-    return found
+def _on_blocks(task: Any, *blocks: Block) -> list[Any]:
+    known = (each.keep(each.columns["known"]) for each in blocks)
+    return [task(b, np.repeat(b.weights / np.maximum(b.counts, 1), b.counts)) for b in known]
+
+
+def _on_column(key: str, task: Any, clusters: bool, block: Block, weights: Array) -> Any:
+    labels = np.asarray(block.cluster)[block.owners] if clusters else np.nan
+    return task(block.columns[key], weights, labels)

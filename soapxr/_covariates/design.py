@@ -1,7 +1,7 @@
 """From columns to terms: subjects' covariates and weights, as numbers.
 
-`coding` learns a `Design`. Only these two modules know how a term follows from the columns. Other
-code gets the terms in a `Block`, and asks the design what they mean.
+`coding` learns a `Design`, and each `Term` states its columns. Other code gets those in a `Block`,
+where they are the `terms`, and asks the design what they mean.
 """
 
 from __future__ import annotations
@@ -15,7 +15,15 @@ import pandas as pd
 from soapxr._cohort.labels import as_labels, label_of
 from soapxr._core.block import Block
 from soapxr._core.pseudorandom import scramble
-from soapxr._core.varying import carried_forward, in_force, records_of, with_changes
+from soapxr._core.varying import (
+    RECORDED,
+    carried_forward,
+    changes_at,
+    in_force,
+    records_of,
+    with_changes,
+)
+from soapxr._covariates.terms import Factor, Term, Values
 from soapxr._engine.uncoded import is_recorded
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
@@ -49,7 +57,7 @@ def is_missing(column: Array) -> Array:
 
 
 class Covariate(NamedTuple):
-    """A number is one term. A category has a term for each level but the first."""
+    """A column of the cohort. Its main effect has one term, or one for each level but the first."""
 
     name: str
     levels: tuple[str, ...] | None
@@ -57,12 +65,16 @@ class Covariate(NamedTuple):
     sd: tuple[float, ...]
     varying: bool = False  # over time; such covariates come last
     noun: str = "covariate"  # the user's word for it, in errors; it is not stored
+    pair: tuple[float, ...] = ()  # the values of a number that has only two, which mark groups
+
+    @property
+    def main(self) -> Term:
+        factor = Factor(self.name, levels=self.levels)
+        return Term((factor,), varying=self.varying, centre=self.centre, sd=self.sd)
 
     @property
     def terms(self) -> list[str]:
-        if self.levels is None:
-            return [self.name]
-        return [f"{self.name}[{level}]" for level in self.levels[1:]]
+        return self.main.labels
 
     def places(self, column: Array, strict: bool = True) -> Array:
         """Among the levels; -1 where it is missing, and -2 for a new level unless `strict`.
@@ -79,18 +91,24 @@ class Covariate(NamedTuple):
             )
         return np.asarray(np.array([*places, -1])[codes])
 
-    def encode(self, column: Array, strict: bool = True) -> Array:
-        """(subject or row, term), standardised; NaN where it is missing, and infinite if new."""
-        if self.levels is None:
-            if column.dtype.kind not in "fiub":
-                raise SoapError(
-                    f"{self.name} was a number in the fit, but is {listing(column, 3)}."
-                )
-            raw = np.where(np.isfinite(column), column, np.nan)[:, None]
-        else:
-            unknown = np.full((2, len(self.centre)), [[np.inf], [np.nan]])
-            raw = np.vstack([np.eye(len(self.levels))[:, 1:], unknown])[self.places(column, strict)]
-        return np.asarray((raw - np.array(self.centre)) / self.sd)
+    def values(self, column: Array, strict: bool = True) -> Array:
+        """As a `Term` takes them."""
+        if self.levels is not None:
+            places = self.places(column, strict)
+            return np.asarray(np.append(np.arange(len(self.levels)), [np.inf, np.nan])[places])
+        if column.dtype.kind not in "fiub":
+            raise SoapError(f"{self.name} was a number in the fit, but is {listing(column, 3)}.")
+        return np.where(np.isfinite(column), column.astype(np.float64), np.nan)
+
+
+class Product(NamedTuple):
+    """With x = (1, terms), x[place] is slope * x[first] * x[second] + line @ x."""
+
+    place: int
+    first: int
+    second: int
+    slope: float
+    line: tuple[float, ...]
 
 
 class Decoding(NamedTuple):
@@ -109,6 +127,28 @@ class Design(NamedTuple):
     cluster: str | None = None
     n_clusters: int = 0
     drops_missing: bool = False  # whether a subject with a missing covariate is left out
+    formula: tuple[Term, ...] = ()  # without one, each covariate has its main effect
+    products: tuple[Product, ...] = ()
+    keeps_values: bool = False  # whether blocks get the covariates' values too; it is not stored
+
+    @property
+    def model(self) -> tuple[Term, ...]:
+        """The terms of subjects, then subjects' means of the varying ones, and then those."""
+        return self.formula or tuple(each.main for each in self.covariates)
+
+    @property
+    def of_subjects(self) -> Design:
+        """The part that needs nothing by row."""
+        own = tuple(each for each in self.formula if not (each.varying or each.role))
+        names = {name for each in own for name in each.names}
+        used = (
+            c for c in self.covariates if not c.varying and (c.name in names or not self.formula)
+        )
+        return Design(tuple(used), formula=own)
+
+    def preceded_by(self, others: Sequence[Covariate]) -> Design:
+        model = *(each.main for each in others), *self.model
+        return self._replace(covariates=(*others, *self.covariates), formula=model)
 
     @property
     def for_results(self) -> Design:
@@ -117,8 +157,8 @@ class Design(NamedTuple):
 
     @property
     def term_ranges(self) -> list[range]:
-        """Each covariate's places in (1, terms)."""
-        ends = np.cumsum([1, *(len(each.terms) for each in self.covariates)])
+        """The places in (1, terms) of the columns of each of `model`."""
+        ends = np.cumsum([1, *(len(each.sd) for each in self.model)])
         return list(map(range, ends, ends[1:]))
 
     @property
@@ -137,21 +177,44 @@ class Design(NamedTuple):
 
     @property
     def terms(self) -> list[str]:
-        return [term for each in self.covariates for term in each.terms]
+        return [label for each in self.model for label in each.labels]
 
     @property
     def sd(self) -> Array:
-        return np.array([sd for each in self.covariates for sd in each.sd])
+        return np.array([sd for each in self.model for sd in each.sd])
 
     @property
     def n_varying_terms(self) -> int:
-        return sum(len(each.terms) for each in self.varying)
+        return sum(len(each.sd) for each in self.model if each.varying)
 
     @property
-    def numbers(self) -> dict[str, int]:
-        """The place of each numeric covariate's term."""
-        names = [each.name for each in self.covariates if each.levels is None]
-        return {name: self.terms.index(name) for name in names}
+    def is_constant(self) -> Array:
+        """For each of (1, terms), whether its effect is held the same at all times."""
+        return np.array([False, *(each.constant for each in self.model for _ in each.sd)])
+
+    @property
+    def margins(self) -> list[list[int]]:
+        """For each of `model`, the places of the earlier terms that use no other covariate."""
+        pairs = list(zip(self.model, self.term_ranges, strict=True))
+        return [
+            [
+                k
+                for other, own in pairs[:place]
+                if other.names <= term.names
+                and other.constant <= term.constant
+                and other.role != "mean"
+                for k in own
+            ]
+            for place, (term, _) in enumerate(pairs)
+        ]
+
+    @property
+    def mains(self) -> dict[str, range]:
+        """The places in (1, terms) of the covariates that have their plain main effect."""
+        pairs = zip(self.model, self.term_ranges, strict=True)
+        return {
+            t.factors[0].label: own for t, own in pairs if t.is_main and not t.factors[0].expression
+        }
 
     @property
     def prior_units(self) -> Array:
@@ -159,13 +222,28 @@ class Design(NamedTuple):
         return np.array([sd if each.levels else 1 for each in self.covariates for sd in each.sd])
 
     def decodings(self) -> Iterator[Decoding]:
-        for each, own in zip(self.covariates, self.term_ranges, strict=True):
-            axes = np.diag(self.sd)[own.start - 1 : own.stop - 1]
-            reference, *others = each.levels or (None, None)
+        """Of each main effect's levels, or its linear part."""
+        for term, own in zip(self.model, self.term_ranges, strict=True):
+            if not term.is_main:
+                continue
+            axes, factor = np.diag(self.sd)[own.start - 1 : own.stop - 1], term.factors[0]
+            name, (reference, *others) = (
+                factor.expression or factor.label,
+                factor.levels or (None, None),
+            )
             if reference is not None:
-                yield Decoding(each.name, reference, -axes.sum(axis=0), 1 - sum(each.centre))
-            for level, axis, centre in zip(others, axes, each.centre, strict=True):
-                yield Decoding(each.name, level, axis, centre)
+                yield Decoding(name, reference, -axes.sum(axis=0), 1 - sum(term.centre))
+            for level, axis, centre in zip(others, axes, term.centre, strict=False):
+                yield Decoding(name, level, axis, centre)
+
+    @property
+    def numbers(self) -> dict[str, int]:
+        """The place among the terms of each number that does not change within a subject."""
+        end = len(self.terms) - self.n_varying_terms
+        places = {
+            name: int(axis.argmax()) for name, level, axis, _ in self.decodings() if level is None
+        }
+        return {name: place for name, place in places.items() if place < end}
 
     def check_distinct(self, products: Array, estimates: str, noun: str) -> None:
         """No term may follow from the others. From the weighted sums of products of (1, terms)."""
@@ -181,13 +259,19 @@ class Design(NamedTuple):
     def encode(self, columns: Sequence[Array], needed: Array) -> tuple[dict[str, Array], Array]:
         """A block's columns by subject, and who lacks one. That is an error for the `needed`."""
         given, found = dict(zip(self.names, columns, strict=True)), {}
-        parts = {c: c.encode(given[c.name]) for c in self.covariates if not c.varying}
-        missing = {f"{c.noun} {c.name}": np.isnan(part[:, 0]) for c, part in parts.items()}
-        if parts:
-            found["terms"] = np.nan_to_num(np.hstack(list(parts.values())))
+        values = {c.name: c.values(given[c.name]) for c in self.covariates if not c.varying}
+        missing = {
+            f"{c.noun} {c.name}": np.isnan(values[c.name]) for c in self.covariates if not c.varying
+        }
         if self.weights:
             found["weight"] = given[self.weights].astype(np.float64) / self.weight_unit
             needed = needed & (found["weight"] > 0)
+        if own := [each for each in self.model if not (each.varying or each.role)]:
+            found["terms"] = np.nan_to_num(_columns(own, values, needed), posinf=0, neginf=0)
+        if values and (
+            self.keeps_values or any(t.varying and t.names & values.keys() for t in self.model)
+        ):
+            found["covariates"] = np.column_stack(list(values.values()))
         if self.cluster:
             keys = cluster_keys(given[self.cluster])
             found["cluster"] = np.nan_to_num(keys)
@@ -205,30 +289,85 @@ class Design(NamedTuple):
     ) -> tuple[Block, Array, Array]:
         """See `SubjectColumns`. With `everyone`, the block gets its subjects' records too."""
         pairs = list(zip(self.varying, every.columns.values(), strict=True))
-        whole = carried_forward(every, [each.encode(column, False) for each, column in pairs])
-        terms, records = whole[rows], records_of(every, whole) if everyone else None
+        carried = carried_forward(every, [each.values(column, False) for each, column in pairs])
+        values = dict(zip(self.varying_names, carried.T, strict=True))
+        if block.covariates is not None:
+            values |= zip(dict.fromkeys(self.names), block.covariates[every.owners].T, strict=False)
+        needed, varying = (
+            np.zeros(len(carried), bool),
+            [each for each in self.model if each.varying],
+        )
+        needed[rows] = True
+        whole = _columns(varying, values, needed)
+        terms, records = whole[rows], records_of(every, carried, whole) if everyone else None
         known: Any = np.ones(len(terms), bool)
         left_out = np.zeros(block.n_subjects, bool) if records is None else records.counts == 0
         if left_out.any() or not np.isfinite(terms).all():
-            known = ~np.isnan(terms).any(axis=1)
+            known = ~np.isnan(carried[rows]).any(axis=1)
             for each, column in pairs:
                 sources = in_force(every, is_recorded(column))
-                each.encode(column[sources[rows][known]])  # raises for a new level
+                each.values(column[sources[rows][known]])  # raises for a new level
                 never = every.by_subject(sources >= 0) == 0
                 if not self.drops_missing and ((sources[rows] < 0).any() or never[left_out].any()):
                     raise SoapError(NOT_YET_RECORDED.format(each.name))
             block, terms = block.keep(known), terms[known]
-        return with_changes(block, terms, records), known, left_out
+        averaged = np.array([each.role == "within" for each in varying for _ in each.sd])
+        return with_changes(block, terms, records, averaged), known, left_out
 
     def at(self, given: Mapping[str, Any], others: Array | None = None) -> Array:
-        """The terms of a subject with these covariates. The `others` default to their average."""
-        known = [each.name for each in self.covariates]
+        """The terms of subjects with these covariates, averaged over the cohort's other ones.
+
+        Terms that none of them enters take the `others`, which default to their average.
+        """
+        values = self.values_of(given)
+        x = np.append(1, np.zeros(len(self.terms)) if others is None else others)
+        moved = np.zeros(len(x), bool)
+        for term, own in zip(self.model, self.term_ranges, strict=True):
+            if term.names <= values.keys():
+                term.check_defined(values, np.ones(1, bool))
+            if (columns := term.averaged(values)) is not None:
+                x[own], moved[own] = columns, True
+        if not np.isfinite(x).all():
+            raise SoapError(f"A term of the formula is undefined for given={dict(given)}.")
+        return self._with_products(x[None], moved[None])[0, 1:]
+
+    def what_if(self, block: Block, subjects: Array, times: Array, given: Array) -> Array:
+        """(request, term): their change under `given` (request, covariate), where NaN keeps one."""
+        parts = [] if block.covariates is None else [block.covariates[subjects]]
+        if block.records is not None:
+            parts.append(changes_at(block.records, subjects, times, RECORDED))
+        recorded, names = np.hstack(parts), [each.name for each in self.covariates]
+
+        asked = np.asarray(np.isfinite(given).any(axis=1))
+
+        def terms(values: Array) -> Array:
+            found = _columns(self.model, dict(zip(names, values.T, strict=True)), asked)
+            return np.column_stack([np.ones(len(found)), found])
+
+        old, new = terms(recorded), terms(np.where(np.isnan(given), recorded, given))
+        change = np.nan_to_num(self._with_products(new, new != old) - old)[:, 1:]
+        return np.asarray(change * [each.role != "mean" for each in self.model for _ in each.sd])
+
+    def values_of(self, given: Mapping[str, Any]) -> Values:
+        known = {each.name: each for each in self.covariates}
         if not isinstance(given, Mapping) or set(given) - set(known):
             raise SoapError(f"given must map the model's covariates ({listing(known)}) to values.")
-        terms = np.zeros(len(self.terms)) if others is None else others.copy()
-        for each, own in zip(self.covariates, self.term_ranges, strict=True):
-            if each.name in given:
-                terms[own.start - 1 : own.stop - 1] = each.encode(np.array([given[each.name]]))[0]
-        if not np.isfinite(terms).all():
+        if several := [name for name, value in given.items() if np.ndim(value)]:
+            raise SoapError(f"Here, given takes a single value of {several[0]}.")
+        values = {name: known[name].values(np.array([value])) for name, value in given.items()}
+        if not all(np.isfinite(each).all() for each in values.values()):
             raise SoapError(f"given has a missing value: {dict(given)}.")
-        return terms
+        return values
+
+    def _with_products(self, x: Array, moved: Array) -> Array:
+        """A product follows its parts, unless it was moved itself."""
+        for k, i, j, slope, line in self.products:
+            rows = ~moved[:, k] & (moved[:, i] | moved[:, j])
+            x[rows, k] = slope * x[rows, i] * x[rows, j] + x[rows] @ line
+        return x
+
+
+def _columns(terms: Sequence[Term], values: Values, needed: Array) -> Array:
+    for each in terms:
+        each.check_defined(values, needed)
+    return np.hstack([each.columns(values) for each in terms])

@@ -14,6 +14,8 @@ from soapxr._core.observations import needs_sites
 from soapxr._core.passes import Reducer, over
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
+from soapxr._core.sums import added
+from soapxr._covariates.attendance import POINTS, bridges, counts_of
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects, Smoothed, check_terms, smoothed
 from soapxr._covariates.hypotheses import Tester
@@ -23,7 +25,7 @@ from soapxr._covariates.offset import Offset
 from soapxr._covariates.sandwich import Sandwich
 from soapxr._covariates.scatter import scatter_of
 from soapxr._covariates.standard import standard_contrasts
-from soapxr._covariates.sums import EffectSums, effect_sums, gradient_of, regressors
+from soapxr._covariates.sums import EffectSums, block_sums, effect_sums, gradient_of, regressors
 from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
 from soapxr._types import Array
 
@@ -38,6 +40,8 @@ class Regression(NamedTuple):
     frame: Frame
     spec: Specification  # on the frame's splines
     sums: EffectSums
+    counts: Array  # of each group at each of `count_times`
+    count_times: Array
     unsmoothed: Unsmoothed
     smoothed: Smoothed | None  # None without covariates
     # Where `depends_on_covariance`: gives what that adds to the variance of the gradient.
@@ -56,13 +60,24 @@ def regressed(
 
     Neither `reduce` nor the `sample` has had the effects taken off.
     """
-    basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty)
+    basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty, design)
     effects = np.zeros((basis.size, 0)) if offset.curves is None else offset.curves
     spec = frame.carried(estimate.specification(basis))
     carried = frame.carry @ effects
-    first = sums = effect_sums(reduce, spec, carried)
-    check_terms(sums, design)
-    free = unsmoothed(frame, penalty, sums, now := np.hstack([spec.curves[:, :1], carried]))
+    scheduled = bool(len(frame.visits))
+    times = frame.visits if scheduled else np.linspace(*basis.extent, POINTS)
+    count = partial(counts_of, design, times, scheduled)
+    first, counts = Offset(spec.basis, carried).before(reduce)(
+        partial(_counted, spec, count), _added
+    )
+    if scheduled:  # a baseline's rows were set aside, and nearly everyone has one
+        counts[:, np.flatnonzero(np.isin(times, [each.time for each in penalty.anchors]))] = counts[
+            :, -1:
+        ]
+    check_terms(sums := first, design)
+    prior = bridges(design, counts, frame.at_nodes, scheduled)
+    now = np.hstack([spec.curves[:, :1], carried])
+    free = unsmoothed(frame, penalty, sums, now, design, prior)
     for _ in range(NEWTON_STEPS if needs_sites(sample) else 0):
         # A step errs by about its square over the residuals' deviation.
         errors = np.sqrt(np.abs(np.diag(free.bread)) * spec.residual.total)
@@ -71,16 +86,16 @@ def regressed(
         now = free.curves
         spec = spec._replace(curves=np.hstack([now[:, :1], spec.curves[:, 1:]]))
         sums = effect_sums(reduce, spec, now[:, 1:])
-        free = unsmoothed(frame, penalty, sums, now)
+        free = unsmoothed(frame, penalty, sums, now, design, prior)
     nuisance = None
     if depends_on_covariance(sample):
         fitted = estimate.specification(basis)
         nuisance = partial(added_variance, sample, sums.n_subjects, fitted, penalty, frame, free)
     if not design.terms:
-        return Regression(frame, spec, sums, free, None, nuisance), estimate
+        return Regression(frame, spec, sums, counts, times, free, None, nuisance), estimate
     carry = np.kron(np.eye(len(sums.terms)), frame.carry)
     own = first._replace(normal=carry.T @ first.normal @ carry, gradient=first.gradient @ carry)
-    smooth = smoothed(basis, penalty, own, effects)
+    smooth = smoothed(basis, penalty, own, effects, design)
     if sums is not first:
         # Where all values are censored, the unsmoothed fit runs off to where none of them counts.
         values, axes = np.linalg.eigh(carry.T @ (first.squared - sums.squared) @ carry)
@@ -89,7 +104,20 @@ def regressed(
     hessian = own.normal[: basis.size, : basis.size] + root.T @ root
     gradient = own.normal[: basis.size, basis.size :] @ (effects - smooth.curves).T.ravel()
     mean = estimate.mean + solve(C.T @ hessian @ C, C.T @ gradient)
-    return Regression(frame, spec, sums, free, smooth, nuisance), estimate._replace(mean=mean)
+    return Regression(frame, spec, sums, counts, times, free, smooth, nuisance), estimate._replace(
+        mean=mean
+    )
+
+
+def _counted(
+    spec: Specification, count: Callable[[Block], Array], block: Block
+) -> tuple[EffectSums, Array]:
+    return block_sums(spec, block), count(block)
+
+
+def _added(parts: list[tuple[EffectSums, Array]]) -> tuple[EffectSums, Array]:
+    sums, counts = zip(*parts, strict=True)
+    return added(list(sums)), np.sum(counts, axis=0)
 
 
 def stepped_effects(
@@ -99,6 +127,7 @@ def stepped_effects(
     spec: Specification,
     penalty: Penalty,
     now: Array,
+    design: Design,
 ) -> tuple[Array, float]:
     """A cheap step of the smooth effects, and its root mean square in standard errors.
 
@@ -117,7 +146,7 @@ def stepped_effects(
             ),
             terms=sums.terms * stands_for,
         )
-    curves = smoothed(spec.basis, penalty, sums, now).curves
+    curves = smoothed(spec.basis, penalty, sums, now, design).curves
     step = (curves - now).T.ravel()
     return curves, float(np.sqrt(abs(step @ sums.normal[size:, size:] @ step) / len(step)))
 
@@ -126,7 +155,7 @@ def inferred(
     reduce: Reducer, regression: Regression, design: Design
 ) -> tuple[Inference, Effects | None]:
     """One more pass gives the residuals; clusters of high leverage take another."""
-    frame, spec, sums, free, smooth, nuisance = regression
+    frame, spec, sums, counts, times, free, smooth, nuisance = regression
     spec = spec._replace(curves=np.column_stack([free.curves[:, 0], spec.curves[:, 1:]]))
     reduce = Offset(frame.basis, free.curves[:, 1:]).before(reduce)
     scatter, count = scatter_of(reduce, spec, sums, design.n_clusters), len(sums.terms)
@@ -150,24 +179,31 @@ def inferred(
         df.append(np.where(empty, 0, sandwich.each_df(weights)))
     plain = not (design.cluster or design.weights)
     constant = count - design.n_varying_terms
-    tester = Tester(free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)), constant)
-    by_term = [tester.test(range(k, k + 1)) for k in range(1, count)]
+    parts = free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)), constant
+    by_column, by_term = Tester(*parts, np.eye(count)), Tester(*parts, free.structure.axes)
+    columns, marginal = (
+        [by_column.test(range(k, k + 1)) for k in range(1, count)],
+        any(design.margins),
+    )
     tests = [
-        by_term[own[0] - 1] if len(own) == 1 else tester.test(own) for own in design.term_ranges
+        by_term.test(own) if len(own) > 1 or marginal else columns[own[0] - 1]
+        for own in design.term_ranges
     ]
-    covariance = nodes @ (sandwich.meat + free.vague) @ nodes.T
+    covariance = nodes @ (sandwich.meat + free.vague + free.bridges) @ nodes.T
     inference = Inference(
         frame.visits,
         frame.nodes @ free.curves,
         covariance,
         np.array(df),
         np.array([each.p_value for each in tests]),
+        counts,
+        times,
     )
     if smooth is None:
         return inference, None
     carry = np.kron(np.eye(count), frame.carry)
     covariance = smooth.covariance(carry.T @ sandwich.meat @ carry)
-    return inference, Effects(smooth.curves, covariance, *np.transpose(by_term))
+    return inference, Effects(smooth.curves, covariance, *np.transpose(columns))
 
 
 def _all_censored(sums: EffectSums, x: Array) -> Array:
@@ -193,4 +229,4 @@ def from_sample(
     if share > 0.98:
         return inference
     mean: Array = regression.frame.nodes @ regression.spec.curves[:, :1]
-    return inference._replace(curves=mean, covariance=inference.covariance * share)
+    return Inference(*inference._replace(curves=mean, covariance=inference.covariance * share)[:5])

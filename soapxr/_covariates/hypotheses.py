@@ -35,6 +35,7 @@ class Tester(NamedTuple):
     plain: bool  # whether the units are subjects of equal weight
     scheduled: bool  # without a schedule, the fitted covariance stands in for the pooled one
     n_constant: int  # the mean and the terms that do not change over time, which come first
+    axes: Array  # (column, part): what is tested, which is a column or a term's own part
 
     def test(self, terms: range) -> Test:
         """Tests of ever more shapes, joined by the Cauchy combination of Liu and Xie (2020).
@@ -66,6 +67,8 @@ class Tester(NamedTuple):
     def _shapes(self, terms: range) -> Array:
         """Where everyone is on one treatment, its effect is only the mean curve's misfit."""
         shapes, kept = self.fit.shapes, [0]
+        if self.fit.structure.constant[terms[0]]:
+            return self.fit.structure.level[:, :1]
         if terms[0] < self.n_constant:
             return shapes
         weights = self._weights(terms, shapes)
@@ -78,17 +81,20 @@ class Tester(NamedTuple):
 
     def _weights(self, terms: range, shapes: Array) -> Array:
         """(coefficient, term, shape): on the gradient, for scores that no other term moves."""
-        own = np.isin(range(len(self.sums.terms)), terms)
-        weights = np.kron(np.eye(len(own))[:, own], shapes)
-        others = np.kron(np.eye(len(own))[:, ~own], self.fit.lift)
+        weights, lifts = (
+            np.kron(self.axes[:, terms], shapes),
+            self.fit.structure.lifts(self.fit.lift),
+        )
+        normal, hessian = self.sums.normal, self.fit.hessian
         if terms[0] >= self.n_constant:  # it can mimic any detail of the mean, so that is free
-            size, lift = self.fit.lift.shape
-            others = np.hstack([np.eye(len(others), size), others[:, lift:]])
-            pushed = others.T @ self.sums.normal
-        else:
-            pushed = others.T @ self.fit.hessian
-        if others.size:
-            weights -= others @ (inverse(pushed @ others) @ (pushed @ weights))
+            lifts[0], hessian = np.eye(len(shapes)), normal
+        if own := [
+            np.kron(self.axes[:, [k]], lifts[k]) for k in range(len(lifts)) if k not in terms
+        ]:
+            others = np.hstack(own)
+            weights = weights - others @ (
+                inverse(others.T @ hessian @ others) @ (others.T @ normal @ weights)
+            )
         return weights.reshape(len(weights), len(terms), -1)
 
     def _whitening(self, weights: Array) -> Array:

@@ -21,21 +21,28 @@ class Inference(NamedTuple):
     curves: Array  # (node, 1 + term)
     covariance: Array  # of the curves, one after another
     df: Array  # (standard contrast, node); 0 where a group has no values, NaN without an error
-    p_values: Array  # (covariate)
+    p_values: Array  # for each of `Design.model`
+    # See `attendance`. Formats 5 and 6 have no counts, nor has a plain fit of a large cohort.
+    counts: Array = np.zeros((0, 0))
+    count_times: Array = np.zeros(0)
 
     def value(self, part: Part) -> Array:
         return np.asarray(part[1] @ (self.curves @ part[0]))
 
     def variance(self, parts: Sequence[Part]) -> Array:
         """Of the sum of their values."""
+        return np.asarray(np.maximum(self.between(parts, parts), 0))
+
+    def between(self, parts: Sequence[Part], others: Sequence[Part]) -> Array:
+        """The covariance of two such sums."""
         nodes, count = self.curves.shape
         covariance = self.covariance.reshape(count, nodes, count, nodes)
         total = sum(
             (left @ np.einsum("j,jakb,k->ab", x, covariance, y) * right).sum(axis=1)
             for x, left in parts
-            for y, right in parts
+            for y, right in others
         )
-        return np.asarray(np.maximum(total, 0))
+        return np.asarray(total)
 
     def df_of(self, contrasts: Array, times: Sequence[Array]) -> Array:
         """Of a sum of the standard contrasts, given as multiples, at one or two sets of times.

@@ -1,5 +1,6 @@
 """What a fit says of its covariates, weights and clusters."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ import numpy as np
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
 from soapxr._core.notes import Note
+from soapxr._covariates.design import Design
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.unsmoothed import greville
 from soapxr._errors import DataWarning, SoapError, listing
@@ -43,6 +45,17 @@ def on_varying(names: list[str], early: int) -> Iterator[Note]:
         yield Note(
             "before_first_record",
             f"Left out as they precede a covariate's first record: {early:,} values.",
+        )
+
+
+def on_products(design: Design) -> Iterator[Note]:
+    owners = {k: name for name, own in design.mains.items() for k in own}
+    for k, i, j, *_ in design.products:
+        source = owners[i] if owners[i] == owners[j] else f"{owners[i]} and {owners[j]}"
+        yield Note(
+            "computed_covariate",
+            f"{owners[k]} is computed from {source}, so means and contrasts let it follow, unless "
+            "it is given too. With formula=, tests allow for such a term as well.",
         )
 
 
@@ -105,7 +118,7 @@ def ends_of(values: Array) -> Counter[float]:
 
 
 def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> Iterator[Note]:
-    """A few values that lie beyond a gap wider than the range of all the others."""
+    """A few values beyond a gap wider than the range of the others, or codes beyond their tail."""
     values = np.array(sorted(ends))
     for ordered in (values, values[::-1]):
         for count in range(1, min(ENDS, len(values) - 2 * ENDS) + 1):
@@ -113,7 +126,8 @@ def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> I
             gap, subjects = abs(rest[0] - odd[-1]), sum(ends[each] for each in odd)
             # One subject alone must be far further out, or every skewed covariate would have one.
             ranges = 0.75 if subjects > count else 4
-            if subjects <= COMMON * total and gap > np.ptp(rest) * ranges:
+            coded = subjects > count and _are_codes(odd, rest) and gap > np.ptp(rest[: 2 * ENDS])
+            if subjects <= COMMON * total and (coded or gap > np.ptp(rest) * ranges):
                 yield Note(
                     "placeholder_covariate",
                     f"The covariate {name} is {listing([f'{each:g}' for each in odd])} for "
@@ -123,6 +137,12 @@ def on_placeholders(name: str, ends: Counter[float], total: int, unit: str) -> I
                     DataWarning,
                 )
                 break
+
+
+def _are_codes(odd: Array, rest: Array) -> bool:
+    """Whole negative numbers among positive ones, or such as 99 and 998."""
+    negative = (odd < 0) & (odd == odd.round()) & (rest.min() >= 0)
+    return all(negative | [bool(re.fullmatch("-?9+[789]", f"{each:g}")) for each in odd])
 
 
 def on_empty_cells(

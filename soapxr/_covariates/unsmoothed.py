@@ -16,7 +16,9 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
+from soapxr._covariates.design import Design
 from soapxr._covariates.schedule import Hats, schedule_of
+from soapxr._covariates.structure import Structure
 from soapxr._covariates.sums import EffectSums
 from soapxr._types import Array
 
@@ -37,9 +39,9 @@ class Frame(NamedTuple):
     carry: Array  # (spline, the fit's spline): gives the same values where the subjects are seen
 
     @classmethod
-    def of(cls, basis: Basis, sample: Block, penalty: Penalty) -> Frame:
-        regressors = 1 if sample.terms is None else 1 + sample.terms.shape[1]
-        visits = schedule_of(sample, regressors)
+    def of(cls, basis: Basis, sample: Block, penalty: Penalty, design: Design) -> Frame:
+        regressors = 1 + len(design.terms)
+        visits = schedule_of(sample, int(np.sum(~design.is_constant)))
         if len(visits):
             visits = np.union1d(visits, [anchor.time for anchor in penalty.anchors])
         if not 2 <= len(visits) <= MOST_COEFFICIENTS // regressors - 2:
@@ -66,19 +68,24 @@ class Frame(NamedTuple):
 
 
 class Unsmoothed(NamedTuple):
-    lift: Array  # (spline, shape): the curves that a term may follow
+    structure: Structure
+    lift: Array  # (spline, shape): the curves that a term may follow, unless it is constant
     shapes: Array  # the same in the order of their roughness, as far as the data show them
     curves: Array  # (spline, 1 + term)
     hessian: Array  # the normal matrix with the priors
     bread: Array  # its inverse among those curves
     vague: Array  # the prior that adds to the variance, which the anchors do not
+    bridges: Array  # and another, which stands in for a sparse group's missing values
     null_gradient: Array  # where there are no effects
 
 
-def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> Unsmoothed:
+def unsmoothed(
+    frame: Frame, penalty: Penalty, sums: EffectSums, now: Array, design: Design, bridges: Array
+) -> Unsmoothed:
     """Generalised least squares, from sums about the curves `now` (spline, 1 + term)."""
     basis, (size, count) = frame.basis, now.shape
     anchors, anchored = anchoring(basis, penalty, sums.n_subjects, count)
+    structure = Structure.of(design, sums.terms, basis, sums.pooled, penalty)
     if len(frame.visits):
         lift, prior = frame.nodes.T, VAGUE * np.eye(size)
         bending = np.diff(np.eye(size - 2), 2, axis=0)
@@ -89,23 +96,30 @@ def unsmoothed(frame: Frame, penalty: Penalty, sums: EffectSums, now: Array) -> 
         (bending, slope, _), line = penalty.shape_roots(basis), greville(basis)
         prior = VAGUE * (slope.T @ slope + 1e-3 * np.eye(size))
         prior += BENDING * bending.T @ bending / (size - 3) ** 3
-        most = max(int(SHAPES * (sums.n_values / count) ** (1 / 3)), FEWEST_SHAPES)
+        most = max(
+            int(SHAPES * (sums.n_values / np.count_nonzero(~structure.constant)) ** (1 / 3)),
+            FEWEST_SHAPES,
+        )
         shown, shapes = _by_roughness(sums.pooled, bending.T @ bending)
         shapes = shapes[:, : min(max(np.count_nonzero(shown > 0.01), 1), most)]
         lift = _by_roughness(sums.pooled + anchors, bending.T @ bending)[1]
         lift = lift[:, : most + len(penalty.anchors)]
     shapes[:, :2] = np.column_stack([np.ones(size), line])[:, : shapes.shape[1]]
 
-    vague = np.kron(np.eye(count), prior)
-    exact = EXACT * np.kron(np.eye(count), anchors)
-    hessian, lifts = sums.normal + vague + exact, np.kron(np.eye(count), lift)
+    metric, varies = structure.metric, ~structure.constant
+    vague = np.kron(structure.root[varies].T @ structure.root[varies], prior)
+    vague += np.kron(
+        structure.root[~varies].T @ structure.root[~varies], VAGUE / size * np.eye(size)
+    )
+    hessian = sums.normal + vague + bridges + EXACT * np.kron(metric, anchors)
+    lifts = np.kron(structure.axes, np.eye(size)) @ linalg.block_diag(*structure.lifts(lift))
     bread = lifts @ inverse(lifts.T @ hessian @ lifts, 1e-15) @ lifts.T
     # The mean is corrected, so it keeps any finer detail; the effects start from zero.
     start = now * (np.arange(count) == 0)
     gradient = sums.gradient + sums.normal @ (now - start).T.ravel()
-    pull = EXACT * (anchored - anchors @ start).T.ravel()
+    pull = EXACT * ((anchored - anchors @ start) @ metric).T.ravel()
     curves = start + (bread @ (gradient + pull)).reshape(count, size).T
-    return Unsmoothed(lift, shapes, curves, hessian, bread, vague, gradient)
+    return Unsmoothed(structure, lift, shapes, curves, hessian, bread, vague, bridges, gradient)
 
 
 def anchoring(basis: Basis, penalty: Penalty, n_subjects: float, count: int) -> tuple[Array, Array]:

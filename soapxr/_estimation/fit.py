@@ -8,6 +8,7 @@ import xarray as xr
 from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._core.notes import warn_of
 from soapxr._covariates.coding import Coding, coding_of
+from soapxr._covariates.formula import NO_FORMULA, read_formula
 from soapxr._driver.driver import Checkpoint, Driver, driving
 from soapxr._engine.graph import Blocks
 from soapxr._errors import naming
@@ -31,10 +32,10 @@ def fit_each(
     first, fits = next(iter(variables.values())), []
     for options in variables.values():
         check_options(options, several)
-    columns = first.covariates, first.weights, first.cluster
-    coding = coding_of(
-        ds, list(variables), *columns, first.missing_covariates == "drop", first.persist
-    )
+    formula = NO_FORMULA if first.formula is None else read_formula(first.formula)
+    columns = first.covariates or formula.names, first.weights, first.cluster
+    drop = first.missing_covariates == "drop"
+    coding = coding_of(ds, list(variables), *columns, drop, first.persist, formula=formula)
     for place, (name, options) in enumerate(variables.items(), 1):
         own = checkpoint.beside(f".{place}") if checkpoint and place > 1 else checkpoint
         with naming(name) if several else nullcontext():
@@ -77,7 +78,7 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         smoothing=result.smoothing,
         curve_covariance=result.curve_covariance,
         row_filter=run.row_filter,
-        design=coding.design,
+        design=survey.coding.design,
         effects=final.effects,
         inference=final.inference,
         plausible=reporting.plausible,

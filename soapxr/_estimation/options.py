@@ -44,6 +44,7 @@ class Options:
     bounds: Any
     detection_limits: Any
     covariates: Any
+    formula: str | None
     weights: str | None
     cluster: str | None
     missing_covariates: str
@@ -102,6 +103,8 @@ class Options:
                     f"{name} must be the name of a variable with one value per subject."
                 )
         check_choice("missing_covariates", self.missing_covariates, get_args(MissingCovariates))
+        if names and self.formula is not None:
+            raise SoapError("Give either covariates or formula. A formula's + adds a covariate.")
         self.covariates = names
 
     def _check_smoothing(self) -> None:

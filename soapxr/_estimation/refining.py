@@ -47,7 +47,7 @@ class Refinement(NamedTuple):
 
 
 def called_for(
-    reduce: Reducer, sample: Block, run: Run, result: EstimatorResult
+    reduce: Reducer, sample: Block, run: Run, result: EstimatorResult, constant: Array
 ) -> Refinement | None:
     """The basis with the best AIC among those that gain significantly. `reduce` has all rows."""
     old, terms = run.basis, 0 if run.effects is None else run.effects.shape[1]
@@ -81,6 +81,7 @@ def called_for(
     # A needless spline hardly harms an effect, whose penalty is tuned, so AIC decides, corrected
     # for the number of effects. The mean needs a significant test.
     significant = aic_gain > 2 * np.log(max(terms, 1)) + 1e-6
+    significant[:, constant] = False
     tails = special.chdtrc(df[:, 0], gains[:, 0])
     significant[:, 0] = tails * len(bases) < SIGNIFICANCE
     if not significant.any():

@@ -17,8 +17,9 @@ from soapxr._core.penalty import Anchor, Penalty
 from soapxr._core.specification import Residual, Specification, StudentT
 from soapxr._core.transform import TRANSFORMS, Transform
 from soapxr._covariates.baseline import Baseline
-from soapxr._covariates.design import Covariate, Design
+from soapxr._covariates.design import Covariate, Design, Product
 from soapxr._covariates.offset import Offset
+from soapxr._covariates.terms import Factor, Term
 from soapxr._driver.driver import Descents, VectorState
 from soapxr._driver.secant import Secant
 from soapxr._estimation.calibration import Calibration, NoiseDistribution
@@ -38,8 +39,11 @@ KEYS: dict[type, str] = {
     Basis: "breaks support=extent scale",
     Residual: "noise variances ranges",
     Specification: "basis curves residual",
-    Covariate: "name levels centre spread=sd varying",
-    Design: "covariates weights weight_unit cluster n_clusters drops_missing",
+    Covariate: "name levels centre spread=sd varying pair",
+    Factor: "label expression levels expansion size knots",
+    Term: "factors constant varying role centre sd averages",
+    Product: "place first second slope line",
+    Design: "covariates weights weight_unit cluster n_clusters drops_missing formula products",
     OutlierDetector: "spec transform least far cut persistence usual",
     Group: "name direction cut",
     SharedExtremes: "group times values place n_subjects certain",

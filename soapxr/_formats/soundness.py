@@ -21,8 +21,12 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
 from soapxr._core.specification import Residual, Specification
-from soapxr._covariates.design import Covariate
+from soapxr._covariates.design import Covariate, Design
+from soapxr._covariates.formula import MOST_COLUMNS, MOST_FACTORS
+from soapxr._covariates.groups import groups_of
+from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
+from soapxr._covariates.terms import Factor, Term
 from soapxr._driver.driver import Descents
 from soapxr._errors import SoapError
 from soapxr._estimation.calibration import LEVELS, Calibration
@@ -130,20 +134,66 @@ def _covariate(covariate: Covariate) -> bool:
     return len(covariate.terms) == len(covariate.centre) == len(covariate.sd)
 
 
+def _factor(factor: Factor) -> bool:
+    """Asking for its names refuses an expression that is more than arithmetic."""
+    if not factor.expansion:
+        return bool(factor.names)
+    count = factor.n_knots if 0 < factor.size <= MOST_COLUMNS else -1
+    return bool(factor.names) and _fits(factor.knots, count) and _positive(*np.diff(factor.knots))
+
+
+def _term(term: Term) -> bool:
+    if not 0 < len(term.factors) <= MOST_FACTORS:
+        return False
+    sizes = np.array([len(each.labels) for each in term.factors])
+    parts = zip(term.averages, term.subsets, strict=True)
+    averages = all(_fits(own, sizes[list(subset)].prod()) for own, subset in parts)
+    return averages and _fits([term.centre, term.sd], 2, sizes.prod()) and _positive(*term.sd)
+
+
+def _design(design: Design) -> bool:
+    """The terms must be those that the covariates give, in the order that blocks have them."""
+    levels, count = {each.name: each.levels for each in design.covariates}, 1 + len(design.terms)
+    varying = [
+        bool(each.names & set(design.varying_names)) and each.role != "mean"
+        for each in design.model
+    ]
+    factors = [factor for each in design.model for factor in each.factors]
+    twins = [[each.sd for each in design.model if each.role == role] for role in ("within", "mean")]
+    return (
+        {name for each in factors for name in each.names} == set(levels)
+        and all(levels[name] == each.levels for each in factors for name in each.names)
+        and [each.varying for each in design.model] == varying == sorted(varying)
+        and twins[0] == twins[1]
+        and all(
+            each.role in (("", "within") if each.varying else ("", "mean")) for each in design.model
+        )
+        and all(0 < min(p[:3]) <= max(p[:3]) < count == len(p.line) for p in design.products)
+    )
+
+
 def _calibration(found: Calibration) -> bool:
     usual = np.shape(Calibration._field_defaults["slopes"])
     return found.below.shape == found.above.shape == LEVELS.shape and found.slopes.shape == usual
 
 
+def _counted(inference: Inference, design: Design) -> bool:
+    times = inference.count_times
+    return not inference.counts.size or _fits(
+        inference.counts, len(groups_of(design)), len(times) + 1
+    )
+
+
 def _fit(fitted: VariableFit) -> bool:
     size, rank = fitted.basis.size, fitted.estimate.rank
-    terms = sum(len(covariate.terms) for covariate in fitted.design.covariates)
+    terms = len(fitted.design.terms)
     shapes = [
         _fits(fitted.score_mean, rank),
         _are_curves(fitted.estimate.components, fitted.basis),
         _are_curves(fitted.reported.components, fitted.basis),
         fitted.curve_covariance.shape == (size * (rank + 1),) * 2,
         fitted.history.shape[1:] == (3,),
+        fitted.inference is None or _counted(fitted.inference, fitted.design),
         fitted.effects is None or _fits(fitted.effects.curves, size, terms),
         fitted.effects is None or fitted.effects.covariance.shape == (size * terms,) * 2,
     ]
@@ -222,6 +272,9 @@ RULES: dict[type, Callable[[Any], bool]] = {
     Specification: lambda found: _are_curves(found.curves, found.basis),
     Offset: lambda found: _are_curves(found.curves, found.basis),
     Covariate: _covariate,
+    Factor: _factor,
+    Term: _term,
+    Design: _design,
     Calibration: _calibration,
     FollowUp: lambda found: found.started.shape == found.ended.shape == (2, *found.times.shape),
     VariableFit: _fit,

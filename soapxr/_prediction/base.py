@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._covariates.design import Design
 from soapxr._covariates.matching import complete
 from soapxr._engine.graph import Blocks
 from soapxr._prediction.grid import Cohort, MatchedCohort
@@ -43,9 +44,9 @@ class ModelBase:
         """Whether the fit, of every variable, met its tolerance within ``max_passes``."""
         return all(fitted.converged for fitted in self._fits)
 
-    def _blocks(self, ds: Cohort, cells_per_subject: int) -> Blocks:
+    def _blocks(self, ds: Cohort, cells_per_subject: int, design: Design | None = None) -> Blocks:
         cells = cells_per_subject + self._whole.correlation.size
-        return MatchedCohort.of(self._fits, ds).blocks(self._fits, cells)
+        return MatchedCohort.of(self._fits, ds).blocks(self._fits, cells, design)
 
     def _as_fitted(self, ds: Cohort) -> MatchedCohort:
         """For plots and reports: without the subjects that the model can say nothing about."""

@@ -131,13 +131,13 @@ class CurvePosterior:
         return np.asarray(curves + np.einsum("itk,tk->it", changes, effects))
 
     def what_if(self, subjects: Array, times: Array, given: Array) -> Array | float:
-        """What these varying terms add in place of the recorded ones. NaN keeps the record."""
-        if self.raw.records is None:
+        """What these covariates add in place of the recorded ones. NaN keeps the record."""
+        if not given.size:
             return 0.0
-        count = given.shape[1]
-        recorded = self.terms[subjects, -count:] + changes_at(self.raw.records, subjects, times)
-        effects = self.fitted.basis.evaluate(times, self.fitted.effect_curves[:, -count:])
-        return np.asarray((np.nan_to_num(given - recorded) * effects).sum(axis=1))
+        effects = self.fitted.basis.evaluate(times, self.fitted.effect_curves)
+        return np.asarray(
+            (self.fitted.design.what_if(self.raw, subjects, times, given) * effects).sum(axis=1)
+        )
 
     def best_on(self, times: Array, splines: Array) -> Array:
         """(subject, time) on the fit's scale: equation 11, within the subject's limits."""

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, overload
+from functools import partial
+from typing import Any, get_args, overload
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
-from scipy.interpolate import make_interp_spline
 
-from soapxr._core.intervals import BOUNDS
 from soapxr._covariates.design import Covariate
-from soapxr._covariates.inference import Inference
 from soapxr._covariates.results import effect_curves
-from soapxr._covariates.standard import amounts, standard_contrasts
-from soapxr._errors import SoapError, check_between, check_flag, listing
-from soapxr._estimation.fitted import VariableFit
+from soapxr._errors import SoapError, check_choice, check_flag, listing
+from soapxr._prediction.adjusted import (
+    Given,
+    Listed,
+    Timing,
+    contrasts,
+    inference_of,
+    mean_band,
+    smooth_mean,
+)
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.grid import Grid
-from soapxr._prediction.units import curve_in_units, delta_weights, in_units
-from soapxr._types import Array, Outside
-
-Given = Mapping[str, Any]
+from soapxr._types import Adjustment, Outside, Over
 
 
 class Means(ModelBase):
@@ -35,6 +35,8 @@ class Means(ModelBase):
         *,
         given: Given | None = ...,
         level: None = ...,
+        since: Any = ...,
+        over: Over | None = ...,
         outside: Outside = ...,
     ) -> xr.DataArray: ...
     @overload
@@ -45,6 +47,8 @@ class Means(ModelBase):
         *,
         given: Given | None = ...,
         level: float,
+        since: Any = ...,
+        over: Over | None = ...,
         outside: Outside = ...,
     ) -> xr.Dataset: ...
     def mean(
@@ -54,6 +58,8 @@ class Means(ModelBase):
         *,
         given: Given | None = None,
         level: float | None = None,
+        since: Any = None,
+        over: Over | None = None,
         outside: Outside = "clamp",
     ) -> xr.DataArray | xr.Dataset:
         """Return the population mean curve, or the mean of a group with its confidence interval.
@@ -71,10 +77,17 @@ class Means(ModelBase):
             The order of the derivative with respect to time, from 0 to 3. For calendar time,
             derivatives are per day.
         given : dict, optional
-            Values at which to fix covariates, such as ``{"arm": "drug"}``. Other covariates are
-            held at the cohort's average.
+            Values at which to fix covariates, such as ``{"arm": "drug"}``. The mean is averaged
+            over the cohort's other covariates. A list of values adds a dimension of that name.
         level : float, optional
             The confidence level of pointwise intervals, such as 0.95. By default there are none.
+        since : scalar, optional
+            A time, such as 0. The result is then the change from that time, which under a log
+            transform is a ratio.
+        over : {"mean", "slope"}, optional
+            Gives one figure for the ``times``: their average, or the least-squares slope through
+            them. Under a log transform these are a geometric mean, and a ratio per unit of time.
+            The default times are then those of ``contrast``.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times and
@@ -84,7 +97,11 @@ class Means(ModelBase):
         -------
         xarray.DataArray or xarray.Dataset
             The curve, with the dimension ``time``. A ``JointModel`` gives ``(variable, time)``.
-            With a ``level``, a Dataset of ``estimate``, ``lower`` and ``upper``.
+            With a ``level``, a Dataset of ``estimate``, ``lower``, ``upper``, ``standard_error``,
+            the degrees of freedom ``df``, and ``n``. That is the number of the group's subjects
+            with a value at the visit, or without a schedule of visits, under follow-up. It is NaN
+            for a group of two covariates that no term crosses. The estimate is NaN at a time when
+            the group has no values.
 
         Examples
         --------
@@ -93,17 +110,14 @@ class Means(ModelBase):
         >>> model.mean([0.25, 0.5, 0.75]).shape
         (3,)
         """
-        grid, found = Grid(self._fitted, times, outside), []
-        if level is not None:
-            bands = [mean_band(f, grid, derivative, given or {}, level) for f in self._fits]
-            return self._scaled(self._stacked(bands))
-        for fitted in self._fits:
-            mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given or {})
-            curve = [each @ mean for each in grid.derivatives(derivative, fitted)]
-            values = curve_in_units(fitted.row_filter, curve)
-            attrs = None if derivative else fitted.labels
-            found.append(xr.DataArray(values, grid.coords, "time", "mean", attrs))
-        return self._scaled(self._stacked(found))
+        times = self._usual_times(since, over) if times is None and over else times
+        timing = Timing(Grid(self._fitted, times, outside), since, over, derivative)
+        listed = Listed.of({} if given is None else given)
+        of_group: Any = smooth_mean if level is None else partial(mean_band, level=level)
+        found = [
+            listed.joined([of_group(f, timing, *g) for g in listed.groups]) for f in self._fits
+        ]
+        return self._stacked(found) if timing.is_change else self._scaled(self._stacked(found))  # type: ignore[no-any-return]
 
     def contrast(
         self,
@@ -113,19 +127,22 @@ class Means(ModelBase):
         since: Any = None,
         level: float = 0.95,
         *,
+        over: Over | None = None,
+        adjust: Adjustment | None = None,
         outside: Outside = "clamp",
     ) -> xr.Dataset:
         """Compare the means of two groups at given times.
 
         The estimates are not smoothed. At a scheduled visit they stand in for those of a mixed
         model for repeated measures (MMRM). Standard errors come from the bias-reduced sandwich
-        (CR2), with Satterthwaite's degrees of freedom. No p value is adjusted for multiplicity.
+        (CR2), with Satterthwaite's degrees of freedom.
 
         Parameters
         ----------
         given : dict
-            The covariates of the first group, such as ``{"arm": "drug"}``. A covariate that a group
-            does not name is held at the cohort's average.
+            The covariates of the first group, such as ``{"arm": "drug"}``. A group is averaged
+            over the covariates that it does not name. A list of values adds a dimension of that
+            name, and lists for one covariate in both groups are paired.
         reference : dict
             The covariates of the group that it is compared with, such as ``{"arm": "placebo"}``.
         times : array-like, optional
@@ -135,6 +152,12 @@ class Means(ModelBase):
             A time, such as 0. The groups' changes from that time are then compared.
         level : float, default 0.95
             The confidence level of the pointwise intervals.
+        over : {"mean", "slope"}, optional
+            Gives one figure for the ``times``: the average contrast, or the least-squares slope
+            through the contrasts. By default, an average leaves out the baseline and ``since``.
+        adjust : {"dunnett", "holm"}, optional
+            Makes the p values and intervals hold for all the listed comparisons together, at each
+            time and for each variable. Holm's p values come with Bonferroni's intervals.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times.
@@ -143,10 +166,11 @@ class Means(ModelBase):
         Returns
         -------
         xarray.Dataset
-            ``estimate``, ``standard_error``, ``lower``, ``upper``, ``p_value`` and the degrees of
-            freedom ``df``, with the dimension ``time``. A ``JointModel`` gives ``(variable,
-            time)``. The coordinate ``scale`` is ``"difference"``, in the variable's own units, or
-            under a log transform ``"ratio"``.
+            ``estimate``, ``standard_error``, ``lower``, ``upper``, ``p_value``, the degrees of
+            freedom ``df``, and the groups' sizes ``n`` and ``n_reference`` as in ``mean``, with the
+            dimension ``time``. A ``JointModel`` gives ``(variable, time)``. The coordinate
+            ``scale`` is ``"difference"``, in the variable's own units, or under a log transform
+            ``"ratio"``. The estimate is NaN at a time when either group has no values.
 
         See Also
         --------
@@ -162,24 +186,28 @@ class Means(ModelBase):
         'difference'
         """
         self._need_covariates()
-        times = self._visits() if times is None else times
-        grid, start = Grid(self._fitted, times, outside), None
-        if since is not None:
-            start = Grid(self._fitted, since, "nan")
-            if len(start.times) != 1 or not start.domain.usable(start.times).all():
-                ends = " to ".join(map(self._fitted.time_scale.text, self._fitted.domain))
-                raise SoapError(f"since must be a single time within the fitted times, {ends}.")
-        found = [contrast(f, grid, start, given, reference, level) for f in self._fits]
+        check_choice("adjust", adjust, (None, *get_args(Adjustment)))
+        times = self._usual_times(since, over) if times is None else times
+        timing, listed = (
+            Timing(Grid(self._fitted, times, outside), since, over),
+            Listed.of(given, reference),
+        )
+        found: list[xr.Dataset] = [
+            listed.joined(contrasts(f, timing, listed.groups, level, adjust)) for f in self._fits
+        ]
         return self._stacked(found)
 
     def tests(self) -> pd.DataFrame:
-        """Test each covariate for an effect at any time, with all levels of a factor at once.
+        """Test each term for an effect at any time, with all levels of a factor at once.
+
+        A term that is part of an interaction is tested for its average effect in the cohort, so no
+        test depends on a reference level or on where a number is 0.
 
         Returns
         -------
         pandas.DataFrame
-            One row for each covariate, or in a ``JointModel`` for each variable and covariate.
-            ``df`` is the number of terms that are tested together, and ``p_value`` is for the
+            One row for each covariate or term, and in a ``JointModel`` for each variable too.
+            ``df`` is the number of columns that are tested together, and ``p_value`` is for the
             hypothesis that none of them has an effect at any time.
 
         See Also
@@ -195,8 +223,9 @@ class Means(ModelBase):
         2
         """
         self._need_covariates()
-        index = pd.Index(self.covariates, name="covariate")
-        df = [len(each.terms) for each in self._fitted.design.covariates]
+        design = self._fitted.design
+        names, df = [each.name for each in design.model], [len(each.sd) for each in design.model]
+        index = pd.Index(names, name="term" if design.formula else "covariate")
         tables = [
             pd.DataFrame({"df": df, "p_value": inference_of(each).p_values}, index, copy=True)
             for each in self._fits
@@ -292,6 +321,18 @@ class Means(ModelBase):
             found.append(xr.DataArray(counts, grid.coords, "time", "support"))
         return self._stacked(found)
 
+    def _usual_times(self, since: Any, over: str | None) -> Any:
+        """An average leaves out the visits at which a contrast is zero by definition."""
+        if not all(each.inference for each in self._fits):
+            return None
+        if (visits := self._visits()) is None or over != "mean":
+            return visits
+        scale, filters = self._fitted.time_scale, [each.row_filter for each in self._fits]
+        fixed = [time for each in filters for time, _ in each.fixed]
+        fixed += [baseline.window[0] for each in filters for baseline in each.baselines]
+        fixed += [] if since is None else list(scale.numbers(since))
+        return visits[~np.isin(scale.numbers(visits), fixed)]
+
     def _visits(self) -> Any:
         """Of all variables, or None if one had no schedule."""
         visits = [inference_of(each).visits for each in self._fits]
@@ -309,103 +350,4 @@ class Means(ModelBase):
 
     def _need_covariates(self) -> None:
         if not self.covariates:
-            raise SoapError("This model has no covariates. Name them in fit(covariates=[...]).")
-
-
-def inference_of(fitted: VariableFit) -> Inference:
-    if fitted.inference is None:
-        cause = (
-            "A model saved by an earlier release" if fitted.estimator.shrinks else "Least squares"
-        )
-        raise SoapError(
-            f"{cause} has no contrasts, no tests of whole factors and no interval for the mean. "
-            "Fit the model again, with the default method."
-        )
-    return fitted.inference
-
-
-def _on_nodes(fitted: VariableFit, grid: Grid, derivative: int = 0) -> list[Array]:
-    """As `Grid.derivatives`, for the nodes of the unsmoothed curves."""
-    splines, visits = grid.derivatives(derivative, fitted), inference_of(fitted).visits
-    if not len(visits):
-        return splines
-    lines = make_interp_spline(visits, np.eye(len(visits)), 1)
-    times = np.clip(grid.times, *visits[[0, -1]])
-    inside = (times == grid.times)[:, None]
-    return [
-        lines(times, nu=min(k, 1)) * (k < 2) * (inside | (k == 0)) * fitted.basis.scale
-        + 0 * each[:, :1]
-        for k, each in enumerate(splines)
-    ]
-
-
-def _df(fitted: VariableFit, given: Given, other: Given | None, times: list[Array]) -> Array:
-    contrasts = np.array(list(standard_contrasts(fitted.design).values()))
-    contrasts = contrasts * amounts(fitted.design, given, other)[:, None]
-    return inference_of(fitted).df_of(contrasts, times)
-
-
-def _quantile(df: Array, level: float) -> Array:
-    return np.asarray(special.stdtrit(df, (1 + check_between("level", level, 0, 1)) / 2))
-
-
-def mean_band(
-    fitted: VariableFit, grid: Grid, derivative: int, given: Given, level: float
-) -> xr.Dataset:
-    inference, row_filter = inference_of(fitted), fitted.row_filter
-    x = np.append(1, fitted.design.at(given))
-    nodes = _on_nodes(fitted, grid, derivative)
-    df = _df(fitted, given, None, nodes[:1])
-    curve = [np.where(df == 0, np.nan, inference.value((x, each))) for each in nodes]
-    estimate, t = curve_in_units(row_filter, curve), _quantile(df, level)
-    if derivative:  # by the delta method
-        weights = np.einsum("kt,ktj->tj", delta_weights(row_filter, curve), np.array(nodes))
-        half = t * np.sqrt(inference.variance([(x, weights)]))
-        bounds = estimate - half, estimate + half
-    else:
-        half = t * np.sqrt(inference.variance([(x, nodes[0])]))
-        bounds = in_units(row_filter, curve[0] - half), in_units(row_filter, curve[0] + half)
-    attrs = {} if derivative else fitted.labels
-    columns = zip(BOUNDS, (estimate, *bounds), strict=True)
-    return xr.Dataset({name: ("time", values, attrs) for name, values in columns}, grid.coords)
-
-
-def contrast(
-    fitted: VariableFit, grid: Grid, since: Grid | None, given: Given, other: Given, level: float
-) -> xr.Dataset:
-    inference, design, transform = inference_of(fitted), fitted.design, fitted.row_filter.transform
-    first, second = (np.append(1, design.at(each)) for each in (given, other))
-    if np.array_equal(first, second):
-        raise SoapError(f"The two sides of the contrast are the same: {dict(given)}.")
-    times = _on_nodes(fitted, grid)
-    if since is not None:
-        times.append(np.broadcast_to(_on_nodes(fitted, since)[0], times[0].shape))
-    estimate, parts = np.zeros(len(grid.times)), []
-    for nodes, sign in zip(times, (1, -1), strict=False):
-        if transform.name != "sqrt":
-            parts.append((sign * (first - second), nodes))
-            estimate += inference.value(parts[-1])
-            continue
-        # A difference of roots means little, so the medians are compared, by the delta method.
-        for x, side in ((first, sign), (second, -sign)):
-            root = inference.value((x, nodes))
-            estimate += side * transform.back(root)
-            parts.append((side * x, nodes * transform.back(root, 1)[:, None]))
-    error, df = np.sqrt(inference.variance(parts)), _df(fitted, given, other, times)
-    # At a time that defines the baseline, or at `since`, there is nothing to test.
-    typical = np.median(np.diag(inference.covariance)) ** 0.5 * fitted.basis.scale
-    exact = error < 1e-4 * typical * np.abs(first - second).max()
-    estimate[exact & (abs(estimate) < 1e-2 * typical)], error[exact] = 0, 0
-    estimate[df == 0], error[~(df > 0)], df[df == 0] = np.nan, np.nan, np.nan
-    p_value = 2 * special.stdtr(df, -abs(estimate) / np.where(exact, np.nan, error))
-    half = _quantile(df, level) * error
-    lower, upper = estimate - half, estimate + half
-    ratio = transform.name == "log"
-    if ratio:
-        estimate, lower, upper = map(transform.back, (estimate, lower, upper))
-        error = error * estimate
-    units = {} if ratio else {key: text for key, text in fitted.labels.items() if key == "units"}
-    values = {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
-    columns = {name: ("time", each, units) for name, each in values.items()}
-    columns |= {"p_value": ("time", p_value, {}), "df": ("time", df, {})}
-    return xr.Dataset(columns, grid.coords | {"scale": "ratio" if ratio else "difference"})
+            raise SoapError("This model has no covariates. Give fit covariates=[...] or a formula.")

@@ -15,7 +15,7 @@ from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Cohort, columns_for
 from soapxr._prediction.model import Curves, FittedModel
-from soapxr._prediction.requests import given_terms, read_requests, variables_asked
+from soapxr._prediction.requests import columns_asked, given_values, read_requests, variables_asked
 from soapxr._prediction.units import half_width, in_units
 from soapxr._types import Array, Outside
 
@@ -37,9 +37,9 @@ class Predictions(ModelBase):
         at : pandas.DataFrame or xarray.Dataset
             A table with the columns ``subject`` and ``time``, or a cohort. Times are on the model's
             time scale, or are dates, which are converted through each subject's origin. A column
-            for a covariate that changes over time asks what the value would be with that covariate
-            at that time; an empty cell keeps the recorded one. For a ``JointModel``, a column
-            ``variable`` names the one variable to predict in each row.
+            for a covariate asks what the value would be with that covariate at that time; an empty
+            cell keeps the recorded one. For a ``JointModel``, a column ``variable`` names the one
+            variable to predict in each row.
         level : float, optional
             The coverage of a prediction interval, such as 0.9, which includes the measurement
             noise. By default there is no interval.
@@ -69,10 +69,11 @@ class Predictions(ModelBase):
         (2,)
         """
         model, first, names = self._whole, self._fitted, columns_for(level)
-        domain, blocks = Domain(first, outside), self._blocks(ds, 1)
+        domain, changed = Domain(first, outside), columns_asked(at, first.design)
+        blocks = self._blocks(ds, 1, first.design.for_results._replace(keeps_values=bool(changed)))
         positions, times, shown = read_requests(blocks.cohort, at, first.time_scale)
         domain.usable(times)  # warns or raises now, even if the result is lazy
-        given = given_terms(at, first.design, len(times))
+        given = given_values(changed, first.design, len(times))
         coords = {"subject": ("row", blocks.ids[positions].to_numpy()), "time": ("row", shown)}
         places = None if model.indexer else variables_asked(at, self.variables)
         if places is None:

@@ -15,21 +15,35 @@ from soapxr._errors import SoapError, listing
 from soapxr._types import Array
 
 
-def given_terms(at: Any, design: Design, count: int) -> Array:
-    """(row, term): the covariates that change over time; NaN where `at` does not give them."""
-    at = to_dataframe(as_cohort(at)) if design.varying and _is_cohort(at) else at
+def columns_asked(at: Any, design: Design) -> dict[str, Any]:
+    """The columns of `at` that ask what if a covariate had another value.
+
+    A cohort's constant covariates describe its subjects, and ask nothing.
+    """
+    covariates = design.varying if _is_cohort(at) else design.covariates
+    if not covariates or not isinstance(at, pd.DataFrame | xr.Dataset):
+        return {}
+    at = to_dataframe(as_cohort(at)) if _is_cohort(at) else at
     # As in the readers, a name's case counts only where it has to.
-    columns = list(at.variables if isinstance(at, xr.Dataset) else at) if design.varying else []
+    columns = list(at.variables if isinstance(at, xr.Dataset) else at)
     names = {str(n).casefold(): n for n in columns} | {n: n for n in columns}
+    found = {
+        each.name: names.get(each.name, names.get(each.name.casefold())) for each in covariates
+    }
+    return {name: at[own] for name, own in found.items() if own is not None}
+
+
+def given_values(asked: dict[str, Any], design: Design, count: int) -> Array:
+    """(row, covariate), with NaN where one is not given; without columns if none is."""
     parts = [
-        each.encode(_plain(at[name], each))
-        if (name := names.get(each.name, names.get(each.name.casefold()))) is not None
-        else np.full((count, len(each.terms)), np.nan)
-        for each in design.varying
+        each.values(_plain(asked[each.name], each))
+        if each.name in asked
+        else np.full(count, np.nan)
+        for each in (design.covariates if asked else ())
     ]
     if any(len(part) != count for part in parts):
         raise SoapError("In at, a covariate must have one value for each row.")
-    return np.hstack([np.zeros((count, 0)), *parts])
+    return np.column_stack([np.zeros((count, 0)), *parts])
 
 
 def _plain(column: Any, covariate: Covariate) -> Array:

@@ -45,6 +45,8 @@ def of_variable(model: VariableResults) -> Summary:
         serial_sd += " days" if scale.calendar else f" {scale.unit}" if scale.unit else ""
     outcome = "converged" if model.converged else "NOT converged"
     tests = zip(fitted.design.terms, fitted.effects.p_values if fitted.effects else [], strict=True)
+    if fitted.design.formula:  # a column's own test would depend on the coding of the others
+        tests = zip(model.tests().index, model.tests()["p_value"], strict=True)
     return f"SoapModel of {model.variable}", _present(
         ("data", f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}"),
         ("domain", domain),
@@ -55,6 +57,7 @@ def of_variable(model: VariableResults) -> Summary:
         ("noise sd", f"{noise**0.5:.4g}"),
         ("serial sd", serial_sd),
         ("fit", f"{model.method}, {outcome} after {len(model.history)} passes"),
+        ("formula", (fitted.options or {}).get("formula")),
         *(("effect", f"{term}: p = {p:.2g}") for term, p in tests),
         ("weights", fitted.design.weights),
         ("cluster", fitted.design.cluster),
@@ -71,7 +74,7 @@ def of_variables(joint: JointResults) -> Summary:
         parts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
     return f"JointModel of {len(parts)} variables", _present(
         ("domain", _period(first.time_scale, first.domain)),
-        ("covariates", ", ".join(joint.covariates)),
+        ("covariates", (first.options or {}).get("formula") or ", ".join(joint.covariates)),
         ("weights", first.design.weights),
         ("cluster", first.design.cluster),
         *parts,

@@ -13,6 +13,7 @@ from soapxr._cohort.watch import unchanged
 from soapxr._core.block import Block
 from soapxr._core.notes import Note, warn_of
 from soapxr._covariates.coding import coding_of
+from soapxr._covariates.formula import Formula
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
 from soapxr._errors import SoapError, check_flag
@@ -129,6 +130,11 @@ def _check_model(model: FittedModel, entry: str | None) -> None:
     if not (first.estimator.shrinks and first.serial_in_curves):
         cause = "A model saved in formats 1 to 3" if first.estimator.shrinks else "Least squares"
         raise SoapError(f"{cause} has no survival model. Fit again, with the default method.")
+    if any(each.role for each in first.design.model):
+        raise SoapError(
+            "A model with within() has no survival model: a subject's average would bring its "
+            "later records into every risk. Fit the curves without within()."
+        )
     if first.time_scale.calendar and entry is None:
         raise SoapError(
             "Time is a date here, so entry= must name the date on which each subject came at risk. "
@@ -153,7 +159,13 @@ def _coded(
     own = first.design
     names = [*direct, *(c.name for c in own.covariates if not (c.varying or c.name in direct))]
     design, said = coding_of(
-        ds, [first.variable], names, own.weights, own.cluster, own.drops_missing
+        ds,
+        [first.variable],
+        names,
+        own.weights,
+        own.cluster,
+        own.drops_missing,
+        formula=Formula((), tuple(c.name for c in own.covariates if c.levels)),
     )
     outcome = Outcome(time, event, entry, causes_in(ds, event), design, len(direct))
     return outcome, [note for note in said if note not in first.notes]

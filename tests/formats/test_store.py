@@ -44,7 +44,7 @@ def test_a_saved_model_holds_no_subjects_data(table, tmp_path):
     assert "patient" not in json.dumps(dict(group.attrs))
     for _, array in group.arrays():
         assert array.dtype.kind in "fi"
-        assert max(array.shape) < 100
+        assert max(array.shape) < 100 or "unsmoothed_count" in array.path  # on the default grid
         assert not np.isin(array[...], table["value"]).any()
 
 

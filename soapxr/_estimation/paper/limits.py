@@ -20,7 +20,7 @@ def check_options(options: Options, several: bool) -> None:
             raise SoapError("score_rule applies to method='least_squares' only.")
     elif np.isfinite(options.detection_limits).any():
         raise SoapError("method='least_squares' takes no detection_limits. Use the default.")
-    elif options.covariates or options.weights or options.cluster:
+    elif options.covariates or options.formula or options.weights or options.cluster:
         raise SoapError("method='least_squares' takes no covariates or weights, and no cluster.")
     elif several:
         raise SoapError("method='least_squares' fits one variable at a time.")

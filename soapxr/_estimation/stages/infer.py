@@ -47,7 +47,7 @@ def infer(
     may_lack = options.n_basis == options.smoothing == "auto" and (
         not complete or run.effects is not None
     )
-    if may_lack and (finer := refining.called_for(blocks, sample, run, result)):
+    if may_lack and (finer := refining.called_for(blocks, sample, run, result, design.is_constant)):
         driver.report(f"refining on {finer.basis.size} splines")
         run, result = refining.moved(run, result, finer.basis)
         run, result, regression = _regressed(blocks, cleaning.sample, design, run, result, driver)

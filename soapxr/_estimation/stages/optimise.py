@@ -43,7 +43,7 @@ def optimise(
                 sample.first(STEERING_ROWS),
             )
             effects, size = stepped_effects(
-                blocks, steering, count, spec, run.state.penalty, run.effects
+                blocks, steering, count, spec, run.state.penalty, run.effects, survey.coding.design
             )
             if done and (size < settled or len(driver.history) >= options.max_passes):
                 break

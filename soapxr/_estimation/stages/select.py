@@ -16,6 +16,7 @@ from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import NORMAL
 from soapxr._core.transform import TRANSFORMS, Transform
+from soapxr._covariates.design import Design
 from soapxr._covariates.effects import smoothed
 from soapxr._covariates.nuisance import depends_on_covariance
 from soapxr._covariates.offset import Offset
@@ -101,7 +102,11 @@ def select(survey: Survey, options: Options, driver: Driver) -> Run:
 
 def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run, list[State]]:
     """The run, and the earlier states that were already passes over everyone."""
-    sample, complete = survey.overview.sample, survey.overview.complete
+    sample, complete, design = (
+        survey.overview.sample,
+        survey.overview.complete,
+        survey.coding.design,
+    )
     row_filter = survey.patterns._replace(bounds=options.bounds)
     drawn, sample = sample, without_twins(sample)
     reasons = row_filter.reasons(sample)
@@ -119,11 +124,11 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
     # Choices are made without the outliers, or each would get a component of its own.
     clean = row_filter.for_fitting(sample).filled().thinned(LONGEST)
     clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
-    search, rough = _search(row_filter, sample, clean, knots, options)
+    search, rough = _search(row_filter, sample, clean, knots, options, design)
     final = _as_asked(row_filter, estimator, options)
     fitted = final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
-    effects = None if clean.terms is None else _effects(chosen, clean, rough)
+    effects = None if clean.terms is None else _effects(chosen, clean, rough, design)
     detector, usable = pilot.detector, usable.first(DETECTOR_ROWS)
     share = float(np.mean(detector.reasons(usable) == Reason.OUTLIER))
     diagnostics = Diagnostics(detector.transform.name, pilot.saving, share, search.hidden)
@@ -167,17 +172,22 @@ def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
     return transform
 
 
-def _effects(fit: Candidate, sample: Block, start: Offset | None) -> Array:
+def _effects(fit: Candidate, sample: Block, start: Offset | None, design: Design) -> Array:
     """The covariates' effects in the sample, under the covariance of a fit."""
     now = np.zeros((fit.basis.size, np.asarray(sample.terms).shape[1]))
     if start is not None and start.curves is not None and needs_sites(sample):
         now = fit.basis.project(start.basis, start.curves)
     sums = effect_sums(over(sample), fit.specification, now)
-    return smoothed(fit.basis, fit.state.penalty, sums, now).curves
+    return smoothed(fit.basis, fit.state.penalty, sums, now, design).curves
 
 
 def _search(
-    row_filter: RowFilter, sample: Block, clean: Block, knots: Knots, options: Options
+    row_filter: RowFilter,
+    sample: Block,
+    clean: Block,
+    knots: Knots,
+    options: Options,
+    design: Design,
 ) -> tuple[Search, Offset | None]:
     """Also the rough effects that are taken off its values."""
     transform = row_filter.transform
@@ -205,10 +215,10 @@ def _search(
     if clean.terms is not None:  # or effects would pass for variation between subjects
         basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
         rough = CandidateFitter(clean).cold_start(basis, 3, serial=True, anchors=anchors)
-        offset = Offset(basis, _effects(rough, clean, None))
+        offset = Offset(basis, _effects(rough, clean, None, design))
         for _ in range(ROUGH_ROUNDS * depends_on_covariance(clean)):
             rough = CandidateFitter(offset.subtract(clean)).refit(rough)
-            offset = Offset(basis, _effects(rough, clean, offset))
+            offset = Offset(basis, _effects(rough, clean, offset, design))
         clean = offset.subtract(clean)
     return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options), offset
 

@@ -9,6 +9,8 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.intervals import EVERYTHING, within
 from soapxr._covariates.coding import Coding
+from soapxr._covariates.notes import on_products
+from soapxr._covariates.products import products
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import Overview, take_overview
@@ -38,6 +40,8 @@ def take_survey(blocks: Blocks, coding: Coding, options: Options, driver: Driver
     overview = overview._replace(drawn=overview.drawn._replace(parts=[overview.sample.shuffled()]))
     check_censoring(overview, blocks.variable, options)
     _check_sizes(overview)
+    design = coding.design._replace(products=tuple(products(overview.sample, coding.design)))
+    coding = Coding(design, [*coding.notes, *on_products(design)])
     found = patterns(overview.sample, _window(overview, blocks.time_scale, options), coding.design)
     domain = _domain(options.domain, overview, blocks, found.window)
     return Survey(blocks.variable, blocks.time_scale, coding, overview, found, domain)

@@ -1,0 +1,298 @@
+"""Adjusted means and their contrasts: at times, as changes, or as one figure for a stretch."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+from scipy.interpolate import make_interp_spline
+
+from soapxr._covariates.attendance import attendance
+from soapxr._covariates.inference import Inference, Part
+from soapxr._covariates.multiplicity import adjusted
+from soapxr._covariates.standard import amounts, standard_contrasts
+from soapxr._errors import SoapError, check_between, check_choice, check_length
+from soapxr._estimation.fitted import VariableFit
+from soapxr._prediction.grid import Grid
+from soapxr._prediction.units import curve_in_units, delta_weights, in_units
+from soapxr._types import Array
+
+Given = Mapping[str, Any]
+MOST_GROUPS = 1000
+TAKEN = (
+    "time",
+    "variable",
+    "scale",
+    "estimate",
+    "standard_error",
+    "lower",
+    "upper",
+    "p_value",
+    "df",
+    "n",
+)
+
+
+class Timing:
+    """What is asked about time. The result has a row for each time, or with `over` a single one."""
+
+    def __init__(self, grid: Grid, since: Any, over: str | None, derivative: int = 0) -> None:
+        check_choice("over", over, (None, "mean", "slope"))
+        fitted, times = grid.fitted, grid.times
+        self.grid, self.over, self.derivative = grid, over, derivative
+        self.since = None if since is None else Grid(fitted, since, "nan")
+        if self.since and (
+            len(self.since.times) != 1 or not self.since.domain.usable(self.since.times).all()
+        ):
+            ends = " to ".join(map(fitted.time_scale.text, fitted.domain))
+            raise SoapError(f"since must be a single time within the fitted times, {ends}.")
+        if derivative and (over or self.since):
+            raise SoapError(
+                "A derivative takes neither since nor over. over='slope' gives a slope."
+            )
+        if over and len(np.unique(times)) < (least := 1 + (over == "slope")):
+            raise SoapError(f"over={over!r} needs at least {least} distinct times.")
+        if over == "slope":
+            if (np.clip(times, *fitted.domain) != times).any() and grid.domain.outside == "clamp":
+                raise SoapError("A slope's times must lie within the fitted times.")
+            self.since, times = None, times - times.mean()  # a change has the same slope
+            self.weights = times / (times @ times)
+        else:
+            self.weights = np.full(len(times), 1 / max(len(times), 1))
+
+    @property
+    def is_change(self) -> bool:
+        return self.since is not None or self.over == "slope"
+
+    def rows(self, by_time: Array) -> Array:
+        return np.asarray(self.weights @ by_time)[None] if self.over else by_time
+
+    def labelled(self, columns: Mapping[str, Array], units: Given) -> xr.Dataset:
+        figures = ("estimate", "standard_error", "lower", "upper")
+        if self.over == "slope" and "units" in units:
+            per = self.grid.fitted.time_scale.unit or "unit of time"
+            units = {"units": f"{units['units']} per {per}"}
+        found = xr.Dataset(
+            {k: ("time", x, dict(units) if k in figures else {}) for k, x in columns.items()}
+        )
+        return found.isel(time=0) if self.over else found.assign_coords(self.grid.coords)
+
+
+class Listed(NamedTuple):
+    """The groups that lists among some `given`s stand for."""
+
+    coords: dict[str, pd.Index]
+    groups: list[list[Given]]  # for each cell of the coords, one for each side
+
+    @classmethod
+    def of(cls, *sides: Given) -> "Listed":
+        coords: dict[str, pd.Index] = {}
+        for side in sides:
+            if not isinstance(side, Mapping):
+                raise SoapError(f"A group is a dict such as {{'arm': 'drug'}}, not {side!r}.")
+            for name, values in ((k, x) for k, x in side.items() if np.ndim(x)):
+                check_length(name, values, MOST_GROUPS)
+                if name in TAKEN or np.ndim(values) > 1 or not len(values):
+                    raise SoapError(f"{name} cannot take that list. Give one value in each call.")
+                if len(coords.setdefault(name, pd.Index(list(values), name=name))) != len(values):
+                    raise SoapError(f"The two lists of {name} are paired, so they need one length.")
+        shape = [len(each) for each in coords.values()]
+        check_length("The list of groups", range(int(np.prod(shape))), MOST_GROUPS)
+        cells = (dict(zip(coords, cell, strict=True)) for cell in np.ndindex(*shape))
+        groups: list[list[Given]] = [
+            [{k: list(x)[cell[k]] if np.ndim(x) else x for k, x in side.items()} for side in sides]
+            for cell in cells
+        ]
+        return cls(coords, groups)
+
+    def joined(self, found: list[Any]) -> Any:
+        for index in reversed(self.coords.values()):
+            starts = range(0, len(found), len(index))
+            found = [xr.concat(found[k : k + len(index)], index) for k in starts]
+        return found[0]
+
+
+class Estimand(NamedTuple):
+    """By row of a `Timing`. Under a log it is on that scale, and else in the user's units."""
+
+    estimate: Array
+    parts: list[Part]  # its gradient in the curves
+    error: Array
+    df: Array
+    sizes: list[Array]  # of each side's group
+
+
+def inference_of(fitted: VariableFit) -> Inference:
+    if fitted.inference is None:
+        cause = (
+            "A model saved by an earlier release" if fitted.estimator.shrinks else "Least squares"
+        )
+        raise SoapError(
+            f"{cause} has no contrasts, no tests of whole factors and no interval for the mean. "
+            "Fit the model again, with the default method."
+        )
+    return fitted.inference
+
+
+def smooth_mean(fitted: VariableFit, timing: Timing, given: Given) -> xr.DataArray:
+    mean, back = (
+        fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given),
+        fitted.row_filter.transform.back,
+    )
+    curve = [each @ mean for each in timing.grid.derivatives(timing.derivative, fitted)]
+    if not (timing.over or timing.since):
+        values = curve_in_units(fitted.row_filter, curve)
+    else:
+        inner, outer = (np.asarray, back) if _is_log(fitted) else (back, np.asarray)
+        start = inner(timing.since.derivatives(0, fitted)[0] @ mean) if timing.since else 0
+        values = outer(timing.rows(inner(curve[0]) - start))
+    return _labelled(fitted, timing, {"estimate": values}, timing.is_change)["estimate"].rename(
+        "mean"
+    )
+
+
+def mean_band(fitted: VariableFit, timing: Timing, given: Given, level: float) -> xr.Dataset:
+    found = _estimand(fitted, timing, [given])
+    t, sizes = _quantile(found.df, level), {"df": found.df, "n": found.sizes[0]}
+    if timing.over or timing.since:
+        return _labelled(fitted, timing, _interval(fitted, found, t) | sizes, timing.is_change)
+    inference, row_filter = inference_of(fitted), fitted.row_filter
+    x, nodes = (
+        np.append(1, fitted.design.at(given)),
+        _on_nodes(fitted, timing.grid, timing.derivative),
+    )
+    curve = [np.where(np.isnan(found.estimate), np.nan, inference.value((x, n))) for n in nodes]
+    weights = np.einsum("kt,ktj->tj", delta_weights(row_filter, curve), np.array(nodes))
+    estimate, error = curve_in_units(row_filter, curve), np.sqrt(inference.variance([(x, weights)]))
+    lower, upper = estimate - t * error, estimate + t * error
+    if not timing.derivative:  # the interval is symmetric on the fit's scale
+        half = t * np.sqrt(inference.variance([(x, nodes[0])]))
+        lower, upper = in_units(row_filter, curve[0] - half), in_units(row_filter, curve[0] + half)
+    columns = {
+        "estimate": estimate,
+        "lower": lower,
+        "upper": upper,
+        "standard_error": error + 0 * t,
+    }
+    return _labelled(fitted, timing, columns | sizes, False)
+
+
+def contrasts(
+    fitted: VariableFit, timing: Timing, pairs: list[list[Given]], level: float, adjust: str | None
+) -> list[xr.Dataset]:
+    """In each row, the pairs are one family."""
+    found = [_estimand(fitted, timing, pair) for pair in pairs]
+    estimate, error, df = (
+        np.array([getattr(e, k) for e in found]) for k in ("estimate", "error", "df")
+    )
+    t = estimate / np.where(error > 0, error, np.nan)
+    p_values, quantiles = 2 * special.stdtr(df, -abs(t)), _quantile(df, level)
+    if adjust:
+        between = np.array(
+            [[inference_of(fitted).between(a.parts, b.parts) for a in found] for b in found]
+        )
+        for row in np.flatnonzero(np.isfinite(t).any(axis=0)):
+            own = np.flatnonzero(np.isfinite(t[:, row]))
+            family = t[own, row], df[own, row], between[:, :, row][np.ix_(own, own)]
+            p_values[own, row], quantiles[own, row] = adjusted(adjust, *family, level)
+    results = []
+    for each, p_value, quantile in zip(found, p_values, quantiles, strict=True):
+        columns = _interval(fitted, each, quantile) | {"p_value": p_value, "df": each.df}
+        columns |= zip(["n", "n_reference"], each.sizes, strict=True)
+        results.append(_labelled(fitted, timing, columns, True))
+    return results
+
+
+def _is_log(fitted: VariableFit) -> bool:
+    return fitted.row_filter.transform.name == "log"
+
+
+def _labelled(
+    fitted: VariableFit, timing: Timing, columns: dict[str, Array], compared: bool
+) -> xr.Dataset:
+    if not compared:
+        return timing.labelled(columns, {} if timing.derivative else fitted.labels)
+    units = {
+        key: text for key, text in fitted.labels.items() if key == "units" and not _is_log(fitted)
+    }
+    return timing.labelled(columns, units).assign_coords(
+        scale="ratio" if _is_log(fitted) else "difference"
+    )
+
+
+def _interval(fitted: VariableFit, found: Estimand, quantile: Array) -> dict[str, Array]:
+    estimate, error, half = found.estimate, found.error, quantile * found.error
+    lower, upper = estimate - half, estimate + half
+    if _is_log(fitted):
+        estimate, lower, upper = map(fitted.row_filter.transform.back, (estimate, lower, upper))
+        error = error * estimate
+    return {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
+
+
+def _estimand(fitted: VariableFit, timing: Timing, sides: Sequence[Given]) -> Estimand:
+    """The mean of one side, or the first less the second."""
+    inference, design, transform = inference_of(fitted), fitted.design, fitted.row_filter.transform
+    terms = [
+        sign * np.append(1, design.at(side)) for side, sign in zip(sides, (1, -1), strict=False)
+    ]
+    if not (whole := np.sum(terms, axis=0)).any():
+        raise SoapError(f"The two sides of the contrast are the same: {dict(sides[0])}.")
+    times = _on_nodes(fitted, timing.grid)
+    if timing.since:
+        times.append(np.broadcast_to(_on_nodes(fitted, timing.since)[0], times[0].shape))
+    values, parts = [], []
+    for nodes, sign in zip(times, (1, -1), strict=False):
+        if transform.name != "sqrt":
+            parts.append((sign * whole, timing.rows(nodes)))
+            values.append(inference.value(parts[-1]))
+            continue
+        # A difference of roots means little, so the medians are compared, by the delta method.
+        for x in terms:
+            root = inference.value((x * x[0], nodes))
+            values.append(sign * x[0] * timing.rows(transform.back(root)))
+            parts.append((sign * x, timing.rows(nodes * transform.back(root, 1)[:, None])))
+    estimate, error = np.sum(values, axis=0), np.sqrt(inference.variance(parts))
+    standard = np.array(list(standard_contrasts(design).values()))
+    standard = standard * amounts(design, sides[0], sides[1] if len(sides) > 1 else None)[:, None]
+    df = inference.df_of(standard, [timing.rows(each) for each in times])
+    sizes, absent = zip(*(_attendance(fitted, timing, side) for side in sides), strict=True)
+    empty = (df == 0) | np.any(absent, axis=0)
+    if len(sides) > 1 or timing.since:
+        # At a time that defines the baseline, or at `since`, there is nothing to test.
+        typical = np.median(np.diag(inference.covariance)) ** 0.5 * fitted.basis.scale
+        typical *= np.abs(timing.weights).sum() if timing.over else 1
+        exact = error < 1e-4 * typical * np.abs(whole).max()
+        estimate[exact & (abs(estimate) < 1e-2 * typical)], error[exact] = 0, 0
+    estimate[empty], df[empty] = np.nan, np.nan
+    return Estimand(estimate, parts, np.where(df > 0, error, np.nan), df, list(sizes))
+
+
+def _attendance(fitted: VariableFit, timing: Timing, given: Given) -> tuple[Array, Array]:
+    inference, times = inference_of(fitted), timing.grid.times
+    size, absent = attendance(fitted.design, inference, given, times)
+    if not inference.counts.size and fitted.follow_up and not fitted.design.covariates:
+        size = 1.0 * fitted.follow_up.counts_at(times)
+    if timing.since:
+        absent |= attendance(fitted.design, inference, given, timing.since.times)[1]
+    return (size.max(keepdims=True), np.array([absent.any()])) if timing.over else (size, absent)
+
+
+def _on_nodes(fitted: VariableFit, grid: Grid, derivative: int = 0) -> list[Array]:
+    """As `Grid.derivatives`, for the nodes of the unsmoothed curves."""
+    splines, visits = grid.derivatives(derivative, fitted), inference_of(fitted).visits
+    if not len(visits):
+        return splines
+    lines = make_interp_spline(visits, np.eye(len(visits)), 1)
+    times = np.clip(grid.times, *visits[[0, -1]])
+    inside = (times == grid.times)[:, None]
+    return [
+        lines(times, nu=min(k, 1)) * (k < 2) * (inside | (k == 0)) * fitted.basis.scale
+        + 0 * each[:, :1]
+        for k, each in enumerate(splines)
+    ]
+
+
+def _quantile(df: Array, level: float) -> Array:
+    return np.asarray(special.stdtrit(df, (1 + check_between("level", level, 0, 1)) / 2))
