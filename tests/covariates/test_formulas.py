@@ -208,7 +208,10 @@ def test_lazy_weighted_clustered_censored_and_saved(tmp_path, small_chunks):
 def test_several_variables_classes_and_events(complete):
     rng, subject = np.random.default_rng(0), complete["subject"]
     table = complete.assign(other=complete["value"] + rng.normal(size=len(complete)))
-    table = table.assign(event_time=8.0, event=subject % 2)
+    death = rng.exponential(30, 160)[subject]
+    table = table.assign(event_time=np.minimum(death, 8), event=death < 8).query(
+        "time <= event_time"
+    )
     ds = cohort(table, values=["value", "other"], covariates=[*COLUMNS, "event_time", "event"])
     joint = ds.soap.fit(["value", "other"], formula="arm * age + const(site)", **QUICK)
     found = joint.contrast(DRUG, CONTROL, [8])
