@@ -58,7 +58,7 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
     optimum = optimise(blocks, survey, cleaning, run, options, driver)
     final = infer(blocks, survey, cleaning, optimum, options, driver)
     reporting = calibrate(survey, cleaning, final, options)
-    notes = check(survey, cleaning, optimum, final, options) + reporting.notes
+    notes, checks = check(survey, cleaning, optimum, final, options)
 
     overview, result = survey.overview, final.result
     return VariableFit(
@@ -93,7 +93,8 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         },
         history=np.array(driver.history),
         compared=final.run.compared,
-        notes=tuple(notes),
+        notes=(*notes, *reporting.notes),
+        checks=tuple(checks),
         follow_up=cleaning.follow_up,
         options=provenance.recorded(options, survey.time_scale),
         versions=dict(provenance.versions()),

@@ -8,6 +8,7 @@ import numpy as np
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.algebra import principal_axes
 from soapxr._core.basis import Basis
+from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate, signs
 from soapxr._core.expansion import Covariance
 from soapxr._core.follow_up import FollowUp
@@ -51,6 +52,7 @@ class VariableFit:
     history: Array  # (pass, [objective, distance, seconds])
     compared: list[dict[str, Any]]
     notes: tuple[Note, ...]
+    checks: tuple[Check, ...] = ()  # least squares and formats 1 to 6 have none
     follow_up: FollowUp | None = None  # format 1 has none
     # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
     options: dict[str, Any] | None = None

@@ -10,6 +10,7 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
+from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
@@ -55,8 +56,9 @@ KEYS: dict[type, str] = {
     NoiseDistribution: "freedom=df scale",
     Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden",
     FollowUp: "times started ended",
+    Check: "assumption covariate size p_value action",
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
-    "domain screen=row_filter design plausible calibration notes follow_up recorded "
+    "domain screen=row_filter design plausible calibration notes checks follow_up recorded "
     "late_predictor options versions resolution markov_paths detection_limits",
     Outcome: "time event entry causes design n_direct end",
     # Checkpoints.

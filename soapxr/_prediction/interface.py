@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from soapxr._core.notes import Note
 from soapxr._estimation.candidates import SELECTION_COLUMNS
 from soapxr._prediction.components import Components
+from soapxr._prediction.diagnostics import Diagnostics
 from soapxr._prediction.draws import Draws
 from soapxr._prediction.means import Means
 from soapxr._prediction.model import FittedModel
@@ -22,7 +23,9 @@ from soapxr._prediction.trajectories import Trajectories
 from soapxr._types import Array, Outside
 
 
-class Results(Means, Components, Trajectories, Predictions, Draws, Summaries, Residuals):
+class Results(
+    Means, Components, Trajectories, Predictions, Draws, Summaries, Residuals, Diagnostics
+):
     """What a model of one variable or of several computes."""
 
     @property

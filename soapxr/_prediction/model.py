@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from soapxr._core.block import Block
+from soapxr._core.checks import Check
 from soapxr._core.smoother import together
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
@@ -44,6 +45,11 @@ class FittedModel:
     def labels(self) -> dict[str, str]:
         """The attributes of results that are in the user's units."""
         return dict(self.fits[0].labels) if self.indexer else {}
+
+    @property
+    def shared_checks(self) -> tuple[Check, ...]:
+        """Those that are about several variables together."""
+        return ()
 
     @property
     def width(self) -> int:

@@ -6,6 +6,7 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
+from soapxr._core.checks import Check
 from soapxr._core.follow_up import FollowUp, thin_stretches
 from soapxr._core.notes import Note
 from soapxr._core.observations import needs_sites
@@ -32,9 +33,9 @@ CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} 
 
 def check(
     survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options
-) -> list[Note]:
+) -> tuple[list[Note], list[Check]]:
     run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
-    return [
+    notes = [
         *_convergence(optimum, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
         *cluster_notes(run.row_filter, cleaning.clusters),
@@ -44,6 +45,7 @@ def check(
         *survey.coding.notes,
         *on_empty_cells(final.inference, final.run.basis, needs_sites(sample), scale),
     ]
+    return notes, []
 
 
 def _convergence(optimum: Optimum, options: Options) -> Iterator[Note]:
