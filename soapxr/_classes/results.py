@@ -172,6 +172,7 @@ class GroupResults:
         )
         labels = {} if derivative else self._whole.labels
         result = xr.DataArray(np.stack(found, axis=1), coords, tuple(coords), "curves", labels)
+        result = result.assign_coords(grid.labelled)
         return result.isel(self._whole.indexer, drop=True).assign_attrs(scale="original")
 
     def _terms(self, given: Mapping[str, Any]) -> Array:

@@ -11,8 +11,8 @@ from soapxr._errors import SoapError
 from soapxr._storage.replacing import check_target, replacing
 
 BATCH_BYTES = 2**28
-_KEYS: tuple[str, ...] = ("subject", "group", "variable", "covariate", "term", "time", "component")
-_KEYS += ("statistic", "predictor", "landmark", "horizon", "cause")
+_KEYS: tuple[str, ...] = ("subject", "group", "variable", "covariate", "term", "time", "visit")
+_KEYS += ("component", "statistic", "predictor", "landmark", "horizon", "cause")
 _FORMULA = r"^(\s*[=+\-@]|[\t\r\n])"
 
 

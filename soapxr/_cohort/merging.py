@@ -1,6 +1,7 @@
 """Several cohorts as one, each subject with its rows from all of them."""
 
 from collections.abc import Hashable, Iterable
+from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -207,7 +208,10 @@ def _time_scale(parts: list[xr.Dataset]) -> TimeScale:
             f"The cohorts have different time scales: {listing(scale.label for scale in scales)}. "
             "Read them with the same origin, time_unit and timezone."
         )
-    return next((scale for scale in own if scale.source_unit), own[0])
+    visits = dict.fromkeys(visit for scale in own for visit in scale.visits)
+    labels = [visit.label for visit in visits]
+    agreed = tuple(visit for visit in visits if labels.count(visit.label) == 1)
+    return replace(next((scale for scale in own if scale.source_unit), own[0]), visits=agreed)
 
 
 def _names(parts: list[xr.Dataset], dimension: str) -> list[Hashable]:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import json
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._errors import SoapError, check_length
+from soapxr._errors import SoapError, check_length, listing
 from soapxr._types import Array
 
 _DAY = 86_400e9
@@ -60,6 +61,25 @@ def as_dates(times: Any) -> tuple[Array, bool]:
     return (index.tz_convert(None) if zoned else index).to_numpy(), zoned
 
 
+class Visit(NamedTuple):
+    label: str
+    time: float
+
+
+def _visits_in(stored: Any) -> tuple[Visit, ...]:
+    try:
+        return tuple(Visit(label, float(time)) for label, time in json.loads(stored).items())
+    except (ValueError, TypeError, AttributeError):
+        raise SoapError(
+            f"The attribute visit_times must be JSON text such as '{{\"Week 2\": 14}}', not "
+            f"{stored!r}."
+        ) from None
+
+
+def _folded(label: str) -> str:
+    return "".join(label.casefold().split())
+
+
 @dataclass(frozen=True)
 class TimeScale:
     calendar: bool = False
@@ -67,6 +87,7 @@ class TimeScale:
     unit: str | None = None
     origin: str | None = None  # "first", or the column that each subject's time counts from
     source_unit: str | None = field(default=None, compare=False)  # the file's, if it was another
+    visits: tuple[Visit, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, time: xr.DataArray) -> TimeScale:
@@ -78,7 +99,8 @@ class TimeScale:
             raise SoapError(f"time must hold numbers or dates, not {time.dtype}.")
         unit = time.attrs.get("time_unit", time.attrs.get("units"))
         origin, source_unit = map(time.attrs.get, ("time_origin", "source_time_unit"))
-        return cls(unit=unit, origin=origin, source_unit=source_unit)
+        visits = _visits_in(time.attrs.get("visit_times", "{}"))
+        return cls(unit=unit, origin=origin, source_unit=source_unit, visits=visits)
 
     @property
     def attrs(self) -> dict[str, str]:
@@ -86,6 +108,7 @@ class TimeScale:
         zone = "UTC" if self.utc else None
         named = {"time_unit": self.unit, "time_origin": self.origin, "time_zone": zone}
         named["source_time_unit"] = self.source_unit
+        named["visit_times"] = json.dumps(dict(self.visits)) if self.visits else None
         return {name: value for name, value in named.items() if value}
 
     @property
@@ -105,7 +128,7 @@ class TimeScale:
             )
 
     def numbers(self, times: Any, name: str = "times") -> Array:
-        """A user's times on this scale, as numbers."""
+        """A user's times on this scale, as numbers. A text is the label of a visit."""
         check_length(name, times, MOST_REQUESTS)
         if np.ndim(times) > 1:
             raise SoapError(f"{name} must be one-dimensional.")
@@ -114,6 +137,8 @@ class TimeScale:
         index = pd.Index(times if np.ndim(times) else [times])
         if not len(index):
             return np.zeros(0)
+        if self.visits and index.dtype.kind in "OU":
+            index = pd.Index([self._time_of(x, name) if isinstance(x, str) else x for x in index])
         if self.calendar:
             if index.dtype.kind in "fium":
                 raise SoapError(f"Time is a date here, so {name} must be dates, not numbers.")
@@ -127,12 +152,28 @@ class TimeScale:
             numbers = index.to_numpy(dtype=np.float64, na_value=np.nan)
         else:
             raise SoapError(
-                f"{name} must be numbers on the scale '{self.label}', not {index.dtype}."
+                f"{name} must be numbers on the scale '{self.label}', not {index.dtype}. Labels "
+                "of visits need a cohort that was read with visit_times, and without an origin."
             )
         if not np.isfinite(numbers).all():
             count = np.count_nonzero(~np.isfinite(numbers))
             raise SoapError(f"{name} has {count} missing or infinite entries. Remove them.")
         return np.array(numbers)
+
+    def _time_of(self, label: str, name: str) -> float:
+        for visit in self.visits:
+            if _folded(visit.label) == _folded(label):
+                return visit.time
+        known = listing([visit.label for visit in self.visits], 30)
+        raise SoapError(f"{name} names the unknown visit {label!r}. The visits are {known}.")
+
+    def labels(self, numbers: Any) -> Array:
+        """For each time, the label of the first visit at it, or else an empty text."""
+        labels = np.full(len(numbers), "", object)
+        slack = 1e-9 * max((abs(visit.time) for visit in self.visits), default=0)
+        for label, time in reversed(self.visits):
+            labels[abs(np.asarray(numbers) - time) <= slack] = label
+        return labels
 
     def text(self, number: float) -> str:
         """One time, for a message."""

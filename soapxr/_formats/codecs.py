@@ -8,7 +8,7 @@ from typing import Any, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from soapxr._cohort.timescale import TimeScale
+from soapxr._cohort.timescale import TimeScale, Visit
 from soapxr._core.basis import Basis
 from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate
@@ -36,7 +36,8 @@ from soapxr._survival.outcome import Outcome
 from soapxr._types import Array
 
 KEYS: dict[type, str] = {
-    TimeScale: "calendar utc unit origin source_unit",
+    TimeScale: "calendar utc unit origin source_unit visits",
+    Visit: "label time",
     Basis: "breaks support=extent scale",
     Residual: "noise variances ranges",
     Specification: "basis curves residual",

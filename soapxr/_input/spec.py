@@ -38,7 +38,8 @@ class ReadOptions(TypedDict, total=False):
         only the ``subject_table`` has chooses whole subjects.
     visit_times : dict
         The time of each visit, as in ``{"Baseline": 0, "Week 2": 14}``, if the time column
-        holds the names of visits. A row with any other name is invalid.
+        holds the names of visits. A row with any other name is invalid. Without an ``origin``, the
+        cohort and its models keep the names, and results take them in place of times.
     time_varying : str, list or dict
         Columns of covariates that change over time, such as a dose. They keep a value for
         each row, and a row that has no result is kept for them. With ``variable_column``,

@@ -23,6 +23,7 @@ Given = Mapping[str, Any]
 MOST_GROUPS = 1000
 TAKEN = (
     "time",
+    "visit",
     "variable",
     "scale",
     "estimate",
@@ -42,7 +43,7 @@ class Timing:
         check_choice("over", over, (None, "mean", "slope"))
         fitted, times = grid.fitted, grid.times
         self.grid, self.over, self.derivative = grid, over, derivative
-        self.since = None if since is None else Grid(fitted, since, "nan")
+        self.since = None if since is None else Grid(fitted, since, "nan", "since")
         if self.since and (
             len(self.since.times) != 1 or not self.since.domain.usable(self.since.times).all()
         ):
@@ -77,7 +78,7 @@ class Timing:
         found = xr.Dataset(
             {k: ("time", x, dict(units) if k in figures else {}) for k, x in columns.items()}
         )
-        return found.isel(time=0) if self.over else found.assign_coords(self.grid.coords)
+        return found.isel(time=0) if self.over else found.assign_coords(self.grid.labelled)
 
 
 class Listed(NamedTuple):

@@ -107,10 +107,8 @@ class Draws(ModelBase):
         keys = scramble(keys + np.uint64(seed)) if self._fitted.markov_paths else keys
         data = blocks.per_known_subject(task, width, keys).reshape(blocks.n_subjects, *shape)
         coords = numbered("draw", n_draws) | {"subject": blocks.ids, "variable": model.variables}
-        coords |= grid.coords
-        return self._scaled(
-            xr.DataArray(data.swapaxes(0, 1), coords, tuple(coords), "draws", model.labels)
-        )
+        coords, dims = coords | grid.labelled, (*coords, "time")
+        return self._scaled(xr.DataArray(data.swapaxes(0, 1), coords, dims, "draws", model.labels))
 
 
 def sampler(

@@ -108,13 +108,20 @@ def _check_scales(fits: Sequence[VariableFit], ds: xr.Dataset) -> None:
 class Grid:
     """`times` as numbers, by default even steps over the domain."""
 
-    def __init__(self, fitted: VariableFit, times: Any, outside: str = "clamp") -> None:
-        check_length("times", times, MOST_TIMES)
+    def __init__(
+        self, fitted: VariableFit, times: Any, outside: str = "clamp", name: str = "times"
+    ) -> None:
+        check_length(name, times, MOST_TIMES)
         self.fitted, self.domain, scale = fitted, Domain(fitted, outside), fitted.time_scale
         self.times = (
-            np.linspace(*fitted.domain, GRID_POINTS) if times is None else scale.numbers(times)
+            np.linspace(*fitted.domain, GRID_POINTS)
+            if times is None
+            else scale.numbers(times, name)
         )
         self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
+        self.labelled = dict(self.coords)  # with the visits' labels, which are no dimension
+        if times is not None and scale.visits and any(labels := scale.labels(self.times)):
+            self.labelled["visit"] = ("time", labels)
 
     def check_pairs(self, variables: int = 1) -> None:
         most = MOST_PAIRED_TIMES // variables

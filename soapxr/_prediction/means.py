@@ -71,8 +71,9 @@ class Means(ModelBase):
         Parameters
         ----------
         times : array-like, optional
-            The times at which to evaluate, on the model's time scale; at most 2 million. The
-            default is 101 evenly spaced times over the domain.
+            The times at which to evaluate, on the model's time scale or as the labels of
+            ``visit_times``; at most 2 million. The default is 101 evenly spaced times over the
+            domain. At labelled visits, the result has the coordinate ``visit``.
         derivative : int, default 0
             The order of the derivative with respect to time, from 0 to 3. For calendar time,
             derivatives are per day.
@@ -82,8 +83,8 @@ class Means(ModelBase):
         level : float, optional
             The confidence level of pointwise intervals, such as 0.95. By default there are none.
         since : scalar, optional
-            A time, such as 0. The result is then the change from that time, which under a log
-            transform is a ratio.
+            A time or a visit, such as 0. The result is then the change from that time, which under
+            a log transform is a ratio.
         over : {"mean", "slope"}, optional
             Gives one figure for the ``times``: their average, or the least-squares slope through
             them. Under a log transform these are a geometric mean, and a ratio per unit of time.
@@ -146,10 +147,11 @@ class Means(ModelBase):
         reference : dict
             The covariates of the group that it is compared with, such as ``{"arm": "placebo"}``.
         times : array-like, optional
-            The times at which to compare. The default is the visits, if the cohort had a schedule
-            of them, and otherwise 101 evenly spaced times over the domain.
+            The times at which to compare, which may be the labels of ``visit_times``. The default
+            is the visits, if the cohort had a schedule of them, and otherwise 101 evenly spaced
+            times over the domain.
         since : scalar, optional
-            A time, such as 0. The groups' changes from that time are then compared.
+            A time or a visit, such as 0. The groups' changes from that time are then compared.
         level : float, default 0.95
             The confidence level of the pointwise intervals.
         over : {"mean", "slope"}, optional
@@ -291,7 +293,7 @@ class Means(ModelBase):
             name = fitted.row_filter.transform.name
             scale = f"difference of {name}s" if name else "difference"
             found.append(own.assign_coords(scale=scale))
-        return self._stacked(found).assign_coords(grid.coords)
+        return self._stacked(found).assign_coords(grid.labelled)
 
     def support(self, times: Any = None) -> xr.DataArray:
         """Return the number of subjects under follow-up at each time.
@@ -318,7 +320,7 @@ class Means(ModelBase):
                     "A model saved in format 1 did not record its support. Fit it again."
                 )
             counts = fitted.follow_up.counts_at(grid.times)
-            found.append(xr.DataArray(counts, grid.coords, "time", "support"))
+            found.append(xr.DataArray(counts, grid.labelled, "time", "support"))
         return self._stacked(found)
 
     def _usual_times(self, since: Any, over: str | None) -> Any:
@@ -330,7 +332,7 @@ class Means(ModelBase):
         scale, filters = self._fitted.time_scale, [each.row_filter for each in self._fits]
         fixed = [time for each in filters for time, _ in each.fixed]
         fixed += [baseline.window[0] for each in filters for baseline in each.baselines]
-        fixed += [] if since is None else list(scale.numbers(since))
+        fixed += [] if since is None else list(scale.numbers(since, "since"))
         return visits[~np.isin(scale.numbers(visits), fixed)]
 
     def _visits(self) -> Any:

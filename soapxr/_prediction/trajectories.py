@@ -96,7 +96,7 @@ class Trajectories(ModelBase):
         coords = {"subject": blocks.ids, "variable": model.variables} | grid.coords
         attrs = {} if derivative else model.labels
         bounds = {name: (tuple(coords), data[:, :, k], attrs) for k, name in enumerate(names)}
-        return self._scaled(xr.Dataset(bounds, coords))
+        return self._scaled(xr.Dataset(bounds, coords | grid.labelled))
 
 
 def _trajectories(

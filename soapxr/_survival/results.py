@@ -233,6 +233,6 @@ class SurvivalResults:
             )
             curve += self._shapes.at(v, grid.times) @ shift * fitted.basis.scale
             values = in_units(fitted.row_filter, curve)
-            found.append(xr.DataArray(values, grid.coords, "time", "mean", fitted.labels))
+            found.append(xr.DataArray(values, grid.labelled, "time", "mean", fitted.labels))
         results = ModelBase(self._whole)
         return results._scaled(results._stacked(found))

@@ -5,9 +5,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from soapxr._cohort.timescale import NANOSECONDS, TimeScale, as_numbers, elapsed
+from soapxr._cohort.timescale import NANOSECONDS, TimeScale, Visit, as_numbers, elapsed
 from soapxr._errors import SoapError
 from soapxr._input.cells.dates import in_zone
+from soapxr._input.cells.text import cell_text
 from soapxr._input.rows.report import ZONED
 from soapxr._input.spec import Spec
 from soapxr._types import Array
@@ -25,7 +26,10 @@ def scale_of(kind: str, spec: Spec) -> TimeScale:
         return TimeScale(calendar=True, utc=kind == ZONED)
     unit = spec.time_unit or spec.source_time_unit or (None if kind == "numbers" else "days")
     source_unit = None if spec.source_time_unit == unit else spec.source_time_unit
-    return TimeScale(unit=unit, origin=spec.origin, source_unit=source_unit)
+    named = {} if spec.origin else spec.visit_times  # an origin moves each subject's visits apart
+    times = converted(np.array(list(named.values()), float), spec).tolist()
+    visits = tuple(map(Visit, map(cell_text, named), times))
+    return TimeScale(unit=unit, origin=spec.origin, source_unit=source_unit, visits=visits)
 
 
 def converted(times: Array, spec: Spec) -> Array:
