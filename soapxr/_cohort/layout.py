@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.compound_ids import from_tuples, id_columns
 from soapxr._cohort.roles import ROLE, side_names, time_varying
 from soapxr._cohort.versions import restamp
 from soapxr._errors import SoapError, listing
@@ -211,6 +212,8 @@ def pick_variable(ds: xr.Dataset, variable: str | None) -> str:
 def positions_of(ds: xr.Dataset, subjects: Any) -> Array:
     """Where the given ids sit in the cohort."""
     ids, wanted = subject_ids(ds), pd.Index(subjects if np.ndim(subjects) else [subjects])
+    if isinstance(wanted, pd.MultiIndex) and id_columns(ds):
+        wanted = from_tuples(wanted)
     positions = ids.get_indexer(wanted)
     if (positions < 0).any():
         unknown = wanted[positions < 0].unique()

@@ -72,8 +72,9 @@ class ReadOptions(TypedDict, total=False):
     subject_table : str, path-like or table
         A table with one row per subject. Covariates and the origin are taken from it if it
         has them. ``sheet`` and ``header_row`` do not apply to it.
-    subject_table_id : str
-        The column of ids in ``subject_table``, if its name differs from ``subject``.
+    subject_table_id : str or list of str
+        The column of ids in ``subject_table``, if its name differs from ``subject``. If
+        ``subject`` is several columns, the table has all of them or only the first.
     origin : str
         ``"first"`` to count time from each subject's first visit, or a column to count it
         from, such as the date of birth. Without an origin, dates stay calendar time. With
@@ -133,7 +134,7 @@ class ReadOptions(TypedDict, total=False):
     units: Any
     inexact: Inexact | None
     subject_table: Any
-    subject_table_id: str | None
+    subject_table_id: Names | None
     origin: str | None
     time_unit: TimeUnit | None
     source_time_unit: TimeUnit | None
@@ -170,6 +171,7 @@ class Field(NamedTuple):
     optional: bool = False
     # Gives the labels of a text field one spelling. It takes them, the column and the source.
     spelling: Callable[[pd.Series, Hashable, str], pd.Series] | None = None
+    further: tuple[Field, ...] | None = None  # the other columns of an id that has several
 
 
 @dataclass(kw_only=True)
@@ -216,6 +218,8 @@ class Spec:
 
     def __post_init__(self) -> None:
         self.values, self.covariates = as_list(self.values), as_list(self.covariates)
+        self.subject, self.subject_table_id = map(_unlisted, (self.subject, self.subject_table_id))
+        self.covariates += [name for name in self.id_columns if name not in self.covariates]
         self.missing = as_list(self.missing)
         self.where, self.visit_times = _conditions(self.where), _visit_times(self.visit_times)
         self.time_varying = codes_by_name(self.time_varying)
@@ -246,7 +250,19 @@ class Spec:
             ) from None
 
     def _check_columns(self) -> None:
-        tests = as_list(self.variable_column)
+        tests, parts = as_list(self.variable_column), self.id_columns
+        if self.subject == []:
+            raise SoapError("subject must name at least one column.")
+        for option in ("time", "origin", "variable_column", "unit_column"):
+            if isinstance(given := getattr(self, option), list):
+                raise SoapError(f"{option} must name one column, not {given!r}.")
+        if isinstance(own := self.subject_table_id, list) and len(own) != len(parts):
+            raise SoapError("subject_table_id must name one column, or as many as subject does.")
+        if "subject" in parts:
+            raise SoapError(
+                "The columns of subject stay as covariates, and a cohort uses the name 'subject' "
+                "itself. Write it as 'Subject', which finds the same column."
+            )
         constant = {str(name).casefold() for name in self.covariates}
         if both := [name for name in self.time_varying if name.casefold() in constant]:
             raise SoapError(
@@ -254,7 +270,8 @@ class Spec:
                 "time_varying if it changes within a subject."
             )
         covariates = [*self.covariates, *self.time_varying]
-        names = pd.Index([self.subject, self.time, *tests, *self.values, *covariates], object)
+        others = [self.time, *tests, *self.values, *(x for x in covariates if x not in parts)]
+        names = pd.Index([*(parts or [self.subject]), *others], object)
         if names.has_duplicates:
             raise SoapError(f"The column {listing(names[names.duplicated()])} is named twice.")
         if taken := {*covariates, *([] if tests else self.values)} & set(RESERVED):
@@ -305,17 +322,28 @@ class Spec:
         return any(x is not None for x in (self.variable_column, self.unit_column, self.units))
 
     @property
+    def id_columns(self) -> list[Any]:
+        """None, unless the ids are made of several."""
+        return self.subject if isinstance(self.subject, list) else []
+
+    def _id(self, columns: Any, optional: bool = False) -> Field:
+        if not self.id_columns:
+            return Field(columns, "id")
+        first, *others = as_list(columns)
+        return Field(first, "id", further=tuple(Field(x, "id", optional) for x in others))
+
+    @property
     def listed_id(self) -> Field:
-        return Field(self.subject_table_id or self.subject, "id")
+        return self._id(self.subject_table_id or self.subject, not self.subject_table_id)
 
     @property
     def visit(self) -> dict[str, Field]:
-        return {"subject": Field(self.subject, "id"), "time": Field(self.time, "time")}
+        return {"subject": self._id(self.subject), "time": Field(self.time, "time")}
 
     @property
     def constants(self) -> dict[str, Field]:
-        """What a subject has one of, by the name each has in the cohort."""
-        fields = {str(name): Field(name, "any") for name in self.covariates}
+        """What a subject has one of, by its name in the cohort; but for the parts of its id."""
+        fields = {str(x): Field(x, "any") for x in self.covariates if x not in self.id_columns}
         if self.origin not in (None, "first"):
             fields["origin"] = Field(self.origin, "time")
         return fields
@@ -324,6 +352,13 @@ class Spec:
     def measures(self) -> dict[str, Field]:
         """The numbers of a validated row."""
         return {VALUE if self.long else str(name): Field(name, "number") for name in self.values}
+
+
+def _unlisted(columns: Any) -> Any:
+    """A list only if there are several. A tuple is the name of one column, as it is in pandas."""
+    if isinstance(columns, Hashable):
+        return columns
+    return names[0] if len(names := list(columns)) == 1 else names
 
 
 def _mapping(option: str, given: Any, example: str) -> Mapping[Any, Any]:

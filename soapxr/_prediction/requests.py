@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from soapxr._cohort.compound_ids import from_tuples, id_columns
 from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import to_dataframe
 from soapxr._cohort.shapes import as_cohort
@@ -81,6 +82,9 @@ def read_requests(ds: xr.Dataset, at: Any, scale: TimeScale) -> tuple[Array, Arr
         at = to_dataframe(as_cohort(at))
     if not isinstance(at, pd.DataFrame | xr.Dataset):
         raise SoapError(f"at must be a DataFrame or Dataset, not {type(at).__name__}.")
+    parts = id_columns(ds)
+    if isinstance(at, pd.DataFrame) and parts and "subject" not in at and {*parts} <= {*at}:
+        at = at.assign(subject=from_tuples(pd.MultiIndex.from_frame(at[parts])))
     names = at.columns if isinstance(at, pd.DataFrame) else at.variables
     if "subject" not in names or "time" not in names:
         raise SoapError(f"at needs the columns 'subject' and 'time'; it has {listing(names)}.")

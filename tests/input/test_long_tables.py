@@ -1,5 +1,7 @@
 """A row for each result, a column that names the test, and a second table of patients."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -151,7 +153,8 @@ def test_pooled_tests_are_noticed(read, column, shift):
         read(labs.sort_values(column), variable_column=None)
     # Both eyes of one test, and the name of a patient, are no such thing.
     eyes = labs.rename(columns={column: "eye"}).assign(result=rng.normal(size=len(labs)))
-    read(eyes.assign(name=eyes["id"].astype(str) + "x"), variable_column=None)
+    with nullcontext() if shift else warns("'eye' .* tells them apart"):
+        read(eyes.assign(name=eyes["id"].astype(str) + "x"), variable_column=None)
 
 
 def test_listing(tmp_path):

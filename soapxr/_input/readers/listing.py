@@ -8,7 +8,7 @@ import pandas as pd
 from soapxr._errors import SoapError, check_choice
 from soapxr._input.reading.listing import variables_in
 from soapxr._input.rows.schema import Schema
-from soapxr._input.spec import ReadOptions, Spec, lists_options
+from soapxr._input.spec import Names, ReadOptions, Spec, lists_options
 from soapxr._input.standards.fhir.reader import list_fhir
 from soapxr._input.standards.meds.reader import list_meds
 from soapxr._input.standards.omop.reader import list_omop
@@ -20,7 +20,7 @@ _LISTINGS = {"meds": list_meds, "omop": list_omop, "fhir": list_fhir}
 @lists_options
 def list_variables(
     source: Any,
-    subject: str = "subject",
+    subject: Names = "subject",
     values: str = "value",
     *,
     standard: Standard | None = None,
@@ -36,8 +36,8 @@ def list_variables(
     ----------
     source : str, path-like, sequence of them, or table
         Files, a table in memory or a Dask DataFrame.
-    subject : str, default "subject"
-        The column of subject ids.
+    subject : str or list of str, default "subject"
+        The column of subject ids, or several as in ``from_dataframe``.
     values : str, default "value"
         The column of results.
     standard : {"meds", "omop", "fhir"}, optional

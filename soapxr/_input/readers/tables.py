@@ -74,7 +74,7 @@ def _check_frame(table: Any) -> None:
 @lists_options
 def from_dataframe(
     df: Any,
-    subject: str = "subject",
+    subject: Names = "subject",
     time: str = "time",
     values: Names = "value",
     covariates: Names | None = None,
@@ -86,8 +86,9 @@ def from_dataframe(
     ----------
     df : pandas.DataFrame, polars.DataFrame or pyarrow.Table
         A table with one row per visit or per result, in any order.
-    subject : str, default "subject"
-        The column of subject ids.
+    subject : str or list of str, default "subject"
+        The column of subject ids. Several columns, such as ``["patient", "eye"]``, give a subject
+        for each combination, with ids such as ``"12|left"``, and stay as categorical covariates.
     time : str, default "time"
         The column of times, which may be numbers, dates or durations.
     values : str or sequence of str, default "value"
@@ -125,7 +126,7 @@ def from_dataframe(
 @lists_options
 def read_table(
     path: Source,
-    subject: str = "subject",
+    subject: Names = "subject",
     time: str = "time",
     values: Names = "value",
     covariates: Names | None = None,
@@ -142,8 +143,9 @@ def read_table(
     ----------
     path : str, path-like or sequence of them
         A file, folder, glob pattern or URL, or a list of them.
-    subject : str, default "subject"
-        The column of subject ids.
+    subject : str or list of str, default "subject"
+        The column of subject ids. Several columns, such as ``["patient", "eye"]``, give a subject
+        for each combination, with ids such as ``"12|left"``, and stay as categorical covariates.
     time : str, default "time"
         The column of times, which may be numbers, dates or durations.
     values : str or sequence of str, default "value"
@@ -187,7 +189,7 @@ def read_table(
 def ingest(
     source: Any,
     store: CohortStore,
-    subject: str = "subject",
+    subject: Names = "subject",
     time: str = "time",
     values: Names = "value",
     covariates: Names | None = None,
@@ -207,8 +209,9 @@ def ingest(
         Files, folders, glob patterns or URLs, as for ``read_table``, or a Dask DataFrame.
     store : str, path-like or icechunk.Repository
         The path or URL of the store to write.
-    subject : str, default "subject"
-        The column of subject ids.
+    subject : str or list of str, default "subject"
+        The column of subject ids. Several columns, such as ``["patient", "eye"]``, give a subject
+        for each combination, with ids such as ``"12|left"``, and stay as categorical covariates.
     time : str, default "time"
         The column of times, which may be numbers, dates or durations.
     values : str or sequence of str, default "value"
@@ -245,7 +248,7 @@ def ingest(
 @lists_options
 def from_wide(
     df: Any,
-    subject: str | None = None,
+    subject: Names | None = None,
     times: Mapping[Hashable, Any] | None = None,
     name: str = "value",
     covariates: Names | None = None,
@@ -257,8 +260,9 @@ def from_wide(
     ----------
     df : pandas.DataFrame, polars.DataFrame or pyarrow.Table
         The wide table.
-    subject : str, optional
-        The column of subject ids. By default the index holds them.
+    subject : str or list of str, optional
+        The column of subject ids, or several as in ``from_dataframe``. By default the index holds
+        them.
     times : dict, optional
         A mapping from each column of measurements to its time. By default all columns other than
         the ids and covariates are used. Their names must then be times, or a shared prefix followed
@@ -300,18 +304,22 @@ def from_wide(
             f"The table has no column {listing(unknown)}. Its columns: {listing(df.columns, 30)}."
         )
     times = times or _times_of(df.columns.drop(fixed), conditions, spec)
-    ids = df.index.to_series() if subject is None else df[subject]
-    if ids.duplicated().any():
-        raise SoapError(
-            f"A wide table has one row per subject, but {listing(ids[ids.duplicated()])} repeat."
-        )
-    shared = {"subject": ids.array} | {column: df[column].array for column in own}
+    keys = {column: df[column].array for column in as_list(subject)}
+    keys = (
+        keys
+        if len(keys) > 1
+        else {"subject": next(iter(keys.values()), df.index.to_series().array)}
+    )
+    if (repeated := (ids := pd.DataFrame(keys)).duplicated()).any():
+        named = ids[repeated].set_index(list(keys)).index
+        raise SoapError(f"A wide table has one row per subject, but {listing(named)} repeat.")
+    shared = keys | {column: df[column].array for column in own}
     long = pd.concat(
         [pd.DataFrame(shared | {"time": t, name: df[c].array}) for c, t in times.items()]
     )
-    if "subject_table" in options:
+    if "subject_table" in options and len(keys) == 1:
         options.setdefault("subject_table_id", subject)
-    return from_dataframe(long, "subject", "time", name, covariates, **options)
+    return from_dataframe(long, list(keys), "time", name, covariates, **options)
 
 
 def _kept(df: pd.DataFrame, spec: Spec, options: ReadOptions) -> tuple[pd.DataFrame, list[Any]]:

@@ -12,14 +12,14 @@ from soapxr._input.rows.clock import converted
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.subjects import as_array
-from soapxr._input.spec import ReadOptions, Spec
+from soapxr._input.spec import Names, ReadOptions, Spec
 from soapxr._types import PathLike
 
 
 def read_visits(
     path: PathLike,
     covariates: Mapping[str, Sequence[str] | None],
-    subject: str = "subject",
+    subject: Names = "subject",
     time: str = "time",
     **options: Unpack[ReadOptions],
 ) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from soapxr._input.cells.table import Opener, Table
 from soapxr._input.files.formats import open_file
 from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
 from soapxr._input.files.streams import expand
+from soapxr._input.rows.compound import with_one_id
 from soapxr._input.rows.where import Filter, kept_subjects
 from soapxr._input.spec import Field, Spec
 
@@ -30,11 +31,12 @@ def openers_of(source: Any, spec: Spec, name: str = "the DataFrame") -> list[Ope
         return [delayed(part, f"partition {k}") for k, part in enumerate(source.to_delayed())]
     if is_frame(source):
         return [_frame_opener(spec, in_memory_table(source), name)]
-    return [partial(open_file, file, spec) for file in expand(source, spec.storage_options)]
+    files = expand(source, spec.storage_options)
+    return [partial(with_one_id, partial(open_file, file, spec)) for file in files]
 
 
 def _frame_opener(spec: Spec, frame: Any, name: str) -> Opener:
-    return partial(open_frame, frame, name, spec)
+    return partial(with_one_id, partial(open_frame, frame, name, spec))
 
 
 def subject_tables(subject_table: Any, spec: Spec) -> list[Opener]:

@@ -16,10 +16,12 @@ import pyarrow as pa
 import xarray as xr
 from pyarrow import feather
 
+from soapxr._cohort.compound_ids import BAR, stems
 from soapxr._cohort.joining import Piece, joined
 from soapxr._cohort.writing import open_cohort, storing
 from soapxr._errors import collecting
 from soapxr._input.cells.table import Opener
+from soapxr._input.cells.text import TEXT
 from soapxr._input.reading.plan import Pass, Reading
 from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.report import Report
@@ -75,6 +77,10 @@ def _stage(rows: Pass, prefix: Place, opener: Opener) -> _Staged:
 
 def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
     sampled = np.sort(pd.concat([shape.ids(ids) for s in staged for ids in s.ids]).to_numpy())
+    if shape.id_columns and (ids := pd.Series(sampled, dtype=TEXT)).str.endswith(BAR).any():
+        sampled = stems(
+            ids
+        ).to_numpy()  # subjects stay with the subject table's row that they share
     files = [file for piece in staged for file in piece.files]
     width = max(len(shape.variables) // 8, 1)  # a long table's rows spread into so many more cells
     count = -(-sum(rows for _, rows in files) * width // PARTITION_ROWS)

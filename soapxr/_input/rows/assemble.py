@@ -7,11 +7,13 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._cohort.censoring import with_sides
+from soapxr._cohort.compound_ids import part_of
 from soapxr._cohort.layout import new_cohort
 from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import listing
 from soapxr._input.rows import clock, losses
 from soapxr._input.rows.changes import Records, in_force, with_changes
+from soapxr._input.rows.compound import without_stems
 from soapxr._input.rows.levels import note_levels
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.shape import Shape
@@ -24,6 +26,7 @@ LONGEST_LIFE = 130  # years
 
 def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
+    rows = without_stems(rows) if shape.id_columns and shape.listed else rows
     spec, (owners, ids) = shape.spec, _numbered(rows["subject"])
     results, changes = _sorted(rows, owners, shape)
     constants, origin = pd.DataFrame(index=pd.RangeIndex(len(ids))), None
@@ -49,7 +52,8 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
         results = results.only(kept)
     report.counts["rows_kept"] += len(results.time)
     tied = (np.diff(results.owners) == 0) & (results.time[1:] == results.time[:-1])
-    report.tallies["tied"] += int(tied.sum())
+    same_test = np.diff(results.cells[VARIABLE]) == 0 if spec.long else True
+    report.tallies["tied"] += int((tied & same_test).sum())
     if spec.long:
         results = _spread(results, tied, shape)
     if spec.time_varying:
@@ -68,7 +72,10 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
     for name in spec.time_varying:
         note_levels(name, pd.Series(results.cells[name]), spec, report)
         variables[name] = ("obs", results.cells[name], shape.attrs[name])
-    for name, column in constants[size > 0].items():
+    constants = constants[size > 0]
+    for k, (name, dtype) in enumerate(shape.id_columns.items()):
+        constants[name] = part_of(pd.Series(ids[size > 0], constants.index), k).astype(dtype)
+    for name, column in constants.items():
         note_levels(name, column, spec, report)
         variables[name] = ("subject", as_array(column), shape.attrs.get(name, {}))
     if origin is not None:

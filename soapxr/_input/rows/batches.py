@@ -19,6 +19,7 @@ from soapxr._input.cells.ids import read_ids
 from soapxr._input.cells.table import Batches, Table
 from soapxr._input.cells.text import TEXT, cell_text, distinct, matching
 from soapxr._input.cells.visits import Visits
+from soapxr._input.rows.compound import note_parts
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import WRITTEN, Spec
 from soapxr._types import Array
@@ -130,6 +131,8 @@ def batches_of(table: Table, report: Report) -> Iterator[Batch]:
                 values[name], unreadable[name] = columns[name].read(table.plain(cells))
             elif table.fields[name].role == "id":
                 values[name] = read_ids(table.plain(cells), table)
+                if table.fields[name].further:
+                    note_parts(values[name], len(table.spec.id_columns), report)
             else:
                 values[name] = table.labels(raw, name)
         yield Batch(table, report, dict(columns), pd.DataFrame(values, copy=False), unreadable)

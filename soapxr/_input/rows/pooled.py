@@ -1,4 +1,4 @@
-"""Noticing a table of several tests that is read as one variable."""
+"""Noticing a table that has several tests in one variable, or several curves in one subject."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,6 +16,7 @@ from soapxr._input.rows.report import Report
 from soapxr._input.spec import Field, Spec
 
 TIED, EXPLAINED = 0.2, 0.5  # shares of the rows, and of the variance of the values' ranks
+REPEATED, TOLD_APART, MOST_PARTS = 0.05, 0.95, 32  # of the rows; of the repeats; teeth are 32
 SUBJECTS, ROWS, SOURCES, BATCHES, COLUMNS = 300, 20_000, 8, 8, 40  # the most that are looked at
 _NAMES_A_TEST = re.compile(
     r"test|code|item|name|analy|param|loinc|lab|variable|concept|component|marker|measure|assay|"
@@ -28,15 +29,19 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
     """A column that varies within subjects names the test if it shows two of three signs.
 
     They are its name, telling apart a subject's rows at one time, and deciding the values' size.
+    One that only tells those rows apart may name a part of the subject, such as an eye.
     """
-    if spec.variable_column is not None or len(spec.values) != 1 or not report.headers:
+    if not spec.values or not report.headers:
         return
-    used = map(folded, [spec.subject, spec.time, *spec.values, spec.origin, *spec.time_varying])
+    of_one_test = spec.variable_column is None and len(spec.values) == 1
+    subject = spec.id_columns or [spec.subject]
+    used = [*subject, spec.time, *spec.values, spec.origin, *spec.time_varying]
+    used = list(map(folded, [*used, spec.variable_column, spec.unit_column]))
     header = pd.Index(report.headers[0])
     names = header.map(folded)
-    tied = report.tallies["tied"] >= TIED * report.counts["rows_kept"]
-    unused = header[~names.duplicated(keep=False) & ~names.isin(list(used))]
-    suspects = [name for name in unused if tied or _is_named(name)]
+    tied = report.tallies["tied"] >= REPEATED * report.counts["rows_kept"]
+    unused = header[~names.duplicated(keep=False) & ~names.isin(used)]
+    suspects = [name for name in unused if tied or (of_one_test and _is_named(name))]
     if not (suspects := sorted(suspects, key=_is_named, reverse=True)[:COLUMNS]):
         return
     try:
@@ -44,16 +49,38 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
             rows = pd.concat(_sample(openers[:SOURCES], suspects, spec), ignore_index=True)
     except SoapError:  # in columns that nobody asked for
         return
-    rows = rows.assign(value=parse_either(rows["value"]).rank()).dropna(subset="value")
-    signs = {name: _signs(rows, str(k), name) for k, name in enumerate(suspects) if str(k) in rows}
+    keys = {name: str(k) for k, name in enumerate(suspects) if str(k) in rows}
+    valued = rows.assign(value=parse_either(rows["value"]).rank()).dropna(subset="value")
+    signs = {name: _signs(valued, key, name) for name, key in keys.items() if of_one_test}
     if signs and signs[name := max(signs, key=signs.__getitem__)] >= 2:
-        tests = rows[str(suspects.index(name))].value_counts().index
+        tests = valued[keys[name]].value_counts().index
         warn(
             f"The column {name!r} seems to name the test ({listing(tests, 4)}), so several tests "
             f"are pooled in {spec.values[0]!r}. Pass variable_column={name!r}, and variables to "
             "choose among them.",
             InputWarning,
         )
+    elif tied and (parts := [name for name in keys if _tells_apart(valued, keys[name], name)]):
+        name = min(parts, key=lambda name: valued[keys[name]].nunique())
+        warn(
+            f"{report.tallies['tied']:,} rows repeat a time of their subject, and the column "
+            f"{name!r} ({listing(valued[keys[name]].unique(), 4)}) tells them apart. They are read "
+            "as replicates, whose differences are noise. For a curve of each, pass "
+            f"subject={[*subject, name]!r}.",
+            InputWarning,
+        )
+
+
+def _tells_apart(rows: pd.DataFrame, key: str, column: Any) -> bool:
+    """Whether a subject's rows at one time each have another of a few labels."""
+    visit = [name for name in ("subject", "time", "test") if name in rows]
+    rows = rows[rows.duplicated(visit, keep=False)]
+    labels = rows[key][rows[key].fillna("") != ""]
+    if _NAMES_SOMETHING_ELSE.search(folded(column)) or not len(labels):
+        return False
+    apart = ~rows.loc[labels.index].duplicated([*visit, key], keep=False)
+    few = labels.nunique() <= min(MOST_PARTS, len(labels) / 4)
+    return bool(few and apart.sum() >= TOLD_APART * len(rows))
 
 
 def _is_named(column: Any) -> bool:
@@ -65,9 +92,12 @@ def _sample(openers: Sequence[Opener], suspects: list[Any], spec: Spec) -> Itera
     """The first subjects' rows as text, from wherever in the tables they are."""
     fields = spec.visit | {"value": Field(spec.values[0], "number")}
     fields |= {str(k): Field(name, "text", True) for k, name in enumerate(suspects)}
+    fields |= {} if spec.variable_column is None else {"test": Field(spec.variable_column, "text")}
     subjects = None
     for table in (open_table(fields) for open_table in openers):
         for batch in islice(table.batches(), BATCHES):
+            if batch["subject"].dtype == object:  # some objects cannot be hashed
+                batch = batch.assign(subject=as_text(table.plain(batch["subject"])))
             if subjects is None or not len(subjects):
                 subjects = batch["subject"].iloc[:ROWS].unique()[:SUBJECTS]
             batch = batch[batch["subject"].isin(subjects)]

@@ -42,7 +42,7 @@ class Report:
     held: Counter[str] = field(default_factory=Counter)  # results by variable, or "" if unknown
     lost: Counter[str] = field(default_factory=Counter)  # those of them that cannot be used
     tallies: Counter[str] = field(default_factory=Counter)
-    headers: list[Sequence[Any]] = field(default_factory=list)  # of tables that name no tests
+    headers: list[Sequence[Any]] = field(default_factory=list)  # but for a standard's
 
     def problem(self, description: str, count: int, example: str) -> None:
         self.problems[description] += count

@@ -45,7 +45,7 @@ def result_rows(schema: Schema, open_table: Opener, report: Report) -> Rows:
     report.tallies["tables with values"] += VALUE in table.found
     if CODE in table.found:
         table = with_codes(table, lambda code: tests.variable_of(code) is not None, report.codes)
-    else:
+    if not (CODE in table.found and spec.row_per_result):
         report.headers.append(table.header)
     for batch in batches_of(table, report):
         read_quantities(batch, beside=not schema.imputed, asked=spec.variables is not None)

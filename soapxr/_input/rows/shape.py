@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from soapxr._cohort.compound_ids import PART
 from soapxr._cohort.roles import ROLE, TIME_VARYING
 from soapxr._cohort.timescale import TimeScale
 from soapxr._errors import SoapError
 from soapxr._input.cells.numbers import parse_numbers
 from soapxr._input.cells.text import TEXT, as_text
-from soapxr._input.rows import clock
+from soapxr._input.rows import clock, compound
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.levels import levels_of, reconcile_kinds
 from soapxr._input.rows.report import ZONED, Report
@@ -34,6 +35,7 @@ class Shape(NamedTuple):
     attrs: dict[str, dict[str, Any]]  # of the covariates
     scale: TimeScale
     late: dict[str, float]  # by variable, the factor for texts that name no unit
+    id_columns: dict[str, str]  # and their dtypes, if the ids are made of several
 
     @classmethod
     def of(cls, spec: Spec, listed: tuple[str, ...], report: Report) -> "Shape":
@@ -63,7 +65,11 @@ class Shape(NamedTuple):
         dtypes |= {LISTED: "boolean"} if listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
         scale = clock.scale_of(kinds["time"], spec)
-        return cls(spec, listed, dtypes, variables, attrs, scale, late)
+        parts = compound.dtypes_of(list(map(str, spec.id_columns)), report)
+        for k, name in enumerate(parts):  # numbers that name subjects are no quantities
+            levels = {} if spec.categories.get(name) is False else {"levels": []}
+            attrs[name] = levels | attrs.get(name, {}) | {PART: k}
+        return cls(spec, listed, dtypes, variables, attrs, scale, late, parts)
 
     def conformed(self, batch: pd.DataFrame) -> pd.DataFrame:
         """Every column, as the kind that it has in the whole reading."""
