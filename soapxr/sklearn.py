@@ -87,6 +87,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
     covariates : str or sequence of str, optional
         The names of numeric or categorical variables with one value per subject. Each gets an
         effect that varies smoothly over time.
+    formula : str, optional
+        The covariates' terms, such as ``"arm * sex + const(site)"``, in place of ``covariates``.
     weights : str, optional
         The name of a variable with one sampling or inverse-probability weight per subject.
 
@@ -128,6 +130,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         transform: TransformName | None = None,
         bounds: Bounds | None = None,
         covariates: Sequence[str] | None = None,
+        formula: str | None = None,
         weights: str | None = None,
     ) -> None:
         self.cohort = cohort
@@ -144,6 +147,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self._transform_option = transform  # as an attribute, it would hide the method
         self.bounds = bounds
         self.covariates = covariates
+        self.formula = formula
         self.weights = weights
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
@@ -191,7 +195,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
+        state = {"formula": None} | state  # earlier releases had none
         # Release 0.2 wrote the second name.
         self._transform_option = state.pop("transform", state.pop("_transform_option", None))
         super().__setstate__(state)
@@ -274,7 +278,12 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
             )
         columns = [table.iloc[:, k] for k in range(table.shape[1])]
         if self.cohort is None:
-            if self.covariates or self.weights or not isinstance(self.variable, str | None):
+            if (
+                self.covariates
+                or self.formula
+                or self.weights
+                or not isinstance(self.variable, str | None)
+            ):
                 raise SoapError("Covariates, weights and several variables need a cohort.")
             ds = from_lists(list(columns[0]), list(columns[1]), name=self.variable or "value")
             return ds, np.arange(len(table))

@@ -297,6 +297,9 @@ class SoapAccessor:
         which a prediction falls short of the limit, and an interval covers it if it reaches the
         limit. Both figures are then a little optimistic.
 
+        A subject whose level of a covariate, or cell of an interaction, the other folds lack is in
+        every fit, and is not scored. A few are added to a sample that has missed such a level.
+
         Examples
         --------
         >>> import soapxr

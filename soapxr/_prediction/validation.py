@@ -14,6 +14,7 @@ from soapxr._cohort.select import select
 from soapxr._cohort.timescale import TimeScale, as_numbers
 from soapxr._core.intervals import EVERYTHING, within
 from soapxr._covariates.matching import complete
+from soapxr._covariates.rare import EVERY_FIT, Cells
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_between, check_choice, check_integer, listing
 from soapxr._estimation.options import checked_ends
@@ -47,7 +48,7 @@ def cross_validate(
     if "checkpoint" in options:
         raise SoapError("cross_validate makes several fits, so it takes no checkpoint.")
     size = check_integer("max_subjects", size, 2)
-    several, covariates = isinstance(variable, list | tuple), as_list(options.get("covariates"))
+    several, cells = isinstance(variable, list | tuple), Cells.of_options(options)
     names = picked_variables(ds, variable) if several else [pick_variable(ds, variable)]
 
     def option(key: str, name: str, default: Any = None) -> Any:
@@ -55,11 +56,11 @@ def cross_validate(
         return given.get(name, default) if several and isinstance(given, Mapping) else given
 
     if options.get("missing_covariates") == "drop":
-        ds = complete(ds, [*covariates, *as_list(options.get("cluster"))])
+        ds = complete(ds, [*cells.formula.names, *as_list(options.get("cluster"))])
     for name in names:
         limits = checked_ends("detection_limits", option("detection_limits", name))
         ds = with_detection_limits(ds, name, limits)
-    ds = MatchedCohort(ds).sample(names, size, plan.seed, covariates)[0].ds
+    ds = sample_of(MatchedCohort(ds), names, size, plan.seed, cells)
     windows = dict.fromkeys(names, EVERYTHING)
     if options.get("method") != "least_squares" and options.get("domain") is None:
         for name in (name for name in names if option("robust", name, True)):
@@ -71,7 +72,7 @@ def cross_validate(
         given = options | {"domain": domain, "seed": plan.seed}
         return part.soap.fit(names if several else names[0], **given)
 
-    scores = held_out_scores(ds, windows, plan, refit)
+    scores = held_out_scores(ds, windows, plan, cells, refit)
     if lacking := [name for name in names if name not in scores]:
         raise SoapError(f"Too few subjects have two values of {listing(lacking)} to hold any out.")
     if not several:
@@ -83,6 +84,17 @@ def cross_validate(
         }
     variables = pd.Index(names, object, name="variable")
     return xr.concat(list(scores.values()), variables, coords="all", join="outer")
+
+
+def sample_of(
+    cohort: MatchedCohort, names: Sequence[str], size: int, seed: int, cells: Cells
+) -> xr.Dataset:
+    """Random subjects, and a few more from any cell that they leave too small to be fitted."""
+    sample = cohort.sample(names, size, seed, cells.formula.names)[0].ds
+    if not len(more := cells.lacking(cohort.ds, sample)):
+        return sample
+    wider = cohort.select(np.append(sample["subject"].values, more))
+    return wider.sample(names, size + len(more), seed, cells.formula.names)[0].ds
 
 
 def picked_variables(ds: xr.Dataset, variables: Sequence[str]) -> list[str]:
@@ -128,6 +140,7 @@ def held_out_scores(
     ds: xr.Dataset,
     windows: Mapping[str, tuple[float, float]],
     plan: Plan,
+    cells: Cells,
     fit: Callable[[xr.Dataset, tuple[Any, Any]], Any],
 ) -> dict[str, xr.Dataset]:
     """By variable, for a compact cohort in memory. `fit` gets a part of it, and the domain.
@@ -145,8 +158,11 @@ def held_out_scores(
         raise SoapError(
             f"{folds} folds need as many subjects with two values; there are {len(tested)}."
         )
-    fold_of, known = np.full(ds.sizes["subject"], -1), ds
+    fold_of, known = np.full(ds.sizes["subject"], EVERY_FIT), ds
     fold_of[tested] = np.arange(len(tested)) % folds
+    fold_of = cells.pinned(ds, names, fold_of)
+    for name, own in held.items():
+        held[name] = _HeldOut(*(column[fold_of[own.subjects] != EVERY_FIT] for column in own))
     for name, own in held.items():
         hidden = np.isin(np.arange(ds.sizes["obs"]), own.rows)
         known = known.assign({name: ds[name].where(~hidden)})
@@ -157,7 +173,7 @@ def held_out_scores(
     subjects, rows, _ = (np.concatenate(column) for column in zip(*held.values(), strict=True))
     places = np.repeat(range(len(names)), [len(own.rows) for own in held.values()])
     variables, found = np.array(names, object)[places], np.empty((4, len(rows)))
-    for fold in range(folds):
+    for fold in np.unique(fold_of[subjects]):
         model, mine = fit(select(ds, fold_of != fold), domain), fold_of[subjects] == fold
         columns = {"subject": ids[subjects], "time": times[rows], "variable": variables}
         at = xr.Dataset({key: ("row", column[mine]) for key, column in columns.items()})

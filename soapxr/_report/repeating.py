@@ -6,12 +6,13 @@ from typing import Any
 
 import xarray as xr
 
+from soapxr._covariates.rare import Cells
 from soapxr._errors import SoapWarning
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.fit import BY_VARIABLE
 from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.model import FittedModel
-from soapxr._prediction.validation import Plan, held_out_scores
+from soapxr._prediction.validation import Plan, held_out_scores, sample_of
 
 SUBJECTS, FOLDS, LEVEL = 2000, 5, 0.9
 MANY_VARIABLES, FEW_FOLDS = 5, 3
@@ -64,10 +65,11 @@ def held_out(
 ) -> dict[str, xr.Dataset]:
     """A value of each subject and variable, predicted by a fit of other subjects."""
     windows = {fitted.variable: fitted.row_filter.window for fitted in model.fits}
-    sample = cohort.sample(list(windows), size, seed, model.fits[0].design.varying_names)[0]
+    cells = Cells.of_designs(model.fits[0].design)
+    sample = sample_of(cohort, list(windows), size, seed, cells)
 
     def refit(part: xr.Dataset, domain: tuple[Any, Any]) -> Any:
         return fitted_again(model, part, domain=arguments_of(model).get("domain") or domain)
 
     folds = folds or (FOLDS if len(windows) < MANY_VARIABLES else FEW_FOLDS)
-    return held_out_scores(sample.ds, windows, Plan(holdout, folds, seed, level), refit)
+    return held_out_scores(sample, windows, Plan(holdout, folds, seed, level), cells, refit)

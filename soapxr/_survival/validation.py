@@ -11,6 +11,7 @@ from soapxr._cohort.labels import as_labels
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.select import select
 from soapxr._core.block import Block
+from soapxr._covariates.rare import EVERY_FIT, Cells
 from soapxr._engine.load import Loaded
 from soapxr._engine.overview import random_order
 from soapxr._errors import SoapError, check_integer
@@ -42,21 +43,28 @@ def cross_validate(
 ) -> xr.Dataset:
     """With the dimension `cause` even for one, and without coordinates for it and the landmarks."""
     ids = subject_ids(ds)
-    ds = select(ds, ids[random_order(ids, size, seed)]).compute()
+    cells, chosen = (
+        Cells.of_designs(model.fits[0].design, outcome.direct),
+        ids[random_order(ids, size, seed)],
+    )
+    ds = select(ds, np.append(chosen, cells.lacking(ds, ds.sel(subject=chosen)))).compute()
     subjects, blocks = blocks_with(model, outcome, ds, size, True).reduce_loaded(_counted, _joined)
     ds, table = ds.isel(subject=subjects), np.asarray(blocks[0].outcome)
     fold_of, causes = _folds(ds, folds, table[:, CAUSE]), len(outcome.causes)
-    fitted = [refit(select(ds, fold_of != fold)) for fold in range(fold_of.max() + 1)]
+    fold_of = cells.pinned(select(ds, subject_ids(ds)), model.variables, fold_of)
+    held = fold_of != EVERY_FIT
+    fitted = {fold: refit(select(ds, fold_of != fold)) for fold in np.unique(fold_of[held])}
     terms, rows = table[:, TERMS][:, : len(outcome.direct.terms)], []
     for landmark in landmarks:
         last = np.column_stack(
             [_last_values(f, b, landmark) for f, b in zip(model.fits, blocks, strict=True)]
         )
-        scored = (
+        at_risk = (
             (table[:, EXIT] > landmark)
             & (table[:, ENTRY] <= landmark)
             & np.isfinite(last).any(axis=1)
         )
+        scored = at_risk & held
         everyone = AtRisk(table[:, EXIT] - landmark, table[:, CAUSE].astype(int), blocks[0].weights)
         if len(np.unique(fold_of[scored])) < 2 or everyone.time[scored].max() < horizon:
             when = model.fits[0].time_scale.text(landmark)
@@ -65,7 +73,7 @@ def cross_validate(
             )
         risks = np.zeros((len(PREDICTORS), len(table), causes))
         for fold in np.unique(fold_of[scored]):
-            test, train = scored & (fold_of == fold), scored & (fold_of != fold)
+            test, train = scored & (fold_of == fold), at_risk & (fold_of != fold)
             usual = np.ma.masked_invalid(last[train]).mean(axis=0).filled(0)
             x, known = (
                 np.hstack([np.where(np.isnan(last), usual, last), terms]),
