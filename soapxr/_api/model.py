@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -229,6 +229,7 @@ class _Model(_Stored, Results):
         ds: Cohort,
         path: PathLike,
         *,
+        compare: str | Mapping[str, Any] | None = None,
         subgroups: Subgroups | None = None,
         survival: Survival | None = None,
         individuals: bool = True,
@@ -249,6 +250,11 @@ class _Model(_Stored, Results):
             need not be the cohort that was fitted.
         path : str or path-like
             The path or URL of the page.
+        compare : str or dict, optional
+            The covariate whose groups the page leads with. The default is the formula's first term,
+            or the first covariate, other than the variable's own baseline. A number is compared at
+            its quartiles. ``{"arm": ["placebo", "high"]}`` chooses the levels or values, beginning
+            with the reference, and ``{"arm": "placebo"}`` chooses only the reference.
         subgroups : Subgroups, optional
             Latent classes of this model, to show among the findings.
         survival : Survival, optional
@@ -268,7 +274,7 @@ class _Model(_Stored, Results):
         from soapxr._report.page import render
 
         with replacing(path, overwrite, "report", store=False, options=storage_options) as draft:
-            page = render(self, ds, individuals, title, seed, subgroups, survival)
+            page = render(self, ds, individuals, title, seed, subgroups, survival, compare)
             with draft.open("wb") as file:
                 file.write(page)
 
@@ -414,7 +420,8 @@ class Survival(SurvivalResults, _Stored):
         The curves and the hazard are both fitted again without each fold. At a landmark, the
         subjects that are scored are those still at risk that have a value by then. The model
         (``"joint"``) is compared with ``"kaplan_meier"``, which gives everyone the same risk, and
-        with ``"landmark_cox"``, a Cox model on the last values and the covariates.
+        with ``"landmark_cox"``, a Cox model on the last values and the covariates. A subject whose
+        level of a covariate the other folds lack is in every fit, and is not scored.
 
         Parameters
         ----------

@@ -12,7 +12,7 @@ from soapxr._cli import options
 from soapxr._cli.export import export, export_tables, with_scale
 from soapxr._cli.job import Job, subcommand
 from soapxr._cli.options import MODEL, PLOT, TABLE, choice, repeatable
-from soapxr._cli.sources import is_store, parsed, times_in
+from soapxr._cli.sources import is_store, parsed
 from soapxr._cli.wording import described, with_selection
 from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError, check_between
@@ -55,7 +55,7 @@ def subgroups(job: Job) -> str:
     check_between("--level", flags.level, 0, 1)
     if flags.odds_ratios and not flags.predictors:
         raise SoapError("--odds-ratios needs at least one --predictor.")
-    model, times, group = job.model, times_in(flags.times), job.group(flags.given)
+    model, times, group = job.model, job.times(flags.times), job.group(flags.given)
     if flags.curves:  # mistakes show now, and not after the search
         model.mean(times, given=group, outside="error" if outside == "error" else "nan")
 
@@ -172,7 +172,7 @@ def validate(job: Job) -> str:
         return job.table(xr.concat(kept, pd.Index(scores, object, name="variable")))
     outcome = saved._joint.outcome
     times, others = [outcome.time, *as_list(outcome.entry)], [outcome.event, *outcome.design.names]
-    ds, landmarks = _with_events(job, times, others), times_in(flags.landmarks)
+    ds, landmarks = _with_events(job, times, others), job.times(flags.landmarks)
     found = saved.cross_validate(ds, landmarks, flags.horizon, **job.given("folds", "seed"))
     text = job.table(found.drop_dims("group"))
     job.plot(lambda: saved.plot.calibration(found))

@@ -15,6 +15,7 @@ from soapxr._cli.options import MODEL, PLOT, choice, repeatable
 from soapxr._cli.sources import Flags, account, cohort_from, ends, is_long, parsed
 from soapxr._cli.wording import described, with_selection
 from soapxr._cohort.layout import check_layout, measured
+from soapxr._covariates.formula import read_formula
 from soapxr._errors import SoapError, listing
 from soapxr._input.readers.listing import list_variables
 from soapxr._input.rows.choice import variable_name
@@ -34,7 +35,10 @@ def ingest(job: Job) -> str:
     if not (flags.values or flags.standard):
         raise click.UsageError("Missing option '--value'.")
     writing = {"store": flags.out, "overwrite": flags.overwrite}
-    ds = cohort_from(flags.sources, flags.values, job.reading, flags.covariates, **writing)
+    varying = {name.casefold() for name in job.reading.get("time_varying", ())}
+    named = [name for name in _named_in(flags.formula) if name.casefold() not in varying]
+    columns = list(dict.fromkeys([*flags.covariates, *named]))
+    ds = cohort_from(flags.sources, flags.values, job.reading, columns, **writing)
     return f"Wrote {ds.sizes['subject']:,} subjects to {flags.out} ({account(ds)})"
 
 
@@ -131,7 +135,11 @@ def fit(job: Job) -> str:
     settings |= {name: ends(both) for name, both in job.given("bounds", "detection_limits").items()}
     if flags.domain:
         settings["domain"] = tuple(map(parsed, flags.domain))
-    if covariates := _covariates(flags.covariates, reading, flags.cluster):
+    if flags.formula is not None:
+        if flags.covariates:
+            raise SoapError("Give either --covariate or --formula. A formula's + adds a covariate.")
+        settings["formula"], covariates = flags.formula, _named_in(flags.formula)
+    elif covariates := _covariates(flags.covariates, reading, flags.cluster):
         settings["covariates"] = covariates
 
     columns = dict.fromkeys([*covariates, *as_list(flags.weights), *as_list(flags.cluster)])
@@ -164,6 +172,11 @@ def _label(ds: xr.Dataset, values: Sequence[str], key: str, entries: Sequence[st
                 f"{name} is in {ds[name].attrs[key]}, and {flag} converts nothing. See --units."
             )
         ds[name].attrs[key] = text
+
+
+def _named_in(formula: str | None) -> list[str]:
+    """The columns to read. The fit explains why time is not one."""
+    return [] if formula is None else [x for x in read_formula(formula).names if x != "time"]
 
 
 def _covariates(given: Sequence[str], reading: Flags, cluster: str | None) -> list[str]:

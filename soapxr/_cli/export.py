@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -62,9 +63,11 @@ def as_text(result: xr.Dataset) -> str:
 def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
     """Long tables: what a row is about, then the numbers, then remarks on those."""
     scale = [name for name in ("scale", "extrapolated") if name in result.coords]
+    listed = [name for name in result.dims if name in result.coords and name not in _KEYS]
+    columns = [*listed, *(key for key in _KEYS if key in result.coords), *result.data_vars, *scale]
+    result = result if result.dims else result.expand_dims("row")
     dimensions = next(iter(result.data_vars.values())).dims
     along = dimensions[0]
-    columns = [*(key for key in _KEYS if key in result.coords), *result.data_vars, *scale]
     # Many chunks at once, so that they run in parallel and share the stored chunks that they read.
     chunk = result.chunksizes.get(along, [result.sizes[along]])[0] or 1
     width = sum(data.nbytes for data in result.data_vars.values()) // max(result.sizes[along], 1)
@@ -78,9 +81,10 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
 
 def _defused(table: pd.DataFrame) -> pd.DataFrame:
     """A leading apostrophe keeps a spreadsheet from running an id or a name as a formula."""
-    texts = [
-        key for key in (*_KEYS, "scale") if key in table and table[key].dtype.kind not in "iufM"
-    ]
-    return table.assign(
-        **{key: table[key].astype(str).str.replace(_FORMULA, r"'\1", regex=True) for key in texts}
-    )
+
+    def defused(texts: Any) -> Any:
+        return texts.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
+
+    texts = [key for key in table if table[key].dtype.kind not in "biufmM"]
+    table = table.assign(**{key: defused(table[key]).where(table[key].notna()) for key in texts})
+    return table.set_axis(defused(table.columns), axis=1)

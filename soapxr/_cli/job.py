@@ -18,7 +18,7 @@ import xarray as xr
 from soapxr._api.model import Subgroups, Survival, load_model
 from soapxr._cli.export import as_text, check_output, export
 from soapxr._cli.options import File
-from soapxr._cli.sources import account, cohort_for, parsed, reading_of
+from soapxr._cli.sources import account, cohort_for, items_in, parsed, reading_of
 from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
 from soapxr._input.spec import as_list
@@ -78,6 +78,8 @@ class Job:
 
     def checked_outputs(self) -> list[str]:
         """Now, and not after an hour's work."""
+        if self.given("compare") and not self.flags.report:
+            raise SoapError("--compare is for --report.")
         files = [
             (path, each.type.kind)
             for each in self._context.command.params
@@ -115,16 +117,26 @@ class Job:
         self.account = account(ds)
         return ds
 
-    def group(self, entries: Sequence[str]) -> dict[str, Any]:
-        """Each is COVARIATE=VALUE. A level such as 007 stays text."""
-        factors = [each.name for each in self.model._fitted.design.covariates if each.levels]
+    def times(self, text: str | None) -> list[Any] | None:
+        """Numbers, dates or the labels of visits."""
+        labels = [visit.label for visit in self.model._fitted.time_scale.visits]
+        return None if text is None else list(map(parsed, items_in(text, labels)))
+
+    def group(self, entries: Sequence[str], model: Any = None) -> dict[str, Any]:
+        """Each is COVARIATE=VALUE, or has a list of values. A level such as 007 stays text."""
+        levels = {
+            each.name: each.levels for each in (model or self.model)._fitted.design.covariates
+        }
         group: dict[str, Any] = {}
         for name, found, text in (entry.partition("=") for entry in entries):
             if not found or name in group:
                 raise SoapError(
-                    f"A group is COVARIATE=VALUE, once for each covariate, not {name!r}."
+                    f"A group is COVARIATE=VALUE, once for each covariate, not {name!r}. Separate "
+                    "several values by commas."
                 )
-            group[name] = text if name in factors else parsed(text)
+            items = items_in(text, levels.get(name) or ())
+            values = [item.strip() if levels.get(name) else parsed(item) for item in items]
+            group[name] = values if len(values) > 1 else values[0]
         return group
 
     # Each of these writes the output of one flag, if that was given.
@@ -158,6 +170,8 @@ class Job:
         def reworded(note: str) -> str:
             return with_flags(note).replace("`", "")
 
+        if (asked := self.flags.compare) is not None:
+            more["compare"] = self.group([asked], model) if "=" in asked else asked
         seed, more["command"] = self.given("seed").get("seed", 0), _as_typed(self._context)
         page = render(model, ds, self.flags.individuals, None, seed, reworded=reworded, **more)
         with replacing(self.flags.report, self.flags.overwrite, "report", store=False) as draft:

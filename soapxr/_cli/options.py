@@ -41,7 +41,9 @@ def repeatable(*names: str, help: str, **settings: Any) -> Decorator:
 
 
 reading = _all(
-    option("--subject", help="Column of subject ids.  [default: subject]"),
+    repeatable(
+        "--subject", help="Column of subject ids, or of a part such as the eye.  [default: subject]"
+    ),
     option("--time", help="Column of times or dates.  [default: time]"),
     repeatable(
         "--where", metavar="COLUMN=VALUE", help="Keep these rows; COLUMN= keeps empty cells."
@@ -79,7 +81,9 @@ reading = _all(
         help="How to treat values such as <0.5; censor keeps them as censored values.",
     ),
     option("--subject-table", type=INPUT, help="A table of covariates and origins."),
-    option("--subject-table-id", help="The subject table's id column.  [default: as --subject]"),
+    repeatable(
+        "--subject-table-id", help="The subject table's id column.  [default: as --subject]"
+    ),
     option("--standard", type=choice(_types.Standard), help="The export's standard."),
     option("--person", type=INPUT, help="OMOP's person table, for age as time."),
     option("--origin", help="Count time from each subject's 'first' visit, or from this column."),
@@ -121,6 +125,11 @@ outside = option(
 reported = _all(
     option("--report", type=File("report"), help="Also write a report, as one HTML page."),
     option(
+        "--compare",
+        metavar="COVARIATE[=REFERENCE,...]",
+        help="The groups that the report leads with.  [default: the first term]",
+    ),
+    option(
         "--individuals/--no-individuals",
         default=True,
         help="Show example subjects in the report.  [default: individuals]",
@@ -132,7 +141,10 @@ written = _all(
     overwriting,
 )
 simultaneous = option("--simultaneous", is_flag=True, help="Make bands cover all times at once.")
-covariates = repeatable("--covariate", "covariates", help="A per-subject column.")
+covariates = _all(
+    repeatable("--covariate", "covariates", help="A per-subject column."),
+    option("--formula", help="Terms such as 'arm * sex + const(site)', in place of --covariate."),
+)
 resumable = option(
     "--checkpoint", type=File("checkpoint"), help="A file to resume from if the fit is interrupted."
 )

@@ -9,6 +9,7 @@ import xarray as xr
 from soapxr._cohort.layout import row_counts
 from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.writing import open_cohort
+from soapxr._covariates.design import spelling
 from soapxr._errors import SoapError, is_outage
 from soapxr._input.files.header import folded
 from soapxr._input.readers.tables import STANDARDS, ingest, read_table
@@ -30,8 +31,15 @@ def parsed(text: str) -> Any:
     return text.strip()
 
 
-def times_in(text: str | None) -> list[Any] | None:
-    return None if text is None else [parsed(time) for time in text.split(",")]
+def items_in(text: str, names: Sequence[str]) -> list[str]:
+    """Separated by commas, but for those within one of the names, as in "Cycle 1, Day 8"."""
+    parts, known, items = text.split(","), set(map(spelling, names)), []
+    most = 1 + max((name.count(",") for name in names), default=0)
+    while parts:
+        size = next((k for k in range(most, 1, -1) if spelling(",".join(parts[:k])) in known), 1)
+        items.append(",".join(parts[:size]))
+        del parts[:size]
+    return items
 
 
 def ends(given: Sequence[str]) -> tuple[Any, ...]:
@@ -42,6 +50,8 @@ def reading_of(options: dict[str, Any]) -> dict[str, Any]:
     """The reading flags among the options, as the readers take them."""
     reading = {name: options[name] for name in _READING if name in options}
     readers: dict[str, Callable[[Sequence[str]], Any]] = {
+        "subject": list,
+        "subject_table_id": list,
         "variables": _variables,
         "units": _units,
         "window": ends,

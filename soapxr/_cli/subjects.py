@@ -13,7 +13,7 @@ from soapxr._cli import options
 from soapxr._cli.export import check_output, export_tables, with_scale
 from soapxr._cli.job import Job, subcommand
 from soapxr._cli.options import INPUT, TABLE, repeatable
-from soapxr._cli.sources import Flags, ends, on_scale, parsed, times_in
+from soapxr._cli.sources import Flags, ends, on_scale, parsed
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.select import to_dataframe
@@ -62,7 +62,7 @@ def predict(job: Job) -> str:
         result = model.predict(ds, _visits(at, model, ds, job.reading), **settings)
     else:
         settings |= job.given("serial", "simultaneous")
-        result = model.trajectories(ds, times_in(flags.times), **settings)
+        result = model.trajectories(ds, job.times(flags.times), **settings)
         result.coords["extrapolated"] = _extrapolated(model, ds, result)
     # Without a transform there is one scale, and programs may rely on the columns being numbers.
     transformed = any(each.row_filter.transform.name for each in model._fits)

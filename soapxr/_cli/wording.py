@@ -8,6 +8,7 @@ from soapxr._report import summary
 _FLAGS = {
     "missing_covariates='drop'": "--missing-covariates drop",
     "give it a levels attribute": "name it with --category",
+    "Give fit covariates=[...] or a formula": "Give fit --covariate or --formula",
     "by must be": "--by must be",
     "given must map": "--given and --reference must map",
     "residuals()": "`soapxr residuals`",
@@ -58,10 +59,11 @@ _OPTIONS += "|header_row|subject_table|variable_column|unit_column|time_varying|
 _OPTIONS += "|max_components|n_groups|max_groups|sample_size"
 _PATTERNS = {
     r"^(level|folds|seed|horizon|landmarks?|threshold) (?=must)": r"--\1 ",
+    r"^(times|since|compare) (?=must|names)": r"--\1 ",
     r"time_varying=\['(.*?)'\]": r"--time-varying \1",
     r"\b(max_components|max_groups|n_components|n_basis)=": r"\1 ",
-    r"\b(transform|inexact|outside|on_invalid)='(\w+)'": r"\1=\2",
-    r"(?<![^ (])(decimal|outside|transform|inexact)=": r"--\1 ",
+    r"\b(transform|inexact|outside|on_invalid|over)='(\w+)'": r"\1=\2",
+    r"(?<![^ (])(decimal|outside|transform|inexact|over)=": r"--\1 ",
     r"(?<![^ (])(on_invalid|date_format|variable_column)=": r"--\1 ",
     r"units=\{'(.*?)': unit\}": r"--units \1=UNIT",
     r"units=\{'(.*?)': \{unit: factor, ...\}\}": r"--units \1=UNIT:FACTOR,...",
@@ -71,12 +73,18 @@ _PATTERNS = {
     r"(?<=[Pp]ass )(timezone|encoding|sheet)\b": r"--\1",
 }
 _OPTION = re.compile(rf"(?<!\S)(?:--)?({_OPTIONS})\b")
+_SUBJECT = re.compile(r"\bsubject=\[(.*?)\]")
+
+
+def _repeated(flag: str, names: str) -> str:
+    return " ".join(f"{flag} {name}" for name in names.split(", "))
 
 
 def with_flags(message: str) -> str:
     """The library's advice in the command line's spelling."""
     for keyword, flag in _FLAGS.items():
         message = message.replace(keyword, flag)
+    message = _SUBJECT.sub(lambda found: _repeated("--subject", found[1]), message)
     for pattern, flag in _PATTERNS.items():
         message = re.sub(pattern, flag, message)
     return _OPTION.sub(lambda found: "--" + found[1].replace("_", "-"), message)

@@ -1,11 +1,10 @@
-"""What happened to the subjects: groups' contrasts and the spread of slopes, drawn and in words."""
+"""What happened to the subjects: the spread of their slopes, drawn and in words."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from soapxr._covariates.design import Covariate
 from soapxr._plots import style
 from soapxr._prediction.base import part_of
 from soapxr._prediction.grid import MatchedCohort
@@ -73,14 +72,3 @@ def weights_of(sample: xr.Dataset, name: str | None) -> Array:
     if name is None or name not in sample.variables:
         return np.ones(sample.sizes["subject"])
     return np.asarray(np.nan_to_num(sample[name].values.astype(float)))
-
-
-def contrasts(model: Results, factor: Covariate, times: Any, level: float) -> dict[str, xr.Dataset]:
-    """Each level against the reference."""
-    reference, *others = factor.levels or ()
-    return {
-        f"{name} against {reference}": model.contrast(
-            {factor.name: name}, {factor.name: reference}, times, level=level, outside="nan"
-        )
-        for name in others
-    }

@@ -1,9 +1,11 @@
-"""The data under groups' mean curves, and the axis that holds both."""
+"""Groups' means side by side, the data under them, and the axes that hold both."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.intervals import within
 from soapxr._covariates.design import Covariate
@@ -11,7 +13,65 @@ from soapxr._engine.sample import Sample
 from soapxr._plots import style
 from soapxr._types import Array
 
-SHOWN = 0.005, 0.995  # the quantiles of the values between which the axis runs
+SHOWN = 0.25, 0.75  # quantiles of the values; an axis that held them all would flatten the means
+FEW_VISITS = 25  # more get a band, as their bars would be a thicket
+APART, CROWDED = 0.015, 0.04  # shares of the time axis: between two groups, and two labels
+
+
+def are_few(visits: Any) -> bool:
+    return visits is not None and 1 < len(visits) <= FEW_VISITS
+
+
+def _shifts(visits: Any, scale: TimeScale, count: int) -> Array:
+    """In time, for each group, so that they stand side by side at a visit."""
+    if not are_few(visits):
+        return np.zeros(count)
+    times = scale.numbers(visits)
+    step = min(APART * np.ptp(times), 0.7 * np.diff(times).min() / count)
+    return np.asarray((np.arange(count) - (count - 1) / 2) * step)
+
+
+def draw(
+    ax: Any, groups: Mapping[str, Any], visits: Any, scale: TimeScale, first: int = 0
+) -> Array:
+    """Curves with bands, or at visits points with bars. Returns the heights for the axis."""
+    heights, shifts = [], _shifts(visits, scale, len(groups))
+    for k, (name, found) in enumerate(groups.items()):
+        parts, label = getattr(found, "data_vars", {"estimate": found}), f" {style.literal(name)}"
+        estimate, look = parts["estimate"].values, style.line(first + k) | {"zorder": 3}
+        bounds = [parts[end].values for end in ("lower", "upper") if end in parts]
+        if are_few(visits):
+            times = scale.times(scale.numbers(visits) + shifts[k])
+            ax.plot(
+                times, estimate, label=label, marker="os^Dv"[(first + k) % 5], markersize=4, **look
+            )
+            ax.vlines(times, *bounds, color=look["color"], linewidth=1.2, zorder=3)
+        else:
+            style.curve(ax, found, label, look | {"linewidth": 2}, 0.2, zorder=2)
+        # An interval can be vast where few subjects are seen, and would flatten all else.
+        for bound in bounds if np.isfinite(bounds).any() else ():
+            reach = 2.5 * np.nanmedian(abs(bound - estimate))
+            heights.append(np.clip(bound, estimate - reach, estimate + reach))
+        heights.append(estimate)
+    return np.concatenate(heights)
+
+
+def mark_visits(ax: Any, visits: Any, scale: TimeScale) -> None:
+    """A tick at each visit, with its label or time where there is room."""
+    if not are_few(visits) or scale.calendar:
+        return
+    names, texts, last = scale.labels(visits), [], np.inf
+    for name, time in zip(names[::-1], visits[::-1], strict=True):  # the last visit matters most
+        room = last - time >= CROWDED * np.ptp(visits)
+        texts.append(style.literal(name[:24] or scale.text(time)) if room else "")
+        last = time if room else last
+    shown = visits[[bool(text) for text in texts[::-1]]]
+    gap = np.diff(shown).min(initial=np.inf) / np.ptp(visits)
+    slanted = max(map(len, texts)) > style.ACROSS * gap + 1
+    look = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if slanted else {}
+    ax.set_xticks(visits, texts[::-1], **look)
+    if names.all():
+        ax.set_xlabel("visit")
 
 
 def draw_values(
@@ -24,10 +84,9 @@ def draw_values(
         places = factor.places(sample.cohort()[factor.name].values)
         places = places if factor.varying else places[block.owners]
     places = np.where(within(block.time, span), places, -1)
-    step = np.diff(visits).min() / (3 * count) if len(visits) else 0
-    for k in range(count):
+    for k, shift in enumerate(_shifts(visits, sample.time_scale, count)):
         own = places == k
-        times = sample.time_scale.times(block.time[own] + (k - (count - 1) / 2) * step)
+        times = sample.time_scale.times(block.time[own] + shift)
         look = style.dots(len(block.time)) | {"color": style.line(k)["color"], "alpha": 0.25}
         style.points(ax, times, block.value[own], block.sides[own], zorder=1, **look)
 
@@ -40,7 +99,6 @@ def with_values(curves: Array, block: Block) -> Array:
 
 
 def show(heights: Array, log: bool, ax: Any) -> None:
-    """A band can be vast where few subjects are seen, and would flatten all else."""
     heights = heights[np.isfinite(heights) & ((heights > 0) | (not log))]
     if not len(heights) or not np.ptp(heights):
         return

@@ -10,6 +10,7 @@ import numpy as np
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._plots import style
+from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import SAMPLE, slopes_of
 from soapxr._plots.variable import VariablePlots
 from soapxr._prediction.grid import Cohort, MatchedCohort
@@ -171,11 +172,15 @@ class Plots(Generic[Drawn]):
     ) -> Drawn:
         """Plot the groups' mean curves and their confidence bands, over their data.
 
+        With a schedule of up to 25 visits, the groups stand side by side at each, with bars for
+        their intervals, and the ticks have the visits' labels. The axis fits the means.
+
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray, optional
             A cohort whose values are drawn as dots, for at most 600 random subjects. They are not
-            adjusted for other covariates or for drop-out, as the means are.
+            adjusted for other covariates or for drop-out, as the means are. The axis then also
+            holds the middle half of the values, and others may lie beyond it.
         by : str, optional
             A categorical covariate. The default is the model's first, or else no grouping.
         level : float or None, default 0.95
@@ -192,7 +197,8 @@ class Plots(Generic[Drawn]):
             The axes; for a ``JointModel``, an array with one for each variable.
         """
         factor, cohort = self._model._factor(by), None if ds is None else self._model._as_fitted(ds)
-        return self._each(VariablePlots.means, ax, cohort, factor, level, seed)
+        compared = Comparison.of_levels(factor) if factor else None
+        return self._each(VariablePlots.means, ax, cohort, compared, level, seed)
 
     def contrast(self, by: str | None = None, *, level: float = 0.95, ax: Any = None) -> Drawn:
         """Plot each group's contrast with the reference group, with its confidence band.
@@ -216,7 +222,7 @@ class Plots(Generic[Drawn]):
             raise SoapError(
                 "This model has no categorical covariate whose groups could be compared."
             )
-        return self._each(VariablePlots.contrast, ax, factor, level)
+        return self._each(VariablePlots.contrast, ax, Comparison.of_levels(factor), level)
 
     def slopes(
         self, ds: Cohort, window: tuple[Any, Any] | None = None, *, seed: int = 0, ax: Any = None

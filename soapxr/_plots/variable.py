@@ -11,10 +11,10 @@ from soapxr._cohort.select import to_dataframe
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.follow_up import busy_stretch, thin_stretches
 from soapxr._core.intervals import within
-from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import means, style
-from soapxr._plots.findings import Slopes, contrasts
+from soapxr._plots.comparison import Comparison
+from soapxr._plots.findings import Slopes
 from soapxr._prediction.base import Labelled, part_of
 from soapxr._prediction.grid import GRID_POINTS, MatchedCohort
 from soapxr._prediction.interface import VariableResults
@@ -111,51 +111,46 @@ class VariablePlots:
         self,
         ax: Any,
         cohort: MatchedCohort | None,
-        factor: Covariate | None,
+        compared: Comparison | None,
         level: float | None,
         seed: int,
     ) -> None:
-        model, groups = self.model, dict[str, Any]({self.centre.lower(): None})
-        if factor is not None:
-            groups = {name: {factor.name: name} for name in factor.levels or ()}
-        heights, (times, look) = [], self._compared_at(level)
-        for k, (name, given) in enumerate(groups.items()):
-            found: Any = model.mean(times, given=given, level=level, outside="nan")
-            label = f" {style.literal(name)}"
-            style.curve(ax, found, label, style.line(k) | look | {"zorder": 3}, 0.2, zorder=2)
-            heights.append((found if level is None else found["estimate"]).values)
-            if level is not None and cohort is None:
-                bounds = found["lower"].values, found["upper"].values
-                heights += [np.clip(each, *np.nanquantile(each, [0.1, 0.9])) for each in bounds]
-        shown = np.concatenate(heights)
+        model, visits = self.model, self._visits(level)
+        groups = compared.groups if compared else dict[str, Any]({self.centre.lower(): None})
+        times = self.times if visits is None else visits
+        found = {
+            name: model.mean(times, given=given, level=level, outside="nan")
+            for name, given in groups.items()
+        }
+        shown = means.draw(ax, found, visits, self.scale)
         if cohort is not None:
             sample = Sample(cohort.ds, model.variable, DOTTED, seed, model.covariates)
-            visits = self.fitted.inference.visits if self.fitted.inference else ()
-            means.draw_values(ax, sample, factor, self.shown, visits)
+            factor = compared.covariate if compared else None
+            means.draw_values(ax, sample, factor, self.shown, self._visits(True))
             shown = means.with_values(shown, sample.block)
         means.show(shown, model.transform == "log", ax)
-        title = self.centre + (f" by {style.literal(factor.name)}" if factor else "")
-        title += f", with {100 * level:g}% bands" if level else ""
-        self.over_time(ax, title, self.label, 3)
+        title = self.centre + (f" by {style.literal(compared.covariate.name)}" if compared else "")
+        self._by_visit(ax, title, self.label, level)
 
-    def _compared_at(self, level: float | None) -> tuple[Any, dict[str, Any]]:
-        """The times for unsmoothed estimates, and the look of a line through them."""
-        visits = None if level is None else self.model._visits()
-        look = {"marker": None if visits is None else "o", "markersize": 4, "linewidth": 2}
-        return self.times if visits is None else visits, look
+    def _visits(self, unsmoothed: object) -> Any:
+        """Where unsmoothed estimates are made, if there was a schedule."""
+        return self.model._visits() if unsmoothed and self.fitted.inference else None
 
-    def contrast(self, ax: Any, factor: Covariate, level: float) -> None:
-        times, look = self._compared_at(level)
-        found = contrasts(self.model, factor, times, level)
-        for k, (name, own) in enumerate(found.items(), 1):  # in the colours of their means
-            style.curve(ax, own, f" {style.literal(name)}", style.line(k) | look, 0.2)
-        ratio = bool(own["scale"] == "ratio")
+    def _by_visit(self, ax: Any, title: str, label: str, level: float | None) -> None:
+        kind = "intervals" if means.are_few(self._visits(level)) else "bands"
+        self.over_time(ax, title + (f", with {100 * level:g}% {kind}" if level else ""), label, 3)
+        means.mark_visits(ax, self._visits(True), self.scale)
+
+    def contrast(self, ax: Any, compared: Comparison, level: float) -> None:
+        visits = self._visits(level)
+        found = compared.contrasts(self.model, self.times if visits is None else visits, level)
+        means.draw(ax, found, visits, self.scale, 1)  # in the colours of their means
+        ratio = bool(next(iter(found.values()))["scale"] == "ratio")
         ax.axhline(float(ratio), color=style.GREY, linewidth=0.8, zorder=1)
         if ratio:
             style.log_axis(ax)
-        title = f"Contrast by {style.literal(factor.name)}, with {100 * level:g}% bands"
         label = f"ratio of {self.plain}" if ratio else f"difference in {self.label}"
-        self.over_time(ax, title, label, 3)
+        self._by_visit(ax, f"Contrast by {style.literal(compared.covariate.name)}", label, level)
 
     def slopes(self, ax: Any, by_variable: dict[str, Slopes]) -> None:
         (slopes := by_variable[self.model.variable]).draw(ax)
@@ -163,9 +158,11 @@ class VariablePlots:
         ax.set_xlabel(fill(f"change in {self.label} per {style.literal(unit)}", style.ACROSS))
         style.labelled(ax, f"Subjects' slopes, {style.literal(window)}", "subjects")
 
-    def effects(self, axes: Any, level: float, simultaneous: bool) -> None:
-        """On one axes for each term."""
-        found = self.model.effects(self.times, level, simultaneous)
+    def effects(
+        self, axes: Any, level: float, simultaneous: bool, terms: Any = slice(None)
+    ) -> None:
+        """On one axes for each of the terms at these places."""
+        found = self.model.effects(self.times, level, simultaneous).isel(term=terms)
         kind = f"{100 * level:g}% {'simultaneous' if simultaneous else 'pointwise'} band"
         for k, ax in enumerate(axes):
             term = found.isel(term=k)

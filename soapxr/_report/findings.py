@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from soapxr._classes.results import GroupResults
-from soapxr._covariates.design import Covariate
+from soapxr._covariates.groups import effect_varies
 from soapxr._plots import findings
+from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import Slopes, slopes_of
 from soapxr._plots.subgroups import plot_groups
 from soapxr._plots.survival import SurvivalPlots
@@ -16,39 +17,55 @@ from soapxr._plots.variable import VariablePlots
 from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.interface import Results, VariableResults
 from soapxr._report import summary
-from soapxr._report.figures import figure, panels
+from soapxr._report.comparison import LEVEL, MOST_CONTRASTS, Compared
+from soapxr._report.figures import Figure, figure, panels
 from soapxr._report.tables import Table, number
 from soapxr._survival.results import SurvivalResults
 
-MOST_FACTORS, MOST_CONTRASTS = 3, 4  # in plots, and in words
+MOST_OTHERS, MOST_LEVELS = 2, 4  # factors that get plots beside the comparison, and their levels
 OTHER_COHORT = 0.1  # standard deviations between two means, beyond what chance gives
 
 
 def of_variable(
-    model: VariableResults, cohort: MatchedCohort, individuals: bool, seed: int
+    model: VariableResults, cohort: MatchedCohort, comparison: Comparison | None, seed: int
 ) -> dict[str, Any]:
     plots, fitted, found = VariablePlots(model), model._fitted, slopes_of(model, cohort, None, seed)
-    level, values, shown = 0.95 if fitted.inference else None, cohort if individuals else None, []
-    factors = _factors(model)
-    caption = "The model's curve for all subjects, as if none had dropped out or died."
-    if len(fitted.design.covariates) > bool(factors):
-        caption += " Covariates that are not shown are held at their average at all times."
-    for factor in factors if factors else [None]:
-        shown.append(figure(plots.means, values, factor, level, seed, caption=caption))
-        if factor and level:
-            adjusted = "Adjusted for any other covariates."
-            shown.append(figure(plots.contrast, factor, level, caption=adjusted))
+    compared = Compared(model, comparison) if comparison and fitted.inference else None
     caption = (
         "Each is the slope of the line that fits a subject's curve best. It is unclear if its 90% "
         "interval holds zero. The end bars hold all beyond them. Slopes from few values are drawn "
         "toward the average."
     )
-    shown.append(figure(plots.slopes, found, caption=caption))
-    return {"sentences": list(sentences(model, found[model.variable])), "figures": shown}
+    others = [
+        Comparison.of_levels(each)
+        for each in fitted.design.covariates
+        if 0 < len(each.levels or ()) <= MOST_LEVELS
+        and effect_varies(fitted.design, [each.name])
+        and not (comparison and comparison.covariate.name == each.name)
+    ]
+    return {
+        "headline": list(compared.sentences()) if compared else [],
+        "sentences": list(sentences(model, found[model.variable])),
+        "table": compared and compared.table(),
+        "scheduled": bool(compared) and model._visits() is not None,
+        "figures": [
+            *_of_groups(plots, comparison, seed),
+            figure(plots.slopes, found, caption=caption),
+        ],
+        "others": [x for each in others[:MOST_OTHERS] for x in _of_groups(plots, each, seed)],
+    }
 
 
-def _factors(model: VariableResults) -> list[Covariate]:
-    return [each for each in model._fitted.design.covariates if each.levels][:MOST_FACTORS]
+def _of_groups(plots: VariablePlots, comparison: Comparison | None, seed: int) -> list[Figure]:
+    level = LEVEL if plots.fitted.inference else None
+    caption = "The model's estimate for all subjects, as if none had dropped out or died."
+    if len(plots.fitted.design.covariates) > bool(comparison):
+        caption += " It is averaged over the covariates that are not shown."
+    shown = [figure(plots.means, None, comparison, level, seed, caption=caption)]
+    if comparison and level:
+        caption = "Adjusted for any other covariates."
+        shown.append(figure(plots.contrast, comparison, level, caption=caption))
+    return shown
 
 
 def sentences(model: VariableResults, slopes: Slopes) -> Iterator[str]:
@@ -56,8 +73,6 @@ def sentences(model: VariableResults, slopes: Slopes) -> Iterator[str]:
     unit = f" {fitted.labels['units']}" if "units" in fitted.labels else ""
     yield from _on_means(model, slopes, unit)
     yield from _on_subjects(model, slopes, unit)
-    if fitted.inference and fitted.design.covariates:
-        yield from _on_covariates(model, _factors(model), slopes.window[1])
 
 
 def _on_means(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str]:
@@ -100,23 +115,6 @@ def _on_subjects(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[
         f"and {lower:.0%} clearly lower. The middle half of their slopes lay from {low} to "
         f"{high}{unit} per {model._fitted.time_scale.one_unit}."
     )
-
-
-def _on_covariates(model: VariableResults, factors: list[Covariate], end: float) -> Iterator[str]:
-    scale = model._fitted.time_scale
-    for factor in factors:
-        found = findings.contrasts(model, factor, scale.times([end]), 0.95)
-        for name, own in list(found.items())[: MOST_CONTRASTS // len(factors)]:
-            if own["p_value"].notnull().all():
-                estimate, low, high = (
-                    number(own[k].item()) for k in ("estimate", "lower", "upper")
-                )
-                yield (
-                    f"At {scale.with_unit(end)}, the {own['scale'].item()} for {factor.name} "
-                    f"{name} was {estimate} (95% interval {low} to {high})."
-                )
-    tests = [f"{p:.2g} for {name}" for name, p in model.tests()["p_value"].items()]
-    yield f"The p value for no effect at any time is {', '.join(tests)}."
 
 
 def of_classes(

@@ -16,7 +16,7 @@ from soapxr._plots.joint import JointPlots
 from soapxr._prediction.grid import Cohort, MatchedCohort
 from soapxr._prediction.interface import Results
 from soapxr._prediction.model import FittedModel
-from soapxr._report import findings, repeating, tables, variable
+from soapxr._report import comparison, findings, repeating, tables, variable
 from soapxr._report.figures import Figure, figure
 from soapxr._survival.results import SurvivalResults
 
@@ -37,6 +37,7 @@ def render(
     seed: int,
     subgroups: GroupResults | None = None,
     survival: SurvivalResults | None = None,
+    compare: Any = None,
     command: str | None = None,
     reworded: Callable[[str], str] = str,
 ) -> bytes:
@@ -45,11 +46,14 @@ def render(
     model, fits, individuals = whole._whole, whole._fits, check_flag("individuals", individuals)
     cohort, seed = whole._as_fitted(ds), check_integer("seed", seed, 0, 2**63)
     cohort.blocks(fits, 1)  # refuses another cohort's scales now, not after the refits
+    groups = comparison.chosen(whole, cohort, compare, seed)
     scores, unscored = _held_out(model, cohort, seed, individuals)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts
         sections = [
-            variable.section(whole, part, cohort, scores.get(part.variable), individuals, seed)
+            variable.section(
+                whole, part, cohort, scores.get(part.variable), groups, individuals, seed
+            )
             for part in whole._parts
         ]
         relations = _relations(JointResults(model)) if len(fits) > 1 else []

@@ -10,6 +10,7 @@ import xarray as xr
 from soapxr._cohort.layout import row_counts
 from soapxr._cohort.select import to_dataframe
 from soapxr._core.block import Block
+from soapxr._covariates.design import Design
 from soapxr._engine.describe import describe
 from soapxr._engine.graph import Blocks
 from soapxr._estimation.fitted import VariableFit
@@ -39,6 +40,10 @@ class Table(NamedTuple):
 
 def number(value: Any, digits: int = 3) -> str:
     return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def p_value(p: float) -> str:
+    return "< 0.0001" if p < 1e-4 else f"{p:.2g}"
 
 
 def cohort(ds: xr.Dataset, fitted: VariableFit, individuals: bool) -> Table:
@@ -90,13 +95,24 @@ def outliers(fitted: VariableFit, sample: xr.Dataset, checks: xr.Dataset) -> Tab
 
 
 def effects(fitted: VariableFit) -> Table:
-    terms = [
-        f"{term}, against {each.levels[0]}" if each.levels else f"{term}, per unit"
-        for each in fitted.design.covariates
-        for term in each.terms
+    """A row for each term; for each of its columns, if the model has no tests of whole terms."""
+    design, tests = fitted.design, fitted.inference or fitted.effects
+    names = [each.name for each in design.model] if fitted.inference else design.terms
+    rows = [(x, p_value(p)) for x, p in zip(names, tests.p_values if tests else [], strict=True)]
+    return Table(("Term", "p for no effect at any time"), rows)
+
+
+def constant_effects(design: Design, found: xr.Dataset) -> Table:
+    """From the effects at one time."""
+    figures = found[["estimate", "lower", "upper"]].to_dataarray().values[:, :, 0].T
+    rows = [
+        (name, number(estimate), f"{number(low)} to {number(high)}")
+        for name, (estimate, low, high), constant in zip(
+            design.terms, figures, design.is_constant[1:], strict=True
+        )
+        if constant
     ]
-    tests = zip(terms, fitted.effects.p_values if fitted.effects else [], strict=True)
-    return Table(("Term", "p for no effect at any time"), [(t, f"{p:.2g}") for t, p in tests])
+    return Table(("Constant term", found["scale"].item().capitalize(), "95% interval"), rows)
 
 
 def held_out(scores: xr.Dataset) -> Table:

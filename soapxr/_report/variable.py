@@ -8,6 +8,7 @@ import xarray as xr
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.block import Block
 from soapxr._engine.sample import Sample
+from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import SAMPLE
 from soapxr._plots.model import ModelPlots
 from soapxr._plots.variable import VariablePlots
@@ -19,6 +20,7 @@ from soapxr._types import Array
 
 # Of the subjects in order of their number of values; the most unusual subject follows them.
 EXAMPLES, EXAMPLES_OF_SEVERAL = (0.1, 0.3, 0.5, 0.7, 0.9), (0.5,)
+WIDEST = 6  # columns of a term whose effects are drawn
 
 
 def section(
@@ -26,12 +28,13 @@ def section(
     model: VariableResults,
     cohort: MatchedCohort,
     scores: xr.Dataset | None,
+    comparison: Comparison | None,
     individuals: bool,
     seed: int,
 ) -> dict[str, Any]:
     ds, fitted, plots = cohort.ds, model._fitted, VariablePlots(model)
     sample = Sample(ds, model.variable, SAMPLE, seed, model.covariates)
-    sampled, labels, terms = MatchedCohort(sample.cohort()), fitted.labels, fitted.design.terms
+    sampled, labels, design = MatchedCohort(sample.cohort()), fitted.labels, fitted.design
     checks = model.residuals(sampled, outside="nan")
     counted = checks["weight"].values > 0
     residuals = sample.block.with_values(checks["standardised"].values).keep(counted)
@@ -39,7 +42,7 @@ def section(
     return {
         "name": f"{name} ({labels['units']})" if labels.get("units") else name,
         "notes": model.notes,
-        "findings": findings.of_variable(model, cohort, individuals, seed),
+        "findings": findings.of_variable(model, cohort, comparison, seed),
         "facts": summary.without(summary.of_variable(model), "note", "effect"),
         "cohort": tables.cohort(ds, fitted, individuals),
         "excluded": tables.excluded(ds, fitted),
@@ -54,8 +57,21 @@ def section(
         "held_out": None if scores is None else tables.held_out(scores),
         "verdict": None if scores is None else tables.verdict(scores),
         "tests": tables.effects(fitted),
-        "effects": terms and panels(lambda axes: plots.effects(axes, 0.95, True), len(terms)),
+        "references": [(each.name, each.levels[0]) for each in design.covariates if each.levels],
+        "constant": design.terms
+        and tables.constant_effects(design, model.effects(model.domain[0])),
+        "effects": _effects(plots),
     }
+
+
+def _effects(plots: VariablePlots) -> list[Figure]:
+    """Of the terms that change over time, but for those of many columns, such as sites."""
+    design = plots.fitted.design
+    pairs = zip(design.model, design.term_ranges, strict=True)
+    places = [k - 1 for term, own in pairs for k in own if not term.constant and len(own) <= WIDEST]
+    return (
+        panels(lambda axes: plots.effects(axes, 0.95, True, places), len(places)) if places else []
+    )
 
 
 def _curves(plots: VariablePlots, kept: Block, fitted: Array) -> list[Figure]:

@@ -16,7 +16,7 @@ from numpy.testing import assert_allclose
 import soapxr
 from soapxr._cli.arguments import main
 from soapxr._plots.findings import slopes_of
-from soapxr._report import figures, findings
+from soapxr._report import comparison, figures, findings
 
 LABEL = "</svg><script>alert(1)</script> $x_$ {{7*7}} \u808c"
 SMALL = {"n_components": 2, "n_basis": 4, "residual_correlation": False}  # quick to fit again
@@ -185,3 +185,50 @@ def test_the_lead_is_true_of_the_cohort_that_is_shown():
     assert "differs from the mean of the cohort that was fitted" in said
     treated = scheduled(lambda t: 150 - 20 * t["drug"], time_varying=["drug"])
     assert means_in(lead(treated.soap.fit(covariates="drug", **SMALL), treated)) == [150, 130]
+
+
+def compared(model, ds, compare=None):
+    chosen = comparison.chosen(model, model._as_fitted(ds), compare, 0)
+    return comparison.Compared(model, chosen)
+
+
+@pytest.fixture(scope="module")
+def trial():
+    rng, weeks = np.random.default_rng(0), {"Baseline": 0, "Week 4": 4, "Week 8": 8}
+    table = pd.DataFrame({"subject": np.arange(90).repeat(3), "time": list(weeks) * 90})
+    k, week = table["subject"], table["time"].map(weeks)
+    table = table.assign(arm=np.array(list("abc"))[k % 3], site=k % 5, age=20 + k)
+    table["value"] = rng.normal(size=90)[k] + rng.normal(week * (k % 3), 0.3)
+    table = table[(table["arm"] != "c") | (week < 8) | (k < 9)]  # three of c reach the last visit
+    ds = soapxr.from_dataframe(table, covariates=["arm", "site", "age"], visit_times=weeks)
+    return ds, ds.soap.fit(formula="arm + const(C(site)) + const(age)", **SMALL)
+
+
+def test_the_headline_and_the_table_are_of_the_comparison_of_interest(trial):
+    ds, model = trial
+    found = compared(model, ds)
+    first, second, _ = found.sentences()
+    pattern = r"At (.*), the difference for arm (\w) against a was (\S+) "
+    (b, c) = (re.match(pattern, each).groups() for each in (first, second))
+    assert (b[:2], c[:2]) == (("Week 8", "b"), ("Week 4", "c"))
+    assert_allclose([float(b[2]), float(c[2])], 8, atol=0.6)
+    rows = found.table().rows
+    assert [row[:3] for row in rows[6:]] == [("Week 8", "a", "30"), ("", "b", "30"), ("", "c", "3")]
+    assert_allclose([float(row[3].split()[0]) for row in rows[3:6]], [0, 4, 8], atol=0.6)
+
+    assert "arm a against b was -" in next(compared(model, ds, {"arm": "b"}).sentences())
+    said = next(compared(model, ds, "age").sentences())
+    assert said.startswith("At all times, the difference for age 87 against 42")
+    for wrong in ("weight", {"age": 50}, {"arm": ["a", "A"]}):
+        with refused("compare must"):
+            compared(model, ds, wrong)
+
+
+def test_the_means_stand_apart_at_labelled_visits(trial):
+    drawn = []
+    figures.figure(lambda ax: drawn.append(trial[1].plot.means(ax=ax)))
+    assert [x.get_text() for x in drawn[0].get_xticklabels()] == ["Baseline", "Week 4", "Week 8"]
+    a, b, c = (line.get_xdata() for line in drawn[0].lines)
+    assert_allclose(b, [0, 4, 8])
+    assert (a < b).all()
+    assert (b < c).all()
