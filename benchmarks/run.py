@@ -37,7 +37,7 @@ SECTIONS = {
     "events": [events.protocol, events.hazard_ratios],
     "events-simulated": [events.known_truth],
     "events-speed": [events.speed, events.memory],
-    "summaries": [summaries.coverage],
+    "summaries": [summaries.coverage, summaries.extremes, summaries.others],
     "summaries-speed": [summaries.speed],
     "groups": [grouping.accuracy],
     "groups-speed": [grouping.speed],

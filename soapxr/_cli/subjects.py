@@ -97,8 +97,10 @@ def _visits(path: str, fitted: Any, ds: xr.Dataset, reading: Flags) -> pd.DataFr
     metavar="START END",
     help="The window of time.  [default: while half the subjects are followed]",
 )
-@repeatable("--threshold", metavar="[NAME=]VALUE", help="Add the time above this value.")
-@repeatable("--statistic", "statistics", help="Such as slope.  [default: all]")
+@repeatable("--threshold", metavar="[NAME=]VALUE", help="For the time above or below a value.")
+@repeatable(
+    "--statistic", "statistics", help="Such as slope, time_below, relative_change or noise."
+)
 @options.coverage
 @options.outside
 @options.printed
@@ -119,7 +121,10 @@ def summarise(job: Job) -> str:
     window = tuple(model.domain[k] if end is None else end for k, end in enumerate(ends(between)))
     settings = job.given("level", "outside", "statistics")
     found = model.summarise(ds, window or None, threshold or None, **settings)
-    return f"The window is {found.attrs['window']}. See --between.\n{job.table(found)}".rstrip()
+    said = f"The window is {found.attrs['window']}. See --between."
+    if (scale := found.attrs.get("noise_scale", "original")) != "original":
+        said += f" The noise is on the fitted scale ({scale})."
+    return f"{said}\n{job.table(found)}".rstrip()
 
 
 @subcommand

@@ -33,6 +33,9 @@ class Baseline(NamedTuple):
     slope: float
     tolerance: float
     window: tuple[float, float]
+    # The term's regression on (1, terms), and the variance that it leaves; not in formats 1 to 6.
+    expected: tuple[float, ...] = ()
+    variance: float = 1.0
 
     def marks(self, block: Block) -> Array:
         """All the rows of a shared visit; otherwise each subject's first row that agrees."""
@@ -73,8 +76,20 @@ def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
             for transform in TRANSFORMS.values()
         )
         if baseline := next(filter(None, tried), None):
-            found.setdefault(baseline.window, baseline)
+            found.setdefault(baseline.window, _regressed(baseline, sample, design))
     return tuple(found.values())
+
+
+def _regressed(baseline: Baseline, sample: Block, design: Design) -> Baseline:
+    """On the terms that its covariate does not enter."""
+    names = [term.names for term in design.model for _ in term.sd]
+    others = [True, *(not (own & names[baseline.term]) for own in names)]
+    x = np.column_stack([np.ones(sample.n_subjects), np.asarray(sample.terms)])
+    root = np.sqrt(sample.weights / sample.weights.mean())
+    x, y = x * others * root[:, None], x[:, 1 + baseline.term] * root
+    expected, _, rank, _ = np.linalg.lstsq(x, y)
+    variance = np.square(y - x @ expected).sum() / max(len(y) - rank, 1)
+    return baseline._replace(expected=tuple(expected.tolist()), variance=max(float(variance), 1e-6))
 
 
 def _candidates(sample: Block) -> Iterator[Array]:

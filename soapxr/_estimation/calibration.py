@@ -76,6 +76,8 @@ class Calibration(NamedTuple):
     df: float = NORMAL_DF  # of the fitted variances
     # True variation can hide in the noise of a small cohort: the share to expect, and its range.
     hidden: tuple[float, float] = (0.0, 1.0)
+    # Of the variance that the model expects between visits, the share that the values bear out.
+    between_visits: float | None = None  # formats 1 to 6 have none
 
     def deviations(
         self,
@@ -137,7 +139,27 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
         found = side * np.interp((1 + side * LEVELS) / 2, reached, errors[order])
         found = credibility * np.maximum(found, 0) + (1 - credibility) * NORMAL_QUANTILES
         sides.append(found * np.sqrt((1 + share) / (1 - share)))
-    return Calibration(sides[0], sides[1], slopes, noise_distribution)
+    widths = Calibration(sides[0], sides[1], slopes, noise_distribution)
+    return widths._replace(between_visits=_between_visits(whole))
+
+
+def _between_visits(posterior: SubjectPosterior) -> float:
+    """See `Calibration.between_visits`. Each value counts for the time that it stands for.
+
+    Serial terms are learnt mostly from close visits, and those are often made in unsteady times.
+    """
+    block, residual = posterior.block, posterior.spec.residual
+    if not residual.n_serial or not (seen := posterior.seen).any():
+        return 1.0
+    miss, variance = (each[seen] for each in posterior.leave_one_out())
+    block = block.keep(seen)
+    gaps = np.where(np.diff(block.owners) == 0, np.diff(block.time), 0)
+    weights = np.minimum(np.append(gaps, 0), np.append(0, gaps))
+    if not (expected := weights @ (1 - residual.noise / variance)) > 0:
+        return 1.0
+    excess = block.by_subject(weights * (miss**2 / variance - 1)) / expected
+    # Two standard errors are added, so that chance seldom lowers it.
+    return float(np.clip(1 + excess.sum() + 2 * excess.std() * len(excess) ** 0.5, 0, 1))
 
 
 def _features(

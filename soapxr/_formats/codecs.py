@@ -49,13 +49,13 @@ KEYS: dict[type, str] = {
     OutlierDetector: "spec transform least far cut persistence usual",
     Group: "name direction cut",
     SharedExtremes: "group times values place n_subjects certain",
-    Baseline: "name term transform intercept slope tolerance window",
+    Baseline: "name term transform intercept slope tolerance window expected variance",
     LocfRule: "decimals tails",
     RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
     "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines doubled",
     # Models.
     NoiseDistribution: "freedom=df scale",
-    Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden",
+    Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden between_visits",
     FollowUp: "times started ended",
     Check: "assumption covariate size p_value action",
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "

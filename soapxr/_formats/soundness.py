@@ -174,7 +174,8 @@ def _design(design: Design) -> bool:
 
 def _calibration(found: Calibration) -> bool:
     usual = np.shape(Calibration._field_defaults["slopes"])
-    return found.below.shape == found.above.shape == LEVELS.shape and found.slopes.shape == usual
+    shaped = found.below.shape == found.above.shape == LEVELS.shape and found.slopes.shape == usual
+    return shaped and 0 <= (found.between_visits or 0) <= 1
 
 
 def _counted(inference: Inference, design: Design) -> bool:
@@ -193,6 +194,10 @@ def _fit(fitted: VariableFit) -> bool:
         _are_curves(fitted.reported.components, fitted.basis),
         fitted.curve_covariance.shape == (size * (rank + 1),) * 2,
         fitted.history.shape[1:] == (3,),
+        all(
+            len(each.expected) in (0, 1 + terms) and each.variance > 0
+            for each in fitted.row_filter.baselines
+        ),
         fitted.inference is None or _counted(fitted.inference, fitted.design),
         fitted.effects is None or _fits(fitted.effects.curves, size, terms),
         fitted.effects is None or fitted.effects.covariance.shape == (size * terms,) * 2,

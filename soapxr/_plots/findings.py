@@ -9,7 +9,7 @@ from soapxr._plots import style
 from soapxr._prediction.base import part_of
 from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.interface import Results
-from soapxr._prediction.summaries import typical_window
+from soapxr._prediction.summary_grids import typical_window
 from soapxr._types import Array
 
 SAMPLE = 3000

@@ -79,12 +79,12 @@ class ErrorPaths:
 
         The times must be distinct and in order. The errors are those of `stretches`.
         """
-        from soapxr._kernels.paths import BATCH, shared_paths
+        from soapxr._kernels.paths import shared_paths
 
         unit, notable = self._units(variance, added, width)
         step = max(CACHED // (count * len(self.at)), 1)
         # With their mirror images, since every subject shares any error in their centre.
-        halves = (each[: count // BATCH // 2] for each in self._numbers(splines))
+        halves = self._numbers(splines, count // 2)
         numbers = [np.concatenate([each, -each]) for each in halves]
         level = np.nan_to_num(centre.mean(axis=1, keepdims=True))
         # Single precision holds a curve's variation, but not that beside a vast offset.
@@ -122,10 +122,10 @@ class ErrorPaths:
         total = variance + hidden_covariance(fitted, np.zeros(1)) + added * notable[:, None]
         return width * fitted.basis.scale / np.sqrt(total + 1e-300), notable
 
-    def _numbers(self, splines: Array) -> tuple[Array, Array]:
+    def _numbers(self, splines: Array, count: int = PATHS) -> tuple[Array, Array]:
         fitted, rank = self.curves.fitted, self.curves.z.shape[1]
         hidden = hidden_covariance(fitted, np.append(np.diff(self.at), 0)) / fitted.basis.scale**2
-        return _shared_numbers(rank, rank + 1 + splines.shape[1], tuple(hidden))
+        return _shared_numbers(rank, rank + 1 + splines.shape[1], tuple(hidden), count)
 
     def _all_loadings(
         self, splines: Array, variance: Array, notable: Array
@@ -145,7 +145,9 @@ class ErrorPaths:
 
 
 @lru_cache(2)
-def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple[Array, Array]:
+def _shared_numbers(
+    rank: int, columns: int, hidden: tuple[float, ...], count: int
+) -> tuple[Array, Array]:
     """The same for every subject and every call, so that no result depends on chunks or on luck.
 
     `hidden` has each time's covariance with the next, and last the variance.
@@ -153,7 +155,8 @@ def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple
     from soapxr._kernels.paths import BATCH
 
     series_size, variance = 3 * len(hidden), hidden[-1]
-    numbers = _quasi_normal(columns + series_size).reshape(PATHS // BATCH, BATCH, -1).swapaxes(1, 2)
+    numbers = _quasi_normal(columns + series_size, count)
+    numbers = numbers.reshape(count // BATCH, BATCH, -1).swapaxes(1, 2)
     # The earlier dimensions are spread best, so the scores and the serial terms get them.
     normals = np.delete(numbers, np.s_[rank : rank + series_size], axis=1).astype(np.float32, "C")
     series = numbers[:, rank : rank + series_size].reshape(len(numbers), -1, 3, BATCH)
@@ -167,12 +170,12 @@ def _shared_numbers(rank: int, columns: int, hidden: tuple[float, ...]) -> tuple
 
 
 @lru_cache(8)
-def _quasi_normal(dimensions: int) -> Array:
+def _quasi_normal(dimensions: int, count: int) -> Array:
     """(path, dimension): Sobol points with a random digital shift, and random ones beyond those."""
     from scipy.stats import qmc
 
     rng, even = np.random.default_rng(0), min(dimensions, SOBOL_DIMENSIONS)
-    cells = (qmc.Sobol(even, scramble=False).random(PATHS) * PATHS).astype(np.int64)
+    cells = (qmc.Sobol(even, scramble=False).random(count) * PATHS).astype(np.int64)
     points = ((cells ^ rng.integers(PATHS, size=even)) + 0.5) / PATHS
-    rest = rng.standard_normal((PATHS, dimensions - even), np.float32)
+    rest = rng.standard_normal((count, dimensions - even), np.float32)
     return np.hstack([special.ndtri(points), rest], dtype=np.float32)

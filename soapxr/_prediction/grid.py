@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,6 +123,12 @@ class Grid:
         self.labelled = dict(self.coords)  # with the visits' labels, which are no dimension
         if times is not None and scale.visits and any(labels := scale.labels(self.times)):
             self.labelled["visit"] = ("time", labels)
+
+    def at(self, times: Array) -> Grid:
+        """At other times, given as numbers, and without their `coords`."""
+        other = copy(self)
+        other.times, other.coords = times, {}
+        return other
 
     def check_pairs(self, variables: int = 1) -> None:
         most = MOST_PAIRED_TIMES // variables

@@ -2,45 +2,44 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
-from copy import copy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
+from scipy import linalg, special
 
 from soapxr._core.block import Block
-from soapxr._core.follow_up import busy_stretch
 from soapxr._core.intervals import within
 from soapxr._errors import SoapError, check_between, listing
 from soapxr._estimation.fitted import VariableFit
-from soapxr._prediction import bands, draws
+from soapxr._prediction import bands, draws, summary_grids
 from soapxr._prediction.base import ModelBase
-from soapxr._prediction.curve_posterior import CurvePosterior
-from soapxr._prediction.domain import Domain
+from soapxr._prediction.baseline_noise import approaches
+from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.error_paths import PATHS, ErrorPaths
 from soapxr._prediction.grid import Cohort, Grid, columns_for
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.path_summaries import (
     ABOVE,
+    BELOW,
     EXTREMES,
     LINEAR,
+    RATIOS,
+    ByPath,
     Window,
-    summaries_of,
-    windows_of,
+    by_path,
+    joined,
+    quantiles,
 )
+from soapxr._prediction.subject_noise import noise_quantiles
 from soapxr._types import Array, Outside
 
-FEWEST_TIMES, MOST_TIMES = 33, 257  # in the window
-PER_SPAN, PER_RANGE = 3, 4  # times in each span of the splines, and in a serial term's range
-NEAR = np.array([-2, -1, -0.3, 0.3, 1, 2])  # ranges from a value, on a subject's own grid
-MOST_SEEN, SIZE_STEP = 1500, 64  # of such a grid
-SLACK = 0.02  # of a window, which is cut off if it lies beyond the domain
-TYPICAL = 0.5
 IN_EACH_TAIL = 12  # paths beyond each end of an interval, at least
-Task = Callable[..., Array]  # on one block for each variable
+MOST_DRAWS = 512  # where paths come from whole covariance matrices
+ROWS_PER_TIME = 32  # the room that a subject's paths take, in values
 
 
 class Summaries(ModelBase):
@@ -67,6 +66,22 @@ class Summaries(ModelBase):
         * ``first_above`` is the time at which it first does, and infinite if it never does in the
           window. For calendar time it counts from the window's start.
 
+        The following are given only if ``statistics`` names them.
+
+        * ``time_below``, ``ever_below`` and ``first_below`` are the same for falling below the
+          threshold.
+        * ``relative_change`` is the change over the size of the value at the start, so -0.4 is a
+          fall by 40%. If that value may be zero, the estimate is NaN and the bounds are infinite.
+        * ``doubling_time`` is log(2) over the slope of the curve's logarithm, and infinite for a
+          curve that does not rise. It needs ``transform="log"``.
+        * ``noise`` is the standard deviation of the subject's measurements about its true curve,
+          from all its values, whatever the window. It is on the fitted scale, which the attribute
+          ``noise_scale`` names, so under a log 0.1 means about 10%. A subject with few values gets
+          about the cohort's noise.
+
+        Where a covariate repeats the baseline value, summaries start from the true value at that
+        time, and not from the measured one through which ``trajectories`` passes.
+
         Parameters
         ----------
         ds : xarray.Dataset or xarray.DataArray
@@ -77,12 +92,12 @@ class Summaries(ModelBase):
             which at least half as many subjects are followed as at the most. The result's attribute
             ``window`` says what was used.
         threshold : float or dict, optional
-            The value that the last three statistics refer to. A ``JointModel`` takes a dict by
-            variable. Without a threshold, they are left out.
+            The value that a curve may lie above or below. A ``JointModel`` takes a dict by
+            variable, and gives NaN for the others. Without one, those statistics are left out.
         level : float or None, default 0.9
             The coverage of the intervals, or None for no intervals.
         statistics : str or sequence of str, optional
-            The statistics to give. The default is all of them.
+            The statistics to give. The default is those of the first list.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat values outside the fitted domain. ``"clamp"`` moves them to the nearest
             boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them.
@@ -102,14 +117,17 @@ class Summaries(ModelBase):
         >>> ds.soap.fit().summarise(ds, (0, 0.5), threshold=12)["estimate"].shape
         (200, 8)
         """
-        model, fits, bounds = self._whole, self._fits, columns_for(level)
-        grid, thresholds = _grid(fits, window, outside), _thresholds(fits, threshold)
-        windows = windows_of(fits, grid, thresholds, level or 0.9)
-        wanted = _statistics(statistics, threshold is not None)
-        tasks, cells = _tasks(model, grid, windows, wanted)
-        blocks = self._blocks(ds, cells or (fits[0].estimate.rank + 9) * len(grid.times) // 8)
+        fits, bounds = self._fits, columns_for(level)
+        model = replace(self._whole, fits=list(map(_plain_between_visits, fits)))
+        grid = Grid(fits[0], None, outside)
+        grid = grid.at(summary_grids.shared_times(fits, window))
+        pairs = zip(model.fits, _thresholds(fits, threshold), strict=True)
+        plan = _Plan(model, grid, [Window.of(f, grid.times, own, level or 0.9) for f, own in pairs])
+        wanted = _statistics(fits, statistics, threshold is not None)
+        tasks, cells = _tasks(plan, wanted)
+        blocks = self._blocks(ds, cells)
         parts = [
-            blocks.per_subject(task, 3 * len(fits) * len(names)).reshape(
+            blocks.per_subject(partial(task, plan, names), 3 * len(fits) * len(names)).reshape(
                 -1, len(fits), len(names), 3
             )
             for task, names in tasks
@@ -122,89 +140,206 @@ class Summaries(ModelBase):
         found = found.assign({name: (dims, data[..., k]) for k, name in enumerate(bounds)})
         coords = {"subject": blocks.ids, "variable": model.variables}
         found = found.assign_coords(coords | {"extrapolated": (dims[:2], beyond)})
+        if "noise" in wanted:
+            found.attrs["noise_scale"] = self._scaled(xr.Dataset(), True).attrs["scale"]
         return self._scaled(found.assign_attrs(window=fits[0].time_scale.stretch(*ends)))
 
 
-def _statistics(given: str | Sequence[str] | None, has_threshold: bool) -> list[str]:
-    known = [*LINEAR, *EXTREMES, *(ABOVE if has_threshold else ())]
-    wanted = list(dict.fromkeys(np.ravel(known if given is None else given).tolist()))
-    if not wanted or set(wanted) - set(known):
-        more = "" if has_threshold else f"; {listing(ABOVE)} need a threshold"
+class _Plan(NamedTuple):
+    model: FittedModel
+    grid: Grid
+    windows: list[Window]  # one for each variable
+
+
+Task = Callable[..., Array]  # of a plan, the statistics' names, and one block for each variable
+
+
+def _statistics(
+    fits: Sequence[VariableFit], given: str | Sequence[str] | None, has_threshold: bool
+) -> list[str]:
+    usual = [*LINEAR, *EXTREMES, *(ABOVE if has_threshold else ())]
+    known = [*LINEAR, *EXTREMES, *ABOVE, *BELOW, *RATIOS, "noise"]
+    wanted = list(dict.fromkeys(np.ravel(usual if given is None else given).tolist()))
+    if (unknown := [name for name in wanted if name not in known]) or not wanted:
         raise SoapError(
-            f"statistics must be among {listing(known, 8)}, not {listing(wanted)}{more}."
+            f"statistics must be among {listing(known, len(known))}, not "
+            f"{listing(unknown) if unknown else 'empty'}."
         )
+    if not has_threshold and (lacking := [name for name in wanted if name in ABOVE + BELOW]):
+        raise SoapError(f"For {listing(lacking, 6)}, you need a threshold.")
+    if "doubling_time" in wanted and all(f.row_filter.transform.name != "log" for f in fits):
+        raise SoapError("doubling_time needs a model that was fitted with transform='log'.")
     return wanted
 
 
-def _tasks(
-    model: FittedModel, grid: Grid, windows: list[Window], wanted: list[str]
-) -> tuple[list[tuple[Task, list[str]]], int]:
-    """Each with the statistics that it gives; and the cells of `_simulation`.
+def _thresholds(fits: Sequence[VariableFit], given: Any) -> list[float]:
+    names = [fitted.variable for fitted in fits]
+    if given is not None and not isinstance(given, Mapping):
+        if len(names) > 1:
+            raise SoapError(
+                f"With several variables, threshold is a dict, such as {{{names[0]!r}: 1}}."
+            )
+        given = {names[0]: given}
+    if unknown := set(given or ()) - set(names):
+        raise SoapError(f"threshold names {listing(unknown)}, which the model does not have.")
+    found = ((given or {}).get(name) for name in names)
+    return [np.nan if x is None else check_between("threshold", x, -np.inf, np.inf) for x in found]
 
-    There are up to two, so that a lazy result's normal summaries cost no simulation.
+
+def _plain_between_visits(fitted: VariableFit) -> VariableFit:
+    """Between scheduled visits, the fitted curves' errors only join those at the visits.
+
+    Otherwise a slope would be as uncertain as the prior on wiggles that no visit can show.
     """
-    exact = model.markov_paths and windows[0].is_linear
-    normal = [name for name in wanted if name in LINEAR and exact]
-    tasks: list[tuple[Task, list[str]]] = []
-    if normal:
-        tasks.append((partial(_normal, model, grid.domain, windows[0], normal), normal))
-    if not (simulated := [name for name in wanted if name not in normal]):
-        return tasks, 0
-    task, cells = _simulation(model, grid, windows, simulated)
-    if len(grid.times) == MOST_TIMES and _ranges(model.fits):
-        task = partial(_on_own_grids, model, grid, windows, simulated)
-    return [*tasks, (task, simulated)], cells
+    if fitted.inference is None or fitted.calibration.between_visits is None:
+        return fitted  # formats 1 to 6 keep their numbers
+    basis, visits = fitted.basis, fitted.inference.visits
+    if not len(visits) or not (unseen := linalg.null_space(basis.at(basis.position(visits)))).size:
+        return fitted
+    bends = basis.roughness_root
+    plain = np.eye(basis.size) - unseen @ np.linalg.lstsq(bends @ unseen, bends)[0]
+
+    def of(covariance: Array) -> Array:
+        each = np.kron(np.eye(len(covariance) // basis.size), plain)
+        return np.asarray(each @ covariance @ each.T)
+
+    effects = fitted.effects and fitted.effects._replace(covariance=of(fitted.effects.covariance))
+    return replace(fitted, effects=effects, curve_covariance=of(fitted.curve_covariance))
 
 
-def typical_window(fitted: VariableFit) -> tuple[float, float]:
-    """The time over which at least half as many subjects are followed as at the most."""
-    start, end = busy_stretch(fitted.follow_up, TYPICAL) if fitted.follow_up else fitted.domain
-    if not start < end:
-        return fitted.domain
-    if fitted.inference and len(fitted.inference.visits):
-        return start, end
-    step = 10 ** np.floor(np.log10((end - start) / 10))  # to round numbers within it
-    low, high = np.ceil(start / step - 1e-9) * step, np.floor(end / step + 1e-9) * step
-    return max(float(low), start), min(float(high), end)
+def _tasks(plan: _Plan, wanted: list[str]) -> tuple[list[tuple[Task, list[str]]], int]:
+    """Each with the statistics that it gives; and the cells that a subject takes in a block.
+
+    They are kept apart, so that a lazy result's normal summaries cost no simulation.
+    """
+    (model, grid, (first, *_)), tasks = plan, dict[Task, list[str]]()
+    exact = model.markov_paths and first.is_linear and not approaches(first.fitted, grid.times)
+    normal, simulated = (partial(_by_density, task) for task in (_normal, _simulated))
+    for name in wanted:
+        task = _noise if name == "noise" else normal if exact and name in LINEAR else simulated
+        tasks.setdefault(task, []).append(name)
+    cells = (first.fitted.estimate.rank + 9) * len(grid.times) // 8
+    if simulated in tasks and not model.markov_paths:
+        cells = draws.sampler(model, grid, min(_count(first.level), MOST_DRAWS), 0)[1]
+    return list(tasks.items()), cells
 
 
-def _simulation(
-    model: FittedModel, grid: Grid, windows: list[Window], names: list[str]
-) -> tuple[Task, int]:
-    """A task on blocks, and the cells that a subject takes in it, if that limits a block."""
-    if model.markov_paths:
-        return partial(_from_paths, model, grid.domain, windows[0], names), 0
-    task, cells = draws.sampler(model, grid, min(_count(windows[0].level), 512), 0)
-    return partial(_from_draws, task, windows, names), cells
+def _by_density(task: Task, plan: _Plan, names: list[str], *blocks: Block) -> Array:
+    """The task on the shared grid, except for subjects whose records are too dense for that."""
+    fits, shared = plan.model.fits, plan.grid.times
+    dense = summary_grids.needs_own_times(fits, shared, task is _simulated, blocks)
+    if not dense.any():
+        return task(plan, names, *blocks)
+    result = np.empty((len(dense), 3 * len(fits) * len(names)))
+    if len(others := np.flatnonzero(~dense)):
+        result[others] = task(plan, names, *(block.take(others) for block in blocks))
+    for subject in np.argwhere(dense):
+        result[subject] = _on_own_grid(plan, names, [block.take(subject) for block in blocks])
+    return result
 
 
-def _on_own_grids(
-    model: FittedModel, grid: Grid, windows: list[Window], names: list[str], *blocks: Block
-) -> Array:
-    """Where serial terms fade within a step of any shared grid, which would miss seen peaks."""
-    results = [np.zeros((0, 3 * len(windows) * len(names)))]
-    thresholds = [window.threshold for window in windows]
-    reach, (start, end) = min(_ranges(model.fits)), grid.times[[0, -1]]
-    for subject in range(blocks[0].n_subjects):
-        own, grid = [block.take(np.array([subject])) for block in blocks], copy(grid)
-        seen = np.unique(np.concatenate([block.time for block in own]))
-        seen = seen[within(seen, (start, end))]
-        near = np.unique(np.round((seen[:, None] + reach * NEAR) * PER_RANGE / reach))
-        near = near[:: -(-len(near) // MOST_TIMES) or 1] * reach / PER_RANGE
-        times = np.union1d(
-            seen[:: -(-len(seen) // MOST_SEEN) or 1], near[within(near, (start, end))]
-        )
-        # Few sizes of grid occur, so that their random numbers are made once.
-        even = FEWEST_TIMES + SIZE_STEP + -len(times) % SIZE_STEP
-        grid.times = np.union1d(times, np.linspace(start, end, even))
-        fine = windows_of(model.fits, grid, thresholds, windows[0].level)
-        results.append(_simulation(model, grid, fine, names)[0](*own))
-    return np.vstack(results)
+def _on_own_grid(plan: _Plan, names: list[str], blocks: Sequence[Block]) -> Array:
+    """For one subject. A long record is simulated a stretch at a time, which bounds the memory."""
+    times = summary_grids.own_times(plan.model.fits, plan.grid.times, blocks)
+    windows = [Window.of(each.fitted, times, each.threshold, each.level) for each in plan.windows]
+    parts: list[list[ByPath]] = [[] for _ in windows]
+    for stretch in summary_grids.stretches(len(times), not plan.model.markov_paths):
+        own = plan._replace(windows=[window.over(stretch) for window in windows])
+        for _, variable, found in _by_path(own, names, blocks):
+            parts[variable].append(found)
+    pairs = zip(windows, parts, strict=True)
+    return np.ravel([quantiles(window, names, joined(each)) for window, each in pairs])
 
 
-def _ranges(fits: Sequence[VariableFit]) -> list[float]:
-    """Of the serial terms, in the user's time."""
-    return [reach * f.basis.length for f in fits for reach in f.estimate.residual.ranges]
+def _simulated(plan: _Plan, names: list[str], *blocks: Block) -> Array:
+    result = np.empty((blocks[0].n_subjects, len(blocks), len(names), 3))
+    for subjects, variable, found in _by_path(plan, names, blocks):
+        result[subjects, variable] = quantiles(plan.windows[variable], names, found)
+    return result.reshape(len(result), -1)
+
+
+def _by_path(
+    plan: _Plan, names: list[str], blocks: Sequence[Block]
+) -> Iterator[tuple[Array, int, ByPath]]:
+    """Some subjects, a variable, and the summaries of their paths."""
+    model, grid, windows = plan
+    asked = windows[0].times
+    near = [approaches(fitted, asked) for fitted in model.fits]
+    grid = grid.at(np.unique(np.concatenate([asked, *(a.ends for each in near for a in each)])))
+    truths = [
+        [(a, a.truths(curves_of(fitted, grid.domain, block), a.nodes(grid.times))) for a in own]
+        for fitted, block, own in zip(model.fits, blocks, near, strict=True)
+    ]
+    source = _markov_paths if model.markov_paths else _drawn_paths
+    for subjects, variable, paths in source(model, grid, windows[0].level, blocks):
+        for approach, parts in truths[variable]:
+            paths = approach.straightened(grid.times, paths, *(each[subjects] for each in parts))
+        if len(asked) < len(grid.times):
+            paths = paths[:, np.searchsorted(grid.times, asked)]
+        yield subjects, variable, by_path(windows[variable], names, paths)
+
+
+def _markov_paths(
+    model: FittedModel, grid: Grid, level: float, blocks: Sequence[Block]
+) -> Iterator[tuple[Array, int, Array]]:
+    """Some subjects, a variable, and paths (subject, time, path) on the fit's scale."""
+    room, splines = ROWS_PER_TIME * len(grid.times), grid.derivatives(0)[0]
+    for (curves,), run in model.runs(grid.domain, blocks, True, room, False):
+        best, *errors = _band(curves, grid.times, splines, level)
+        for subjects, paths in ErrorPaths(curves, grid.times).paths(best, _count(level), *errors):
+            yield run.start + subjects, 0, paths
+
+
+def _drawn_paths(
+    model: FittedModel, grid: Grid, level: float, blocks: Sequence[Block]
+) -> Iterator[tuple[Array, int, Array]]:
+    """Every subject gets the same random numbers, so that only its values decide its summaries."""
+    task = draws.sampler(model, grid, min(_count(level), MOST_DRAWS), 0)[0]
+    count = blocks[0].n_subjects
+    drawn = task(np.ones(count, np.uint64), *blocks).reshape(
+        count, -1, len(blocks), len(grid.times)
+    )
+    for variable, paths in enumerate(drawn.transpose(2, 0, 3, 1)):
+        transform = model.fits[variable].row_filter.transform
+        paths = transform.forward(np.maximum(paths, 1e-300) if transform.name else paths)
+        yield np.arange(count), variable, paths
+
+
+def _normal(plan: _Plan, names: list[str], block: Block) -> Array:
+    model, grid, (window,) = plan
+    weights = window.weights[[LINEAR.index(name) for name in names]]
+    splines = grid.derivatives(0)[0]
+
+    def of_run(found: Curves, _: slice) -> Array:
+        best, *errors = _band(found[0], grid.times, splines, window.level)
+        variance = ErrorPaths(found[0], grid.times).variances(weights, *errors)
+        half = special.ndtri((1 + window.level) / 2) * np.sqrt(variance)
+        estimate = best @ weights.T
+        return np.stack([estimate, estimate - half, estimate + half], axis=2).reshape(len(best), -1)
+
+    return model.by_runs(grid.domain, [block], of_run, times=ROWS_PER_TIME * len(grid.times))
+
+
+def _noise(plan: _Plan, _: list[str], *blocks: Block) -> Array:
+    def of_run(found: Curves, _: slice) -> Array:
+        return np.hstack([noise_quantiles(curves, plan.windows[0].shares) for curves in found])
+
+    return plan.model.by_runs(plan.grid.domain, blocks, of_run, False)
+
+
+def _count(level: float) -> int:
+    """Of paths; a power of two, as Sobol points need."""
+    return int(min(2 ** np.ceil(np.log2(max(2 * IN_EACH_TAIL / (1 - level), 256))), PATHS))
+
+
+def _band(curves: CurvePosterior, times: Array, splines: Array, level: float) -> tuple[Array, ...]:
+    """The best curve, and the arguments of `ErrorPaths` that give its errors the band's widths."""
+    best, variance = curves.true_values(times, splines, True)
+    fitting, jumping, effect = bands.added_variance(curves, times, splines, variance)
+    factor = bands.variance_factor(curves, level)
+    deviation = bands.band_deviation(curves.fitted, splines, variance, fitting, factor)
+    deviation[jumping] = np.hypot(deviation[jumping], effect.between)
+    return best, splines, variance, fitting, deviation
 
 
 def extrapolated(fits: Sequence[VariableFit], starts: Array, ends: Array, *blocks: Block) -> Array:
@@ -223,103 +358,3 @@ def extrapolated(fits: Sequence[VariableFit], starts: Array, ends: Array, *block
         share = 1 - inside.clip(0) / np.maximum(ends - starts, slack)
         shares.append(np.where(ends > starts, share, inside < -slack))
     return np.hstack(shares)
-
-
-def _grid(fits: Sequence[VariableFit], window: Any, outside: str) -> Grid:
-    scale, domain = fits[0].time_scale, fits[0].domain
-    ends = np.array(typical_window(fits[0])) if window is None else scale.numbers(window, "window")
-    if len(ends) != 2 or not ends[0] < ends[1]:
-        raise SoapError(f"window must be (start, end) with start before end, not {window!r}.")
-    if abs(ends - np.clip(ends, *domain)).max() > SLACK * np.ptp(ends):
-        raise SoapError(
-            f"window must lie within the fitted times, {' to '.join(map(scale.text, domain))}. "
-            "Beyond them, curves are unknown."
-        )
-    ends, steps = np.clip(ends, *domain), [reach / PER_RANGE for reach in _ranges(fits)]
-    for fitted in fits:
-        basis = fitted.basis
-        steps.append(np.diff(np.union1d(np.clip(basis.knots, *ends), ends)).mean() / PER_SPAN)
-    count = int(np.clip(np.ptp(ends) / min(steps) + 2, FEWEST_TIMES, MOST_TIMES))
-    grid = Grid(fits[0], None, outside)
-    grid.times = np.linspace(ends[0], ends[1], count)
-    return grid
-
-
-def _thresholds(fits: Sequence[VariableFit], given: Any) -> list[float]:
-    names = [fitted.variable for fitted in fits]
-    if given is not None and not isinstance(given, Mapping):
-        if len(names) > 1:
-            raise SoapError(
-                f"With several variables, threshold is a dict, such as {{{names[0]!r}: 1}}."
-            )
-        given = {names[0]: given}
-    if unknown := set(given or ()) - set(names):
-        raise SoapError(f"threshold names {listing(unknown)}, which the model does not have.")
-    found = []
-    for fitted in fits:
-        own, transform = (given or {}).get(fitted.variable), fitted.row_filter.transform
-        own = np.array(np.nan if own is None else check_between("threshold", own, -np.inf, np.inf))
-        low, high = fitted.row_filter.bounds
-        if own >= high or own < low or not (np.isnan(own) or transform.takes(own)):
-            found.append(np.inf if own >= high else -np.inf)
-        else:
-            found.append(float(transform.forward(own)))
-    return found
-
-
-def _count(level: float) -> int:
-    """Of paths; a power of two, as Sobol points need."""
-    return int(min(2 ** np.ceil(np.log2(max(2 * IN_EACH_TAIL / (1 - level), 256))), PATHS))
-
-
-def _band(curves: CurvePosterior, window: Window) -> tuple[Array, ...]:
-    """The best curve, and the arguments of `ErrorPaths` that give its errors the band's widths."""
-    times, splines = window.times, window.splines
-    best, variance = curves.true_values(times, splines, True)
-    fitting, jumping, effect = bands.added_variance(curves, times, splines, variance)
-    factor = bands.variance_factor(curves, window.level)
-    deviation = bands.band_deviation(curves.fitted, splines, variance, fitting, factor)
-    deviation[jumping] = np.hypot(deviation[jumping], effect.between)
-    return best, splines, variance, fitting, deviation
-
-
-def _normal(
-    model: FittedModel, domain: Domain, window: Window, names: list[str], block: Block
-) -> Array:
-    weights = window.weights[[LINEAR.index(name) for name in names]]
-
-    def of_run(found: Curves, _: slice) -> Array:
-        best, *errors = _band(found[0], window)
-        variance = ErrorPaths(found[0], window.times).variances(weights, *errors)
-        half = special.ndtri((1 + window.level) / 2) * np.sqrt(variance)
-        estimate = best @ weights.T
-        return np.stack([estimate, estimate - half, estimate + half], axis=2).reshape(len(best), -1)
-
-    return model.by_runs(domain, [block], of_run, times=32 * len(window.times))
-
-
-def _from_paths(
-    model: FittedModel, domain: Domain, window: Window, names: list[str], block: Block
-) -> Array:
-    def of_run(found: Curves, _: slice) -> Array:
-        best, *errors = _band(found[0], window)
-        result = np.empty((len(best), len(names) * 3))
-        paths = ErrorPaths(found[0], window.times).paths(best, _count(window.level), *errors)
-        for subjects, own in paths:
-            result[subjects] = summaries_of(window, names, own)
-        return result
-
-    return model.by_runs(domain, [block], of_run, times=32 * len(window.times))
-
-
-def _from_draws(task: Task, windows: list[Window], names: list[str], *blocks: Block) -> Array:
-    """Every subject gets the same random numbers, so that only its values decide its summaries."""
-    count = blocks[0].n_subjects
-    shape = count, -1, len(windows), len(windows[0].times)
-    drawn = task(np.ones(count, np.uint64), *blocks).reshape(shape)
-    results = []
-    for window, paths in zip(windows, drawn.transpose(2, 0, 3, 1), strict=True):
-        transform = window.fitted.row_filter.transform
-        paths = transform.forward(np.maximum(paths, 1e-300) if transform.name else paths)
-        results.append(summaries_of(window, names, paths))
-    return np.hstack(results)

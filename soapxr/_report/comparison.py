@@ -18,7 +18,7 @@ from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import SAMPLE
 from soapxr._prediction.grid import GRID_POINTS, MatchedCohort
 from soapxr._prediction.interface import Results, VariableResults
-from soapxr._prediction.summaries import typical_window
+from soapxr._prediction.summary_grids import typical_window
 from soapxr._report.tables import Table, number, p_value
 from soapxr._types import Array
 
