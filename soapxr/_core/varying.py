@@ -9,6 +9,7 @@ from soapxr._core.block import CHANGES, Block
 from soapxr._types import Array
 
 RECORDED = "recorded"  # (row, covariate) of a block's records: the values behind their CHANGES
+PACE = "pace"  # (row, term) of records: how fast their CHANGES advance, as an age's do
 
 
 def in_force(every: Block, recorded: Array) -> Array:
@@ -27,13 +28,14 @@ def in_force(every: Block, recorded: Array) -> Array:
     return np.where(recorded, own, latest)
 
 
-def carried_forward(every: Block, columns: Sequence[Array]) -> Array:
+def carried_forward(every: Block, columns: Sequence[Array], paces: Array) -> Array:
     """(row, covariate) from each one's records, which are NaN where there is none."""
     parts = []
-    for own in columns:
+    for own, pace in zip(columns, paces, strict=True):
         if not (recorded := ~np.isnan(own)).all():
             sources = in_force(every, recorded)
             own = np.where(sources < 0, np.nan, own[sources])
+            own += pace * (every.time - every.time[sources]) if pace else 0
         parts.append(own)
     return np.column_stack(parts)
 
@@ -60,18 +62,30 @@ def with_changes(block: Block, terms: Array, records: Block | None, averaged: Ar
     return replace(block.with_columns(**{CHANGES: changes}), terms=whole, records=records)
 
 
-def records_of(every: Block, values: Array, terms: Array) -> Block:
+def records_of(every: Block, values: Array, terms: Array, pace: Array | None) -> Block:
     """The rows from which something new holds. A level that the fit never saw is NaN."""
     new = np.diff(every.owners, prepend=-1) != 0
     new[1:] |= (values[1:] != values[:-1]).any(axis=1)
     columns = {CHANGES: np.where(np.isfinite(terms), terms, np.nan), RECORDED: values}
+    if pace is not None:
+        new[:], columns[PACE] = True, np.where(np.isfinite(pace), pace, 0)
     rows = Block(every.offsets, every.time, every.time, columns=columns)
     return rows.keep(new & ~np.isnan(values).any(axis=1))
 
 
-def changes_at(records: Block, subjects: Array, times: Array, column: str = CHANGES) -> Array:
-    """(request, term). Before a subject's first record, that record stands in."""
+def changes_at(
+    records: Block, subjects: Array, times: Array, column: str = CHANGES, paces: Array | float = 0.0
+) -> Array:
+    """(request, term). Before a subject's first record, that record stands in.
+
+    The CHANGES advance at their own PACE, and another column at the `paces` given.
+    """
     first, end = records.offsets[subjects], records.offsets[subjects + 1]
     rows = np.maximum(np.searchsorted(records.visits, subjects + 1j * times, "right") - 1, first)
-    padded = np.pad(records.columns[column], [(0, 1), (0, 0)])
-    return np.asarray(padded[np.where(first < end, rows, -1)])
+    rows = np.where(first < end, rows, -1)
+    found = np.pad(records.columns[column], [(0, 1), (0, 0)])[rows]
+    if column == CHANGES and PACE in records.columns:
+        paces = changes_at(records, subjects, times, PACE)
+    if np.any(paces):
+        found += paces * (times - np.append(records.time, 0)[rows])[:, None]
+    return np.asarray(found)

@@ -26,6 +26,9 @@ from soapxr._types import Array
 
 MOST_TERMS = 50
 MOST_SPELLINGS = 4 * MOST_TERMS
+# Of a covariate's variance within subjects, the most that a steady pace may leave. An age in whole
+# years leaves more, but under a fifth as much of its overall variance.
+OFF_PACE = 0.01
 CONSTANT = "is missing or the same for every subject. Leave it out."
 
 
@@ -112,14 +115,36 @@ def coding_of(
             if early and not drop:
                 raise SoapError(NOT_YET_RECORDED.format(" or ".join(varying)))
             changing = (covariate(each)._replace(varying=True) for each in by_row)
+            changing = (each._replace(pace=_pace(each, scan)) for each in changing)
             design = design._replace(covariates=(*design.covariates, *changing))
             design = _with_formula(design, formula, of_subjects, partial(_scan_rows, design, scan))
-        said += notes.on_varying(varying, early)
+        said += notes.on_varying(design.varying, early)
     else:
         design = _with_formula(design, formula, of_subjects, of_subjects)
     if (n_terms := len(design.terms)) > MOST_TERMS:
         raise SoapError(f"The {noun}s make {n_terms} terms; the limit is {MOST_TERMS}.")
     return Coding(design, said)
+
+
+def _pace(covariate: Covariate, scan: Any) -> float:
+    """The slope in time of a number that has the same one in every subject; otherwise 0."""
+    if covariate.levels or covariate.pair:
+        return 0.0
+
+    def products(block: Block, weights: Array) -> Array:
+        kept = block.columns[Uncoded.own_record(covariate.name)]
+        kept = kept & (block.by_subject(kept) > 2)[block.owners]  # any two lie on a line
+        block, used, parts = block.keep(kept), weights[kept], []
+        for own in (block.time, block.columns[Uncoded.key(covariate.name)].astype(np.float64)):
+            parts.append(own - (block.by_subject(own) / np.maximum(block.counts, 1))[block.owners])
+        return np.append(np.array(parts) * used @ np.transpose(parts), [used.sum(), weights.sum()])
+
+    time, shared, _, within, weight, whole = np.sum(scan(products), axis=0)
+    if not time or weight < whole / 3:
+        return 0.0
+    left = within - shared**2 / time
+    rounded = left < min(within / 2, OFF_PACE / 5 * weight * covariate.sd[0] ** 2)
+    return float(shared / time) if left < OFF_PACE * within or rounded else 0.0
 
 
 def _with_formula(design: Design, formula: Formula, of_subjects: Scan, of_rows: Scan) -> Design:

@@ -66,6 +66,7 @@ class Covariate(NamedTuple):
     varying: bool = False  # over time; such covariates come last
     noun: str = "covariate"  # the user's word for it, in errors; it is not stored
     pair: tuple[float, ...] = ()  # the values of a number that has only two, which mark groups
+    pace: float = 0.0  # per unit of time, if it advances steadily in everyone, as an age does
 
     @property
     def main(self) -> Term:
@@ -174,6 +175,10 @@ class Design(NamedTuple):
     @property
     def varying_names(self) -> list[str]:
         return [each.name for each in self.varying]
+
+    @property
+    def paces(self) -> Array:
+        return np.array([each.pace for each in self.varying])
 
     @property
     def terms(self) -> list[str]:
@@ -289,7 +294,9 @@ class Design(NamedTuple):
     ) -> tuple[Block, Array, Array]:
         """See `SubjectColumns`. With `everyone`, the block gets its subjects' records too."""
         pairs = list(zip(self.varying, every.columns.values(), strict=True))
-        carried = carried_forward(every, [each.values(column, False) for each, column in pairs])
+        carried = carried_forward(
+            every, [each.values(column, False) for each, column in pairs], self.paces
+        )
         values = dict(zip(self.varying_names, carried.T, strict=True))
         if block.covariates is not None:
             values |= zip(dict.fromkeys(self.names), block.covariates[every.owners].T, strict=False)
@@ -299,7 +306,8 @@ class Design(NamedTuple):
         )
         needed[rows] = True
         whole = _columns(varying, values, needed)
-        terms, records = whole[rows], records_of(every, carried, whole) if everyone else None
+        pace = self._pace_of(values, whole) if everyone and self.paces.any() else None
+        terms, records = whole[rows], records_of(every, carried, whole, pace) if everyone else None
         known: Any = np.ones(len(terms), bool)
         left_out = np.zeros(block.n_subjects, bool) if records is None else records.counts == 0
         if left_out.any() or not np.isfinite(terms).all():
@@ -313,6 +321,15 @@ class Design(NamedTuple):
             block, terms = block.keep(known), terms[known]
         averaged = np.array([each.role == "within" for each in varying for _ in each.sd])
         return with_changes(block, terms, records, averaged), known, left_out
+
+    def _pace_of(self, values: Values, terms: Array) -> Array:
+        """(row, term): how fast the varying `terms` advance with their covariates' `paces`."""
+        step = 1e-4 * min(each.sd[0] / abs(each.pace) for each in self.varying if each.pace)
+        later = {c.name: values[c.name] + step * c.pace for c in self.varying if c.pace}
+        model = [each for each in self.model if each.varying]
+        with np.errstate(invalid="ignore"):
+            moved = _columns(model, {**values, **later}, np.zeros(len(terms), bool))
+            return np.asarray((moved - terms) / step)
 
     def at(self, given: Mapping[str, Any], others: Array | None = None) -> Array:
         """The terms of subjects with these covariates, averaged over the cohort's other ones.
@@ -335,7 +352,7 @@ class Design(NamedTuple):
         """(request, term): their change under `given` (request, covariate), where NaN keeps one."""
         parts = [] if block.covariates is None else [block.covariates[subjects]]
         if block.records is not None:
-            parts.append(changes_at(block.records, subjects, times, RECORDED))
+            parts.append(changes_at(block.records, subjects, times, RECORDED, self.paces))
         recorded, names = np.hstack(parts), [each.name for each in self.covariates]
 
         asked = np.asarray(np.isfinite(given).any(axis=1))

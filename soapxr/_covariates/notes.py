@@ -9,7 +9,7 @@ import numpy as np
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
 from soapxr._core.notes import Note
-from soapxr._covariates.design import Design
+from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.unsmoothed import greville
 from soapxr._errors import DataWarning, SoapError, listing
@@ -33,14 +33,22 @@ def on_dropped(count: int, by_name: dict[str, int], total: int) -> Iterator[Note
         )
 
 
-def on_varying(names: list[str], early: int) -> Iterator[Note]:
-    changes = f"{names[0]} changes" if len(names) == 1 else f"{' and '.join(names)} change"
-    yield Note(
-        "changing_covariate",
-        f"{changes} over time, and the last recorded value holds. Such an effect is an association "
-        "with the value at the same time. It is not causal if changes follow anything that the "
-        "model does not see, such as symptoms, or if they act with a delay.",
-    )
+def on_varying(covariates: list[Covariate], early: int) -> Iterator[Note]:
+    for name in (each.name for each in covariates if each.pace):
+        yield Note(
+            "advancing_covariate",
+            f"{name} advances in step with time, and subjects' curves let it advance between its "
+            "records. Means hold it still, so they do not show how the cohort changes. For that, "
+            "use its value at entry.",
+        )
+    if names := [each.name for each in covariates if not each.pace]:
+        changes = f"{names[0]} changes" if len(names) == 1 else f"{' and '.join(names)} change"
+        yield Note(
+            "changing_covariate",
+            f"{changes} over time, and the last recorded value holds. Such an effect is an "
+            "association with the value at the same time. It is not causal if changes follow "
+            "anything that the model does not see, such as symptoms, or if they act with a delay.",
+        )
     if early:
         yield Note(
             "before_first_record",

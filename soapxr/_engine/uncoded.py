@@ -25,6 +25,11 @@ class Uncoded(NamedTuple):
     def key(name: str) -> str:
         return f"covariate {name}"
 
+    @staticmethod
+    def own_record(name: str) -> str:
+        """The column that marks the rows to which nothing was carried."""
+        return f"recorded {name}"
+
     @property
     def names(self) -> list[str]:
         return self.constant.names if self.constant else []
@@ -46,6 +51,6 @@ class Uncoded(NamedTuple):
                 sources = in_force(every, recorded)
                 known &= (sources >= 0)[rows]
                 column = np.where(sources >= 0, column[sources], column)
-            columns[self.key(name)] = column[rows]
+            columns[self.key(name)], columns[self.own_record(name)] = column[rows], recorded[rows]
         block = block.with_columns(**columns, known=known)
         return block, np.ones(len(known), bool), np.zeros(block.n_subjects, bool)

@@ -41,7 +41,7 @@ KEYS: dict[type, str] = {
     Basis: "breaks support=extent scale",
     Residual: "noise variances ranges",
     Specification: "basis curves residual",
-    Covariate: "name levels centre spread=sd varying pair",
+    Covariate: "name levels centre spread=sd varying pair pace",
     Factor: "label expression levels expansion size knots",
     Term: "factors constant varying role centre sd averages",
     Product: "place first second slope line",

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from soapxr._core.smoother import Functional
+from soapxr._core.varying import PACE, changes_at
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.bands import changes_variance, from_fitting, stretches, variance_factor
 from soapxr._prediction.curve_posterior import CurvePosterior
@@ -42,7 +43,14 @@ def derivatives_from(curves: CurvePosterior, request: Request) -> Array:
     times = np.clip(request.times, *fitted.domain)
 
     def of(coefficients: Array) -> list[Array]:
-        return [curves.with_changes(coefficients @ each.T, times, each) for each in splines]
+        found = [curves.with_changes(coefficients @ each.T, times, each) for each in splines]
+        if (records := curves.raw.records) is not None and PACE in records.columns:
+            pace = changes_at(records, *curves.everyone_at(times), PACE)
+            pace = pace.reshape(curves.n_subjects, len(times), -1)
+            for k in range(1, order + 1):  # by the product rule
+                effects = splines[k - 1] @ fitted.effect_curves[:, -pace.shape[2] :]
+                found[k] = found[k] + k * (pace * effects).sum(axis=2)
+        return found
 
     best = of(curves.smooth)
     if curves.is_rough:

@@ -160,3 +160,24 @@ def test_what_if_columns_match_in_any_case(fitted):
     _, ds, model = fitted
     at = pd.DataFrame({"subject": 0, "time": 5.0, "Drug": ["no", "yes"]})
     assert np.diff(model.predict(ds, at)["estimate"]).item() == pytest.approx(EFFECT, abs=0.15)
+
+
+@pytest.mark.parametrize("recorded", [np.asarray, np.floor])
+def test_an_age_at_each_visit_advances_between_its_records(recorded, tmp_path):
+    rng, n = np.random.default_rng(0), 150
+    times = np.arange(6) + rng.uniform(0, 0.5, (n, 6))
+    ages = rng.uniform(40, 75, (n, 1)) + times
+    values = 150 - ages - times + rng.normal(0, 4, (n, 1)) + rng.normal(0, 1, (n, 6))
+    columns = {"time": times, "value": values, "age": recorded(ages)}
+    table = pd.DataFrame({name: own.ravel() for name, own in columns.items()})
+    table = table.assign(subject=table.index // 6, age=table["age"].mask(table.index % 6 > 3))
+    ds = soapxr.from_dataframe(table, time_varying=["age"])
+    ds.soap.fit(covariates=["age"]).save(tmp_path / "model.zarr")
+    model = soapxr.load_model(tmp_path / "model.zarr")
+    assert "advancing_covariate" in [note.code for note in model.notes]
+    slopes = model.trajectories(ds.chunk(obs=300), [1.7, 4.7], 1)["estimate"].mean("subject")
+    assert_allclose(slopes, -2, atol=0.2)
+    curves = model.trajectories(ds, [1.6, 1.8, 4.6, 4.8])["estimate"].values
+    assert_allclose((curves[:, 1::2] - curves[:, ::2]).mean(axis=0) / 0.2, slopes, atol=0.02)
+    at = pd.DataFrame({"subject": 0, "time": 5.0, "age": [np.nan, 5 + ages[0, 0] - times[0, 0]]})
+    assert np.ptp(model.predict(ds, at)["estimate"].values) < (1 if recorded is np.floor else 1e-6)
