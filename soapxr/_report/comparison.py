@@ -1,6 +1,6 @@
 """The comparison of interest: which it is, its headline, and its table by visit."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -112,6 +112,7 @@ class Compared:
         terms = [each for each in fitted.design.model if name in each.names]
         # Under a square root, a constant effect is no constant difference.
         constant = not effect_varies(fitted.design, [name]) and self.model.transform != "sqrt"
+        always = "all times" + " after the baseline" * bool(fitted.row_filter.baselines)
         for pair, place in list(self.places.items())[:MOST_CONTRASTS]:
             if place is None:
                 yield f"For {name} {pair}, there is no time at which both groups have values."
@@ -119,7 +120,7 @@ class Compared:
             own = self.found[pair].isel(time=place)
             estimate, low, high = (number(own[k].item()) for k in ("estimate", "lower", "upper"))
             unit = f" {units}" if (units := own["estimate"].attrs.get("units")) else ""
-            when = "all times" if constant else _when(self.model, self.times[place])
+            when = always if constant else _when(self.model, self.times[place])
             p = p_value(own["p_value"].item())
             yield (
                 f"At {when}, the {own['scale'].item()} for {name} {pair} was {estimate}{unit} "
@@ -140,7 +141,9 @@ class Compared:
         quoted = self.times[[place for place in self.places.values() if place is not None]]
         times, most = self.times, max(MOST_ROWS // len(self.comparison.values), 2)
         if self.model._visits() is None:
-            ticks = MaxNLocator(5).tick_values(times[0], end := quoted.max(initial=times[0]))
+            ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(
+                times[0], end := quoted.max(initial=times[0])
+            )
             times = np.array([x for x in ticks if times[0] <= x < end - 0.05 * (end - times[0])])
         if len(times) > most:
             times = times[np.linspace(0, len(times) - 1, most).round().astype(int)]
@@ -154,7 +157,9 @@ class Compared:
             for label, given in comparison.groups.items()
         }
         contrasts = list(comparison.contrasts(model, asked, LEVEL).values())
-        rows = []
+        scale, rows = contrasts[0]["scale"].item(), []
+        digits = _decimals(means.values()), _decimals(contrasts)
+        digits = (max(digits),) * 2 if scale == "difference" else digits
         for k, time in enumerate(times):
             for (label, mean), own in zip(means.items(), [None, *contrasts], strict=True):
                 size = mean["n"].values[k]
@@ -164,8 +169,8 @@ class Compared:
                         _when(model, time) if own is None else "",
                         label,
                         f"{size:,.0f}" if np.isfinite(size) else "",
-                        _with_interval(mean, k),
-                        _with_interval(own, k) if own is not None and tested else "",
+                        _with_interval(mean, k, digits[0]),
+                        _with_interval(own, k, digits[1]) if own is not None and tested else "",
                         p_value(own["p_value"].values[k]) if own is not None and tested else "",
                     )
                 )
@@ -175,18 +180,22 @@ class Compared:
             comparison.covariate.name,
             "n",
             f"Adjusted {centre} ({LEVEL:.0%} interval)",
-            f"{contrasts[0]['scale'].item().capitalize()} against {next(iter(means))}",
+            f"{scale.capitalize()} against {next(iter(means))}",
             "p",
         )
         return Table(header, rows)
 
 
-def _with_interval(found: xr.Dataset, place: int) -> str:
-    """To the decimals that the interval's usual width supports, so that a column lines up."""
+def _decimals(results: Iterable[xr.Dataset]) -> int:
+    """As many as the intervals' usual width supports, so that a column lines up."""
+    widths = np.concatenate([(each["upper"] - each["lower"]).values for each in results])
+    width = np.median(widths[widths > 0]) if (widths > 0).any() else 1
+    return int(np.clip(np.ceil(1.5 - np.log10(width)), 0, 12))
+
+
+def _with_interval(found: xr.Dataset, place: int, decimals: int) -> str:
     figures = [found[name].values[place] for name in ("estimate", "lower", "upper")]
     if not np.isfinite(figures).all():
         return "no values"
-    widths = (found["upper"] - found["lower"]).values
-    width = np.median(widths[widths > 0]) if (widths > 0).any() else 1
-    decimals = int(np.clip(np.ceil(1.5 - np.log10(width)), 0, 12))
-    return "{} ({} to {})".format(*(f"{each:z,.{decimals}f}" for each in figures))
+    estimate, low, high = (f"{each:z,.{decimals}f}" for each in figures)
+    return estimate if low == high else f"{estimate} ({low} to {high})"

@@ -103,7 +103,7 @@ def effects(fitted: VariableFit) -> Table:
 
 
 def constant_effects(design: Design, found: xr.Dataset) -> Table:
-    """From the effects at one time."""
+    """From the effects at the last time. At a baseline that is a covariate, they are all 0."""
     figures = found[["estimate", "lower", "upper"]].to_dataarray().values[:, :, 0].T
     rows = [
         (name, number(estimate), f"{number(low)} to {number(high)}")

@@ -59,7 +59,7 @@ def section(
         "tests": tables.effects(fitted),
         "references": [(each.name, each.levels[0]) for each in design.covariates if each.levels],
         "constant": design.terms
-        and tables.constant_effects(design, model.effects(model.domain[0])),
+        and tables.constant_effects(design, model.effects(model.domain[1])),
         "effects": _effects(plots),
     }
 
