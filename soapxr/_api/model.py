@@ -261,7 +261,7 @@ class _Model(_Stored, Results):
             A survival model on this model's curves, likewise.
         individuals : bool, default True
             Whether to show example subjects, ids and single values. Pass False for a page that will
-            be shared.
+            be shared; it also leaves out the means of groups of under five subjects.
         title : str, optional
             The title of the page. The default names the variables.
         seed : int, default 0

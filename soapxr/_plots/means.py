@@ -15,6 +15,7 @@ from soapxr._types import Array
 
 SHOWN = 0.25, 0.75  # quantiles of the values; an axis that held them all would flatten the means
 FEW_VISITS = 25  # more get a band, as their bars would be a thicket
+REACH = 3  # usual half-widths of an interval, beyond which the axis cuts it
 APART, CROWDED = 0.015, 0.04  # shares of the time axis: between two groups, and two labels
 
 
@@ -48,12 +49,12 @@ def draw(
             ax.vlines(times, *bounds, color=look["color"], linewidth=1.2, zorder=3)
         else:
             style.curve(ax, found, label, look | {"linewidth": 2}, 0.2, zorder=2)
-        # An interval can be vast where few subjects are seen, and would flatten all else.
-        for bound in bounds if np.isfinite(bounds).any() else ():
-            reach = 2.5 * np.nanmedian(abs(bound - estimate))
-            heights.append(np.clip(bound, estimate - reach, estimate + reach))
-        heights.append(estimate)
-    return np.concatenate(heights)
+        heights.append(np.array([estimate, *bounds]))
+    # An interval can be vast where few subjects are seen, and would flatten all else.
+    every = np.hstack(heights)
+    gaps = abs(every[1:] - every[0])
+    reach = REACH * np.median(gaps[gaps > 0]) if (gaps > 0).any() else 0
+    return np.asarray(np.clip(every, every[0] - reach, every[0] + reach).ravel())
 
 
 def mark_visits(ax: Any, visits: Any, scale: TimeScale) -> None:

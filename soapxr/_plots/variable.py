@@ -116,12 +116,11 @@ class VariablePlots:
         seed: int,
     ) -> None:
         model, visits = self.model, self._visits(level)
-        groups = compared.groups if compared else dict[str, Any]({self.centre.lower(): None})
         times = self.times if visits is None else visits
-        found = {
-            name: model.mean(times, given=given, level=level, outside="nan")
-            for name, given in groups.items()
-        }
+        if compared:
+            found = compared.means(model, times, level)
+        else:
+            found = {self.centre.lower(): model.mean(times, level=level, outside="nan")}
         shown = means.draw(ax, found, visits, self.scale)
         if cohort is not None:
             sample = Sample(cohort.ds, model.variable, DOTTED, seed, model.covariates)
@@ -144,11 +143,10 @@ class VariablePlots:
     def contrast(self, ax: Any, compared: Comparison, level: float) -> None:
         visits = self._visits(level)
         found = compared.contrasts(self.model, self.times if visits is None else visits, level)
-        means.draw(ax, found, visits, self.scale, 1)  # in the colours of their means
+        shown = means.draw(ax, found, visits, self.scale, 1)  # in the colours of their means
         ratio = bool(next(iter(found.values()))["scale"] == "ratio")
         ax.axhline(float(ratio), color=style.GREY, linewidth=0.8, zorder=1)
-        if ratio:
-            style.log_axis(ax)
+        means.show(np.append(shown, float(ratio)), ratio, ax)
         label = f"ratio of {self.plain}" if ratio else f"difference in {self.label}"
         self._by_visit(ax, f"Contrast by {style.literal(compared.covariate.name)}", label, level)
 

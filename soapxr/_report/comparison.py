@@ -24,6 +24,7 @@ from soapxr._types import Array
 
 LEVEL = 0.95
 MOST_CONTRASTS = 4  # in words
+FEWEST_SHARED = 5  # a smaller group's mean would tell of its members
 MOST_ROWS, MOST_GROUPS = 48, 50
 # The share of its greatest size at which a group counts as followed. A trial's last visit is its
 # endpoint even after heavy drop-out, while without visits there is no reason to go so far.
@@ -115,7 +116,7 @@ class Compared:
         always = "all times" + " after the baseline" * bool(fitted.row_filter.baselines)
         for pair, place in list(self.places.items())[:MOST_CONTRASTS]:
             if place is None:
-                yield f"For {name} {pair}, there is no time at which both groups have values."
+                yield f"For {name} {pair}, the groups never both have enough values."
                 continue
             own = self.found[pair].isel(time=place)
             estimate, low, high = (number(own[k].item()) for k in ("estimate", "lower", "upper"))
@@ -139,6 +140,7 @@ class Compared:
     def _tabled(self) -> Array:
         """The visits, or else a few round times; as many as fit, with those of the headline."""
         quoted = self.times[[place for place in self.places.values() if place is not None]]
+        quoted = quoted if len(self.places) <= MOST_CONTRASTS else np.sort(quoted)[-1:]
         times, most = self.times, max(MOST_ROWS // len(self.comparison.values), 2)
         if self.model._visits() is None:
             ticks = MaxNLocator(7, steps=[1, 2, 5, 10]).tick_values(
@@ -152,10 +154,7 @@ class Compared:
     def table(self) -> Table:
         model, comparison, times = self.model, self.comparison, self._tabled()
         asked = self.scale.times(times)
-        means = {
-            label: model.mean(asked, given=given, level=LEVEL, outside="nan")
-            for label, given in comparison.groups.items()
-        }
+        means = comparison.means(model, asked, LEVEL)
         contrasts = list(comparison.contrasts(model, asked, LEVEL).values())
         scale, rows = contrasts[0]["scale"].item(), []
         digits = _decimals(means.values()), _decimals(contrasts)
@@ -196,6 +195,6 @@ def _decimals(results: Iterable[xr.Dataset]) -> int:
 def _with_interval(found: xr.Dataset, place: int, decimals: int) -> str:
     figures = [found[name].values[place] for name in ("estimate", "lower", "upper")]
     if not np.isfinite(figures).all():
-        return "no values"
+        return "too few to show" if found["n"].values[place] > 0 else "no values"
     estimate, low, high = (f"{each:z,.{decimals}f}" for each in figures)
     return estimate if low == high else f"{estimate} ({low} to {high})"

@@ -37,11 +37,12 @@ def of_variable(
         "toward the average."
     )
     others = [
-        Comparison.of_levels(each)
+        Comparison.of_levels(each, comparison.fewest)
         for each in fitted.design.covariates
-        if 0 < len(each.levels or ()) <= MOST_LEVELS
+        if comparison
+        and 0 < len(each.levels or ()) <= MOST_LEVELS
         and effect_varies(fitted.design, [each.name])
-        and not (comparison and comparison.covariate.name == each.name)
+        and each.name != comparison.covariate.name
     ]
     return {
         "headline": list(compared.sentences()) if compared else [],

@@ -47,6 +47,8 @@ def render(
     cohort, seed = whole._as_fitted(ds), check_integer("seed", seed, 0, 2**63)
     cohort.blocks(fits, 1)  # refuses another cohort's scales now, not after the refits
     groups = comparison.chosen(whole, cohort, compare, seed)
+    fewest = 0 if individuals else comparison.FEWEST_SHARED
+    groups = groups and groups._replace(fewest=fewest)
     scores, unscored = _held_out(model, cohort, seed, individuals)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser has its own fonts

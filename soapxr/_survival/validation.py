@@ -51,7 +51,7 @@ def cross_validate(
     subjects, blocks = blocks_with(model, outcome, ds, size, True).reduce_loaded(_counted, _joined)
     ds, table = ds.isel(subject=subjects), np.asarray(blocks[0].outcome)
     fold_of, causes = _folds(ds, folds, table[:, CAUSE]), len(outcome.causes)
-    fold_of = cells.pinned(select(ds, subject_ids(ds)), model.variables, fold_of)
+    fold_of = cells.pinned(select(ds, subject_ids(ds)), list(model.variables), fold_of)
     held = fold_of != EVERY_FIT
     fitted = {fold: refit(select(ds, fold_of != fold)) for fold in np.unique(fold_of[held])}
     terms, rows = table[:, TERMS][:, : len(outcome.direct.terms)], []

@@ -216,6 +216,8 @@ def test_the_headline_and_the_table_are_of_the_comparison_of_interest(trial):
     assert [row[:3] for row in rows[6:]] == [("Week 8", "a", "30"), ("", "b", "30"), ("", "c", "3")]
     assert_allclose([float(row[3].split()[0]) for row in rows[3:6]], [0, 4, 8], atol=0.6)
 
+    shared = comparison.Compared(model, found.comparison._replace(fewest=5)).table().rows
+    assert shared[-1] == ("", "c", "3", "too few to show", "", "")
     assert "arm a against b was -" in next(compared(model, ds, {"arm": "b"}).sentences())
     said = next(compared(model, ds, "age").sentences())
     assert said.startswith("At all times, the difference for age 87 against 42")

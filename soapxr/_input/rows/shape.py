@@ -67,7 +67,7 @@ class Shape(NamedTuple):
         scale = clock.scale_of(kinds["time"], spec)
         parts = compound.dtypes_of(list(map(str, spec.id_columns)), report)
         for k, name in enumerate(parts):  # numbers that name subjects are no quantities
-            levels = {} if spec.categories.get(name) is False else {"levels": []}
+            levels: dict[str, Any] = {} if spec.categories.get(name) is False else {"levels": []}
             attrs[name] = levels | attrs.get(name, {}) | {PART: k}
         return cls(spec, listed, dtypes, variables, attrs, scale, late, parts)
 
