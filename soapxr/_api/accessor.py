@@ -240,7 +240,7 @@ class SoapAccessor:
         with unchanged(ds, list(options)):
             fits = fit_each(ds, options, saved, several)
             if several:
-                return JointModel(related(ds, fits, options[fits[0].variable]))
+                return JointModel(related(ds, fits, options))
             return SoapModel(FittedModel.of(*fits))
 
     def cross_validate(

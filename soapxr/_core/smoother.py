@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.interleaved import visit_sites
+from soapxr._core.kalman import Filter, Reads
 from soapxr._core.observations import needs_sites, observation_of
 from soapxr._core.posterior import decayed_on, with_sites
 from soapxr._core.ragged import offsets_of
@@ -57,38 +59,15 @@ def together(blocks: Sequence[Block], width: int, more: int = 0) -> Iterator[lis
         yield [block.between(ends) for block in blocks]
 
 
-class _Filtered:
-    def __init__(self, states: StateSpace, rows: Rows, n_subjects: int) -> None:
-        from soapxr._kernels import multivariate
-
-        self._kernels = multivariate
-        self.offsets = offsets_of(np.bincount(rows.owners, minlength=n_subjects))
-        read = states.members[rows.variable], rows.noise, ~np.isnan(rows.residual)
-        model = rows.added, states.stationary, states.rates
-        chain = multivariate.factor(self.offsets, rows.time, *read, *model)
-        self._parts = *read, *chain
-
-    def smooth(self, columns: Array) -> Array:
-        return self._kernels.smooth(*self._parts, columns)
-
-    def error_variances(self) -> Array:
-        return self._kernels.error_variances(*self._parts)
-
-    def precisions(self) -> Array:
-        """The diagonal of R^-1, at the rows seen."""
-        variance = self._parts[4]
-        return np.asarray((2 - self.error_variances() / variance) / variance)
+def _filtered(states: StateSpace, rows: Rows, n_subjects: int) -> Filter:
+    offsets = offsets_of(np.bincount(rows.owners, minlength=n_subjects))
+    weights = np.column_stack([np.ones((len(rows.time), 2)), rows.noise])
+    reads = Reads(states.members[rows.variable], weights, ~np.isnan(rows.residual))
+    return Filter(offsets, rows.time, reads, rows.added, states.stationary, states.rates)
 
 
 def _visits(variable: int, spec: Specification, block: Block) -> tuple[Block, Rows]:
-    """Replicates count as their mean, which is weighted where some have added noise."""
-    means, counts = block.visit_means()
-    added = np.zeros(len(counts))
-    if len(block.added_noise):
-        starts, weights = np.cumsum(counts) - counts, 1 / (spec.residual.noise + block.added_noise)
-        total = np.add.reduceat(weights, starts)
-        means = means.with_values(np.add.reduceat(weights * block.value, starts) / total)
-        added = np.maximum(1 / total - spec.residual.noise / counts, 0)
+    means, counts, added = visit_sites(spec, block)
     residual, same = spec.columns(means.time, means.value)[:, 0], np.full(len(counts), variable)
     return means, Rows(means.owners, means.time, same, counts**-0.5, added, residual)
 
@@ -127,7 +106,7 @@ class MultivariatePosterior:
         self.blocks, parts = zip(*(_visits(v, *pair) for v, pair in pairs), strict=True)
         self.rows, places = Rows.merged(parts)
         self.places = np.split(places, np.cumsum([len(each.time) for each in parts])[:-1])
-        self._filtered = _Filtered(states, self.rows, self.n_subjects)
+        self._filtered = _filtered(states, self.rows, self.n_subjects)
         self.offsets = self._filtered.offsets
         self._grid: tuple[Array, Array] | None = None
 
@@ -201,7 +180,7 @@ class MultivariatePosterior:
             noise[asked] = ~np.isin(subjects[asked] + 1j * times[asked], self.blocks[v].visits)
         unseen = Rows(subjects, times, variables, noise, 0 * noise, np.full(len(times), np.nan))
         rows, places = Rows.merged([self.rows, unseen])
-        filtered, places = _Filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
+        filtered, places = _filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
         shapes = self._shapes_at(rows)
         left = self._along_latents(rows, shapes) - np.nan_to_num(rows.residual)
         departure = filtered.smooth(left[:, None])[places, 0]

@@ -23,7 +23,7 @@ from soapxr._covariates.inference import Inference
 from soapxr._covariates.nuisance import added_variance, depends_on_covariance
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sandwich import Sandwich
-from soapxr._covariates.scatter import scatter_of
+from soapxr._covariates.scatter import OwnValues, Scatter, scatter_of
 from soapxr._covariates.standard import standard_contrasts
 from soapxr._covariates.sums import EffectSums, block_sums, effect_sums, gradient_of, regressors
 from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
@@ -155,10 +155,18 @@ def inferred(
     reduce: Reducer, regression: Regression, design: Design
 ) -> tuple[Inference, Effects | None]:
     """One more pass gives the residuals; clusters of high leverage take another."""
-    frame, spec, sums, counts, times, free, smooth, nuisance = regression
+    frame, spec, free = regression.frame, regression.spec, regression.unsmoothed
     spec = spec._replace(curves=np.column_stack([free.curves[:, 0], spec.curves[:, 1:]]))
     reduce = Offset(frame.basis, free.curves[:, 1:]).before(reduce)
-    scatter, count = scatter_of(reduce, spec, sums, design.n_clusters), len(sums.terms)
+    scatter = scatter_of(reduce, OwnValues(spec), regression.sums, design.n_clusters)
+    return inferred_from(scatter, regression, design)
+
+
+def inferred_from(
+    scatter: Scatter, regression: Regression, design: Design
+) -> tuple[Inference, Effects | None]:
+    frame, _, sums, counts, times, free, smooth, nuisance = regression
+    count = len(sums.terms)
     # With sites among the covariates, results are about those sites, and subjects are independent.
     trusted = not design.cluster or design.cluster in [each.name for each in design.covariates]
     residual_df = max(min(sums.n_seen - count, scatter.n_units - 1), 1)

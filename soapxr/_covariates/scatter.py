@@ -7,11 +7,12 @@ brought to the driver, where `sandwich` corrects each for its leverage.
 from __future__ import annotations
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
+from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.passes import Reducer, sums_and_alpha
 from soapxr._core.posterior import posterior_of, with_sites
@@ -54,15 +55,49 @@ class _Gradients(NamedTuple):
     leverages: Array  # (unit, spline): in a cross-sectional regression of those seen there
 
 
-def scatter_of(reduce: Reducer, spec: Specification, sums: EffectSums, n_clusters: int) -> Scatter:
-    """About the curves that `spec` and `reduce` take off the values."""
+class Equations(Protocol):
+    """The estimating equations of one variable's mean and effects, for a block."""
+
+    def gradients(self, inverses: Array, block: Block, /) -> tuple[Array, Array, Array]:
+        """Each subject's gradient and `leverages_of`, and `Scatter.pooled`."""
+
+    def units(self, block: Block, /) -> Units: ...
+
+    def matrices(self, block: Block, /) -> tuple[Array, Array]:
+        """`normal` and `squared` of `EffectSums`."""
+
+
+class OwnValues(NamedTuple):
+    """Those that rest on the variable's own values."""
+
+    spec: Specification
+
+    def gradients(self, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
+        basis, x, alpha = self.spec.basis, regressors(block), sums_and_alpha(self.spec, block)[1]
+        (scores, seen), weights = on_splines(basis, block, alpha), block.weights[:, None]
+        gradients = (weights * x)[:, :, None] * scores[0, :, None]
+        if count := block.changes.shape[1]:
+            gradients[:, -count:] += (weights * scores[1:]).swapaxes(0, 1)
+        leverages = leverages_of(basis, inverses, block, seen)
+        return gradients.reshape(len(seen), -1), leverages, scores[0].T @ scores[0]
+
+    def units(self, block: Block) -> Units:
+        return _subjects(self.spec, block)
+
+    def matrices(self, block: Block) -> tuple[Array, Array]:
+        sums = block_sums(self.spec, block)
+        return sums.normal, sums.squared
+
+
+def scatter_of(reduce: Reducer, equations: Equations, sums: EffectSums, n_clusters: int) -> Scatter:
+    """About the curves that the `equations` and `reduce` take off the values."""
     ridge = 1e-9 * sums.n_subjects * np.eye(len(sums.terms))
-    inverses = np.linalg.inv(sums.present + ridge).reshape(spec.basis.size, -1)
+    inverses = np.linalg.inv(sums.present + ridge).reshape(len(sums.present), -1)
     if n_clusters:
-        return _of_clusters(reduce, spec, inverses, n_clusters, len(sums.normal))
+        return _of_clusters(reduce, equations, inverses, n_clusters, len(sums.normal))
     low = max(LOW_LEVERAGE, len(sums.normal) ** 2 / CELLS / 2)
-    ordinary, pooled, block = reduce(partial(_subject_sums, spec, inverses, low), _added_up)
-    return Scatter(ordinary, pooled, _subjects(spec, block), sums.n_seen)
+    ordinary, pooled, block = reduce(partial(_subject_sums, equations, inverses, low), _added_up)
+    return Scatter(ordinary, pooled, equations.units(block), sums.n_seen)
 
 
 def _added_up(parts: list[tuple[Array, Array, Block]]) -> tuple[Array, Array, Block]:
@@ -70,26 +105,23 @@ def _added_up(parts: list[tuple[Array, Array, Block]]) -> tuple[Array, Array, Bl
     return np.sum(ordinary, 0), np.sum(pooled, 0), Block.join(list(blocks))
 
 
-def _gradients(spec: Specification, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
-    """Each subject's gradient and leverages, and `Scatter.pooled`."""
-    basis, x, alpha = spec.basis, regressors(block), sums_and_alpha(spec, block)[1]
-    (scores, seen), weights = on_splines(basis, block, alpha), block.weights[:, None]
-    gradients = (weights * x)[:, :, None] * scores[0, :, None]
-    if count := block.changes.shape[1]:
-        gradients[:, -count:] += (weights * scores[1:]).swapaxes(0, 1)
+def leverages_of(basis: Basis, inverses: Array, block: Block, seen: Array) -> Array:
+    """`_Gradients.leverages` of subjects, from how far each is `seen` on each spline."""
+    if block.changes.shape[1]:
         x = regressors_by_spline(basis, block)[0].T
         leverages = np.einsum("sik,sik->is", x @ inverses.reshape(len(x), x.shape[2], -1), x)
     else:
+        x = regressors(block)
         leverages = (x[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T
-    return gradients.reshape(len(seen), -1), leverages * seen * weights, scores[0].T @ scores[0]
+    return np.asarray(leverages * seen * block.weights[:, None])
 
 
 def _subject_sums(
-    spec: Specification, inverses: Array, low: float, block: Block
+    equations: Equations, inverses: Array, low: float, block: Block
 ) -> tuple[Array, Array, Block]:
     parts = []
     for part in block.runs(ROWS):
-        gradients, leverages, pooled = _gradients(spec, inverses, part)
+        gradients, leverages, pooled = equations.gradients(inverses, part)
         leverage = leverages.max(axis=1)
         gradients *= ((leverage <= low) / np.sqrt(1 - np.minimum(leverage, low)))[:, None]
         parts.append((gradients.T @ gradients, pooled, part.take(np.flatnonzero(leverage > low))))
@@ -122,9 +154,14 @@ def _changing_subjects(spec: Specification, block: Block) -> Units:
     rows, scores = whitened(spec, with_sites(spec, block)[0])
     grams = np.array([each.T @ each for each in np.split(rows, block.offsets[1:-1])])
     grams -= scores.swapaxes(1, 2) @ scores
-    partner, inverse = _axes(grams[:, :-1, :-1])
-    residuals = np.einsum("ijk,ij->ik", inverse, grams[:, -1, :-1])
-    return Units(partner * block.weights[:, None, None], partner, residuals)
+    return units_of(grams[:, :-1, :-1], grams[:, -1, :-1], block.weights)
+
+
+def units_of(normals: Array, gradients: Array, weights: Array) -> Units:
+    """From each subject's normal matrix and gradient, without its weight."""
+    partner, inverse = _axes(normals)
+    residuals = np.einsum("ijk,ij->ik", inverse, gradients)
+    return Units(partner * weights[:, None, None], partner, residuals)
 
 
 def _by_key(parts: list[_Gradients]) -> _Gradients:
@@ -141,11 +178,11 @@ def _merged(parts: list[tuple[_Gradients, Array]]) -> tuple[_Gradients, Array]:
 
 
 def _cluster_gradients(
-    spec: Specification, inverses: Array, turn: int, turns: int, block: Block
+    equations: Equations, inverses: Array, turn: int, turns: int, block: Block
 ) -> tuple[_Gradients, Array]:
     parts = []
     for part in block.runs(ROWS):
-        gradients, leverages, pooled = _gradients(spec, inverses, part)
+        gradients, leverages, pooled = equations.gradients(inverses, part)
         keys = np.asarray(part.cluster)
         own = (np.floor(keys * turns) == turn) & (part.counts > 0)
         parts.append((_by_key([_Gradients(keys[own], gradients[own], leverages[own])]), pooled))
@@ -153,14 +190,16 @@ def _cluster_gradients(
 
 
 def _of_clusters(
-    reduce: Reducer, spec: Specification, inverses: Array, n_clusters: int, size: int
+    reduce: Reducer, equations: Equations, inverses: Array, n_clusters: int, size: int
 ) -> Scatter:
     """Millions of families take several passes, each for a range of their keys."""
     turns, most = -(-n_clusters * size // CELLS), max(CELLS // size**2, 32)
     ordinary, count = np.zeros((size, size)), 0
-    top = _Gradients(np.zeros(0), np.zeros((0, size)), np.zeros((0, spec.basis.size)))
+    top = _Gradients(np.zeros(0), np.zeros((0, size)), np.zeros((0, len(inverses))))
     for turn in range(turns):
-        found, pooled = reduce(partial(_cluster_gradients, spec, inverses, turn, turns), _merged)
+        found, pooled = reduce(
+            partial(_cluster_gradients, equations, inverses, turn, turns), _merged
+        )
         count += len(found.keys)
         found = _Gradients(*map(np.concatenate, zip(top, found, strict=True)))
         leverage = found.leverages.max(axis=1)
@@ -168,22 +207,21 @@ def _of_clusters(
         chosen = chosen[leverage[chosen] > LOW_LEVERAGE]
         top = _Gradients(*(each[chosen] for each in found))
         # A cluster's leverage is spread over all the regressors.
-        shares = np.minimum(leverage * spec.basis.size / size, 0.5)
+        shares = np.minimum(leverage * len(inverses) / size, 0.5)
         rest = np.delete(found.gradients / np.sqrt(1 - shares)[:, None], chosen, axis=0)
         ordinary += rest.T @ rest
     matrices = np.zeros((2, 0, size, size))
     if len(top.keys):
-        matrices = reduce(partial(_cluster_matrices, spec, top.keys, size), np.add.reduce)
+        matrices = reduce(partial(_cluster_matrices, equations, top.keys, size), np.add.reduce)
     root, inverse = _axes(matrices[1])
     units = Units(root, matrices[0] @ inverse, np.einsum("ijk,ij->ik", inverse, top.gradients))
     return Scatter(ordinary, pooled, units, count)
 
 
-def _cluster_matrices(spec: Specification, keys: Array, size: int, block: Block) -> Array:
-    """`normal` and `squared` of `EffectSums`, for each of these clusters."""
+def _cluster_matrices(equations: Equations, keys: Array, size: int, block: Block) -> Array:
+    """`Equations.matrices` of each of these clusters."""
     result, own = np.zeros((2, len(keys), size, size)), np.asarray(block.cluster)
     for k, key in enumerate(keys):
         if len(members := np.flatnonzero(own == key)):
-            sums = block_sums(spec, block.take(members))
-            result[:, k] = sums.normal, sums.squared
+            result[:, k] = equations.matrices(block.take(members))
     return result

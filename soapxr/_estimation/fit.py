@@ -76,6 +76,7 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         score_mean=reporting.score_mean,
         noise=float(result.noise),
         smoothing=result.smoothing,
+        penalty=final.run.state.penalty,
         curve_covariance=result.curve_covariance,
         row_filter=run.row_filter,
         design=survey.coding.design,

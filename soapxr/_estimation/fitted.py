@@ -14,6 +14,7 @@ from soapxr._core.expansion import Covariance
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.notes import Note
+from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
@@ -71,6 +72,7 @@ class VariableFit:
     detection_limits: tuple[float, float] = (
         EVERYTHING  # which apply to every cohort that it is given
     )
+    penalty: Penalty | None = None  # for a multivariate fit to carry on with; it is not stored
 
     serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
 

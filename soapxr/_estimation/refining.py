@@ -117,7 +117,7 @@ def with_fine_mean(
     bending, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(4, size, size)
     shape = bending + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
     information, reduce = information + unseen * np.eye(size), run.offset.before(reduce)
-    prior = anchors + shape * _likeliest_weight(information + anchors, shape, gradient)
+    prior = anchors + shape * likeliest_weight(information + anchors, shape, gradient)
     posterior, correction = inverse(information + prior), np.zeros(size)
     for done in range(STEPS):
         if done or run.effects is not None:
@@ -139,7 +139,7 @@ def _on(basis: Basis, old: Basis, estimate: Estimate) -> Estimate:
     return estimate._replace(components=basis.project(old, estimate.components))
 
 
-def _likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:
+def likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:
     """On the penalty `shape`, by the marginal likelihood."""
     seen, axes = linalg.eigh(information, shape)
     weights = np.geomspace(1e-10, 1e2, 49)[:, None] * seen.max()

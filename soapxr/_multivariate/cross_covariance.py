@@ -121,16 +121,26 @@ def dependence(
     sums: dict[tuple[int, int], PairSums],
     cells: Cells,
     n_subjects: float,
+    known: dict[tuple[int, int], Dependence],
 ) -> tuple[Dependence, Dependence]:
-    """The correlations as estimated, pair by pair; and as a valid model for conditioning."""
+    """The correlations as estimated, pair by pair; and as a valid model for conditioning.
+
+    Those that are `known` from a joint likelihood leave out the modes.
+    """
     slots = slots_of(shapes), term_slots(specs), [slice(v, v + 1) for v in range(len(specs))]
     found, pairs = Dependence(*(np.eye(each[-1].stop) for each in slots)), {}
     for v, w in combinations(range(len(specs)), 2):
-        if (v, w) in sums and (w, v) in sums:
+        if (v, w) in known:
+            modes = [(0, shapes[k].shape[1] - loadings[k]) for k in (v, w)]
+            blocks = np.pad(known[v, w].latent, modes), *known[v, w][1:]
+        elif (v, w) in sums and (w, v) in sums:
             both = [specs[v], specs[w]], [shapes[v], shapes[w]], [loadings[v], loadings[w]]
             pairs[v, w] = _Pair(*both, sums[v, w], sums[w, v])
-            for matrix, own, block in zip(found, slots, pairs[v, w].posterior(), strict=True):
-                matrix[own[v], own[w]], matrix[own[w], own[v]] = block, block.T
+            blocks = pairs[v, w].posterior()
+        else:
+            continue
+        for matrix, own, block in zip(found, slots, blocks, strict=True):
+            matrix[own[v], own[w]], matrix[own[w], own[v]] = block, block.T
     valid = Dependence(
         found.latent.copy(), _valid(found.serial, slots[1]), _valid(found.noise, slots[2])
     )

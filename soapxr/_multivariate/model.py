@@ -9,8 +9,9 @@ import numpy as np
 
 from soapxr._core.algebra import principal_axes
 from soapxr._core.block import Block
+from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.smoother import multivariate_posterior
-from soapxr._core.state_space import Dependence, StateSpace
+from soapxr._core.state_space import Dependence, StateSpace, term_slots
 from soapxr._multivariate.components import score_factor, score_owners, score_sizes
 from soapxr._multivariate.confirmation import confirm
 from soapxr._multivariate.cross_covariance import nearest_correlation
@@ -43,6 +44,36 @@ class MultivariateModel(FittedModel):
     def _states(self, dependence: Dependence) -> StateSpace:
         specs = [each.specification for each in self.fits]
         return StateSpace.of(specs, self.shapes, self.loadings, dependence)
+
+    def _places(self, variables: list[int]) -> list[Array]:
+        """Of their latents, serial terms and noise."""
+        each = slots_of(self.shapes), term_slots(self.states.specs), slots([1] * len(self.fits))
+        return [np.r_[*(own[v] for v in variables)] for own in each]
+
+    def states_of(self, variables: list[int]) -> StateSpace:
+        """Of only some of the variables."""
+        matrices = zip(
+            (self.correlation, self.serial, self.same_visit), self._places(variables), strict=True
+        )
+        return StateSpace.of(
+            [self.states.specs[v] for v in variables],
+            [self.shapes[v] for v in variables],
+            [self.loadings[v] for v in variables],
+            Dependence(*(matrix[np.ix_(own, own)] for matrix, own in matrices)),
+        )
+
+    @cached_property
+    def closeness(self) -> Array:
+        """(variable, variable): the largest of the three kinds of correlation, as estimated."""
+        places = [self._places([v]) for v in range(len(self.fits))]
+        result = np.zeros((len(places),) * 2)
+        for v, w in np.ndindex(result.shape):
+            blocks = (
+                x[np.ix_(a, b)]
+                for x, a, b in zip(self.estimated, places[v], places[w], strict=True)
+            )
+            result[v, w] = max(np.linalg.norm(block) for block in blocks)
+        return result
 
     def covariance_at(self, times: Array, noise: bool = False) -> Array:
         """(time, variable, variable) of the true values, or with `noise` of the measurements."""

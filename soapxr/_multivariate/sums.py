@@ -17,6 +17,7 @@ from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.smoother import together
 from soapxr._core.state_space import overlap, rates_of
 from soapxr._core.sums import added
+from soapxr._driver.subsample import Subsample
 from soapxr._engine.graph import Blocks
 from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.cross_covariance import PairSums
@@ -27,9 +28,20 @@ Visits = tuple[Array, Array, Array]
 Pairs = dict[tuple[int, int], PairSums]
 
 
-def cross_covariance_sums(blocks: Blocks, fits: list[VariableFit], shapes: list[Array]) -> Pairs:
-    """For each variable regressed on each other one."""
-    return blocks(partial(_sums, fits, shapes), _added)
+def cross_covariance_sums(
+    blocks: Blocks, fits: list[VariableFit], shapes: list[Array], share: float
+) -> tuple[Pairs, list[Block]]:
+    """For each variable regressed on each other one.
+
+    Also about that `share` of the subjects, preprocessed and in a random order.
+    """
+    pairs, sample = blocks(partial(_sums, fits, shapes, share), partial(_merged, blocks.n_subjects))
+    return pairs, sample.parts
+
+
+def _merged(most: int, parts: list[tuple[Pairs, Subsample]]) -> tuple[Pairs, Subsample]:
+    pairs, samples = zip(*parts, strict=True)
+    return _added(list(pairs)), Subsample.merged(most, samples)
 
 
 def _added(parts: list[Pairs]) -> Pairs:
@@ -37,19 +49,21 @@ def _added(parts: list[Pairs]) -> Pairs:
     return {key: added([part[key] for part in parts if key in part]) for key in keys}
 
 
-def _sums(fits: list[VariableFit], shapes: list[Array], *blocks: Block) -> Pairs:
+def _sums(
+    fits: list[VariableFit], shapes: list[Array], share: float, *blocks: Block
+) -> tuple[Pairs, Subsample]:
     shares = [ENOUGH_SUBJECTS / f.counts["subjects"] for f in fits]
-    probability = np.max(
-        [share * (b.counts > 0) for share, b in zip(shares, blocks, strict=True)], 0
-    )
-    keys = np.sum([content_keys(block) for block in blocks], axis=0)
-    picked = np.flatnonzero(keys / 2.0**64 < probability)
+    probability = np.max([own * (b.counts > 0) for own, b in zip(shares, blocks, strict=True)], 0)
+    keys = np.sum([content_keys(block) for block in blocks], axis=0) / 2.0**64
+    picked = np.flatnonzero(keys < probability)
     total: Pairs = {}
+    blocks = tuple(block.take(picked) for block in blocks)
     if len(picked):
-        blocks = tuple(f.preprocess(b.take(picked)) for f, b in zip(fits, blocks, strict=True))
+        blocks = tuple(f.preprocess(block) for f, block in zip(fits, blocks, strict=True))
         for run in together(blocks, 8):
             total = _added([total, _part(fits, shapes, run)])
-    return total
+    everyone = Subsample(keys[picked], np.zeros(len(picked)), list(blocks))
+    return total, everyone.take(np.flatnonzero(everyone.keys < share))
 
 
 def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block]) -> Pairs:

@@ -1,0 +1,101 @@
+"""Which variables need one likelihood, and with which others."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from soapxr._core.block import Block
+from soapxr._core.checks import Check
+from soapxr._core.notes import Note
+from soapxr._core.state_space import Dependence
+from soapxr._driver.driver import Driver
+from soapxr._engine.graph import Blocks
+from soapxr._errors import listing
+from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.options import Options
+from soapxr._multivariate.cross_covariance import where_seen
+from soapxr._multivariate.missingness import Shift, shifts
+from soapxr._multivariate.model import MultivariateModel
+from soapxr._multivariate.parameters import Dictionary
+from soapxr._multivariate.together import Refitted, Together, over_summaries, summary_of, visits_of
+
+ASSUMPTION = "missing_given_own_values"
+MOST_TOGETHER = 4  # variables in one likelihood, whose cost grows with the fourth power of that
+CANDIDATES = 8  # the most closely related variables, among which a variable's partners are found
+NOTABLE = 0.05  # standard deviations by which a curve must move to earn a note
+Known = dict[tuple[int, int], Dependence]
+
+
+def corrected(
+    model: MultivariateModel,
+    sample: Sequence[Block],
+    blocks_of: Callable[[list[VariableFit]], Blocks],
+    options: dict[str, Options],
+    driver: Driver,
+) -> tuple[list[VariableFit], Known]:
+    """The fits with their checks, and the correlations of those that were fitted together."""
+    fits, found = model.fits, shifts(model.states, sample)
+    clearest = sorted(range(len(fits)), key=lambda v: found[v].p_value)
+    needs = {v: _partners(model, sample, v) for v in clearest if found[v].matters(len(fits))}
+    dictionaries: dict[int, Dictionary] = {}
+    done: dict[int, Refitted] = {}
+    partners: dict[int, list[str]] = {}
+    known: Known = {}
+    for group in (sorted({v, *own}) for v, own in needs.items() if v not in done):
+        own, specs = [fits[v] for v in group], [fits[v].specification for v in group]
+        names, blocks = [each.variable for each in own], blocks_of(own)
+        driver.report(f"fitting {listing(names)} together")
+        shapes = [
+            dictionaries.setdefault(v, Dictionary.of(fits[v].specification, specs)) for v in group
+        ]
+        rows = sum(each.counts["observations"] for each in own) / blocks.n_subjects
+        size = int(8 * (rows + 1) * (9 + 2 * len(own[0].design.terms)))
+        with blocks.summarised(partial(summary_of, own), size) as reduce:
+            start = visits_of(own, [sample[v] for v in group])
+            together = Together(own, shapes, over_summaries(reduce), start, driver)
+            for k, v in enumerate(group):
+                if v not in done and set(needs.get(v, ())) <= set(group):
+                    done[v] = together.refitted(k, options[names[k]])
+                    partners[v] = names[:k] + names[k + 1 :]
+        for (j, v), (k, w) in combinations(enumerate(group), 2):
+            known.setdefault((v, w), together.between(j, k))
+    for (v, w), pair in known.items():
+        known[v, w] = pair._replace(latent=done[v].axes.T @ pair.latent @ done[w].axes)
+    checked = [
+        _checked(fitted, done[v].fitted if v in done else fitted, found[v], partners.get(v, []))
+        for v, fitted in enumerate(fits)
+    ]
+    return checked, known
+
+
+def _partners(model: MultivariateModel, sample: Sequence[Block], v: int) -> list[int]:
+    """All its related variables if they are few, or else those that alone move its curves most."""
+    closeness = np.delete(model.closeness[v], v)
+    others = np.delete(np.arange(len(model.fits)), v)[np.argsort(-closeness, kind="stable")]
+    related = others[: np.clip(np.count_nonzero(closeness), 1, CANDIDATES)].tolist()
+    if len(related) < MOST_TOGETHER:
+        return list(related)
+    moves = {w: shifts(model.states_of([v, w]), [sample[v], sample[w]])[0] for w in related}
+    ranked = sorted(related, key=lambda w: (not moves[w].matters(len(related)), -moves[w].size))
+    count = sum(each.matters(len(related)) for each in moves.values())
+    return ranked[: np.clip(count, 1, MOST_TOGETHER - 1)]
+
+
+def _checked(
+    alone: VariableFit, fitted: VariableFit, shift: Shift, others: list[str]
+) -> VariableFit:
+    action, notes = f"fitted together with {listing(others)}" if others else "none", fitted.notes
+    before, after = (np.column_stack([f.mean_curve, f.effect_curves]) for f in (alone, fitted))
+    moved = float(np.linalg.norm(where_seen(alone.specification) @ (after - before), axis=0).max())
+    if moved > NOTABLE:
+        text = (
+            f"Which of its values are missing depends on other variables, so it was {action}. That "
+            f"moved its mean or an effect by about {moved:.2f} standard deviations. A fit of this "
+            "variable alone would be biased."
+        )
+        notes = *notes, Note("missing_given_others", text)
+    check = Check(ASSUMPTION, "", shift.size, shift.p_value, action)
+    return replace(fitted, checks=(*fitted.checks, check), notes=notes)

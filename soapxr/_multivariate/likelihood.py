@@ -1,0 +1,240 @@
+"""The normal likelihood of a few variables together, in their covariance, means and effects.
+
+Every function here takes an `interleaved` block, whose values still have their effects.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from soapxr._core.algebra import inverse
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.interleaved import SCATTER, SCATTER_DF, SHARE, TERMS, VARIABLE, own_sites
+from soapxr._core.kalman import Filter, Reads
+from soapxr._core.observations import needs_sites, observation_of
+from soapxr._core.passes import Reducer
+from soapxr._core.state_space import StateSpace
+from soapxr._core.sums import added
+from soapxr._driver.penalised import PenalisedLikelihood
+from soapxr._multivariate.parameters import Parameters
+from soapxr._types import Array
+
+CELLS = 2**21  # of rows times columns, at once
+SETTLED = 3e-3  # of the sites, in standard deviations
+# Of weak normal priors about the variables' own fits. All parameters are standardised.
+COVARIANCE_PRECISION, CURVE_PRECISION = 0.5, 0.01
+
+
+class Point(NamedTuple):
+    """The model at one value of the parameters."""
+
+    parameters: Parameters
+    states: StateSpace
+    root: Array
+    frames: list[Basis]  # of each variable's mean and effects
+    coefficients: Array  # on those: by variable, then by term
+
+    def regressors(self, block: Block) -> Array:
+        """X: (row, coefficient)."""
+        x = np.ones((len(block.time), 1))
+        if TERMS in block.columns:
+            x = np.hstack([x, block.columns[TERMS]])
+            x[:, x.shape[1] - block.changes.shape[1] :] += block.changes
+        result, end = np.zeros((len(x), len(self.coefficients))), 0
+        for v, basis in enumerate(self.frames):
+            rows, own = (
+                block.columns[VARIABLE] == v,
+                slice(end, end := end + x.shape[1] * basis.size),
+            )
+            splines = basis.evaluate(block.time[rows], np.eye(basis.size))
+            products = x[rows, :, None] * splines[:, None]
+            result[rows, own] = products.reshape(len(splines), own.stop - own.start)
+        return result
+
+    def filtered(self, sited: Block) -> Filter:
+        """V. The coefficients of the dictionaries are states too, after the others."""
+        states, parameters, variable = self.states, self.parameters, sited.columns[VARIABLE]
+        most = max(own.stop - own.start for own in parameters.slots)
+        members = np.pad(states.members, [(0, 0), (0, most)])
+        weights = np.zeros((len(variable), 3 + most))
+        weights[:, :2], weights[:, 2] = 1, sited.columns[SHARE]
+        for v, (each, own) in enumerate(
+            zip(parameters.dictionaries, parameters.slots, strict=True)
+        ):
+            rows, places = variable == v, slice(3, 3 + own.stop - own.start)
+            members[v, places] = len(states.rates) + np.arange(own.start, own.stop)
+            weights[rows, places] = each.spec.basis.evaluate(sited.time[rows], each.shapes)
+        reads = Reads(members[variable], weights, np.ones(len(variable), bool))
+        stationary = linalg.block_diag(states.stationary, self.root @ self.root.T)
+        rates = np.pad(states.rates, (0, len(self.root)))
+        return Filter(sited.offsets, sited.time, reads, sited.added_noise, stationary, rates)
+
+    def conditioned(self, block: Block) -> Conditioned:
+        X = self.regressors(block)
+        block = block.with_values(block.value - X @ self.coefficients)
+        sited, correction = own_sites(block), np.zeros(block.n_subjects)
+        if needs_sites(block):
+            observation = observation_of(block)
+            sited, correction = observation.propagated(
+                block, sited, observation.rows(block), 1.0, self._leave_one_out, SETTLED
+            )
+        filtered = self.filtered(sited)
+        return Conditioned(
+            sited, correction, filtered, X, filtered.smooth(sited.value[:, None])[:, 0]
+        )
+
+    def _leave_one_out(self, _: Array, sited: Block) -> tuple[Array, Array]:
+        filtered = self.filtered(sited)
+        variance = 1 / filtered.precisions()
+        return filtered.smooth(sited.value[:, None])[:, 0] * variance, variance
+
+    def runs(self, block: Block) -> Iterator[Block]:
+        width = len(self.coefficients) + len(self.parameters.start) + len(self.states.rates) ** 2
+        return block.runs(max(CELLS // width, 500))
+
+
+class Conditioned(NamedTuple):
+    sited: Block  # whose values are residuals
+    correction: Array  # (subject): see `Sites`
+    filtered: Filter
+    X: Array
+    alpha: Array  # V^-1 r
+
+
+class JointSums(NamedTuple):
+    """Over subjects with weights w. Their gradients g are in the covariance, then in the curves."""
+
+    log_likelihood: float
+    total: Array  # sum w g
+    squares: Array  # sum w g g', and sum w^2 g g'
+    normal: Array  # sum w X' V^-1 X, and the same with w^2
+    cross: Array  # (coefficient, parameter): sum w X' V^-1 dV alpha, the observed information
+    on_covariance: Array  # the gradient in root @ root'
+
+
+def _block_sums(point: Point, jacobian: Array, block: Block) -> JointSums:
+    return added(
+        [_sums(point, jacobian, run) for run in point.runs(block)]
+        or [_sums(point, jacobian, block)]
+    )
+
+
+def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
+    sited, correction, filtered, X, alpha = point.conditioned(block)
+    states, root, owners, weights = point.states, point.root, block.owners, block.weights
+    size, n_serial = len(states.rates), len(states.rates) - len(states.specs) - 1
+    traces, (rows, columns) = filtered.traces(n_serial), point.parameters.lower
+
+    shapes = filtered.dense_reads()[:, size:]
+    u = block.by_subject(shapes * alpha[:, None])
+    on_covariance = (u[:, :, None] * u[:, None] - traces[:, size:-1, size:]) / 2
+    moved = filtered.moved(size, n_serial, alpha).reshape(len(alpha), len(jacobian)) @ jacobian
+    on_states = -traces[:, [*range(size), -1], :size] / 2
+    deviance = np.log(filtered.variance) + sited.value * alpha
+    # The differences among replicates show only their variable's noise.
+    scatter, df = block.columns[SCATTER], block.columns[SCATTER_DF]
+    state = states.members[block.columns[VARIABLE], 2]
+    noise = states.stationary[state, state]
+    deviance += df * np.log(noise) + scatter / noise
+    if df.any():
+        np.add.at(on_states, (owners, state, state), (scatter / noise - df) / (2 * noise))
+
+    on_residuals = on_states.reshape(len(u), len(jacobian)) @ jacobian
+    on_residuals += block.by_subject(moved * alpha[:, None]) / 2
+    on_root, on_curves = 2 * (on_covariance @ root), block.by_subject(X * alpha[:, None])
+    g = np.hstack([on_root[:, rows, columns], on_residuals, on_curves])
+    by_root = shapes[:, rows] * (u @ root)[:, columns][owners]
+    by_root += (shapes @ root)[:, columns] * u[:, rows][owners]
+    solved = filtered.smooth(X) * weights[owners, None]
+    squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2
+    if block.weight is not None:
+        squares[1], normal[1] = g.T * weights**2 @ g, solved.T * weights[owners] @ X
+    return JointSums(
+        -weights @ (block.by_subject(deviance) + correction) / 2,
+        weights @ g,
+        np.array(squares),
+        np.array(normal),
+        solved.T @ np.hstack([by_root, moved]),
+        np.tensordot(weights, on_covariance, 1),
+    )
+
+
+class Evaluated(NamedTuple):
+    """A pass, as the driver takes it."""
+
+    likelihood: float
+    gradient: Array
+    point: Point
+    sums: JointSums
+
+
+class Likelihood(NamedTuple):
+    """Its vector has the `parameters`, and then changes to the `curves` along the `lift`."""
+
+    parameters: Parameters
+    frames: list[Basis]
+    curves: Array
+    lift: Array  # (coefficient, change)
+
+    @property
+    def start(self) -> Array:
+        return np.pad(self.parameters.start, (0, self.lift.shape[1]))
+
+    @property
+    def precisions(self) -> Array:
+        counts = len(self.parameters.start), self.lift.shape[1]
+        return np.repeat([COVARIANCE_PRECISION, CURVE_PRECISION], counts)
+
+    def problem(self, reduce: Reducer) -> PenalisedLikelihood:
+        sums = partial(self._evaluated, reduce)
+        return PenalisedLikelihood(sums, self._information, np.diag(self.precisions), self.start)
+
+    def _evaluated(self, reduce: Reducer, vector: Array) -> Evaluated:
+        parameters, count = self.parameters, len(self.parameters.start)
+        own, coefficients = vector[:count], self.curves + self.lift @ vector[count:]
+        point = Point(
+            parameters, parameters.states(own), parameters.root(own), self.frames, coefficients
+        )
+        sums = reduce(partial(_block_sums, point, parameters.jacobian(own)), added)
+        gradient = np.append(sums.total[:count], sums.total[count:] @ self.lift)
+        return Evaluated(sums.log_likelihood, gradient, point, sums)
+
+    def bread(self, sums: JointSums, free: Array | slice = slice(None)) -> Array:
+        """The inverse of the normal matrix, among the changes that are `free`."""
+        lift = self.lift[:, free]
+        normal = lift.T @ sums.normal[0] @ lift + CURVE_PRECISION * np.eye(lift.shape[1])
+        return np.asarray(lift @ inverse(normal) @ lift.T)
+
+    def _about_covariance(self, sums: JointSums) -> tuple[Array, Array]:
+        """Its information and the variance of its gradient, with the curves profiled out.
+
+        Both are squares of the subjects' gradients. The expected information would be wrong where
+        values are missing because of others (Kenward and Molenberghs, 1998).
+        """
+        profile = np.vstack([np.eye(sums.cross.shape[1]), -self.bread(sums) @ sums.cross])
+        prior = COVARIANCE_PRECISION * np.eye(profile.shape[1])
+        information, variance = profile.T @ sums.squares @ profile + prior
+        # The squares vanish where a direction has no variance. The fall with any remains.
+        values, axes = np.linalg.eigh(sums.on_covariance)
+        falls, (rows, columns) = axes * np.maximum(-2 * values, 0) @ axes.T, self.parameters.lower
+        own = self.parameters.roots
+        information[own, own] += falls[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        return information, variance
+
+    def _information(self, found: Evaluated) -> Array:
+        sums, lift = found.sums, self.lift
+        own = self._about_covariance(sums)[0] + sums.cross.T @ self.bread(sums) @ sums.cross
+        normal = lift.T @ sums.normal[0] @ lift + CURVE_PRECISION * np.eye(lift.shape[1])
+        return np.block([[own, sums.cross.T @ lift], [lift.T @ sums.cross, normal]])
+
+    def added_variance(self, sums: JointSums) -> Array:
+        """What the error of the covariance adds to the variance of the curves' gradient."""
+        information, variance = self._about_covariance(sums)
+        moves = sums.cross @ inverse(information)
+        return np.asarray(moves @ variance @ moves.T)

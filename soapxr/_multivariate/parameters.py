@@ -1,0 +1,119 @@
+"""The covariance of a few variables in one likelihood, as a vector without constraints.
+
+Each variable keeps a dictionary of shapes. The covariance of all their coefficients is estimated,
+and so are the serial terms, the noise and the correlations of both.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from soapxr._core.parameter_layout import slots, slots_of
+from soapxr._core.specification import Residual, Specification
+from soapxr._core.state_space import Dependence, StateSpace, term_slots
+from soapxr._covariates.unsmoothed import greville
+from soapxr._multivariate.cross_covariance import where_seen
+from soapxr._types import Array
+
+NEW_SHAPE = 0.1  # the least part of a level, slope or bend that must lie outside the loadings
+SMALL = 0.1  # of the residual variance: the start of a new serial term, and a weak loading's room
+STEP = 1e-6  # of the differences that give derivatives
+MOST_ANGLE = 5.0  # which is a correlation of 0.9999
+
+
+class Dictionary(NamedTuple):
+    """One variable's shapes, in units that its coefficients should not far exceed."""
+
+    spec: Specification  # its own fit's, perhaps with a serial term more
+    shapes: Array  # (spline, shape)
+    coordinates: Array  # (shape, loading): those of its own loadings
+
+    @classmethod
+    def of(cls, spec: Specification, others: list[Specification]) -> Dictionary:
+        """Selection can hide a level, a slope, or a serial term that the `others` have."""
+        seen, residual, basis = where_seen(spec), spec.residual, spec.basis
+        _, sizes, axes = np.linalg.svd(seen @ spec.curves[:, 1:], full_matrices=False)
+        sizes, axes = sizes[sizes > 1e-6], axes[sizes > 1e-6]
+        own, units = spec.curves[:, 1:] @ axes.T / sizes, np.sqrt(sizes**2 + SMALL * residual.total)
+        more = np.vander(greville(basis), 2 + bool(residual.n_serial), increasing=True)
+        more = more @ np.linalg.inv(np.linalg.qr(seen @ more, "r"))
+        more -= own @ (seen @ own).T @ (seen @ more)
+        _, left, turn = np.linalg.svd(seen @ more, full_matrices=False)
+        more = more @ turn[left > NEW_SHAPE].T * np.sqrt(sizes @ sizes + residual.total)
+        coordinates = np.pad((sizes / units)[:, None] * axes, [(0, more.shape[1]), (0, 0)])
+        serial = [each for each in others if each.residual.n_serial]
+        if serial and not residual.n_serial:
+            reach = serial[0].residual.typical_range * serial[0].basis.length / basis.length
+            residual = Residual((1 - SMALL) * residual.noise, (SMALL * residual.noise,), (reach,))
+        return cls(spec._replace(residual=residual), np.hstack([own * units, more]), coordinates)
+
+
+class Parameters:
+    """A lower root of the coefficients' covariance, each variable's log theta, and two sets of
+    angles, which give the correlations of the serial terms and of the noise."""
+
+    def __init__(self, dictionaries: list[Dictionary]) -> None:
+        self.dictionaries, self.specs = dictionaries, [each.spec for each in dictionaries]
+        self.slots = slots_of([each.shapes for each in dictionaries])
+        self.lower = np.tril_indices(self.slots[-1].stop)
+        self._owners = term_slots(self.specs), slots([1] * len(self.specs))
+        self._free = [np.tril(_blocks(np.ones((s[-1].stop,) * 2), s) == 0) for s in self._owners]
+        sizes = [len(self.lower[0]), *(len(spec.residual.vector) for spec in self.specs)]
+        self.roots, *self._rest = slots([*sizes, *(int(each.sum()) for each in self._free)])
+
+    @cached_property
+    def start(self) -> Array:
+        """The variables' own fits, without any correlation."""
+        own = linalg.block_diag(*(each.coordinates for each in self.dictionaries))
+        root = np.diag(np.maximum(np.linalg.norm(own, axis=1), 0.05))
+        logs = [np.log(spec.residual.vector) for spec in self.specs]
+        angles = np.zeros(sum(each.sum() for each in self._free))
+        return np.concatenate([root[self.lower], *logs, angles])
+
+    def root(self, vector: Array) -> Array:
+        root = np.zeros((self.slots[-1].stop,) * 2)
+        root[self.lower] = vector[self.roots]
+        return root
+
+    def residuals(self, vector: Array) -> list[Residual]:
+        return [Residual.of(np.exp(vector[own])) for own in self._rest[:-2]]
+
+    def correlations(self, vector: Array) -> list[Array]:
+        """Of the serial terms' innovations, and of the noise."""
+        found = []
+        for free, owners, own in zip(self._free, self._owners, self._rest[-2:], strict=True):
+            root = np.eye(len(free))
+            root[free] = np.sinh(np.clip(vector[own], -MOST_ANGLE, MOST_ANGLE))
+            root = np.linalg.solve(np.linalg.cholesky(_blocks(root @ root.T, owners)), root)
+            found.append(root @ root.T)
+        return found
+
+    def states(self, vector: Array) -> StateSpace:
+        """Without latents."""
+        pairs = zip(self.specs, self.residuals(vector), strict=True)
+        specs = [spec._replace(residual=residual) for spec, residual in pairs]
+        dependence = Dependence(np.zeros((0, 0)), *self.correlations(vector))
+        none = [spec.curves[:, :0] for spec in specs]
+        return StateSpace.of(specs, none, [0] * len(specs), dependence)
+
+    def jacobian(self, vector: Array) -> Array:
+        """Of the stationary covariance and the rates, in all but the root: see `Filter.traces`."""
+
+        def flat(vector: Array) -> Array:
+            states = self.states(vector)
+            return np.append(states.stationary, np.nan_to_num(states.rates, posinf=0))
+
+        steps = STEP * np.eye(len(vector))[self.roots.stop :]
+        return np.asarray((np.array([*map(flat, vector + steps)]) - flat(vector)).T / STEP)
+
+
+def _blocks(matrix: Array, owners: list[slice]) -> Array:
+    """Only each variable's own."""
+    result = np.zeros(matrix.shape)
+    for own in owners:
+        result[own, own] = matrix[own, own]
+    return result

@@ -1,0 +1,132 @@
+"""One variable's mean and effects from the joint likelihood, with the others' profiled out."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.algebra import inverse, solve
+from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.interleaved import own_rows
+from soapxr._core.passes import Reducer
+from soapxr._core.penalty import Penalty
+from soapxr._covariates.effects import Effects, smoothed
+from soapxr._covariates.fit import Regression, inferred_from
+from soapxr._covariates.inference import Inference
+from soapxr._covariates.scatter import Units, leverages_of, scatter_of, units_of
+from soapxr._covariates.sums import on_splines
+from soapxr._covariates.unsmoothed import anchoring, unsmoothed
+from soapxr._estimation.fitted import VariableFit
+from soapxr._estimation.refining import likeliest_weight
+from soapxr._multivariate.likelihood import Evaluated, Likelihood, Point
+from soapxr._types import Array
+
+
+class Profiled(NamedTuple):
+    """The `Equations` of one variable. Its regressors are X @ profile, on all variables' rows."""
+
+    point: Point
+    variable: int
+    profile: Array  # (coefficient, its own coefficient)
+
+    def gradients(self, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
+        basis = self.point.frames[self.variable]
+        found = [np.zeros((0, self.profile.shape[1]))]
+        for run in self.point.runs(block):
+            *_, X, alpha = self.point.conditioned(run)
+            found.append(run.by_subject(X * alpha[:, None]) @ self.profile)
+        own, gradients = own_rows(block, self.variable, basis.scale), np.vstack(found)
+        leverages = leverages_of(basis, inverses, own, on_splines(basis, own, own.value)[1])
+        weighted, mean = gradients * block.weights[:, None], slice(basis.size)
+        return weighted, leverages, weighted[:, mean].T @ gradients[:, mean]
+
+    def _solved(self, block: Block) -> tuple[Array, Array, Array]:
+        """The regressors, V^-1 times them, and alpha."""
+        *_, filtered, X, alpha = self.point.conditioned(block)
+        return (X := X @ self.profile), filtered.smooth(X), alpha
+
+    def units(self, block: Block) -> Units:
+        from soapxr._kernels.dense import cross
+
+        X, solved, alpha = self._solved(block)
+        gradients = block.by_subject(X * alpha[:, None])
+        return units_of(cross(block.offsets, X, solved), gradients, block.weights)
+
+    def matrices(self, block: Block) -> tuple[Array, Array]:
+        total = np.zeros((2, *[self.profile.shape[1]] * 2))
+        for run in self.point.runs(block):
+            (X, solved, _), weights = self._solved(run), run.weights[run.owners]
+            total += X.T * weights @ solved, X.T * weights**2 @ solved
+        return total[0], total[1]
+
+
+class Curves(NamedTuple):
+    mean: Array  # smoothed
+    covariance: Array  # of that
+    inference: Inference
+    effects: Effects | None
+
+
+def curves_from(
+    reduce: Reducer,
+    likelihood: Likelihood,
+    found: Evaluated,
+    variable: int,
+    own: slice,
+    fitted: VariableFit,
+    alone: Regression,
+) -> Curves:
+    """`own` are the variable's coefficients, and `alone` is its regression without the others."""
+    point, joint, frame, design = found.point, found.sums, alone.frame, fitted.design
+    basis, size, penalty = fitted.basis, frame.basis.size, fitted.penalty
+    assert penalty is not None
+    others = likelihood.bread(joint, ~likelihood.lift[own].any(axis=0))
+    profile = (np.eye(len(others)) - others @ joint.normal[0])[:, own]
+    normal, squared = profile.T @ joint.normal @ profile
+    gradient = joint.total[-len(profile) :] @ profile
+    sums = alone.sums._replace(
+        normal=normal, gradient=gradient, squared=squared, pooled=normal[:size, :size]
+    )
+    now = point.coefficients[own].reshape(-1, size).T
+    free = unsmoothed(frame, penalty, sums, now, design, alone.unsmoothed.bridges)
+
+    # The smooth curves are on the fit's own splines, and start from those that it has.
+    carry = np.kron(np.eye(now.shape[1]), frame.carry)
+    old = np.column_stack([fitted.mean_curve, fitted.effect_curves])
+    gradient = (gradient + normal @ (point.coefficients[own] - carry @ old.T.ravel())) @ carry
+    carried, smooth = sums._replace(normal=carry.T @ normal @ carry, gradient=gradient), None
+    if design.terms:
+        smooth = smoothed(basis, penalty, carried, old[:, 1:], design)
+        old[:, 1:] -= smooth.curves
+    target = gradient[: basis.size] + carried.normal[: basis.size] @ old.T.ravel()
+    information = carried.normal[: basis.size, : basis.size]
+    mean = _smooth_mean(basis, penalty, information, target, sums.n_subjects, now.shape[1])
+
+    moved = point._replace(
+        coefficients=point.coefficients + profile @ (free.curves - now).T.ravel()
+    )
+    scatter = scatter_of(reduce, Profiled(moved, variable, profile), sums, design.n_clusters)
+    nuisance = profile.T @ likelihood.added_variance(joint) @ profile
+    regression = alone._replace(
+        sums=sums, unsmoothed=free, smoothed=smooth, nuisance=lambda: nuisance
+    )
+    return Curves(*mean, *inferred_from(scatter, regression, design))
+
+
+def _smooth_mean(
+    basis: Basis, penalty: Penalty, normal: Array, target: Array, n_subjects: float, count: int
+) -> tuple[Array, Array]:
+    """Penalised least squares, with the likeliest weight on bending. Also its covariance."""
+    anchors, anchored = anchoring(basis, penalty, n_subjects, count)
+    root, least = penalty.shape_roots(basis)[0], penalty._replace(weights=penalty.floors)
+    normal, target, bending = normal + anchors, target + anchored[:, 0], root.T @ root
+    lines = np.column_stack([np.ones(basis.size), basis.line])
+    rest = np.eye(basis.size) - lines @ solve(lines.T @ normal @ lines, lines.T @ normal)
+    unit = np.trace(bending) / basis.size
+    shape = bending + unit * (lines @ lines.T + 1e-9 * np.eye(basis.size))
+    weight = likeliest_weight(rest.T @ normal @ rest, shape, target @ rest)
+    root = least._replace(anchors=()).roots(basis, n_subjects)[0][0]
+    covariance = inverse(normal + weight * bending + root.T @ root)
+    return covariance @ target, covariance
