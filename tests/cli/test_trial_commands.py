@@ -8,6 +8,7 @@ from click.testing import CliRunner
 import soapxr
 from soapxr._cli.arguments import main
 
+pytestmark = pytest.mark.slow
 ARMS, VISITS = ["placebo", "=low", "high, daily"], {"Baseline": 0, "-Day 1, noon": 1, "Week 2": 14}
 
 

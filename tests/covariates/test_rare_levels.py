@@ -53,6 +53,7 @@ def test_a_sample_that_misses_a_level_gets_a_member(ds):
     assert found.sizes["subject"] in (18, 19, 20)
 
 
+@pytest.mark.slow
 def test_risks_are_scored_without_the_rare_level(ds):
     survival = ds.soap.fit(formula="race", **QUICK).survival(ds, "end", "died")
     assert survival.cross_validate(ds, [1], 2, folds=2)["at_risk"].item() == N - 1

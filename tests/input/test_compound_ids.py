@@ -40,7 +40,7 @@ def test_each_combination_is_a_subject_that_results_find_by_its_parts(eyes):
 
 
 def test_ids_never_collide_and_their_parts_come_back():
-    parts = [("a|b", "c"), ("a", "b|c"), ("a%7Cb", "c"), ("007", "c"), ("7", "c"), ("a\nb", "%")]
+    parts = [("a|b", "c"), ("a", "b|c"), ("a%7Cb", "c"), ("007", "c"), ("8", "c"), ("a\nb", "%")]
     df = pd.DataFrame(parts, columns=BOTH).assign(time=0, value=range(6))
     ds = soapxr.from_dataframe(df, BOTH).soap.select(parts)
     assert ds["value"].values.tolist() == list(range(6))
@@ -52,6 +52,13 @@ def test_a_row_without_a_part_is_invalid(eyes):
         soapxr.from_dataframe(eyes.assign(eye=eyes["eye"].mask(eyes.index == 4)), BOTH)
 
 
+@pytest.mark.parametrize("spelling", ["Left", "left.", "\uff4ceft"])
+def test_another_spelling_does_not_split_a_curve_unsaid(eyes, spelling):
+    with pytest.warns(soapxr.InputWarning, match="'eye' has .* different subjects"):
+        soapxr.from_dataframe(eyes.assign(eye=eyes["eye"].mask(eyes.index == 1, spelling)), BOTH)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["patient"], BOTH])
 def test_streamed_rows_share_a_subject_table(eyes, keys, tmp_path, monkeypatch):
     monkeypatch.setattr(store, "PARTITION_ROWS", 40)

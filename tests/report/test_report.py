@@ -234,3 +234,17 @@ def test_the_means_stand_apart_at_labelled_visits(trial):
     assert_allclose(b, [0, 4, 8])
     assert (a < b).all()
     assert (b < c).all()
+
+
+def test_regression_to_the_mean_is_no_change():
+    rng = np.random.default_rng(0)
+    values = rng.normal(24, 10, (150, 1)) + rng.normal(0, 3.5, (150, 4))
+    table = pd.DataFrame({"subject": np.arange(150).repeat(4), "time": [0, 8, 16, 24] * 150})
+    table = table.assign(
+        value=values.ravel(), base=values[:, 0].repeat(4), arm=table["subject"] % 2
+    )
+    ds = soapxr.from_dataframe(table, covariates=["base", "arm"])
+    model = ds.soap.fit(covariates=["base", "arm"], n_components=1)
+    changed = re.search(r"(\d+)% ended clearly higher .* (\d+)% clearly lower", lead(model, ds))
+    assert sum(map(int, changed.groups())) <= 10
+    assert compared(model, ds).comparison.covariate.name == "arm"

@@ -14,6 +14,7 @@ from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.censored import remark_on_unread_flags
 from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.compound import remark_on_spellings
 from soapxr._input.rows.levels import remark_on_absent_levels
 from soapxr._input.rows.pooled import SOURCES, warn_if_pooled
 from soapxr._input.rows.report import Report
@@ -109,6 +110,7 @@ class Reading:
         report.require_rows(report.counts["rows_kept"] > 0)
         remark_on_absent_levels(spec, report)
         remark_on_unread_flags(spec, report)
+        remark_on_spellings(spec.id_columns, report)
         if spec.where and (empty := [name for name in self.constants if not report.has(name)]):
             report.warn(
                 f"The rows that where keeps have no value of {listing(empty)}. If other rows do, "

@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
 from soapxr._cohort.compound_ids import BAR, joined, part_of, stems
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.ids import read_ids
+from soapxr._input.cells.keys import loose_key_of
 from soapxr._input.cells.table import Opener, Table
-from soapxr._input.cells.text import TEXT, as_text, matching
+from soapxr._input.cells.text import TEXT, as_text, matching, normalised
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import Field
 
 _PART = "<id {}>"
+MOST_SPELLINGS = 100
 
 
 def with_one_id(open_table: Opener, fields: dict[str, Field]) -> Table:
@@ -40,11 +43,28 @@ def with_one_id(open_table: Opener, fields: dict[str, Field]) -> Table:
 
 
 def note_parts(ids: pd.Series, count: int, report: Report) -> None:
-    """Which parts are not all integers, so that every piece of a cohort gives them one type."""
+    """Which parts are not all integers, so that every piece of a cohort gives them one type.
+
+    And the values of a part that has few, whose spellings are compared at the end.
+    """
     ids = as_text(ids.dropna().drop_duplicates())
     for k in range(count):
-        if not matching(part_of(ids, k), r"(0|-?[1-9]\d{0,17})?").all():
+        own = part_of(ids, k).drop_duplicates()
+        if not matching(own, r"(0|-?[1-9]\d{0,17})?").all():
             report.tallies[_PART.format(k)] += 1
+        if len(own) <= MOST_SPELLINGS:
+            report.values.update((_PART.format(k), text) for text in own)
+
+
+def remark_on_spellings(columns: list[Any], report: Report) -> None:
+    """Ids are kept as they are, so "Left" beside "left" splits a curve in two."""
+    for k, column in enumerate(columns):
+        texts = pd.Series(sorted(report.values_of(_PART.format(k))), dtype=TEXT)
+        if len(alike := texts[normalised(texts).map(loose_key_of).duplicated(keep=False)]):
+            report.warn(
+                f"The column {column!r} has {listing(alike)}, which name different subjects. If "
+                "they are spellings of one value, make them the same."
+            )
 
 
 def dtypes_of(names: list[str], report: Report) -> dict[str, str]:
