@@ -58,14 +58,15 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
     optimum = optimise(blocks, survey, cleaning, run, options, driver)
     final = infer(blocks, survey, cleaning, optimum, options, driver)
     reporting = calibrate(survey, cleaning, final, options)
-    notes, checks = check(survey, cleaning, optimum, final, options)
+    labels = {k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs}
+    notes, checks = check(survey, cleaning, optimum, final, options, labels.get("units", ""))
 
     overview, result = survey.overview, final.result
     return VariableFit(
         method=options.method,
         score_rule=options.score_rule,
         variable=blocks.variable,
-        labels={k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs},
+        labels=labels,
         time_scale=survey.time_scale,
         domain=survey.domain,
         basis=final.run.basis,

@@ -1,4 +1,4 @@
-"""Stage 7: the notes on a fit, such as on convergence, skewness, floors and gaps in follow-up."""
+"""Stage 7: the notes on a fit, such as on convergence and floors, and the checks for biases."""
 
 from collections.abc import Iterator
 
@@ -13,7 +13,9 @@ from soapxr._core.observations import needs_sites
 from soapxr._covariates.notes import on_empty_cells
 from soapxr._covariates.schedule import ATTENDED
 from soapxr._errors import ConvergenceWarning
+from soapxr._estimation.biases.findings import Context, biases
 from soapxr._estimation.censoring import after_gap, censoring_notes
+from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.infer import Final
@@ -32,7 +34,7 @@ CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} 
 
 
 def check(
-    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options
+    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options, units: str
 ) -> tuple[list[Note], list[Check]]:
     run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
     notes = [
@@ -45,7 +47,14 @@ def check(
         *survey.coding.notes,
         *on_empty_cells(final.inference, final.run.basis, needs_sites(sample), scale),
     ]
-    return notes, []
+    if not ESTIMATORS[options.method].shrinks:
+        return notes, []
+    spec = final.result.estimate.specification(final.run.basis)
+    context = Context(
+        survey.coding.design, final.run.offset, run.row_filter.transform, scale, units
+    )
+    found = list(biases(spec, sample, context))
+    return notes + [note for _, note in found if note], [each for each, _ in found]
 
 
 def _convergence(optimum: Optimum, options: Options) -> Iterator[Note]:

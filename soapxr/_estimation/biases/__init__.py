@@ -1,0 +1,1 @@
+"""Checks of the assumptions whose failure biases a fit, and which it cannot correct."""
