@@ -47,7 +47,7 @@ class Innovations:
         self.deviation = (self.mean(squares) + spec.residual.total) ** 0.5  # of a value
         entry = (self.entry - self.mean(self.entry)) / self.time_sd
         singles = [self.residual, self.first, entry]
-        averages = (block.by_subject(self.changing) / block.counts[:, None])[owners]
+        averages = self.averages(self.changing)
         columns = np.column_stack([*singles, averages, self.design])
         found, variance, self.by_visits = _filtered(spec, block, curves, columns, self._usual())
         self.weights = block.weights[owners] / variance
@@ -57,6 +57,10 @@ class Innovations:
     def mean(self, rows: Array) -> float:
         return float(self.row_weights @ rows)
 
+    def averages(self, columns: Array) -> Array:
+        """At each row, those of its subject."""
+        return np.asarray(self.block.by_subject(columns) / self.block.counts[:, None])[self.owners]
+
     @property
     def skewness(self) -> float:
         centred = self.residual - self.mean(self.residual)
@@ -64,16 +68,18 @@ class Innovations:
         return float(self.mean(squares * centred) / (self.mean(squares) ** 1.5 + 1e-300))
 
     def _unexplained(self, count: int) -> Array:
-        """The changing terms, less what the time and the other terms explain.
+        """The changing terms, less the drift over time that subjects have in common.
 
-        Otherwise drop-out would move a subject's average of a term that drifts over time.
+        Otherwise drop-out would move a subject's average of a term that drifts.
         """
         if not count:
             return self.terms[:, :0]
-        fixed = self.terms[:, :-count]
-        given = np.hstack([self.design[:, : DEGREE + 1], fixed, fixed * self.time[:, None]])
-        own, weighted = self.terms[:, -count:], given.T * self.row_weights
-        return np.asarray(own - given @ np.linalg.lstsq(weighted @ given, weighted @ own)[0])
+        trends = self.terms[:, :-count] * self.time[:, None]
+        drifts = np.hstack([self.design[:, 1 : DEGREE + 1], trends])
+        within = drifts - self.averages(drifts)
+        weighted = within.T * self.row_weights
+        slopes = np.linalg.lstsq(weighted @ within, weighted @ self.block.changes)[0]
+        return np.asarray(self.terms[:, -count:] - drifts @ slopes)
 
     def _usual(self) -> Array:
         """The visits in each gap, per subject who was followed then: the Nelson-Aalen estimate."""
