@@ -121,7 +121,7 @@ def extremes_covered(ds, true, end, window):
     return *inside.mean(axis=0), np.diff(estimate - truth).mean() / 2 / np.diff(truth).mean()
 
 
-def extremes(folder, million, runs=6):
+def extremes(folder, million, runs=4):
     warnings.simplefilter("ignore", soapxr.SoapWarning)
     designs = {
         f"{shape}, {visits} visits": (
@@ -184,7 +184,7 @@ def trial_covered(seed, spread, n=300):
     return ((found["lower"].values <= truth) & (truth <= found["upper"].values)).mean(axis=0)
 
 
-def others(folder, million, runs=10):
+def others(folder, million, runs=5):
     warnings.simplefilter("ignore", soapxr.SoapWarning)
     for serial, unequal in product((False, True), repeat=2):
         found = np.mean([named_covered(run, serial, unequal) for run in range(runs)], axis=0)

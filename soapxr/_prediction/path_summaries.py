@@ -19,6 +19,7 @@ RATIOS = ("relative_change", "doubling_time")
 # A rough path passes its highest point on a grid by so many standard deviations of one step
 # (Broadie, Glasserman and Kou 1997).
 OVERSHOOT = 0.5826
+CALM_STEP = 4  # one path in so many gets a calm reading, which has few dimensions
 NEAR_ZERO = 0.025  # of the paths; if more start at zero or beyond it, a ratio has no bounds
 ByPath = dict[str, Array]  # each is (subject, reading, path), on which see `_readings`
 # How those of two stretches of time are joined, if not by adding them.
@@ -97,7 +98,9 @@ def by_path(window: Window, names: list[str], paths: Array) -> ByPath:
     readings = _readings(window, paths) if signs else []
     for sign in signs:
         parts = [_of_excursions(window, sign, *reading) for reading in readings]
-        found |= {name: np.stack([part[name] for part in parts], axis=1) for name in parts[0]}
+        for name, own in parts[0].items():
+            calm = [np.tile(part[name], CALM_STEP) for part in parts[1:]]
+            found[name] = np.stack([own, *calm], axis=1) if calm else own[:, None]
     return found
 
 
@@ -175,8 +178,12 @@ def _readings(window: Window, paths: Array) -> list[tuple[Array, Array]]:
     errors = paths[subjects, knots] - best[subjects, knots][:, :, None]
     ones = np.ones_like(errors[:, :1])
     shapes = np.dstack([best, np.ones_like(best), ramps.astype(paths.dtype)])
-    calm = shapes @ np.hstack([ones, errors[:, :1], np.diff(errors, axis=1)])
-    rough = paths if share == 1 else calm + (paths - calm) * paths.dtype.type(share**0.5)
+    amounts, rough = np.hstack([ones, errors[:, :1], np.diff(errors, axis=1)]), paths
+    if share < 1:
+        rough = (1 - share**0.5) * (shapes @ amounts) + share**0.5 * paths
+    # The first of each half, which for one variable are evenly spread and mirror each other.
+    few = np.arange(paths.shape[2]).reshape(2, CALM_STEP, -1)[:, 0].ravel()
+    calm = shapes @ amounts[:, :, few]
     return [(rough, overshoot * share**0.5), (calm, 0 * overshoot)]
 
 
