@@ -29,6 +29,8 @@ def export(result: xr.Dataset, path: str, overwrite: bool) -> None:
     if check_output(path, overwrite) != ".zarr":
         export_tables(_tables(result), path, overwrite)
         return
+    fixed = {name: x.astype(object) for name, x in result.coords.items() if x.dtype.kind == "U"}
+    result = result.assign_coords(fixed)  # Zarr has no standard for text of a fixed width
     with replacing(path, overwrite, "result") as draft:
         result.to_zarr(**draft.for_zarr)
 

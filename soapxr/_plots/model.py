@@ -182,7 +182,8 @@ class Plots(Generic[Drawn]):
             adjusted for other covariates or for drop-out, as the means are. The axis then also
             holds the middle half of the values, and others may lie beyond it.
         by : str, optional
-            A categorical covariate. The default is the model's first, or else no grouping.
+            A categorical covariate. The default is the model's first, or else no grouping. One that
+            has only a constant effect comes last.
         level : float or None, default 0.95
             The confidence level of the pointwise bands. None draws the smooth means without bands.
         seed : int, default 0
@@ -206,7 +207,7 @@ class Plots(Generic[Drawn]):
         Parameters
         ----------
         by : str, optional
-            A categorical covariate. The default is the model's first.
+            A categorical covariate. The default is that of ``means``.
         level : float, default 0.95
             The confidence level of the pointwise bands.
         ax : matplotlib.axes.Axes or sequence of Axes, optional

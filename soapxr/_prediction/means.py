@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from soapxr._covariates.design import Covariate
+from soapxr._covariates.groups import effect_varies
 from soapxr._covariates.results import effect_curves
 from soapxr._errors import SoapError, check_choice, check_flag, listing
 from soapxr._prediction.adjusted import (
@@ -342,8 +343,10 @@ class Means(ModelBase):
         return times if all(map(len, visits)) else None
 
     def _factor(self, by: str | None) -> Covariate | None:
-        """By default the first categorical covariate, if there is one."""
-        factors = {each.name: each for each in self._fitted.design.covariates if each.levels}
+        """By default the first categorical covariate; one with a constant effect comes last."""
+        design = self._fitted.design
+        ordered = sorted(design.covariates, key=lambda each: not effect_varies(design, [each.name]))
+        factors = {each.name: each for each in ordered if each.levels}
         if by is not None and by not in factors:
             raise SoapError(
                 f"by must be a categorical covariate of the model ({listing(factors)}), not {by!r}."
