@@ -55,8 +55,10 @@ def _of_cells(
     return result
 
 
-def amounts(design: Design, given: Mapping[str, Any], other: Mapping[str, Any] | None) -> Array:
-    """How much of each standard contrast is in a mean, or in its difference from an `other`."""
+def standard_parts(
+    design: Design, given: Mapping[str, Any], other: Mapping[str, Any] | None = None
+) -> Array:
+    """Each standard contrast, times its amount in a mean or in its difference from an `other`."""
     contrasts = standard_contrasts(design)
     result, covered = dict.fromkeys(contrasts, 0.0), set[str]()
     groups = [named_group(design, side) for side in (given, other) if side is not None]
@@ -77,4 +79,4 @@ def amounts(design: Design, given: Mapping[str, Any], other: Mapping[str, Any] |
         if each.name in given or each.name in (other or {}):
             result[each.name,] = contrasts[each.name,][1:] @ apart
     result[()] = float(other is None and not covered)
-    return np.array(list(result.values()))
+    return np.array([amount * contrasts[key] for key, amount in result.items()])

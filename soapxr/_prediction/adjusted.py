@@ -9,18 +9,20 @@ import xarray as xr
 from scipy import special
 from scipy.interpolate import make_interp_spline
 
+from soapxr._core.follow_up import busy_stretch
 from soapxr._covariates.attendance import attendance
 from soapxr._covariates.inference import Inference, Part
 from soapxr._covariates.multiplicity import adjusted
-from soapxr._covariates.standard import amounts, standard_contrasts
+from soapxr._covariates.standard import standard_parts
 from soapxr._errors import SoapError, check_between, check_choice, check_length
 from soapxr._estimation.fitted import VariableFit
-from soapxr._prediction.grid import Grid
+from soapxr._prediction.grid import GRID_POINTS, Grid
 from soapxr._prediction.units import curve_in_units, delta_weights, in_units
 from soapxr._types import Array
 
 Given = Mapping[str, Any]
 MOST_GROUPS = 1000
+FOLLOWED = 0.1  # of the most subjects at any time
 TAKEN = (
     "time",
     "visit",
@@ -78,7 +80,18 @@ class Timing:
         found = xr.Dataset(
             {k: ("time", x, dict(units) if k in figures else {}) for k, x in columns.items()}
         )
-        return found.isel(time=0) if self.over else found.assign_coords(self.grid.labelled)
+        if not self.over:
+            return found.assign_coords(self.grid.labelled)
+        first, last = map(self.grid.fitted.time_scale.text, np.sort(self.grid.times)[[0, -1]])
+        stretch = {"over": f"{self.over} from {first} to {last}"}
+        found["estimate"].attrs |= stretch
+        return found.isel(time=0).assign_attrs(stretch)
+
+
+def well_followed(fits: Sequence[VariableFit]) -> Any:
+    """Even times without the thin ends, where a few subjects would decide a slope or blank it."""
+    ends = [busy_stretch(f.follow_up, FOLLOWED) if f.follow_up else f.domain for f in fits]
+    return fits[0].time_scale.times(np.linspace(np.min(ends), np.max(ends), GRID_POINTS))
 
 
 class Listed(NamedTuple):
@@ -255,8 +268,7 @@ def _estimand(fitted: VariableFit, timing: Timing, sides: Sequence[Given]) -> Es
             values.append(sign * x[0] * timing.rows(transform.back(root)))
             parts.append((sign * x, timing.rows(nodes * transform.back(root, 1)[:, None])))
     estimate, error = np.sum(values, axis=0), np.sqrt(inference.variance(parts))
-    standard = np.array(list(standard_contrasts(design).values()))
-    standard = standard * amounts(design, sides[0], sides[1] if len(sides) > 1 else None)[:, None]
+    standard = standard_parts(design, *sides)
     df = inference.df_of(standard, [timing.rows(each) for each in times])
     sizes, absent = zip(*(_attendance(fitted, timing, side) for side in sides), strict=True)
     empty = (df == 0) | np.any(absent, axis=0)

@@ -21,6 +21,7 @@ from soapxr._prediction.adjusted import (
     inference_of,
     mean_band,
     smooth_mean,
+    well_followed,
 )
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.grid import Grid
@@ -158,6 +159,8 @@ class Means(ModelBase):
         over : {"mean", "slope"}, optional
             Gives one figure for the ``times``: the average contrast, or the least-squares slope
             through the contrasts. By default, an average leaves out the baseline and ``since``.
+            Without a schedule, the default times end where a tenth as many subjects are followed
+            as at the peak, and begin likewise. The attribute ``over`` names the stretch.
         adjust : {"dunnett", "holm"}, optional
             Makes the p values and intervals hold for all the listed comparisons together, at each
             time and for each variable. Holm's p values come with Bonferroni's intervals.
@@ -328,7 +331,9 @@ class Means(ModelBase):
         """An average leaves out the visits at which a contrast is zero by definition."""
         if not all(each.inference for each in self._fits):
             return None
-        if (visits := self._visits()) is None or over != "mean":
+        if (visits := self._visits()) is None and over:
+            return well_followed(self._fits)
+        if visits is None or over != "mean":
             return visits
         scale, filters = self._fitted.time_scale, [each.row_filter for each in self._fits]
         fixed = [time for each in filters for time, _ in each.fixed]

@@ -165,3 +165,15 @@ def test_what_cannot_be_asked(model):
         model.mean([4], since=99)
     with refused("adjust"):
         model.contrast(DOSES, PLACEBO, adjust="tukey")
+
+
+def test_a_few_long_records_do_not_decide_the_default_slope():
+    rng, drug = np.random.default_rng(2), np.arange(200) % 2
+    t = np.sort(rng.uniform(0, 4, (200, 5)))
+    t[[0, 2], -1] = 11, 12  # both in one arm
+    y = rng.normal(60, 10, (200, 1)) + rng.normal(drug - 3, 1)[:, None] * t
+    ds = trials.cohort(t, {"value": y + rng.normal(0, 1, t.shape)}, drug=drug)
+    model = ds.soap.fit(formula="drug", **QUICK)
+    found = model.contrast({"drug": 1}, {"drug": 0}, over="slope")
+    assert found["lower"] < 1 < found["upper"] < found["lower"] + 0.8
+    assert 3.8 < float(found.attrs["over"].split()[-1]) < 4
