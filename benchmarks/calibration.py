@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 from trials import cohort
 
@@ -30,6 +31,22 @@ FAMILIES = (
     "arms by cluster",
     "arms within clusters",
 )
+# The range of sizes, whether the times are irregular, and the formula.
+PLANNED = {
+    "12 to 20 subjects, scheduled": ((12, 20), False, "arm + const(x)"),
+    "12 to 20 subjects, irregular": ((12, 20), True, "arm + const(x)"),
+    "20 to 60 subjects, scheduled, with sites": ((20, 60), False, "arm + x + const(site)"),
+    "40 to 300 subjects, scheduled, with an interaction": (
+        (40, 300),
+        False,
+        "arm * sex + const(x + site)",
+    ),
+    "40 to 300 subjects, irregular, with an interaction": (
+        (40, 300),
+        True,
+        "arm * sex + const(x + site)",
+    ),
+}
 
 
 class Trial(NamedTuple):
@@ -140,6 +157,56 @@ def checks(family, seed):
     return null["arm"], other, *held
 
 
+def planned_trial(family, rng):
+    """Three arms with drop-out, of which "other" never has an effect."""
+    sizes, irregular, formula = PLANNED[family]
+    n = round(np.exp(rng.uniform(*np.log(sizes))))
+    trial = random_trial("irregular times" if irregular else "drop-out", rng, n)
+    allocation = (
+        [0, 1, 2] if n < 20 else [[0, 1, 2], [0, 0, 1, 2], [0, 1, 1, 1, 2]][rng.integers(3)]
+    )
+    arm = np.sort(np.resize(allocation, n))
+    columns = {"arm": np.array(["control", "drug", "other"])[arm], "x": rng.normal(size=n)}
+    columns["sex"] = np.resize(["f", "m", "f"], n)
+    columns["site"] = rng.permutation(np.arange(n) % max(n // 12, 2)).astype(str)
+    level = columns["x"] + columns["site"].astype(int) % 3 * ("site" in formula)
+    values = trial.values + level[:, None]
+    options = {"formula": formula}
+    return trial._replace(
+        values=values, columns=columns, options=options, leaves=True
+    ), level.mean()
+
+
+def planned_checks(family, seed):
+    """For each check, whether it was a false alarm or held the truth; NaN without an answer."""
+    rng = np.random.default_rng([seed, len(FAMILIES) + list(PLANNED).index(family)])
+    (trial, level), (_, irregular, formula) = planned_trial(family, rng), PLANNED[family]
+    shape, size = list(SHAPES.values())[rng.integers(3)], 3 * (seed % 2)
+    response = size * (1 + (trial.columns["sex"] == "m") * ("sex" in formula))
+    model = trial.fit(trial.with_effect(lambda t: response[:, None] * shape(t / 24), rng))
+    times = np.linspace(3, 18, 6) if irregular else trial.times[0]
+    effect, arms = response.mean() * shape(times / 24), {"arm": ["drug", "other"]}
+
+    def held(band, truth):
+        inside = (band["lower"].values <= truth) & (truth <= band["upper"].values)
+        return np.where(np.isnan(band["lower"]), np.nan, inside)
+
+    def alarm(p_value):
+        return np.nan if np.isnan(p_value) else float(p_value < 0.05)
+
+    found = {}
+    for over, of in {"slope": lambda y: np.polyfit(times, y, 1)[0], "mean": np.mean}.items():
+        band = model.contrast(arms, PLACEBO, times, over=over)
+        own = model.mean(times, given=DRUG, level=0.95, over=over)
+        found["false alarms", over] = alarm(band["p_value"].values[1])
+        found["coverage", f"contrast of {over}s"] = held(band, [of(effect), 0])[0]
+        found["coverage", f"an arm's {over}"] = held(own, of(mean_of(times) + level + effect))
+    band = model.contrast(arms, PLACEBO, times[-1:], adjust="dunnett").squeeze()
+    found["false alarms", "Dunnett"] = np.nan if size else alarm(band["p_value"].values.min())
+    found["coverage", "Dunnett"] = held(band, [effect[-1], 0]).min()
+    return {key: float(value) for key, value in found.items()}
+
+
 def exact_p(y, drug):
     """Hotelling's test. With drop-out, MMRM's likelihood factors into a regression by visit.
 
@@ -187,6 +254,16 @@ def false_alarms_and_coverage(*_, runs=250):
             "2-8%; 92-98%",
             f"{alarms}; {covered}",
         )
+
+
+def planned_analyses(*_, runs=200):
+    for family in PLANNED:
+        found = pd.DataFrame([planned_checks(family, seed) for seed in range(runs)])
+        for kind, target in {"false alarms": "2-8%", "coverage": "92-98%"}.items():
+            shares = {key[1]: f"{found[key].mean():.1%}" for key in found if key[0] == kind}
+            yield f"{family}: {kind} of {', '.join(shares)}", target, "; ".join(shares.values())
+        unanswered = found["coverage", "contrast of slopes"].isna().mean()
+        yield f"{family}: trials without a contrast of slopes", "", f"{unanswered:.1%}"
 
 
 def powers(*_, runs=200):

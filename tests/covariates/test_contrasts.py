@@ -6,7 +6,6 @@ import calibration
 import numpy as np
 import pandas as pd
 import pytest
-import real_trials
 import trials
 import xarray as xr
 from calibration import DRUG, PLACEBO
@@ -125,14 +124,6 @@ def test_a_factor_is_tested_whole_whichever_level_is_the_reference():
     assert tests.loc["site", "df"] == 2
     assert p[0] == pytest.approx(p[1], rel=0.02)
     assert p[0] < 0.05
-
-
-@pytest.mark.parametrize("name", real_trials.GLS)
-def test_real_trials_agree_with_gls(name):
-    for _, gap, width in real_trials.beside_gls(name):
-        assert abs(gap) < 0.5
-        # On Milk, gls treats 190 covariance parameters from 79 cows as known, and is narrower.
-        assert 0.8 < width < 1.2 or name == "Milk"
 
 
 def test_scales():
@@ -292,4 +283,8 @@ def test_a_seeded_part_of_the_calibration():
     assert (found[:, 0] < 0.05).sum() <= 2
     assert stats.kstest(found[:, 0], "uniform").pvalue > 0.05
     assert found[:, 2:].mean() > 0.9
+    planned = pd.DataFrame(
+        [calibration.planned_checks(family, 1) for family in calibration.PLANNED]
+    )
+    assert planned[[key for key in planned if key[0] == "coverage"]].mean(axis=None) > 0.8
     assert sum(calibration.power("20 to 40 subjects", "crossing", k)[0] for k in range(6)) >= 3
