@@ -30,6 +30,7 @@ myst_heading_anchors = 3
 
 # The tutorials run while the site is built, and show what they print and draw.
 TUTORIALS = {"getting-started", "input", "covariates", "survival", "subgroups"}
+TUTORIALS |= {"primary-analysis", "kidney-slope"}
 nb_custom_formats = {".md": ["notebooks.read", {}]}
 nb_execution_excludepatterns = [
     "methods/*.md",
