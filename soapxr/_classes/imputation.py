@@ -4,16 +4,15 @@ Normal sites would not do. They depend on the subject's prior, which is what the
 they give the same scores to all subjects whose values are all censored.
 """
 
+from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy import special
 
 from soapxr._core.block import ADDED_NOISE, Block
-from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.pseudorandom import scramble
-from soapxr._core.specification import Specification
 from soapxr._types import Array
 
 FITTING_DRAWS, MEMBERSHIP_DRAWS = 32, 256
@@ -29,11 +28,32 @@ class Imputed(NamedTuple):
     gram: Array  # (loading, loading, subject): L' R^-1 L
     log_density: Array  # (draw, subject), of the proposal, up to a constant for each subject
 
+    @classmethod
+    def exact(cls, gram: Array) -> "Imputed":
+        """From each subject's [r, L]' R^-1 [r, L], where nothing is censored."""
+        gram = np.ascontiguousarray(gram.transpose(1, 2, 0))
+        return cls(gram[:1, 0], gram[:1, 1:], gram[1:, 1:], np.zeros(1))
+
+
+class Solved(Protocol):
+    """As in `SubjectPosterior`."""
+
+    gram: Array
+    solved: Array
+
+    def solve(self, columns: Array, /) -> Array: ...
+
 
 def imputed(
-    spec: Specification, raw: Block, sited: Block, noisiness: Array, keys: Array | None, stream: int
+    solved_for: Callable[[Block], Solved],
+    unit: float,
+    raw: Block,
+    sited: Block,
+    noisiness: Array,
+    keys: Array | None,
+    stream: int,
 ) -> Imputed:
-    """`noisiness` multiplies each subject's R.
+    """Values / `unit` are in the fit's units, and `noisiness` multiplies each subject's R.
 
     Each variable needs its own `stream`. Without keys, all subjects share their random numbers.
     """
@@ -44,7 +64,7 @@ def imputed(
     at_limits = sited.with_values(np.where(chosen, raw.value, sited.value)).with_columns(
         **{ADDED_NOISE: np.where(chosen, 0, sited.added_noise)}
     )
-    posterior = posterior_of(spec, at_limits)
+    posterior = solved_for(at_limits)
     gram = posterior.gram.transpose(1, 2, 0) / noisiness
     draws = MEMBERSHIP_DRAWS if keys is None else FITTING_DRAWS
     square, moment = (np.repeat(each[None], draws, axis=0) for each in (gram[0, 0], gram[0, 1:]))
@@ -52,16 +72,16 @@ def imputed(
     for count in np.unique(counts[counts > 0]).astype(int):
         subjects = np.flatnonzero(counts == count)
         rows = (every := raw.rows_of(subjects))[chosen[every]].reshape(-1, count)
-        part = posterior_of(spec, at_limits.take(subjects))
+        part = solved_for(at_limits.take(subjects))
         scale = noisiness[subjects, None, None]
         precision = _precision(part, chosen[every], count) / scale
         solved = posterior.solved[rows] / scale  # (subject, row, [r, L])
 
         # The scores are integrated out. These are the natural parameters given the other values.
-        inner = part.gram[:, 1:, 1:] / scale + np.eye(spec.rank) / WIDENING
+        inner = part.gram[:, 1:, 1:] / scale + np.eye(len(gram) - 1) / WIDENING
         gain = np.linalg.solve(inner, solved[:, :, 1:].swapaxes(1, 2)).swapaxes(1, 2)
         shift = (gain @ (part.gram[:, 1:, :1] / scale))[..., 0] - solved[..., 0]
-        sites = (sited.value - raw.value)[rows] / spec.basis.scale, sited.added_noise[rows]
+        sites = (sited.value - raw.value)[rows] / unit, sited.added_noise[rows]
         beyond, log_density[:, subjects] = _draw(
             precision - gain @ solved[:, :, 1:].swapaxes(1, 2),
             shift,
@@ -75,7 +95,7 @@ def imputed(
     return Imputed(square, moment, np.ascontiguousarray(gram[1:, 1:]), log_density)
 
 
-def _precision(posterior: SubjectPosterior, chosen: Array, count: int) -> Array:
+def _precision(posterior: Solved, chosen: Array, count: int) -> Array:
     """(subject, row, row): R^-1 among the chosen rows, of which each subject has `count`."""
     indicators, rows = np.zeros((len(chosen), count)), np.flatnonzero(chosen)
     indicators[rows, np.arange(len(rows)) % count] = 1

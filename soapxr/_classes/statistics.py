@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +11,11 @@ import numpy as np
 from soapxr._classes.directions import Directions
 from soapxr._classes.imputation import FITTING_DRAWS, Imputed, imputed
 from soapxr._classes.predictors import Inputs
+from soapxr._classes.shared_errors import with_shared_errors
 from soapxr._core.block import Block
 from soapxr._core.posterior import gram_of, posterior_of, with_sites
 from soapxr._core.specification import Specification
+from soapxr._core.sums import added
 from soapxr._estimation.calibration import NORMAL_DF
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.curve_posterior import curves_of
@@ -151,35 +154,44 @@ def _statistics(
     )
 
 
-def _of_variable(
-    fitted: VariableFit, spec: Specification, block: Block, keys: Array | None, place: int
-) -> tuple[Imputed, Array]:
-    """Also each subject's variance over the model's."""
-    sited, noisiness = with_sites(spec, block)[0], np.ones(block.n_subjects)
+def _noisiness(fitted: VariableFit, spec: Specification, block: Block) -> Array:
+    """Each subject's variance over the model's."""
     if (distribution := fitted.calibration.noise_distribution).df == NORMAL_DF:
-        gram = gram_of(spec, sited)
-    else:
-        posterior = posterior_of(spec, sited)
-        noisiness = distribution.by_subject(posterior)[0]
-        gram = posterior.gram / noisiness[:, None, None]
+        return np.ones(block.n_subjects)
+    return distribution.by_subject(posterior_of(spec, block))[0]
+
+
+def _of_variable(
+    spec: Specification,
+    rotation: Array,
+    block: Block,
+    noisiness: Array,
+    keys: Array | None,
+    place: int,
+) -> Imputed:
     if block.is_censored:
-        return imputed(spec, block, sited, noisiness, keys, place), noisiness
-    gram = np.ascontiguousarray(gram.transpose(1, 2, 0))
-    return Imputed(gram[:1, 0], gram[:1, 1:], gram[1:, 1:], np.zeros(1)), noisiness
+        sited, solved = with_sites(spec, block)[0], partial(posterior_of, spec)
+        own = imputed(solved, spec.basis.scale, block, sited, noisiness, keys, place)
+    else:
+        own = Imputed.exact(gram_of(spec, block) / noisiness[:, None, None])
+    return own._replace(moment=rotation.T @ own.moment, gram=between(rotation.T, own.gram))
 
 
 def _reduced(
     fits: list[VariableFit], directions: Directions, blocks: Sequence[Block], keys: Array | None
 ) -> tuple[Array, Array, Array, Array]:
     """The first four fields of `SufficientStatistics`."""
-    parts, quietest = [], np.ones(blocks[0].n_subjects)
-    variables = zip(fits, directions.of_each(fits), blocks, strict=True)
-    for v, (fitted, (spec, rotation), block) in enumerate(variables):
-        own, noisiness = _of_variable(fitted, spec, block, keys, v)
-        moment, gram = rotation.T @ own.moment, between(rotation.T, own.gram)
-        parts.append((own.square, moment, gram, own.log_density))
-        quietest = np.minimum(quietest, noisiness)
-    square, moment, gram, log_density = (sum(c[1:], c[0]) for c in zip(*parts, strict=True))
+    variables = directions.of_each(fits)
+    noisiness = np.array([*map(_noisiness, fits, (spec for spec, _ in variables), blocks)])
+    if (errors := directions.errors(fits)) is None:
+        parts = [
+            _of_variable(*variables[v], blocks[v], noisiness[v], keys, v) for v in range(len(fits))
+        ]
+    else:
+        noisiness = errors.pooled_noise(noisiness)
+        parts = [with_shared_errors(errors, variables, blocks, noisiness, keys)]
+    square, moment, gram, log_density = added(parts)
+    quietest = np.minimum(noisiness.min(axis=0), 1)
 
     # The other directions become part of R, and so does the variance floor of these.
     size = directions.size

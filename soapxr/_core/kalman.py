@@ -37,7 +37,7 @@ class Filter:
 
     def smooth(self, columns: Array) -> Array:
         """R^-1 @ columns at the rows seen. At the others, each column less its prediction."""
-        return self._kernels.smooth(*self._parts, np.ascontiguousarray(columns))
+        return self._kernels.smooth(*self._parts, columns)
 
     def error_variances(self) -> Array:
         """Of those predictions."""
@@ -62,5 +62,5 @@ class Filter:
     def moved(self, n_states: int, n_serial: int, column: Array) -> Array:
         """(row, state + 1, state): dR @ column likewise, for the first states alone."""
         parts = self.dense_reads(), self._decay, self.stationary[:n_states]
-        own = (np.ascontiguousarray(each[:, :n_states]) for each in parts)
-        return self._kernels.moved(self.time, *own, n_serial, np.ascontiguousarray(column))
+        reads, decay, stationary = (each[:, :n_states] for each in parts)
+        return self._kernels.moved(self.time, reads, decay, stationary, n_serial, column)

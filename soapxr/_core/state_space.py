@@ -78,6 +78,22 @@ class StateSpace(NamedTuple):
         dependence = Dependence(np.eye(spec.rank), np.eye(spec.residual.n_serial), np.eye(1))
         return cls.of([spec], [spec.curves[:, 1:]], [spec.rank], dependence)
 
+    @classmethod
+    def of_errors(cls, specs: list[Specification], serial: Array, noise: Array) -> StateSpace:
+        """R alone, from the correlations of the serial terms and of the noise."""
+        none = [spec.curves[:, :0] for spec in specs]
+        return cls.of(specs, none, [0] * len(specs), Dependence(np.zeros((0, 0)), serial, noise))
+
+    def pooled_noise(self, factors: Array) -> Array:
+        """Subjects' factors (variable, subject) on their errors, made alike where those are shared.
+
+        A shared error cancels only between variables that scale it equally.
+        """
+        shared = self.at_once(noise=True)
+        squares = shared**2 / np.outer(np.diag(shared), np.diag(shared))
+        weights = np.minimum(squares, 0.5) / (1 - np.minimum(squares, 0.5))
+        return np.asarray(np.exp(weights @ np.log(factors) / weights.sum(axis=1, keepdims=True)))
+
     @property
     def slots(self) -> list[slice]:
         return slots_of(self.shapes)

@@ -15,6 +15,7 @@ from soapxr._formats import codecs
 from soapxr._types import Array
 
 PREFIX = "groups."
+SHARED = ("shared_serial", "shared_noise")  # only where the variables' errors are correlated
 
 
 def write_classes(classes: LatentClasses) -> tuple[dict[str, Any], dict[str, Array]]:
@@ -47,6 +48,8 @@ def write_classes(classes: LatentClasses) -> tuple[dict[str, Any], dict[str, Arr
         "centre": classes.centre,
         "beyond": classes.beyond,
     }
+    if directions.shared_noise.size:
+        arrays |= zip(SHARED, (directions.shared_serial, directions.shared_noise), strict=True)
     return settings, {PREFIX + key: np.atleast_1d(each) for key, each in arrays.items()}
 
 
@@ -59,7 +62,13 @@ def read_classes(settings: dict[str, Any], arrays: dict[str, Array]) -> LatentCl
         tuple(settings.get("predictor_columns", [])),
     )
     return LatentClasses(
-        Directions(own["turn"], own["means"].shape[1], own["extra"], own["serial"]),
+        Directions(
+            own["turn"],
+            own["means"].shape[1],
+            own["extra"],
+            own["serial"],
+            *(own[key] for key in SHARED if key in own),
+        ),
         Mixture(
             own["shares"],
             own["means"],

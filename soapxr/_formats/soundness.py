@@ -240,6 +240,7 @@ def _classes(found: LatentClasses) -> bool:
         (mixture.log_scales, count * bool(len(mixture.log_scales))),
         (mixture.effects, len(mixture.effects), size),
         (mixture.slopes, count, terms),
+        *((each, len(each), len(each)) for each in found.directions[-2:]),
         *((each, count) for each in (mixture.shares, found.shares)),
     ]
     others = [each.shape == (count - 1, terms) for each in found.uncertainty]

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.specification import Residual, Specification
-from soapxr._core.state_space import Dependence, StateSpace, term_slots
+from soapxr._core.state_space import StateSpace, term_slots
 from soapxr._covariates.unsmoothed import greville
 from soapxr._multivariate.cross_covariance import where_seen
 from soapxr._types import Array
@@ -86,7 +86,7 @@ class Parameters:
         """Of the serial terms' innovations, and of the noise."""
         found = []
         for free, owners, own in zip(self._free, self._owners, self._rest[-2:], strict=True):
-            root = np.eye(len(free))
+            root: Array = np.eye(len(free))
             root[free] = np.sinh(np.clip(vector[own], -MOST_ANGLE, MOST_ANGLE))
             root = np.linalg.solve(np.linalg.cholesky(_blocks(root @ root.T, owners)), root)
             found.append(root @ root.T)
@@ -96,9 +96,7 @@ class Parameters:
         """Without latents."""
         pairs = zip(self.specs, self.residuals(vector), strict=True)
         specs = [spec._replace(residual=residual) for spec, residual in pairs]
-        dependence = Dependence(np.zeros((0, 0)), *self.correlations(vector))
-        none = [spec.curves[:, :0] for spec in specs]
-        return StateSpace.of(specs, none, [0] * len(specs), dependence)
+        return StateSpace.of_errors(specs, *self.correlations(vector))
 
     def jacobian(self, vector: Array) -> Array:
         """Of the stationary covariance and the rates, in all but the root: see `Filter.traces`."""

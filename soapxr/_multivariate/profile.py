@@ -82,7 +82,7 @@ def curves_from(
     point, joint, frame, design = found.point, found.sums, alone.frame, fitted.design
     basis, size, penalty = fitted.basis, frame.basis.size, fitted.penalty
     assert penalty is not None
-    others = likelihood.bread(joint, ~likelihood.lift[own].any(axis=0))
+    others = likelihood.bread(joint, np.flatnonzero(~likelihood.lift[own].any(axis=0)))
     profile = (np.eye(len(others)) - others @ joint.normal[0])[:, own]
     normal, squared = profile.T @ joint.normal @ profile
     gradient = joint.total[-len(profile) :] @ profile
