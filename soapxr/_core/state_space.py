@@ -31,8 +31,14 @@ def rates_of(spec: Specification) -> Array:
 
 def overlap(first: Specification, second: Specification) -> Array:
     """(term, term): the covariance at one time of serial terms with the same innovations."""
-    a, b = rates_of(first)[:, None], rates_of(second)
-    sizes = np.outer(first.residual.variances, second.residual.variances)
+    ours, theirs = np.array(first.residual.variances), np.array(second.residual.variances)
+    return overlap_of(ours, rates_of(first), theirs, rates_of(second))
+
+
+def overlap_of(variances: Array, rates: Array, other_variances: Array, other_rates: Array) -> Array:
+    """The same from the terms' variances and rates, which lie along the last axis."""
+    a, b = rates[..., None], other_rates[..., None, :]
+    sizes = variances[..., None] * other_variances[..., None, :]
     return np.asarray(2 * np.sqrt(sizes * a * b) / (a + b))
 
 

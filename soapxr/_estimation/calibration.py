@@ -134,11 +134,11 @@ def calibrate(spec: Specification, sample: Block, kept: Array, share_fitted: flo
     order = np.argsort(errors)
     reached = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
     credibility = sample.n_subjects / (sample.n_subjects + PRIOR_SUBJECTS)
-    share, sides = min(share_fitted, 0.5), []
+    sides = []
     for side in (-1, 1):
         found = side * np.interp((1 + side * LEVELS) / 2, reached, errors[order])
         found = credibility * np.maximum(found, 0) + (1 - credibility) * NORMAL_QUANTILES
-        sides.append(found * np.sqrt((1 + share) / (1 - share)))
+        sides.append(found * final_prediction_error(share_fitted))
     widths = Calibration(sides[0], sides[1], slopes, noise_distribution)
     return widths._replace(between_visits=_between_visits(whole))
 
@@ -160,6 +160,12 @@ def _between_visits(posterior: SubjectPosterior) -> float:
     excess = block.by_subject(weights * (miss**2 / variance - 1)) / expected
     # Two standard errors are added, so that chance seldom lowers it.
     return float(np.clip(1 + excess.sum() + 2 * excess.std() * len(excess) ** 0.5, 0, 1))
+
+
+def final_prediction_error(share_fitted: float) -> float:
+    """Akaike's factor, for a deviation."""
+    share = min(share_fitted, 0.5)
+    return float(np.sqrt((1 + share) / (1 - share)))
 
 
 def _features(

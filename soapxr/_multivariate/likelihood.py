@@ -115,6 +115,7 @@ class JointSums(NamedTuple):
     squares: Array  # sum w g g', and sum w^2 g g'
     normal: Array  # sum w X' V^-1 X, and the same with w^2
     cross: Array  # (coefficient, parameter): sum w X' V^-1 dV alpha, the observed information
+    average: Array  # the covariance's average information, as in equation 10
     on_covariance: Array  # the gradient in root @ root'
 
 
@@ -151,7 +152,8 @@ def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
     g = np.hstack([on_root[:, rows, columns], on_residuals, on_curves])
     by_root = shapes[:, rows] * (u @ root)[:, columns][owners]
     by_root += (shapes @ root)[:, columns] * u[:, rows][owners]
-    solved = filtered.smooth(X) * weights[owners, None]
+    working = np.hstack([by_root, moved])  # dV alpha
+    solved, weighted = filtered.smooth(X) * weights[owners, None], working.T * weights[owners]
     squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2
     if block.weight is not None:
         squares[1], normal[1] = g.T * weights**2 @ g, solved.T * weights[owners] @ X
@@ -160,7 +162,8 @@ def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
         weights @ g,
         np.array(squares),
         np.array(normal),
-        solved.T @ np.hstack([by_root, moved]),
+        solved.T @ working,
+        weighted @ filtered.smooth(working) / 2,
         np.tensordot(weights, on_covariance, 1),
     )
 
@@ -211,30 +214,37 @@ class Likelihood(NamedTuple):
         normal = lift.T @ sums.normal[0] @ lift + CURVE_PRECISION * np.eye(lift.shape[1])
         return np.asarray(lift @ inverse(normal) @ lift.T)
 
-    def _about_covariance(self, sums: JointSums) -> tuple[Array, Array]:
-        """Its information and the variance of its gradient, with the curves profiled out.
+    def _completed(self, information: Array, sums: JointSums) -> Array:
+        """With the prior, and the likelihood's fall in a direction that has no variance.
 
-        Both are squares of the subjects' gradients. The expected information would be wrong where
-        values are missing because of others (Kenward and Molenberghs, 1998).
+        The information vanishes there.
         """
-        profile = np.vstack([np.eye(sums.cross.shape[1]), -self.bread(sums) @ sums.cross])
-        prior = COVARIANCE_PRECISION * np.eye(profile.shape[1])
-        information, variance = profile.T @ sums.squares @ profile + prior
-        # The squares vanish where a direction has no variance. The fall with any remains.
         values, axes = np.linalg.eigh(sums.on_covariance)
         falls, (rows, columns) = axes * np.maximum(-2 * values, 0) @ axes.T, self.parameters.lower
-        own = self.parameters.roots
-        information[own, own] += falls[np.ix_(rows, rows)] * (columns[:, None] == columns)
-        return information, variance
+        own, result = self.parameters.roots, COVARIANCE_PRECISION * np.eye(len(information))
+        result[own, own] += falls[np.ix_(rows, rows)] * (columns[:, None] == columns)
+        return np.asarray(information + result)
 
     def _information(self, found: Evaluated) -> Array:
+        """To steer by."""
         sums, lift = found.sums, self.lift
-        own = self._about_covariance(sums)[0] + sums.cross.T @ self.bread(sums) @ sums.cross
+        own = self._completed(sums.average + sums.cross.T @ self.bread(sums) @ sums.cross / 2, sums)
         normal = lift.T @ sums.normal[0] @ lift + CURVE_PRECISION * np.eye(lift.shape[1])
         return np.block([[own, sums.cross.T @ lift], [lift.T @ sums.cross, normal]])
 
+    def degrees_of_freedom(self, sums: JointSums) -> float:
+        """The effective number of the covariance's parameters."""
+        return float(np.vdot(inverse(self._completed(sums.average, sums)), sums.average))
+
     def added_variance(self, sums: JointSums) -> Array:
-        """What the error of the covariance adds to the variance of the curves' gradient."""
-        information, variance = self._about_covariance(sums)
-        moves = sums.cross @ inverse(information)
-        return np.asarray(moves @ variance @ moves.T)
+        """What the error of the covariance adds to the variance of the curves' gradient.
+
+        Its information is the squares of the subjects' gradients, with the curves profiled out. The
+        expected one is wrong where values decide what is missing (Kenward and Molenberghs, 1998).
+        """
+        profile = np.vstack([np.eye(sums.cross.shape[1]), -self.bread(sums) @ sums.cross])
+        information, variance = profile.T @ sums.squares @ profile
+        moves = sums.cross @ inverse(self._completed(information, sums))
+        return np.asarray(
+            moves @ (variance + COVARIANCE_PRECISION * np.eye(len(variance))) @ moves.T
+        )

@@ -14,7 +14,7 @@ from scipy import linalg
 
 from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.specification import Residual, Specification
-from soapxr._core.state_space import StateSpace, term_slots
+from soapxr._core.state_space import StateSpace, overlap_of
 from soapxr._covariates.unsmoothed import greville
 from soapxr._multivariate.cross_covariance import where_seen
 from soapxr._types import Array
@@ -60,8 +60,10 @@ class Parameters:
         self.dictionaries, self.specs = dictionaries, [each.spec for each in dictionaries]
         self.slots = slots_of([each.shapes for each in dictionaries])
         self.lower = np.tril_indices(self.slots[-1].stop)
-        self._owners = term_slots(self.specs), slots([1] * len(self.specs))
-        self._free = [np.tril(_blocks(np.ones((s[-1].stop,) * 2), s) == 0) for s in self._owners]
+        owners = np.arange(len(self.specs))
+        terms = np.repeat(owners, [spec.residual.n_serial for spec in self.specs])
+        self._own = [each[:, None] == each for each in (terms, owners)]
+        self._free = [np.tril(~each) for each in self._own]
         sizes = [len(self.lower[0]), *(len(spec.residual.vector) for spec in self.specs)]
         self.roots, *self._rest = slots([*sizes, *(int(each.sum()) for each in self._free)])
 
@@ -82,14 +84,14 @@ class Parameters:
     def residuals(self, vector: Array) -> list[Residual]:
         return [Residual.of(np.exp(vector[own])) for own in self._rest[:-2]]
 
-    def correlations(self, vector: Array) -> list[Array]:
-        """Of the serial terms' innovations, and of the noise."""
+    def correlations(self, vectors: Array) -> list[Array]:
+        """Of the serial terms' innovations, and of the noise; for one vector or several."""
         found = []
-        for free, owners, own in zip(self._free, self._owners, self._rest[-2:], strict=True):
-            root: Array = np.eye(len(free))
-            root[free] = np.sinh(np.clip(vector[own], -MOST_ANGLE, MOST_ANGLE))
-            root = np.linalg.solve(np.linalg.cholesky(_blocks(root @ root.T, owners)), root)
-            found.append(root @ root.T)
+        for own, free, angles in zip(self._own, self._free, self._rest[-2:], strict=True):
+            root: Array = np.tile(np.eye(len(free)), (*vectors.shape[:-1], 1, 1))
+            root[..., free] = np.sinh(np.clip(vectors[..., angles], -MOST_ANGLE, MOST_ANGLE))
+            root = np.linalg.solve(np.linalg.cholesky(root @ root.swapaxes(-1, -2) * own), root)
+            found.append(root @ root.swapaxes(-1, -2))
         return found
 
     def states(self, vector: Array) -> StateSpace:
@@ -100,18 +102,18 @@ class Parameters:
 
     def jacobian(self, vector: Array) -> Array:
         """Of the stationary covariance and the rates, in all but the root: see `Filter.traces`."""
-
-        def flat(vector: Array) -> Array:
-            states = self.states(vector)
-            return np.append(states.stationary, np.nan_to_num(states.rates, posinf=0))
-
-        steps = STEP * np.eye(len(vector))[self.roots.stop :]
-        return np.asarray((np.array([*map(flat, vector + steps)]) - flat(vector)).T / STEP)
-
-
-def _blocks(matrix: Array, owners: list[slice]) -> Array:
-    """Only each variable's own."""
-    result = np.zeros(matrix.shape)
-    for own in owners:
-        result[own, own] = matrix[own, own]
-    return result
+        steps = np.eye(len(vector))[self.roots.stop :]
+        vectors = vector + STEP * np.vstack([0 * vector, steps])
+        thetas = [
+            np.hsplit(np.exp(vectors[:, own]), [1, 1 + spec.residual.n_serial])
+            for own, spec in zip(self._rest, self.specs, strict=False)
+        ]
+        noise, variances, ranges = map(np.hstack, zip(*thetas, strict=True))
+        lengths = [spec.basis.length for spec in self.specs for _ in spec.residual.ranges]
+        rates, (serial, shared) = 1 / (ranges * lengths), self.correlations(vectors)
+        count, size = len(lengths), len(lengths) + len(self.specs) + 1
+        result = np.zeros((len(vectors), size + 1, size))
+        result[:, :count, :count] = serial * overlap_of(variances, rates, variances, rates)
+        result[:, count:-2, count:-1] = shared * np.sqrt(noise[:, :, None] * noise[:, None])
+        result[:, -1, :count] = rates
+        return np.asarray((result[1:] - result[0]).reshape(len(steps), -1).T / STEP)

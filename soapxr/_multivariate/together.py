@@ -23,6 +23,7 @@ from soapxr._covariates.fit import Regression, regressed
 from soapxr._covariates.offset import Offset
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import SummaryReducer
+from soapxr._estimation.calibration import final_prediction_error
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import where_seen
@@ -135,7 +136,15 @@ class Together:
         count = np.count_nonzero(sizes**2 > NEGLIGIBLE * residual.total)
         axes = axes[: np.clip(count, 1, fitted.basis.size - 1)].T
         found = _with_parameters(fitted, curves, loadings @ axes, residual, options)
-        return Refitted(replace(found, converged=fitted.converged and self.converged), axes)
+        # Intervals widen for the further parameters, as they do for a variable's own.
+        df, widths = self.likelihood.degrees_of_freedom(self.found.sums), fitted.calibration
+        share = (
+            df / len(self.fits) / (fitted.counts["subjects"] * fitted.counts["observations"]) ** 0.5
+        )
+        wider = final_prediction_error(share)
+        widths = widths._replace(below=wider * widths.below, above=wider * widths.above)
+        converged = fitted.converged and self.converged
+        return Refitted(replace(found, calibration=widths, converged=converged), axes)
 
 
 def _lift(alone: Regression) -> Array:
