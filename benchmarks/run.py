@@ -17,6 +17,7 @@ import graphs
 import grouping
 import ingestion
 import memory
+import missing
 import peers
 import real
 import real_trials
@@ -28,6 +29,7 @@ SECTIONS = {
     "accuracy": [accuracy.holdout],
     "icu": [accuracy.icu],
     "joint": [accuracy.joint_models],
+    "joint-missing": [missing.contrasts],
     "simulated": [accuracy.simulated],
     "calibration": [calibration.false_alarms_and_coverage, calibration.powers],
     "planned": [calibration.planned_analyses],

@@ -319,8 +319,9 @@ class JointModel(_Model, JointResults):
     results for one variable use a subject's values of all the variables. For a joint model of
     longitudinal and survival data, see its method ``survival``.
 
-    ``joint[name]`` is the ``SoapModel`` of that variable alone, and iterating over the model gives
-    the variables' names.
+    ``joint[name]`` is the ``SoapModel`` of one variable, whose results for a subject use only that
+    variable's values. It equals a fit of that variable alone, unless the check of missing values in
+    ``diagnostics`` had it fitted together with others. Iterating over the model gives the names.
 
     See Also
     --------
