@@ -17,14 +17,14 @@ from soapxr._errors import listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import where_seen
-from soapxr._multivariate.missingness import Shift, shifts
+from soapxr._multivariate.missingness import Shift, clearest, shifts
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.parameters import Dictionary
 from soapxr._multivariate.together import Refitted, Together, over_summaries, summary_of, visits_of
 
 ASSUMPTION = "missing_given_own_values"
 MOST_TOGETHER = 4  # variables in one likelihood, whose cost grows with the fourth power of that
-CANDIDATES = 8  # the most closely related variables, among which a variable's partners are found
+CANDIDATES = 6  # the most closely related variables, among which a variable's partners are found
 NOTABLE = 0.05  # standard deviations by which a curve must move to earn a note
 Known = dict[tuple[int, int], Dependence]
 
@@ -37,9 +37,10 @@ def corrected(
     driver: Driver,
 ) -> tuple[list[VariableFit], Known]:
     """The fits with their checks, and the correlations of those that were fitted together."""
-    fits, found = model.fits, shifts(model.states, sample)
-    clearest = sorted(range(len(fits)), key=lambda v: found[v].p_value)
-    needs = {v: _partners(model, sample, v) for v in clearest if found[v].matters(len(fits))}
+    fits, checks = model.fits, _Checks(model, sample)
+    found = checks.of_each()
+    order = sorted(range(len(fits)), key=lambda v: found[v].p_value)
+    needs = {v: checks.partners(v) for v in order if found[v].matters(len(fits))}
     dictionaries: dict[int, Dictionary] = {}
     done: dict[int, Refitted] = {}
     partners: dict[int, list[str]] = {}
@@ -71,17 +72,38 @@ def corrected(
     return checked, known
 
 
-def _partners(model: MultivariateModel, sample: Sequence[Block], v: int) -> list[int]:
-    """All its related variables if they are few, or else those that alone move its curves most."""
-    closeness = np.delete(model.closeness[v], v)
-    others = np.delete(np.arange(len(model.fits)), v)[np.argsort(-closeness, kind="stable")]
-    related = others[: np.clip(np.count_nonzero(closeness), 1, CANDIDATES)].tolist()
-    if len(related) < MOST_TOGETHER:
-        return list(related)
-    moves = {w: shifts(model.states_of([v, w]), [sample[v], sample[w]])[0] for w in related}
-    ranked = sorted(related, key=lambda w: (not moves[w].matters(len(related)), -moves[w].size))
-    count = sum(each.matters(len(related)) for each in moves.values())
-    return ranked[: np.clip(count, 1, MOST_TOGETHER - 1)]
+class _Checks:
+    """Of all the variables at once. Among many, pairs are much cheaper."""
+
+    def __init__(self, model: MultivariateModel, sample: Sequence[Block]) -> None:
+        self.model, self.sample = model, sample
+        self._pairs: dict[tuple[int, int], Shift] = {}
+
+    def of_each(self) -> list[Shift]:
+        if (count := len(self.sample)) <= CANDIDATES + 1:
+            return shifts(self.model.states, self.sample)
+        found = [[self._in_pair(v, w) for w in self._related(v)] for v in range(count)]
+        return [clearest(own, [len(own)] * len(own)) for own in found]
+
+    def _related(self, v: int) -> list[int]:
+        """The closest first, and at least one."""
+        closeness = np.delete(self.model.closeness[v], v)
+        others = np.delete(np.arange(len(self.sample)), v)[np.argsort(-closeness, kind="stable")]
+        return list(map(int, others[: np.clip(np.count_nonzero(closeness), 1, CANDIDATES)]))
+
+    def _in_pair(self, v: int, w: int) -> Shift:
+        if (v, w) not in self._pairs:
+            both = shifts(self.model.states_of([v, w]), [self.sample[v], self.sample[w]])
+            self._pairs[v, w], self._pairs[w, v] = both
+        return self._pairs[v, w]
+
+    def partners(self, v: int) -> list[int]:
+        """All its related variables if they are few, or else those that move its curves most."""
+        if len(related := self._related(v)) < MOST_TOGETHER:
+            return related
+        related.sort(key=lambda w: -self._in_pair(v, w).size)
+        moving = [w for w in related if self._in_pair(v, w).matters(len(related))]
+        return moving[: MOST_TOGETHER - 1] or related[:1]
 
 
 def _checked(

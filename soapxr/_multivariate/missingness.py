@@ -4,7 +4,7 @@ If they do, its mean and effects are the same, but for chance, with and without 
 The test is Hausman's (1978), for a level and a slope in each of those curves.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +34,13 @@ class Shift(NamedTuple):
         return self.size > LEAST_SHIFT and self.p_value < SIGNIFICANCE / n_variables
 
 
+def clearest(found: Iterable[Shift], counts: Iterable[int]) -> Shift:
+    """Of those that are large enough, if any are. Bonferroni's `counts` multiply the p values."""
+    pairs = zip(found, counts, strict=True)
+    adjusted = (Shift(float(size), min(float(p * count), 1.0)) for (size, p), count in pairs)
+    return min(adjusted, key=lambda each: (each.size <= LEAST_SHIFT, each.p_value))
+
+
 def shifts(states: StateSpace, blocks: Sequence[Block]) -> list[Shift]:
     """What the other variables change in each one's curves, in a preprocessed sample."""
     clocks = np.array([(b.time.mean(), b.time.std()) if len(b.time) else (0, 0) for b in blocks])
@@ -48,10 +55,8 @@ def shifts(states: StateSpace, blocks: Sequence[Block]) -> list[Shift]:
         wald = np.linalg.solve(squares + 1e-14 * np.eye(2), total[:, :, None])[:, :, 0] * total
         # The mean has half of the test's level, and the effects share the rest.
         counts = np.append(min(len(total), 2), np.full(len(total) - 1, 2 * len(total) - 2))
-        p_values = special.chdtrc(2, wald.sum(axis=1)) * counts
-        sizes = np.linalg.norm(total, axis=1)
-        clearest = np.lexsort((p_values, sizes <= LEAST_SHIFT))[0]
-        result.append(Shift(float(sizes[clearest]), min(float(p_values[clearest]), 1.0)))
+        found = map(Shift, np.linalg.norm(total, axis=1), special.chdtrc(2, wald.sum(axis=1)))
+        result.append(clearest(found, counts))
     return result
 
 
