@@ -5,12 +5,14 @@ Every function here takes an `interleaved` block, whose values still have their 
 
 from __future__ import annotations
 
+import functools
+import itertools
 from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from soapxr._core.algebra import inverse
 from soapxr._core.basis import Basis
@@ -21,10 +23,13 @@ from soapxr._core.observations import needs_sites, observation_of
 from soapxr._core.passes import Reducer
 from soapxr._core.state_space import StateSpace
 from soapxr._core.sums import added
+from soapxr._driver.driver import Driver, VectorState
 from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._multivariate.parameters import Parameters
 from soapxr._types import Array
 
+PASSES = 100
+EARLY, RENEWAL = 5, 6  # the first so many passes are full ones, and then one in so many
 CELLS = 2**21  # of rows times columns, at once
 SETTLED = 3e-3  # of the sites, in standard deviations
 # Of weak normal priors about the variables' own fits. All parameters are standardised.
@@ -112,21 +117,22 @@ class JointSums(NamedTuple):
 
     log_likelihood: float
     total: Array  # sum w g
-    squares: Array  # sum w g g', and sum w^2 g g'
-    normal: Array  # sum w X' V^-1 X, and the same with w^2
-    cross: Array  # (coefficient, parameter): sum w X' V^-1 dV alpha, the observed information
-    average: Array  # the covariance's average information, as in equation 10
     on_covariance: Array  # the gradient in root @ root'
+    # These cost far more, and only a `full` pass has them.
+    squares: Array = np.zeros(0)  # sum w g g', and sum w^2 g g'
+    normal: Array = np.zeros(0)  # sum w X' V^-1 X, and the same with w^2
+    cross: Array = np.zeros(0)  # sum w X' V^-1 dV alpha, the observed information between the two
+    average: Array = np.zeros(0)  # the covariance's average information, as in equation 10
 
 
-def _block_sums(point: Point, jacobian: Array, block: Block) -> JointSums:
-    return added(
-        [_sums(point, jacobian, run) for run in point.runs(block)]
-        or [_sums(point, jacobian, block)]
+def _block_sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
+    runs = point.runs(block) if block.n_subjects else [block]
+    return functools.reduce(
+        lambda *both: added(list(both)), (_sums(point, jacobian, full, run) for run in runs)
     )
 
 
-def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
+def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     sited, correction, filtered, X, alpha = point.conditioned(block)
     states, root, owners, weights = point.states, point.root, block.owners, block.weights
     size, n_serial = len(states.rates), len(states.rates) - len(states.specs) - 1
@@ -135,7 +141,7 @@ def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
     shapes = filtered.dense_reads()[:, size:]
     u = block.by_subject(shapes * alpha[:, None])
     on_covariance = (u[:, :, None] * u[:, None] - traces[:, size:-1, size:]) / 2
-    moved = filtered.moved(size, n_serial, alpha).reshape(len(alpha), len(jacobian)) @ jacobian
+    moved = filtered.moved(size, n_serial, alpha).reshape(len(alpha), len(jacobian))
     on_states = -traces[:, [*range(size), -1], :size] / 2
     deviance = np.log(filtered.variance) + sited.value * alpha
     # The differences among replicates show only their variable's noise.
@@ -146,25 +152,29 @@ def _sums(point: Point, jacobian: Array, block: Block) -> JointSums:
     if df.any():
         np.add.at(on_states, (owners, state, state), (scatter / noise - df) / (2 * noise))
 
-    on_residuals = on_states.reshape(len(u), len(jacobian)) @ jacobian
-    on_residuals += block.by_subject(moved * alpha[:, None]) / 2
-    on_root, on_curves = 2 * (on_covariance @ root), block.by_subject(X * alpha[:, None])
+    by_subject = sparse.csr_array(
+        (alpha, np.arange(len(alpha)), block.offsets), (len(u), len(alpha))
+    )
+    on_residuals = (on_states.reshape(len(u), len(jacobian)) + by_subject @ moved / 2) @ jacobian
+    on_root, on_curves = 2 * (on_covariance @ root), by_subject @ X
     g = np.hstack([on_root[:, rows, columns], on_residuals, on_curves])
+    total = -weights @ (block.by_subject(deviance) + correction) / 2
+    sums = JointSums(total, weights @ g, np.tensordot(weights, on_covariance, 1))
+    if not full:
+        return sums
+
     by_root = shapes[:, rows] * (u @ root)[:, columns][owners]
     by_root += (shapes @ root)[:, columns] * u[:, rows][owners]
-    working = np.hstack([by_root, moved])  # dV alpha
+    working = np.hstack([by_root, moved @ jacobian])  # dV alpha
     solved, weighted = filtered.smooth(X) * weights[owners, None], working.T * weights[owners]
     squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2
     if block.weight is not None:
         squares[1], normal[1] = g.T * weights**2 @ g, solved.T * weights[owners] @ X
-    return JointSums(
-        -weights @ (block.by_subject(deviance) + correction) / 2,
-        weights @ g,
-        np.array(squares),
-        np.array(normal),
-        solved.T @ working,
-        weighted @ filtered.smooth(working) / 2,
-        np.tensordot(weights, on_covariance, 1),
+    return sums._replace(
+        squares=np.array(squares),
+        normal=np.array(normal),
+        cross=solved.T @ working,
+        average=weighted @ filtered.smooth(working) / 2,
     )
 
 
@@ -189,22 +199,33 @@ class Likelihood(NamedTuple):
     def start(self) -> Array:
         return np.pad(self.parameters.start, (0, self.lift.shape[1]))
 
-    @property
-    def precisions(self) -> Array:
+    def maximum(
+        self, reduce: Reducer, start: Array | None, tolerance: float, driver: Driver | None = None
+    ) -> VectorState:
+        """The information is renewed only now and then, and less often from a good `start`."""
+        passes, early, known = itertools.count(), EARLY * (start is None), list[Array]()
+
+        def sums(vector: Array) -> Evaluated:
+            done = next(passes)
+            return self.evaluated(reduce, vector, full=done < early or done % RENEWAL == 0)
+
+        def information(found: Evaluated) -> Array:
+            if found.sums.normal.size:
+                known[:] = [self._information(found)]
+            return known[0]
+
         counts = len(self.parameters.start), self.lift.shape[1]
-        return np.repeat([COVARIANCE_PRECISION, CURVE_PRECISION], counts)
+        prior = np.diag(np.repeat([COVARIANCE_PRECISION, CURVE_PRECISION], counts))
+        problem = PenalisedLikelihood(sums, information, prior, self.start)
+        return problem.maximum(self.start if start is None else start, tolerance, PASSES, driver)[0]
 
-    def problem(self, reduce: Reducer) -> PenalisedLikelihood:
-        sums = partial(self._evaluated, reduce)
-        return PenalisedLikelihood(sums, self._information, np.diag(self.precisions), self.start)
-
-    def _evaluated(self, reduce: Reducer, vector: Array) -> Evaluated:
+    def evaluated(self, reduce: Reducer, vector: Array, full: bool = True) -> Evaluated:
         parameters, count = self.parameters, len(self.parameters.start)
         own, coefficients = vector[:count], self.curves + self.lift @ vector[count:]
         point = Point(
             parameters, parameters.states(own), parameters.root(own), self.frames, coefficients
         )
-        sums = reduce(partial(_block_sums, point, parameters.jacobian(own)), added)
+        sums = reduce(partial(_block_sums, point, parameters.jacobian(own), full), added)
         gradient = np.append(sums.total[:count], sums.total[count:] @ self.lift)
         return Evaluated(sums.log_likelihood, gradient, point, sums)
 

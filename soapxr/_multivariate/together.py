@@ -32,10 +32,9 @@ from soapxr._multivariate.parameters import Dictionary, Parameters
 from soapxr._multivariate.profile import Curves, curves_from
 from soapxr._types import Array
 
-PASSES = 100
 # In standard errors. The curves are solved for exactly once the covariance is that close.
-TOLERANCE, TOLERANCE_IF_LARGE = 0.2, 1.0
-START_ROWS = 30_000  # of the sample on which a larger cohort's descent starts
+TOLERANCE, TOLERANCE_IF_LARGE, ROUGHLY = 0.2, 1.0, 3.0
+START_ROWS = 15_000  # of the sample on which a larger cohort's descent starts
 NEGLIGIBLE = 1e-3  # of the residual variance, for a loading
 
 
@@ -88,12 +87,13 @@ class Together:
             np.concatenate([each.unsmoothed.curves.T.ravel() for each in self.alone]),
             linalg.block_diag(*map(_lift, self.alone)),
         )
-        start, tolerance = likelihood.start, TOLERANCE
-        if sum(each.sums.n_values for each in self.alone) > 2 * START_ROWS:
-            first = likelihood.problem(over(sample.first(START_ROWS, 200)))
-            start, tolerance = first.maximum(start, 1.0, PASSES)[0].estimate, TOLERANCE_IF_LARGE
-        state, local = likelihood.problem(reduce).maximum(start, tolerance, PASSES, driver)
-        self.vector, self.converged, self.found = state.estimate, state.converged, local.sums
+        start, tolerance = None, TOLERANCE
+        if sum(each.sums.n_values for each in self.alone) > 3 * START_ROWS:
+            start = likelihood.maximum(over(sample.first(START_ROWS, 200)), None, ROUGHLY).estimate
+            tolerance = TOLERANCE_IF_LARGE
+        state = likelihood.maximum(reduce, start, tolerance, driver)
+        self.vector, self.converged = state.estimate, state.converged
+        self.found = likelihood.evaluated(reduce, self.vector)
 
     def _alone(self, v: int, sample: Block) -> Regression:
         fitted, scale = self.fits[v], self.fits[v].basis.scale

@@ -1,5 +1,7 @@
 """Values that are missing because of another variable's, and errors that latent classes share."""
 
+from functools import partial
+
 import missing
 import numpy as np
 import pandas as pd
@@ -58,7 +60,8 @@ def test_the_likelihood_and_its_derivatives_are_those_of_dense_matrices():
         len(parameters.start),
         Likelihood(parameters, [BASIS] * 2, np.zeros(8), np.eye(8)),
     )
-    sums = likelihood.problem(over(interleaved([*map(by_visit, specs, blocks)], [1, 1]))).sums
+    block = interleaved([*map(by_visit, specs, blocks)], [1, 1])
+    sums = partial(likelihood.evaluated, over(block))
     X = linalg.block_diag(*(BASIS.at(BASIS.position(block.time)) for block in blocks))
     H = X @ linalg.block_diag(*(each.shapes for each in parameters.dictionaries))
 
