@@ -23,7 +23,8 @@ from soapxr._multivariate.parameters import Dictionary
 from soapxr._multivariate.together import Refitted, Together, over_summaries, summary_of, visits_of
 
 ASSUMPTION = "missing_given_own_values"
-MOST_TOGETHER = 4  # variables in one likelihood, whose cost grows with the fourth power of that
+# Variables and their loadings in one likelihood, whose cost grows with the fourth power of those.
+MOST_TOGETHER, MOST_LOADINGS = 4, 14
 CANDIDATES = 6  # the most closely related variables, among which a variable's partners are found
 NOTABLE = 0.05  # standard deviations by which a curve must move to earn a note
 Known = dict[tuple[int, int], Dependence]
@@ -99,11 +100,16 @@ class _Checks:
 
     def partners(self, v: int) -> list[int]:
         """All its related variables if they are few, or else those that move its curves most."""
-        if len(related := self._related(v)) < MOST_TOGETHER:
+        if len(related := self._related(v)) < MOST_TOGETHER and self._room(v, related) == related:
             return related
         related.sort(key=lambda w: -self._in_pair(v, w).size)
         moving = [w for w in related if self._in_pair(v, w).matters(len(related))]
-        return moving[: MOST_TOGETHER - 1] or related[:1]
+        return self._room(v, moving[: MOST_TOGETHER - 1] or related[:1])
+
+    def _room(self, v: int, others: list[int]) -> list[int]:
+        """As many of them as fit in one likelihood, and at least one."""
+        totals = np.cumsum([self.model.loadings[w] for w in [v, *others]])[1:]
+        return others[: max(np.count_nonzero(totals <= MOST_LOADINGS), 1)]
 
 
 def _checked(

@@ -32,8 +32,9 @@ from soapxr._multivariate.parameters import Dictionary, Parameters
 from soapxr._multivariate.profile import Curves, curves_from
 from soapxr._types import Array
 
-# In standard errors. The curves are solved for exactly once the covariance is that close.
-TOLERANCE, TOLERANCE_IF_LARGE, ROUGHLY = 0.2, 1.0, 3.0
+# In standard errors, as a root mean square over the covariance's parameters. The curves are solved
+# for exactly once those are that close.
+TOLERANCE, TOLERANCE_IF_LARGE, ROUGHLY = 0.04, 0.3, 0.5
 START_ROWS = 15_000  # of the sample on which a larger cohort's descent starts
 NEGLIGIBLE = 1e-3  # of the residual variance, for a loading
 
@@ -87,11 +88,13 @@ class Together:
             np.concatenate([each.unsmoothed.curves.T.ravel() for each in self.alone]),
             linalg.block_diag(*map(_lift, self.alone)),
         )
-        start, tolerance = None, TOLERANCE
+        start, tolerance, unit = None, TOLERANCE, len(self.parameters.start) ** 0.5
         if sum(each.sums.n_values for each in self.alone) > 3 * START_ROWS:
-            start = likelihood.maximum(over(sample.first(START_ROWS, 200)), None, ROUGHLY).estimate
+            start = likelihood.maximum(
+                over(sample.first(START_ROWS, 200)), None, ROUGHLY * unit
+            ).estimate
             tolerance = TOLERANCE_IF_LARGE
-        state = likelihood.maximum(reduce, start, tolerance, driver)
+        state = likelihood.maximum(reduce, start, tolerance * unit, driver)
         self.vector, self.converged = state.estimate, state.converged
         self.found = likelihood.evaluated(reduce, self.vector)
 
