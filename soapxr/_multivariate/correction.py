@@ -26,6 +26,7 @@ ASSUMPTION = "missing_given_own_values"
 # Variables and their loadings in one likelihood, whose cost grows with the fourth power of those.
 MOST_TOGETHER, MOST_LOADINGS = 4, 14
 CANDIDATES = 6  # the most closely related variables, among which a variable's partners are found
+FURTHER = 0.02  # standard deviations by which a further partner must move a variable's curves
 NOTABLE = 0.05  # standard deviations by which a curve must move to earn a note
 Known = dict[tuple[int, int], Dependence]
 
@@ -78,12 +79,12 @@ class _Checks:
 
     def __init__(self, model: MultivariateModel, sample: Sequence[Block]) -> None:
         self.model, self.sample = model, sample
-        self._pairs: dict[tuple[int, int], Shift] = {}
+        self._known: dict[tuple[int, ...], list[Shift]] = {}
 
     def of_each(self) -> list[Shift]:
         if (count := len(self.sample)) <= CANDIDATES + 1:
             return shifts(self.model.states, self.sample)
-        found = [[self._in_pair(v, w) for w in self._related(v)] for v in range(count)]
+        found = [[self._among(v, w) for w in self._related(v)] for v in range(count)]
         return [clearest(own, [len(own)] * len(own)) for own in found]
 
     def _related(self, v: int) -> list[int]:
@@ -92,24 +93,31 @@ class _Checks:
         others = np.delete(np.arange(len(self.sample)), v)[np.argsort(-closeness, kind="stable")]
         return list(map(int, others[: np.clip(np.count_nonzero(closeness), 1, CANDIDATES)]))
 
-    def _in_pair(self, v: int, w: int) -> Shift:
-        if (v, w) not in self._pairs:
-            both = shifts(self.model.states_of([v, w]), [self.sample[v], self.sample[w]])
-            self._pairs[v, w], self._pairs[w, v] = both
-        return self._pairs[v, w]
+    def _among(self, *variables: int) -> Shift:
+        """That of the first."""
+        group = tuple(sorted(variables))
+        if group not in self._known:
+            blocks = [self.sample[v] for v in group]
+            self._known[group] = shifts(self.model.states_of(list(group)), blocks)
+        return self._known[group][group.index(variables[0])]
+
+    def _has_room(self, group: list[int]) -> bool:
+        loadings = sum(self.model.loadings[v] for v in group)
+        return len(group) <= MOST_TOGETHER and loadings <= MOST_LOADINGS
 
     def partners(self, v: int) -> list[int]:
-        """All its related variables if they are few, or else those that move its curves most."""
-        if len(related := self._related(v)) < MOST_TOGETHER and self._room(v, related) == related:
+        """All its related variables if they are few; else each that moves its curves further."""
+        if self._has_room([v, *(related := self._related(v))]):
             return related
-        related.sort(key=lambda w: -self._in_pair(v, w).size)
-        moving = [w for w in related if self._in_pair(v, w).matters(len(related))]
-        return self._room(v, moving[: MOST_TOGETHER - 1] or related[:1])
-
-    def _room(self, v: int, others: list[int]) -> list[int]:
-        """As many of them as fit in one likelihood, and at least one."""
-        totals = np.cumsum([self.model.loadings[w] for w in [v, *others]])[1:]
-        return others[: max(np.count_nonzero(totals <= MOST_LOADINGS), 1)]
+        related.sort(key=lambda w: -self._among(v, w).size)
+        first, *others = [w for w in related if self._among(v, w).matters(len(related))] or related[
+            :1
+        ]
+        group = [v, first]
+        for w in (w for w in others if self._has_room([*group, w])):
+            if abs(self._among(*group, w).size - self._among(*group).size) > FURTHER:
+                group.append(w)
+        return group[1:]
 
 
 def _checked(

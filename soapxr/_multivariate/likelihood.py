@@ -28,7 +28,7 @@ from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._multivariate.parameters import Parameters
 from soapxr._types import Array
 
-PASSES = 100
+PASSES, PASSES_FROM_START = 100, 30
 EARLY, RENEWAL = 5, 6  # the first so many passes are full ones, and then one in so many
 CELLS = 2**21  # of rows times columns, at once
 SETTLED = 3e-3  # of the sites, in standard deviations
@@ -217,7 +217,8 @@ class Likelihood(NamedTuple):
         counts = len(self.parameters.start), self.lift.shape[1]
         prior = np.diag(np.repeat([COVARIANCE_PRECISION, CURVE_PRECISION], counts))
         problem = PenalisedLikelihood(sums, information, prior, self.start)
-        return problem.maximum(self.start if start is None else start, tolerance, PASSES, driver)[0]
+        start, most = (self.start, PASSES) if start is None else (start, PASSES_FROM_START)
+        return problem.maximum(start, tolerance, most, driver)[0]
 
     def evaluated(self, reduce: Reducer, vector: Array, full: bool = True) -> Evaluated:
         parameters, count = self.parameters, len(self.parameters.start)

@@ -15,6 +15,7 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.expansion import Covariance
 from soapxr._core.interleaved import by_visit, interleaved, own_rows
+from soapxr._core.notes import Note
 from soapxr._core.parameter_layout import slots
 from soapxr._core.passes import Reducer, over
 from soapxr._core.specification import Residual
@@ -23,6 +24,7 @@ from soapxr._covariates.fit import Regression, regressed
 from soapxr._covariates.offset import Offset
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import SummaryReducer
+from soapxr._errors import listing
 from soapxr._estimation.calibration import final_prediction_error
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
@@ -146,8 +148,16 @@ class Together:
         )
         wider = final_prediction_error(share)
         widths = widths._replace(below=wider * widths.below, above=wider * widths.above)
-        converged = fitted.converged and self.converged
-        return Refitted(replace(found, calibration=widths, converged=converged), axes)
+        if not self.converged:
+            text = (
+                f"The fit of {listing(each.variable for each in self.fits)} together stopped at "
+                "its limit of passes, so its correction for missing values may be incomplete. If "
+                "one of them nearly follows from the others, leave it out."
+            )
+            found = replace(
+                found, converged=False, notes=(*found.notes, Note("not_converged", text))
+            )
+        return Refitted(replace(found, calibration=widths), axes)
 
 
 def _lift(alone: Regression) -> Array:
