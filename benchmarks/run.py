@@ -24,6 +24,7 @@ import real_trials
 import results
 import speed
 import summaries
+import variances
 
 SECTIONS = {
     "accuracy": [accuracy.holdout],
@@ -34,6 +35,7 @@ SECTIONS = {
     "calibration": [calibration.false_alarms_and_coverage, calibration.powers],
     "planned": [calibration.planned_analyses],
     "trials": [real_trials.by_visit, real_trials.slopes],
+    "variances": [variances.coverage, variances.contrasts, variances.needless],
     "clusters": [speed.clusters],
     "censored": [censored.censoring, censored.treatment],
     "censored-speed": [censored.speed, censored.memory],

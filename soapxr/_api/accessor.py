@@ -87,6 +87,7 @@ class SoapAccessor:
         formula: str | None = None,
         weights: str | None = None,
         cluster: str | None = None,
+        variance: str | Sequence[str] = "auto",
         missing_covariates: MissingCovariates = "error",
         seed: int = 0,
         progress: bool | None = None,
@@ -170,6 +171,10 @@ class SoapAccessor:
         cluster : str, optional
             The name of a variable that gives each subject's site, hospital or family. Standard
             errors and tests then treat the clusters as the independent units.
+        variance : {"auto", "pooled"}, str or list of str, default "auto"
+            The covariates whose groups each get their own covariance and noise. ``"auto"`` chooses
+            them by a test. Unless it is ``"pooled"``, a test also decides whether the noise changes
+            over time. ``diagnostics`` shows the choices.
         missing_covariates : {"error", "drop"}, default "error"
             What to do about subjects that lack a covariate or their cluster. ``"drop"`` leaves them
             out and counts them in a note. Results are then NaN where a covariate is missing. It

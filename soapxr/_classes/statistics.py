@@ -13,10 +13,10 @@ from soapxr._classes.imputation import FITTING_DRAWS, Imputed, imputed
 from soapxr._classes.predictors import Inputs
 from soapxr._classes.shared_errors import with_shared_errors
 from soapxr._core.block import Block
+from soapxr._core.own_variances import NORMAL_DF
 from soapxr._core.posterior import gram_of, posterior_of, with_sites
 from soapxr._core.specification import Specification
 from soapxr._core.sums import added
-from soapxr._estimation.calibration import NORMAL_DF
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.curve_posterior import curves_of
 from soapxr._prediction.domain import Domain

@@ -8,6 +8,7 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.specification import Residual, Specification
+from soapxr._core.variances import Variances
 from soapxr._types import Array
 
 
@@ -18,6 +19,7 @@ class Estimate(NamedTuple):
     mean: Array
     factor: Array
     residual: Residual
+    variances: Variances | None = None
 
     @classmethod
     def of(cls, basis: Basis, curves: Array, residual: Residual, rank: int) -> Estimate:
@@ -42,11 +44,11 @@ class Estimate(NamedTuple):
         return np.asarray(self.components @ self.mixing)
 
     def specification(self, basis: Basis) -> Specification:
-        return Specification(basis, self.curves, self.residual)
+        return Specification(basis, self.curves, self.residual, self.variances)
 
     def restated(self, components: Array, change: Array) -> Estimate:
         """The same model in other components, whose scores are change @ a."""
-        return Estimate(components, change @ self.mean, change @ self.factor, self.residual)
+        return Estimate(components, change @ self.mean, change @ self.factor, *self[3:])
 
     def rotated(self, axes: Array) -> Estimate:
         return self.restated(self.components @ axes, axes.T)

@@ -6,7 +6,7 @@ from typing import Protocol, TypeVar
 
 import numpy as np
 
-from soapxr._core.block import Block
+from soapxr._core.block import ADDED_NOISE, Block
 from soapxr._core.posterior import posterior_of, with_sites
 from soapxr._core.specification import NORMAL, Specification, StudentT
 from soapxr._core.sums import LikelihoodSums, added
@@ -63,6 +63,26 @@ def _vector_kernel(
     )  # fmt: skip
 
 
+def _by_cell(
+    spec: Specification, student_t: StudentT, block: Block, alpha: Array
+) -> LikelihoodSums:
+    """Of these sums, only the gradient in the mean holds for all cells together."""
+    assert spec.variances is not None
+    parts = []
+    for own, subjects, part in spec.by_cell(block):
+        if len(spec.variances.times):
+            added_noise = own.residual.noise * (spec.variances.noise_at(part.time) - 1)
+            part = part.with_columns(
+                **{ADDED_NOISE: added_noise + part.columns.get(ADDED_NOISE, 0)}
+            )
+        parts.append(
+            _shrinkage(own, student_t, part, found := np.empty(len(alpha) and len(part.time)))
+        )
+        if len(alpha):
+            alpha[block.rows_of(subjects)] = found
+    return added(parts)
+
+
 def _shrinkage(
     spec: Specification, student_t: StudentT, block: Block, alpha: Array = NO_ROWS
 ) -> LikelihoodSums:
@@ -70,6 +90,8 @@ def _shrinkage(
     from soapxr._kernels.rows import LONG
 
     basis, residual, (block, correction) = spec.basis, spec.residual, with_sites(spec, block)
+    if spec.variances is not None:
+        return _by_cell(spec, student_t, block, alpha)
     gradients, slopes, totals = _vector_kernel(spec, student_t, block, np.zeros((0, 2)), alpha)
     gradient = basis.from_powers(gradients.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
     slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2

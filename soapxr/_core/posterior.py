@@ -5,28 +5,47 @@ The equations and symbols are those of docs/method.md. Everything is in the fit'
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
+from copy import copy
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from soapxr._core.block import ADDED_NOISE, Block
 from soapxr._core.observations import needs_sites, observation_of
+from soapxr._core.observations.model import Sites
 from soapxr._core.specification import Specification, StudentT
 from soapxr._core.sums import LikelihoodSums
+from soapxr._core.variances import SubjectVariances
 from soapxr._types import Array
 
 if TYPE_CHECKING:
     from soapxr._kernels.serial import Chain
 
 
-def chain_of(spec: Specification, block: Block, seen: Array) -> Chain:
-    """The factorisation of R."""
+def chain_of(
+    spec: Specification, block: Block, seen: Array, own: SubjectVariances | None = None
+) -> Chain:
+    """The factorisation of R. Its `state` leaves out a subject's factor on the serial terms."""
     from soapxr._kernels import serial
 
-    theta = spec.residual.for_kernels(spec.basis.length)
-    return serial.Chain(*serial.factor(block.offsets, block.time, seen, block.added_noise, *theta))
+    theta, added = spec.residual.for_kernels(spec.basis.length), block.added_noise
+    if (own := own or (spec.variances and spec.variances_of(block))) is not None:
+        added = theta[0] * own.noise + (added if len(added) else 0)
+        added, theta = added / np.repeat(own.serial, block.counts), (0.0, *theta[1:])
+    chain = serial.Chain(*serial.factor(block.offsets, block.time, seen, added, *theta))
+    return chain if own is None else _scaled(chain, block, own.serial)
+
+
+def _scaled(chain: Chain, block: Block, factors: Array) -> Chain:
+    """That of R times a factor for each subject."""
+    counts = block.by_subject(chain.precision > 0)
+    return chain._replace(
+        precision=chain.precision / np.repeat(factors, block.counts),
+        log_determinant=chain.log_determinant + counts * np.log(factors),
+    )
 
 
 def gram_of(spec: Specification, block: Block) -> Array:
@@ -35,7 +54,7 @@ def gram_of(spec: Specification, block: Block) -> Array:
 
     block = with_sites(spec, block)[0]
     columns, residual = spec.columns(block.time, block.value), spec.residual
-    if not (residual.n_serial or len(block.added_noise)):
+    if not (residual.n_serial or len(block.added_noise) or spec.variances):
         return dense.cross(block.offsets, columns, columns) / residual.noise
     chain = chain_of(spec, block, np.ones(len(columns), bool))
     solved = serial.solve(chain.decay, chain.gain, chain.precision, columns)
@@ -73,7 +92,7 @@ def with_sites(spec: Specification, block: Block) -> tuple[Block, float]:
     if not needs_sites(block):
         return block, 0.0
     observation = observation_of(block)
-    sited, correction, unsettled = observation.sites(spec, block)
+    sited, correction, unsettled = _sites_by_cell(spec, block)
     if len(unsettled):
         part, rows = block.take(unsettled), block.rows_of(unsettled)
         found, more = observation.propagated(
@@ -88,33 +107,139 @@ def with_sites(spec: Specification, block: Block) -> tuple[Block, float]:
     return sited, float(block.weights @ correction)
 
 
+def _sites_by_cell(spec: Specification, block: Block) -> Sites:
+    """Those of a cell's average noise are only a start where the noise changes over time."""
+    observation = observation_of(block)
+    if spec.variances is None:
+        return observation.sites(spec, block)
+    value, added = np.empty((2, len(block.time)))
+    correction, unsettled = np.empty(block.n_subjects), np.zeros(block.n_subjects, bool)
+    for own, subjects, part in spec.by_cell(block):
+        sited, correction[subjects], left = observation.sites(own, part)
+        rows, unsettled[subjects[left]] = block.rows_of(subjects), True
+        value[rows], added[rows] = sited.value, sited.added_noise
+    if len(spec.variances.times):
+        unsettled = block.by_subject(observation.rows(block)) > 0
+        correction[unsettled] = 0  # but for a constant, as `propagated` gives the rest
+    sited = block.with_values(value).with_columns(**{ADDED_NOISE: added})
+    return Sites(sited, correction, np.flatnonzero(unsettled))
+
+
+# Changes z and its covariance, given the cells and `own_spread`.
+Tilt = Callable[[Array, Array, Array, Array | None], None]
+
+
 class SubjectPosterior:
     """The posterior of each subject's scores and true curve, given values with normal errors."""
 
-    def __init__(self, spec: Specification, block: Block, seen: Array | None = None) -> None:
+    own_noise: Array | float = 1.0  # each subject's factor, from `with_noise`
+    own_spread: Array | None = None  # the same on the covariance of z
+    noise_df: Array | None = None  # and the degrees of freedom of that figure
+
+    def __init__(
+        self,
+        spec: Specification,
+        block: Block,
+        seen: Array | None = None,
+        own: SubjectVariances | None = None,
+    ) -> None:
         from soapxr._kernels import dense, serial
 
         self._dense, self._serial = dense, serial
         self.spec, self.block, offsets = spec, block, block.offsets
         self.seen = np.ones(len(block.time), bool) if seen is None else seen
         self.counts = block.counts if seen is None else block.by_subject(seen)
+        self.own = own or (spec.variances and spec.variances_of(block))
         self._theta = spec.residual.for_kernels(spec.basis.length)
-        self.chain = chain = chain_of(spec, block, self.seen)
+        self.chain = chain_of(spec, block, self.seen, self.own)
         self.columns = spec.columns(block.time, block.value)  # [r, L]
         if seen is not None:
             self.columns[~seen, 0] = 0
         self.solved = self.solve(self.columns)
         self.gram = dense.cross(offsets, self.columns, self.solved)  # [r, L]' R^-1 [r, L]
+        self._condition(None)
 
-        # Equation 5.
-        self.variance = self.gram[:, 1:, 1:] + np.eye(spec.rank)  # S, once inverted
-        self.log_determinant = chain.log_determinant + dense.invert(self.variance)
+    def _condition(self, tilt: Tilt | None) -> None:
+        """Equation 5."""
+        dense, offsets = self._dense, self.block.offsets
+        self.prior, log_determinant = np.eye(self.spec.rank)[None], 0.0  # the precision of z
+        if self.own is not None and self.spec.variances is not None:
+            prior = self.own.roots @ self.own.roots.swapaxes(1, 2)
+            log_determinant, self.prior = dense.invert(prior)[self.own.cells], prior[self.own.cells]
+        if (spread := self.own_spread) is not None:
+            self.prior = self.prior / spread[:, None, None]
+            log_determinant += self.spec.rank * np.log(spread)
+        self.variance = self.gram[:, 1:, 1:] + self.prior  # S, once inverted
+        self.log_determinant = self.chain.log_determinant + dense.invert(self.variance)
+        self.log_determinant += log_determinant
+        self.pull = self.variance  # how L' R^-1 r moves z
         self.z = np.einsum("ijk,ik->ij", self.variance, self.gram[:, 1:, 0])
+        if tilt is not None:
+            tilt(self.z, self.variance, self.variances.cells, spread)
         self._less_z = np.column_stack([np.ones(len(self.z)), -self.z])[:, :, None]
         self.left = dense.apply(offsets, self.columns, self._less_z)[:, 0]  # r - L z
         self.alpha = dense.apply(offsets, self.solved, self._less_z)[:, 0]  # V^-1 r
-        self.squares = np.maximum(block.by_subject(self.left * self.alpha), 0)
-        self.distance = self.squares + np.einsum("ij,ij->i", self.z, self.z)  # d
+        self.squares = np.maximum(self.block.by_subject(self.left * self.alpha), 0)
+        pulled = self.z if self.own is None else np.einsum("ijk,ik->ij", self.prior, self.z)
+        self.distance = self.squares + np.einsum("ij,ij->i", self.z, pulled)  # d
+
+    def tilted(self, tilt: Tilt) -> SubjectPosterior:
+        """Under a prior that is not normal. Only the moments of the curves are then exact."""
+        (found := self._copy())._condition(tilt)
+        return found
+
+    def with_noise(
+        self, factors: Array, serial_too: bool, power: float, tilt: Tilt
+    ) -> SubjectPosterior:
+        """With each subject's noise, or all of its R, so many times as large.
+
+        The covariance of z grows by that `power` of the factor.
+        """
+        if self.spec.residual.n_serial and not serial_too:
+            noise = self.variances.noise * np.repeat(factors, self.block.counts)
+            own = self.variances._replace(noise=noise)
+            found = SubjectPosterior(self.spec, self.block, self.seen, own)
+        else:
+            found = self._rescaled(factors)
+        found.own_noise, found.own_spread = factors, factors**power if power else None
+        found._condition(tilt)
+        return found
+
+    def erring_with(self, factors: Array, power: float) -> SubjectPosterior:
+        """The same estimates, with the errors that they have under `with_noise` of all R."""
+        found, S, sizes = self._rescaled(factors), self.variance, factors[:, None, None]
+        found.own_noise, found.pull = factors, S * sizes
+        found.alpha = self.alpha / np.repeat(factors, self.block.counts)
+        found.variance = found.pull + (sizes**power - sizes) * (S @ self.prior @ S)
+        return found
+
+    def _rescaled(self, factors: Array) -> SubjectPosterior:
+        found, own, by_row = self._copy(), self.variances, np.repeat(factors, self.block.counts)
+        found.own = own._replace(noise=own.noise * by_row, serial=own.serial * factors)
+        found.chain = _scaled(self.chain, self.block, factors)
+        found.solved, found.gram = self.solved / by_row[:, None], self.gram / factors[:, None, None]
+        return found
+
+    def _copy(self) -> SubjectPosterior:
+        found = copy(self)
+        for name in ("of_added_noise", "on_loadings", "_traces"):
+            vars(found).pop(name, None)
+        return found
+
+    @property
+    def variances(self) -> SubjectVariances:
+        return self.own or SubjectVariances.pooled(self.block, self.spec.rank)
+
+    @property
+    def noise(self) -> Array:
+        """Of each row, without that of a site."""
+        return self.spec.residual.noise * self.variances.noise
+
+    def _by_serial(self, rows: Array, power: int = 1) -> Array:
+        """Times their subjects' factors on the serial terms."""
+        if self.own is None:
+            return rows
+        return np.asarray((rows.T * np.repeat(self.own.serial**power, self.block.counts)).T)
 
     @cached_property
     def of_added_noise(self) -> tuple[Array, Array]:
@@ -131,8 +256,22 @@ class SubjectPosterior:
     @property
     def residual_df(self) -> Array:
         """What `residual_squares` would be on average: the values, less those that scores use."""
-        used = self.spec.rank - np.einsum("ijj->i", self.variance) + self.of_added_noise[1]
-        return np.asarray(np.maximum(self.counts - used, 0))
+        used = np.einsum("ijk,ijk->i", self.variance, self.gram[:, 1:, 1:])
+        return np.asarray(np.maximum(self.counts - used - self.of_added_noise[1], 0))
+
+    def squares_of(self, serial_too: bool, power: float = 0.0) -> tuple[Array, Array]:
+        """Those two, or their parts that are the noise's alone; as if `own_noise` were 1."""
+        if serial_too or not self.spec.residual.n_serial:
+            squares, count = self.residual_squares, self.residual_df
+            if power:  # the scores tell of the factor too
+                squares = squares + power * (self.distance - self.squares)
+                count = count + power * np.einsum("ijk,ijk->i", self.variance, self.gram[:, 1:, 1:])
+            return squares * self.own_noise, count
+        errors, total = self.noise * self.alpha, self.block.by_subject
+        squares, count = total(errors * self.alpha), total(self.noise / self.leave_one_out()[1])
+        # The serial terms mimic some of the noise, so the same slope comes with less information.
+        kept = count * total(errors * self.whole_solve(errors[:, None])[:, 0]) / (squares + 1e-300)
+        return np.maximum(kept + squares - count, 0.1 * kept) * self.own_noise, kept
 
     def t_weight(self, student_t: StudentT) -> Array:
         """omega of equation 6."""
@@ -142,14 +281,15 @@ class SubjectPosterior:
     def derivatives(self, columns: Array) -> Array:
         """dR / dlog(theta) @ columns: (parameter, row, column)."""
         residual = self.spec.residual
-        products = columns[None]
+        products = (columns if self.own is None else columns * self.own.noise[:, None])[None]
         if residual.n_serial:
+            columns = np.ascontiguousarray(self._by_serial(columns))
             serial = self._serial.correlate(self.chain.lag, self.chain.decay, columns)
             products = np.concatenate([products, serial])[residual.slots]
         return np.asarray(products * residual.multipliers[:, None, None])
 
     def sums(self, student_t: StudentT) -> LikelihoodSums:
-        """Equations 6 and 7, summed over subjects."""
+        """Equations 6 and 7, summed over subjects, where all have the same variances."""
         block, residual, owners = self.block, self.spec.residual, self.block.owners
         weight, omega = block.weights * (self.counts > 0), self.t_weight(student_t)
         df = student_t.df(self.counts)
@@ -178,10 +318,15 @@ class SubjectPosterior:
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each seen row less its prediction from the subject's others, and the error variance."""
-        diagonal = self._traces[0][:, 0]
+        diagonal = self._by_serial(self._traces[0][:, 0], -1)
         explained = np.einsum("ij,ij->i", self._times_variance(self.solved), self.solved[:, 1:])
         variance = 1 / np.maximum(diagonal - explained, 1e-14 * diagonal + 1e-300)
         return self.alpha * variance, variance
+
+    def departures(self) -> Array:
+        """The first part of `blup`, which is quicker to find alone."""
+        serial = self.derivatives(self.alpha[:, None])[1 : 1 + self.spec.residual.n_serial, :, 0]
+        return np.asarray(self.columns[:, 0] - self.left + serial.sum(axis=0))
 
     def blup(self) -> tuple[Array, Array]:
         """At every row, the subject's true value less the mean curve, and its error variance.
@@ -195,7 +340,7 @@ class SubjectPosterior:
             unexplained -= self.derivatives(self.solved)[1 : 1 + n_serial].sum(axis=0)
         departure = -self._dense.apply(self.block.offsets, unexplained, self._less_z)[:, 0]
         variance_part = np.einsum("ij,ij->i", self._times_variance(unexplained), unexplained[:, 1:])
-        return departure, np.maximum(variance_part + self._traces[1], 0)
+        return departure, np.maximum(variance_part + self._by_serial(self._traces[1]), 0)
 
     def standardised(self) -> Array:
         """Each row less its prediction from the other seen rows, in standard deviations.
@@ -210,7 +355,7 @@ class SubjectPosterior:
             departure, unknown = self.blup()
             aside = self.spec.columns(self.block.time, self.block.value)[:, 0] - departure
             miss = np.where(self.seen, miss, aside)
-            variance = np.where(self.seen, variance, unknown + self.spec.residual.noise)
+            variance = np.where(self.seen, variance, unknown + self.noise)
         errors, unseen = miss / np.sqrt(variance), np.flatnonzero(~self.seen)
         errors[unseen] = observation_of(self.block).errors(
             self.block, unseen, errors[unseen], False
@@ -223,13 +368,9 @@ class SubjectPosterior:
         Another `solved` column can stand in for alpha.
         """
         _, variances, rates = self._theta
+        solved = self._by_serial(self.alpha if solved is None else solved)
         sums = [
-            (
-                self.block,
-                variances[k] * (self.alpha if solved is None else solved),
-                rates[k],
-                forward,
-            )
+            (self.block, variances[k] * solved, rates[k], forward)
             for k in range(self.spec.residual.n_serial)
             for forward in (True, False)
         ]
@@ -245,7 +386,10 @@ class SubjectPosterior:
         from soapxr._kernels.paths import backward_steps
 
         rows = self.block.offsets, self.block.time, self.chain.state
-        return backward_steps(*rows, self._theta[1], self._theta[2], times)
+        steps = backward_steps(*rows, self._theta[1], self._theta[2], times)
+        if self.own is not None:
+            steps[:, :, 4:] *= np.sqrt(self.own.serial)[:, None, None]
+        return steps
 
     def blup_variance_on(self, times: Array) -> Array:
         """(subject, time): `blup`'s error variance at times shared by all subjects."""
@@ -253,14 +397,18 @@ class SubjectPosterior:
 
         (at, places), block = np.unique(times, return_inverse=True), self.block
         loadings = self.spec.basis.evaluate(at, self.spec.curves[:, 1:]).T
-        parts = self.chain[1:5], self.solved, self.variance, self._theta[1], self._theta[2]
+        chain, factors = self._unit_chain, self.variances.serial[:, None]
+        solved = np.ascontiguousarray(self._by_serial(self.solved))
+        parts = chain[1:5], solved, self.variance / factors[:, None], *self._theta[1:]
         result = blup_variances(block.offsets, block.time, *parts, at, loadings)
+        if self.own is not None:
+            result *= factors
         result = np.maximum(result, 0, out=result)
         return result if np.array_equal(at, times) else result[:, places]
 
     def score_gains(self) -> Array:
         """(row, loading): how each row's value moves its subject's z, which is R^-1 L S."""
-        return self._times_variance(self.solved)
+        return self._dense.apply(self.block.offsets, self.solved[:, 1:].copy(), self.pull)
 
     @cached_property
     def on_loadings(self) -> Array:
@@ -314,11 +462,40 @@ class SubjectPosterior:
     def blup_covariance(self, times: Array) -> Array:
         """(subject, time, time): that of `blup`'s errors at times shared by all subjects."""
         spec, offsets, serial = self.spec, self.block.offsets, self.spec.serial
-        k = serial(self.block.time[:, None] - times)
+        k = np.ascontiguousarray(self._by_serial(serial(self.block.time[:, None] - times)))
+        prior = self.variances.serial[:, None, None] * serial(times[:, None] - times)
         gram = self._dense.cross(offsets, k, np.column_stack([self.solved[:, 1:], self.solve(k)]))
         loadings = spec.basis.evaluate(times, spec.curves[:, 1:]) - gram[:, :, : spec.rank]
         from_scores = loadings @ self.variance @ loadings.swapaxes(1, 2)
-        return np.asarray(serial(times[:, None] - times) - gram[:, :, spec.rank :] + from_scores)
+        return np.asarray(prior - gram[:, :, spec.rank :] + from_scores)
+
+    def functional_covariance(
+        self, splines: Array, nodes: Array, weights: Array, pairs: bool
+    ) -> Array:
+        """The same for a `Functional` of the true curve; unless `pairs`, only the diagonal."""
+        spec, block, serial = self.spec, self.block, self.spec.serial
+        loadings, left = splines @ spec.curves[:, 1:], 0.0
+        if spec.residual.n_serial:
+            weights = np.broadcast_to(weights, (block.n_subjects, *nodes.shape))
+            k = sum(
+                weights[block.owners, :, j] * serial(block.time[:, None] - each)
+                for j, each in enumerate(nodes.T)
+            )
+            k = np.ascontiguousarray(self._by_serial(np.asarray(k)))
+            loadings = loadings - self._dense.cross(block.offsets, k, self.solved)[:, :, 1:]
+            scaled, solved = weights * self.variances.serial[:, None, None], self.solve(k)
+            if pairs:
+                between = serial(nodes[:, :, None, None] - nodes)
+                left = np.einsum("isj,sjtk,itk->ist", scaled, between, weights, optimize=True)
+                left -= np.array([k[a:b].T @ solved[a:b] for a, b in pairwise(block.offsets)])
+            else:
+                between = serial(nodes[:, :, None] - nodes[:, None])
+                left = np.einsum("itj,tjk,itk->it", scaled, between, weights)
+                left -= block.by_subject(k * solved)
+        pushed = loadings @ self.variance
+        return np.asarray(
+            left + (pushed @ loadings.swapaxes(1, 2) if pairs else (pushed * loadings).sum(2))
+        )
 
     def spline_information(self) -> Array:
         """B' V^-1 B, per subject."""
@@ -339,9 +516,14 @@ class SubjectPosterior:
         loadings = np.ascontiguousarray(columns[:, 1:])
         return self._dense.apply(self.block.offsets, loadings, self.variance)
 
+    @property
+    def _unit_chain(self) -> Chain:
+        """That of R over the subject's factor on the serial terms, as the kernels take it."""
+        return self.chain._replace(precision=self._by_serial(self.chain.precision))
+
     @cached_property
     def _traces(self) -> tuple[Array, Array]:
-        chain = self.chain
+        chain = self._unit_chain
         return self._serial.traces(
             chain.lag, chain.decay, chain.gain, chain.precision, chain.state, self._theta[1]
         )

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._core.basis import Basis
+from soapxr._core.block import Block
+from soapxr._core.variances import SubjectVariances, Variances
 from soapxr._types import Array
 
 NOISE_FLOOR = 1e-8  # of the values' variance; keeps noiseless data well conditioned
@@ -85,10 +88,34 @@ class Specification(NamedTuple):
     basis: Basis
     curves: Array  # (spline, 1 + rank): the mean, then the loadings
     residual: Residual
+    variances: Variances | None = None  # where they differ between groups, or over time
 
     @property
     def rank(self) -> int:
         return int(self.curves.shape[1] - 1)
+
+    def variances_of(self, block: Block) -> SubjectVariances:
+        if self.variances is None:
+            return SubjectVariances.pooled(block, self.rank)
+        return self.variances.of(block, self.rank)
+
+    def in_cell(self, cell: int) -> Specification:
+        """One group's, with the noise that it has on average over time."""
+        if (own := self.variances) is None:
+            return self
+        loadings = self.curves[:, 1:] @ own.roots_for(self.rank)[cell]
+        residual = self.residual.scaled(float(own.serial[cell]))
+        residual = residual._replace(noise=float(self.residual.noise * own.noise[cell]))
+        return Specification(self.basis, np.hstack([self.curves[:, :1], loadings]), residual)
+
+    def by_cell(self, block: Block) -> Iterator[tuple[Specification, Array, Block]]:
+        """For the vector kernels: `in_cell`, with the places of its subjects and their block."""
+        cells = (
+            self.variances.cells.of(block) if self.variances else np.zeros(block.n_subjects, int)
+        )
+        for cell in np.flatnonzero(np.bincount(cells, minlength=1) + (not len(cells))):
+            own = np.flatnonzero(cells == cell)
+            yield self.in_cell(int(cell)), own, block if len(own) == len(cells) else block.take(own)
 
     def serial(self, gaps: Array) -> Array:
         """The serial terms' covariance over gaps in the user's time."""

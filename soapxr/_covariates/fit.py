@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.algebra import solve
-from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.observations import needs_sites
@@ -29,7 +28,6 @@ from soapxr._covariates.sums import EffectSums, block_sums, effect_sums, gradien
 from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
 from soapxr._types import Array
 
-SAMPLE_ROWS = 20_000  # from which a cohort without covariates gets the uncertainty of its mean
 # With censored values: the most steps, and the error of the last one, in standard errors.
 NEWTON_STEPS, LINEAR = 10, 0.1
 
@@ -55,14 +53,18 @@ def regressed(
     penalty: Penalty,
     estimate: Estimate,
     design: Design,
+    covariance: Specification | None = None,
 ) -> tuple[Regression, Estimate]:
     """Also the estimate with the mean that goes with the new effects.
 
-    Neither `reduce` nor the `sample` has had the effects taken off.
+    Neither `reduce` nor the `sample` has had the effects taken off. A `covariance` on the
+    frame takes the place of the estimate's.
     """
     basis, frame = offset.basis, Frame.of(offset.basis, sample, penalty, design)
     effects = np.zeros((basis.size, 0)) if offset.curves is None else offset.curves
     spec = frame.carried(estimate.specification(basis))
+    if covariance is not None:
+        spec = covariance._replace(curves=np.hstack([spec.curves[:, :1], covariance.curves[:, 1:]]))
     carried = frame.carry @ effects
     scheduled = bool(len(frame.visits))
     times = frame.visits if scheduled else np.linspace(*basis.extent, POINTS)
@@ -219,22 +221,3 @@ def _all_censored(sums: EffectSums, x: Array) -> Array:
     ridge = 1e-9 * sums.n_subjects * np.eye(len(x))
     seen, exact = (np.linalg.inv(each + ridge) @ x @ x for each in (sums.present, sums.exact))
     return np.asarray(exact > 1e-3 * (x @ x) / ridge[0, 0] + 1e3 * seen)
-
-
-def from_sample(
-    sample: Block, n_subjects: int, basis: Basis, penalty: Penalty, estimate: Estimate
-) -> Inference:
-    """Without covariates, weights or clusters. The interval of the mean is not worth two passes."""
-    if sample.n_subjects < n_subjects:
-        sample = sample.first(SAMPLE_ROWS)
-    regression, _ = regressed(
-        over(sample), sample, Offset(basis, None), penalty, estimate, Design()
-    )
-    inference, share = (
-        inferred(over(sample), regression, Design())[0],
-        sample.n_subjects / n_subjects,
-    )
-    if share > 0.98:
-        return inference
-    mean: Array = regression.frame.nodes @ regression.spec.curves[:, :1]
-    return Inference(*inference._replace(curves=mean, covariance=inference.covariance * share)[:5])

@@ -1,13 +1,14 @@
 """The groups into which a design's covariates divide a cohort."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any
 
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.variances import Cells
 from soapxr._covariates.design import Design
 from soapxr._types import Array
 
@@ -15,11 +16,58 @@ Grouping = dict[str, tuple[Any, ...]]  # covariates, each with its levels or its
 Group = dict[str, Any]
 
 
+def dividing(design: Design, varying: bool = False) -> Grouping:
+    """The covariates that have their main effect, and levels or two values."""
+    mains = design.mains
+    own = (c for c in design.covariates if c.name in mains and (varying or not c.varying))
+    return {c.name: c.levels or c.pair for c in own if c.levels or c.pair}
+
+
+def cells_of(design: Design, names: Sequence[str]) -> Cells:
+    """Those of the covariates' levels, crossed."""
+    centre, sd = [centre for each in design.model for centre in each.centre], design.sd
+    known, parts, stride = {each.name: each for each in design.covariates}, [], 1
+    for each in map(known.__getitem__, reversed(names)):
+        middle = np.mean(each.pair) if each.pair else 0.5
+        for level, k in enumerate(own := np.array(design.mains[each.name]) - 1, 1):
+            parts.append((int(k), float((middle - centre[k]) / sd[k]), level * stride))
+        stride *= len(own) + 1
+    return Cells(*zip(*parts, strict=True), names=tuple(names))  # type: ignore[misc]
+
+
+def cells_within(
+    design: Design, names: Sequence[str], given: Mapping[str, Any]
+) -> Iterator[tuple[int, Group, float]]:
+    """Each of `cells_of` that the `given` group spans, and its share, were the names unrelated."""
+    named, shares = named_group(design, given), []
+    for each in (next(c for c in design.covariates if c.name == name) for name in names):
+        later = (
+            np.array(each.centre)
+            if each.levels
+            else (each.centre - np.min(each.pair)) / np.ptp(each.pair)
+        )
+        levels = each.levels or each.pair
+        own = (
+            [x == named[each.name] for x in levels]
+            if each.name in named
+            else [1 - later.sum(), *later]
+        )
+        shares.append(list(zip(levels, own, strict=True)))
+    for cell, parts in enumerate(product(*shares)):
+        if share := math.prod(own for _, own in parts):
+            group = {name: level for name, (level, _) in zip(names, parts, strict=True)}
+            yield cell, {k: level for k, level in group.items() if k not in given}, float(share)
+
+
+def sets_of(design: Design, names: Sequence[str]) -> Array:
+    """(cell, set): a 1 for everyone, and for each level that the cell has."""
+    cells = product(*(np.eye(len(dividing(design)[name])) for name in names))
+    return np.array([np.hstack([1.0, *cell]) for cell in cells])
+
+
 def groupings(design: Design) -> list[Grouping]:
     """None, then each covariate that divides the cohort, and then those that a term crosses."""
-    mains = design.mains
-    levels = {c.name: c.levels or c.pair for c in design.covariates if c.name in mains}
-    levels = {name: own for name, own in levels.items() if own}
+    levels = dividing(design, varying=True)
     crossed = [tuple(name for name in levels if name in each.names) for each in design.model]
     every = dict.fromkeys([(), *((name,) for name in levels), *crossed])
     return [{name: levels[name] for name in names} for names in every]
@@ -50,15 +98,13 @@ def effect_varies(design: Design, names: Collection[str]) -> bool:
 
 def memberships(design: Design, block: Block) -> Iterator[tuple[Array, int, bool]]:
     """For each of `groupings`: the cells by subject or row, their number, and whether by row."""
-    codes, sd, mains = {}, design.sd, design.mains
-    centre = np.array([centre for each in design.model for centre in each.centre])
-    for each in (c for c in design.covariates if (c.levels or c.pair) and c.name in mains):
-        own = np.array(mains[each.name]) - 1
-        terms = np.asarray(block.terms)[:, own]
-        if each.varying:
-            terms = terms[block.owners] + block.changes[:, own - len(sd)]
-        high = terms * sd[own] + centre[own] > (np.mean(each.pair) if each.pair else 0.5)
-        codes[each.name] = high @ np.arange(1, len(own) + 1)
+    codes, count = {}, len(design.terms)
+    for name in dividing(design, varying=True):
+        places, cuts, amounts, _ = cells_of(design, [name])
+        terms = np.asarray(block.terms)[:, places]
+        if name in design.varying_names:
+            terms = terms[block.owners] + block.changes[:, np.array(places) - count]
+        codes[name] = (terms > cuts) @ amounts
     for grouping in groupings(design):
         by_row = set(grouping) & set(design.varying_names)
         cells = np.zeros(len(block.time) if by_row else block.n_subjects, np.int64)

@@ -44,7 +44,21 @@ def added_variance(
     The Hessians are differences of the gradient in the `sample`, which still has its effects.
     """
     sample = Offset(frame.basis, fit.curves[:, 1:]).subtract(sample.first(ROWS, 500))
-    stands_for, layout = n_subjects / sample.weights.sum(), ParameterLayout.of(spec)
+    stands_for = n_subjects / sample.weights.sum()
+    cells = [(own, part) for own, _, part in spec.by_cell(sample)]
+    return np.asarray(sum(_of_cell(*each, stands_for, penalty, frame, fit) for each in cells))
+
+
+def _of_cell(
+    spec: Specification,
+    sample: Block,
+    stands_for: float,
+    penalty: Penalty,
+    frame: Frame,
+    fit: Unsmoothed,
+) -> Array:
+    """Of subjects that share their variances."""
+    n_subjects, layout = stands_for * sample.weights.sum(), ParameterLayout.of(spec)
     own = slice(layout.mean.stop, None)
     root = penalty.roots(spec.basis, n_subjects)[0][1]
     on_theta = np.diag(penalty.on_residual(spec.residual)[2])

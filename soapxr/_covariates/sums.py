@@ -94,11 +94,16 @@ def regressors_by_spline(basis: Basis, block: Block) -> tuple[Array, Array]:
 
 def whitened(spec: Specification, block: Block) -> tuple[Array, Array]:
     """See `whitened_design`. The block has no limits, but may have their sites."""
+    from soapxr._kernels.dense import apply
     from soapxr._kernels.design import whitened_design
 
     x, chain = regressors(block), chain_of(spec, block, np.ones(len(block.time), bool))
     design = block.offsets, block.time, x, block.changes, spec.basis.for_kernels
-    rows, scores = whitened_design(*design, spec.columns(block.time, block.value), chain[1:4])
+    columns = spec.columns(block.time, block.value)
+    if spec.variances is not None:
+        own = spec.variances_of(block)
+        columns[:, 1:] = apply(block.offsets, columns[:, 1:].copy(), own.roots[own.cells])
+    rows, scores = whitened_design(*design, columns, chain[1:4])
     width = x.shape[1] * spec.basis.size + 1
     return rows[:, :width], scores[:, :, :width]
 

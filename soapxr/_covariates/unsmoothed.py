@@ -54,7 +54,7 @@ class Frame(NamedTuple):
         stretch = spec.basis.length / self.basis.length
         ranges = tuple(each * stretch for each in spec.residual.ranges)
         residual = spec.residual._replace(ranges=ranges)
-        return Specification(self.basis, self.carry @ spec.curves, residual)
+        return Specification(self.basis, self.carry @ spec.curves, residual, spec.variances)
 
     @property
     def nodes(self) -> Array:

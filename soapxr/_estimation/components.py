@@ -10,11 +10,11 @@ ENOUGH_HELD = 0.9  # of the true curves' variance, where subjects are seen; less
 
 
 def reported_components(
-    run: Run, estimate: Estimate, domain: tuple[float, float], options: Options
+    run: Run, estimate: Estimate, rank: int, domain: tuple[float, float], options: Options
 ) -> tuple[Estimate, list[Note]]:
     """A number that was given is kept. Otherwise they hold the covariates' effects too."""
     covariance, given = Covariance(run.basis, estimate, domain), options.n_components
-    count = given if isinstance(given, int) else estimate.rank  # a refined mean may have added one
+    count = given if isinstance(given, int) else rank  # a refined mean may have added one
     span = estimate.components[:, :count]
     if estimate.residual.n_serial:
         # Components whose smoothing the user chose stay as they are.

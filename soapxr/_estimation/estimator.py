@@ -25,7 +25,9 @@ class EstimatorResult(NamedTuple):
     curve_covariance: Array
     df: float  # the effective number of parameters
     n_subjects: float  # with weights, Kish's effective number
+    domain: tuple[float, float] | None = None
     noise_uncertainty: float = 0.0  # the sampling variance of the log of the noise variance
+    unreported: int = 0  # the last components, which only keep intervals honest
 
 
 class Estimator(ABC):

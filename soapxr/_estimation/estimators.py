@@ -87,6 +87,7 @@ class Shrinkage(Estimator):
             local.curve_covariance() * sums.variance_scale,
             local.degrees_of_freedom(),
             sums.n_subjects,
+            domain,
             local.noise_uncertainty(),
         )
 

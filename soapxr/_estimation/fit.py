@@ -23,6 +23,7 @@ from soapxr._estimation.stages.infer import infer
 from soapxr._estimation.stages.optimise import optimise
 from soapxr._estimation.stages.select import resumed, select
 from soapxr._estimation.stages.survey import take_survey
+from soapxr._estimation.stages.vary import vary
 
 
 def fit_each(
@@ -56,6 +57,7 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         run = select(survey, options, driver)
         cleaning = clean(blocks, survey, run)
     optimum = optimise(blocks, survey, cleaning, run, options, driver)
+    optimum, varied = vary(blocks, survey, optimum, options, driver)
     final = infer(blocks, survey, cleaning, optimum, options, driver)
     reporting = calibrate(survey, cleaning, final, options)
     labels = {k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs}
@@ -96,7 +98,7 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         history=np.array(driver.history),
         compared=final.run.compared,
         notes=(*notes, *reporting.notes),
-        checks=tuple(checks),
+        checks=(*varied, *final.checks, *reporting.checks, *checks),
         follow_up=cleaning.follow_up,
         options=provenance.recorded(options, survey.time_scale),
         versions=dict(provenance.versions()),

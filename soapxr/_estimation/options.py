@@ -47,6 +47,7 @@ class Options:
     formula: str | None
     weights: str | None
     cluster: str | None
+    variance: Any
     missing_covariates: str
     seed: int
     progress: bool | None
@@ -106,6 +107,13 @@ class Options:
         if names and self.formula is not None:
             raise SoapError("Give either covariates or formula. A formula's + adds a covariate.")
         self.covariates = names
+        if not (isinstance(self.variance, str) and self.variance in ("auto", "pooled")):
+            own = list(dict.fromkeys(np.ravel(self.variance).tolist()))
+            if not own or not all(isinstance(name, str) for name in own):
+                raise SoapError(
+                    f"variance must be 'auto', 'pooled' or names, not {self.variance!r}."
+                )
+            self.variance = own
 
     def _check_smoothing(self) -> None:
         if isinstance(self.smoothing, str):

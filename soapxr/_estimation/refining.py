@@ -19,7 +19,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, shrinkage_sums
-from soapxr._core.specification import NORMAL, Specification
+from soapxr._core.specification import NORMAL
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
@@ -122,13 +122,13 @@ def with_fine_mean(
     for done in range(STEPS):
         if done or run.effects is not None:
             curves = estimate.curves + np.outer(correction, np.arange(1 + estimate.rank) == 0)
-            spec = Specification(basis, curves, estimate.residual)
+            spec = estimate.specification(basis)._replace(curves=curves)
             gradient = shrinkage_sums(reduce, spec, NORMAL).gradient[:, 0]
         step = posterior @ (gradient - prior @ correction)
         correction += step
         if step @ information @ step < 4 * size:  # the next would be well within a standard error
             break
-    estimate = _with_mean(basis, estimate, correction, domain)
+    estimate = _with_mean(basis, estimate, correction, domain, result.unreported)
     covariance = np.pad(result.curve_covariance, (0, (estimate.rank - result.estimate.rank) * size))
     mean = ParameterLayout.of(estimate.specification(basis)).mean
     covariance[mean, mean] += posterior
@@ -149,15 +149,21 @@ def likeliest_weight(information: Array, shape: Array, gradient: Array) -> float
 
 
 def _with_mean(
-    basis: Basis, estimate: Estimate, correction: Array, domain: tuple[float, float]
+    basis: Basis,
+    estimate: Estimate,
+    correction: Array,
+    domain: tuple[float, float],
+    unreported: int,
 ) -> Estimate:
     """The components take up the correction if that hardly moves the loadings; else one more."""
-    components, mean, factor, residual = estimate
+    components, mean, factor, residual, _ = estimate
     along = mean / (mean @ mean + 1e-300)
     moves = np.abs(correction).max() * np.linalg.norm(along @ factor)
     if mean.any() and moves < HARMLESS * residual.noise**0.5:
         estimate = estimate._replace(components=components + np.outer(correction, along))
     else:
         wider = np.column_stack([components, correction])
-        estimate = Estimate(wider, np.append(mean, 1), np.pad(factor, (0, 1)), residual)
+        estimate = Estimate(wider, np.append(mean, 1), np.pad(factor, (0, 1)), *estimate[3:])
+        order = np.insert(np.arange(len(mean)), len(mean) - unreported, len(mean))
+        estimate = estimate.rotated(np.eye(len(order))[:, order])
     return estimate.restated(*basis.orthonormalise(estimate.components, domain))

@@ -7,6 +7,7 @@ from scipy import special
 
 from soapxr._core.algebra import solve
 from soapxr._core.basis import Basis
+from soapxr._core.block import Block
 from soapxr._core.knots import Knots
 from soapxr._core.penalty import Anchor
 from soapxr._core.posterior import posterior_of
@@ -18,6 +19,7 @@ from soapxr._estimation.options import MOST_SPLINES, Options
 BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)  # each is about half as large again as the last
 # The deviance that the first serial term must save, the 5% point of chi-squared(2); and the second.
 EVIDENCE = {1: 6.0, 2: 2.0}
+MOST_INFLATION = 2.0  # of that, where subjects differ in their noise
 PRIOR_SUBJECTS = 10  # the prior on a serial term's two parameters is worth so many subjects
 # A serial term with a longer range, as a share of the support, and a larger share of the residual
 # variance can stand in for the subjects' levels.
@@ -152,10 +154,12 @@ class Search:
             needed += EVIDENCE[n_serial]
             simpler = self.fitter.refit(simpler, residual=_merged(simpler.estimate.residual))
             saved = simpler.deviance - best.deviance
+            if 1 < saved / needed < MOST_INFLATION:
+                saved /= _inflation(simpler, self.sample)
             row = best.row("residual_correlation", "deviance_saved", saved, saved > needed)
             self.compared.append(row)
             if saved <= needed:
-                self.hidden = _hidden(best, simpler, self.sample.n_subjects)
+                self.hidden = _hidden(best, simpler, saved, self.sample.n_subjects)
                 best, needed = simpler, 0.0
             elif saved > sum(EVIDENCE.values()):  # else two weak terms must still beat none
                 break
@@ -164,16 +168,26 @@ class Search:
         return best
 
 
+def _inflation(fit: Candidate, sample: Block) -> float:
+    """How many times more deviance chance saves, because subjects differ in their noise."""
+    posterior = posterior_of(fit.specification, sample)
+    squares, df = posterior.residual_squares, posterior.residual_df
+    ratio = squares @ squares * df.sum() ** 2 / (df @ (df + 2) * squares.sum() ** 2 + 1e-300)
+    return float(np.clip(ratio, 1, MOST_INFLATION))
+
+
 def _penalised_bic(fit: Candidate) -> float:
     """BIC plus 2 per coefficient, as effective parameters undercount a rich basis's overfit."""
     return fit.criterion + 2 * fit.estimate.components.size
 
 
-def _hidden(serial: Candidate, plain: Candidate, n_subjects: int) -> tuple[float, float]:
+def _hidden(
+    serial: Candidate, plain: Candidate, saved: float, n_subjects: int
+) -> tuple[float, float]:
     """What a dropped serial term would take from the noise, times its Schwarz weight; its range."""
     noise, whole = (fit.estimate.residual.noise * fit.scale for fit in (serial, plain))
     penalty = np.log(max(n_subjects / PRIOR_SUBJECTS, 1))
-    weight = special.expit((plain.deviance - serial.deviance) / 2 - penalty)
+    weight = special.expit(saved / 2 - penalty)
     return float(weight * max(1 - noise / whole, 0)), serial.estimate.residual.typical_range
 
 

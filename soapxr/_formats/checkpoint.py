@@ -17,7 +17,8 @@ from soapxr._storage.replacing import replacing
 from soapxr._types import PathLike, StorageOptions
 
 FORMAT_VERSION = 6
-ADDED = {"covariates": 2, "weights": 2, "cluster": 4, "formula": 6}  # options' first formats
+# Options, and the first format to have them.
+ADDED = {"covariates": 2, "weights": 2, "cluster": 4, "formula": 6}
 T = TypeVar("T")
 
 

@@ -14,16 +14,18 @@ from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
+from soapxr._core.own_variances import Individuals, Mixture, NoiseDistribution
 from soapxr._core.penalty import Anchor, Penalty
 from soapxr._core.specification import Residual, Specification, StudentT
 from soapxr._core.transform import TRANSFORMS, Transform
+from soapxr._core.variances import Cells, Variances
 from soapxr._covariates.baseline import Baseline
 from soapxr._covariates.design import Covariate, Design, Product
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.terms import Factor, Term
 from soapxr._driver.driver import Descents, VectorState
 from soapxr._driver.secant import Secant
-from soapxr._estimation.calibration import Calibration, NoiseDistribution
+from soapxr._estimation.calibration import Calibration
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.stages.select import Diagnostics, Run
 from soapxr._estimation.state import State
@@ -41,6 +43,10 @@ KEYS: dict[type, str] = {
     Basis: "breaks support=extent scale",
     Residual: "noise variances ranges",
     Specification: "basis curves residual",
+    Cells: "terms cuts places names",
+    Variances: "cells roots noise serial times by_time",
+    Mixture: "cell direction weights means variances",
+    Individuals: "noise serial_too power follows mixtures",
     Covariate: "name levels centre spread=sd varying pair pace",
     Factor: "label expression levels expansion size knots",
     Term: "factors constant varying role centre sd averages",
@@ -55,7 +61,8 @@ KEYS: dict[type, str] = {
     "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines doubled",
     # Models.
     NoiseDistribution: "freedom=df scale",
-    Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden between_visits",
+    Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden "
+    "between_visits individuals population",
     FollowUp: "times started ended",
     Check: "assumption covariate size p_value action",
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "

@@ -12,6 +12,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.specification import Residual
 from soapxr._core.state_space import Dependence
+from soapxr._core.variances import Variances
 from soapxr._covariates.effects import Effects
 from soapxr._covariates.inference import Inference
 from soapxr._errors import SoapError, is_outage
@@ -81,6 +82,7 @@ def _joint_parts(joint: MultivariateModel) -> Parts:
 def _parts(fitted: VariableFit) -> Parts:
     basis, residual = fitted.basis, codecs.write(fitted.estimate.residual)
     settings = {"support": list(basis.extent), "scale": basis.scale, "residual": residual}
+    settings["variances"] = codecs.write(fitted.estimate.variances)
     arrays = {key: getattr(fitted, key) for key in _ARRAYS} | {"breaks": basis.breaks}
     reported = None if isinstance(fitted, LegacyFit) else fitted.reported
     named = (_ESTIMATE, fitted.estimate), (_EXPANSION, reported), (_EFFECTS, fitted.effects)
@@ -158,6 +160,7 @@ def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Multivari
 
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
     residual = codecs.read(Residual, settings["residual"])
+    variances = codecs.read(Variances | None, settings.get("variances"))
     estimate, expansion, effects, inference = (
         [arrays[key] for key in keys if key in arrays]
         for keys in (_ESTIMATE, _EXPANSION, _EFFECTS, _INFERENCE)
@@ -166,8 +169,8 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
         **codecs.read_fields(VariableFit, settings),
         **{key: arrays[key] for key in _ARRAYS},
         basis=Basis(arrays["breaks"], tuple(settings["support"]), settings["scale"]),
-        estimate=Estimate._make([*estimate, residual]),
-        reported=Estimate._make([*(expansion or estimate), residual]),
+        estimate=Estimate._make([*estimate, residual, variances]),
+        reported=Estimate._make([*(expansion or estimate), residual, None]),
         effects=Effects(*effects) if effects else None,
         inference=Inference(*inference) if inference else None,
     )

@@ -20,7 +20,9 @@ from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
+from soapxr._core.own_variances import FACTORS, Individuals, Mixture
 from soapxr._core.specification import Residual, Specification
+from soapxr._core.variances import Variances
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.formula import MOST_COLUMNS, MOST_FACTORS
 from soapxr._covariates.groups import groups_of
@@ -174,8 +176,25 @@ def _design(design: Design) -> bool:
 
 def _calibration(found: Calibration) -> bool:
     usual = np.shape(Calibration._field_defaults["slopes"])
-    shaped = found.below.shape == found.above.shape == LEVELS.shape and found.slopes.shape == usual
+    shaped = found.below.shape == found.above.shape == LEVELS.shape
+    shaped &= found.slopes.shape in (usual, (usual[0] - 1,))
+    shaped &= found.population is None or _fits(found.population, 2, len(LEVELS))
+    noise = found.individuals and found.individuals.noise
+    shaped &= noise is None or (_fits(noise, len(FACTORS)) and _positive(*noise))
     return shaped and 0 <= (found.between_visits or 0) <= 1
+
+
+def _variances(found: Variances, rank: int, terms: int) -> bool:
+    (count, size, _), (own, cuts, places, _) = found.roots.shape, found.cells
+    cells = len(own) == len(cuts) == len(places) and all(0 <= k < terms for k in own)
+    shaped = _fits(found.roots, count, size, size) and _fits([found.noise, found.serial], 2, count)
+    shaped &= _fits([found.times, found.by_time], 2, len(found.times)) and size <= rank
+    return cells and shaped and _positive(*found.noise, *found.serial, *found.by_time)
+
+
+def _mixture(found: Mixture, rank: int) -> bool:
+    parts = _fits(found[2:], 3, len(found.weights)) and _positive(*found.weights, *found.variances)
+    return parts and _fits(found.direction, min(len(found.direction), rank))
 
 
 def _counted(inference: Inference, design: Design) -> bool:
@@ -194,6 +213,11 @@ def _fit(fitted: VariableFit) -> bool:
         _are_curves(fitted.reported.components, fitted.basis),
         fitted.curve_covariance.shape == (size * (rank + 1),) * 2,
         fitted.history.shape[1:] == (3,),
+        (own := fitted.estimate.variances) is None or _variances(own, rank, terms),
+        all(
+            _mixture(each, rank)
+            for each in (fitted.calibration.individuals or Individuals()).mixtures
+        ),
         all(
             len(each.expected) in (0, 1 + terms) and each.variance > 0
             for each in fitted.row_filter.baselines

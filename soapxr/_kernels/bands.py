@@ -142,7 +142,7 @@ def _deviation(
 
 @kernel
 def deviations(
-    variance: Array, fitting: Array, factor: Array, precision: Array, hidden: float
+    variance: Array, fitting: Array, factor: Array, precision: Array, hidden: Array
 ) -> Array:
     """(subject, time): the standard deviation behind a band, with a factor for each subject."""
     result = np.empty_like(variance)
@@ -150,7 +150,7 @@ def deviations(
         own = factor[i]
         for t in range(variance.shape[1]):
             true = max(variance[i, t], 0.0)
-            result[i, t] = _deviation(true, fitting[i, t], own, precision[t], hidden)
+            result[i, t] = _deviation(true, fitting[i, t], own, precision[t], hidden[i])
     return result
 
 
@@ -162,7 +162,7 @@ def deviations_at_errors(
     factors: Array,
     step: float,
     precision: Array,
-    hidden: float,
+    hidden: Array,
 ) -> Array:
     """`deviations` of the band that ends at each standardised error (subject, draw, time).
 
@@ -178,6 +178,6 @@ def deviations_at_errors(
                 rise = factors[i, below + 1] - factors[i, below]
                 own = factors[i, below] + (size - below) * rise
                 result[i, draw, t] = _deviation(
-                    variance[i, t], fitting[i, t], own, precision[t], hidden
+                    variance[i, t], fitting[i, t], own, precision[t], hidden[i]
                 )
     return result

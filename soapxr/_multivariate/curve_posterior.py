@@ -12,7 +12,7 @@ class MultivariateCurvePosterior(CurvePosterior):
 
     whole: MultivariatePosterior
     place: int
-    markov_paths = False
+    markov_paths = is_refined = False
 
     @property
     def z(self) -> Array:

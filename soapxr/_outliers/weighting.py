@@ -86,7 +86,8 @@ def weighed(spec: Specification, block: Block) -> tuple[Block, Jumps | None]:
     if not (extreme := block.columns["extreme"]).any():
         return block, None
     subjects = np.flatnonzero(block.by_subject(extreme))
-    rows, part, noise = block.rows_of(subjects), block.take(subjects), spec.residual.noise
+    rows, part = block.rows_of(subjects), block.take(subjects)
+    noise = spec.residual.noise * spec.variances_of(part).noise
     extreme, real = part.columns["extreme"], part.columns["real"]
     departure, unknown = posterior_of(spec, part, extreme == 0).blup()
     miss = spec.columns(part.time, part.value)[:, 0] - departure

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy import special
 
+from soapxr._core.own_variances import LEAST_NOISE_DF, NORMAL_DF, usual_widening
 from soapxr._core.simultaneous import stretch
-from soapxr._estimation.calibration import NORMAL_DF
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.weighting import JumpEffect
 from soapxr._prediction.curve_posterior import CurvePosterior
@@ -18,19 +18,23 @@ DF_NODES = 24  # they interpolate a t quantile to nine digits
 
 
 def band_deviation(
-    fitted: VariableFit, splines: Array, variance: Array, fitting: Array, factor: Array
+    curves: CurvePosterior, splines: Array, variance: Array, fitting: Array, factor: Array
 ) -> Array:
     """(subject, time), from the true value's and the fit's variances, and `variance_factor`."""
     from soapxr._kernels.bands import deviations
 
-    return deviations(variance, fitting, factor[:, 0], *band_constants(fitted, splines))
+    return deviations(variance, fitting, factor[:, 0], *band_constants(curves, splines))
 
 
-def band_constants(fitted: VariableFit, splines: Array) -> tuple[Array, float]:
-    """The precision of the true values where nothing is known of a subject; the hidden variance."""
+def band_constants(curves: CurvePosterior, splines: Array) -> tuple[Array, Array]:
+    """The precision of the true values where nothing is known; each subject's hidden variance."""
+    fitted, posterior = curves.fitted, curves.posterior
+    noise = np.ones(curves.n_subjects) * posterior.own_noise
+    if (own := fitted.estimate.variances) is not None:
+        noise *= own.noise[posterior.variances.cells] * own.by_time.min(initial=1)
     serial = sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
     overall = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1) + serial
-    return 1 / (overall + 1e-300), hidden_covariance(fitted, np.zeros(1)).item()
+    return 1 / (overall + 1e-300), hidden_covariance(fitted, np.zeros(1)) * noise
 
 
 def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, level: float) -> Array:
@@ -42,10 +46,17 @@ def stretches(covariance: Array, deviation: Array, gap: Array, half: Array, leve
 def variance_factor(curves: CurvePosterior, levels: Array | float) -> Array:
     """(subject, level): the factor on a variance for a subject's own noise and its uncertainty."""
     calibration, tails = curves.fitted.calibration, (1 + np.atleast_1d(levels)) / 2
-    factor, df = calibration.noise_distribution.by_subject(curves.posterior)
+    distribution, posterior = calibration.noise_distribution, curves.posterior
     common = 1 + 0 * tails if calibration.df == NORMAL_DF else _widening(calibration.df, tails)
+    if (
+        posterior.noise_df is not None
+    ):  # it has that noise already, as wide as the usual level needs
+        least, df = LEAST_NOISE_DF, posterior.noise_df
+        factor = 1 / usual_widening(df)
+    else:
+        least, (factor, df) = distribution.df, distribution.by_subject(posterior)
     factor = np.outer(factor, common)
-    if (least := calibration.noise_distribution.df) == NORMAL_DF:
+    if least == NORMAL_DF:
         return np.asarray(factor)
     terms = chebyshev.chebvander(2 * least / df - 1, DF_NODES - 1)
     return np.asarray(factor * np.exp(terms @ _log_widening(least, tuple(tails))))
@@ -75,7 +86,7 @@ def from_fitting(curves: CurvePosterior, subjects: Array | slice = slice(None)) 
     moments, covariances = _errors_of_fitting(curves)
     loadings = curves.fitted.estimate.curves[:, 1:]
     posterior = curves.posterior
-    gains = posterior.variance[subjects] @ posterior.on_loadings[subjects]
+    gains = posterior.pull[subjects] @ posterior.on_loadings[subjects]
     left = np.eye(len(loadings)) - loadings @ gains
     return np.asarray(left @ np.tensordot(moments[subjects], covariances, 1) @ left.swapaxes(1, 2))
 

@@ -9,8 +9,7 @@ from soapxr._core.intervals import within
 from soapxr._core.posterior import SubjectPosterior, posterior_of, with_sites
 from soapxr._core.quadrature import Cells
 from soapxr._core.ragged import offsets_of
-from soapxr._core.smoother import Functional, MultivariatePosterior
-from soapxr._core.state_space import StateSpace
+from soapxr._core.smoother import Functional
 from soapxr._core.varying import changes_at
 from soapxr._errors import SoapError
 from soapxr._estimation.fitted import VariableFit
@@ -30,6 +29,7 @@ class CurvePosterior:
     """
 
     confirmed = np.zeros(0, np.int64)  # the extreme rows with which a related variable moves
+    is_refined = True  # whether subjects have their own noise, and z may be other than normal
 
     def __init__(
         self, fitted: VariableFit, domain: Domain, raw: Block, as_recorded: bool = False
@@ -72,7 +72,11 @@ class CurvePosterior:
 
     @cached_property
     def posterior(self) -> SubjectPosterior:
-        return posterior_of(self.fitted.specification, self.block)
+        return self._refined(posterior_of(self.fitted.specification, self.block))
+
+    def _refined(self, posterior: SubjectPosterior) -> SubjectPosterior:
+        individuals = self.fitted.calibration.individuals
+        return individuals.refined(posterior) if individuals and self.is_refined else posterior
 
     @property
     def z(self) -> Array:
@@ -181,9 +185,7 @@ class CurvePosterior:
 
     def covariance_of(self, functional: Functional, pairs: bool) -> Array:
         """Likewise for something linear in the true curve; unless `pairs`, only the diagonal."""
-        spec = self.fitted.specification
-        alone = MultivariatePosterior(StateSpace.alone(spec), [self.posterior.block])
-        return alone.covariance([(0, functional)], pairs)
+        return self.posterior.functional_covariance(*functional, pairs)
 
     @cached_property
     def plausible(self) -> tuple[Array, Array]:
@@ -266,12 +268,12 @@ class CurvePosterior:
         offsets = offsets_of(np.bincount(owners, minlength=block.n_subjects))
         places = np.empty(len(order), np.int64)
         places[order] = np.arange(len(order))
-        whole = Block(offsets, time[order], value)
+        whole = Block(offsets, time[order], value, terms=block.terms)
         if len(block.added_noise):
             whole = whole.with_columns(
                 **{ADDED_NOISE: np.append(block.added_noise, 0 * times)[order]}
             )
-        posterior = self.serially(whole, order < len(block.time))
+        posterior = self._refined(self.serially(whole, order < len(block.time)))
         return posterior, places[len(block.time) :]
 
     def blup(self, posterior: SubjectPosterior, rows: Array) -> tuple[Array, Array]:

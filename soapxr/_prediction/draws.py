@@ -247,7 +247,7 @@ def _curves(
     fitting[jumping] += effect.within**2
     factors = variance_factor(curves, special.erf(np.maximum(SIZES, 1e-3) / 2**0.5))
     deviation = deviations_at_errors(
-        errors, variance, fitting, factors, SIZES[1], *band_constants(fitted, splines)
+        errors, variance, fitting, factors, SIZES[1], *band_constants(curves, splines)
     )
     drawn_values = best + errors * deviation
     effect = JumpEffect(*(each[:, None] for each in effect))

@@ -86,7 +86,7 @@ class FittedModel:
         Only the rows marked `seen` are conditioned on. The noise is needed only under censoring.
         """
         posterior = found[0].serially(values[0], seen[0])
-        return [(posterior.standardised(), posterior.alpha * posterior.spec.residual.noise)]
+        return [(posterior.standardised(), posterior.alpha * posterior.noise)]
 
     def distances(self, found: Curves, values: Sequence[Block]) -> Array:
         """Per subject, the squared Mahalanobis distance of all these values from their means."""

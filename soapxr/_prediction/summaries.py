@@ -337,7 +337,7 @@ def _band(curves: CurvePosterior, times: Array, splines: Array, level: float) ->
     best, variance = curves.true_values(times, splines, True)
     fitting, jumping, effect = bands.added_variance(curves, times, splines, variance)
     factor = bands.variance_factor(curves, level)
-    deviation = bands.band_deviation(curves.fitted, splines, variance, fitting, factor)
+    deviation = bands.band_deviation(curves, splines, variance, fitting, factor)
     deviation[jumping] = np.hypot(deviation[jumping], effect.between)
     return best, splines, variance, fitting, deviation
 

@@ -130,7 +130,7 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     estimate = fitted.estimator.prediction(lambda: best, expanded, request.serial)
     fitting, jumping, effect = bands.added_variance(curves, times, splines, variance)
     factor, z = bands.variance_factor(curves, level), special.ndtri((1 + level) / 2)
-    deviation = bands.band_deviation(fitted, splines, variance, fitting, factor)
+    deviation = bands.band_deviation(curves, splines, variance, fitting, factor)
     half = z * deviation if estimate is best else half_width(estimate - best, deviation, level)
     if request.simultaneous:
         if curves.markov_paths:

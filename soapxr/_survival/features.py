@@ -15,6 +15,7 @@ from scipy import linalg
 from scipy.interpolate import make_interp_spline
 
 from soapxr._core.state_space import StateSpace
+from soapxr._core.variances import Variances
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
@@ -36,12 +37,19 @@ class Latents(NamedTuple):
 
 
 class Features:
-    def __init__(self, model: FittedModel, edges: Array, slope: bool) -> None:
+    def __init__(
+        self, model: FittedModel, edges: Array, slope: bool, cell: int | None = None
+    ) -> None:
+        """With a `cell`, they vary as in that group."""
         self.model, self.fits, self.edges, self.slope = model, model.fits, edges, slope
         multivariate = isinstance(model, MultivariateModel)
         self.states: StateSpace = getattr(model, "states", None) or StateSpace.alone(
             model.fits[0].specification
         )
+        if cell is not None and (own := (spec := model.fits[0].specification).variances):
+            root = own.roots_for(spec.rank)[cell]
+            states = StateSpace.alone(spec._replace(residual=spec.in_cell(cell).residual))
+            self.states = states._replace(prior=root @ root.T)
         self.multivariate, self.serial = (
             multivariate,
             any(s.residual.n_serial for s in self.states.specs),
@@ -126,9 +134,9 @@ class Features:
 class Shapes:
     """The curves X along which a subject's mean can move: each latent's, then the extra ones."""
 
-    def __init__(self, model: FittedModel, latents: Latents) -> None:
+    def __init__(self, model: FittedModel, latents: Latents, cell: int | None = None) -> None:
         self.features = features = Features(
-            model, latents.edges, len(latents.unit) > len(model.fits)
+            model, latents.edges, len(latents.unit) > len(model.fits), cell
         )
         self.latents, self.size, states = latents, latents.weights.shape[1], features.states
         shared, extra = (
@@ -151,6 +159,22 @@ class Shapes:
             grid = np.union1d(grid, np.linspace(*model.fits[0].domain, 8 * steps))
             tables = [features.serial_with(v, grid) @ latents.weights for v in range(len(extra))]
             self._tables = [make_interp_spline(grid, table, 1) for table in tables]
+
+    @property
+    def variances(self) -> Variances | None:
+        """Those of a model of one variable, if they differ between groups."""
+        own = self.features.fits[0].estimate.variances
+        return own if own and own.cells.names and not self.features.multivariate else None
+
+    def in_cell(self, cell: int) -> Shapes:
+        """A group's own, in which its latents are standard normal too."""
+        if self.variances is None:
+            return self
+        model, latents = self.features.model, self.latents
+        features = Features(model, latents.edges, self.features.slope, cell)
+        sizes, axes = np.linalg.eigh(latents.weights.T @ features.covariance @ latents.weights)
+        weights = latents.weights @ (axes / np.sqrt(np.maximum(sizes, 1e-12))) @ axes.T
+        return Shapes(model, latents._replace(weights=weights), cell)
 
     def at(self, variable: int, times: Array) -> Array:
         """(time, shape), in the fit's units."""

@@ -10,6 +10,7 @@ from scipy import special
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.notes import Note
+from soapxr._covariates.groups import cells_within
 from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.domain import Domain
@@ -19,6 +20,7 @@ from soapxr._prediction.model import FittedModel
 from soapxr._prediction.units import in_units
 from soapxr._survival.features import Shapes
 from soapxr._survival.fit import JointFit, blocks_with
+from soapxr._survival.likelihood import shifts_of
 from soapxr._survival.risk import last_excluded, risks
 from soapxr._types import Array, Outside
 
@@ -221,17 +223,20 @@ class SurvivalResults:
         if not isinstance(given, dict) or set(given) - {*known[0], *known[1]}:
             names = listing(dict.fromkeys(known[0] + known[1]))
             raise SoapError(f"given must map the model's covariates ({names}) to values.")
-        own, terms = (
-            design.at({k: v for k, v in given.items() if k in names})
-            for design, names in zip(designs, known, strict=True)
-        )
-        shift, found = parameters.shift.copy(), []
-        shift[: parameters.by_terms.shape[1]] += terms @ parameters.by_terms
-        for v, fitted in enumerate(self._fits):
-            curve = grid.derivatives(0, fitted)[0] @ (
-                fitted.mean_curve + fitted.effect_curves @ own
+        own = {k: v for k, v in given.items() if k in known[0]}
+        crossed = self._shapes.variances.cells.names if self._shapes.variances else ()
+        shifts, found = [], []
+        for cell, group, share in cells_within(designs[0], crossed, own):
+            terms = designs[1].at({k: v for k, v in (given | group).items() if k in known[1]})
+            shifts.append(
+                (self._shapes.in_cell(cell), share * shifts_of(parameters, terms[None])[0])
             )
-            curve += self._shapes.at(v, grid.times) @ shift * fitted.basis.scale
+        for v, fitted in enumerate(self._fits):
+            curve = fitted.mean_curve + fitted.effect_curves @ designs[0].at(own)
+            curve = grid.derivatives(0, fitted)[0] @ curve
+            curve += (
+                sum(each.at(v, grid.times) @ shift for each, shift in shifts) * fitted.basis.scale
+            )
             values = in_units(fitted.row_filter, curve)
             found.append(xr.DataArray(values, grid.labelled, "time", "mean", fitted.labels))
         results = ModelBase(self._whole)

@@ -50,20 +50,21 @@ def risks(
     edges, results = fit.latents.edges, []
     windows = exposure_of(edges, landmark, ends)
     used = np.flatnonzero(windows.any(axis=0))
-    for run in runs(shapes, blocks, DRAWS * len(used) * len(fit.outcome.causes) // 4):
+    for own, places, run in runs(shapes, blocks, DRAWS * len(used) * len(fit.outcome.causes) // 4):
         outcome, known = np.asarray(run[0].outcome), [known_at(block, landmark) for block in run]
         exposure = exposure_of(
             edges, start_of(shapes, outcome[:, ENTRY]), 0 * outcome[:, 0] + landmark
         )
-        summary = summaries(shapes, domain, known)[0]
+        summary = summaries(own, domain, known)[0]
         subjects = Subjects(summary, outcome[:, TERMS], exposure, np.full(len(outcome), -1))
         found = _of_run(
             fit, Posterior(fit.parameters, fit.splines, subjects), used, windows[:, used], level
         )
         if known[0].records is not None:
             found[known[0].records.counts == 0] = np.nan
-        results.append(found)
-    return np.vstack(results)
+        results.append((places, found))
+    order, parts = zip(*results, strict=True)
+    return np.asarray(np.vstack(parts)[np.argsort(np.concatenate(order))])
 
 
 def _of_run(

@@ -48,6 +48,8 @@ def summaries(shapes: Shapes, domain: Domain, blocks: Sequence[Block]) -> tuple[
     """Also the features' means given the covariates alone."""
     features, count = shapes.features, blocks[0].n_subjects
     found = features.model.curves_of(domain, blocks, True)
+    for each in found:
+        each.is_refined = False
     score, information, explained = _conditioned(shapes, found)
     means, priors = [], []
     for f, (v, splines) in enumerate(features.splines):

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from soapxr._core.block import Block
 from soapxr._core.sums import added
+from soapxr._core.variances import Cells
 from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
 from soapxr._survival.entry import Entrants, log_survival
@@ -42,9 +43,17 @@ class Part(NamedTuple):
     to_entry: Entrants | None
 
 
-def runs(shapes: Shapes, blocks: Sequence[Block], width: int = 0) -> Iterator[tuple[Block, ...]]:
+def runs(
+    shapes: Shapes, blocks: Sequence[Block], width: int = 0
+) -> Iterator[tuple[Shapes, Array, Sequence[Block]]]:
+    """Of subjects that share their variances: their shapes, their places and their blocks."""
     most = max(CELLS // max(shapes.on_features.size, width), 50)
-    return zip(*(block.parts(most) for block in blocks), strict=True)
+    cells = (shapes.variances.cells if shapes.variances else Cells()).of(blocks[0])
+    for cell in np.unique(cells):
+        own, members = shapes.in_cell(cell), np.flatnonzero(cells == cell)
+        whole = blocks if len(members) == len(cells) else [each.take(members) for each in blocks]
+        for k, run in enumerate(zip(*(block.parts(most) for block in whole), strict=True)):
+            yield own, members[k * most : (k + 1) * most], run
 
 
 def start_of(shapes: Shapes, entries: Array) -> Array | float:
@@ -57,10 +66,10 @@ def parts_of(
     shapes: Shapes, domain: Domain, n_causes: int, blocks: Sequence[Block]
 ) -> Iterator[Part]:
     edges = shapes.latents.edges
-    for run in runs(shapes, blocks):
+    for own, _, run in runs(shapes, blocks):
         outcome = np.asarray(run[0].outcome)
         entries, exits, causes = outcome[:, ENTRY], outcome[:, EXIT], outcome[:, CAUSE].astype(int)
-        summary, priors = summaries(shapes, domain, [up_to(block, exits) for block in run])
+        summary, priors = summaries(own, domain, [up_to(block, exits) for block in run])
         interval = np.clip(np.searchsorted(edges, exits) - 1, 0, len(edges) - 2)
         cell, start = (
             np.where(causes, interval * n_causes + causes - 1, -1),
@@ -70,7 +79,7 @@ def parts_of(
         delayed, to_entry = np.flatnonzero(entries > start), None
         if len(delayed):
             before = exposure_of(edges, start, entries[delayed])
-            to_entry = Entrants.of(shapes, priors[delayed], outcome[delayed, TERMS], before)
+            to_entry = Entrants.of(own, priors[delayed], outcome[delayed, TERMS], before)
         yield Part(subjects, run[0].weights, run[0].cluster, delayed, to_entry)
 
 

@@ -183,6 +183,7 @@ def test_whole_weights_are_repeated_subjects(trial):
         "robust": False,
         "residual_correlation": False,
         "tolerance": 1e-3,
+        "variance": "pooled",  # to a test, copies of a subject are further evidence
     }
     expected = repeated.soap.fit(**options)
     found = trial.assign(w=("subject", times)).soap.fit(weights="w", **options)

@@ -13,7 +13,7 @@ from scipy import stats
 from soapxr._core.posterior import posterior_of
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import id_keys
-from soapxr._kernels.bands import deviations_at_errors
+from soapxr._kernels.bands import deviations, deviations_at_errors
 from soapxr._kernels.dense import lower_roots
 from soapxr._kernels.paths import draw_paths
 from soapxr._prediction import bands
@@ -54,6 +54,7 @@ def test_what_the_error_of_the_fit_adds():
     ds["b"] = ds["b"].where(ds["row_owner"] != ds["row_owner"][0])  # a subject without values
     block = Blocks(ds, "b", design=fitted.design)(lambda block: block, None)
     curves, basis = curves_of(fitted, Domain(fitted, "clamp"), block), fitted.basis
+    curves.is_refined = False
     splines, loadings = basis.at(np.linspace(0, 1, 7)), fitted.estimate.curves[:, 1:]
     found, spec, kept = bands.fitting_variance(curves, splines), fitted.specification, curves.block
     for i in (0, 1, 40):
@@ -78,19 +79,21 @@ def test_what_the_error_of_the_fit_adds():
         close(np.diag(splines @ bands.from_fitting(curves)[i] @ splines.T), np.array(expected))
 
 
-def test_deviations_at_fixed_levels_and_at_those_of_errors(model):
+def test_deviations_at_fixed_levels_and_at_those_of_errors(model, cohort):
     rng, fitted = np.random.default_rng(0), model._fitted
     splines, (variance, fitting) = fitted.basis.at(rng.random(6)), rng.random((2, 9, 6))
-    precision, hidden = bands.band_constants(fitted, splines)
+    few = Blocks(cohort, "value")(lambda block: block.take(np.arange(9)), None)
+    curves = curves_of(fitted, Domain(fitted, "clamp"), few)
+    precision, hidden = bands.band_constants(curves, splines)
+
+    hidden += rng.random(9)
 
     def expected(factor):
         shrunk = factor / (1 + (factor - 1) * np.minimum(variance * precision, 1))
-        return np.sqrt(variance * shrunk + factor * hidden + fitting)
+        return np.sqrt(variance * shrunk + factor * hidden[:, None] + fitting)
 
     factors, errors = 3 * rng.random((9, 4)), 2 * rng.normal(size=(9, 1, 6))
-    close(
-        bands.band_deviation(fitted, splines, variance, fitting, factors), expected(factors[:, :1])
-    )
+    close(deviations(variance, fitting, factors[:, 0], precision, hidden), expected(factors[:, :1]))
     own = [np.interp(abs(e[0]), [0, 1, 2, 3], f) for e, f in zip(errors, factors, strict=True)]
     found = deviations_at_errors(errors, variance, fitting, factors, 1.0, precision, hidden)
     close(found[:, 0], expected(np.array(own)))

@@ -1,6 +1,7 @@
 """Curves, components and scores where serial terms hold much of the subject."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -109,14 +110,15 @@ def test_a_note_says_when_the_components_cannot_hold_the_subject(rough, pbc):
     assert not any("hold only" in note for note in pbc[1].notes)
 
 
-def test_limits_cut_curves_and_leave_scores_linear(pbc):
+def test_limits_cut_curves_and_leave_scores_alone(pbc):
     ds, model = pbc
     levels = np.array([0.0, 1, 2, 3])
     new = soapxr.from_lists(
         [[0, 0.5, 1]] * 4, [[k, k + 0.1, k + 0.3] for k in levels], name="log_bili"
     )
     new["time"].attrs.update(ds["time"].attrs)
-    assert_allclose(np.diff(model.scores(new), 2, axis=0), 0, atol=1e-9)
+    unlimited = type(model)(model._whole.of(replace(model._fitted, plausible=(-np.inf, np.inf))))
+    assert_allclose(model.scores(new), unlimited.scores(new))
     ends = [model.trajectories(new, [14], serial=s)["estimate"][-1].item() for s in (True, False)]
     assert ends[0] == pytest.approx(float(ds["log_bili"].max() + np.ptp(ds["log_bili"].values) / 3))
     assert ends[1] > ends[0] + 1

@@ -22,6 +22,8 @@ def check_options(options: Options, several: bool) -> None:
         raise SoapError("method='least_squares' takes no detection_limits. Use the default.")
     elif options.covariates or options.formula or options.weights or options.cluster:
         raise SoapError("method='least_squares' takes no covariates or weights, and no cluster.")
+    elif not isinstance(options.variance, str):
+        raise SoapError("method='least_squares' has one variance for everyone.")
     elif several:
         raise SoapError("method='least_squares' fits one variable at a time.")
 

@@ -1,13 +1,15 @@
-"""Stage 6: what results need beyond the estimate, such as their limits and intervals' widths."""
+"""Stage 7: what results need beyond the estimate, such as their limits and intervals' widths."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate, signs
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.notes import Note
+from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Specification
 from soapxr._engine.overview import Overview
 from soapxr._estimation import calibration
@@ -20,6 +22,7 @@ from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.infer import Final
 from soapxr._estimation.stages.select import Run
 from soapxr._estimation.stages.survey import Survey
+from soapxr._estimation.variances.individuals import individuals_of
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.row_filter import RowFilter, still_plausible
 from soapxr._outliers.tally import Tally
@@ -28,6 +31,7 @@ from soapxr._types import Array
 LEAST_DF = 3.0  # of the bands' t quantiles; with fewer, the distribution has no variance
 # How far curves may leave the range of the values, as shares of it; the second is beyond a limit.
 MARGINS = np.array([1 / 3, 1 / 20])
+INDIVIDUAL_ROWS, INDIVIDUALS = 15_000, 2500  # which show how subjects differ well enough
 RARELY_CENSORED = 0.005  # with more on one side, the values do not show how far curves go there
 
 
@@ -40,6 +44,7 @@ class Reporting(NamedTuple):
     recorded: Specification | None
     widths: calibration.Calibration
     notes: list[Note]
+    checks: list[Check]
 
 
 def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options) -> Reporting:
@@ -49,16 +54,28 @@ def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options
         plausible = _plausible_range(
             run.row_filter, cleaning.tally, result.estimate, survey.overview
         )
-    recorded, widths = _for_measurements(run, result, survey.overview, cleaning.reasons, plausible)
+    recorded, widths, checks = _for_measurements(
+        run, result, survey.overview, cleaning.reasons, plausible, estimator.shrinks
+    )
     flips = np.diag(signs(run.basis, result.estimate.components))
     estimate = components = result.estimate.rotated(flips)
     notes = list[Note]()
     if estimator.shrinks:
-        components, notes = reported_components(run, estimate, survey.domain, options)
+        components, notes = reported_components(
+            run, estimate, estimate.rank - result.unreported, survey.domain, options
+        )
     resolution = _resolution(estimate.specification(run.basis), cleaning.sample)
     score_mean = flips @ result.score_mean
     return Reporting(
-        estimate, score_mean, components, plausible, resolution, recorded, widths, notes
+        estimate,
+        score_mean,
+        components,
+        plausible,
+        resolution,
+        recorded,
+        widths,
+        notes,
+        checks * estimator.shrinks,
     )
 
 
@@ -99,7 +116,8 @@ def _for_measurements(
     overview: Overview,
     reasons: Array,
     plausible: tuple[float, float],
-) -> tuple[Specification | None, calibration.Calibration]:
+    shrinks: bool,
+) -> tuple[Specification | None, calibration.Calibration, list[Check]]:
     """A model of the record where values are carried forward, and the widths of intervals.
 
     Outliers are predicted too, as the next measurement may well be one.
@@ -118,9 +136,21 @@ def _for_measurements(
         spec = recorded = fitter.cold_start(run.basis, min(spec.rank, 2), serial=True).specification
     # Parameters are learnt partly from values and partly from whole subjects.
     share = result.df / (overview.n_values * overview.n_subjects) ** 0.5
-    widths = calibration.calibrate(spec, sample, kept, share)
+    posterior = posterior_of(spec, sample, kept)
+    held = calibration.HoldOuts(spec, sample)
+    few = sample.first(INDIVIDUAL_ROWS, 300).first(0, INDIVIDUALS)
+    shown = posterior if few is sample else posterior_of(spec, few, few.columns["kept"])
+    error = held.error if shrinks and not throughout else None
+    individuals, distribution, checks = individuals_of(shown, error)
+    widths = calibration.calibrate(held, distribution, individuals if shrinks else None, share)
     df = max(result.n_subjects - result.estimate.rank - 1, LEAST_DF)
     hidden, residual = run.diagnostics.hidden, result.estimate.residual
     if residual.n_serial:  # a wrong split of the roughness costs as much, to second order
         hidden = min(result.noise_uncertainty, 1.0), run.state.penalty.shortest_range
-    return recorded, widths._replace(df=float(df), hidden=hidden)
+    return (
+        recorded,
+        widths._replace(
+            df=float(df), hidden=hidden, between_visits=calibration.between_visits(posterior)
+        ),
+        checks,
+    )

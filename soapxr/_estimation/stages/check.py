@@ -1,4 +1,4 @@
-"""Stage 7: the notes on a fit, such as on convergence and floors, and the checks for biases."""
+"""Stage 8: the notes on a fit, such as on convergence and floors, and the checks for biases."""
 
 from collections.abc import Iterator
 

@@ -1,12 +1,16 @@
-"""Stage 5: the covariates' effects, finer detail in them or in the mean, and standard errors."""
+"""Stage 6: the covariates' effects, finer detail in them or in the mean, and standard errors."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from soapxr._core.block import Block
+from soapxr._core.checks import Check
+from soapxr._core.passes import Reducer, over
+from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
-from soapxr._covariates.fit import Regression, from_sample, inferred, regressed
+from soapxr._covariates.fit import Regression, inferred, regressed
 from soapxr._covariates.inference import Inference
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
@@ -18,6 +22,9 @@ from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.optimise import Optimum
 from soapxr._estimation.stages.select import Run
 from soapxr._estimation.stages.survey import Survey
+from soapxr._estimation.variances.visits import at_visits
+
+SAMPLE_ROWS = 20_000  # from which a cohort without covariates gets the uncertainty of its mean
 
 
 class Final(NamedTuple):
@@ -25,6 +32,7 @@ class Final(NamedTuple):
     result: EstimatorResult
     inference: Inference | None = None
     effects: Effects | None = None
+    checks: Sequence[Check] = ()
 
 
 def infer(
@@ -35,14 +43,14 @@ def infer(
     options: Options,
     driver: Driver,
 ) -> Final:
-    (run, result, sample, _), design, complete = (
-        optimum,
-        survey.coding.design,
-        survey.overview.complete,
-    )
+    (run, result, sample, _), design = optimum, survey.coding.design
     if not ESTIMATORS[options.method].shrinks:
         return Final(run, result)
-    run, result, regression = _regressed(blocks, cleaning.sample, design, run, result, driver)
+    complete, regression = survey.overview.complete, None
+    described = bool(design.names or design.varying)  # if not, the sample gives the mean's errors
+    if described:
+        driver.report("estimating the mean and the covariates' effects")
+        run, result, regression = _regressed(blocks, cleaning.sample, design, run, result)
     # A basis that was chosen on a sample, or with the effects taken off, may lack detail.
     may_lack = options.n_basis == options.smoothing == "auto" and (
         not complete or run.effects is not None
@@ -50,27 +58,65 @@ def infer(
     if may_lack and (finer := refining.called_for(blocks, sample, run, result, design.is_constant)):
         driver.report(f"refining on {finer.basis.size} splines")
         run, result = refining.moved(run, result, finer.basis)
-        run, result, regression = _regressed(blocks, cleaning.sample, design, run, result, driver)
+        if described:
+            run, result, regression = _regressed(blocks, cleaning.sample, design, run, result)
         if finer.of_mean:
             result = refining.with_fine_mean(blocks, run, result, finer, survey.domain)
-    if regression is not None:
-        driver.report("estimating the standard errors")
-        return Final(run, result, *inferred(blocks, regression, design))
-    count = sample.n_subjects if complete else round(result.n_subjects)
-    return Final(
-        run, result, from_sample(sample, count, run.basis, run.state.penalty, result.estimate)
+    if regression is None:
+        return _from_sample(sample, complete, run, result, options)
+    driver.report("estimating the standard errors")
+    everyone = None if complete else blocks
+    return _concluded(blocks, everyone, cleaning.sample, design, run, result, regression, options)
+
+
+def _concluded(
+    reduce: Reducer,
+    everyone: Reducer | None,
+    sample: Block,
+    design: Design,
+    run: Run,
+    result: EstimatorResult,
+    regression: Regression,
+    options: Options,
+) -> Final:
+    """On a schedule, with a free covariance if need be. `everyone` is more than the sample."""
+    (spec, nuisance), checks = at_visits(
+        everyone, sample, regression, design, options.variance != "pooled"
     )
+    if spec is not None:
+        run, result, regression = _regressed(reduce, sample, design, run, result, spec)
+    if nuisance is not None:
+        regression = regression._replace(nuisance=lambda: nuisance)
+    return Final(run, result, *inferred(reduce, regression, design), checks)
 
 
 def _regressed(
-    blocks: Blocks, sample: Block, design: Design, run: Run, result: EstimatorResult, driver: Driver
-) -> tuple[Run, EstimatorResult, Regression | None]:
-    """With the effects of everyone. Without covariates, weights or clusters, that takes no pass."""
-    if not (design.names or design.varying):
-        return run, result, None
-    driver.report("estimating the mean and the covariates' effects")
+    reduce: Reducer,
+    sample: Block,
+    design: Design,
+    run: Run,
+    result: EstimatorResult,
+    covariance: Specification | None = None,
+) -> tuple[Run, EstimatorResult, Regression]:
+    """With the effects of everyone."""
     regression, estimate = regressed(
-        blocks, sample, run.offset, run.state.penalty, result.estimate, design
+        reduce, sample, run.offset, run.state.penalty, result.estimate, design, covariance
     )
     run = replace(run, effects=regression.smoothed and regression.smoothed.curves)
     return run, result._replace(estimate=estimate, score_mean=estimate.mean), regression
+
+
+def _from_sample(
+    sample: Block, complete: bool, run: Run, result: EstimatorResult, options: Options
+) -> Final:
+    """The interval of a plain mean is not worth two passes."""
+    sample, design = sample if complete else sample.first(SAMPLE_ROWS), Design()
+    regression = _regressed(over(sample), sample, design, run, result)[2]
+    final = _concluded(over(sample), None, sample, design, run, result, regression, options)
+    inference = final.inference
+    assert inference is not None
+    if not complete and (share := sample.n_subjects / result.n_subjects) <= 0.98:
+        mean = regression.frame.nodes @ regression.spec.curves[:, :1]
+        scaled = inference._replace(curves=mean, covariance=inference.covariance * share)
+        inference = Inference(*scaled[:5])
+    return Final(run, result, inference, None, final.checks)

@@ -90,7 +90,9 @@ def resumed(survey: Survey, options: Options, driver: Driver) -> Run | None:
         if run.row_filter.reasons(overview.sample).all():
             raise ValueError("it excludes every value")
 
-    return driver.resume(identity | options.decisive(), Run, try_out)
+    identity |= options.decisive()
+    del identity["variance"]  # it bears only on later stages
+    return driver.resume(identity, Run, try_out)
 
 
 def select(survey: Survey, options: Options, driver: Driver) -> Run:

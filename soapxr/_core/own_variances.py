@@ -1,0 +1,132 @@
+"""What a subject's curve takes from beyond the normal model: see docs/methods/variances.md.
+
+Subjects differ in their noise, and their scores need not be normal. The likelihood of the fit
+ignores both, which costs it little. A subject's own curve and band do not.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from soapxr._core.posterior import SubjectPosterior
+from soapxr._types import Array
+
+NORMAL_DF = 1e9  # degrees of freedom that mean equal noise
+LEAST_NOISE_DF = 2.0
+USUAL_TAIL = 0.95  # at which a subject's variance makes a normal quantile equal that of its t
+FACTORS = np.exp(np.arange(-7, 6.1, 0.4))  # on the noise variance, of which a subject has one
+ROUNDS = 2  # of a subject's noise and its curve, in turn
+
+
+class NoiseDistribution(NamedTuple):
+    """Subjects' residual variances over the model's, as a scaled inverse chi-squared."""
+
+    df: float = NORMAL_DF
+    scale: float = 1.0
+
+    def by_subject(self, posterior: SubjectPosterior) -> tuple[Array, Array]:
+        """Each subject's variance over the model's, and the degrees of freedom of that figure."""
+        df = self.df + posterior.residual_df
+        if self.df == NORMAL_DF:
+            return np.ones(len(df)), df
+        return (self.df * self.scale + posterior.residual_squares) / df, df
+
+
+def noise_logs(squares: Array, count: Array) -> Array:
+    """(factor, subject): the log likelihoods of chi-squared sums."""
+    return np.asarray(
+        np.transpose([np.log(FACTORS), 1 / FACTORS]) @ np.array([count, squares]) / -2
+    )
+
+
+def noise_likelihoods(squares: Array, count: Array) -> Array:
+    """Each subject's over its largest."""
+    logs = noise_logs(squares, count)
+    return np.asarray(np.exp(np.maximum(logs - logs.max(axis=0), -60)))
+
+
+def noise_shares(prior: Array, squares: Array, count: Array) -> Array:
+    """(factor, subject): the posterior."""
+    shares = prior[:, None] * noise_likelihoods(squares, count)
+    return np.asarray(shares / shares.sum(axis=0))
+
+
+def usual_widening(df: Array) -> Array:
+    """The squared ratio of the t quantile to the normal one, at USUAL_TAIL."""
+    known = np.linspace(1e-9, 1 / LEAST_NOISE_DF, 33)
+    ratios = special.stdtrit(1 / known, USUAL_TAIL) / special.ndtri(USUAL_TAIL)
+    return np.asarray(np.exp(2 * np.interp(1 / df, known, np.log(ratios))))
+
+
+class Mixture(NamedTuple):
+    """In one cell, direction @ z is a mixture of normals in place of a standard normal."""
+
+    cell: int
+    direction: Array
+    weights: Array
+    means: Array
+    variances: Array
+
+    def parts(self, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+        """(part, subject): each one's log weight, mean and variance, from the normal posterior.
+
+        The weights add up to the likelihood's ratio to that under the normal model.
+        """
+        centre, spread = self.means[:, None], self.variances[:, None]
+        stretch = variance + spread * (1 - variance)
+        means = (variance * centre + spread * mean) / stretch
+        squares = mean**2 * (spread - 1) + centre * (2 * mean - centre * (1 - variance))
+        logs = np.log(self.weights)[:, None] + (squares / stretch - np.log(stretch)) / 2
+        return logs, means, variance * spread / stretch
+
+    def tilt(self, z: Array, covariance: Array, cells: Array, units: Array) -> None:
+        """Give the subjects' z and its covariance the moments that they have under the mixture."""
+        own = slice(None) if (mine := cells == self.cell).all() else mine
+        direction = np.pad(self.direction, (0, z.shape[1] - len(self.direction)))
+        gain, units = covariance[own] @ direction / units[own, None], units[own]
+        mean, variance = z[own] @ direction / units, np.clip(gain @ direction / units, 1e-12, 1)
+        logs, means, variances = self.parts(mean, variance)
+        weights, gain = special.softmax(logs, axis=0), gain / variance[:, None]
+        centre = (weights * means).sum(axis=0)
+        spread = (weights * (variances + (means - centre) ** 2)).sum(axis=0)
+        z[own] += gain * (centre - mean)[:, None]
+        covariance[own] += gain[:, :, None] * (gain * (spread - variance)[:, None])[:, None]
+
+
+class Individuals(NamedTuple):
+    noise: Array | None = None  # the shares of subjects whose noise is each of FACTORS; or equal
+    serial_too: bool = True  # whether a subject's serial terms grow with its noise
+    power: float = 0.0  # of its factor, by which the covariance of its z grows
+    follows: bool = False  # whether its curve follows those variances, and not only its band
+    mixtures: tuple[Mixture, ...] = ()
+
+    def refined(self, posterior: SubjectPosterior) -> SubjectPosterior:
+        """With each subject's own noise, and the moments of z under the mixtures."""
+        found = posterior.tilted(self.tilt) if self.mixtures else posterior
+        # Where all variances grow together, the curve does not move, and one round is exact.
+        rounds = 0 if self.noise is None else 1 if self.power == 1 and not self.mixtures else ROUNDS
+        for left in reversed(range(rounds)):
+            scale, df = self.own_noise(found)
+            factor = scale * (1 if left else usual_widening(df))
+            if left or self.follows:
+                found = posterior.with_noise(factor, self.serial_too, self.power, self.tilt)
+            else:
+                found = posterior.erring_with(factor, self.power)
+            found.noise_df = df
+        return found
+
+    def own_noise(self, posterior: SubjectPosterior) -> tuple[Array, Array]:
+        """As `NoiseDistribution.by_subject`, from a posterior that may have a noise of its own."""
+        shares = noise_shares(
+            np.asarray(self.noise), *posterior.squares_of(self.serial_too, self.power)
+        )
+        inverse, logs = np.array([1 / FACTORS, np.log(FACTORS)]) @ shares
+        # The scaled inverse chi-squared that has the same means of the inverse and of the log.
+        return 1 / inverse, 1 / np.clip(logs + np.log(inverse), 1e-4, 1 / LEAST_NOISE_DF)
+
+    def tilt(self, z: Array, covariance: Array, cells: Array, spread: Array | None) -> None:
+        for each in self.mixtures:
+            each.tilt(z, covariance, cells, np.ones(len(z)) if spread is None else np.sqrt(spread))

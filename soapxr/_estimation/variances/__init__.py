@@ -1,0 +1,1 @@
+"""Variances beyond the one covariance of the fit: see docs/methods/variances.md."""
