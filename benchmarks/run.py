@@ -8,6 +8,7 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "examples"))
 
 import accuracy
+import biases
 import calibration
 import censored
 import compiling
@@ -36,6 +37,7 @@ SECTIONS = {
     "planned": [calibration.planned_analyses],
     "trials": [real_trials.by_visit, real_trials.slopes],
     "variances": [variances.coverage, variances.contrasts, variances.needless],
+    "biases": [biases.sizes, biases.false_notes],
     "clusters": [speed.clusters],
     "censored": [censored.censoring, censored.treatment],
     "censored-speed": [censored.speed, censored.memory],

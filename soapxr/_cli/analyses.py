@@ -9,7 +9,7 @@ from click import option
 from soapxr import _types
 from soapxr._api.model import Survival
 from soapxr._cli import options
-from soapxr._cli.export import export, export_tables, with_scale
+from soapxr._cli.export import as_text, export, export_tables, with_scale
 from soapxr._cli.job import Job, subcommand
 from soapxr._cli.options import MODEL, PLOT, TABLE, choice, repeatable
 from soapxr._cli.sources import is_store, parsed
@@ -155,21 +155,27 @@ def _with_events(
 @option("--horizon", type=float, help="For a survival model: the length of time to predict.")
 @option("--seed", default=0, help="Seed of the sample and of the folds.")
 @options.printed
-@option("--plot", type=PLOT, help="For a survival model: also draw its calibration.")
+@option("--plot", type=PLOT, help="Also draw the checks, or a survival model's calibration.")
 @options.model_and_sources
 def validate(job: Job) -> str:
-    """Cross-validate a model's predictions, or a survival model's risks, beside simple rivals."""
+    """Cross-validate a model's predictions, or a survival model's risks, beside simple rivals.
+
+    For a model of curves, it also prints the checks of the assumptions that its fit made.
+    """
     flags, saved, model = job.flags, job.saved, job.model
     if len(job.given("landmarks", "horizon")) != (2 if isinstance(saved, Survival) else 0):
         raise SoapError("A survival model, and no other, takes both --landmarks and --horizon.")
     if not isinstance(saved, Survival):
-        if flags.plot:
-            raise SoapError("--plot draws the calibration of a survival model.")
         ds = model._as_fitted(job.cohort(refit=True))
+        job.plot(lambda: model.plot.diagnostics(ds))
         settings = flags.seed, flags.holdout, flags.folds, flags.level
         scores = repeating.held_out(model._whole, ds, *settings, 20_000)
         kept = [each.drop_dims("subject") for each in scores.values()]
-        return job.table(xr.concat(kept, pd.Index(scores, object, name="variable")))
+        text = job.table(xr.concat(kept, pd.Index(scores, object, name="variable")))
+        if not model._fitted.checks:
+            return text
+        checks = as_text(model.diagnostics().reset_index().to_xarray().drop_vars("index"))
+        return f"{text}\n\n{checks}".lstrip("\n")
     outcome = saved._joint.outcome
     times, others = [outcome.time, *as_list(outcome.entry)], [outcome.event, *outcome.design.names]
     ds, landmarks = _with_events(job, times, others), job.times(flags.landmarks)

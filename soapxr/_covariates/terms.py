@@ -89,9 +89,12 @@ class Term(NamedTuple):
     averages: tuple[tuple[float, ...], ...] = ()  # of the products of each of `subsets`
 
     @property
+    def plain_name(self) -> str:
+        return ":".join(each.label for each in self.factors)
+
+    @property
     def name(self) -> str:
-        name = ":".join(each.label for each in self.factors)
-        name = f"{self.role}({name})" if self.role else name
+        name = f"{self.role}({self.plain_name})" if self.role else self.plain_name
         return f"const({name})" if self.constant else name
 
     @property

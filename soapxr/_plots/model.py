@@ -10,6 +10,7 @@ import numpy as np
 from soapxr._engine.sample import Sample
 from soapxr._errors import SoapError, check_integer
 from soapxr._plots import style
+from soapxr._plots.assumptions import AssumptionPlots, drawable
 from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import SAMPLE, slopes_of
 from soapxr._plots.variable import VariablePlots
@@ -350,6 +351,42 @@ class Plots(Generic[Drawn]):
         """
         sample, total = self._sample(ds, seed)
         return self._each(VariablePlots.residuals, ax, self._model.residuals(sample), total)
+
+    def diagnostics(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Array:
+        """Plot the data against the fit, with a panel for each of the checks in ``diagnostics``.
+
+        Dots are averages over many subjects, with 95% intervals, and lines are what the fit
+        expects. Values are on the fitted scale. Checks that have no p value get no panel, and
+        neither do those of the covariance at visits and of other variables. The two panels of
+        quantiles count all subjects alike, whatever their weights.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : sequence of Axes, optional
+            The axes to draw on, one for each panel. By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes, in the order of the rows of ``diagnostics``.
+        """
+        self._model.diagnostics()  # refuses a model that has none
+        sample, panels = self._sample(ds, seed)[0], []
+        for part in self._parts:
+            plots = AssumptionPlots(part, sample)
+            panels += [(plots, each) for each in drawable(part.fitted.checks)]
+        if not panels:
+            raise SoapError("The fitted cohort was too small for any check, so none can be drawn.")
+        for (plots, check), panel in zip(
+            panels, grid := style.panels(len(panels), ax), strict=True
+        ):
+            plots.draw(panel, check)
+        return grid
 
     def convergence(self, *, ax: Any = None) -> Drawn:
         """Plot the distance from convergence after each pass of the fit.

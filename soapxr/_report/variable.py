@@ -14,7 +14,7 @@ from soapxr._plots.model import ModelPlots
 from soapxr._plots.variable import VariablePlots
 from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.interface import Results, VariableResults
-from soapxr._report import figures, findings, summary, tables
+from soapxr._report import assumptions, figures, findings, summary, tables
 from soapxr._report.figures import Figure, figure, panels
 from soapxr._types import Array
 
@@ -54,6 +54,8 @@ def section(
         "examples": _examples(whole, plots, cohort, sampled) if individuals else [],
         "residuals": counted.any() and _residuals(plots, residuals),
         "beyond": f"{np.sum(np.abs(residuals.value) > 2) / max(counted.sum(), 1):.1%}",
+        "assumptions": assumptions.table(fitted.checks),
+        "departures": counted.any() and assumptions.figures(plots, sampled),
         "held_out": None if scores is None else tables.held_out(scores),
         "verdict": None if scores is None else tables.verdict(scores),
         "tests": tables.effects(fitted),

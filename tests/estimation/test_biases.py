@@ -155,7 +155,7 @@ def test_a_cohort_effect_gets_a_note_whose_advice_works():
     note = notes_of(model)["cohort_effect"]
     assert "later are lower" in note
     assert slopes[0] < -0.4
-    assert numbers_in(note) == pytest.approx(slopes, abs=0.03)
+    assert numbers_in(note) == pytest.approx(slopes[::-1], abs=0.03)
     assert slopes[1] == pytest.approx(-0.3, abs=0.06)
     assert not notes_of(advised)
     assert not notes_of(generations(0).soap.fit(**SMALL))
@@ -191,6 +191,7 @@ def test_a_clear_but_slight_difference_gets_no_note():
     assert not notes_of(model)
 
 
+@pytest.mark.slow
 def test_a_difference_between_a_few_clusters_is_judged_by_their_number():
     rng, level, values = untreated()
     site = np.arange(len(level))[:, None] % 12
@@ -204,6 +205,7 @@ def test_a_difference_between_a_few_clusters_is_judged_by_their_number():
     assert not notes_of(clustered)
 
 
+@pytest.mark.slow
 def test_subjects_count_by_their_weights():
     rng, level, values = untreated(800)
     linked = np.arange(800)[:, None] % 2
@@ -216,6 +218,7 @@ def test_subjects_count_by_their_weights():
     assert not notes_of(weighted)
 
 
+@pytest.mark.slow
 def test_the_table_is_the_same_when_lazy_or_saved_and_names_several_variables():
     ds, options = confounded(), {"covariates": ["dose"], **SMALL}
     table = ds.soap.fit(**options).diagnostics()

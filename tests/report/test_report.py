@@ -61,7 +61,8 @@ def test_the_page_has_its_parts_and_labels_stay_text(raw, written):
     assert not re.search("https?:", page.source)
     assert f"{LABEL} (<u>)" in page.texts
     assert f"{html.escape(LABEL, False)} (&lt;u&gt;)</text>" in page.source
-    assert page.tags.count("svg") == 17
+    failed = raw[1].diagnostics().dropna().query("action != 'none'")  # each has a plot
+    assert page.tags.count("svg") == 17 + len(failed)
     for words in ["cohort predict 1 ", "counted once 3 ", "<i>patient1 ", "98765", "arm[<b>drug]"]:
         assert words in page.text
     assert all(note in page.text for note in raw[1].notes)

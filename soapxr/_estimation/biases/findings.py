@@ -23,8 +23,8 @@ SIGNIFICANT = 0.005  # for each of the three kinds of check
 # underestimated, by up to about the factor.
 LEAST_BY_VISITS, UNDERESTIMATE = 0.02, 3
 MOST_SKEWNESS = 3.0
-LEAST_OF_TREND, LEAST_OF_EFFECT = 0.1, 0.05
-SHARE_OF_EFFECT = 0.1  # a smaller bias changes no conclusion about an effect
+LEAST_OF_SLOPE, LARGE_FOR_ANY_TREND = 0.05, 0.1
+SHARE = 0.1  # of a trend or an effect; a smaller bias changes no conclusion about it
 STAGGERED = 2.0  # mean gaps; entries that vary less may only be the wait for a first visit
 NOTED, NOTHING, UNSEEN = "added a note, as no fit can correct it", "none", "nothing to check"
 
@@ -42,7 +42,7 @@ class Context(NamedTuple):
 def biases(spec: Specification, sample: Block, context: Context) -> Iterator[Found]:
     innovations = Innovations(spec, context.offset.subtract(sample))
     yield (visits := _visits(innovations, context))
-    yield _ageing(innovations, context, bool(visits[1]))
+    yield _ageing(innovations, context, visits[0].p_value < SIGNIFICANT)
     yield from _effects(innovations, context)
 
 
@@ -90,28 +90,30 @@ def _ageing(sample: Innovations, context: Context, by_visits: bool) -> Found:
         action = f"{UNSEEN}: the covariates hold the time of entry"
         return Check("no_cohort_effect", "", np.nan, np.nan, action), None
     found, note = by_entry(sample), None
-    size = 2 * found.bias / sample.deviation
-    if found.p_value < SIGNIFICANT and abs(size) >= LEAST_OF_TREND:
+    size, mean = 2 * found.bias / sample.deviation, sample.block.value / sample.spec.basis.scale
+    trend = sample.mean(sample.time * (mean - sample.residual))
+    matters = _matters(found.bias, trend, sample) or abs(size) >= LARGE_FOR_ANY_TREND
+    if found.p_value < SIGNIFICANT and matters:
         spread, gaps = sample.entry[sample.first].std(), sample.gaps[sample.gaps > 0]
         if not by_visits or spread > STAGGERED * gaps.mean():
-            note = _on_ageing(found, sample, context)
+            note = _on_ageing(found, trend, sample, context)
     return _found("no_cohort_effect", "", size, found.p_value, note)
 
 
-def _on_ageing(found: Split, sample: Innovations, context: Context) -> Note:
-    trend = sample.mean(
-        sample.time * (sample.block.value / sample.spec.basis.scale - sample.residual)
-    )
-    fitted, within = (
-        _amount(x / sample.time_sd, sample, context) for x in (trend, trend - found.bias)
-    )
+def _matters(bias: float, slope: float, sample: Innovations) -> bool:
+    return 2 * abs(bias) >= LEAST_OF_SLOPE * sample.deviation and abs(bias) > SHARE * abs(slope)
+
+
+def _on_ageing(found: Split, trend: float, sample: Innovations, context: Context) -> Note:
+    slopes = trend - found.bias, trend
+    within, blend = (_amount(each / sample.time_sd, sample, context) for each in slopes)
     return Note(
         "cohort_effect",
         f"Subjects who enter later are {'higher' if found.excess > 0 else 'lower'} than others at "
-        "the same time, as when generations differ. The mean changes by about "
-        f"{fitted} per {context.time_scale.one_unit}, but subjects themselves by about {within}, "
-        "so slopes and forecasts are biased. Add the age at entry, which is the time of each "
-        "subject's first value, as a covariate: formula='const(entry_age)'.",
+        "the same time, as when generations differ. The trend within subjects is about "
+        f"{within} per {context.time_scale.one_unit}, but the fit blends it with that between them "
+        f"into {blend}, in the mean, slopes and forecasts. Add the age at entry, which is the time "
+        "of each subject's first value, as a covariate, as with formula='const(entry_age)'.",
     )
 
 
@@ -140,21 +142,14 @@ def _effect(
 ) -> Found:
     """A term of several columns is judged by the one with the least p value."""
     k = int(np.argmin([np.nan_to_num(each.p_value, nan=2) for each in found]))
-    (bias, excess, p_value, responds), name = (
-        found[k],
-        ":".join(each.label for each in term.factors),
-    )
+    (bias, excess, p_value, responds), name = found[k], term.plain_name
     p_value, size, note = np.minimum(p_value * len(found), 1), 2 * bias / sample.deviation, None
     if responds and p_value < level:
         action = f"{NOTHING}: changes that follow earlier values would explain it"
         return Check("same_effect_within", name, float(size), float(p_value), action), None
     curve = np.asarray(context.offset.curves)[:, [places[k] - 1]]
     fitted = sample.mean(context.offset.basis.evaluate(sample.block.time, curve)[:, 0])
-    if (
-        p_value < level
-        and abs(size) >= LEAST_OF_EFFECT
-        and abs(bias) > SHARE_OF_EFFECT * abs(fitted)
-    ):
+    if p_value < level and _matters(bias, fitted, sample):
         effects = fitted - bias, fitted - bias + excess, fitted
         within, between, blend = (_amount(x / term.sd[k], sample, context) for x in effects)
         note = Note(

@@ -103,7 +103,7 @@ def _gaps(block: Block) -> Array:
 
 def _noise(spec: Specification, block: Block) -> Array:
     added = block.added_noise if len(block.added_noise) else np.zeros(len(block.time))
-    return spec.residual.noise + added
+    return np.asarray(spec.residual.noise * spec.variances_of(block).noise + added)
 
 
 def _filtered(
@@ -112,9 +112,11 @@ def _filtered(
     from soapxr._kernels.innovations import innovations
 
     _, variances, rates = spec.residual.for_kernels(spec.basis.length)
-    serial = np.tile(variances, (block.n_subjects, 1))
-    loadings = np.column_stack([np.ones((len(columns), 2)), curves[:, 1:]])
-    model = loadings, serial, rates, _noise(spec, block)
+    own, loadings = spec.variances_of(block), curves[:, 1:]
+    if spec.variances is not None:
+        loadings = np.einsum("ij,ijk->ik", loadings, own.roots[own.cells[block.owners]])
+    loadings = np.column_stack([np.ones((len(columns), 2)), loadings])
+    model = loadings, np.outer(own.serial, variances), rates, _noise(spec, block)
     return innovations(block.offsets, _gaps(block), usual, *model, columns)
 
 
