@@ -7,7 +7,7 @@ import numpy as np
 
 from soapxr._classes.imputation import Imputed, imputed
 from soapxr._core.block import Block
-from soapxr._core.interleaved import SHARE, SITE_SHIFT, VARIABLE, by_visit, interleaved, own_sites
+from soapxr._core.interleaved import SITE_SHIFT, VARIABLE, WEIGHTS, by_visit, interleaved, own_sites
 from soapxr._core.kalman import Filter, Reads
 from soapxr._core.specification import Specification
 from soapxr._core.state_space import StateSpace
@@ -22,7 +22,7 @@ class _Solved:
     def __init__(self, states: StateSpace, sited: Block) -> None:
         from soapxr._kernels.dense import cross
 
-        weights = np.column_stack([np.ones((len(sited.time), 2)), sited.columns[SHARE]])
+        weights = sited.columns[WEIGHTS]
         reads = Reads(states.members[sited.columns[VARIABLE]], weights, np.ones(len(weights), bool))
         model = sited.added_noise, states.stationary, states.rates
         self._filtered = Filter(sited.offsets, sited.time, reads, *model)

@@ -191,7 +191,8 @@ def _reduced(
         noisiness = errors.pooled_noise(noisiness)
         parts = [with_shared_errors(errors, variables, blocks, noisiness, keys)]
     square, moment, gram, log_density = added(parts)
-    quietest = np.minimum(noisiness.min(axis=0), 1)
+    serial = [spec.variances_of(b).serial for (spec, _), b in zip(variables, blocks, strict=True)]
+    quietest = np.minimum((noisiness * serial).min(axis=0), 1)
 
     # The other directions become part of R, and so does the variance floor of these.
     size = directions.size

@@ -13,36 +13,44 @@ from soapxr._types import Array
 # Columns by row.
 VARIABLE = "variable"
 TERMS = "terms"  # the subject's `terms`, which can differ between variables
-SHARE = "share"  # the row's error, as a multiple of its variable's usual one
+CELL = "cell"  # see `Variances`
+WEIGHTS = "weights"  # (row, 3): its two serial terms and its noise, as multiples of the usual ones
 SITE_SHIFT, SITE_NOISE = "site_shift", "site_noise"  # the site that its own variable gives it
 SCATTER, SCATTER_DF = "scatter", "scatter_df"  # the sum of squares among its replicates
 
 
-def visit_sites(spec: Specification, sited: Block) -> tuple[Block, Array, Array]:
-    """The mean of each visit's replicates, their number, and the mean's added noise."""
+def visit_sites(sited: Block, noise: Array) -> tuple[Block, Array, Array]:
+    """The mean of each visit's replicates, their number, and the mean's added noise.
+
+    `noise` is the variance of each row's error.
+    """
     means, counts = sited.visit_means()
     added = np.zeros(len(counts))
     if len(sited.added_noise):
-        starts, weights = np.cumsum(counts) - counts, 1 / (spec.residual.noise + sited.added_noise)
+        starts, weights = np.cumsum(counts) - counts, 1 / (noise + sited.added_noise)
         total = np.add.reduceat(weights, starts)
         means = means.with_values(np.add.reduceat(weights * sited.value, starts) / total)
-        added = np.maximum(1 / total - spec.residual.noise / counts, 0)
+        added = np.maximum(1 / total - noise[starts] / counts, 0)
     return means, counts, added
 
 
 def by_visit(spec: Specification, block: Block) -> Block:
     """One variable's preprocessed rows. Only a value without replicates stays censored."""
-    means, counts, added = visit_sites(spec, with_sites(spec, block)[0])
+    own = spec.variances_of(block)
+    means, counts, added = visit_sites(with_sites(spec, block)[0], spec.residual.noise * own.noise)
+    starts, serial = np.cumsum(counts) - counts, own.serial[means.owners]
     visit, scale = np.repeat(np.arange(len(counts)), counts), spec.basis.scale
     sides, exact = means.sides * (counts == 1), np.bincount(visit, block.sides != 0) == 0
-    value = np.where(sides, block.value[np.cumsum(counts) - counts], means.value)
+    value = np.where(sides, block.value[starts], means.value)
     columns = {
         SIDE: sides.astype(np.int8),
         CHANGES: means.changes,
-        SHARE: counts**-0.5,
+        CELL: own.cells[means.owners],
+        WEIGHTS: np.sqrt(np.column_stack([serial, serial, own.noise[starts] / counts])),
         SITE_SHIFT: (means.value - value) / scale,
         SITE_NOISE: added,
-        SCATTER: exact * np.bincount(visit, ((block.value - value[visit]) / scale) ** 2),
+        SCATTER: exact
+        * np.bincount(visit, ((block.value - value[visit]) / scale) ** 2 / own.noise),
         SCATTER_DF: exact * (counts - 1),
     }
     return replace(means, value=value, columns=columns, records=None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise, product
 from typing import NamedTuple
@@ -13,10 +14,9 @@ from soapxr._core.block import Block
 from soapxr._core.interleaved import visit_sites
 from soapxr._core.kalman import Filter, Reads
 from soapxr._core.observations import needs_sites, observation_of
-from soapxr._core.posterior import decayed_on, with_sites
+from soapxr._core.posterior import Tilt, decayed_on, with_sites
 from soapxr._core.ragged import offsets_of
-from soapxr._core.specification import Specification
-from soapxr._core.state_space import StateSpace
+from soapxr._core.state_space import StateSpace, latent_roots
 from soapxr._types import Array
 
 CELLS = 2**23  # of a block's rows times their columns, at once
@@ -40,7 +40,8 @@ class Rows(NamedTuple):
     owners: Array
     time: Array
     variable: Array
-    noise: Array  # the row's error, as a multiple of its variable's at that visit
+    serial: Array  # the row's serial terms, as a multiple of its variable's usual ones
+    noise: Array  # likewise its error at that visit
     added: Array  # noise that is the row's own: see `censoring`
     residual: Array  # about the mean curve; NaN for a row that is only predicted
 
@@ -61,31 +62,31 @@ def together(blocks: Sequence[Block], width: int, more: int = 0) -> Iterator[lis
 
 def _filtered(states: StateSpace, rows: Rows, n_subjects: int) -> Filter:
     offsets = offsets_of(np.bincount(rows.owners, minlength=n_subjects))
-    weights = np.column_stack([np.ones((len(rows.time), 2)), rows.noise])
+    weights = np.column_stack([rows.serial, rows.serial, rows.noise])
     reads = Reads(states.members[rows.variable], weights, ~np.isnan(rows.residual))
     return Filter(offsets, rows.time, reads, rows.added, states.stationary, states.rates)
 
 
-def _visits(variable: int, spec: Specification, block: Block) -> tuple[Block, Rows]:
-    means, counts, added = visit_sites(spec, block)
-    residual, same = spec.columns(means.time, means.value)[:, 0], np.full(len(counts), variable)
-    return means, Rows(means.owners, means.time, same, counts**-0.5, added, residual)
-
-
-def multivariate_posterior(states: StateSpace, blocks: Sequence[Block]) -> MultivariatePosterior:
+def multivariate_posterior(
+    states: StateSpace, blocks: Sequence[Block], factors: Array | None = None
+) -> MultivariatePosterior:
     """Rows get their sites from their own variable, and then from all variables."""
     sited = [with_sites(spec, block)[0] for spec, block in zip(states.specs, blocks, strict=True)]
     for v in (v for v, block in enumerate(blocks) if needs_sites(block)):
-        sited[v] = _with_shared_sites(states, sited, v, blocks[v])
-    return MultivariatePosterior(states, sited)
+        sited[v] = _with_shared_sites(states, sited, factors, v, blocks[v])
+    return MultivariatePosterior(states, sited, factors)
 
 
-def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, recorded: Block) -> Block:
+def _with_shared_sites(
+    states: StateSpace, sited: list[Block], factors: Array | None, v: int, recorded: Block
+) -> Block:
     """Replicates have no leave-one-out residuals of their own here, so they keep their sites."""
 
     def leave_one_out(subjects: Array, own: Block) -> tuple[Array, Array]:
         blocks = [own if k == v else each.take(subjects) for k, each in enumerate(sited)]
-        whole = MultivariatePosterior(states, blocks)
+        whole = MultivariatePosterior(
+            states, blocks, None if factors is None else factors[..., subjects]
+        )
         rows = whole.places[v][np.searchsorted(whole.blocks[v].visits, blocks[v].visits)]
         miss, variance = whole.leave_one_out()
         return miss[rows], variance[rows]
@@ -96,21 +97,26 @@ def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, recorded:
 
 
 class MultivariatePosterior:
-    """Each block is one variable's, for the same subjects. Replicates count as their mean."""
+    """Each block is one variable's, for the same subjects. Replicates count as their mean.
 
-    def __init__(self, states: StateSpace, blocks: Sequence[Block]) -> None:
+    `factors` (3, variable, subject) multiply the variances of the noise, the serial terms and z.
+    """
+
+    def __init__(
+        self, states: StateSpace, blocks: Sequence[Block], factors: Array | None = None
+    ) -> None:
         from soapxr._kernels import dense
 
         self.states, self.n_subjects, self._dense = states, blocks[0].n_subjects, dense
-        pairs = enumerate(zip(states.specs, blocks, strict=True))
-        self.blocks, parts = zip(*(_visits(v, *pair) for v, pair in pairs), strict=True)
+        self._scale(blocks, factors)
+        self.blocks, parts = zip(*(self._visits(*each) for each in enumerate(blocks)), strict=True)
         self.rows, places = Rows.merged(parts)
         self.places = np.split(places, np.cumsum([len(each.time) for each in parts])[:-1])
         self._filtered = _filtered(states, self.rows, self.n_subjects)
         self.offsets = self._filtered.offsets
         self._grid: tuple[Array, Array] | None = None
 
-        shapes = self._shapes_at(self.rows)
+        shapes = self.shapes_at(self.rows)
         self._solved = self._filtered.smooth(np.column_stack([self.rows.residual, shapes]))
         by_variable = zip(self.blocks, self.places, states.slots, strict=True)
         gram = np.concatenate(
@@ -120,14 +126,67 @@ class MultivariatePosterior:
             ],
             axis=1,
         )
-        self._system = np.eye(len(states.prior)) + states.prior @ gram[:, :, 1:]
-        self.latent = np.linalg.solve(self._system, states.prior @ gram[:, :, :1])[:, :, 0]
+        self._system = np.eye(len(states.prior)) + self.prior @ gram[:, :, 1:]
+        self._settle(np.linalg.solve(self._system, self.prior @ gram[:, :, :1])[:, :, 0])
+
+    def _settle(self, latent: Array) -> None:
+        self.latent = latent
         self.alpha = self._solved[:, 0] - self._along_latents(self.rows, self._solved[:, 1:])
+
+    def _scale(self, blocks: Sequence[Block], factors: Array | None) -> None:
+        """Each variable has the variances of the subject's cell, with the pooled correlations."""
+        states, ones = self.states, np.ones((3, len(blocks), self.n_subjects))
+        self._noise, serial, self._spread = ones if factors is None else ones * factors
+        self.cells, self.prior = np.zeros(serial.shape, np.int64), states.prior[None]
+        if factors is not None or any(spec.variances for spec in states.specs):
+            self.prior = np.repeat(self.prior, self.n_subjects, axis=0)
+            for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
+                if (own := spec.variances) is not None:
+                    self.cells[v] = own.cells.of(blocks[v])
+                roots = latent_roots(spec, states.shapes[v], states.loadings[v])[self.cells[v]]
+                roots[:, : states.loadings[v]] *= np.sqrt(self._spread[v])[:, None, None]
+                roots[:, states.loadings[v] :] *= np.sqrt(serial[v])[:, None, None]
+                self.prior[:, slot] = roots @ self.prior[:, slot]
+                self.prior[:, :, slot] = self.prior[:, :, slot] @ roots.swapaxes(1, 2)
+                if own is not None:
+                    self._noise[v] *= own.noise[self.cells[v]]
+                    serial[v] *= own.serial[self.cells[v]]
+        self.serial = np.sqrt(serial)  # (variable, subject): as in `Rows`
+
+    def noise_factors(self, variable: int, subjects: Array, times: Array) -> Array:
+        """The variance of a measurement's error, over its variable's usual one."""
+        own = self.states.specs[variable].variances
+        return np.asarray(self._noise[variable, subjects] * (own.noise_at(times) if own else 1))
+
+    def _visits(self, v: int, block: Block) -> tuple[Block, Rows]:
+        spec, factors = self.states.specs[v], self.noise_factors(v, block.owners, block.time)
+        means, counts, added = visit_sites(block, spec.residual.noise * factors)
+        owners, residual = means.owners, spec.columns(means.time, means.value)[:, 0]
+        weights = self.serial[v, owners], counts**-0.5 * factors[np.cumsum(counts) - counts] ** 0.5
+        return means, Rows(owners, means.time, np.full(len(counts), v), *weights, added, residual)
+
+    def tilted(self, variable: int, tilt: Tilt) -> MultivariatePosterior:
+        """For the results of one variable, whose z is not normal."""
+        states, found = self.states, copy(self)
+        size, count = len(states.prior), states.loadings[variable]
+        own = states.slots[variable].start + np.arange(count)
+        # That z comes first. Its last entries may have no loadings, and so no latents.
+        idle = size + np.arange(states.specs[variable].rank - count)
+        order = np.concatenate([own, idle, np.delete(np.arange(size), own)])
+        z = np.pad(self.latent, [(0, 0), (0, len(idle))])[:, order]
+        covariance = np.pad(self.latent_covariance, [(0, 0), *[(0, len(idle))] * 2])
+        covariance[:, idle, idle] = 1
+        covariance = covariance[:, order[:, None], order]
+        tilt(z, covariance, self.cells[variable], self._spread[variable])
+        back = np.argsort(order)[:size]
+        found.latent_covariance, found._grid = covariance[:, back[:, None], back], None
+        found._settle(z[:, back])
+        return found
 
     @cached_property
     def latent_covariance(self) -> Array:
         """(subject, latent, latent): Omega."""
-        return np.linalg.solve(self._system, self.states.prior[None])
+        return np.linalg.solve(self._system, self.prior)
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """As in `SubjectPosterior`."""
@@ -148,6 +207,7 @@ class MultivariatePosterior:
         """The part of `serial_on` that is not the latents', for any V^-1 column."""
         states, rows, by_term = self.states, self.rows, self.states.by_term
         rates, everyone = states.rates[states.members], Block(self.offsets, *rows[1:3])
+        alpha = alpha * rows.serial
         sums = [
             (everyone, alpha * by_term[variable, k, rows.variable], rates[variable, k], True)
             for k in range(states.specs[variable].residual.n_serial)
@@ -156,7 +216,7 @@ class MultivariatePosterior:
             (self.blocks[w], alpha[self.places[w]] * by_term[w, k, variable], rates[w, k], False)
             for w, k in zip(*np.nonzero(by_term[:, :, variable]), strict=True)
         ]
-        return decayed_on(self.n_subjects, sums, times)
+        return np.asarray(decayed_on(self.n_subjects, sums, times) * self.serial[variable, :, None])
 
     def solved_with_latents(self, columns: Array) -> tuple[Array, Array]:
         """As in `SubjectPosterior`."""
@@ -177,11 +237,13 @@ class MultivariatePosterior:
         noise = np.zeros(len(times))
         for v in np.unique(variables) if measured else ():
             asked = variables == v  # a second measurement has an error of its own
-            noise[asked] = ~np.isin(subjects[asked] + 1j * times[asked], self.blocks[v].visits)
-        unseen = Rows(subjects, times, variables, noise, 0 * noise, np.full(len(times), np.nan))
+            fresh = ~np.isin(subjects[asked] + 1j * times[asked], self.blocks[v].visits)
+            noise[asked] = fresh * self.noise_factors(v, subjects[asked], times[asked])
+        weights = self.serial[variables, subjects], np.sqrt(noise)
+        unseen = Rows(subjects, times, variables, *weights, 0 * noise, np.full(len(times), np.nan))
         rows, places = Rows.merged([self.rows, unseen])
         filtered, places = _filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
-        shapes = self._shapes_at(rows)
+        shapes = self.shapes_at(rows)
         left = self._along_latents(rows, shapes) - np.nan_to_num(rows.residual)
         departure = filtered.smooth(left[:, None])[places, 0]
         if not variances:
@@ -206,21 +268,23 @@ class MultivariatePosterior:
 
     def covariance(self, functionals: Sequence[tuple[int, Functional]], pairs: bool) -> Array:
         """Of the errors of (variable, functional), side by side; unless `pairs`, its diagonal."""
-        states, offsets, dense = self.states, self.offsets, self._dense
+        offsets, dense = self.offsets, self._dense
         shared = np.hstack([self._with_rows(*each) for each in functionals])
         solved = self._filtered.smooth(shared)
         unknown = np.concatenate([self._on_latents(*each) for each in functionals], axis=1)
         unknown -= dense.cross(offsets, shared, np.ascontiguousarray(self._solved[:, 1:]))
         pushed = unknown @ self.latent_covariance
         if not pairs:
-            prior = np.hstack([_prior(states, each, each, False) for each in functionals])
+            prior = np.hstack([self._serial_prior(each, each, False) for each in functionals])
             explained = Block(offsets, *self.rows[1:3]).by_subject(shared * solved)
             return np.asarray(prior - explained + (pushed * unknown).sum(axis=2))
-        prior = np.block([[_prior(states, a, b, True) for b in functionals] for a in functionals])
+        prior = np.block(
+            [[self._serial_prior(a, b, True) for b in functionals] for a in functionals]
+        )
         explained = np.array([shared[a:b].T @ solved[a:b] for a, b in pairwise(offsets)])
         return np.asarray(prior - explained + pushed @ unknown.swapaxes(1, 2))
 
-    def _shapes_at(self, rows: Rows) -> Array:
+    def shapes_at(self, rows: Rows) -> Array:
         states, result = self.states, np.zeros((len(rows.time), len(self.states.prior)))
         for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
             own = rows.variable == v
@@ -238,7 +302,14 @@ class MultivariatePosterior:
             gaps = nodes - rows.time[:, None]
             shared = self.states.serial_between(variable, rows.variable[:, None], gaps)
             result += weights[rows.owners, :, j] * shared
-        return result
+        return np.asarray(result * (rows.serial * self.serial[variable, rows.owners])[:, None])
+
+    def _serial_prior(
+        self, first: tuple[int, Functional], second: tuple[int, Functional], pairs: bool
+    ) -> Array:
+        """`_prior`, for each subject."""
+        factors = (self.serial[first[0]] * self.serial[second[0]]).reshape(-1, *[1] * (1 + pairs))
+        return np.asarray(factors * _prior(self.states, first, second, pairs))
 
     def _on_latents(self, variable: int, functional: Functional) -> Array:
         """(subject, time, latent): the functional of each shape."""

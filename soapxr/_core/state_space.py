@@ -42,6 +42,15 @@ def overlap_of(variances: Array, rates: Array, other_variances: Array, other_rat
     return np.asarray(2 * np.sqrt(sizes * a * b) / (a + b))
 
 
+def latent_roots(spec: Specification, shapes: Array, n_loadings: int) -> Array:
+    """(cell, latent, latent): a variable's latents in each cell, from the pooled ones."""
+    roots, count = np.eye(shapes.shape[1])[None], n_loadings
+    if (own := spec.variances) is not None:
+        roots = roots * np.sqrt(own.serial)[:, None, None]
+        roots[:, :count, :count] = own.roots_for(spec.rank)[:, :count, :count]
+    return roots
+
+
 class StateSpace(NamedTuple):
     """The states are the serial terms, then each variable's noise, then one that stays zero."""
 

@@ -31,6 +31,11 @@ class PairSums(NamedTuple):
     scatter: float  # of the latents' products; the trace of their `normal` if values are normal
 
 
+def n_loadings(spec: Specification) -> int:
+    """Up to the last that is not zero."""
+    return int(np.flatnonzero(np.append(True, spec.curves[:, 1:].any(axis=0)))[-1])
+
+
 def latent_shapes(spec: Specification) -> tuple[Array, int]:
     """H: the loadings with a random part, then the slowest serial term's main modes.
 
@@ -38,7 +43,7 @@ def latent_shapes(spec: Specification) -> tuple[Array, int]:
     contains them whole.
     """
     basis, residual = spec.basis, spec.residual
-    count = int(np.flatnonzero(np.append(True, spec.curves[:, 1:].any(axis=0)))[-1])
+    count = n_loadings(spec)
     loadings = spec.curves[:, 1 : 1 + count]
     if not residual.n_serial:
         return loadings, count

@@ -40,11 +40,15 @@ class AllValues:
         own = np.searchsorted(means.visits, block.visits)
         visit, tied = whole.places[v][own], block.tied
         added = np.where(tied, block.columns.get(ADDED_NOISE, 0), whole.rows.added[visit])
-        precision = 1 / (spec.residual.noise + added)
+        precision = 1 / (self._noise(v, block) + added)
         apart = tied * (block.value - means.value[own]) / spec.basis.scale
         return _Replicates(
             visit, added, precision, precision / np.bincount(own, precision)[own], apart
         )
+
+    def _noise(self, v: int, block: Block) -> Array:
+        factors = self.whole.noise_factors(v, block.owners, block.time)
+        return self.whole.states.specs[v].residual.noise * factors
 
     def distances(self) -> Array:
         whole = self.whole
@@ -70,7 +74,7 @@ class AllValues:
         if not seen.all():
             departure, variance = predicted(~seen, measured=True)
             miss = spec.columns(block.time[~seen], block.value[~seen])[:, 0] - departure
-            miss /= np.sqrt(variance + spec.residual.noise)
+            miss /= np.sqrt(variance + self._noise(v, block)[~seen])
             standardised[~seen] = observation_of(block).errors(
                 block, np.flatnonzero(~seen), miss, False
             )

@@ -17,7 +17,7 @@ from scipy import linalg, sparse
 from soapxr._core.algebra import inverse
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
-from soapxr._core.interleaved import SCATTER, SCATTER_DF, SHARE, TERMS, VARIABLE, own_sites
+from soapxr._core.interleaved import CELL, SCATTER, SCATTER_DF, TERMS, VARIABLE, WEIGHTS, own_sites
 from soapxr._core.kalman import Filter, Reads
 from soapxr._core.observations import needs_sites, observation_of
 from soapxr._core.passes import Reducer
@@ -68,13 +68,13 @@ class Point(NamedTuple):
         most = max(own.stop - own.start for own in parameters.slots)
         members = np.pad(states.members, [(0, 0), (0, most)])
         weights = np.zeros((len(variable), 3 + most))
-        weights[:, :2], weights[:, 2] = 1, sited.columns[SHARE]
+        weights[:, :3] = sited.columns[WEIGHTS]
         for v, (each, own) in enumerate(
             zip(parameters.dictionaries, parameters.slots, strict=True)
         ):
             rows, places = variable == v, slice(3, 3 + own.stop - own.start)
             members[v, places] = len(states.rates) + np.arange(own.start, own.stop)
-            weights[rows, places] = each.spec.basis.evaluate(sited.time[rows], each.shapes)
+            weights[rows, places] = each.at(sited.time[rows], sited.columns[CELL][rows])
         reads = Reads(members[variable], weights, np.ones(len(variable), bool))
         stationary = linalg.block_diag(states.stationary, self.root @ self.root.T)
         rates = np.pad(states.rates, (0, len(self.root)))

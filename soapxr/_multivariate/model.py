@@ -1,7 +1,7 @@
 """A fitted model of several variables."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -12,14 +12,17 @@ from soapxr._core.block import Block
 from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.smoother import multivariate_posterior
 from soapxr._core.state_space import Dependence, StateSpace, term_slots
+from soapxr._estimation.fitted import VariableFit
 from soapxr._multivariate.components import score_factor, score_owners, score_sizes
 from soapxr._multivariate.confirmation import confirm
 from soapxr._multivariate.cross_covariance import nearest_correlation
-from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior
+from soapxr._multivariate.curve_posterior import MultivariateCurvePosterior, follows_noise
 from soapxr._multivariate.leave_one_out import AllValues
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._types import Array
+
+SHARING = 0.5  # the correlation of residuals above which two variables share their errors
 
 
 @dataclass(frozen=True)
@@ -98,29 +101,73 @@ class MultivariateModel(FittedModel):
         return values, np.maximum(abs(self.same_visit), abs(residuals))
 
     def curves_of(self, domain: Domain, blocks: Sequence[Block], variances: bool) -> Curves:
-        pairs = zip(self.fits, blocks, strict=True)
+        pairs = zip(self._for_curves, blocks, strict=True)
         found = [MultivariateCurvePosterior(fitted, domain, block) for fitted, block in pairs]
         confirm(found, *self._relatedness)
-        whole = multivariate_posterior(self.states, [each.block for each in found])
+        whole = multivariate_posterior(
+            self.states, [each.block for each in found], self._factors(found)
+        )
         for place, each in enumerate(found):
-            each.whole, each.place = whole, place
+            each.shared, each.place = whole, place
         return found
 
+    @cached_property
+    def unrefined(self) -> "MultivariateModel":
+        """With normal scores, and no subject with a noise of its own."""
+        fits = [replace(f, calibration=f.calibration._replace(individuals=None)) for f in self.fits]
+        return replace(self, fits=fits)
+
+    @cached_property
+    def _for_curves(self) -> list[VariableFit]:
+        """A curve follows its subject's own noise only if all that share its errors do.
+
+        The shared error would otherwise no longer cancel.
+        """
+        kinds, fits = [fitted.calibration.individuals for fitted in self.fits], list(self.fits)
+        held = np.array([not follows_noise(fitted) for fitted in fits])
+        sharing = abs(_correlation(self.states.at_once(noise=True))) > SHARING
+        for v in np.flatnonzero(~held & (sharing & held).any(axis=1)):
+            own = kinds[v]
+            assert own is not None
+            own = own._replace(follows=False, serial_too=True, mixtures=())
+            fits[v] = replace(fits[v], calibration=fits[v].calibration._replace(individuals=own))
+        return fits
+
+    def _factors(self, found: Curves) -> Array | None:
+        """See `MultivariatePosterior`; for the curves that follow their subjects' own noise."""
+        if not (following := [v for v, each in enumerate(found) if follows_noise(each.fitted)]):
+            return None
+        own = np.array([found[v].posterior.own_noise for v in following])
+        factors = np.ones((3, len(found), found[0].n_subjects))
+        for v, noise in zip(following, self.states_of(following).pooled_noise(own), strict=True):
+            kind = found[v].fitted.calibration.individuals
+            assert kind is not None
+            factors[:, v] = noise ** np.array([[1], [kind.serial_too], [kind.power]])
+        return factors
+
     def latent_covariances(self, found: Any) -> tuple[Array, Array]:
-        return found[0].whole.latent_covariance, found[0].whole.latent_covariance
+        return found[0].shared.latent_covariance, found[0].shared.latent_covariance
 
     def cross_covariance(self, found: Any, times: Array) -> Array | None:
         if not any(fitted.estimate.residual.n_serial for fitted in self.fits):
             return None
         values = [(each.place, each.values_on(times)) for each in found]
-        return np.asarray(found[0].whole.covariance(values, pairs=True))
+        return np.asarray(found[0].shared.covariance(values, pairs=True))
 
     def expected(
         self, found: Any, subjects: Array, times: Array, variables: Array, variances: bool
     ) -> tuple[Array | None, Array]:
         inside = np.clip(times, *self.fits[0].domain)
-        expected = found[0].whole.at(subjects, inside, variables, True, variances)
-        return np.array(expected), np.zeros(len(times))
+        expected, wholes = np.zeros((2, len(times))), [each.whole for each in found]
+        for whole in dict.fromkeys(wholes):
+            if (own := np.array([each is whole for each in wholes])[variables]).any():
+                expected[:, own] = whole.at(
+                    subjects[own], inside[own], variables[own], True, variances
+                )
+        for v in np.unique(variables) if variances else ():
+            own = variables == v
+            expected[1, own] = found[v].with_own_noise(subjects[own], inside[own], expected[1, own])
+        return expected, np.zeros(len(times))
 
     def errors(
         self, found: Curves, values: Sequence[Block], seen: Sequence[Array]

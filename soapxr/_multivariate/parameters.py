@@ -51,6 +51,22 @@ class Dictionary(NamedTuple):
             residual = Residual((1 - SMALL) * residual.noise, (SMALL * residual.noise,), (reach,))
         return cls(spec._replace(residual=residual), np.hstack([own * units, more]), coordinates)
 
+    @property
+    def stretches(self) -> Array:
+        """(cell, shape, shape): what its own fit's `roots` do to the coefficients."""
+        (size, rank), own = self.coordinates.shape, self.spec.variances
+        changes = np.zeros((1, rank, rank)) if own is None else own.roots_for(rank) - np.eye(rank)
+        return np.asarray(
+            np.eye(size) + self.coordinates @ changes @ np.linalg.pinv(self.coordinates)
+        )
+
+    def at(self, times: Array, cells: Array) -> Array:
+        """(row, shape)."""
+        shapes = self.spec.basis.evaluate(times, self.shapes)
+        if self.spec.variances is None:
+            return shapes
+        return np.asarray(np.einsum("ij,ijk->ik", shapes, self.stretches[cells]))
+
 
 class Parameters:
     """A lower root of the coefficients' covariance, each variable's log theta, and two sets of

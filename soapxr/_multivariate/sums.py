@@ -15,12 +15,12 @@ from soapxr._core.block import Block, content_keys
 from soapxr._core.parameter_layout import slots_of
 from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._core.smoother import together
-from soapxr._core.state_space import overlap, rates_of
+from soapxr._core.state_space import latent_roots, overlap, rates_of
 from soapxr._core.sums import added
 from soapxr._driver.subsample import Subsample
 from soapxr._engine.graph import Blocks
 from soapxr._estimation.fitted import VariableFit
-from soapxr._multivariate.cross_covariance import PairSums
+from soapxr._multivariate.cross_covariance import PairSums, n_loadings
 from soapxr._types import Array
 
 ENOUGH_SUBJECTS = 20_000  # with each variable; they give a correlation to about 0.01
@@ -72,7 +72,7 @@ def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block])
     posteriors = [
         posterior_of(f.specification, block) for f, block in zip(fits, blocks, strict=True)
     ]
-    rows = [f.basis.evaluate(b.time, H) for f, H, b in zip(fits, shapes, blocks, strict=True)]
+    rows = list(map(_at_rows, posteriors, shapes))
     u, Q = zip(
         *(posterior.against(H) for posterior, H in zip(posteriors, rows, strict=True)), strict=True
     )
@@ -100,12 +100,26 @@ def _part(fits: list[VariableFit], shapes: list[Array], blocks: Sequence[Block])
     return result
 
 
+def _at_rows(posterior: SubjectPosterior, shapes: Array) -> Array:
+    """H, for the latents before each subject's cell has scaled them."""
+    from soapxr._kernels.dense import apply
+
+    spec, block = posterior.spec, posterior.block
+    rows = spec.basis.evaluate(block.time, shapes)
+    if posterior.own is None:
+        return rows
+    return apply(
+        block.offsets, rows, latent_roots(spec, shapes, n_loadings(spec))[posterior.own.cells]
+    )
+
+
 def _visits(posterior: SubjectPosterior) -> Visits:
-    """The visits and a last one that is nobody's; each row's visit; 1 / root(replicates)."""
+    """The visits and a last one that is nobody's; each row's visit; root(noise / replicates)."""
     visits, places, counts = np.unique(
         posterior.block.visits, return_inverse=True, return_counts=True
     )
-    return np.append(visits, np.inf), places, np.append(counts**-0.5, 0)
+    noise = posterior.spec.residual.noise * posterior.variances.noise[np.cumsum(counts) - counts]
+    return np.append(visits, np.inf), places, np.append(np.sqrt(noise / counts), 0)
 
 
 def _regressors(
@@ -120,6 +134,8 @@ def _regressors(
         result = np.zeros(len(block.time))
         rows = source.offsets, source.time, other.alpha
         add_decayed(*rows, rate, forward, block.offsets, block.time, result)
+        if posterior.own or other.own:
+            result *= np.sqrt(posterior.variances.serial * other.variances.serial)[block.owners]
         return result
 
     earlier = [
@@ -132,5 +148,4 @@ def _regressors(
     match = np.searchsorted(theirs[0], ours[0])
     errors = (np.bincount(theirs[1], other.alpha, len(theirs[0])) * theirs[2])[match]
     errors *= (theirs[0][match] == ours[0]) * ours[2]
-    noise = (posterior.spec.residual.noise * other.spec.residual.noise) ** 0.5
-    return np.column_stack([*serial, noise * errors[ours[1]]])
+    return np.column_stack([*serial, errors[ours[1]]])

@@ -20,12 +20,13 @@ from soapxr._core.parameter_layout import slots
 from soapxr._core.passes import Reducer, over
 from soapxr._core.specification import Residual
 from soapxr._core.state_space import Dependence, term_slots
+from soapxr._core.variances import Variances
 from soapxr._covariates.fit import Regression, regressed
 from soapxr._covariates.offset import Offset
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import SummaryReducer
 from soapxr._errors import listing
-from soapxr._estimation.calibration import final_prediction_error
+from soapxr._estimation.calibration import Calibration, final_prediction_error
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import where_seen
@@ -140,9 +141,10 @@ class Together:
         _, sizes, axes = np.linalg.svd(where_seen(dictionary.spec) @ loadings, full_matrices=False)
         count = np.count_nonzero(sizes**2 > NEGLIGIBLE * residual.total)
         axes = axes[: np.clip(count, 1, fitted.basis.size - 1)].T
-        found = _with_parameters(fitted, curves, loadings @ axes, residual, options)
+        variances, widths = _restated(dictionary, fitted.calibration, self._root(v)[0] @ axes)
+        found = _with_parameters(fitted, curves, loadings @ axes, (residual, variances), options)
         # Intervals widen for the further parameters, as they do for a variable's own.
-        df, widths = self.likelihood.degrees_of_freedom(self.found.sums), fitted.calibration
+        df = self.likelihood.degrees_of_freedom(self.found.sums)
         share = (
             df / len(self.fits) / (fitted.counts["subjects"] * fitted.counts["observations"]) ** 0.5
         )
@@ -167,18 +169,40 @@ def _lift(alone: Regression) -> Array:
     return np.asarray(axes[:, kept] * np.sqrt(values[kept]))
 
 
+def _restated(
+    dictionary: Dictionary, calibration: Calibration, mixing: Array
+) -> tuple[Variances | None, Calibration]:
+    """What refers to a variable's z, where its coefficients are now `mixing` @ z."""
+    variances, individuals = dictionary.spec.variances, calibration.individuals
+    roots = np.linalg.pinv(mixing) @ dictionary.stretches @ mixing
+    if individuals is not None:
+        old, mixtures = np.linalg.pinv(dictionary.coordinates) @ mixing, []
+        for each in individuals.mixtures:
+            direction = each.direction @ old[: len(each.direction)]
+            direction /= np.linalg.norm(direction @ roots[each.cell]) + 1e-300
+            mixtures.append(each._replace(direction=direction))
+        individuals = individuals._replace(mixtures=tuple(mixtures))
+    return variances and variances._replace(roots=roots), calibration._replace(
+        individuals=individuals
+    )
+
+
 def _with_parameters(
-    fitted: VariableFit, curves: Curves, loadings: Array, residual: Residual, options: Options
+    fitted: VariableFit,
+    curves: Curves,
+    loadings: Array,
+    errors: tuple[Residual, Variances | None],
+    options: Options,
 ) -> VariableFit:
     basis, seen = fitted.basis, where_seen(fitted.specification)
     components, mixing = basis.orthonormalise(np.column_stack([curves.mean, loadings]))
     factor = np.pad(mixing[:, 1:], [(0, 0), (0, 1)])
-    estimate = Estimate(components, mixing[:, 0], factor, residual).principal(basis)
+    estimate = Estimate(components, mixing[:, 0], factor, *errors).principal(basis)
     # Each new loading takes on the error of the old ones that it is most like.
     old, new = (seen @ each.curves[:, 1:] for each in (fitted.estimate, estimate))
     left, _, right = np.linalg.svd(new.T @ old, full_matrices=False)
     turn, rest = np.kron(left @ right, np.eye(basis.size)), slice(basis.size, None)
-    errors = turn @ fitted.curve_covariance[rest, rest] @ turn.T
+    covariances = curves.covariance, turn @ fitted.curve_covariance[rest, rest] @ turn.T
 
     covariance, given = Covariance(basis, estimate, fitted.domain), options.n_components
     count, most = (given, 0) if isinstance(given, int) else (1, options.max_components)
@@ -191,9 +215,11 @@ def _with_parameters(
         estimate=estimate,
         reported=reported,
         score_mean=estimate.mean,
-        noise=residual.total,
+        noise=estimate.residual.total,
         smoothing=fitted.smoothing[: reported.rank],
-        curve_covariance=linalg.block_diag(curves.covariance, errors),
+        curve_covariance=linalg.block_diag(*covariances),
         inference=curves.inference,
+        # A free covariance between visits served only the inference that has now been replaced.
+        checks=tuple(c for c in fitted.checks if c.assumption != "covariance_at_visits"),
         effects=curves.effects,
     )
