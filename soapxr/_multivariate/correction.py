@@ -56,8 +56,8 @@ def corrected(
         ]
         rows = sum(each.counts["observations"] for each in own) / blocks.n_subjects
         size = int(8 * (rows + 1) * (9 + 2 * len(own[0].design.terms)))
-        with blocks.summarised(partial(summary_of, own), size) as reduce:
-            start = visits_of(own, [sample[v] for v in group])
+        with blocks.summarised(partial(summary_of, own, shapes), size) as reduce:
+            start = visits_of(own, shapes, [sample[v] for v in group])
             together = Together(own, shapes, over_summaries(reduce), start, driver)
             for k, v in enumerate(group):
                 if v not in done and set(needs.get(v, ())) <= set(group):

@@ -42,6 +42,7 @@ class Point(NamedTuple):
     parameters: Parameters
     states: StateSpace
     root: Array
+    stretches: list[Array]
     frames: list[Basis]  # of each variable's mean and effects
     coefficients: Array  # on those: by variable, then by term
 
@@ -74,7 +75,12 @@ class Point(NamedTuple):
         ):
             rows, places = variable == v, slice(3, 3 + own.stop - own.start)
             members[v, places] = len(states.rates) + np.arange(own.start, own.stop)
-            weights[rows, places] = each.at(sited.time[rows], sited.columns[CELL][rows])
+            shapes = each.spec.basis.evaluate(sited.time[rows], each.shapes)
+            if each.spec.variances is not None:
+                shapes = np.einsum(
+                    "ij,ijk->ik", shapes, self.stretches[v][sited.columns[CELL][rows]]
+                )
+            weights[rows, places] = shapes
         reads = Reads(members[variable], weights, np.ones(len(variable), bool))
         stationary = linalg.block_diag(states.stationary, self.root @ self.root.T)
         rates = np.pad(states.rates, (0, len(self.root)))
@@ -132,6 +138,16 @@ def _block_sums(point: Point, jacobian: Array, full: bool, block: Block) -> Join
     )
 
 
+def _by_cell(point: Point, block: Block) -> Iterator[tuple[slice, Array, Array]]:
+    """For each stretch that is free: its coefficients, its subjects, and its relative changes."""
+    for v, (each, own) in enumerate(
+        zip(point.parameters.dictionaries, point.parameters.slots, strict=True)
+    ):
+        for cell, stretch in enumerate(point.stretches[v] if len(each.changes) else ()):
+            rows = (block.columns[VARIABLE] == v) & (block.columns[CELL] == cell)
+            yield own, block.by_subject(rows) > 0, np.linalg.solve(stretch, each.changes)
+
+
 def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     sited, correction, filtered, X, alpha = point.conditioned(block)
     states, root, owners, weights = point.states, point.root, block.owners, block.weights
@@ -157,7 +173,12 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     )
     on_residuals = (on_states.reshape(len(u), len(jacobian)) + by_subject @ moved / 2) @ jacobian
     on_root, on_curves = 2 * (on_covariance @ root), by_subject @ X
-    g = np.hstack([on_root[:, rows, columns], on_residuals, on_curves])
+    cells, covariance = list(_by_cell(point, block)), root @ root.T
+    on_cells = [
+        mine[:, None] * np.tensordot((on_root[:, own] @ root[own].T), changes, [(1, 2), (1, 2)])
+        for own, mine, changes in cells
+    ]
+    g = np.hstack([on_root[:, rows, columns], *on_cells, on_residuals, on_curves])
     total = -weights @ (block.by_subject(deviance) + correction) / 2
     sums = JointSums(total, weights @ g, np.tensordot(weights, on_covariance, 1))
     if not full:
@@ -165,7 +186,12 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
 
     by_root = shapes[:, rows] * (u @ root)[:, columns][owners]
     by_root += (shapes @ root)[:, columns] * u[:, rows][owners]
-    working = np.hstack([by_root, moved @ jacobian])  # dV alpha
+    by_cells = []
+    for own, mine, changes in cells:
+        pairs = shapes[:, own, None] * (u @ covariance[:, own])[owners, None]
+        pairs += u[owners, own, None] * (shapes @ covariance[:, own])[:, None]
+        by_cells.append(mine[owners, None] * np.tensordot(pairs, changes, [(1, 2), (1, 2)]))
+    working = np.hstack([by_root, *by_cells, moved @ jacobian])  # dV alpha
     solved, weighted = filtered.smooth(X) * weights[owners, None], working.T * weights[owners]
     squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2
     if block.weight is not None:
@@ -224,7 +250,12 @@ class Likelihood(NamedTuple):
         parameters, count = self.parameters, len(self.parameters.start)
         own, coefficients = vector[:count], self.curves + self.lift @ vector[count:]
         point = Point(
-            parameters, parameters.states(own), parameters.root(own), self.frames, coefficients
+            parameters,
+            parameters.states(own),
+            parameters.root(own),
+            parameters.stretches(own),
+            self.frames,
+            coefficients,
         )
         sums = reduce(partial(_block_sums, point, parameters.jacobian(own), full), added)
         gradient = np.append(sums.total[:count], sums.total[count:] @ self.lift)

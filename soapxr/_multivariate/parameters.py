@@ -15,6 +15,7 @@ from scipy import linalg
 from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.specification import Residual, Specification
 from soapxr._core.state_space import StateSpace, overlap_of
+from soapxr._core.variances import Cells, Variances
 from soapxr._covariates.unsmoothed import greville
 from soapxr._multivariate.cross_covariance import where_seen
 from soapxr._types import Array
@@ -22,6 +23,8 @@ from soapxr._types import Array
 NEW_SHAPE = 0.1  # the least part of a level, slope or bend that must lie outside the loadings
 SMALL = 0.1  # of the residual variance: the start of a new serial term, and a weak loading's room
 STEP = 1e-6  # of the differences that give derivatives
+# Up to so many cells have their covariances estimated again, in this unit.
+MOST_CELLS, STRETCH = 4, 0.25
 MOST_ANGLE = 5.0  # which is a correlation of 0.9999
 
 
@@ -49,7 +52,8 @@ class Dictionary(NamedTuple):
         if serial and not residual.n_serial:
             reach = serial[0].residual.typical_range * serial[0].basis.length / basis.length
             residual = Residual((1 - SMALL) * residual.noise, (SMALL * residual.noise,), (reach,))
-        return cls(spec._replace(residual=residual), np.hstack([own * units, more]), coordinates)
+        spec = _with_cells(spec._replace(residual=residual), others)
+        return cls(spec, np.hstack([own * units, more]), coordinates)
 
     @property
     def stretches(self) -> Array:
@@ -60,17 +64,36 @@ class Dictionary(NamedTuple):
             np.eye(size) + self.coordinates @ changes @ np.linalg.pinv(self.coordinates)
         )
 
-    def at(self, times: Array, cells: Array) -> Array:
-        """(row, shape)."""
-        shapes = self.spec.basis.evaluate(times, self.shapes)
-        if self.spec.variances is None:
-            return shapes
-        return np.asarray(np.einsum("ij,ijk->ik", shapes, self.stretches[cells]))
+    @property
+    def changes(self) -> Array:
+        """(parameter, shape, shape): those that each cell's stretch may take."""
+        size, cells = len(self.coordinates), len(self.stretches)
+        rows, columns = np.tril_indices(size if 1 < cells <= MOST_CELLS else 0)
+        changes = np.zeros((len(rows), size, size))
+        changes[range(len(rows)), rows, columns] = changes[range(len(rows)), columns, rows] = (
+            STRETCH
+        )
+        return changes
+
+
+def _with_cells(spec: Specification, others: list[Specification]) -> Specification:
+    """A variable whose own values show no groups takes those of another."""
+    own, shown = spec.variances, (each.variances for each in [spec, *others] if each.variances)
+    theirs = next((each for each in shown if len(each.roots) > 1), own)
+    if theirs is own or theirs is None or len(theirs.roots) > MOST_CELLS:
+        return spec
+    own = own or Variances(Cells(), np.eye(spec.rank)[None], *np.ones((2, 1)), *np.zeros((2, 0)))
+    by_cell = {
+        k: np.repeat(getattr(own, k), len(theirs.roots), 0) for k in ("roots", "noise", "serial")
+    }
+    return spec._replace(variances=own._replace(cells=theirs.cells, **by_cell))
 
 
 class Parameters:
-    """A lower root of the coefficients' covariance, each variable's log theta, and two sets of
-    angles, which give the correlations of the serial terms and of the noise."""
+    """A lower root of the coefficients' covariance, and how each cell stretches each variable's.
+
+    Then each variable's log theta, and angles for the correlations of the serial terms and noise.
+    """
 
     def __init__(self, dictionaries: list[Dictionary]) -> None:
         self.dictionaries, self.specs = dictionaries, [each.spec for each in dictionaries]
@@ -80,8 +103,16 @@ class Parameters:
         terms = np.repeat(owners, [spec.residual.n_serial for spec in self.specs])
         self._own = [each[:, None] == each for each in (terms, owners)]
         self._free = [np.tril(~each) for each in self._own]
-        sizes = [len(self.lower[0]), *(len(spec.residual.vector) for spec in self.specs)]
-        self.roots, *self._rest = slots([*sizes, *(int(each.sum()) for each in self._free)])
+        stretching = [len(each.stretches) * len(each.changes) for each in dictionaries]
+        sizes = [
+            len(self.lower[0]),
+            sum(stretching),
+            *(len(spec.residual.vector) for spec in self.specs),
+        ]
+        self._by_variable = slots(stretching)
+        self.roots, self._cells, *self._rest = slots(
+            [*sizes, *(int(each.sum()) for each in self._free)]
+        )
 
     @cached_property
     def start(self) -> Array:
@@ -90,12 +121,22 @@ class Parameters:
         root = np.diag(np.maximum(np.linalg.norm(own, axis=1), 0.05))
         logs = [np.log(spec.residual.vector) for spec in self.specs]
         angles = np.zeros(sum(each.sum() for each in self._free))
-        return np.concatenate([root[self.lower], *logs, angles])
+        return np.concatenate(
+            [root[self.lower], np.zeros(self._by_variable[-1].stop), *logs, angles]
+        )
 
     def root(self, vector: Array) -> Array:
         root = np.zeros((self.slots[-1].stop,) * 2)
         root[self.lower] = vector[self.roots]
         return root
+
+    def stretches(self, vector: Array) -> list[Array]:
+        """As in `Dictionary`, for each variable."""
+        found = []
+        for each, own in zip(self.dictionaries, self._by_variable, strict=True):
+            amounts = vector[self._cells][own].reshape(len(each.stretches), len(each.changes))
+            found.append(each.stretches + np.tensordot(amounts, each.changes, 1))
+        return found
 
     def residuals(self, vector: Array) -> list[Residual]:
         return [Residual.of(np.exp(vector[own])) for own in self._rest[:-2]]
@@ -117,8 +158,8 @@ class Parameters:
         return StateSpace.of_errors(specs, *self.correlations(vector))
 
     def jacobian(self, vector: Array) -> Array:
-        """Of the stationary covariance and the rates, in all but the root: see `Filter.traces`."""
-        steps = np.eye(len(vector))[self.roots.stop :]
+        """Of the stationary covariance and the rates, in the rest: see `Filter.traces`."""
+        steps = np.eye(len(vector))[self._cells.stop :]
         vectors = vector + STEP * np.vstack([0 * vector, steps])
         thetas = [
             np.hsplit(np.exp(vectors[:, own]), [1, 1 + spec.residual.n_serial])

@@ -42,17 +42,23 @@ START_ROWS = 15_000  # of the sample on which a larger cohort's descent starts
 NEGLIGIBLE = 1e-3  # of the residual variance, for a loading
 
 
-def visits_of(fits: Sequence[VariableFit], blocks: Sequence[Block]) -> Block:
+def visits_of(
+    fits: Sequence[VariableFit], dictionaries: Sequence[Dictionary], blocks: Sequence[Block]
+) -> Block:
     """Preprocessed blocks as the likelihood takes them, with their effects put back."""
     own = [
-        Offset(f.basis, -f.effect_curves).subtract(by_visit(f.specification, block))
-        for f, block in zip(fits, blocks, strict=True)
+        Offset(f.basis, -f.effect_curves).subtract(by_visit(each.spec, block))
+        for f, each, block in zip(fits, dictionaries, blocks, strict=True)
     ]
     return interleaved(own, [fitted.basis.scale for fitted in fits]).filled()
 
 
-def summary_of(fits: Sequence[VariableFit], *blocks: Block) -> Block:
-    return visits_of(fits, [f.preprocess(block) for f, block in zip(fits, blocks, strict=True)])
+def summary_of(
+    fits: Sequence[VariableFit], dictionaries: Sequence[Dictionary], *blocks: Block
+) -> Block:
+    return visits_of(
+        fits, dictionaries, [f.preprocess(block) for f, block in zip(fits, blocks, strict=True)]
+    )
 
 
 def over_summaries(reduce: SummaryReducer) -> Reducer:
@@ -141,7 +147,8 @@ class Together:
         _, sizes, axes = np.linalg.svd(where_seen(dictionary.spec) @ loadings, full_matrices=False)
         count = np.count_nonzero(sizes**2 > NEGLIGIBLE * residual.total)
         axes = axes[: np.clip(count, 1, fitted.basis.size - 1)].T
-        variances, widths = _restated(dictionary, fitted.calibration, self._root(v)[0] @ axes)
+        mixing = self._root(v)[0] @ axes
+        variances, widths = _restated(fitted, dictionary, self.found.point.stretches[v], mixing)
         found = _with_parameters(fitted, curves, loadings @ axes, (residual, variances), options)
         # Intervals widen for the further parameters, as they do for a variable's own.
         df = self.likelihood.degrees_of_freedom(self.found.sums)
@@ -170,17 +177,19 @@ def _lift(alone: Regression) -> Array:
 
 
 def _restated(
-    dictionary: Dictionary, calibration: Calibration, mixing: Array
+    fitted: VariableFit, dictionary: Dictionary, stretches: Array, mixing: Array
 ) -> tuple[Variances | None, Calibration]:
     """What refers to a variable's z, where its coefficients are now `mixing` @ z."""
+    calibration, before = fitted.calibration, fitted.estimate.variances
     variances, individuals = dictionary.spec.variances, calibration.individuals
-    roots = np.linalg.pinv(mixing) @ dictionary.stretches @ mixing
+    roots = np.linalg.pinv(mixing) @ stretches @ mixing
     if individuals is not None:
         old, mixtures = np.linalg.pinv(dictionary.coordinates) @ mixing, []
         for each in individuals.mixtures:
             direction = each.direction @ old[: len(each.direction)]
-            direction /= np.linalg.norm(direction @ roots[each.cell]) + 1e-300
-            mixtures.append(each._replace(direction=direction))
+            for cell in [each.cell] if before and len(before.roots) > 1 else range(len(roots)):
+                unit = np.linalg.norm(direction @ roots[cell]) + 1e-300
+                mixtures.append(each._replace(cell=cell, direction=direction / unit))
         individuals = individuals._replace(mixtures=tuple(mixtures))
     return variances and variances._replace(roots=roots), calibration._replace(
         individuals=individuals

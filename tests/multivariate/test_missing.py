@@ -1,5 +1,6 @@
 """Values that are missing because of another variable's, and errors that latent classes share."""
 
+from dataclasses import replace
 from functools import partial
 
 import missing
@@ -19,6 +20,7 @@ from soapxr._core.interleaved import by_visit, interleaved
 from soapxr._core.passes import over
 from soapxr._core.specification import Residual, Specification
 from soapxr._core.state_space import StateSpace
+from soapxr._core.variances import Cells, Variances
 from soapxr._multivariate.likelihood import Likelihood
 from soapxr._multivariate.parameters import Dictionary, Parameters
 
@@ -55,19 +57,28 @@ def dense_errors(states, blocks):
 
 def test_the_likelihood_and_its_derivatives_are_those_of_dense_matrices():
     specs, blocks = small_case()
+    groups = Cells((0,), (0.0,), (1,)), np.array([[[0.7]], [[1.4]]]), *np.ones((2, 2))
+    specs[0] = specs[0]._replace(variances=Variances(*groups, *np.zeros((2, 0))))
     parameters = Parameters([Dictionary.of(spec, specs) for spec in specs])
     count, likelihood = (
         len(parameters.start),
         Likelihood(parameters, [BASIS] * 2, np.zeros(8), np.eye(8)),
     )
-    block = interleaved([*map(by_visit, specs, blocks)], [1, 1])
+    grouped = [replace(each, terms=np.array([[-1.0], [1], [1]])) for each in blocks]
+    visits = [replace(each, terms=None) for each in map(by_visit, parameters.specs, grouped)]
+    block = interleaved(visits, [1, 1])
     sums = partial(likelihood.evaluated, over(block))
     X = linalg.block_diag(*(BASIS.at(BASIS.position(block.time)) for block in blocks))
     H = X @ linalg.block_diag(*(each.shapes for each in parameters.dictionaries))
 
     def dense(vector):
         R, owner = dense_errors(parameters.states(vector[:count]), blocks)
-        L = H @ parameters.root(vector[:count])
+        stretches = [
+            linalg.block_diag(*x) for x in zip(*parameters.stretches(vector[:count]), strict=True)
+        ]
+        L = np.where(owner[:, None], H @ stretches[1], H @ stretches[0]) @ parameters.root(
+            vector[:count]
+        )
         r = np.concatenate([block.value for block in blocks]) - X @ vector[count:]
         return sum(
             w * stats.multivariate_normal.logpdf(r[own], cov=(R + L @ L.T)[own][:, own])
