@@ -70,23 +70,19 @@ def _filtered(states: StateSpace, rows: Rows, n_subjects: int) -> Filter:
 def multivariate_posterior(
     states: StateSpace, blocks: Sequence[Block], factors: Array | None = None
 ) -> MultivariatePosterior:
-    """Rows get their sites from their own variable, and then from all variables."""
+    """Rows get their sites from their own variable, and then from all, without the `factors`."""
     sited = [with_sites(spec, block)[0] for spec, block in zip(states.specs, blocks, strict=True)]
     for v in (v for v, block in enumerate(blocks) if needs_sites(block)):
-        sited[v] = _with_shared_sites(states, sited, factors, v, blocks[v])
+        sited[v] = _with_shared_sites(states, sited, v, blocks[v])
     return MultivariatePosterior(states, sited, factors)
 
 
-def _with_shared_sites(
-    states: StateSpace, sited: list[Block], factors: Array | None, v: int, recorded: Block
-) -> Block:
+def _with_shared_sites(states: StateSpace, sited: list[Block], v: int, recorded: Block) -> Block:
     """Replicates have no leave-one-out residuals of their own here, so they keep their sites."""
 
     def leave_one_out(subjects: Array, own: Block) -> tuple[Array, Array]:
         blocks = [own if k == v else each.take(subjects) for k, each in enumerate(sited)]
-        whole = MultivariatePosterior(
-            states, blocks, None if factors is None else factors[..., subjects]
-        )
+        whole = MultivariatePosterior(states, blocks)
         rows = whole.places[v][np.searchsorted(whole.blocks[v].visits, blocks[v].visits)]
         miss, variance = whole.leave_one_out()
         return miss[rows], variance[rows]
@@ -116,7 +112,7 @@ class MultivariatePosterior:
         self.offsets = self._filtered.offsets
         self._grid: tuple[Array, Array] | None = None
 
-        shapes = self.shapes_at(self.rows)
+        shapes = self._shapes_at(self.rows)
         self._solved = self._filtered.smooth(np.column_stack([self.rows.residual, shapes]))
         by_variable = zip(self.blocks, self.places, states.slots, strict=True)
         gram = np.concatenate(
@@ -243,7 +239,7 @@ class MultivariatePosterior:
         unseen = Rows(subjects, times, variables, *weights, 0 * noise, np.full(len(times), np.nan))
         rows, places = Rows.merged([self.rows, unseen])
         filtered, places = _filtered(self.states, rows, self.n_subjects), places[len(self.alpha) :]
-        shapes = self.shapes_at(rows)
+        shapes = self._shapes_at(rows)
         left = self._along_latents(rows, shapes) - np.nan_to_num(rows.residual)
         departure = filtered.smooth(left[:, None])[places, 0]
         if not variances:
@@ -284,7 +280,7 @@ class MultivariatePosterior:
         explained = np.array([shared[a:b].T @ solved[a:b] for a, b in pairwise(offsets)])
         return np.asarray(prior - explained + pushed @ unknown.swapaxes(1, 2))
 
-    def shapes_at(self, rows: Rows) -> Array:
+    def _shapes_at(self, rows: Rows) -> Array:
         states, result = self.states, np.zeros((len(rows.time), len(self.states.prior)))
         for v, (spec, slot) in enumerate(zip(states.specs, states.slots, strict=True)):
             own = rows.variable == v

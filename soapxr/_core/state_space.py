@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from soapxr._core.block import Block
 from soapxr._core.parameter_layout import slots, slots_of
 from soapxr._core.specification import Specification
+from soapxr._core.variances import Cells
 from soapxr._types import Array
 
 
@@ -98,6 +100,43 @@ class StateSpace(NamedTuple):
         """R alone, from the correlations of the serial terms and of the noise."""
         none = [spec.curves[:, :0] for spec in specs]
         return cls.of(specs, none, [0] * len(specs), Dependence(np.zeros((0, 0)), serial, noise))
+
+    def cells_of(self, block: Block) -> Array:
+        """Each subject's, where variables that have the same cells share them."""
+        cells = np.zeros(block.n_subjects, np.int64)
+        for own, count in self._groupings.items():
+            cells = cells * count + own.of(block)
+        return cells
+
+    @property
+    def _groupings(self) -> dict[Cells, int]:
+        return {own.cells: len(own.roots) for spec in self.specs if (own := spec.variances)}
+
+    @property
+    def crossed(self) -> tuple[str, ...]:
+        """The covariates that make the cells."""
+        return tuple(dict.fromkeys(name for each in self._groupings for name in each.names))
+
+    def in_cell(self, cell: int) -> StateSpace:
+        """The true curves of one of `cells_of`. The noise stays as it is."""
+        places = dict(
+            zip(
+                self._groupings,
+                np.unravel_index(cell, [*self._groupings.values(), 1]),
+                strict=False,
+            )
+        )
+        roots, sizes = [], np.ones(len(self.rates))
+        for spec, H, count, terms in zip(
+            self.specs, self.shapes, self.loadings, term_slots(self.specs), strict=True
+        ):
+            place = places[spec.variances.cells] if spec.variances else 0
+            roots.append(latent_roots(spec, H, count)[place])
+            sizes[terms] = spec.variances.serial[place] ** 0.5 if spec.variances else 1
+        root = linalg.block_diag(*roots)
+        return self._replace(
+            prior=root @ self.prior @ root.T, stationary=self.stationary * np.outer(sizes, sizes)
+        )
 
     def pooled_noise(self, factors: Array) -> Array:
         """Subjects' factors (variable, subject) on their errors, made alike where those are shared.

@@ -175,7 +175,7 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     on_root, on_curves = 2 * (on_covariance @ root), by_subject @ X
     cells, covariance = list(_by_cell(point, block)), root @ root.T
     on_cells = [
-        mine[:, None] * np.tensordot((on_root[:, own] @ root[own].T), changes, [(1, 2), (1, 2)])
+        mine[:, None] * np.tensordot((on_root[:, own] @ root[own].T), changes, ((1, 2), (1, 2)))
         for own, mine, changes in cells
     ]
     g = np.hstack([on_root[:, rows, columns], *on_cells, on_residuals, on_curves])
@@ -190,7 +190,7 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     for own, mine, changes in cells:
         pairs = shapes[:, own, None] * (u @ covariance[:, own])[owners, None]
         pairs += u[owners, own, None] * (shapes @ covariance[:, own])[:, None]
-        by_cells.append(mine[owners, None] * np.tensordot(pairs, changes, [(1, 2), (1, 2)]))
+        by_cells.append(mine[owners, None] * np.tensordot(pairs, changes, ((1, 2), (1, 2))))
     working = np.hstack([by_root, *by_cells, moved @ jacobian])  # dV alpha
     solved, weighted = filtered.smooth(X) * weights[owners, None], working.T * weights[owners]
     squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2

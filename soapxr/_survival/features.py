@@ -15,7 +15,6 @@ from scipy import linalg
 from scipy.interpolate import make_interp_spline
 
 from soapxr._core.state_space import StateSpace
-from soapxr._core.variances import Variances
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._types import Array
@@ -46,10 +45,8 @@ class Features:
         self.states: StateSpace = getattr(model, "states", None) or StateSpace.alone(
             model.fits[0].specification
         )
-        if cell is not None and (own := (spec := model.fits[0].specification).variances):
-            root = own.roots_for(spec.rank)[cell]
-            states = StateSpace.alone(spec._replace(residual=spec.in_cell(cell).residual))
-            self.states = states._replace(prior=root @ root.T)
+        if cell is not None:
+            self.states = self.states.in_cell(cell)
         self.multivariate, self.serial = (
             multivariate,
             any(s.residual.n_serial for s in self.states.specs),
@@ -160,15 +157,9 @@ class Shapes:
             tables = [features.serial_with(v, grid) @ latents.weights for v in range(len(extra))]
             self._tables = [make_interp_spline(grid, table, 1) for table in tables]
 
-    @property
-    def variances(self) -> Variances | None:
-        """Those of a model of one variable, if they differ between groups."""
-        own = self.features.fits[0].estimate.variances
-        return own if own and own.cells.names and not self.features.multivariate else None
-
     def in_cell(self, cell: int) -> Shapes:
         """A group's own, in which its latents are standard normal too."""
-        if self.variances is None:
+        if not self.features.states.crossed:
             return self
         model, latents = self.features.model, self.latents
         features = Features(model, latents.edges, self.features.slope, cell)

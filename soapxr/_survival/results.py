@@ -9,6 +9,7 @@ import xarray as xr
 from scipy import special
 
 from soapxr._cohort.timescale import TimeScale
+from soapxr._core.block import Block
 from soapxr._core.notes import Note
 from soapxr._covariates.groups import cells_within
 from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
@@ -224,9 +225,11 @@ class SurvivalResults:
             names = listing(dict.fromkeys(known[0] + known[1]))
             raise SoapError(f"given must map the model's covariates ({names}) to values.")
         own = {k: v for k, v in given.items() if k in known[0]}
-        crossed = self._shapes.variances.cells.names if self._shapes.variances else ()
+        states, none = self._shapes.features.states, np.zeros(0)
         shifts, found = [], []
-        for cell, group, share in cells_within(designs[0], crossed, own):
+        for _, group, share in cells_within(designs[0], states.crossed, own):
+            member = Block(np.zeros(2, int), none, none, terms=designs[0].at(own | group)[None])
+            cell = int(states.cells_of(member)[0])
             terms = designs[1].at({k: v for k, v in (given | group).items() if k in known[1]})
             shifts.append(
                 (self._shapes.in_cell(cell), share * shifts_of(parameters, terms[None])[0])

@@ -47,7 +47,8 @@ def up_to(block: Block, ends: Array | float) -> Block:
 def summaries(shapes: Shapes, domain: Domain, blocks: Sequence[Block]) -> tuple[Summary, Array]:
     """Also the features' means given the covariates alone."""
     features, count = shapes.features, blocks[0].n_subjects
-    found = features.model.curves_of(domain, blocks, True)
+    model = getattr(features.model, "unrefined", features.model)
+    found = model.curves_of(domain, blocks, True)
     for each in found:
         each.is_refined = False
     score, information, explained = _conditioned(shapes, found)

@@ -10,7 +10,6 @@ from scipy import sparse
 
 from soapxr._core.block import Block
 from soapxr._core.sums import added
-from soapxr._core.variances import Cells
 from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
 from soapxr._survival.entry import Entrants, log_survival
@@ -48,7 +47,7 @@ def runs(
 ) -> Iterator[tuple[Shapes, Array, Sequence[Block]]]:
     """Of subjects that share their variances: their shapes, their places and their blocks."""
     most = max(CELLS // max(shapes.on_features.size, width), 50)
-    cells = (shapes.variances.cells if shapes.variances else Cells()).of(blocks[0])
+    cells = shapes.features.states.cells_of(blocks[0])
     for cell in np.unique(cells):
         own, members = shapes.in_cell(cell), np.flatnonzero(cells == cell)
         whole = blocks if len(members) == len(cells) else [each.take(members) for each in blocks]
