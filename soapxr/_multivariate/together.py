@@ -50,7 +50,7 @@ def visits_of(
         Offset(f.basis, -f.effect_curves).subtract(by_visit(each.spec, block))
         for f, each, block in zip(fits, dictionaries, blocks, strict=True)
     ]
-    return interleaved(own, [fitted.basis.scale for fitted in fits]).filled()
+    return interleaved(own, [fitted.basis.scale for fitted in fits])
 
 
 def summary_of(
@@ -70,7 +70,7 @@ def _on_summary(task: Callable[[Block], Any], _: int, block: Block) -> Any:
 
 
 def _on_own_rows(variable: int, scale: float, task: Callable[[Block], Any], block: Block) -> Any:
-    return task(own_rows(block, variable, scale).filled())
+    return task(own_rows(block, variable, scale))
 
 
 class Refitted(NamedTuple):

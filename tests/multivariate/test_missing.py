@@ -164,6 +164,17 @@ def test_values_that_are_missing_by_chance_leave_each_fit_as_it_is():
 
 
 @pytest.mark.slow
+def test_whole_blocks_may_lack_one_variable_or_both(ordered):
+    owners = xr.DataArray(np.repeat(range(1500), ordered[0]["row_size"].values), dims="obs")
+    ds = ordered[0].assign(
+        a=ordered[0]["a"].where(owners < 1100), b=ordered[0]["b"].where(owners < 700)
+    )
+    whole, cut = (ds.soap.fit(NAMES, formula="arm", block_size=n, **STATED) for n in (None, 1500))
+    assert (cut.diagnostics().loc[CHECK, "action"] != "none").all()
+    xr.testing.assert_allclose(cut.mean([4], level=0.9), whole.mean([4], level=0.9), atol=1e-3)
+
+
+@pytest.mark.slow
 def test_one_marker_can_decide_for_more_tests_than_one_likelihood_takes():
     rng, n, time = np.random.default_rng(0), 1000, np.tile(np.arange(4.0), (1000, 1))
     state = rng.normal(size=(n, 1)) + rng.normal(0, 0.6, (n, 4))
