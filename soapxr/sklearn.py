@@ -89,6 +89,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         effect that varies smoothly over time.
     formula : str, optional
         The covariates' terms, such as ``"arm * sex + const(site)"``, in place of ``covariates``.
+    variance : {"auto", "pooled"}, str or list of str, default "auto"
+        The covariates whose groups get their own covariance and noise, as in ``fit``.
     weights : str, optional
         The name of a variable with one sampling or inverse-probability weight per subject.
 
@@ -132,6 +134,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         covariates: Sequence[str] | None = None,
         formula: str | None = None,
         weights: str | None = None,
+        variance: str | Sequence[str] = "auto",
     ) -> None:
         self.cohort = cohort
         self.variable = variable
@@ -149,6 +152,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self.covariates = covariates
         self.formula = formula
         self.weights = weights
+        self.variance = variance
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the transformer's parameters.
@@ -195,7 +199,7 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"formula": None} | state  # earlier releases had none
+        state = {"formula": None, "variance": "auto"} | state  # earlier releases had neither
         # Release 0.2 wrote the second name.
         self._transform_option = state.pop("transform", state.pop("_transform_option", None))
         super().__setstate__(state)

@@ -84,6 +84,11 @@ def _is_model(path: str) -> bool:
 @options.covariates
 @option("--weights", help="A per-subject column of sampling weights.")
 @option("--cluster", help="A per-subject column of sites, hospitals or families.")
+@repeatable(
+    "--variance",
+    "variance",
+    help="A covariate whose groups get their own variances; or auto (the default), or pooled.",
+)
 @option(
     "--missing-covariates",
     type=choice(_types.MissingCovariates),
@@ -133,6 +138,8 @@ def fit(job: Job) -> str:
         parts = [parsed(part) for part in text.split(",")]
         settings[name] = parts[0] if len(parts) == 1 else parts
     settings |= {name: ends(both) for name, both in job.given("bounds", "detection_limits").items()}
+    if len(flags.variance):
+        settings["variance"] = flags.variance[0] if len(flags.variance) == 1 else flags.variance
     if flags.domain:
         settings["domain"] = tuple(map(parsed, flags.domain))
     if flags.formula is not None:
