@@ -173,8 +173,9 @@ class SoapAccessor:
             errors and tests then treat the clusters as the independent units.
         variance : {"auto", "pooled"}, str or list of str, default "auto"
             The covariates whose groups each get their own covariance and noise. ``"auto"`` chooses
-            them by a test. Unless it is ``"pooled"``, a test also decides whether the noise changes
-            over time. ``diagnostics`` shows the choices.
+            them by a test. Unless it is ``"pooled"``, tests also decide whether the noise changes
+            over time, and whether contrasts need a free covariance between scheduled visits.
+            ``diagnostics`` shows the choices.
         missing_covariates : {"error", "drop"}, default "error"
             What to do about subjects that lack a covariate or their cluster. ``"drop"`` leaves them
             out and counts them in a note. Results are then NaN where a covariate is missing. It

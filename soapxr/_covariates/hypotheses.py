@@ -129,7 +129,8 @@ class Tester(NamedTuple):
         # Huynh and Feldt's estimate of how many directions share the variance.
         box, noise = count**2 / np.square(robust / scale).sum(), count * excess
         numerator = ((1 + noise) * box - 2 * noise) / max(1 - size * excess * box, 1e-9)
-        numerator = np.clip(numerator, 1, count)
+        # From a few units it is too high where one direction dominates, and Box's is too low.
+        numerator = np.sqrt(np.clip(numerator, 1, count) * box)
         # Pillai and Samson's F distribution for the Hotelling-Lawley trace.
         least = min(terms, size)
         pooled = max(least * (pooled_df - size - 1) + 2, 1)

@@ -24,7 +24,9 @@ from soapxr._estimation.variances.score_tests import Departure, ScoreTests
 from soapxr._types import Array
 
 ROWS, FEWEST = 30_000, 10  # of the sample; and the subjects that a test needs
-SIGNIFICANCE = 0.02  # of the tests of all groups together; half as much for the noise over time
+SIGNIFICANCE = (
+    0.02  # of the tests of all groups together; a quarter as much for the noise over time
+)
 LEAST_LOSS = 0.005  # of deviance for each subject, which a variance that is off by a tenth costs
 NOISELESS = 1e-5  # of the values' variance; what is left then is only the splines' misfit
 MOST_CELLS, NODES = 64, 7
@@ -141,7 +143,7 @@ def _times(tests: ScoreTests, free: bool) -> tuple[Array, list[Check]]:
     if not len(tests.times):
         return tests.times, []
     found = tests.of_time()
-    changes = free and _matters(found, SIGNIFICANCE / 2)
+    changes = free and _matters(found, SIGNIFICANCE / 4)
     action = "gave the noise a curve over time" if changes else "none"
     check = Check("constant_noise", "", found.size, found.p_value, action)
     return tests.times[: None if changes else 0], [check]

@@ -73,7 +73,7 @@ def _lifted(posterior: SubjectPosterior, shapes: Array, whole: bool) -> tuple[Ar
     basis, flat = symmetric_axes(rank), W.reshape(len(W), -1)
     rest = (W - W * sizes @ W).reshape(len(W), -1)
     fourth = (flat.T * weights @ flat).reshape([rank] * 4).swapaxes(1, 2).reshape(rank**2, -1)
-    of_noise = posterior.residual_df - rest[:, :: rank + 1] @ sizes
+    of_noise = np.maximum(posterior.residual_df - rest[:, :: rank + 1] @ sizes, 0)
     mixed = basis @ (weights @ rest)
     information = np.block(
         [[basis @ fourth @ basis.T, mixed[:, None]], [mixed, weights @ of_noise]]
@@ -107,7 +107,8 @@ def _directions(shown: Array, rank: int) -> tuple[Array, Array]:
 def _mean(estimate: float, error: float, now: float, odds: float) -> float:
     """Of a variance, in units in which the subjects' errors and `now` add up to 1."""
     roots = np.linspace(0, (max(estimate, 0) + 8 * error) ** 0.5, 200)
-    totals = (1 - now + roots**2) / max(1 - now + estimate, 0.05)
+    errors = max(1 - now, 0.05)
+    totals = (errors + roots**2) / max(errors + estimate, 0.05)
     logs = -(np.log(totals) + 1 / totals - 1) / error**2
     weights = np.exp(logs - logs.max()) * roots[1]
     return float(weights @ roots**2 / (weights.sum() + odds * weights[0] / roots[1]))

@@ -24,7 +24,7 @@ from soapxr._estimation.variances.score_tests import ScoreTests
 from soapxr._types import Array
 
 MOST_VISITS, MOST_PARAMETERS, SUBJECTS = 24, 1000, 2000
-SIGNIFICANCE = 0.1  # the test is cautious, since the smooth covariance was fitted to these subjects
+SIGNIFICANCE = 0.002  # low, since the test is too eager in small cohorts
 LEAST_LOSS = 0.002  # of deviance for each subject
 SDS = 1.0, 0.25  # of the logs of everyone's variances and of a level's, about the smooth ones
 NOISE_KEPT = 0.02, 0.5  # the share that stays apart; more if there are replicates or stray times
