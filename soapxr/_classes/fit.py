@@ -115,7 +115,9 @@ def find(
         survey = _survey(blocks, reduce, options)
         inputs.predictors(covariates).check_distinct(survey.products)
         asked = vars(options) | {"predictors": [each.name for each in covariates]}
-        driver.resume_descents({"call": "subgroups", "data": [names, survey.n_subjects]} | asked)
+        asked = {"call": "subgroups", "data": [names, survey.n_subjects]} | asked
+        seen = (each for each in survey.sample.statistics if isinstance(each, np.ndarray))
+        driver.resume_descents(asked, *seen)
         driver.report(f"choosing the classes on {len(survey.sample.statistics.weights):,} subjects")
         tried = _select(survey, inputs, directions.effects(fits), options)
         optimum = _optimise(survey, tried, inputs, named, driver)

@@ -115,7 +115,11 @@ def to_dataframe(ds: xr.Dataset) -> pd.DataFrame:
         elif variable.dims == ("subject",):
             table[name] = variable.values[owners]
         elif "obs" in variable.dims:
-            raise SoapError(f"{name} lies along {variable.dims}, so it is no column. {REBUILD}")
+            other = next(each for each in variable.dims if each != "obs")
+            raise SoapError(
+                f"{name} lies along {variable.dims}, so it is no column. Choose one {other} first, "
+                f"with .sel({other}=...)."
+            )
     return table.assign(**signs)
 
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._errors import SoapError, check_length, listing
+from soapxr._errors import DataWarning, SoapError, check_length, listing, warn
 from soapxr._types import Array
 
 _DAY = 86_400e9
@@ -159,6 +160,18 @@ class TimeScale:
             count = np.count_nonzero(~np.isfinite(numbers))
             raise SoapError(f"{name} has {count} missing or infinite entries. Remove them.")
         return np.array(numbers)
+
+    def check_meant(self, given: Any, numbers: Array) -> None:
+        """Visits may be labelled by numbers, which then look like times."""
+        times, labels = {v.time for v in self.visits}, {v.label: v for v in self.visits}
+        for x in np.ravel(np.array(given, object)) if len(numbers) <= len(labels) else ():
+            if isinstance(x, Real) and x not in times and (visit := labels.get(f"{x:g}")):
+                warn(
+                    f"{x:g} is taken as a time. For the visit with that label, which is at "
+                    f"{self.text(visit.time)}, write {visit.label!r}.",
+                    DataWarning,
+                )
+                return
 
     def _time_of(self, label: str, name: str) -> float:
         for visit in self.visits:

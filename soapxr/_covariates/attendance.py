@@ -15,10 +15,26 @@ POINTS = 101  # at which subjects are counted where there are no visits
 # As shares of the fitted times: how far beyond a group's values, and how far into a gap between
 # them, its mean is still reported.
 BEYOND, WITHIN = 0.03, 0.125
+GAP = -1  # the count where a group is out of reach of its values
 SPARSE = 0.25  # of the cohort; empty levels that hold more leave the others' means unknown
 
 
 def counts_of(design: Design, times: Array, scheduled: bool, block: Block) -> Array:
+    """Those of subjects with a value at each time, and then without a schedule, under follow-up."""
+    return np.array(
+        [_counts(design, times, each, block) for each in (True, False)[: 2 - scheduled]]
+    )
+
+
+def attended(counts: Array, times: Array) -> Array:
+    """From the sum of `counts_of`. Nobody counts in a long gap between a group's values."""
+    result = counts[-1].copy()
+    for own, seen in zip(result, counts[0, :, :-1] > 0, strict=True) if len(counts) > 1 else ():
+        own[:-1][_out_of_reach(times[seen], times[counts[0, 0, :-1] > 0], times)] = GAP
+    return np.asarray(result)
+
+
+def _counts(design: Design, times: Array, scheduled: bool, block: Block) -> Array:
     """(group, time), for `groups_of`; the last column has each group's total.
 
     At a visit these are the subjects with a value. Otherwise they are those under follow-up.
@@ -80,10 +96,12 @@ def attendance(
             )
             lacking = own == 0
         else:
-            own = counts[np.searchsorted((grid[1:] + grid[:-1]) / 2, times)]
+            nearest = np.searchsorted((grid[1:] + grid[:-1]) / 2, times)
+            own = np.maximum(counts[nearest], 0)
             lacking = _out_of_reach(
                 grid[counts[:-1] > 0], grid[inference.counts[0, :-1] > 0], times
             )
+            lacking |= counts[nearest] == GAP
         size = 1.0 * own if group == named else size
         # An effect that is the same at all times is known wherever the group was ever seen.
         absent |= (lacking & effect_varies(design, group)) | (counts[-1] == 0)

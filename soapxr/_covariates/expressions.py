@@ -83,6 +83,11 @@ def parsed(text: str) -> Expression:
         match node:
             case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
                 return Expression(None, (np.float64(number),))
+            case ast.Constant(value=str()):
+                raise SoapError(
+                    f"In the formula, {text:.80} has text in it. Only numbers can be compared, so "
+                    "name a covariate with levels alone, or compute the comparison as a column."
+                )
             case ast.Name() | ast.Attribute() if name := dotted(node):
                 return Expression(None, (name,))
             case ast.UnaryOp(op=operator, operand=part):

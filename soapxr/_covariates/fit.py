@@ -14,7 +14,7 @@ from soapxr._core.passes import Reducer, over
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
 from soapxr._core.sums import added
-from soapxr._covariates.attendance import POINTS, bridges, counts_of
+from soapxr._covariates.attendance import POINTS, attended, bridges, counts_of
 from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects, Smoothed, check_terms, smoothed
 from soapxr._covariates.hypotheses import Tester
@@ -72,6 +72,7 @@ def regressed(
     first, counts = Offset(spec.basis, carried).before(reduce)(
         partial(_counted, spec, count), _added
     )
+    counts = attended(counts, times)
     if scheduled:  # a baseline's rows were set aside, and nearly everyone has one
         counts[:, np.flatnonzero(np.isin(times, [each.time for each in penalty.anchors]))] = counts[
             :, -1:

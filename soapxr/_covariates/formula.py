@@ -60,6 +60,8 @@ def _products(text: str) -> list[Any]:
             "A formula lists only the covariates, such as 'arm * sex + const(site)'. The variable "
             "is fit's first argument. Time and each subject's own curve are always included."
         )
+    if re.search(r"(?<![\w.)])\.(?![\w.])", plain):
+        raise SoapError("A formula cannot use . for all other columns. Name each covariate.")
     marked = MARKED.sub(lambda found: f"_{found[1]}_:(" if found[1] else found[0], text)
     parser = DefaultFormulaParser(include_intercept=False)
     try:
@@ -96,7 +98,7 @@ def _factor(written: Any, categorical: list[str]) -> Factor:
         return Factor(written.expr)
     text, node = written.expr, syntax_of(written.expr)
     function = dotted(node.func) if isinstance(node, ast.Call) else ""
-    function = "cr" if function == "ns" else function
+    function = {"ns": "cr", "factor": "C"}.get(function, function)  # their names in R
     if not isinstance(node, ast.Call) or function not in ("C", *EXPANSIONS):
         factor = Factor(text, text)
     elif function == "C":

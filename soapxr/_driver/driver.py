@@ -78,8 +78,13 @@ class Driver:
             self.report(f"pass {len(self.history)}, objective {state.objective:.8g}")
             yield state, detail
 
-    def resume_descents(self, identity: dict[str, Any]) -> None:
-        """Before the first `carried_on`."""
+    def resume_descents(self, identity: dict[str, Any], *sample: Array) -> None:
+        """Before the first `carried_on`. Other numbers in the `sample` mean other data."""
+        flat = (
+            np.nan_to_num(each.ravel(), posinf=0, neginf=0) for each in sample if self.checkpoint
+        )
+        digests = [f"{np.arcsinh(x) @ (2 + np.sin(np.arange(len(x)))):.6g}" for x in flat]
+        identity = identity | {"data": [*identity["data"], *digests]}
         self._descents = self.resume(identity, Descents) or self._descents
         self.begin(self._descents)
 

@@ -27,6 +27,7 @@ ASSUMPTION = "missing_given_own_values"
 MOST_TOGETHER, MOST_LOADINGS = 4, 14
 CANDIDATES = 6  # the most closely related variables, among which a variable's partners are found
 FURTHER = 0.02  # standard deviations by which a further partner must move a variable's curves
+MENDED = {"ignorable_visits": "informative_visits", "no_cohort_effect": "cohort_effect"}
 NOTABLE = 0.05  # standard deviations by which a curve must move to earn a note
 Known = dict[tuple[int, int], Dependence]
 
@@ -124,6 +125,10 @@ def _checked(
     alone: VariableFit, fitted: VariableFit, shift: Shift, others: list[str]
 ) -> VariableFit:
     action, notes = f"fitted together with {listing(others)}" if others else "none", fitted.notes
+    checks = fitted.checks
+    if others:  # these saw the bias of the fit alone, which the other variables have mended
+        notes = tuple(each for each in notes if each.code not in MENDED.values())
+        checks = tuple(each for each in checks if each.assumption not in MENDED)
     before, after = (np.column_stack([f.mean_curve, f.effect_curves]) for f in (alone, fitted))
     moved = float(np.linalg.norm(where_seen(alone.specification) @ (after - before), axis=0).max())
     if moved > NOTABLE:
@@ -134,4 +139,4 @@ def _checked(
         )
         notes = *notes, Note("missing_given_others", text)
     check = Check(ASSUMPTION, "", shift.size, shift.p_value, action)
-    return replace(fitted, checks=(*fitted.checks, check), notes=notes)
+    return replace(fitted, checks=(*checks, check), notes=notes)

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from soapxr._estimation.fitted import VariableFit
 from soapxr._plots import style
 from soapxr._prediction.base import part_of
+from soapxr._prediction.baseline_noise import starts_from_noise
 from soapxr._prediction.grid import MatchedCohort
 from soapxr._prediction.interface import Results
 from soapxr._prediction.summary_grids import typical_window
@@ -50,10 +52,13 @@ def slopes_of(model: Results, cohort: MatchedCohort, window: Any, seed: int) -> 
     scale, found = model._fitted.time_scale, {}
     window = scale.times(typical_window(model._fitted)) if window is None else window
     sample = cohort.select(cohort.sample(model.variables, SAMPLE, seed, [])[0].ds["subject"].values)
+    start, end = scale.numbers(window)
+    for fitted in (each for each in model._fits if starts_from_noise(each, np.array([start, end]))):
+        start = _after_baseline(fitted, end)  # whose noise would count as change
+        window = scale.times(np.array([start, end]))
     whole = model.summarise(
         sample, window, None, LEVEL, statistics=["slope", "change"], outside="nan"
     )
-    start, end = scale.numbers(window)
     weights = weights_of(sample.ds, model._fitted.design.weights)
     for name in model.variables:
         own = part_of(whole, name)
@@ -65,6 +70,15 @@ def slopes_of(model: Results, cohort: MatchedCohort, window: Any, seed: int) -> 
         shares = weights[kept] * kept.sum() / max(weights[kept].sum(), 1e-300)
         found[name] = Slopes((start, end), estimates[:, 0], signs, changes, shares, sample)
     return found
+
+
+def _after_baseline(fitted: VariableFit, end: float) -> float:
+    """The next visit, or knot, that leaves a stretch before the `end`."""
+    baseline = max(time for time, _ in fitted.row_filter.fixed if time <= end)
+    visits = fitted.inference.visits if fitted.inference else ()
+    times = np.array(visits if len(visits) else fitted.basis.knots)
+    later = times[(baseline < times) & (times < end)]
+    return float(later[0] if len(later) else (baseline + end) / 2)
 
 
 def weights_of(sample: xr.Dataset, name: str | None) -> Array:

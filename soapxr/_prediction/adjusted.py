@@ -162,6 +162,8 @@ def smooth_mean(fitted: VariableFit, timing: Timing, given: Given) -> xr.DataArr
         inner, outer = (np.asarray, back) if _is_log(fitted) else (back, np.asarray)
         start = inner(timing.since.derivatives(0, fitted)[0] @ mean) if timing.since else 0
         values = outer(timing.rows(inner(curve[0]) - start))
+    if given and fitted.inference is not None:
+        values = np.where(_attendance(fitted, timing, given)[1], np.nan, values)
     return _labelled(fitted, timing, {"estimate": values}, timing.is_change)["estimate"].rename(
         "mean"
     )

@@ -20,6 +20,7 @@ from soapxr._types import Array
 
 ANCHORED = 0.05  # of the noise: the most that the components leave open where curves are held
 DISTINCT = 0.05  # of the largest variance; a regression on less would magnify the fit's errors
+BELOW_ZERO = 0.1  # of the highest plausible value; curves of amounts stay closer to 0
 STEP = 1e-4  # of a term, for a derivative
 
 
@@ -95,6 +96,16 @@ def approaches(fitted: VariableFit, times: Array) -> list[Approach]:
         if times[0] < ends[1] and ends[0] < times[-1]:
             found.append(Approach(baseline, ends))
     return found
+
+
+def starts_from_noise(fitted: VariableFit, ends: Array) -> bool:
+    """Whether the values are changes from a measured baseline that lies between these times.
+
+    They are all 0 there, and unlike an amount that starts from nothing, they go well below it.
+    """
+    (low, high), fixed = fitted.plausible, fitted.row_filter.fixed
+    reached = any(value == 0 and ends[0] <= time <= ends[1] for time, value in fixed)
+    return reached and bool(low < -BELOW_ZERO * abs(high))
 
 
 def _measured(fitted: VariableFit, baseline: Baseline, term: Array) -> Array:

@@ -119,6 +119,8 @@ class Grid:
             if times is None
             else scale.numbers(times, name)
         )
+        if times is not None and scale.visits:
+            scale.check_meant(times, self.times)
         self.coords: dict[str, Any] = {"time": ("time", scale.times(self.times), scale.attrs)}
         self.labelled = dict(self.coords)  # with the visits' labels, which are no dimension
         if times is not None and scale.visits and any(labels := scale.labels(self.times)):

@@ -158,7 +158,8 @@ class Means(ModelBase):
             The confidence level of the pointwise intervals.
         over : {"mean", "slope"}, optional
             Gives one figure for the ``times``: the average contrast, or the least-squares slope
-            through the contrasts. By default, an average leaves out the baseline and ``since``.
+            through the contrasts. By default, an average leaves out the baseline,
+            and the visits up to ``since``.
             Without a schedule, the default times end where a tenth as many subjects are followed
             as at the peak, and begin likewise. The attribute ``over`` names the stretch.
         adjust : {"dunnett", "holm"}, optional
@@ -176,7 +177,8 @@ class Means(ModelBase):
             freedom ``df``, and the groups' sizes ``n`` and ``n_reference`` as in ``mean``, with the
             dimension ``time``. A ``JointModel`` gives ``(variable, time)``. The coordinate
             ``scale`` is ``"difference"``, in the variable's own units, or under a log transform
-            ``"ratio"``. The estimate is NaN at a time when either group has no values.
+            ``"ratio"``. The estimate is NaN at a visit where either group has no values, or
+            without a schedule, well away from all of a group's values.
 
         See Also
         --------
@@ -328,7 +330,7 @@ class Means(ModelBase):
         return self._stacked(found)
 
     def _usual_times(self, since: Any, over: str | None) -> Any:
-        """An average leaves out the visits at which a contrast is zero by definition."""
+        """An average leaves out the visits up to `since`, and any where all contrasts are zero."""
         if not all(each.inference for each in self._fits):
             return None
         if (visits := self._visits()) is None and over:
@@ -338,8 +340,11 @@ class Means(ModelBase):
         scale, filters = self._fitted.time_scale, [each.row_filter for each in self._fits]
         fixed = [time for each in filters for time, _ in each.fixed]
         fixed += [baseline.window[0] for each in filters for baseline in each.baselines]
-        fixed += [] if since is None else list(scale.numbers(since, "since"))
-        return visits[~np.isin(scale.numbers(visits), fixed)]
+        kept = ~np.isin(numbers := scale.numbers(visits), fixed)
+        if since is not None:  # a run-in is no part of the change, unless nothing follows it
+            start = scale.numbers(since, "since").max(initial=-np.inf)
+            kept &= numbers > start if (numbers > start).any() else numbers != start
+        return visits[kept]
 
     def _visits(self) -> Any:
         """Of all variables, or None if one had no schedule."""

@@ -13,11 +13,11 @@ from scipy import linalg, special
 
 from soapxr._core.block import Block
 from soapxr._core.intervals import within
-from soapxr._errors import SoapError, check_between, listing
+from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction import bands, draws, summary_grids
 from soapxr._prediction.base import ModelBase
-from soapxr._prediction.baseline_noise import approaches
+from soapxr._prediction.baseline_noise import approaches, starts_from_noise
 from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.error_paths import PATHS, ErrorPaths
 from soapxr._prediction.grid import Cohort, Grid, columns_for
@@ -135,6 +135,13 @@ class Summaries(ModelBase):
         data, order = np.concatenate(parts, axis=2), [name for _, names in tasks for name in names]
         data = data if order == wanted else data[:, :, [order.index(name) for name in wanted]]
         dims, ends = ("subject", "variable", "statistic"), grid.times[[0, -1]]
+        for fitted in (each for each in fits if starts_from_noise(each, ends)):
+            warn(
+                f"{fitted.variable} looks like a change from baseline. The noise of the baseline "
+                "then counts as true change, which is regression to the mean. For subjects' true "
+                "changes, fit the values themselves, with the baseline as a covariate.",
+                DataWarning,
+            )
         beyond = blocks.per_subject(partial(extrapolated, fits, ends[:1], ends[1:]), len(fits))
         found = xr.Dataset(coords={"statistic": np.array(wanted, object)})
         found = found.assign({name: (dims, data[..., k]) for k, name in enumerate(bounds)})

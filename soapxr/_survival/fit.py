@@ -70,7 +70,9 @@ def fit_joint(
             "data": [names, survey.counts, survey.values],
             "slope": bool(slope),
         }
-        driver.resume_descents(data | {"columns": [time, event, entry, *covariates]})
+        seen = [each.value for each in survey.sample], np.asarray(survey.sample[0].outcome)
+        data |= {"columns": [time, event, entry, *covariates]}
+        driver.resume_descents(data, *seen[0], seen[1], *(f.estimate.curves for f in model.fits))
         if survey.values[1]:
             driver.report("fitting the curves again")
             said.append(notes.on_late_values(survey, outcome))

@@ -5,10 +5,13 @@ import pytest
 import statsmodels.formula.api as smf
 import trials
 import xarray as xr
-from helpers import refused
+from helpers import refused, warns
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
+
+from soapxr._plots.findings import slopes_of
+from soapxr._prediction.grid import MatchedCohort
 
 VISITS = np.array([0.0, 2, 4, 12, 24])
 QUICK = {"n_components": 2, "n_basis": 6, "residual_correlation": False, "robust": False}
@@ -177,3 +180,37 @@ def test_a_few_long_records_do_not_decide_the_default_slope():
     found = model.contrast({"drug": 1}, {"drug": 0}, over="slope")
     assert found["lower"] < 1 < found["upper"] < found["lower"] + 0.8
     assert 3.8 < float(found.attrs["over"].split()[-1]) < 4
+
+
+def test_a_smooth_mean_is_missing_where_its_group_is():
+    y, arm = values()
+    y[arm == "high", 3:] = np.nan
+    found = fitted(y, arm).mean([4, 24], given={"arm": ["low", "high"]})
+    assert found.notnull().values.tolist() == [[True, True], [True, False]]
+
+
+def test_an_average_change_leaves_out_a_run_in(model):
+    found, expected = (model.mean(t, given=PLACEBO, since=4, over="mean") for t in (None, [12, 24]))
+    assert found == expected
+
+
+def test_no_contrast_in_a_long_gap_of_one_group():
+    rng, late = np.random.default_rng(0), np.arange(120) < 60
+    t = np.sort(rng.uniform(0, 4, (120, 6)))
+    y = np.where(late[:, None] & (abs(t - 2) < 1), np.nan, rng.normal(size=t.shape))
+    model = trials.cohort(t, {"value": y}, late=1 * late).soap.fit(formula="late", **QUICK)
+    found = model.contrast({"late": 1}, {"late": 0}, [0.9, 2, 3.1])
+    assert found["estimate"].notnull().values.tolist() == [True, False, True]
+    assert found["n"][1] == 0
+
+
+def test_a_change_from_baseline_is_not_taken_for_true_change(tmp_path):
+    y = np.random.default_rng(0).normal(0, 3, (150, 5))
+    ds = trials.cohort(np.tile(VISITS, (150, 1)), {"value": y - y[:, :1]})
+    model = ds.soap.fit()
+    with warns("regression to the mean"):
+        model.summarise(ds, (0, 24))
+    model.summarise(ds, (2, 24))
+    slopes = slopes_of(model, MatchedCohort.of(model._fits, ds), (0, 24), 0)["value"]
+    assert slopes.window == (2, 24)
+    assert np.mean(slopes.changes != 0) < 0.1

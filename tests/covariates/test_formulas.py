@@ -242,6 +242,8 @@ def test_several_variables_classes_and_events(complete):
         ("bs(age)", r"bs\(x, df=n\)"),
         ("sex * I(age > 200)", r"I\(age > 200\)"),
         ("(a + b + c + d + e + f + g + h)**9", "far too many terms"),
+        ("arm + .", "Name each covariate"),
+        ("I(sex == 'f')", "Only numbers can be compared"),
         (["arm"], "must be text"),
     ],
 )

@@ -1,6 +1,7 @@
 """Latent classes and survival models show progress and resume, as fits of curves do."""
 
 import json
+from functools import partial
 
 import events
 import kinds
@@ -70,14 +71,20 @@ def test_a_state_of_the_wrong_shape_is_refused(survival, tmp_path, damage):
         survival(checkpoint=path)
 
 
-def test_a_checkpoint_of_changed_values_only_gives_a_start(tmp_path):
-    ds, path = events.simulated(0, 300), tmp_path / "c.json"
-    model = ds.soap.fit(domain=(0, 8))
-    before = model.survival(ds, checkpoint=path).hazard_ratios()["estimate"]
-    ds["value"] = ds["value"] / 2
-    found, expected = (model.survival(ds, checkpoint=c).hazard_ratios() for c in (path, None))
-    assert_allclose(found["estimate"], expected["estimate"], rtol=0.02)
-    assert not np.allclose(found["estimate"], before, rtol=0.2)
+def test_a_checkpoint_of_other_data_is_refused(tmp_path):
+    ds = events.simulated(0, 300)
+    model, halved = ds.soap.fit(domain=(0, 8)), ds.assign(value=ds["value"] / 2)
+    calls = (
+        partial(model.survival, checkpoint=tmp_path / "s.json"),
+        partial(model.subgroups, n_groups=2, checkpoint=tmp_path / "g.json"),
+    )
+    for call in calls:
+        call(ds)
+        call(ds.chunk(obs=500))
+        with refused("other data"):
+            call(halved)
+    with refused("other data"):
+        calls[0](ds.assign(event=("subject", ds["event"].values[::-1])))
 
 
 def test_curves_that_are_fitted_again_have_a_checkpoint_too(tmp_path):

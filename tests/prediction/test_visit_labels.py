@@ -54,3 +54,16 @@ def test_labels_are_kept_only_where_they_have_one_time():
     merged = soapxr.concat([read(), other.assign_coords(subject=other["subject"] + 40)])
     labels = '{"Baseline": 0.0, "Week 4": 28.0, "End": 28.0, "Week 8": 56.0}'
     assert merged["time"].attrs["visit_times"] == labels
+
+
+def test_a_number_that_is_also_a_label_gets_a_warning():
+    rng, visits = np.random.default_rng(0), {1: 0, 2: 4, 3: 8, 5: 24}
+    rows = {
+        "subject": np.repeat(range(30), 4),
+        "time": list(visits) * 30,
+        "value": rng.normal(size=120),
+    }
+    model = soapxr.from_dataframe(pd.DataFrame(rows), visit_times=visits).soap.fit()
+    with pytest.warns(soapxr.DataWarning, match="write '5'"):
+        model.mean([5])
+    assert model.mean(["5"])["time"] == model.mean([24])["time"]
