@@ -73,3 +73,36 @@ def results_of_survival(survival, ds):
         "summaries": model.summarise(few, (1, 6))["upper"],
     }
     return {name: each.values.ravel() for name, each in found.items()}
+
+
+def varied_cohort():
+    """Arms of unequal variance, noise that falls over time and differs by subject."""
+    table = serial_cohort().soap.to_dataframe().dropna(subset="a")
+    own, rows = table["subject"], np.arange(len(table))
+    wobble = (
+        np.sin(rows**2 * 12.9898) * (1 + 3 * (own % 3 == 0)) * (1 + 3 * np.exp(-table["time"] / 2))
+    )
+    spread = np.cos(own * 78.233) * table["time"] * (table["arm"] == table["arm"].iloc[0])
+    table = table.assign(value=table["a"] + wobble + spread, age=40 + own * 7 % 31)
+    table = table.assign(
+        event_time=table.groupby("subject")["time"].transform("max"), event=own % 2
+    )
+    columns = ["arm", "age", "event_time", "event"]
+    return soapxr.from_dataframe(table, values="value", covariates=columns)
+
+
+def results_of_varied(model, ds):
+    few, (first, second) = ds.isel(subject=range(4)), np.unique(ds["arm"])
+    at = pd.DataFrame({"subject": [0, 1, 2], "time": 5.0, "age": [50, 60, None]})
+    found = {
+        "curves": model.trajectories(few, TIMES, level=0.9),
+        "slopes": model.trajectories(few, TIMES, 1, 0.9),
+        "what if": model.predict(few, at, 0.9),
+        "contrast": model.contrast({"arm": first, "age": 45}, {"arm": second, "age": 45}, [5]),
+        "summaries": model.summarise(few, (1, 6), statistics=["slope", "noise"]),
+    }
+    found = {name: each.to_dataarray().values.ravel() for name, each in found.items()}
+    return found | {
+        "tests": model.tests()["p_value"],
+        "checks": model.diagnostics()["size"].dropna(),
+    }

@@ -158,10 +158,10 @@ class Means(ModelBase):
             The confidence level of the pointwise intervals.
         over : {"mean", "slope"}, optional
             Gives one figure for the ``times``: the average contrast, or the least-squares slope
-            through the contrasts. By default, an average leaves out the baseline,
-            and the visits up to ``since``.
-            Without a schedule, the default times end where a tenth as many subjects are followed
-            as at the peak, and begin likewise. The attribute ``over`` names the stretch.
+            through the contrasts. By default, an average leaves out the baseline and the visits up
+            to ``since``. Without a schedule, the default times end where a tenth as many subjects
+            are followed as at the peak, and begin likewise. The attribute ``over`` names the
+            stretch.
         adjust : {"dunnett", "holm"}, optional
             Makes the p values and intervals hold for all the listed comparisons together, at each
             time and for each variable. Holm's p values come with Bonferroni's intervals.

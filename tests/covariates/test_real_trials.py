@@ -30,5 +30,4 @@ RECORDED = {
 def test_real_trials_agree_with_r(analysis):
     found = compared(analysis, pd.DataFrame(RECORDED[analysis], columns=COLUMNS))
     assert (found["gap"].abs() < 0.3).all()
-    # On Milk, mmrm's unstructured covariance recovers more from the cows that left.
-    assert found["ratio"].between(0.85, 1.15).all() or analysis.study == "Milk"
+    assert found["ratio"].between(0.85, 1.15).all()

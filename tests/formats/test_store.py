@@ -13,7 +13,15 @@ import xarray as xr
 import zarr
 from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
-from released import carried_cohort, event_cohort, results_of, results_of_survival, serial_cohort
+from released import (
+    carried_cohort,
+    event_cohort,
+    results_of,
+    results_of_survival,
+    results_of_varied,
+    serial_cohort,
+    varied_cohort,
+)
 
 import soapxr
 
@@ -164,6 +172,25 @@ def test_a_released_survival_model_gives_the_same_numbers():
         found = results_of_survival(soapxr.load_model(folder / "survival.zarr"), event_cohort())
     for name, expected in json.loads((folder / "survival.json").read_text()).items():
         assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
+
+
+def test_a_released_formula_with_unequal_variances_gives_the_same_numbers():
+    folder = Path(__file__).parents[1] / "fixtures/v7"
+    found = results_of_varied(soapxr.load_model(folder / "varied.zarr"), varied_cohort())
+    for name, expected in json.loads((folder / "varied.json").read_text()).items():
+        assert_allclose(found[name], expected, 1e-5, 1e-6, err_msg=name)
+
+
+def test_a_released_checkpoint_of_a_survival_model_resumes(tmp_path):
+    folder = Path(__file__).parents[1] / "fixtures/v7"
+    path, model = (
+        shutil.copy(folder / "descents.json", tmp_path),
+        soapxr.load_model(folder / "varied.zarr"),
+    )
+    seconds = json.loads(Path(path).read_text())["body"]["history"][0][2]
+    ratios = model.survival(varied_cohort(), checkpoint=path).hazard_ratios()
+    assert json.loads(Path(path).read_text())["body"]["history"][0][2] == seconds
+    assert_allclose(ratios, model.survival(varied_cohort()).hazard_ratios(), rtol=0.05)
 
 
 def test_a_released_row_filter_still_weighs_the_same():
