@@ -51,7 +51,9 @@ SLOPES = [
     Analysis("progabide", "arm", "base + age"),
     Analysis("auranofin", "arm * sex", "base"),
     Analysis("pigs", "arm * copper", "base"),
+    Analysis("licorice", "arm", "sex + age"),
     Analysis("Milk", "arm"),
+    Analysis("Orthodont", "arm"),
     Analysis("PBC", "arm", "sex + age"),
     Analysis("prednisone", "arm"),
 ]
