@@ -34,6 +34,18 @@ def test_bands_and_slopes_cover_in_each_kind_of_subject(kind, design, least):
     assert least < shares.min() <= shares.max() < 0.96
 
 
+@pytest.mark.parametrize("growth", [5, 30])
+def test_noise_that_grows_over_a_schedule_is_not_taken_for_components(growth):
+    rng, t = np.random.default_rng(0), np.arange(10.0)
+    true = rng.normal(0, 1, (300, 1)) + rng.normal(1, 0.2, (300, 1)) * t
+    y = true + rng.normal(size=true.shape) * 2 * growth ** (t / 9 - 1)
+    ds = trials.cohort(np.tile(t, (300, 1)), {"value": y})
+    band = (model := ds.soap.fit()).trajectories(ds, t, level=0.9)
+    assert ((band["lower"] < true) & (true < band["upper"])).mean("subject").min() > 0.82
+    assert model.n_components <= 3
+    assert not model.notes
+
+
 def test_a_small_cohort_is_not_sure_of_its_slopes():
     shares = np.mean(
         [variances.held("plain", 30, seed, visits=3) for seed in range(12)], axis=(0, 1)

@@ -38,7 +38,7 @@ def check(
 ) -> tuple[list[Note], list[Check]]:
     run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
     notes = [
-        *_convergence(optimum, options),
+        *_convergence(optimum, final, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
         *cluster_notes(run.row_filter, cleaning.clusters),
         *_shape(run, cleaning.tally, survey.overview.sample.value, options),
@@ -57,7 +57,7 @@ def check(
     return notes + [note for _, note in found if note], [each for each, _ in found]
 
 
-def _convergence(optimum: Optimum, options: Options) -> Iterator[Note]:
+def _convergence(optimum: Optimum, final: Final, options: Options) -> Iterator[Note]:
     run, n_values = optimum.run, len(optimum.sample.time)
     if not run.state.converged:
         yield Note(
@@ -66,7 +66,7 @@ def _convergence(optimum: Optimum, options: Options) -> Iterator[Note]:
             "fewer components or more smoothing.",
             ConvergenceWarning,
         )
-    rank = run.state.estimate.rank
+    rank = min(run.state.estimate.rank, final.result.estimate.rank - final.result.unreported)
     if isinstance(options.n_components, str) and rank == options.max_components:
         bic = [r["value"] for r in run.compared if (r["choice"], r["criterion"]) == BY_BIC]
         # A cap below the default is the user's own choice.

@@ -8,6 +8,7 @@ from soapxr._core.block import Block
 from soapxr._core.checks import Check
 from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Specification, StudentT
+from soapxr._core.variances import Cells
 from soapxr._covariates.design import Design
 from soapxr._covariates.groups import cells_of, dividing, sets_of
 from soapxr._driver.driver import Driver
@@ -18,7 +19,7 @@ from soapxr._estimation.options import Options
 from soapxr._estimation.stages.optimise import Optimum
 from soapxr._estimation.stages.survey import Survey
 from soapxr._estimation.variances.faint import with_faint
-from soapxr._estimation.variances.fit import fitted, recentred
+from soapxr._estimation.variances.fit import fitted, recentred, without_noisy_loadings
 from soapxr._estimation.variances.likelihood import VarianceModel
 from soapxr._estimation.variances.score_tests import Departure, ScoreTests
 from soapxr._types import Array
@@ -29,7 +30,7 @@ SIGNIFICANCE = (
 )
 LEAST_LOSS = 0.005  # of deviance for each subject, which a variance that is off by a tenth costs
 NOISELESS = 1e-5  # of the values' variance; what is left then is only the splines' misfit
-MOST_CELLS, NODES = 64, 7
+MOST_CELLS, NODES = 64, 10
 
 
 def vary(
@@ -43,18 +44,24 @@ def vary(
     posterior = posterior_of(result.estimate.specification(run.basis), sample)
     size = _t_scale(posterior.distance, sample, student_t)
     shown = sample.n_subjects >= FEWEST and bool(sample.counts.max() > 1)
-    shown &= bool(result.estimate.residual.total > NOISELESS)
     spec = result.estimate.scaled(size).specification(run.basis)
-    tests = ScoreTests(posterior_of(spec, sample), student_t, _nodes(sample))
-    free = shown and options.variance != "pooled"
+    free, chosen = shown and options.variance != "pooled", options.n_components == "auto"
+    times, simpler = _nodes(sample), None
+    if free and chosen and len(times) and not run.state.penalty.anchors:
+        model = VarianceModel(spec, student_t, Cells(), sets_of(design, []), times)
+        if simpler := without_noisy_loadings(model, size, result, sample):
+            result, spec = simpler, simpler.estimate.scaled(size).specification(run.basis)
+    if result.estimate.residual.total < NOISELESS:
+        shown = free = False
+    tests = ScoreTests(posterior_of(spec._replace(variances=None), sample), student_t, times)
     names, checks = _groups(tests, sample, design, options.variance, free)
-    times, found = _times(tests, free)
+    times, found = _times(tests, free, simpler is not None)
     checks += found
     if names or len(times):
         driver.report("estimating the variances")
         # Without passes over everyone, the groups' variances would err as much in any cohort.
         partial = names and not complete
-        everyone, chosen = run.offset.before(blocks), options.n_components == "auto"
+        everyone = run.offset.before(blocks)
         model = VarianceModel(
             spec, student_t, cells_of(design, names), sets_of(design, names), times
         )
@@ -62,7 +69,7 @@ def vary(
         result = recentred(everyone, sample, run.basis, result)
         posterior = posterior_of(result.estimate.specification(run.basis), sample)
         checks = [_as_fitted(each, posterior.spec, design, tests.times) for each in checks]
-    if shown and options.n_components == "auto" and not result.estimate.residual.n_serial:
+    if shown and chosen and not result.estimate.residual.n_serial:
         result, added = with_faint(posterior, result, run.state.penalty.anchors, complete)
         action = "allowed for variation that the cohort cannot rule out" if added else "none"
         checks.append(Check("known_covariance", "", added, np.nan, action))
@@ -124,7 +131,8 @@ def _groups(
     if unknown := [name for name in names if name not in levels]:
         raise SoapError(
             f"variance names {listing(unknown)}. It takes covariates of the model that have "
-            "levels or two values, and do not change within subjects. Add it to the model."
+            "levels or two values, and do not change within subjects. Add it to the model, or if "
+            "it is a number, divide it into groups."
         )
     if prod(len(levels[name]) for name in names) > MOST_CELLS:
         raise SoapError(f"variance makes over {MOST_CELLS} groups. Name fewer covariates.")
@@ -138,12 +146,12 @@ def _groups(
     ]
 
 
-def _times(tests: ScoreTests, free: bool) -> tuple[Array, list[Check]]:
+def _times(tests: ScoreTests, free: bool, known: bool) -> tuple[Array, list[Check]]:
     """Those at which the noise gets a value of its own, if it changes."""
     if not len(tests.times):
         return tests.times, []
     found = tests.of_time()
-    changes = free and _matters(found, SIGNIFICANCE / 4)
+    changes = free and (known or _matters(found, SIGNIFICANCE / 4))
     action = "gave the noise a curve over time" if changes else "none"
     check = Check("constant_noise", "", found.size, found.p_value, action)
     return tests.times[: None if changes else 0], [check]

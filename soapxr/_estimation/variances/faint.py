@@ -129,5 +129,5 @@ def widened(
         estimate=estimate,
         score_mean=estimate.mean,
         curve_covariance=np.pad(result.curve_covariance, (0, shapes.size)),
-        unreported=count * (not reported),
+        unreported=0 if reported else result.unreported + count,
     )

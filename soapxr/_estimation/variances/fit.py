@@ -9,19 +9,24 @@ from scipy import linalg
 from soapxr._core.algebra import inverse, solve
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
+from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
 from soapxr._core.passes import Reducer, over
 from soapxr._core.posterior import posterior_of
 from soapxr._core.variances import Variances
 from soapxr._covariates.sums import gradient_of, on_splines
+from soapxr._covariates.unsmoothed import greville
 from soapxr._estimation.estimator import EstimatorResult
 from soapxr._estimation.variances.faint import widened
-from soapxr._estimation.variances.likelihood import VarianceModel, symmetric_axes
+from soapxr._estimation.variances.likelihood import VarianceModel, hats, symmetric_axes
 from soapxr._estimation.variances.score_tests import ScoreTests
 from soapxr._types import Array
 
 TOLERANCE, PASSES = 0.7, 25
 BORNE_OUT = 3.0  # standard errors, by which a loading's variance must pass 0 once the noise is free
+UNEVEN = 3.0  # the ratio between times of values' unexplained variances that raises that suspicion
+DEGREE = 3
+NEGLIGIBLE = 1e-6  # of the noise, for the second moment of a component's scores
 BORROWED = 50  # values, with which a cell takes its ratio of variance to t scale from the others
 
 
@@ -38,17 +43,69 @@ def fitted(
     def restated(found: EstimatorResult) -> VarianceModel:
         return replace(model, spec=found.estimate.scaled(size).specification(model.spec.basis))
 
+    course = np.log(own.by_time) if (own := result.estimate.variances) else np.zeros(0)
+    model = restated(result := result._replace(estimate=result.estimate._replace(variances=None)))
     if chosen and model.cells.names and (shapes := _group_shapes(model, sample)).size:
         result = widened(result, model.spec.basis, shapes / size**0.5, reported=True)
         model = restated(result)
-    vector, local = model.maximum(over(sample), None, TOLERANCE, PASSES)
+    vector, local = model.maximum(over(sample), _start(model, course), TOLERANCE, PASSES)
     if chosen and len(model.times) and (turn := _borne_out(model, vector, sample)) is not None:
-        model = restated(result := _turned(result, turn))
+        model = restated(result := _ordered(_turned(result, turn)))
         vector[: len(vector) - len(model.times)] = 0
         vector, local = model.maximum(over(sample), vector, TOLERANCE, PASSES)
     if everyone is not None:
         vector, local = model.maximum(everyone, vector, 2, PASSES // 4)
     return _averaged(result, size, model.at(vector)[0], local.sums.totals, sample)
+
+
+def without_noisy_loadings(
+    model: VarianceModel, size: float, result: EstimatorResult, sample: Block
+) -> EstimatorResult | None:
+    """With low polynomials for loadings, if those and a changing noise have the lower BIC.
+
+    Loadings can take up all of a noise that is large at some visits, and no test then sees it.
+    """
+    spec, basis, estimate = model.spec, model.spec.basis, result.estimate
+    if estimate.rank < 3:
+        return None
+    near = hats(model.times, sample.time)
+    course = (
+        np.log(posterior_of(spec, sample).leave_one_out()[1]) @ near / (near.sum(axis=0) + 1e-9)
+    )
+    if np.ptp(course) < np.log(UNEVEN):
+        return None
+    shapes = np.polynomial.legendre.legvander(2 * greville(basis) - 1, min(DEGREE, basis.size - 2))
+    seen = basis.evaluate(sample.time, np.hstack([shapes, spec.curves[:, 1:]]))
+    amounts = np.linalg.lstsq(seen[:, : shapes.shape[1]], seen[:, shapes.shape[1] :])[0]
+    sizes, axes = np.linalg.eigh(amounts @ amounts.T)
+    loadings = shapes @ axes * np.sqrt(np.maximum(sizes, 0) + estimate.residual.noise / 100)
+    components, mixing = basis.orthonormalise(
+        np.column_stack([spec.curves[:, 0], loadings / size**0.5]), result.domain
+    )
+    noise = float(np.exp(course.mean())) / size
+    factor, residual = (
+        np.pad(mixing[:, 1:], [(0, 0), (0, 1)]),
+        estimate.residual._replace(noise=noise),
+    )
+    simpler = Estimate(components, mixing[:, 0], factor, residual)
+    before = model.sums(over(sample), np.zeros(len(model.prior))).likelihood
+    model = replace(model, spec=simpler.scaled(size).specification(basis))
+    vector, local = model.maximum(
+        over(sample), _start(model, course - course.mean()), 2 * TOLERANCE, PASSES
+    )
+    df = len(symmetric_axes(shapes.shape[1])) + len(model.times) + basis.size / 2
+    if 2 * (before - local.sums.likelihood) > (result.df - df) * np.log(sample.n_subjects):
+        return None
+    mean = result.curve_covariance[: basis.size, : basis.size]
+    result = result._replace(
+        estimate=simpler, curve_covariance=np.pad(mean, (0, simpler.rank * basis.size)), df=df
+    )
+    return _averaged(result, size, model.at(vector)[0], local.sums.totals, sample)
+
+
+def _start(model: VarianceModel, course: Array) -> Array:
+    """With these logs of the noise at the model's times."""
+    return np.append(np.zeros(len(model.prior) - len(course)), course)
 
 
 def _group_shapes(model: VarianceModel, sample: Block) -> Array:
@@ -100,6 +157,13 @@ def _borne_out(model: VarianceModel, vector: Array, sample: Block) -> Array | No
     sizes = np.sqrt(np.maximum((shared * axes[:, kept]).sum(axis=0), 0.25))
     turn = np.pad(shared / sizes, [(0, 0), (0, rank - kept.sum())])
     return np.asarray(variances.roots.mean(axis=0) @ turn)
+
+
+def _ordered(result: EstimatorResult) -> EstimatorResult:
+    """With the components that nothing uses any longer last, and unreported."""
+    axes, sizes, _ = np.linalg.svd(result.estimate.mixing)
+    idle = np.count_nonzero(sizes[1:] ** 2 < NEGLIGIBLE * result.estimate.residual.noise)
+    return result._replace(estimate=result.estimate.rotated(axes), unreported=int(idle))
 
 
 def _turned(result: EstimatorResult, turn: Array) -> EstimatorResult:
