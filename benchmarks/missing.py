@@ -16,6 +16,7 @@ DESIGNS = {
     "drop-out, b censored": {"missing": "drop-out", "censored": True},
     "ordered, clusters and weights": {"missing": "ordered", "sites": True},
     "drop-out, unequal variances": {"missing": "drop-out", "unequal": True},
+    "drop-out, correlated in one arm": {"missing": "drop-out", "unrelated": True},
 }
 SATISFIED = {
     "no value missing": {"missing": None},
@@ -25,7 +26,15 @@ SATISFIED = {
 
 
 def cohort(
-    seed, n, missing, serial=False, irregular=False, censored=False, sites=False, unequal=False
+    seed,
+    n,
+    missing,
+    serial=False,
+    irregular=False,
+    censored=False,
+    sites=False,
+    unequal=False,
+    unrelated=False,
 ):
     """A trial in which treatment lowers a marker a and raises an outcome b, which moves with a."""
     rng, arm = np.random.default_rng(seed), np.arange(n)[:, None] % 2
@@ -41,6 +50,8 @@ def cohort(
         state = 0.7 * state + 0.8 * path
     error, site = rng.normal(size=(3, n, 5)), np.arange(n) // 5
     a = state - 0.3 * arm * time + 0.3 * error[0]
+    if unrelated:  # under treatment, b varies as much, but not with a
+        state = np.where(arm, np.roll(state, 2, axis=0), state)
     b = 0.8 * state + 0.5 * own + EFFECT * arm * time / LAST + 0.4 * error[0] + 0.7 * error[1]
     b += sites * rng.normal(0, 0.4, n)[site, None]
     high = rng.logistic(size=(n, 5)) < 2.5 * ((b if missing == "own" else a) - 0.9)

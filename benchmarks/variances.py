@@ -40,6 +40,8 @@ def cohort(kind, n, seed, visits=5, serial=0.0):
         noise = noise * np.where(marked, 0.4 if kind == "quiet" else 2.5, 1.4)[:, None]
     elif kind == "early":
         noise = 0.25 + np.exp(-t)
+    elif kind == "opposite groups":
+        noise = 0.25 + 0.2 * np.where(marked[:, None], t, 5 - t)
     every = np.hstack([t, np.tile([*TIMES, 0, 5], (n, 1))])
     true = level[:, None] + slope[:, None] * every + bend[:, None] * (every - 2.5) ** 2
     if serial:
@@ -68,6 +70,7 @@ def coverage(*_):
         ("the same with serial terms", "group", 300, 6, {"serial": 0.4, "visits": 8}),
         ("a group has more noise", "noisy group", 300, 10, {}),
         ("more noise early on", "early", 1000, 4, {}),
+        ("the noise rises in one group and falls in the other", "opposite groups", 300, 10, {}),
         ("quiet and noisy subjects", "quiet", 500, 5, {"visits": 8}),
         ("the same with serial terms", "quiet", 500, 4, {"serial": 0.4, "visits": 12}),
         ("a tenth progress fast", "fast", 1000, 5, {}),

@@ -89,10 +89,10 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         effect that varies smoothly over time.
     formula : str, optional
         The covariates' terms, such as ``"arm * sex + const(site)"``, in place of ``covariates``.
-    variance : {"auto", "pooled"}, str or list of str, default "auto"
-        The covariates whose groups get their own covariance and noise, as in ``fit``.
     weights : str, optional
         The name of a variable with one sampling or inverse-probability weight per subject.
+    variance : {"auto", "pooled"}, str or list of str, default "auto"
+        The covariates whose groups get their own covariance and noise, as in ``fit``.
 
     Attributes
     ----------

@@ -6,6 +6,7 @@ ignores both, which costs it little. A subject's own curve and band do not.
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -82,18 +83,41 @@ class Mixture(NamedTuple):
         logs = np.log(self.weights)[:, None] + (squares / stretch - np.log(stretch)) / 2
         return logs, means, variance * spread / stretch
 
-    def tilt(self, z: Array, covariance: Array, cells: Array, units: Array) -> None:
-        """Give the subjects' z and its covariance the moments that they have under the mixture."""
-        own = slice(None) if (mine := cells == self.cell).all() else mine
-        direction = np.pad(self.direction, (0, z.shape[1] - len(self.direction)))
-        gain, units = covariance[own] @ direction / units[own, None], units[own]
-        mean, variance = z[own] @ direction / units, np.clip(gain @ direction / units, 1e-12, 1)
-        logs, means, variances = self.parts(mean, variance)
-        weights, gain = special.softmax(logs, axis=0), gain / variance[:, None]
-        centre = (weights * means).sum(axis=0)
-        spread = (weights * (variances + (means - centre) ** 2)).sum(axis=0)
-        z[own] += gain * (centre - mean)[:, None]
-        covariance[own] += gain[:, :, None] * (gain * (spread - variance)[:, None])[:, None]
+
+def tilted(
+    mixtures: Sequence[Mixture], z: Array, covariance: Array, units: Array
+) -> tuple[Array, Array]:
+    """The moments of subjects' z under one cell's mixtures, from those under the normal model.
+
+    Every combination of parts is followed: one value may be due to a long tail in either direction.
+    """
+    directions = np.array(
+        [np.pad(m.direction, (0, z.shape[1] - len(m.direction))) for m in mixtures]
+    )
+    gains = covariance @ directions.T / units[:, None, None]
+    centres, among = (z @ directions.T).T / units, (directions @ gains).T / units
+    # By combination, z moves by gains @ shift, and its covariance by gains @ change @ gains'.
+    logs = np.zeros((1, len(z)))
+    shift, change = np.zeros((1, *centres.shape)), np.zeros((1, *among.shape))
+    for k, mixture in enumerate(mixtures):
+        lever = (change * among[k]).sum(axis=2)
+        lever[:, k] += 1
+        mean = centres[k] + (shift * among[k]).sum(axis=1)
+        variance = np.clip((lever * among[k]).sum(axis=1), 1e-12, 1)
+        found = mixture.parts(mean.ravel(), variance.ravel())
+        more, means, variances = (each.reshape(-1, *mean.shape) for each in found)
+        lever /= variance[:, None]
+        logs = (logs + more).reshape(-1, len(z))
+        shift = (shift + lever * (means - mean)[:, :, None]).reshape(-1, *centres.shape)
+        change = (
+            change + lever[:, :, None] * lever[:, None] * (variances - variance)[:, :, None, None]
+        )
+        change = change.reshape(-1, *among.shape)
+    weights = special.softmax(logs, axis=0)[:, None]
+    apart = shift - (centre := (weights * shift).sum(axis=0))
+    spread = (weights[:, None] * (change + apart[:, :, None] * apart[:, None])).sum(axis=0)
+    moved = np.einsum("ijk,ki->ij", gains, centre)
+    return z + moved, covariance + gains @ spread.T @ gains.swapaxes(1, 2)
 
 
 class Individuals(NamedTuple):
@@ -128,5 +152,8 @@ class Individuals(NamedTuple):
         return 1 / inverse, 1 / np.clip(logs + np.log(inverse), 1e-4, 1 / LEAST_NOISE_DF)
 
     def tilt(self, z: Array, covariance: Array, cells: Array, spread: Array | None) -> None:
-        for each in self.mixtures:
-            each.tilt(z, covariance, cells, np.ones(len(z)) if spread is None else np.sqrt(spread))
+        units = np.ones(len(z)) if spread is None else np.sqrt(spread)
+        for cell in {each.cell for each in self.mixtures}:
+            if (own := cells == cell).any():
+                mixtures = [each for each in self.mixtures if each.cell == cell]
+                z[own], covariance[own] = tilted(mixtures, z[own], covariance[own], units[own])

@@ -71,7 +71,8 @@ def _by_cell(
     parts = []
     for own, subjects, part in spec.by_cell(block):
         if len(spec.variances.times):
-            added_noise = own.residual.noise * (spec.variances.noise_at(part.time) - 1)
+            course = spec.variances.noise_at(part.time, spec.variances.cells.of(part)[:1])
+            added_noise = own.residual.noise * (course - 1)
             part = part.with_columns(
                 **{ADDED_NOISE: added_noise + part.columns.get(ADDED_NOISE, 0)}
             )

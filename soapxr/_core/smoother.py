@@ -152,7 +152,8 @@ class MultivariatePosterior:
     def noise_factors(self, variable: int, subjects: Array, times: Array) -> Array:
         """The variance of a measurement's error, over its variable's usual one."""
         own = self.states.specs[variable].variances
-        return np.asarray(self._noise[variable, subjects] * (own.noise_at(times) if own else 1))
+        course = own.noise_at(times, self.cells[variable, subjects]) if own else 1
+        return np.asarray(self._noise[variable, subjects] * course)
 
     def _visits(self, v: int, block: Block) -> tuple[Block, Rows]:
         spec, factors = self.states.specs[v], self.noise_factors(v, block.owners, block.time)

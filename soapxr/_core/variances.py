@@ -32,7 +32,7 @@ class Variances(NamedTuple):
     noise: Array  # (cell)
     serial: Array  # (cell)
     times: Array  # between which the log of the noise is a straight line; empty if it is level
-    by_time: Array
+    by_time: Array  # (time), or (cell, time) where the cells differ in that course
 
     def roots_for(self, rank: int) -> Array:
         """Loadings that were added later are the same in every cell."""
@@ -40,14 +40,22 @@ class Variances(NamedTuple):
         roots[:, :known, :known] = self.roots
         return roots
 
-    def noise_at(self, times: Array) -> Array:
-        if not len(self.times):
+    @property
+    def courses(self) -> Array:
+        """(cell, time)."""
+        return np.broadcast_to(self.by_time, (len(self.roots), len(self.times)))
+
+    def noise_at(self, times: Array, cells: Array | int) -> Array:
+        if not (count := len(self.times)):
             return np.ones(len(times))
-        return np.asarray(np.exp(np.interp(times, self.times, np.log(self.by_time))))
+        places = np.interp(times, self.times, np.arange(count)) + count * cells
+        logs = np.log(self.courses).ravel()
+        return np.asarray(np.exp(np.interp(places, np.arange(len(logs)), logs)))
 
     def of(self, block: Block, rank: int) -> SubjectVariances:
         cells = self.cells.of(block)
-        noise = np.repeat(self.noise[cells], block.counts) * self.noise_at(block.time)
+        by_row = np.repeat(cells, block.counts)
+        noise = self.noise[by_row] * self.noise_at(block.time, by_row)
         return SubjectVariances(self.roots_for(rank), cells, noise, self.serial[cells])
 
 

@@ -188,8 +188,8 @@ def _variances(found: Variances, rank: int, terms: int) -> bool:
     (count, size, _), (own, cuts, places, _) = found.roots.shape, found.cells
     cells = len(own) == len(cuts) == len(places) and all(0 <= k < terms for k in own)
     shaped = _fits(found.roots, count, size, size) and _fits([found.noise, found.serial], 2, count)
-    shaped &= _fits([found.times, found.by_time], 2, len(found.times)) and size <= rank
-    return cells and shaped and _positive(*found.noise, *found.serial, *found.by_time)
+    shaped &= found.by_time.shape in (found.times.shape, (count, len(found.times))) and size <= rank
+    return cells and shaped and _positive(*found.noise, *found.serial, *found.by_time.flat)
 
 
 def _mixture(found: Mixture, rank: int) -> bool:

@@ -17,7 +17,8 @@ from soapxr._errors import listing
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._multivariate.cross_covariance import where_seen
-from soapxr._multivariate.missingness import Shift, clearest, shifts
+from soapxr._multivariate.groups import unequally_correlated, with_shared_cells
+from soapxr._multivariate.missingness import LEAST_SHIFT, Shift, clearest, shifts
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._multivariate.parameters import Dictionary
 from soapxr._multivariate.together import Refitted, Together, over_summaries, summary_of, visits_of
@@ -40,10 +41,19 @@ def corrected(
     driver: Driver,
 ) -> tuple[list[VariableFit], Known]:
     """The fits with their checks, and the correlations of those that were fitted together."""
-    fits, checks = model.fits, _Checks(model, sample)
+    fits, checks = (
+        model.fits,
+        _Checks(model, sample, options[model.fits[0].variable].variance == "auto"),
+    )
     found = checks.of_each()
+    # Where groups differ in their correlations, the check sees only part of a shift, or none.
+    blind = len(fits) <= MOST_TOGETHER and bool(checks.unequal(range(len(fits))))
     order = sorted(range(len(fits)), key=lambda v: found[v].p_value)
-    needs = {v: checks.partners(v) for v in order if found[v].matters(len(fits))}
+    needs = {
+        v: checks.partners(v)
+        for v in order
+        if found[v].matters(len(fits)) or (blind and found[v].size > LEAST_SHIFT)
+    }
     dictionaries: dict[int, Dictionary] = {}
     done: dict[int, Refitted] = {}
     partners: dict[int, list[str]] = {}
@@ -55,6 +65,7 @@ def corrected(
         shapes = [
             dictionaries.setdefault(v, Dictionary.of(fits[v].specification, specs)) for v in group
         ]
+        shapes = with_shared_cells(shapes, own[0].design, checks.unequal(group))
         rows = sum(each.counts["observations"] for each in own) / blocks.n_subjects
         size = int(8 * (rows + 1) * (9 + 2 * len(own[0].design.terms)))
         with blocks.summarised(partial(summary_of, own, shapes), size) as reduce:
@@ -78,8 +89,8 @@ def corrected(
 class _Checks:
     """Of all the variables at once. Among many, pairs are much cheaper."""
 
-    def __init__(self, model: MultivariateModel, sample: Sequence[Block]) -> None:
-        self.model, self.sample = model, sample
+    def __init__(self, model: MultivariateModel, sample: Sequence[Block], by_group: bool) -> None:
+        self.model, self.sample, self.by_group = model, sample, by_group
         self._known: dict[tuple[int, ...], list[Shift]] = {}
 
     def of_each(self) -> list[Shift]:
@@ -87,6 +98,12 @@ class _Checks:
             return shifts(self.model.states, self.sample)
         found = [[self._among(v, w) for w in self._related(v)] for v in range(count)]
         return [clearest(own, [len(own)] * len(own)) for own in found]
+
+    def unequal(self, group: Sequence[int]) -> list[str]:
+        """The covariates whose groups differ in these variables' correlations."""
+        specs = [self.model.fits[v].specification for v in group]
+        blocks, design = [self.sample[v] for v in group], self.model.fits[0].design
+        return unequally_correlated(specs, blocks, design) if self.by_group else []
 
     def _related(self, v: int) -> list[int]:
         """The closest first, and at least one."""

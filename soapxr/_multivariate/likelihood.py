@@ -42,7 +42,7 @@ class Point(NamedTuple):
     parameters: Parameters
     states: StateSpace
     root: Array
-    stretches: list[Array]
+    stretches: Array
     frames: list[Basis]  # of each variable's mean and effects
     coefficients: Array  # on those: by variable, then by term
 
@@ -66,21 +66,19 @@ class Point(NamedTuple):
     def filtered(self, sited: Block) -> Filter:
         """V. The coefficients of the dictionaries are states too, after the others."""
         states, parameters, variable = self.states, self.parameters, sited.columns[VARIABLE]
-        most = max(own.stop - own.start for own in parameters.slots)
-        members = np.pad(states.members, [(0, 0), (0, most)])
-        weights = np.zeros((len(variable), 3 + most))
-        weights[:, :3] = sited.columns[WEIGHTS]
+        cells, shapes = sited.columns[CELL], np.zeros((len(variable), len(self.root)))
         for v, (each, own) in enumerate(
             zip(parameters.dictionaries, parameters.slots, strict=True)
         ):
-            rows, places = variable == v, slice(3, 3 + own.stop - own.start)
-            members[v, places] = len(states.rates) + np.arange(own.start, own.stop)
-            shapes = each.spec.basis.evaluate(sited.time[rows], each.shapes)
+            found = each.spec.basis.evaluate(sited.time[rows := variable == v], each.shapes)
             if each.spec.variances is not None:
-                shapes = np.einsum(
-                    "ij,ijk->ik", shapes, self.stretches[v][sited.columns[CELL][rows]]
-                )
-            weights[rows, places] = shapes
+                found = np.einsum("ij,ijk->ik", found, each.stretches[cells[rows]])
+            shapes[rows, own] = found
+        for cell, stretch in enumerate(self.stretches if len(parameters.changes) else ()):
+            shapes[cells == cell] = shapes[cells == cell] @ stretch
+        latents = np.tile(len(states.rates) + np.arange(len(self.root)), (len(states.members), 1))
+        members = np.hstack([states.members, latents])
+        weights = np.hstack([sited.columns[WEIGHTS], shapes])
         reads = Reads(members[variable], weights, np.ones(len(variable), bool))
         stationary = linalg.block_diag(states.stationary, self.root @ self.root.T)
         rates = np.pad(states.rates, (0, len(self.root)))
@@ -138,14 +136,11 @@ def _block_sums(point: Point, jacobian: Array, full: bool, block: Block) -> Join
     )
 
 
-def _by_cell(point: Point, block: Block) -> Iterator[tuple[slice, Array, Array]]:
-    """For each stretch that is free: its coefficients, its subjects, and its relative changes."""
-    for v, (each, own) in enumerate(
-        zip(point.parameters.dictionaries, point.parameters.slots, strict=True)
-    ):
-        for cell, stretch in enumerate(point.stretches[v] if len(each.changes) else ()):
-            rows = (block.columns[VARIABLE] == v) & (block.columns[CELL] == cell)
-            yield own, block.by_subject(rows) > 0, np.linalg.solve(stretch, each.changes)
+def _by_cell(point: Point, block: Block) -> Iterator[tuple[Array, Array]]:
+    """For each stretch that is free: its subjects, and its relative changes."""
+    changes = point.parameters.changes
+    for cell, stretch in enumerate(point.stretches if len(changes) else ()):
+        yield block.by_subject(block.columns[CELL] == cell) > 0, np.linalg.solve(stretch, changes)
 
 
 def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
@@ -175,8 +170,8 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     on_root, on_curves = 2 * (on_covariance @ root), by_subject @ X
     cells, covariance = list(_by_cell(point, block)), root @ root.T
     on_cells = [
-        mine[:, None] * np.tensordot((on_root[:, own] @ root[own].T), changes, ((1, 2), (1, 2)))
-        for own, mine, changes in cells
+        mine[:, None] * np.tensordot(on_root @ root.T, changes, ((1, 2), (1, 2)))
+        for mine, changes in cells
     ]
     g = np.hstack([on_root[:, rows, columns], *on_cells, on_residuals, on_curves])
     total = -weights @ (block.by_subject(deviance) + correction) / 2
@@ -187,10 +182,12 @@ def _sums(point: Point, jacobian: Array, full: bool, block: Block) -> JointSums:
     by_root = shapes[:, rows] * (u @ root)[:, columns][owners]
     by_root += (shapes @ root)[:, columns] * u[:, rows][owners]
     by_cells = []
-    for own, mine, changes in cells:
-        pairs = shapes[:, own, None] * (u @ covariance[:, own])[owners, None]
-        pairs += u[owners, own, None] * (shapes @ covariance[:, own])[:, None]
-        by_cells.append(mine[owners, None] * np.tensordot(pairs, changes, ((1, 2), (1, 2))))
+    if cells:
+        pairs = shapes[:, :, None] * (u @ covariance)[owners, None]
+        pairs += u[owners, :, None] * (shapes @ covariance)[:, None]
+        by_cells = [
+            own[owners, None] * np.tensordot(pairs, x, ((1, 2), (1, 2))) for own, x in cells
+        ]
     working = np.hstack([by_root, *by_cells, moved @ jacobian])  # dV alpha
     solved, weighted = filtered.smooth(X) * weights[owners, None], working.T * weights[owners]
     squares, normal = [g.T * weights @ g] * 2, [solved.T @ X] * 2

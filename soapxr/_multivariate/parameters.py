@@ -23,8 +23,8 @@ from soapxr._types import Array
 NEW_SHAPE = 0.1  # the least part of a level, slope or bend that must lie outside the loadings
 SMALL = 0.1  # of the residual variance: the start of a new serial term, and a weak loading's room
 STEP = 1e-6  # of the differences that give derivatives
-# Up to so many cells have their covariances estimated again, in this unit.
-MOST_CELLS, STRETCH = 4, 0.25
+MOST_CELLS = 6  # whose covariances are estimated again
+STRETCH = 0.25  # the unit of the changes to a cell's covariance
 MOST_ANGLE = 5.0  # which is a correlation of 0.9999
 
 
@@ -34,6 +34,16 @@ class Dictionary(NamedTuple):
     spec: Specification  # its own fit's, perhaps with a serial term more
     shapes: Array  # (spline, shape)
     coordinates: Array  # (shape, loading): those of its own loadings
+    parents: Array  # the cell of its own fit that each of its cells lies in
+
+    def divided(self, cells: Cells, parents: Array) -> Dictionary:
+        level = Variances(
+            Cells(), np.eye(self.spec.rank)[None], *np.ones((2, 1)), *np.zeros((2, 0))
+        )
+        own = self.spec.variances or level
+        parts = own.roots[parents], own.noise[parents], own.serial[parents]
+        variances = Variances(cells, *parts, own.times, own.courses[parents])
+        return self._replace(spec=self.spec._replace(variances=variances), parents=parents)
 
     @classmethod
     def of(cls, spec: Specification, others: list[Specification]) -> Dictionary:
@@ -52,8 +62,10 @@ class Dictionary(NamedTuple):
         if serial and not residual.n_serial:
             reach = serial[0].residual.typical_range * serial[0].basis.length / basis.length
             residual = Residual((1 - SMALL) * residual.noise, (SMALL * residual.noise,), (reach,))
-        spec = _with_cells(spec._replace(residual=residual), others)
-        return cls(spec, np.hstack([own * units, more]), coordinates)
+        cells = np.arange(len(spec.variances.roots) if spec.variances else 1)
+        return cls(
+            spec._replace(residual=residual), np.hstack([own * units, more]), coordinates, cells
+        )
 
     @property
     def stretches(self) -> Array:
@@ -64,33 +76,9 @@ class Dictionary(NamedTuple):
             np.eye(size) + self.coordinates @ changes @ np.linalg.pinv(self.coordinates)
         )
 
-    @property
-    def changes(self) -> Array:
-        """(parameter, shape, shape): those that each cell's stretch may take."""
-        size, cells = len(self.coordinates), len(self.stretches)
-        rows, columns = np.tril_indices(size if 1 < cells <= MOST_CELLS else 0)
-        changes = np.zeros((len(rows), size, size))
-        changes[range(len(rows)), rows, columns] = changes[range(len(rows)), columns, rows] = (
-            STRETCH
-        )
-        return changes
-
-
-def _with_cells(spec: Specification, others: list[Specification]) -> Specification:
-    """A variable whose own values show no groups takes those of another."""
-    own, shown = spec.variances, (each.variances for each in [spec, *others] if each.variances)
-    theirs = next((each for each in shown if len(each.roots) > 1), own)
-    if theirs is own or theirs is None or len(theirs.roots) > MOST_CELLS:
-        return spec
-    own = own or Variances(Cells(), np.eye(spec.rank)[None], *np.ones((2, 1)), *np.zeros((2, 0)))
-    by_cell = {
-        k: np.repeat(getattr(own, k), len(theirs.roots), 0) for k in ("roots", "noise", "serial")
-    }
-    return spec._replace(variances=own._replace(cells=theirs.cells, **by_cell))
-
 
 class Parameters:
-    """A lower root of the coefficients' covariance, and how each cell stretches each variable's.
+    """A lower root of the coefficients' covariance, and how each cell that all share stretches it.
 
     Then each variable's log theta, and angles for the correlations of the serial terms and noise.
     """
@@ -103,13 +91,17 @@ class Parameters:
         terms = np.repeat(owners, [spec.residual.n_serial for spec in self.specs])
         self._own = [each[:, None] == each for each in (terms, owners)]
         self._free = [np.tril(~each) for each in self._own]
-        stretching = [len(each.stretches) * len(each.changes) for each in dictionaries]
+        cells = {each.spec.variances and each.spec.variances.cells for each in dictionaries}
+        self.n_cells = len(dictionaries[0].stretches) if len(cells) == 1 else 1
+        rows, columns = np.tril_indices(self.slots[-1].stop * (1 < self.n_cells <= MOST_CELLS))
+        self.changes = np.zeros((len(rows), *[self.slots[-1].stop] * 2))  # that each may take
+        self.changes[range(len(rows)), rows, columns] = STRETCH
+        self.changes[range(len(rows)), columns, rows] = STRETCH
         sizes = [
             len(self.lower[0]),
-            sum(stretching),
+            self.n_cells * len(rows),
             *(len(spec.residual.vector) for spec in self.specs),
         ]
-        self._by_variable = slots(stretching)
         self.roots, self._cells, *self._rest = slots(
             [*sizes, *(int(each.sum()) for each in self._free)]
         )
@@ -122,7 +114,7 @@ class Parameters:
         logs = [np.log(spec.residual.vector) for spec in self.specs]
         angles = np.zeros(sum(each.sum() for each in self._free))
         return np.concatenate(
-            [root[self.lower], np.zeros(self._by_variable[-1].stop), *logs, angles]
+            [root[self.lower], np.zeros(self.n_cells * len(self.changes)), *logs, angles]
         )
 
     def root(self, vector: Array) -> Array:
@@ -130,13 +122,10 @@ class Parameters:
         root[self.lower] = vector[self.roots]
         return root
 
-    def stretches(self, vector: Array) -> list[Array]:
-        """As in `Dictionary`, for each variable."""
-        found = []
-        for each, own in zip(self.dictionaries, self._by_variable, strict=True):
-            amounts = vector[self._cells][own].reshape(len(each.stretches), len(each.changes))
-            found.append(each.stretches + np.tensordot(amounts, each.changes, 1))
-        return found
+    def stretches(self, vector: Array) -> Array:
+        """(cell, coefficient, coefficient): what follows the dictionaries' own stretches."""
+        amounts = vector[self._cells].reshape(self.n_cells, len(self.changes))
+        return np.asarray(np.eye(self.slots[-1].stop) + np.tensordot(amounts, self.changes, 1))
 
     def residuals(self, vector: Array) -> list[Residual]:
         return [Residual.of(np.exp(vector[own])) for own in self._rest[:-2]]

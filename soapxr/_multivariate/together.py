@@ -14,7 +14,7 @@ from scipy import linalg
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.expansion import Covariance
-from soapxr._core.interleaved import by_visit, interleaved, own_rows
+from soapxr._core.interleaved import CELL, by_visit, interleaved, own_rows
 from soapxr._core.notes import Note
 from soapxr._core.parameter_layout import slots
 from soapxr._core.passes import Reducer, over
@@ -40,6 +40,7 @@ from soapxr._types import Array
 TOLERANCE, TOLERANCE_IF_LARGE, ROUGHLY = 0.04, 0.3, 0.5
 START_ROWS = 15_000  # of the sample on which a larger cohort's descent starts
 NEGLIGIBLE = 1e-3  # of the residual variance, for a loading
+LEAST_STRETCH = 1e-3  # so that a cell's covariance can be inverted
 
 
 def visits_of(
@@ -106,6 +107,11 @@ class Together:
         state = likelihood.maximum(reduce, start, tolerance * unit, driver)
         self.vector, self.converged = state.estimate, state.converged
         self.found = likelihood.evaluated(reduce, self.vector)
+        # The root of the coefficients' covariance in each cell, and of its average.
+        self.by_cell = self.found.point.stretches @ self.found.point.root
+        firsts = sample.columns[CELL][sample.offsets[:-1][sample.counts > 0]] % len(self.by_cell)
+        shares = np.bincount(firsts, minlength=len(self.by_cell)) / len(firsts)
+        self.root = np.hstack([x * w**0.5 for x, w in zip(self.by_cell, shares, strict=True)])
 
     def _alone(self, v: int, sample: Block) -> Regression:
         fitted, scale = self.fits[v], self.fits[v].basis.scale
@@ -121,13 +127,13 @@ class Together:
 
     def _root(self, v: int) -> tuple[Array, Array]:
         """Of the covariance of a variable's coefficients, the symmetric root and its inverse."""
-        axes, sizes, _ = np.linalg.svd(self.found.point.root[self.parameters.slots[v]], False)
+        axes, sizes, _ = np.linalg.svd(self.root[self.parameters.slots[v]], False)
         return axes * sizes @ axes.T, axes / np.maximum(sizes, 1e-9) @ axes.T
 
     def between(self, v: int, w: int) -> Dependence:
         """Two variables' correlations; first those of their whitened coefficients."""
         root, own, terms = (
-            self.found.point.root,
+            self.root,
             self.parameters.slots,
             self.found.point.states.specs,
         )
@@ -148,7 +154,9 @@ class Together:
         count = np.count_nonzero(sizes**2 > NEGLIGIBLE * residual.total)
         axes = axes[: np.clip(count, 1, fitted.basis.size - 1)].T
         mixing = self._root(v)[0] @ axes
-        variances, widths = _restated(fitted, dictionary, self.found.point.stretches[v], mixing)
+        variances, widths = _restated(
+            fitted, dictionary, self.by_cell[:, self.parameters.slots[v]], mixing
+        )
         found = _with_parameters(fitted, curves, loadings @ axes, (residual, variances), options)
         # Intervals widen for the further parameters, as they do for a variable's own.
         df = self.likelihood.degrees_of_freedom(self.found.sums)
@@ -177,17 +185,18 @@ def _lift(alone: Regression) -> Array:
 
 
 def _restated(
-    fitted: VariableFit, dictionary: Dictionary, stretches: Array, mixing: Array
+    fitted: VariableFit, dictionary: Dictionary, by_cell: Array, mixing: Array
 ) -> tuple[Variances | None, Calibration]:
     """What refers to a variable's z, where its coefficients are now `mixing` @ z."""
-    calibration, before = fitted.calibration, fitted.estimate.variances
+    calibration = fitted.calibration
     variances, individuals = dictionary.spec.variances, calibration.individuals
-    roots = np.linalg.pinv(mixing) @ stretches @ mixing
+    axes, sizes, _ = np.linalg.svd(np.linalg.pinv(mixing) @ dictionary.stretches @ by_cell, False)
+    roots = axes * np.maximum(sizes, LEAST_STRETCH)[:, None] @ axes.swapaxes(1, 2)
     if individuals is not None:
         old, mixtures = np.linalg.pinv(dictionary.coordinates) @ mixing, []
         for each in individuals.mixtures:
             direction = each.direction @ old[: len(each.direction)]
-            for cell in [each.cell] if before and len(before.roots) > 1 else range(len(roots)):
+            for cell in np.flatnonzero(dictionary.parents == each.cell).tolist():
                 unit = np.linalg.norm(direction @ roots[cell]) + 1e-300
                 mixtures.append(each._replace(cell=cell, direction=direction / unit))
         individuals = individuals._replace(mixtures=tuple(mixtures))

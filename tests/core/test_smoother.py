@@ -37,7 +37,7 @@ class Problem:
             size += self.specs[v].residual.n_serial * self.specs[w].residual.n_serial
             sums[v, w] = PairSums(1e3 * np.eye(size), 1e3 * rng.uniform(-1, 1, size), 0.0)
         cells = Cells([spec.basis for spec in self.specs], (0, 10))
-        self.found = dependence(self.specs, self.shapes, self.loadings, sums, cells, 1000)[1]
+        self.found = dependence(self.specs, self.shapes, self.loadings, sums, cells, 1000, {})[1]
         self.states = StateSpace.of(self.specs, self.shapes, self.loadings, self.found)
 
     def covariance(self, times):

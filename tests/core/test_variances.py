@@ -9,7 +9,7 @@ from scipy import stats
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import SIDE, Block
-from soapxr._core.own_variances import Mixture
+from soapxr._core.own_variances import Mixture, tilted
 from soapxr._core.passes import over, sums_and_alpha
 from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Residual, Specification, StudentT
@@ -29,7 +29,8 @@ BLOCK = Block(
 VARIANCES = Variances(
     Cells((0,), (0.0,), (1,), ("arm",)),
     np.array([[[1, 0.3], [-0.2, 0.6]], [[1.5, 0], [0.7, 2]]]),
-    *np.array([[0.5, 2], [1.7, 0.4], [0.2, 0.7], [3, 0.5]]),
+    *np.array([[0.5, 2], [1.7, 0.4], [0.2, 0.7]]),
+    np.array([[3, 0.5], [0.8, 1.4]]),
 )
 CURVES = RNG.normal(size=(5, 3))
 SPECS = [
@@ -45,7 +46,7 @@ def dense(spec, i, noise=1.0, serial=1.0, scores=1.0):
     t = np.append(BLOCK.time[rows], TIMES)
     curves = BASIS.at(t) @ spec.curves
     loadings = curves[:, 1:] @ VARIANCES.roots[cell]
-    course = np.exp(np.interp(t, VARIANCES.times, np.log(VARIANCES.by_time)))
+    course = np.exp(np.interp(t, VARIANCES.times, np.log(VARIANCES.by_time[cell])))
     own = (
         spec.residual.noise
         * noise
@@ -104,18 +105,22 @@ def test_a_subjects_own_noise(spec, serial_too, power):
         assert_conditioned(posterior.erring_with(FACTORS, power), lambda i: dense(spec, i), own)
 
 
-def test_a_mixture_gives_the_moments_of_its_posterior():
-    spec, direction = SPECS[1]._replace(variances=None), np.array([0.6, 0.8])
-    mixture = Mixture(0, direction, *np.array([[0.8, 0.2], [-0.4, 1.6], [0.2, 1.3]]))
-    posterior = posterior_of(spec, BLOCK)
-    z, covariance = posterior.z.copy(), posterior.variance.copy()
-    mixture.tilt(z, covariance, np.zeros(6), np.ones(6))
-    grid = np.stack(np.meshgrid(*[np.linspace(-8, 8, 201)] * 2), axis=-1).reshape(-1, 2)
-    along = grid @ direction
-    ratio = stats.norm.pdf(along[:, None], mixture.means, mixture.variances**0.5) @ mixture.weights
+@pytest.mark.parametrize("count", [1, 2])
+def test_mixtures_give_the_moments_of_their_posterior(count):
+    mixtures = [
+        Mixture(0, np.array([0.6, 0.8]), *np.array([[0.8, 0.2], [-0.4, 1.6], [0.2, 1.3]])),
+        Mixture(0, np.array([0.8, -0.6]), *np.array([[0.6, 0.4], [0.7, -1], [0.1, 1.1]])),
+    ][:count]
+    posterior = posterior_of(SPECS[1]._replace(variances=None), BLOCK)
+    z, covariance = tilted(mixtures, posterior.z, posterior.variance, np.ones(6))
+    grid, ratio = np.stack(np.meshgrid(*[np.linspace(-8, 8, 201)] * 2), axis=-1).reshape(-1, 2), 1
+    for each in mixtures:
+        along = grid @ each.direction
+        density = stats.norm.pdf(along[:, None], each.means, each.variances**0.5) @ each.weights
+        ratio = ratio * density / stats.norm.pdf(along)
     for i in range(6):
         weights = stats.multivariate_normal(posterior.z[i], posterior.variance[i]).pdf(grid)
-        weights *= ratio / stats.norm.pdf(along)
+        weights *= ratio
         assert_allclose(z[i], np.average(grid, 0, weights), atol=1e-5)
         assert_allclose(covariance[i], np.cov(grid.T, aweights=weights, bias=True), atol=1e-5)
 
@@ -126,7 +131,7 @@ def test_the_gradient_is_that_of_the_likelihood(censored):
     if censored:
         block = block.with_columns(**{SIDE: np.int8(np.arange(len(block.time)) % 4 == 0)})
     sets, t = np.array([[1.0, 1, 0], [1, 0, 1]]), StudentT() if censored else StudentT(5, 0.5)
-    model = VarianceModel(SPECS[1], t, VARIANCES.cells, sets, TIMES)
+    model = VarianceModel(SPECS[1], t, VARIANCES.cells, sets, TIMES, own_courses=True)
     vector, steps = np.split(np.random.default_rng(1).normal(0, 0.3, (5, len(model.prior))), [1])
     changes = [
         [model.sums(over(block), vector[0] + size * step).likelihood for size in (1e-3, -1e-3)]

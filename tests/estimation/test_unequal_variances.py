@@ -24,6 +24,7 @@ def acted(model):
         ("group", {}, 0.84),
         ("group", {"serial": 0.4, "visits": 8}, 0.84),
         ("noisy group", {}, 0.84),
+        ("opposite groups", {}, 0.83),
         ("early", {}, 0.8),
         ("quiet", {"visits": 8}, 0.85),
         ("fast", {}, 0.75),

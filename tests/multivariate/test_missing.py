@@ -59,7 +59,8 @@ def test_the_likelihood_and_its_derivatives_are_those_of_dense_matrices():
     specs, blocks = small_case()
     groups = Cells((0,), (0.0,), (1,)), np.array([[[0.7]], [[1.4]]]), *np.ones((2, 2))
     specs[0] = specs[0]._replace(variances=Variances(*groups, *np.zeros((2, 0))))
-    parameters = Parameters([Dictionary.of(spec, specs) for spec in specs])
+    own = zip(specs, np.array([[0, 1], [0, 0]]), strict=True)
+    parameters = Parameters([Dictionary.of(s, specs).divided(groups[0], k) for s, k in own])
     count, likelihood = (
         len(parameters.start),
         Likelihood(parameters, [BASIS] * 2, np.zeros(8), np.eye(8)),
@@ -73,9 +74,8 @@ def test_the_likelihood_and_its_derivatives_are_those_of_dense_matrices():
 
     def dense(vector):
         R, owner = dense_errors(parameters.states(vector[:count]), blocks)
-        stretches = [
-            linalg.block_diag(*x) for x in zip(*parameters.stretches(vector[:count]), strict=True)
-        ]
+        own = zip(*(each.stretches for each in parameters.dictionaries), strict=True)
+        stretches = [linalg.block_diag(*x) for x in own] @ parameters.stretches(vector[:count])
         L = np.where(owner[:, None], H @ stretches[1], H @ stretches[0]) @ parameters.root(
             vector[:count]
         )
@@ -154,6 +154,19 @@ def test_the_fit_is_the_same_lazily_and_after_saving(ordered, tmp_path):
             pd.testing.assert_frame_equal(result(other), result(joint), atol=tolerance + 1e-12)
         found, expected = (m.trajectories(ds, [2], level=0.9) for m in (other, joint))
         xr.testing.assert_allclose(found, expected, atol=tolerance)
+
+
+@pytest.mark.slow
+def test_variables_that_are_related_in_one_arm_only_give_the_contrast_of_complete_data(tmp_path):
+    ds, whole = (missing.cohort(0, 6000, lost, unrelated=True)[0] for lost in ("drop-out", None))
+    last = whole.soap.to_dataframe().query("time == 4")
+    truth = last.groupby(last["subject"] % 2)["b"].mean().diff().iloc[1]
+    errors = []
+    for variance in ("pooled", "auto"):
+        ds.soap.fit(NAMES, formula="arm", variance=variance, **STATED).save(tmp_path / variance)
+        found = soapxr.load_model(tmp_path / variance)["b"].contrast({"arm": 1}, {"arm": 0}, [4])
+        errors.append(abs(found["estimate"].item() - truth))
+    assert errors[1] < 0.08 < 0.2 < errors[0]
 
 
 def test_values_that_are_missing_by_chance_leave_each_fit_as_it_is():

@@ -55,7 +55,7 @@ def test_the_posterior_is_that_of_dense_matrices():
         L *= np.sqrt(own[2, variable, i])[:, None]
         serial = np.sqrt([x.serial[i] for _, x, _ in parts] * own[1, :, i])[variable]
         noise = (
-            np.concatenate([0.3 * x.noise[i] * x.noise_at(t) for _, x, t in parts])
+            np.concatenate([0.3 * x.noise[i] * x.noise_at(t, i) for _, x, t in parts])
             * own[0, variable, i]
         )
         true = L @ latent @ L.T + np.outer(serial, serial) * states.serial_between(

@@ -25,9 +25,8 @@ from soapxr._estimation.variances.score_tests import Departure, ScoreTests
 from soapxr._types import Array
 
 ROWS, FEWEST = 30_000, 10  # of the sample; and the subjects that a test needs
-SIGNIFICANCE = (
-    0.02  # of the tests of all groups together; a quarter as much for the noise over time
-)
+SIGNIFICANCE = 0.02  # of the tests of all groups together; a quarter of it for noise over time
+COURSE_SHARE = 0.1  # of that, which is added for the course of the groups' noise
 LEAST_LOSS = 0.005  # of deviance for each subject, which a variance that is off by a tenth costs
 NOISELESS = 1e-5  # of the values' variance; what is left then is only the splines' misfit
 MOST_CELLS, NODES = 64, 10
@@ -54,17 +53,16 @@ def vary(
     if result.estimate.residual.total < NOISELESS:
         shown = free = False
     tests = ScoreTests(posterior_of(spec._replace(variances=None), sample), student_t, times)
-    names, checks = _groups(tests, sample, design, options.variance, free)
-    times, found = _times(tests, free, simpler is not None)
+    names, own_courses, checks = _groups(tests, sample, design, options.variance, free)
+    times, found = _times(tests, free, own_courses or simpler is not None)
     checks += found
     if names or len(times):
         driver.report("estimating the variances")
         # Without passes over everyone, the groups' variances would err as much in any cohort.
         partial = names and not complete
         everyone = run.offset.before(blocks)
-        model = VarianceModel(
-            spec, student_t, cells_of(design, names), sets_of(design, names), times
-        )
+        groups = cells_of(design, names), sets_of(design, names)
+        model = VarianceModel(spec, student_t, *groups, times, own_courses=own_courses)
         result = fitted(model, size, result, sample, everyone if partial else None, chosen)
         result = recentred(everyone, sample, run.basis, result)
         posterior = posterior_of(result.estimate.specification(run.basis), sample)
@@ -80,9 +78,10 @@ def _as_fitted(check: Check, spec: Specification, design: Design, times: Array) 
     """With the size that the fit found, as one step falls short of a large departure."""
     if check.action == "none" or (own := spec.variances) is None:
         return check
-    spreads = own.by_time[:, None]
+    spreads = own.courses.T
     if check.covariate:
         spreads = np.array([_spreads(spec.in_cell(cell), times) for cell in range(len(own.roots))])
+        spreads = np.hstack([spreads, spreads[:, -1:] * own.courses])
         shape = [len(dividing(design)[name]) for name in own.cells.names]
         spreads = np.moveaxis(
             spreads.reshape(*shape, -1), own.cells.names.index(check.covariate), 0
@@ -123,10 +122,17 @@ def _matters(departure: Departure, significance: float) -> bool:
 
 def _groups(
     tests: ScoreTests, sample: Block, design: Design, asked: str | list[str], free: bool
-) -> tuple[list[str], list[Check]]:
-    """The covariates whose groups get their own variances."""
+) -> tuple[list[str], bool, list[Check]]:
+    """The covariates whose groups get their own variances; and whether their noise's course too."""
     levels = dividing(design)
-    found = {name: tests.of_groups(cells_of(design, [name]).of(sample)) for name in levels}
+    found, own_courses = {}, set[str]()
+    for name in levels:
+        found[name] = tests.of_groups(codes := cells_of(design, [name]).of(sample))
+        if len(tests.times):
+            course = tests.of_courses(codes)
+            own_courses |= {name} if _matters(course, SIGNIFICANCE / 2) else set()
+            course = course._replace(p_value=min(course.p_value / COURSE_SHARE, 1))
+            found[name] = min(found[name], course)
     names = [] if isinstance(asked, str) else asked
     if unknown := [name for name in names if name not in levels]:
         raise SoapError(
@@ -140,10 +146,14 @@ def _groups(
         room = prod(len(levels[each]) for each in [*names, name]) <= MOST_CELLS
         names += [name] * (room and _matters(found[name], SIGNIFICANCE / len(found)))
     actions = "none", "gave each group its own covariance and noise"
-    return names, [
-        Check("equal_variances", name, each.size, each.p_value, actions[name in names])
-        for name, each in found.items()
-    ]
+    return (
+        names,
+        free and not own_courses.isdisjoint(names),
+        [
+            Check("equal_variances", name, each.size, each.p_value, actions[name in names])
+            for name, each in found.items()
+        ],
+    )
 
 
 def _times(tests: ScoreTests, free: bool, known: bool) -> tuple[Array, list[Check]]:

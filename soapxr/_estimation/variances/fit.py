@@ -43,7 +43,7 @@ def fitted(
     def restated(found: EstimatorResult) -> VarianceModel:
         return replace(model, spec=found.estimate.scaled(size).specification(model.spec.basis))
 
-    course = np.log(own.by_time) if (own := result.estimate.variances) else np.zeros(0)
+    course = np.log(own.courses[0]) if (own := result.estimate.variances) else np.zeros(0)
     model = restated(result := result._replace(estimate=result.estimate._replace(variances=None)))
     if chosen and model.cells.names and (shapes := _group_shapes(model, sample)).size:
         result = widened(result, model.spec.basis, shapes / size**0.5, reported=True)
@@ -51,7 +51,7 @@ def fitted(
     vector, local = model.maximum(over(sample), _start(model, course), TOLERANCE, PASSES)
     if chosen and len(model.times) and (turn := _borne_out(model, vector, sample)) is not None:
         model = restated(result := _ordered(_turned(result, turn)))
-        vector[: len(vector) - len(model.times)] = 0
+        vector[: model.n_local] = 0
         vector, local = model.maximum(over(sample), vector, TOLERANCE, PASSES)
     if everyone is not None:
         vector, local = model.maximum(everyone, vector, 2, PASSES // 4)
@@ -185,17 +185,18 @@ def _averaged(
     roots, estimate = variances.roots * np.sqrt(sizes)[:, None, None], result.estimate
     average = np.tensordot(subjects / subjects.sum(), roots @ roots.swapaxes(1, 2), 1)
     spreads, axes = np.linalg.eigh(average)
-    root, course = axes * np.sqrt(spreads) @ axes.T, variances.noise_at(sample.time).mean()
-    noise, serial = variances.noise * sizes, variances.serial * sizes
+    root = axes * np.sqrt(spreads) @ axes.T
+    course = np.array([variances.noise_at(sample.time, k).mean() for k in range(len(roots))])
+    noise, serial = variances.noise * sizes * course, variances.serial * sizes
     usual = np.average([noise, serial], axis=1, weights=values)
     variances = variances._replace(
         roots=np.linalg.solve(root, roots),
         noise=noise / usual[0],
         serial=serial / usual[1],
-        by_time=variances.by_time / course,
+        by_time=variances.courses / course[:, None],
     )
     residual = estimate.residual.scaled(float(usual[1]))
-    residual = residual._replace(noise=float(estimate.residual.noise * usual[0] * course))
+    residual = residual._replace(noise=float(estimate.residual.noise * usual[0]))
     estimate = estimate._replace(residual=residual, variances=variances)
     return _turned(result._replace(estimate=estimate, noise=residual.total), root)
 

@@ -15,6 +15,7 @@ from soapxr._core.own_variances import (
     NoiseDistribution,
     noise_likelihoods,
     noise_logs,
+    tilted,
 )
 from soapxr._core.posterior import SubjectPosterior
 from soapxr._types import Array
@@ -35,6 +36,7 @@ SPARE_WEIGHT, SPARE_VARIANCE = 0.005, 4.0
 # The parts' logits, means and log variances: at the start, and their priors' means and deviations.
 START = np.array([[1.0, 0.5, -0.5], [-0.4, 0, 1.5], [-1.5, -0.5, 0]])
 PRIOR_MEAN, PRIOR_SD = np.array([[0], [0], [-0.7]]), np.array([[2], [3], [1.5]])
+REACH = 10  # of those deviations; a line search that goes further overflows
 
 
 def individuals_of(
@@ -136,9 +138,8 @@ def _mixtures(posterior: SubjectPosterior, fits: bool) -> tuple[tuple[Mixture, .
                 break
             direction = free @ mixture.direction
             found.append(mixture._replace(cell=cell, direction=direction @ lift))
-            mixture._replace(direction=direction).tilt(
-                z, covariance, np.zeros(len(z)), np.ones(len(z))
-            )
+            along = [mixture._replace(direction=direction)]
+            z, covariance = tilted(along, z, covariance, np.ones(len(z)))
             free = free @ np.linalg.svd(mixture.direction[:, None])[0][:, 1:]
     return tuple(found), min(min(p_values, default=np.nan) * len(p_values), 1), max(sizes)
 
@@ -210,7 +211,13 @@ def _fitted(z: Array, covariance: Array, weights: Array, start: Array) -> tuple[
         return float(np.square(off).sum() / 2 - likelihood) / total, -gradient / total
 
     options = {"maxfun": 40, "ftol": 0.1 / total}
+    reach = np.append(np.broadcast_to(REACH * PRIOR_SD, START.shape), np.full(len(start), np.inf))
     found = optimize.minimize(
-        loss, np.append(START, start), jac=True, method="L-BFGS-B", options=options
+        loss,
+        np.append(START, start),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(-reach, reach),
+        options=options,
     )
     return _mixture(found.x), -2 * found.fun * total

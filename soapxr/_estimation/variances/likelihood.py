@@ -2,7 +2,8 @@
 
 A set of subjects has its own parameters: the matrix logarithm of the covariance of z, the logs of
 the factors on the noise and on the serial terms, and the mean of z. A cell adds up those of its
-sets, which are everyone and each of its levels. The log of the noise at some times follows last.
+sets, which are everyone and each of its levels. The logs of the noise at some times follow: each
+level's if they have their own, and last everyone's.
 """
 
 from __future__ import annotations
@@ -120,6 +121,17 @@ class VarianceModel:
     sets: Array  # (cell, set): whether the cell belongs to it
     times: Array
     sds: tuple[float, float] = (OVERALL_SD, LEVEL_SD)
+    own_courses: bool = False
+
+    @property
+    def n_local(self) -> int:
+        """The parameters that come before those of the times."""
+        return self.sets.shape[1] * (self.n_axes + 2 + self.spec.rank)
+
+    @property
+    def _coursed(self) -> Array:
+        """(cell, course): the courses of the noise that add up to the cell's."""
+        return np.roll(self.sets, -1, axis=1) if self.own_courses else self.sets[:, :1]
 
     @property
     def n_axes(self) -> int:
@@ -133,13 +145,15 @@ class VarianceModel:
         level = np.linalg.inv(np.eye(len(together)) + np.outer(together, together))
         own = [np.eye(len(level)) / self.sds[0] ** 2, *[level / self.sds[1] ** 2] * (count - 1)]
         parts = [each for precision in own for each in (precision, np.eye(rank) / MEAN_SD**2)]
-        return np.asarray(linalg.block_diag(*parts, time_prior(len(self.times))))
+        courses = [time_prior(len(self.times))] * self._coursed.shape[1]
+        return np.asarray(linalg.block_diag(*parts, *courses))
 
     def at(self, vector: Array) -> tuple[Variances, Array]:
         """Also (cell, loading): the mean of z."""
         logs, roots = self._by_cell(vector), [root for root, _ in self._roots(vector)]
         noise, serial = np.exp(logs[:, self.n_axes : self.n_axes + 2]).T
-        times, by_time = self.times, np.exp(vector[len(vector) - len(self.times) :])
+        courses = vector[self.n_local :].reshape(self._coursed.shape[1], len(self.times))
+        times, by_time = self.times, np.exp(self._coursed @ courses)
         if (start := self.spec.variances) is not None:
             noise, serial = noise * start.noise, serial * start.serial
             times, by_time = (times, by_time) if len(times) else (start.times, start.by_time)
@@ -147,9 +161,7 @@ class VarianceModel:
         return variances, logs[:, self.n_axes + 2 :]
 
     def _by_cell(self, vector: Array) -> Array:
-        return np.asarray(
-            self.sets @ vector[: len(vector) - len(self.times)].reshape(self.sets.shape[1], -1)
-        )
+        return np.asarray(self.sets @ vector[: self.n_local].reshape(self.sets.shape[1], -1))
 
     def _roots(self, vector: Array) -> list[tuple[Array, Array]]:
         """Each cell's, and the derivative of its E in its matrix logarithm."""
@@ -185,7 +197,7 @@ class VarianceModel:
         residual = np.column_stack([np.arange(1 + nodes) > 0, np.arange(1 + nodes) == 0])
         own = linalg.block_diag(derivative, residual, np.linalg.inv(root))
         by_time = np.eye(len(own), len(self.times), -count - 1)
-        return np.hstack([np.kron(self.sets[cell], own), by_time])
+        return np.hstack([np.kron(self.sets[cell], own), np.kron(self._coursed[cell], by_time)])
 
     def maximum(
         self, reduce: Reducer, start: Array | None, tolerance: float, passes: int

@@ -37,36 +37,34 @@ class ScoreTests:
         self.level = linalg.block_diag(np.eye(count), np.ones((max(len(times), 1), 1)))
 
     def of_groups(self, codes: Array) -> Departure:
-        """As a permutation test, through its first two moments."""
-        members = np.equal.outer(np.unique(codes), codes)
-        sizes, n = members @ self.weights, len(codes)
-        if len(members) < 2:
-            return Departure(1.0, 1.0, 0.0)
-        each = self.level.T @ self.information @ self.level / n
-        gradients = self.gradients @ self.level
-        gradients = gradients - np.outer(self.weights, gradients.mean(axis=0))
-        ridge, totals = np.eye(len(each)) / USUAL_SD**2, members @ gradients
-        whitened = gradients @ Cholesky(each + ridge * len(members) / n).inverse_root().T
-        statistic = np.square(members @ whitened).sum(axis=1) @ (1 / members.sum(axis=1))
-        covariance, df = whitened.T @ whitened / (n - 1), len(members) - 1
-        spread, trace = np.square(covariance).sum(), np.trace(covariance)
-        excess = np.mean(np.square(whitened).sum(axis=1) ** 2) - trace**2 - 2 * spread
-        uneven = (1 / members.sum(axis=1)).sum() - (len(members) ** 2 + 2 * df) / n
-        p_value = _tail(statistic, df * trace, 2 * df * spread + max(excess * uneven, 0))
-        steps = np.array([solve(each * k + ridge, g) for k, g in zip(sizes, totals, strict=True)])
+        p_value, steps, loss = self._between(codes, self.level)
         logs = steps[:, :-2] @ symmetric_axes(self.rank)[:, :: self.rank + 1], steps[:, -2:]
-        size = np.exp(np.ptp(np.hstack(logs), axis=0).max() / 2)
-        return Departure(p_value, float(size), float((steps @ each * steps).sum(axis=1).max()))
+        return Departure(p_value, float(np.exp(np.ptp(np.hstack(logs), axis=0).max() / 2)), loss)
+
+    def of_courses(self, codes: Array) -> Departure:
+        """Whether the groups differ in the trend or the bend of their noise over time."""
+        count = len(self.times)
+        shapes = np.polynomial.legendre.legvander(np.linspace(-1, 1, count), min(count - 1, 2))
+        p_value, steps, loss = self._between(codes, self._of_times() @ shapes[:, 1:])
+        size = np.exp(np.ptp(steps @ shapes[:, 1:].T, axis=0).max() / 2)
+        return Departure(p_value, float(size), loss)
+
+    def _between(self, codes: Array, axes: Array) -> tuple[float, Array, float]:
+        each = axes.T @ self.information @ axes / len(codes)
+        return between_groups(codes, self.gradients @ axes, each, self.weights)
 
     def of_time(self) -> Departure:
-        """With the other variances free, as they would take up some of it."""
+        p_value, step, loss = self._along(
+            self._of_times(), time_prior(len(self.times)) / USUAL_SD**2
+        )
+        return Departure(p_value, float(np.exp(np.ptp(step) / 2)), loss)
+
+    def _of_times(self) -> Array:
+        """The noise at each, with the other variances free, as they would take up some of it."""
         information, level, count = self.information, self.level, len(self.times)
         others = level.T @ information @ level + np.eye(level.shape[1])
-        axes = np.eye(len(level))[:, -count:] - level @ solve(
-            others, level.T @ information[:, -count:]
-        )
-        p_value, step, loss = self._along(axes, time_prior(count) / USUAL_SD**2)
-        return Departure(p_value, float(np.exp(np.ptp(step) / 2)), loss)
+        taken = level @ solve(others, level.T @ information[:, -count:])
+        return np.asarray(np.eye(len(level))[:, -count:] - taken)
 
     def of_all(self) -> Departure:
         """Of the covariance of z."""
@@ -86,6 +84,30 @@ class ScoreTests:
         variance = 2 * (np.square(whitened.T @ whitened).sum() - squares @ squares)
         step = total @ root
         return _tail(total @ total, squares.sum(), variance), step, step @ own @ step / len(squares)
+
+
+def between_groups(
+    codes: Array, gradients: Array, each: Array, weights: Array
+) -> tuple[float, Array, float]:
+    """A permutation test of subjects' gradients, through its first two moments.
+
+    `each` is one subject's information. Also the groups' steps, and the largest loss.
+    """
+    members = np.equal.outer(np.unique(codes), codes)
+    sizes, n = members @ weights, len(codes)
+    if len(members) < 2:
+        return 1.0, np.zeros((1, len(each))), 0.0
+    gradients = gradients - np.outer(weights, gradients.mean(axis=0))
+    ridge, totals = np.eye(len(each)) / USUAL_SD**2, members @ gradients
+    whitened = gradients @ Cholesky(each + ridge * len(members) / n).inverse_root().T
+    statistic = np.square(members @ whitened).sum(axis=1) @ (1 / members.sum(axis=1))
+    covariance, df = whitened.T @ whitened / (n - 1), len(members) - 1
+    spread, trace = np.square(covariance).sum(), np.trace(covariance)
+    excess = np.mean(np.square(whitened).sum(axis=1) ** 2) - trace**2 - 2 * spread
+    uneven = (1 / members.sum(axis=1)).sum() - (len(members) ** 2 + 2 * df) / n
+    p_value = _tail(statistic, df * trace, 2 * df * spread + max(excess * uneven, 0))
+    steps = np.array([solve(each * k + ridge, g) for k, g in zip(sizes, totals, strict=True)])
+    return p_value, steps, float((steps @ each * steps).sum(axis=1).max())
 
 
 def _tail(statistic: float, mean: float, variance: float) -> float:

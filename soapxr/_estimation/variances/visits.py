@@ -74,12 +74,14 @@ def at_visits(
 def _at_visits(spec: Specification, visits: Array, mean: Array, kept: float) -> Specification:
     """The same covariance of the values at the visits, with nearly all of it in the loadings."""
     own, covariances = spec.variances, []
-    course = own.noise_at(visits) if own else np.ones(len(visits))
     cells = [spec.in_cell(cell) for cell in range(len(own.roots) if own else 1)]
-    for each in cells:
+    courses = np.array(
+        [own.noise_at(visits, k) if own else 1 + 0 * visits for k in range(len(cells))]
+    )
+    for each, course in zip(cells, courses, strict=True):
         loadings, noise = (
             each.curves[1:-1, 1:],
-            each.residual.noise * (course - kept * course.min()),
+            each.residual.noise * (course - kept * courses.min()),
         )
         covariances.append(
             loadings @ loadings.T + each.serial(visits[:, None] - visits) + np.diag(noise)
@@ -97,7 +99,7 @@ def _at_visits(spec: Specification, visits: Array, mean: Array, kept: float) -> 
         *np.zeros((2, 0)),
     )
     curves = np.column_stack([mean, np.pad(root, [(1, 1), (0, 0)])])
-    return Specification(spec.basis, curves, Residual(float(kept * course.min())), variances)
+    return Specification(spec.basis, curves, Residual(float(kept * courses.min())), variances)
 
 
 def _cross(spec: Specification, sample: Block, jacobians: list[Array]) -> Array:
