@@ -126,7 +126,7 @@ class VarianceModel:
     @property
     def n_local(self) -> int:
         """The parameters that come before those of the times."""
-        return self.sets.shape[1] * (self.n_axes + 2 + self.spec.rank)
+        return len(self.sets.T) * (self.n_axes + 2 + self.spec.rank)
 
     @property
     def _coursed(self) -> Array:
