@@ -1,8 +1,10 @@
-"""soapxr against glmm, which fits lme4's model in Rust. Both run live, in turns, from a table."""
+"""soapxr against the two packages that fit lme4's model in Rust. All run live, from a table."""
 
 import warnings
+from functools import partial
 
 import numpy as np
+import pandas as pd
 import real
 from accuracy import reference_data
 from measure import in_turns, ratio
@@ -10,20 +12,19 @@ from scipy.interpolate import CubicSpline
 
 import soapxr
 
-FORMULA = "value ~ s1 + s2 + s3 + s4 + (1 + s1 + s2 | subject)"
+FIXED, RANDOM = "value ~ s1 + s2 + s3 + s4", "s1 + s2"
+STATED = {"n_components": 3, "n_basis": 5, "residual_correlation": False, "robust": False}
 
 
-class Glmm:
+class Peer:
     """lme4's value ~ ns(time, 4) + (ns(time, 2) | subject), without the passes for its tests."""
 
     def __init__(self, rows):
-        import glmm
-
         knots = (np.quantile(rows["time"], np.linspace(0, 1, df + 1)) for df in (2, 4))
         self.coarse, self.fine = (CubicSpline(k, np.eye(len(k)), bc_type="natural") for k in knots)
         columns = {f"s{k}": column for k, column in enumerate(self.design(rows).T[1:], 1)}
         with warnings.catch_warnings(action="ignore"):
-            self.fit = glmm.fit(rows.assign(**columns), FORMULA, satterthwaite=False)
+            self.fit = self.fitted(rows.assign(**columns))
 
     def design(self, rows):
         """glmm needs the random terms among the fixed ones, so those two come first."""
@@ -31,46 +32,71 @@ class Glmm:
         return np.column_stack([np.ones(len(rows)), coarse[:, 1:], fine[:, 1::2]])
 
     def predict(self, targets):
-        fixed = self.design(targets)
+        fixed, (beta, subjects, effects) = self.design(targets), self.estimates()
+        own = effects[pd.Index(np.asarray(subjects, float)).get_indexer(targets["subject"])]
+        return fixed @ beta + (fixed[:, :3] * own).sum(axis=1)
+
+
+class Glmm(Peer):
+    def fitted(self, rows):
+        import glmm
+
+        return glmm.fit(rows, f"{FIXED} + (1 + {RANDOM} | subject)", satterthwaite=False)
+
+    def estimates(self):
         (block,) = self.fit.ranef_blocks
-        places = {float(level): k for k, level in enumerate(block["levels"])}
-        own = np.asarray(block["values"])[[places[float(each)] for each in targets["subject"]]]
-        return fixed @ self.fit.beta + (fixed[:, :3] * own).sum(axis=1)
+        return self.fit.beta, block["levels"], np.asarray(block["values"])
 
 
-def race(table, repeats):
-    """glmm's time over ours, and both errors at one held-out value of up to 5,000 subjects."""
+class Mixedlm(Peer):
+    def fitted(self, rows):
+        from mixedlm_rs import MixedLM
+
+        return MixedLM.from_formula(FIXED, rows, re_formula=RANDOM, groups="subject").fit()
+
+    def estimates(self):
+        effects = self.fit.random_effects_frame
+        return np.asarray(self.fit.fe_params), effects.index, effects.to_numpy()
+
+
+def race(table, repeats, peers=(Glmm, Mixedlm)):
+    """The faster peer's time over ours, and the errors at one value of up to 5,000 subjects."""
     tested = table["subject"].isin(table["subject"].unique()[:5000])
     targets = table[table.duplicated("subject", keep=False) & tested]
     targets = targets.groupby("subject").sample(1, random_state=0)
     rows, domain, models = table.drop(targets.index), tuple(table["time"].agg(["min", "max"])), {}
 
-    def ours():
+    def ours(name, **options):
         with warnings.catch_warnings(action="ignore", category=soapxr.SoapWarning):
-            models["ours"] = soapxr.from_dataframe(rows).soap.fit(domain=domain)
+            models[name] = soapxr.from_dataframe(rows).soap.fit(domain=domain, **options)
 
-    s = in_turns(repeats, ours=ours, glmm=lambda: models.update(glmm=Glmm(rows)))
-    history = soapxr.from_dataframe(rows[rows["subject"].isin(targets["subject"])])
-    found = models["ours"].predict(history, targets)["estimate"], models["glmm"].predict(targets)
-    errors = [float(np.mean((np.asarray(each) - targets["value"]) ** 2)) for each in found]
-    return (
-        f"{ratio(s, 'glmm', 'ours'):.2g} x (soapxr {np.median(s['ours']):.3g} s, error "
-        f"{errors[0]:.4g}; glmm {np.median(s['glmm']):.3g} s, error {errors[1]:.4g})"
-    )
+    def theirs(peer):
+        models[peer.__name__] = peer(rows)
+
+    fits = {"default": partial(ours, "default"), "stated": partial(ours, "stated", **STATED)}
+    s = in_turns(repeats, **fits, **{peer.__name__: partial(theirs, peer) for peer in peers})
+    history, details = soapxr.from_dataframe(rows[rows["subject"].isin(targets["subject"])]), []
+    for name, model in models.items():
+        found = (
+            model.predict(history, targets)["estimate"] if name in fits else model.predict(targets)
+        )
+        error = np.mean((np.asarray(found) - targets["value"]) ** 2)
+        details.append(f"{name} {np.median(s[name]):.3g} s, error {error:.4g}")
+    faster = min((peer.__name__ for peer in peers), key=lambda name: np.median(s[name]))
+    return f"{ratio(s, faster, 'default'):.2g}; {ratio(s, faster, 'stated'):.2g} ({'; '.join(details)})"
+
+
+def generated(n):
+    return soapxr.datasets.simulate(n)[["value", "row_size"]].soap.to_dataframe()
 
 
 def races(_, million):
-    for n, target, repeats in [(300, 0.3, 11), (million // 10, 30, 2)]:
-        table = soapxr.datasets.simulate(n)[["value", "row_size"]].soap.to_dataframe()
-        yield (
-            f"glmm's time over ours: {n:,} generated subjects",
-            f">= {target}",
-            race(table, repeats),
-        )
-    for name in ("Creatinine", "HR") if reference_data() else ():
+    label = "the faster peer's time over ours, by default and stated"
+    yield f"{label}: 300 generated subjects", ">= 0.2; 0.5", race(generated(300), 11)
+    for name, target in (
+        [("Creatinine", ">= 1.2; 3"), ("HR", ">= 0.6; 1.5")] if reference_data() else ()
+    ):
         table = real.stays(name).soap.to_dataframe()
-        yield (
-            f"the same: {name} of all {table['subject'].nunique():,} stays",
-            ">= 1",
-            race(table, 3),
-        )
+        yield f"the same: {name} of {table['subject'].nunique():,} stays", target, race(table, 5)
+    for n, target, repeats in [(million // 10, ">= 4; 8", 3), (million, ">= 10; 12", 1)]:
+        yield f"the same: {n:,} generated subjects", target, race(generated(n), repeats)
