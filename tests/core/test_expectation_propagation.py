@@ -14,6 +14,7 @@ from soapxr._core.posterior import posterior_of, with_sites
 from soapxr._core.smoother import multivariate_posterior
 from soapxr._core.specification import NORMAL, Residual
 from soapxr._core.state_space import Dependence, StateSpace
+from soapxr._core.variances import Cells, Variances
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._kernels import censoring
 
@@ -67,18 +68,29 @@ def test_the_gradient_with_the_sites_held_is_that_of_the_likelihood(seed):
     assert (at(-1e-4) - at(1e-4)) / 4e-4 == pytest.approx(expected, rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_both_kernels_reach_the_same_sites_in_any_company(seed, monkeypatch):
-    p, block = censored(seed, longest=60, share=0.7)
-    fast, whole = posterior_of(p.spec, block), deviance_of(p.spec, block)
-    alone = [posterior_of(p.spec, part).alpha for part in block.parts(1)]
+@pytest.mark.parametrize(
+    ("seed", "longest", "level"), [(0, 60, True), (1, 400, True), (2, 60, True), (2, 60, False)]
+)
+def test_both_kernels_reach_the_same_sites_in_any_company(seed, longest, level, monkeypatch):
+    p, block = censored(seed, longest, share=0.7)
+    spec = p.spec
+    if not level:  # the noise grows over time
+        ones, course = np.ones(1), (np.array([3.0, 7]), np.array([0.3, 3]))
+        spec = spec._replace(variances=Variances(Cells(), np.eye(2)[None], ones, ones, *course))
+
+    def deviance():
+        sited, correction = with_sites(spec, block)
+        return deviance_of(spec, sited) + correction
+
+    fast, whole = posterior_of(spec, block), deviance()
+    alone = [posterior_of(spec, part).alpha for part in block.parts(1)]
     close(np.concatenate(alone), fast.alpha)
-    close(sums_and_alpha(p.spec, block)[1], fast.alpha)
+    close(sums_and_alpha(spec, block)[1], fast.alpha)
     order = censoring.censored_order
-    monkeypatch.setattr(censoring, "SHORT", 0)
+    monkeypatch.setattr(censoring, "LONGEST", 0)
     monkeypatch.setattr(censoring, "censored_order", lambda *a: (order(*a)[0][:0], order(*a)[1]))
-    assert_allclose(posterior_of(p.spec, block).alpha, fast.alpha, atol=1e-3)
-    assert deviance_of(p.spec, block) == pytest.approx(whole, abs=1e-3)
+    assert_allclose(posterior_of(spec, block).alpha, fast.alpha, atol=1e-3)
+    assert deviance() == pytest.approx(whole, abs=1e-3)
 
 
 def test_a_curve_given_censored_values_matches_rejection_sampling():

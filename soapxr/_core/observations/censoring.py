@@ -45,8 +45,8 @@ class Censoring(ObservationModel):
     def rows(self, block: Block) -> Array:
         return np.asarray(block.sides != 0)
 
-    def sites(self, spec: Specification, block: Block) -> Sites:
-        """The vector kernel settles those of all but long records."""
+    def sites(self, spec: Specification, block: Block, course: Array) -> Sites:
+        """The vector kernel settles those of all but very long records."""
         from soapxr._kernels import censoring
 
         basis, (order, counts) = spec.basis, censoring.censored_order(block.offsets, block.sides)
@@ -55,12 +55,13 @@ class Censoring(ObservationModel):
             np.zeros(len(block.time)),
             np.zeros(len(counts)),
         )
-        censoring.short_sites(
+        censoring.settle_sites(
             block.offsets, block.time, block.sides, order, counts, *basis.locator,
             spec.padded_cubics(), spec.rank + 1, float(basis.scale),
-            spec.residual.for_kernels(basis.length), *site_table(), value, added, correction,
+            spec.residual.for_kernels(basis.length), course, *site_table(),
+            value, added, correction,
         )  # fmt: skip
-        long = np.flatnonzero((block.counts > censoring.SHORT) & (counts > 0))
+        long = np.flatnonzero((block.counts > censoring.LONGEST) & (counts > 0))
         if len(long):
             rows = block.rows_of(long)
             added[rows] = np.abs(block.sides[rows]) * spec.residual.total

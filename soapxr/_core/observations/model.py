@@ -35,7 +35,8 @@ class ObservationModel:
         """Those that are of this kind, and not exact."""
         return np.zeros(len(block.time), bool)
 
-    def sites(self, spec: Specification, block: Block) -> Sites:
+    def sites(self, spec: Specification, block: Block, course: Array) -> Sites:
+        """`course` has each row's factor on the noise, or is empty where that is level."""
         return Sites(block, np.zeros(block.n_subjects), np.zeros(0, np.int64))
 
     def site(self, block: Block, rows: Array, mean: Array, variance: Array) -> Array:
