@@ -108,19 +108,16 @@ def with_sites(spec: Specification, block: Block) -> tuple[Block, float]:
 
 
 def _sites_by_cell(spec: Specification, block: Block) -> Sites:
-    """Those of a cell's average noise are only a start where the noise changes over time."""
     observation = observation_of(block)
     if spec.variances is None:
-        return observation.sites(spec, block)
+        return observation.sites(spec, block, np.zeros(0))
     value, added = np.empty((2, len(block.time)))
     correction, unsettled = np.empty(block.n_subjects), np.zeros(block.n_subjects, bool)
     for own, subjects, part in spec.by_cell(block):
-        sited, correction[subjects], left = observation.sites(own, part)
+        course = spec.variances.noise_at(part.time, spec.variances.cells.of(part)[:1])
+        sited, correction[subjects], left = observation.sites(own, part, course)
         rows, unsettled[subjects[left]] = block.rows_of(subjects), True
         value[rows], added[rows] = sited.value, sited.added_noise
-    if len(spec.variances.times):
-        unsettled = block.by_subject(observation.rows(block)) > 0
-        correction[unsettled] = 0  # but for a constant, as `propagated` gives the rest
     sited = block.with_values(value).with_columns(**{ADDED_NOISE: added})
     return Sites(sited, correction, np.flatnonzero(unsettled))
 
