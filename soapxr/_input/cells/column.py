@@ -45,6 +45,8 @@ class Column:
         self.kind, self.decimal, self._dayfirst = "numbers", ".", False
 
     def learn(self, cells: pd.Series) -> None:
+        if self.field.role == "number" and cells.dtype.kind == "f":
+            return
         parts = split(cells, self.spec.missing)
         self._counts.update({kind: len(part) for kind, part in parts.items()})
         if (text := parts.get("text")) is not None:
@@ -123,6 +125,9 @@ class Column:
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         """Every cell's value, missing where it has none; and the cells that hold something else."""
+        floats = self.kind == "numbers" and cells.dtype == np.float64 and not self.spec.missing
+        if floats and np.isfinite(cells.to_numpy()).all():
+            return cells, cells.iloc[:0]
         parts = split(cells, self.spec.missing)
         convert = {"numbers": self._numbers, "dates": self._moments, "durations": self._durations}
         read = [part for part in convert[self.kind](parts) if len(part)]
@@ -136,8 +141,8 @@ class Column:
                 "Pass timezone for those without."
             )
         values = _joined(read, cells.index)
-        if values.count() == sum(map(len, parts.values())):
-            return values, cells[:0]
+        if sum(map(len, read)) == sum(map(len, parts.values())):  # what is read has no gaps
+            return values, cells.iloc[:0]
         held = np.concatenate([part.index for part in parts.values()])
         lost = values.isna() & cells.index.isin(held) & ~cells.index.isin(self._coded(parts))
         return values, cells[lost]
@@ -173,10 +178,9 @@ class Column:
 
     def _moments(self, parts: Parts) -> list[pd.Series]:
         timezone = self.spec.timezone if self.field.role == "time" else None
-        return [
-            in_zone(part[~self._is_date_code(part)], timezone).dropna()
-            for part in self._as_dates(parts)
-        ]
+        found = self._as_dates(parts)
+        found = [part[~self._is_date_code(part)] for part in found] if self.spec.missing else found
+        return [in_zone(part, timezone).dropna() for part in found]
 
     def _coded(self, parts: Parts) -> Array:
         """The rows whose cell is one of the user's codes for missing, however it is typed."""
@@ -200,12 +204,13 @@ class Column:
             return numbers.isin(self._codes.astype(np.float32) if single else self._codes)
 
     def _without_codes(self, numbers: pd.Series) -> pd.Series:
-        return numbers[~self.is_code(numbers)] if self._codes.size else numbers
+        coded = self.spec.missing and self._codes.size
+        return numbers[~self.is_code(numbers)] if coded else numbers
 
     def _is_date_code(self, dates: pd.Series) -> pd.Series:
         """A code without a clock time stands for the whole of its day."""
         coded = pd.Series(False, dates.index)
-        if not self.spec.missing or not len(dates):
+        if not len(dates):
             return coded
         forms = {self.spec.date_format, None}
         clock = dates.dt.tz_convert(None).to_numpy() if _is_far(dates) else _wall_clock(dates)

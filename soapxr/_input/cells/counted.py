@@ -50,7 +50,7 @@ def digits(numbers: pd.Series) -> pd.Series:
 def shapes_of(numbers: Array) -> dict[str, set[float]]:
     """The numbers, by the kind of date that each could be; "plain" for none."""
     if not (np.abs(numbers) >= 1800).any():
-        return {"plain": set(numbers)}
+        return {"plain": set(numbers.tolist())}
     text, shapes = digits(pd.Series(numbers)), {}
     for name, pattern in (_SHAPES | {"plain": ".*"}).items():
         found = matching(text, pattern)

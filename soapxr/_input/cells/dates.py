@@ -144,8 +144,9 @@ def in_zone(dates: pd.Series, timezone: str | None) -> pd.Series:
     zoned = dates.dt.tz is not None
     moments = (dates.dt.tz_convert(None) if zoned else dates).to_numpy()
     low, high = _RANGE.astype(moments.dtype)
-    moments = np.where((low < moments) & (moments < high), moments, np.array("NaT", moments.dtype))
-    dates = pd.Series(moments.astype("datetime64[ns]"), dates.index)
+    if not (believed := (low < moments) & (moments < high)).all():
+        moments = np.where(believed, moments, np.array("NaT", moments.dtype))
+    dates = pd.Series(moments.astype("datetime64[ns]"), dates.index, copy=False)
     if not zoned and timezone is None:
         return dates
     local = dates.dt.tz_localize("UTC" if zoned else timezone, ambiguous="NaT", nonexistent="NaT")

@@ -31,8 +31,10 @@ def read_ids(column: pd.Series, table: Table) -> pd.Series:
     if column.dtype.kind in "if" or (column.dtype.kind == "u" and not (column >= 2**63).any()):
         ids = _from_floats(column, table.name) if column.dtype.kind == "f" else column
         ids = ids if ids.dtype.kind == "f" else ids.astype("Int64")
+        if not codes:
+            return ids
         numbers = pd.to_numeric(codes, errors="coerce")
-        return ids.mask(ids.isin(numbers[~np.isnan(numbers)])) if codes else ids
+        return ids.mask(ids.isin(numbers[~np.isnan(numbers)]))
 
     text = as_text(column)
     if (wide := matching(text, "[0-9]*[\uff10-\uff19][0-9\uff10-\uff19]*")).any():

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from soapxr._input.cells.encodings import Decoder
+from soapxr._input.cells.series import gaps
 from soapxr._input.cells.text import TEXT, as_text, cell_text, normalised, present
 
 # By kind: "text", "numbers", "durations", "dates", and "zoned" for dates that have a zone.
@@ -32,11 +33,12 @@ def plain(column: pd.Series, decoder: Decoder) -> pd.Series:
         return plain(column.sparse.to_dense(), decoder)
     if column.dtype != object:
         return column
-    if raw := list({cell for cell in column if isinstance(cell, bytes)}):
+    kind = pd.api.types.infer_dtype(column)
+    if kind != "string" and (raw := list({cell for cell in column if isinstance(cell, bytes)})):
         texts = dict(zip(raw, decoder.cells(raw), strict=True))
         cells = [texts[cell] if isinstance(cell, bytes) else cell for cell in column]
         column = pd.Series(cells, column.index, object)
-    kind = pd.api.types.infer_dtype(column)
+        kind = pd.api.types.infer_dtype(column)
     if kind == "string":
         return as_text(column)
     return column.astype("boolean") if kind == "boolean" else column
@@ -78,7 +80,7 @@ def split(column: pd.Series, also_missing: list[Any]) -> Parts:
         parts = {"text": as_text(column)}
     if "text" in parts:
         parts["text"] = present(normalised(parts["text"]), also_missing)
-    parts = {kind: cells.dropna() if cells.hasnans else cells for kind, cells in parts.items()}
+    parts = {kind: cells.dropna() if gaps(cells).any() else cells for kind, cells in parts.items()}
     return {kind: cells for kind, cells in parts.items() if len(cells)}
 
 

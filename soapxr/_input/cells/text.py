@@ -3,6 +3,7 @@
 import datetime
 import decimal
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,10 @@ def as_text(column: pd.Series) -> pd.Series:
     """Trimmed text, empty where the cell is."""
     if column.dtype.kind in "iu":
         column = column.astype("uint64[pyarrow]" if column.dtype.kind == "u" else "int64[pyarrow]")
-    elif not isinstance(column.dtype, pd.StringDtype):
+    elif column.dtype == object and pd.api.types.infer_dtype(column) == "string":
+        with suppress(UnicodeError, pa.ArrowException):  # half of a surrogate pair needs escaping
+            column = _series(pa.array(column, pa.large_string()), column.index)
+    if column.dtype.kind not in "iu" and not isinstance(column.dtype, pd.StringDtype):
         cells = column.to_numpy() if column.dtype == np.float32 else column.astype(object)
         column = pd.Series([cell_text(cell) for cell in cells], column.index, TEXT)
     return _series(pc.utf8_trim(arrow(column).fill_null(""), SPACE), column.index)

@@ -33,11 +33,11 @@ def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
         return _arrow_table(name, spec, fields, frame.column_names, lambda c: [frame.select(c)], 0)
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
-    header = list(frame.columns)
+    header = frame.columns.tolist()
     positions = locate_fields(header, fields, name)
-    picked = frame.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
-    picked = picked.set_axis(pd.RangeIndex(len(picked)))
-    for field, dtype in picked.dtypes.items():
+    picked = frame.take(list(positions.values()), axis=1)
+    picked.index, picked.columns = pd.RangeIndex(len(picked)), pd.Index(list(positions), object)
+    for field, dtype in zip(positions, picked.dtypes.tolist(), strict=True):
         if isinstance(dtype, pd.CategoricalDtype):  # its order names the reference level
             picked[field] = picked[field].cat.as_ordered()
     batches = partial(without_repeats, [picked], header, positions, name)

@@ -96,7 +96,8 @@ class Reading:
     def in_memory(self) -> xr.Dataset:
         batches, shape, report = self.validated()
         ds = assemble(pd.concat(batches, ignore_index=True), shape, report)
-        return ds.assign_attrs(self.close(report))
+        ds.attrs.update(self.close(report))
+        return ds
 
     def close(self, report: Report) -> dict[str, int]:
         """The last checks, once every subject is assembled; and the cohort's attributes."""

@@ -11,6 +11,8 @@ from soapxr._cohort.compound_ids import part_of
 from soapxr._cohort.layout import new_cohort
 from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import listing
+from soapxr._input.cells.series import gaps
+from soapxr._input.cells.text import TEXT
 from soapxr._input.rows import clock, losses
 from soapxr._input.rows.changes import Records, in_force, with_changes
 from soapxr._input.rows.compound import without_stems
@@ -39,7 +41,7 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
             first = np.diff(records.owners, prepend=-1) > 0
             origin[records.owners[first]] = records.time[first]
     elif spec.origin:
-        origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec))
+        origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec)).copy()
 
     def on_scale(records: Records) -> Records:
         origins = None if origin is None else origin[records.owners]
@@ -51,9 +53,9 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
         report.lost += losses.among(results.only(invalid).cells, list(shape.variables))
         results = results.only(kept)
     report.counts["rows_kept"] += len(results.time)
-    tied = (np.diff(results.owners) == 0) & (results.time[1:] == results.time[:-1])
-    same_test = np.diff(results.cells[VARIABLE]) == 0 if spec.long else True
-    report.tallies["tied"] += int((tied & same_test).sum())
+    tied = _tied(results.owners, results.time)
+    repeated = tied & (np.diff(results.cells[VARIABLE]) == 0) if spec.long else tied
+    report.tallies["tied"] += int(np.count_nonzero(repeated))
     if spec.long:
         results = _spread(results, tied, shape)
     if spec.time_varying:
@@ -64,7 +66,11 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
             changes = changes.only(in_force(changes, results.owners, shape.scale, spec.window))
         results = with_changes(results, changes, ids, report)
 
-    size = np.bincount(results.owners, minlength=len(ids))
+    starts, size = _runs(results.owners)
+    if len(starts) < len(ids):  # some subjects have no rows left
+        left = results.owners[starts]
+        ids, constants = ids[left], constants.iloc[left]
+        origin = None if origin is None else origin[left]
     variables: dict[str, Any] = {
         name: ("obs", results.cells[name], {"units": unit} if unit else {})
         for name, unit in shape.variables.items()
@@ -72,17 +78,16 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
     for name in spec.time_varying:
         note_levels(name, pd.Series(results.cells[name]), spec, report)
         variables[name] = ("obs", results.cells[name], shape.attrs[name])
-    constants = constants[size > 0]
     for k, (name, dtype) in enumerate(shape.id_columns.items()):
-        constants[name] = part_of(pd.Series(ids[size > 0], constants.index), k).astype(dtype)
+        constants[name] = part_of(pd.Series(ids, constants.index), k).astype(dtype)
     for name, column in constants.items():
         note_levels(name, column, spec, report)
         variables[name] = ("subject", as_array(column), shape.attrs.get(name, {}))
     if origin is not None:
         zone = {"time_zone": "UTC"} if getattr(rows["time"].dtype, "tz", None) else {}
-        variables["origin"] = ("subject", clock.converted(origin[size > 0], spec), zone)
+        variables["origin"] = ("subject", clock.converted(origin, spec), zone)
     attrs = shape.scale.attrs
-    ds = new_cohort(ids[size > 0], size[size > 0], results.time, variables, time_attrs=attrs)
+    ds = new_cohort(ids, size, results.time, variables, time_attrs=attrs)
     for name in shape.variables if spec.sides else ():
         sides = np.nan_to_num(results.cells[side_of(name)]).astype(np.float32)
         report.count("cells_censored", int(np.count_nonzero(sides)))
@@ -92,17 +97,17 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
 
 def _sorted(rows: pd.DataFrame, owners: Array, shape: Shape) -> tuple[Records, Records]:
     """The results, and the records of time-varying covariates."""
-    spec, time, dated = shape.spec, as_array(rows["time"]), rows["time"].notna().to_numpy()
+    spec, time, dated = shape.spec, as_array(times := rows["time"]), ~gaps(times)
     names = [VARIABLE] * spec.long + [*spec.measures, *spec.sides.values()]
     results = Records(owners, time, {name: as_array(rows[name]) for name in names})
-    recorded = np.zeros(len(rows), bool)
-    for name in spec.time_varying:
-        recorded |= rows[name].notna().to_numpy()
-    usable = dated & ~recorded & (results.cells[VARIABLE] >= 0 if spec.long else True)
-    order = _sorted_rows(np.flatnonzero(usable), owners, time, list(results.cells.values()))
-    changed = _sorted_rows(np.flatnonzero(dated & recorded), owners, time, [])
-    cells = {name: as_array(rows[name].iloc[changed]) for name in spec.time_varying}
-    return results.only(order), Records(owners[changed], time[changed], cells)
+    usable = dated & (results.cells[VARIABLE] >= 0) if spec.long else dated
+    changes = Records(owners[:0], time[:0], {})
+    if spec.time_varying:
+        recorded = dated & ~np.all([gaps(rows[name]) for name in spec.time_varying], axis=0)
+        cells = {name: as_array(rows[name][recorded]) for name in spec.time_varying}
+        changes = _in_order(Records(owners[recorded], time[recorded], cells), [])
+        usable = usable & ~recorded
+    return _in_order(results if usable.all() else results.only(usable), names), changes
 
 
 def _believed(
@@ -141,28 +146,51 @@ def _believed(
     return kept, invalid
 
 
+def _runs(cells: Any) -> tuple[Array, Array]:
+    """Where each run of equal cells starts, and its length."""
+    new = np.ones(len(cells) + 1, bool)
+    new[1:-1] = cells[1:] != cells[:-1]
+    edges = np.flatnonzero(new)
+    return edges[:-1], np.diff(edges)
+
+
 def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:
-    """Each row's place among the sorted ids; and those."""
-    if subjects.dtype.kind == "i" and len(subjects) and subjects.is_monotonic_increasing:
-        new = np.append(True, np.diff(subjects.to_numpy()) != 0)
-        return np.cumsum(new) - 1, pd.Index(subjects.to_numpy()[new])
-    owners, ids = pd.factorize(subjects, sort=True)
-    return owners, ids
+    """Each row's place among the sorted ids; and those. A subject's rows mostly come together."""
+    cells = subjects.array if subjects.dtype == TEXT else subjects.to_numpy()
+    starts, size = _runs(cells)
+    heads = cells[starts]
+    if (heads[1:] > heads[:-1]).all():
+        places = np.arange(len(heads))
+    else:
+        places, heads = pd.factorize(heads, sort=True)
+    places = places.astype(np.int32) if len(heads) < 2**31 else places  # half as much to read
+    return np.repeat(places, size), pd.Index(heads, copy=False)
 
 
-def _sorted_rows(rows: Array, owners: Array, time: Array, values: list[Array]) -> Array:
-    steps, times = np.diff(owners[rows]), time[rows]
-    if not ((steps > 0) | ((steps == 0) & (times[1:] >= times[:-1]))).all():
-        rows = rows[np.argsort(times)]
-        rows = rows[np.argsort(owners[rows] * len(rows) + np.arange(len(rows)))]  # fast and stable
-        steps, times = np.diff(owners[rows]), time[rows]
-    same = (steps == 0) & (times[1:] == times[:-1])
-    if same.any():
-        tied = np.append(same, False) | np.append(False, same)
-        visit = np.cumsum(np.append(True, ~same))[tied]
-        keys = [data[rows[tied]] for data in reversed(values)]
-        rows[tied] = rows[tied][np.lexsort([*keys, visit])]
-    return rows
+def _tied(owners: Array, time: Array) -> Array:
+    """Which rows but the first have the subject and time of the row before."""
+    tied: Array = time[1:] == time[:-1]
+    return tied & (owners[1:] == owners[:-1]) if tied.any() else tied
+
+
+def _in_order(records: Records, ties: list[str]) -> Records:
+    """By subject, time and then these cells. The arrays are new, as the user may own the old."""
+    owners, time, cells = records
+    ticks = time if time.dtype.kind == "f" else time.view(np.int64)  # which sort far faster
+    new = owners[1:] > owners[:-1]
+    if (owners[1:] < owners[:-1]).any() or ((ticks[1:] < ticks[:-1]) & ~new).any():
+        rows = np.argsort(ticks)
+        keys = owners[rows].astype(np.int64) * len(rows) + np.arange(len(rows))  # for a stable sort
+        owners, time, cells = records.only(rows[np.sort(keys) % len(rows)])
+    else:
+        time, cells = time.copy(), {name: column.copy() for name, column in cells.items()}
+    if ties and (same := _tied(owners, time)).any():
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        visit = np.cumsum(~np.append(False, same)[tied])
+        rows = tied[np.lexsort([*(cells[name][tied] for name in reversed(ties)), visit])]
+        for column in (time, *cells.values()):  # a time may be 0.0 or -0.0
+            column[tied] = column[rows]
+    return Records(owners, time, cells)
 
 
 def _visits(tied: Array, variable: Array) -> Array:

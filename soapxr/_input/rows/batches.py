@@ -16,6 +16,7 @@ from soapxr._errors import SoapError
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.covariate import Covariate
 from soapxr._input.cells.ids import read_ids
+from soapxr._input.cells.series import gaps, has_any
 from soapxr._input.cells.table import Batches, Table
 from soapxr._input.cells.text import TEXT, cell_text, distinct, matching
 from soapxr._input.cells.visits import Visits
@@ -61,7 +62,8 @@ class Batch:
 
     def filled(self, name: str) -> Array:
         """Which rows have a cell that is not empty, whether or not it can be read."""
-        return np.asarray(self.numbers(name).notna().to_numpy() | self.spoilt(name))
+        known = ~gaps(self.numbers(name))
+        return known | self.spoilt(name) if len(self.unread(name)) else known
 
     def decimal(self, name: str) -> str:
         return self.columns[name].decimal if name in self.columns else "."
@@ -170,7 +172,7 @@ def _learnt(table: Table, batches: Batches) -> dict[str, Column]:
                 covariate.declare(table.plain(pd.Series(batch[name].cat.categories)))
         for name, column in columns.items():
             column.learn(cells[name])
-        if not labelled and all(x.dtype.kind != "O" and x.count() for x in cells.values()):
+        if not labelled and all(x.dtype.kind != "O" and has_any(x) for x in cells.values()):
             break  # a typed column has no conventions
     return columns
 

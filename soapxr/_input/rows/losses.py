@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, NO_LIMIT
+from soapxr._input.cells.series import gaps
 from soapxr._input.cells.text import distinct, matching, present
 from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.choice import Tests
@@ -23,7 +24,7 @@ def held(batch: Batch, tests: Tests | None = None) -> Counter[str]:
     if not spec.measures:
         return Counter({"": int(rows.notna().any(axis=1).sum())})
     if tests is None:
-        return Counter({name: int(batch.filled(name).sum()) for name in spec.measures})
+        return Counter({name: _count(batch.filled(name)) for name in spec.measures})
     filled, found = batch.filled(VALUE), Counter[str]()
     if WRITTEN in rows:
         texts, places = distinct(rows[WRITTEN])
@@ -48,14 +49,18 @@ def _note_words(batch: Batch, rows: pd.DataFrame, tests: Tests) -> None:
 
 def settle(before: Counter[str], rows: pd.DataFrame, spec: Spec, report: Report) -> None:
     """Tell the report what is missing from the validated rows."""
-    dated = rows["time"].notna() if "time" in rows else pd.Series(False, rows.index)
-    usable = {name: rows[name].notna() & dated for name in spec.measures if name in rows}
+    dated = ~gaps(rows["time"]) if "time" in rows else np.zeros(len(rows), bool)
+    usable = {name: ~gaps(rows[name]) & dated for name in spec.measures if name in rows}
     if spec.long and usable:
         after = rows[VARIABLE][usable[VALUE]].value_counts().to_dict()
     else:
-        after = {name: int(x.sum()) for name, x in usable.items()} | {"": int(dated.sum())}
+        after = {name: _count(x) for name, x in usable.items()} | {"": _count(dated)}
     report.held += before
     report.lost += before - Counter(after)
+
+
+def _count(rows: Array) -> int:
+    return int(np.count_nonzero(rows))
 
 
 def among(cells: dict[str, Array], variables: list[str]) -> Counter[str]:

@@ -1,6 +1,7 @@
 """Noticing a table that has several tests in one variable, or several curves in one subject."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -37,10 +38,9 @@ def warn_if_pooled(openers: Sequence[Opener], spec: Spec, report: Report) -> Non
     subject = spec.id_columns or [spec.subject]
     used = [*subject, spec.time, *spec.values, spec.origin, *spec.time_varying]
     used = list(map(folded, [*used, spec.variable_column, spec.unit_column]))
-    header = pd.Index(report.headers[0])
-    names = header.map(folded)
+    names = Counter(map(folded, header := report.headers[0]))
     tied = report.tallies["tied"] >= REPEATED * report.counts["rows_kept"]
-    unused = header[~names.duplicated(keep=False) & ~names.isin(used)]
+    unused = [name for name in header if names[folded(name)] == 1 and folded(name) not in used]
     suspects = [name for name in unused if tied or (of_one_test and _is_named(name))]
     if not (suspects := sorted(suspects, key=_is_named, reverse=True)[:COLUMNS]):
         return

@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
+from soapxr._input.cells.series import has_any
 from soapxr._input.cells.text import NONE, TEXT, matching
 from soapxr._input.spec import VALUE, Spec
 
@@ -103,15 +104,18 @@ class Report:
 
     def noted(self, batch: pd.DataFrame, source: str) -> pd.DataFrame:
         """Record each column's kind. A column with nothing in it has none, and is left out."""
-        if empty := [name for name, cells in batch.items() if cells.isna().all()]:
-            batch = batch.drop(columns=empty)
-        for name, dtype in batch.dtypes.items():
+        empty = []
+        for name, cells in batch.items():
+            if not has_any(cells):
+                empty.append(name)
+                continue
+            dtype = cells.dtype
             kind = ZONED if getattr(dtype, "tz", None) else _KINDS.get(dtype.kind, "numbers")
-            if kind == "text" and name != "subject" and _are_numerals(batch[name]):
+            if kind == "text" and name != "subject" and _are_numerals(cells):
                 kind = NUMERALS
             self.kinds.setdefault((str(name), kind), source)
             self.types[str(name), dtype.kind] += 1
-        return batch
+        return batch.drop(columns=empty) if empty else batch
 
     @classmethod
     def merged(cls, reports: Iterable[Report]) -> Report:

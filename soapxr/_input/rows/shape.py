@@ -82,13 +82,8 @@ class Shape(NamedTuple):
                 columns[name] = self.ids(batch[name])
             elif name not in batch:
                 columns[name] = pd.Series(index=batch.index, dtype=dtype)
-            elif dtype != TEXT and batch[name].dtype == TEXT:  # numerals
-                numbers = parse_numbers(as_text(batch[name]), ".").dropna()
-                columns[name] = numbers.astype(dtype).reindex(batch.index)
-            elif dtype == TEXT and batch[name].dtype != TEXT:
-                columns[name] = as_text(batch[name].dropna()).reindex(batch.index)
             else:
-                columns[name] = batch[name].astype(dtype)
+                columns[name] = _as_kind(batch[name], dtype)
         return pd.DataFrame(columns, batch.index, copy=False)
 
     def _converted(self, batch: pd.DataFrame) -> pd.DataFrame:
@@ -110,3 +105,13 @@ class Shape(NamedTuple):
         names = batch[VARIABLE].cat
         places = pd.Index(list(self.variables)).get_indexer(names.categories)
         return np.asarray(places[names.codes].astype(np.int32))
+
+
+def _as_kind(cells: pd.Series, dtype: str) -> pd.Series:
+    if (dtype == TEXT) == (cells.dtype == TEXT):
+        return cells if cells.dtype == dtype else cells.astype(dtype)
+    if dtype == TEXT:
+        return as_text(cells.dropna()).reindex(cells.index)
+    return (
+        parse_numbers(as_text(cells), ".").dropna().astype(dtype).reindex(cells.index)
+    )  # numerals

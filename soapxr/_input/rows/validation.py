@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import bounds_in
+from soapxr._input.cells.series import gaps
 from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import TEXT, as_text, normalised
 from soapxr._input.rows import losses
@@ -52,7 +53,7 @@ def read_bounds(batch: Batch) -> None:
 
 def validate(batch: Batch) -> pd.DataFrame:
     rows, spec, report = batch.values, batch.spec, batch.report
-    if not any(cells.hasnans for _, cells in rows.items()):
+    if not any(gaps(cells).any() for _, cells in rows.items()):
         report.counts["rows_read"] += len(rows)
         return report.noted(rows, batch.table.name)
     known = {name: cells.notna().to_numpy() for name, cells in rows.items()}
