@@ -15,6 +15,7 @@ from soapxr._prediction.grid import Cohort, MatchedCohort
 from soapxr._prediction.model import FittedModel
 
 Labelled = TypeVar("Labelled", xr.DataArray, xr.Dataset)
+_LONG = ("subject", "obs", "row")  # the dimensions that grow with a cohort
 
 
 class ModelBase:
@@ -61,16 +62,27 @@ class ModelBase:
         return whole.isel(self._whole.indexer).drop_vars(self._whole.indexer)
 
     def _scaled(self, result: Labelled, transformed: bool = False) -> Labelled:
-        """With the attribute `scale`, and for one variable without that dimension."""
+        """With the attribute `scale`, for one variable without that dimension, and fit for Zarr."""
         scales = {
             f.variable: (transformed and f.row_filter.transform.name) or "original"
             for f in self._fits
         }
         listed = ", ".join(f"{name}: {scale}" for name, scale in scales.items())
-        result = result.isel(self._whole.indexer, drop=True, missing_dims="ignore")
+        result = _storable(result.isel(self._whole.indexer, drop=True, missing_dims="ignore"))
         return result.assign_attrs(
             scale=listed if len(set(scales.values())) > 1 else scales[self._fitted.variable]
         )
+
+
+def _storable(result: Labelled) -> Labelled:
+    """Zarr needs chunks of one size, which joining and reshaping lazy arrays do not keep."""
+    result = result.copy(deep=False)
+    own = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+    for each in [*(array.variable for array in own), *result.coords.variables.values()]:
+        if each.chunks:
+            sizes = [max(*cuts, 1) if dim in _LONG else -1 for dim, cuts in each.chunksizes.items()]
+            each.data = each.data.rechunk(tuple(sizes))
+    return result
 
 
 def part_of(result: Labelled, variable: str) -> Labelled:
