@@ -77,7 +77,7 @@ class ModelBase:
 def _storable(result: Labelled) -> Labelled:
     """Zarr needs chunks of one size, which joining and reshaping lazy arrays do not keep."""
     result = result.copy(deep=False)
-    own = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
+    own: Any = [result] if isinstance(result, xr.DataArray) else result.data_vars.values()
     for each in [*(array.variable for array in own), *result.coords.variables.values()]:
         if each.chunks:
             sizes = [max(*cuts, 1) if dim in _LONG else -1 for dim, cuts in each.chunksizes.items()]
