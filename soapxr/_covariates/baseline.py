@@ -69,12 +69,20 @@ def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
     numeric = design.numbers
     sample, found = sample.filled(), dict[tuple[float, float], Baseline]()
     candidates = list(_candidates(sample)) if numeric and sample.counts.max(initial=0) > 1 else []
-    for name, term in numeric.items():
-        tried = (
-            _relation(name, term, transform, sample, rows)
-            for rows in candidates
-            for transform in TRANSFORMS.values()
+    terms = np.asarray(sample.terms)[:, list(numeric.values())] if candidates else np.zeros(0)
+    ways = [
+        (
+            transform,
+            own,
+            _near_a_line(terms[sample.owners[own]], transform.forward(sample.value[own])),
         )
+        for rows in candidates
+        for transform in TRANSFORMS.values()
+        if len(own := rows[transform.takes(sample.value[rows])])
+        >= max(FEWEST, sample.n_subjects / 2)
+    ]
+    for k, (name, term) in enumerate(numeric.items()):
+        tried = (_relation(name, term, way, sample, rows) for way, rows, near in ways if near[k])
         if baseline := next(filter(None, tried), None):
             found.setdefault(baseline.window, _regressed(baseline, sample, design))
     return tuple(found.values())
@@ -104,12 +112,16 @@ def _candidates(sample: Block) -> Iterator[Array]:
         yield np.flatnonzero(sample.time == time)
 
 
+def _near_a_line(x: Array, y: Array) -> Array:
+    """The columns of x that may pass the first round of `_relation`, all at once."""
+    x, most = x - x.mean(axis=0), 10 * ROUNDING * np.mean(abs(y - np.median(y))) / 0.9
+    slopes = y @ x / (np.einsum("ij,ij->j", x, x) + 1e-300)
+    return np.asarray(np.mean(abs(x * slopes - (y - y.mean())[:, None]) <= most, axis=0) >= 0.5)
+
+
 def _relation(
     name: str, term: int, transform: Transform, sample: Block, rows: Array
 ) -> Baseline | None:
-    rows = rows[transform.takes(sample.value[rows])]
-    if len(rows) < max(FEWEST, sample.n_subjects / 2):
-        return None
     x = np.asarray(sample.terms)[np.searchsorted(sample.offsets, rows, "right") - 1, term]
     y, used = transform.forward(sample.value[rows]), np.ones(len(rows), bool)
     for _ in range(3):  # least trimmed squares, so that a mistyped value hides nothing

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from soapxr._core.algebra import inverse, solve
+from soapxr._core.algebra import Cholesky, solve
 from soapxr._core.basis import Basis
 from soapxr._core.penalty import FIRST_WEIGHTS, Penalty
 from soapxr._covariates.design import Design
+from soapxr._covariates.lift import Lift
 from soapxr._covariates.structure import Structure, with_every_level
 from soapxr._covariates.sums import EffectSums
 from soapxr._covariates.unsmoothed import anchoring
@@ -26,13 +27,19 @@ PLAIN_DF, UNDERSMOOTHING = 1.5, 5.0
 
 class Smoothed(NamedTuple):
     curves: Array  # (spline, term)
-    prior: Array  # on the mean and the curves, one after another
-    posterior: Array
+    structure: Structure
+    priors: list[Array]  # on each part's curve, the mean's first
+    factor: Cholesky  # of the Hessian in the parts' shapes
+    lost: Array | float = 0.0  # information that the meat lacks
 
     def covariance(self, meat: Array) -> Array:
         """Equation 15."""
-        size = len(self.curves)
-        return np.asarray(self.posterior[size:] @ (meat + self.prior) @ self.posterior[:, size:])
+        same = np.eye(size := len(self.curves))
+        prior = Lift(self.structure.root, [same] * len(self.priors)).inner(
+            linalg.block_diag(*self.priors)
+        )
+        posterior = self.structure.lift(same).outer(self.factor.inverse())[size:]
+        return np.asarray(posterior @ (meat + prior + self.lost) @ posterior.T)
 
 
 class Effects(NamedTuple):
@@ -66,42 +73,68 @@ def smoothed(
     """
     (size, count), normal = now.shape, sums.normal
     structure = Structure.of(design, sums.terms, basis, normal[:size, :size], penalty)
-    # The fit is of each term's own part, whose columns share one weight on their roughness.
-    axes = np.kron(structure.axes, np.eye(size))
-    anchored = (
-        anchoring(basis, penalty, sums.n_subjects, 1 + count)[1][:, 1:] @ structure.root[1:, 1:].T
-    )
-    target = (sums.gradient + normal[:, size:] @ now.T.ravel()) @ axes
-    target[size:] += anchored.T.ravel()
-    normal, lifts = axes.T @ normal @ axes, linalg.block_diag(*structure.lifts(np.eye(size)))
-    roughness = penalty.shape_roots(basis)[0]
-    roughness, weights = roughness.T @ roughness, 1.0 - structure.constant
+    anchors, anchored = anchoring(basis, penalty, sums.n_subjects, 1 + count)
+    target = sums.gradient + normal[:, size:] @ now.T.ravel()
+    target += (anchored[:, 1:] @ structure.root[1:, 1:].T @ structure.root[1:]).T.ravel()
+    bending = penalty.shape_roots(basis)[0]
     light = penalty._replace(weights=FIRST_WEIGHTS * [[1, 1, 1], [0, 0.1, 1]])
     mean, base = (root.T @ root for root in light.roots(basis, sums.n_subjects)[0])
-    held = anchoring(basis, penalty, sums.n_subjects, 1 + count)[0] + 1e-6 * np.eye(size)
+    priors = [mean, *(anchors + 1e-6 * np.eye(size) if c else base for c in structure.constant[1:])]
+    # The fit is of each term's own part, whose columns share one weight on their roughness.
+    if free := [own for own in design.term_ranges if not structure.constant[own[0]]]:
+        weights = _tuned(normal, target, structure, priors, free, bending)
+        for k, weight in zip(np.concatenate(free), weights, strict=True):
+            priors[k] = base + weight * bending.T @ bending
+    lift = structure.lift(np.eye(size))
+    factor = Cholesky(_hessian(lift, normal, priors))
+    curves = lift.up(factor.solve(lift.down(target)))[size:].reshape(count, size).T
+    return Smoothed(curves, structure, priors, factor)
 
-    def solved(weights: Array) -> tuple[Array, Array, Array]:
-        prior = linalg.block_diag(mean, *(base + w * roughness if w else held for w in weights[1:]))
-        if structure.constant.any():
-            posterior = lifts @ inverse(lifts.T @ (normal + prior) @ lifts) @ lifts.T
-        else:
-            posterior = inverse(normal + prior)
-        return prior, posterior, posterior @ target
 
-    free, used = [own for own in design.term_ranges if weights[own[0]]], np.zeros(1 + count)
-    for _ in range(ROUNDS if free else 0):  # Fellner-Schall
-        prior, posterior, curves = solved(weights)
-        for own in free:
-            weight, slots = weights[own[0]], [slice(k * size, (k + 1) * size) for k in own]
-            seen = np.mean([normal[slot, slot] for slot in slots], axis=0)
-            room = weight * np.vdot(inverse(seen * 1e-7 + prior[slots[0], slots[0]]), roughness)
-            taken = weight * np.mean([np.vdot(posterior[slot, slot], roughness) for slot in slots])
-            cost = weight * np.mean([curves[slot] @ roughness @ curves[slot] for slot in slots])
-            used[own] = freedom = room - taken
-            weights[own] *= np.clip(
-                freedom / (cost + LEAST_DF * taken / (1 + taken) + 1e-300), 0.1, 10
-            )
-    prior, posterior, curves = solved(weights / np.clip(used - PLAIN_DF, 1, UNDERSMOOTHING))
-    root = np.kron(structure.root, np.eye(size))
-    curves = (axes @ curves)[size:].reshape(count, size).T
-    return Smoothed(curves, root.T @ prior @ root, axes @ posterior @ axes.T)
+def _hessian(lift: Lift, normal: Array, priors: list[Array]) -> Array:
+    own = (shapes.T @ prior @ shapes for shapes, prior in zip(lift.shapes, priors, strict=True))
+    return np.asarray(lift.inner(normal) + linalg.block_diag(*own))
+
+
+def _tuned(
+    normal: Array,
+    target: Array,
+    structure: Structure,
+    priors: list[Array],
+    free: list[range],
+    bending: Array,
+) -> Array:
+    """The weights on the roughness of the `free` terms' columns, by Fellner and Schall's updates.
+
+    Along its own axes the roughness is diagonal, so a round needs only the variances there. What
+    is not rough is profiled out once.
+    """
+    size, varies = bending.shape[1], np.concatenate(free)
+    _, costs, axes = np.linalg.svd(bending)
+    costs, lift = costs[costs > 1e-12 * costs[0]] ** 2, structure.lift(axes.T)
+    hessian, target = _hessian(lift, normal, priors), lift.down(target)
+    rough = (np.searchsorted(lift.owners, varies)[:, None] + np.arange(len(costs))).ravel()
+    rest = np.delete(np.arange(len(target)), rough)
+    pushed = solve(hessian[np.ix_(rest, rest)], cross := hessian[np.ix_(rest, rough)])
+    hessian = hessian[np.ix_(rough, rough)] - cross.T @ pushed
+    target = target[rough] - target[rest] @ pushed
+
+    terms, roughness = np.repeat(range(len(free)), list(map(len, free))), bending.T @ bending
+    means, parts = (
+        np.eye(len(free))[:, terms] / np.bincount(terms)[:, None],
+        structure.axes[:, varies],
+    )
+    blocks = normal.reshape((len(parts), size) * 2)
+    seen = np.tensordot(parts * means[:, None] @ parts.T, blocks, ((1, 2), (0, 2)))
+    least, weights = 1e-7 * seen + priors[varies[0]], np.ones(len(free))
+    diagonal = hessian.diagonal().copy()
+    for _ in range(ROUNDS):
+        prior = np.outer(weights[terms], costs)
+        np.fill_diagonal(hessian, diagonal + prior.ravel())
+        root = Cholesky(hessian).inverse_root()
+        moments = np.einsum("ij,ij->j", root, root), (root @ target @ root) ** 2
+        taken, cost = (means @ (each.reshape(prior.shape) * prior).sum(axis=1) for each in moments)
+        own = weights[:, None, None] * roughness
+        freedom = np.einsum("kaa->k", np.linalg.solve(least + own, own)) - taken
+        weights *= np.clip(freedom / (cost + LEAST_DF * taken / (1 + taken) + 1e-300), 0.1, 10)
+    return np.asarray((weights / np.clip(freedom - PLAIN_DF, 1, UNDERSMOOTHING))[terms])

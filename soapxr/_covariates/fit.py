@@ -19,6 +19,7 @@ from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects, Smoothed, check_terms, smoothed
 from soapxr._covariates.hypotheses import Tester
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.lift import Lift
 from soapxr._covariates.nuisance import added_variance, depends_on_covariance
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.sandwich import Sandwich
@@ -96,13 +97,13 @@ def regressed(
         nuisance = partial(added_variance, sample, sums.n_subjects, fitted, penalty, frame, free)
     if not design.terms:
         return Regression(frame, spec, sums, counts, times, free, None, nuisance), estimate
-    carry = np.kron(np.eye(len(sums.terms)), frame.carry)
-    own = first._replace(normal=carry.T @ first.normal @ carry, gradient=first.gradient @ carry)
+    carry = Lift.alike(len(sums.terms), frame.carry)
+    own = first._replace(normal=carry.inner(first.normal), gradient=carry.down(first.gradient))
     smooth = smoothed(basis, penalty, own, effects, design)
     if sums is not first:
         # Where all values are censored, the unsmoothed fit runs off to where none of them counts.
-        values, axes = np.linalg.eigh(carry.T @ (first.squared - sums.squared) @ carry)
-        smooth = smooth._replace(prior=smooth.prior + axes * np.maximum(values, 0) @ axes.T)
+        values, axes = np.linalg.eigh(carry.inner(first.squared - sums.squared))
+        smooth = smooth._replace(lost=axes * np.maximum(values, 0) @ axes.T)
     root, C = penalty.roots(basis, sums.n_subjects)[0][0], estimate.components
     hessian = own.normal[: basis.size, : basis.size] + root.T @ root
     gradient = own.normal[: basis.size, basis.size :] @ (effects - smooth.curves).T.ravel()
@@ -177,17 +178,19 @@ def inferred_from(
 
     if nuisance is not None:
         sandwich.meat += nuisance()
-    nodes = np.kron(np.eye(count), frame.nodes) @ free.bread
+    nodes = Lift.alike(count, frame.nodes).up(free.bread)
     contrasts = standard_contrasts(design).values()
-    df = []
-    for x in contrasts:
-        weights = free.bread @ np.kron(x, frame.at_nodes).T
-        prior, data = (
-            (each @ weights * weights).sum(axis=0) for each in (free.vague, sums.squared)
-        )
-        empty = (prior > np.maximum(data, 1e-9)) & bool(len(frame.visits))
-        empty |= frame.nodes @ _all_censored(sums, x) > 0
-        df.append(np.where(empty, 0, sandwich.each_df(weights)))
+    bread = free.bread.reshape(count, -1)
+    df, censored = [], _all_censored(sums, np.array(list(contrasts)))
+    for x, lacking in zip(contrasts, censored, strict=True):
+        weights = (frame.at_nodes @ (x @ bread).reshape(-1, len(free.bread))).T
+        empty = frame.nodes @ lacking > 0
+        if len(frame.visits):
+            prior, data = (
+                (each @ weights * weights).sum(axis=0) for each in (free.vague, sums.squared)
+            )
+            empty |= prior > np.maximum(data, 1e-9)
+        df.append(np.where(empty, 0, sandwich.each_df(weights)[1]))
     plain = not (design.cluster or design.weights)
     constant = count - design.n_varying_terms
     parts = free, sums, sandwich, scatter.pooled, plain, bool(len(frame.visits)), constant
@@ -212,13 +215,15 @@ def inferred_from(
     )
     if smooth is None:
         return inference, None
-    carry = np.kron(np.eye(count), frame.carry)
-    covariance = smooth.covariance(carry.T @ sandwich.meat @ carry)
+    covariance = smooth.covariance(Lift.alike(count, frame.carry).inner(sandwich.meat))
     return inference, Effects(smooth.curves, covariance, *np.transpose(columns))
 
 
-def _all_censored(sums: EffectSums, x: Array) -> Array:
-    """By spline, whether a contrast needs a group that has values there, but no exact one."""
-    ridge = 1e-9 * sums.n_subjects * np.eye(len(x))
-    seen, exact = (np.linalg.inv(each + ridge) @ x @ x for each in (sums.present, sums.exact))
-    return np.asarray(exact > 1e-3 * (x @ x) / ridge[0, 0] + 1e3 * seen)
+def _all_censored(sums: EffectSums, contrasts: Array) -> Array:
+    """(contrast, spline): whether it needs a group that has values there, but no exact one."""
+    ridge = 1e-9 * sums.n_subjects * np.eye(len(sums.terms))
+    seen, exact = (
+        (contrasts @ np.linalg.inv(each + ridge) * contrasts).sum(axis=2)
+        for each in (sums.present, sums.exact)
+    )
+    return np.asarray(exact > 1e-3 * np.square(contrasts).sum(axis=1) / ridge[0, 0] + 1e3 * seen).T

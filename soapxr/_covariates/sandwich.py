@@ -7,7 +7,7 @@ sandwich is unbiased if the fitted covariance is right.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 from scipy.optimize import brentq
 
 from soapxr._covariates.scatter import Scatter
@@ -19,17 +19,16 @@ ABSORBED = 0.01
 MOST_ABSORBED = 0.25  # of a contrast's variance, where the fitted one cannot stand in
 COUPLED = 32  # the units with most weight in a contrast, whose residuals' covariances are exact
 FEW_DF, MOST_MATCHED = 12.0, 50.0  # with more, Satterthwaite's are near enough
+CELLS = 2**19  # numbers in a product over units that is formed at once
 SQUARED_SINES = np.sin((np.arange(24) + 0.5) * np.pi / 48) ** 2
 
 
 class _Moments(NamedTuple):
     """A variance estimate as a sum of squares of the top units' normal parts, and a rest."""
 
-    top: Array
-    loads: Array
     covariance: Array
-    rest: float  # its mean
-    rest_spread: float  # half its variance
+    rest: Array  # its mean
+    rest_spread: Array  # half its variance
 
 
 class Sandwich:
@@ -43,69 +42,121 @@ class Sandwich:
     ) -> None:
         root, partner, residuals = scatter.influential
         self.squared, self.residual_df, self.trusted = squared, residual_df, trusted
-        # The residuals of units i and j have the covariance P_i' Q_j + Q_i' P_j, plus I if i = j.
-        other = bread @ (squared @ (bread @ partner) / 2 - root)
-        own = partner.swapaxes(1, 2) @ other
-        left, axes = np.linalg.eigh(np.eye(root.shape[2]) + own + own.swapaxes(1, 2))
-        self._root, self._bread, seen = root @ axes, bread, left > ABSORBED
-        self._stretch = stretch = seen / np.sqrt(np.maximum(left, ABSORBED))
-        self._partner, self._other = (each @ axes * stretch[:, None] for each in (partner, other))
-        residuals = np.einsum("ijk,ij->ik", axes, residuals) * stretch
-        gradients = np.einsum("ijk,ik->ij", self._root, residuals)
-        absorbed = self._root.swapaxes(1, 2)[~seen]
-        self.meat = scatter.ordinary + gradients.T @ gradients + absorbed.T @ absorbed
+        # The residuals of units i and j have the covariance P_i Q_j' + Q_i P_j', plus I if i = j.
+        # P is the partner, and Q the only matrix that is held with all its coefficients.
+        half, (count, errors) = bread @ (squared @ bread) / 2, residuals.shape
+        self._bread, self._other = bread, np.empty((count, errors, len(bread)))
+        left, axes = np.empty((count, errors)), np.empty((count, errors, errors))
+        self.meat, absorbed = scatter.ordinary.copy(), [np.zeros((0, len(bread)))]
+        for at in _slices(count, len(bread) * max(errors, root.shared.shape[2])):
+            P, R = partner.take(at), root.take(at)
+            Q = P.times(half - bread) if root is partner else P.times(half) - R.times(bread)
+            own = P.dense() @ Q.swapaxes(1, 2)
+            left[at], turn = np.linalg.eigh(np.eye(errors) + own + own.swapaxes(1, 2))
+            axes[at], seen = turn.swapaxes(1, 2), left[at] > ABSORBED
+            stretched = axes[at] * _stretch(left[at])[:, :, None]
+            np.matmul(stretched, Q, out=self._other[at])
+            gradients = R.turned(residuals[at, None] @ turn @ stretched).dense()[:, 0]
+            self.meat += gradients.T @ gradients
+            units, lost = np.nonzero(~seen)
+            absorbed.append(R.take(units).turned(axes[at][units, lost, None]).dense()[:, 0])
+        self._absorbed, self._stretch = np.vstack(absorbed), _stretch(left)
+        self.meat += self._absorbed.T @ self._absorbed
+        self._root = root.turned(axes * (left > ABSORBED)[:, :, None])
+        self._partner = partner.turned(axes * self._stretch[:, :, None])
 
     def each_df(self, weights: Array) -> Array:
-        """Of each estimate in weights' @ gradient, matched to its exact distribution if few."""
-        (loads, variances), result = self._loads(weights), []
-        for k, total in enumerate(variances):
-            df, moments = self._moments(loads[:, :, [k]], total, 1)
-            if df < FEW_DF and len(moments.top) and total > 0:
-                own = moments.loads[:, :, 0]
-                moved = self._bread @ (self.squared @ weights[:, k])
-                # With weights, an estimate is correlated with the residuals.
-                shared = (own**2 * self._stretch[moments.top]).sum(axis=1)
-                shared -= (moved @ self._partner[moments.top] * own).sum(axis=1)
-                df = float(np.clip(_matched_df(total, shared, moments), df, self.residual_df))
-            result.append(df)
-        return np.array(result)
+        """Of each estimate in weights' @ gradient, in two rows.
+
+        The first has Satterthwaite's. In the second, few are matched to the exact distribution.
+        """
+        (totals, absorbed), loads = self._variances(weights), self._root.times(weights)
+        factors = np.stack([np.ones_like(self._stretch), self._stretch**2], axis=1)
+        shares, stretched = (factors @ loads**2).transpose(1, 2, 0).copy()
+        top = _top(shares)
+        loads = loads[top, :, np.arange(len(top))[:, None]]
+        moments = self._moments(top, loads[:, :, None], shares, stretched * shares, totals, 1)
+        df = np.tile(self._df(moments, totals, absorbed, 1), (2, 1))
+        for k in np.flatnonzero((df[0] < FEW_DF) & (totals > 0) & bool(top.size)):
+            moved = self._bread @ (self.squared @ weights[:, [k]])
+            # With weights, an estimate is correlated with the residuals.
+            shared = loads[k] * self._stretch[top[k]]
+            shared -= self._partner.take(top[k]).times(moved)[:, :, 0]
+            own = _Moments(*(each[k] for each in moments))
+            matched = _matched_df(totals[k], (shared * loads[k]).sum(axis=1), own)
+            df[1, k] = np.clip(matched, df[0, k], self.residual_df)
+        return df
 
     def joint_df(self, weights: Array) -> float:
         """Satterthwaite's, of the sum of those estimates' variances."""
-        loads, variances = self._loads(weights)
-        if loads.shape[2] > loads.shape[1]:  # only loads @ loads' matters
-            loads = np.asarray(np.linalg.qr(loads.swapaxes(1, 2), mode="r")).swapaxes(1, 2)
-        return self._moments(loads, variances.sum(), len(variances))[0]
+        total, absorbed = np.sum(self._variances(weights), axis=1, keepdims=True)
+        (shares, stretched, squared), count = np.empty((3, 1, len(self._stretch))), weights.shape[1]
+        for at in _slices(len(self._stretch), count * max(self._root.shared.shape[1:])):
+            loads = self._root.take(at).times(weights)
+            squares, turned = np.einsum("ijk,ijk->ij", loads, loads), loads.swapaxes(1, 2).copy()
+            own = turned @ loads if count < loads.shape[1] else loads @ turned
+            shares[0, at] = np.einsum("ij->i", squares)
+            stretched[0, at] = np.einsum("ij,ij->i", squares, self._stretch[at] ** 2)
+            squared[0, at] = np.einsum("ijk,ijk->i", own, own)
+        loads = self._root.take((top := _top(shares))[0]).times(weights).swapaxes(1, 2)
+        if count > loads.shape[2]:  # only loads' loads matters
+            loads = np.asarray(np.linalg.qr(loads, mode="r"))
+        spreads = squared * stretched / (shares + 1e-300)
+        moments = self._moments(top, loads[None], shares, spreads, total, count)
+        return float(self._df(moments, total, absorbed, count)[0])
 
-    def _loads(self, weights: Array) -> tuple[Array, Array]:
-        """(unit, error, estimate), and the estimates' variances under the model."""
+    def _variances(self, weights: Array) -> tuple[Array, Array]:
+        """The estimates' under the model, and the parts of those that no residual shows."""
         variances = (self.squared @ weights * weights).sum(axis=0).clip(0)
-        return self._root.swapaxes(1, 2) @ weights, variances
+        return variances, np.square(self._absorbed @ weights).sum(axis=0)
 
-    def _moments(self, loads: Array, total: float, count: int) -> tuple[float, _Moments]:
-        """The degrees of freedom are NaN if the data cannot show the variance."""
-        seen = self._stretch > 0
-        squares = np.square(loads).sum(axis=2)
-        absorbed, squares, loads = squares[~seen].sum(), squares * seen, loads * seen[:, :, None]
-        shares, own = squares.sum(axis=1), loads.swapaxes(1, 2) @ loads
-        order = np.argsort(-shares, kind="stable")
-        top, rest = order[:COUPLED], order[COUPLED:]
-        size, units = len(top) * loads.shape[2], np.arange(len(top))
-        P, Q = (
-            (each[top] @ loads[top]).swapaxes(0, 1).reshape(len(self.squared), size)
-            for each in (self._partner, self._other)
+    def _moments(
+        self, top: Array, loads: Array, shares: Array, spreads: Array, totals: Array, count: int
+    ) -> _Moments:
+        """Of several sums of `count` variances. `loads` is (sum, top unit, estimate, error).
+
+        The other units count by their `spreads`, as if they shared their leverage with their like.
+        """
+        sums, most, width, errors = loads.shape
+        size, each = most * width, np.arange(most)
+        places = np.broadcast_to(top[:, :, None, None] * errors + np.arange(errors), loads.shape)
+        other = self._other.reshape(-1, len(self.squared))
+        picks = loads.ravel(), places.ravel(), np.arange(sums * size + 1) * errors
+        Q = sparse.csr_array(picks, (sums * size, len(other))) @ other
+        covariance = np.empty((sums, size, size))
+        for k, own in enumerate(np.split(Q, sums)):
+            between = self._partner.take(top[k]).turned(loads[k]).times(own.T).reshape(size, size)
+            covariance[k] = between + between.T
+            diagonal = loads[k] @ loads[k].swapaxes(1, 2)
+            covariance[k].reshape((most, width) * 2)[each, :, each] = diagonal
+        np.put_along_axis(spreads, top, 0, axis=1)
+        spread = spreads.sum(axis=1) + (totals - shares.sum(axis=1)) ** 2 / (
+            count * self.residual_df
         )
-        covariance = (between := P.T @ Q) + between.T
-        covariance.reshape((len(top), loads.shape[2]) * 2)[units, :, units] = own[top]
-        # The others count as if they shared their leverage with units like themselves.
-        coupling = (squares * self._stretch**2).sum(axis=1)[rest] / (shares[rest] + 1e-300)
-        spread = np.square(own[rest]).sum(axis=(1, 2)) @ coupling
-        spread += (total - shares.sum()) ** 2 / (count * self.residual_df)
-        df = total**2 / (spread + np.square(covariance).sum() + 1e-300)
-        df = np.clip(df, 1, count * self.residual_df)
-        if not self.trusted and absorbed > MOST_ABSORBED * total:
-            df = np.nan
-        return float(df), _Moments(top, loads[top], covariance, total - shares[top].sum(), spread)
+        return _Moments(covariance, totals - np.take_along_axis(shares, top, 1).sum(axis=1), spread)
+
+    def _df(self, moments: _Moments, totals: Array, absorbed: Array, count: int) -> Array:
+        """NaN if the data cannot show the variance."""
+        spread = moments.rest_spread + np.square(moments.covariance).sum(axis=(1, 2))
+        df = np.clip(totals**2 / (spread + 1e-300), 1, count * self.residual_df)
+        return np.where(self.trusted or absorbed <= MOST_ABSORBED * totals, df, np.nan)
+
+
+def _slices(units: int, numbers: int) -> list[slice]:
+    """Of units that have so many numbers each."""
+    step = max(CELLS // max(numbers, 1), 1)
+    return [slice(start, start + step) for start in range(0, units, step)]
+
+
+def _stretch(left: Array) -> Array:
+    return np.asarray((left > ABSORBED) / np.sqrt(np.maximum(left, ABSORBED)))
+
+
+def _top(shares: Array) -> Array:
+    """(sum, unit): the places of the COUPLED largest."""
+    if shares.shape[1] <= COUPLED:
+        return np.asarray(np.indices(shares.shape)[1])
+    return np.argpartition(shares, -COUPLED)[:, -COUPLED:]
 
 
 def _matched_df(total: float, shared: Array, moments: _Moments) -> float:
@@ -117,7 +168,7 @@ def _matched_df(total: float, shared: Array, moments: _Moments) -> float:
     values, axes = np.linalg.eigh(joint)
     root = axes * np.sqrt(np.maximum(values, 0))
     estimate, residuals = np.outer(root[0], root[0]), root[1:].T @ root[1:]
-    rest = max(moments.rest / total, 1e-9)
+    rest = np.maximum(moments.rest / total, 1e-9)
     rest_df = np.clip(moments.rest**2 / (moments.rest_spread + 1e-300), 1, 1e6)
 
     def excess(log_df: float) -> float:

@@ -21,23 +21,17 @@ from soapxr._covariates.sums import (
     ROWS,
     EffectSums,
     block_sums,
+    constant_regressors,
     on_splines,
     regressors,
     regressors_by_spline,
     whitened,
 )
+from soapxr._covariates.units import Roots, Units, roots_of, subject_units
 from soapxr._types import Array
 
 LOW_LEVERAGE = 0.02  # below this, a unit's own correction would change no standard error by 1%
 CELLS = 2**23  # numbers on the driver for the influential units, and for one pass over clusters
-
-
-class Units(NamedTuple):
-    """A unit's gradient is root @ residuals. Under the model, its errors are standard normal."""
-
-    root: Array  # (unit, coefficient, error)
-    partner: Array  # root @ partner' is the unit's part of the normal matrix
-    residuals: Array  # (unit, error)
 
 
 class Scatter(NamedTuple):
@@ -74,12 +68,12 @@ class OwnValues(NamedTuple):
 
     def gradients(self, inverses: Array, block: Block) -> tuple[Array, Array, Array]:
         basis, x, alpha = self.spec.basis, regressors(block), sums_and_alpha(self.spec, block)[1]
-        (scores, seen), weights = on_splines(basis, block, alpha), block.weights[:, None]
+        scores, weights = on_splines(basis, block, alpha)[0], block.weights[:, None]
         gradients = (weights * x)[:, :, None] * scores[0, :, None]
         if count := block.changes.shape[1]:
             gradients[:, -count:] += (weights * scores[1:]).swapaxes(0, 1)
-        leverages = leverages_of(basis, inverses, block, seen)
-        return gradients.reshape(len(seen), -1), leverages, scores[0].T @ scores[0]
+        leverages = leverages_of(basis, inverses, block)
+        return gradients.reshape(len(x), -1), leverages, scores[0].T @ scores[0]
 
     def units(self, block: Block) -> Units:
         return _subjects(self.spec, block)
@@ -92,7 +86,7 @@ class OwnValues(NamedTuple):
 def scatter_of(reduce: Reducer, equations: Equations, sums: EffectSums, n_clusters: int) -> Scatter:
     """About the curves that the `equations` and `reduce` take off the values."""
     ridge = 1e-9 * sums.n_subjects * np.eye(len(sums.terms))
-    inverses = np.linalg.inv(sums.present + ridge).reshape(len(sums.present), -1)
+    inverses = np.linalg.inv(sums.present + ridge)
     if n_clusters:
         return _of_clusters(reduce, equations, inverses, n_clusters, len(sums.normal))
     low = max(LOW_LEVERAGE, len(sums.normal) ** 2 / CELLS / 2)
@@ -105,15 +99,11 @@ def _added_up(parts: list[tuple[Array, Array, Block]]) -> tuple[Array, Array, Bl
     return np.sum(ordinary, 0), np.sum(pooled, 0), Block.join(list(blocks))
 
 
-def leverages_of(basis: Basis, inverses: Array, block: Block, seen: Array) -> Array:
-    """`_Gradients.leverages` of subjects, from how far each is `seen` on each spline."""
-    if block.changes.shape[1]:
-        x = regressors_by_spline(basis, block)[0].T
-        leverages = np.einsum("sik,sik->is", x @ inverses.reshape(len(x), x.shape[2], -1), x)
-    else:
-        x = regressors(block)
-        leverages = (x[:, :, None] * x[:, None]).reshape(len(x), -1) @ inverses.T
-    return np.asarray(leverages * seen * block.weights[:, None])
+def leverages_of(basis: Basis, inverses: Array, block: Block) -> Array:
+    """`_Gradients.leverages` of subjects."""
+    by_spline = zip(regressors_by_spline(basis, block), inverses, strict=True)
+    found = [np.einsum("ij,ij->i", x @ inverse, x) * seen for (x, seen), inverse in by_spline]
+    return np.asarray((np.array(found) * block.weights).T)
 
 
 def _subject_sums(
@@ -128,40 +118,25 @@ def _subject_sums(
     return _added_up(parts)
 
 
-def _axes(information: Array) -> tuple[Array, Array]:
-    """Roots of semidefinite matrices, and their pseudo-inverses' roots; no column is always 0."""
-    values, axes = np.linalg.eigh(information)
-    seen = values > 1e-9 * values[:, -1:]
-    roots, used = np.sqrt(np.where(seen, values, 1))[:, None], seen.any(axis=0)
-    axes = axes * seen[:, None]
-    return (axes * roots)[:, :, used], (axes / roots)[:, :, used]
-
-
 def _subjects(spec: Specification, block: Block) -> Units:
     if block.changes.shape[1] and block.n_subjects:
         return _changing_subjects(spec, block)
-    x, splines = regressors(block), spec.basis.at(spec.basis.position(block.time))
+    splines = spec.basis.at(spec.basis.position(block.time))
     scores, information = posterior_of(spec, block).against(splines)
-    root, inverse = _axes(information)
-    shape = len(x), x.shape[1] * spec.basis.size, root.shape[2]
-    partner = (x[:, :, None, None] * root[:, None]).reshape(shape)
-    root = partner if block.weight is None else partner * block.weight[:, None, None]
-    return Units(root, partner, np.einsum("ijk,ij->ik", inverse, scores))
+    root, inverse = roots_of(information)
+    partner = Roots(regressors(block), root, root[:, :, :0])
+    return subject_units(partner, np.einsum("ijk,ik->ij", inverse, scores), block.weight)
 
 
 def _changing_subjects(spec: Specification, block: Block) -> Units:
-    """Their matrices are no Kronecker products."""
-    rows, scores = whitened(spec, with_sites(spec, block)[0])
-    grams = np.array([each.T @ each for each in np.split(rows, block.offsets[1:-1])])
-    grams -= scores.swapaxes(1, 2) @ scores
-    return units_of(grams[:, :-1, :-1], grams[:, -1, :-1], block.weights)
-
-
-def units_of(normals: Array, gradients: Array, weights: Array) -> Units:
-    """From each subject's normal matrix and gradient, without its weight."""
-    partner, inverse = _axes(normals)
-    residuals = np.einsum("ijk,ij->ik", inverse, gradients)
-    return Units(partner * weights[:, None, None], partner, residuals)
+    """A subject's whitened rows are a root. Where they are many, a triangle stands for them."""
+    rows, size = whitened(spec, with_sites(spec, block)[0]), spec.basis.size
+    most = min(block.counts.max(), rows.shape[1] - 1)
+    roots = np.zeros((block.n_subjects, most, rows.shape[1]))
+    for root, own in zip(roots, np.split(rows, block.offsets[1:-1]), strict=True):
+        root[: len(own)] = own if len(own) <= most else np.linalg.qr(own, mode="r")[:most]
+    partner = Roots(constant_regressors(block), roots[:, :, :size], roots[:, :, size:-1])
+    return subject_units(partner, roots[:, :, -1], block.weight)
 
 
 def _by_key(parts: list[_Gradients]) -> _Gradients:
@@ -213,8 +188,9 @@ def _of_clusters(
     matrices = np.zeros((2, 0, size, size))
     if len(top.keys):
         matrices = reduce(partial(_cluster_matrices, equations, top.keys, size), np.add.reduce)
-    root, inverse = _axes(matrices[1])
-    units = Units(root, matrices[0] @ inverse, np.einsum("ijk,ij->ik", inverse, top.gradients))
+    root, inverse = roots_of(matrices[1])
+    residuals = np.einsum("ijk,ik->ij", inverse, top.gradients)
+    units = Units(Roots.whole(root), Roots.whole(inverse @ matrices[0]), residuals)
     return Scatter(ordinary, pooled, units, count)
 
 

@@ -12,6 +12,7 @@ from scipy import linalg
 from soapxr._core.basis import Basis
 from soapxr._core.penalty import Penalty
 from soapxr._covariates.design import Design
+from soapxr._covariates.lift import Lift
 from soapxr._types import Array
 
 
@@ -44,9 +45,9 @@ class Structure(NamedTuple):
         """In place of the identity, for a prior that treats all columns alike."""
         return np.asarray(self.root.T @ self.root)
 
-    def lifts(self, lift: Array) -> list[Array]:
-        """For each column, the curves that it may follow, if those that vary may follow `lift`."""
-        return [self.level if constant else lift for constant in self.constant]
+    def lift(self, shapes: Array) -> Lift:
+        """To the curves that the parts may follow, if those that vary may follow `shapes`."""
+        return Lift(self.axes, [self.level if constant else shapes for constant in self.constant])
 
 
 def with_every_level(design: Design, products: Array) -> Array:

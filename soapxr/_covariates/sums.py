@@ -1,5 +1,6 @@
 """The normal equations of the mean and the effects, summed over subjects: equation 14."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -48,7 +49,7 @@ def effect_sums(reduce: Reducer, spec: Specification, effects: Array) -> EffectS
 def block_sums(spec: Specification, block: Block) -> EffectSums:
     parts = block.parts(CELLS // (spec.basis.size + 6) ** 2)
     if block.changes.shape[1]:
-        parts = block.runs(max(CELLS // (spec.basis.size * regressors(block).shape[1]), 2000))
+        parts = block.runs(max(CELLS // (spec.basis.size * (1 + block.changes.shape[1])), 2000))
     return added([_part(spec, with_sites(spec, part)[0]) for part in parts])
 
 
@@ -84,33 +85,55 @@ def gradient_of(spec: Specification, block: Block) -> Array:
     return np.asarray(np.sum(parts, axis=0))
 
 
-def regressors_by_spline(basis: Basis, block: Block) -> tuple[Array, Array]:
-    """(1 + term, subject, spline): the mean of x under each spline; and how far it is seen."""
+def regressors_by_spline(basis: Basis, block: Block) -> Iterator[tuple[Array, Array]]:
+    """For each spline, the subjects' means of x under it, and how far they are seen there."""
     totals, seen = on_splines(basis, block, np.ones(len(block.time)))
-    result = np.repeat(regressors(block).T[:, :, None], basis.size, axis=2)
-    result[len(result) + 1 - len(totals) :] += totals[1:] / (totals[0] + 1e-300)
-    return result, seen
+    x, changes = regressors(block), (totals[1:] / (totals[0] + 1e-300)).T
+    for k, change in enumerate(changes):
+        yield (
+            (x + np.pad(change, [(0, 0), (x.shape[1] - len(change.T), 0)]) if change.size else x),
+            seen[:, k],
+        )
 
 
-def whitened(spec: Specification, block: Block) -> tuple[Array, Array]:
-    """See `whitened_design`. The block has no limits, but may have their sites."""
+def whitened(spec: Specification, block: Block) -> Array:
+    """Y, with X' V^-1 X = Y'Y in each subject's rows. The block may have sites, but no limits.
+
+    X holds the splines, their products with each term that changes, and the residual. The
+    products with any other term are multiples of the splines.
+    """
     from soapxr._kernels.dense import apply
     from soapxr._kernels.design import whitened_design
 
     x, chain = regressors(block), chain_of(spec, block, np.ones(len(block.time), bool))
+    x = np.delete(x, slice(1, x.shape[1] - block.changes.shape[1]), axis=1)
     design = block.offsets, block.time, x, block.changes, spec.basis.for_kernels
     columns = spec.columns(block.time, block.value)
     if spec.variances is not None:
         own = spec.variances_of(block)
         columns[:, 1:] = apply(block.offsets, columns[:, 1:].copy(), own.roots[own.cells])
-    rows, scores = whitened_design(*design, columns, chain[1:4])
-    width = x.shape[1] * spec.basis.size + 1
-    return rows[:, :width], scores[:, :, :width]
+    return whitened_design(*design, columns, chain[1:4])[:, : x.shape[1] * spec.basis.size + 1]
+
+
+def constant_regressors(block: Block) -> Array:
+    x = regressors(block)
+    return x[:, : x.shape[1] - block.changes.shape[1]]
 
 
 def _present(basis: Basis, block: Block) -> Array:
-    x, seen = regressors_by_spline(basis, block)
-    return np.asarray((x * (seen * block.weights[:, None])).transpose(2, 0, 1) @ x.T)
+    by_spline = regressors_by_spline(basis, block)
+    return np.array([x.T * (seen * block.weights) @ x for x, seen in by_spline])
+
+
+def _kronecker_sum(x: Array, weights: Array, W: Array) -> Array:
+    """sum w x x' (x) W, for W (subject, spline, spline)."""
+    count, size, upper = x.shape[1], W.shape[1], np.triu_indices(W.shape[1])
+    columns, W, places = x.T.copy(), W[:, upper[0], upper[1]], np.empty((size, size), int)
+    result = np.empty((count, count, W.shape[1]))
+    for k in range(count):
+        result[k, k:] = result[k:, k] = columns[k:] * (columns[k] * weights) @ W
+    places[upper] = places.T[upper] = range(W.shape[1])
+    return stacked(result[:, :, places])
 
 
 def _constant_sums(spec: Specification, block: Block) -> list[Array]:
@@ -120,28 +143,30 @@ def _constant_sums(spec: Specification, block: Block) -> list[Array]:
         return [normal, gradient_of(spec, block), normal, normal]
     posterior, size = posterior_of(spec, block), spec.basis.size
     gradient = total_gradient(spec.basis, block, posterior.alpha)
-    x, W = regressors(block), posterior.spline_information().reshape(block.n_subjects, -1)
-    products = ((block.weights[:, None] * x)[:, :, None] * x[:, None]).reshape(len(x), -1)
-    normal = stacked((products.T @ W).reshape(x.shape[1], -1, size, size))
+    x, W = regressors(block), posterior.spline_information()
+    normal = _kronecker_sum(x, block.weights, W)
     if block.weight is None:
         return [normal, gradient, normal, normal[:size, :size]]
-    squared = stacked((block.weight * products.T @ W).reshape(x.shape[1], -1, size, size))
-    return [normal, gradient, squared, W.sum(axis=0).reshape(size, size)]
+    return [normal, gradient, _kronecker_sum(x, block.weight**2, W), W.sum(axis=0)]
 
 
 def _changing_sums(spec: Specification, block: Block) -> list[Array]:
-    """The same where the subjects' matrices are no Kronecker products."""
-    (rows, scores), size = whitened(spec, block), spec.basis.size
+    """The same where only a corner of the subjects' matrices is a Kronecker product."""
+    from soapxr._kernels.dense import cross
 
-    def gram(root: Array | None) -> Array:
-        A = rows if root is None else rows * root[block.owners, None]
-        C = (scores if root is None else scores * root[:, None, None]).reshape(-1, A.shape[1])
-        return np.asarray(A.T @ A - C.T @ C)
+    rows, x, size = whitened(spec, block), constant_regressors(block), spec.basis.size
+    W, mixed = np.split(cross(block.offsets, rows[:, :size], rows), [size], axis=2)
+    rest = rows[:, size:]
+    mixed = mixed.reshape(len(x), size * rest.shape[1])
 
-    normal = squared = pooled = gram(None)
-    if block.weight is not None:
-        normal, squared = gram(np.sqrt(block.weight)), gram(block.weight)
-    return [normal[:-1, :-1], normal[-1, :-1], squared[:-1, :-1], pooled[:size, :size]]
+    def gram(weights: Array) -> Array:
+        side = (x.T * weights @ mixed).reshape(-1, rest.shape[1])
+        own = rest * np.sqrt(weights)[block.owners, None]
+        return np.block([[_kronecker_sum(x, weights, W), side], [side.T, own.T @ own]])
+
+    normal = gram(block.weights)
+    squared = normal if block.weight is None else gram(block.weight**2)
+    return [normal[:-1, :-1], normal[-1, :-1], squared[:-1, :-1], W.sum(axis=0)]
 
 
 def _part(spec: Specification, block: Block) -> EffectSums:

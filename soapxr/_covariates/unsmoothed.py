@@ -112,8 +112,8 @@ def unsmoothed(
         structure.root[~varies].T @ structure.root[~varies], VAGUE / size * np.eye(size)
     )
     hessian = sums.normal + vague + bridges + EXACT * np.kron(metric, anchors)
-    lifts = np.kron(structure.axes, np.eye(size)) @ linalg.block_diag(*structure.lifts(lift))
-    bread = lifts @ inverse(lifts.T @ hessian @ lifts, 1e-15) @ lifts.T
+    whole = structure.lift(lift)
+    bread = whole.outer(inverse(whole.inner(hessian), 1e-15))
     # The mean is corrected, so it keeps any finer detail; the effects start from zero.
     start = now * (np.arange(count) == 0)
     gradient = sums.gradient + sums.normal @ (now - start).T.ravel()

@@ -61,19 +61,21 @@ def _whitened(rows: Array, first: int, end: int, chain: Any, state: Array) -> No
 
 
 @inline
-def _on_scores(rows: Array, first: int, end: int, loadings: int, scores: Array, i: int) -> None:
-    """U^-T L' R^-1 X, where U'U = I + L' R^-1 L and L is X from the column `loadings` on."""
-    for m in range(scores.shape[1]):
+def _less_loading(rows: Array, first: int, end: int, column: int, along: Array) -> None:
+    """Multiply by (I + f f')^-1/2, where f is that column."""
+    squares = 0.0
+    for row in range(first, end):
+        squares += rows[row, column] ** 2
+    root = np.sqrt(1 + squares)
+    for at in range(0, rows.shape[1], 8):
+        total = load8(rows, (first, at)) * rows[first, column]
+        for row in range(first + 1, end):
+            total = total + load8(rows, (row, at)) * rows[row, column]
+        store(along, (at,), total * (1 / (root * (1 + root))))
+    for row in range(first, end):
+        own = rows[row, column]
         for at in range(0, rows.shape[1], 8):
-            total = load8(scores, (i, m, at))
-            for row in range(first, end):
-                total = total + load8(rows, (row, at)) * rows[row, loadings + m]
-            for k in range(m):
-                total = total - load8(scores, (i, k, at)) * scores[i, k, loadings + m]
-            store(scores, (i, m, at), total)
-        unit = 1 / np.sqrt(1 + max(scores[i, m, loadings + m], 0.0))
-        for at in range(0, rows.shape[1], 8):
-            store(scores, (i, m, at), load8(scores, (i, m, at)) * unit)
+            store(rows, (row, at), load8(rows, (row, at)) - load8(along, (at,)) * own)
 
 
 @kernel
@@ -85,17 +87,16 @@ def whitened_design(
     splines: Splines,
     columns: Array,
     chain: tuple[Array, Array, Array],
-) -> tuple[Array, Array]:
-    """A (row, column) and C (subject, loading, column), with X' V^-1 X = A'A - C'C for X = [Z, r].
+) -> Array:
+    """Y, with X' V^-1 X = Y'Y in each subject's rows, for X = [Z, r].
 
     `columns` is [r, L], and `chain` the decay, gain and precision of a `serial.Chain`. Further
-    columns of the results are scratch.
+    columns of the result are scratch.
     """
     origin, rate, left, pieces = splines
     size, count, rank = len(left) + 3, terms.shape[1], columns.shape[1] - 1
     width, constant = -(-(size * count + 1 + rank) // 8) * 8, count - changes.shape[1]
-    rows, scores = np.zeros((len(time), width)), np.zeros((len(terms), rank, width))
-    state = np.zeros((2, width))
+    rows, state, along = np.zeros((len(time), width)), np.zeros((2, width)), np.zeros(width)
     for i in range(len(terms)):
         for row in range(offsets[i], offsets[i + 1]):
             span, x = locate(time[row], origin, rate, left)
@@ -106,5 +107,6 @@ def whitened_design(
             for k in range(1 + rank):
                 rows[row, size * count + k] = columns[row, k]
         _whitened(rows, offsets[i], offsets[i + 1], chain, state)
-        _on_scores(rows, offsets[i], offsets[i + 1], size * count + 1, scores, i)
-    return rows, scores
+        for k in range(rank if offsets[i + 1] > offsets[i] else 0):
+            _less_loading(rows, offsets[i], offsets[i + 1], size * count + 1 + k, along)
+    return rows

@@ -15,8 +15,8 @@ from soapxr._core.penalty import Penalty
 from soapxr._covariates.effects import Effects, smoothed
 from soapxr._covariates.fit import Regression, inferred_from
 from soapxr._covariates.inference import Inference
-from soapxr._covariates.scatter import Units, leverages_of, scatter_of, units_of
-from soapxr._covariates.sums import on_splines
+from soapxr._covariates.scatter import leverages_of, scatter_of
+from soapxr._covariates.units import Units, units_of
 from soapxr._covariates.unsmoothed import anchoring, unsmoothed
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.refining import likeliest_weight
@@ -38,7 +38,7 @@ class Profiled(NamedTuple):
             *_, X, alpha = self.point.conditioned(run)
             found.append(run.by_subject(X * alpha[:, None]) @ self.profile)
         own, gradients = own_rows(block, self.variable, basis.scale), np.vstack(found)
-        leverages = leverages_of(basis, inverses, own, on_splines(basis, own, own.value)[1])
+        leverages = leverages_of(basis, inverses, own)
         weighted, mean = gradients * block.weights[:, None], slice(basis.size)
         return weighted, leverages, weighted[:, mean].T @ gradients[:, mean]
 
@@ -48,11 +48,7 @@ class Profiled(NamedTuple):
         return (X := X @ self.profile), filtered.smooth(X), alpha
 
     def units(self, block: Block) -> Units:
-        from soapxr._kernels.dense import cross
-
-        X, solved, alpha = self._solved(block)
-        gradients = block.by_subject(X * alpha[:, None])
-        return units_of(cross(block.offsets, X, solved), gradients, block.weights)
+        return units_of(block, *self._solved(block))
 
     def matrices(self, block: Block) -> tuple[Array, Array]:
         total = np.zeros((2, *[self.profile.shape[1]] * 2))

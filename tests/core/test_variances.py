@@ -87,10 +87,8 @@ def test_each_subject_has_its_cells_variances(spec):
         assert_allclose(sums_and_alpha(spec, BLOCK)[1][rows], np.linalg.solve(V, r))
         normal += Z.T @ np.linalg.solve(V, Z)
     assert_allclose(block_sums(spec, BLOCK).normal, normal, atol=1e-9)
-    rows, scores = whitened(spec, BLOCK)
-    assert_allclose(
-        (rows.T @ rows - np.einsum("ika,ikb->ab", scores, scores))[:-1, :-1], normal, atol=1e-9
-    )
+    rows = whitened(spec, BLOCK)[:, :-1]
+    assert_allclose(rows.T @ rows, normal[: BASIS.size, : BASIS.size], atol=1e-9)
 
 
 @pytest.mark.parametrize("spec", SPECS)
