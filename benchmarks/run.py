@@ -16,6 +16,7 @@ import events
 import fastest_peer
 import graphs
 import grouping
+import growth
 import ingestion
 import memory
 import missing
@@ -41,6 +42,8 @@ SECTIONS = {
     "clusters": [speed.clusters],
     "censored": [censored.censoring, censored.treatment],
     "censored-speed": [censored.speed, censored.memory],
+    "censored-lengths": [growth.censored_lengths],
+    "terms": [growth.terms],
     "events": [events.protocol, events.hazard_ratios],
     "events-simulated": [events.known_truth],
     "events-speed": [events.speed, events.memory],
