@@ -11,6 +11,7 @@ from scipy import sparse, special
 from scipy.optimize import brentq
 
 from soapxr._covariates.scatter import Scatter
+from soapxr._covariates.units import Roots
 from soapxr._types import Array
 
 # Where the fit leaves under this share of an error's variance in its residual, as in a level with
@@ -91,6 +92,7 @@ class Sandwich:
         """Satterthwaite's, of the sum of those estimates' variances."""
         total, absorbed = np.sum(self._variances(weights), axis=1, keepdims=True)
         (shares, stretched, squared), count = np.empty((3, 1, len(self._stretch))), weights.shape[1]
+        loads = np.zeros((0, self._stretch.shape[1], count))
         for at in _slices(len(self._stretch), count * max(self._root.shared.shape[1:])):
             loads = self._root.take(at).times(weights)
             squares, turned = np.einsum("ijk,ijk->ij", loads, loads), loads.swapaxes(1, 2).copy()
@@ -98,7 +100,8 @@ class Sandwich:
             shares[0, at] = np.einsum("ij->i", squares)
             stretched[0, at] = np.einsum("ij,ij->i", squares, self._stretch[at] ** 2)
             squared[0, at] = np.einsum("ijk,ijk->i", own, own)
-        loads = self._root.take((top := _top(shares))[0]).times(weights).swapaxes(1, 2)
+        top, whole = _top(shares), len(loads) == len(self._stretch)
+        loads = (loads[top[0]] if whole else self._root.take(top[0]).times(weights)).swapaxes(1, 2)
         if count > loads.shape[2]:  # only loads' loads matters
             loads = np.asarray(np.linalg.qr(loads, mode="r"))
         spreads = squared * stretched / (shares + 1e-300)
@@ -117,15 +120,12 @@ class Sandwich:
 
         The other units count by their `spreads`, as if they shared their leverage with their like.
         """
-        sums, most, width, errors = loads.shape
-        size, each = most * width, np.arange(most)
-        places = np.broadcast_to(top[:, :, None, None] * errors + np.arange(errors), loads.shape)
-        other = self._other.reshape(-1, len(self.squared))
-        picks = loads.ravel(), places.ravel(), np.arange(sums * size + 1) * errors
-        Q = sparse.csr_array(picks, (sums * size, len(other))) @ other
+        sums, most, width, _ = loads.shape
+        size, each, (terms, *parts) = most * width, np.arange(most), self._partner
+        Q, shared, rest = (_combined(x, top, loads) for x in (self._other, *parts))
         covariance = np.empty((sums, size, size))
-        for k, own in enumerate(np.split(Q, sums)):
-            between = self._partner.take(top[k]).turned(loads[k]).times(own.T).reshape(size, size)
+        for k, own in enumerate(Q.reshape(sums, size, len(self.squared))):
+            between = Roots(terms[top[k]], shared[k], rest[k]).times(own.T).reshape(size, size)
             covariance[k] = between + between.T
             diagonal = loads[k] @ loads[k].swapaxes(1, 2)
             covariance[k].reshape((most, width) * 2)[each, :, each] = diagonal
@@ -146,6 +146,24 @@ def _slices(units: int, numbers: int) -> list[slice]:
     """Of units that have so many numbers each."""
     step = max(CELLS // max(numbers, 1), 1)
     return [slice(start, start + step) for start in range(0, units, step)]
+
+
+def _combined(matrices: Array, top: Array, loads: Array) -> Array:
+    """loads @ matrices[top], without that copy of the matrices."""
+    (units, errors, columns), (sums, _, width, _) = matrices.shape, loads.shape
+    if not columns:
+        return loads[..., :0]
+    if units <= 4 * COUPLED:  # as for clusters, whose matrices are large
+        spread, at = np.zeros((units, sums, width, errors)), (top, np.arange(sums)[:, None])
+        spread[at] = loads
+        found = spread.reshape(units, sums * width, errors) @ matrices
+        return np.asarray(found.reshape(units, sums, width, columns)[at])
+    places = np.broadcast_to(top[:, :, None, None] * errors + np.arange(errors), loads.shape)
+    picks = loads.ravel(), places.ravel(), np.arange(top.size * width + 1) * errors
+    found = sparse.csr_array(picks, (top.size * width, units * errors)) @ matrices.reshape(
+        -1, columns
+    )
+    return np.asarray(found.reshape(*loads.shape[:3], columns))
 
 
 def _stretch(left: Array) -> Array:

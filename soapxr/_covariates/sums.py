@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
@@ -152,17 +153,17 @@ def _constant_sums(spec: Specification, block: Block) -> list[Array]:
 
 def _changing_sums(spec: Specification, block: Block) -> list[Array]:
     """The same where only a corner of the subjects' matrices is a Kronecker product."""
-    from soapxr._kernels.dense import cross
-
-    rows, x, size = whitened(spec, block), constant_regressors(block), spec.basis.size
-    W, mixed = np.split(cross(block.offsets, rows[:, :size], rows), [size], axis=2)
-    rest = rows[:, size:]
-    mixed = mixed.reshape(len(x), size * rest.shape[1])
+    rows, x, size = whitened(spec, block).copy(), constant_regressors(block), spec.basis.size
+    members, rest = (np.arange(len(rows)), block.offsets), rows[:, size:]
+    W, mixed = np.empty((len(x), size, size)), np.empty((len(x), size, rest.shape[1]))
+    for k in range(size):
+        own = sparse.csr_array((rows[:, k].copy(), *members), (len(x), len(rows))) @ rows
+        W[:, k], mixed[:, k] = own[:, :size], own[:, size:]
 
     def gram(weights: Array) -> Array:
-        side = (x.T * weights @ mixed).reshape(-1, rest.shape[1])
-        own = rest * np.sqrt(weights)[block.owners, None]
-        return np.block([[_kronecker_sum(x, weights, W), side], [side.T, own.T @ own]])
+        side = np.tensordot(x.T * weights, mixed, 1).reshape(-1, rest.shape[1])
+        scaled = rest * np.sqrt(weights)[block.owners, None]
+        return np.block([[_kronecker_sum(x, weights, W), side], [side.T, scaled.T @ scaled]])
 
     normal = gram(block.weights)
     squared = normal if block.weight is None else gram(block.weight**2)

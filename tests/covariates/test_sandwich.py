@@ -56,6 +56,14 @@ def test_the_meat_and_the_degrees_of_freedom(changing, by_rows, weighted, monkey
         assert_allclose(found.joint_df(weights[:, :count]), df(weights[:, :count]), 1e-4)
 
 
+@pytest.mark.parametrize("units", [40, 200])
+def test_the_top_units_matrices_are_combined_alike_among_few_and_many(units):
+    rng = np.random.default_rng(0)
+    matrices, loads = rng.normal(size=(units, 3, 5)), rng.normal(size=(2, 32, 4, 3))
+    top = np.array([rng.permutation(units)[:32] for _ in loads])
+    assert_allclose(sandwich._combined(matrices, top, loads), loads @ matrices[top])
+
+
 def test_a_lift_is_its_dense_matrix():
     rng = np.random.default_rng(0)
     lift = Lift(rng.normal(size=(3, 3)), [rng.normal(size=(4, k)) for k in (2, 1, 4)])
