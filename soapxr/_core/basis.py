@@ -38,6 +38,12 @@ class Basis:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.breaks, self.extent, self.scale)  # without the cached matrices
 
+    def rescaled(self, scale: float) -> Basis:
+        """For other values. It shares the matrices that are known."""
+        found = object.__new__(Basis)
+        vars(found).update(vars(self), scale=scale)
+        return found
+
     def divided(self, parts: int) -> Basis:
         """With each span cut into so many, so that it holds every curve of this one."""
         spans = len(self.breaks) - 1

@@ -100,6 +100,13 @@ class Block:
         return np.repeat(np.arange(self.n_subjects), self.counts)
 
     @property
+    def followed(self) -> Array:
+        """For each row but the last, whether the next is of the same subject."""
+        result = np.ones(len(self.time) + 1, bool)
+        result[self.offsets] = False
+        return result[1:-1]
+
+    @property
     def visits(self) -> Array:
         """(subject, time) of each row as one complex number, which sorts as the rows do."""
         return np.asarray(self.owners + 1j * self.time)
@@ -107,7 +114,7 @@ class Block:
     @property
     def tied(self) -> Array:
         """The rows that share their time with another of their subject's."""
-        same = (np.diff(self.owners) == 0) & (np.diff(self.time) == 0)
+        same = self.followed & (self.time[1:] == self.time[:-1])
         return np.asarray(np.append(same, False) | np.append(False, same))[: len(self.time)]
 
     def with_sorted_ties(self, key: Array | None = None) -> Block:

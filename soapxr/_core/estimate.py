@@ -58,6 +58,10 @@ class Estimate(NamedTuple):
         estimate = self.restated(*basis.orthonormalise(self.components))
         return estimate.rotated(np.linalg.svd(estimate.mixing)[0])
 
+    def rescaled(self, factor: float) -> Estimate:
+        """For values that are so many times larger."""
+        return self.scaled(factor**2)._replace(mean=self.mean * factor)
+
     def scaled(self, factor: float) -> Estimate:
         """With every variance so many times larger, which changes no prediction."""
         return self._replace(

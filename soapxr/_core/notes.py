@@ -32,7 +32,6 @@ class Note(str):
     True
     """
 
-    __module__ = "soapxr"  # Pickles know it by this name.
     code: str
     category: type[SoapWarning] | None
 
@@ -43,6 +42,9 @@ class Note(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Note, (self.code, str(self))
+
+
+Note.__module__ = "soapxr"  # Pickles know it by this name.
 
 
 def codes_of(notes: Iterable[Note]) -> set[str]:

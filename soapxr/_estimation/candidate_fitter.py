@@ -1,6 +1,8 @@
 """Shrinkage fits of one sample, each scored by BIC."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import Residual
-from soapxr._driver.descent import descent, run
+from soapxr._driver.descent import descent
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidates import Candidate
 from soapxr._estimation.likelihood import Likelihood
@@ -24,14 +26,19 @@ TOLERANCES, FEW_VALUES = (1.0, 2.0), 2500
 # beyond the first number adds a penalty for each component, and for the log of the basis's size.
 MANY_VALUES, PER_COMPONENT, PER_LOG_SIZE = 10_000, 5e-4, 5e-3
 PASSES = 30  # a candidate that has not converged by then is ranked as it stands
+# Times the squared distance from the optimum: what the deviance may still gain, in a bent valley.
+DOUBT = 3.0
+ROUGHLY = 2.5  # tolerances, within which a fit can start another
 WARM_RANK, WARM_PASSES = 5, 8  # of the short fit from which a warm start is cut down
 
 
 class CandidateFitter:
     """`smoothing`, in the fit's units, replaces the tuned penalty."""
 
-    def __init__(self, sample: Block, smoothing: Array | None = None) -> None:
-        self.sample, self.smoothing = sample, smoothing
+    def __init__(self, sample: Block, smoothing: Array | None = None, racing: bool = False) -> None:
+        """If `racing`, a fit takes its later passes only once a comparison needs them."""
+        self.sample, self.smoothing, self.racing = sample, smoothing, racing
+        self.tolerance = float(np.clip((len(sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
         self.stiff: Basis | None = None  # fits on this basis get the stiff penalty
         self._part = shrinkage.for_information(sample)
 
@@ -59,8 +66,30 @@ class CandidateFitter:
         estimate = Estimate.of(basis, wide.curves, residual, rank)
         return self.fit(basis, shrinkage.restarted(state, estimate))
 
+    def carried(self, like: Candidate, basis: Basis, rank: int, serial: bool) -> Candidate:
+        """A fit started from that of other values."""
+        old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, ())
+        residual = old.residual if serial else Residual(old.residual.total)
+        residual = residual.scaled((like.basis.scale / basis.scale) ** 2)
+        residual = residual._replace(
+            ranges=tuple(max(x, fresh.shortest_range) for x in residual.ranges)
+        )
+        curves = basis.project(like.basis, old.curves)
+        estimate = Estimate.of(basis, curves, residual, min(rank, old.rank))
+        state = State(estimate, fresh, shrinkage.errors_of(self.sample))
+        while state.estimate.rank < rank:
+            state = shrinkage.widened(self.sample, basis, state)
+        return self.fit(basis, state)
+
     def with_next_component(self, fit: Candidate) -> Candidate:
-        return self.fit(fit.basis, shrinkage.widened(self.sample, fit.basis, fit.state))
+        found = self.fit(
+            fit.basis, shrinkage.widened(self.sample, fit.basis, self.rough(fit).state)
+        )
+        found.advance()  # a faint new component looks settled, as its gradient vanishes with it
+        return found
+
+    def rough(self, fit: Candidate) -> Candidate:
+        return fit.within(DOUBT * (ROUGHLY * self.tolerance) ** 2)
 
     def refit(
         self,
@@ -71,7 +100,7 @@ class CandidateFitter:
         residual: Residual | None = None,
     ) -> Candidate:
         """A fit started from another, on another basis, or with fewer components or terms."""
-        old, basis = fit.estimate, basis or fit.basis
+        old, basis = self.rough(fit).estimate, basis or fit.basis
         curves = old.curves if basis is fit.basis else basis.project(fit.basis, old.curves)
         residual = residual or old.residual.scaled((fit.basis.scale / basis.scale) ** 2)
         estimate = Estimate.of(basis, curves, residual, rank or old.rank)
@@ -80,16 +109,23 @@ class CandidateFitter:
     def fit(self, basis: Basis, state: State, passes: int = PASSES) -> Candidate:
         state = shrinkage.with_smoothing(state, self.smoothing)
         state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
-        tolerance = float(np.clip((len(self.sample.time) / FEW_VALUES) ** 0.5, *TOLERANCES))
-        likelihood = Likelihood(over(self.sample), self._part, basis, state.student_t)
-        trace, local = run(descent(likelihood, state, tolerance), passes)
-        sums = local.sums
-        deviance = sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
-        df = local.model.degrees_of_freedom()
-        bic = deviance + np.log(sums.n_subjects) * df
-        detail = PER_COMPONENT * trace[-1].estimate.rank + PER_LOG_SIZE * np.log(basis.size)
-        bic += detail * max(len(self.sample.time) - MANY_VALUES, 0)
-        return Candidate(basis, trace, float(bic), float(deviance), df, sums.variance_scale)
+        found = next(further := self._passes(basis, state, passes))
+        found.further = further
+        return found if self.racing else found.within(0)
+
+    def _passes(self, basis: Basis, state: State, passes: int) -> Iterator[Candidate]:
+        likelihood, trace = Likelihood(over(self.sample), self._part, basis, state.student_t), []
+        detail = PER_COMPONENT * state.estimate.rank + PER_LOG_SIZE * np.log(basis.size)
+        detail *= max(len(self.sample.time) - MANY_VALUES, 0)
+        for now, local in islice(descent(likelihood, state, self.tolerance), passes):
+            trace.append(now)
+            sums, df = local.sums, local.model.degrees_of_freedom()
+            deviance = float(
+                sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
+            )
+            bic = float(deviance + np.log(sums.n_subjects) * df + detail)
+            doubt = 0.0 if now.converged else DOUBT * now.distance**2
+            yield Candidate(basis, trace, bic, deviance, df, sums.variance_scale, doubt)
 
 
 def scale_of(values: Array) -> float:

@@ -1,7 +1,8 @@
 """Fits tried on the sample, and the record of what was compared."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,19 @@ class Candidate:
     deviance: float = np.nan
     df: float = np.nan  # the effective number of parameters
     scale: float = 1.0  # the factor that makes the estimate's variances those of the data
+    doubt: float = 0.0  # by how much the deviance may still fall
+    further: Iterator["Candidate"] | None = None  # the same fit after each further pass
+
+    def advance(self) -> None:
+        if self.further is None or (later := next(self.further, None)) is None:
+            self.doubt = 0.0
+        else:
+            vars(self).update(vars(later), further=self.further)
+
+    def within(self, doubt: float) -> "Candidate":
+        while self.doubt > doubt:
+            self.advance()
+        return self
 
     @property
     def state(self) -> State:
@@ -54,6 +68,24 @@ class Candidate:
 def selection_row(*cells: Any) -> dict[str, Any]:
     plain = [cell.item() if isinstance(cell, np.generic) else cell for cell in cells]
     return dict(zip(SELECTION_COLUMNS, plain, strict=True))
+
+
+def beats(
+    one: Candidate,
+    other: Candidate,
+    score: Callable[[Candidate], float] = attrgetter("criterion"),
+    margins: tuple[float, float] = (0, 0),
+) -> bool:
+    """Whether its score is lower by the first margin. They take passes only while it may be lower
+    by some amount between the two."""
+    while True:
+        lead = score(other) - score(one)
+        least, most = lead - other.doubt, lead + one.doubt
+        if not (one.doubt or other.doubt) or least > max(margins) or most < min(margins):
+            return lead > margins[0]
+        # Each can only improve, so it is the one behind that could overturn the result.
+        behind, ahead = (other, one) if lead > margins[0] else (one, other)
+        (behind if behind.doubt else ahead).advance()
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:

@@ -13,7 +13,7 @@ from soapxr._core.penalty import Anchor
 from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Residual
 from soapxr._estimation.candidate_fitter import CandidateFitter
-from soapxr._estimation.candidates import Candidate, Rows, best_of, rank_rows
+from soapxr._estimation.candidates import Candidate, Rows, beats, best_of, rank_rows
 from soapxr._estimation.options import MOST_SPLINES, Options
 
 BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)  # each is about half as large again as the last
@@ -37,7 +37,10 @@ class Search:
         scale: float,
         anchors: tuple[Anchor, ...],
         options: Options,
+        like: Candidate | None = None,
     ) -> None:
+        """`like` is a fit of similar values, to start from."""
+        self.like = like
         self.fitter, self.knots, self.scale = fitter, knots, scale
         self.anchors, self.options, self.sample = anchors, options, fitter.sample
         self.distinct = len(np.unique(self.sample.time))
@@ -61,7 +64,7 @@ class Search:
                 if rank <= like.estimate.rank
                 else fitter.with_next_component(found)
             )
-            yield found
+            yield found.within(0)
 
     def best(self, serial: bool) -> tuple[Candidate, Rows]:
         """The best fit, and rows for the numbers of components tried on its basis."""
@@ -70,17 +73,22 @@ class Search:
             self.fitter.stiff = bases[0]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
-        tried = self._stepwise(self.fitter.warm_start(bases[0], first, serial, self.anchors))
+        tried = self._stepwise(self._start(bases[0], first, serial))
         tried = self._restarted(self._grown(tried, bases[1:]))
         best = self._simplest(best_of(tried))
         # One component ties every subject's level to the shape of the mean. Serial terms hide that
         # misfit, so beside them the second component is chosen by AIC.
         if best.estimate.rank == 1 and best.estimate.residual.n_serial and len(tried) > 1:
             one, two = tried[:2]
-            if one.deviance - two.deviance > 2 * (two.df - one.df):
+            if beats(two, one, lambda fit: fit.deviance + 2 * fit.df):
                 self.compared = [r for r in self.compared if r["choice"] != "residual_correlation"]
                 best = self._simplest(two)
-        return best, rank_rows(tried, "bic", best.estimate.rank)
+        return best.within(0), rank_rows(tried, "bic", best.estimate.rank)
+
+    def _start(self, basis: Basis, rank: int, serial: bool) -> Candidate:
+        if self.like is None or self.anchors:
+            return self.fitter.warm_start(basis, rank, serial, self.anchors)
+        return self.fitter.carried(self.like, basis, rank, serial)
 
     def _bases(self) -> list[Basis]:
         knots, rank, size = self.knots, self.options.n_components, self.options.n_basis
@@ -93,25 +101,26 @@ class Search:
         return [knots.basis(size, self.scale, s) for size, s in graded.items()]
 
     def _stepwise(self, start: Candidate) -> list[Candidate]:
-        """Fits with fewer components while that helps; if it does not, with more."""
+        """Fits with more components while that helps; if it does not, with fewer."""
         tried, ranks = [start], self.ranks(start.basis)
-        while best_of(tried) is tried[0] and (rank := tried[0].estimate.rank) > ranks[0]:
-            tried.insert(0, self.fitter.refit(tried[0], rank=rank - 1))
         while _promising(tried) and tried[-1].estimate.rank < ranks[-1]:
             tried.append(self.fitter.with_next_component(tried[-1]))
+        while best_of(tried) is tried[0] and (rank := tried[0].estimate.rank) > ranks[0]:
+            tried.insert(0, self.fitter.refit(tried[0], rank=rank - 1))
+            beats(*tried[:2])
         return tried
 
     def _grown(self, tried: list[Candidate], bases: list[Basis]) -> list[Candidate]:
         """Richer bases while they help: the next, or a later one that the residuals call for."""
         by_basis = [best := best_of(tried)]
         while bases:
-            k = self._called_for(best, bases)
+            k = self._called_for(self.fitter.rough(best), bases)
             by_basis.append(self.fitter.refit(best, basis=bases[k]))
             bases = bases[k + 1 :]
-            if by_basis[-1].criterion >= best.criterion:  # which saves the stepwise search
+            if not beats(by_basis[-1], best):  # which saves the stepwise search
                 break
             by_basis[-1] = best_of(stepwise := self._stepwise(by_basis[-1]))
-            if _penalised_bic(by_basis[-1]) >= _penalised_bic(best):
+            if not beats(by_basis[-1], best, _penalised_bic):
                 break
             best, tried = by_basis[-1], stepwise
         if len(by_basis) > 1:
@@ -137,22 +146,30 @@ class Search:
 
     def _restarted(self, tried: list[Candidate]) -> list[Candidate]:
         """A slow serial term can hold on to a level or a trend that components would fit better."""
-        best = best_of(tried)
+        best = self.fitter.rough(best_of(tried))
         rank, residual = best.estimate.rank, best.estimate.residual
         slow_variance = (np.array(residual.ranges) > SLOW_RANGE) @ residual.variances
         if rank > 2 or slow_variance <= SLOW_SHARE * residual.total:
             return tried
         stepwise = self._stepwise(self.fitter.cold_start(best.basis, rank, False, self.anchors))
         plain = best_of(stepwise)
-        fits_as_well = plain.deviance <= best.deviance + EVIDENCE[1]
-        return stepwise if fits_as_well and plain.criterion < best.criterion - CLEAR_GAIN else tried
+        fits_as_well = beats(plain, best, _deviance, (-EVIDENCE[1],) * 2)
+        return stepwise if fits_as_well and beats(plain, best, margins=(CLEAR_GAIN,) * 2) else tried
 
     def _simplest(self, best: Candidate) -> Candidate:
         """The fit without those serial terms that save too little deviance."""
         simpler, needed = best, 0.0
         while n_serial := simpler.estimate.residual.n_serial:
             needed += EVIDENCE[n_serial]
-            simpler = self.fitter.refit(simpler, residual=_merged(simpler.estimate.residual))
+            simpler = self.fitter.refit(
+                simpler, residual=_merged(self.fitter.rough(simpler).estimate.residual)
+            )
+            beats(
+                best,
+                simpler,
+                _deviance,
+                (needed, max(MOST_INFLATION * needed, sum(EVIDENCE.values()))),
+            )
             saved = simpler.deviance - best.deviance
             if 1 < saved / needed < MOST_INFLATION:
                 saved /= _inflation(simpler, self.sample)
@@ -176,6 +193,10 @@ def _inflation(fit: Candidate, sample: Block) -> float:
     return float(np.clip(ratio, 1, MOST_INFLATION))
 
 
+def _deviance(fit: Candidate) -> float:
+    return fit.deviance
+
+
 def _penalised_bic(fit: Candidate) -> float:
     """BIC plus 2 per coefficient, as effective parameters undercount a rich basis's overfit."""
     return fit.criterion + 2 * fit.estimate.components.size
@@ -193,6 +214,8 @@ def _hidden(
 
 def _promising(tried: list[Candidate]) -> bool:
     """Whether the last fit is the best, or saved half its BIC penalty: shapes can come in pairs."""
+    if len(tried) > 1:
+        beats(tried[-1], best_of(tried[:-1]))
     best, last = best_of(tried), tried[-1]
     return last is best or (
         best is tried[-2] and best.deviance - last.deviance > last.criterion - best.criterion

@@ -37,24 +37,42 @@ def start(
     sample: Block, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...]
 ) -> State:
     """A smooth of all values, with levels and slopes about it."""
-    gaps = np.diff(basis.position(sample.time))[np.diff(sample.owners) == 0]
-    gaps = gaps[gaps > 0]
-    short, usual = np.quantile(gaps, [0.25, 0.5]) if len(gaps) else (0.1, 0.1)
-    penalty = Penalty(FIRST_WEIGHTS, min(short / 2, LONG_RANGE / 5), anchors)
-
-    design, value = basis.at(basis.position(sample.time)), sample.value / basis.scale
-    root, centre = penalty._replace(anchors=()).roots(basis, 0)[0][0], value.mean()
-    mean = centre + solve(design.T @ design + root.T @ root, (value - centre) @ design)
-    variance = max(float(np.mean((value - design @ mean) ** 2)), 1e-6)
-    residual = Residual(0.2 * variance)
+    penalty = first_penalty(sample, basis, anchors)
+    mean, left = smooth(sample, basis, penalty)
+    variance, steps = max(float(left @ left) / len(left), 1e-6), np.diff(left)[sample.followed]
+    rough = float(np.clip(steps @ steps / (2 * len(steps) + 1e-9), 1e-3 * variance, 0.5 * variance))
+    rough = rough if len(steps) else 0.2 * variance
+    residual = Residual(0.7 * rough)
     if serial and sample.counts.max() > 2:  # pairs cannot tell a serial term from components
-        fast = float(np.clip(usual, penalty.shortest_range, LONG_RANGE / 5))
+        fast = float(np.clip(_gaps(sample, basis)[1], penalty.shortest_range, LONG_RANGE / 5))
         ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
-        residual = Residual(0.1 * variance, (0.1 * variance, 0.1 * variance), ranges)
+        residual = Residual(0.4 * rough, (0.3 * rough, 0.6 * rough), ranges)
     shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
-    student_t = NORMAL if np.mean(~exact_rows(sample)) > FEW_CENSORED else student_t_for(sample)
-    return State(estimate, penalty, student_t, damping=0.1)
+    return State(estimate, penalty, errors_of(sample), damping=0.1)
+
+
+def _gaps(sample: Block, basis: Basis) -> Array:
+    """The lower quartile and the median of those between visits."""
+    gaps = np.diff(basis.position(sample.time))[sample.followed]
+    gaps = np.sort(gaps[gaps > 0])
+    return gaps[[len(gaps) // 4, len(gaps) // 2]] if len(gaps) else np.full(2, 0.1)
+
+
+def first_penalty(sample: Block, basis: Basis, anchors: tuple[Anchor, ...]) -> Penalty:
+    return Penalty(FIRST_WEIGHTS, min(float(_gaps(sample, basis)[0]) / 2, LONG_RANGE / 5), anchors)
+
+
+def smooth(sample: Block, basis: Basis, penalty: Penalty) -> tuple[Array, Array]:
+    """Of all values, as if they were independent; and what it leaves of each."""
+    design, value = basis.evaluate(sample.time, np.eye(basis.size)), sample.value / basis.scale
+    root, centre = penalty._replace(anchors=()).roots(basis, 0)[0][0], value.mean()
+    mean = centre + solve(design.T @ design + root.T @ root, (value - centre) @ design)
+    return mean, value - design @ mean
+
+
+def errors_of(sample: Block) -> StudentT:
+    return NORMAL if np.mean(~exact_rows(sample)) > FEW_CENSORED else student_t_for(sample)
 
 
 def student_t_for(sample: Block) -> StudentT:

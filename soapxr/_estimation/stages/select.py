@@ -119,14 +119,16 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
     fixed_times = [time for time, _ in row_filter.fixed]
     fixed_times += [each.window[0] for each in row_filter.baselines]
     knots = Knots(timed.counts, timed.time, survey.domain, fixed_times, timed.weight)
-    pilot = run_pilot(usable, knots, row_filter.limits)
+    serial = options.residual_correlation is not False or options.robust  # as its detector needs
+    pilot = run_pilot(usable, knots, row_filter.limits, serial)
     transform = _transform(options, pilot, usable)
     row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
 
     # Choices are made without the outliers, or each would get a component of its own.
     clean = row_filter.for_fitting(sample).filled().thinned(LONGEST)
     clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
-    search, rough = _search(row_filter, sample, clean, knots, options, design)
+    like = pilot.fits.get(transform) if estimator.shrinks else None
+    search, rough = _search(row_filter, sample, clean, knots, options, design, like)
     final = _as_asked(row_filter, estimator, options)
     fitted = final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
@@ -190,6 +192,7 @@ def _search(
     knots: Knots,
     options: Options,
     design: Design,
+    like: Candidate | None,
 ) -> tuple[Search, Offset | None]:
     """Also the rough effects that are taken off its values."""
     transform = row_filter.transform
@@ -222,7 +225,8 @@ def _search(
             rough = CandidateFitter(offset.subtract(clean)).refit(rough)
             offset = Offset(basis, _effects(rough, clean, offset, design))
         clean = offset.subtract(clean)
-    return Search(CandidateFitter(clean, smoothing), knots, scale, anchors, options), offset
+    fitter = CandidateFitter(clean, smoothing, racing=ESTIMATORS[options.method].shrinks)
+    return Search(fitter, knots, scale, anchors, options, None if offset else like), offset
 
 
 def _as_asked(row_filter: RowFilter, estimator: Estimator, options: Options) -> RowFilter:
