@@ -83,7 +83,8 @@ def race(table, repeats, peers=(Glmm, Mixedlm)):
         error = np.mean((np.asarray(found) - targets["value"]) ** 2)
         details.append(f"{name} {np.median(s[name]):.3g} s, error {error:.4g}")
     faster = min((peer.__name__ for peer in peers), key=lambda name: np.median(s[name]))
-    return f"{ratio(s, faster, 'default'):.2g}; {ratio(s, faster, 'stated'):.2g} ({'; '.join(details)})"
+    leads = "; ".join(f"{ratio(s, faster, name):.2g}" for name in fits)
+    return f"{leads} ({'; '.join(details)})"
 
 
 def generated(n):

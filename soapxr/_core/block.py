@@ -70,7 +70,7 @@ class Block:
 
     @cached_property
     def counts(self) -> Array:
-        return np.diff(self.offsets)
+        return np.asarray(self.offsets[1:] - self.offsets[:-1])
 
     @property
     def weights(self) -> Array:
@@ -97,7 +97,7 @@ class Block:
     @property
     def owners(self) -> Array:
         """The subject of each row."""
-        return np.repeat(np.arange(self.n_subjects), self.counts)
+        return np.arange(self.n_subjects).repeat(self.counts)
 
     @property
     def followed(self) -> Array:
@@ -182,6 +182,8 @@ class Block:
 
     def runs(self, rows: int) -> Iterator[Block]:
         """Runs of subjects, with up to about so many rows in each."""
+        if len(self.time) <= rows and self.n_subjects:
+            return iter([self])
         count = -(-len(self.time) // rows) or 1
         cuts = np.searchsorted(self.offsets, np.arange(count) * len(self.time) // count)
         return map(self.between, pairwise(sorted({*cuts.tolist(), self.n_subjects})))

@@ -58,12 +58,19 @@ def information_sums_of(spec: Specification, student_t: StudentT, sample: Block)
 
 def mean_information(spec: Specification, sample: Block) -> Array:
     """`InformationSums.expected` alone, which is far quicker on a fine basis."""
+    from soapxr._kernels.dense import cross
+
     result = np.zeros((spec.basis.size, spec.basis.size))
-    for part in sample.runs(ROWS):
-        posterior, splines = posterior_of(spec, part), spec.basis.sparse(part.time)
-        dense, weights = splines.toarray(), part.weights[part.owners, None]
-        result += splines.T @ (weights * posterior.solve(dense))
-        shared = posterior.on_loadings
+    for part in sample.runs(ROWS * 16 // max(len(result), 16)):
+        posterior, splines = (
+            posterior_of(spec, part),
+            spec.basis.evaluate(part.time, np.eye(len(result))),
+        )
+        solved = posterior.solve(splines)
+        result += (
+            splines.T if part.weight is None else splines.T * part.weight[part.owners]
+        ) @ solved
+        shared = cross(part.offsets, posterior.columns, solved)[:, 1:]
         pushed = (part.weights[:, None, None] * posterior.variance) @ shared
         result -= shared.reshape(-1, len(result)).T @ pushed.reshape(-1, len(result))
     return (result + result.T) / 2

@@ -106,6 +106,14 @@ def tilted(
         variance = np.clip((lever * among[k]).sum(axis=1), 1e-12, 1)
         found = mixture.parts(mean.ravel(), variance.ravel())
         more, means, variances = (each.reshape(-1, *mean.shape) for each in found)
+        if mixture is mixtures[-1]:  # no later one tells its parts apart
+            top = more.max(axis=0, keepdims=True)
+            total = (shares := np.exp(more - top)).sum(axis=0, keepdims=True)
+            more, middle = top + np.log(total), (shares * means).sum(axis=0, keepdims=True) / total
+            means, variances = (
+                middle,
+                (shares * (variances + (means - middle) ** 2)).sum(axis=0) / total,
+            )
         lever /= variance[:, None]
         logs = (logs + more).reshape(-1, len(z))
         shift = (shift + lever * (means - mean)[:, :, None]).reshape(-1, *centres.shape)

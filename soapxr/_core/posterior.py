@@ -219,7 +219,7 @@ class SubjectPosterior:
 
     def _copy(self) -> SubjectPosterior:
         found = copy(self)
-        for name in ("of_added_noise", "on_loadings", "_traces"):
+        for name in ("of_added_noise", "on_loadings", "_traces", "_left_out"):
             vars(found).pop(name, None)
         return found
 
@@ -277,13 +277,20 @@ class SubjectPosterior:
 
     def derivatives(self, columns: Array) -> Array:
         """dR / dlog(theta) @ columns: (parameter, row, column)."""
-        residual = self.spec.residual
-        products = (columns if self.own is None else columns * self.own.noise[:, None])[None]
-        if residual.n_serial:
-            columns = np.ascontiguousarray(self._by_serial(columns))
-            serial = self._serial.correlate(self.chain.lag, self.chain.decay, columns)
-            products = np.concatenate([products, serial])[residual.slots]
-        return np.asarray(products * residual.multipliers[:, None, None])
+        residual, count = self.spec.residual, self.spec.residual.n_serial
+        result, chain = np.zeros((1 + 2 * count, *columns.shape)), self.chain[:2]
+        result[0] = columns * (residual.noise if self.own is None else self.noise[:, None])
+        for k, variance in enumerate(residual.variances):
+            parts = result[1 + k], result[1 + count + k]
+            self._serial.correlate(*chain, self._by_serial(columns), k, float(variance), *parts)
+        return result
+
+    def serial_times(self, columns: Array) -> Array:
+        """The serial terms' covariance @ columns."""
+        result, columns = np.zeros(columns.shape), np.ascontiguousarray(self._by_serial(columns))
+        for k, variance in enumerate(self.spec.residual.variances):
+            self._serial.correlate(*self.chain[:2], columns, k, float(variance), result, result[:0])
+        return result
 
     def sums(self, student_t: StudentT) -> LikelihoodSums:
         """Equations 6 and 7, summed over subjects, where all have the same variances."""
@@ -315,26 +322,28 @@ class SubjectPosterior:
 
     def leave_one_out(self) -> tuple[Array, Array]:
         """Each seen row less its prediction from the subject's others, and the error variance."""
+        return self.alpha * self._left_out, self._left_out.copy()
+
+    @cached_property
+    def _left_out(self) -> Array:
         diagonal = self._by_serial(self._traces[0][:, 0], -1)
         explained = np.einsum("ij,ij->i", self._times_variance(self.solved), self.solved[:, 1:])
-        variance = 1 / np.maximum(diagonal - explained, 1e-14 * diagonal + 1e-300)
-        return self.alpha * variance, variance
+        return np.asarray(1 / np.maximum(diagonal - explained, 1e-14 * diagonal + 1e-300))
 
     def departures(self) -> Array:
         """The first part of `blup`, which is quicker to find alone."""
-        serial = self.derivatives(self.alpha[:, None])[1 : 1 + self.spec.residual.n_serial, :, 0]
-        return np.asarray(self.columns[:, 0] - self.left + serial.sum(axis=0))
+        serial = self.serial_times(self.alpha[:, None])[:, 0]
+        return np.asarray(self.columns[:, 0] - self.left + serial)
 
     def blup(self) -> tuple[Array, Array]:
         """At every row, the subject's true value less the mean curve, and its error variance.
 
         Equation 11.
         """
-        n_serial = self.spec.residual.n_serial
         unexplained = self.columns.copy()
         unexplained[:, 0] = 0
-        if n_serial:
-            unexplained -= self.derivatives(self.solved)[1 : 1 + n_serial].sum(axis=0)
+        if self.spec.residual.n_serial:
+            unexplained -= self.serial_times(self.solved)
         departure = -self._dense.apply(self.block.offsets, unexplained, self._less_z)[:, 0]
         variance_part = np.einsum("ij,ij->i", self._times_variance(unexplained), unexplained[:, 1:])
         return departure, np.maximum(variance_part + self._by_serial(self._traces[1]), 0)
@@ -453,7 +462,7 @@ class SubjectPosterior:
         )
         left = columns - self._dense.apply(offsets, np.ascontiguousarray(self.columns[:, 1:]), z)
         if n_serial:
-            left -= self.derivatives(self.solve(left))[1 : 1 + n_serial].sum(axis=0)
+            left -= self.serial_times(self.solve(left))
         return np.asarray(left)
 
     def blup_covariance(self, times: Array) -> Array:

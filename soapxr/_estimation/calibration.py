@@ -18,8 +18,8 @@ from soapxr._types import Array
 
 LEVELS = np.arange(1, 100) / 100
 NORMAL_QUANTILES = special.ndtri((1 + LEVELS) / 2)
-ROWS = 30_000
-HOLD_OUTS, TRIED_ROWS = (2, 4), 50_000  # a small sample is tried more often
+ROWS, SUBJECTS = 10_000, 150
+HOLD_OUTS, TRIED_ROWS = (1, 4), 12_000  # a small sample is tried more often
 FEATURES = 7  # formats 1 to 6 lack the last
 PRIOR_SUBJECTS = 20  # the subjects' worth of weight that the model's own widths keep
 
@@ -77,8 +77,8 @@ def _hold_outs(sample: Block) -> Iterator[tuple[Block, Array]]:
         phase = (phases + k / count) % 1
         yield sample, sample.time >= times[(phase * len(times)).astype(np.int64)][owners]
         yield sample, (place + (8 * phase).astype(np.int64)[owners]) % 8 == 0
-    few = sample.thinned(8)
-    few = Block.join([few, few]) if len(few.time) < TRIED_ROWS / 10 else few
+    few = sample.first(0, 1200).thinned(8)
+    few = Block.join([few, few]) if len(few.time) < TRIED_ROWS / 4 else few
     shown = few.offsets[:-1] + (golden_sequence(few.n_subjects) * few.counts).astype(np.int64)
     yield few, ~np.isin(np.arange(len(few.time)), shown[: few.n_subjects // 2])
 
@@ -98,7 +98,7 @@ class HoldOuts:
 
     def error(self, individuals: Individuals) -> float:
         """The mean square, over the exact values that are kept."""
-        total, count = 0.0, 2 * max(TRIED_ROWS // 3 // len(self.parts[0][0].block.time), 1)
+        total, count = 0.0, 2 * max(TRIED_ROWS // len(self.parts[0][0].block.time), 1)
         for posterior, rows, values, weights in self.parts[:-1][:count]:
             counted = (posterior.block.columns["kept"] & (posterior.block.sides == 0))[rows]
             own = (

@@ -25,7 +25,7 @@ from soapxr._estimation.search import Search
 from soapxr._estimation.state import State
 from soapxr._types import Array
 
-STEERING_ROWS = 50_000  # of the sample; more would save no pass over everyone
+STEERING = 8000, 200  # rows and subjects of the sample, which give the information
 
 
 class Shrinkage(Estimator):
@@ -53,7 +53,7 @@ class Shrinkage(Estimator):
     def iterate(
         self, reduce: Reducer, sample: Block, basis: Basis, state: State, tolerance: float
     ) -> Iterator[tuple[State, Newton]]:
-        likelihood = Likelihood(reduce, sample.first(STEERING_ROWS), basis, state.student_t)
+        likelihood = Likelihood(reduce, sample.first(*STEERING), basis, state.student_t)
         return descent(likelihood, state, tolerance)
 
     def conclude(
@@ -72,7 +72,7 @@ class Shrinkage(Estimator):
         estimate = estimate._replace(mean=estimate.mean + estimate.factor @ off)
         estimate = estimate.scaled(sums.variance_scale)
         spec = state.estimate.specification(basis)
-        known = information(spec, state.student_t, sample, sums.n_subjects)
+        known = information(spec, state.student_t, sample.first(*STEERING), sums.n_subjects)
         local = LocalModel(
             basis, state.estimate, sums, known, detail.model.penalty
         )  # without secants

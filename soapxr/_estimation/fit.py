@@ -1,6 +1,7 @@
 """The fit of one variable from start to end, as a list of stages."""
 
 from contextlib import nullcontext
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -13,11 +14,12 @@ from soapxr._driver.driver import Checkpoint, Driver, driving
 from soapxr._engine.graph import Blocks
 from soapxr._errors import naming
 from soapxr._estimation import provenance
+from soapxr._estimation.deferred import Once, later
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.options import Options
 from soapxr._estimation.paper.limits import check_options
-from soapxr._estimation.stages.calibrate import calibrate
-from soapxr._estimation.stages.check import check
+from soapxr._estimation.stages.calibrate import calibrate, for_measurements
+from soapxr._estimation.stages.check import check, check_biases
 from soapxr._estimation.stages.clean import clean
 from soapxr._estimation.stages.infer import infer
 from soapxr._estimation.stages.optimise import optimise
@@ -44,7 +46,6 @@ def fit_each(
             blocks = Blocks(limited, name, options.block_size, design=coding.design)
             with driving(options.progress, own) as driver, blocks.kept(options.persist):
                 fits.append(_fit(blocks, coding, options, driver))
-            warn_of(fits[-1].notes)
     return fits
 
 
@@ -61,7 +62,13 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
     final = infer(blocks, survey, cleaning, optimum, options, driver)
     reporting = calibrate(survey, cleaning, final, options)
     labels = {k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs}
-    notes, checks = check(survey, cleaning, optimum, final, options, labels.get("units", ""))
+    notes = check(survey, cleaning, optimum, final, options)
+    warn_of([*notes, *reporting.notes])
+
+    # What follows needs only the sample, and few results need all of it.
+    inferred = final.put_off or Once(lambda: final)
+    measured = Once(partial(for_measurements, survey, cleaning, final, reporting, options))
+    biased = Once(partial(check_biases, survey, cleaning, final, options, labels.get("units", "")))
 
     overview, result = survey.overview, final.result
     return VariableFit(
@@ -84,11 +91,11 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         row_filter=run.row_filter,
         design=survey.coding.design,
         effects=final.effects,
-        inference=final.inference,
+        inference=later(lambda: inferred().inference),
         plausible=reporting.plausible,
         detection_limits=options.detection_limits,
-        calibration=reporting.widths,
-        recorded=reporting.recorded,
+        calibration=later(lambda: measured().widths),
+        recorded=later(lambda: measured().recorded),
         converged=bool(optimum.run.state.converged),
         counts={
             "subjects": overview.n_subjects,
@@ -97,8 +104,8 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         },
         history=np.array(driver.history),
         compared=final.run.compared,
-        notes=(*notes, *reporting.notes),
-        checks=(*varied, *final.checks, *reporting.checks, *checks),
+        notes=later(lambda: (*notes, *biased().notes, *reporting.notes)),
+        checks=later(lambda: (*varied, *inferred().checks, *measured().checks, *biased().checks)),
         follow_up=cleaning.follow_up,
         options=provenance.recorded(options, survey.time_scale),
         versions=dict(provenance.versions()),

@@ -1,4 +1,7 @@
-"""Everything a fit leaves behind, in the fit's own units. None of it is any one subject's data."""
+"""Everything a fit leaves behind, in the fit's own units. None of it is any one subject's data.
+
+Until its deferred fields have been read, a fit in memory also refers to its sample.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -22,6 +25,7 @@ from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
 from soapxr._errors import check_flag
 from soapxr._estimation.calibration import Calibration
+from soapxr._estimation.deferred import deferrable
 from soapxr._estimation.estimator import Estimator
 from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._outliers.row_filter import RowFilter
@@ -47,19 +51,19 @@ class VariableFit:
     design: Design
     effects: Effects | None
     plausible: tuple[float, float]  # where curves stay, in the user's units
-    calibration: Calibration
+    calibration: Calibration = deferrable()
     converged: bool
     counts: dict[str, int]
     history: Array  # (pass, [objective, distance, seconds])
     compared: list[dict[str, Any]]
-    notes: tuple[Note, ...]
-    checks: tuple[Check, ...] = ()  # least squares and formats 1 to 6 have none
+    notes: tuple[Note, ...] = deferrable()
+    checks: tuple[Check, ...] = deferrable(())  # least squares and formats 1 to 6 have none
     follow_up: FollowUp | None = None  # format 1 has none
     # The options that decide the result, and the versions that ran; formats 1 and 2 have neither.
     options: dict[str, Any] | None = None
     versions: dict[str, str] | None = None
     # Where values are carried forward, `predict` is about the record, and those values count.
-    recorded: Specification | None = None
+    recorded: Specification | None = deferrable(None)
     # Format 1 fitted its serial term afterwards, for `predict` alone, and stopped its clock at the
     # ends of the support.
     late_predictor: Specification | None = None
@@ -68,13 +72,16 @@ class VariableFit:
     # Formats 1 to 4 simulate errors from their covariance matrix, with other random numbers, and
     # add the whole error of the fitted curves even at a visit.
     markov_paths: bool = False
-    inference: Inference | None = None  # least squares and formats 1 to 4 have none
+    inference: Inference | None = deferrable(None)  # least squares and formats 1 to 4 have none
     detection_limits: tuple[float, float] = (
         EVERYTHING  # which apply to every cohort that it is given
     )
     penalty: Penalty | None = None  # for a multivariate fit to carry on with; it is not stored
 
     serial_in_curves: ClassVar[bool] = True  # whether the serial terms are part of the true curve
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in vars(self)}
 
     @property
     def preprocess(self) -> Preprocessor:

@@ -29,7 +29,7 @@ from soapxr._estimation.stages.select import Run
 from soapxr._types import Array
 
 SIGNIFICANCE = 0.01  # of the score test of the mean, over all the bases tried
-ROWS = 30_000  # of the sample, for the information matrix
+ROWS, SUBJECTS = 10_000, 200  # of the sample, for the information matrix
 STEPS = 4  # the sample's information is inexact, so one Newton step leaves a bias
 # The sample may have missed the information of so many of its values on each spline. Without this
 # ridge, a step would be unbounded where the sample has no values.
@@ -53,7 +53,7 @@ def called_for(
     old, terms = run.basis, 0 if run.effects is None else run.effects.shape[1]
     most = min(MOST_SPLINES, MOST_COEFFICIENTS // (1 + terms))
     bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
-    finest, sample = bases[-1], sample.first(ROWS)
+    finest, sample = bases[-1], sample.first(ROWS, SUBJECTS)
     spec = _on(finest, old, result.estimate).specification(finest)
     gradients = run.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
     gradients = gradients.reshape(1 + terms, -1).T

@@ -26,7 +26,7 @@ PRIOR_SUBJECTS = 10  # the prior on a serial term's two parameters is worth so m
 SLOW_RANGE, SLOW_SHARE = 0.1, 0.2
 CLEAR_GAIN = 20.0  # in BIC, of which half is the rival's penalty for a second, idle serial term
 SCORE_TEST_PENALTY = 3.0  # for each spline; noise alone adds 1 to the statistic on average
-TESTED_ROWS, POOLED_TIMES = 30_000, 2000  # these bound the cost of that score test
+TESTED_ROWS, POOLED_TIMES = 30_000, 400  # these bound the cost of that score test
 
 
 class Search:

@@ -81,30 +81,37 @@ def solve(decay: Array, gain: Array, precision: Array, columns: Array) -> Array:
 
 
 @kernel
-def correlate(lag: Array, decay: Array, columns: Array) -> Array:
-    """(4, row, column): each term's correlations K, then each dK / dlog(range), @ columns."""
+def correlate(
+    lag: Array, decay: Array, columns: Array, k: int, variance: float, result: Array, slope: Array
+) -> None:
+    """Add term k's covariance @ columns to `result`.
+
+    If `slope` has rows, add the derivative of that in the log of the term's range to it.
+    """
     rows, width = columns.shape
-    result = np.zeros((4, rows, width))
-    for k in range(2):
-        for j in range(width):
-            near = far = 0.0
-            for row in range(rows):
-                near += columns[row, j]
-                result[k, row, j], result[k + 2, row, j] = near, far
-                near, far = decay[row, k] * near, decay[row, k] * (far + lag[row, k] * near)
-            for row in range(rows - 1, -1, -1):
-                near, far = decay[row, k] * near, decay[row, k] * (far + lag[row, k] * near)
-                result[k, row, j] += near
-                result[k + 2, row, j] += far
-                near += columns[row, j]
-    return result
+    for j in range(width):
+        near = far = 0.0
+        for row in range(rows):
+            near += variance * columns[row, j]
+            result[row, j] += near
+            if len(slope):
+                slope[row, j] += far
+            near, far = decay[row, k] * near, decay[row, k] * (far + lag[row, k] * near)
+        for row in range(rows - 1, -1, -1):
+            near, far = decay[row, k] * near, decay[row, k] * (far + lag[row, k] * near)
+            result[row, j] += near
+            if len(slope):
+                slope[row, j] += far
+            near += variance * columns[row, j]
 
 
 @kernel
 def traces(
     lag: Array, decay: Array, gain: Array, precision: Array, state: Array, variance: Array
 ) -> tuple[Array, Array]:
-    """(row, 5): the diagonal of R^-1, then terms that sum to tr(R^-1 X) for `correlate`'s four X.
+    """(row, 5): the diagonal of R^-1, then terms that sum to tr(R^-1 X) for four X.
+
+    Those are each term's correlations, and then their derivatives in the log of its range.
 
     Also (row): the variance of the serial terms' sum, given all rows seen.
     """

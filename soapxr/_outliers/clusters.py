@@ -30,6 +30,7 @@ ABSURD, INCREDIBLE = 2.0, 5.0
 DECIMAL_SLACK = 0.06  # in powers of ten; a ratio within 15% of one is a misplaced decimal point
 ONE_CODE = 0.8  # if this share of a cluster's values are one number, it is a code for "unknown"
 MOST_CLUSTERS = 6  # of each kind, which bounds the time and the number of notes
+OTHER_ROWS = 15_000  # show well enough when everyone is seen, though not who
 Window = tuple[float, float]
 
 
@@ -51,6 +52,7 @@ def find_clusters(
     if tally.n_suspects < FEWEST:
         return []
     others = overview.sample.take(np.flatnonzero(~has_outlier(overview.sample, reasons)))
+    others = others if design.terms else others.first(OTHER_ROWS, 200)
     pool = Block.join([tally.suspects, others])
     sizes = [tally.suspects.n_subjects, others.n_subjects]
     totals = np.array([tally.n_suspects, overview.n_subjects - tally.n_suspects])

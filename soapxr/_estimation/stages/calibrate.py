@@ -15,12 +15,10 @@ from soapxr._engine.overview import Overview
 from soapxr._estimation import calibration
 from soapxr._estimation.candidate_fitter import CandidateFitter
 from soapxr._estimation.components import reported_components
-from soapxr._estimation.estimator import EstimatorResult
 from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import Options
 from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.infer import Final
-from soapxr._estimation.stages.select import Run
 from soapxr._estimation.stages.survey import Survey
 from soapxr._estimation.variances.individuals import individuals_of
 from soapxr._outliers.detector import Reason
@@ -31,7 +29,7 @@ from soapxr._types import Array
 LEAST_DF = 3.0  # of the bands' t quantiles; with fewer, the distribution has no variance
 # How far curves may leave the range of the values, as shares of it; the second is beyond a limit.
 MARGINS = np.array([1 / 3, 1 / 20])
-INDIVIDUAL_ROWS, INDIVIDUALS = 15_000, 2500  # which show how subjects differ well enough
+INDIVIDUALS = 2000  # subjects, which show well enough how they differ
 RARELY_CENSORED = 0.005  # with more on one side, the values do not show how far curves go there
 
 
@@ -41,9 +39,12 @@ class Reporting(NamedTuple):
     components: Estimate  # those that are reported
     plausible: tuple[float, float]
     resolution: float
-    recorded: Specification | None
-    widths: calibration.Calibration
     notes: list[Note]
+
+
+class Measurements(NamedTuple):
+    recorded: Specification | None  # a model of the record, where values are carried forward
+    widths: calibration.Calibration
     checks: list[Check]
 
 
@@ -54,9 +55,6 @@ def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options
         plausible = _plausible_range(
             run.row_filter, cleaning.tally, result.estimate, survey.overview
         )
-    recorded, widths, checks = _for_measurements(
-        run, result, survey.overview, cleaning.reasons, plausible, estimator.shrinks
-    )
     flips = np.diag(signs(run.basis, result.estimate.components))
     estimate = components = result.estimate.rotated(flips)
     notes = list[Note]()
@@ -66,17 +64,7 @@ def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options
         )
     resolution = _resolution(estimate.specification(run.basis), cleaning.sample)
     score_mean = flips @ result.score_mean
-    return Reporting(
-        estimate,
-        score_mean,
-        components,
-        plausible,
-        resolution,
-        recorded,
-        widths,
-        notes,
-        checks * estimator.shrinks,
-    )
+    return Reporting(estimate, score_mean, components, plausible, resolution, notes)
 
 
 def _plausible_range(
@@ -102,7 +90,7 @@ def _resolution(spec: Specification, sample: Block) -> float:
     That is the median gap between visits, or more where it takes several gaps for the serial terms
     to move as far as the noise.
     """
-    gaps, residual = np.diff(sample.time)[np.diff(sample.owners) == 0], spec.residual
+    gaps, residual = np.diff(sample.time)[sample.followed], spec.residual
     gap = float(np.median(gaps[gaps > 0])) if gaps.any() else spec.basis.length
     if residual.n_serial:
         move = 2 * (spec.serial(np.zeros(1)) - spec.serial(np.array([gap]))).item()
@@ -110,25 +98,19 @@ def _resolution(spec: Specification, sample: Block) -> float:
     return min(gap, spec.basis.length / 5)
 
 
-def _for_measurements(
-    run: Run,
-    result: EstimatorResult,
-    overview: Overview,
-    reasons: Array,
-    plausible: tuple[float, float],
-    shrinks: bool,
-) -> tuple[Specification | None, calibration.Calibration, list[Check]]:
-    """A model of the record where values are carried forward, and the widths of intervals.
-
-    Outliers are predicted too, as the next measurement may well be one.
-    """
+def for_measurements(
+    survey: Survey, cleaning: Cleaning, final: Final, reporting: Reporting, options: Options
+) -> Measurements:
+    """Outliers are predicted too, as the next measurement may well be one."""
+    run, result, overview, reasons = final.run, final.result, survey.overview, cleaning.reasons
+    plausible, shrinks = reporting.plausible, ESTIMATORS[options.method].shrinks
     locf = run.row_filter.locf
     # Values that are carried only after drop-out are no part of a record that goes on.
     throughout = run.row_filter.drops_locf and (locf is None or bool(locf.decimals))
     measured = (reasons <= Reason.OUTLIER) | ((reasons == Reason.LOCF) & throughout)
     kept = (reasons <= Reason.FAR) | still_plausible(reasons, overview.sample.value, plausible)
     sample = run.preprocess(overview.sample.with_columns(kept=kept), measured)
-    sample = sample.filled().first(calibration.ROWS)
+    sample = sample.filled().first(calibration.ROWS, calibration.SUBJECTS)
     kept = sample.columns["kept"]
     spec, recorded = result.estimate.specification(run.basis), None
     if throughout:
@@ -138,7 +120,7 @@ def _for_measurements(
     share = result.df / (overview.n_values * overview.n_subjects) ** 0.5
     posterior = posterior_of(spec, sample, kept)
     held = calibration.HoldOuts(spec, sample)
-    few = sample.first(INDIVIDUAL_ROWS, 300).first(0, INDIVIDUALS)
+    few = sample.first(0, INDIVIDUALS)
     shown = posterior if few is sample else posterior_of(spec, few, few.columns["kept"])
     error = held.error if shrinks and not throughout else None
     individuals, distribution, checks = individuals_of(shown, error)
@@ -147,10 +129,10 @@ def _for_measurements(
     hidden, residual = run.diagnostics.hidden, result.estimate.residual
     if residual.n_serial:  # a wrong split of the roughness costs as much, to second order
         hidden = min(result.noise_uncertainty, 1.0), run.state.penalty.shortest_range
-    return (
+    return Measurements(
         recorded,
         widths._replace(
             df=float(df), hidden=hidden, between_visits=calibration.between_visits(posterior)
         ),
-        checks,
+        checks * shrinks,
     )

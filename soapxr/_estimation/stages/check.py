@@ -1,6 +1,7 @@
 """Stage 8: the notes on a fit, such as on convergence and floors, and the checks for biases."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,11 +34,16 @@ WIDE_GAP, WIDE_ON_SCHEDULE = 0.25, 0.75  # of the domain; gaps between visits ar
 CODES = {side * (10**digits - 1) for side in (-1, 1) for digits in range(1, 9)} - {9}
 
 
+class Biases(NamedTuple):
+    notes: list[Note]
+    checks: list[Check]
+
+
 def check(
-    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options, units: str
-) -> tuple[list[Note], list[Check]]:
+    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options
+) -> list[Note]:
     run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
-    notes = [
+    return [
         *_convergence(optimum, final, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
         *cluster_notes(run.row_filter, cleaning.clusters),
@@ -47,14 +53,17 @@ def check(
         *survey.coding.notes,
         *on_empty_cells(final.inference, final.run.basis, needs_sites(sample), scale),
     ]
+
+
+def check_biases(
+    survey: Survey, cleaning: Cleaning, final: Final, options: Options, units: str
+) -> Biases:
     if not ESTIMATORS[options.method].shrinks:
-        return notes, []
-    spec = final.result.estimate.specification(final.run.basis)
-    context = Context(
-        survey.coding.design, final.run.offset, run.row_filter.transform, scale, units
-    )
-    found = list(biases(spec, sample, context))
-    return notes + [note for _, note in found if note], [each for each, _ in found]
+        return Biases([], [])
+    run, design = final.run, survey.coding.design
+    context = Context(design, run.offset, run.row_filter.transform, survey.time_scale, units)
+    found = list(biases(final.result.estimate.specification(run.basis), cleaning.sample, context))
+    return Biases([note for _, note in found if note], [each for each, _ in found])
 
 
 def _convergence(optimum: Optimum, final: Final, options: Options) -> Iterator[Note]:

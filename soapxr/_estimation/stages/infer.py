@@ -1,11 +1,13 @@
 """Stage 6: the covariates' effects, finer detail in them or in the mean, and standard errors."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from soapxr._core.block import Block
 from soapxr._core.checks import Check
+from soapxr._core.observations import needs_sites
 from soapxr._core.passes import Reducer, over
 from soapxr._core.specification import Specification
 from soapxr._covariates.design import Design
@@ -15,6 +17,7 @@ from soapxr._covariates.inference import Inference
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
 from soapxr._estimation import refining
+from soapxr._estimation.deferred import Once
 from soapxr._estimation.estimator import EstimatorResult
 from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import Options
@@ -24,7 +27,8 @@ from soapxr._estimation.stages.select import Run
 from soapxr._estimation.stages.survey import Survey
 from soapxr._estimation.variances.visits import at_visits
 
-SAMPLE_ROWS = 20_000  # from which a cohort without covariates gets the uncertainty of its mean
+# At most so many give a cohort without covariates the uncertainty of its mean.
+SAMPLE_ROWS, SAMPLE_SUBJECTS = 20_000, 2000
 
 
 class Final(NamedTuple):
@@ -33,6 +37,7 @@ class Final(NamedTuple):
     inference: Inference | None = None
     effects: Effects | None = None
     checks: Sequence[Check] = ()
+    put_off: "Callable[[], Final] | None" = None  # gives the inference and its checks, if they wait
 
 
 def infer(
@@ -63,7 +68,9 @@ def infer(
         if finer.of_mean:
             result = refining.with_fine_mean(blocks, run, result, finer, survey.domain)
     if regression is None:
-        return _from_sample(sample, complete, run, result, options)
+        plain = Once(partial(_from_sample, sample, complete, run, result, options))
+        # Where all values are censored, a note must say so.
+        return plain() if needs_sites(sample) else Final(run, result, put_off=plain)
     driver.report("estimating the standard errors")
     everyone = None if complete else blocks
     return _concluded(blocks, everyone, cleaning.sample, design, run, result, regression, options)
@@ -110,7 +117,10 @@ def _from_sample(
     sample: Block, complete: bool, run: Run, result: EstimatorResult, options: Options
 ) -> Final:
     """The interval of a plain mean is not worth two passes."""
-    sample, design = sample if complete else sample.first(SAMPLE_ROWS), Design()
+    sample, design = (
+        sample if complete else sample.first(SAMPLE_ROWS).first(0, SAMPLE_SUBJECTS),
+        Design(),
+    )
     regression = _regressed(over(sample), sample, design, run, result)[2]
     final = _concluded(over(sample), None, sample, design, run, result, regression, options)
     inference = final.inference

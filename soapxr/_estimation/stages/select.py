@@ -31,7 +31,7 @@ from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import MOST_COMPONENTS, Options
 from soapxr._estimation.pilot import RANK, SIZE, Pilot, can_take, run_pilot
 from soapxr._estimation.search import Search
-from soapxr._estimation.stages.survey import Survey
+from soapxr._estimation.stages.survey import ROWS_PER_SUBJECT, Survey
 from soapxr._estimation.state import State
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.learning import detector_from, with_persistence
@@ -43,8 +43,7 @@ from soapxr._types import Array
 EFFECT_SIZE = 12  # splines, for a first estimate of the effects
 ROUGH_ROUNDS = 2  # of fitting those and the covariance in turn, where each moves the other
 LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
-ROWS_PER_SUBJECT = 15  # candidates are compared on at most so many rows, times sample_size
-DETECTOR_ROWS = 24_000  # outliers are rare, so the detector needs more rows than the pilot fit
+DETECTOR_ROWS = 12_000  # outliers are rare, so the detector needs more rows than the pilot fit
 
 
 class Diagnostics(NamedTuple):
@@ -125,12 +124,12 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
     row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
 
     # Choices are made without the outliers, or each would get a component of its own.
-    clean = row_filter.for_fitting(sample).filled().thinned(LONGEST)
-    clean = clean.first(ROWS_PER_SUBJECT * options.sample_size)
+    fitted = row_filter.for_fitting(sample).filled()
+    clean = fitted.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
     like = pilot.fits.get(transform) if estimator.shrinks else None
     search, rough = _search(row_filter, sample, clean, knots, options, design, like)
     final = _as_asked(row_filter, estimator, options)
-    fitted = final.for_fitting(sample).filled()
+    fitted = fitted if final is row_filter else final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
     effects = None if clean.terms is None else _effects(chosen, clean, rough, design)
     detector, usable = pilot.detector, usable.first(DETECTOR_ROWS)
@@ -143,7 +142,6 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
             detector = detector_from(chosen.specification, transform, usable, detector.cut)
         offset = None if effects is None else Offset(chosen.basis, effects)
         final = final._replace(detector=with_persistence(detector, usable), offset=offset)
-        fitted = final.for_fitting(sample)
     compared = search.compared
     if options.transform == "auto":
         compared = _transform_rows(pilot, transform) + compared
@@ -153,7 +151,7 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
     if estimator.filters_rows:
         if not options.robust:
             state, counted = replace(state, student_t=NORMAL), False
-        counted = counted and len(fitted.time) == len(search.sample.time)
+        counted = counted and len(final.for_fitting(sample).time) == len(search.sample.time)
     if counted:
         *earlier, state = chosen.trace[: options.max_passes]
     else:  # the tuned weights describe the curves, so they hold for any number of subjects

@@ -13,13 +13,17 @@ from soapxr._covariates.notes import on_products
 from soapxr._covariates.products import products
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
-from soapxr._engine.overview import Overview, take_overview
+from soapxr._engine.overview import SAMPLE_ROWS, Overview, take_overview
 from soapxr._errors import SoapError
 from soapxr._estimation.censoring import check_censoring
 from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.options import Options
 from soapxr._outliers.patterns import believed_times, patterns
 from soapxr._outliers.row_filter import RowFilter, SharedExtremes
+
+ROWS_PER_SUBJECT = 15  # choices are made on at most so many rows, times sample_size
+STAGE_SHARE, STAGE_ROWS = 1 / 16, 300_000
+PATTERN_ROWS, PATTERN_SUBJECTS = 20_000, 400
 
 
 class Survey(NamedTuple):
@@ -29,6 +33,7 @@ class Survey(NamedTuple):
     overview: Overview
     patterns: RowFilter  # what can be excluded without a model
     domain: tuple[float, float]
+    stage: Block  # a larger sample, on which a large cohort takes its first steps
 
     def keeping(self, extremes: tuple[SharedExtremes, ...]) -> "Survey":
         return self._replace(patterns=self.patterns._replace(shared_extremes=extremes))
@@ -36,15 +41,22 @@ class Survey(NamedTuple):
 
 def take_survey(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Survey:
     driver.report(f"reading {blocks.n_subjects:,} subjects")
-    overview, _ = take_overview(blocks, options.sample_size, options.seed, bool(driver.checkpoint))
-    overview = overview._replace(drawn=overview.drawn._replace(parts=[overview.sample.shuffled()]))
+    size, share = options.sample_size, min(STAGE_SHARE, STAGE_ROWS / max(blocks.loader.n_rows, 1))
+    drawn = max(size, int(share * blocks.n_subjects))
+    overview, _ = take_overview(blocks, drawn, options.seed, bool(driver.checkpoint))
+    stage = overview.sample.first(int(share * overview.n_values))
+    # Groups and effects need many subjects, however long their records.
+    rows = size * (SAMPLE_ROWS if coding.design.terms else ROWS_PER_SUBJECT)
+    sample = overview.sample.first(0, size).first(rows, max(size // 10, 50))
+    overview = overview._replace(drawn=overview.drawn._replace(parts=[sample.shuffled()]))
     check_censoring(overview, blocks.variable, options)
     _check_sizes(overview)
     design = coding.design._replace(products=tuple(products(overview.sample, coding.design)))
     coding = Coding(design, [*coding.notes, *on_products(design)])
-    found = patterns(overview.sample, _window(overview, blocks.time_scale, options), coding.design)
+    window = _window(overview, blocks.time_scale, options)
+    found = patterns(overview.sample.first(PATTERN_ROWS, PATTERN_SUBJECTS), window, coding.design)
     domain = _domain(options.domain, overview, blocks, found.window)
-    return Survey(blocks.variable, blocks.time_scale, coding, overview, found, domain)
+    return Survey(blocks.variable, blocks.time_scale, coding, overview, found, domain, stage)
 
 
 def _check_sizes(overview: Overview) -> None:

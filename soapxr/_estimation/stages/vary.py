@@ -24,7 +24,8 @@ from soapxr._estimation.variances.likelihood import VarianceModel
 from soapxr._estimation.variances.score_tests import Departure, ScoreTests
 from soapxr._types import Array
 
-ROWS, FEWEST = 30_000, 10  # of the sample; and the subjects that a test needs
+SAMPLES = (10_000, 200), (30_000, 2000)  # rows and subjects, without covariates and with them
+FEWEST = 10  # subjects, for a test
 SIGNIFICANCE = 0.02  # of the tests of all groups together; a quarter of it for noise over time
 COURSE_SHARE = 0.1  # of that, which is added for the course of the groups' noise
 LEAST_LOSS = 0.005  # of deviance for each subject, which a variance that is off by a tenth costs
@@ -38,7 +39,7 @@ def vary(
     if not ESTIMATORS[options.method].shrinks:
         return optimum, []
     (run, result, whole, _), design = optimum, survey.coding.design
-    sample, student_t = whole.first(ROWS, 2000 if design.terms else 200), run.state.student_t
+    sample, student_t = whole.first(*SAMPLES[bool(design.terms)]), run.state.student_t
     complete = survey.overview.complete and sample is whole
     posterior = posterior_of(result.estimate.specification(run.basis), sample)
     size = _t_scale(posterior.distance, sample, student_t)
