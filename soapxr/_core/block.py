@@ -149,7 +149,13 @@ class Block:
 
     def keep(self, mask: Array) -> Block:
         """The same subjects with only the masked rows."""
-        return self if mask.all() else self._part(offsets_of(mask)[self.offsets], mask, slice(None))
+        if not (lost := len(mask) - np.count_nonzero(mask)):
+            return self
+        if 16 * lost > len(mask):
+            return self._part(offsets_of(mask)[self.offsets], mask, slice(None))
+        ends = np.searchsorted(self.offsets, np.flatnonzero(~mask), "right")  # quicker, for few
+        before = np.bincount(ends, minlength=len(self.offsets)).cumsum()
+        return self._part(self.offsets - before, mask, slice(None))
 
     def with_values(self, value: Array) -> Block:
         return self if value is self.value else replace(self, value=value)

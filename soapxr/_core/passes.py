@@ -31,13 +31,21 @@ def shrinkage_sums(reduce: Reducer, spec: Specification, student_t: StudentT) ->
     return reduce(partial(_shrinkage, spec, student_t), added)
 
 
+def mean_gradient(spec: Specification, block: Block, alpha: Array = NO_ROWS) -> Array:
+    """For normal errors, in about half the time of all the sums. `alpha` gets V^-1 r, by row."""
+    return np.asarray(_shrinkage(spec, NORMAL, block, alpha, only_mean=True).gradient[:, 0])
+
+
 def extremes(spec: Specification, block: Block) -> Array:
     """Per subject, how far its worst value is from the cohort, and from its own other values.
 
     Both are squared and standardised, and infinite for a subject too long for the vector kernel.
     """
-    result = np.where(block.counts[:, None] > 0, [np.inf, np.inf], 0.0)
-    _vector_kernel(spec, NORMAL, with_sites(spec, block)[0], result, NO_ROWS)
+    from soapxr._kernels.rows import LONG
+
+    result = np.zeros((block.n_subjects, 2))
+    result[block.counts > LONG] = np.inf
+    _vector_kernel(spec, NORMAL, with_sites(spec, block)[0], result, NO_ROWS, False)
     return result
 
 
@@ -48,7 +56,12 @@ def sums_and_alpha(spec: Specification, block: Block) -> tuple[LikelihoodSums, A
 
 
 def _vector_kernel(
-    spec: Specification, student_t: StudentT, block: Block, extremes: Array, alpha: Array
+    spec: Specification,
+    student_t: StudentT,
+    block: Block,
+    extremes: Array,
+    alpha: Array,
+    only_mean: bool,
 ) -> tuple[Array, Array, Array]:
     from soapxr._kernels.shrinkage import shrinkage_pass
 
@@ -60,6 +73,7 @@ def _vector_kernel(
         block.offsets, block.time, block.value, block.added_noise, weight, block.order,
         origin, rate, left, spec.padded_cubics(), spec.rank + 1, 1 / basis.scale, noise,
         variance, rates, (float(student_t.base), float(student_t.per_value)), extremes, alpha,
+        only_mean,
     )  # fmt: skip
 
 
@@ -77,7 +91,7 @@ def _by_cell(
                 **{ADDED_NOISE: added_noise + part.columns.get(ADDED_NOISE, 0)}
             )
         parts.append(
-            _shrinkage(own, student_t, part, found := np.empty(len(alpha) and len(part.time)))
+            _shrinkage(own, student_t, part, found := np.empty(len(alpha) and len(part.time)), True)
         )
         if len(alpha):
             alpha[block.rows_of(subjects)] = found
@@ -85,7 +99,11 @@ def _by_cell(
 
 
 def _shrinkage(
-    spec: Specification, student_t: StudentT, block: Block, alpha: Array = NO_ROWS
+    spec: Specification,
+    student_t: StudentT,
+    block: Block,
+    alpha: Array = NO_ROWS,
+    only_mean: bool = False,
 ) -> LikelihoodSums:
     """The vector kernel's sums, and the plain kernel's for subjects too long for it."""
     from soapxr._kernels.rows import LONG
@@ -93,8 +111,11 @@ def _shrinkage(
     basis, residual, (block, correction) = spec.basis, spec.residual, with_sites(spec, block)
     if spec.variances is not None:
         return _by_cell(spec, student_t, block, alpha)
-    gradients, slopes, totals = _vector_kernel(spec, student_t, block, np.zeros((0, 2)), alpha)
+    gradients, slopes, totals = _vector_kernel(
+        spec, student_t, block, np.zeros((0, 2)), alpha, only_mean
+    )
     gradient = basis.from_powers(gradients.reshape(basis.size - 3, 4, -1, 4).sum(axis=1))
+    gradient = np.pad(gradient, [(0, 0), (0, spec.rank + 1)]) if only_mean else gradient
     slope = slopes.sum(axis=1)[residual.slots] * residual.multipliers / 2
     sums = LikelihoodSums(gradient[:, :-1], gradient[:, -1], slope, *totals.sum(axis=1))
     sums = sums._replace(deviance=sums.deviance + correction)

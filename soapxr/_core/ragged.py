@@ -6,7 +6,9 @@ from soapxr._types import Array
 
 
 def offsets_of(counts: Array) -> Array:
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)])
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, dtype=np.int64, out=offsets[1:])
+    return offsets
 
 
 def ranges(start: Array, size: Array) -> Array:

@@ -10,9 +10,9 @@ from scipy import sparse
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.information import mean_information
-from soapxr._core.passes import Reducer, over, shrinkage_sums, sums_and_alpha
+from soapxr._core.passes import Reducer, mean_gradient, sums_and_alpha
 from soapxr._core.posterior import chain_of, posterior_of, with_sites
-from soapxr._core.specification import NORMAL, Specification
+from soapxr._core.specification import Specification
 from soapxr._core.sums import added, stacked
 from soapxr._covariates.offset import Offset
 from soapxr._types import Array
@@ -81,7 +81,7 @@ def total_gradient(basis: Basis, block: Block, alpha: Array) -> Array:
 def gradient_of(spec: Specification, block: Block) -> Array:
     """`total_gradient` by the vector kernel, without the other sums."""
     if block.terms is None:  # needs no alpha
-        return shrinkage_sums(over(block), spec, NORMAL).gradient[:, 0]
+        return mean_gradient(spec, block)
     parts = [total_gradient(spec.basis, x, sums_and_alpha(spec, x)[1]) for x in block.runs(ROWS)]
     return np.asarray(np.sum(parts, axis=0))
 

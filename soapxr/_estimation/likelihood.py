@@ -20,7 +20,8 @@ from soapxr._estimation.state import State
 from soapxr._types import Array
 
 MEMORY = 8  # the number of past steps that correct the information
-NEAR = 30.0  # deviance; a step that gains less leaves the information much as it was
+# A step that gains less deviance, in all or for each value, leaves the information much as it was.
+NEAR, NEAR_PER_VALUE = 30.0, 0.02
 PASSES_PER_INFORMATION = 20  # over the same rows; it is reused only where it costs more than a pass
 
 
@@ -76,7 +77,8 @@ class Newton(Local[State]):
     def moved(self, step: Step, sums: LikelihoodSums) -> State:
         state, sample = self.final(), self.problem.sample
         new = step.estimate.principal(self.problem.basis) if self._sorts else step.estimate
-        if step.predicted_reduction >= NEAR * self.sums.n_subjects / sample.weights.sum():
+        near = max(NEAR, NEAR_PER_VALUE * len(sample.time))
+        if step.predicted_reduction >= near * self.sums.n_subjects / sample.weights.sum():
             return replace(state, estimate=new, secants=(), informed=None)
         secants = *state.secants, _secant(state.estimate, self.sums, new, sums)
         cheap = self.sums.n_observations > PASSES_PER_INFORMATION * len(sample.time)

@@ -22,7 +22,8 @@ LEAST_DF = 0.25
 # Degrees of freedom count so many times, as errors that are not as modelled look like detail.
 DF_INFLATION = 1.4
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
-SETTLED = 0.1  # a change in the penalty's weights that needs no second round
+# A change in a penalty's weight over the sum of both: not worth making; worth a second round.
+SETTLED, UNSETTLED = 0.1, 0.6
 
 
 class LocalModel:
@@ -119,7 +120,7 @@ class LocalModel:
     def degrees_of_freedom(self) -> float:
         """The components' moves count as far as the penalty leaves them free; the rest in full."""
         taken = (self._factor.inverse() * self.prior).sum(axis=1)[self.moves]
-        return float(len(self.gradient) - np.clip(taken.sum(), 0, len(taken)))
+        return len(self.gradient) - min(max(float(taken.sum()), 0), len(taken))
 
     def curve_covariance(self) -> Array:
         """The sampling covariance of the estimate's curves, one after another."""
@@ -148,9 +149,12 @@ class LocalModel:
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = DF_INFLATION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
             weights = np.maximum(weights * ratio.clip(0.2, 5), self.penalty.floors * (weights > 0))
-            settled = (np.abs(weights - self.penalty.weights) <= SETTLED * weights).all()
-            self._penalise(self.penalty._replace(weights=weights))
-            if settled:
+            moves = np.abs(weights - self.penalty.weights) / (
+                weights + self.penalty.weights + 1e-300
+            )
+            if moves.max() > SETTLED:
+                self._penalise(self.penalty._replace(weights=weights))
+            if moves.max() < UNSETTLED:
                 break
 
     def step(self, damping: float) -> Step:

@@ -18,8 +18,7 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
-from soapxr._core.passes import Reducer, shrinkage_sums
-from soapxr._core.specification import NORMAL
+from soapxr._core.passes import Reducer, mean_gradient
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._estimation.candidates import selection_row
@@ -29,7 +28,7 @@ from soapxr._estimation.stages.select import Run
 from soapxr._types import Array
 
 SIGNIFICANCE = 0.01  # of the score test of the mean, over all the bases tried
-ROWS, SUBJECTS = 10_000, 200  # of the sample, for the information matrix
+ROWS = 10_000  # of the sample, for the information matrix; more in a large cohort, to save passes
 STEPS = 4  # the sample's information is inexact, so one Newton step leaves a bias
 # The sample may have missed the information of so many of its values on each spline. Without this
 # ridge, a step would be unbounded where the sample has no values.
@@ -53,7 +52,7 @@ def called_for(
     old, terms = run.basis, 0 if run.effects is None else run.effects.shape[1]
     most = min(MOST_SPLINES, MOST_COEFFICIENTS // (1 + terms))
     bases = [old] + [b for parts in (2, 4, 8) if (b := old.divided(parts)).size <= most]
-    finest, sample = bases[-1], sample.first(ROWS, SUBJECTS)
+    finest, sample = bases[-1], sample.first(ROWS, int(result.n_subjects**0.5) * 2)
     spec = _on(finest, old, result.estimate).specification(finest)
     gradients = run.offset.before(reduce)(partial(gradient_of, spec), np.add.reduce)
     gradients = gradients.reshape(1 + terms, -1).T
@@ -123,7 +122,7 @@ def with_fine_mean(
         if done or run.effects is not None:
             curves = estimate.curves + np.outer(correction, np.arange(1 + estimate.rank) == 0)
             spec = estimate.specification(basis)._replace(curves=curves)
-            gradient = shrinkage_sums(reduce, spec, NORMAL).gradient[:, 0]
+            gradient = reduce(partial(mean_gradient, spec), np.add.reduce)
         step = posterior @ (gradient - prior @ correction)
         correction += step
         if step @ information @ step < 4 * size:  # the next would be well within a standard error

@@ -18,7 +18,7 @@ from soapxr._estimation.state import State
 from soapxr._types import Array
 
 # Any of these numbers of (rows, subjects) gives the information matrix accurately enough.
-ENOUGH = ((12_000, 50), (3600, 600), (0, 1200))
+ENOUGH = ((6000, 50), (2000, 400), (0, 800))
 # The degrees of freedom of the t distribution are the first, plus one per value for so many
 # subjects. No one subject then decides a small cohort's fit, and a large cohort's is nearly normal.
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200

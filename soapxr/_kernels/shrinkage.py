@@ -152,6 +152,19 @@ def _back(chain: Array, rows: int, j: int, share: Any, curves: Array, slopes: Ar
 
 
 @inline
+def _back_by_noise(
+    chain: Array, rows: int, j: int, share: Any, curves: Array, slopes: Array
+) -> None:
+    """The same without serial terms."""
+    own = splat(0.0)
+    for row in range(rows):
+        u = load(curves, (row, j)) * load(chain, (row, PRECISION))
+        store(curves, (row, j), u)
+        own += u * u
+    store(slopes, (0,), load(slopes, (0,)) + share * own)
+
+
+@inline
 def _less_traces(chain: Array, rows: int, variance: Array, weight: Any, slopes: Array) -> None:
     """Take away `serial.traces`."""
     m, n, x = splat(0.0), splat(0.0), splat(0.0)
@@ -258,6 +271,7 @@ def shrinkage_pass(
     student_t: tuple[float, float],
     extremes: Array,
     alpha: Array,
+    only_mean: bool,
 ) -> tuple[Array, Array, Array]:
     """The gradients (4 copies of each span, size + 1, power), those in theta, and totals (5, lane).
 
@@ -265,17 +279,18 @@ def shrinkage_pass(
     the mean and the loadings, `size` in all, padded to a multiple of four. The totals are those
     that end `LikelihoodSums`. If `extremes` (subject, 2) has rows, it gets `_furthest` and
     `_oddest` in place of any gradients. If `added` has rows, it is each row's added noise. If
-    `alpha` has, it gets V^-1 r.
+    `alpha` has, it gets V^-1 r. If `only_mean`, the other gradients are left out.
     """
     most = 1
     for subject in order:
         most = max(most, offsets[subject + 1] - offsets[subject])
-    gradient = np.zeros((4 * len(left), size + 1, 4))
+    gradient = np.zeros((4 * len(left), 1 if only_mean else size + 1, 4))
     curves, chain = np.zeros((most, cubics.shape[2] + 1, LANES)), np.zeros((most, LINKS, LANES))
     times, values, xs = np.zeros((most, LANES)), np.zeros((most, LANES)), np.zeros((most, LANES))
     spans, lanes = np.zeros((most, LANES), np.uint32), np.zeros((PER_SUBJECT, LANES))
     lower, diagonal = np.zeros((size, size, LANES)), np.zeros((size, LANES))
     z, slopes, totals = np.zeros((size, LANES)), np.zeros((5, LANES)), np.zeros((5, LANES))
+    wanted = z[: 1 if only_mean else size]
 
     for done in range(0, len(order), LANES):
         used = min(LANES, len(order) - done)
@@ -308,10 +323,16 @@ def shrinkage_pass(
         _posterior(chain, rows, curves, lower, diagonal, z, lanes)
         _flush(lanes)
         _deviance(student_t, lanes, totals)
-        for j in range(size):
-            part = load(diagonal, (j,)) if j else load(lanes, (T_WEIGHT,))
-            _back(chain, rows, j, part * load(lanes, (WEIGHT,)), curves, slopes)
-        _less_traces(chain, rows, variance, load(lanes, (WEIGHT,)), slopes)
+        for j in range(len(wanted)):
+            part = (load(diagonal, (j,)) if j else load(lanes, (T_WEIGHT,))) * load(
+                lanes, (WEIGHT,)
+            )
+            if variance[0] + variance[1] > 0:
+                _back(chain, rows, j, part, curves, slopes)
+            else:
+                _back_by_noise(chain, rows, j, part, curves, slopes)
+        if not only_mean:
+            _less_traces(chain, rows, variance, load(lanes, (WEIGHT,)), slopes)
         if len(extremes):
             _oddest(chain, rows, diagonal, curves, lanes)
             for lane in range(used):
@@ -322,6 +343,6 @@ def shrinkage_pass(
             subject = order[done + lane]
             for row in range(offsets[subject + 1] - offsets[subject]):
                 alpha[np.uint64(offsets[subject] + row)] = curves[row, 0, lane]
-        _gradient_parts(rows, lower, diagonal, z, lanes, curves)
+        _gradient_parts(rows, lower, diagonal, wanted, lanes, curves)
         _scatter(spans, xs, rows, curves, gradient)
     return gradient, slopes, totals

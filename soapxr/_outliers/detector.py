@@ -75,7 +75,8 @@ class OutlierDetector(NamedTuple):
     usual: tuple[float, float] = EVERYTHING  # on its scale; holds every common detection limit
 
     def on_scale(self, block: Block) -> Block:
-        return block.with_values(self.transform.forward(np.maximum(block.value, self.least)))
+        value = block.value if self.least == -np.inf else np.maximum(block.value, self.least)
+        return block.with_values(self.transform.forward(value))
 
     def posterior(self, block: Block, seen: Array | None = None) -> SubjectPosterior:
         return posterior_of(self.spec, self.on_scale(block), seen)
@@ -92,17 +93,19 @@ class OutlierDetector(NamedTuple):
 
         If `weighed`, values near the threshold get probabilities between 0 and 1.
         """
-        block = self.on_scale(block).with_columns(row=np.arange(len(block.time)))
-        result = OutlierFlags.clear(len(block.time))
+        block, result = self.on_scale(block), OutlierFlags.clear(len(block.time))
         weighed = weighed and self.persistence is not None
         mildest = np.exp(-2 / self._steepness) if weighed else 1.0
         # `_severity` stays under `mildest` for a subject below both of these.
         limits = (mildest * np.array([self.far, min(CUT / 2, self.cut)])) ** 2
-        for _ in range(ROUNDS):
-            suspects = np.flatnonzero((extremes(self.spec, block) > limits).any(axis=1))
-            if not len(suspects):
+        for done in range(ROUNDS):
+            furthest, oddest = extremes(self.spec, block).T
+            if not len(suspects := np.flatnonzero((furthest > limits[0]) | (oddest > limits[1]))):
                 break
-            block = block.take(suspects)
+            rows = block.rows_of(suspects)
+            block = block.take(suspects).with_columns(
+                row=block.columns["row"][rows] if done else rows
+            )
             if self.persistence is not None:
                 block = block.with_sorted_ties()
             rare = ~within(block.value, self.usual)
@@ -110,6 +113,8 @@ class OutlierDetector(NamedTuple):
             result.put(block.columns["row"], found)
             outlier = found.reasons == Reason.OUTLIER
             block = block.keep((block.by_subject(outlier) > 0)[block.owners] & ~outlier).filled()
+            if not block.n_subjects:
+                break
         return result
 
     def collapsed(self, block: Block) -> Array:

@@ -68,14 +68,15 @@ class RowFilter(NamedTuple):
 
     def flags(self, block: Block, weighed: bool = True) -> OutlierFlags:
         reasons = self._by_rule(block)
-        kept = reasons == Reason.KEPT
+        kept = reasons == np.uint8(Reason.KEPT)  # or NumPy would widen every row to compare it
         if self.detector is not None and kept.all():
             return self._outliers(self.detector, block, weighed)
         result = OutlierFlags.clear(len(reasons))._replace(reasons=reasons)
         if self.detector is not None:
             found = self._outliers(self.detector, block.keep(kept), weighed)
-            marked = np.flatnonzero(found.reasons | (found.extreme > 0))
-            rows = np.flatnonzero(kept)[marked]
+            marked = np.flatnonzero((found.reasons > 0) | (found.extreme > 0))
+            gone = np.flatnonzero(~kept)
+            rows = marked + np.searchsorted(gone - np.arange(len(gone)), marked, "right")
             result.put(rows, OutlierFlags(*(each[marked] for each in found)))
         return result
 

@@ -34,7 +34,7 @@ class Tally(NamedTuple):
 
 def has_outlier(block: Block, reasons: Array) -> Array:
     """By subject; an impossible value counts as one."""
-    rows, result = np.flatnonzero(reasons), np.zeros(block.n_subjects, bool)
+    rows, result = np.flatnonzero(reasons > 0), np.zeros(block.n_subjects, bool)
     rows = rows[reasons[rows] <= Reason.OUT_OF_BOUNDS]
     result[np.searchsorted(block.offsets, rows, "right") - 1] = True
     return result
@@ -48,17 +48,22 @@ def _few(block: Block) -> Block:
 def tallied(row_filter: RowFilter, grid: Array, block: Block) -> tuple[Array, Tally]:
     """The rows that a fit takes, and the block's part of the tally."""
     reasons = row_filter.reasons(block)
-    timed = block.keep(reasons != Reason.PLACEHOLDER_TIME)
+    timed = block.keep(reasons != np.uint8(Reason.PLACEHOLDER_TIME))
     filled = timed.counts > 0
     ends = timed.time[timed.offsets[:-1][filled]], timed.time[timed.offsets[1:][filled] - 1]
     started, ended = (
         np.array([np.searchsorted(each, grid, side) for side in ("left", "right")])
         for each in (np.sort(np.clip(end, grid[0], grid[-1])) for end in ends)
     )
-    kept = block.value[reasons == Reason.KEPT]
+    marked = reasons[~(mask := reasons == np.uint8(Reason.KEPT))]
+    kept, counts = (
+        block.value[mask] if len(marked) else block.value,
+        np.bincount(marked, minlength=len(Reason)),
+    )
+    counts[Reason.KEPT] = len(kept)
     suspects = block.take(np.flatnonzero(has_outlier(block, reasons)))
     tally = Tally(
-        np.bincount(reasons, minlength=len(Reason)),
+        counts,
         np.array([np.count_nonzero(block.value == limit) for limit in row_filter.limits]),
         started,
         ended,
@@ -66,4 +71,4 @@ def tallied(row_filter: RowFilter, grid: Array, block: Block) -> tuple[Array, Ta
         suspects.n_subjects,
         _few(suspects),
     )
-    return reasons == Reason.KEPT, tally
+    return mask, tally
