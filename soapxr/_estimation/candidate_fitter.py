@@ -29,6 +29,8 @@ PASSES = 30  # a candidate that has not converged by then is ranked as it stands
 # Times the squared distance from the optimum: what the deviance may still gain, in a bent valley.
 DOUBT = 3.0
 ROUGHLY = 2.5  # tolerances, within which a fit can start another
+SUPPLE = 0.01  # of the usual weight on their bending
+IN_PLACE_OF_SERIAL = 2  # components; a cycle takes a pair
 WARM_RANK, WARM_PASSES = 5, 8  # of the short fit from which a warm start is cut down
 
 
@@ -66,6 +68,18 @@ class CandidateFitter:
         estimate = Estimate.of(basis, wide.curves, residual, rank)
         return self.fit(basis, shrinkage.restarted(state, estimate))
 
+    def on_part(self) -> "CandidateFitter":
+        return CandidateFitter(self._part, racing=True)
+
+    def without_serial(self, fit: Candidate) -> Candidate:
+        """A short fit with further components in place of the serial terms."""
+        plain = fit.estimate._replace(residual=Residual(fit.estimate.residual.total))
+        count = min(IN_PLACE_OF_SERIAL, fit.basis.size - plain.rank)
+        state = shrinkage.widened(
+            self.sample, fit.basis, shrinkage.restarted(fit.state, plain), count, SUPPLE
+        )
+        return self.fit(fit.basis, state, WARM_PASSES)
+
     def carried(self, like: Candidate, basis: Basis, rank: int, serial: bool) -> Candidate:
         """A fit started from that of other values."""
         old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, ())
@@ -77,9 +91,7 @@ class CandidateFitter:
         curves = basis.project(like.basis, old.curves)
         estimate = Estimate.of(basis, curves, residual, min(rank, old.rank))
         state = State(estimate, fresh, shrinkage.errors_of(self.sample))
-        while state.estimate.rank < rank:
-            state = shrinkage.widened(self.sample, basis, state)
-        return self.fit(basis, state)
+        return self.fit(basis, shrinkage.widened(self.sample, basis, state, rank - estimate.rank))
 
     def with_next_component(self, fit: Candidate) -> Candidate:
         found = self.fit(

@@ -21,9 +21,11 @@ from soapxr._types import Array
 LEAST_DF = 0.25
 # Degrees of freedom count so many times, as errors that are not as modelled look like detail.
 DF_INFLATION = 1.4
+MOST_WEIGHT = 1e4  # beside a component without variance, the updates would go on rising
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
 # A change in a penalty's weight over the sum of both: not worth making; worth a second round.
-SETTLED, UNSETTLED = 0.1, 0.6
+SETTLED, UNSETTLED = 0.1, 0.4
+ROUNDS, FAR = 5, 5.0  # so many standard errors from the optimum, a step has only one round
 
 
 class LocalModel:
@@ -131,13 +133,14 @@ class LocalModel:
         """The sampling variance of the log of the noise variance."""
         return float(self._factor.inverse()[self.theta, self.theta][0, 0])
 
-    def tune(self, rounds: int = 2) -> None:
+    def tune(self) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
         shapes, curves = self.theta.start, self.curves[:, :, : self.theta.start]
         forms = self._roughness.forms[:3].T
-        for _ in range(rounds if self.free.size and self.penalty.weights.any() else 0):
+        for _ in range(ROUNDS if self.free.size and self.penalty.weights.any() else 0):
             prior = Cholesky((self.prior + 1e-7 * self.information)[:shapes, :shapes])
-            change = self._factor.maximum(self.gradient, *self._near)[:shapes]
+            change = self._factor.maximum(self.gradient, *self._near)
+            far, change = self._reduction(change) > FAR**2, change[:shapes]
             roots = (
                 curves @ prior.inverse_root().T,
                 curves @ self._factor.inverse_root()[:, :shapes].T,
@@ -148,13 +151,16 @@ class LocalModel:
             weights = self.penalty.weights
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = DF_INFLATION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
-            weights = np.maximum(weights * ratio.clip(0.2, 5), self.penalty.floors * (weights > 0))
+            weights = np.maximum(
+                np.minimum(weights * ratio.clip(0.2, 5), MOST_WEIGHT),
+                self.penalty.floors * (weights > 0),
+            )
             moves = np.abs(weights - self.penalty.weights) / (
                 weights + self.penalty.weights + 1e-300
             )
             if moves.max() > SETTLED:
                 self._penalise(self.penalty._replace(weights=weights))
-            if moves.max() < UNSETTLED:
+            if far or moves.max() < UNSETTLED:
                 break
 
     def step(self, damping: float) -> Step:

@@ -21,9 +21,8 @@ BASIS_SIZES = (10, 15, 22, 33, 48, MOST_SPLINES)  # each is about half as large 
 EVIDENCE = {1: 6.0, 2: 2.0}
 MOST_INFLATION = 2.0  # of that, where subjects differ in their noise
 PRIOR_SUBJECTS = 10  # the prior on a serial term's two parameters is worth so many subjects
-# A serial term with a longer range, as a share of the support, and a larger share of the residual
-# variance can stand in for the subjects' levels.
-SLOW_RANGE, SLOW_SHARE = 0.1, 0.2
+SERIAL_SHARE = 0.2  # of the residual variance; serial terms with more may stand in for components
+FAINT = 5.0  # about so many standard errors, for a component's second moment
 CLEAR_GAIN = 20.0  # in BIC, of which half is the rival's penalty for a second, idle serial term
 SCORE_TEST_PENALTY = 3.0  # for each spline; noise alone adds 1 to the statistic on average
 TESTED_ROWS, POOLED_TIMES = 30_000, 400  # these bound the cost of that score test
@@ -74,7 +73,10 @@ class Search:
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
         tried = self._stepwise(self._start(bases[0], first, serial))
-        tried = self._restarted(self._grown(tried, bases[1:]))
+        tried = self._grown(tried, bases[1:])
+        if again := self._restarted(best_of(tried)):
+            self.compared = []
+            tried = self._grown(again, [b for b in bases if b.size > again[0].basis.size])
         best = self._simplest(best_of(tried))
         # One component ties every subject's level to the shape of the mean. Serial terms hide that
         # misfit, so beside them the second component is chosen by AIC.
@@ -101,14 +103,23 @@ class Search:
         return [knots.basis(size, self.scale, s) for size, s in graded.items()]
 
     def _stepwise(self, start: Candidate) -> list[Candidate]:
-        """Fits with more components while that helps; if it does not, with fewer."""
+        """Fits with more components while that helps; if it does not, with fewer.
+
+        Fewer come first if the last component is faint.
+        """
         tried, ranks = [start], self.ranks(start.basis)
-        while _promising(tried) and tried[-1].estimate.rank < ranks[-1]:
-            tried.append(self.fitter.with_next_component(tried[-1]))
-        while best_of(tried) is tried[0] and (rank := tried[0].estimate.rank) > ranks[0]:
-            tried.insert(0, self.fitter.refit(tried[0], rank=rank - 1))
-            beats(*tried[:2])
+        for upward in (False, True) if self._has_faint(start) else (True, False):
+            while upward and _promising(tried) and tried[-1].estimate.rank < ranks[-1]:
+                tried.append(self.fitter.with_next_component(tried[-1]))
+            while not upward and best_of(tried) is tried[0] and tried[0].estimate.rank > ranks[0]:
+                tried.insert(0, self.fitter.refit(tried[0], rank=tried[0].estimate.rank - 1))
+                beats(tried[0], tried[1])
         return tried
+
+    def _has_faint(self, fit: Candidate) -> bool:
+        estimate = self.fitter.rough(fit).estimate
+        least = np.linalg.svd(estimate.mixing, compute_uv=False)[-1] ** 2 / estimate.residual.total
+        return bool(least * len(self.sample.time) < FAINT * self.sample.n_subjects**0.5)
 
     def _grown(self, tried: list[Candidate], bases: list[Basis]) -> list[Candidate]:
         """Richer bases while they help: the next, or a later one that the residuals call for."""
@@ -144,17 +155,27 @@ class Search:
             gains.append(statistic - SCORE_TEST_PENALTY * basis.size)
         return int(np.argmax(gains))
 
-    def _restarted(self, tried: list[Candidate]) -> list[Candidate]:
-        """A slow serial term can hold on to a level or a trend that components would fit better."""
-        best = self.fitter.rough(best_of(tried))
-        rank, residual = best.estimate.rank, best.estimate.residual
-        slow_variance = (np.array(residual.ranges) > SLOW_RANGE) @ residual.variances
-        if rank > 2 or slow_variance <= SLOW_SHARE * residual.total:
-            return tried
-        stepwise = self._stepwise(self.fitter.cold_start(best.basis, rank, False, self.anchors))
-        plain = best_of(stepwise)
+    def _restarted(self, best: Candidate) -> list[Candidate]:
+        """Serial terms can hold on to a level, a trend or a cycle that belongs in components.
+
+        Fits without them, if those are clearly better.
+        """
+        best = self.fitter.rough(best)
+        residual, ranks = best.estimate.residual, self.ranks(best.basis)
+        if best.estimate.rank > 2 or sum(residual.variances) <= SERIAL_SHARE * residual.total:
+            return []
+        part = self.fitter.on_part()
+        wide = part.without_serial(best)
+        if not beats(wide, part.refit(best), _deviance, (-EVIDENCE[1],) * 2):
+            return []
+        stiff, self.fitter.stiff = self.fitter.stiff, None  # the gain is evidence enough of detail
+        rank = int(np.clip(best.estimate.rank + 1, ranks[0], ranks[-1]))
+        plain = best_of(stepwise := self._stepwise(self.fitter.refit(wide, rank=rank)))
         fits_as_well = beats(plain, best, _deviance, (-EVIDENCE[1],) * 2)
-        return stepwise if fits_as_well and beats(plain, best, margins=(CLEAR_GAIN,) * 2) else tried
+        if fits_as_well and beats(plain, best, margins=(CLEAR_GAIN,) * 2):
+            return stepwise
+        self.fitter.stiff = stiff
+        return []
 
     def _simplest(self, best: Candidate) -> Candidate:
         """The fit without those serial terms that save too little deviance."""

@@ -11,7 +11,7 @@ from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import information_sums_of
 from soapxr._core.observations import exact_rows
-from soapxr._core.passes import over, shrinkage_sums
+from soapxr._core.passes import mean_gradient
 from soapxr._core.penalty import FIRST_WEIGHTS, LONG_RANGE, Anchor, Penalty
 from soapxr._core.specification import NORMAL, Residual, StudentT
 from soapxr._estimation.state import State
@@ -79,34 +79,36 @@ def student_t_for(sample: Block) -> StudentT:
     return StudentT(BASE_DF, sample.n_subjects / SUBJECTS_PER_DF)
 
 
-def widened(sample: Block, basis: Basis, state: State) -> State:
-    """With one more component, along which the mean or the variance fits worst."""
+def widened(sample: Block, basis: Basis, state: State, more: int = 1, bending: float = 1) -> State:
+    """With more components, along which the mean or the variance fits worst."""
+    if not more:
+        return state
     estimate, spec = state.estimate, state.estimate.specification(basis)
     # Weights tuned to plainer loadings would shrink the new one to nothing, for good.
-    weights = np.minimum(state.penalty.weights, FIRST_WEIGHTS + np.array([[np.inf], [0]]))
+    weights = np.minimum(state.penalty.weights, FIRST_WEIGHTS * [[np.inf] * 3, [bending, 1, 1]])
     state = replace(state, penalty=state.penalty._replace(weights=weights))
     part = for_information(sample)
     sums, count = information_sums_of(spec, state.student_t, part), part.weights.sum()
     free = basis.complement(estimate.components)
     mean_root, root = (r @ free for r in state.penalty.roots(basis, count)[0])
     design, observed = free.T @ sums.expected @ free, free.T @ sums.observed @ free
-    metric = design + root.T @ root * count**0.5
+    metric = design + (rough := root.T @ root)
     metric += 1e-10 * np.trace(metric) * np.eye(len(metric))
-    direction = linalg.eigh(observed - design, metric)[1][:, -1]
-    seen = max(float(direction @ design @ direction), 1e-12)
-    excess = max(float(direction @ observed @ direction) / seen - 1, count**-0.5)
-    mean, deviation = 0.0, (excess * count / seen / 2) ** 0.5
+    directions = linalg.eigh(observed - design - rough, metric)[1][:, -more:]
+    seen = np.maximum((directions * (design @ directions)).sum(axis=0), 1e-12)
+    excess = np.maximum((directions * (observed @ directions)).sum(axis=0) / seen - 1, count**-0.5)
+    means, deviations = np.zeros(more), (excess * count / seen / 2) ** 0.5
 
-    # The mean has no curve of its own, so its misfit may gain more from the new component.
-    gradient = free.T @ shrinkage_sums(over(part), spec, state.student_t).gradient[:, 0]
+    # The mean has no curve of its own, so its misfit may gain more from a new component.
+    gradient = free.T @ mean_gradient(spec, part)
     shift = solve(design + mean_root.T @ mean_root, gradient)
-    if shift @ gradient > count * excess**2 / 4:
-        direction, mean = shift, 1.0
-        deviation = (count**0.5 / max(float(shift @ design @ shift), 1e-12)) ** 0.5
+    if shift @ gradient > count * excess[0] ** 2 / 4:
+        directions[:, 0], means[0] = shift, 1.0
+        deviations[0] = (count**0.5 / max(float(shift @ design @ shift), 1e-12)) ** 0.5
     wider = Estimate(
-        np.column_stack([estimate.components, free @ direction]),
-        np.append(estimate.mean, mean),
-        linalg.block_diag(estimate.factor, deviation),
+        np.column_stack([estimate.components, free @ directions]),
+        np.append(estimate.mean, means),
+        linalg.block_diag(estimate.factor, np.diag(deviations)),
         estimate.residual,
     )
     return restarted(state, wider.principal(basis))

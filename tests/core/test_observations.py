@@ -17,7 +17,7 @@ class KnownError(ObservationModel):
     def rows(self, block):
         return block.columns["variance"] > 0
 
-    def sites(self, spec, block):
+    def sites(self, spec, block, course):
         start = block.with_values(block.value.copy()).with_columns(
             **{ADDED_NOISE: 1.0 * self.rows(block)}
         )

@@ -23,7 +23,7 @@ def test_the_true_number_of_components_is_found(rank):
     compared = rows(model, "n_components")
     assert model.n_components == rank
     assert compared.loc[compared["value"].idxmin(), "chosen"]
-    assert list(compared["n_components"]) == list(range(1, rank + 2))
+    assert list(compared["n_components"]) == list(range(max(min(rank - 1, 2), 1), rank + 2))
 
 
 def test_the_basis_grows_for_fine_detail(table, method):
