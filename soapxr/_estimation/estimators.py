@@ -25,7 +25,7 @@ from soapxr._estimation.search import Search
 from soapxr._estimation.state import State
 from soapxr._types import Array
 
-STEERING = 8000, 200  # rows and subjects of the sample, which give the information
+STEERING = 12_000, 200  # rows and subjects of the sample, which give the information
 
 
 class Shrinkage(Estimator):

@@ -22,6 +22,7 @@ from soapxr._estimation.stages.survey import Survey
 ROUNDS, SETTLED, SETTLED_IF_LARGE = 10, 0.1, 1.5
 STEERING_ROWS = 50_000  # of the sample, for the steps of the effects
 LARGE = 4  # times the sample
+MANY_SUBJECTS = 1000
 STAGE_PASSES = 20
 
 
@@ -38,8 +39,9 @@ def optimise(
     """In turns with steps of the covariates' effects, where each moves the other."""
     overview, sample, estimator = survey.overview, cleaning.sample, ESTIMATORS[options.method]
     count = sample.weights.sum() * overview.n_subjects / overview.sample.n_subjects
-    if count > LARGE * sample.weights.sum() and estimator.shrinks:
-        run = run if driver.history else _staged(survey, cleaning, run, count)
+    if estimator.shrinks and count > LARGE * sample.weights.sum() and not driver.history:
+        run = _staged(survey, cleaning, run, count)
+    if estimator.shrinks and overview.n_subjects > MANY_SUBJECTS:
         # As a root mean square. The variances settle last, and the mean hardly depends on them.
         options = replace(
             options, tolerance=options.tolerance * run.state.estimate.components.size**0.5
