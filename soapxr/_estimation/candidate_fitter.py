@@ -135,6 +135,7 @@ class CandidateFitter:
             deviance = float(
                 sums.deviance + sums.n_observations * np.log(2 * np.pi * basis.scale**2)
             )
+            deviance += local.model.deviance_lost()
             bic = float(deviance + np.log(sums.n_subjects) * df + detail)
             doubt = 0.0 if now.converged else DOUBT * now.distance**2
             yield Candidate(basis, trace, bic, deviance, df, sums.variance_scale, doubt)

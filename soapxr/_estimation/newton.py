@@ -23,8 +23,8 @@ LEAST_DF = 0.25
 DF_INFLATION = 1.4
 MOST_WEIGHT = 1e4  # beside a component without variance, the updates would go on rising
 VARIANCE_STEP, RANGE_STEP = 5.0, 2.0  # the most that one step multiplies or divides them by
-# A change in a penalty's weight over the sum of both: not worth making; worth a second round.
-SETTLED, UNSETTLED = 0.1, 0.4
+# At most so many degrees of freedom move in a round: not worth making; not worth a further one.
+SETTLED, UNSETTLED = 0.1, 1.0
 ROUNDS, FAR = 5, 5.0  # so many standard errors from the optimum, a step has only one round
 
 
@@ -117,7 +117,14 @@ class LocalModel:
 
     def distance(self) -> float:
         """How far the optimum is, in standard errors, all parameters taken together."""
-        return float(np.sqrt(self._reduction(self._factor.maximum(self.gradient, *self._limits))))
+        self._whole = self._factor.maximum(self.gradient, *self._limits)
+        return float(np.sqrt(self._reduction(self._whole)))
+
+    def deviance_lost(self) -> float:
+        """On the way that `distance` measured, where the curves must yield to a heavier penalty."""
+        return max(
+            float(self._whole @ (self.information @ self._whole - 2 * self.data_gradient)), 0
+        )
 
     def degrees_of_freedom(self) -> float:
         """The components' moves count as far as the penalty leaves them free; the rest in full."""
@@ -136,7 +143,7 @@ class LocalModel:
     def tune(self) -> None:
         """Fellner-Schall updates toward the weights that maximise the marginal likelihood."""
         shapes, curves = self.theta.start, self.curves[:, :, : self.theta.start]
-        forms = self._roughness.forms[:3].T
+        forms, before = self._roughness.forms[:3].T, np.zeros((2, 3))
         for _ in range(ROUNDS if self.free.size and self.penalty.weights.any() else 0):
             prior = Cholesky((self.prior + 1e-7 * self.information)[:shapes, :shapes])
             change = self._factor.maximum(self.gradient, *self._near)
@@ -151,16 +158,14 @@ class LocalModel:
             weights = self.penalty.weights
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = DF_INFLATION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
-            weights = np.maximum(
-                np.minimum(weights * ratio.clip(0.2, 5), MOST_WEIGHT),
-                self.penalty.floors * (weights > 0),
-            )
-            moves = np.abs(weights - self.penalty.weights) / (
-                weights + self.penalty.weights + 1e-300
-            )
-            if moves.max() > SETTLED:
-                self._penalise(self.penalty._replace(weights=weights))
-            if far or moves.max() < UNSETTLED:
+            # A weight that keeps moving one way takes a step twice as long.
+            logs = np.log(ratio.clip(0.2, 5))
+            found = np.minimum(weights * np.exp(logs * (1 + (logs * before > 0))), MOST_WEIGHT)
+            found = np.maximum(found, self.penalty.floors) * (weights > 0)
+            before = np.log((found + 1e-300) / (weights + 1e-300))
+            if (moved := np.abs(before * (room - taken)).sum()) > SETTLED:
+                self._penalise(self.penalty._replace(weights=found))
+            if far or moved < UNSETTLED:
                 break
 
     def step(self, damping: float) -> Step:

@@ -172,7 +172,8 @@ class Search:
         rank = int(np.clip(best.estimate.rank + 1, ranks[0], ranks[-1]))
         plain = best_of(stepwise := self._stepwise(self.fitter.refit(wide, rank=rank)))
         fits_as_well = beats(plain, best, _deviance, (-EVIDENCE[1],) * 2)
-        if fits_as_well and beats(plain, best, margins=(CLEAR_GAIN,) * 2):
+        needed = CLEAR_GAIN / 2 if best.deviance - plain.deviance > EVIDENCE[1] else CLEAR_GAIN
+        if fits_as_well and beats(plain, best, margins=(needed, needed)):
             return stepwise
         self.fitter.stiff = stiff
         return []
