@@ -12,7 +12,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import Residual
-from soapxr._driver.descent import descent
+from soapxr._driver.descent import EARLY_STEPS, descent
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidates import Candidate
 from soapxr._estimation.likelihood import Likelihood
@@ -30,8 +30,7 @@ PASSES = 30  # a candidate that has not converged by then is ranked as it stands
 DOUBT = 3.0
 ROUGHLY = 2.5  # tolerances, within which a fit can start another
 SUPPLE = 0.01  # of the usual weight on their bending
-IN_PLACE_OF_SERIAL = 2  # components; a cycle takes a pair
-WARM_RANK, WARM_PASSES = 5, 8  # of the short fit from which a warm start is cut down
+IN_PLACE_OF_SERIAL, SHORT_FIT = 2, 8  # components, as a cycle takes a pair; and passes
 
 
 class CandidateFitter:
@@ -44,29 +43,31 @@ class CandidateFitter:
         self.stiff: Basis | None = None  # fits on this basis get the stiff penalty
         self._part = shrinkage.for_information(sample)
 
-    def cold_start(
-        self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
+    def start(
+        self,
+        basis: Basis,
+        rank: int,
+        serial: bool,
+        anchors: tuple[Anchor, ...] = (),
+        like: Candidate | None = None,
     ) -> Candidate:
-        """A fit started from polynomials. That is quick, but can end in a local optimum."""
-        state = shrinkage.start(self.sample, basis, min(rank, WARM_RANK), serial, anchors)
-        found = self.fit(basis, state)
-        while found.estimate.rank < rank:
-            found = self.with_next_component(found)
-        return found
-
-    def warm_start(
-        self, basis: Basis, rank: int, serial: bool, anchors: tuple[Anchor, ...] = ()
-    ) -> Candidate:
-        """A fit started from a few steps with more components, which avoids most local optima."""
-        if rank >= WARM_RANK or basis.size < WARM_RANK:
-            return self.cold_start(basis, rank, serial, anchors)
-        state = shrinkage.start(self._part, basis, WARM_RANK, False, anchors)
-        wide = CandidateFitter(self._part).fit(basis, state, WARM_PASSES).estimate
-        state = shrinkage.start(self.sample, basis, 1, serial, anchors)
-        residual = state.estimate.residual
-        residual = residual.scaled(wide.residual.noise / residual.total)
-        estimate = Estimate.of(basis, wide.curves, residual, rank)
-        return self.fit(basis, shrinkage.restarted(state, estimate))
+        """From a fit of `like` values, or else from a rough one of a few subjects."""
+        if like is None:
+            state, part = (
+                shrinkage.start(self._part, basis, min(rank, 2), serial, anchors),
+                self.on_part(),
+            )
+            like = part.rough(part.fit(basis, replace(state, steps=EARLY_STEPS)))
+        old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, anchors)
+        residual = old.residual if serial else Residual(old.residual.total)
+        residual = residual.scaled((like.basis.scale / basis.scale) ** 2)
+        residual = residual._replace(
+            ranges=tuple(max(x, fresh.shortest_range) for x in residual.ranges)
+        )
+        curves = basis.project(like.basis, old.curves)
+        estimate = Estimate.of(basis, curves, residual, min(rank, old.rank))
+        state = State(estimate, fresh, shrinkage.errors_of(self.sample))
+        return self.fit(basis, shrinkage.widened(self.sample, basis, state, rank - estimate.rank))
 
     def on_part(self) -> "CandidateFitter":
         return CandidateFitter(self._part, racing=True)
@@ -78,20 +79,7 @@ class CandidateFitter:
         state = shrinkage.widened(
             self.sample, fit.basis, shrinkage.restarted(fit.state, plain), count, SUPPLE
         )
-        return self.fit(fit.basis, state, WARM_PASSES)
-
-    def carried(self, like: Candidate, basis: Basis, rank: int, serial: bool) -> Candidate:
-        """A fit started from that of other values."""
-        old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, ())
-        residual = old.residual if serial else Residual(old.residual.total)
-        residual = residual.scaled((like.basis.scale / basis.scale) ** 2)
-        residual = residual._replace(
-            ranges=tuple(max(x, fresh.shortest_range) for x in residual.ranges)
-        )
-        curves = basis.project(like.basis, old.curves)
-        estimate = Estimate.of(basis, curves, residual, min(rank, old.rank))
-        state = State(estimate, fresh, shrinkage.errors_of(self.sample))
-        return self.fit(basis, shrinkage.widened(self.sample, basis, state, rank - estimate.rank))
+        return self.fit(fit.basis, state, SHORT_FIT)
 
     def with_next_component(self, fit: Candidate) -> Candidate:
         found = self.fit(

@@ -23,7 +23,7 @@ from soapxr._estimation.stages.check import check, check_biases
 from soapxr._estimation.stages.clean import clean
 from soapxr._estimation.stages.infer import infer
 from soapxr._estimation.stages.optimise import optimise
-from soapxr._estimation.stages.select import resumed, select
+from soapxr._estimation.stages.select import diagnosed, resumed, select
 from soapxr._estimation.stages.survey import take_survey
 from soapxr._estimation.stages.vary import vary
 
@@ -62,8 +62,8 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
     final = infer(blocks, survey, cleaning, optimum, options, driver)
     reporting = calibrate(survey, cleaning, final, options)
     labels = {k: str(blocks.attrs[k]) for k in ("long_name", "units") if k in blocks.attrs}
-    notes = check(survey, cleaning, optimum, final, options)
-    warn_of([*notes, *reporting.notes])
+    notes = partial(check, survey, cleaning, optimum, final, options)
+    warn_of([*notes(run.diagnostics), *reporting.notes])
 
     # What follows needs only the sample, and few results need all of it.
     inferred = final.put_off or Once(lambda: final)
@@ -104,7 +104,9 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         },
         history=np.array(driver.history),
         compared=final.run.compared,
-        notes=later(lambda: (*notes, *biased().notes, *reporting.notes)),
+        notes=later(
+            lambda: (*notes(diagnosed(survey, run, options)), *biased().notes, *reporting.notes)
+        ),
         checks=later(lambda: (*varied, *inferred().checks, *measured().checks, *biased().checks)),
         follow_up=cleaning.follow_up,
         options=provenance.recorded(options, survey.time_scale),

@@ -39,17 +39,17 @@ def can_take(transform: Transform, values: Array) -> bool:
     return bool(np.mean(~transform.takes(values)) <= MOST_UNTAKEN)
 
 
-def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float], serial: bool) -> Pilot:
+def run_pilot(sample: Block, knots: Knots, limits: tuple[float, float]) -> Pilot:
     """Fit, exclude the outliers, and fit again, since the largest errors mask the smaller ones."""
     scales = [scale for scale in TRANSFORMS.values() if can_take(scale, sample.value)]
     sample = sample.first(ROWS)
     clean, fits = not_absurd(sample.value), dict[Transform, Candidate]()
-    pilot = _best_scale(sample.keep(clean), knots, scales, fits, serial, robust=True)
+    pilot = _best_scale(sample.keep(clean), knots, scales, fits, robust=True)
     kept = tightened(pilot.detector, sample, limits).reasons(sample) == Reason.KEPT
     if needs_sites(sample):  # the first fits were robust; these get the variances right
         fits.clear()
     if (kept != clean).any() or needs_sites(sample):
-        pilot = _best_scale(sample.keep(kept), knots, scales, fits, serial, robust=False)
+        pilot = _best_scale(sample.keep(kept), knots, scales, fits, robust=False)
     return pilot._replace(detector=with_cut(pilot.detector, sample, kept, limits))
 
 
@@ -58,7 +58,6 @@ def _best_scale(
     knots: Knots,
     scales: list[Transform],
     fits: dict[Transform, Candidate],
-    serial: bool,
     robust: bool,
 ) -> Pilot:
     """Try stronger transforms while they help. `fits` holds each one's last fit, as a start."""
@@ -77,7 +76,7 @@ def _best_scale(
         )
         jacobian = 2 * (weight * exact_rows(common)) @ np.log(scale.back(scale.forward(above), 1))
         if (like := fits.get(scale, last)) is None:
-            state = start(fitter.sample, basis, RANK, serial, ())
+            state = start(fitter.sample, basis, RANK, True, ())
             state = replace(state, student_t=student_t_for(fitter.sample)) if robust else state
         elif like is last:  # in units of their deviation, values vary much alike on either scale
             mean, old = smooth(fitter.sample, basis, like.state.penalty)[0], like.estimate

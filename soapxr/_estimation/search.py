@@ -72,7 +72,7 @@ class Search:
             self.fitter.stiff = bases[0]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
-        tried = self._stepwise(self._start(bases[0], first, serial))
+        tried = self._stepwise(self.fitter.start(bases[0], first, serial, self.anchors, self.like))
         tried = self._grown(tried, bases[1:])
         if again := self._restarted(best_of(tried)):
             self.compared = []
@@ -86,11 +86,6 @@ class Search:
                 self.compared = [r for r in self.compared if r["choice"] != "residual_correlation"]
                 best = self._simplest(two)
         return best.within(0), rank_rows(tried, "bic", best.estimate.rank)
-
-    def _start(self, basis: Basis, rank: int, serial: bool) -> Candidate:
-        if self.like is None or self.anchors:
-            return self.fitter.warm_start(basis, rank, serial, self.anchors)
-        return self.fitter.carried(self.like, basis, rank, serial)
 
     def _bases(self) -> list[Basis]:
         knots, rank, size = self.knots, self.options.n_components, self.options.n_basis

@@ -24,7 +24,7 @@ ENOUGH = ((6000, 50), (2000, 400), (0, 800))
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200
 # The sites of censored values need the variances of the data, which a t distribution understates.
 FEW_CENSORED = 0.03
-START_DEVIATIONS = np.array([0.8, 0.4, 0.2, 0.1, 0.1])  # of the level, the slope and so on
+START_DEVIATIONS = np.array([0.8, 0.4, 0.2])  # of the level, the slope and the bend
 
 
 def for_information(sample: Block) -> Block:
@@ -47,7 +47,7 @@ def start(
         fast = float(np.clip(_gaps(sample, basis)[1], penalty.shortest_range, LONG_RANGE / 5))
         ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
         residual = Residual(0.4 * rough, (0.3 * rough, 0.6 * rough), ranges)
-    shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
+    shapes = np.polynomial.legendre.legvander(basis.line, 2) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
     return State(estimate, penalty, errors_of(sample), damping=0.1)
 

@@ -12,12 +12,11 @@ def cross(offsets: Array, left: Array, right: Array) -> Array:
     result = np.zeros((len(offsets) - 1, left.shape[1], right.shape[1]))
     for i in range(len(result)):
         low, high = np.uint64(offsets[i]), np.uint64(offsets[i + 1])  # unsigned indices are faster
-        for j in range(left.shape[1]):
-            for k in range(right.shape[1]):
-                total = 0.0
-                for row in range(low, high):
-                    total += left[row, j] * right[row, k]
-                result[i, j, k] = total
+        for row in range(low, high):
+            for j in range(left.shape[1]):
+                factor = left[row, j]
+                for k in range(right.shape[1]):
+                    result[i, j, k] += factor * right[row, k]
     return result
 
 

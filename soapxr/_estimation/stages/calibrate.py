@@ -115,7 +115,7 @@ def for_measurements(
     spec, recorded = result.estimate.specification(run.basis), None
     if throughout:
         fitter = CandidateFitter(sample.keep(kept).filled())
-        spec = recorded = fitter.cold_start(run.basis, min(spec.rank, 2), serial=True).specification
+        spec = recorded = fitter.start(run.basis, min(spec.rank, 2), serial=True).specification
     # Parameters are learnt partly from values and partly from whole subjects.
     share = result.df / (overview.n_values * overview.n_subjects) ** 0.5
     posterior = posterior_of(spec, sample, kept)

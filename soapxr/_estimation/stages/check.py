@@ -1,6 +1,7 @@
 """Stage 8: the notes on a fit, such as on convergence and floors, and the checks for biases."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.infer import Final
 from soapxr._estimation.stages.optimise import Optimum
-from soapxr._estimation.stages.select import Run
+from soapxr._estimation.stages.select import Diagnostics, Run
 from soapxr._estimation.stages.survey import Survey
 from soapxr._outliers.notes import cluster_notes, exclusion_notes
 from soapxr._outliers.tally import Tally
@@ -40,9 +41,18 @@ class Biases(NamedTuple):
 
 
 def check(
-    survey: Survey, cleaning: Cleaning, optimum: Optimum, final: Final, options: Options
+    survey: Survey,
+    cleaning: Cleaning,
+    optimum: Optimum,
+    final: Final,
+    options: Options,
+    diagnostics: Diagnostics,
 ) -> list[Note]:
-    run, sample, scale = optimum.run, cleaning.sample, survey.time_scale
+    run, sample, scale = (
+        replace(optimum.run, diagnostics=diagnostics),
+        cleaning.sample,
+        survey.time_scale,
+    )
     return [
         *_convergence(optimum, final, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),

@@ -103,39 +103,27 @@ def select(survey: Survey, options: Options, driver: Driver) -> Run:
 
 def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run, list[State]]:
     """The run, and the earlier states that were already passes over everyone."""
-    sample, complete, design = (
-        survey.overview.sample,
-        survey.overview.complete,
-        survey.coding.design,
-    )
-    row_filter = survey.patterns._replace(bounds=options.bounds)
-    drawn, sample = sample, without_twins(sample)
-    reasons = row_filter.reasons(sample)
-    usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
-    if np.mean(reasons == Reason.OUT_OF_BOUNDS) > 0.5 or not usable.n_subjects:
-        raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
-    timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
-    fixed_times = [time for time, _ in row_filter.fixed]
-    fixed_times += [each.window[0] for each in row_filter.baselines]
-    knots = Knots(timed.counts, timed.time, survey.domain, fixed_times, timed.weight)
-    serial = options.residual_correlation is not False or options.robust  # as its detector needs
-    pilot = run_pilot(usable, knots, row_filter.limits, serial)
+    overview, design = survey.overview, survey.coding.design
+    sample, usable, knots = _usable(survey, options)
+    pilot = None if _is_stated(options) else run_pilot(usable, knots, survey.patterns.limits)
     transform = _transform(options, pilot, usable)
-    row_filter = row_filter._replace(transform=transform, detector=pilot.detector)
+    row_filter = survey.patterns._replace(
+        bounds=options.bounds, transform=transform, detector=pilot and pilot.detector
+    )
 
     # Choices are made without the outliers, or each would get a component of its own.
     fitted = row_filter.for_fitting(sample).filled()
     clean = fitted.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
-    like = pilot.fits.get(transform) if estimator.shrinks else None
+    like = pilot.fits.get(transform) if pilot and estimator.shrinks else None
     search, rough = _search(row_filter, sample, clean, knots, options, design, like)
     final = _as_asked(row_filter, estimator, options)
     fitted = fitted if final is row_filter else final.for_fitting(sample).filled()
     chosen = estimator.choose(search, fitted)
     effects = None if clean.terms is None else _effects(chosen, clean, rough, design)
-    detector, usable = pilot.detector, usable.first(DETECTOR_ROWS)
-    share = float(np.mean(detector.reasons(usable) == Reason.OUTLIER))
-    diagnostics = Diagnostics(detector.transform.name, pilot.saving, share, search.hidden)
-    if final.detector is not None:
+    usable = usable.first(DETECTOR_ROWS)
+    diagnostics = _shown(pilot, usable, final) if pilot else Diagnostics()
+    diagnostics = diagnostics._replace(hidden=search.hidden)
+    if (detector := final.detector) is not None:
         # Fine structure that the pilot missed would pass for outliers. The chosen fit has it, but
         # can serve only if it is on the detector's scale and has no effects taken off.
         if detector.transform == transform and effects is None:
@@ -143,11 +131,14 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
         offset = None if effects is None else Offset(chosen.basis, effects)
         final = final._replace(detector=with_persistence(detector, usable), offset=offset)
     compared = search.compared
-    if options.transform == "auto":
+    if pilot and options.transform == "auto":
         compared = _transform_rows(pilot, transform) + compared
 
     # The chosen fit's passes count if they were over just what the later ones will see.
-    state, counted = chosen.state, complete and effects is None and sample is drawn
+    state, counted = (
+        chosen.state,
+        overview.complete and effects is None and sample is overview.sample,
+    )
     if estimator.filters_rows:
         if not options.robust:
             state, counted = replace(state, student_t=NORMAL), False
@@ -161,8 +152,46 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
     return Run(final, chosen.basis, state, compared, diagnostics, effects), earlier
 
 
-def _transform(options: Options, pilot: Pilot, usable: Block) -> Transform:
-    if options.transform == "auto":
+def _usable(survey: Survey, options: Options) -> tuple[Block, Block, Knots]:
+    """The sample without twins, its rows that no rule excludes, and the knots."""
+    row_filter, sample = (
+        survey.patterns._replace(bounds=options.bounds),
+        without_twins(survey.overview.sample),
+    )
+    reasons = row_filter.reasons(sample)
+    usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
+    if np.mean(reasons == Reason.OUT_OF_BOUNDS) > 0.5 or not usable.n_subjects:
+        raise SoapError(f"Most values lie outside bounds={options.bounds}. Check their units.")
+    timed = sample.keep(reasons != Reason.PLACEHOLDER_TIME).filled()
+    fixed_times = [time for time, _ in row_filter.fixed]
+    fixed_times += [each.window[0] for each in row_filter.baselines]
+    return sample, usable, Knots(timed.counts, timed.time, survey.domain, fixed_times, timed.weight)
+
+
+def _is_stated(options: Options) -> bool:
+    """Whether the options leave no choice that needs the pilot fit."""
+    sizes = isinstance(options.n_components, int) and isinstance(options.n_basis, int)
+    return sizes and not options.robust and options.transform != "auto"
+
+
+def _shown(pilot: Pilot, usable: Block, final: RowFilter) -> Diagnostics:
+    found = Diagnostics(pilot.detector.transform.name, pilot.saving)
+    if final.detector is not None:  # the tally then counts the outliers
+        return found
+    outlying = pilot.detector.reasons(usable.first(DETECTOR_ROWS)) == Reason.OUTLIER
+    return found._replace(outlier_share=float(outlying.mean()))
+
+
+def diagnosed(survey: Survey, run: Run, options: Options) -> Diagnostics:
+    """For the notes. A stated model has its pilot fit only now."""
+    if not _is_stated(options):
+        return run.diagnostics
+    _, usable, knots = _usable(survey, options)
+    return _shown(run_pilot(usable, knots, survey.patterns.limits), usable, run.row_filter)
+
+
+def _transform(options: Options, pilot: Pilot | None, usable: Block) -> Transform:
+    if pilot and options.transform == "auto":
         return pilot.detector.transform
     transform = TRANSFORMS[options.transform]
     if not can_take(transform, usable.value):
@@ -217,14 +246,15 @@ def _search(
     offset = None
     if clean.terms is not None:  # or effects would pass for variation between subjects
         basis = knots.basis(knots.size_for(EFFECT_SIZE), scale, EFFECT_SIZE)
-        rough = CandidateFitter(clean).cold_start(basis, 3, serial=True, anchors=anchors)
+        fitter = CandidateFitter(clean, racing=True)
+        rough = fitter.rough(fitter.start(basis, 3, True, anchors, like))
         offset = Offset(basis, _effects(rough, clean, None, design))
         for _ in range(ROUGH_ROUNDS * depends_on_covariance(clean)):
             rough = CandidateFitter(offset.subtract(clean)).refit(rough)
             offset = Offset(basis, _effects(rough, clean, offset, design))
         clean = offset.subtract(clean)
     fitter = CandidateFitter(clean, smoothing, racing=ESTIMATORS[options.method].shrinks)
-    return Search(fitter, knots, scale, anchors, options, None if offset else like), offset
+    return Search(fitter, knots, scale, anchors, options, like), offset
 
 
 def _as_asked(row_filter: RowFilter, estimator: Estimator, options: Options) -> RowFilter:

@@ -24,7 +24,7 @@ from soapxr._estimation.variances.likelihood import VarianceModel
 from soapxr._estimation.variances.score_tests import Departure, ScoreTests
 from soapxr._types import Array
 
-SAMPLES = (10_000, 200), (30_000, 2000)  # rows and subjects, without covariates and with them
+SAMPLES = (6000, 200), (30_000, 2000)  # rows and subjects, without covariates and with them
 FEWEST = 10  # subjects, for a test
 SIGNIFICANCE = 0.02  # of the tests of all groups together; a quarter of it for noise over time
 COURSE_SHARE = 0.1  # of that, which is added for the course of the groups' noise
