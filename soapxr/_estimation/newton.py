@@ -158,9 +158,12 @@ class LocalModel:
             weights = self.penalty.weights
             room, taken, cost = weights * (grouped.reshape(3, 2, -1) @ forms)
             ratio = DF_INFLATION * (room - taken) / (cost + LEAST_DF * taken / (1 + taken) + 1e-300)
-            # A weight that keeps moving one way takes a step twice as long.
+            # A weight that keeps moving one way, and has much to take, goes twice as far.
             logs = np.log(ratio.clip(0.2, 5))
-            found = np.minimum(weights * np.exp(logs * (1 + (logs * before > 0))), MOST_WEIGHT)
+            found = np.minimum(
+                weights * np.exp(logs * (1 + ((logs * before > 0) & (room - taken > 1)))),
+                MOST_WEIGHT,
+            )
             found = np.maximum(found, self.penalty.floors) * (weights > 0)
             before = np.log((found + 1e-300) / (weights + 1e-300))
             if (moved := np.abs(before * (room - taken)).sum()) > SETTLED:

@@ -20,7 +20,7 @@ from soapxr._outliers.detector import OutlierDetector, Reason
 from soapxr._outliers.learning import detector_from, not_absurd, tightened, with_cut
 from soapxr._types import Array
 
-ROWS, SIZE, RANK = 4000, 8, 2  # a rough fit is enough to compare scales and to find outliers
+ROWS, SIZE, RANK = 6000, 8, 2  # a rough fit is enough to compare scales and to find outliers
 MOST_UNTAKEN = 0.01  # of the values may be ones that a transform cannot take
 # A transform must save this much deviance per value, and more than chance could.
 LEAST_SAVING, CHANCE = 0.02, 10.0

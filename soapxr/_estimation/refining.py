@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from soapxr._core.algebra import inverse
+from soapxr._core.algebra import inverse, solve
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
@@ -21,6 +21,7 @@ from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, mean_gradient
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
+from soapxr._driver.secant import Secant, corrected
 from soapxr._estimation.candidates import selection_row
 from soapxr._estimation.estimator import EstimatorResult
 from soapxr._estimation.options import MOST_SPLINES
@@ -118,12 +119,17 @@ def with_fine_mean(
     information, reduce = information + unseen * np.eye(size), run.offset.before(reduce)
     prior = anchors + shape * likeliest_weight(information + anchors, shape, gradient)
     posterior, correction = inverse(information + prior), np.zeros(size)
+    steps, gradients = list[Array](), list[Array]()
     for done in range(STEPS):
         if done or run.effects is not None:
             curves = estimate.curves + np.outer(correction, np.arange(1 + estimate.rank) == 0)
             spec = estimate.specification(basis)._replace(curves=curves)
             gradient = reduce(partial(mean_gradient, spec), np.add.reduce)
-        step = posterior @ (gradient - prior @ correction)
+        gradients.append(gradient)
+        secants = tuple(map(Secant, steps, -np.diff(gradients, axis=0)))
+        steps.append(
+            step := solve(corrected(information, secants) + prior, gradient - prior @ correction)
+        )
         correction += step
         if step @ information @ step < 4 * size:  # the next would be well within a standard error
             break

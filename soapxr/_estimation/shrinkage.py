@@ -13,7 +13,7 @@ from soapxr._core.information import information_sums_of
 from soapxr._core.observations import exact_rows
 from soapxr._core.passes import mean_gradient
 from soapxr._core.penalty import FIRST_WEIGHTS, LONG_RANGE, Anchor, Penalty
-from soapxr._core.specification import NORMAL, Residual, StudentT
+from soapxr._core.specification import NOISE_FLOOR, NORMAL, Residual, StudentT
 from soapxr._estimation.state import State
 from soapxr._types import Array
 
@@ -41,7 +41,7 @@ def start(
     mean, left = smooth(sample, basis, penalty)
     variance, steps = max(float(left @ left) / len(left), 1e-6), np.diff(left)[sample.followed]
     rough = float(np.clip(steps @ steps / (2 * len(steps) + 1e-9), 1e-3 * variance, 0.5 * variance))
-    rough = rough if len(steps) else 0.2 * variance
+    rough = max(rough if len(steps) else 0.2 * variance, 10 * NOISE_FLOOR)
     residual = Residual(0.7 * rough)
     if serial and sample.counts.max() > 2:  # pairs cannot tell a serial term from components
         fast = float(np.clip(_gaps(sample, basis)[1], penalty.shortest_range, LONG_RANGE / 5))

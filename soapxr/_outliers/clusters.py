@@ -23,7 +23,7 @@ from soapxr._types import Array
 
 SIGNIFICANCE = 0.01  # over all the groups and windows of time that are tested
 BRIEF = 10.0  # times the same subjects' rate at other times, for an event at that time
-COMMON = 0.01  # of the values at that time; rarer extremes may be one machine's faults
+COMMON = 0.01  # of those seen at that time; rarer extremes may be one machine's faults
 # Times the distance that is far from the cohort: a kept cluster beyond the first gets a warning,
 # and beyond the second a cluster is kept only if a group explains it.
 ABSURD, INCREDIBLE = 2.0, 5.0
@@ -140,7 +140,8 @@ class _Pool:
 
         usual = (exposure[others & excluded].sum() + 0.5) / max(exposure[others].sum(), 1e-9)
         far = float(np.median(self.unusual[ours])) / self.detector.far
-        event = rate >= max(COMMON, BRIEF * usual) and far < INCREDIBLE
+        seen = self.stands_for[np.unique(self.owners[inside])].sum()
+        event = count >= COMMON * seen and rate >= BRIEF * usual and far < INCREDIBLE
         event &= not _is_decimal_error(self.detector, pool.keep(ours))
         event &= self.detector.collapsed(pool.keep(ours)).mean() < 0.5
         alike = self.departure / np.median(self.departure[ours]) > 0.5

@@ -165,7 +165,9 @@ def test_a_baseline_as_covariate_gives_the_analysis_of_covariance(kind):
     if kind == "rounded logs":
         ds["base"] = np.log(ds["base"]).round(3)
     model = ds.soap.fit(covariates=["arm", "base"])
-    assert 0.8 < model.noise_variance < 1.3
+    centred = y - np.where(drug[:, None], y[drug].mean(axis=0), y[~drug].mean(axis=0))
+    about_lines = np.polyfit(VISITS[1:], centred.T[1:], 1, full=True)[1].sum() / (2 * 78)
+    assert model.noise_variance == pytest.approx(about_lines, rel=0.12)
     assert any("covariate base repeats" in note for note in model.notes)
     X = np.column_stack([drug, ds["base"], np.ones(80)])
     found = model.contrast(DRUG, PLACEBO, VISITS)

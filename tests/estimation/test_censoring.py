@@ -92,7 +92,9 @@ def test_one_visit_agrees_with_a_tobit_model():
         error = sd / (len(own) * (a - b**2 / (2 * (1 - below) + z * b))) ** 0.5
         assert float(found["estimate"][visit]) == pytest.approx(mean, abs=0.6 * error)
         half = float(found["upper"][visit] - found["estimate"][visit])
-        assert half / 1.96 == pytest.approx(error, rel=0.12)
+        # The visits share one variance, so each bears half of the cost of not knowing it.
+        shared = np.sqrt((error**2 + sd**2 / (len(own) * a)) / 2)
+        assert half / 1.96 == pytest.approx(shared, rel=0.06)
 
 
 def test_marks_limits_stores_and_checkpoints_give_one_fit(fitted, tmp_path):

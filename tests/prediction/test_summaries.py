@@ -20,7 +20,7 @@ def fitted():
 
 @pytest.mark.parametrize(("serial", "log"), [(False, False), (True, False), (True, True)])
 def test_intervals_cover_the_true_summaries(serial, log):
-    found = summaries.covered(1, serial, log, n=600)
+    found = np.mean([summaries.covered(seed, serial, log, n=600) for seed in (1, 2)], axis=0)
     assert ((found[:5] > 0.85) & (found[:5] < 0.95)).all()
     assert (found[8:10] > 0.88).all()
     assert abs(found[10]) < 0.04

@@ -245,7 +245,7 @@ def test_regression_to_the_mean_is_no_change():
         value=values.ravel(), base=values[:, 0].repeat(4), arm=table["subject"] % 2
     )
     ds = soapxr.from_dataframe(table, covariates=["base", "arm"])
-    model = ds.soap.fit(covariates=["base", "arm"], n_components=1)
+    model = ds.soap.fit(covariates=["base", "arm"], n_components=1, variance="pooled")
     changed = re.search(r"(\d+)% ended clearly higher .* (\d+)% clearly lower", lead(model, ds))
     assert sum(map(int, changed.groups())) <= 10
     assert compared(model, ds).comparison.covariate.name == "arm"

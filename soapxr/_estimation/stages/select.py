@@ -171,7 +171,8 @@ def _usable(survey: Survey, options: Options) -> tuple[Block, Block, Knots]:
 def _is_stated(options: Options) -> bool:
     """Whether the options leave no choice that needs the pilot fit."""
     sizes = isinstance(options.n_components, int) and isinstance(options.n_basis, int)
-    return sizes and not options.robust and options.transform != "auto"
+    plain = not options.robust and options.transform != "auto"
+    return sizes and plain and ESTIMATORS[options.method].shrinks
 
 
 def _shown(pilot: Pilot, usable: Block, final: RowFilter) -> Diagnostics:

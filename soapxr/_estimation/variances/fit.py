@@ -11,6 +11,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
+from soapxr._core.observations import exact_rows
 from soapxr._core.passes import Reducer, over
 from soapxr._core.posterior import posterior_of
 from soapxr._core.variances import Variances
@@ -68,10 +69,10 @@ def without_noisy_loadings(
     spec, basis, estimate = model.spec, model.spec.basis, result.estimate
     if estimate.rank < 3:
         return None
-    near = hats(model.times, sample.time)
-    course = (
-        np.log(posterior_of(spec, sample).leave_one_out()[1]) @ near / (near.sum(axis=0) + 1e-9)
-    )
+    near = hats(model.times, sample.time) * exact_rows(sample)[:, None]
+    logs = np.log(posterior_of(spec, sample).leave_one_out()[1])
+    usual = logs @ near.sum(axis=1) / (near.sum() + 1e-9)
+    course = usual + (logs - usual) @ near / (near.sum(axis=0) + 1e-9)
     if np.ptp(course) < np.log(UNEVEN):
         return None
     shapes = np.polynomial.legendre.legvander(2 * greville(basis) - 1, min(DEGREE, basis.size - 2))
