@@ -12,7 +12,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.passes import over
 from soapxr._core.penalty import Anchor
 from soapxr._core.specification import Residual
-from soapxr._driver.descent import EARLY_STEPS, descent
+from soapxr._driver.descent import descent
 from soapxr._estimation import shrinkage
 from soapxr._estimation.candidates import Candidate
 from soapxr._estimation.likelihood import Likelihood
@@ -30,6 +30,7 @@ PASSES = 30  # a candidate that has not converged by then is ranked as it stands
 DOUBT = 3.0
 ROUGHLY = 2.5  # tolerances, within which a fit can start another
 SUPPLE = 0.01  # of the usual weight on their bending
+WIDE = 5  # components
 IN_PLACE_OF_SERIAL, SHORT_FIT = 2, 8  # components, as a cycle takes a pair; and passes
 
 
@@ -51,16 +52,22 @@ class CandidateFitter:
         anchors: tuple[Anchor, ...] = (),
         like: Candidate | None = None,
     ) -> Candidate:
-        """From a fit of `like` values, or else from a rough one of a few subjects."""
+        """From a fit of `like` values, or else from a short one with more components.
+
+        The second avoids most local optima, where no search over the rank would find a way out.
+        """
         if like is None:
             state, part = (
-                shrinkage.start(self._part, basis, min(rank, 2), serial, anchors),
+                shrinkage.start(self._part, basis, min(WIDE, basis.size), False, anchors),
                 self.on_part(),
             )
-            like = part.rough(part.fit(basis, replace(state, steps=EARLY_STEPS)))
+            like = part.rough(part.fit(basis, state, SHORT_FIT))
         old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, anchors)
-        residual = old.residual if serial else Residual(old.residual.total)
-        residual = residual.scaled((like.basis.scale / basis.scale) ** 2)
+        residual = old.residual.scaled((like.basis.scale / basis.scale) ** 2)
+        if not serial:
+            residual = Residual(residual.total)
+        elif not residual.n_serial:
+            residual = shrinkage.with_serial(self.sample, basis, residual.total)
         residual = residual._replace(
             ranges=tuple(max(x, fresh.shortest_range) for x in residual.ranges)
         )

@@ -72,7 +72,11 @@ class Search:
             self.fitter.stiff = bases[0]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
-        tried = self._stepwise(self.fitter.start(bases[0], first, serial, self.anchors, self.like))
+        tried = self._stepwise(
+            self.fitter.start(
+                bases[0], first, serial, self.anchors, self.like if len(ranks) > 1 else None
+            )
+        )
         tried = self._grown(tried, bases[1:])
         if again := self._restarted(best_of(tried)):
             self.compared = []
@@ -123,7 +127,7 @@ class Search:
             k = self._called_for(self.fitter.rough(best), bases)
             by_basis.append(self.fitter.refit(best, basis=bases[k]))
             bases = bases[k + 1 :]
-            if not beats(by_basis[-1], best):  # which saves the stepwise search
+            if not beats(by_basis[-1], best, margins=(1, 1)):  # which saves the stepwise search
                 break
             by_basis[-1] = best_of(stepwise := self._stepwise(by_basis[-1]))
             if not beats(by_basis[-1], best, _penalised_bic):

@@ -24,7 +24,7 @@ ENOUGH = ((6000, 50), (2000, 400), (0, 800))
 BASE_DF, SUBJECTS_PER_DF = 4.0, 200
 # The sites of censored values need the variances of the data, which a t distribution understates.
 FEW_CENSORED = 0.03
-START_DEVIATIONS = np.array([0.8, 0.4, 0.2])  # of the level, the slope and the bend
+START_DEVIATIONS = np.array([0.8, 0.4, 0.2, 0.1, 0.1])  # of the level, the slope and so on
 
 
 def for_information(sample: Block) -> Block:
@@ -42,14 +42,20 @@ def start(
     variance, steps = max(float(left @ left) / len(left), 1e-6), np.diff(left)[sample.followed]
     rough = float(np.clip(steps @ steps / (2 * len(steps) + 1e-9), 1e-3 * variance, 0.5 * variance))
     rough = max(rough if len(steps) else 0.2 * variance, 10 * NOISE_FLOOR)
-    residual = Residual(0.7 * rough)
-    if serial and sample.counts.max() > 2:  # pairs cannot tell a serial term from components
-        fast = float(np.clip(_gaps(sample, basis)[1], penalty.shortest_range, LONG_RANGE / 5))
-        ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
-        residual = Residual(0.4 * rough, (0.3 * rough, 0.6 * rough), ranges)
-    shapes = np.polynomial.legendre.legvander(basis.line, 2) * START_DEVIATIONS * variance**0.5
+    residual = with_serial(sample, basis, 1.3 * rough) if serial else Residual(0.7 * rough)
+    shapes = np.polynomial.legendre.legvander(basis.line, 4) * START_DEVIATIONS * variance**0.5
     estimate = Estimate.of(basis, np.column_stack([mean, shapes]), residual, rank)
     return State(estimate, penalty, errors_of(sample), damping=0.1)
+
+
+def with_serial(sample: Block, basis: Basis, variance: float) -> Residual:
+    """So much in all."""
+    if sample.counts.max() <= 2:  # pairs cannot tell a serial term from components
+        return Residual(variance)
+    short, usual = _gaps(sample, basis)
+    fast = float(min(max(usual, short / 2), LONG_RANGE / 5))
+    ranges = fast, float(np.sqrt(fast * LONG_RANGE) * 1.5)
+    return Residual(0.3, (0.25, 0.45), ranges).scaled(variance)
 
 
 def _gaps(sample: Block, basis: Basis) -> Array:

@@ -1,10 +1,13 @@
 """For each rule of model selection, an input on which the fit is worse or slower without it."""
 
+import pickle
+
 import holdout
 import numpy as np
 import pandas as pd
 import pytest
 import trials
+import xarray as xr
 from helpers import curves
 
 from soapxr._estimation import likelihood
@@ -25,8 +28,9 @@ def curve_error(t, y, truth):
     return np.sqrt(np.mean((curves(ds.soap.fit(domain=(0, 1)), ds, GRID) - truth) ** 2))
 
 
-def test_a_new_component_starts_with_a_mild_penalty():
-    rng = np.random.default_rng(2)
+@pytest.mark.parametrize("seed", [1, 2, 4])
+def test_a_cycle_is_not_left_to_a_serial_term(seed):
+    rng = np.random.default_rng(seed)
     sine, cosine, level = rng.normal(size=(3, 200, 1))
 
     def truth(t):
@@ -36,7 +40,7 @@ def test_a_new_component_starts_with_a_mild_penalty():
     assert curve_error(t, truth(t) + 0.3 * rng.normal(size=t.shape), truth(GRID)) < 0.4
 
 
-def test_a_warm_start_avoids_a_local_optimum():
+def test_the_search_avoids_a_local_optimum():
     rng = np.random.default_rng(8)
     t, (a, b, c, d) = np.sort(rng.random((120, 6))), rng.normal(size=(4, 120, 1))
 
@@ -82,7 +86,7 @@ def test_the_search_takes_few_passes(monkeypatch):
     t = np.sort(rng.random((1000, 10)))
     walk = np.cumsum(rng.normal(size=t.shape) * np.sqrt(np.diff(t, prepend=-1)), axis=1)
     fitted(t, 10 + walk + 0.2 * rng.standard_t(6, t.shape))
-    assert len(passes) < 88
+    assert len(passes) < 45
 
 
 @pytest.mark.parametrize(
@@ -141,3 +145,35 @@ def test_a_given_smoothing_holds_for_the_reported_components():
     y = 10 + np.cumsum(rng.normal(size=t.shape), axis=1) + 0.3 * rng.normal(size=t.shape)
     components = fitted(t, y, smoothing=1e3, n_components=3).components(GRID).values
     assert np.square(np.diff(components, 2)).sum() < 0.015
+
+
+def test_a_large_cohort_takes_few_passes_and_ends_at_its_optimum():
+    rng = np.random.default_rng(0)
+    t, noise = np.sort(rng.random((24_000, 5))), 0.3 * np.exp(rng.normal(0, 0.6, (24_000, 1)))
+    y = 10 + rng.normal(size=noise.shape) * (1 + np.sin(5 * t)) + noise * rng.normal(size=t.shape)
+    options = {"sample_size": 300, "n_components": 2, "n_basis": 8}
+    quick, exact = (fitted(t, y, tolerance=each, **options) for each in (0.1, 1e-4))
+    assert len(quick.history) <= 4 < len(exact.history)
+    error = exact.mean(GRID, level=0.95)["standard_error"]
+    assert (abs(quick.mean(GRID) - exact.mean(GRID)) < 0.2 * error).all()
+
+
+def test_what_is_put_off_is_the_same_whenever_it_is_done():
+    rng, t = np.random.default_rng(0), visits(150, 6)
+    y = np.exp(rng.normal(size=(150, 1)) + 0.3 * rng.normal(size=t.shape))
+    y[0, 3] *= 1000
+    stated = {"n_components": 2, "n_basis": 5, "robust": False}
+    ds = trials.cohort(t, {"value": y})
+    pickled, late = pickle.dumps(ds.soap.fit(**stated)), ds.soap.fit(**stated)
+    history = ds.copy(deep=True)
+    ds["value"].values[:] = 0
+    early = pickle.loads(pickled)
+    assert {"skewed", "outliers_kept"} <= {note.code for note in late.notes}
+    assert late.notes == early.notes
+    pd.testing.assert_frame_equal(late.diagnostics(), early.diagnostics())
+    xr.testing.assert_allclose(
+        *(
+            model.trajectories(history.chunk(obs=200), level=0.9).compute()
+            for model in (late, early)
+        )
+    )
