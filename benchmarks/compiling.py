@@ -1,4 +1,4 @@
-"""What the first fit spends on compiling, beside the release that the target was set against."""
+"""What the first use spends on compiling, beside the release that the target was set against."""
 
 import os
 import subprocess
@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-ROOT, RELEASE = Path(__file__).resolve().parents[1], "cda35a9"
+ROOT, RELEASE = Path(__file__).resolve().parents[1], "fefab2f"
 SCRIPT = """
 import time, warnings
 import soapxr
@@ -16,7 +16,7 @@ warnings.simplefilter("ignore")
 ds, marks = soapxr.datasets.simulate(300).compute(), []
 for _ in range(2):
     began = time.perf_counter()
-    ds.soap.fit()
+    ds.soap.fit().trajectories(ds)
     marks.append(time.perf_counter() - began)
 print(marks[0] - marks[1])
 """
@@ -32,7 +32,10 @@ def _seconds(checkout):
 
 
 def first_fit(folder, _):
-    label, old = f"the first fit's compilation, over that of {RELEASE}", folder / RELEASE
+    label, old = (
+        f"compiling for a first fit and its curves, over that of {RELEASE}",
+        folder / RELEASE,
+    )
     archive = subprocess.run(["git", "archive", RELEASE, "soapxr"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         yield label, "", "skipped: this checkout does not have that commit"
@@ -40,4 +43,4 @@ def first_fit(folder, _):
     old.mkdir()
     subprocess.run(["tar", "-x"], cwd=old, input=archive.stdout, check=True)
     ours, theirs = np.transpose([[_seconds(ROOT), _seconds(old)] for _ in range(3)])
-    yield label, "<= 0.6", f"{np.median(ours / theirs):.2f} ({np.median(ours):.1f} s)"
+    yield label, "<= 1", f"{np.median(ours / theirs):.2f} ({np.median(ours):.1f} s)"

@@ -74,7 +74,10 @@ def race(table, repeats, peers=(Glmm, Mixedlm)):
         models[peer.__name__] = peer(rows)
 
     fits = {"default": partial(ours, "default"), "stated": partial(ours, "stated", **STATED)}
-    s = in_turns(repeats, **fits, **{peer.__name__: partial(theirs, peer) for peer in peers})
+    put_off = {"rest": lambda: models["default"].diagnostics()}
+    s = in_turns(
+        repeats, **fits, **put_off, **{peer.__name__: partial(theirs, peer) for peer in peers}
+    )
     history, details = soapxr.from_dataframe(rows[rows["subject"].isin(targets["subject"])]), []
     for name, model in models.items():
         found = (
@@ -82,6 +85,7 @@ def race(table, repeats, peers=(Glmm, Mixedlm)):
         )
         error = np.mean((np.asarray(found) - targets["value"]) ** 2)
         details.append(f"{name} {np.median(s[name]):.3g} s, error {error:.4g}")
+    details.append(f"what the default fit puts off {np.median(s['rest']):.2g} s")
     faster = min((peer.__name__ for peer in peers), key=lambda name: np.median(s[name]))
     leads = "; ".join(f"{ratio(s, faster, name):.2g}" for name in fits)
     return f"{leads} ({'; '.join(details)})"

@@ -34,18 +34,18 @@ def stays(name):
     )
 
 
-def drawn(name, values):
+def drawn(name, values, seed=0):
     """A cohort of about so many values."""
     ds = stays(name)
     count = round(values / float(ds["row_size"].mean()))
-    picks = np.random.default_rng(0).integers(ds.sizes["subject"], size=count)
+    picks = np.random.default_rng(seed).integers(ds.sizes["subject"], size=count)
     resample = ds.isel(subject=picks).assign_coords(subject=range(count))
     return resample.soap.select(range(count))
 
 
-def stored(folder, name, values):
-    if not (path := folder / f"{name}-{values}.zarr").exists():
-        drawn(name, values).chunk(obs=2**20, subject=2**18).to_zarr(path)
+def stored(folder, name, values, seed=0):
+    if not (path := folder / f"{name}-{values}-{seed}.zarr").exists():
+        drawn(name, values, seed).chunk(obs=2**20, subject=2**18).to_zarr(path)
     return path
 
 
@@ -60,14 +60,16 @@ def shapes(folder, million):
         yield "real shapes", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
         return
     for name, what in SHAPES.items():
-        path = stored(folder, name, 6 * million)
-        ds, passes = xr.open_zarr(path), len(fit(path).history)
-        s = in_turns(3, T=yardstick(ds), fit=lambda path=path: fit(path))
-        yield (
-            f"default fit from Zarr of 6M values of {name} ({what})",
-            "<= 5 T" if name in ("BUN", "SysABP") else "<= 10 T",
-            f"{ratio(s, 'fit', 'T'):.1f} T ({np.median(s['fit']):.1f} s, {passes} passes)",
-        )
+        found, held = [], name in ("BUN", "SysABP")
+        for seed in range(5 if held else 1):
+            path = stored(folder, name, 6 * million, seed)
+            ds, passes = xr.open_zarr(path), len(fit(path).history)
+            s = in_turns(2, T=yardstick(ds), fit=lambda path=path: fit(path))
+            found.append(
+                f"{ratio(s, 'fit', 'T'):.1f} T ({np.median(s['fit']):.1f} s, {passes} passes)"
+            )
+        label = f"default fit from Zarr of 6M values of {name} ({what}), by resample"
+        yield label, "<= 5 T" if held else "<= 10 T", "; ".join(found)
 
 
 def intensive_care(*_):

@@ -56,7 +56,7 @@ SECTIONS = {
     "real": [real.shapes, real.intensive_care],
     "parallel": [speed.parallel],
     "peers": [peers.small, peers.large],
-    "glmm": [fastest_peer.races],
+    "fastest-peers": [fastest_peer.races],
     "compile": [compiling.first_fit],
     "results": [results.real_results],
     "real-peers": [peers.real_shapes],

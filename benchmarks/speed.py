@@ -96,6 +96,17 @@ def kernel(folder, million):
     yield "multiply-adds in the kernel's x86 assembly: vector; scalar", "", f"{packed}; {scalar}"
 
 
+def _with_skewed_visits(n, rng):
+    """Most subjects have few visits and some have very many, six on average, and more come early."""
+    counts = np.ceil(rng.lognormal(1.2, 1, n)).astype(int)
+    owners, times = np.repeat(np.arange(n), counts), rng.beta(1, 2.5, counts.sum())
+    times = times[np.lexsort((times, owners))]
+    scores = rng.normal([10, 1, -1], [4, 2, 1], (n, 3))
+    values = np.einsum("ik,ki->i", scores[owners], soapxr.datasets.true_components(times).values)
+    values = {"value": ("obs", values + rng.normal(0, 0.5, len(times)))}
+    return new_cohort(np.arange(n), counts, times, values)
+
+
 def fit(folder, million):
     path = stored_cohort(folder, million)
     ds = xr.open_zarr(path)
@@ -124,6 +135,13 @@ def fit(folder, million):
     )
 
     plain, rng = ds.compute(), np.random.default_rng(0)
+    _with_skewed_visits(million, rng).chunk(obs=2**20, subject=2**18).to_zarr(
+        path := folder / "skewed.zarr"
+    )
+    s = in_turns(5, T=yardstick(xr.open_zarr(path)), fit=lambda: xr.open_zarr(path).soap.fit())
+    found = f"{ratio(s, 'fit', 'T'):.1f} T ({np.median(s['fit']):.1f} s)"
+    yield "default fit of 1M subjects with skewed visits, from Zarr", "<= 3 T", found
+
     times = np.sort(rng.random(million // 10))
     values = [10, 1, -1] @ soapxr.datasets.true_components(times).values + rng.normal(
         0, 0.5, len(times)

@@ -206,8 +206,9 @@ class SoapAccessor:
             The largest number of subjects in the sample; at least 10. The sample selects the model
             and the outlier rules, steers the steps, and calibrates the intervals.
         tolerance : float, default 0.1
-            The fit stops within this many standard errors of the optimum. This and ``max_passes``
-            also end each least-squares fit on the sample.
+            The fit stops within this many standard errors of the optimum: for all parameters
+            together, or with over 1,000 subjects for each on average. This and ``max_passes`` also
+            end each least-squares fit on the sample.
         max_passes : int, default 500
             The number of passes over the data after which the fit stops with a
             ``ConvergenceWarning``.

@@ -76,8 +76,10 @@ def beats(
     score: Callable[[Candidate], float] = attrgetter("criterion"),
     margins: tuple[float, float] = (0, 0),
 ) -> bool:
-    """Whether its score is lower by the first margin. They take passes only while it may be lower
-    by some amount between the two."""
+    """Whether the score of `one` is lower by the first margin.
+
+    They take further passes only while its lead may end up between the two margins.
+    """
     while True:
         lead = score(other) - score(one)
         least, most = lead - other.doubt, lead + one.doubt

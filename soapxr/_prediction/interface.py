@@ -143,7 +143,8 @@ class VariableResults(Results):
         """A DataFrame with one row for each candidate that model selection compared.
 
         The columns are ``choice``, ``n_components``, ``n_basis``, ``smoothing``, ``criterion``,
-        ``value`` and ``chosen``.
+        ``value`` and ``chosen``. A candidate is not finished once a comparison is decided, so the
+        values of those that lost clearly are only rough.
         """
         table = pd.DataFrame(self._fitted.compared, columns=list(SELECTION_COLUMNS))
         return table.astype({"smoothing": float, "value": float, "chosen": bool})
