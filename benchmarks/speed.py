@@ -97,7 +97,7 @@ def kernel(folder, million):
 
 
 def _with_skewed_visits(n, rng):
-    """Most subjects have few visits and some have very many, six on average, and more come early."""
+    """Most subjects have few visits and some very many, six on average; more come early."""
     counts = np.ceil(rng.lognormal(1.2, 1, n)).astype(int)
     owners, times = np.repeat(np.arange(n), counts), rng.beta(1, 2.5, counts.sum())
     times = times[np.lexsort((times, owners))]
