@@ -191,13 +191,13 @@ class Search:
                 _deviance,
                 (needed, max(MOST_INFLATION * needed, sum(EVIDENCE.values()))),
             )
-            saved = simpler.deviance - best.deviance
+            saved = whole = simpler.deviance - best.deviance
             if 1 < saved / needed < MOST_INFLATION:
                 saved /= _inflation(simpler, self.sample)
             row = best.row("residual_correlation", "deviance_saved", saved, saved > needed)
             self.compared.append(row)
             if saved <= needed:
-                self.hidden = _hidden(best, simpler, saved, self.sample.n_subjects)
+                self.hidden = _hidden(best, simpler, whole, self.sample.n_subjects)
                 best, needed = simpler, 0.0
             elif saved > sum(EVIDENCE.values()):  # else two weak terms must still beat none
                 break

@@ -31,7 +31,7 @@ def band_constants(curves: CurvePosterior, splines: Array) -> tuple[Array, Array
     fitted, posterior = curves.fitted, curves.posterior
     noise = np.ones(curves.n_subjects) * posterior.own_noise
     if (own := fitted.estimate.variances) is not None:
-        noise *= (own.noise * own.courses.min(axis=1, initial=1))[posterior.variances.cells]
+        noise *= own.noise[posterior.variances.cells]
     serial = sum(fitted.estimate.residual.variances) * fitted.basis.scale**2
     overall = np.square(splines @ fitted.estimate.curves[:, 1:]).sum(axis=1) + serial
     return 1 / (overall + 1e-300), hidden_covariance(fitted, np.zeros(1)) * noise
