@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.posterior import SubjectPosterior, posterior_of
@@ -56,15 +57,16 @@ def information_sums_of(spec: Specification, student_t: StudentT, sample: Block)
     return added([_sums(posterior_of(spec, part), student_t) for part in sample.runs(ROWS)])
 
 
-def mean_information(spec: Specification, sample: Block) -> Array:
-    """`InformationSums.expected` alone, which is far quicker on a fine basis."""
+def mean_information(spec: Specification, sample: Block, basis: Basis | None = None) -> Array:
+    """`InformationSums.expected` alone, which is far quicker on a fine basis, or for another."""
     from soapxr._kernels.dense import cross
 
-    result = np.zeros((spec.basis.size, spec.basis.size))
+    basis = basis or spec.basis
+    result = np.zeros((basis.size, basis.size))
     for part in sample.runs(ROWS * 16 // max(len(result), 16)):
         posterior, splines = (
             posterior_of(spec, part),
-            spec.basis.evaluate(part.time, np.eye(len(result))),
+            basis.evaluate(part.time, np.eye(len(result))),
         )
         solved = posterior.solve(splines)
         result += (

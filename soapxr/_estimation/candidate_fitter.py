@@ -10,7 +10,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.passes import over
-from soapxr._core.penalty import Anchor
+from soapxr._core.penalty import FIRST_WEIGHTS, Anchor
 from soapxr._core.specification import Residual
 from soapxr._driver.descent import descent
 from soapxr._estimation import shrinkage
@@ -87,6 +87,16 @@ class CandidateFitter:
             self.sample, fit.basis, shrinkage.restarted(fit.state, plain), count, SUPPLE
         )
         return self.fit(fit.basis, state, SHORT_FIT)
+
+    def with_detail(self, fit: Candidate, basis: Basis, more: bool) -> Candidate:
+        """On a richer basis, with light penalties; and if `more`, with a component for the mean."""
+        old, penalty = fit.estimate, fit.state.penalty
+        estimate = Estimate.of(basis, basis.project(fit.basis, old.curves), old.residual, old.rank)
+        penalty = penalty._replace(
+            weights=np.minimum(penalty.weights, FIRST_WEIGHTS * [SUPPLE, 1, 1])
+        )
+        state = State(estimate, penalty, fit.state.student_t)
+        return self.fit(basis, shrinkage.widened(self.sample, basis, state, int(more), SUPPLE))
 
     def with_next_component(self, fit: Candidate) -> Candidate:
         found = self.fit(

@@ -8,7 +8,9 @@ from scipy import special
 from soapxr._core.algebra import solve
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
+from soapxr._core.information import mean_information
 from soapxr._core.knots import Knots
+from soapxr._core.passes import mean_gradient
 from soapxr._core.penalty import Anchor
 from soapxr._core.posterior import posterior_of
 from soapxr._core.specification import Residual
@@ -25,7 +27,7 @@ SERIAL_SHARE = 0.2  # of the residual variance; serial terms with more may stand
 FAINT = 5.0  # about so many standard errors, for a component's second moment
 CLEAR_GAIN = 20.0  # in BIC, of which half is the rival's penalty for a second, idle serial term
 SCORE_TEST_PENALTY = 3.0  # for each spline; noise alone adds 1 to the statistic on average
-TESTED_ROWS, POOLED_TIMES = 30_000, 400  # these bound the cost of that score test
+TESTED_ROWS, INFORMED_ROWS = 30_000, 3000  # for the gradient and the information of that test
 
 
 class Search:
@@ -49,7 +51,8 @@ class Search:
     def ranks(self, basis: Basis) -> range:
         if isinstance(rank := self.options.n_components, int):
             return range(rank, rank + 1)
-        room = min(basis.size, self.distinct, max(self.sample.n_subjects - 1, 1))
+        # With nearly as many components as subjects, the curves could pass through every value.
+        room = min(basis.size, self.distinct, (self.sample.n_subjects + 1) // 2)
         return range(1, min(self.options.max_components, room) + 1)
 
     def each_rank(
@@ -124,10 +127,14 @@ class Search:
         """Richer bases while they help: the next, or a later one that the residuals call for."""
         by_basis = [best := best_of(tried)]
         while bases:
-            k = self._called_for(self.fitter.rough(best), bases)
-            by_basis.append(self.fitter.refit(best, basis=bases[k]))
-            bases = bases[k + 1 :]
-            if not beats(by_basis[-1], best, margins=(1, 1)):  # which saves the stepwise search
+            k, lacking = self._called_for(self.fitter.rough(best), bases)
+            basis, bases = bases[k], bases[k + 1 :]
+            if lacking:
+                more = best.estimate.rank + 1 in self.ranks(basis)
+                by_basis.append(self.fitter.with_detail(best, basis, more))
+            else:
+                by_basis.append(self.fitter.refit(best, basis=basis))
+            if not (lacking or beats(by_basis[-1], best, margins=(1, 1))):  # which saves a search
                 break
             by_basis[-1] = best_of(stepwise := self._stepwise(by_basis[-1]))
             if not beats(by_basis[-1], best, _penalised_bic):
@@ -139,20 +146,32 @@ class Search:
             ]
         return tried
 
-    def _called_for(self, fit: Candidate, bases: list[Basis]) -> int:
-        """A cycle too fine for the next basis gains nothing there, so test the mean on them all."""
-        sample = self.sample.first(TESTED_ROWS)
-        miss, variance = posterior_of(fit.estimate.specification(fit.basis), sample).leave_one_out()
-        errors, order, gains = miss / np.sqrt(variance), np.argsort(sample.time), []
-        # Neighbouring times are pooled, in runs far shorter than any span.
-        starts = np.arange(0, len(order), max(len(order) // POOLED_TIMES, 1))
-        counts, errors = np.diff(starts, append=len(order)), np.add.reduceat(errors[order], starts)
-        for basis in bases:
-            design = basis.at(basis.position(sample.time[order[starts + counts // 2]]))
-            gradient = errors @ design
-            statistic = gradient @ solve(counts * design.T @ design, gradient)
-            gains.append(statistic - SCORE_TEST_PENALTY * basis.size)
-        return int(np.argmax(gains))
+    def _called_for(self, fit: Candidate, bases: list[Basis]) -> tuple[int, bool]:
+        """A cycle too fine for the next basis gains nothing there, so test the mean on them all.
+
+        Also whether the mean clearly lacks detail.
+        """
+        spec, finest, sample = fit.specification, bases[-1], self.sample.first(TESTED_ROWS)
+        part, alpha = sample.first(INFORMED_ROWS, 10), np.empty(len(sample.time))
+        mean_gradient(spec, sample, alpha)
+        gradient = finest.sparse(sample.time).T @ (alpha * sample.weights[sample.owners])
+        stands_for = len(sample.time) / len(part.time)
+        information = (
+            mean_information(spec, part, finest)
+            * stands_for
+            * np.mean(sample.weights**2)
+            / part.weights.mean()
+        )
+        information += (
+            (stands_for - 1) / spec.residual.total * np.eye(finest.size)
+        )  # what it missed
+        lifts = [finest.project(basis, np.eye(basis.size)) for basis in bases]
+        gains = [
+            gradient @ lift @ solve(lift.T @ information @ lift, gradient @ lift)
+            - SCORE_TEST_PENALTY * lift.shape[1]
+            for lift in lifts
+        ]
+        return int(np.argmax(gains)), bool(max(gains) > 0)
 
     def _restarted(self, best: Candidate) -> list[Candidate]:
         """Serial terms can hold on to a level, a trend or a cycle that belongs in components.

@@ -86,8 +86,8 @@ def tightened(
     return detector._replace(spec=spec, far=NORMAL_CUT, cut=NORMAL_CUT)
 
 
-def not_absurd(values: Array) -> Array:
+def not_absurd(values: Array, ranges: float = ABSURD_RANGES) -> Array:
     """All but the absurd, such as 99999 for unknown, which would wreck even a first fit."""
     low, middle, high = np.quantile(values, [0.05, 0.5, 0.95])
-    reach = ABSURD_RANGES * (high - low) or np.inf
+    reach = ranges * (high - low) or np.inf
     return np.asarray(np.abs(values - middle) <= reach)

@@ -10,6 +10,7 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
+from soapxr._core.intervals import within
 from soapxr._core.knots import Knots
 from soapxr._core.observations import needs_sites
 from soapxr._core.passes import over
@@ -34,7 +35,7 @@ from soapxr._estimation.search import Search
 from soapxr._estimation.stages.survey import ROWS_PER_SUBJECT, Survey
 from soapxr._estimation.state import State
 from soapxr._outliers.detector import Reason
-from soapxr._outliers.learning import detector_from, with_persistence
+from soapxr._outliers.learning import detector_from, not_absurd, with_persistence
 from soapxr._outliers.patterns import without_twins
 from soapxr._outliers.row_filter import RowFilter
 from soapxr._preprocessing import Preprocessor
@@ -43,6 +44,9 @@ from soapxr._types import Array
 EFFECT_SIZE = 12  # splines, for a first estimate of the effects
 ROUGH_ROUNDS = 2  # of fitting those and the covariance in turn, where each moves the other
 LONGEST = 512  # rows of one subject on which choices are made; the vector kernel takes so many
+GROSS = (
+    2.0  # times the range of the middle 90% of the values; without a pilot, further ones are out
+)
 DETECTOR_ROWS = 12_000  # outliers are rare, so the detector needs more rows than the pilot fit
 
 
@@ -113,7 +117,8 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
 
     # Choices are made without the outliers, or each would get a component of its own.
     fitted = row_filter.for_fitting(sample).filled()
-    clean = fitted.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
+    clean = fitted if pilot else fitted.keep(not_absurd(fitted.value, GROSS)).filled()
+    clean = clean.thinned(LONGEST).first(ROWS_PER_SUBJECT * options.sample_size)
     like = pilot.fits.get(transform) if pilot and estimator.shrinks else None
     search, rough = _search(row_filter, sample, clean, knots, options, design, like)
     final = _as_asked(row_filter, estimator, options)
@@ -185,10 +190,14 @@ def _shown(pilot: Pilot, usable: Block, final: RowFilter) -> Diagnostics:
 
 def diagnosed(survey: Survey, run: Run, options: Options) -> Diagnostics:
     """For the notes. A stated model has its pilot fit only now."""
-    if not _is_stated(options):
-        return run.diagnostics
-    _, usable, knots = _usable(survey, options)
-    return _shown(run_pilot(usable, knots, survey.patterns.limits), usable, run.row_filter)
+    found, overview = run.diagnostics, survey.overview
+    if _is_stated(options):
+        _, usable, knots = _usable(survey, options)
+        found = _shown(run_pilot(usable, knots, survey.patterns.limits), usable, run.row_filter)
+    # One absurd value can wreck a fit, and the sample need not hold it.
+    values = np.append(overview.sample.value, [overview.lowest[1], overview.highest[1]])
+    absurd = ~not_absurd(values)[-2:] & within(values[-2:], options.bounds)
+    return found._replace(outlier_share=max(found.outlier_share, absurd.sum() / overview.n_values))
 
 
 def _transform(options: Options, pilot: Pilot | None, usable: Block) -> Transform:
