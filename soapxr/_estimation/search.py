@@ -171,7 +171,9 @@ class Search:
             - SCORE_TEST_PENALTY * lift.shape[1]
             for lift in lifts
         ]
-        return int(np.argmax(gains)), bool(max(gains) > 0)
+        k = int(np.argmax(gains))
+        # Twice the penalty, since heavy tails inflate the statistic.
+        return k, bool(gains[k] > SCORE_TEST_PENALTY * bases[k].size)
 
     def _restarted(self, best: Candidate) -> list[Candidate]:
         """Serial terms can hold on to a level, a trend or a cycle that belongs in components.
