@@ -206,10 +206,11 @@ def test_one_marker_can_decide_for_more_tests_than_one_likelihood_takes():
 @pytest.mark.slow
 @pytest.mark.parametrize("design", missing.DESIGNS.values(), ids=missing.DESIGNS)
 def test_a_large_trial_finds_the_true_contrast_and_mean(design):
-    contrast, error, _, mean, mean_error, _, together = missing.trial(0, 8000, **design)
-    assert together
-    assert abs(contrast) < 3 * error < 0.2
-    assert abs(mean) < 3 * mean_error
+    runs = [missing.trial(seed, 4000, **design) for seed in range(2)]
+    contrast, error, _, mean, mean_error, _, together = np.mean(runs, axis=0)
+    assert together == 1
+    assert abs(contrast) < 3 * error / 2**0.5 < 0.2
+    assert abs(mean) < 3 * mean_error / 2**0.5
 
 
 @pytest.mark.parametrize("limit", [None, pytest.param(-2.0, marks=pytest.mark.slow)])
