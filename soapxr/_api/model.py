@@ -28,10 +28,11 @@ from soapxr._prediction.model import FittedModel
 from soapxr._report import summary
 from soapxr._report.repeating import fitted_again
 from soapxr._storage.replacing import replacing
-from soapxr._survival.fit import JointFit, fit_joint
+from soapxr._survival.fit import Request, fit_joint
+from soapxr._survival.joint import JointFit
 from soapxr._survival.results import SurvivalResults
 from soapxr._survival.validation import cross_validate
-from soapxr._types import Array, Auto, PathLike, Spread, StorageOptions
+from soapxr._types import Array, Auto, PathLike, Shape, Spread, StorageOptions
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -156,6 +157,10 @@ class _Model(_Stored, Results):
         entry: str | None = None,
         slope: bool = False,
         *,
+        censored: str | None = None,
+        formula: str | None = None,
+        strata: str | Sequence[str] | None = None,
+        shape: Shape = "auto",
         progress: bool | None = None,
         checkpoint: PathLike | None = None,
         storage_options: StorageOptions = None,
@@ -174,8 +179,9 @@ class _Model(_Stored, Results):
             The variable with each subject's time of event or censoring. It holds times on the
             cohort's scale, or dates if the cohort was read from dates.
         event : str, default "event"
-            The variable that says what happened then: 0, False or ``"censored"`` for no event. Each
-            other number or word is a cause, and several are competing risks.
+            The variable that says what happened then: 0, False, ``"N"``, ``"alive"`` or
+            ``"censored"`` for no event. Each other number or word is a cause, and several are
+            competing risks. In a flag that is otherwise ``"Y"``, a blank is no event.
         covariates : str or sequence of str, optional
             Numeric or categorical variables with one value per subject, which enter the hazard.
         entry : str, optional
@@ -184,6 +190,17 @@ class _Model(_Stored, Results):
             taken to be the survivors of a population that was at risk from the earliest entry.
         slope : bool, default False
             Whether the hazard also depends on the slope of each curve, without its serial terms.
+        censored : str, optional
+            In place of ``event``, a variable in which 0 is an event, and 1 or more is censoring, as
+            in ADaM's ``CNSR``.
+        formula : str, optional
+            In place of ``covariates``, the hazard's terms, such as ``"arm * sex + cr(age, df=3)"``.
+            They are written as for ``fit``, and ``const()`` holds an effect the same at all times.
+        strata : str or sequence of str, optional
+            Categorical variables whose groups each get their own baseline hazard; at most 50.
+        shape : {"auto", "linear"}, default "auto"
+            With ``"auto"``, the log hazard may be curved in each value, and effects may change with
+            time, as far as the events show it. ``"linear"`` holds the model linear and proportional.
         progress : bool, optional
             Whether to show a progress bar. By default it is shown in terminals and notebooks.
         checkpoint : str or path-like, optional
@@ -204,11 +221,9 @@ class _Model(_Stored, Results):
         >>> ds.soap.fit().survival(ds, "follow_up", "status", ["age"]).causes
         ['1', '2']
         """
-        ds, names = MatchedCohort.of(self._fits, ds).ds, as_list(covariates)
-        given, saved = (
-            (time, event, names, entry, slope),
-            CheckpointFile.at(checkpoint, storage_options),
-        )
+        ds, given = MatchedCohort.of(self._fits, ds).ds, (time, event, as_list(covariates), entry)
+        asked = Request(*given, slope, censored, formula, as_list(strata), shape)
+        saved = CheckpointFile.at(checkpoint, storage_options)
         curves = {
             "checkpoint": saved and saved.beside(".curves").path.url,
             "storage_options": storage_options,
@@ -216,7 +231,7 @@ class _Model(_Stored, Results):
         with driving(progress, saved) as driver:
             return Survival(
                 *fit_joint(
-                    self._whole, ds, *given, lambda ds: self._refitted(ds, **curves)._whole, driver
+                    self._whole, ds, asked, lambda ds: self._refitted(ds, **curves)._whole, driver
                 )
             )
 
@@ -449,12 +464,11 @@ class Survival(SurvivalResults, _Stored):
             dimension ``cause``.
         """
         (starts, length), outcome = self._window(landmarks, horizon, False), self._joint.outcome
-        scale, direct = self._scale, [each.name for each in outcome.direct.covariates]
-        given = outcome.time, outcome.event, direct, outcome.entry, self._shapes.features.slope
+        scale, asked = self._scale, Request.of(self._joint, self._shapes.features.slope)._asdict()
 
         def refit(part: xr.Dataset) -> Any:
             with warnings.catch_warnings(action="ignore", category=SoapWarning):
-                fitted = self.model._refitted(part).survival(part, *given, progress=False)
+                fitted = self.model._refitted(part).survival(part, **asked, progress=False)
             return lambda ds, start: fitted._risks(
                 ds, start, start + np.array([length]), None, "clamp"
             )["estimate"].values[:, 0]

@@ -68,7 +68,7 @@ KEYS: dict[type, str] = {
     VariableFit: "method score_rule variable labels noise converged counts compared time_scale "
     "domain screen=row_filter design plausible calibration notes checks follow_up recorded "
     "late_predictor options versions resolution markov_paths detection_limits",
-    Outcome: "time event entry causes design n_direct end",
+    Outcome: "time event entry causes design n_direct end reverse blank whole_days strata formula",
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share effects",

@@ -26,7 +26,7 @@ from soapxr._prediction.model import FittedModel
 from soapxr._secrets import hiding_secrets
 from soapxr._storage.place import UNFINISHED, Place
 from soapxr._storage.replacing import replacing
-from soapxr._survival.fit import JointFit
+from soapxr._survival.joint import JointFit
 from soapxr._types import Array, PathLike, StorageOptions
 
 FORMAT_VERSION = 7

@@ -36,7 +36,9 @@ from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.stages.select import Run
 from soapxr._multivariate.model import MultivariateModel
-from soapxr._survival.fit import JointFit
+from soapxr._survival.fit import SHAPES
+from soapxr._survival.joint import JointFit
+from soapxr._survival.outcome import Outcome
 from soapxr._types import Array
 
 LARGEST = 1e100  # so that products do not overflow
@@ -277,22 +279,39 @@ def _classes(found: LatentClasses) -> bool:
 def _survival(joint: JointFit) -> bool:
     latents, found, causes = joint.latents, joint.parameters, len(joint.outcome.causes)
     intervals, features, size = len(latents.edges) - 1, len(latents.unit), latents.weights.shape[1]
-    free = found.by_terms.shape[1]
+    free, terms = found.by_terms.shape[1], len(joint.outcome.direct.terms)
+    strata, splines = len(joint.outcome.stratum_labels), joint.baseline.splines.shape[1]
+    (changes, knots, bends), (window, *groups) = joint.departures, joint.agreement
     shapes: list[tuple[Any, ...]] = [
         (latents.centre, features),
         (latents.weights, features * intervals, size),
         (found.association, causes, features),
-        (found.direct, causes, len(joint.outcome.direct.terms)),
-        (found.baseline, causes, joint.splines.shape[1]),
+        (found.direct, causes, terms),
+        (found.baseline, causes, strata * splines),
+        (found.departures, causes, (features + terms) * changes.shape[1] + bends[..., 0].size),
+        (changes, intervals, changes.shape[1]),
+        (knots, min(len(bends), features), bends.shape[2] - 2),
+        (bends, len(knots), *bends.shape[1:3]),
+        *((each, strata, intervals, causes) for each in joint.baseline[1:]),
+        (joint.typical, len(joint.typical), 3),
+        (window, 2 * bool(window.size)),
+        *((each, causes * bool(window.size), groups[0].shape[1]) for each in groups),
         (found.shift, size + latents.extra.shape[1]),
         (found.by_terms, len(joint.outcome.design.terms), min(free, size)),
         (found.root, free * (free + 1) // 2),
-        (joint.splines, intervals, found.baseline.shape[1]),
+        (joint.baseline.splines, intervals, splines),
         (joint.covariance, *[len(found.vector)] * 2),
         (joint.counts, causes + 1),
     ]
     lengths = *latents.unit, *np.diff(latents.edges)
-    return all(_fits(*each) for each in shapes) and _positive(*lengths)
+    counts = len(joint.checks) in (0, causes) and features <= 2 * len(joint.typical)
+    known = joint.shape in SHAPES and counts
+    return all(_fits(*each) for each in shapes) and _positive(*lengths) and known
+
+
+def _outcome(outcome: Outcome) -> bool:
+    levelled = {each.name for each in outcome.design.covariates if each.levels}
+    return set(outcome.strata) <= levelled & outcome.design.mains.keys()
 
 
 RULES: dict[type, Callable[[Any], bool]] = {
@@ -312,5 +331,6 @@ RULES: dict[type, Callable[[Any], bool]] = {
     Run: _run,
     Descents: _descents,
     LatentClasses: _classes,
+    Outcome: _outcome,
     JointFit: _survival,
 }

@@ -4,66 +4,49 @@ It is an integral over fixed points. A lower bound would not do: it is subtracte
 move to wherever the bound is loosest.
 """
 
-from functools import cache
-from typing import NamedTuple
-
 import numpy as np
 
+from soapxr._survival.baseline import Baseline
 from soapxr._survival.features import Shapes
 from soapxr._survival.likelihood import (
     Parameters,
+    Subjects,
     by_cell,
+    curve_gradients,
+    hazard_gradients,
     log_hazards,
-    normal_points,
+    normal_rule,
     shifts_of,
-    spread_over,
 )
+from soapxr._survival.summary import Summary
 from soapxr._types import Array
 
-POINTS = 256  # and their mirror images
-WIDER, WIDENED = 1.5, 2  # the first latents' points reach further, since few may survive
+POINTS = 512
 
 
-class Entrants(NamedTuple):
-    """Subjects as they were known before any value. Features are standardised."""
-
-    mean: Array  # (subject, feature * interval)
-    moves: Array  # (shape, feature * interval)
-    residual: Array  # (feature * interval): the variance that the latents leave
-    terms: Array
-    exposure: Array  # before entry
-
-    @classmethod
-    def of(cls, shapes: Shapes, means: Array, terms: Array, exposure: Array) -> "Entrants":
-        centre, unit = (np.repeat(each, exposure.shape[1]) for each in shapes.latents[1:3])
-        moves = shapes.on_features.T / unit
-        left = np.diag(shapes.features.covariance) / unit**2 - (moves[: shapes.size] ** 2).sum(0)
-        residual = np.maximum(left, 0) * shapes.features.serial
-        return cls((means - centre) / unit, moves, residual, terms, exposure)
-
-
-@cache
-def _points(size: int) -> tuple[Array, Array]:
-    """(point, latent) and their weights, with the exact mean and covariance."""
-    half = normal_points(POINTS, size)
-    points, widths = np.vstack([half, -half]), np.where(np.arange(size) < WIDENED, WIDER, 1)
-    weights = np.exp(points**2 @ (1 - widths**2) / 2)
-    points, weights = points * widths, weights / weights.sum()
-    root = np.linalg.cholesky(points.T * weights @ points)
-    return np.linalg.solve(root, points.T).T, weights
+def without_values(shapes: Shapes, means: Array) -> Summary:
+    """Of subjects as they were known before any value. All but their features' `means` are alike."""
+    centre, unit = (np.repeat(each, len(shapes.features.times)) for each in shapes.latents[1:3])
+    moves, size = shapes.on_features.T / unit, shapes.size
+    left = np.diag(shapes.features.covariance) / unit**2 - (moves[:size] ** 2).sum(0)
+    residual, nothing = np.maximum(left, 0) * shapes.features.serial, np.zeros((len(moves),) * 2)
+    parts = nothing[0], nothing, np.eye(size), 0.0, unit, moves, moves[:size], residual
+    alike = Summary(*(np.broadcast_to(each, (len(means), *np.shape(each))) for each in parts))
+    return alike._replace(mean=(means - centre) / unit)
 
 
 def log_survival(
-    parameters: Parameters, splines: Array, entrants: Entrants, size: int
+    parameters: Parameters, baseline: Baseline, entrants: Subjects
 ) -> tuple[Array, Array]:
-    """Of each entrant, and its gradient (subject, parameter). There are `size` latents."""
-    (mean, moves, residual, terms, exposure), alpha = entrants, parameters.association
-    (count, intervals), factor = exposure.shape, parameters.factor(size)
+    """Of each entrant under a linear model, and its gradient (subject, parameter)."""
+    (summary, terms, _, exposure, _), alpha = entrants, parameters.association
+    mean, moves, residual = summary.mean, summary.moves[0], summary.residual[0]
+    (count, intervals), factor = exposure.shape, parameters.factor(size := len(summary.slopes[0]))
     features = (mean + shifts_of(parameters, terms) @ moves).reshape(count, -1, intervals)
     residual, slopes = residual.reshape(1, -1, intervals), moves[:size].reshape(size, -1, intervals)
-    eta, a = log_hazards(parameters, splines, terms, features, residual), by_cell(slopes, alpha)
+    eta, a = log_hazards(parameters, baseline, entrants, features, residual), by_cell(slopes, alpha)
     rates = np.exp(np.minimum(eta, 100)) * np.repeat(exposure, len(alpha), axis=1)
-    points, weights = _points(size)
+    points, weights = normal_rule(POINTS, size)
     frailties = np.exp(np.minimum(points @ factor.T @ a, 100))  # (point, cell)
 
     chances = rates @ frailties.T
@@ -82,5 +65,6 @@ def log_survival(
     on_shift = np.einsum("ick,cf->ifk", left, alpha).reshape(count, -1) @ moves.T
     rows, columns = parameters.triangle
     on_root = (pushed @ a.T)[:, columns, rows]
-    gradients = spread_over(parameters, splines, terms, left, on_alpha, on_shift, on_root)
-    return np.log(total) - least, gradients
+    on_hazard = hazard_gradients(parameters, baseline, entrants, left, on_alpha)
+    on_curves = curve_gradients(parameters, terms, on_shift, on_root)
+    return np.log(total) - least, np.hstack([on_hazard, on_curves])

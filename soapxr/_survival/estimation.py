@@ -1,12 +1,10 @@
-"""The joint model's parameters and their covariance: first from a sample, then from everyone."""
+"""The linear model's parameters and their covariance: first from a sample, then from everyone."""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
-from scipy.interpolate import BSpline
 
 from soapxr._core.algebra import inverse, solve
 from soapxr._core.sums import added
@@ -15,20 +13,20 @@ from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._driver.secant import block_corrected
 from soapxr._engine.graph import Blocks
 from soapxr._prediction.domain import Domain
+from soapxr._survival.baseline import STRATUM_SD, Baseline, bend_penalty
 from soapxr._survival.features import Shapes
 from soapxr._survival.likelihood import Parameters
-from soapxr._survival.outcome import ENTRY, EXIT, Outcome
+from soapxr._survival.outcome import Outcome
 from soapxr._survival.sample import Survey
-from soapxr._survival.sums import Sums, block_sums, parts_of, sums_of, together
+from soapxr._survival.sums import Part, Sums, block_sums, linear_sums, parts_of, together
 from soapxr._types import Array
 
-FEWEST_SPLINES, MOST_SPLINES = 5, 20  # of the baseline; between, it has the events' cube root
 PASSES, TOLERANCE = 100, 0.1  # in standard errors
 FREE_LATENTS = 3, 2  # whose covariance is fitted anew: for one variable, and for each further one
 # The standard deviations of normal priors, which matter only where the data say almost nothing:
-# a log hazard ratio, a second difference of the baseline, and the mean's move along a latent,
-# along an extra shape and with a covariate; and an entry of the latents' covariance factor.
-RATIO_SD, BEND_SD, SHIFT_SD, EXTRA_SD, TERM_SD, ROOT_SD = 3.0, 0.7, 1.0, 0.15, 0.3, 0.3
+# a log hazard ratio; the mean's move along a latent, along an extra shape and with a covariate; and
+# an entry of the latents' covariance factor.
+RATIO_SD, SHIFT_SD, EXTRA_SD, TERM_SD, ROOT_SD = 3.0, 1.0, 0.15, 0.3, 0.3
 BASELINE_SD = 100.0  # of its level, which is as good as free
 PROBE, PROBING_ROUNDS = 0.05, 2  # the length of a probe in standard errors
 CORRECTIONS, SMALL = 5, 0.3  # the most steps, and the length of a last one in standard errors
@@ -36,37 +34,60 @@ CORRECTIONS, SMALL = 5, 0.3  # the most steps, and the length of a last one in s
 SumsAt = Callable[[Array], Sums]
 
 
+class Passes:
+    """Over the sample, whose summaries are kept, and over everyone."""
+
+    def __init__(self, blocks: Blocks, shapes: Shapes, survey: Survey, outcome: Outcome) -> None:
+        self.blocks, self.shapes, self.survey, self.outcome = blocks, shapes, survey, outcome
+        self.domain = Domain(shapes.features.fits[0], "clamp")
+        self.parts = list(parts_of(shapes, self.domain, outcome, survey.weighted()))
+        self.between = survey.between_clusters(len(outcome.direct.terms))
+
+    def of_sample(self, task: Callable[[Part], Sums]) -> Sums:
+        return added([task(part) for part in self.parts])
+
+    def of_everyone(self, task: Callable[[Part], Sums]) -> Sums:
+        own = partial(block_sums, self.shapes, self.domain, self.outcome, task)
+        with self.blocks.kept(False):
+            return self.blocks.reduce_loaded(own, together)[0]
+
+
 class Estimated(NamedTuple):
-    splines: Array
     parameters: Parameters
-    covariance: Array
-    df: float
+    sums: Sums  # of the last pass
+    hessian: Array  # with the prior
+    prior: Array  # its precision
     converged: bool
 
+    def covariance(self, between: float) -> tuple[Array, float]:
+        """The sandwich, but with no variance under the model's own: few events make it too small.
 
-def estimated(
-    blocks: Blocks, shapes: Shapes, survey: Survey, outcome: Outcome, driver: Driver
-) -> Estimated:
-    size = int(np.clip(2 + survey.counts[1:].min() ** (1 / 3), FEWEST_SPLINES, MOST_SPLINES))
-    intervals = len(shapes.latents.edges) - 1
-    knots = np.arange(-3, size + 1) * intervals / (size - 3)
-    splines = BSpline.design_matrix(np.arange(intervals) + 0.5, knots, 3).toarray()
-    start, domain = _start(shapes, survey, outcome, size), Domain(shapes.features.fits[0], "clamp")
-    prior, ratios = _prior(start, outcome, shapes.size), start.association.size + start.direct.size
-    parts = list(parts_of(shapes, domain, len(outcome.causes), survey.weighted()))
+        A departure that was left out has none.
+        """
+        free = np.ix_(*[np.flatnonzero(self.prior.diagonal())] * 2)
+        bread, (meat, df) = inverse(self.hessian[free]), self.sums.robust(between)
+        sandwich, result = bread @ (meat + self.prior)[free] @ bread, np.zeros(meat.shape)
+        factor = np.sqrt(np.maximum(bread.diagonal() / sandwich.diagonal(), 1))
+        result[free] = sandwich * np.outer(factor, factor)
+        return result, float(df)
+
+
+def linear_fit(passes: Passes, baseline: Baseline, rates: Array, driver: Driver) -> Estimated:
+    """From the baseline's parameters `rates`, and the curves as they were fitted."""
+    survey, start = passes.survey, _start(passes.shapes, passes.outcome, rates)
+    prior = _prior(start, passes.outcome, passes.shapes.size)
 
     def of_sample(vector: Array, skewed: bool = False) -> Sums:
-        return added([sums_of(start.at(vector), splines, part, skewed) for part in parts])
+        return passes.of_sample(partial(linear_sums, start.at(vector), baseline, skewed=skewed))
 
     def of_everyone(vector: Array) -> Sums:
-        task = partial(block_sums, shapes, domain, start.at(vector), splines)
-        with blocks.kept(False):
-            return blocks.reduce_loaded(task, together)[0]
+        return passes.of_everyone(partial(linear_sums, start.at(vector), baseline))
 
     tolerance = TOLERANCE * (survey.counts.sum() / survey.sample[0].n_subjects) ** 0.5
     likelihood = PenalisedLikelihood(of_sample, lambda sums: sums.squares + prior, prior)
     state, local = likelihood.maximum(start.vector, tolerance, PASSES, driver)
     # Knowing the whole Hessian saves passes over everyone.
+    ratios = start.association.size + start.direct.size
     wanted, vector = ratios if survey.complete else len(prior), local.optimum(tolerance)
     excess = _probed(of_sample, vector, local.hessian, prior, wanted)
     if not survey.complete:
@@ -77,20 +98,16 @@ def estimated(
         state, local = likelihood.maximum(vector, tolerance, PASSES, driver)
     hessian = _hessian(excess, prior, local.sums)
     vector = _unbiased(of_sample, local.optimum(tolerance), hessian, prior)
-    covariance, df = _covariance(local.sums, hessian, prior, len(outcome.direct.terms))
-    return Estimated(splines, start.at(vector), covariance, df, state.converged)
+    return Estimated(start.at(vector), local.sums, hessian, prior, state.converged)
 
 
-def _start(shapes: Shapes, survey: Survey, outcome: Outcome, size: int) -> Parameters:
-    """Constant hazards, and the curves as they were fitted."""
-    sample, latents, causes = survey.weighted()[0], shapes.latents, len(outcome.causes)
-    at_risk = sample.weights @ np.diff(np.asarray(sample.outcome)[:, [ENTRY, EXIT]])[:, 0]
-    rates = survey.weights[1:] / at_risk * np.diff(latents.edges).mean()
+def _start(shapes: Shapes, outcome: Outcome, rates: Array) -> Parameters:
     free = min(shapes.size, FREE_LATENTS[0] + FREE_LATENTS[1] * (len(shapes.features.fits) - 1))
     return Parameters(
-        np.zeros((causes, len(latents.unit))),
-        np.zeros((causes, len(outcome.direct.terms))),
-        np.log(rates)[:, None] * np.ones(size),
+        np.zeros((len(rates), len(shapes.latents.unit))),
+        np.zeros((len(rates), len(outcome.direct.terms))),
+        rates,
+        np.zeros((len(rates), 0)),
         np.zeros(shapes.on_features.shape[1]),
         np.zeros((len(outcome.design.terms), free)),
         np.zeros(free * (free + 1) // 2),
@@ -99,18 +116,17 @@ def _start(shapes: Shapes, survey: Survey, outcome: Outcome, size: int) -> Param
 
 def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
     """The precision about zero. A level's prior is for its whole difference from the reference."""
-    bends = np.diff(np.eye(start.baseline.shape[1]), 2, axis=0) / BEND_SD
     shifts = np.where(np.arange(len(start.shift)) < n_latents, SHIFT_SD, EXTRA_SD)
-    each = RATIO_SD, RATIO_SD * outcome.direct.prior_units, BASELINE_SD, shifts, TERM_SD, ROOT_SD
+    model, strata = outcome.direct.model, len(outcome.stratum_labels)
+    units = np.array([sd if all(f.levels for f in t.factors) else 1 for t in model for sd in t.sd])
+    each = RATIO_SD, RATIO_SD * units, BASELINE_SD, 1, shifts, TERM_SD, ROOT_SD
     deviations = Parameters(*(sd + 0 * part for sd, part in zip(each, start, strict=True))).vector
-    before = start.association.size + start.direct.size
-    after = len(deviations) - before - start.baseline.size
-    blocks = [
-        np.zeros((before, before)),
-        *[bends.T @ bends] * len(start.baseline),
-        np.zeros((after, after)),
-    ]
-    return np.asarray(np.diag(deviations**-2.0) + linalg.block_diag(*blocks))
+    size, before = start.baseline.shape[1] // strata, start.association.size + start.direct.size
+    baseline = np.kron(np.eye(strata), bend_penalty(size))
+    baseline += np.kron(np.eye(strata) - 1 / strata, np.eye(size)) / STRATUM_SD**2
+    prior, own = np.diag(deviations**-2.0), slice(before, before + start.baseline.size)
+    prior[own, own] += np.kron(np.eye(len(start.baseline)), baseline)
+    return prior
 
 
 def _hessian(excess: Array, prior: Array, sums: Sums) -> Array:
@@ -150,16 +166,3 @@ def _unbiased(
             return np.asarray(vector + step)
         best, vector = (length, vector), vector + step
     return vector
-
-
-def _covariance(sums: Sums, hessian: Array, prior: Array, n_terms: int) -> tuple[Array, float]:
-    """The sandwich, but with no variance under the model's own: few events make it too small."""
-    bread, meat, df = inverse(hessian), sums.meat, np.inf
-    if sums.by_cluster.shape != (0,):
-        totals: Any = sums.by_cluster
-        count = int(np.count_nonzero(np.diff(totals.indptr)))
-        df = max(count - 1 - n_terms, 1)
-        meat = (totals.T @ totals).toarray() * count / df
-    sandwich = bread @ (meat + prior) @ bread
-    factor = np.sqrt(np.maximum(bread.diagonal() / sandwich.diagonal(), 1))
-    return sandwich * np.outer(factor, factor), float(df)

@@ -59,6 +59,11 @@ class Features:
             for v, f in enumerate(self.fits)
         ]
 
+    @property
+    def names(self) -> list[str]:
+        names = [each.variable for each in self.fits]
+        return names + [f"{name} slope" for name in names] * self.slope
+
     def of_curves(self, curves: Sequence[Array]) -> Array:
         """(feature * interval, curve), from each variable's coefficients (spline, curve)."""
         return np.vstack([splines @ curves[v] for v, splines in self.splines])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,54 +13,66 @@ from soapxr._cohort.watch import unchanged
 from soapxr._core.block import Block
 from soapxr._core.notes import Note, warn_of
 from soapxr._covariates.coding import coding_of
-from soapxr._covariates.formula import Formula
+from soapxr._covariates.formula import NO_FORMULA, Formula, read_formula
 from soapxr._driver.driver import Driver
 from soapxr._engine.graph import Blocks
-from soapxr._errors import SoapError, check_flag
+from soapxr._errors import SoapError, check_choice, check_flag
 from soapxr._prediction.model import FittedModel
 from soapxr._survival import notes
-from soapxr._survival.estimation import estimated
-from soapxr._survival.features import Features, Latents, Shapes
-from soapxr._survival.likelihood import Parameters
-from soapxr._survival.outcome import CAUSE, COLUMNS, EXIT, Outcome, WithOutcome, causes_in
-from soapxr._survival.sample import Survey, take_survey
+from soapxr._survival.baseline import baseline_of, edges_of
+from soapxr._survival.checks import with_checks
+from soapxr._survival.estimation import Passes, linear_fit
+from soapxr._survival.events import read_events
+from soapxr._survival.features import Features, Shapes
+from soapxr._survival.flexible import flexible_fit
+from soapxr._survival.joint import JointFit
+from soapxr._survival.outcome import COLUMNS, EXIT, Outcome, WithOutcome, has_whole_days
+from soapxr._survival.records import check_records
+from soapxr._survival.sample import Survey, take_life_table, take_survey
 from soapxr._survival.summary import is_up_to
 from soapxr._types import Array
 
-INTERVALS = 32  # half by equal numbers of events, and half by equal lengths
+SHAPES, MOST_STRATA = ("auto", "linear"), 50
 
 
-class JointFit(NamedTuple):
-    """All that is found. None of it is any one subject's data."""
+class Request(NamedTuple):
+    """The arguments of `survival` that state the model."""
 
-    outcome: Outcome
-    latents: Latents
-    splines: Array  # (interval, spline): the baseline's
-    parameters: Parameters
-    covariance: Array  # of the parameters
-    df: float  # of its t quantiles
-    counts: Array  # subjects without an event, and with each cause
-    notes: tuple[Note, ...]
+    time: str
+    event: str
+    covariates: list[str]
+    entry: str | None
+    slope: bool
+    censored: str | None
+    formula: str | None
+    strata: list[str]
+    shape: str
+
+    @classmethod
+    def of(cls, joint: JointFit, slope: bool) -> Request:
+        own = joint.outcome
+        direct = [] if own.formula else [each.name for each in own.direct.covariates]
+        event, censored = ("event", own.event) if own.reverse else (own.event, None)
+        given = own.time, event, direct, own.entry, slope, censored, own.formula
+        return cls(*given, list(own.strata), joint.shape)
 
 
 def fit_joint(
     model: FittedModel,
     ds: xr.Dataset,
-    time: str,
-    event: str,
-    covariates: Sequence[str],
-    entry: str | None,
-    slope: bool,
+    asked: Request,
     refit: Callable[[xr.Dataset], FittedModel],
     driver: Driver,
 ) -> tuple[FittedModel, JointFit]:
     """The model comes back fitted again if some values follow their subjects' events."""
     names = list(model.variables)
-    _check_model(model, entry)
-    features = len(names) * (1 + check_flag("slope", slope))
+    _check_model(model, asked.entry)
+    check_choice("shape", asked.shape, SHAPES)
+    features = len(names) * (1 + check_flag("slope", asked.slope))
     with unchanged(ds, names):
         driver.report(f"reading {ds.sizes['subject']:,} subjects")
-        outcome, said = _coded(model, ds, time, event, list(covariates), entry)
+        outcome, said = _coded(model, ds, asked)
+        said += check_records(ds, outcome, model.fits[0].time_scale)
         blocks, survey = _surveyed(model, outcome, ds)
         if np.isfinite(end := survey.believed_end):
             blocks, survey = _surveyed(model, outcome := outcome._replace(end=end), ds)
@@ -68,20 +80,39 @@ def fit_joint(
         data = {
             "call": "survival",
             "data": [names, survey.counts, survey.values],
-            "slope": bool(slope),
+            "slope": bool(asked.slope),
+            "columns": [asked.time, outcome.event, asked.entry, *asked.covariates],
+            **{name: getattr(asked, name) for name in ("censored", "formula", "strata", "shape")},
         }
         seen = [each.value for each in survey.sample], np.asarray(survey.sample[0].outcome)
-        data |= {"columns": [time, event, entry, *covariates]}
         driver.resume_descents(data, *seen[0], seen[1], *(f.estimate.curves for f in model.fits))
         if survey.values[1]:
             driver.report("fitting the curves again")
             said.append(notes.on_late_values(survey, outcome))
             model = refit(_up_to_exits(model, outcome, ds))
             blocks, survey = _surveyed(model, outcome, ds)
-        shapes = Shapes(model, Features(model, _edges(survey), slope).latents())
-        *found, converged = estimated(blocks, shapes, survey, outcome, driver)
-    warn_of(said := [*said, *notes.on_convergence(converged)])
-    return model, JointFit._make([outcome, shapes.latents, *found, survey.counts, tuple(said)])
+        latents = Features(
+            model, edges_of(survey.weighted()[0], survey.ends), asked.slope
+        ).latents()
+        passes = Passes(blocks, Shapes(model, latents), survey, outcome)
+        joint = _estimated(passes, asked.shape, said, driver)
+    warn_of(joint.notes)
+    return model, joint
+
+
+def _estimated(passes: Passes, shape: str, said: list[Note], driver: Driver) -> JointFit:
+    survey, outcome, latents = passes.survey, passes.outcome, passes.shapes.latents
+    table = take_life_table(passes.blocks, survey, latents.edges, outcome)
+    baseline, rates = baseline_of(latents.edges, table, survey.counts[1:].min())
+    linear = linear_fit(passes, baseline, rates, driver)
+    found, departures, findings, typical = flexible_fit(
+        passes, baseline, table, linear, shape == "auto", driver
+    )
+    said = [*said, *notes.on_baseline(latents.edges, table, survey, outcome)]
+    said += notes.on_convergence(found.converged)
+    estimates = found.parameters, *found.covariance(passes.between)
+    joint = JointFit(outcome, latents, baseline, departures, *estimates, survey.counts, typical)
+    return with_checks(joint._replace(notes=tuple(said), shape=shape), findings, passes)
 
 
 def _surveyed(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> tuple[Blocks, Survey]:
@@ -144,42 +175,55 @@ def _check_model(model: FittedModel, entry: str | None) -> None:
         )
 
 
-def _coded(
-    model: FittedModel, ds: xr.Dataset, time: str, event: str, direct: list[str], entry: Any
-) -> tuple[Outcome, list[Note]]:
-    given, first = [time, event, *direct, *([] if entry is None else [entry])], model.fits[0]
-    if (
-        not all(isinstance(name, str) for name in given)
-        or len({time, event, *direct}) < len(direct) + 2
-    ):
-        raise SoapError(f"time, event, entry and covariates must be distinct names, not {given!r}.")
-    if varying := [name for name in direct if name in ds.variables and ds[name].dims == ("obs",)]:
+def _coded(model: FittedModel, ds: xr.Dataset, asked: Request) -> tuple[Outcome, list[Note]]:
+    if asked.censored is not None and asked.event != "event":
+        raise SoapError("Give event= or censored=, and not both.")
+    if asked.formula is not None and asked.covariates:
+        raise SoapError("Give the hazard's covariates or its formula, and not both.")
+    formula = NO_FORMULA if asked.formula is None else read_formula(asked.formula)
+    reverse, first = asked.censored is not None, model.fits[0]
+    time, event = asked.time, asked.event if asked.censored is None else asked.censored
+    direct, strata = asked.covariates or formula.names, asked.strata
+    given = [time, event, *direct, *strata]
+    if not all(isinstance(name, str) for name in [*given, asked.entry or ""]) or len(
+        set(given)
+    ) < len(given):
+        raise SoapError(
+            f"time, event, entry, covariates and strata must be distinct names, not {given!r}."
+        )
+    if "time" in formula.names:
+        raise SoapError("Leave time out of the formula. An effect may change with time as it is.")
+    if varying := [
+        name for name in given[2:] if name in ds.variables and ds[name].dims == ("obs",)
+    ]:
         raise SoapError(
             f"{varying[0]} changes over time, and the hazard's covariates cannot. Fit it as a "
             "further variable, or use its value at entry."
         )
     own = first.design
-    names = [*direct, *(c.name for c in own.covariates if not (c.varying or c.name in direct))]
+    others = [*strata, *(c.name for c in own.covariates if not (c.varying or c.name in given[2:]))]
+    levelled = *formula.categorical, *strata, *(c.name for c in own.covariates if c.levels)
     design, said = coding_of(
         ds,
         [first.variable],
-        names,
+        [*direct, *others],
         own.weights,
         own.cluster,
         own.drops_missing,
-        formula=Formula((), tuple(c.name for c in own.covariates if c.levels)),
+        formula=Formula(formula.terms, levelled),
     )
-    outcome = Outcome(time, event, entry, causes_in(ds, event), design, len(direct))
-    return outcome, [note for note in said if note not in first.notes]
-
-
-def _edges(survey: Survey) -> Array:
-    outcome, (start, end) = np.asarray(survey.sample[0].outcome), survey.ends
-    events = np.sort(outcome[outcome[:, CAUSE] > 0, EXIT])
-    grid = np.linspace(start, end, 4001)
-    grid = np.union1d(grid, np.quantile(events, np.linspace(0, 1, 101)))
-    # An even ramp through each event, or tied times would make intervals without a length.
-    times, counts = np.unique(np.append(events, [start, end]), return_counts=True)
-    reached = np.interp(grid, times, np.cumsum(counts) - counts / 2)
-    warped = (reached - reached[0]) / np.ptp(reached) + (grid - start) / (end - start)
-    return np.interp(np.linspace(0, 2, INTERVALS + 1), warped, grid)
+    if design.formula:
+        mains = (each.main for each in design.covariates[len(direct) :])
+        design = design._replace(formula=(*design.formula, *mains))
+    causes, blank, read = read_events(ds, event, reverse)
+    outcome = Outcome(time, event, asked.entry, causes, design, len(direct))._replace(
+        reverse=reverse,
+        blank=blank,
+        whole_days=has_whole_days(ds, time, asked.entry, first.time_scale),
+        strata=tuple(strata),
+        formula=asked.formula,
+    )
+    if (count := len(outcome.stratum_labels)) > MOST_STRATA:
+        raise SoapError(f"There are {count} strata; the limit is {MOST_STRATA}. Merge some levels.")
+    said = [note for note in said if note not in first.notes]
+    return outcome, [*said, *read, *notes.on_whole_days(outcome)]

@@ -12,10 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from soapxr._survival.baseline import Baseline
 from soapxr._survival.summary import Summary
 from soapxr._types import Array
 
 NODES = 15  # of the quadrature that mends the bound's gradient
+WIDER, WIDENED = 1.5, 2  # the first latents' points reach further, since few may survive
 
 
 class Parameters(NamedTuple):
@@ -23,7 +25,8 @@ class Parameters(NamedTuple):
 
     association: Array  # (cause, feature): log hazard ratios
     direct: Array  # (cause, term): those of the first terms
-    baseline: Array  # (cause, spline)
+    baseline: Array  # (cause, stratum * spline)
+    departures: Array  # (cause, function): see `Departures`; a linear model has none
     shift: Array  # (shape): of the mean
     by_terms: Array  # (term, latent): of the first latents' means
     root: Array  # the lower triangle of the first latents' covariance factor; its diagonal as logs
@@ -31,6 +34,11 @@ class Parameters(NamedTuple):
     @property
     def vector(self) -> Array:
         return np.concatenate([each.ravel() for each in self])
+
+    @property
+    def hazard(self) -> Array:
+        """The first part of the `vector`. The rest describes the curves."""
+        return np.concatenate([each.ravel() for each in self[:4]])
 
     def at(self, vector: Array) -> Parameters:
         """Of the same sizes."""
@@ -51,6 +59,7 @@ class Parameters(NamedTuple):
 class Subjects(NamedTuple):
     summary: Summary
     terms: Array
+    strata: Array
     exposure: Array  # (subject, interval): the time at risk, as a share of the mean interval
     cell: Array  # of the event; -1 without one
 
@@ -61,34 +70,62 @@ def exposure_of(edges: Array, start: Array | float, end: Array) -> Array:
     return np.asarray(np.maximum(inside, 0) / np.diff(edges).mean())
 
 
-class Posterior:
-    """Of each subject's latents, given its values, its time at risk and any event."""
+class Conditional:
+    """The normal distribution of each subject's latents, given its values alone."""
 
-    def __init__(self, parameters: Parameters, splines: Array, subjects: Subjects) -> None:
-        """`splines` (interval, spline) are the baseline's."""
-        from soapxr._kernels.variational import variational_posteriors
-
-        self.parameters, self.splines, self.subjects = parameters, splines, subjects
-        (summary, terms, exposure, cell), alpha = subjects, parameters.association
-        (count, size, _), intervals = summary.slopes.shape, len(splines)
-        self.shift = shift = shifts_of(parameters, terms)
+    def __init__(self, parameters: Parameters, subjects: Subjects) -> None:
+        self.parameters, self.subjects, summary = parameters, subjects, subjects.summary
+        (count, size, _), intervals = summary.slopes.shape, subjects.exposure.shape[1]
+        self.shift = shift = shifts_of(parameters, subjects.terms)
         self.score = summary.score - np.einsum("ijk,ik->ij", summary.information, shift)
         self.factor = parameters.factor(size)
         self.inverse = np.linalg.inv(self.factor @ self.factor.T)
         self.excess = self.inverse - np.eye(size)
         self.prior = summary.precision + self.excess
+        self.linear = -self.score[:, :size] @ self.excess
 
         by_feature = count, -1, intervals
         self.features = (summary.mean + (shift[:, None] @ summary.moves)[:, 0]).reshape(by_feature)
         self.residual = summary.residual.reshape(by_feature)
         self.slopes = summary.slopes.reshape(count, size, -1, intervals)
-        self.eta = log_hazards(parameters, splines, terms, self.features, self.residual)
+
+    def of_values(self) -> Array:
+        """The part of each subject's log likelihood that does not depend on its latents."""
+        summary, own = self.subjects.summary, self.score[:, : len(self.factor)]
+        result = np.einsum("ij,ij->i", self.shift, summary.score + self.score)
+        result += summary.log_determinant - np.einsum("ij,ij->i", own @ self.excess, own)
+        return np.asarray(result / 2 - np.log(self.factor.diagonal()).sum())
+
+    def on_curves(self, mean: Array, covariance: Array, on_features: Array) -> Array:
+        """The gradient in the curves' parameters, from the moments of the latents' posterior."""
+        (count, size), summary = mean.shape, self.subjects.summary
+        latents = self.score[:, :size] + mean
+        on_shift = self.score + np.einsum(
+            "ijk,ik->ij", summary.moves, on_features.reshape(count, -1)
+        )
+        on_shift += np.einsum("ijk,ik->ij", summary.information[:, :, :size], latents @ self.excess)
+
+        second = (covariance + latents[:, :, None] * latents[:, None]).reshape(count, -1)
+        (rows, columns), right = self.parameters.triangle, self.inverse @ self.factor
+        forms = (self.inverse[:, None, rows] * right[:, columns]).reshape(size**2, -1)
+        on_root = second @ forms - right[rows, columns]
+        return curve_gradients(self.parameters, self.subjects.terms, on_shift, on_root)
+
+
+class Posterior(Conditional):
+    """Given also its time at risk and any event, under a linear and proportional hazard."""
+
+    def __init__(self, parameters: Parameters, baseline: Baseline, subjects: Subjects) -> None:
+        from soapxr._kernels.variational import variational_posteriors
+
+        super().__init__(parameters, subjects)
+        self.baseline, alpha, (*_, exposure, cell) = baseline, parameters.association, subjects
+        self.eta = log_hazards(parameters, baseline, subjects, self.features, self.residual)
         self.a = by_cell(self.slopes, alpha)
 
         self.events = events = np.flatnonzero(cell >= 0)
-        self.linear = -self.score[:, :size] @ self.excess
         self.linear[events] += self.a[events, :, cell[events]]
-        last = intervals - np.argmax(exposure[:, ::-1] > 0, axis=1)
+        last = exposure.shape[1] - np.argmax(exposure[:, ::-1] > 0, axis=1)
         order, exposure = np.argsort(last, kind="stable"), np.repeat(exposure, len(alpha), axis=1)
         self.mean, self.covariance, self.log_determinant, self.hazards = variational_posteriors(
             order, self.prior, self.linear, self.a, self.eta, exposure
@@ -96,16 +133,12 @@ class Posterior:
 
     def likelihoods(self) -> Array:
         """The bound on each subject's log likelihood, less its values' in the fitted model."""
-        summary, mean, size = self.subjects.summary, self.mean, self.mean.shape[1]
-        own, second = self.score[:, :size], self.covariance + mean[:, :, None] * mean[:, None]
-        result = np.einsum("ij,ij->i", self.shift, summary.score + self.score)
-        result -= np.einsum("ij,ij->i", own @ self.excess, own) + np.einsum(
-            "ijk,ijk->i", self.prior, second
-        )
-        result = (result + size + summary.log_determinant + self.log_determinant) / 2
-        result += np.einsum("ij,ij->i", self.linear, mean) - self.hazards.sum(axis=1)
+        mean = self.mean
+        second = self.covariance + mean[:, :, None] * mean[:, None]
+        result = mean.shape[1] + self.log_determinant - np.einsum("ijk,ijk->i", self.prior, second)
+        result = result / 2 + np.einsum("ij,ij->i", self.linear, mean) - self.hazards.sum(axis=1)
         result[self.events] += self.eta[self.events, self.subjects.cell[self.events]]
-        return np.asarray(result - np.log(self.factor.diagonal()).sum())
+        return np.asarray(result + self.of_values())
 
     def _moments(self, skewed: bool) -> tuple[Array, Array, Array, Array]:
         """The latents' mean and covariance, the hazards, and the covariance of those with these.
@@ -134,7 +167,7 @@ class Posterior:
 
     def gradients(self, skewed: bool = False) -> Array:
         """(subject, parameter): of the bound, or if `skewed`, very nearly of the likelihood."""
-        parameters, (summary, terms, _, cell) = self.parameters, self.subjects
+        parameters, (summary, *_, cell) = self.parameters, self.subjects
         alpha, (count, size) = parameters.association, self.mean.shape
         mean, covariance, hazards, pushed = self._moments(skewed)
         left = -hazards  # martingale residuals
@@ -145,43 +178,32 @@ class Posterior:
         on_alpha = np.einsum("ick,ifk->icf", left, features)
         on_alpha += np.einsum("ick,ifk->icf", left, self.residual) * alpha
         on_alpha -= np.einsum("ijkc,ijfk->icf", pushed, self.slopes)
-
-        latents, on_features = (
-            self.score[:, :size] + mean,
-            np.einsum("ick,cf->ifk", left, alpha),
-        )
-        on_shift = self.score + np.einsum(
-            "ijk,ik->ij", summary.moves, on_features.reshape(count, -1)
-        )
-        on_shift += np.einsum("ijk,ik->ij", summary.information[:, :, :size], latents @ self.excess)
-
-        second = (covariance + latents[:, :, None] * latents[:, None]).reshape(count, -1)
-        (rows, columns), right = parameters.triangle, self.inverse @ self.factor
-        forms = (self.inverse[:, None, rows] * right[:, columns]).reshape(size**2, -1)
-        on_root = second @ forms - right[rows, columns]
-        return spread_over(parameters, self.splines, terms, left, on_alpha, on_shift, on_root)
+        on_hazard = hazard_gradients(parameters, self.baseline, self.subjects, left, on_alpha)
+        on_features = np.einsum("ick,cf->ifk", left, alpha)
+        return np.hstack([on_hazard, self.on_curves(mean, covariance, on_features)])
 
 
-def spread_over(
-    parameters: Parameters,
-    splines: Array,
-    terms: Array,
-    left: Array,
-    on_alpha: Array,
-    on_shift: Array,
-    on_root: Array,
+def hazard_gradients(
+    parameters: Parameters, baseline: Baseline, subjects: Subjects, left: Array, on_alpha: Array
 ) -> Array:
-    """The gradient (subject, parameter). `left` is that in the log hazards, by cause."""
-    (rows, columns), count = parameters.triangle, len(left)
-    parts = [
-        on_alpha,
-        left.sum(axis=2)[:, :, None] * terms[:, None, : parameters.direct.shape[1]],
-        left.reshape(-1, len(splines)) @ splines,
-        on_shift,
-        terms[:, :, None] * on_shift[:, None, : parameters.by_terms.shape[1]],
-        on_root * np.where(rows == columns, np.exp(parameters.root), 1),
-    ]
-    return np.hstack([each.reshape(count, each.size // count) for each in parts])
+    """(subject, parameter) of a linear model. `left` is that in the log hazards, by cause."""
+    (count, causes, intervals), size = left.shape, baseline.splines.shape[1]
+    on_baseline = np.zeros((count, causes, len(baseline.offset), size))
+    on_splines = left.reshape(-1, intervals) @ baseline.splines
+    on_baseline[np.arange(count), :, subjects.strata] = on_splines.reshape(count, causes, size)
+    on_terms = left.sum(axis=2)[:, :, None] * subjects.terms[:, None, : parameters.direct.shape[1]]
+    return _side_by_side(on_alpha, on_terms, on_baseline)
+
+
+def curve_gradients(parameters: Parameters, terms: Array, on_shift: Array, on_root: Array) -> Array:
+    rows, columns = parameters.triangle
+    by_terms = terms[:, :, None] * on_shift[:, None, : parameters.by_terms.shape[1]]
+    on_root = on_root * np.where(rows == columns, np.exp(parameters.root), 1)
+    return _side_by_side(on_shift, by_terms, on_root)
+
+
+def _side_by_side(*parts: Array) -> Array:
+    return np.hstack([each.reshape(len(each), each.size // len(each)) for each in parts])
 
 
 def shifts_of(parameters: Parameters, terms: Array) -> Array:
@@ -201,6 +223,17 @@ def normal_points(count: int, size: int) -> Array:
     return np.asarray(special.ndtri(((cells ^ shifts) + 0.5) / count))
 
 
+@cache
+def normal_rule(count: int, size: int) -> tuple[Array, Array]:
+    """So many points (point, latent) and their weights, with the exact mean and covariance."""
+    half = normal_points(count // 2, size)
+    points, widths = np.vstack([half, -half]), np.where(np.arange(size) < WIDENED, WIDER, 1)
+    weights = np.exp(points**2 @ (1 - widths**2) / 2)
+    points, weights = points * widths, weights / weights.sum()
+    root = np.linalg.cholesky(points.T * weights @ points)
+    return np.linalg.solve(root, points.T).T, weights
+
+
 def by_cell(by_feature: Array, alpha: Array) -> Array:
     """From (..., feature, interval) to the sum over features (..., cell)."""
     result = np.empty((*by_feature.shape[:-2], by_feature.shape[-1], len(alpha)))
@@ -210,10 +243,15 @@ def by_cell(by_feature: Array, alpha: Array) -> Array:
 
 
 def log_hazards(
-    parameters: Parameters, splines: Array, terms: Array, features: Array, residual: Array
+    parameters: Parameters, baseline: Baseline, subjects: Subjects, features: Array, residual: Array
 ) -> Array:
     """(subject, cell), averaged over errors in the features that have the variance `residual`."""
-    alpha, direct = parameters.association, parameters.direct
+    alpha, direct, logs = (
+        parameters.association,
+        parameters.direct,
+        baseline.logs(parameters.baseline),
+    )
     result = by_cell(features, alpha) + by_cell(residual, alpha**2 / 2)
-    result += (splines @ parameters.baseline.T).ravel()
-    return np.asarray(result + np.tile(terms[:, : direct.shape[1]] @ direct.T, len(splines)))
+    result += logs.reshape(len(logs), -1)[subjects.strata]
+    by_terms = subjects.terms[:, : direct.shape[1]] @ direct.T
+    return np.asarray(result + np.tile(by_terms, logs.shape[1]))

@@ -7,8 +7,10 @@ import numpy as np
 from soapxr._core.notes import Note
 from soapxr._errors import ConvergenceWarning, DataWarning, SoapError, listing
 from soapxr._estimation.fitted import VariableFit
+from soapxr._survival.baseline import LifeTable, is_atom
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, Outcome
 from soapxr._survival.sample import Survey
+from soapxr._types import Array
 
 FEWEST_EVENTS, PER_RATIO = 10, 2  # of a cause; and for each of its hazard ratios
 RELIABLE = 5  # events for each hazard ratio (Vittinghoff and McCulloch 2007), and in each level
@@ -46,9 +48,9 @@ def _on_events(survey: Survey, outcome: Outcome, ratios: int) -> Iterator[Note]:
                 f"There are only {events} for {ratios} hazard ratios, so they are unreliable.",
                 DataWarning,
             )
-        design = outcome.direct
-        for each, places in zip(design.covariates, design.term_ranges, strict=True):
-            own = above[places.start - 1 : places.stop - 1]
+        mains = outcome.direct.mains
+        for each in (each for each in outcome.direct.covariates if each.name in mains):
+            own = above[mains[each.name].start - 1 : mains[each.name].stop - 1]
             if not each.levels and min(own[0], count - own[0]) < RELIABLE:
                 yield Note(
                     "few_events",
@@ -112,6 +114,34 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
             "Subjects are taken to be at risk from time 0, but most have their first value long "
             "after that. If they had to survive until then to be in the cohort, give entry=.",
             DataWarning,
+        )
+
+
+def on_baseline(edges: Array, table: LifeTable, survey: Survey, outcome: Outcome) -> Iterator[Note]:
+    atoms, events = is_atom(edges), table.events * survey.counts[1:] / survey.weights[1:]
+    if (share := events[:, atoms].sum() / events.sum()) > MANY:
+        yield Note(
+            "tied_events",
+            f"{share:.0%} of the events are tied at {atoms.sum()} of the times. The hazard is put "
+            "at those times, so a risk is that of an event being recorded within the horizon.",
+        )
+    counted = zip(
+        outcome.stratum_labels, events.sum(axis=1).min(axis=1), table.exposure, strict=True
+    )
+    if few := [label for label, count, exposure in counted if count < RELIABLE and exposure.any()]:
+        yield Note(
+            "few_events",
+            f"These strata have under {RELIABLE} events{' of a cause' * (len(outcome.causes) > 1)}, "
+            f"so their risks are uncertain: {listing(few)}.",
+        )
+
+
+def on_whole_days(outcome: Outcome) -> Iterator[Note]:
+    if outcome.whole_days:
+        yield Note(
+            "whole_days",
+            f"{outcome.time} has dates without a clock time. Each is taken as the middle of the "
+            "part of that day in which the subject was at risk.",
         )
 
 

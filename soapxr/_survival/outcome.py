@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 import dask.array as da
@@ -11,19 +11,18 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.columns import data_of, subject_column
-from soapxr._cohort.labels import as_labels
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale, as_numbers, elapsed
 from soapxr._core.block import Block
 from soapxr._covariates.columns import mapped, scanned
-from soapxr._covariates.design import Design, spelling
+from soapxr._covariates.design import Design
 from soapxr._covariates.matching import as_fitted
-from soapxr._errors import SoapError, listing
+from soapxr._errors import SoapError
+from soapxr._survival.events import codes_of
 from soapxr._types import Array
 
 ENTRY, EXIT, CAUSE, TERMS = 0, 1, 2, slice(3, None)  # the columns of `Block.outcome`
 COLUMNS = ["soapxr entry", "soapxr exit", "soapxr cause"]  # their names in a cohort, for a while
-NO_EVENT = ("0", "false", "no", "none", "censored", "alive")
-MOST_CAUSES = 8
+GLIMPSE = 5000  # rows, from which it is clear whether times have a clock time
 
 
 class Outcome(NamedTuple):
@@ -33,13 +32,34 @@ class Outcome(NamedTuple):
     event: str
     entry: str | None
     causes: tuple[str, ...]
-    design: Design  # the hazard's covariates, and then the model's other constant ones
+    design: Design  # the hazard's covariates, and then the strata and the model's constant ones
     n_direct: int  # how many of the covariates are the hazard's
     end: float = np.inf  # later times are placeholders, and are censored here
+    reverse: bool = False  # whether `event` says who was censored
+    blank: bool = False  # whether a blank means no event
+    whole_days: bool = False  # whether a time at midnight stands for its whole day
+    strata: tuple[str, ...] = ()
+    formula: str | None = None  # as it was given
 
     @property
     def direct(self) -> Design:
-        return self.design._replace(covariates=self.design.covariates[: self.n_direct])
+        covariates = self.design.covariates[: self.n_direct]
+        names = {each.name for each in covariates}
+        formula = tuple(each for each in self.design.formula if each.names <= names)
+        return self.design._replace(covariates=covariates, formula=formula)
+
+    @property
+    def stratum_labels(self) -> list[str]:
+        levels = {each.name: each.levels or () for each in self.design.covariates}
+        return [", ".join(each) for each in product(*(levels[name] for name in self.strata))]
+
+    def strata_of(self, terms: Array) -> Array:
+        """Each subject's place among the `stratum_labels`."""
+        result = np.zeros(len(terms), np.int64)
+        for own in (self.design.mains[name] for name in self.strata):
+            marked = terms[:, own.start - 1 : own.stop - 1] > 0  # they are centred
+            result = result * (len(own) + 1) + marked @ np.arange(1, len(own) + 1)
+        return result
 
     def attached(self, ds: xr.Dataset, scale: TimeScale, events: bool) -> xr.Dataset:
         """With the COLUMNS. Without `events`, it reads only what a risk needs."""
@@ -47,8 +67,14 @@ class Outcome(NamedTuple):
         entry = self.entry if events or scale.calendar else None
         columns = [times_of(ds, entry, scale) if entry else nothing, nothing, nothing]
         if events:
-            causes = mapped(partial(_causes, self), subject_column(ds, self.event), float)
+            read = partial(codes_of, self.event, self.causes, self.reverse, self.blank)
+            causes = mapped(read, subject_column(ds, self.event), float)
             exits = times_of(ds, self.time, scale)
+            if self.whole_days:
+                over = exits + NANOSECONDS["days"] / NANOSECONDS[scale.unit or "days"]
+                middle = (np.maximum(exits, columns[ENTRY]) + over) / 2
+                dated = mapped(_at_midnight, subject_column(ds, self.time))
+                exits = np.where(dated & (over > columns[ENTRY]), middle, exits)
             late = (exits > self.end) & np.isfinite(exits)
             columns[1:] = np.where(late, self.end, exits), causes * ~late
         for name in self.design.names:  # so that an error lists the user's variables alone
@@ -78,39 +104,24 @@ def times_of(ds: xr.Dataset, name: str, scale: TimeScale) -> Any:
     raise SoapError(f"{name} must hold {need}, not {column.dtype}.{dated}")
 
 
-def causes_in(ds: xr.Dataset, event: str) -> tuple[str, ...]:
-    """The labels of the events, in order."""
-    column = subject_column(ds, event)
-    labels = sum(scanned(_tally, column), Counter[str]())
-    causes, numeric = [x for x in labels if spelling(x) not in NO_EVENT], column.dtype.kind in "fiu"
-    coding = f"{event} must be 0 without an event, and 1 with one; or 1, 2, ... for several causes"
-    if len(causes) > MOST_CAUSES or (numeric and not all(map(str.isdecimal, causes))):
-        raise SoapError(f"{coding}. It has {listing(labels)}.")
-    if len(causes) == len(labels) > 1:  # such as R's 1 for censored and 2 for dead
-        raise SoapError(
-            f"None of the values of {event} ({listing(labels)}) means that there was no event. "
-            "Code that as 0, or as the word 'censored'."
-        )
-    if len({spelling(each) for each in causes}) < len(causes):
-        raise SoapError(f"{event} spells one cause in several ways: {listing(causes)}.")
-    if not causes:
-        raise SoapError(f"No subject has an event. {coding}.")
-    return tuple(sorted(causes, key=int if numeric else str))
+def _at_midnight(dates: Array) -> Array:
+    return np.asarray(dates == dates.astype("datetime64[D]"))
 
 
-def _tally(column: Array) -> Counter[str]:
-    return Counter(as_labels(column, most=4 * MOST_CAUSES)[1])
-
-
-def _causes(outcome: Outcome, column: Array) -> Array:
-    """0 without an event, and NaN where it is missing."""
-    codes, labels = as_labels(column)
-    known = dict.fromkeys(NO_EVENT, 0) | {spelling(x): k for k, x in enumerate(outcome.causes, 1)}
-    if new := [label for label in labels if spelling(label) not in known]:
-        raise SoapError(
-            f"{outcome.event} has {listing(new)}; the causes are {listing(outcome.causes)}."
-        )
-    return np.asarray(np.array([*(known[spelling(each)] for each in labels), np.nan])[codes])
+def has_whole_days(ds: xr.Dataset, time: str, entry: str | None, scale: TimeScale) -> bool:
+    """Whether many of these times are bare dates, while the cohort's others have a clock time."""
+    if (column := subject_column(ds, time)).dtype.kind != "M":
+        return False
+    if sum(scanned(lambda dates: _at_midnight(dates).sum(), column)) < max(len(column) / 100, 3):
+        return False
+    for name in filter(ds.variables.__contains__, ["origin", entry or "", "time"]):
+        first = np.asarray(data_of(ds, name)[:GLIMPSE])
+        days = as_numbers(first)
+        if first.dtype.kind in "fiu":
+            days = days * NANOSECONDS[scale.unit or "days"] / NANOSECONDS["days"]
+        if np.mean(abs(days - days.round()) > 1e-3) > 0.5:
+            return True
+    return False
 
 
 class WithOutcome(NamedTuple):
@@ -141,24 +152,8 @@ class WithOutcome(NamedTuple):
         found, left_out = outcome.design.encode(columns[len(COLUMNS) : end], needed)
         needed = needed & ~left_out & (found.get("weight", 1) > 0)
         own, lacking = self.model.encode(columns[end:], needed)
-        for name, column in zip(
-            (outcome.entry, outcome.time, outcome.event), columns, strict=False
-        ):
-            if np.isinf(column).any() or (
-                np.isnan(column[needed]).any() and not self.model.drops_missing
-            ):
-                advice = "A subject without an event needs the time when it was last free of it."
-                advice = advice if name == outcome.time else "Fill it in, or leave them out."
-                raise SoapError(f"{name} is missing or infinite for some subjects. {advice}")
-            lacking = lacking | np.isnan(column)
+        lacking = lacking | np.isnan(columns[: len(COLUMNS)]).any(axis=0)
         whole = np.column_stack(
             [*columns[: len(COLUMNS)], found.pop("terms", np.zeros((len(needed), 0)))]
         )
-        gaps = (whole[:, ENTRY] - whole[:, EXIT])[needed & ~lacking]
-        if outcome.time and (gaps > 0).any():
-            start = outcome.entry or "time 0, when subjects come at risk unless entry= is given"
-            raise SoapError(
-                f"{outcome.time} lies before {start}, for example by {gaps.max():g}. Correct those "
-                "subjects, or leave them out."
-            )
         return found | own | {"outcome": np.nan_to_num(whole)}, left_out | lacking

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
+from soapxr._core.checks import Check
 from soapxr._core.notes import Note
 from soapxr._covariates.groups import cells_within
-from soapxr._errors import DataWarning, SoapError, check_between, listing, warn
+from soapxr._errors import DataWarning, SoapError, listing, warn
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Cohort, Grid, MatchedCohort, columns_for
@@ -20,8 +20,10 @@ from soapxr._prediction.means import Given
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.units import in_units
 from soapxr._survival.features import Shapes
-from soapxr._survival.fit import JointFit, blocks_with
+from soapxr._survival.fit import blocks_with
+from soapxr._survival.joint import JointFit
 from soapxr._survival.likelihood import shifts_of
+from soapxr._survival.ratios import hazard_ratios
 from soapxr._survival.risk import last_excluded, risks
 from soapxr._types import Array, Outside
 
@@ -49,24 +51,35 @@ class SurvivalResults:
         """A list of remarks to read before relying on this model."""
         return list(self._joint.notes)
 
-    def hazard_ratios(self, level: float = 0.95) -> pd.DataFrame:
+    def hazard_ratios(self, level: float = 0.95, at: Any = None, times: Any = None) -> pd.DataFrame:
         """Return the hazard ratios of the true current values, their slopes and the covariates.
 
         A variable's ratio is for one unit more of it, on the fitted scale: under a log transform,
         for a value that is e times as high. A slope's ratio is for one such unit more per unit of
         time. A numeric covariate's ratio is per unit. A categorical one's is relative to its
-        reference level.
+        reference level. Where the association is curved, or an effect changes with time, its one
+        ratio is an average, and `notes` says so. ``at`` and ``times`` then give the whole curve.
 
         Parameters
         ----------
         level : float, default 0.95
             The confidence level of the intervals.
+        at : array-like or dict, optional
+            True values of the variable, in the recorded units. Each is compared with the median
+            among those at risk. A dict names variables or covariates, as in ``{"age": [50, 70]}``.
+            A covariate is compared with its reference level, or else its mean, and its log ratio is
+            averaged over the covariates with which it interacts.
+        times : array-like, optional
+            Times within the follow-up at which to give the ratios. By default, each log ratio is
+            averaged over the times of the events.
 
         Returns
         -------
         pandas.DataFrame
             ``estimate``, ``lower``, ``upper`` and ``p_value``, with one row for each term. With
             several causes the ratios are cause-specific, and the index is ``(cause, term)``.
+            ``at`` adds the level ``value`` and the column ``reference``, and ``times`` adds the
+            level ``time``.
 
         Examples
         --------
@@ -76,24 +89,41 @@ class SurvivalResults:
         >>> survival = ds.soap.fit().survival(ds, "follow_up", "died", ["age"])
         >>> list(survival.hazard_ratios().index)
         ['log_bili', 'age']
+        >>> survival.hazard_ratios(at=[0, 2], times=[1, 5]).index.names
+        FrozenList(['term', 'value', 'time'])
         """
-        joint, direct = self._joint, self._joint.outcome.direct
-        names, scales = list(self._whole.variables), [each.basis.scale for each in self._fits]
-        names += [f"{name} slope" for name in names] * self._shapes.features.slope
-        units = np.append(joint.latents.unit * np.resize(scales, len(names)), direct.sd)
-        errors = joint.parameters.at(np.sqrt(joint.covariance.diagonal()))
-        estimate, error = (
-            (np.hstack(each[:2]) / units).ravel() for each in (joint.parameters, errors)
-        )
-        half = special.stdtrit(joint.df, (1 + check_between("level", level, 0, 1)) / 2) * error
-        with np.errstate(over="ignore"):
-            ratios = np.exp([estimate, estimate - half, estimate + half])
-        index = pd.MultiIndex.from_product(
-            [self.causes, names + direct.terms], names=["cause", "term"]
-        )
-        table = pd.DataFrame(ratios.T, index, list(columns_for(level)))
-        table["p_value"] = 2 * special.stdtr(joint.df, -abs(estimate) / error)
-        return table if len(self.causes) > 1 else table.droplevel("cause")
+        return hazard_ratios(self._joint, self._shapes.features, level, at, times)
+
+    def diagnostics(self) -> pd.DataFrame:
+        """Return what the fit found when it checked the hazard's assumptions.
+
+        In a large cohort even a slight departure has a small p value, so read the size first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row for each check, indexed by ``assumption``, with the ``covariate`` or variable
+            that it is about, the ``size`` of the departure, its ``p_value``, and the ``action``
+            that the fit took. Several causes add the column ``cause``. For ``linearity`` and
+            ``proportionality``, the size is the root mean square of the departure in the log
+            hazard. For ``calibration``, it is the mean gap between predicted and observed risk, in
+            fifths of the fitted subjects. For ``values_at_event``, it is the share of the events at
+            which a value was taken, other than at a visit that most subjects had.
+
+        Raises
+        ------
+        SoapError
+            If the model was saved by an earlier release.
+        """
+        if not self._joint.checks:
+            raise SoapError(
+                "This survival model was saved by an earlier release, which did not check its "
+                "assumptions. Fit it again."
+            )
+        pairs = zip(self.causes, self._joint.checks, strict=True)
+        rows = [(cause, *check) for cause, own in pairs for check in own]
+        table = pd.DataFrame(rows, columns=["cause", *Check._fields]).set_index("assumption")
+        return table if len(self.causes) > 1 else table.drop(columns="cause")
 
     def risk(
         self,

@@ -9,9 +9,10 @@ from soapxr._core.block import Block
 from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.detector import Reason
 from soapxr._prediction.domain import Domain
+from soapxr._survival.drawn import Drawn
 from soapxr._survival.features import Shapes
-from soapxr._survival.fit import JointFit
-from soapxr._survival.likelihood import Posterior, Subjects, exposure_of, normal_points
+from soapxr._survival.joint import JointFit
+from soapxr._survival.likelihood import Posterior, Subjects, exposure_of, normal_points, normal_rule
 from soapxr._survival.outcome import ENTRY, TERMS
 from soapxr._survival.summary import summaries, up_to
 from soapxr._survival.sums import runs, start_of
@@ -45,21 +46,22 @@ def risks(
     ends: Array,
     level: float | None,
     *blocks: Block,
+    draws: int = DRAWS,
 ) -> Array:
     """(subject, bound * end * cause). The bounds are the estimate, and with a level two more."""
     edges, results = fit.latents.edges, []
     windows = exposure_of(edges, landmark, ends)
     used = np.flatnonzero(windows.any(axis=0))
-    for own, places, run in runs(shapes, blocks, DRAWS * len(used) * len(fit.outcome.causes) // 4):
+    for own, places, run in runs(shapes, blocks, draws * len(used) * len(fit.outcome.causes) // 4):
         outcome, known = np.asarray(run[0].outcome), [known_at(block, landmark) for block in run]
         exposure = exposure_of(
             edges, start_of(shapes, outcome[:, ENTRY]), 0 * outcome[:, 0] + landmark
         )
         summary = summaries(own, domain, known)[0]
-        subjects = Subjects(summary, outcome[:, TERMS], exposure, np.full(len(outcome), -1))
-        found = _of_run(
-            fit, Posterior(fit.parameters, fit.splines, subjects), used, windows[:, used], level
-        )
+        terms, none = outcome[:, TERMS], np.full(len(outcome), -1)
+        subjects = Subjects(summary, terms, fit.outcome.strata_of(terms), exposure, none)
+        posterior = Posterior(fit.parameters, fit.baseline, subjects)
+        found = _of_run(fit, posterior, used, windows[:, used], level, draws)
         if known[0].records is not None:
             found[known[0].records.counts == 0] = np.nan
         results.append((places, found))
@@ -68,43 +70,74 @@ def risks(
 
 
 def _of_run(
-    fit: JointFit, posterior: Posterior, used: Array, windows: Array, level: float | None
+    fit: JointFit,
+    posterior: Posterior,
+    used: Array,
+    windows: Array,
+    level: float | None,
+    draws: int,
 ) -> Array:
     from soapxr._kernels.dense import lower_roots
 
     (count, size), causes = posterior.mean.shape, len(fit.outcome.causes)
-    hazard = sum(each.size for each in fit.parameters[:3])
-    normals = normal_points(DRAWS, size + hazard)
-    latents = posterior.mean[:, None] + normals[:, :size] @ lower_roots(
-        posterior.covariance
-    ).swapaxes(1, 2)
-    cells = (used[:, None] * causes + np.arange(causes)).ravel()
-    eta = posterior.eta[:, None, cells] + latents @ posterior.a[:, :, cells]
-    eta = eta.reshape(count, DRAWS, len(used), causes)
-    bounds = [_incidence(eta, windows).mean(axis=1)]
+    layout, hazard, subjects = fit.layout, fit.parameters.hazard, posterior.subjects
+    multipliers, weights = layout.multipliers(subjects.terms, subjects.strata), None
+    if fit.parameters.departures.size:
+        drawn = Drawn(fit.parameters, layout, posterior, normal_rule(draws, size), False)
+        features, weights = _features(posterior, drawn.latents.swapaxes(1, 2), used), drawn.weights
+        features += (
+            np.sqrt(drawn.residual)[:, None][..., used] * drawn.errors.transpose(2, 0, 1)[..., used]
+        )
+        eta = layout.log_hazards(hazard[None], multipliers, features, used)
+        eta += fit.baseline.offset[:, used][subjects.strata, None]
+    else:
+        normals = normal_points(draws, size + len(hazard))[:, :size]
+        latents = posterior.mean[:, None] + normals @ lower_roots(posterior.covariance).swapaxes(
+            1, 2
+        )
+        cells = (used[:, None] * causes + np.arange(causes)).ravel()
+        eta = posterior.eta[:, None, cells] + latents @ posterior.a[:, :, cells]
+        eta = eta.reshape(count, draws, len(used), causes)
+    incidence = _incidence(eta, windows)
+    bounds = [
+        incidence.mean(1) if weights is None else np.einsum("id,id...->i...", weights, incidence)
+    ]
     if level is not None:
-        root = np.linalg.cholesky(fit.covariance[:hazard, :hazard] + 1e-12 * np.eye(hazard))
-        errors = np.split(
-            normals[:, size:] @ root.T, np.cumsum([e.size for e in fit.parameters[:2]]), axis=1
-        )
-        association, direct, baseline = (
-            e.reshape(DRAWS, causes, e.shape[1] // causes) for e in errors
-        )
-        slopes = posterior.slopes[..., used].reshape(count, size, -1)
-        features = (latents @ slopes).reshape(count, DRAWS, -1, len(used)) + posterior.features[
-            :, None
-        ][..., used]
-        eta += features.swapaxes(2, 3) @ association.swapaxes(1, 2) + (
-            baseline @ fit.splines[used].T
-        ).swapaxes(1, 2)
-        eta += np.einsum("it,dct->idc", posterior.subjects.terms[:, : direct.shape[2]], direct)[
-            :, :, None
-        ]
-        lower, upper = np.quantile(
-            _incidence(eta, windows), [(1 - level) / 2, (1 + level) / 2], axis=1
-        )
+        errors, noise = _errors(fit, size, draws)
+        features = _features(posterior, latents, used) if weights is None else features
+        eta += layout.log_hazards(errors, multipliers, features, used)
+        eta += noise[:, used] * fit.baseline.spread[:, used][subjects.strata, None]
+        lower, upper = _quantiles(_incidence(eta, windows), weights, level)
         bounds += [np.minimum(lower, bounds[0]), np.maximum(upper, bounds[0])]
     return np.stack(bounds, axis=1).reshape(count, -1)
+
+
+def _features(posterior: Posterior, latents: Array, used: Array) -> Array:
+    """(subject, draw, feature, interval)."""
+    (count, draws, size), slopes = latents.shape, posterior.slopes[..., used]
+    moved = (latents @ slopes.reshape(count, size, -1)).reshape(count, draws, -1, len(used))
+    return np.asarray(moved + posterior.features[:, None][..., used])
+
+
+def _errors(fit: JointFit, size: int, draws: int) -> tuple[Array, Array]:
+    """Draws of the error in the hazard's parameters, and standard ones (draw, interval, cause)."""
+    count, rng = len(fit.parameters.hazard), np.random.default_rng(0)
+    root = np.linalg.cholesky(fit.covariance[:count, :count] + 1e-12 * np.eye(count))
+    normals = normal_points(draws, size + count)[:, size:]
+    if fit.parameters.departures.size or fit.outcome.strata:  # too many for Sobol points
+        normals = rng.permuted(normals, axis=0)
+    return normals @ root.T, rng.normal(size=(draws, *fit.baseline.spread.shape[1:]))
+
+
+def _quantiles(values: Array, weights: Array | None, level: float) -> Array:
+    """The bounds of the central interval over the draws, which are the second axis."""
+    shares = (1 - level) / 2, (1 + level) / 2
+    if weights is None:
+        return np.asarray(np.quantile(values, shares, axis=1))
+    order = np.argsort(values, axis=1)
+    reached = np.take_along_axis(weights[:, :, None, None], order, 1).cumsum(axis=1)
+    places = np.stack([(reached[:, :-1] < each).sum(axis=1) for each in shares], axis=1)
+    return np.take_along_axis(values, np.take_along_axis(order, places, 1), 1).swapaxes(0, 1)
 
 
 def _incidence(eta: Array, windows: Array) -> Array:

@@ -4,20 +4,24 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from soapxr._core.block import Block
 from soapxr._core.pseudorandom import scramble
+from soapxr._core.sums import added
 from soapxr._driver.subsample import Subsample
 from soapxr._engine.graph import Blocks
 from soapxr._engine.load import Loaded
-from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
+from soapxr._survival.baseline import LifeTable, life_table
+from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS, Outcome
 from soapxr._survival.summary import up_to
 from soapxr._types import Array
 
 SAMPLE = 5000  # subjects, shared equally among the causes and those without an event
+BUCKETS = 2**14  # clusters are pooled at random into so many, which are still independent
 FEW, VAST_GAP = 0.1, 3.0  # a share of the subjects; a multiple of the follow-up before the gap
 
 
@@ -26,6 +30,7 @@ class Survey(NamedTuple):
     weights: Array  # their totals
     above: Array  # (cause, term): the events among subjects whose term is above its mean
     products: Array  # of (1, the terms)
+    by_cluster: Array  # (bucket, 1 and the terms): their sums, as a sparse matrix
     values: Array  # up to the exits, and after them
     ends: Array  # the first entry and the last exit
     drawn: Subsample  # by cause; with the weights of the cohort, and as yet no more
@@ -48,6 +53,17 @@ class Survey(NamedTuple):
         vast &= exits[:-1] > self.ends[0]
         return float(exits[vast.argmax()]) if vast.any() else np.inf
 
+    def between_clusters(self, n_terms: int) -> float:
+        """How many of the first terms vary between clusters: the sum of their shares that do."""
+        if self.by_cluster.shape == (0,):
+            return 0.0
+        totals: Any = self.by_cluster
+        totals = totals[:, : 1 + n_terms].toarray()
+        between = totals.T / np.maximum(totals[:, 0], 1) @ totals
+        return float(
+            np.linalg.solve(self.products[: 1 + n_terms, : 1 + n_terms], between).trace() - 1
+        )
+
     def weighted(self) -> list[Block]:
         """The sample, whose weights make it stand for everyone."""
         first = self.sample[0]
@@ -58,11 +74,32 @@ class Survey(NamedTuple):
         return [replace(block, weight=first.weights * factors[causes]) for block in self.sample]
 
 
+def by_cluster(clusters: Array | None, rows: Array) -> Array:
+    """(bucket, column): the rows' sums, as a sparse matrix; empty without clusters."""
+    if clusters is None:
+        return np.zeros(0)
+    places = (clusters * BUCKETS).astype(int), np.arange(len(rows))
+    members = sparse.csr_array((np.ones(len(rows)), places), (BUCKETS, len(rows)))
+    totals: Array = members @ sparse.csr_array(rows)
+    return totals
+
+
 def counted(loaded: Loaded) -> tuple[Array, list[Block]]:
     """The subjects that take part, and their blocks."""
     blocks, taking = [loaded.block, *loaded.others], loaded.block.weights > 0
     subjects = np.flatnonzero(taking if loaded.left_out is None else taking & ~loaded.left_out)
     return subjects, blocks if len(subjects) == len(taking) else [b.take(subjects) for b in blocks]
+
+
+def take_life_table(blocks: Blocks, survey: Survey, edges: Array, outcome: Outcome) -> LifeTable:
+    if survey.complete:
+        return life_table(edges, outcome, survey.sample[0])
+    with blocks.kept(False):
+        return blocks.reduce_loaded(partial(_life_table, edges, outcome), added)
+
+
+def _life_table(edges: Array, outcome: Outcome, loaded: Loaded) -> LifeTable:
+    return life_table(edges, outcome, counted(loaded)[1][0])
 
 
 def take_survey(blocks: Blocks, n_causes: int) -> Survey:
@@ -81,6 +118,7 @@ def _survey(n_causes: int, loaded: Loaded) -> Survey:
         np.bincount(causes, blocks[0].weights, 1 + n_causes),
         (causes == np.arange(1, 1 + n_causes)[:, None]) @ (outcome[:, TERMS] > 0).astype(float),
         terms.T @ terms,
+        by_cluster(blocks[0].cluster, terms),
         np.array([sum(len(block.time) for block in blocks) - late, late]),
         np.array([outcome[:, ENTRY].min(initial=np.inf), exits.max(initial=-np.inf)]),
         Subsample(keys, causes, blocks).least(SAMPLE // (1 + n_causes)),
@@ -89,7 +127,7 @@ def _survey(n_causes: int, loaded: Loaded) -> Survey:
 
 def _merged(parts: list[Survey]) -> Survey:
     *totals, ends, samples = zip(*parts, strict=True)
-    counts, weights, above, products, values = (np.sum(each, axis=0) for each in totals)
+    counts, weights, above, products, clustered, values = (sum(x[1:], x[0]) for x in totals)
     span = np.array([np.min(ends, axis=0)[0], np.max(ends, axis=0)[1]])
     drawn = Subsample.merged(SAMPLE // len(counts), samples)
-    return Survey(counts, weights, above, products, values, span, drawn)
+    return Survey(counts, weights, above, products, clustered, values, span, drawn)

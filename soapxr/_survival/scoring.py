@@ -11,6 +11,7 @@ from soapxr._core.algebra import solve
 from soapxr._types import Array
 
 COX_STEPS, COX_RIDGE = 25, 0.01
+GROUPS = 5  # of equal size by predicted risk, for calibration
 
 
 class AtRisk(NamedTuple):
@@ -82,6 +83,35 @@ def censoring_weights(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
     return np.asarray(
         subjects.weight * (through | (subjects.cause > 0)) / np.maximum(staying[places], 1e-12)
     )
+
+
+def by_risk(
+    subjects: AtRisk, risk: Array, horizon: float, cause: int, n_causes: int, units: Array
+) -> Array:
+    """(3, group): the mean risk, the observed one and its standard error, in GROUPS of rising risk.
+
+    Causes count from 0 here, and the subjects of one of the `units` may depend on each other.
+    """
+    order, result = np.argsort(risk), np.full((3, GROUPS), np.nan)
+    reached = np.cumsum(subjects.weight[order]) - subjects.weight[order] / 2
+    cuts = np.searchsorted(reached, subjects.weight.sum() * np.arange(1, GROUPS) / GROUPS)
+    cuts = np.maximum(
+        np.minimum(cuts, len(risk) - np.arange(1, GROUPS)[::-1]) - range(1, GROUPS), 0
+    )
+    cuts = np.maximum.accumulate(cuts) + range(1, GROUPS)  # so that no group is empty
+    for group, members in enumerate(filter(len, np.split(order, cuts))):
+        own, predicted = (
+            subjects.take(members),
+            np.average(risk[members], 0, subjects.weight[members]),
+        )
+        observed, total = aalen_johansen(own, horizon, n_causes)[cause], own.weight.sum()
+        happened = (own.cause == cause + 1) & (own.time <= horizon)
+        residuals = censoring_weights(own, horizon, n_causes) * (happened - observed) / total
+        # A group without events has no residuals, so the binomial variance is the least.
+        variance = (np.bincount(units[members], residuals) ** 2).sum()
+        least = max(predicted * (1 - predicted), 1 / total) / total
+        result[:, group] = predicted, observed, max(variance, least) ** 0.5
+    return result
 
 
 def brier(risk: Array, happened: Array, weights: Array, total: float) -> float:

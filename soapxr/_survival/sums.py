@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from soapxr._core.block import Block
 from soapxr._core.sums import added
 from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
-from soapxr._survival.entry import Entrants, log_survival
+from soapxr._survival.baseline import Baseline, exits_on
+from soapxr._survival.departures import Layout
+from soapxr._survival.drawn import Drawn
+from soapxr._survival.entry import log_survival, without_values
 from soapxr._survival.features import Shapes
-from soapxr._survival.likelihood import Parameters, Posterior, Subjects, exposure_of
-from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS
-from soapxr._survival.sample import counted
+from soapxr._survival.likelihood import Parameters, Posterior, Subjects, exposure_of, normal_rule
+from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS, Outcome
+from soapxr._survival.sample import by_cluster, counted
 from soapxr._survival.summary import summaries, up_to
 from soapxr._types import Array
 
 CELLS = 2**19  # of subjects' summaries at once
-BUCKETS = 2**14  # clusters are pooled at random into so many, which are still independent
+POINTS, ENTRY_POINTS = 64, 256  # of importance sampling; an entrant's latents vary more
 
 
 class Sums(NamedTuple):
@@ -30,6 +32,16 @@ class Sums(NamedTuple):
     squares: Array  # sum w g g', which is the information if the model is right
     meat: Array  # sum w^2 g g'
     by_cluster: Array  # (bucket, parameter): sum w g, as a sparse matrix
+    information: Array  # in the hazard's parameters; only a pass over draws has it
+
+    def robust(self, between: float) -> tuple[Array, float]:
+        """The gradient's variance and its degrees of freedom, of which terms use up `between`."""
+        if self.by_cluster.shape == (0,):
+            return self.meat, np.inf
+        totals: Any = self.by_cluster
+        count = int(np.count_nonzero(np.diff(totals.indptr)))
+        df = max(count - 1 - between, 1)
+        return ((totals.T @ totals).toarray() * count - np.outer(*[self.gradient] * 2)) / df, df
 
 
 class Part(NamedTuple):
@@ -39,7 +51,7 @@ class Part(NamedTuple):
     weights: Array
     clusters: Array | None
     delayed: Array  # those who had to survive to their entry
-    to_entry: Entrants | None
+    to_entry: Subjects | None
 
 
 def runs(
@@ -62,51 +74,74 @@ def start_of(shapes: Shapes, entries: Array) -> Array | float:
 
 
 def parts_of(
-    shapes: Shapes, domain: Domain, n_causes: int, blocks: Sequence[Block]
+    shapes: Shapes, domain: Domain, outcome: Outcome, blocks: Sequence[Block]
 ) -> Iterator[Part]:
-    edges = shapes.latents.edges
-    for own, _, run in runs(shapes, blocks):
-        outcome = np.asarray(run[0].outcome)
-        entries, exits, causes = outcome[:, ENTRY], outcome[:, EXIT], outcome[:, CAUSE].astype(int)
-        summary, priors = summaries(own, domain, [up_to(block, exits) for block in run])
-        interval = np.clip(np.searchsorted(edges, exits) - 1, 0, len(edges) - 2)
-        cell, start = (
+    edges, n_causes = shapes.latents.edges, len(outcome.causes)
+    columns = n_causes * (20 + 13 * len(shapes.latents.unit))  # about; see `Layout`
+    for own, _, run in runs(shapes, blocks, columns**2 // 8):
+        table = np.asarray(run[0].outcome)
+        entries, causes, terms = table[:, ENTRY], table[:, CAUSE].astype(int), table[:, TERMS]
+        summary, priors = summaries(own, domain, [up_to(block, table[:, EXIT]) for block in run])
+        (interval, exits), start = exits_on(edges, table), start_of(shapes, entries)
+        cell, strata = (
             np.where(causes, interval * n_causes + causes - 1, -1),
-            start_of(shapes, entries),
+            outcome.strata_of(terms),
         )
-        subjects = Subjects(summary, outcome[:, TERMS], exposure_of(edges, start, exits), cell)
+        subjects = Subjects(summary, terms, strata, exposure_of(edges, start, exits), cell)
         delayed, to_entry = np.flatnonzero(entries > start), None
         if len(delayed):
-            before = exposure_of(edges, start, entries[delayed])
-            to_entry = Entrants.of(own, priors[delayed], outcome[delayed, TERMS], before)
+            unseen, before = (
+                without_values(own, priors[delayed]),
+                exposure_of(edges, start, entries[delayed]),
+            )
+            to_entry = Subjects(unseen, terms[delayed], strata[delayed], before, 0 * delayed - 1)
         yield Part(subjects, run[0].weights, run[0].cluster, delayed, to_entry)
 
 
-def sums_of(parameters: Parameters, splines: Array, part: Part, skewed: bool = False) -> Sums:
-    posterior, weights = Posterior(parameters, splines, part.subjects), part.weights
+def linear_sums(
+    parameters: Parameters, baseline: Baseline, part: Part, skewed: bool = False
+) -> Sums:
+    posterior = Posterior(parameters, baseline, part.subjects)
     likelihoods, gradients = posterior.likelihoods(), posterior.gradients(skewed)
     if part.to_entry is not None:
-        reached = log_survival(parameters, splines, part.to_entry, posterior.mean.shape[1])
+        reached = log_survival(parameters, baseline, part.to_entry)
         likelihoods[part.delayed] -= reached[0]
         gradients[part.delayed] -= reached[1]
-    weighted, by_cluster = gradients * weights[:, None], np.zeros(0)
-    if part.clusters is not None:
-        places = (part.clusters * BUCKETS).astype(int), np.arange(len(weights))
-        members = sparse.csr_array((np.ones(len(weights)), places), (BUCKETS, len(weights)))
-        by_cluster = members @ sparse.csr_array(weighted)
-    squares = weighted.T @ gradients
+    return _summed(part, likelihoods, gradients, np.zeros(0))
+
+
+def drawn_sums(parameters: Parameters, layout: Layout, linear: Parameters, part: Part) -> Sums:
+    """Of a hazard of any shape. The `linear` model places the draws."""
+
+    def of(subjects: Subjects, weights: Array, points: int) -> tuple[Array, Array, Array]:
+        proposal = Posterior(linear, layout.baseline, subjects)
+        drawn = Drawn(parameters, layout, proposal, normal_rule(points, proposal.mean.shape[1]))
+        return drawn.likelihoods(), drawn.gradients(), drawn.information(weights)
+
+    likelihoods, gradients, information = of(part.subjects, part.weights, POINTS)
+    if part.to_entry is not None:
+        reached = of(part.to_entry, part.weights[part.delayed], ENTRY_POINTS)
+        likelihoods[part.delayed] -= reached[0]
+        gradients[part.delayed] -= reached[1]
+        information -= reached[2]
+    return _summed(part, likelihoods, gradients, information)
+
+
+def _summed(part: Part, likelihoods: Array, gradients: Array, information: Array) -> Sums:
+    weighted = gradients * (weights := part.weights)[:, None]
+    squares, totals = weighted.T @ gradients, by_cluster(part.clusters, weighted)
     meat = squares if (weights == 1).all() else weighted.T @ weighted
-    return Sums(float(weights @ likelihoods), weighted.sum(axis=0), squares, meat, by_cluster)
+    likelihood = float(weights @ likelihoods)
+    return Sums(likelihood, weighted.sum(axis=0), squares, meat, totals, information)
 
 
 def block_sums(
-    shapes: Shapes, domain: Domain, parameters: Parameters, splines: Array, loaded: Loaded
+    shapes: Shapes, domain: Domain, outcome: Outcome, task: Callable[[Part], Sums], loaded: Loaded
 ) -> list[Sums]:
     """Empty if none of its subjects takes part."""
-    parts = parts_of(shapes, domain, len(parameters.baseline), counted(loaded)[1])
     total: list[Sums] = []
-    for part in parts:
-        total = together([total, [sums_of(parameters, splines, part)]])
+    for part in parts_of(shapes, domain, outcome, counted(loaded)[1]):
+        total = together([total, [task(part)]])
     return total
 
 

@@ -11,6 +11,7 @@ from soapxr._cohort.labels import as_labels
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.select import select
 from soapxr._core.block import Block
+from soapxr._covariates.design import Design
 from soapxr._covariates.rare import EVERY_FIT, Cells
 from soapxr._engine.load import Loaded
 from soapxr._engine.overview import random_order
@@ -19,13 +20,13 @@ from soapxr._prediction.model import FittedModel
 from soapxr._survival import scoring
 from soapxr._survival.fit import blocks_with
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS, Outcome
+from soapxr._survival.records import check_records
 from soapxr._survival.sample import counted
-from soapxr._survival.scoring import AtRisk
+from soapxr._survival.scoring import GROUPS, AtRisk
 from soapxr._survival.summary import up_to
 from soapxr._types import Array
 
 PREDICTORS = ["joint", "kaplan_meier", "landmark_cox"]
-GROUPS = 5  # of equal size by predicted risk, for calibration
 # From the subjects to fit, to a function of a cohort and a landmark that gives (subject, cause).
 Refit = Callable[[xr.Dataset], Callable[[xr.Dataset, float], Array]]
 
@@ -42,9 +43,13 @@ def cross_validate(
     refit: Refit,
 ) -> xr.Dataset:
     """With the dimension `cause` even for one, and without coordinates for it and the landmarks."""
-    ids = subject_ids(ds)
+    check_records(ds, outcome, model.fits[0].time_scale)
+    ids, strata = (
+        subject_ids(ds),
+        [c for c in outcome.design.covariates if c.name in outcome.strata],
+    )
     cells, chosen = (
-        Cells.of_designs(model.fits[0].design, outcome.direct),
+        Cells.of_designs(model.fits[0].design, outcome.direct, Design(tuple(strata))),
         ids[random_order(ids, size, seed)],
     )
     ds = select(ds, np.append(chosen, cells.lacking(ds, ds.sel(subject=chosen)))).compute()
@@ -54,7 +59,9 @@ def cross_validate(
     fold_of = cells.pinned(select(ds, subject_ids(ds)), list(model.variables), fold_of)
     held = fold_of != EVERY_FIT
     fitted = {fold: refit(select(ds, fold_of != fold)) for fold in np.unique(fold_of[held])}
-    terms, rows = table[:, TERMS][:, : len(outcome.direct.terms)], []
+    # The Cox model takes the strata as covariates.
+    count = len(outcome.direct.terms) + sum(len(each.sd) for each in strata)
+    terms, rows = table[:, TERMS][:, :count], []
     for landmark in landmarks:
         last = np.column_stack(
             [_last_values(f, b, landmark) for f, b in zip(model.fits, blocks, strict=True)]
@@ -129,12 +136,12 @@ def _scores(subjects: AtRisk, risks: Array, horizon: float) -> xr.Dataset:
             scoring.brier(risk, own, weights, total),
             scoring.auc(ranked, own, weights),
         )
-        parts = np.array_split(np.argsort(ranked), GROUPS if ranked.any() else 1)
-        for group, members in enumerate(filter(len, parts)):
-            groups[0, k, cause, group] = np.average(risk[members], weights=subjects.weight[members])
-            groups[1, k, cause, group] = scoring.aalen_johansen(
-                subjects.take(members), horizon, causes
-            )[cause]
+        if ranked.any():
+            each = np.arange(len(risk))
+            groups[:, k, cause] = scoring.by_risk(subjects, risk, horizon, cause, causes, each)[:2]
+        else:
+            observed = scoring.aalen_johansen(subjects, horizon, causes)[cause]
+            groups[:, k, cause, 0] = np.average(risk, weights=subjects.weight), observed
     both = "predictor", "cause"
     return xr.Dataset(
         {

@@ -1,0 +1,161 @@
+"""What a joint model finds when it checks its assumptions, and what it says of that."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy import special
+
+from soapxr._cohort.timescale import TimeScale
+from soapxr._core.block import Block
+from soapxr._core.checks import Check
+from soapxr._core.notes import Note
+from soapxr._errors import DataWarning
+from soapxr._survival import scoring
+from soapxr._survival.departures import powers
+from soapxr._survival.estimation import Passes
+from soapxr._survival.joint import Agreement, JointFit
+from soapxr._survival.outcome import CAUSE, ENTRY, EXIT
+from soapxr._survival.risk import risks
+from soapxr._survival.smoothing import Departure, Evidence
+from soapxr._survival.summary import up_to
+from soapxr._types import Array
+
+FALSE_NOTES = 0.05  # the chance of any note on shape, if the linear and proportional model holds
+NOTABLE = 0.1  # the size of a departure that gets a note
+WINDOW = 0.2, 0.8  # the shares of the events by the landmark of the calibration, and by its end
+FEWEST_EVENTS, DRAWS = 10, 32  # in that window; draws are few, as only groups' means are wanted
+MISCALIBRATED, GAP = 0.001, 0.03  # the p value and the mean gap in risk that get a note
+SAME_TIME = 0.02  # as a share of the time between a subject's values
+MOSTLY = 0.5
+
+Found = tuple[int, Check, Note | None]  # with the cause
+
+
+def with_checks(
+    joint: JointFit, findings: list[tuple[Departure, Evidence]], passes: Passes
+) -> JointFit:
+    sample, fits = passes.survey.weighted(), passes.shapes.features.fits
+    agreement, p_values = _agreement(joint, passes, sample)
+    found = [
+        *_of_shapes(joint, findings),
+        *_of_calibration(joint, agreement, p_values, fits[0].time_scale),
+        *(x for f, b in zip(fits, sample, strict=True) for x in _of_timing(joint, f.variable, b)),
+    ]
+    causes = range(len(joint.outcome.causes))
+    return joint._replace(
+        agreement=agreement,
+        checks=tuple(tuple(check for own, check, _ in found if own == c) for c in causes),
+        notes=(*joint.notes, *(note for *_, note in found if note)),
+    )
+
+
+def _of(joint: JointFit, cause: int) -> str:
+    return f" of the cause {joint.outcome.causes[cause]}" * (len(joint.outcome.causes) > 1)
+
+
+def _of_shapes(joint: JointFit, findings: list[tuple[Departure, Evidence]]) -> Iterator[Found]:
+    names = list(dict.fromkeys(each.name for each, _ in findings if each.assumption == "linearity"))
+    for each, (variance, size, p) in sorted(findings, key=lambda pair: pair[0].assumption):
+        curved, note = each.assumption == "linearity", None
+        if p < FALSE_NOTES / len(findings) and size > NOTABLE:
+            cause, shown = _of(joint, each.cause), f"p = {p:.1g}" if p > 1e-9 else "p < 1e-09"
+            text = (
+                f"The effect of {each.name} on the hazard{cause} changes with time ({shown}), so "
+            )
+            text += "hazards are not proportional, and its one hazard ratio is only an average. "
+            if curved:
+                text = f"The log hazard{cause} is not linear in {each.name} ({shown}), so its one "
+                text += "hazard ratio misleads. "
+                text += _turn(joint, each.cause, names.index(each.name)) if variance else ""
+            if variance:
+                text += "The risks allow for that, and hazard_ratios gives the ratio by "
+                text += "value with at=." if curved else "time with times=."
+            else:
+                text += "The risks do not allow for that, as "
+                text += "shape='linear'." if joint.shape == "linear" else "the term is in const()."
+            note = Note("curved_hazard" if curved else "changing_effect", text)
+        action = "none" if not variance else "fitted a curve" + " over time" * (not curved)
+        yield each.cause, Check(each.assumption, each.name, size, p, action), note
+
+
+def _turn(joint: JointFit, cause: int, variable: int) -> str:
+    curve = joint.layout.coefficients(joint.parameters.hazard)[2][cause, variable]
+    x = np.linspace(*joint.typical[variable, [0, -1]], 50)
+    logs = powers(x, joint.departures.knots[variable]) @ curve
+    logs += joint.parameters.association[cause, variable] * x
+    rise = min(logs[0], logs[-1]) - logs.min()
+    return "The hazard is raised at both low and high values. " * bool(rise > np.log(1.5))
+
+
+def _agreement(joint: JointFit, passes: Passes, sample: Sequence[Block]) -> tuple[Agreement, Array]:
+    """With each cause's p value, from the test of Demler, Paynter and Cook (2015)."""
+    table, causes = np.asarray(sample[0].outcome), len(joint.outcome.causes)
+    exits, happened = table[:, EXIT], table[:, CAUSE] > 0
+    start, end = np.quantile(exits[happened], WINDOW, method="inverted_cdf")
+    start = start if start < end else joint.latents.edges[0]
+    chosen = np.flatnonzero((exits > start) & (table[:, ENTRY] <= start))
+    if np.count_nonzero((happened & (exits <= end))[chosen]) < FEWEST_EVENTS:
+        return Agreement(), np.full(causes, np.nan)
+    blocks, ends = [each.take(chosen) for each in sample], np.array([end])
+    risk = risks(joint, passes.shapes, passes.domain, start, ends, None, *blocks, draws=DRAWS)
+    subjects = scoring.AtRisk(
+        exits[chosen] - start, table[chosen, CAUSE].astype(int), blocks[0].weights
+    )
+    known, clusters = np.flatnonzero(np.isfinite(risk[:, 0])), blocks[0].cluster
+    units = (
+        np.arange(len(risk)) if clusters is None else np.unique(clusters, return_inverse=True)[1]
+    )
+    found = [
+        scoring.by_risk(subjects.take(known), risk[known, c], end - start, c, causes, units[known])
+        for c in range(causes)
+    ]
+    predicted, observed, error = np.swapaxes(found, 0, 1)
+    statistic = (((observed - predicted) / error) ** 2).sum(axis=1)
+    agreement = Agreement(np.array([start, end]), predicted, observed, error)
+    return agreement, special.chdtrc(scoring.GROUPS - 1, statistic)
+
+
+def _of_calibration(
+    joint: JointFit, agreement: Agreement, p_values: Array, scale: TimeScale
+) -> Iterator[Found]:
+    for cause, p in enumerate(p_values.tolist()):
+        gap, note = np.nan, None
+        if len(agreement.window):
+            gap = float(abs(agreement.observed - agreement.predicted)[cause].mean())
+        if p < MISCALIBRATED and gap > GAP:
+            note = Note(
+                "miscalibrated",
+                f"Risks{_of(joint, cause)} from {scale.stretch(*agreement.window)} differ from the "
+                f"observed ones by {gap:.2f} on average, in fifths of the subjects. A covariate "
+                "or an interaction may be missing. The calibration plot shows where.",
+            )
+        yield cause, Check("calibration", "", gap, p, "none"), note
+
+
+def _of_timing(joint: JointFit, variable: str, sample: Block) -> Iterator[Found]:
+    """A value at the event does not count if most of those at risk had one then, as at a visit."""
+    table = np.asarray(sample.outcome)
+    exits, block = table[:, EXIT], up_to(sample, table[:, EXIT])
+    last = np.where(block.counts > 0, np.append(0, block.time)[block.offsets[1:]], -np.inf)
+    slack = SAME_TIME * (exits - table[:, ENTRY]) / np.maximum(block.counts, 1)
+
+    def until(times: Array, weights: Array, ends: Array) -> Array:
+        order = np.argsort(times)
+        return np.append(0, weights[order].cumsum())[np.searchsorted(times[order], ends, "right")]
+
+    rows, weights, before = block.weights[block.owners], block.weights, exits - slack - 1e-12
+    measured = until(block.time, rows, exits + slack) - until(block.time, rows, before)
+    at_risk = until(table[:, ENTRY], weights, exits) - until(exits, weights, before)
+    at_event = (exits - last <= slack) & (measured < MOSTLY * at_risk)
+    for cause in range(len(joint.outcome.causes)):
+        share, note = float(at_event[table[:, CAUSE] == cause + 1].mean()), None
+        if share > MOSTLY:
+            note = Note(
+                "values_at_event",
+                f"For {share:.0%} of the events{_of(joint, cause)}, the last value of {variable} "
+                "was taken at the event itself. If the event prompted or changed those values, the "
+                "hazard ratio is biased, and the risks promise too much. Leave them out, and fit "
+                "again.",
+                DataWarning,
+            )
+        yield cause, Check("values_at_event", variable, share, np.nan, "none"), note

@@ -1,0 +1,87 @@
+"""The likelihood of a hazard of any shape, by importance sampling over fixed points.
+
+The points are placed by a linear model's `Posterior`. That stays the same while the parameters
+move, so the gradient is exactly that of the sum.
+"""
+
+from functools import cache
+
+import numpy as np
+
+from soapxr._survival.departures import Layout
+from soapxr._survival.likelihood import Conditional, Parameters, Posterior
+from soapxr._types import Array
+
+
+@cache
+def _errors(features: int, intervals: int, draws: int) -> Array:
+    """Standard normal, and the same at a point and at its mirror image but for the sign."""
+    half = np.random.default_rng(0).normal(size=(features, intervals, draws // 2))
+    half /= np.sqrt((half**2).mean(axis=2, keepdims=True))
+    return np.concatenate([half, -half], axis=2)
+
+
+class Drawn(Conditional):
+    def __init__(
+        self,
+        parameters: Parameters,
+        layout: Layout,
+        proposal: Posterior,
+        rule: tuple[Array, Array],
+        derivatives: bool = True,
+    ) -> None:
+        """The `rule` has points (draw, latent) and their weights, for a standard normal."""
+        from soapxr._kernels.dense import lower_roots
+        from soapxr._kernels.hazards import drawn_likelihoods
+
+        super().__init__(parameters, subjects := proposal.subjects)
+        self.layout, (points, weights) = layout, rule
+        self.latents = v = proposal.mean[:, :, None] + lower_roots(proposal.covariance) @ points.T
+        logs = np.einsum("ijd,ijd->id", v, self.linear[:, :, None] - self.prior @ v / 2)
+        logs += np.log(weights) + ((points**2).sum(axis=1) + proposal.log_determinant[:, None]) / 2
+        self.multipliers = layout.multipliers(subjects.terms, subjects.strata)
+        plain, sources, curves = layout.coefficients(parameters.hazard)
+        offset = np.tensordot(self.multipliers, plain, (1, 2))
+        self.errors = _errors(layout.n_features, len(plain), len(points))
+        columns = slice(None if derivatives else 0)
+        self._logs, self.weights, self._on_features, self._scores, self._information = (
+            drawn_likelihoods(
+                logs,
+                v,
+                self.features,
+                self.slopes,
+                np.sqrt(self.residual),
+                self.errors,
+                offset + layout.baseline.offset[subjects.strata],
+                subjects.exposure,
+                subjects.cell,
+                *layout.departures[1:],
+                sources,
+                curves,
+                layout.source[columns],
+                layout.times[:, columns],
+            )
+        )
+
+    def likelihoods(self) -> Array:
+        return np.asarray(self._logs + self.of_values())
+
+    def gradients(self) -> Array:
+        """(subject, parameter)."""
+        weighted, layout = self.latents * self.weights[:, None], self.layout
+        mean = weighted.sum(axis=2)
+        covariance = weighted @ self.latents.swapaxes(1, 2) - mean[:, :, None] * mean[:, None]
+        on_hazard = self._scores[:, layout.column] * self.multipliers[:, layout.multiplier]
+        on_curves = self.on_curves(mean, covariance, self._on_features)
+        return np.hstack([on_hazard, on_curves])
+
+    def information(self, weights: Array) -> Array:
+        """The observed one of all these subjects, in the hazard's parameters."""
+        multiplier, column, m = self.layout.multiplier, self.layout.column, self.multipliers
+        result = np.zeros((len(column),) * 2)
+        for a in np.unique(multiplier):
+            rows, who = np.flatnonzero(multiplier == a), np.flatnonzero(m[:, a])
+            own = self._information[who[:, None], column[rows]]
+            sums = np.tensordot(m[who] * (weights * m[:, a])[who, None], own, (0, 0))
+            result[rows] = sums[multiplier, :, column].T
+        return result

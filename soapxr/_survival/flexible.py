@@ -1,0 +1,175 @@
+"""From the linear and proportional model to the one that the events ask for."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from soapxr._core.algebra import inverse
+from soapxr._driver.driver import Driver
+from soapxr._driver.penalised import PenalisedLikelihood
+from soapxr._survival.baseline import Baseline, LifeTable
+from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
+from soapxr._survival.estimation import PASSES, Estimated, Passes
+from soapxr._survival.likelihood import Parameters, Posterior
+from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
+from soapxr._survival.sums import Part, Sums, drawn_sums
+from soapxr._types import Array
+
+TOLERANCE = 1.0  # in standard errors. The Hessian is nearly exact, and so is a last step this long
+ROUNDS, QUANTILES = 8, 400
+
+
+class Flexible(NamedTuple):
+    estimated: Estimated
+    departures: Departures
+    findings: list[tuple[Departure, Evidence]]
+    typical: Array  # (variable, 3): a low true value, the median and a high one; standardised
+
+
+def flexible_fit(
+    passes: Passes,
+    baseline: Baseline,
+    table: LifeTable,
+    linear: Estimated,
+    allowed: bool,
+    driver: Driver,
+) -> Flexible:
+    """Departures are tested, even where they are not `allowed`."""
+    values, at_risk = _true_values(passes, baseline, linear.parameters)
+    changes, over_time = changes_over(table.events.sum(axis=(0, 2)))
+    knots, bends, by_value = map(np.array, zip(*map(bends_of, values), strict=True))
+    shapes = Departures(changes, knots, bends)
+    departures = list(_departures(passes, over_time, by_value, allowed))
+    width = sum(len(each.places) for each in departures if each.cause == 0)
+    start = linear.parameters._replace(departures=np.zeros((len(linear.parameters.direct), width)))
+    problem = _Problem(passes, Layout(start, baseline, shapes), start, linear, departures)
+
+    found, evidence = problem.solved(passes.of_sample, start.vector, driver)
+    if not passes.survey.complete:
+        vector = start.vector if found is None else found.parameters.vector
+        found, evidence = problem.solved(passes.of_everyone, vector, driver)
+    findings = list(zip(departures, evidence, strict=True))
+    typical = np.column_stack([values[:, 4], np.median(at_risk, axis=1), values[:, -5]])
+    if found is None:
+        return Flexible(linear, Departures.none(len(changes)), findings, typical)
+    return Flexible(found, shapes, findings, typical)
+
+
+def _true_values(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Array, Array]:
+    """(variable, quantile): half at the events and half over the time at risk; and all over that."""
+    rng, count, found = np.random.default_rng(0), len(passes.shapes.features.fits), []
+    for part in passes.parts:
+        own, (*_, exposure, cell) = Posterior(linear, baseline, part.subjects), part.subjects
+        spread = np.sqrt(np.einsum("ijj->ij", own.covariance))
+        latents = own.mean + spread * rng.normal(size=own.mean.shape)
+        values = (own.features + np.einsum("ij,ijfk->ifk", latents, own.slopes))[:, :count]
+        events = cell[:, None] // len(linear.direct) == np.arange(exposure.shape[1])
+        weights, seen = (
+            np.array([events, exposure]) * part.weights[:, None],
+            events | (exposure > 0),
+        )
+        found.append(np.vstack([weights[:, seen], values.swapaxes(0, 1)[:, seen]]))
+    events, exposure, *values = np.hstack(found)
+    events, exposure = events / events.sum(), exposure / exposure.sum()
+    levels, orders = (np.arange(QUANTILES) + 0.5) / QUANTILES, np.argsort(values)
+    mixed, at_risk = (
+        np.array(
+            [np.interp(levels, w[o].cumsum(), x[o]) for x, o in zip(values, orders, strict=True)]
+        )
+        for w in ((events + exposure) / 2, exposure)
+    )
+    return mixed, at_risk
+
+
+def _departures(
+    passes: Passes, over_time: Array, by_value: Array, allowed: bool
+) -> Iterator[Departure]:
+    """In the order of their parameters."""
+    features, first = passes.shapes.features, 0
+    kinds = [("proportionality", name, over_time, True) for name in features.names]
+    kinds += [
+        ("proportionality", term.plain_name, np.tile(over_time, len(term.sd)), not term.constant)
+        for term in passes.outcome.direct.model
+    ]
+    kinds += [("linearity", *each, True) for each in zip(features.names, by_value, strict=False)]
+    for cause in range(len(passes.outcome.causes)):
+        for assumption, name, variances, free in kinds:
+            places, first = first + np.arange(len(variances)), first + len(variances)
+            if len(places):
+                yield Departure(assumption, cause, name, places, variances, allowed and free)
+
+
+class _Problem:
+    def __init__(
+        self,
+        passes: Passes,
+        layout: Layout,
+        start: Parameters,
+        linear: Estimated,
+        departures: list[Departure],
+    ) -> None:
+        self.layout, self.start, self.linear = layout, start, linear
+        self.departures, self.between = departures, passes.between
+        self.own = own = slice(first := len(linear.parameters.hazard), len(start.hazard))
+        self.prior = np.zeros((len(start.vector),) * 2)  # without the departures'
+        self.prior[np.ix_(*[np.delete(np.arange(len(self.prior)), own)] * 2)] = linear.prior
+        # A pass gives the information in the hazard's parameters. How the curves' parameters go
+        # with those, and what is left of theirs, is taken from the linear model.
+        shared = linear.hessian[:first, first:]
+        regression = inverse(linear.hessian[:first, :first]) @ shared
+        self.left = linear.hessian[first:, first:] - shared.T @ regression
+        regression = np.pad(regression, [(0, own.stop - first), (0, 0)])
+        self.spread = np.hstack([np.eye(own.stop), regression])
+
+    def hessian(self, sums: Sums) -> Array:
+        """Positive even far from the optimum; without the departures' prior."""
+        end = self.own.stop
+        hazard = sums.information + self.prior[:end, :end]
+        units = np.outer(*[np.sqrt(abs(hazard.diagonal()) + 1e-9)] * 2)
+        values, axes = np.linalg.eigh(hazard / units)
+        result = self.spread.T @ (axes * abs(values) @ axes.T * units) @ self.spread
+        result[end:, end:] += self.left
+        return np.asarray(result)
+
+    def solved(
+        self, over: Callable[[Callable[[Part], Sums]], Sums], vector: Array, driver: Driver
+    ) -> tuple[Estimated | None, list[Evidence]]:
+        """None if no departure enters."""
+        last: list[tuple[Array, Sums]] = []
+
+        def sums_at(vector: Array) -> Sums:
+            if not (last and np.array_equal(last[0][0], vector)):
+                task = partial(
+                    drawn_sums, self.start.at(vector), self.layout, self.linear.parameters
+                )
+                last[:] = [(vector, over(task))]
+            return last[0][1]
+
+        sums = sums_at(vector)
+        for _ in range(ROUNDS):
+            hessian, (meat, df) = self.hessian(sums), sums.robust(self.between)
+            gradient, variances = sums.gradient - self.prior @ vector, (sums.squares, meat)
+            scores = scores_of(self.departures, self.own, vector, gradient, hessian, variances, df)
+            evidence = weighed(self.departures, scores)
+            if not (allowed := prior_variances(self.departures, evidence)).any():
+                return None, evidence
+            penalty = np.zeros(len(vector))
+            penalty[self.own] = np.divide(1, allowed, out=0 * allowed, where=allowed > 0)
+            prior = self.prior + np.diag(penalty)
+            free = prior.diagonal() > 0
+            information = partial(self._penalised, penalty)
+            likelihood = PenalisedLikelihood(
+                sums_at, information, prior, 0, np.eye(len(free))[:, free]
+            )
+            before = vector
+            state, local = likelihood.maximum(vector * free, TOLERANCE, PASSES, driver)
+            vector, sums = state.estimate, local.sums
+            if np.array_equal(before, vector):
+                break
+        found = self.start.at(local.optimum(TOLERANCE))
+        return Estimated(found, sums, information(sums), prior, state.converged), evidence
+
+    def _penalised(self, penalty: Array, sums: Sums) -> Array:
+        return np.asarray(self.hessian(sums) + np.diag(penalty))
