@@ -24,41 +24,29 @@ def _total(vector: Any, scratch: Array) -> float:
 
 
 @inline
-def _inner(left: Array, right: Array, scratch: Array) -> float:
+def _inner(left: Array, right: Array, k: int, q: int, scratch: Array) -> float:
+    """Of `left` and right[k, q]. A view of that would cost more than the sum."""
     total = splat(0.0)
     for d in range(0, len(left), LANES):
-        total += load(left, (d,)) * load(right, (d,))
+        total += load(left, (d,)) * load(right, (k, q, d))
     return _total(total, scratch)
 
 
 @inline
-def _bent(sources: Array, knots: Array, bends: Array) -> None:
+def _bent(y: Array, k: int, knots: Array, bends: Array, cubes: Array) -> None:
     """Fill in the last sources. `bends` weigh 1, the value, and its cubes beyond the knots."""
-    first = len(sources) - bends.shape[0] * bends.shape[1]
+    first = y.shape[1] - bends.shape[0] * bends.shape[1]
     for v in range(len(bends)):
-        for d in range(0, sources.shape[1], LANES):
-            x, row = load(sources, (1 + v, d)), first + v * bends.shape[1]
-            for j in range(bends.shape[1]):
-                store(sources, (row + j, d), bends[v, j, 0] + bends[v, j, 1] * x)
+        for d in range(0, y.shape[2], LANES):
+            x = load(y, (k, 1 + v, d))
             for m in range(knots.shape[1]):
                 beyond = where_less(x, knots[v, m], 0.0, x - knots[v, m])
-                cube = beyond * beyond * beyond
-                for j in range(bends.shape[1]):
-                    old = load(sources, (row + j, d))
-                    store(sources, (row + j, d), old + bends[v, j, 2 + m] * cube)
-
-
-@inline
-def _pull(x: Array, knots: Array, curve: Array, left: Array, scratch: Array) -> float:
-    """The sum over the draws of `left` times the slope of a curve."""
-    total = splat(0.0)
-    for d in range(0, len(x), LANES):
-        value, slope = load(x, (d,)), splat(curve[1])
-        for m in range(len(knots)):
-            beyond = where_less(value, knots[m], 0.0, value - knots[m])
-            slope += 3.0 * curve[2 + m] * beyond * beyond
-        total += slope * load(left, (d,))
-    return _total(total, scratch)
+                store(cubes, (m,), beyond * beyond * beyond)
+            for j in range(bends.shape[1]):
+                total = bends[v, j, 0] + bends[v, j, 1] * x
+                for m in range(knots.shape[1]):
+                    total += bends[v, j, 2 + m] * load(cubes, (m,))
+                store(y, (k, first + v * bends.shape[1] + j, d), total)
 
 
 @kernel
@@ -92,8 +80,9 @@ def drawn_likelihoods(
     on_features, width = np.zeros(features.shape), causes * columns
     gradients, information = np.zeros((subjects, width)), np.zeros((subjects, width, width))
     y, hazards = np.ones((intervals, count, draws)), np.zeros((intervals, causes, draws))
-    scores, left, products = np.zeros((width, draws)), np.zeros(draws), np.zeros((count, count))
-    weighted, scratch = np.zeros(draws), np.zeros(LANES)
+    scores, left, products = np.zeros((1, width, draws)), np.zeros(draws), np.zeros((count, count))
+    weighted, scratch, cubes = np.zeros(draws), np.zeros(LANES), np.zeros((knots.shape[1], LANES))
+    rows = np.zeros((count, columns))
     for i in range(subjects):
         w = weights[i]
         for d in range(draws):
@@ -107,7 +96,7 @@ def drawn_likelihoods(
                     for j in range(size):
                         x += slopes[i, j, f, k] * load(latents, (i, j, d))
                     store(y, (k, 1 + f, d), x)
-            _bent(y[k], knots, bends)
+            _bent(y, k, knots, bends, cubes)
             for c in range(causes):
                 happened = 1.0 if cell[i] == k * causes + c else 0.0
                 for d in range(0, draws, LANES):
@@ -129,7 +118,7 @@ def drawn_likelihoods(
         likelihoods[i] = most + np.log(total)
         for r in range(width):
             for d in range(0, draws, LANES):
-                store(scores, (r, d), splat(0.0))
+                store(scores, (0, r, d), splat(0.0))
 
         for k in range(intervals if columns else 0):
             if exposure[i, k] == 0 and cell[i] // causes != k:
@@ -141,29 +130,37 @@ def drawn_likelihoods(
                     store(left, (d,), residual * load(w, (d,)))
                     for r in range(columns):
                         own = times[k, r] * residual * load(y, (k, source[r], d))
-                        store(scores, (first + r, d), load(scores, (first + r, d)) + own)
-                expected = _inner(left, y[k, 0], scratch)
+                        store(scores, (0, first + r, d), load(scores, (0, first + r, d)) + own)
+                expected = _inner(left, y, k, 0, scratch)
                 for f in range(n_features):
                     on_features[i, f, k] += coefficients[k, c, 1 + f] * expected
                 for v in range(len(bends)):
-                    on_features[i, v, k] += _pull(
-                        y[k, 1 + v], knots[v], curves[c, v], left, scratch
-                    )
+                    pull = splat(0.0)
+                    for d in range(0, draws, LANES):
+                        x, slope = load(y, (k, 1 + v, d)), splat(curves[c, v, 1])
+                        for m in range(knots.shape[1]):
+                            beyond = where_less(x, knots[v, m], 0.0, x - knots[v, m])
+                            slope += 3.0 * curves[c, v, 2 + m] * beyond * beyond
+                        pull += slope * load(left, (d,))
+                    on_features[i, v, k] += _total(pull, scratch)
                 for q in range(count):
                     for d in range(0, draws, LANES):
                         own = load(w, (d,)) * load(hazards, (k, c, d)) * load(y, (k, q, d))
                         store(weighted, (d,), own)
                     for p in range(q + 1):
-                        products[q, p] = products[p, q] = _inner(weighted, y[k, p], scratch)
+                        products[q, p] = products[p, q] = _inner(weighted, y, k, p, scratch)
+                for q in range(count):
+                    for s in range(columns):
+                        rows[q, s] = times[k, s] * products[q, source[s]]
                 for r in range(columns):
-                    time, row, into = times[k, r], products[source[r]], information[i, first + r]
-                    for s in range(r + 1 if time else 0):
-                        into[first + s] += time * times[k, s] * row[source[s]]
+                    time, q = times[k, r], source[r]
+                    for s in range(columns if time else 0):
+                        information[i, first + r, first + s] += time * rows[q, s]
         for r in range(width):
-            gradients[i, r] = mean = _inner(w, scores[r], scratch)
+            gradients[i, r] = mean = _inner(w, scores, 0, r, scratch)
             for d in range(0, draws, LANES):
-                store(weighted, (d,), load(w, (d,)) * (load(scores, (r, d)) - mean))
+                store(weighted, (d,), load(w, (d,)) * (load(scores, (0, r, d)) - mean))
             for s in range(r + 1):
-                information[i, r, s] -= _inner(weighted, scores[s], scratch)
+                information[i, r, s] -= _inner(weighted, scores, 0, s, scratch)
                 information[i, s, r] = information[i, r, s]
     return likelihoods, weights, on_features, gradients, information

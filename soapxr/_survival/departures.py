@@ -141,6 +141,8 @@ class Layout:
             x, own = features[:, :, v, :, None], curves[:, None, :, v]
             result += own[..., 0] + own[..., 1] * x
             for m, knot in enumerate(self.departures.knots[v]):
-                beyond = np.maximum(x - knot, 0)
-                result += beyond * beyond * beyond * own[..., 2 + m]
+                beyond = np.maximum(x, knot)
+                beyond -= knot
+                beyond *= beyond * beyond
+                result += beyond * own[..., 2 + m]
         return np.asarray(result)

@@ -1,7 +1,7 @@
 """The likelihood of a hazard of any shape, by importance sampling over fixed points.
 
-The points are placed by a linear model's `Posterior`. That stays the same while the parameters
-move, so the gradient is exactly that of the sum.
+The points are placed by a linear model's `Posterior`. The gradient is the mean over them of that
+with the latents known (Fisher's identity).
 """
 
 from functools import cache

@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from soapxr._core.algebra import inverse, solve
 from soapxr._core.sums import added
@@ -131,11 +132,15 @@ def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
 
 def _hessian(excess: Array, prior: Array, sums: Sums) -> Array:
     """The excess was learnt elsewhere, so it may take away no more than most of the squares."""
-    base = sums.squares + prior
+    return floored(sums.squares + prior + excess, sums.squares + prior, 0.02)
+
+
+def floored(hessian: Array, base: Array, least: float) -> Array:
+    """With at least that share of the `base`'s curvature in every direction."""
     root = np.linalg.cholesky(base + 1e-12 * np.diag(base.diagonal()))
-    relative = np.linalg.solve(root, np.linalg.solve(root, excess).T)
-    values, axes = np.linalg.eigh(relative)
-    return np.asarray((root @ axes) * np.maximum(1 + values, 0.02) @ (root @ axes).T)
+    half = linalg.solve_triangular(root, hessian, lower=True)
+    values, axes = np.linalg.eigh(linalg.solve_triangular(root, half.T, lower=True))
+    return np.asarray((root @ axes) * np.maximum(values, least) @ (root @ axes).T)
 
 
 def _probed(sums_at: SumsAt, vector: Array, hessian: Array, prior: Array, wanted: int) -> Array:

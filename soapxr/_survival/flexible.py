@@ -11,13 +11,14 @@ from soapxr._driver.driver import Driver
 from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._survival.baseline import Baseline, LifeTable
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
-from soapxr._survival.estimation import PASSES, Estimated, Passes
+from soapxr._survival.estimation import PASSES, Estimated, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
 from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
 from soapxr._survival.sums import Part, Sums, drawn_sums
 from soapxr._types import Array
 
 TOLERANCE = 1.0  # in standard errors. The Hessian is nearly exact, and so is a last step this long
+LEAST = 0.3  # of the gradients' squares, which the observed information may not fall below
 ROUNDS, QUANTILES = 8, 400
 
 
@@ -126,10 +127,9 @@ class _Problem:
     def hessian(self, sums: Sums) -> Array:
         """Positive even far from the optimum; without the departures' prior."""
         end = self.own.stop
-        hazard = sums.information + self.prior[:end, :end]
-        units = np.outer(*[np.sqrt(abs(hazard.diagonal()) + 1e-9)] * 2)
-        values, axes = np.linalg.eigh(hazard / units)
-        result = self.spread.T @ (axes * abs(values) @ axes.T * units) @ self.spread
+        prior = self.prior[:end, :end]
+        base = sums.squares[:end, :end] + prior + 1e-3 * np.eye(end)
+        result = self.spread.T @ floored(sums.information + prior, base, LEAST) @ self.spread
         result[end:, end:] += self.left
         return np.asarray(result)
 
@@ -150,8 +150,8 @@ class _Problem:
         sums = sums_at(vector)
         for _ in range(ROUNDS):
             hessian, (meat, df) = self.hessian(sums), sums.robust(self.between)
-            gradient, variances = sums.gradient - self.prior @ vector, (sums.squares, meat)
-            scores = scores_of(self.departures, self.own, vector, gradient, hessian, variances, df)
+            gradient = sums.gradient - self.prior @ vector
+            scores = scores_of(self.departures, self.own, vector, gradient, hessian, meat, df)
             evidence = weighed(self.departures, scores)
             if not (allowed := prior_variances(self.departures, evidence)).any():
                 return None, evidence

@@ -225,8 +225,8 @@ def normal_points(count: int, size: int) -> Array:
 
 @cache
 def normal_rule(count: int, size: int) -> tuple[Array, Array]:
-    """So many points (point, latent) and their weights, with the exact mean and covariance."""
-    half = normal_points(count // 2, size)
+    """At least so many points (point, latent), and weights, with the exact mean and covariance."""
+    half = normal_points(max(count // 2, 1 << (2 * size - 1).bit_length()), size)
     points, widths = np.vstack([half, -half]), np.where(np.arange(size) < WIDENED, WIDER, 1)
     weights = np.exp(points**2 @ (1 - widths**2) / 2)
     points, weights = points * widths, weights / weights.sum()

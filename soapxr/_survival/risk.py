@@ -84,6 +84,7 @@ def _of_run(
     multipliers, weights = layout.multipliers(subjects.terms, subjects.strata), None
     if fit.parameters.departures.size:
         drawn = Drawn(fit.parameters, layout, posterior, normal_rule(draws, size), False)
+        draws = drawn.weights.shape[1]
         features, weights = _features(posterior, drawn.latents.swapaxes(1, 2), used), drawn.weights
         features += (
             np.sqrt(drawn.residual)[:, None][..., used] * drawn.errors.transpose(2, 0, 1)[..., used]

@@ -37,7 +37,7 @@ class Scores(NamedTuple):
 
     score: Array
     information: Array
-    inflation: Array  # by departure: of the score's variance, through weights and clusters
+    inflation: Array  # by departure: the score's variance over the information, but at least 1
     df: float
 
 
@@ -47,18 +47,18 @@ def scores_of(
     vector: Array,
     gradient: Array,
     hessian: Array,
-    variances: tuple[Array, Array],
+    meat: Array,
     df: float,
 ) -> Scores:
     """The departures lie at `own`, and neither the gradient nor the Hessian has their prior.
 
-    The gradient's `variances` are the model's and the sandwich's.
+    The `meat` is the gradient's variance, as the sandwich has it.
     """
     others = np.delete(np.arange(len(vector)), own)
     efficient = np.eye(len(vector))[own]
     efficient[:, others] = -hessian[own, others] @ inverse(hessian[np.ix_(others, others)])
     information = efficient @ hessian[:, own]
-    plain, robust = (np.einsum("ij,ij->i", efficient @ each, efficient) for each in variances)
+    plain, robust = information.diagonal(), np.einsum("ij,ij->i", efficient @ meat, efficient)
     inflation = [
         max(robust[d.places] @ d.variances / max(plain[d.places] @ d.variances, 1e-300), 1)
         for d in departures
@@ -102,7 +102,7 @@ def _given(variances: Array, departure: Departure, scores: Scores, k: int) -> Ev
     size = float(np.linalg.norm(root * (axes @ (shrunk[best] * score)))) * (gains[best] > 0)
     enters = departure.allowed and gains[best] > LEAST_GAIN and size > LEAST_SIZE
     p_value = _p_value(score @ score / inflation, values, scores.df)
-    return Evidence(VARIANCES[best] * enters, size, p_value)
+    return Evidence(float(VARIANCES[best] * enters), size, p_value)
 
 
 def _p_value(statistic: float, values: Array, df: float) -> float:

@@ -23,7 +23,7 @@ from soapxr._survival.summary import summaries, up_to
 from soapxr._types import Array
 
 CELLS = 2**19  # of subjects' summaries at once
-POINTS, ENTRY_POINTS = 64, 256  # of importance sampling; an entrant's latents vary more
+POINTS, ENTRY_POINTS = 32, 128  # of importance sampling; an entrant's latents vary more
 
 
 class Sums(NamedTuple):
@@ -111,7 +111,8 @@ def linear_sums(
 
 
 def drawn_sums(parameters: Parameters, layout: Layout, linear: Parameters, part: Part) -> Sums:
-    """Of a hazard of any shape. The `linear` model places the draws."""
+    """Of a hazard of any shape. That of the `linear` model places the draws."""
+    linear = Parameters._make([*linear[:4], *parameters[4:]])
 
     def of(subjects: Subjects, weights: Array, points: int) -> tuple[Array, Array, Array]:
         proposal = Posterior(linear, layout.baseline, subjects)
