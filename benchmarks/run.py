@@ -17,6 +17,7 @@ import fastest_peer
 import graphs
 import grouping
 import growth
+import hazards
 import ingestion
 import memory
 import missing
@@ -46,6 +47,8 @@ SECTIONS = {
     "terms": [growth.terms],
     "events": [events.protocol, events.hazard_ratios],
     "events-simulated": [events.known_truth],
+    "hazards": [hazards.shapes, hazards.linear_truth],
+    "hazards-peers": [hazards.against_r],
     "events-speed": [events.speed, events.memory],
     "summaries": [summaries.coverage, summaries.extremes, summaries.others],
     "summaries-speed": [summaries.speed],

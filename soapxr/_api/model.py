@@ -200,7 +200,7 @@ class _Model(_Stored, Results):
             Categorical variables whose groups each get their own baseline hazard; at most 50.
         shape : {"auto", "linear"}, default "auto"
             With ``"auto"``, the log hazard may be curved in each value, and effects may change with
-            time, as far as the events show it. ``"linear"`` holds the model linear and proportional.
+            time, as far as the events show it. ``"linear"`` holds it linear and proportional.
         progress : bool, optional
             Whether to show a progress bar. By default it is shown in terminals and notebooks.
         checkpoint : str or path-like, optional

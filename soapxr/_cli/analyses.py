@@ -1,6 +1,7 @@
 """The subcommands that fit something further to a model and a cohort."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -9,6 +10,7 @@ from click import option
 from soapxr import _types
 from soapxr._api.model import Survival
 from soapxr._cli import options
+from soapxr._cli.cohorts import named_in
 from soapxr._cli.export import as_text, export, export_tables, with_scale
 from soapxr._cli.job import Job, subcommand
 from soapxr._cli.options import MODEL, PLOT, TABLE, choice, repeatable
@@ -83,12 +85,20 @@ def subgroups(job: Job) -> str:
 @subcommand
 @option("--event-time", help="The column of times or dates of event or censoring.")
 @option("--event", help="The column that is 0 without an event, and otherwise its cause.")
+@option("--censored", help="In place of --event, a column that is 0 for an event, as CNSR is.")
 @option("--entry", help="The column of times of delayed entry.")
 @repeatable("--covariate", "covariates", help="A column for the hazard.")
+@option("--formula", help="In place of --covariate, the hazard's terms, such as 'arm * sex'.")
+@repeatable("--strata", help="A column whose groups each get their own baseline hazard.")
+@option("--shape", type=choice(_types.Shape), help="linear is also proportional.  [default: auto]")
 @option("--slope", is_flag=True, help="Let the hazard depend on the curves' slopes too.")
 @options.resumable
 @option("--out", type=MODEL, help="The store to save the survival model in.")
 @option("--ratios", type=TABLE, help="Write the hazard ratios.")
+@repeatable("--at", metavar="[NAME=]VALUE,...", help="Give the ratios at these values.")
+@option("--times", help="Give the ratios at these times, separated by commas.")
+@option("--diagnostics", type=TABLE, help="Write the checks of the hazard's assumptions.")
+@option("--plot", type=PLOT, help="Draw the hazard ratios (.png, .pdf or .svg).")
 @option("--risks", type=TABLE, help="Write each subject's risk.")
 @option("--landmark", help="The time from which to give risks.")
 @option("--horizon", type=float, help="The length of time that the risks cover.")
@@ -102,28 +112,49 @@ def survival(job: Job) -> str:
     \b
     soapxr survival model.zarr visits.csv --event-time futime --event died --out survival.zarr
     """
-    flags, time, event = job.flags, job.flags.event_time, job.flags.event
+    flags, time, event = job.flags, job.flags.event_time, job.flags.event or job.flags.censored
     if len(job.given("risks", "landmark", "horizon")) not in (0, 3):
         raise SoapError("--risks, --landmark and --horizon go together.")
-    joint, settings = job.saved, job.given("covariates", "entry", "slope", "checkpoint")
+    if (flags.at or flags.times) and not flags.ratios:
+        raise SoapError("--at and --times are for --ratios.")
+    if flags.event and flags.censored:
+        raise SoapError("Give --event or --censored, and not both.")
+    stated = "event", "censored", "covariates", "formula", "strata", "shape", "entry", "slope"
+    joint, settings = job.saved, job.given(*stated, "checkpoint")
     if time and event:
-        ds = _with_events(job, [time, *as_list(flags.entry)], [event, *flags.covariates], True)
-        joint = job.model.survival(ds, time, event, **settings)
+        columns = dict.fromkeys([event, *flags.covariates, *named_in(flags.formula), *flags.strata])
+        ds = _with_events(job, [time, *as_list(flags.entry)], list(columns), True)
+        joint = job.model.survival(ds, time, **settings)
     elif isinstance(joint, Survival) and not (time or event or any(settings.values())):
         outcome = joint._joint.outcome
         times = as_list(outcome.entry if joint._scale.calendar else None)
         ds = _with_events(job, times, outcome.design.for_results.names)
     else:
-        raise SoapError("Give --event-time and --event, unless MODEL is a saved survival model.")
+        raise SoapError(
+            "Give --event-time and --event, or --censored, unless MODEL is a saved survival model."
+        )
     job.save(joint)
     if flags.ratios:
-        ratios = joint.hazard_ratios(level := flags.level or 0.95).assign(level=level)
-        export_tables(iter([ratios.reset_index()]), flags.ratios, flags.overwrite)
+        level, at = flags.level or 0.95, _values(flags.at, joint._whole.variables[0])
+        ratios = joint.hazard_ratios(level, at, job.times(flags.times)).assign(level=level)
+        ratios = ratios.reset_index()
+        mixed = {
+            name: str for name in ("value", "reference") if at and ratios[name].dtype == object
+        }
+        export_tables(iter([ratios.astype(mixed)]), flags.ratios, flags.overwrite)
+    if flags.diagnostics:
+        export_tables(iter([joint.diagnostics().reset_index()]), flags.diagnostics, flags.overwrite)
     if flags.risks:
         risks = joint.risk(ds, parsed(flags.landmark), flags.horizon, flags.level)
         export(risks, flags.risks, flags.overwrite)
+    job.plot(lambda: joint.plot.hazard_ratios(level=flags.level or 0.95))
     job.report(job.model, ds, survival=joint)
     return described(joint)
+
+
+def _values(given: Sequence[str], variable: str) -> dict[str, list[Any]] | None:
+    pairs = (each.rpartition("=") for each in given)
+    return {name or variable: list(map(parsed, own.split(","))) for name, _, own in pairs} or None
 
 
 def _with_events(

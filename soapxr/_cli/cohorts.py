@@ -36,7 +36,7 @@ def ingest(job: Job) -> str:
         raise click.UsageError("Missing option '--value'.")
     writing = {"store": flags.out, "overwrite": flags.overwrite}
     varying = {name.casefold() for name in job.reading.get("time_varying", ())}
-    named = [name for name in _named_in(flags.formula) if name.casefold() not in varying]
+    named = [name for name in named_in(flags.formula) if name.casefold() not in varying]
     columns = list(dict.fromkeys([*flags.covariates, *named]))
     ds = cohort_from(flags.sources, flags.values, job.reading, columns, **writing)
     return f"Wrote {ds.sizes['subject']:,} subjects to {flags.out} ({account(ds)})"
@@ -145,7 +145,7 @@ def fit(job: Job) -> str:
     if flags.formula is not None:
         if flags.covariates:
             raise SoapError("Give either --covariate or --formula. A formula's + adds a covariate.")
-        settings["formula"], covariates = flags.formula, _named_in(flags.formula)
+        settings["formula"], covariates = flags.formula, named_in(flags.formula)
     elif covariates := _covariates(flags.covariates, reading, flags.cluster):
         settings["covariates"] = covariates
 
@@ -181,7 +181,7 @@ def _label(ds: xr.Dataset, values: Sequence[str], key: str, entries: Sequence[st
         ds[name].attrs[key] = text
 
 
-def _named_in(formula: str | None) -> list[str]:
+def named_in(formula: str | None) -> list[str]:
     """The columns to read. The fit explains why time is not one."""
     return [] if formula is None else [x for x in read_formula(formula).names if x != "time"]
 

@@ -14,6 +14,7 @@ from soapxr._plots.model import Plots
 from soapxr._plots.variable import VariablePlots
 from soapxr._prediction.grid import Cohort, MatchedCohort
 from soapxr._prediction.interface import Results
+from soapxr._survival.ratios import typical_values
 from soapxr._survival.results import SurvivalResults
 from soapxr._types import Array
 
@@ -97,13 +98,77 @@ class SurvivalPlots:
         if len(causes) > 1:
             style.legend(ax, 3)
 
-    def calibration(self, validation: xr.Dataset, *, ax: Any = None) -> Array:
-        """Plot the observed risk against the predicted one, in fifths of the held-out subjects.
+    def hazard_ratios(self, *, level: float = 0.95, ax: Any = None) -> Array:
+        """Plot each variable's hazard ratio by its value, and by time each ratio that changes.
 
         Parameters
         ----------
-        validation : xarray.Dataset
-            The result of ``survival.cross_validate``.
+        level : float, default 0.95
+            The coverage of the pointwise bands.
+        ax : sequence of matplotlib.axes.Axes, optional
+            One axes for each variable, and one for each ratio that the model lets change with time.
+            By default a new figure is made.
+
+        Returns
+        -------
+        numpy.ndarray
+            The axes of the variables, and then those of the changing ratios.
+        """
+        survival, changing = self._survival, self._changing()
+        grid = style.panels(len(survival._fits) + len(changing), ax)
+        for v, (fitted, panel) in enumerate(zip(survival._fits, grid, strict=False)):
+            low, median, high = typical_values(survival._joint, v, fitted)
+            logged = fitted.row_filter.transform.name == "log"
+            values = np.union1d((np.geomspace if logged else np.linspace)(low, high, 100), median)
+            self._draw_ratios(
+                panel, survival.hazard_ratios(level, {fitted.variable: values}), "value"
+            )
+            style.labelled(
+                panel,
+                f"By true value, with {100 * level:g}% band",
+                f"hazard ratio, relative to {median:.3g}",
+            )
+            panel.set_xlabel(style.name_of(fitted.variable, fitted.labels))
+            if logged:
+                panel.set_xscale("log")
+                panel.xaxis.set_major_formatter("{x:g}")
+        edges = survival._joint.latents.edges
+        times = np.union1d(edges[[0, -1]], (edges[1:] + edges[:-1]) / 2)
+        table = survival.hazard_ratios(level, times=self._scale.times(times))
+        for term, panel in zip(changing, grid[len(survival._fits) :], strict=True):
+            self._draw_ratios(panel, table.xs(term, level="term"), "time")
+            title = style.literal(f"{term} by time, with {100 * level:g}% band")
+            style.labelled(panel, title, "hazard ratio")
+            style.time_axis(panel.xaxis, self._scale)
+        return grid
+
+    def _changing(self) -> list[str]:
+        """The terms whose ratio changes with time, for any cause."""
+        joint = self._survival._joint
+        terms = self._survival._shapes.features.names + joint.outcome.direct.terms
+        own = joint.parameters.departures[:, : len(terms) * joint.departures.changes.shape[1]]
+        changes = own.reshape(len(own), len(terms), -1 if own.size else 0).any(axis=(0, 2))
+        return [term for term, varies in zip(terms, changes, strict=True) if varies]
+
+    def _draw_ratios(self, ax: Any, table: Any, along: str) -> None:
+        causes = self._survival.causes
+        for k, cause in enumerate(causes):
+            own = (table.loc[cause] if len(causes) > 1 else table).reset_index()
+            curve = own.set_index(own[along].rename("time"))[["estimate", "lower", "upper"]]
+            style.curve(ax, curve.to_xarray(), style.literal(f"cause {cause}"), style.line(k))
+        ax.axhline(1, color=style.GREY, linewidth=1, zorder=0)
+        style.log_axis(ax)
+        if len(causes) > 1:
+            style.legend(ax, 3)
+
+    def calibration(self, validation: xr.Dataset | None = None, *, ax: Any = None) -> Array:
+        """Plot the observed risk against the predicted one, in fifths of the subjects.
+
+        Parameters
+        ----------
+        validation : xarray.Dataset, optional
+            The result of ``survival.cross_validate``, whose subjects are held out. By default, the
+            plot shows the check of the fitted subjects that is in ``survival.diagnostics()``.
         ax : sequence of matplotlib.axes.Axes, optional
             One axes for each landmark and cause. By default a new figure is made.
 
@@ -112,6 +177,8 @@ class SurvivalPlots:
         numpy.ndarray
             The axes, one for each landmark and cause.
         """
+        if validation is None:
+            return self._draw_agreement(ax)
         if not isinstance(validation, xr.Dataset) or not {"predicted", "brier"} <= set(validation):
             raise SoapError("calibration draws the result of survival.cross_validate.")
         lacking = [name for name in ("cause", "landmark") if name not in validation.dims]
@@ -122,18 +189,40 @@ class SurvivalPlots:
             self._draw_calibration(whole.isel(cause=cause, landmark=landmark), panel)
         return grid
 
+    def _draw_agreement(self, ax: Any) -> Array:
+        (window, *groups), causes = self._survival._joint.agreement, self._survival.causes
+        if not len(window):
+            raise SoapError(
+                "This model has too few events for its own check of calibration, or was saved by "
+                "an earlier release. Pass the result of survival.cross_validate."
+            )
+        grid = style.panels(len(causes), ax)
+        for cause, predicted, observed, error, panel in zip(causes, *groups, grid, strict=True):
+            bars = np.minimum(1.96 * error, [observed, 1 - observed])
+            label = "fifths of the fitted subjects, with 95% intervals"
+            panel.errorbar(predicted, observed, bars, marker="o", label=label, **style.line(0))
+            top = max(predicted.max(), observed.max())
+            self._frame(panel, top, cause if len(causes) > 1 else None, window[0], np.ptp(window))
+        return grid
+
     def _draw_calibration(self, cell: xr.Dataset, ax: Any) -> None:
-        top = 1.05 * float(max(cell["predicted"].max(), cell["observed"].max()))
-        ax.plot([0, top], [0, top], color="black", linestyle=":", linewidth=1)
         for k, (name, label) in enumerate(NAMES.items()):
             own = cell.sel(predictor=name)
             label += f", Brier {float(own['brier']):.3f}"
             ax.plot(own["predicted"], own["observed"], marker="os"[k], label=label, **style.line(k))
-        start = self._scale.with_unit(self._scale.numbers(cell["landmark"].values[()])[0])
-        cause = f"Cause {cell['cause'].item()}" if "cause" in cell.coords else "Event"
+        top = float(max(cell["predicted"].max(), cell["observed"].max()))
+        cause = cell["cause"].item() if "cause" in cell.coords else None
+        start = self._scale.numbers(cell["landmark"].values[()])[0]
+        self._frame(ax, top, cause, start, float(cell["horizon"]))
+
+    def _frame(self, ax: Any, top: float, cause: str | None, start: float, horizon: float) -> None:
+        ax.plot([0, 1.05 * top], [0, 1.05 * top], color="black", linestyle=":", linewidth=1)
         unit = "days" if self._scale.calendar else self._scale.unit
-        length = f"{float(cell['horizon']):g}" + f" {unit}" * bool(unit)
-        style.labelled(ax, style.literal(f"{cause} within {length}, from {start}"), "observed risk")
+        title = "Event" if cause is None else f"Cause {cause}"
+        title += f" within {horizon:.4g}" + f" {unit}" * bool(unit)
+        style.labelled(
+            ax, style.literal(f"{title}, from {self._scale.with_unit(start)}"), "observed risk"
+        )
         ax.set_xlabel("predicted risk")
         style.legend(ax)
 

@@ -23,6 +23,7 @@ from soapxr._report.tables import Table, number
 from soapxr._survival.results import SurvivalResults
 
 MOST_OTHERS, MOST_LEVELS = 2, 4  # factors that get plots beside the comparison, and their levels
+MISLEADING = ("curved_hazard", "changing_effect")  # notes that must go with a hazard ratio
 OTHER_COHORT = 0.1  # standard deviations between two means, beyond what chance gives
 
 
@@ -141,16 +142,34 @@ def of_survival(survival: SurvivalResults, model: Results) -> dict[str, Any]:
     }
     terms = table.index.get_level_values("term")
     causes = np.repeat(survival.causes, len(table) // len(survival.causes))
+    joint, plots = survival._joint, SurvivalPlots(survival, model)
+    misleading = [each for each in survival.notes if each.code in MISLEADING]
     said = [
         f"The hazard{f' of cause {cause}' * (len(survival.causes) > 1)} was {ratio} times as high "
         f"for each unit more of {per[term]} (95% interval {interval})."
         for term, cause, (_, ratio, interval, _) in zip(terms, causes, rows, strict=True)
         if term in per
     ]
+    figures = panels(lambda ax: plots.hazard_ratios(ax=ax), len(per) + len(plots._changing()))
+    if len(joint.agreement.window):
+        figures += panels(lambda ax: plots.calibration(ax=ax), len(survival.causes))
+    checks = [
+        (
+            ", ".join(
+                filter(None, [name.replace("_", " "), covariate, cause * (len(joint.checks) > 1)])
+            ),
+            *("" if np.isnan(x) else format(x, form) for x, form in ((size, ".2f"), (p, ".2g"))),
+            action,
+        )
+        for cause, own in zip(survival.causes, joint.checks, strict=False)
+        for name, covariate, size, p, action in own
+    ]
     return {
-        "sentences": said[:MOST_CONTRASTS],
+        "sentences": said[:MOST_CONTRASTS]
+        + [f"{x.split('. ')[0]}." for x in misleading[:MOST_CONTRASTS]],
         "facts": summary.without(summary.of_survival(survival), "note", "ratio", "intervals"),
         "notes": survival.notes,
         "ratios": Table((head, "Hazard ratio", "95% interval", "p"), rows),
-        "figures": panels(lambda ax: SurvivalPlots(survival, model).mean(ax=ax), len(per)),
+        "checks": checks and Table(("Check", "Size", "p", "Action"), checks),
+        "figures": figures + panels(lambda ax: plots.mean(ax=ax), len(per)),
     }

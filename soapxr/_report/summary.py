@@ -119,6 +119,7 @@ def of_survival(survival: SurvivalResults) -> Summary:
         *(("ratio", ratio) for ratio in ratios),
         ("intervals", "95%"),
         ("per unit of", ", ".join(scales)),
+        ("strata", ", ".join(joint.outcome.strata)),
         ("weights", joint.outcome.design.weights),
         ("cluster", joint.outcome.design.cluster),
         *(("note", note) for note in survival.notes),

@@ -9,10 +9,10 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 from scipy.interpolate import BSpline
 
-from soapxr._core.algebra import solve
+from soapxr._core.algebra import inverse, solve
 from soapxr._core.block import Block
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS, Outcome
 from soapxr._types import Array
@@ -22,14 +22,15 @@ ATOM = 1e-7  # an atom's length, as a share of the follow-up
 MOST_ATOMS, FEWEST_TIED = 48, 5
 SPLIT, ROUNDS = 7.0, 4  # the gain in log likelihood that splits an interval; how often it may
 FEWEST_SPLINES, MOST_SPLINES = 5, 20  # between, a stratum has the cube root of its events
-BEND_SD, STRATUM_SD = 0.7, 5.0  # priors: of a second difference, and of a stratum about them all
+BEND_SD, LEVEL_SD = 0.7, 5.0  # priors: of a second difference; of a jump, or a stratum's own level
+MOST_JUMPS, FALSE_JUMPS = 4, 0.02  # and the chance of one where the baseline is smooth
 ROUGH = 2.0  # the gain in log marginal likelihood from which intervals depart from the spline
 
 
 class Baseline(NamedTuple):
     """Its log is the `offset`, plus the `splines` times each cause's and stratum's parameters."""
 
-    splines: Array  # (interval, spline)
+    splines: Array  # (interval, spline): cubic ones, and then a step for each jump
     offset: Array  # (stratum, interval, cause)
     spread: Array  # the offset's standard error
 
@@ -133,47 +134,71 @@ def life_table(edges: Array, outcome: Outcome, block: Block) -> LifeTable:
     return LifeTable(events, np.maximum(lived(exits) - lived(table[:, ENTRY]), 0) / widths.mean())
 
 
-def bend_penalty(size: int) -> Array:
-    bends = np.diff(np.eye(size), 2, axis=0) / BEND_SD
-    return np.asarray(bends.T @ bends)
+def baseline_of(edges: Array, table: LifeTable, events: int) -> tuple[Baseline, Array, Array]:
+    """Also the parameters (cause, stratum * spline) that fit the table alone, and their penalty.
 
-
-def baseline_of(edges: Array, table: LifeTable, events: int) -> tuple[Baseline, Array]:
-    """Also the parameters (cause, stratum * spline) that fit the table alone.
-
-    Where a spline cannot follow the table's rates, each interval has a gamma factor, whose variance
-    maximises the marginal likelihood (Clayton and Kaldor 1987). `events` are the rarest cause's.
+    Clear jumps in the table's rates are added one by one. `events` are the rarest cause's.
     """
     strata, intervals, causes = table.events.shape
     size = int(np.clip(2 + (events / strata) ** (1 / 3), FEWEST_SPLINES, MOST_SPLINES))
-    knots = np.arange(-3, size + 1) * intervals / (size - 3)
+    knots, atoms = np.arange(-3, size + 1) * intervals / (size - 3), is_atom(edges)
     splines = BSpline.design_matrix(np.arange(intervals) + 0.5, knots, 3).toarray()
-    stretch = np.where(is_atom(edges), np.diff(edges).mean() / np.diff(edges), 1)
-    exposure, start = table.exposure * stretch, np.zeros((causes, strata, size))
-    offset, spread = np.zeros((2, strata, intervals, causes))
-    for cause, found in enumerate(table.events.transpose(2, 0, 1)):
-        usual = np.log(max(found.sum(), 1e-3) / exposure.sum())
-        start[cause] = [_rates(splines, *own, usual) for own in zip(found, exposure, strict=True)]
-        expected = exposure * np.exp(start[cause] @ splines.T)
-        shape = np.geomspace(0.01, 1000, 51)[:, None, None]
-        gains = special.gammaln(found + shape) - special.gammaln(shape) + shape * np.log(shape)
-        gains = (gains - (found + shape) * np.log(expected + shape) + expected).sum(axis=(1, 2))
-        if gains.max() > ROUGH:
-            best = shape[gains.argmax()]
-            offset[..., cause] = np.log((found + best) / (expected + best))
-            spread[..., cause] = np.maximum(found + best, 1) ** -0.5
-    return Baseline(splines, offset + np.log(stretch)[:, None], spread), start.reshape(causes, -1)
-
-
-def _rates(splines: Array, events: Array, exposure: Array, usual: float) -> Array:
-    """Penalised Poisson regression."""
-    size = splines.shape[1]
-    prior, change = bend_penalty(size) + np.eye(size) / STRATUM_SD**2, np.zeros(size)
-    for _ in range(50):
-        expected = exposure * np.exp(usual + splines @ change)
-        gradient = (events - expected) @ splines - prior @ change
-        step = solve(splines.T * expected @ splines + prior, gradient)
-        change += step / max(abs(step).max() / 2, 1)
-        if abs(step).max() < 0.01:
+    bends = np.diff(np.eye(size), 2, axis=0) / BEND_SD
+    stretch = np.where(atoms, np.diff(edges).mean() / np.diff(edges), 1)
+    found, exposure = table.events.transpose(2, 0, 1), table.exposure * stretch
+    usual = np.log(np.maximum(found.sum(axis=(1, 2)), 1e-3) / exposure.sum())[:, None, None]
+    steps = np.column_stack([~atoms, np.tri(intervals, intervals - 1, -1) - 0.5])
+    for jumps in range(MOST_JUMPS + 1):
+        penalty = linalg.block_diag(bends.T @ bends, np.eye(jumps) / LEVEL_SD**2)
+        cubic, each = (
+            np.arange(size + jumps) < size,
+            (exposure * np.exp(usual)).reshape(-1, intervals),
+        )
+        prior = penalty + np.diag(cubic) / LEVEL_SD**2
+        fits = [
+            _poisson(splines, prior, *own, steps)
+            for own in zip(found.reshape(each.shape), each, strict=True)
+        ]
+        changes, statistics = map(np.array, zip(*fits, strict=True))
+        p_value = special.chdtrc(len(fits), statistics.sum(axis=0).max()) * intervals
+        if jumps == MOST_JUMPS or p_value > FALSE_JUMPS:
             break
-    return np.asarray(usual + change)
+        splines = np.column_stack([splines, steps[:, statistics.sum(axis=0).argmax()]])
+    start = changes.reshape(causes, strata, -1) + usual * cubic
+    rough = map(_roughness, found, exposure * np.exp(start @ splines.T))
+    offset, spread = np.transpose(list(rough), (1, 2, 3, 0))
+    penalty = np.kron(np.eye(strata), penalty)
+    penalty += np.kron(np.eye(strata) - 1 / strata, np.diag(cubic)) / LEVEL_SD**2
+    baseline = Baseline(splines, offset + np.log(stretch)[:, None], spread)
+    return baseline, start.reshape(causes, -1), penalty
+
+
+def _poisson(
+    splines: Array, prior: Array, events: Array, exposure: Array, steps: Array
+) -> tuple[Array, Array]:
+    """A penalised regression's coefficients, and the score statistic of each further column."""
+    change = np.zeros(len(prior))
+    for _ in range(50):
+        expected = exposure * np.exp(splines @ change)
+        hessian = splines.T * expected @ splines + prior
+        step = solve(hessian, (events - expected) @ splines - prior @ change)
+        change += step / max(abs(step).max() / 2, 1)
+        if abs(step).max() < 1e-3:
+            break
+    shared = splines.T * expected @ steps
+    variances = expected @ steps**2 - (inverse(hessian) @ shared * shared).sum(axis=0)
+    scores = (events - exposure * np.exp(splines @ change)) @ steps
+    return change, scores**2 / (variances + LEVEL_SD**-2)
+
+
+def _roughness(events: Array, expected: Array) -> Array:
+    """Each interval's log factor and its standard error, which are zero if the splines suffice.
+
+    The factors are gamma, with the variance of most marginal likelihood (Clayton and Kaldor 1987).
+    """
+    shape = np.geomspace(0.01, 1000, 51)[:, None, None]
+    gains = special.gammaln(events + shape) - special.gammaln(shape) + shape * np.log(shape)
+    gains = (gains - (events + shape) * np.log(expected + shape) + expected).sum(axis=(1, 2))
+    events, expected = events + (best := shape[gains.argmax()]), expected + best
+    found = np.array([np.log(events / expected), np.maximum(events, 1) ** -0.5])
+    return np.asarray(found * (gains.max() > ROUGH))

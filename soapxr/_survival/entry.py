@@ -25,7 +25,7 @@ POINTS = 512
 
 
 def without_values(shapes: Shapes, means: Array) -> Summary:
-    """Of subjects as they were known before any value. All but their features' `means` are alike."""
+    """Of subjects as they were known before any value. They differ only in their `means`."""
     centre, unit = (np.repeat(each, len(shapes.features.times)) for each in shapes.latents[1:3])
     moves, size = shapes.on_features.T / unit, shapes.size
     left = np.diag(shapes.features.covariance) / unit**2 - (moves[:size] ** 2).sum(0)

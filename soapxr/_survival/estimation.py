@@ -14,7 +14,7 @@ from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._driver.secant import block_corrected
 from soapxr._engine.graph import Blocks
 from soapxr._prediction.domain import Domain
-from soapxr._survival.baseline import STRATUM_SD, Baseline, bend_penalty
+from soapxr._survival.baseline import Baseline
 from soapxr._survival.features import Shapes
 from soapxr._survival.likelihood import Parameters
 from soapxr._survival.outcome import Outcome
@@ -73,10 +73,12 @@ class Estimated(NamedTuple):
         return result, float(df)
 
 
-def linear_fit(passes: Passes, baseline: Baseline, rates: Array, driver: Driver) -> Estimated:
+def linear_fit(
+    passes: Passes, baseline: Baseline, rates: Array, penalty: Array, driver: Driver
+) -> Estimated:
     """From the baseline's parameters `rates`, and the curves as they were fitted."""
     survey, start = passes.survey, _start(passes.shapes, passes.outcome, rates)
-    prior = _prior(start, passes.outcome, passes.shapes.size)
+    prior = _prior(start, passes.outcome, passes.shapes.size, penalty)
 
     def of_sample(vector: Array, skewed: bool = False) -> Sums:
         return passes.of_sample(partial(linear_sums, start.at(vector), baseline, skewed=skewed))
@@ -115,16 +117,14 @@ def _start(shapes: Shapes, outcome: Outcome, rates: Array) -> Parameters:
     )
 
 
-def _prior(start: Parameters, outcome: Outcome, n_latents: int) -> Array:
+def _prior(start: Parameters, outcome: Outcome, n_latents: int, baseline: Array) -> Array:
     """The precision about zero. A level's prior is for its whole difference from the reference."""
     shifts = np.where(np.arange(len(start.shift)) < n_latents, SHIFT_SD, EXTRA_SD)
-    model, strata = outcome.direct.model, len(outcome.stratum_labels)
+    model = outcome.direct.model
     units = np.array([sd if all(f.levels for f in t.factors) else 1 for t in model for sd in t.sd])
     each = RATIO_SD, RATIO_SD * units, BASELINE_SD, 1, shifts, TERM_SD, ROOT_SD
     deviations = Parameters(*(sd + 0 * part for sd, part in zip(each, start, strict=True))).vector
-    size, before = start.baseline.shape[1] // strata, start.association.size + start.direct.size
-    baseline = np.kron(np.eye(strata), bend_penalty(size))
-    baseline += np.kron(np.eye(strata) - 1 / strata, np.eye(size)) / STRATUM_SD**2
+    before = start.association.size + start.direct.size
     prior, own = np.diag(deviations**-2.0), slice(before, before + start.baseline.size)
     prior[own, own] += np.kron(np.eye(len(start.baseline)), baseline)
     return prior

@@ -66,8 +66,8 @@ def read_events(ds: xr.Dataset, name: str, reverse: bool) -> Reading:
         )
     if flags and DOUBTFUL.search(name):
         text = (
-            f"The {tally[causes[0]]:,} subjects whose {name} is {causes[0]!r} are taken to have had "
-            f"the event. If they were censored, pass censored={name!r} instead."
+            f"The {tally[causes[0]]:,} subjects whose {name} is {causes[0]!r} are taken to have "
+            f"had the event. If they were censored, pass censored={name!r} instead."
         )
         said.append(Note("event_coding", text))
     if blank := bool(blanks) and not any(map(_is_free, labels)):
@@ -119,7 +119,6 @@ def codes_of(
     known[""] = 0 if blank else np.nan
     if new := [label for label in labels if _meaning(label) not in known]:
         need = "it must be 0 for an event, and 1 or more for censoring"
-        raise SoapError(
-            f"{name} has {listing(new)}; {need if reverse else 'the causes are ' + listing(causes)}."
-        )
+        need = need if reverse else f"the causes are {listing(causes)}"
+        raise SoapError(f"{name} has {listing(new)}; {need}.")
     return np.asarray(np.array([known[_meaning(each)] for each in [*labels, ""]], float)[codes])

@@ -103,8 +103,8 @@ def fit_joint(
 def _estimated(passes: Passes, shape: str, said: list[Note], driver: Driver) -> JointFit:
     survey, outcome, latents = passes.survey, passes.outcome, passes.shapes.latents
     table = take_life_table(passes.blocks, survey, latents.edges, outcome)
-    baseline, rates = baseline_of(latents.edges, table, survey.counts[1:].min())
-    linear = linear_fit(passes, baseline, rates, driver)
+    baseline, rates, penalty = baseline_of(latents.edges, table, survey.counts[1:].min())
+    linear = linear_fit(passes, baseline, rates, penalty, driver)
     found, departures, findings, typical = flexible_fit(
         passes, baseline, table, linear, shape == "auto", driver
     )

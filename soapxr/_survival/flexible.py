@@ -59,7 +59,7 @@ def flexible_fit(
 
 
 def _true_values(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Array, Array]:
-    """(variable, quantile): half at the events and half over the time at risk; and all over that."""
+    """(variable, quantile): half at the events and half over the time at risk; and over that."""
     rng, count, found = np.random.default_rng(0), len(passes.shapes.features.fits), []
     for part in passes.parts:
         own, (*_, exposure, cell) = Posterior(linear, baseline, part.subjects), part.subjects

@@ -129,9 +129,10 @@ def on_baseline(edges: Array, table: LifeTable, survey: Survey, outcome: Outcome
         outcome.stratum_labels, events.sum(axis=1).min(axis=1), table.exposure, strict=True
     )
     if few := [label for label, count, exposure in counted if count < RELIABLE and exposure.any()]:
+        which = " of a cause" * (len(outcome.causes) > 1)
         yield Note(
             "few_events",
-            f"These strata have under {RELIABLE} events{' of a cause' * (len(outcome.causes) > 1)}, "
+            f"These strata have under {RELIABLE} events{which}, "
             f"so their risks are uncertain: {listing(few)}.",
         )
 
