@@ -82,7 +82,8 @@ def drawn_likelihoods(
     y, hazards = np.ones((intervals, count, draws)), np.zeros((intervals, causes, draws))
     scores, left, products = np.zeros((1, width, draws)), np.zeros(draws), np.zeros((count, count))
     weighted, scratch, cubes = np.zeros(draws), np.zeros(LANES), np.zeros((knots.shape[1], LANES))
-    rows = np.zeros((count, columns))
+    padded = -(-columns // LANES) * LANES
+    rows, complete = np.zeros((count, padded)), np.zeros((width, padded))
     for i in range(subjects):
         w = weights[i]
         for d in range(draws):
@@ -119,6 +120,8 @@ def drawn_likelihoods(
         for r in range(width):
             for d in range(0, draws, LANES):
                 store(scores, (0, r, d), splat(0.0))
+            for s in range(0, padded, LANES):
+                store(complete, (r, s), splat(0.0))
 
         for k in range(intervals if columns else 0):
             if exposure[i, k] == 0 and cell[i] // causes != k:
@@ -148,19 +151,23 @@ def drawn_likelihoods(
                         own = load(w, (d,)) * load(hazards, (k, c, d)) * load(y, (k, q, d))
                         store(weighted, (d,), own)
                     for p in range(q + 1):
-                        products[q, p] = products[p, q] = _inner(weighted, y, k, p, scratch)
-                for q in range(count):
-                    for s in range(columns):
-                        rows[q, s] = times[k, s] * products[q, source[s]]
+                        products[q, p] = _inner(weighted, y, k, p, scratch)
+                for s in range(columns):
+                    time, p = times[k, s], source[s]
+                    for q in range(p, count):  # the sources are in order
+                        rows[q, s] = time * products[q, p]
                 for r in range(columns):
                     time, q = times[k, r], source[r]
-                    for s in range(columns if time else 0):
-                        information[i, first + r, first + s] += time * rows[q, s]
+                    for s in range(0, r + 1, LANES):
+                        own = load(complete, (first + r, s)) + time * load(rows, (q, s))
+                        store(complete, (first + r, s), own)
         for r in range(width):
             gradients[i, r] = mean = _inner(w, scores, 0, r, scratch)
             for d in range(0, draws, LANES):
                 store(weighted, (d,), load(w, (d,)) * (load(scores, (0, r, d)) - mean))
+            first = r - r % columns
             for s in range(r + 1):
-                information[i, r, s] -= _inner(weighted, scores, 0, s, scratch)
-                information[i, s, r] = information[i, r, s]
+                missing = _inner(weighted, scores, 0, s, scratch)
+                known = complete[r, s - first] if s >= first else 0.0
+                information[i, r, s] = information[i, s, r] = known - missing
     return likelihoods, weights, on_features, gradients, information

@@ -73,35 +73,47 @@ class Estimated(NamedTuple):
         return result, float(df)
 
 
-def linear_fit(
-    passes: Passes, baseline: Baseline, rates: Array, penalty: Array, driver: Driver
-) -> Estimated:
-    """From the baseline's parameters `rates`, and the curves as they were fitted."""
-    survey, start = passes.survey, _start(passes.shapes, passes.outcome, rates)
-    prior = _prior(start, passes.outcome, passes.shapes.size, penalty)
+class LinearFit:
+    """The `rough` estimate is enough for a start. Only a model that stays linear needs `final`."""
 
-    def of_sample(vector: Array, skewed: bool = False) -> Sums:
-        return passes.of_sample(partial(linear_sums, start.at(vector), baseline, skewed=skewed))
+    def __init__(
+        self, passes: Passes, baseline: Baseline, rates: Array, penalty: Array, driver: Driver
+    ) -> None:
+        """From the baseline's parameters `rates`, and the curves as they were fitted."""
+        self.passes, self.baseline, survey = passes, baseline, passes.survey
+        self.start = start = _start(passes.shapes, passes.outcome, rates)
+        prior = _prior(start, passes.outcome, passes.shapes.size, penalty)
+        tolerance = TOLERANCE * (survey.counts.sum() / survey.sample[0].n_subjects) ** 0.5
+        likelihood = PenalisedLikelihood(self.of_sample, lambda sums: sums.squares + prior, prior)
+        state, local = likelihood.maximum(start.vector, tolerance, PASSES, driver)
+        vector, hessian = local.optimum(tolerance), local.hessian
+        if not survey.complete:
+            # Knowing the whole Hessian saves passes over everyone.
+            excess = _probed(self.of_sample, vector, hessian, prior, len(prior))
+            # The last step is right to a tenth of its length. Where passes are dear, it may be two
+            # standard errors in each parameter.
+            tolerance = min(tolerance**2 / TOLERANCE, 2 * len(prior) ** 0.5)
+            information = partial(_hessian, excess, prior)
+            likelihood = PenalisedLikelihood(self.of_everyone, information, prior)
+            state, local = likelihood.maximum(vector, tolerance, PASSES, driver)
+            vector, hessian = local.optimum(tolerance), information(local.sums)
+        self.rough = Estimated(start.at(vector), local.sums, hessian, prior, state.converged)
 
-    def of_everyone(vector: Array) -> Sums:
-        return passes.of_everyone(partial(linear_sums, start.at(vector), baseline))
+    def of_sample(self, vector: Array, skewed: bool = False) -> Sums:
+        task = partial(linear_sums, self.start.at(vector), self.baseline, skewed=skewed)
+        return self.passes.of_sample(task)
 
-    tolerance = TOLERANCE * (survey.counts.sum() / survey.sample[0].n_subjects) ** 0.5
-    likelihood = PenalisedLikelihood(of_sample, lambda sums: sums.squares + prior, prior)
-    state, local = likelihood.maximum(start.vector, tolerance, PASSES, driver)
-    # Knowing the whole Hessian saves passes over everyone.
-    ratios = start.association.size + start.direct.size
-    wanted, vector = ratios if survey.complete else len(prior), local.optimum(tolerance)
-    excess = _probed(of_sample, vector, local.hessian, prior, wanted)
-    if not survey.complete:
-        # The last step is right to a tenth of its length. Where passes are dear, it may be two
-        # standard errors in each parameter.
-        tolerance = min(tolerance**2 / TOLERANCE, 2 * len(prior) ** 0.5)
-        likelihood = PenalisedLikelihood(of_everyone, partial(_hessian, excess, prior), prior)
-        state, local = likelihood.maximum(vector, tolerance, PASSES, driver)
-    hessian = _hessian(excess, prior, local.sums)
-    vector = _unbiased(of_sample, local.optimum(tolerance), hessian, prior)
-    return Estimated(start.at(vector), local.sums, hessian, prior, state.converged)
+    def of_everyone(self, vector: Array) -> Sums:
+        return self.passes.of_everyone(partial(linear_sums, self.start.at(vector), self.baseline))
+
+    def final(self) -> Estimated:
+        found, sums, hessian, prior, _ = self.rough
+        if self.passes.survey.complete:
+            ratios = found.association.size + found.direct.size
+            excess = _probed(self.of_sample, found.vector, hessian, prior, ratios)
+            hessian = _hessian(excess, prior, sums)
+        vector = _unbiased(self.of_sample, found.vector, hessian, prior)
+        return self.rough._replace(parameters=found.at(vector), hessian=hessian)
 
 
 def _start(shapes: Shapes, outcome: Outcome, rates: Array) -> Parameters:

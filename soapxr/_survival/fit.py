@@ -21,7 +21,7 @@ from soapxr._prediction.model import FittedModel
 from soapxr._survival import notes
 from soapxr._survival.baseline import baseline_of, edges_of
 from soapxr._survival.checks import with_checks
-from soapxr._survival.estimation import Passes, linear_fit
+from soapxr._survival.estimation import LinearFit, Passes
 from soapxr._survival.events import read_events
 from soapxr._survival.features import Features, Shapes
 from soapxr._survival.flexible import flexible_fit
@@ -104,10 +104,8 @@ def _estimated(passes: Passes, shape: str, said: list[Note], driver: Driver) -> 
     survey, outcome, latents = passes.survey, passes.outcome, passes.shapes.latents
     table = take_life_table(passes.blocks, survey, latents.edges, outcome)
     baseline, rates, penalty = baseline_of(latents.edges, table, survey.counts[1:].min())
-    linear = linear_fit(passes, baseline, rates, penalty, driver)
-    found, departures, findings, typical = flexible_fit(
-        passes, baseline, table, linear, shape == "auto", driver
-    )
+    linear = LinearFit(passes, baseline, rates, penalty, driver)
+    found, departures, findings, typical = flexible_fit(linear, table, shape == "auto", driver)
     said = [*said, *notes.on_baseline(latents.edges, table, survey, outcome)]
     said += notes.on_convergence(found.converged)
     estimates = found.parameters, *found.covariance(passes.between)

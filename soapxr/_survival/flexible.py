@@ -11,7 +11,7 @@ from soapxr._driver.driver import Driver
 from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._survival.baseline import Baseline, LifeTable
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
-from soapxr._survival.estimation import PASSES, Estimated, Passes, floored
+from soapxr._survival.estimation import PASSES, Estimated, LinearFit, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
 from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
 from soapxr._survival.sums import Part, Sums, drawn_sums
@@ -29,15 +29,9 @@ class Flexible(NamedTuple):
     typical: Array  # (variable, 3): a low true value, the median and a high one; standardised
 
 
-def flexible_fit(
-    passes: Passes,
-    baseline: Baseline,
-    table: LifeTable,
-    linear: Estimated,
-    allowed: bool,
-    driver: Driver,
-) -> Flexible:
+def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver) -> Flexible:
     """Departures are tested, even where they are not `allowed`."""
+    passes, baseline, linear = fit.passes, fit.baseline, fit.rough
     values, at_risk = _true_values(passes, baseline, linear.parameters)
     changes, over_time = changes_over(table.events.sum(axis=(0, 2)))
     knots, bends, by_value = map(np.array, zip(*map(bends_of, values), strict=True))
@@ -54,7 +48,7 @@ def flexible_fit(
     findings = list(zip(departures, evidence, strict=True))
     typical = np.column_stack([values[:, 4], np.median(at_risk, axis=1), values[:, -5]])
     if found is None:
-        return Flexible(linear, Departures.none(len(changes)), findings, typical)
+        return Flexible(fit.final(), Departures.none(len(changes)), findings, typical)
     return Flexible(found, shapes, findings, typical)
 
 
