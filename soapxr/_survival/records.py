@@ -1,5 +1,6 @@
 """One look at the subjects' times and events, for faults that would bias a fit unseen."""
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -19,14 +20,15 @@ from soapxr._types import Array
 ENTRY, EXIT, CAUSE, INFINITE, EARLY, FREE, LOST_FREE, EVENT, LOST_EVENT, KEPT_FREE = range(10)
 UNEVEN, LOPSIDED = 0.1, 0.5  # differences in the shares left out that get a warning, and an error
 FEWEST, AT_THE_END = 5, 0.05  # a number of subjects; a share of the events
+PILED = 3  # times the events of the time before, which events at regular visits do not reach
 
 
 class _Tally(NamedTuple):
     counts: Array  # of each kind of subject
     first: Array  # the place of one of each kind
     size: int
-    end: float  # the last exit
-    at_end: Array  # how many leave then without an event, and with one
+    last_free: float  # the last censoring
+    last_events: Counter[float]  # at the last two times that have any
 
 
 def check_records(ds: xr.Dataset, outcome: Outcome, scale: TimeScale) -> list[Note]:
@@ -45,14 +47,14 @@ def check_records(ds: xr.Dataset, outcome: Outcome, scale: TimeScale) -> list[No
         many = f"{counts[kind]:,} subjects, such as" if counts[kind] > 1 else "the subject"
         return f"{many} {listing([ids[place(kind)]])}"
 
-    last_free = "A subject without an event needs the time when it was last free of it."
+    advice = "A subject without an event needs the time when it was last free of it."
     for kind, name in enumerate([outcome.entry, outcome.time, outcome.event]):
         if counts[kind] and not design.drops_missing:
-            advice = last_free if kind == EXIT else "Fill it in, or leave them out."
-            raise SoapError(f"{name} is missing for {who(kind)}. {advice}")
+            remedy = advice if kind == EXIT else "Fill it in, or leave them out."
+            raise SoapError(f"{name} is missing for {who(kind)}. {remedy}")
     if counts[INFINITE]:
         names = " or ".join(filter(None, [outcome.time, outcome.entry]))
-        raise SoapError(f"{names} is infinite for {who(INFINITE)}. {last_free}")
+        raise SoapError(f"{names} is infinite for {who(INFINITE)}. {advice}")
     if counts[EARLY]:
         start = outcome.entry or "time 0, when subjects come at risk unless entry= is given,"
         gap = float(columns[ENTRY][place(EARLY)] - columns[EXIT][place(EARLY)])
@@ -69,7 +71,7 @@ def check_records(ds: xr.Dataset, outcome: Outcome, scale: TimeScale) -> list[No
         text = (
             f"As {gaps} is missing, {lost[0]:.0%} of the subjects without an event and "
             f"{lost[1]:.0%} of those with one are left out: {who(kind)}. That biases every risk. "
-            + (last_free if gaps == outcome.time else "Fill it in, or leave it out of the model.")
+            + (advice if gaps == outcome.time else "Fill it in, or leave it out of the model.")
         )
         if uneven > LOPSIDED or lost[0] == 1:
             raise SoapError(text)
@@ -96,9 +98,10 @@ def _on_the_end(
     parts: list[_Tally], counts: Array, outcome: Outcome, scale: TimeScale
 ) -> Iterator[Note]:
     """A study ends by censoring those who remain, and not by their events."""
-    end = max(each.end for each in parts)
-    free, events = np.sum([each.at_end for each in parts if each.end == end], axis=0)
-    if counts[FREE] and not free and events >= max(FEWEST, AT_THE_END * counts[EVENT]):
+    last = sorted(sum((each.last_events for each in parts), Counter[float]()).items())
+    (_, before), (end, events) = [(0.0, 0), (0.0, 0), *last][-2:]
+    piled = events >= max(FEWEST, AT_THE_END * counts[EVENT], PILED * before)
+    if piled and counts[KEPT_FREE] and max(each.last_free for each in parts) < end:
         other = "event" if outcome.reverse else "censored"
         text = (
             f"{outcome.event} looks reversed: all {events:,} subjects who reach the last time, "
@@ -118,6 +121,7 @@ def _tallied(entry: Array, exits: Array, cause: Array, weight: Array, incomplete
     for own in (cause == 0, cause > 0):
         kinds += [own, own & lost]
     kinds.append(kept & (cause == 0))
-    end = exits[kept].max(initial=-np.inf)
-    at_end = np.bincount(1 * (cause[kept & (exits == end)] > 0), minlength=2)
-    return _Tally(np.sum(kinds, axis=1), np.argmax(kinds, axis=1), len(exits), end, at_end)
+    free = exits[kinds[KEPT_FREE]].max(initial=-np.inf)
+    times, events = np.unique(exits[kept & (cause > 0)], return_counts=True)
+    last = Counter(dict(zip(times[-2:].tolist(), events[-2:].tolist(), strict=True)))
+    return _Tally(np.sum(kinds, axis=1), np.argmax(kinds, axis=1), len(exits), free, last)

@@ -108,6 +108,7 @@ def _given(variances: Array, departure: Departure, scores: Scores, k: int) -> Ev
 def _p_value(statistic: float, values: Array, df: float) -> float:
     """The score test of a variance (Lin 1997), by a chi-square with the same three moments."""
     first, second, third = ((values**k).sum() for k in (1, 2, 3))
+    third = third if statistic > first else second**2 / first  # two are better in the lower tail
     freedom = second**3 / third**2
     matched = max(freedom + (statistic - first) * second / third, 0)
     if np.isinf(df):
