@@ -24,21 +24,25 @@ def _total(vector: Any, scratch: Array) -> float:
 
 
 @inline
-def _inner(left: Array, right: Array, k: int, q: int, scratch: Array) -> float:
-    """Of `left` and right[k, q]. A view of that would cost more than the sum."""
+def _inner(left: Array, right: Array, scratch: Array) -> float:
     total = splat(0.0)
     for d in range(0, len(left), LANES):
-        total += load(left, (d,)) * load(right, (k, q, d))
+        total += load(left, (d,)) * load(right, (d,))
     return _total(total, scratch)
 
 
 @inline
-def _bent(y: Array, k: int, knots: Array, bends: Array, cubes: Array) -> None:
-    """Fill in the last sources. `bends` weigh 1, the value, and its cubes beyond the knots."""
-    first = y.shape[1] - bends.shape[0] * bends.shape[1]
-    for v in range(len(bends)):
-        for d in range(0, y.shape[2], LANES):
-            x = load(y, (k, 1 + v, d))
+def _sources(y: Array, k: int, subject: Any, errors: Array, shapes: Any, cubes: Array) -> None:
+    """Of one interval. `bends` weigh 1, the value, and its cubes beyond the knots."""
+    (latents, features, slopes, spread), (knots, bends) = subject, shapes
+    for d in range(0, y.shape[1], LANES):
+        for f in range(len(features)):
+            x = features[f, k] + spread[f, k] * load(errors, (f, k, d))
+            for j in range(len(latents)):
+                x += slopes[j, f, k] * load(latents, (j, d))
+            store(y, (1 + f, d), x)
+        for v in range(len(bends)):
+            x = load(y, (1 + v, d))
             for m in range(knots.shape[1]):
                 beyond = where_less(x, knots[v, m], 0.0, x - knots[v, m])
                 store(cubes, (m,), beyond * beyond * beyond)
@@ -46,7 +50,99 @@ def _bent(y: Array, k: int, knots: Array, bends: Array, cubes: Array) -> None:
                 total = bends[v, j, 0] + bends[v, j, 1] * x
                 for m in range(knots.shape[1]):
                     total += bends[v, j, 2 + m] * load(cubes, (m,))
-                store(y, (k, first + v * bends.shape[1] + j, d), total)
+                store(y, (1 + len(features) + v * bends.shape[1] + j, d), total)
+
+
+@inline
+def _hazards(
+    y: Array, offset: float, coefficients: Array, exposure: float, event: float, into: Any
+) -> None:
+    """Of one cell, whose part of the log likelihood is added to each draw's."""
+    hazards, logs = into
+    for d in range(0, len(logs), LANES):
+        eta = splat(offset)
+        for q in range(1, len(y)):
+            eta += coefficients[q] * load(y, (q, d))
+        lag = where_less(eta, 40.0, where_less(eta, -40.0, 40.0, 0.0 - eta), -40.0)
+        hazard = exp_minus(lag) * exposure
+        store(hazards, (d,), hazard)
+        store(logs, (d,), load(logs, (d,)) + event * eta - hazard)
+
+
+@inline
+def _normalised(weights: Array) -> float:
+    """From their logs, in place. Gives the log of their sum."""
+    most, total = -np.inf, 0.0
+    for d in range(len(weights)):
+        most = max(most, weights[d])
+    for d in range(len(weights)):
+        weights[d] = np.exp(weights[d] - most)
+        total += weights[d]
+    for d in range(len(weights)):
+        weights[d] /= total
+    return float(most + np.log(total))
+
+
+@inline
+def _pulls(y: Array, left: Array, shape: Any, into: Array, scratch: Array) -> None:
+    """Add one cell's gradient in the features. `left` are the draws' weighted residuals."""
+    coefficients, knots, curves = shape
+    for f in range(len(into)):
+        total, bent = splat(0.0), f < len(curves)
+        for d in range(0, len(left), LANES):
+            x, slope = (
+                load(y, (1 + f, d)),
+                splat(coefficients[1 + f] + (curves[f, 1] if bent else 0.0)),
+            )
+            for m in range(knots.shape[1] if bent else 0):
+                beyond = where_less(x, knots[f, m], 0.0, x - knots[f, m])
+                slope += 3.0 * curves[f, 2 + m] * beyond * beyond
+            total += slope * load(left, (d,))
+        into[f] += _total(total, scratch)
+
+
+@inline
+def _known(y: Array, cell: Any, source: Array, times: Array, into: Any, work: Any) -> None:
+    """Add one cell's score for each draw, and its mean information, with the latents known."""
+    (hazards, weights, event), (scores, information) = cell, into
+    left, weighted, products, rows, scratch = work
+    for d in range(0, len(weights), LANES):
+        residual = event - load(hazards, (d,))
+        store(left, (d,), residual * load(weights, (d,)))
+        for r in range(len(source)):
+            own = times[r] * residual * load(y, (source[r], d))
+            store(scores, (r, d), load(scores, (r, d)) + own)
+    for q in range(len(y)):
+        for d in range(0, len(weights), LANES):
+            store(weighted, (d,), load(weights, (d,)) * load(hazards, (d,)) * load(y, (q, d)))
+        for p in range(q + 1):
+            products[q, p] = _inner(weighted, y[p], scratch)
+    for s in range(len(source)):
+        for q in range(source[s], len(y)):  # the lower triangle, as the sources are in order
+            rows[q, s] = times[s] * products[q, source[s]]
+    for r in range(len(source)):
+        for s in range(0, r + 1, LANES):
+            own = times[r] * load(rows, (source[r], s))
+            store(information, (r, s), load(information, (r, s)) + own)
+
+
+@inline
+def _observed(weights: Array, sums: Any, columns: int, into: Any, work: Any) -> None:
+    """The mean score, and the mean information less the score's variance. Clears the `sums`."""
+    (scores, known), (gradient, information), weighted, scratch = sums, into, work[1], work[4]
+    for r in range(len(gradient)):
+        gradient[r] = mean = _inner(weights, scores[r], scratch)
+        for d in range(0, len(weights), LANES):
+            store(weighted, (d,), load(weights, (d,)) * (load(scores, (r, d)) - mean))
+        first = r - r % columns
+        for s in range(r + 1):
+            own = known[r, s - first] if s >= first else 0.0
+            information[r, s] = information[s, r] = own - _inner(weighted, scores[s], scratch)
+    for r in range(len(gradient)):
+        for d in range(0, len(weights), LANES):
+            store(scores, (r, d), splat(0.0))
+        for s in range(0, known.shape[1], LANES):
+            store(known, (r, s), splat(0.0))
 
 
 @kernel
@@ -74,100 +170,55 @@ def drawn_likelihoods(
     The `coefficients` of the sources are (interval, cause, source), and `curves` are those of the
     bends, multiplied out. A column has its `source`, and its function in `times`.
     """
-    (subjects, size, draws), (intervals, causes, count) = latents.shape, coefficients.shape
-    n_features, columns = features.shape[1], len(source)
-    likelihoods, weights = np.empty(subjects), np.empty((subjects, draws))
-    on_features, width = np.zeros(features.shape), causes * columns
+    (subjects, draws), (intervals, causes, count) = logs.shape, coefficients.shape
+    columns, width, padded = len(source), causes * len(source), -(-len(source) // LANES) * LANES
+    likelihoods, weights, on_features = np.empty(subjects), logs.copy(), np.zeros(features.shape)
     gradients, information = np.zeros((subjects, width)), np.zeros((subjects, width, width))
     y, hazards = np.ones((intervals, count, draws)), np.zeros((intervals, causes, draws))
-    scores, left, products = np.zeros((1, width, draws)), np.zeros(draws), np.zeros((count, count))
-    weighted, scratch, cubes = np.zeros(draws), np.zeros(LANES), np.zeros((knots.shape[1], LANES))
-    padded = -(-columns // LANES) * LANES
-    rows, complete = np.zeros((count, padded)), np.zeros((width, padded))
+    scores, known = np.zeros((width, draws)), np.zeros((width, padded))
+    left, scratch, cubes = np.zeros(draws), np.zeros(LANES), np.zeros((knots.shape[1], LANES))
+    work = left, np.zeros(draws), np.zeros((count, count)), np.zeros((count, padded)), scratch
     for i in range(subjects):
-        w = weights[i]
-        for d in range(draws):
-            w[d] = logs[i, d]
+        subject, w = (latents[i], features[i], slopes[i], spread[i]), weights[i]
         for k in range(intervals):
-            if exposure[i, k] == 0 and cell[i] // causes != k:
-                continue
-            for f in range(n_features):
-                for d in range(0, draws, LANES):
-                    x = features[i, f, k] + spread[i, f, k] * load(errors, (f, k, d))
-                    for j in range(size):
-                        x += slopes[i, j, f, k] * load(latents, (i, j, d))
-                    store(y, (k, 1 + f, d), x)
-            _bent(y, k, knots, bends, cubes)
-            for c in range(causes):
-                happened = 1.0 if cell[i] == k * causes + c else 0.0
-                for d in range(0, draws, LANES):
-                    eta = splat(offset[i, k, c])
-                    for q in range(1, count):
-                        eta += coefficients[k, c, q] * load(y, (k, q, d))
-                    lag = where_less(eta, 40.0, where_less(eta, -40.0, 40.0, 0.0 - eta), -40.0)
-                    hazard = exp_minus(lag) * exposure[i, k]
-                    store(hazards, (k, c, d), hazard)
-                    store(w, (d,), load(w, (d,)) + happened * eta - hazard)
-        most, total = -np.inf, 0.0
-        for d in range(draws):
-            most = max(most, w[d])
-        for d in range(draws):
-            w[d] = np.exp(w[d] - most)
-            total += w[d]
-        for d in range(draws):
-            w[d] /= total
-        likelihoods[i] = most + np.log(total)
-        for r in range(width):
-            for d in range(0, draws, LANES):
-                store(scores, (0, r, d), splat(0.0))
-            for s in range(0, padded, LANES):
-                store(complete, (r, s), splat(0.0))
-
+            if exposure[i, k] > 0 or cell[i] // causes == k:
+                _sources(y[k], k, subject, errors, (knots, bends), cubes)
+                for c in range(causes):
+                    event, into = 1.0 * (cell[i] == k * causes + c), (hazards[k, c], w)
+                    _hazards(y[k], offset[i, k, c], coefficients[k, c], exposure[i, k], event, into)
+        likelihoods[i] = _normalised(w)
         for k in range(intervals if columns else 0):
-            if exposure[i, k] == 0 and cell[i] // causes != k:
-                continue
-            for c in range(causes):
-                happened, first = 1.0 if cell[i] == k * causes + c else 0.0, c * columns
-                for d in range(0, draws, LANES):
-                    residual = happened - load(hazards, (k, c, d))
-                    store(left, (d,), residual * load(w, (d,)))
-                    for r in range(columns):
-                        own = times[k, r] * residual * load(y, (k, source[r], d))
-                        store(scores, (0, first + r, d), load(scores, (0, first + r, d)) + own)
-                expected = _inner(left, y, k, 0, scratch)
-                for f in range(n_features):
-                    on_features[i, f, k] += coefficients[k, c, 1 + f] * expected
-                for v in range(len(bends)):
-                    pull = splat(0.0)
-                    for d in range(0, draws, LANES):
-                        x, slope = load(y, (k, 1 + v, d)), splat(curves[c, v, 1])
-                        for m in range(knots.shape[1]):
-                            beyond = where_less(x, knots[v, m], 0.0, x - knots[v, m])
-                            slope += 3.0 * curves[c, v, 2 + m] * beyond * beyond
-                        pull += slope * load(left, (d,))
-                    on_features[i, v, k] += _total(pull, scratch)
-                for q in range(count):
-                    for d in range(0, draws, LANES):
-                        own = load(w, (d,)) * load(hazards, (k, c, d)) * load(y, (k, q, d))
-                        store(weighted, (d,), own)
-                    for p in range(q + 1):
-                        products[q, p] = _inner(weighted, y, k, p, scratch)
-                for s in range(columns):
-                    time, p = times[k, s], source[s]
-                    for q in range(p, count):  # the sources are in order
-                        rows[q, s] = time * products[q, p]
-                for r in range(columns):
-                    time, q = times[k, r], source[r]
-                    for s in range(0, r + 1, LANES):
-                        own = load(complete, (first + r, s)) + time * load(rows, (q, s))
-                        store(complete, (first + r, s), own)
-        for r in range(width):
-            gradients[i, r] = mean = _inner(w, scores, 0, r, scratch)
-            for d in range(0, draws, LANES):
-                store(weighted, (d,), load(w, (d,)) * (load(scores, (0, r, d)) - mean))
-            first = r - r % columns
-            for s in range(r + 1):
-                missing = _inner(weighted, scores, 0, s, scratch)
-                known = complete[r, s - first] if s >= first else 0.0
-                information[i, r, s] = information[i, s, r] = known - missing
+            for c in range(causes if exposure[i, k] > 0 or cell[i] // causes == k else 0):
+                event, own = (
+                    1.0 * (cell[i] == k * causes + c),
+                    slice(c * columns, (c + 1) * columns),
+                )
+                _known(
+                    y[k],
+                    (hazards[k, c], w, event),
+                    source,
+                    times[k],
+                    (scores[own], known[own]),
+                    work,
+                )
+                _pulls(
+                    y[k],
+                    left,
+                    (coefficients[k, c], knots, curves[c]),
+                    on_features[i, :, k],
+                    scratch,
+                )
+        _observed(w, (scores, known), columns, (gradients[i], information[i]), work)
     return likelihoods, weights, on_features, gradients, information
+
+
+@kernel
+def add_curves(logs: Array, values: Array, knots: Array, curves: Array) -> None:
+    """To log hazards (subject, draw, interval, cause), the `curves` (draw, cause, power)."""
+    for i, d, k, c in np.ndindex(logs.shape):
+        x = values[i, d, k]
+        total = curves[d, c, 0] + curves[d, c, 1] * x
+        for m in range(len(knots)):
+            beyond = max(x - knots[m], 0.0)
+            total += curves[d, c, 2 + m] * beyond * beyond * beyond
+        logs[i, d, k, c] += total

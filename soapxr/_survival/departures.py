@@ -133,16 +133,14 @@ class Layout:
 
         `features` are (subject, draw, feature, interval). `vectors` has one row, or one per draw.
         """
+        from soapxr._kernels.hazards import add_curves
+
         plain, sources, curves = self.coefficients(vectors)
-        result = np.tensordot(multipliers, plain[:, used], (1, 3))
+        result = np.zeros((*features.shape[:2], len(used), self.causes))
+        result += np.tensordot(multipliers, plain[:, used], (1, 3))
         for f in range(self.n_features):
-            result = result + features[:, :, f, :, None] * sources[..., 1 + f][:, used]
+            result += features[:, :, f, :, None] * sources[..., 1 + f][:, used]
+        curves = np.broadcast_to(curves, (features.shape[1], *curves.shape[1:]))
         for v in (v for v in range(curves.shape[2]) if curves[:, :, v].any()):
-            x, own = features[:, :, v, :, None], curves[:, None, :, v]
-            result += own[..., 0] + own[..., 1] * x
-            for m, knot in enumerate(self.departures.knots[v]):
-                beyond = np.maximum(x, knot)
-                beyond -= knot
-                beyond *= beyond * beyond
-                result += beyond * own[..., 2 + m]
-        return np.asarray(result)
+            add_curves(result, features[:, :, v], self.departures.knots[v], curves[:, :, v])
+        return result

@@ -44,6 +44,13 @@ class Passes:
         self.parts = list(parts_of(shapes, self.domain, outcome, survey.weighted()))
         self.between = survey.between_clusters(len(outcome.direct.terms))
 
+    def tolerance(self, n_parameters: int) -> float:
+        """Of passes over everyone. The last step is right to a tenth of its length, so where they
+        are dear, it may be two standard errors in each parameter.
+        """
+        ratio = self.survey.counts.sum() / self.survey.sample[0].n_subjects
+        return float(min(TOLERANCE * ratio, 2 * n_parameters**0.5))
+
     def of_sample(self, task: Callable[[Part], Sums]) -> Sums:
         return added([task(part) for part in self.parts])
 
@@ -90,9 +97,7 @@ class LinearFit:
         if not survey.complete:
             # Knowing the whole Hessian saves passes over everyone.
             excess = _probed(self.of_sample, vector, hessian, prior, len(prior))
-            # The last step is right to a tenth of its length. Where passes are dear, it may be two
-            # standard errors in each parameter.
-            tolerance = min(tolerance**2 / TOLERANCE, 2 * len(prior) ** 0.5)
+            tolerance = passes.tolerance(len(prior))
             information = partial(_hessian, excess, prior)
             likelihood = PenalisedLikelihood(self.of_everyone, information, prior)
             state, local = likelihood.maximum(vector, tolerance, PASSES, driver)

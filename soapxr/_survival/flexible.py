@@ -41,10 +41,11 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
     start = linear.parameters._replace(departures=np.zeros((len(linear.parameters.direct), width)))
     problem = _Problem(passes, Layout(start, baseline, shapes), start, linear, departures)
 
-    found, evidence = problem.solved(passes.of_sample, start.vector, driver)
+    found, evidence = problem.solved(passes.of_sample, start.vector, TOLERANCE, driver)
     if not passes.survey.complete:
         vector = start.vector if found is None else found.parameters.vector
-        found, evidence = problem.solved(passes.of_everyone, vector, driver)
+        tolerance = max(TOLERANCE, passes.tolerance(len(linear.prior)))
+        found, evidence = problem.solved(passes.of_everyone, vector, tolerance, driver)
     findings = list(zip(departures, evidence, strict=True))
     typical = np.column_stack([values[:, 4], np.median(at_risk, axis=1), values[:, -5]])
     if found is None:
@@ -128,7 +129,11 @@ class _Problem:
         return np.asarray(result)
 
     def solved(
-        self, over: Callable[[Callable[[Part], Sums]], Sums], vector: Array, driver: Driver
+        self,
+        over: Callable[[Callable[[Part], Sums]], Sums],
+        vector: Array,
+        tolerance: float,
+        driver: Driver,
     ) -> tuple[Estimated | None, list[Evidence]]:
         """None if no departure enters."""
         last: list[tuple[Array, Sums]] = []
@@ -158,11 +163,11 @@ class _Problem:
                 sums_at, information, prior, 0, np.eye(len(free))[:, free]
             )
             before = vector
-            state, local = likelihood.maximum(vector * free, TOLERANCE, PASSES, driver)
+            state, local = likelihood.maximum(vector * free, tolerance, PASSES, driver)
             vector, sums = state.estimate, local.sums
             if np.array_equal(before, vector):
                 break
-        found = self.start.at(local.optimum(TOLERANCE))
+        found = self.start.at(local.optimum(tolerance))
         return Estimated(found, sums, information(sums), prior, state.converged), evidence
 
     def _penalised(self, penalty: Array, sums: Sums) -> Array:

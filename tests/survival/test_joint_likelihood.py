@@ -15,7 +15,7 @@ from soapxr._survival.features import Features, Shapes
 from soapxr._survival.fit import blocks_with
 from soapxr._survival.likelihood import Posterior
 from soapxr._survival.summary import summaries
-from soapxr._survival.sums import parts_of, sums_of
+from soapxr._survival.sums import linear_sums, parts_of
 
 
 def blocks_of(survival, ds):
@@ -25,18 +25,20 @@ def blocks_of(survival, ds):
 
 def part_of(survival, ds):
     domain = Domain(survival._fits[0], "clamp")
-    (part,) = parts_of(survival._shapes, domain, len(survival.causes), blocks_of(survival, ds))
+    (part,) = parts_of(survival._shapes, domain, survival._joint.outcome, blocks_of(survival, ds))
     return part
 
 
 def test_the_gradient_is_that_of_the_likelihood():
     ds = events.simulated(0, 300, serial=True, slope=1, delayed=True, causes=(1.0, -0.5))
-    survival = ds.soap.fit(domain=(0, 8)).survival(ds, covariates="arm", entry="entry", slope=True)
+    survival = ds.soap.fit(domain=(0, 8)).survival(
+        ds, covariates="arm", entry="entry", slope=True, shape="linear"
+    )
     part, joint, rng = part_of(survival, ds), survival._joint, np.random.default_rng(0)
     vector = joint.parameters.vector + rng.normal(0, 0.1, len(joint.covariance))
 
     def at(vector):
-        return sums_of(joint.parameters.at(vector), joint.splines, part)
+        return linear_sums(joint.parameters.at(vector), joint.baseline, part)
 
     steps = 1e-4 * np.eye(len(vector))
     expected = [(at(vector + h).likelihood - at(vector - h).likelihood) / 2e-4 for h in steps]
@@ -46,12 +48,12 @@ def test_the_gradient_is_that_of_the_likelihood():
 def test_the_skewed_gradient_mends_that_of_the_bound():
     """With one latent, the posterior's expectations are a plain quadrature."""
     ds = events.simulated(1, 200)
-    survival = ds.soap.fit(n_components=1, residual_correlation=False).survival(ds)
+    survival = ds.soap.fit(n_components=1, residual_correlation=False).survival(ds, shape="linear")
     joint, subjects = survival._joint, part_of(survival, ds).subjects
     strong = joint.parameters._replace(association=3 * joint.parameters.association)
     z = np.linspace(-8, 8, 1601)
 
-    posterior = Posterior(strong, joint.splines, subjects)
+    posterior = Posterior(strong, joint.baseline, subjects)
     eta = posterior.eta[:, :, None] + posterior.a[:, 0, :, None] * z
     hazards = subjects.exposure[:, :, None] * np.exp(eta)
     logs = posterior.linear * z - posterior.prior[:, 0] * z**2 / 2 - hazards.sum(axis=1)
@@ -75,13 +77,13 @@ def test_the_skewed_gradient_mends_that_of_the_bound():
 
 def test_the_bound_and_the_risk_are_near_their_integrals():
     ds = events.simulated(1, 200)
-    survival = ds.soap.fit(n_components=2, residual_correlation=False).survival(ds)
+    survival = ds.soap.fit(n_components=2, residual_correlation=False).survival(ds, shape="linear")
     joint, fitted = survival._joint, survival._fits[0]
     plain = joint.parameters._replace(
         shift=0 * joint.parameters.shift, root=0 * joint.parameters.root
     )
     survival._joint = joint._replace(parameters=plain)
-    bounds = Posterior(plain, joint.splines, part_of(survival, ds).subjects).likelihoods()
+    bounds = Posterior(plain, joint.baseline, part_of(survival, ds).subjects).likelihoods()
     risks = survival.risk(ds, 2, 3)["estimate"].values
 
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
@@ -104,7 +106,7 @@ def test_the_bound_and_the_risk_are_near_their_integrals():
             true = (
                 curves[:, :1] + curves[:, 1:] @ scores - joint.latents.centre
             ) / joint.latents.unit
-            return joint.splines @ plain.baseline.T + plain.association * true
+            return joint.baseline.splines @ plain.baseline.T + plain.association * true
 
         def surviving(eta, time):
             return np.exp(-np.diff(np.minimum(edges, time)) / np.diff(edges).mean() @ np.exp(eta))
