@@ -75,6 +75,29 @@ def results_of_survival(survival, ds):
     return {name: each.values.ravel() for name, each in found.items()}
 
 
+def curved_cohort():
+    """The first lab, with events at both of its ends, some of them tied, in ADaM's coding."""
+    table = serial_cohort().soap.to_dataframe().dropna(subset="a")
+    own, values = table["subject"], table.groupby("subject")["a"]
+    middle = values.transform("median")
+    end = 12 * np.exp(-2 * abs(middle - middle.median()) / middle.std() + 0.4 * np.sin(own))
+    end = end.where(own % 3 > 0, 3 * np.ceil(end / 3)).clip(upper=10)
+    table = table.assign(value=table["a"], end=end, CNSR=1 * (end == 10), age=40 + own * 7 % 31)
+    table = table[table["time"] <= end]
+    return soapxr.from_dataframe(table, values="value", covariates=["arm", "age", "end", "CNSR"])
+
+
+def results_of_curved(survival, ds):
+    found = {
+        "ratios": survival.hazard_ratios(),
+        "by value": survival.hazard_ratios(at=np.quantile(ds["value"], [0.1, 0.9]), times=[2, 8]),
+        "risks": survival.risk(ds.isel(subject=range(6)), 2, 5, 0.9).to_dataarray(),
+        "mean": survival.mean(TIMES),
+        "checks": survival.diagnostics()["size"],
+    }
+    return {name: each.values.ravel() for name, each in found.items()}
+
+
 def varied_cohort():
     """Arms of unequal variance, noise that falls over time and differs by subject."""
     table = serial_cohort().soap.to_dataframe().dropna(subset="a")

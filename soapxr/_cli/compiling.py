@@ -59,6 +59,7 @@ def _cohort(subjects: int = 100, visits: int = 8) -> xr.Dataset:
     time, (level, slope) = time.ravel(), rng.normal(0, 2, (2, subjects))
     a, b = level[own] + slope[own] * time + serial + rng.normal(0, 0.3, (2, len(own)))
     constants = {"arm": own % 2, "event_time": 1 + own / subjects, "event": own % 3 > 0}
+    constants["at_both_ends"] = abs(level + slope)[own] > 1  # for a hazard that is curved
     columns = {"a": a, "b": np.where(a > 0, b, np.nan), "dose": rng.random(len(own))}
     table = pd.DataFrame({"subject": own, "time": time} | columns | constants)
     return from_dataframe(table, values=["a", "b"], covariates=[*constants], time_varying="dose")
@@ -83,3 +84,4 @@ def _use_everything() -> None:
         model.residuals(ds)
     plain.subgroups(ds, n_groups=2).membership(ds)
     plain.survival(ds, slope=True).risk(ds, 1, 0.5)
+    plain.survival(ds, event="at_both_ends")

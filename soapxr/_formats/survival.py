@@ -47,7 +47,8 @@ def read(settings: dict[str, Any], arrays: dict[str, Array]) -> JointFit:
     found = {name: codecs.read(_SETTINGS[name], saved) for name, saved in settings.items()}
     for name, (kind, keys) in _PARTS.items():
         found[name] = kind(*(own[key] for key in keys.split()))
-    return JointFit(**found, **{name: own[name] for name in _ARRAYS}, df=own["df"].item())
+    found |= {name: own[name] for name in _ARRAYS}
+    return JointFit(**found, df=own["df"].item())
 
 
 def _of_linear(own: dict[str, Array]) -> dict[str, Array]:

@@ -147,8 +147,8 @@ class SurvivalPlots:
         joint = self._survival._joint
         terms = self._survival._shapes.features.names + joint.outcome.direct.terms
         own = joint.parameters.departures[:, : len(terms) * joint.departures.changes.shape[1]]
-        changes = own.reshape(len(own), len(terms), -1 if own.size else 0).any(axis=(0, 2))
-        return [term for term, varies in zip(terms, changes, strict=True) if varies]
+        changes = own.reshape(len(own), len(terms), -1 if own.size else 0)
+        return [term for k, term in enumerate(terms) if changes[:, k].any()]
 
     def _draw_ratios(self, ax: Any, table: Any, along: str) -> None:
         causes = self._survival.causes

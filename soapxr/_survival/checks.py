@@ -80,7 +80,7 @@ def _of_shapes(joint: JointFit, findings: list[tuple[Departure, Evidence]]) -> I
 
 def _turn(joint: JointFit, cause: int, variable: int) -> str:
     curve = joint.layout.coefficients(joint.parameters.hazard)[2][cause, variable]
-    x = np.linspace(*joint.typical[variable, [0, -1]], 50)
+    x = np.linspace(joint.typical[variable, 0], joint.typical[variable, -1], 50)
     logs = powers(x, joint.departures.knots[variable]) @ curve
     logs += joint.parameters.association[cause, variable] * x
     rise = min(logs[0], logs[-1]) - logs.min()

@@ -7,7 +7,7 @@ out what the linear model has, whose parameters therefore stay the average effec
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -85,7 +85,7 @@ class Layout:
 
         own = size + np.arange((1 + features) * (1 + changes)).reshape(1 + features, -1)
         by_term, by_stratum = 1 + np.arange(terms), 1 + terms + np.arange(strata)
-        parts = [
+        parts: list[list[tuple[Any, Any]]] = [
             [(0, own[1:, 0])],
             [(by_term, own[0, 0])],
             [(by_stratum[:, None], np.arange(size))],

@@ -39,8 +39,8 @@ def hazard_ratios(
             np.repeat(np.reshape(bends, (len(bends), -1)), len(in_time), axis=0),
         ]
     )
-    places = found.at(np.arange(len(found.vector)))
-    places = np.hstack([places.association, places.direct, places.departures])
+    every = found.at(np.arange(len(found.vector)))
+    places = np.hstack([every.association, every.direct, every.departures])
     estimate = np.ravel([weights @ found.vector[own] for own in places])
     variance = [(weights @ joint.covariance[np.ix_(own, own)] * weights).sum(1) for own in places]
     error = np.sqrt(np.maximum(np.ravel(variance), 0))

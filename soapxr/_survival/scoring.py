@@ -94,12 +94,11 @@ def by_risk(
     """
     order, result = np.argsort(risk), np.full((3, GROUPS), np.nan)
     reached = np.cumsum(subjects.weight[order]) - subjects.weight[order] / 2
-    cuts = np.searchsorted(reached, subjects.weight.sum() * np.arange(1, GROUPS) / GROUPS)
-    cuts = np.maximum(
-        np.minimum(cuts, len(risk) - np.arange(1, GROUPS)[::-1]) - range(1, GROUPS), 0
-    )
-    cuts = np.maximum.accumulate(cuts) + range(1, GROUPS)  # so that no group is empty
-    for group, members in enumerate(filter(len, np.split(order, cuts))):
+    groups = (reached * GROUPS / subjects.weight.sum()).astype(int)
+    if len(np.unique(groups)) < GROUPS:  # one subject has most of a group's weight
+        groups = np.arange(len(risk)) * GROUPS // max(len(risk), GROUPS)
+    for group in np.unique(groups):
+        members = order[groups == group]
         own, predicted = (
             subjects.take(members),
             np.average(risk[members], 0, subjects.weight[members]),

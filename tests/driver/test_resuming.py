@@ -4,6 +4,7 @@ import json
 from functools import partial
 
 import events
+import hazards
 import kinds
 import numpy as np
 import pytest
@@ -28,7 +29,8 @@ def classes():
 def survival():
     ds = events.simulated(0, 600)
     model = ds.soap.fit(domain=(0, 8))
-    return lambda **options: model.survival(ds, covariates=["arm"], **options).hazard_ratios()
+    usual = {"covariates": ["arm"], "shape": "linear"}
+    return lambda **options: model.survival(ds, **usual | options).hazard_ratios()
 
 
 @pytest.fixture(params=["classes", "survival"])
@@ -47,6 +49,22 @@ def test_an_interrupted_call_goes_on_from_its_last_pass(call, tmp_path, capsys):
     with on_message("pass", lambda: resumed.append(1)):
         assert_allclose(call(checkpoint=path), expected, rtol=1e-9)
     assert len(resumed) <= 3 < len(whole)
+
+
+def test_a_curved_hazard_goes_on_too(tmp_path):
+    ds, path, whole, resumed = hazards.cohort(0, "U-shaped", 400)[0], tmp_path / "c.json", [], []
+    call = partial(ds.soap.fit(domain=(0, 6), n_components=1, n_basis=4).survival, ds)
+    with on_message("pass", lambda: whole.append(1)):
+        expected = call(progress=True)
+    assert expected.notes[0].code == "curved_hazard"
+    with pytest.raises(KeyboardInterrupt), on_pass(len(whole) - 1, interrupt):
+        call(checkpoint=path)
+    with on_message("pass", lambda: resumed.append(1)):
+        found = call(checkpoint=path).hazard_ratios(at=[-2, 2])
+    assert_allclose(found, expected.hazard_ratios(at=[-2, 2]), rtol=1e-9)
+    assert len(resumed) < len(whole) / 2
+    with refused("other shape"):
+        call(checkpoint=path, shape="linear")
 
 
 def test_another_calls_checkpoint_is_refused_and_kept(classes, survival, cohort, tmp_path):

@@ -15,8 +15,10 @@ from helpers import correlated_table, refused
 from numpy.testing import assert_allclose
 from released import (
     carried_cohort,
+    curved_cohort,
     event_cohort,
     results_of,
+    results_of_curved,
     results_of_survival,
     results_of_varied,
     serial_cohort,
@@ -171,6 +173,14 @@ def test_a_released_survival_model_gives_the_same_numbers():
     with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
         found = results_of_survival(soapxr.load_model(folder / "survival.zarr"), event_cohort())
     for name, expected in json.loads((folder / "survival.json").read_text()).items():
+        assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
+
+
+def test_a_released_curved_hazard_gives_the_same_numbers():
+    folder = Path(__file__).parents[1] / "fixtures/v7"
+    with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
+        found = results_of_curved(soapxr.load_model(folder / "curved.zarr"), curved_cohort())
+    for name, expected in json.loads((folder / "curved.json").read_text()).items():
         assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
 
 

@@ -11,9 +11,11 @@ from statsmodels.duration.survfunc import CumIncidenceRight
 
 from soapxr._prediction.domain import Domain
 from soapxr._survival import scoring
+from soapxr._survival.departures import Departures, Layout, bends_of, changes_over, powers
+from soapxr._survival.drawn import Drawn
 from soapxr._survival.features import Features, Shapes
 from soapxr._survival.fit import blocks_with
-from soapxr._survival.likelihood import Posterior
+from soapxr._survival.likelihood import Posterior, normal_rule
 from soapxr._survival.summary import summaries
 from soapxr._survival.sums import linear_sums, parts_of
 
@@ -117,6 +119,63 @@ def test_the_bound_and_the_risk_are_near_their_integrals():
         eta = log_hazards(2)
         expected = 1 - weights @ surviving(eta, 5) / (weights @ surviving(eta, 2))
         assert risks[i] == pytest.approx(expected, abs=0.005)
+
+
+@pytest.fixture(scope="module")
+def bent():
+    """Two causes and two strata, with every departure in the hazard."""
+    ds, rng = events.simulated(1, 200, causes=(1.0, -0.5)), np.random.default_rng(0)
+    ds["site"] = ds["subject"] % 2
+    model = ds.soap.fit(n_components=2, residual_correlation=False, domain=(0, 8))
+    survival = model.survival(ds, covariates="arm", strata="site", shape="linear")
+    joint, (knots, bends, _) = survival._joint, bends_of(np.sort(rng.normal(size=400)))
+    changes = changes_over(np.ones(len(joint.baseline.splines)))[0]
+    parameters = joint.parameters._replace(departures=rng.normal(0, 0.05, (2, 19)))
+    layout = Layout(parameters, joint.baseline, Departures(changes, knots[None], bends[None]))
+    proposal = Posterior(joint.parameters, joint.baseline, part_of(survival, ds).subjects)
+    return parameters, layout, proposal
+
+
+def test_the_sum_over_draws_is_near_the_integral(bent):
+    parameters, layout, proposal = bent
+    drawn, (changes, knots, bends) = Drawn(*bent, normal_rule(32, 2)), layout.departures
+    z = np.stack(np.meshgrid(*[np.linspace(-6, 6, 49)] * 2)).reshape(2, -1)
+    _, terms, strata, exposure, cell = proposal.subjects
+    for i in range(30):
+        root = np.linalg.cholesky(np.linalg.inv(drawn.prior[i]))
+        v, eta = root @ z, []
+        x = drawn.features[i, 0, :, None] + drawn.slopes[i, :, 0].T @ v
+        for cause in range(2):
+            value, arm, curve = np.split(parameters.departures[cause], [7, 14])
+            baseline = (
+                layout.baseline.splines @ parameters.baseline[cause].reshape(2, -1)[strata[i]]
+            )
+            baseline += layout.baseline.offset[strata[i], :, cause]
+            baseline += terms[i, 0] * (parameters.direct[cause] + changes @ arm)
+            linear = (parameters.association[cause] + changes @ value)[:, None] * x
+            eta.append(baseline[:, None] + linear + powers(x, knots[0]) @ (curve @ bends[0]))
+        logs = drawn.linear[i] @ v - (z**2).sum(axis=0) / 2 - exposure[i] @ np.exp(eta).sum(axis=0)
+        logs += eta[cell[i] % 2][cell[i] // 2] if cell[i] >= 0 else 0
+        integral = special.logsumexp(logs) + np.log(np.linalg.det(root) * 0.25**2 / (2 * np.pi))
+        assert drawn.likelihoods()[i] - drawn.of_values()[i] == pytest.approx(integral, abs=0.02)
+
+
+def test_the_gradient_and_the_information_are_those_of_the_sum_over_draws(bent):
+    parameters, layout, proposal = bent
+    weights, count = 1 + np.arange(200) % 3, len(parameters.hazard)
+
+    def at(change):
+        return Drawn(
+            parameters.at(parameters.vector + change), layout, proposal, normal_rule(32, 2)
+        )
+
+    gradient, information = weights @ at(0).gradients(), at(0).information(weights)
+    for step in 1e-5 * np.random.default_rng(0).normal(size=(5, len(gradient))):
+        change = weights @ (at(step).likelihoods() - at(-step).likelihoods()) / 2
+        assert change == pytest.approx(gradient @ step, rel=1e-5)
+        step[count:] = 0
+        change = weights @ (at(-step).gradients() - at(step).gradients())[:, :count] / 2
+        assert_allclose(change, information @ step[:count], atol=1e-7)
 
 
 @pytest.mark.parametrize("names", ["a", ["a", "b"]])
