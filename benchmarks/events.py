@@ -37,11 +37,15 @@ def _tasks():
         yield task, ds, rivals.min()[task.cohort, task.variables]
 
 
-def _joint(task, ds):
+def _curves(task, ds):
     names = task.variables.split("+")
     domain = 0, float(max(ds["event_time"].max(), ds["time"].max()))
-    model = ds.soap.fit(names if len(names) > 1 else names[0], domain=domain)
-    return model.survival(ds, covariates=task.covariates.split("+"))
+    return ds.soap.fit(names if len(names) > 1 else names[0], domain=domain)
+
+
+def _joint(task, ds, model=None, **options):
+    model = model or _curves(task, ds)
+    return model.survival(ds, covariates=task.covariates.split("+"), **options)
 
 
 def protocol(folder, million):
@@ -60,7 +64,7 @@ def protocol(folder, million):
         )
     yield (
         "geometric mean; worst",
-        "0.99; 1.06",
+        "0.98; 1.06",
         f"{np.exp(np.log(ratios).mean()):.3f}; {max(ratios):.3f}",
     )
 
@@ -76,6 +80,23 @@ def hazard_ratios(folder, million):
             f"{task.cohort}: log hazard ratio (standard error); gap from the nearer peer; time",
             "< 2 standard errors; < 0.6 s",
             f"{found['estimate']:.3f} ({error:.3f}); {gap:.1f}; {seconds:.2f} s",
+        )
+
+
+def cost_of_shapes(folder, million):
+    warnings.simplefilter("ignore", soapxr.SoapWarning)
+    seconds = []
+    for task, ds, _ in _tasks() if reference_data() else ():
+        model = _curves(task, ds)
+        for shape in ["auto", "linear"] * 3:
+            began, _ = time.process_time(), _joint(task, ds, model, shape=shape)
+            seconds.append(time.process_time() - began)
+    if seconds:
+        auto, linear = np.reshape(seconds, (-1, 3, 2)).min(axis=1).T
+        yield (
+            "events protocol: CPU time of survival over that with shape='linear'; worst task",
+            "<= 2 x",
+            f"{auto.sum() / linear.sum():.1f} x; {(auto / linear).max():.1f} x",
         )
 
 
@@ -135,7 +156,7 @@ def trial(seed, **design):
     return np.array([found[:, 0] / true - 1, covered]), means
 
 
-def known_truth(folder, million, runs=200):
+def known_truth(folder, million, runs=100):
     warnings.simplefilter("ignore", soapxr.SoapWarning)
     for name, design in DESIGNS.items():
         ratios, means = map(

@@ -45,7 +45,7 @@ SECTIONS = {
     "censored-speed": [censored.speed, censored.memory],
     "censored-lengths": [growth.censored_lengths],
     "terms": [growth.terms],
-    "events": [events.protocol, events.hazard_ratios],
+    "events": [events.protocol, events.hazard_ratios, events.cost_of_shapes],
     "events-simulated": [events.known_truth],
     "hazards": [hazards.shapes, hazards.linear_truth],
     "hazards-peers": [hazards.against_r],

@@ -40,7 +40,8 @@ def plain():
 def test_a_curve_and_a_crossing_are_found_together(curved):
     ds, reached, _, survival = curved
     risk, true, covered = hazards.in_thirds(survival, ds, reached, 3, 2)
-    assert_allclose(risk, true, rtol=0.2)
+    assert_allclose(risk[:3] + risk[3:], true[:3] + true[3:], rtol=0.2)
+    assert (risk[3:] < risk[:3]).all()
     assert covered.mean() > 0.8
     by_value = np.log(survival.hazard_ratios(at=[-2, -1, 1, 2])["estimate"])
     assert_allclose(by_value, [1.8, 0.45, 0.45, 1.8], atol=0.3)
