@@ -88,7 +88,7 @@ def _turn(joint: JointFit, cause: int, variable: int) -> str:
 
 
 def _agreement(joint: JointFit, passes: Passes, sample: Sequence[Block]) -> tuple[Agreement, Array]:
-    """With each cause's p value, from the test of Demler, Paynter and Cook (2015)."""
+    """With each cause's p value, from the Greenwood-Nam-D'Agostino test."""
     table, causes = np.asarray(sample[0].outcome), len(joint.outcome.causes)
     exits, happened = table[:, EXIT], table[:, CAUSE] > 0
     start, end = np.quantile(exits[happened], WINDOW, method="inverted_cdf")

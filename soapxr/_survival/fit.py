@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import xarray as xr
@@ -30,9 +30,9 @@ from soapxr._survival.outcome import COLUMNS, EXIT, Outcome, WithOutcome, has_wh
 from soapxr._survival.records import check_records
 from soapxr._survival.sample import Survey, take_life_table, take_survey
 from soapxr._survival.summary import is_up_to
-from soapxr._types import Array
+from soapxr._types import Array, Shape
 
-SHAPES, MOST_STRATA = ("auto", "linear"), 50
+SHAPES, MOST_STRATA = get_args(Shape), 50
 
 
 class Request(NamedTuple):
