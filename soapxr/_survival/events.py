@@ -12,7 +12,7 @@ from soapxr._cohort.labels import as_labels
 from soapxr._core.notes import Note
 from soapxr._covariates.columns import scanned
 from soapxr._covariates.design import spelling
-from soapxr._errors import SoapError, listing
+from soapxr._errors import DataWarning, SoapError, listing
 from soapxr._types import Array
 
 YES, NO = ("1", "y", "yes", "true"), ("0", "n", "no", "false")
@@ -22,7 +22,7 @@ LOST = ("lost", "losttofollowup", "ltfu")
 UNKNOWN = ("unknown", "unk", "u", "na", "n/a", "nan", "<na>", "missing", "?", ".", "")
 MOST_CAUSES = 8
 # Names under which 1 or yes means no event; and names under which it does in only some data sets.
-REVERSED = re.compile(r"(.*[^a-z])?cnsr\d*|(is_?)?(censored|alive|survived)", re.IGNORECASE)
+REVERSED = re.compile(r".*cnsr\d*|(is|.*_)?(censored|alive|survived)", re.IGNORECASE)
 DOUBTFUL = re.compile(r"cens(or|$|[^a-z])|cnsr|alive|surviv(ed|or)", re.IGNORECASE)
 
 
@@ -69,7 +69,7 @@ def read_events(ds: xr.Dataset, name: str, reverse: bool) -> Reading:
             f"The {tally[causes[0]]:,} subjects whose {name} is {causes[0]!r} are taken to have "
             f"had the event. If they were censored, pass censored={name!r} instead."
         )
-        said.append(Note("event_coding", text))
+        said.append(Note("event_coding", text, DataWarning))
     if blank := bool(blanks) and not any(map(_is_free, labels)):
         text = f"The {blanks:,} subjects whose {name} is blank are taken to have had no event."
         said.append(Note("event_coding", text))

@@ -47,7 +47,7 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
         tolerance = max(TOLERANCE, passes.tolerance(len(linear.prior)))
         found, evidence = problem.solved(passes.of_everyone, vector, tolerance, driver)
     findings = list(zip(departures, evidence, strict=True))
-    typical = np.column_stack([values[:, 4], np.median(at_risk, axis=1), values[:, -5]])
+    typical = np.insert(np.quantile(values, [0.01, 0.99], axis=1).T, 1, np.median(at_risk, 1), 1)
     if found is None:
         return Flexible(fit.final(), Departures.none(len(changes)), findings, typical)
     return Flexible(found, shapes, findings, typical)

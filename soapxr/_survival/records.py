@@ -76,10 +76,10 @@ def check_records(ds: xr.Dataset, outcome: Outcome, scale: TimeScale) -> list[No
         if uneven > LOPSIDED or lost[0] == 1:
             raise SoapError(text)
         said.append(Note("uneven_missing", text, DataWarning))
-    if counts[CAUSE] and not counts[FREE]:
+    if counts[CAUSE] > counts[FREE]:
         raise SoapError(
-            f"{outcome.event} is missing for {who(CAUSE)}, and all the others had the event. Code "
-            "those without an event as 0."
+            f"{outcome.event} is missing for {who(CAUSE)}, and only {counts[FREE]:,} are known to "
+            "have had no event. Say in that column who had none."
         )
     for kind, name in enumerate([outcome.entry, outcome.time, outcome.event]):
         if counts[kind]:

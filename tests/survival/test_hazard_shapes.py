@@ -45,8 +45,10 @@ def test_a_curve_and_a_crossing_are_found_together(curved):
     assert covered.mean() > 0.8
     by_value = np.log(survival.hazard_ratios(at=[-2, -1, 1, 2])["estimate"])
     assert_allclose(by_value, [1.8, 0.45, 0.45, 1.8], atol=0.3)
-    by_time = np.log(survival.hazard_ratios(times=[1, 4]).loc["arm", "estimate"])
-    assert_allclose(by_time, [0.9, -0.7], atol=0.3)
+    early, late = np.log(
+        survival.hazard_ratios(0.99, times=[1, 4.5]).loc["arm", ["lower", "upper"]].values
+    )
+    assert late[0] < -0.7 < late[1] < early[0] < 0.9 < early[1]
     assert codes_of(survival.notes) == {"curved_hazard", "changing_effect"}
     assert "both low and high" in survival.notes[0]
     actions = ["fitted a curve", "none", "fitted a curve over time", "none", "none"]

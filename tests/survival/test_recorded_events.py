@@ -53,8 +53,9 @@ def test_other_codings_give_the_same_fit(fitted, argument, free, events):
         ("flag", "event", [1], [0], "looks reversed: all \\d+ subjects .* as censored='flag'"),
         ("flag", "censored", [0], [1], "looks reversed.* as event='flag'"),
         ("flag", "censored", [-1], [0], "must be 0 for an event"),
-        ("flag", "censored", [None], [0], "missing for {free} subjects.* all the others had"),
-        ("flag", "event", ["unknown"], ["Y"], "missing for {free} subjects.* all the others had"),
+        ("flag", "censored", [None], [0], "missing for {free} subjects.* only 0 are known"),
+        ("flag", "event", ["unknown"], ["Y"], "missing for {free} subjects.* only 0 are known"),
+        ("flag", "event", [None, None, "N"], ["Y"], "known to have had no event"),
         ("flag", "event", [np.nan], [1, 2], "means that there was no event"),
     ],
 )
@@ -62,6 +63,12 @@ def test_codings_that_would_be_misread_are_refused(fitted, name, argument, free,
     ds, model, _ = fitted
     with refused(cause.format(free=int((ds["event"] == 0).sum()))):
         model.survival(ds.assign({name: coded(ds, free, events)}), **{argument: name})
+
+
+def test_a_name_that_may_mean_either_gets_a_warning(fitted):
+    ds, model, _ = fitted
+    with pytest.warns(soapxr.DataWarning, match="pass censored='cens' instead"):
+        model.survival(ds.rename(event="cens"), event="cens")
 
 
 def test_no_option_leaves_the_dead_alone(fitted):
