@@ -57,23 +57,26 @@ def _of_shapes(joint: JointFit, findings: list[tuple[Departure, Evidence]]) -> I
     names = list(dict.fromkeys(each.name for each, _ in findings if each.assumption == "linearity"))
     for each, (variance, size, p) in sorted(findings, key=lambda pair: pair[0].assumption):
         curved, note = each.assumption == "linearity", None
-        if p < FALSE_NOTES / len(findings) and size > NOTABLE:
-            cause, shown = _of(joint, each.cause), f"p = {p:.1g}" if p > 1e-9 else "p < 1e-09"
-            text = (
-                f"The effect of {each.name} on the hazard{cause} changes with time ({shown}), so "
+        cause, shown = _of(joint, each.cause), f"p = {p:.1g}" if p > 1e-9 else "p < 1e-09"
+        held = "shape='linear'" if joint.shape == "linear" else "the term is in const()"
+        advice = f"The risks do not allow for that{f', as {held}' * (not each.allowed)}."
+        if variance:
+            advice = "The risks allow for that, and hazard_ratios gives the ratio by "
+            advice += "value with at=." if curved else "time with times=."
+        notable = p < FALSE_NOTES / len(findings) and size > NOTABLE
+        if notable and curved:
+            turn = _turn(joint, each.cause, names.index(each.name)) if variance else ""
+            note = Note(
+                "curved_hazard",
+                f"The log hazard{cause} is not linear in {each.name} ({shown}), so its one hazard "
+                f"ratio misleads. {turn}{advice}",
             )
-            text += "hazards are not proportional, and its one hazard ratio is only an average. "
-            if curved:
-                text = f"The log hazard{cause} is not linear in {each.name} ({shown}), so its one "
-                text += "hazard ratio misleads. "
-                text += _turn(joint, each.cause, names.index(each.name)) if variance else ""
-            if variance:
-                text += "The risks allow for that, and hazard_ratios gives the ratio by "
-                text += "value with at=." if curved else "time with times=."
-            else:
-                text += "The risks do not allow for that, as "
-                text += "shape='linear'." if joint.shape == "linear" else "the term is in const()."
-            note = Note("curved_hazard" if curved else "changing_effect", text)
+        elif notable:
+            note = Note(
+                "changing_effect",
+                f"The effect of {each.name} on the hazard{cause} changes with time ({shown}), so "
+                f"hazards are not proportional, and its one ratio is only an average. {advice}",
+            )
         action = "none" if not variance else "fitted a curve" + " over time" * (not curved)
         yield each.cause, Check(each.assumption, each.name, size, p, action), note
 
