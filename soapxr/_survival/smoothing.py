@@ -12,7 +12,7 @@ from scipy import special
 from soapxr._core.algebra import inverse
 from soapxr._types import Array
 
-LEAST_GAIN = 1.0  # in log marginal likelihood, for a departure to enter: AIC, for its one variance
+LEAST_GAIN = 3.0  # in log marginal likelihood, for a departure to enter: a Bayes factor of 20
 LEAST_SIZE = 0.03  # of one that enters; a large cohort shows even those that change no risk
 VARIANCES = np.geomspace(1e-4, 10, 81)  # of a departure's smoothest function
 
