@@ -305,7 +305,8 @@ def _survival(joint: JointFit) -> bool:
     ]
     lengths = *latents.unit, *np.diff(latents.edges)
     counts = len(joint.checks) in (0, causes) and features <= 2 * len(joint.typical)
-    known = joint.shape in SHAPES and counts
+    mixed = all(_mixture(each, free) and found.departures.size for each in joint.mixtures)
+    known = joint.shape in SHAPES and counts and mixed
     return all(_fits(*each) for each in shapes) and _positive(*lengths) and known
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from soapxr._core.checks import Check
 from soapxr._core.notes import Note
+from soapxr._core.own_variances import Mixture
 from soapxr._formats import codecs
 from soapxr._survival.baseline import Baseline
 from soapxr._survival.departures import Departures
@@ -29,6 +30,7 @@ _SETTINGS: dict[str, Any] = {
     "notes": tuple[Note, ...],
     "checks": tuple[tuple[Check, ...], ...],
     "shape": str,
+    "mixtures": tuple[Mixture, ...],
 }
 
 

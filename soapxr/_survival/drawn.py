@@ -4,12 +4,15 @@ The points are placed by a linear model's `Posterior`. The gradient is the mean 
 with the latents known (Fisher's identity).
 """
 
+from collections.abc import Sequence
 from functools import cache
 
 import numpy as np
 
+from soapxr._core.own_variances import Mixture
 from soapxr._survival.departures import Layout
-from soapxr._survival.likelihood import Conditional, Parameters, Posterior
+from soapxr._survival.likelihood import Conditional, Parameters, Posterior, curve_gradients
+from soapxr._survival.mixtures import log_ratios, moments_under
 from soapxr._types import Array
 
 
@@ -29,6 +32,7 @@ class Drawn(Conditional):
         proposal: Posterior,
         rule: tuple[Array, Array],
         derivatives: bool = True,
+        mixtures: Sequence[Mixture] = (),
     ) -> None:
         """The `rule` has points (draw, latent) and their weights, for a standard normal."""
         from soapxr._kernels.dense import lower_roots
@@ -36,9 +40,16 @@ class Drawn(Conditional):
 
         super().__init__(parameters, subjects := proposal.subjects)
         self.layout, (points, weights) = layout, rule
-        self.latents = v = proposal.mean[:, :, None] + lower_roots(proposal.covariance) @ points.T
+        mean, covariance = moments_under(mixtures, proposal)
+        self.latents = v = mean[:, :, None] + (roots := lower_roots(covariance)) @ points.T
         logs = np.einsum("ijd,ijd->id", v, self.linear[:, :, None] - self.prior @ v / 2)
-        logs += np.log(weights) + ((points**2).sum(axis=1) + proposal.log_determinant[:, None]) / 2
+        logs += np.log(weights) + (points**2).sum(axis=1) / 2
+        logs += np.log(np.einsum("ijj->ij", roots)).sum(axis=1, keepdims=True)
+        self._tilt = None
+        if mixtures:
+            z = np.linalg.inv(self.factor) @ (self.score[:, : len(self.factor), None] + v)
+            ratios, slopes = log_ratios(mixtures, z)
+            logs, self._tilt = logs + ratios, (z, slopes)
         self.multipliers = layout.multipliers(subjects.terms, subjects.strata)
         plain, sources, curves = layout.coefficients(parameters.hazard)
         offset = np.tensordot(self.multipliers, plain, (1, 2))
@@ -73,7 +84,18 @@ class Drawn(Conditional):
         covariance = weighted @ self.latents.swapaxes(1, 2) - mean[:, :, None] * mean[:, None]
         on_hazard = self._scores[:, layout.column] * self.multipliers[:, layout.multiplier]
         on_curves = self.on_curves(mean, covariance, self._on_features)
+        if self._tilt is not None:
+            on_curves += self._of_mixtures(*self._tilt)
         return np.hstack([on_hazard, on_curves])
+
+    def _of_mixtures(self, z: Array, slopes: Array) -> Array:
+        """What they add to the gradient in the curves' parameters, which move the whitened z."""
+        pulls = -np.linalg.inv(self.factor).T @ (slopes * self.weights[:, None])
+        information = self.subjects.summary.information[:, :, : len(self.factor)]
+        on_shift = np.einsum("ijk,ik->ij", information, pulls.sum(axis=2))
+        rows, columns = self.parameters.triangle
+        on_root = (pulls @ z.swapaxes(1, 2))[:, rows, columns]
+        return curve_gradients(self.parameters, self.subjects.terms, on_shift, on_root)
 
     def information(self, weights: Array) -> Array:
         """The observed one of all these subjects, in the hazard's parameters."""

@@ -105,12 +105,15 @@ def _estimated(passes: Passes, shape: str, said: list[Note], driver: Driver) -> 
     table = take_life_table(passes.blocks, survey, latents.edges, outcome)
     baseline, rates, penalty = baseline_of(latents.edges, table, survey.counts[1:].min())
     linear = LinearFit(passes, baseline, rates, penalty, driver)
-    found, departures, findings, typical = flexible_fit(linear, table, shape == "auto", driver)
+    found, departures, findings, typical, mixtures = flexible_fit(
+        linear, table, shape == "auto", driver
+    )
     said = [*said, *notes.on_baseline(latents.edges, table, survey, outcome)]
     said += notes.on_convergence(found.converged)
     estimates = found.parameters, *found.covariance(passes.between)
     joint = JointFit(outcome, latents, baseline, departures, *estimates, survey.counts, typical)
-    return with_checks(joint._replace(notes=tuple(said), shape=shape), findings, passes)
+    joint = joint._replace(notes=tuple(said), shape=shape, mixtures=mixtures)
+    return with_checks(joint, findings, passes)
 
 
 def _surveyed(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> tuple[Blocks, Survey]:

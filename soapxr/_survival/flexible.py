@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.algebra import inverse
+from soapxr._core.own_variances import Mixture
 from soapxr._driver.driver import Driver
 from soapxr._driver.penalised import PenalisedLikelihood
+from soapxr._estimation.variances.individuals import FEWEST, mixtures_of
 from soapxr._survival.baseline import Baseline, LifeTable
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
 from soapxr._survival.estimation import PASSES, Estimated, LinearFit, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
+from soapxr._survival.mixtures import standardised, whitened
 from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
 from soapxr._survival.sums import Part, Sums, drawn_sums
 from soapxr._types import Array
@@ -27,6 +30,7 @@ class Flexible(NamedTuple):
     departures: Departures
     findings: list[tuple[Departure, Evidence]]
     typical: Array  # (variable, 3): a low true value, the median and a high one; standardised
+    mixtures: tuple[Mixture, ...] = ()
 
 
 def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver) -> Flexible:
@@ -39,7 +43,8 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
     departures = list(_departures(passes, over_time, by_value, allowed))
     width = sum(len(each.places) for each in departures if each.cause == 0)
     start = linear.parameters._replace(departures=np.zeros((len(linear.parameters.direct), width)))
-    problem = _Problem(passes, Layout(start, baseline, shapes), start, linear, departures)
+    mixtures = _mixtures(passes, baseline, linear.parameters)
+    problem = _Problem(passes, Layout(start, baseline, shapes), start, linear, departures, mixtures)
 
     found, evidence = problem.solved(passes.of_sample, start.vector, TOLERANCE, driver)
     if not passes.survey.complete:
@@ -50,7 +55,20 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
     typical = np.insert(np.quantile(values, [0.01, 0.99], axis=1).T, 1, np.median(at_risk, 1), 1)
     if found is None:
         return Flexible(fit.final(), Departures.none(len(changes)), findings, typical)
-    return Flexible(found, shapes, findings, typical)
+    return Flexible(found, shapes, findings, typical, mixtures)
+
+
+def _mixtures(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Mixture, ...]:
+    """Among the first latents, given that each subject reached its entry."""
+    groups = [(part.subjects, part.weights) for part in passes.parts]
+    if len(own := np.concatenate([weights for _, weights in groups])) < FEWEST:
+        return ()
+    groups += [(p.to_entry, -p.weights[p.delayed]) for p in passes.parts if p.to_entry is not None]
+    found = [(*whitened(Posterior(linear, baseline, each)), w) for each, w in groups]
+    z, covariance, weights = map(np.concatenate, zip(*found, strict=True))
+    free = linear.by_terms.shape[1]
+    mixtures = mixtures_of(z[:, :free], covariance[:, :free, :free], weights / own.mean())[0]
+    return tuple(map(standardised, mixtures))
 
 
 def _true_values(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Array, Array]:
@@ -105,27 +123,28 @@ class _Problem:
         start: Parameters,
         linear: Estimated,
         departures: list[Departure],
+        mixtures: tuple[Mixture, ...],
     ) -> None:
         self.layout, self.start, self.linear = layout, start, linear
-        self.departures, self.between = departures, passes.between
-        self.own = own = slice(first := len(linear.parameters.hazard), len(start.hazard))
+        self.departures, self.between, self.mixtures = departures, passes.between, mixtures
+        self.own = own = slice(len(linear.parameters.hazard), len(start.hazard))
         self.prior = np.zeros((len(start.vector),) * 2)  # without the departures'
-        self.prior[np.ix_(*[np.delete(np.arange(len(self.prior)), own)] * 2)] = linear.prior
-        # A pass gives the information in the hazard's parameters. How the curves' parameters go
-        # with those, and what is left of theirs, is taken from the linear model.
-        shared = linear.hessian[:first, first:]
-        regression = inverse(linear.hessian[:first, :first]) @ shared
-        self.left = linear.hessian[first:, first:] - shared.T @ regression
-        regression = np.pad(regression, [(0, own.stop - first), (0, 0)])
-        self.spread = np.hstack([np.eye(own.stop), regression])
+        self.others = np.ix_(*[np.delete(np.arange(len(self.prior)), own)] * 2)
+        self.prior[self.others] = linear.prior
 
     def hessian(self, sums: Sums) -> Array:
         """Positive even far from the optimum; without the departures' prior."""
-        end = self.own.stop
+        first, end = self.own.start, self.own.stop
+        # A pass gives the information in the hazard's parameters. How the curves' parameters go
+        # with those, and what is left of theirs, is taken from the linear model. That would
+        # understate what a mixture's narrow parts say of them.
+        whole = (sums.squares + self.prior)[self.others] if self.mixtures else self.linear.hessian
+        regression = inverse(whole[:first, :first]) @ (shared := whole[:first, first:])
+        spread = np.hstack([np.eye(end), np.pad(regression, [(0, end - first), (0, 0)])])
         prior = self.prior[:end, :end]
         base = sums.squares[:end, :end] + prior + 1e-3 * np.eye(end)
-        result = self.spread.T @ floored(sums.information + prior, base, LEAST) @ self.spread
-        result[end:, end:] += self.left
+        result = spread.T @ floored(sums.information + prior, base, LEAST) @ spread
+        result[end:, end:] += whole[first:, first:] - shared.T @ regression
         return np.asarray(result)
 
     def solved(
@@ -135,13 +154,17 @@ class _Problem:
         tolerance: float,
         driver: Driver,
     ) -> tuple[Estimated | None, list[Evidence]]:
-        """None if no departure enters."""
+        """None if no departure enters, and the latents are normal."""
         last: list[tuple[Array, Sums]] = []
 
         def sums_at(vector: Array) -> Sums:
             if not (last and np.array_equal(last[0][0], vector)):
                 task = partial(
-                    drawn_sums, self.start.at(vector), self.layout, self.linear.parameters
+                    drawn_sums,
+                    self.start.at(vector),
+                    self.layout,
+                    self.linear.parameters,
+                    mixtures=self.mixtures,
                 )
                 last[:] = [(vector, over(task))]
             return last[0][1]
@@ -152,7 +175,8 @@ class _Problem:
             gradient = sums.gradient - self.prior @ vector
             scores = scores_of(self.departures, self.own, vector, gradient, hessian, meat, df)
             evidence = weighed(self.departures, scores)
-            if not (allowed := prior_variances(self.departures, evidence)).any():
+            allowed = prior_variances(self.departures, evidence)
+            if not (allowed.any() or self.mixtures):
                 return None, evidence
             penalty = np.zeros(len(vector))
             penalty[self.own] = np.divide(1, allowed, out=0 * allowed, where=allowed > 0)

@@ -6,6 +6,7 @@ import numpy as np
 
 from soapxr._core.checks import Check
 from soapxr._core.notes import Note
+from soapxr._core.own_variances import Mixture
 from soapxr._survival.baseline import Baseline
 from soapxr._survival.departures import Departures, Layout
 from soapxr._survival.features import Latents
@@ -37,6 +38,7 @@ class JointFit(NamedTuple):
     checks: tuple[tuple[Check, ...], ...] = ()  # by cause
     notes: tuple[Note, ...] = ()
     shape: str = "linear"  # as it was asked for
+    mixtures: tuple[Mixture, ...] = ()  # of the whitened latents, if those are not normal
 
     @property
     def layout(self) -> Layout:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.own_variances import Mixture
 from soapxr._core.sums import added
 from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
@@ -110,13 +111,20 @@ def linear_sums(
     return _summed(part, likelihoods, gradients, np.zeros(0))
 
 
-def drawn_sums(parameters: Parameters, layout: Layout, linear: Parameters, part: Part) -> Sums:
+def drawn_sums(
+    parameters: Parameters,
+    layout: Layout,
+    linear: Parameters,
+    part: Part,
+    mixtures: Sequence[Mixture] = (),
+) -> Sums:
     """Of a hazard of any shape. That of the `linear` model places the draws."""
     linear = Parameters._make([*linear[:4], *parameters[4:]])
 
     def of(subjects: Subjects, weights: Array, points: int) -> tuple[Array, Array, Array]:
         proposal = Posterior(linear, layout.baseline, subjects)
-        drawn = Drawn(parameters, layout, proposal, normal_rule(points, proposal.mean.shape[1]))
+        rule = normal_rule(points * (2 if mixtures else 1), proposal.mean.shape[1])
+        drawn = Drawn(parameters, layout, proposal, rule, mixtures=mixtures)
         return drawn.likelihoods(), drawn.gradients(), drawn.information(weights)
 
     likelihoods, gradients, information = of(part.subjects, part.weights, POINTS)

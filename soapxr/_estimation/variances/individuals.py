@@ -125,23 +125,37 @@ def _mixtures(posterior: SubjectPosterior, fits: bool) -> tuple[tuple[Mixture, .
         if posterior.own_spread is not None:
             units = np.sqrt(posterior.own_spread[members, None])
             z, covariance = z / units, covariance / units[:, :, None] ** 2
-        free = np.eye(len(root))
-        for done in range(min(MOST_MIXTURES, len(root))):
-            left = z @ free, free.T @ covariance @ free
-            start, p_value, size = _least_normal(*left, w)
-            sizes.append(size)
-            p_values += [p_value] * (not done)
-            if p_value * len(own.roots) > SIGNIFICANCE or not fits:
-                break
-            mixture, saved = _fitted(*left, w, start)
-            if saved < max(2 * (len(start) + 4) * np.mean(w**2), LEAST_GAIN * len(z)):
-                break
-            direction = free @ mixture.direction
-            found.append(mixture._replace(cell=cell, direction=direction @ lift))
-            along = [mixture._replace(direction=direction)]
-            z, covariance = tilted(along, z, covariance, np.ones(len(z)))
-            free = free @ np.linalg.svd(mixture.direction[:, None])[0][:, 1:]
+        level = SIGNIFICANCE / len(own.roots) if fits else -1
+        mixtures, p_value, size = mixtures_of(z, covariance, w, level)
+        found += [each._replace(cell=cell, direction=each.direction @ lift) for each in mixtures]
+        p_values.append(p_value)
+        sizes.append(size)
     return tuple(found), min(min(p_values, default=np.nan) * len(p_values), 1), max(sizes)
+
+
+def mixtures_of(
+    z: Array, covariance: Array, weights: Array, level: float = SIGNIFICANCE
+) -> tuple[list[Mixture], float, float]:
+    """From posteriors under a standard normal prior. Also a p value, and the largest misfit.
+
+    A negative weight marks a likelihood that divides a subject's own.
+    """
+    free, own = np.eye(z.shape[1]), weights[weights >= 0]
+    found, p_values, sizes = [], [], []
+    for _ in range(min(MOST_MIXTURES, len(free))):
+        left = z @ free, free.T @ covariance @ free
+        start, p_value, size = _least_normal(*left, weights)
+        p_values.append(p_value)
+        sizes.append(size)
+        if p_value > level:
+            break
+        mixture, saved = _fitted(*left, weights, start)
+        if saved < max(2 * (len(start) + 4) * np.mean(own**2), LEAST_GAIN * len(own)):
+            break
+        found.append(mixture._replace(direction=free @ mixture.direction))
+        z, covariance = tilted(found[-1:], z, covariance, np.ones(len(z)))
+        free = free @ np.linalg.svd(mixture.direction[:, None])[0][:, 1:]
+    return found, p_values[0], max(sizes)
 
 
 @cache
@@ -181,7 +195,7 @@ def _mixture(vector: Array) -> Mixture:
 
 def _fitted(z: Array, covariance: Array, weights: Array, start: Array) -> tuple[Mixture, float]:
     """By penalised likelihood, and the deviance that it saves."""
-    flat, total = covariance.reshape(-1, len(start)), weights.sum()
+    flat, total = covariance.reshape(-1, len(start)), abs(weights).sum()
 
     def loss(vector: Array) -> tuple[float, Array]:
         mixture, off = (

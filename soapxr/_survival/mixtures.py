@@ -1,0 +1,49 @@
+"""Latents that are not normal, which a normal model would take for a curved association.
+
+Along a direction or two of the whitened latents, a mixture replaces the standard normal.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from soapxr._core.own_variances import Mixture, tilted
+from soapxr._survival.likelihood import Posterior
+from soapxr._types import Array
+
+
+def whitened(posterior: Posterior) -> tuple[Array, Array]:
+    """The moments of the latents, in the units in which their prior is standard normal."""
+    lift, mean = np.linalg.inv(posterior.factor), posterior.mean
+    return (posterior.score[:, : len(lift)] + mean) @ lift.T, lift @ posterior.covariance @ lift.T
+
+
+def moments_under(mixtures: Sequence[Mixture], posterior: Posterior) -> tuple[Array, Array]:
+    """In place of the posterior's own mean and covariance."""
+    if not mixtures:
+        return posterior.mean, posterior.covariance
+    z, covariance = tilted(mixtures, *whitened(posterior), np.ones(len(posterior.mean)))
+    factor = posterior.factor
+    return z @ factor.T - posterior.score[:, : len(factor)], factor @ covariance @ factor.T
+
+
+def log_ratios(mixtures: Sequence[Mixture], z: Array) -> tuple[Array, Array]:
+    """Of the mixtures' density to the normal one at z (subject, latent, draw); and its gradient."""
+    total, gradient = np.zeros(z[:, 0].shape), np.zeros(z.shape)
+    for _, direction, *parts in mixtures:
+        weights, means, variances = (each[:, None, None] for each in parts)
+        along = direction @ z[:, : len(direction)]
+        pulls = (means - along) / variances
+        logs = np.log(weights / np.sqrt(variances)) - pulls * pulls * (variances / 2)
+        density = (shares := np.exp(logs - (top := logs.max(axis=0)))).sum(axis=0)
+        total += top + np.log(density) + along * along / 2
+        slope = along + (shares * pulls).sum(axis=0) / density
+        gradient[:, : len(direction)] += direction[:, None] * slope[:, None]
+    return total, gradient
+
+
+def standardised(mixture: Mixture) -> Mixture:
+    """With the mean 0 and the variance 1, so that the curves' parameters keep their meaning."""
+    means = mixture.means - mixture.weights @ mixture.means
+    variance = mixture.weights @ (mixture.variances + means**2)
+    return mixture._replace(means=means / variance**0.5, variances=mixture.variances / variance)
