@@ -12,7 +12,7 @@ import numpy as np
 from soapxr._core.own_variances import Mixture
 from soapxr._survival.departures import Layout
 from soapxr._survival.likelihood import Conditional, Parameters, Posterior, curve_gradients
-from soapxr._survival.mixtures import log_ratios, moments_under
+from soapxr._survival.mixtures import by_part, log_ratios, moments_under
 from soapxr._types import Array
 
 
@@ -34,26 +34,23 @@ class Drawn(Conditional):
         derivatives: bool = True,
         mixtures: Sequence[Mixture] = (),
     ) -> None:
-        """The `rule` has points (draw, latent) and their weights, for a standard normal."""
-        from soapxr._kernels.dense import lower_roots
+        """The `rule` has points (draw, latent) and their weights, for a standard normal.
+
+        With `mixtures`, each part of the first has all those points.
+        """
         from soapxr._kernels.hazards import drawn_likelihoods
 
         super().__init__(parameters, subjects := proposal.subjects)
         self.layout, (points, weights) = layout, rule
-        mean, covariance = moments_under(mixtures, proposal)
-        self.latents = v = mean[:, :, None] + (roots := lower_roots(covariance)) @ points.T
-        logs = np.einsum("ijd,ijd->id", v, self.linear[:, :, None] - self.prior @ v / 2)
-        logs += np.log(weights) + (points**2).sum(axis=1) / 2
-        logs += np.log(np.einsum("ijj->ij", roots)).sum(axis=1, keepdims=True)
-        self._tilt = None
-        if mixtures:
-            z = np.linalg.inv(self.factor) @ (self.score[:, : len(self.factor), None] + v)
-            ratios, slopes = log_ratios(mixtures, z)
-            logs, self._tilt = logs + ratios, (z, slopes)
+        found = [self._placed(own, proposal, points) for own in by_part(mixtures)]
+        v, logs, *self._tilt = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
+        self.latents = v
+        logs += np.einsum("ijd,ijd->id", v, self.linear[:, :, None] - self.prior @ v / 2)
+        logs += np.tile(np.log(weights) + (points**2).sum(axis=1) / 2, len(found))
         self.multipliers = layout.multipliers(subjects.terms, subjects.strata)
         plain, sources, curves = layout.coefficients(parameters.hazard)
         offset = np.tensordot(self.multipliers, plain, (1, 2))
-        self.errors = _errors(layout.n_features, len(plain), len(points))
+        self.errors = np.tile(_errors(layout.n_features, len(plain), len(points)), len(found))
         columns = slice(None if derivatives else 0)
         self._logs, self.weights, self._on_features, self._scores, self._information = (
             drawn_likelihoods(
@@ -74,6 +71,21 @@ class Drawn(Conditional):
             )
         )
 
+    def _placed(
+        self, mixtures: Sequence[Mixture], proposal: Posterior, points: Array
+    ) -> list[Array]:
+        """The latents and logs of their weights; with mixtures, also z and the logs' gradient."""
+        from soapxr._kernels.dense import lower_roots
+
+        mean, covariance = moments_under(mixtures, proposal)
+        v = mean[:, :, None] + (roots := lower_roots(covariance)) @ points.T
+        logs = np.log(np.einsum("ijj->ij", roots)).sum(axis=1, keepdims=True) + 0 * v[:, 0]
+        if not mixtures:
+            return [v, logs]
+        z = np.linalg.inv(self.factor) @ (self.score[:, : len(self.factor), None] + v)
+        ratios, slopes = log_ratios(mixtures, z)
+        return [v, logs + ratios, z, slopes]
+
     def likelihoods(self) -> Array:
         return np.asarray(self._logs + self.of_values())
 
@@ -84,7 +96,7 @@ class Drawn(Conditional):
         covariance = weighted @ self.latents.swapaxes(1, 2) - mean[:, :, None] * mean[:, None]
         on_hazard = self._scores[:, layout.column] * self.multipliers[:, layout.multiplier]
         on_curves = self.on_curves(mean, covariance, self._on_features)
-        if self._tilt is not None:
+        if self._tilt:
             on_curves += self._of_mixtures(*self._tilt)
         return np.hstack([on_hazard, on_curves])
 

@@ -10,18 +10,19 @@ from soapxr._core.algebra import inverse
 from soapxr._core.own_variances import Mixture
 from soapxr._driver.driver import Driver
 from soapxr._driver.penalised import PenalisedLikelihood
-from soapxr._estimation.variances.individuals import FEWEST, mixtures_of
+from soapxr._estimation.variances.individuals import FEWEST, MOST_MIXTURES, mixtures_of
 from soapxr._survival.baseline import Baseline, LifeTable
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
 from soapxr._survival.estimation import PASSES, Estimated, LinearFit, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
-from soapxr._survival.mixtures import standardised, whitened
+from soapxr._survival.mixtures import centred, whitened
 from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
 from soapxr._survival.sums import Part, Sums, drawn_sums
 from soapxr._types import Array
 
 TOLERANCE = 1.0  # in standard errors. The Hessian is nearly exact, and so is a last step this long
 LEAST = 0.3  # of the gradients' squares, which the observed information may not fall below
+HELD = 1e9  # the information that keeps a parameter where it is
 ROUNDS, QUANTILES = 8, 400
 
 
@@ -67,8 +68,10 @@ def _mixtures(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[M
     found = [(*whitened(Posterior(linear, baseline, each)), w) for each, w in groups]
     z, covariance, weights = map(np.concatenate, zip(*found, strict=True))
     free = linear.by_terms.shape[1]
-    mixtures = mixtures_of(z[:, :free], covariance[:, :free, :free], weights / own.mean())[0]
-    return tuple(map(standardised, mixtures))
+    # A second one for the same variable would follow its slope, of which values say too little.
+    most = min(len(passes.shapes.features.fits), MOST_MIXTURES)
+    mixtures = mixtures_of(z[:, :free], covariance[:, :free, :free], weights / own.mean(), most)[0]
+    return tuple(map(centred, mixtures))
 
 
 def _true_values(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Array, Array]:
@@ -145,6 +148,10 @@ class _Problem:
         base = sums.squares[:end, :end] + prior + 1e-3 * np.eye(end)
         result = spread.T @ floored(sums.information + prior, base, LEAST) @ spread
         result[end:, end:] += whole[first:, first:] - shared.T @ regression
+        if self.mixtures:
+            # They were fitted for this covariance, and the points miss its gradient under them.
+            held = np.arange(len(result))[-len(self.start.root) :]
+            result[held, held] += HELD
         return np.asarray(result)
 
     def solved(

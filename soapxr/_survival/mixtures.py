@@ -18,6 +18,14 @@ def whitened(posterior: Posterior) -> tuple[Array, Array]:
     return (posterior.score[:, : len(lift)] + mean) @ lift.T, lift @ posterior.covariance @ lift.T
 
 
+def by_part(mixtures: Sequence[Mixture]) -> list[Sequence[Mixture]]:
+    """With the first replaced by each of its parts, whose posteriors are nearly normal."""
+    if not mixtures:
+        return [()]
+    (cell, direction, *parts), *others = mixtures
+    return [[Mixture(cell, direction, *own), *others] for own in np.transpose(parts)[:, :, None]]
+
+
 def moments_under(mixtures: Sequence[Mixture], posterior: Posterior) -> tuple[Array, Array]:
     """In place of the posterior's own mean and covariance."""
     if not mixtures:
@@ -42,8 +50,6 @@ def log_ratios(mixtures: Sequence[Mixture], z: Array) -> tuple[Array, Array]:
     return total, gradient
 
 
-def standardised(mixture: Mixture) -> Mixture:
-    """With the mean 0 and the variance 1, so that the curves' parameters keep their meaning."""
-    means = mixture.means - mixture.weights @ mixture.means
-    variance = mixture.weights @ (mixture.variances + means**2)
-    return mixture._replace(means=means / variance**0.5, variances=mixture.variances / variance)
+def centred(mixture: Mixture) -> Mixture:
+    """So that the mean curve is still the cohort's."""
+    return mixture._replace(means=mixture.means - mixture.weights @ mixture.means)

@@ -83,9 +83,8 @@ def _of_run(
     layout, hazard, subjects = fit.layout, fit.parameters.hazard, posterior.subjects
     multipliers, weights = layout.multipliers(subjects.terms, subjects.strata), None
     if fit.parameters.departures.size:
-        drawn = Drawn(
-            fit.parameters, layout, posterior, normal_rule(draws, size), False, fit.mixtures
-        )
+        rule = normal_rule(draws // 2 if fit.mixtures else draws, size)
+        drawn = Drawn(fit.parameters, layout, posterior, rule, False, fit.mixtures)
         draws = drawn.weights.shape[1]
         features, weights = _features(posterior, drawn.latents.swapaxes(1, 2), used), drawn.weights
         features += (

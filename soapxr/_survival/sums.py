@@ -123,7 +123,7 @@ def drawn_sums(
 
     def of(subjects: Subjects, weights: Array, points: int) -> tuple[Array, Array, Array]:
         proposal = Posterior(linear, layout.baseline, subjects)
-        rule = normal_rule(points * (2 if mixtures else 1), proposal.mean.shape[1])
+        rule = normal_rule(points // 2 if mixtures else points, proposal.mean.shape[1])
         drawn = Drawn(parameters, layout, proposal, rule, mixtures=mixtures)
         return drawn.likelihoods(), drawn.gradients(), drawn.information(weights)
 

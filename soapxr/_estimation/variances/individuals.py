@@ -126,7 +126,7 @@ def _mixtures(posterior: SubjectPosterior, fits: bool) -> tuple[tuple[Mixture, .
             units = np.sqrt(posterior.own_spread[members, None])
             z, covariance = z / units, covariance / units[:, :, None] ** 2
         level = SIGNIFICANCE / len(own.roots) if fits else -1
-        mixtures, p_value, size = mixtures_of(z, covariance, w, level)
+        mixtures, p_value, size = mixtures_of(z, covariance, w, MOST_MIXTURES, level)
         found += [each._replace(cell=cell, direction=each.direction @ lift) for each in mixtures]
         p_values.append(p_value)
         sizes.append(size)
@@ -134,7 +134,7 @@ def _mixtures(posterior: SubjectPosterior, fits: bool) -> tuple[tuple[Mixture, .
 
 
 def mixtures_of(
-    z: Array, covariance: Array, weights: Array, level: float = SIGNIFICANCE
+    z: Array, covariance: Array, weights: Array, most: int, level: float = SIGNIFICANCE
 ) -> tuple[list[Mixture], float, float]:
     """From posteriors under a standard normal prior. Also a p value, and the largest misfit.
 
@@ -142,7 +142,7 @@ def mixtures_of(
     """
     free, own = np.eye(z.shape[1]), weights[weights >= 0]
     found, p_values, sizes = [], [], []
-    for _ in range(min(MOST_MIXTURES, len(free))):
+    for _ in range(min(most, len(free))):
         left = z @ free, free.T @ covariance @ free
         start, p_value, size = _least_normal(*left, weights)
         p_values.append(p_value)
