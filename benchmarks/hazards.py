@@ -25,10 +25,10 @@ SHAPES = {
 WINDOWS = {"early": [(0, 0.02), (0.04, 0.5), (3, 2)], "late": [(1, 2.9), (4, 0.5)]}
 
 
-def cohort(seed, shape, n=2000, noise=0.4, drift=0.1):
+def cohort(seed, shape, n=2000, noise=0.4, drift=0.1, levels=np.random.Generator.standard_normal):
     """With each subject's true cumulative hazard at the ends of the steps. Visits are yearly."""
     rng = np.random.default_rng(seed)
-    level, slope, arm = rng.normal(size=(n, 1)), rng.normal(0, drift, (n, 1)), np.arange(n) % 2
+    level, slope, arm = levels(rng, (n, 1)), rng.normal(0, drift, (n, 1)), np.arange(n) % 2
     hazards = np.exp(SHAPES.get(shape, shape)(level + slope * GRID, GRID, arm[:, None]))
     reached = np.pad(np.cumsum(hazards * STEP, axis=1), [(0, 0), (1, 0)])
     edges, limits = np.append(0, GRID + STEP / 2), np.minimum(rng.uniform(2, 14, n), END - STEP)

@@ -16,7 +16,15 @@ from soapxr._survival.departures import Departures, Layout, bends_of, changes_ov
 from soapxr._survival.estimation import PASSES, Estimated, LinearFit, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
 from soapxr._survival.mixtures import centred, whitened
-from soapxr._survival.smoothing import Departure, Evidence, prior_variances, scores_of, weighed
+from soapxr._survival.smoothing import (
+    Departure,
+    Evidence,
+    Scores,
+    doubts,
+    prior_variances,
+    scores_of,
+    weighed,
+)
 from soapxr._survival.sums import Part, Sums, drawn_sums
 from soapxr._types import Array
 
@@ -45,7 +53,12 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
     width = sum(len(each.places) for each in departures if each.cause == 0)
     start = linear.parameters._replace(departures=np.zeros((len(linear.parameters.direct), width)))
     mixtures = _mixtures(passes, baseline, linear.parameters)
-    problem = _Problem(passes, Layout(start, baseline, shapes), start, linear, departures, mixtures)
+    under = partial(_Problem, passes, Layout(start, baseline, shapes), start, linear, departures)
+    problem = under(mixtures)
+    if mixtures:
+        at = start.vector
+        both = (each.scores(at, passes.of_sample(each.task(at))) for each in (problem, under(())))
+        problem.doubts = doubts(departures, *both)
 
     found, evidence = problem.solved(passes.of_sample, start.vector, TOLERANCE, driver)
     if not passes.survey.complete:
@@ -130,6 +143,7 @@ class _Problem:
     ) -> None:
         self.layout, self.start, self.linear = layout, start, linear
         self.departures, self.between, self.mixtures = departures, passes.between, mixtures
+        self.doubts = np.zeros(len(departures))
         self.own = own = slice(len(linear.parameters.hazard), len(start.hazard))
         self.prior = np.zeros((len(start.vector),) * 2)  # without the departures'
         self.others = np.ix_(*[np.delete(np.arange(len(self.prior)), own)] * 2)
@@ -154,6 +168,16 @@ class _Problem:
             result[held, held] += HELD
         return np.asarray(result)
 
+    def task(self, vector: Array) -> Callable[[Part], Sums]:
+        found, linear = self.start.at(vector), self.linear.parameters
+        return partial(drawn_sums, found, self.layout, linear, mixtures=self.mixtures)
+
+    def scores(self, vector: Array, sums: Sums) -> Scores:
+        gradient, hessian = sums.gradient - self.prior @ vector, self.hessian(sums)
+        return scores_of(
+            self.departures, self.own, vector, gradient, hessian, *sums.robust(self.between)
+        )
+
     def solved(
         self,
         over: Callable[[Callable[[Part], Sums]], Sums],
@@ -166,22 +190,15 @@ class _Problem:
 
         def sums_at(vector: Array) -> Sums:
             if not (last and np.array_equal(last[0][0], vector)):
-                task = partial(
-                    drawn_sums,
-                    self.start.at(vector),
-                    self.layout,
-                    self.linear.parameters,
-                    mixtures=self.mixtures,
-                )
-                last[:] = [(vector, over(task))]
+                last[:] = [(vector, over(self.task(vector)))]
             return last[0][1]
 
         sums = sums_at(vector)
         for _ in range(ROUNDS):
-            hessian, (meat, df) = self.hessian(sums), sums.robust(self.between)
-            gradient = sums.gradient - self.prior @ vector
-            scores = scores_of(self.departures, self.own, vector, gradient, hessian, meat, df)
-            evidence = weighed(self.departures, scores)
+            scores = self.scores(vector, sums)
+            evidence = weighed(
+                self.departures, scores._replace(inflation=scores.inflation + self.doubts)
+            )
             allowed = prior_variances(self.departures, evidence)
             if not (allowed.any() or self.mixtures):
                 return None, evidence

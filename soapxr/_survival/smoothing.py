@@ -14,6 +14,7 @@ from soapxr._types import Array
 
 LEAST_GAIN = 3.0  # in log marginal likelihood, for a departure to enter: a Bayes factor of 20
 LEAST_SIZE = 0.03  # of one that enters; a large cohort shows even those that change no risk
+DOUBT = 0.5  # the share of what mixtures change in a score that is taken as their error
 VARIANCES = np.geomspace(1e-4, 10, 81)  # of a departure's smoothest function
 
 
@@ -65,6 +66,17 @@ def scores_of(
     ]
     score = efficient @ gradient + information @ vector[own]
     return Scores(score, information, np.array(inflation), df)
+
+
+def doubts(departures: list[Departure], mixed: Scores, normal: Scores) -> Array:
+    """What each one's inflation gains because the latents' mixtures are only estimated."""
+    squares, plain = (DOUBT * (mixed.score - normal.score)) ** 2, mixed.information.diagonal()
+    return np.array(
+        [
+            squares[d.places] @ d.variances / max(plain[d.places] @ d.variances, 1e-300)
+            for d in departures
+        ]
+    )
 
 
 def prior_variances(departures: list[Departure], evidence: list[Evidence]) -> Array:

@@ -198,3 +198,33 @@ def test_the_command_has_the_same_options(curved, tmp_path, monkeypatch):
     assert pd.read_csv("d.csv")["assumption"].tolist() == survival.diagnostics().index.tolist()
     line = "survival m.zarr t.csv --event-time event_time --event CNSR --shape linear"
     assert "Pass it as --censored CNSR" in " ".join(CliRunner().invoke(main, line).output.split())
+
+
+def two_groups(rng, size):
+    return rng.normal(-0.4, 0.4, size) + 2.5 * (rng.random(size) < 0.15)
+
+
+def skewed(rng, size):
+    return rng.exponential(size=size) - 1
+
+
+@pytest.mark.parametrize("levels", [two_groups, skewed])
+def test_a_marker_that_is_not_normal_is_not_taken_for_a_curve(levels):
+    ds, reached = hazards.cohort(0, "linear", 2000, noise=0.7, drift=0.05, levels=levels)
+    survival = ds.soap.fit(**QUICK, robust=False).survival(ds, covariates="arm")
+    assert not survival.notes
+    found = survival.hazard_ratios(at=[1, 2.5])
+    assert_allclose(np.log(found["estimate"]), 0.7 * ([1, 2.5] - found["reference"]), rtol=0.15)
+    risk, true, _ = hazards.in_thirds(pickle.loads(pickle.dumps(survival)), ds, reached, 0.5, 3)
+    assert_allclose(risk, true, rtol=0.15)
+
+
+def test_a_curve_is_found_in_a_skewed_marker():
+    def log_hazard(x, t, arm):
+        return -3 + np.minimum(0.8 * (x - 0.7) ** 2, 3)
+
+    ds = hazards.cohort(0, log_hazard, 1500, levels=skewed)[0]
+    survival = ds.soap.fit(**QUICK, robust=False).survival(ds)
+    low, middle, high = np.log(survival.hazard_ratios(at=[-0.7, 0.7, 2.1])["estimate"])
+    assert_allclose([low - middle, high - middle], 1.57, atol=0.5)
+    assert "curved_hazard" in codes_of(survival.notes)

@@ -9,6 +9,7 @@ from scipy import special, stats
 from statsmodels.duration.hazard_regression import PHReg
 from statsmodels.duration.survfunc import CumIncidenceRight
 
+from soapxr._core.own_variances import Mixture
 from soapxr._prediction.domain import Domain
 from soapxr._survival import scoring
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over, powers
@@ -160,13 +161,22 @@ def test_the_sum_over_draws_is_near_the_integral(bent):
         assert drawn.likelihoods()[i] - drawn.of_values()[i] == pytest.approx(integral, abs=0.02)
 
 
-def test_the_gradient_and_the_information_are_those_of_the_sum_over_draws(bent):
+TWO_PARTS = Mixture(0, *np.array([[0.8, 0.6], [0.8, 0.2], [-0.4, 1.6], [0.3, 0.6]]))
+
+
+@pytest.mark.parametrize("mixtures", [(), (TWO_PARTS,)])
+def test_the_gradient_and_the_information_are_those_of_the_sum_over_draws(bent, mixtures):
     parameters, layout, proposal = bent
     weights, count = 1 + np.arange(200) % 3, len(parameters.hazard)
 
     def at(change):
         return Drawn(
-            parameters.at(parameters.vector + change), layout, proposal, normal_rule(32, 2)
+            parameters.at(parameters.vector + change),
+            layout,
+            proposal,
+            normal_rule(32, 2),
+            True,
+            mixtures,
         )
 
     gradient, information = weights @ at(0).gradients(), at(0).information(weights)
