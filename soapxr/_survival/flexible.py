@@ -43,7 +43,7 @@ class Flexible(NamedTuple):
 
 
 def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver) -> Flexible:
-    """Departures are tested, even where they are not `allowed`."""
+    """Departures are tested, even where they are not `allowed` and the normal model is kept."""
     passes, baseline, linear = fit.passes, fit.baseline, fit.rough
     values, at_risk = _true_values(passes, baseline, linear.parameters)
     changes, over_time = changes_over(table.events.sum(axis=(0, 2)))
@@ -67,7 +67,7 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
         found, evidence = problem.solved(passes.of_everyone, vector, tolerance, driver)
     findings = list(zip(departures, evidence, strict=True))
     typical = np.insert(np.quantile(values, [0.01, 0.99], axis=1).T, 1, np.median(at_risk, 1), 1)
-    if found is None:
+    if found is None or not allowed:
         return Flexible(fit.final(), Departures.none(len(changes)), findings, typical)
     return Flexible(found, shapes, findings, typical, mixtures)
 
