@@ -180,8 +180,9 @@ class _Model(_Stored, Results):
             cohort's scale, or dates if the cohort was read from dates.
         event : str, default "event"
             The variable that says what happened then: 0, False, ``"N"``, ``"alive"`` or
-            ``"censored"`` for no event. Each other number or word is a cause, and several are
-            competing risks. In a flag that is otherwise ``"Y"``, a blank is no event.
+            ``"censored"`` for no event, as are a trial's words such as ``"completed"``. Each other
+            number or word is a cause, and several are competing risks. In a flag that is otherwise
+            ``"Y"``, a blank is no event.
         covariates : str or sequence of str, optional
             Numeric or categorical variables with one value per subject, which enter the hazard.
         entry : str, optional

@@ -49,7 +49,9 @@ class Subcommand(click.Command):
         click.echo("\n".join(filter(None, [job.account, text, written and f"Wrote {written}"])))
 
 
-subcommand = click.command(cls=Subcommand)
+def subcommand(function: Callable[["Job"], str]) -> click.Command:
+    # A decorator from click.command keeps the first docstring that it sees, so none is shared.
+    return click.command(cls=Subcommand)(function)
 
 
 def _cluster(address: str | None) -> AbstractContextManager[Any]:

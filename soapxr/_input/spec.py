@@ -273,7 +273,10 @@ class Spec:
         others = [self.time, *tests, *self.values, *(x for x in covariates if x not in parts)]
         names = pd.Index([*(parts or [self.subject]), *others], object)
         if names.has_duplicates:
-            raise SoapError(f"The column {listing(names[names.duplicated()])} is named twice.")
+            raise SoapError(
+                f"The column {listing(names[names.duplicated()])} is named twice, and a name can "
+                "have only one role. If two tables each have such a column, rename it in one."
+            )
         if taken := {*covariates, *([] if tests else self.values)} & set(RESERVED):
             raise SoapError(f"A cohort uses the name {listing(taken)} itself. Rename that column.")
         if not tests:

@@ -31,13 +31,18 @@ class Domain:
         if inside.all() or self.outside == "nan":
             return inside
         problem = f"Some times lie outside the fitted domain, {self.ends}"
+        remedy = "Leave them out, or fit with a wider domain."
+        self.complain(problem, "take the value at the boundary", remedy)
+        return inside | True
+
+    def complain(self, problem: str, result: str, remedy: str) -> None:
+        """Raises an error, or warns once in this call of each kind of `result`."""
         if self.outside == "error":
-            raise SoapError(f"{problem}. Leave them out, or fit with a wider domain.")
+            raise SoapError(f"{problem}. {remedy}")
         with _lock:
-            first = self.call not in _warned
+            first = (key := self.call + result) not in _warned
             if first:
-                _warned.append(self.call)
+                _warned.append(key)
         if first:
             advice = "Pass outside='nan' to get NaN for them, or outside='error' to raise an error."
-            warn(f"{problem}, and take the value at the boundary. {advice}", DomainWarning)
-        return inside | True
+            warn(f"{problem}, and {result}. {advice}", DomainWarning)

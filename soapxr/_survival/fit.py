@@ -30,6 +30,7 @@ from soapxr._survival.outcome import COLUMNS, EXIT, Outcome, WithOutcome, has_wh
 from soapxr._survival.records import check_records
 from soapxr._survival.sample import Survey, take_life_table, take_survey
 from soapxr._survival.summary import is_up_to
+from soapxr._survival.ties import on_shrinkage
 from soapxr._types import Array, Shape
 
 SHAPES, MOST_STRATA = get_args(Shape), 50
@@ -109,11 +110,12 @@ def _estimated(passes: Passes, shape: str, said: list[Note], driver: Driver) -> 
         linear, table, shape == "auto", driver
     )
     said = [*said, *notes.on_baseline(latents.edges, table, survey, outcome)]
+    said += on_shrinkage(latents.edges, table, found.parameters, survey)
     said += notes.on_convergence(found.converged)
     estimates = found.parameters, *found.covariance(passes.between)
     joint = JointFit(outcome, latents, baseline, departures, *estimates, survey.counts, typical)
     joint = joint._replace(notes=tuple(said), shape=shape, mixtures=mixtures)
-    return with_checks(joint, findings, passes)
+    return with_checks(joint, findings, passes, table)
 
 
 def _surveyed(model: FittedModel, outcome: Outcome, ds: xr.Dataset) -> tuple[Blocks, Survey]:
@@ -186,6 +188,13 @@ def _coded(model: FittedModel, ds: xr.Dataset, asked: Request) -> tuple[Outcome,
     time, event = asked.time, asked.event if asked.censored is None else asked.censored
     direct, strata = asked.covariates or formula.names, asked.strata
     given = [time, event, *direct, *strata]
+    if both := [name for name in strata if name in direct]:
+        raise SoapError(
+            f"Covariates and strata must be distinct names, and {both[0]} is both. Each stratum's "
+            "baseline takes up its effect, so leave it out of the hazard's terms. To let another "
+            "effect differ by stratum, add a column that is that covariate in one stratum and 0 in "
+            "the others, or do without the strata."
+        )
     if not all(isinstance(name, str) for name in [*given, asked.entry or ""]) or len(
         set(given)
     ) < len(given):

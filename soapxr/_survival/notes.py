@@ -15,6 +15,7 @@ from soapxr._types import Array
 FEWEST_EVENTS, PER_RATIO = 10, 2  # of a cause; and for each of its hazard ratios
 RELIABLE = 5  # events for each hazard ratio (Vittinghoff and McCulloch 2007), and in each level
 BEYOND, MANY = 0.02, 0.2  # shares of the events, or of the values, that get a note and a warning
+AT_THE_END = 0.01  # of the domain: the last values come just before events at the last visit
 OTHER_UNIT = 5.0  # times the length of the domain
 
 
@@ -88,9 +89,8 @@ def _on_times(survey: Survey, outcome: Outcome, fitted: VariableFit) -> Iterator
             DataWarning,
         )
     last = min(end, fitted.basis.extent[1])
-    beyond = np.average(
-        (exits > last)[table[:, CAUSE] > 0], weights=sample.weights[table[:, CAUSE] > 0]
-    )
+    late, happened = exits > last + AT_THE_END * (end - start), table[:, CAUSE] > 0
+    beyond = np.average(late[happened], weights=sample.weights[happened])
     if beyond > BEYOND:
         yield Note(
             "events_beyond_curves",

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from soapxr._errors import SoapError, check_between, listing
+from soapxr._errors import DomainWarning, SoapError, check_between, listing, warn
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.grid import columns_for
 from soapxr._survival.departures import powers
 from soapxr._survival.features import Features
 from soapxr._survival.joint import JointFit
 from soapxr._types import Array
+
+MARGIN = 0.25  # of the range of typical true values, by which a value may lie beyond it
+FAR = 4.0  # standard deviations of a covariate
 
 
 class Change(NamedTuple):
@@ -101,6 +104,16 @@ def _by_value(joint: JointFit, features: Features, at: Any) -> Iterator[Change]:
             moved = direct.at({name: value}) - direct.at({name: reference})
             linear = np.append(np.zeros(len(features.names)), moved)
             yield Change((name, value, reference), linear, np.zeros(flat.shape[:2]))
+        if not own.levels:
+            low, high = sorted(own.pair) or own.centre[0] + FAR * own.sd[0] * np.array([-1, 1])
+            far = [value for value in values if not low <= float(value) <= high]
+            _warn_of(name, far, f"whose mean is {own.centre[0]:.3g}")
+
+
+def _warn_of(name: str, far: list[Any], usual: str) -> None:
+    if far:
+        text = f"Some values of {name} ({listing(far)}) lie far outside the fitted ones, {usual}."
+        warn(f"{text} Their hazard ratios are extrapolated.", DomainWarning)
 
 
 def _of_variable(
@@ -113,6 +126,9 @@ def _of_variable(
     reference = float(typical_values(joint, v, fitted)[1])
     x = transform.forward(np.append(reference, given)) / fitted.basis.scale
     x = (x - joint.latents.centre[v]) / joint.latents.unit[v]
+    low, high = joint.typical[v, [0, -1]] + MARGIN * np.ptp(joint.typical[v]) * np.array([-1, 1])
+    usual = "most of which are from {0:.3g} to {2:.3g}".format(*typical_values(joint, v, fitted))
+    _warn_of(fitted.variable, given[(x[1:] < low) | (x[1:] > high)].tolist(), usual)
     linear = np.zeros((len(x), len(features.names) + len(joint.outcome.direct.terms)))
     bent, linear[:, v] = np.zeros((len(x), *bends.shape[:2])), x
     if len(bends):

@@ -25,6 +25,7 @@ from soapxr._survival.joint import JointFit
 from soapxr._survival.likelihood import shifts_of
 from soapxr._survival.ratios import hazard_ratios
 from soapxr._survival.risk import last_excluded, risks
+from soapxr._survival.strata import within_follow_up
 from soapxr._types import Array, Outside
 
 SUBJECTS = 2**16  # in one chunk of a lazy result
@@ -68,7 +69,8 @@ class SurvivalResults:
             True values of the variable, in the recorded units. Each is compared with the median
             among those at risk. A dict names variables or covariates, as in ``{"age": [50, 70]}``.
             A covariate is compared with its reference level, or else its mean, and its log ratio is
-            averaged over the covariates with which it interacts.
+            averaged over the covariates with which it interacts. A value far outside the fitted
+            ones gets a ``DomainWarning``.
         times : array-like, optional
             Times within the follow-up at which to give the ratios. By default, each log ratio is
             averaged over the times of the events.
@@ -108,7 +110,8 @@ class SurvivalResults:
             ``proportionality``, the size is the root mean square of the departure in the log
             hazard. For ``calibration``, it is the mean gap between predicted and observed risk, in
             fifths of the fitted subjects. For ``values_at_event``, it is the share of the events at
-            which a value was taken, other than at a visit that most subjects had.
+            which a value was taken, other than at a visit that most subjects had. For
+            ``late_start`` and ``early_end``, it is the share of the follow-up that a stratum lacks.
 
         Raises
         ------
@@ -154,7 +157,8 @@ class SurvivalResults:
             gives. It allows for what is unknown of that curve and of the hazard.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat values outside the fitted domain. ``"clamp"`` moves them to the nearest
-            boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them.
+            boundary and issues one ``DomainWarning``, and ``"nan"`` ignores them. Risks of a
+            stratum that was not followed over the whole horizon get that warning, or are NaN.
 
         Returns
         -------
@@ -211,7 +215,9 @@ class SurvivalResults:
         blocks = blocks_with(
             self._whole, joint.outcome, MatchedCohort.of(self._fits, ds).ds, SUBJECTS, False
         )
-        task = partial(risks, joint, self._shapes, Domain(first, outside), start, ends, level)
+        domain, window = Domain(first, outside), (start, ends.max())
+        task = partial(risks, joint, self._shapes, domain, start, ends, level)
+        task = partial(within_follow_up, joint, domain, self._scale, window, task)
         shape = len(names), len(ends), len(self.causes)
         data = blocks.per_subject(task, int(np.prod(shape))).reshape(-1, *shape)
         bounds = {name: (("subject", "end", "cause"), data[:, k]) for k, name in enumerate(names)}

@@ -72,17 +72,38 @@ def cox_risks(subjects: AtRisk, x: Array, new: Array, horizon: float, n_causes: 
     return result
 
 
-def censoring_weights(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
-    """Inverse probabilities of staying uncensored; 0 where the state at the horizon is unknown."""
+def _uncensored(subjects: AtRisk, n_causes: int) -> tuple[Array, Array, Array]:
+    """As `table`, but with the chance of being uncensored up to each time, and after the last."""
     times, places, leaving = subjects.table(n_causes)
     # An event comes just before a censoring at the same time.
     at_risk = _from_each_on(leaving.sum(axis=1)) - leaving[:, 1:].sum(axis=1)
-    staying = np.append(1, np.cumprod(1 - leaving[:, 0] / np.maximum(at_risk, 1e-300)))
+    return times, places, np.append(1, np.cumprod(1 - leaving[:, 0] / np.maximum(at_risk, 1e-300)))
+
+
+def censoring_weights(subjects: AtRisk, horizon: float, n_causes: int) -> Array:
+    """Inverse probabilities of staying uncensored; 0 where the state at the horizon is unknown."""
+    times, places, staying = _uncensored(subjects, n_causes)
     through = subjects.time >= horizon
     places = np.where(through, np.searchsorted(times, horizon), places)
     return np.asarray(
         subjects.weight * (through | (subjects.cause > 0)) / np.maximum(staying[places], 1e-12)
     )
+
+
+def followed_until(subjects: AtRisk, share: float, n_causes: int) -> float:
+    """The time after which the chance of being uncensored is under `share`; it may be infinite."""
+    times, _, staying = _uncensored(subjects, n_causes)
+    return float(times[staying[1:] < share].min(initial=np.inf))
+
+
+def groups_of(risk: Array, weights: Array) -> list[Array]:
+    """The members of at most GROUPS, of rising risk."""
+    order = np.argsort(risk)
+    reached = np.cumsum(weights[order]) - weights[order] / 2
+    groups = (reached * GROUPS / weights.sum()).astype(int)
+    if len(np.unique(groups)) < GROUPS:  # one subject has most of a group's weight
+        groups = np.arange(len(risk)) * GROUPS // max(len(risk), GROUPS)
+    return [order[groups == group] for group in np.unique(groups)]
 
 
 def by_risk(
@@ -92,13 +113,8 @@ def by_risk(
 
     Causes count from 0 here, and the subjects of one of the `units` may depend on each other.
     """
-    order, result = np.argsort(risk), np.full((3, GROUPS), np.nan)
-    reached = np.cumsum(subjects.weight[order]) - subjects.weight[order] / 2
-    groups = (reached * GROUPS / subjects.weight.sum()).astype(int)
-    if len(np.unique(groups)) < GROUPS:  # one subject has most of a group's weight
-        groups = np.arange(len(risk)) * GROUPS // max(len(risk), GROUPS)
-    for group in np.unique(groups):
-        members = order[groups == group]
+    result = np.full((3, GROUPS), np.nan)
+    for group, members in enumerate(groups_of(risk, subjects.weight)):
         own, predicted = (
             subjects.take(members),
             np.average(risk[members], 0, subjects.weight[members]),

@@ -270,3 +270,13 @@ def test_summaries_residuals_and_validation_match_the_library(visits):
     expected = ds.soap.cross_validate(folds=2, domain=(0, 1), n_components=3, n_basis=6)
     assert_allclose(pd.read_csv("v.csv")["mse"], expected["mse"])
     assert "--folds must" in run(f"validate {given} --folds 1", code=1)
+
+
+def test_each_command_has_its_own_description():
+    described = {name: command.help for name, command in main.commands.items()}
+    assert len(set(described.values())) == len(described)
+    assert "Fit a joint model" in run("survival -h")
+
+
+def test_a_column_with_two_roles_is_refused_with_a_remedy():
+    assert "rename it in one" in run(f"{FIT} --covariate cd4", code=1)

@@ -158,6 +158,7 @@ def test_only_covariates_of_clusters_use_up_their_degrees_of_freedom(plain):
         ({"covariates": "arm", "formula": "arm"}, "and not both"),
         ({"event": "arm", "censored": "event"}, "and not both"),
         ({"covariates": "arm", "strata": "arm"}, "distinct names"),
+        ({"formula": "level * arm", "strata": "arm"}, "arm is both.* add a column"),
         ({"formula": "arm * time"}, "Leave time out"),
         ({"formula": "__import__('os')"}, "formula"),
     ],

@@ -4,11 +4,13 @@ import hazards
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from helpers import refused
 from numpy.testing import assert_allclose
 
 import soapxr
 from soapxr._core.notes import codes_of
+from soapxr._survival import events as reading
 
 QUICK = {"domain": (0, 6), "n_components": 1, "n_basis": 4, "residual_correlation": False}
 
@@ -33,6 +35,8 @@ def coded(ds, free, events):
         ("event", ["Alive", "Lost to follow-up"], ["Dead", "died"]),
         ("event", [None, "", " "], ["Y"]),
         ("event", [np.nan], [1.0]),
+        ("event", ["COMPLETED", "Ongoing", "Withdrew consent", "end_of_study"], ["DEATH"]),
+        ("event", ["censored"], ["completed"]),
         ("censored", [1, 2, 3], [0]),
         ("censored", [True], [False]),
         ("censored", ["Y"], ["N"]),
@@ -50,6 +54,8 @@ def test_other_codings_give_the_same_fit(fitted, argument, free, events):
     [
         ("CNSR", "event", [1], [0], "such as the {free} who have '1'. Pass it as censored='CNSR'"),
         ("alive", "event", ["Y"], ["N"], "Pass it as censored='alive'"),
+        ("DTHFL", "censored", [0], [1], "who had the event.* Pass it as event='DTHFL'"),
+        ("died", "censored", ["N"], ["Y"], "Pass it as event='died'"),
         ("flag", "event", [1], [0], "looks reversed: all \\d+ subjects .* as censored='flag'"),
         ("flag", "censored", [0], [1], "looks reversed.* as event='flag'"),
         ("flag", "censored", [-1], [0], "must be 0 for an event"),
@@ -69,6 +75,32 @@ def test_a_name_that_may_mean_either_gets_a_warning(fitted):
     ds, model, _ = fitted
     with pytest.warns(soapxr.DataWarning, match="pass censored='cens' instead"):
         model.survival(ds.rename(event="cens"), event="cens")
+
+
+@pytest.mark.parametrize(
+    ("name", "warned"),
+    [
+        ("status", "censored"),
+        ("not_censored", "censored"),
+        ("event_free", "event"),
+        ("death_cens", "event"),
+        ("flag", None),
+    ],
+)
+def test_doubtful_names_are_doubted_in_one_direction(name, warned):
+    ds = xr.Dataset({name: ("subject", [0, 1, 1])})
+    for argument in ("event", "censored"):
+        notes = reading.read_events(ds, name, argument == "censored").notes
+        assert [note.category for note in notes] == [soapxr.DataWarning] * (argument == warned)
+
+
+def test_a_note_says_which_words_were_taken_as_what():
+    words = np.array(["Completed suicide", "Relapse", "COMPLETED", "Not reported"], object)
+    causes, blank, (note,) = reading.read_events(xr.Dataset({"x": ("subject", words)}), "x", False)
+    assert_allclose(reading.codes_of("x", causes, False, blank, words), [1, 2, 0, np.nan])
+    assert "as competing causes; 'COMPLETED' as censoring; 'Not reported' as missing" in note
+    # A saved model keeps its causes.
+    assert reading.codes_of("x", ("COMPLETED",), False, False, words[2:3]) == 1
 
 
 def test_no_option_leaves_the_dead_alone(fitted):
