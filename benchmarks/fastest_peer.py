@@ -103,5 +103,10 @@ def races(_, million):
     ):
         table = real.stays(name).soap.to_dataframe()
         yield f"the same: {name} of {table['subject'].nunique():,} stays", target, race(table, 5)
-    for n, target, repeats in [(million // 10, ">= 4; 8", 3), (million, ">= 10; 12", 1)]:
-        yield f"the same: {n:,} generated subjects", target, race(generated(n), repeats)
+    yield (
+        f"the same: {million // 10:,} generated subjects",
+        ">= 4; 8",
+        race(generated(million // 10), 2),
+    )
+    found = race(generated(million), 1, [Mixedlm])  # glmm would take minutes
+    yield f"the same: {million:,} generated subjects", ">= 10; 12", found
