@@ -16,5 +16,6 @@ PINS
 export NUMBA_CACHE_DIR="$PWD/$venv/cache" OPENBLAS_NUM_THREADS=1 PYTHONPATH="$PWD"
 "$venv/bin/python" -m pytest -q --disable-warnings \
     tests/cohort tests/formats/test_store.py tests/input/test_long_tables.py \
-    tests/engine/test_stores.py tests/cli tests/report/test_report.py::test_one_command_from_an_export \
+    tests/engine/test_stores.py tests/cli \
+    tests/report/test_report.py::test_one_command_from_an_export_to_a_page_that_shows_no_one \
     -k "not jit and not cache_folder and not intensive_care"
