@@ -38,12 +38,15 @@ def simulated(seed, n):
     return trials.cohort(times, {"a": 10 + y[0], "b": np.exp(y[1])}, x=x)
 
 
-@pytest.fixture(scope="module")
-def pair():
-    ds = simulated(0, 400)
-    return ds, ds.soap.fit(
+def fit_of(ds):
+    return ds.soap.fit(
         NAMES, transform={"b": "log"}, covariates="x", robust=False, bounds={"a": (0, 30)}
     )
+
+
+@pytest.fixture(scope="module")
+def pair():
+    return (ds := simulated(0, 400)), fit_of(ds)
 
 
 def dense(joint, ds):
@@ -189,9 +192,10 @@ def test_covariances_between_variables(pair):
     times = np.array([1.0, 2, 5])
     found = pair[1].covariance(times)
     assert found.dims == ("variable", "other_variable", "time", "other_time")
-    assert_allclose(
-        found, np.multiply.outer([[1, 0.8], [0.8, 1]], covariance(times, times)), atol=0.2
-    )
+    # One cohort's true curves can themselves be 0.2 from the population's covariance.
+    mean = (found + fit_of(simulated(1, 400)).covariance(times)) / 2
+    true = np.multiply.outer([[1, 0.8], [0.8, 1]], covariance(times, times))
+    assert_allclose(mean, true, atol=0.15)
     assert_allclose(found[1, 1], pair[1]["b"].covariance(times))
     at_once = found[0, 1] / np.sqrt(found[0, 0] * found[1, 1])
     assert_allclose(np.diag(at_once), pair[1].correlation(times)[:, 0, 1])

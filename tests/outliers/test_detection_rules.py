@@ -67,7 +67,7 @@ def weights(model, values, times=None):
 HISTORIES = {
     "two codes do not confirm each other": ("normal", [50, 50, 999, 999, 50], [2, 3]),
     "two errors do not mask each other": ("normal", [50, 50, 36, 50, 50, 66, 50], [2, 5]),
-    "noise excuses only so much": ("normal", [76, 62, 62, 62, 62, 20, 30], [0, 5, 6]),
+    "noise excuses only so much": ("normal", [70, 50, 30, 50, 68, 32, 50], [0, 2, 4, 5]),
     "distance from the cohort adds evidence": ("normal", [74, 74, 74, 74, 74, 84, 74], [5]),
     "but is not enough by itself": ("normal", [78, 74], []),
     "the value nearest the cohort is kept": ("normal", [110, 50, 104], [0, 2]),
