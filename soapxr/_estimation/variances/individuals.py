@@ -31,8 +31,9 @@ DIRECTIONS = 32  # that are searched for each loading, beyond the first
 MOST_MIXTURES, FEWEST = 2, 50  # in one cell; and the subjects that it needs
 SIGNIFICANCE = 0.01
 LEAST_GAIN = 0.004  # of deviance for each subject
-# One part stays wide, so that a subject beyond all those seen is not drawn back to them.
-SPARE_WEIGHT, SPARE_VARIANCE = 0.005, 4.0
+# One part stays wide and in the longer tail, whose end a sample cannot show. A subject beyond all
+# those seen would otherwise be drawn back to them, or be put in another direction's tail.
+SPARE_WEIGHT, SPARE_MEAN, SPARE_VARIANCE = 0.01, 2.0, 4.0
 # The parts' logits, means and log variances: at the start, and their priors' means and deviations.
 START = np.array([[1.0, 0.5, -0.5], [-0.4, 0, 1.5], [-1.5, -0.5, 0]])
 PRIOR_MEAN, PRIOR_SD = np.array([[0], [0], [-0.7]]), np.array([[2], [3], [1.5]])
@@ -189,7 +190,7 @@ def _least_normal(z: Array, covariance: Array, weights: Array) -> tuple[Array, f
 def _mixture(vector: Array) -> Mixture:
     (logits, means, logs), direction = vector[: START.size].reshape(3, -1), vector[START.size :]
     weights = np.append(special.softmax(logits) * (1 - SPARE_WEIGHT), SPARE_WEIGHT)
-    parts = weights, np.append(means, 0), np.append(np.exp(logs), SPARE_VARIANCE)
+    parts = weights, np.append(means, SPARE_MEAN), np.append(np.exp(logs), SPARE_VARIANCE)
     return Mixture(0, direction / np.linalg.norm(direction), *parts)
 
 
