@@ -48,15 +48,21 @@ def _joint(task, ds, model=None, **options):
     return model.survival(ds, covariates=task.covariates.split("+"), **options)
 
 
+def brier_ratios():
+    """Each task, with its Brier scores over the best rival's."""
+    for task, ds, best in _tasks():
+        found = _joint(task, ds).cross_validate(ds, best.index, task.horizon, folds="fold")
+        yield task, found["brier"].sel(predictor="joint").values / best.values
+
+
 def protocol(folder, million):
     if reference_data() is None:
         yield "events protocol", "", "skipped: SOAPXR_REFERENCE_DATA is not set"
         return
     warnings.simplefilter("ignore", soapxr.SoapWarning)
     ratios = []
-    for task, ds, best in _tasks():
-        found = _joint(task, ds).cross_validate(ds, best.index, task.horizon, folds="fold")
-        ratios += list(own := found["brier"].sel(predictor="joint").values / best.values)
+    for task, own in brier_ratios():
+        ratios += list(own)
         yield (
             f"{task.cohort}, {task.variables}: Brier / best rival",
             "",

@@ -1,22 +1,20 @@
 """What a joint model finds when it checks its assumptions, and what it says of that."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import special
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
 from soapxr._core.checks import Check
 from soapxr._core.notes import Note
 from soapxr._errors import DataWarning
-from soapxr._survival import scoring
 from soapxr._survival.baseline import LifeTable
 from soapxr._survival.departures import powers
 from soapxr._survival.estimation import Passes
+from soapxr._survival.forecasts import tried
 from soapxr._survival.joint import Agreement, JointFit
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT
-from soapxr._survival.risk import risks
 from soapxr._survival.smoothing import Departure, Evidence
 from soapxr._survival.strata import gaps_of
 from soapxr._survival.summary import up_to
@@ -24,9 +22,6 @@ from soapxr._types import Array
 
 FALSE_NOTES = 0.05  # the chance of any note on shape, if the linear and proportional model holds
 NOTABLE = 0.1  # the size of a departure that gets a note
-WINDOW = 0.2, 0.8  # the shares of the events by the landmark of the calibration, and by its end
-FEWEST_EVENTS, DRAWS = 10, 32  # in that window; draws are few, as only groups' means are wanted
-FOLLOWED = 0.3  # in each group, the least chance of being uncensored until that window ends
 MISCALIBRATED, GAP = 0.001, 0.03  # the p value and the mean gap in risk that get a note
 SAME_TIME = 0.02  # as a share of the time between a subject's values
 MOSTLY = 0.5
@@ -38,7 +33,7 @@ def with_checks(
     joint: JointFit, findings: list[tuple[Departure, Evidence]], passes: Passes, table: LifeTable
 ) -> JointFit:
     sample, fits = passes.survey.weighted(), passes.shapes.features.fits
-    agreement, p_values = _agreement(joint, passes, sample)
+    joint, agreement, p_values = tried(joint, passes)
     found = [
         *_of_shapes(joint, findings),
         *_of_calibration(joint, agreement, p_values, fits[0].time_scale),
@@ -92,49 +87,6 @@ def _turn(joint: JointFit, cause: int, variable: int) -> str:
     logs += joint.parameters.association[cause, variable] * x
     rise = min(logs[0], logs[-1]) - logs.min()
     return "The hazard is raised at both low and high values. " * bool(rise > np.log(1.5))
-
-
-def _agreement(joint: JointFit, passes: Passes, sample: Sequence[Block]) -> tuple[Agreement, Array]:
-    """With each cause's p value, from the Greenwood-Nam-D'Agostino test."""
-    table, causes = np.asarray(sample[0].outcome), len(joint.outcome.causes)
-    exits, happened = table[:, EXIT], table[:, CAUSE] > 0
-    start, end = np.quantile(exits[happened], WINDOW, method="inverted_cdf")
-    start = start if start < end else joint.latents.edges[0]
-    chosen = np.flatnonzero((exits > start) & (table[:, ENTRY] <= start))
-    if np.count_nonzero((happened & (exits <= end))[chosen]) < FEWEST_EVENTS:
-        return Agreement(), np.full(causes, np.nan)
-    blocks = [each.take(chosen) for each in sample]
-    subjects = scoring.AtRisk(
-        exits[chosen] - start, table[chosen, CAUSE].astype(int), blocks[0].weights
-    )
-
-    def risks_within(horizon: float) -> Array:
-        ends = np.array([start + horizon])
-        return risks(joint, passes.shapes, passes.domain, start, ends, None, *blocks, draws=DRAWS)
-
-    risk = risks_within(horizon := end - start)
-    known, clusters = np.flatnonzero(np.isfinite(risk[:, 0])), blocks[0].cluster
-    # A group's observed risk stops rising where its follow-up ends, and the predicted one does not.
-    followed = [
-        scoring.followed_until(subjects.take(known[members]), FOLLOWED, causes)
-        for own in risk[known].T
-        for members in scoring.groups_of(own, subjects.weight[known])
-    ]
-    if min(followed, default=np.inf) < horizon:
-        risk = risks_within(horizon := min(followed))
-        if np.count_nonzero(subjects.cause[subjects.time <= horizon]) < FEWEST_EVENTS:
-            return Agreement(), np.full(causes, np.nan)
-    units = (
-        np.arange(len(risk)) if clusters is None else np.unique(clusters, return_inverse=True)[1]
-    )
-    found = [
-        scoring.by_risk(subjects.take(known), risk[known, c], horizon, c, causes, units[known])
-        for c in range(causes)
-    ]
-    predicted, observed, error = np.swapaxes(found, 0, 1)
-    statistic = (((observed - predicted) / error) ** 2).sum(axis=1)
-    agreement = Agreement(np.array([start, start + horizon]), predicted, observed, error)
-    return agreement, special.chdtrc(scoring.GROUPS - 1, statistic)
 
 
 def _of_calibration(

@@ -1,5 +1,6 @@
 """The accuracy targets, on fewer runs than the examples and benchmarks make."""
 
+import events
 import forecasts
 import holdout
 import joint
@@ -40,6 +41,12 @@ def test_raw_intensive_care_variables(reference):
 def test_joint_models_against_the_best_joint_peer(reference):
     ratios = joint.compare(reference)["ratio"]
     assert holdout.geometric_mean(ratios) <= 0.98
+    assert ratios.max() <= 1.12
+
+
+def test_risks_against_the_best_rival(reference):
+    ratios = np.concatenate([own for _, own in events.brier_ratios()])
+    assert holdout.geometric_mean(ratios) <= 0.996
     assert ratios.max() <= 1.12
 
 
