@@ -38,17 +38,26 @@ class Scores(NamedTuple):
     s: Array  # L' alpha, for the subject's own loadings
     W: Array  # L' V^-1 L
     mixed: Array  # (subject, loading, residual parameter): L' V^-1 w, for w = dV alpha
-    residual: Array  # w' V^-1 w
+    # A subject's w' V^-1 w has far more numbers than its rows, and only sums of it are needed.
+    owners: Array
+    w: Array  # (row, residual parameter)
+    solved: Array  # V^-1 w
 
     def information(self, weights: Array) -> Array:
         """The average information of the subjects with these weights."""
-        (count, rank), s = self.s.shape, self.s * weights[:, None]
-        axes, pairs = symmetric_axes(rank), (s[:, :, None] * self.s[:, None]).reshape(count, -1)
-        fourth = (pairs.T @ self.W.reshape(count, -1)).reshape([rank] * 4).swapaxes(1, 2)
-        mixed = axes @ (s.T @ self.mixed.reshape(count, -1)).reshape(rank**2, -1)
+        who, rows = (_used(each) for each in (weights, weights[self.owners]))
+        (count, rank), own = self.s[who].shape, self.s[who]
+        s = own * weights[who, None]
+        axes, pairs = symmetric_axes(rank), (s[:, :, None] * own[:, None]).reshape(count, rank**2)
+        fourth = (pairs.T @ self.W[who].reshape(pairs.shape)).reshape([rank] * 4).swapaxes(1, 2)
+        mixed = axes @ np.tensordot(s, self.mixed[who], (0, 0)).reshape(rank**2, -1)
         own = axes @ fourth.reshape(rank**2, -1) @ axes.T
-        residual = np.tensordot(weights, self.residual, 1)
+        residual = self.w[rows].T * weights[self.owners[rows]] @ self.solved[rows]
         return np.asarray(np.block([[own, mixed], [mixed.T, residual]]) / 2)
+
+
+def _used(weights: Array) -> Array | slice:
+    return slice(None) if weights.all() else np.flatnonzero(weights)
 
 
 @cache
@@ -69,7 +78,7 @@ def hats(times: Array, at: Array) -> Array:
 
 
 def scores_of(posterior: SubjectPosterior, omega: Array, times: Array) -> Scores:
-    from soapxr._kernels.dense import apply
+    from soapxr._kernels.dense import apply, cross
 
     block, own, rank, alpha = (
         posterior.block,
@@ -81,8 +90,9 @@ def scores_of(posterior: SubjectPosterior, omega: Array, times: Array) -> Scores
     white = posterior.noise + (block.added_noise if len(block.added_noise) else 0)
     serial = (posterior.left - white * alpha) * bool(posterior.spec.residual.n_serial)
     loadings = apply(block.offsets, posterior.columns[:, 1:].copy(), own.roots[own.cells])
-    linear, gram = posterior.against(np.column_stack([loadings, serial, noises * alpha[:, None]]))
-    s, W, inverse = linear[:, :rank], gram[:, :rank, :rank], 1 / posterior.leave_one_out()[1]
+    w = np.column_stack([serial, noises * alpha[:, None]])
+    solved, (s, W) = posterior.whole_solve(w), posterior.against(loadings)
+    inverse = 1 / posterior.leave_one_out()[1]
     # The traces of V^-1 times each part of V add up to the number of values.
     rest = posterior.counts - np.einsum("ijj->i", W) - block.by_subject(white * inverse)
     traces = (
@@ -92,9 +102,10 @@ def scores_of(posterior: SubjectPosterior, omega: Array, times: Array) -> Scores
     excess = (omega[:, None, None] * s[:, :, None] * s[:, None] - W).reshape(len(s), -1)
     gradient = (
         excess @ symmetric_axes(rank).T,
-        omega[:, None] * linear[:, rank:] - np.column_stack(traces),
+        omega[:, None] * cross(block.offsets, alpha[:, None], w)[:, 0] - np.column_stack(traces),
     )
-    return Scores(np.hstack(gradient) / 2, s, W, gram[:, :rank, rank:], gram[:, rank:, rank:])
+    mixed = cross(block.offsets, loadings, solved)
+    return Scores(np.hstack(gradient) / 2, s, W, mixed, block.owners, w, solved)
 
 
 class CellSums(NamedTuple):
@@ -206,9 +217,8 @@ class VarianceModel:
         problem = PenalisedLikelihood(
             partial(self.sums, reduce), lambda s: s.information + prior, prior
         )
-        local = problem.maximum(
-            np.zeros(len(prior)) if start is None else start, tolerance, passes
-        )[1]
+        start = np.zeros(len(prior)) if start is None else start
+        local = problem.maximum(start, tolerance, passes)[1]
         return local.optimum(tolerance).copy(), local
 
 
@@ -238,12 +248,10 @@ def _part(
     )
     deviance = posterior.log_determinant + (df + block.counts) * np.log1p(distance / df)
     scores, members = scores_of(posterior, omega, times), np.eye(len(means))[:, cells] * weights
-    information = []
-    for cell, own in enumerate(members):
-        part, own = Scores(*(each[cells == cell] for each in scores)), (own * omega)[cells == cell]
-        size = scores.gradient.shape[1]
-        variances = part.information(own) if len(own) else np.zeros((size, size))
-        information.append(linalg.block_diag(variances, np.tensordot(own, part.W, 1)))
+    information = [
+        linalg.block_diag(scores.information(own), np.tensordot(own, scores.W, 1))
+        for own in members * omega
+    ]
     return CellSums(
         members @ np.hstack([scores.gradient, omega[:, None] * scores.s]),
         np.array(information),
