@@ -36,7 +36,7 @@ class Drawn(Conditional):
     ) -> None:
         """The `rule` has points (draw, latent) and their weights, for a standard normal.
 
-        With `mixtures`, each part of the first has all those points.
+        Each subject may have its own. With `mixtures`, each part of the first has all those points.
         """
         from soapxr._kernels.hazards import drawn_likelihoods
 
@@ -46,11 +46,11 @@ class Drawn(Conditional):
         v, logs, *self._tilt = (np.concatenate(each, axis=-1) for each in zip(*found, strict=True))
         self.latents = v
         logs += np.einsum("ijd,ijd->id", v, self.linear[:, :, None] - self.prior @ v / 2)
-        logs += np.tile(np.log(weights) + (points**2).sum(axis=1) / 2, len(found))
+        logs += np.tile(np.log(weights) + (points**2).sum(axis=-1) / 2, len(found))
         self.multipliers = layout.multipliers(subjects.terms, subjects.strata)
         plain, sources, curves = layout.coefficients(parameters.hazard)
         offset = np.tensordot(self.multipliers, plain, (1, 2))
-        self.errors = np.tile(_errors(layout.n_features, len(plain), len(points)), len(found))
+        self.errors = np.tile(_errors(layout.n_features, len(plain), points.shape[-2]), len(found))
         columns = slice(None if derivatives else 0)
         self._logs, self.weights, self._on_features, self._scores, self._information = (
             drawn_likelihoods(
@@ -78,7 +78,7 @@ class Drawn(Conditional):
         from soapxr._kernels.dense import lower_roots
 
         mean, covariance = moments_under(mixtures, proposal)
-        v = mean[:, :, None] + (roots := lower_roots(covariance)) @ points.T
+        v = mean[:, :, None] + (roots := lower_roots(covariance)) @ points.swapaxes(-1, -2)
         logs = np.log(np.einsum("ijj->ij", roots)).sum(axis=1, keepdims=True) + 0 * v[:, 0]
         if not mixtures:
             return [v, logs]

@@ -8,17 +8,19 @@ import numpy as np
 from scipy import linalg
 
 from soapxr._core.algebra import inverse, solve
+from soapxr._core.block import Block
 from soapxr._core.sums import added
 from soapxr._driver.driver import Driver
 from soapxr._driver.penalised import PenalisedLikelihood
 from soapxr._driver.secant import block_corrected
 from soapxr._engine.graph import Blocks
+from soapxr._engine.load import Loaded
 from soapxr._prediction.domain import Domain
 from soapxr._survival.baseline import Baseline
 from soapxr._survival.features import Shapes
 from soapxr._survival.likelihood import Parameters
 from soapxr._survival.outcome import Outcome
-from soapxr._survival.sample import Survey
+from soapxr._survival.sample import Survey, keyed
 from soapxr._survival.sums import Part, Sums, block_sums, linear_sums, parts_of, together
 from soapxr._types import Array
 
@@ -41,7 +43,9 @@ class Passes:
     def __init__(self, blocks: Blocks, shapes: Shapes, survey: Survey, outcome: Outcome) -> None:
         self.blocks, self.shapes, self.survey, self.outcome = blocks, shapes, survey, outcome
         self.domain = Domain(shapes.features.fits[0], "clamp")
-        self.parts = list(parts_of(shapes, self.domain, outcome, survey.weighted()))
+        self.parts = list(
+            parts_of(shapes, self.domain, outcome, survey.drawn.keys, survey.weighted())
+        )
         self.between = survey.between_clusters(len(outcome.direct.terms))
 
     def tolerance(self, n_parameters: int) -> float:
@@ -54,8 +58,12 @@ class Passes:
     def of_sample(self, task: Callable[[Part], Sums]) -> Sums:
         return added([task(part) for part in self.parts])
 
-    def of_everyone(self, task: Callable[[Part], Sums]) -> Sums:
-        own = partial(block_sums, self.shapes, self.domain, self.outcome, task)
+    def of_everyone(
+        self,
+        task: Callable[[Part], Sums],
+        chosen: Callable[[Loaded], tuple[Array, list[Block]]] = keyed,
+    ) -> Sums:
+        own = partial(block_sums, self.shapes, self.domain, self.outcome, task, chosen)
         with self.blocks.kept(False):
             return self.blocks.reduce_loaded(own, together)[0]
 
@@ -102,6 +110,7 @@ class LinearFit:
             likelihood = PenalisedLikelihood(self.of_everyone, information, prior)
             state, local = likelihood.maximum(vector, tolerance, PASSES, driver)
             vector, hessian = local.optimum(tolerance), information(local.sums)
+        self.summed_at = start.at(state.estimate)  # one short step before `rough`
         self.rough = Estimated(start.at(vector), local.sums, hessian, prior, state.converged)
 
     def of_sample(self, vector: Array, skewed: bool = False) -> Sums:

@@ -25,7 +25,8 @@ from soapxr._survival.smoothing import (
     scores_of,
     weighed,
 )
-from soapxr._survival.sums import Part, Sums, drawn_sums
+from soapxr._survival.sums import Sums, drawn_terms, summed
+from soapxr._survival.thinning import Terms, thinned_sums
 from soapxr._types import Array
 
 TOLERANCE = 1.0  # in standard errors. The Hessian is nearly exact, and so is a last step this long
@@ -53,18 +54,18 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
     width = sum(len(each.places) for each in departures if each.cause == 0)
     start = linear.parameters._replace(departures=np.zeros((len(linear.parameters.direct), width)))
     mixtures = _mixtures(passes, baseline, linear.parameters)
-    under = partial(_Problem, passes, Layout(start, baseline, shapes), start, linear, departures)
+    under = partial(_Problem, fit, Layout(start, baseline, shapes), start, departures)
     problem = under(mixtures)
     if mixtures:
         at = start.vector
-        both = (each.scores(at, passes.of_sample(each.task(at))) for each in (problem, under(())))
+        both = (each.scores(at, each.of_sample(at)) for each in (problem, under(())))
         problem.doubts = doubts(departures, *both)
 
-    found, evidence = problem.solved(passes.of_sample, start.vector, TOLERANCE, driver)
+    found, evidence = problem.solved(problem.of_sample, start.vector, TOLERANCE, driver)
     if not passes.survey.complete:
         vector = start.vector if found is None else found.parameters.vector
         tolerance = max(TOLERANCE, passes.tolerance(len(linear.prior)))
-        found, evidence = problem.solved(passes.of_everyone, vector, tolerance, driver)
+        found, evidence = problem.solved(problem.of_everyone, vector, tolerance, driver)
     findings = list(zip(departures, evidence, strict=True))
     typical = np.insert(np.quantile(values, [0.01, 0.99], axis=1).T, 1, np.median(at_risk, 1), 1)
     if found is None or not allowed:
@@ -134,15 +135,14 @@ def _departures(
 class _Problem:
     def __init__(
         self,
-        passes: Passes,
+        fit: LinearFit,
         layout: Layout,
         start: Parameters,
-        linear: Estimated,
         departures: list[Departure],
         mixtures: tuple[Mixture, ...],
     ) -> None:
-        self.layout, self.start, self.linear = layout, start, linear
-        self.departures, self.between, self.mixtures = departures, passes.between, mixtures
+        self.fit, self.layout, self.start, self.linear = fit, layout, start, (linear := fit.rough)
+        self.departures, self.between, self.mixtures = departures, fit.passes.between, mixtures
         self.doubts = np.zeros(len(departures))
         self.own = own = slice(len(linear.parameters.hazard), len(start.hazard))
         self.prior = np.zeros((len(start.vector),) * 2)  # without the departures'
@@ -162,15 +162,21 @@ class _Problem:
         base = sums.squares[:end, :end] + prior + 1e-3 * np.eye(end)
         result = spread.T @ floored(sums.information + prior, base, LEAST) @ spread
         result[end:, end:] += whole[first:, first:] - shared.T @ regression
-        if self.mixtures:
-            # They were fitted for this covariance, and the points miss its gradient under them.
-            held = np.arange(len(result))[-len(self.start.root) :]
-            result[held, held] += HELD
+        # The points are too few for the gradient in the latents' covariance.
+        held = np.arange(len(result))[-len(self.start.root) :]
+        result[held, held] += HELD
         return np.asarray(result)
 
-    def task(self, vector: Array) -> Callable[[Part], Sums]:
+    def _terms(self, vector: Array) -> Terms:
         found, linear = self.start.at(vector), self.linear.parameters
-        return partial(drawn_sums, found, self.layout, linear, mixtures=self.mixtures)
+        return partial(drawn_terms, found, self.layout, linear, mixtures=self.mixtures)
+
+    def of_sample(self, vector: Array) -> Sums:
+        return self.fit.passes.of_sample(lambda part: summed(part, *self._terms(vector)(part)))
+
+    def of_everyone(self, vector: Array) -> Sums:
+        lift = np.delete(np.eye(len(vector)), self.own, axis=0)
+        return thinned_sums(self.fit, lift, self._terms(vector), vector)
 
     def scores(self, vector: Array, sums: Sums) -> Scores:
         gradient, hessian = sums.gradient - self.prior @ vector, self.hessian(sums)
@@ -180,7 +186,7 @@ class _Problem:
 
     def solved(
         self,
-        over: Callable[[Callable[[Part], Sums]], Sums],
+        over: Callable[[Array], Sums],
         vector: Array,
         tolerance: float,
         driver: Driver,
@@ -190,7 +196,7 @@ class _Problem:
 
         def sums_at(vector: Array) -> Sums:
             if not (last and np.array_equal(last[0][0], vector)):
-                last[:] = [(vector, over(self.task(vector)))]
+                last[:] = [(vector, over(vector))]
             return last[0][1]
 
         sums = sums_at(vector)

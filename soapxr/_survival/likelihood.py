@@ -17,6 +17,7 @@ from soapxr._survival.summary import Summary
 from soapxr._types import Array
 
 NODES = 15  # of the quadrature that mends the bound's gradient
+RULES = 64
 WIDER, WIDENED = 1.5, 2  # the first latents' points reach further, since few may survive
 
 
@@ -214,24 +215,32 @@ def shifts_of(parameters: Parameters, terms: Array) -> Array:
 
 
 @cache
-def normal_points(count: int, size: int) -> Array:
-    """(point, dimension): the same for every subject, so that no result depends on luck."""
+def normal_points(count: int, size: int, seed: int = 0) -> Array:
+    """(point, dimension). With a seed, they lie anywhere in their cells, and so reach the tails."""
     from scipy.stats import qmc
 
     cells = (qmc.Sobol(size, scramble=False).random(count) * count).astype(np.int64)
-    shifts = np.random.default_rng(0).integers(count, size=size)
-    return np.asarray(special.ndtri(((cells ^ shifts) + 0.5) / count))
+    shifts = (rng := np.random.default_rng(seed)).integers(count, size=size)
+    within = rng.random(cells.shape) if seed else 0.5
+    return np.asarray(special.ndtri(((cells ^ shifts) + within) / count))
 
 
 @cache
-def normal_rule(count: int, size: int) -> tuple[Array, Array]:
+def normal_rule(count: int, size: int, seed: int = 0) -> tuple[Array, Array]:
     """At least so many points (point, latent), and weights, with the exact mean and covariance."""
-    half = normal_points(max(count // 2, 1 << (2 * size - 1).bit_length()), size)
+    half = normal_points(max(count // 2, 1 << (2 * size - 1).bit_length()), size, seed)
     points, widths = np.vstack([half, -half]), np.where(np.arange(size) < WIDENED, WIDER, 1)
     weights = np.exp(points**2 @ (1 - widths**2) / 2)
     points, weights = points * widths, weights / weights.sum()
     root = np.linalg.cholesky(points.T * weights @ points)
     return np.linalg.solve(root, points.T).T, weights
+
+
+@cache
+def normal_rules(count: int, size: int) -> tuple[Array, Array]:
+    """Several, along the first axis. If all subjects had one, a fit would exploit its errors."""
+    points, weights = zip(*(normal_rule(count, size, 1 + k) for k in range(RULES)), strict=True)
+    return np.array(points), np.array(weights)
 
 
 def by_cell(by_feature: Array, alpha: Array) -> Array:

@@ -91,6 +91,12 @@ def counted(loaded: Loaded) -> tuple[Array, list[Block]]:
     return subjects, blocks if len(subjects) == len(taking) else [b.take(subjects) for b in blocks]
 
 
+def keyed(loaded: Loaded) -> tuple[Array, list[Block]]:
+    """As `counted`, with keys that are uniform over 64 bits however the cohort is divided."""
+    subjects, blocks = counted(loaded)
+    return scramble((loaded.span.first + subjects + 1).astype(np.uint64)), blocks
+
+
 def take_life_table(blocks: Blocks, survey: Survey, edges: Array, outcome: Outcome) -> LifeTable:
     if survey.complete:
         return life_table(edges, outcome, survey.sample[0])
@@ -107,12 +113,11 @@ def take_survey(blocks: Blocks, n_causes: int) -> Survey:
 
 
 def _survey(n_causes: int, loaded: Loaded) -> Survey:
-    subjects, blocks = counted(loaded)
+    keys, blocks = keyed(loaded)
     outcome = np.asarray(blocks[0].outcome)
     causes, exits = outcome[:, CAUSE].astype(int), outcome[:, EXIT]
     late = sum(len(block.time) - len(up_to(block, exits).time) for block in blocks)
     terms = np.column_stack([np.ones(len(outcome)), outcome[:, TERMS]])
-    keys = scramble((loaded.span.first + subjects + 1).astype(np.uint64))
     return Survey(
         np.bincount(causes, minlength=1 + n_causes),
         np.bincount(causes, blocks[0].weights, 1 + n_causes),

@@ -17,9 +17,9 @@ from soapxr._survival.departures import Layout
 from soapxr._survival.drawn import Drawn
 from soapxr._survival.entry import log_survival, without_values
 from soapxr._survival.features import Shapes
-from soapxr._survival.likelihood import Parameters, Posterior, Subjects, exposure_of, normal_rule
+from soapxr._survival.likelihood import Parameters, Posterior, Subjects, exposure_of, normal_rules
 from soapxr._survival.outcome import CAUSE, ENTRY, EXIT, TERMS, Outcome
-from soapxr._survival.sample import by_cluster, counted
+from soapxr._survival.sample import by_cluster
 from soapxr._survival.summary import summaries, up_to
 from soapxr._types import Array
 
@@ -51,6 +51,7 @@ class Part(NamedTuple):
     subjects: Subjects
     weights: Array
     clusters: Array | None
+    keys: Array  # see `keyed`
     delayed: Array  # those who had to survive to their entry
     to_entry: Subjects | None
 
@@ -75,11 +76,11 @@ def start_of(shapes: Shapes, entries: Array) -> Array | float:
 
 
 def parts_of(
-    shapes: Shapes, domain: Domain, outcome: Outcome, blocks: Sequence[Block]
+    shapes: Shapes, domain: Domain, outcome: Outcome, keys: Array, blocks: Sequence[Block]
 ) -> Iterator[Part]:
     edges, n_causes = shapes.latents.edges, len(outcome.causes)
     columns = n_causes * (20 + 13 * len(shapes.latents.unit))  # about; see `Layout`
-    for own, _, run in runs(shapes, blocks, columns**2 // 8):
+    for own, places, run in runs(shapes, blocks, columns**2 // 8):
         table = np.asarray(run[0].outcome)
         entries, causes, terms = table[:, ENTRY], table[:, CAUSE].astype(int), table[:, TERMS]
         summary, priors = summaries(own, domain, [up_to(block, table[:, EXIT]) for block in run])
@@ -96,47 +97,59 @@ def parts_of(
                 exposure_of(edges, start, entries[delayed]),
             )
             to_entry = Subjects(unseen, terms[delayed], strata[delayed], before, 0 * delayed - 1)
-        yield Part(subjects, run[0].weights, run[0].cluster, delayed, to_entry)
+        yield Part(subjects, run[0].weights, run[0].cluster, keys[places], delayed, to_entry)
 
 
 def linear_sums(
     parameters: Parameters, baseline: Baseline, part: Part, skewed: bool = False
 ) -> Sums:
+    return summed(part, *linear_terms(parameters, baseline, part, skewed), np.zeros(0))
+
+
+def linear_terms(
+    parameters: Parameters, baseline: Baseline, part: Part, skewed: bool = False
+) -> tuple[Array, Array]:
+    """Each subject's log likelihood and its gradient."""
     posterior = Posterior(parameters, baseline, part.subjects)
     likelihoods, gradients = posterior.likelihoods(), posterior.gradients(skewed)
     if part.to_entry is not None:
         reached = log_survival(parameters, baseline, part.to_entry)
         likelihoods[part.delayed] -= reached[0]
         gradients[part.delayed] -= reached[1]
-    return _summed(part, likelihoods, gradients, np.zeros(0))
+    return likelihoods, gradients
 
 
-def drawn_sums(
+def drawn_terms(
     parameters: Parameters,
     layout: Layout,
     linear: Parameters,
     part: Part,
     mixtures: Sequence[Mixture] = (),
-) -> Sums:
-    """Of a hazard of any shape. That of the `linear` model places the draws."""
+) -> tuple[Array, Array, Array]:
+    """The same for a hazard of any shape, and everyone's information in its parameters.
+
+    The hazard of the `linear` model places the draws.
+    """
     linear = Parameters._make([*linear[:4], *parameters[4:]])
 
-    def of(subjects: Subjects, weights: Array, points: int) -> tuple[Array, Array, Array]:
+    def of(subjects: Subjects, who: Array | slice, points: int) -> tuple[Array, Array, Array]:
         proposal = Posterior(linear, layout.baseline, subjects)
-        rule = normal_rule(points // 2 if mixtures else points, proposal.mean.shape[1])
+        rules = normal_rules(points // 2 if mixtures else points, proposal.mean.shape[1])
+        own = part.keys[who] % np.uint64(len(rules[0]))
+        rule = rules[0][own], rules[1][own]
         drawn = Drawn(parameters, layout, proposal, rule, mixtures=mixtures)
-        return drawn.likelihoods(), drawn.gradients(), drawn.information(weights)
+        return drawn.likelihoods(), drawn.gradients(), drawn.information(part.weights[who])
 
-    likelihoods, gradients, information = of(part.subjects, part.weights, POINTS)
+    likelihoods, gradients, information = of(part.subjects, slice(None), POINTS)
     if part.to_entry is not None:
-        reached = of(part.to_entry, part.weights[part.delayed], ENTRY_POINTS)
+        reached = of(part.to_entry, part.delayed, ENTRY_POINTS)
         likelihoods[part.delayed] -= reached[0]
         gradients[part.delayed] -= reached[1]
         information -= reached[2]
-    return _summed(part, likelihoods, gradients, information)
+    return likelihoods, gradients, information
 
 
-def _summed(part: Part, likelihoods: Array, gradients: Array, information: Array) -> Sums:
+def summed(part: Part, likelihoods: Array, gradients: Array, information: Array) -> Sums:
     weighted = gradients * (weights := part.weights)[:, None]
     squares, totals = weighted.T @ gradients, by_cluster(part.clusters, weighted)
     meat = squares if (weights == 1).all() else weighted.T @ weighted
@@ -145,11 +158,16 @@ def _summed(part: Part, likelihoods: Array, gradients: Array, information: Array
 
 
 def block_sums(
-    shapes: Shapes, domain: Domain, outcome: Outcome, task: Callable[[Part], Sums], loaded: Loaded
+    shapes: Shapes,
+    domain: Domain,
+    outcome: Outcome,
+    task: Callable[[Part], Sums],
+    chosen: Callable[[Loaded], tuple[Array, list[Block]]],
+    loaded: Loaded,
 ) -> list[Sums]:
     """Empty if none of its subjects takes part."""
     total: list[Sums] = []
-    for part in parts_of(shapes, domain, outcome, counted(loaded)[1]):
+    for part in parts_of(shapes, domain, outcome, *chosen(loaded)):
         total = together([total, [task(part)]])
     return total
 

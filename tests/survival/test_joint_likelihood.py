@@ -28,7 +28,8 @@ def blocks_of(survival, ds):
 
 def part_of(survival, ds):
     domain = Domain(survival._fits[0], "clamp")
-    (part,) = parts_of(survival._shapes, domain, survival._joint.outcome, blocks_of(survival, ds))
+    keys, blocks = np.arange(ds.sizes["subject"]), blocks_of(survival, ds)
+    (part,) = parts_of(survival._shapes, domain, survival._joint.outcome, keys, blocks)
     return part
 
 
