@@ -61,11 +61,9 @@ def flexible_fit(fit: LinearFit, table: LifeTable, allowed: bool, driver: Driver
         both = (each.scores(at, each.of_sample(at)) for each in (problem, under(())))
         problem.doubts = doubts(departures, *both)
 
-    found, evidence = problem.solved(problem.of_sample, start.vector, TOLERANCE, driver)
-    if not passes.survey.complete:
-        vector = start.vector if found is None else found.parameters.vector
-        tolerance = max(TOLERANCE, passes.tolerance(len(linear.prior)))
-        found, evidence = problem.solved(problem.of_everyone, vector, tolerance, driver)
+    over = problem.of_sample if passes.survey.complete else problem.of_everyone
+    tolerance = max(TOLERANCE, passes.tolerance(len(linear.prior)))
+    found, evidence = problem.solved(over, tolerance, driver)
     findings = list(zip(departures, evidence, strict=True))
     typical = np.insert(np.quantile(values, [0.01, 0.99], axis=1).T, 1, np.median(at_risk, 1), 1)
     if found is None or not allowed:
@@ -185,11 +183,7 @@ class _Problem:
         )
 
     def solved(
-        self,
-        over: Callable[[Array], Sums],
-        vector: Array,
-        tolerance: float,
-        driver: Driver,
+        self, over: Callable[[Array], Sums], tolerance: float, driver: Driver
     ) -> tuple[Estimated | None, list[Evidence]]:
         """None if no departure enters, and the latents are normal."""
         last: list[tuple[Array, Sums]] = []
@@ -199,7 +193,7 @@ class _Problem:
                 last[:] = [(vector, over(vector))]
             return last[0][1]
 
-        sums = sums_at(vector)
+        sums = sums_at(vector := self.start.vector)
         for _ in range(ROUNDS):
             scores = self.scores(vector, sums)
             evidence = weighed(

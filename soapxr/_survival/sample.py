@@ -21,6 +21,7 @@ from soapxr._survival.summary import up_to
 from soapxr._types import Array
 
 SAMPLE = 5000  # subjects, shared equally among the causes and those without an event
+KEYS = 2.0**64
 BUCKETS = 2**14  # clusters are pooled at random into so many, which are still independent
 FEW, VAST_GAP = 0.1, 3.0  # a share of the subjects; a multiple of the follow-up before the gap
 
@@ -66,12 +67,13 @@ class Survey(NamedTuple):
 
     def weighted(self) -> list[Block]:
         """The sample, whose weights make it stand for everyone."""
-        first = self.sample[0]
-        causes = np.asarray(first.outcome)[:, CAUSE].astype(int)
-        factors = self.weights / np.maximum(
-            np.bincount(causes, first.weights, len(self.counts)), 1e-300
-        )
-        return [replace(block, weight=first.weights * factors[causes]) for block in self.sample]
+        (keys, causes, (first, *_)), count = self.drawn, len(self.counts)
+        shares = np.array([keys[causes == c].max(initial=0) / KEYS for c in range(count)])
+        shares[np.bincount(causes, minlength=count) == self.counts] = 1
+        leverages = leverages_of(np.asarray(first.outcome)[:, TERMS])
+        weights = first.weights / np.minimum(shares[causes] * leverages, 1)
+        factors = self.weights / np.maximum(np.bincount(causes, weights, count), 1e-300)
+        return [replace(block, weight=weights * factors[causes]) for block in self.sample]
 
 
 def by_cluster(clusters: Array | None, rows: Array) -> Array:
@@ -91,10 +93,20 @@ def counted(loaded: Loaded) -> tuple[Array, list[Block]]:
     return subjects, blocks if len(subjects) == len(taking) else [b.take(subjects) for b in blocks]
 
 
+def leverages_of(terms: Array) -> Array:
+    """Whole multiples of the usual chance of being drawn, so that no rare level is left out."""
+    leverages = (1 + np.square(terms).sum(axis=1)) / (1 + terms.shape[1])
+    return np.asarray(np.maximum(leverages, 1), np.uint64)
+
+
 def keyed(loaded: Loaded) -> tuple[Array, list[Block]]:
-    """As `counted`, with keys that are uniform over 64 bits however the cohort is divided."""
+    """As `counted`, with keys that are uniform up to KEYS over each one's leverage.
+
+    They are the same however the cohort is divided.
+    """
     subjects, blocks = counted(loaded)
-    return scramble((loaded.span.first + subjects + 1).astype(np.uint64)), blocks
+    keys = scramble((loaded.span.first + subjects + 1).astype(np.uint64))
+    return keys // leverages_of(np.asarray(blocks[0].outcome)[:, TERMS]), blocks
 
 
 def take_life_table(blocks: Blocks, survey: Survey, edges: Array, outcome: Outcome) -> LifeTable:

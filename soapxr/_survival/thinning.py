@@ -18,8 +18,8 @@ from soapxr._engine.load import Loaded
 from soapxr._survival.baseline import Baseline
 from soapxr._survival.estimation import LinearFit
 from soapxr._survival.likelihood import Parameters
-from soapxr._survival.outcome import CAUSE, TERMS
-from soapxr._survival.sample import keyed
+from soapxr._survival.outcome import CAUSE
+from soapxr._survival.sample import KEYS, keyed, leverages_of
 from soapxr._survival.sums import Part, Sums, linear_terms, summed
 from soapxr._types import Array
 
@@ -35,21 +35,16 @@ class _Control(NamedTuple):
     lift: Array  # from its parameters to all of them
     shares: Array  # of the subjects without an event, and with each cause
 
-    def chances(self, causes: Array, terms: Array) -> Array:
-        """They grow with the leverage, so that a rare level is not left out."""
-        leverages = (1 + np.square(terms).sum(axis=1)) / (1 + terms.shape[1])
-        return np.asarray(np.minimum(self.shares[causes] * np.maximum(leverages, 1), 1))
-
     def chosen(self, loaded: Loaded) -> tuple[Array, list[Block]]:
         keys, blocks = keyed(loaded)
-        table = np.asarray(blocks[0].outcome)
-        chances = self.chances(table[:, CAUSE].astype(int), table[:, TERMS])
-        drawn = np.flatnonzero(keys / 2.0**64 <= chances)
+        causes = np.asarray(blocks[0].outcome)[:, CAUSE].astype(int)
+        drawn = np.flatnonzero(keys / KEYS <= self.shares[causes])
         return keys[drawn], [block.take(drawn) for block in blocks]
 
     def differences(self, terms_of: Terms, vector: Array, part: Part) -> Sums:
         cell, count = part.subjects.cell, len(self.shares) - 1
-        chances = self.chances((1 + cell % count) * (cell >= 0), part.subjects.terms)
+        shares = self.shares[(1 + cell % count) * (cell >= 0)]
+        chances = np.minimum(shares * leverages_of(part.subjects.terms), 1)
         known = linear_terms(self.parameters, self.baseline, part)[1] @ self.lift
         whole = part._replace(weights=part.weights / chances)
         likelihoods, gradients, information = terms_of(whole)

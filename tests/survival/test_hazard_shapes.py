@@ -229,3 +229,33 @@ def test_a_curve_is_found_in_a_skewed_marker():
     low, middle, high = np.log(survival.hazard_ratios(at=[-0.7, 0.7, 2.1])["estimate"])
     assert_allclose([low - middle, high - middle], 1.57, atol=0.5)
     assert "curved_hazard" in codes_of(survival.notes)
+
+
+def test_subjects_without_values_bend_no_curve():
+    """Their latents are wide, so a fit could put a high hazard where only their draws reach."""
+    ds = hazards.cohort(0, "linear", 4000, drift=0.3)[0]
+    seen = np.random.default_rng(0).random(ds.sizes["obs"]) < 0.3
+    ds = ds.assign(value=ds["value"].where(seen & (ds["time"] > 0)))
+    survival = ds.soap.fit(**QUICK, robust=False).survival(ds, covariates="arm")
+    assert set(survival.diagnostics()["action"]) == {"none"}
+    assert_allclose(np.log(survival.hazard_ratios()["estimate"]), [0.7, -0.5], atol=0.1)
+
+
+@pytest.mark.parametrize("cluster", [None, "site"])
+def test_a_large_cohort_keeps_the_precision_of_its_ratios(cluster, monkeypatch):
+    """Also for a level of which a plain sample would have three subjects."""
+    ds = hazards.cohort(4, "crossing", 4000)[0]
+    ds = ds.assign(rare=1 * (ds["subject"] % 67 == 0), site=ds["subject"] % 200 // 2)
+    model, found = ds.soap.fit(**QUICK, robust=False, cluster=cluster), []
+    for sample, drawn in (5000, 40_000), (400, 1200):
+        monkeypatch.setattr("soapxr._survival.sample.SAMPLE", sample)
+        monkeypatch.setattr("soapxr._survival.thinning.SUBJECTS", drawn)
+        survival = model.survival(ds, covariates=["arm", "rare"])
+        found.append(np.log(survival.hazard_ratios().values[:, :3]))
+    widths = np.ptp(found, axis=2)
+    assert_allclose(widths[1], widths[0], rtol=0.2)
+    assert (abs(found[1] - found[0])[:, 0] < widths[0] / 4).all()
+    early, late = np.log(
+        survival.hazard_ratios(0.99, times=[1, 4.5]).loc["arm", ["lower", "upper"]].values
+    )
+    assert late[0] < -0.7 < late[1] < early[0] < 0.9 < early[1]
