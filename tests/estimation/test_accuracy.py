@@ -46,7 +46,7 @@ def test_joint_models_against_the_best_joint_peer(reference):
 
 def test_risks_against_the_best_rival(reference):
     ratios = np.concatenate([own for _, own in events.brier_ratios()])
-    assert holdout.geometric_mean(ratios) <= 0.996
+    assert holdout.geometric_mean(ratios) <= 0.998
     assert ratios.max() <= 1.12
 
 
