@@ -122,10 +122,13 @@ class LinearFit:
 
     def final(self) -> Estimated:
         found, sums, hessian, prior, _ = self.rough
-        if self.passes.survey.complete:
-            ratios = found.association.size + found.direct.size
-            excess = _probed(self.of_sample, found.vector, hessian, prior, ratios)
-            hessian = _hessian(excess, prior, sums)
+        if not self.passes.survey.complete:
+            # The sample's own Hessian errs less than its excess over the squares does.
+            sums = self.of_sample(found.vector)
+            hessian = sums.squares + prior
+        ratios = found.association.size + found.direct.size
+        excess = _probed(self.of_sample, found.vector, hessian, prior, ratios)
+        hessian = _hessian(excess, prior, sums)
         vector = _unbiased(self.of_sample, found.vector, hessian, prior)
         return self.rough._replace(parameters=found.at(vector), hessian=hessian)
 

@@ -152,8 +152,9 @@ class _Problem:
         first, end = self.own.start, self.own.stop
         # A pass gives the information in the hazard's parameters. How the curves' parameters go
         # with those, and what is left of theirs, is taken from the linear model. That would
-        # understate what a mixture's narrow parts say of them.
-        whole = (sums.squares + self.prior)[self.others] if self.mixtures else self.linear.hessian
+        # understate what a mixture's narrow parts say of them, and it is rough in a large cohort.
+        known = self.fit.passes.survey.complete and not self.mixtures
+        whole = self.linear.hessian if known else (sums.squares + self.prior)[self.others]
         regression = inverse(whole[:first, :first]) @ (shared := whole[:first, first:])
         spread = np.hstack([np.eye(end), np.pad(regression, [(0, end - first), (0, 0)])])
         prior = self.prior[:end, :end]
