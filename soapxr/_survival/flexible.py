@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from soapxr._survival.baseline import Baseline, LifeTable
 from soapxr._survival.departures import Departures, Layout, bends_of, changes_over
 from soapxr._survival.estimation import PASSES, Estimated, LinearFit, Passes, floored
 from soapxr._survival.likelihood import Parameters, Posterior
-from soapxr._survival.mixtures import centred, whitened
+from soapxr._survival.mixtures import centred, is_standard, whitened, within_reach
 from soapxr._survival.smoothing import (
     Departure,
     Evidence,
@@ -82,8 +83,9 @@ def _mixtures(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[M
     free = linear.by_terms.shape[1]
     # A second one for the same variable would follow its slope, of which values say too little.
     most = min(len(passes.shapes.features.fits), MOST_MIXTURES)
-    mixtures = mixtures_of(z[:, :free], covariance[:, :free, :free], weights / own.mean(), most)[0]
-    return tuple(map(centred, mixtures))
+    moments = within_reach(z[:, :free], covariance[:, :free, :free])
+    mixtures = mixtures_of(*moments, weights / own.mean(), most)[0]
+    return tuple(map(centred, takewhile(is_standard, mixtures)))
 
 
 def _true_values(passes: Passes, baseline: Baseline, linear: Parameters) -> tuple[Array, Array]:

@@ -11,6 +11,9 @@ from soapxr._core.own_variances import Mixture, tilted
 from soapxr._survival.likelihood import Posterior
 from soapxr._types import Array
 
+MOST_VARIANCE = 2.0
+FURTHEST, WEAK = 8.0, 0.2  # standard deviations of a latent; a precision, where the prior's is 1
+
 
 def whitened(posterior: Posterior) -> tuple[Array, Array]:
     """The moments of the latents, in the units in which their prior is standard normal."""
@@ -48,6 +51,24 @@ def log_ratios(mixtures: Sequence[Mixture], z: Array) -> tuple[Array, Array]:
         slope = along + (shares * pulls).sum(axis=0) / density
         gradient[:, : len(direction)] += direction[:, None] * slope[:, None]
     return total, gradient
+
+
+def within_reach(z: Array, covariance: Array) -> tuple[Array, Array]:
+    """The moments, with no weak likelihood that peaks beyond FURTHEST.
+
+    Where no value shows a latent, an early event's normal approximation peaks far beyond the true
+    likelihood, and would draw a part of the mixture out there.
+    """
+    precision = np.linalg.inv(covariance)
+    pulls, (sizes, axes) = (precision @ z[:, :, None]), np.linalg.eigh(precision)
+    least = np.minimum(abs(axes.swapaxes(1, 2) @ pulls)[:, :, 0] / FURTHEST, WEAK)
+    covariance = axes / np.maximum(sizes, 1 + least)[:, None] @ axes.swapaxes(1, 2)
+    return (covariance @ pulls)[:, :, 0], covariance
+
+
+def is_standard(mixture: Mixture) -> bool:
+    """Roughly, as the latents are. Otherwise it ran away where only events speak of them."""
+    return bool(mixture.weights @ (mixture.means**2 + mixture.variances) < MOST_VARIANCE)
 
 
 def centred(mixture: Mixture) -> Mixture:

@@ -220,6 +220,15 @@ def test_a_marker_that_is_not_normal_is_not_taken_for_a_curve(levels):
     assert_allclose(risk, true, rtol=0.15)
 
 
+def test_early_deaths_without_values_do_not_stretch_a_skewed_marker():
+    ds = hazards.cohort(5, "linear", 4000, noise=0.8, levels=skewed)[0]
+    seen = (np.random.default_rng(5).random(ds.sizes["obs"]) < 0.4) & (ds["time"] > 0)
+    ds = ds.assign(value=ds["value"].where(seen))
+    survival = ds.soap.fit(domain=(0, 6)).survival(ds, covariates="arm")
+    assert not survival.notes
+    assert np.log(survival.hazard_ratios()["estimate"]["value"]) == pytest.approx(0.7, abs=0.1)
+
+
 def test_a_curve_is_found_in_a_skewed_marker():
     def log_hazard(x, t, arm):
         return -3 + np.minimum(0.8 * (x - 0.7) ** 2, 3)
