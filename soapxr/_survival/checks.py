@@ -32,7 +32,7 @@ Found = tuple[int, Check, Note | None]  # with the cause
 def with_checks(
     joint: JointFit, findings: list[tuple[Departure, Evidence]], passes: Passes, table: LifeTable
 ) -> JointFit:
-    sample, fits = passes.survey.weighted(), passes.shapes.features.fits
+    sample, fits = passes.sample, passes.shapes.features.fits
     joint, agreement, p_values = tried(joint, passes)
     found = [
         *_of_shapes(joint, findings),

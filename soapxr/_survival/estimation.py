@@ -43,9 +43,8 @@ class Passes:
     def __init__(self, blocks: Blocks, shapes: Shapes, survey: Survey, outcome: Outcome) -> None:
         self.blocks, self.shapes, self.survey, self.outcome = blocks, shapes, survey, outcome
         self.domain = Domain(shapes.features.fits[0], "clamp")
-        self.parts = list(
-            parts_of(shapes, self.domain, outcome, survey.drawn.keys, survey.weighted())
-        )
+        self.sample = survey.weighted()
+        self.parts = list(parts_of(shapes, self.domain, outcome, survey.drawn.keys, self.sample))
         self.between = survey.between_clusters(len(outcome.direct.terms))
 
     def tolerance(self, n_parameters: int) -> float:

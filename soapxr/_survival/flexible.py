@@ -173,7 +173,8 @@ class _Problem:
         return partial(drawn_terms, found, self.layout, linear, mixtures=self.mixtures)
 
     def of_sample(self, vector: Array) -> Sums:
-        return self.fit.passes.of_sample(lambda part: summed(part, *self._terms(vector)(part)))
+        terms_of = self._terms(vector)
+        return self.fit.passes.of_sample(lambda part: summed(part, *terms_of(part)))
 
     def of_everyone(self, vector: Array) -> Sums:
         lift = np.delete(np.eye(len(vector)), self.own, axis=0)

@@ -20,7 +20,7 @@ def tried(joint: JointFit, passes: Passes) -> tuple[JointFit, Agreement, Array]:
 
     Also each cause's p value of calibration, from the Greenwood-Nam-D'Agostino test.
     """
-    sample, causes = passes.survey.weighted(), len(joint.outcome.causes)
+    sample, causes = passes.sample, len(joint.outcome.causes)
     table, normal = np.asarray(sample[0].outcome), joint._replace(mixtures=())
     exits, happened = table[:, EXIT], table[:, CAUSE] > 0
     start, end = np.quantile(exits[happened], WINDOW, method="inverted_cdf")
@@ -70,8 +70,7 @@ def tried(joint: JointFit, passes: Passes) -> tuple[JointFit, Agreement, Array]:
 
 def _is_better(risk: Array, other: Array, subjects: scoring.AtRisk, horizon: float) -> bool:
     """By a standard error of the Brier score, since the fit has seen these events."""
-    causes = np.arange(1, risk.shape[1] + 1)
-    happened = (subjects.cause[:, None] == causes) & (subjects.time[:, None] <= horizon)
+    happened = subjects.happened(horizon, causes := risk.shape[1]).T
     gains = ((other - happened) ** 2 - (risk - happened) ** 2).sum(axis=1)
-    gains *= scoring.censoring_weights(subjects, horizon, len(causes))
+    gains *= scoring.censoring_weights(subjects, horizon, causes)
     return bool(gains.sum() > np.linalg.norm(gains))

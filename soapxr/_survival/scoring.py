@@ -22,6 +22,11 @@ class AtRisk(NamedTuple):
     def take(self, subjects: Array) -> "AtRisk":
         return AtRisk(*(each[subjects] for each in self))
 
+    def happened(self, horizon: float, n_causes: int) -> Array:
+        """(cause, subject): whether it had that event by the horizon."""
+        causes = np.arange(1, n_causes + 1)[:, None]
+        return np.asarray((self.cause == causes) & (self.time <= horizon))
+
     def table(self, n_causes: int) -> tuple[Array, Array, Array]:
         """The distinct times, each subject's place among them, and (time, cause) who leave then."""
         times, places = np.unique(self.time, return_inverse=True)

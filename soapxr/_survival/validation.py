@@ -126,7 +126,7 @@ def _last_values(fitted: Any, block: Block, landmark: float) -> Array:
 def _scores(subjects: AtRisk, risks: Array, horizon: float) -> xr.Dataset:
     count, _, causes = risks.shape
     weights, total = scoring.censoring_weights(subjects, horizon, causes), subjects.weight.sum()
-    happened = (subjects.cause == np.arange(1, causes + 1)[:, None]) & (subjects.time <= horizon)
+    happened = subjects.happened(horizon, causes)
     scores, groups = np.zeros((2, count, causes)), np.full((2, count, causes, GROUPS), np.nan)
     for k, cause in np.ndindex(count, causes):
         risk, own = risks[k, :, cause], happened[cause]

@@ -167,20 +167,19 @@ def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_p
         assert_allclose(found[name], expected, 1e-6, 1e-4 if single else 1e-8, err_msg=name)
 
 
-def test_a_released_survival_model_gives_the_same_numbers():
-    """Its curves have a detection limit and a covariate that changes over time."""
-    folder = Path(__file__).parents[1] / "fixtures/v6"
+@pytest.mark.parametrize(
+    ("model", "results", "cohort"),
+    [
+        # Its curves have a detection limit and a covariate that changes over time.
+        ("v6/survival", results_of_survival, event_cohort),
+        ("v7/curved", results_of_curved, curved_cohort),
+    ],
+)
+def test_a_released_survival_model_gives_the_same_numbers(model, results, cohort):
+    path = Path(__file__).parents[1] / "fixtures" / model
     with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
-        found = results_of_survival(soapxr.load_model(folder / "survival.zarr"), event_cohort())
-    for name, expected in json.loads((folder / "survival.json").read_text()).items():
-        assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
-
-
-def test_a_released_curved_hazard_gives_the_same_numbers():
-    folder = Path(__file__).parents[1] / "fixtures/v7"
-    with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
-        found = results_of_curved(soapxr.load_model(folder / "curved.zarr"), curved_cohort())
-    for name, expected in json.loads((folder / "curved.json").read_text()).items():
+        found = results(soapxr.load_model(path.with_suffix(".zarr")), cohort())
+    for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[name], expected, 1e-4, 1e-4, err_msg=name)
 
 
