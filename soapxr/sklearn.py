@@ -21,6 +21,7 @@ from soapxr._types import (
     Auto,
     Bounds,
     ComponentCount,
+    FamilyName,
     Method,
     Outside,
     Smoothing,
@@ -93,6 +94,10 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         The name of a variable with one sampling or inverse-probability weight per subject.
     variance : {"auto", "pooled"}, str or list of str, default "auto"
         The covariates whose groups get their own covariance and noise, as in ``fit``.
+    family : {"normal", "binary", "ordinal", "count"}, default "normal"
+        The kind of values, as in ``fit``. Scores are those of the latent curves.
+    exposure : str, optional
+        For counts, the name of the variable that gives the time at risk.
 
     Attributes
     ----------
@@ -135,6 +140,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         formula: str | None = None,
         weights: str | None = None,
         variance: str | Sequence[str] = "auto",
+        family: FamilyName = "normal",
+        exposure: str | None = None,
     ) -> None:
         self.cohort = cohort
         self.variable = variable
@@ -153,6 +160,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         self.formula = formula
         self.weights = weights
         self.variance = variance
+        self.family = family
+        self.exposure = exposure
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """Return the transformer's parameters.

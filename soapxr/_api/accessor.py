@@ -10,7 +10,7 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
-from soapxr._cohort.layout import pick_variable
+from soapxr._cohort.outcomes import counted_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
 from soapxr._engine.describe import describe
@@ -26,6 +26,7 @@ from soapxr._types import (
     Auto,
     Bounds,
     ComponentCount,
+    FamilyName,
     Holdout,
     Method,
     MissingCovariates,
@@ -74,6 +75,8 @@ class SoapAccessor:
         self,
         variable: str | Sequence[str] | None = None,
         *,
+        family: PerVariable[FamilyName] = "normal",
+        exposure: PerVariable[str | None] = None,
         method: Method = "shrinkage",
         n_components: PerVariable[ComponentCount] = "auto",
         smoothing: PerVariable[Smoothing] = "auto",
@@ -113,8 +116,18 @@ class SoapAccessor:
         ----------
         variable : str or list of str, optional
             The variable to fit, which is needed only if the cohort has several. A list gives a
-            multivariate model; ``n_components``, ``smoothing``, ``n_basis``, ``robust``,
-            ``transform``, ``bounds`` and ``detection_limits`` may then be dicts keyed by variable.
+            multivariate model; ``family``, ``exposure``, ``n_components``, ``smoothing``,
+            ``n_basis``, ``robust``, ``transform``, ``bounds`` and ``detection_limits`` may then be
+            dicts keyed by variable.
+        family : {"normal", "binary", "ordinal", "count"}, default "normal"
+            The kind of values. The last three follow from a latent normal curve: binary and ordinal
+            values by thresholds (a probit model), and counts as Poisson variables whose log mean
+            has noise of its own. Curves, means and predictions are then probabilities, expected
+            levels or expected counts, while components and scores are those of the latent curves.
+            No such value is excluded as an outlier, and all groups share one latent covariance.
+        exposure : str, optional
+            For counts, the name of a variable that gives the time at risk of each row, or of all
+            of a subject's rows. Curves and means are then rates for one unit of it.
         method : {"shrinkage", "least_squares"}, default "shrinkage"
             The estimator. ``"shrinkage"`` fits a reduced-rank mixed model by penalised likelihood.
             ``"least_squares"`` is the estimator of Nie, Yang, Wang and Cao (2022); it takes one
@@ -241,9 +254,8 @@ class SoapAccessor:
         if several := isinstance(variable, list | tuple):
             options = options_of(ds, variable, given)
         else:
-            options = {
-                pick_variable(ds, None if variable is None else str(variable)): Options(**given)
-            }
+            own = Options(**given)
+            options = {counted_variable(ds, variable, own.exposure): own}
         with unchanged(ds, list(options)):
             fits = fit_each(ds, options, saved, several)
             if several:
@@ -291,9 +303,11 @@ class SoapAccessor:
         -------
         xarray.Dataset
             Along ``predictor``: the mean squared error ``mse``, its ``standard_error``, and the
-            ``coverage`` and mean ``width`` of the intervals. Along ``subject``: the ``observed``
-            value and, for each predictor, ``predicted`` and ``squared_error``. A list adds a first
-            dimension, ``variable``, with NaN for a subject that has under two values of it.
+            ``coverage`` and mean ``width`` of the intervals. A discrete family adds ``log_loss``,
+            which is minus the mean log of the probability given to the value. Along ``subject``:
+            the ``observed`` value and, for each predictor, ``predicted`` and ``squared_error``. A
+            list adds a first dimension, ``variable``, with NaN for a subject that has under two
+            values of it.
 
         Notes
         -----

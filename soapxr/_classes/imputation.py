@@ -86,7 +86,7 @@ def imputed(
             precision - gain @ solved[:, :, 1:].swapaxes(1, 2),
             shift,
             *sites,
-            raw.sides[rows],
+            (raw.sides[rows], raw.widths[rows], raw.events[rows]),
             _uniforms(draws, count, stream, None if keys is None else keys[subjects]),
         )
         linear = beyond @ solved
@@ -103,14 +103,20 @@ def _precision(posterior: Solved, chosen: Array, count: int) -> Array:
 
 
 def _draw(
-    precision: Array, shift: Array, sites: Array, added: Array, sides: Array, uniforms: Array
+    precision: Array,
+    shift: Array,
+    sites: Array,
+    added: Array,
+    kinds: tuple[Array, ...],
+    uniforms: Array,
 ) -> tuple[Array, Array]:
     """Values (subject, draw, row) measured from their limits, and their log density.
 
     This is the GHK simulator. Each value is a truncated normal given the earlier ones, and given
-    the sites of the later ones, which keeps the importance weights nearly equal.
+    the sites of the later ones, which keeps the importance weights nearly equal. A count's
+    latent value keeps its own site, and its Poisson probability divides the density.
     """
-    count = shift.shape[1]
+    count, (sides, widths, events) = shift.shape[1], kinds
     covariance = np.linalg.inv(precision + np.eye(count) / added[:, None])
     centre = (covariance @ (shift + sites / added)[..., None])[..., 0]
     root = np.linalg.cholesky((covariance + covariance.swapaxes(1, 2)) / 2)
@@ -123,10 +129,31 @@ def _draw(
         expected, sd = variance * (mean / known**2 - sites[:, [j]] * site), np.sqrt(variance)
         tail = special.log_ndtr(side * expected / sd)
         error = -side * special.ndtri_exp(tail + np.log(uniforms[..., j]))
+        if len(own := np.flatnonzero(widths[:, j])):
+            low, high = (np.array([0 * sd[own], widths[own, j, None]]) - expected[own]) / sd[own]
+            error[own], tail[own] = _between(
+                low, high, uniforms[own if len(uniforms) > 1 else [0], :, j]
+            )
         values[..., j] = expected + sd * error
+        if len(own := np.flatnonzero(events[:, j] >= 0)):
+            error[own] = special.ndtri(uniforms[own if len(uniforms) > 1 else [0], :, j])
+            values[own, :, j] = drawn = mean[own] + known[own] * error[own]
+            seen = events[own, j, None]
+            tail[own], log_density[own] = (
+                0,
+                log_density[own] + (seen + 0.5) * np.expm1(drawn) - seen * drawn,
+            )
         normals[..., j] = (values[..., j] - mean) / known
         log_density -= error**2 / 2 + tail
     return values, log_density.T
+
+
+def _between(low: Array, high: Array, uniforms: Array) -> tuple[Array, Array]:
+    """Standard normal numbers in an interval, and its log probability."""
+    sign = np.where(low + high > 0, -1, 1)  # a lower tail keeps its digits
+    start, end = special.log_ndtr(np.sort([sign * low, sign * high], axis=0))
+    share = -np.expm1(start - end)
+    return sign * special.ndtri_exp(end + np.log1p(-share * uniforms)), end + np.log(share)
 
 
 @cache

@@ -106,6 +106,8 @@ def on_direct_effects(names: list[str]) -> Iterator[Note]:
 def on_values(fits: list[VariableFit], examples: Array, chances: Array) -> Iterator[Note]:
     """From `Summary.examples` and the responsibilities of the same subjects."""
     for fitted, values in zip(fits, examples, strict=True):
+        if fitted.family:
+            continue
         name, totals = fitted.variable, chances @ (~np.isnan(values)).sum(axis=0) + 1e-300
         censored = chances @ np.isinf(values).sum(axis=0) / totals
         for k in np.flatnonzero(censored > MOSTLY_CENSORED):

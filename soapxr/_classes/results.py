@@ -11,7 +11,7 @@ from scipy import special
 
 from soapxr._classes.fit import LatentClasses
 from soapxr._classes.imputation import MEMBERSHIP_DRAWS
-from soapxr._classes.mixture import SPREADS, responsibilities_of
+from soapxr._classes.mixture import SPREADS, Mixture, responsibilities_of
 from soapxr._classes.predictors import Inputs
 from soapxr._classes.statistics import from_curves
 from soapxr._cohort.censoring import side_names
@@ -21,6 +21,7 @@ from soapxr._core.notes import Note
 from soapxr._errors import SoapError, check_between
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.base import numbered
+from soapxr._prediction.curve_posterior import quadratic
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Cohort, Grid, MatchedCohort
 from soapxr._prediction.model import FittedModel
@@ -127,7 +128,8 @@ class GroupResults:
     ) -> xr.DataArray:
         """Return the mean curve of each latent class.
 
-        Curves are in the original units; under a transform they are medians. They are truncated a
+        Curves are in the original units; under a transform they are medians, and for a discrete
+        family the means over each class. They are truncated a
         little beyond the range of the values that the model and the classes were fitted to.
 
         Parameters
@@ -162,6 +164,9 @@ class GroupResults:
         for fitted, loadings, margin in zip(fits, directions.loadings(fits), margins, strict=True):
             curves = fitted.specification.curves[:, 0] + means @ loadings.T
             curves = curves + fitted.effects.curves @ terms if fitted.effects else curves
+            if fitted.family:
+                found.append(_expected(fitted, grid, derivative, curves, loadings, mixture))
+                continue
             splines = grid.derivatives(derivative, fitted)
             low, high = fitted.plausible + margin * [-1, 1]
             floor, ceiling = fitted.row_filter.bounds
@@ -205,11 +210,33 @@ class GroupResults:
         inputs = Inputs.of(fits[0].design.for_results, mixture.predictors.covariates)
         task = partial(_membership, fits, self._classes, inputs, Domain(fits[0], outside))
         cohort = MatchedCohort(inputs.matched(MatchedCohort.of(fits, ds).ds))
-        size, draws = mixture.means.shape[1], MEMBERSHIP_DRAWS if side_names(cohort.ds) else 1
+        size, draws = (
+            mixture.means.shape[1],
+            MEMBERSHIP_DRAWS if side_names(cohort.ds) or any(f.family for f in fits) else 1,
+        )
         blocks = cohort.blocks(fits, (size + 1) * (size + draws) + mixture.means.size, inputs.whole)
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)
         data = blocks.per_subject(task, self.n_groups)
         return xr.DataArray(data, coords, tuple(coords), "membership")
+
+
+def _expected(
+    fitted: VariableFit,
+    grid: Grid,
+    derivative: int,
+    curves: Array,
+    loadings: Array,
+    mixture: Mixture,
+) -> Array:
+    """(group, time): a discrete variable's means over each class's members."""
+    family, total = fitted.family, np.zeros((len(curves), len(grid.times)))
+    assert family is not None
+    for own, weights in grid.stencil(derivative):
+        along = (splines := own.derivatives(0, fitted)[0]) @ loadings
+        variance = fitted.specification.total_at(own.times) - family.noise
+        variance = variance + quadratic(along, mixture.within - np.eye(along.shape[1]))
+        total += weights * family.expected(curves @ splines.T, np.maximum(variance, 0))
+    return total
 
 
 def _membership(

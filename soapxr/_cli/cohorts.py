@@ -1,6 +1,7 @@
 """The subcommands that start from tables or a cohort store."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import click
 import pandas as pd
@@ -95,6 +96,10 @@ def _is_model(path: str) -> bool:
     help="Stop at subjects that lack a covariate (the default), or drop and count them.",
 )
 @option("--out", type=MODEL, help="The model store to write.")
+@repeatable(
+    "--family", "families", metavar="[NAME=]FAMILY", help="normal, binary, ordinal or count."
+)
+@repeatable("--exposure", "exposures", metavar="[NAME=]COLUMN", help="A count's time at risk.")
 @option("--method", type=choice(_types.Method), help="The estimator.  [default: shrinkage]")
 @option("--n-components", help="A number, auto (the default) or aic.")
 @option("--max-components", type=int, help="The most that auto tries.  [default: 8]")
@@ -140,19 +145,22 @@ def fit(job: Job) -> str:
     settings |= {name: ends(both) for name, both in job.given("bounds", "detection_limits").items()}
     if len(flags.variance):
         settings["variance"] = flags.variance[0] if len(flags.variance) == 1 else flags.variance
+    values = list(reading.get("variables", () if is_long(reading) else flags.values))
+    for key, entries in {"family": flags.families, "exposure": flags.exposures}.items():
+        settings |= {key: _by_variable(key, entries, values)} if entries else {}
     if flags.domain:
         settings["domain"] = tuple(map(parsed, flags.domain))
     if flags.formula is not None:
         if flags.covariates:
             raise SoapError("Give either --covariate or --formula. A formula's + adds a covariate.")
         settings["formula"], covariates = flags.formula, named_in(flags.formula)
-    elif covariates := _covariates(flags.covariates, reading, flags.cluster):
+    elif covariates := _covariates(flags.covariates, reading, [flags.cluster, *values]):
         settings["covariates"] = covariates
 
     columns = dict.fromkeys([*covariates, *as_list(flags.weights), *as_list(flags.cluster)])
-    ds = cohort_from(flags.sources, flags.values, reading, list(columns))
+    exposures = [entry.rpartition("=")[2] for entry in flags.exposures]
+    ds = cohort_from(flags.sources, flags.values, reading, list(columns), exposures)
     job.account = account(ds)
-    values = list(reading.get("variables", () if is_long(reading) else flags.values))
     _label(ds, values, "long_name", flags.labels)
     _label(ds, values, "units", flags.value_units)
     if not values and is_long(reading) and len(measured(ds)) > 1:
@@ -162,6 +170,14 @@ def fit(job: Job) -> str:
     job.plot(lambda: model.plot.summary(ds))
     job.report(model, ds)
     return described(model)
+
+
+def _by_variable(key: str, entries: Sequence[str], values: Sequence[str]) -> Any:
+    """Each entry is NAME=VALUE, or there is one VALUE for all the variables."""
+    given = {name: text for name, _, text in (entry.rpartition("=") for entry in entries)}
+    if len(given) < len(entries) or (list(given) != [""] and set(given) - set(values)):
+        raise SoapError(f"Give one --{key}, or NAME=VALUE for names among {listing(values)}.")
+    return given if len(values) > 1 and "" not in given else next(iter(given.values()))
 
 
 def _label(ds: xr.Dataset, values: Sequence[str], key: str, entries: Sequence[str]) -> None:
@@ -186,10 +202,10 @@ def named_in(formula: str | None) -> list[str]:
     return [] if formula is None else [x for x in read_formula(formula).names if x != "time"]
 
 
-def _covariates(given: Sequence[str], reading: Flags, cluster: str | None) -> list[str]:
+def _covariates(given: Sequence[str], reading: Flags, others: list[Any]) -> list[str]:
     """By their names in the cohort. --time-varying and --category name covariates too."""
     named = {name.casefold() for name in given}
     given = [*given, *(n for n in reading.get("time_varying", ()) if n.casefold() not in named)]
-    known = {name.casefold() for name in [*given, *as_list(cluster)]}
+    known = {name.casefold() for name in [*given, *filter(None, others)]}
     names = [*given, *(n for n in reading.get("categories", ()) if n.casefold() not in known)]
     return list(map(variable_name, names)) if reading.get("standard") in ("meds", "fhir") else names

@@ -82,6 +82,10 @@ def _use_everything() -> None:
         model.draw(ds, times, n_draws=2)
         model.summarise(ds, threshold=dict.fromkeys(model.variables, 0))
         model.residuals(ds)
+    ds["high"] = ds["a"] > 0
+    fit("high", family="binary", covariates=["arm"]).probabilities(ds, at)
+    ds["count"] = np.floor(np.exp(ds["a"] / 2))
+    fit("count", family="count").probabilities(ds, at)
     plain.subgroups(ds, n_groups=2).membership(ds)
     plain.survival(ds, slope=True).risk(ds, 1, 0.5)
     plain.survival(ds, event="at_both_ends")

@@ -39,6 +39,7 @@ def effects(job: Job) -> str:
 @option("--since", help="Compare the changes from this time or visit.")
 @_over
 @option("--adjust", type=choice(_types.Adjustment), help="Allow for all the listed comparisons.")
+@option("--measure", type=choice(_types.Measure), help="How to compare the means.")
 @options.confidence
 @options.outside
 @options.printed
@@ -52,7 +53,7 @@ def contrast(job: Job) -> str:
     groups = job.group(flags.given), job.group(flags.reference)
     times, since = job.times(flags.times), flags.since and parsed(flags.since)
     found = job.model.contrast(
-        *groups, times, since, **job.given("level", "outside", "over", "adjust")
+        *groups, times, since, **job.given("level", "outside", "over", "adjust", "measure")
     )
     return job.table(with_scale(found))
 

@@ -63,7 +63,7 @@ reading = _all(
         "--category",
         "categories",
         metavar="COLUMN[=LEVEL,...]",
-        help="A categorical covariate, and perhaps its first levels.",
+        help="A categorical covariate and perhaps its first levels, or all levels of a variable.",
     ),
     repeatable(
         "--no-category",

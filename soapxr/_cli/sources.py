@@ -11,10 +11,11 @@ from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.writing import open_cohort
 from soapxr._covariates.design import spelling
 from soapxr._errors import SoapError, is_outage
+from soapxr._input.cells.outcome import in_order
 from soapxr._input.files.header import folded
 from soapxr._input.readers.tables import STANDARDS, ingest, read_table
 from soapxr._input.rows.choice import variable_name
-from soapxr._input.spec import ReadOptions
+from soapxr._input.spec import ReadOptions, as_list, codes_by_name
 from soapxr._storage.place import Place
 
 Flags = dict[str, Any]
@@ -135,7 +136,12 @@ def is_long(reading: Flags) -> bool:
 
 
 def cohort_from(
-    sources: Sequence[str], values: Any, reading: Flags, covariates: Any = (), **writing: Any
+    sources: Sequence[str],
+    values: Any,
+    reading: Flags,
+    covariates: Any = (),
+    exposures: Sequence[str] = (),
+    **writing: Any,
 ) -> xr.Dataset:
     """With `store` and `overwrite`, tables are ingested there."""
     reading = dict(reading)
@@ -144,6 +150,12 @@ def cohort_from(
     if not writing:  # these are a model's covariates, of both kinds
         varying = {variable_name(name).casefold() for name in reading.get("time_varying", ())}
         covariates = [name for name in covariates if variable_name(name).casefold() not in varying]
+    if exposures and is_long(reading):
+        reading["time_varying"] = codes_by_name(exposures) | codes_by_name(
+            reading.get("time_varying")
+        )
+    elif exposures:
+        values = list(dict.fromkeys([*as_list(values or "value"), *exposures]))
     standard = reading.pop("standard", None)
     if "person" in reading and standard != "omop":
         raise SoapError("--person is for --standard omop. Otherwise use --subject-table.")
@@ -185,8 +197,15 @@ def cohort_for(
         if varying := fits[0].design.varying_names:
             remembered["time_varying"] = varying
         reading = remembered | on_scale(reading, fits[0].time_scale)
+        families = {
+            value or f.variable if not long else f.variable: f.family for f in fits if f.family
+        }
+        exposures = [each.exposure for each in families.values() if each.exposure]
+        for name, family in families.items():  # words that were read by their given order
+            if family.kind == "ordinal" and family.codes == in_order(family.codes) != {}:
+                reading["categories"] = {name: list(family.codes)} | reading.get("categories", {})
         covariates = list(dict.fromkeys([*fitted.covariates, *further]))
-        ds = cohort_from(sources, value if long else value or names, reading, covariates)
+        ds = cohort_from(sources, value if long else value or names, reading, covariates, exposures)
     if value not in (None, names[0]) and value in ds and not long:
         ds = ds.assign({names[0]: ds[value]})
     return ds

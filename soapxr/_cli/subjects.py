@@ -45,6 +45,9 @@ _RESIDUALS = ("subject", "time", "fitted", "residual", "standardised", "weight",
 )
 @options.simultaneous
 @option("--scores", is_flag=True, help="Give scores.")
+@option(
+    "--probabilities", is_flag=True, help="With --at, give those of a discrete variable's values."
+)
 @option("--level", type=float, help="Add intervals with this coverage, such as 0.9.")
 @options.outside
 @options.model_and_sources
@@ -55,7 +58,13 @@ def predict(job: Job) -> str:
         raise SoapError("Give only one of --at, --times and --scores; scores take no --level.")
     if (flags.serial is not None or flags.simultaneous) and (scores or at is not None):
         raise SoapError("--serial and --simultaneous are for trajectories, not --at or --scores.")
+    if flags.probabilities and (at is None or flags.level is not None):
+        raise SoapError("--probabilities needs --at, and takes no --level.")
     model, ds, settings = job.model, job.cohort(), job.given("level", "outside")
+    if flags.probabilities:
+        found = model.probabilities(ds, _visits(at, model, ds, job.reading), **settings)
+        found = found.assign_coords(outcome=found.coords.get("label", found["outcome"]).values)
+        return job.table(found.drop_vars("label", errors="ignore").to_dataset())
     if scores:
         result = model.scores(ds, **settings).to_dataset(name="score", promote_attrs=True)
     elif at is not None:
@@ -82,6 +91,7 @@ def _visits(path: str, fitted: Any, ds: xr.Dataset, reading: Flags) -> pd.DataFr
     reading = on_scale(reading, fitted._fitted.time_scale)
     wanted = _OF_VISITS | ({"time_unit"} if "source_time_unit" in reading else set())
     varying = {each.name: each.levels for each in fitted._fitted.design.varying}
+    varying |= {f.family.exposure: None for f in fitted._fits if f.family and f.family.exposure}
     visits = read_visits(path, varying, **{name: reading[name] for name in wanted & set(reading)})
     if subject_ids(ds).dtype.kind not in "iuf":  # these rows alone may all look like numbers
         visits["subject"] = visits["subject"].astype(str)

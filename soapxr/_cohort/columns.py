@@ -21,6 +21,12 @@ def data_of(ds: xr.Dataset, name: str) -> Any:
     return variable.chunk(ROWS_PER_CHUNK).data if _is_unread(variable) else variable.data
 
 
+def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
+    if isinstance(column, da.Array):
+        return column.map_blocks(function, meta=np.empty(0, dtype))
+    return function(column)
+
+
 def _is_unread(variable: xr.Variable) -> bool:
     """An empty slice of an array in memory is a view of it, and one of a file is not."""
     if variable.chunks or not variable.encoding.keys() & {"preferred_chunks", "source"}:

@@ -26,6 +26,7 @@ from soapxr._cohort.layout import (
     row_counts,
     subject_ids,
 )
+from soapxr._cohort.outcomes import CODES, codes_of, joined_codes
 from soapxr._cohort.roles import SIDE_ATTRS, side_names, time_varying
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_numbers, elapsed
@@ -236,6 +237,8 @@ def _described(parts: list[xr.Dataset], name: Hashable) -> tuple[np.dtype[Any], 
     attrs = {key: value for variable in reversed(given) for key, value in variable.attrs.items()}
     if "levels" in attrs:
         attrs["levels"] = list(dict.fromkeys(x for v in given for x in v.attrs.get("levels", ())))
+    if CODES in attrs and given[0].dims == ("obs",) and kinds != {object}:
+        attrs[CODES] = joined_codes(name, (codes_of(v.attrs) for v in given))
     return np.dtype(kinds.pop() or np.result_type(*(v.dtype for v in given))), attrs
 
 

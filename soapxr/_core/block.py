@@ -16,6 +16,9 @@ from soapxr._types import Array
 # Columns by row. A censored row's value is its limit, until it has added noise: see `observations`.
 SIDE = "side"  # -1 or 1 where the real value lies below or above the limit; else 0
 ADDED_NOISE = "added_noise"
+WIDTH = "width"  # how far above its limit a value can lie; 0 where it has no second limit
+COUNT = "count"  # the events, of a row that is a count; else -1
+EXPOSURE = "exposure"  # of a count, as it was recorded
 CHANGES = "changes"  # (row, term): the last terms, which vary in time, less the subject's `terms`
 
 
@@ -79,6 +82,14 @@ class Block:
     @property
     def sides(self) -> Array:
         return self.columns[SIDE] if SIDE in self.columns else np.zeros(len(self.time), np.int8)
+
+    @property
+    def widths(self) -> Array:
+        return self.columns[WIDTH] if WIDTH in self.columns else np.zeros(len(self.time))
+
+    @property
+    def events(self) -> Array:
+        return self.columns[COUNT] if COUNT in self.columns else np.full(len(self.time), -1.0)
 
     @property
     def is_censored(self) -> bool:

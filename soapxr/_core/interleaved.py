@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from soapxr._core.block import ADDED_NOISE, CHANGES, SIDE, Block
+from soapxr._core.block import ADDED_NOISE, CHANGES, COUNT, SIDE, WIDTH, Block
 from soapxr._core.posterior import with_sites
 from soapxr._core.specification import Specification
 from soapxr._types import Array
@@ -44,6 +44,8 @@ def by_visit(spec: Specification, block: Block) -> Block:
     value = np.where(sides, block.value[starts], means.value)
     columns = {
         SIDE: sides.astype(np.int8),
+        WIDTH: block.widths[starts] * (counts == 1),
+        COUNT: np.where(counts == 1, block.events[starts], -1),
         CHANGES: means.changes,
         CELL: own.cells[means.owners],
         WEIGHTS: np.sqrt(np.column_stack([serial, serial, own.noise[starts] / counts])),

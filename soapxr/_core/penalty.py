@@ -34,16 +34,16 @@ class Anchor(NamedTuple):
 
 
 class RoughnessForms(NamedTuple):
-    """Equation 8 without its weights: three roots, then the anchors' rows, stacked."""
+    """Equation 8 without its weights: three roots, the anchors' rows and those of `spread`."""
 
     root: Array
-    part: Array  # which of those four each row belongs to
+    part: Array  # which of those five each row belongs to
     target: Array  # of the mean
     forms: Array  # (part, spline * spline)
 
     def by_part(self, weights: Array) -> Array:
-        padded = np.ones((2, 4))
-        padded[:, :3] = weights
+        padded = np.ones((2, 5))
+        padded[:, :3], padded[0, 4] = weights, 0
         return padded
 
     def by_row(self, weights: Array) -> Array:
@@ -63,12 +63,15 @@ def _shape_roots(basis: Basis, anchors: tuple[Anchor, ...]) -> list[Array]:
 
 
 @lru_cache(8)
-def _roughness(basis: Basis, anchors: tuple[Anchor, ...], n_subjects: float) -> RoughnessForms:
+def _roughness(
+    basis: Basis, anchors: tuple[Anchor, ...], n_subjects: float, spread: float
+) -> RoughnessForms:
     times, values, shares = np.reshape([anchor[:3] for anchor in anchors], (-1, 3)).T
     strength = np.sqrt(ANCHOR_PRECISION * shares * n_subjects)
     held = strength[:, None] * basis.at(basis.position(times))
     roots = [*_shape_roots(basis, anchors), held]
-    part = np.repeat(range(4), [len(root) for root in roots])
+    roots.append(basis.gram_root / spread if spread < inf else held[:0])
+    part = np.repeat(range(5), [len(root) for root in roots])
     target = np.zeros(len(part))
     target[part == 3] = strength * values / basis.scale
     forms = np.array([(root.T @ root).ravel() for root in roots])
@@ -81,6 +84,10 @@ class Penalty(NamedTuple):
     anchors: tuple[Anchor, ...] = ()
     smoothing: Array | None = None  # the paper's gamma per component, where it is not tuned
     stiff: bool = False  # on the first basis, so that noise is not mistaken for fine structure
+    # For latent values: the scale of a normal prior on their standard deviations, and the least and
+    # the most noise. Where those two are equal, they set the latent unit.
+    spread: float = inf
+    noise: tuple[float, float] = (NOISE_FLOOR, inf)
 
     @property
     def floors(self) -> Array:
@@ -89,8 +96,18 @@ class Penalty(NamedTuple):
     def limits(self, residual: Residual) -> tuple[Array, Array]:
         """The least and the most that theta may be."""
         n_serial = residual.n_serial
-        low = [NOISE_FLOOR] + [NOISE_FLOOR / 100] * n_serial + [self.shortest_range] * n_serial
-        return np.array(low), np.array([np.inf] * (1 + n_serial) + [LONGEST_RANGE] * n_serial)
+        low = [self.noise[0]] + [NOISE_FLOOR / 100] * n_serial + [self.shortest_range] * n_serial
+        high = [self.noise[1]] + [inf] * n_serial + [LONGEST_RANGE] * n_serial
+        return np.array(low), np.array(high)
+
+    def held(self, estimate: Estimate) -> Estimate:
+        """With a latent noise that is within its limits."""
+        (least, most), noise = self.noise, estimate.residual.noise
+        if least == most:
+            return estimate.rescaled((least / noise) ** 0.5)
+        if noise < least and self.spread < inf:
+            return estimate._replace(residual=estimate.residual._replace(noise=least))
+        return estimate
 
     def on_residual(self, residual: Residual) -> tuple[float, Array, Array]:
         """Equation 9, half its gradient in log theta, and a diagonal approximate Hessian."""
@@ -100,6 +117,9 @@ class Penalty(NamedTuple):
         value = -sum(log(count * share) if share > 0 else -inf for share in shares)
         gradient = [(count * share - 1) / 2 for share in shares]
         hessian = [(1 - share) / 2 for share in shares]
+        for k, variance in enumerate(variances if self.spread < inf else ()):
+            value += (size := variance / self.spread**2)
+            gradient[k], hessian[k] = gradient[k] + size / 2, hessian[k] + size / 2
         for reach in map(log, residual.ranges):
             off, slow = (reach - (low + high) / 2) / width, 2 * max(reach - high, 0)
             value += off**2 + slow**2
@@ -113,12 +133,12 @@ class Penalty(NamedTuple):
 
     def roots(self, basis: Basis, n_subjects: float) -> tuple[list[Array], Array]:
         """For the mean and for a loading, D in |D curve - target|^2; and the mean's target."""
-        roughness = _roughness(basis, self.anchors, n_subjects)
+        roughness = self.roughness(basis, n_subjects)
         weights = roughness.by_row(self.weights)
         return list(np.sqrt(weights)[:, :, None] * roughness.root), roughness.target
 
     def roughness(self, basis: Basis, n_subjects: float) -> RoughnessForms:
-        return _roughness(basis, self.anchors, n_subjects)
+        return _roughness(basis, self.anchors, n_subjects, self.spread)
 
     def value(self, basis: Basis, estimate: Estimate, n_subjects: float, gamma: Array) -> float:
         """`gamma` multiplies each component's plain roughness."""

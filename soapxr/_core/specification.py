@@ -124,6 +124,12 @@ class Specification(NamedTuple):
             sum(v * np.exp(-r * np.abs(gaps)) for v, r in zip(variance, rate, strict=True))
         )
 
+    def total_at(self, times: Array) -> Array:
+        """The variance of a measurement, on the fit's scale."""
+        loadings = self.basis.evaluate(times, self.curves[:, 1:])
+        squares = np.einsum("ij,ij->i", loadings, loadings)
+        return np.asarray((squares + self.residual.total) * self.basis.scale**2)
+
     def padded_cubics(self) -> Array:
         """The curves for the vector kernels, which take four at a time."""
         cubics = np.zeros((self.basis.size - 3, 4, -(-(self.rank + 1) // 4) * 4))

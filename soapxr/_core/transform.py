@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from soapxr._core.block import Block
 from soapxr._types import Array
 
 
@@ -19,6 +20,17 @@ class Transform:
 
     def forward(self, values: Array) -> Array:
         return values
+
+    def allows(self, values: Array) -> Array:
+        """Which values can be recorded. `takes` is about the values of curves."""
+        return self.takes(values)
+
+    def on_scale(self, block: Block) -> Block:
+        """The rows as the likelihood takes them."""
+        return block.with_values(self.forward(block.value))
+
+    def check(self, values: Array) -> None:
+        """Raises an error for values that must not be excluded quietly."""
 
     def back(self, curve: Array, derivative: int = 0) -> Array:
         """The inverse of `forward`, or a derivative of that inverse."""

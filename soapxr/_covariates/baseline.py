@@ -88,6 +88,23 @@ def baselines(sample: Block, design: Design) -> tuple[Baseline, ...]:
     return tuple(found.values())
 
 
+def repeating_covariates(sample: Block, design: Design) -> Iterator[tuple[str, float]]:
+    """Those that are a one-to-one function of a discrete value, with that value's usual time."""
+    constant = [each.name for each in design.covariates if not each.varying]
+    for rows in _candidates(sample) if constant and sample.counts.max() > 1 else ():
+        if len(rows) < max(2 * FEWEST, sample.n_subjects / 2):
+            continue
+        y = np.unique(sample.value[rows], return_inverse=True)[1]
+        for name, x in zip(
+            constant, np.asarray(sample.covariates)[sample.owners[rows]].T, strict=True
+        ):
+            x = np.unique(x, return_inverse=True)[1]
+            pairs, sizes = np.unique(x * len(y) + y, return_counts=True)
+            paired = len(pairs) == x.max() + 1 == y.max() + 1
+            if paired and len(y) - sizes.max() >= FEWEST / 2 and 2 * len(pairs) <= len(y):
+                yield name, float(np.median(sample.time[rows]))
+
+
 def _regressed(baseline: Baseline, sample: Block, design: Design) -> Baseline:
     """On the terms that its covariate does not enter."""
     names = [term.names for term in design.model for _ in term.sd]

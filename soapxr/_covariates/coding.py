@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from soapxr._cohort.columns import subject_column
+from soapxr._cohort.columns import mapped, subject_column
 from soapxr._cohort.labels import as_labels, label_of
 from soapxr._cohort.layout import RESERVED
 from soapxr._core.block import Block
 from soapxr._core.notes import Note
 from soapxr._core.sums import added
 from soapxr._covariates import columns, notes
-from soapxr._covariates.columns import Column, lacking, mapped, scanned
+from soapxr._covariates.columns import Column, lacking, scanned
 from soapxr._covariates.design import NOT_YET_RECORDED, Covariate, Design, cluster_keys, spelling
 from soapxr._covariates.formula import NO_FORMULA, Formula, with_margins
 from soapxr._covariates.learning import Scan, learnt

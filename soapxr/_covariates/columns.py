@@ -5,11 +5,10 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, subject_column
+from soapxr._cohort.columns import SUBJECTS_PER_CHUNK, mapped, subject_column
 from soapxr._cohort.layout import subject_ids
 from soapxr._cohort.watch import reading
 from soapxr._core.block import Block
@@ -35,12 +34,6 @@ class Column(NamedTuple):
 
     def refusal(self, cause: str) -> SoapError:
         return SoapError(f"The {self.noun} {self.name} {cause}")
-
-
-def mapped(function: Any, column: Any, dtype: type = bool) -> Any:
-    if isinstance(column, da.Array):
-        return column.map_blocks(function, meta=np.empty(0, dtype))
-    return function(column)
 
 
 def lacking(ds: xr.Dataset, names: list[str]) -> Any:

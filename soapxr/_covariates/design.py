@@ -346,7 +346,7 @@ class Design(NamedTuple):
                 x[own], moved[own] = columns, True
         if not np.isfinite(x).all():
             raise SoapError(f"A term of the formula is undefined for given={dict(given)}.")
-        return self._with_products(x[None], moved[None])[0, 1:]
+        return self.with_products(x[None], moved[None])[0, 1:]
 
     def what_if(self, block: Block, subjects: Array, times: Array, given: Array) -> Array:
         """(request, term): their change under `given` (request, covariate), where NaN keeps one."""
@@ -362,7 +362,7 @@ class Design(NamedTuple):
             return np.column_stack([np.ones(len(found)), found])
 
         old, new = terms(recorded), terms(np.where(np.isnan(given), recorded, given))
-        change = np.nan_to_num(self._with_products(new, new != old) - old)[:, 1:]
+        change = np.nan_to_num(self.with_products(new, new != old) - old)[:, 1:]
         return np.asarray(change * [each.role != "mean" for each in self.model for _ in each.sd])
 
     def values_of(self, given: Mapping[str, Any]) -> Values:
@@ -376,7 +376,7 @@ class Design(NamedTuple):
             raise SoapError(f"given has a missing value: {dict(given)}.")
         return values
 
-    def _with_products(self, x: Array, moved: Array) -> Array:
+    def with_products(self, x: Array, moved: Array) -> Array:
         """A product follows its parts, unless it was moved itself."""
         for k, i, j, slope, line in self.products:
             rows = ~moved[:, k] & (moved[:, i] | moved[:, j])

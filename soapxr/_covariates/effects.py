@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from soapxr._core.algebra import Cholesky, solve
+from soapxr._core.algebra import Cholesky, inverse, solve
 from soapxr._core.basis import Basis
 from soapxr._core.penalty import FIRST_WEIGHTS, Penalty
 from soapxr._covariates.design import Design
@@ -79,7 +79,8 @@ def smoothed(
     bending = penalty.shape_roots(basis)[0]
     light = penalty._replace(weights=FIRST_WEIGHTS * [[1, 1, 1], [0, 0.1, 1]])
     mean, base = (root.T @ root for root in light.roots(basis, sums.n_subjects)[0])
-    priors = [mean, *(anchors + 1e-6 * np.eye(size) if c else base for c in structure.constant[1:])]
+    level = anchors + (1e-6 + penalty.spread**-2 / size) * np.eye(size)
+    priors = [mean, *(level if constant else base for constant in structure.constant[1:])]
     # The fit is of each term's own part, whose columns share one weight on their roughness.
     if free := [own for own in design.term_ranges if not structure.constant[own[0]]]:
         weights = _tuned(normal, target, structure, priors, free, bending)
@@ -138,3 +139,53 @@ def _tuned(
         freedom = np.einsum("kaa->k", np.linalg.solve(least + own, own)) - taken
         weights *= np.clip(freedom / (cost + LEAST_DF * taken / (1 + taken) + 1e-300), 0.1, 10)
     return np.asarray((weights / np.clip(freedom - PLAIN_DF, 1, UNDERSMOOTHING))[terms])
+
+
+def smoothed_with_mean(
+    basis: Basis,
+    carry: Array,
+    penalty: Penalty,
+    sums: EffectSums,
+    now: Array,
+    start: Array,
+    design: Design,
+) -> tuple[Array, Array, Smoothed | None]:
+    """The smooth mean, its covariance and the effects, from sums about the curves `now`.
+
+    Those are on a frame with this `carry`. The results are on the basis, as `start` is.
+    """
+    lift, start = Lift.alike(now.shape[1], carry), start.copy()
+    gradient = lift.down(sums.gradient + sums.normal @ (now - carry @ start).T.ravel())
+    sums, smooth = sums._replace(normal=lift.inner(sums.normal), gradient=gradient), None
+    if design.terms:
+        smooth = smoothed(basis, penalty, sums, start[:, 1:], design)
+        start[:, 1:] -= smooth.curves
+    target = gradient[: basis.size] + sums.normal[: basis.size] @ start.T.ravel()
+    information = sums.normal[: basis.size, : basis.size]
+    return *_smooth_mean(basis, penalty, information, target, sums.n_subjects, len(start.T)), smooth
+
+
+def _smooth_mean(
+    basis: Basis, penalty: Penalty, normal: Array, target: Array, n_subjects: float, count: int
+) -> tuple[Array, Array]:
+    """Penalised least squares, with the likeliest weight on bending. Also its covariance."""
+    anchors, anchored = anchoring(basis, penalty, n_subjects, count)
+    root, least = penalty.shape_roots(basis)[0], penalty._replace(weights=penalty.floors)
+    normal, target, bending = normal + anchors, target + anchored[:, 0], root.T @ root
+    lines = np.column_stack([np.ones(basis.size), basis.line])
+    rest = np.eye(basis.size) - lines @ solve(lines.T @ normal @ lines, lines.T @ normal)
+    unit = np.trace(bending) / basis.size
+    shape = bending + unit * (lines @ lines.T + 1e-9 * np.eye(basis.size))
+    weight = likeliest_weight(rest.T @ normal @ rest, shape, target @ rest)
+    root = least._replace(anchors=()).roots(basis, n_subjects)[0][0]
+    covariance = inverse(normal + weight * bending + root.T @ root)
+    return covariance @ target, covariance
+
+
+def likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:
+    """On the penalty `shape`, by the marginal likelihood."""
+    seen, axes = linalg.eigh(information, shape)
+    weights = np.geomspace(1e-10, 1e2, 49)[:, None] * seen.max()
+    seen = np.maximum(seen, 0)
+    deviance = np.log1p(seen / weights) - (axes.T @ gradient) ** 2 / (seen + weights)
+    return float(weights[deviance.sum(axis=1).argmin(), 0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from soapxr._covariates.sums import EffectSums, block_sums, effect_sums, gradien
 from soapxr._covariates.unsmoothed import Frame, Unsmoothed, unsmoothed
 from soapxr._types import Array
 
+T = TypeVar("T")
 # With censored values: the most steps, and the error of the last one, in standard errors.
 NEWTON_STEPS, LINEAR = 10, 0.1
 
@@ -67,19 +68,9 @@ def regressed(
     if covariance is not None:
         spec = covariance._replace(curves=np.hstack([spec.curves[:, :1], covariance.curves[:, 1:]]))
     carried = frame.carry @ effects
-    scheduled = bool(len(frame.visits))
-    times = frame.visits if scheduled else np.linspace(*basis.extent, POINTS)
-    count = partial(counts_of, design, times, scheduled)
-    first, counts = Offset(spec.basis, carried).before(reduce)(
-        partial(_counted, spec, count), _added
-    )
-    counts = attended(counts, times)
-    if scheduled:  # a baseline's rows were set aside, and nearly everyone has one
-        counts[:, np.flatnonzero(np.isin(times, [each.time for each in penalty.anchors]))] = counts[
-            :, -1:
-        ]
+    task, before = partial(block_sums, spec), Offset(spec.basis, carried).before(reduce)
+    first, counts, times, prior = counted(before, task, added, frame, penalty, design)
     check_terms(sums := first, design)
-    prior = bridges(design, counts, frame.at_nodes, scheduled)
     now = np.hstack([spec.curves[:, :1], carried])
     free = unsmoothed(frame, penalty, sums, now, design, prior)
     for _ in range(NEWTON_STEPS if needs_sites(sample) else 0):
@@ -113,15 +104,35 @@ def regressed(
     )
 
 
-def _counted(
-    spec: Specification, count: Callable[[Block], Array], block: Block
-) -> tuple[EffectSums, Array]:
-    return block_sums(spec, block), count(block)
+def counted(
+    reduce: Reducer,
+    task: Callable[[Block], T],
+    combine: Callable[[list[T]], T],
+    frame: Frame,
+    penalty: Penalty,
+    design: Design,
+) -> tuple[T, Array, Array, Array]:
+    """The task's pass, which also gives the groups' counts, their times, and the `bridges`."""
+    scheduled = bool(len(frame.visits))
+    times = frame.visits if scheduled else np.linspace(*frame.basis.extent, POINTS)
+    count = partial(counts_of, design, times, scheduled)
+    found, counts = reduce(partial(_both, task, count), partial(_added, combine))
+    counts = attended(counts, times)
+    if scheduled:  # a baseline's rows were set aside, and nearly everyone has one
+        anchored = np.isin(times, [each.time for each in penalty.anchors])
+        counts[:, np.flatnonzero(anchored)] = counts[:, -1:]
+    return found, counts, times, bridges(design, counts, frame.at_nodes, scheduled)
 
 
-def _added(parts: list[tuple[EffectSums, Array]]) -> tuple[EffectSums, Array]:
-    sums, counts = zip(*parts, strict=True)
-    return added(list(sums)), np.sum(counts, axis=0)
+def _both(
+    task: Callable[[Block], T], count: Callable[[Block], Array], block: Block
+) -> tuple[T, Array]:
+    return task(block), count(block)
+
+
+def _added(combine: Callable[[list[T]], T], parts: list[tuple[T, Array]]) -> tuple[T, Array]:
+    found, counts = zip(*parts, strict=True)
+    return combine(list(found)), np.sum(counts, axis=0)
 
 
 def stepped_effects(

@@ -35,14 +35,12 @@ class Inference(NamedTuple):
 
     def between(self, parts: Sequence[Part], others: Sequence[Part]) -> Array:
         """The covariance of two such sums."""
-        nodes, count = self.curves.shape
-        covariance = self.covariance.reshape(count, nodes, count, nodes)
-        total = sum(
-            (left @ np.einsum("j,jakb,k->ab", x, covariance, y) * right).sum(axis=1)
-            for x, left in parts
-            for y, right in others
-        )
-        return np.asarray(total)
+        count, nodes = self.curves.T.shape
+        x, y = (np.array([part[0] for part in each]) for each in (parts, others))
+        left, right = (np.hstack([part[1] for part in each]) for each in (parts, others))
+        inner = np.tensordot(x, self.covariance.reshape(count, nodes, count, nodes), 1)
+        inner = (y @ inner).reshape(left.shape[1], right.shape[1])
+        return np.asarray((left @ inner * right).sum(axis=1))
 
     def df_of(self, contrasts: Array, times: Sequence[Array]) -> Array:
         """Of a sum of the standard contrasts, given as multiples, at one or two sets of times.

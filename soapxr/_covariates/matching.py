@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import data_of
+from soapxr._cohort.columns import data_of, mapped
 from soapxr._cohort.labels import as_labels
-from soapxr._covariates.columns import lacking, mapped
+from soapxr._covariates.columns import lacking
 from soapxr._covariates.design import Design
 from soapxr._types import Array
 

@@ -8,11 +8,12 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.basis import Basis
+from soapxr._core.families import Family, Ordinal
 from soapxr._core.notes import Note
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.unsmoothed import greville
-from soapxr._errors import DataWarning, SoapError, listing
+from soapxr._errors import ConvergenceWarning, DataWarning, SoapError, listing
 from soapxr._types import Array
 
 SMALL = 5  # subjects or clusters; a level with fewer gets a note
@@ -165,4 +166,31 @@ def on_empty_cells(
             "empty_cell",
             f"A group has no {'exact ' * censored}values {near} {times}, so the contrasts and "
             "means that need it there are NaN.",
+        )
+
+
+def on_marginal_fit(
+    eventless: Array, converged: bool, family: Family, scale: TimeScale
+) -> Iterator[Note]:
+    if len(eventless):
+        what = {"binary": "no events, or only events,", "count": "no events"}
+        yield Note(
+            "no_events",
+            f"A group has {what.get(family.kind, 'only the lowest or the highest level')} at or "
+            f"near {listing(map(scale.text, eventless))}. Up to a third of an event was added "
+            "there, to keep its results finite. Its ratios are rough, and their intervals wide.",
+        )
+    if isinstance(family, Ordinal) and family.persistence:
+        yield Note(
+            "persistent_levels",
+            "Values depend on their neighbours in a way that no latent curve does, as when they "
+            "are carried forward or never go back. Predictions and probabilities allow for that, "
+            "but subjects' curves and draws do not.",
+        )
+    if not converged:
+        yield Note(
+            "not_converged",
+            "The population's means did not settle, so means and contrasts may be wrong. Use "
+            "fewer terms, hold some constant with const(), or merge rare levels.",
+            ConvergenceWarning,
         )

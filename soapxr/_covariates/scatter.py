@@ -120,7 +120,7 @@ def _subject_sums(
 
 def _subjects(spec: Specification, block: Block) -> Units:
     if block.changes.shape[1] and block.n_subjects:
-        return _changing_subjects(spec, block)
+        return whitened_units(spec.basis.size, block, whitened(spec, with_sites(spec, block)[0]))
     splines = spec.basis.at(spec.basis.position(block.time))
     scores, information = posterior_of(spec, block).against(splines)
     root, inverse = roots_of(information)
@@ -128,12 +128,11 @@ def _subjects(spec: Specification, block: Block) -> Units:
     return subject_units(partner, np.einsum("ijk,ik->ij", inverse, scores), block.weight)
 
 
-def _changing_subjects(spec: Specification, block: Block) -> Units:
+def whitened_units(size: int, block: Block, rows: Array) -> Units:
     """A subject's whitened rows are a root. Where they are many, a triangle stands for them."""
-    rows, size = whitened(spec, with_sites(spec, block)[0]), spec.basis.size
-    most = min(block.counts.max(), rows.shape[1] - 1)
+    most = min(block.counts.max(initial=1), rows.shape[1] - 1)
     roots = np.zeros((block.n_subjects, most, rows.shape[1]))
-    for root, own in zip(roots, np.split(rows, block.offsets[1:-1]), strict=True):
+    for root, own in zip(roots, np.split(rows, block.offsets[1:-1]), strict=False):
         root[: len(own)] = own if len(own) <= most else np.linalg.qr(own, mode="r")[:most]
     partner = Roots(constant_regressors(block), roots[:, :, :size], roots[:, :, size:-1])
     return subject_units(partner, roots[:, :, -1], block.weight)

@@ -50,14 +50,25 @@ def effect_sums(reduce: Reducer, spec: Specification, effects: Array) -> EffectS
 def block_sums(spec: Specification, block: Block) -> EffectSums:
     parts = block.parts(CELLS // (spec.basis.size + 6) ** 2)
     if block.changes.shape[1]:
-        parts = block.runs(max(CELLS // (spec.basis.size * (1 + block.changes.shape[1])), 2000))
+        parts = runs_for(spec.basis, block)
     return added([_part(spec, with_sites(spec, part)[0]) for part in parts])
+
+
+def runs_for(basis: Basis, block: Block) -> Iterator[Block]:
+    """Those whose `whitened` rows fit in the cache."""
+    return block.runs(max(CELLS // (basis.size * (1 + block.changes.shape[1])), 2000))
 
 
 def regressors(block: Block) -> Array:
     """x, by subject."""
     ones = np.ones((block.n_subjects, 1))
     return ones if block.terms is None else np.hstack([ones, block.terms])
+
+
+def row_regressors(block: Block) -> Array:
+    x = regressors(block).repeat(block.counts, axis=0)
+    x[:, x.shape[1] - block.changes.shape[1] :] += block.changes
+    return x
 
 
 def on_splines(basis: Basis, block: Block, rows: Array) -> tuple[Array, Array]:
@@ -151,9 +162,9 @@ def _constant_sums(spec: Specification, block: Block) -> list[Array]:
     return [normal, gradient, _kronecker_sum(x, block.weight**2, W), W.sum(axis=0)]
 
 
-def _changing_sums(spec: Specification, block: Block) -> list[Array]:
-    """The same where only a corner of the subjects' matrices is a Kronecker product."""
-    rows, x, size = whitened(spec, block).copy(), constant_regressors(block), spec.basis.size
+def _from_rows(size: int, block: Block, rows: Array) -> list[Array]:
+    """The same from `whitened` rows. Only a corner of a subject's matrix is a Kronecker product."""
+    rows, x = np.ascontiguousarray(rows), constant_regressors(block)
     members, rest = (np.arange(len(rows)), block.offsets), rows[:, size:]
     W, mixed = np.empty((len(x), size, size)), np.empty((len(x), size, rest.shape[1]))
     for k in range(size):
@@ -170,13 +181,25 @@ def _changing_sums(spec: Specification, block: Block) -> list[Array]:
     return [normal[:-1, :-1], normal[-1, :-1], squared[:-1, :-1], W.sum(axis=0)]
 
 
+def whitened_sums(basis: Basis, block: Block, rows: Array) -> EffectSums:
+    return _with_counts(basis, block, _from_rows(basis.size, block, rows))
+
+
 def _part(spec: Specification, block: Block) -> EffectSums:
+    if block.changes.shape[1]:
+        sums = whitened_sums(spec.basis, block, whitened(spec, block))
+    else:
+        sums = _with_counts(spec.basis, block, _constant_sums(spec, block))
+    if block.sides.any():
+        return sums._replace(exact=_present(spec.basis, block.keep(block.sides == 0)))
+    return sums
+
+
+def _with_counts(basis: Basis, block: Block, sums: list[Array]) -> EffectSums:
     x, weight = regressors(block), block.weights * (block.counts > 0)
-    terms, present = (weight[:, None] * x).T @ x, _present(spec.basis, block)
+    terms, present = (weight[:, None] * x).T @ x, _present(basis, block)
     if count := block.changes.shape[1]:
         shares = np.repeat(weight / np.maximum(block.counts, 1), block.counts)
         terms[-count:, -count:] += block.changes.T * shares @ block.changes
-    normal, gradient, squared, pooled = (_changing_sums if count else _constant_sums)(spec, block)
-    exact = _present(spec.basis, block.keep(block.sides == 0)) if block.sides.any() else present
     counts = int(np.count_nonzero(weight)), float(weight @ block.counts)
-    return EffectSums(normal, gradient, squared, pooled, present, exact, terms, *counts)
+    return EffectSums._make([*sums, present, present, terms, *counts])

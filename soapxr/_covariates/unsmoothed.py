@@ -66,6 +66,11 @@ class Frame(NamedTuple):
         """(node, spline): the splines at a time that stands for each node."""
         return self.nodes if len(self.visits) else self.basis.at(greville(self.basis))
 
+    @property
+    def node_times(self) -> Array:
+        basis = self.basis
+        return self.visits if len(self.visits) else basis.extent[0] + greville(basis) * basis.length
+
 
 class Unsmoothed(NamedTuple):
     structure: Structure

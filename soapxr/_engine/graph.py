@@ -22,6 +22,7 @@ from soapxr._cohort.columns import (
     subject_column,
 )
 from soapxr._cohort.layout import pick_variable, row_starts, subject_ids
+from soapxr._cohort.outcomes import exposure_of
 from soapxr._cohort.select import with_own_rows
 from soapxr._cohort.timescale import TimeScale
 from soapxr._cohort.watch import CHANGED, inspect, reading
@@ -67,10 +68,9 @@ class Blocks:
         self._n_varying = max(self._n_terms - len(columns), len(varying)) if varying else 0
         self.ids, self.time_scale = subject_ids(ds), TimeScale.of(ds["time"])
         self.n_subjects, self.most_subjects = len(self.ids), most_subjects or SUBJECTS_PER_CHUNK
-        n_rows, wanted = (
-            ds.sizes["obs"],
-            [name for name in columns + varying if name in ds.variables],
-        )
+        exposures = {name: own for name in names if (own := exposure_of(ds, name))}
+        n_rows, wanted = ds.sizes["obs"], [*columns, *varying, *exposures.values()]
+        wanted = [name for name in wanted if name in ds.variables]
         suitable = suitable_block_size(n_rows, len(names)) if n_rows > SMALL else SMALL
         with reading():
             watch = inspect(ds, names, wanted)
@@ -84,14 +84,18 @@ class Blocks:
         )
         everyone = most_subjects is not None
         sides = {name: own for name in names if (own := sides_of(ds, name)) is not None}
+        by_row = {name: own for name, own in exposures.items() if ds[own].dims == ("obs",)}
+        by_subject = {name: own for name, own in exposures.items() if name not in by_row}
+        exposed = tuple(by_row), tuple(by_subject)
         self.loader = Loader(
-            names, tuple(sides), ds.sizes["obs"], design, everyone, watch, time, value
+            names, tuple(sides), exposed, ds.sizes["obs"], design, everyone, watch, time, value
         )
         self._owner, *self._rows = (data_of(ds, name) for name in ("row_owner", "time", *names))
         self._rows += [*sides.values(), *(row_column(ds, name) for name in varying)]
+        self._rows += [data_of(ds, name) for name in by_row.values()]
         self.lazy = any(isinstance(data, da.Array) for data in (self._owner, *self._rows))
         self._scheduled = self.lazy or n_rows > SMALL or block_size is not None
-        self._columns = [subject_column(ds, name) for name in columns]
+        self._columns = [subject_column(ds, name) for name in (*by_subject.values(), *columns)]
         if self.order is not None or not self.lazy:
             order = slice(None) if self.order is None else self.order
             self._columns = [np.asarray(column)[order] for column in self._columns]

@@ -14,7 +14,7 @@ from soapxr._cohort.censoring import censoring_name
 from soapxr._cohort.layout import MISALIGNED, check_last_owner, is_lost
 from soapxr._cohort.timescale import as_numbers
 from soapxr._cohort.watch import CHANGED, Watch
-from soapxr._core.block import SIDE, Block
+from soapxr._core.block import EXPOSURE, SIDE, Block
 from soapxr._core.parameter_layout import slots
 from soapxr._core.ragged import offsets_of, ranges
 from soapxr._engine.spans import Span, extents_checksum
@@ -71,6 +71,7 @@ class SubjectColumns(Protocol):
 class Loader(NamedTuple):
     variables: tuple[str, ...]
     censored: tuple[str, ...]  # those that have sides
+    exposed: tuple[tuple[str, ...], tuple[str, ...]]  # those with an exposure by row; by subject
     n_rows: int
     design: SubjectColumns | None
     everyone: bool  # or else a subject without values needs no covariates
@@ -80,16 +81,19 @@ class Loader(NamedTuple):
 
     def __call__(self, span: Span, *stretches: Pieces) -> Loaded:
         """The pieces of row_start, row_size, the last row_owner, row_owner and time; then those of
-        each variable, of the sides, and of the design's columns by row and by subject.
+        each variable, of the sides, of the design's columns by row, of the exposures, and of the
+        design's columns by subject.
         """
         self.watch.check()
         start, size, last, owner, time, *rest = map(_joined, stretches)
         varying, constant = (
             (self.design.varying_names, self.design.names) if self.design else ([], [])
         )
-        names = self.variables, list(map(censoring_name, self.censored)), varying, constant
-        values, sides, by_row, columns = (rest[own] for own in slots(map(len, names)))
-        start, size = _extents(span, start, size, [time, *values, *sides, *by_row], owner, columns)
+        exposures = ([f"the exposure of {name}" for name in each] for each in self.exposed)
+        names = self.variables, [*map(censoring_name, self.censored)], varying, *exposures, constant
+        values, sides, by_row, *exposed, columns = (rest[own] for own in slots(map(len, names)))
+        every_row = [time, *values, *sides, *by_row, *exposed[0]]
+        start, size = _extents(span, start, size, every_row, owner, columns + exposed[1])
         check_last_owner(last, self.n_rows)
         for name, data in zip(["time", *chain(*names)], [time, *rest], strict=True):
             if (data.dtype.kind != "f" or name in (*names[1], *varying)) and is_lost(data):
@@ -103,6 +107,13 @@ class Loader(NamedTuple):
         }
         for name, column in zip(self.censored, sides, strict=True):
             parts[name] = _with_sides(parts[name], name, column)
+        for name, column in zip(self.exposed[0], exposed[0], strict=True):
+            own = parts[name]
+            parts[name] = _with_exposure(
+                own, name, column if own.rows is None else column[own.rows]
+            )
+        for name, column in zip(self.exposed[1], exposed[1], strict=True):
+            parts[name] = _with_exposure(parts[name], name, column[parts[name].block.owners])
         loaded = list(parts.values())
         if self.design and columns:
             loaded = self._with_constants(self.design, loaded, columns)
@@ -145,9 +156,9 @@ def _checksum(numbers: Array) -> int:
     return int(numbers.view(np.uint64).sum())
 
 
-def _only(loaded: Loaded, mask: Array, left_out: Array) -> Loaded:
+def _only(loaded: Loaded, mask: Array, left_out: Array | None) -> Loaded:
     rows = np.flatnonzero(mask) if loaded.rows is None else loaded.rows[mask]
-    left_out = left_out if loaded.left_out is None else left_out | loaded.left_out
+    left_out = left_out if loaded.left_out is None else loaded.left_out | left_out
     return replace(loaded, block=loaded.block.keep(mask), rows=rows, left_out=left_out)
 
 
@@ -161,6 +172,21 @@ def _with_sides(loaded: Loaded, name: str, column: Array) -> Loaded:
     sides = (column > 0).view(np.int8) - (column < 0).view(np.int8)
     checksum = loaded.checksum + int(np.count_nonzero(sides)) + (int(sides.sum()) << 32)
     return replace(loaded, block=loaded.block.with_columns(**{SIDE: sides}), checksum=checksum)
+
+
+def _with_exposure(loaded: Loaded, name: str, exposure: Array) -> Loaded:
+    """A row without time at risk says nothing, and counts as missing."""
+    block, exposure = loaded.block, exposure.astype(np.float64)
+    idle = (exposure == 0) & (block.value == 0)
+    if (wrong := ~(idle | ((exposure > 0) & (exposure < np.inf)))).any():
+        raise SoapError(
+            f"A count of {name} of {block.value[wrong][0]:g} has the exposure "
+            f"{exposure[wrong][0]:g}, which must be above zero. Correct it, or blank such counts."
+        )
+    checksum, missing = loaded.checksum + _checksum(exposure), loaded.n_missing + int(idle.sum())
+    block = block.with_columns(**{EXPOSURE: exposure})
+    loaded = replace(loaded, block=block, checksum=checksum, n_missing=missing)
+    return _only(loaded, ~idle, None) if idle.any() else loaded
 
 
 def _every_row(

@@ -7,7 +7,8 @@ import xarray as xr
 
 from soapxr._cohort.censoring import censoring_name
 from soapxr._cohort.layout import RESERVED, new_cohort, positions_of
-from soapxr._core.block import SIDE
+from soapxr._cohort.outcomes import exposure_of
+from soapxr._core.block import EXPOSURE, SIDE
 from soapxr._engine.graph import Blocks
 from soapxr._engine.overview import take_overview
 from soapxr._engine.uncoded import Uncoded
@@ -41,6 +42,8 @@ class Sample:
                 values[str(name)] = column[places].compute()
         for name in self._varying:
             values[name] = "obs", block.columns[Uncoded.key(name)], self._ds[name].attrs
+        if (exposure := exposure_of(self._ds, self.variable)) and exposure not in values:
+            values[exposure] = "obs", block.columns[EXPOSURE], self._ds[exposure].attrs
         ds = new_cohort(ids, block.counts, scale.times(block.time), values, time_attrs=scale.attrs)
         if SIDE in block.columns:
             ds.coords[censoring_name(self.variable)] = "obs", block.sides.astype("float32")

@@ -63,6 +63,7 @@ class CandidateFitter:
             )
             like = part.rough(part.fit(basis, state, SHORT_FIT))
         old, fresh = like.estimate, shrinkage.first_penalty(self.sample, basis, anchors)
+        fresh = fresh._replace(spread=like.state.penalty.spread, noise=like.state.penalty.noise)
         residual = old.residual.scaled((like.basis.scale / basis.scale) ** 2)
         if not serial:
             residual = Residual(residual.total)
@@ -125,7 +126,8 @@ class CandidateFitter:
 
     def fit(self, basis: Basis, state: State, passes: int = PASSES) -> Candidate:
         state = shrinkage.with_smoothing(state, self.smoothing)
-        state = replace(state, penalty=state.penalty._replace(stiff=basis is self.stiff))
+        penalty = state.penalty._replace(stiff=basis is self.stiff)
+        state = replace(state, penalty=penalty, estimate=penalty.held(state.estimate))
         found = next(further := self._passes(basis, state, passes))
         found.further = further
         return found if self.racing else found.within(0)

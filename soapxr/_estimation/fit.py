@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.detection_limits import with_detection_limits
+from soapxr._cohort.outcomes import with_exposure
 from soapxr._core.notes import warn_of
 from soapxr._covariates.coding import Coding, coding_of
 from soapxr._covariates.formula import NO_FORMULA, read_formula
@@ -43,7 +44,10 @@ def fit_each(
         own = checkpoint.beside(f".{place}") if checkpoint and place > 1 else checkpoint
         with naming(name) if several else nullcontext():
             limited = with_detection_limits(ds, name, options.detection_limits)
-            blocks = Blocks(limited, name, options.block_size, design=coding.design)
+            limited, design = with_exposure(limited, name, options.exposure), coding.design
+            if options.family != "normal":  # its means average over the covariates' values
+                design = design._replace(keeps_values=True)
+            blocks = Blocks(limited, name, options.block_size, design=design)
             with driving(options.progress, own) as driver, blocks.kept(options.persist):
                 fits.append(_fit(blocks, coding, options, driver))
     return fits
@@ -88,9 +92,10 @@ def _fit(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Va
         smoothing=result.smoothing,
         penalty=final.run.state.penalty,
         curve_covariance=result.curve_covariance,
-        row_filter=run.row_filter,
+        row_filter=final.run.row_filter,
         design=survey.coding.design,
         effects=final.effects,
+        population=final.population,
         inference=later(lambda: inferred().inference),
         plausible=reporting.plausible,
         detection_limits=options.detection_limits,

@@ -14,6 +14,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate, signs
 from soapxr._core.expansion import Covariance
+from soapxr._core.families import Family
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.notes import Note
@@ -23,6 +24,7 @@ from soapxr._covariates.design import Design
 from soapxr._covariates.effects import Effects
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
+from soapxr._covariates.population import Population
 from soapxr._errors import check_flag
 from soapxr._estimation.calibration import Calibration
 from soapxr._estimation.deferred import deferrable
@@ -50,6 +52,7 @@ class VariableFit:
     row_filter: RowFilter
     design: Design
     effects: Effects | None
+    population: Population | None = None  # only a discrete variable has one
     plausible: tuple[float, float]  # where curves stay, in the user's units
     calibration: Calibration = deferrable()
     converged: bool
@@ -88,6 +91,16 @@ class VariableFit:
         return Preprocessor(
             self.row_filter, Offset(self.basis, self.effects and self.effects.curves)
         )
+
+    @property
+    def family(self) -> Family | None:
+        return self.row_filter.family
+
+    @property
+    def scale_name(self) -> str:
+        """Of the components, scores and variances; empty for the original one."""
+        name = self.row_filter.transform.name
+        return "latent" if self.family and self.family.kind != "count" else name or ""
 
     @property
     def mean_curve(self) -> Array:

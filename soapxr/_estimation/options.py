@@ -18,6 +18,7 @@ from soapxr._errors import (
 )
 from soapxr._types import (
     Array,
+    FamilyName,
     Method,
     MissingCovariates,
     ScoreRule,
@@ -40,6 +41,8 @@ class Options:
     n_basis: int | str
     domain: Any
     robust: bool
+    family: str
+    exposure: str | None
     transform: str | None
     bounds: Any
     detection_limits: Any
@@ -89,6 +92,7 @@ class Options:
         self.detection_limits = checked_ends("detection_limits", self.detection_limits)
         self._check_columns()
         self._check_smoothing()
+        self._check_family()
         rank, size = self.n_components, self.n_basis
         if isinstance(rank, int) and isinstance(size, int) and rank > size:
             raise SoapError(f"n_components ({rank}) cannot exceed n_basis ({size}).")
@@ -114,6 +118,23 @@ class Options:
                     f"variance must be 'auto', 'pooled' or names, not {self.variance!r}."
                 )
             self.variance = own
+
+    def _check_family(self) -> None:
+        check_choice("family", self.family, get_args(FamilyName))
+        if self.exposure is not None and (
+            self.family != "count" or not isinstance(self.exposure, str)
+        ):
+            raise SoapError("exposure must be the name of a variable, and needs family='count'.")
+        others = {
+            "transform": self.transform not in (None, "auto"),
+            "detection_limits": np.isfinite(self.detection_limits).any(),
+            "method='least_squares'": self.method == "least_squares",
+            "smoothing='cv'": self.smoothing == "cv",
+            "n_components='aic'": self.n_components == "aic",
+            "A variance for each group": not isinstance(self.variance, str),
+        }
+        if self.family != "normal" and (used := [name for name in others if others[name]]):
+            raise SoapError(f"{used[0]} is only for normal values, not for family={self.family!r}.")
 
     def _check_smoothing(self) -> None:
         if isinstance(self.smoothing, str):

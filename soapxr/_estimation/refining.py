@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from soapxr._core.algebra import inverse, solve
 from soapxr._core.basis import Basis
@@ -19,6 +19,7 @@ from soapxr._core.estimate import Estimate
 from soapxr._core.information import mean_information
 from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer, mean_gradient
+from soapxr._covariates.effects import likeliest_weight
 from soapxr._covariates.sums import block_sums, gradient_of
 from soapxr._covariates.unsmoothed import MOST_COEFFICIENTS
 from soapxr._driver.secant import Secant, corrected
@@ -114,7 +115,9 @@ def with_fine_mean(
     """Add a penalised correction to the mean, by Newton steps with the sample's information."""
     basis, _, gradient, information, unseen = refinement
     estimate, size, penalty = result.estimate, basis.size, run.state.penalty
-    bending, *_, anchors = penalty.roughness(basis, result.n_subjects).forms.reshape(4, size, size)
+    bending, *_, anchors, _ = penalty.roughness(basis, result.n_subjects).forms.reshape(
+        -1, size, size
+    )
     shape = bending + TAIL_STIFFNESS * basis.gram_root.T @ basis.gram_root
     information, reduce = information + unseen * np.eye(size), run.offset.before(reduce)
     prior = anchors + shape * likeliest_weight(information + anchors, shape, gradient)
@@ -142,15 +145,6 @@ def with_fine_mean(
 
 def _on(basis: Basis, old: Basis, estimate: Estimate) -> Estimate:
     return estimate._replace(components=basis.project(old, estimate.components))
-
-
-def likeliest_weight(information: Array, shape: Array, gradient: Array) -> float:
-    """On the penalty `shape`, by the marginal likelihood."""
-    seen, axes = linalg.eigh(information, shape)
-    weights = np.geomspace(1e-10, 1e2, 49)[:, None] * seen.max()
-    seen = np.maximum(seen, 0)
-    deviance = np.log1p(seen / weights) - (axes.T @ gradient) ** 2 / (seen + weights)
-    return float(weights[deviance.sum(axis=1).argmin(), 0])
 
 
 def _with_mean(

@@ -75,11 +75,8 @@ class Search:
             self.fitter.stiff = bases[0]
         ranks = self.ranks(bases[0])
         first = int(np.clip(2, ranks[0], ranks[-1]))
-        tried = self._stepwise(
-            self.fitter.start(
-                bases[0], first, serial, self.anchors, self.like if len(ranks) > 1 else None
-            )
-        )
+        like = self.like if len(ranks) > 1 or self.options.family != "normal" else None
+        tried = self._stepwise(self.fitter.start(bases[0], first, serial, self.anchors, like))
         tried = self._grown(tried, bases[1:])
         if again := self._restarted(best_of(tried)):
             self.compared = []

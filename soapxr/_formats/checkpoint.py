@@ -16,9 +16,9 @@ from soapxr._storage.plain import plain
 from soapxr._storage.replacing import replacing
 from soapxr._types import PathLike, StorageOptions
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 # Options, and the first format to have them.
-ADDED = {"covariates": 2, "weights": 2, "cluster": 4, "formula": 6}
+ADDED = {"covariates": 2, "weights": 2, "cluster": 4, "formula": 6, "family": 7}
 T = TypeVar("T")
 
 

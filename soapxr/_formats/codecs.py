@@ -12,6 +12,7 @@ from soapxr._cohort.timescale import TimeScale, Visit
 from soapxr._core.basis import Basis
 from soapxr._core.checks import Check
 from soapxr._core.estimate import Estimate
+from soapxr._core.families import FAMILIES, Count, Family, Ordinal
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
 from soapxr._core.own_variances import Individuals, Mixture, NoiseDistribution
@@ -59,6 +60,8 @@ KEYS: dict[type, str] = {
     LocfRule: "decimals tails",
     RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
     "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines doubled",
+    Ordinal: "variable noise levels labels thresholds persistence",
+    Count: "variable noise exposure largest smearing",
     # Models.
     NoiseDistribution: "freedom=df scale",
     Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden "
@@ -72,7 +75,7 @@ KEYS: dict[type, str] = {
     # Checkpoints.
     Estimate: "components mean factor residual",
     Anchor: "time value share effects",
-    Penalty: "weights shortest_range anchors smoothing stiff",
+    Penalty: "weights shortest_range anchors smoothing stiff spread noise",
     StudentT: "base per_value",
     Secant: "step bend=gradient_change",
     State: "estimate penalty tail=student_t damping steps objective distance converged secants "
@@ -89,13 +92,21 @@ def _keys(kind: type) -> list[tuple[str, str]]:
     return [(entry.split("=")[0], entry.split("=")[-1]) for entry in KEYS[kind].split()]
 
 
+def _fields(kind: type, thing: Any) -> dict[str, Any]:
+    return {key: write(getattr(thing, name)) for key, name in _keys(kind)}
+
+
 def write(thing: Any) -> Any:
+    if isinstance(thing, Family):
+        return {"family": thing.kind} | _fields(
+            Count if isinstance(thing, Count) else Ordinal, thing
+        )
     if isinstance(thing, Transform):
         return thing.name
     if isinstance(thing, Note):
         return {"code": thing.code, "text": str(thing)}
     if kind := next((kind for kind in type(thing).__mro__ if kind in KEYS), None):
-        return {key: write(getattr(thing, name)) for key, name in _keys(kind)}
+        return _fields(kind, thing)
     return list(map(write, thing)) if isinstance(thing, list | tuple) else plain(thing)
 
 
@@ -103,6 +114,9 @@ def read(kind: Any, saved: Any) -> Any:
     """What `write` wrote of something that has this type."""
     if type(None) in get_args(kind):
         return None if saved is None else read(get_args(kind)[0], saved)
+    if kind is Transform and isinstance(saved, dict):
+        family = FAMILIES[saved["family"]]
+        return family(**read_fields(Count if family is Count else Ordinal, saved))
     if kind is Transform:
         return TRANSFORMS[saved]
     if kind is Note and isinstance(saved, str | dict):

@@ -15,6 +15,7 @@ from soapxr._core.state_space import Dependence
 from soapxr._core.variances import Variances
 from soapxr._covariates.effects import Effects
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.population import Population
 from soapxr._errors import SoapError, is_outage
 from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs, survival
@@ -29,7 +30,7 @@ from soapxr._storage.replacing import replacing
 from soapxr._survival.joint import JointFit
 from soapxr._types import Array, PathLike, StorageOptions
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 Parts = tuple[dict[str, Any], dict[str, Array]]  # settings and arrays
 # The keys of arrays. The first are fields of `VariableFit`; the others are in the order of the
 # fields of their named tuples.
@@ -39,6 +40,7 @@ _EFFECTS = ("effect_curves", "effect_covariance", "effect_p_values", "effect_fre
 _UNSMOOTHED = ("visits", "curves", "covariance", "df", "p_values", "counts", "count_times")
 _INFERENCE = tuple(f"unsmoothed_{key}" for key in _UNSMOOTHED)
 _EXPANSION = ("expansion_components", "expansion_mean", "expansion_factor")
+_POPULATION = ("population_curves", "population_shares", "population_profiles")
 _DEPENDENCE = ("serial", "estimated_latent", "estimated_serial", "estimated_noise")
 Addition = LatentClasses | JointFit | None  # what was fitted on top of a model
 Saved = tuple[FittedModel, Addition]
@@ -86,7 +88,7 @@ def _parts(fitted: VariableFit) -> Parts:
     arrays = {key: getattr(fitted, key) for key in _ARRAYS} | {"breaks": basis.breaks}
     reported = None if isinstance(fitted, LegacyFit) else fitted.reported
     named = (_ESTIMATE, fitted.estimate), (_EXPANSION, reported), (_EFFECTS, fitted.effects)
-    for keys, parts in (*named, (_INFERENCE, fitted.inference)):
+    for keys, parts in (*named, (_INFERENCE, fitted.inference), (_POPULATION, fitted.population)):
         arrays |= zip(keys, parts or (), strict=False)
     return codecs.write(fitted) | settings, arrays
 
@@ -161,9 +163,9 @@ def _read_joint(settings: dict[str, Any], arrays: dict[str, Array]) -> Multivari
 def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
     residual = codecs.read(Residual, settings["residual"])
     variances = codecs.read(Variances | None, settings.get("variances"))
-    estimate, expansion, effects, inference = (
+    estimate, expansion, effects, inference, population = (
         [arrays[key] for key in keys if key in arrays]
-        for keys in (_ESTIMATE, _EXPANSION, _EFFECTS, _INFERENCE)
+        for keys in (_ESTIMATE, _EXPANSION, _EFFECTS, _INFERENCE, _POPULATION)
     )
     return (VariableFit if expansion else LegacyFit)(
         **codecs.read_fields(VariableFit, settings),
@@ -173,6 +175,7 @@ def _read(settings: dict[str, Any], arrays: dict[str, Any]) -> VariableFit:
         reported=Estimate._make([*(expansion or estimate), residual, None]),
         effects=Effects(*effects) if effects else None,
         inference=Inference(*inference) if inference else None,
+        population=Population(*population) if population else None,
     )
 
 

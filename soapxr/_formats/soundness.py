@@ -18,6 +18,7 @@ import numpy as np
 from soapxr._classes.fit import LatentClasses
 from soapxr._core.basis import Basis
 from soapxr._core.estimate import Estimate
+from soapxr._core.families import LATENT_ALONE, Count, Ordinal
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
 from soapxr._core.own_variances import FACTORS, Individuals, Mixture
@@ -28,6 +29,7 @@ from soapxr._covariates.formula import MOST_COLUMNS, MOST_FACTORS
 from soapxr._covariates.groups import groups_of
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
+from soapxr._covariates.population import n_changing
 from soapxr._covariates.terms import Factor, Term
 from soapxr._driver.driver import Descents
 from soapxr._errors import SoapError
@@ -206,6 +208,23 @@ def _counted(inference: Inference, design: Design) -> bool:
     )
 
 
+def _ordinal(family: Ordinal) -> bool:
+    levels, count = family.scores(family.outcomes), len(family.thresholds) + 1
+    rising = _positive(family.noise, *np.diff(levels), *np.diff(family.thresholds))
+    shaped = _fits(levels, count) and _fits(family.thresholds, count - 1) and count > 1
+    weighted = not family.persistence or _fits(family.persistence, len(LATENT_ALONE))
+    return rising and shaped and weighted and len(family.labels) in (0, count)
+
+
+def _population(fitted: VariableFit) -> bool:
+    if (found := fitted.population) is None or fitted.family is None:
+        return found is None and fitted.family is None
+    design, count = fitted.design, len(found.shares)
+    columns = len(design.covariates) - len(design.varying) + n_changing(design)
+    shaped = _fits(found.curves, fitted.basis.size, 1 + len(design.terms))
+    return shaped and _fits(found.profiles, count, columns) and _fits(found.shares, count)
+
+
 def _fit(fitted: VariableFit) -> bool:
     size, rank = fitted.basis.size, fitted.estimate.rank
     terms = len(fitted.design.terms)
@@ -225,6 +244,7 @@ def _fit(fitted: VariableFit) -> bool:
             for each in fitted.row_filter.baselines
         ),
         fitted.inference is None or _counted(fitted.inference, fitted.design),
+        _population(fitted),
         fitted.effects is None or _fits(fitted.effects.curves, size, terms),
         fitted.effects is None or fitted.effects.covariance.shape == (size * terms,) * 2,
     ]
@@ -321,6 +341,8 @@ RULES: dict[type, Callable[[Any], bool]] = {
     Estimate: _estimate,
     Specification: lambda found: _are_curves(found.curves, found.basis),
     Offset: lambda found: _are_curves(found.curves, found.basis),
+    Ordinal: _ordinal,
+    Count: lambda found: _positive(found.noise, found.largest + 1) and _fits(found.smearing),
     Covariate: _covariate,
     Factor: _factor,
     Term: _term,

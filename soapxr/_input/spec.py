@@ -48,7 +48,9 @@ class ReadOptions(TypedDict, total=False):
         Covariates that are categorical although they are coded as numbers. They need not be
         repeated in ``covariates``, and may be in ``time_varying``. ``{name: levels}`` also gives
         the first levels in order, beginning with the reference level. ``{name: False}`` reads
-        a covariate as a number although it has value labels.
+        a covariate as a number although it has value labels. For a variable whose values are
+        words, ``{name: levels}`` gives all of them from the lowest to the highest, and they are
+        read as 0, 1, 2 and so on. A column of yes and no, or of an ordered type, needs no entry.
     variable_column : str
         The column that names each row's test, in a table with one row per result.
     variables : str, list or dict
@@ -205,6 +207,7 @@ class Spec:
     header_row: int | None = None
     sheet: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
+    levels: dict[str, Any] = field(default_factory=dict)  # the `categories` that are variables
     row_per_result: bool = False  # or else results at one time share a row
 
     @classmethod
@@ -223,7 +226,17 @@ class Spec:
         self.missing = as_list(self.missing)
         self.where, self.visit_times = _conditions(self.where), _visit_times(self.visit_times)
         self.time_varying = codes_by_name(self.time_varying)
-        self.categories = _categories(self.categories, self.all_covariates)
+        outcomes = self.values if self.variable_column is None else as_list(_keys(self.variables))
+        outcomes = [str(name) for name in outcomes if str(name) not in self.time_varying]
+        self.categories = _categories(self.categories, [*outcomes, *self.all_covariates])
+        ordered = {name: self.categories.pop(name) for name in outcomes if name in self.categories}
+        self.levels = {**self.levels, **ordered}
+        for name, levels in self.levels.items():
+            if not levels or len({str(x).strip().casefold() for x in levels}) < max(len(levels), 2):
+                raise SoapError(
+                    f"categories must give two or more different levels of {name}, from the lowest "
+                    f"to the highest, such as {{{name!r}: ['mild', 'moderate', 'severe']}}."
+                )
         self.covariates += [n for n in self.categories if n not in self.all_covariates]
         check_choice("time_unit", self.time_unit, (None, *get_args(TimeUnit)))
         check_choice("source_time_unit", self.source_time_unit, (None, *get_args(TimeUnit)))
@@ -384,6 +397,10 @@ def _visit_times(visit_times: Any) -> dict[Any, float]:
         if not (isinstance(time, numbers.Real) and math.isfinite(time)):
             raise SoapError(f"In visit_times, the time of {name!r} must be a number, not {time!r}.")
     return {name: float(time) for name, time in given.items()}
+
+
+def _keys(given: Any) -> Any:
+    return list(given) if isinstance(given, Mapping) else given
 
 
 def _categories(categories: Any, covariates: list[Any]) -> dict[str, list[Any] | bool]:

@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from soapxr._kernels.discrete import standard_site
 from soapxr._kernels.elementary import exp_minus, log
 from soapxr._kernels.jit import inline, kernel
 from soapxr._kernels.lanes import LANES, load, splat, sqrt, store, transpose4, where_less
@@ -24,7 +25,7 @@ SWEEPS, SETTLED = 20, 1e-3  # a sweep that moves less, in standard deviations, i
 EXACT = 1e100
 # The second axis of `sites`. Decays come by term, and LATER is the message's precision matrix.
 SIDE, PRECISION, SHIFT, OWN_CORRECTION, SCALE, NOISE, DECAY = range(7)
-LATER, FIELDS = 8, 11
+LATER, WIDTH, COUNT, FIELDS = 8, 11, 12, 13
 # The first axis of `work`, whose second is the curve. The filter's means come by term.
 FILTERED, UNEXPLAINED, SCORES, PUSHED, COVARIANCE = 0, 2, 3, 4, 5
 MOVING, MOVED, CORRECTION = range(3)  # the first axis of `lanes`
@@ -49,6 +50,16 @@ def _looked_up(table: Array, grid: tuple[float, float], z: Any, scratch: Array) 
         for k in range(3):
             store(scratch, (k, at), found[k])
     return load(scratch, (0,)), load(scratch, (1,)), load(scratch, (2,))
+
+
+@inline
+def _discrete(sites: Array, row: int, scratch: Array) -> None:
+    """Replace the table's functions in the moving lanes that have an interval or a count."""
+    for lane in range(LANES):
+        width, count = sites[row, WIDTH, lane], sites[row, COUNT, lane]
+        if scratch[5, lane] and (width > 0 or count >= 0):
+            found = standard_site(width, count, scratch[3, lane], scratch[4, lane])
+            scratch[0, lane], scratch[1, lane], scratch[2, lane] = found
 
 
 @inline
@@ -170,6 +181,11 @@ def _renewed(
     centre, variance = mean - pull * spread * cavity, spread * cavity + rest
     root = 1.0 / sqrt(variance)
     place, ratio, correction = _looked_up(table[0], table[1], side * centre * root, scratch)
+    if table[2]:
+        for k, each in enumerate((place, ratio, correction, centre, variance, moving)):
+            store(scratch, (k,), each)
+        _discrete(sites, row, scratch)
+        place, ratio, correction = load(scratch, (0,)), load(scratch, (1,)), load(scratch, (2,))
     new, pushed = ratio * root * root, ratio * place * side * root
     share = 1.0 / (1.0 + ratio)
     for k, each in enumerate((new, pushed, correction, new * share)):
@@ -266,6 +282,8 @@ def settle_sites(
     offsets: Array,
     time: Array,
     side: Array,
+    width: Array,
+    count: Array,
     order: Array,
     counts: Array,
     origin: float,
@@ -285,7 +303,8 @@ def settle_sites(
     """Put the sites in `value`, in place of the limits, and in `added`; fill `correction`.
 
     If `course` has rows, it is each row's factor on the noise. `table` and `grid` are those
-    of `_core.observations.censoring.site_table`.
+    of `_core.observations.censoring.site_table`. `width` and `count` are the columns of discrete
+    values, or empty.
     """
     most = 1
     for subject in order:
@@ -294,7 +313,8 @@ def settle_sites(
     times, values, xs = np.zeros((most, LANES)), np.zeros((most, LANES)), np.zeros((most, LANES))
     spans, sites = np.zeros((most, LANES), np.uint32), np.zeros((most, FIELDS, LANES))
     work, wanted = np.zeros((COVARIANCE + size, size, LANES)), np.zeros(most, np.int64)
-    lanes, scratch = np.zeros((3, LANES)), np.zeros((3, LANES))
+    lanes, scratch = np.zeros((3, LANES)), np.zeros((6, LANES))
+    functions = table, grid, len(width) > 0
 
     for done in range(0, len(order), LANES):
         batch = order[done : done + LANES]
@@ -314,6 +334,8 @@ def settle_sites(
                 sites[row, SIDE, lane] = side[source]
                 sites[row, NOISE, lane] = theta[0] * (course[source] if len(course) else 1.0)
                 sites[row, PRECISION, lane] = EXACT * (side[source] == 0)
+                if len(width):
+                    sites[row, WIDTH, lane], sites[row, COUNT, lane] = width[source], count[source]
                 wanted[row] |= (side[source] != 0) << lane
         for j in range(size):
             store(work, (SCORES, j), splat(0.0))
@@ -327,7 +349,7 @@ def settle_sites(
         for sweep in range(1 + SWEEPS):
             store(lanes, (MOVED,), splat(0.0))
             _sweep(
-                wanted[:rows], sweep == 0, theta, curves, sites, later, work, (table, grid), lanes,
+                wanted[:rows], sweep == 0, theta, curves, sites, later, work, functions, lanes,
                 scratch,
             )  # fmt: skip
             if sweep:

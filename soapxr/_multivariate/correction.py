@@ -50,9 +50,11 @@ def corrected(
     blind = len(fits) <= MOST_TOGETHER and bool(checks.unequal(range(len(fits))))
     order = sorted(range(len(fits)), key=lambda v: found[v].p_value)
     needs = {
-        v: checks.partners(v)
+        v: normal
         for v in order
         if found[v].matters(len(fits)) or (blind and found[v].size > LEAST_SHIFT)
+        # The joint likelihood has no place for a discrete variable's marginal means.
+        if not fits[v].family and (normal := [w for w in checks.partners(v) if not fits[w].family])
     }
     dictionaries: dict[int, Dictionary] = {}
     done: dict[int, Refitted] = {}
@@ -80,7 +82,13 @@ def corrected(
     for (v, w), pair in known.items():
         known[v, w] = pair._replace(latent=done[v].axes.T @ pair.latent @ done[w].axes)
     checked = [
-        _checked(fitted, done[v].fitted if v in done else fitted, found[v], partners.get(v, []))
+        _checked(
+            fitted,
+            done[v].fitted if v in done else fitted,
+            found[v],
+            partners.get(v, []),
+            len(fits),
+        )
         for v, fitted in enumerate(fits)
     ]
     return checked, known
@@ -139,7 +147,7 @@ class _Checks:
 
 
 def _checked(
-    alone: VariableFit, fitted: VariableFit, shift: Shift, others: list[str]
+    alone: VariableFit, fitted: VariableFit, shift: Shift, others: list[str], count: int
 ) -> VariableFit:
     action, notes = f"fitted together with {listing(others)}" if others else "none", fitted.notes
     checks = fitted.checks
@@ -153,6 +161,14 @@ def _checked(
             f"Which of its values are missing depends on other variables, so it was {action}. That "
             f"moved its mean or an effect by about {moved:.2f} standard deviations. A fit of this "
             "variable alone would be biased."
+        )
+        notes = *notes, Note("missing_given_others", text)
+    elif not others and shift.matters(count) and shift.size > NOTABLE:
+        action = "added a note, as discrete variables are not fitted together"
+        text = (
+            "Which of its values are missing depends on other variables, and that cannot be "
+            "corrected where a variable is discrete. Its mean or an effect may be off by about "
+            f"{shift.size:.2f} standard deviations. Subjects' curves do use all the variables."
         )
         notes = *notes, Note("missing_given_others", text)
     check = Check(ASSUMPTION, "", shift.size, shift.p_value, action)

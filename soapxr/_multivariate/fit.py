@@ -28,9 +28,10 @@ from soapxr._prediction.validation import picked_variables
 
 SAMPLE_SHARE, FEWEST_SAMPLED, MOST_SAMPLED_ROWS = 0.1, 3000, 200_000  # for `missingness`
 BY_VARIABLE = {  # with their defaults
-    **dict.fromkeys(["transform", "bounds", "detection_limits"]),
+    **dict.fromkeys(["exposure", "transform", "bounds", "detection_limits"]),
     **dict.fromkeys(["n_components", "n_basis", "smoothing"], "auto"),
     "robust": True,
+    "family": "normal",
 }
 
 

@@ -21,6 +21,11 @@ class JointResults(Results):
         return {part.variable: part.transform for part in self._parts}
 
     @property
+    def family(self) -> dict[str, str]:
+        """A dict of each variable's family."""
+        return {part.variable: part.family for part in self._parts}
+
+    @property
     def notes(self) -> list[Note]:
         """The notes of every variable's fit, each beginning with the variable's name."""
         notes = [Note(n.code, f"{f.variable}: {n}") for f in self._fits for n in f.notes]

@@ -6,20 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from soapxr._core.algebra import inverse, solve
-from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.interleaved import own_rows
 from soapxr._core.passes import Reducer
-from soapxr._core.penalty import Penalty
-from soapxr._covariates.effects import Effects, smoothed
+from soapxr._covariates.effects import Effects, smoothed_with_mean
 from soapxr._covariates.fit import Regression, inferred_from
 from soapxr._covariates.inference import Inference
 from soapxr._covariates.scatter import leverages_of, scatter_of
 from soapxr._covariates.units import Units, units_of
-from soapxr._covariates.unsmoothed import anchoring, unsmoothed
+from soapxr._covariates.unsmoothed import unsmoothed
 from soapxr._estimation.fitted import VariableFit
-from soapxr._estimation.refining import likeliest_weight
 from soapxr._multivariate.likelihood import Evaluated, Likelihood, Point
 from soapxr._types import Array
 
@@ -88,17 +84,10 @@ def curves_from(
     now = point.coefficients[own].reshape(-1, size).T
     free = unsmoothed(frame, penalty, sums, now, design, alone.unsmoothed.bridges)
 
-    # The smooth curves are on the fit's own splines, and start from those that it has.
-    carry = np.kron(np.eye(now.shape[1]), frame.carry)
     old = np.column_stack([fitted.mean_curve, fitted.effect_curves])
-    gradient = (gradient + normal @ (point.coefficients[own] - carry @ old.T.ravel())) @ carry
-    carried, smooth = sums._replace(normal=carry.T @ normal @ carry, gradient=gradient), None
-    if design.terms:
-        smooth = smoothed(basis, penalty, carried, old[:, 1:], design)
-        old[:, 1:] -= smooth.curves
-    target = gradient[: basis.size] + carried.normal[: basis.size] @ old.T.ravel()
-    information = carried.normal[: basis.size, : basis.size]
-    mean = _smooth_mean(basis, penalty, information, target, sums.n_subjects, now.shape[1])
+    mean, covariance, smooth = smoothed_with_mean(
+        basis, frame.carry, penalty, sums, now, old, design
+    )
 
     moved = point._replace(
         coefficients=point.coefficients + profile @ (free.curves - now).T.ravel()
@@ -108,21 +97,4 @@ def curves_from(
     regression = alone._replace(
         sums=sums, unsmoothed=free, smoothed=smooth, nuisance=lambda: nuisance
     )
-    return Curves(*mean, *inferred_from(scatter, regression, design))
-
-
-def _smooth_mean(
-    basis: Basis, penalty: Penalty, normal: Array, target: Array, n_subjects: float, count: int
-) -> tuple[Array, Array]:
-    """Penalised least squares, with the likeliest weight on bending. Also its covariance."""
-    anchors, anchored = anchoring(basis, penalty, n_subjects, count)
-    root, least = penalty.shape_roots(basis)[0], penalty._replace(weights=penalty.floors)
-    normal, target, bending = normal + anchors, target + anchored[:, 0], root.T @ root
-    lines = np.column_stack([np.ones(basis.size), basis.line])
-    rest = np.eye(basis.size) - lines @ solve(lines.T @ normal @ lines, lines.T @ normal)
-    unit = np.trace(bending) / basis.size
-    shape = bending + unit * (lines @ lines.T + 1e-9 * np.eye(basis.size))
-    weight = likeliest_weight(rest.T @ normal @ rest, shape, target @ rest)
-    root = least._replace(anchors=()).roots(basis, n_subjects)[0][0]
-    covariance = inverse(normal + weight * bending + root.T @ root)
-    return covariance @ target, covariance
+    return Curves(mean, covariance, *inferred_from(scatter, regression, design))

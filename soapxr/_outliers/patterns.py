@@ -3,10 +3,12 @@
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.families import Family
 from soapxr._core.intervals import EVERYTHING
 from soapxr._core.pseudorandom import scramble
-from soapxr._covariates.baseline import baselines
+from soapxr._covariates.baseline import baselines, repeating_covariates
 from soapxr._covariates.design import Design
+from soapxr._errors import SoapError
 from soapxr._outliers.detector import Reason
 from soapxr._outliers.locf import LocfRule
 from soapxr._outliers.row_filter import RowFilter
@@ -43,6 +45,23 @@ def patterns(sample: Block, window: tuple[float, float], design: Design | None =
     row_filter = row_filter._replace(limits=(floor, ceiling))
     locf = LocfRule.of(_exact(rest), row_filter.limits)
     return row_filter._replace(drops_locf=locf is not None, locf=locf)
+
+
+def discrete_patterns(
+    sample: Block, window: tuple[float, float], design: Design, family: Family
+) -> RowFilter:
+    """Discrete values repeat anyway, so rows are copies only if replicates never differ."""
+    same, followed = sample.value[1:] == sample.value[:-1], sample.followed
+    tied = followed & (sample.time[1:] == sample.time[:-1])
+    by_chance = tied.sum() * np.mean(~same[followed & ~tied]) if (followed & ~tied).any() else 0
+    copies = by_chance >= FEWEST and np.sum(tied & ~same) <= (1 - AGREEING) * by_chance
+    for name, time in repeating_covariates(sample, design):
+        raise SoapError(
+            f"The covariate {name} repeats the value of {family.variable} at time {time:g}, which "
+            f"it would predict perfectly. Leave {name} out, or blank those values: "
+            f"ds[{family.variable!r}] = ds[{family.variable!r}].where(ds.time != {time:g})."
+        )
+    return RowFilter(family, drops_duplicates=bool(copies), window=window)
 
 
 def _exact(sample: Block) -> Block:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._core.block import Block
+from soapxr._core.families import Family
 from soapxr._core.intervals import EVERYTHING, within
 from soapxr._core.transform import NO_TRANSFORM, Transform
 from soapxr._covariates.baseline import Baseline
@@ -63,6 +64,11 @@ class RowFilter(NamedTuple):
     baselines: tuple[Baseline, ...] = ()
     doubled: bool = False  # whether so many exact rows are copies that censored ones are too
 
+    @property
+    def family(self) -> Family | None:
+        """None for normal values."""
+        return self.transform if isinstance(self.transform, Family) else None
+
     def reasons(self, block: Block) -> Array:
         return self.flags(block, weighed=False).reasons
 
@@ -93,8 +99,9 @@ class RowFilter(NamedTuple):
                 result[repeats & ~np.isin(value, self.limits)] = Reason.LOCF
             result[marks == 1] = Reason.DUPLICATE
         if self.bounds != EVERYTHING or self.transform.name:
-            allowed = within(value, self.bounds) & self.transform.takes(value)
-            result[~allowed] = Reason.OUT_OF_BOUNDS
+            bounded, taken = within(value, self.bounds), self.transform.allows(value)
+            self.transform.check(value[bounded & ~taken])
+            result[~(bounded & taken)] = Reason.OUT_OF_BOUNDS
         for at, fixed in self.fixed:
             result[(time == at) & (value == fixed) & (block.sides == 0)] = Reason.FIXED
         for baseline in self.baselines:
@@ -120,8 +127,7 @@ class RowFilter(NamedTuple):
 
     def kept(self, block: Block, mask: Array) -> Block:
         """The masked rows on the fit's scale."""
-        block = block.keep(mask)
-        return block.with_values(self.transform.forward(block.value))
+        return self.transform.on_scale(block.keep(mask))
 
     def for_fitting(self, block: Block) -> Block:
         return self.kept(block, self.reasons(block) == Reason.KEPT)

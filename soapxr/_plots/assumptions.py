@@ -46,7 +46,7 @@ class AssumptionPlots:
         if not self.block.n_subjects:
             raise SoapError(f"The cohort has no values of {self.fitted.variable} to check.")
         self.unit = self.spec.basis.scale
-        self.label = plots.name if plots.model.transform else plots.label
+        self.label = plots.name if plots.fitted.scale_name else plots.label
 
     def draw(self, ax: Any, check: Check) -> None:
         PANELS[check.assumption](self, ax, check.covariate)

@@ -7,10 +7,12 @@ import numpy as np
 
 from soapxr._cohort.timescale import TimeScale
 from soapxr._core.block import Block
+from soapxr._core.families import Family
 from soapxr._core.intervals import within
 from soapxr._covariates.design import Covariate
 from soapxr._engine.sample import Sample
 from soapxr._plots import style
+from soapxr._plots.outcomes import bins, observed
 from soapxr._types import Array
 
 SHOWN = 0.25, 0.75  # quantiles of the values; an axis that held them all would flatten the means
@@ -76,9 +78,18 @@ def mark_visits(ax: Any, visits: Any, scale: TimeScale) -> None:
 
 
 def draw_values(
-    ax: Any, sample: Sample, factor: Covariate | None, span: tuple[float, float], visits: Any
-) -> None:
-    """Those within the `span` of time. At shared `visits` the groups stand side by side."""
+    ax: Any,
+    sample: Sample,
+    factor: Covariate | None,
+    span: tuple[float, float],
+    visits: Any,
+    family: Family | None,
+) -> list[float]:
+    """Those within the `span` of time. At shared `visits` the groups stand side by side.
+
+    Discrete values would lie on each other, so their averages are drawn, and returned.
+    """
+    averages = list[float]()
     block, count = sample.block, len(factor.levels or ()) if factor else 1
     places = np.zeros(len(block.time), int)
     if factor is not None:
@@ -87,9 +98,17 @@ def draw_values(
     places = np.where(within(block.time, span), places, -1)
     for k, shift in enumerate(_shifts(visits, sample.time_scale, count)):
         own = places == k
+        if family:
+            part = block.keep(own & family.allows(block.value))
+            found = {time + shift: observed(family, part, rows) for time, rows in bins(part)}
+            look = {"color": style.line(k)["color"], "label": None if k else "observed"}
+            ax.plot(sample.time_scale.times(list(found)), list(found.values()), "x", **look)
+            averages += found.values()
+            continue
         times = sample.time_scale.times(block.time[own] + shift)
         look = style.dots(len(block.time)) | {"color": style.line(k)["color"], "alpha": 0.25}
         style.points(ax, times, block.value[own], block.sides[own], zorder=1, **look)
+    return averages
 
 
 def with_values(curves: Array, block: Block) -> Array:

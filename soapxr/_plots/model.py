@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from copy import copy
 from typing import TYPE_CHECKING, Any, Generic, TypeVar, cast
 
 import numpy as np
@@ -352,6 +353,60 @@ class Plots(Generic[Drawn]):
         sample, total = self._sample(ds, seed)
         return self._each(VariablePlots.residuals, ax, self._model.residuals(sample), total)
 
+    def shares(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Drawn:
+        """Plot the observed shares of a discrete variable's values over time, and the fitted ones.
+
+        The fitted shares are those of the subjects seen at each time, given their other values, so
+        drop-out does not part the two. Many levels, and counts, are shown in up to five bands.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes or sequence of Axes, optional
+            The axes to draw on; for a ``JointModel``, one for each discrete variable. By default a
+            new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes; for a ``JointModel``, an array with one for each discrete variable.
+        """
+        return self._each_discrete(VariablePlots.shares, ds, seed, ax)
+
+    def calibration(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Drawn:
+        """Plot the observed mean of a discrete variable against the predicted one.
+
+        Each value is predicted from its subject's other values, and the values are then grouped by
+        their predictions. The dots of a good model lie on the diagonal.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset or xarray.DataArray
+            A cohort that has the model's variables and covariates, on the model's time scale. It
+            need not be the cohort that was fitted.
+        seed : int, default 0
+            The seed of the random sample of subjects.
+        ax : matplotlib.axes.Axes or sequence of Axes, optional
+            The axes to draw on; for a ``JointModel``, one for each discrete variable. By default a
+            new figure is made.
+
+        Returns
+        -------
+        matplotlib.axes.Axes or numpy.ndarray
+            The axes; for a ``JointModel``, an array with one for each discrete variable.
+        """
+        return self._each_discrete(VariablePlots.calibration, ds, seed, ax)
+
+    def _each_discrete(self, draw: Callable[..., None], ds: Cohort, seed: int, ax: Any) -> Drawn:
+        (own := copy(self))._parts = [part for part in self._parts if part.fitted.family]
+        if not own._parts:
+            raise SoapError("This plot is for family='binary', 'ordinal' or 'count'.")
+        return own._each(draw, ax, self._sample(ds, seed)[0])
+
     def diagnostics(self, ds: Cohort, *, seed: int = 0, ax: Any = None) -> Array:
         """Plot the data against the fit, with a panel for each of the checks in ``diagnostics``.
 
@@ -440,7 +495,8 @@ class ModelPlots(Plots["Axes"]):
         """Draw what happened to the subjects, and under that the model, in six plots.
 
         The first row has ``means``, ``contrast`` if there are groups, and ``slopes``. Then come
-        ``trajectories``, ``modes``, ``components`` if there is room, and ``residuals``.
+        ``trajectories``, ``modes``, ``components`` if there is room, and ``residuals``, or for a
+        discrete family ``calibration``.
 
         Parameters
         ----------
@@ -471,7 +527,8 @@ class ModelPlots(Plots["Axes"]):
         self.modes(ax=next(panels))
         if not grouped:
             self.components(centred=True, ax=next(panels))
-        self.residuals(ds, seed=seed, ax=next(panels))
+        last = self.calibration if self._model._fitted.family else self.residuals
+        last(ds, seed=seed, ax=next(panels))
         if ax is None:
             model = self._widest.model
             state = "" if model.converged else ", NOT converged"

@@ -7,12 +7,13 @@ import numpy as np
 import xarray as xr
 
 from soapxr._cohort.layout import positions_of
+from soapxr._cohort.outcomes import exposures_of
 from soapxr._cohort.select import to_dataframe
 from soapxr._cohort.timescale import as_numbers
 from soapxr._core.follow_up import busy_stretch, thin_stretches
 from soapxr._core.intervals import within
 from soapxr._engine.sample import Sample
-from soapxr._plots import means, style
+from soapxr._plots import means, outcomes, style
 from soapxr._plots.comparison import Comparison
 from soapxr._plots.findings import Slopes
 from soapxr._prediction.base import Labelled, part_of
@@ -21,6 +22,7 @@ from soapxr._prediction.interface import VariableResults
 from soapxr._prediction.units import in_units
 from soapxr._types import Array
 
+AVERAGED = 20_000  # subjects behind the observed means of a discrete variable
 DOTTED = 600  # subjects under the means; more would hide the curves
 # Axes hold the times when this share of the subjects, and so many, are followed; and a margin.
 FOLLOWED, FEWEST, MARGIN, WORTH_CUTTING = 0.02, 10, 0.08, 0.85
@@ -33,7 +35,9 @@ class VariablePlots:
         self.model, self.fitted, self.scale = model, model._fitted, model._fitted.time_scale
         self.label = style.name_of(model.variable, self.fitted.labels)
         self.plain = style.name_of(model.variable, self.fitted.labels, units=False)
-        self.name = f"{model.transform} {self.plain}" if model.transform else self.plain
+        self.name = f"{self.fitted.scale_name} {self.plain}".lstrip()
+        if family := self.fitted.family:
+            self.label = f"{self.plain}, {style.literal(family.quantity)}"
         self.centre = "Median" if model.transform else "Mean"
         self.shown, self.times = self.fitted.domain, None  # by default, the default grid
         if follow_up := self.fitted.follow_up:
@@ -75,7 +79,14 @@ class VariablePlots:
         """`reach` is two standard deviations of each component, of which those named are drawn."""
         fitted, mean = self.fitted, self.model.mean(times)
         centre = fitted.score_unit * fitted.centre @ self.model.components(times).values
-        style.curve(ax, mean, "mean", {"color": "black", "linewidth": 2.2, "zorder": 3})
+        if fitted.family:  # the modes lie about the median subject
+            mean = mean.copy(data=in_units(fitted.row_filter, centre))
+        style.curve(
+            ax,
+            mean,
+            "median" if fitted.family else "mean",
+            {"color": "black", "linewidth": 2.2, "zorder": 3},
+        )
         for k, name in names.items():
             for sign, marker, label in ((1, "^", name), (-1, "v", None)):
                 look = {"marker": marker, "markevery": (4 + 4 * k, 20), **style.line(k)}
@@ -93,6 +104,10 @@ class VariablePlots:
         """`checks` are the cohort's residuals."""
         table = to_dataframe(self.own(checks).assign(value=ds[self.model.variable].variable))
         table["time"] = ds["time"].values  # without a time zone, as the curves' are
+        if family := self.fitted.family:
+            table["value"] = (table["fitted"] + table["residual"]) / exposures_of(
+                ds, self.model.variable
+            )
         for k, name in enumerate(ds["subject"].values):
             look, rows = style.line(k), table[(table["subject"] == name) & ~table["gross"]]
             style.curve(ax, self.own(curves).isel(subject=k), style.literal(f"id {name}"), look)
@@ -101,6 +116,7 @@ class VariablePlots:
             style.points(ax, rows["time"].values, rows["value"].values, sides, **look)
         if self.model.transform == "log":
             style.log_axis(ax)
+        outcomes.name_levels(ax, family)
         outliers = table[table["gross"]]
         colours = [style.line(k)["color"] for k in positions_of(ds, outliers["subject"])]
         style.crosses(ax, outliers["time"].values, outliers["value"].values, colours)
@@ -123,10 +139,13 @@ class VariablePlots:
             found = {self.centre.lower(): model.mean(times, level=level, outside="nan")}
         shown = means.draw(ax, found, visits, self.scale)
         if cohort is not None:
-            sample = Sample(cohort.ds, model.variable, DOTTED, seed, model.covariates)
+            family = self.fitted.family
+            sample = Sample(
+                cohort.ds, model.variable, AVERAGED if family else DOTTED, seed, model.covariates
+            )
             factor = compared.covariate if compared else None
-            means.draw_values(ax, sample, factor, self.shown, self._visits(True))
-            shown = means.with_values(shown, sample.block)
+            drawn = means.draw_values(ax, sample, factor, self.shown, self._visits(True), family)
+            shown = np.append(shown, drawn) if family else means.with_values(shown, sample.block)
         means.show(shown, model.transform == "log", ax)
         title = self.centre + (f" by {style.literal(compared.covariate.name)}" if compared else "")
         self._by_visit(ax, title, self.label, level)
@@ -167,7 +186,18 @@ class VariablePlots:
             style.curve(ax, term, "effect", style.line(0), named=kind)
             ax.axhline(0, color=style.GREY, linewidth=0.6, zorder=1)
             title = style.literal(f"{term['term'].item()}: p = {float(term['p_value']):.2g}")
-            self.over_time(ax, title, f"difference in {self.name}", 3)
+            own = self.fitted.family and f"{self.fitted.family.name} of {self.plain}"
+            self.over_time(ax, title, f"difference in {own or self.name}", 3)
+
+    def shares(self, ax: Any, sample: MatchedCohort) -> None:
+        outcomes.Predicted.of(self.model, sample).shares(ax, self.scale)
+        self.over_time(ax, "Shares observed (dots) and fitted (lines)", f"share of {self.plain}", 5)
+
+    def calibration(self, ax: Any, sample: MatchedCohort) -> None:
+        outcomes.Predicted.of(self.model, sample).calibration(ax)
+        ax.set_xlabel("predicted from the subject's other values")
+        style.labelled(ax, "Calibration", f"observed mean of {self.plain}")
+        style.legend(ax, 3)
 
     def support(self, ax: Any, named: bool = False) -> None:
         style.curve(ax, self.model.support(self.times), "subjects", style.line(0))

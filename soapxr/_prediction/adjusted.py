@@ -1,6 +1,7 @@
 """Adjusted means and their contrasts: at times, as changes, or as one figure for a stretch."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import special
 from scipy.interpolate import make_interp_spline
 
 from soapxr._core.follow_up import busy_stretch
+from soapxr._core.transform import TRANSFORMS
 from soapxr._covariates.attendance import attendance
 from soapxr._covariates.inference import Inference, Part
 from soapxr._covariates.multiplicity import adjusted
@@ -17,6 +19,7 @@ from soapxr._covariates.standard import standard_parts
 from soapxr._errors import SoapError, check_between, check_choice, check_length
 from soapxr._estimation.fitted import VariableFit
 from soapxr._prediction.grid import GRID_POINTS, Grid
+from soapxr._prediction.groups import averaged, linked, measure_for
 from soapxr._prediction.units import curve_in_units, delta_weights, in_units
 from soapxr._types import Array
 
@@ -129,7 +132,7 @@ class Listed(NamedTuple):
 
 
 class Estimand(NamedTuple):
-    """By row of a `Timing`. Under a log it is on that scale, and else in the user's units."""
+    """By row of a `Timing`. A ratio is its logarithm, and all else is in the user's units."""
 
     estimate: Array
     parts: list[Part]  # its gradient in the curves
@@ -151,12 +154,14 @@ def inference_of(fitted: VariableFit) -> Inference:
 
 
 def smooth_mean(fitted: VariableFit, timing: Timing, given: Given) -> xr.DataArray:
-    mean, back = (
-        fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given),
-        fitted.row_filter.transform.back,
-    )
+    mean = fitted.mean_curve + fitted.effect_curves @ fitted.design.at(given)
+    back, measure = fitted.row_filter.transform.back, _measure_of_mean(fitted, timing)
     curve = [each @ mean for each in timing.grid.derivatives(timing.derivative, fitted)]
-    if not (timing.over or timing.since):
+    if fitted.population:
+        splines = partial(Grid.derivatives, derivative=0, fitted=fitted)
+        values = _by_delta(fitted, timing, [given], measure, fitted.population.curves, splines)[0]
+        values = values if measure == "difference" else np.exp(values)
+    elif not (timing.over or timing.since):
         values = curve_in_units(fitted.row_filter, curve)
     else:
         inner, outer = (np.asarray, back) if _is_log(fitted) else (back, np.asarray)
@@ -164,16 +169,25 @@ def smooth_mean(fitted: VariableFit, timing: Timing, given: Given) -> xr.DataArr
         values = outer(timing.rows(inner(curve[0]) - start))
     if given and fitted.inference is not None:
         values = np.where(_attendance(fitted, timing, given)[1], np.nan, values)
-    return _labelled(fitted, timing, {"estimate": values}, timing.is_change)["estimate"].rename(
-        "mean"
-    )
+    found = _labelled(fitted, timing, {"estimate": values}, measure if timing.is_change else None)
+    return found["estimate"].rename("mean")
+
+
+def _measure_of_mean(fitted: VariableFit, timing: Timing) -> str:
+    """A change has the measure of a contrast."""
+    return "difference" if fitted.family and not timing.is_change else measure_for(fitted, None)
 
 
 def mean_band(fitted: VariableFit, timing: Timing, given: Given, level: float) -> xr.Dataset:
-    found = _estimand(fitted, timing, [given])
+    found = _estimand(fitted, timing, [given], measure := _measure_of_mean(fitted, timing))
     t, sizes = _quantile(found.df, level), {"df": found.df, "n": found.sizes[0]}
-    if timing.over or timing.since:
-        return _labelled(fitted, timing, _interval(fitted, found, t) | sizes, timing.is_change)
+    if timing.over or timing.since or fitted.family:
+        columns = _interval(measure, found, t) | sizes
+        if (family := fitted.family) and not (timing.is_change or timing.derivative):
+            centre, slope = family.link(found.estimate)
+            ends = family.unlink(centre + np.outer([-1, 1], t * found.error * slope))
+            columns |= zip(["lower", "upper"], ends, strict=True)
+        return _labelled(fitted, timing, columns, measure if timing.is_change else None)
     inference, row_filter = inference_of(fitted), fitted.row_filter
     x, nodes = (
         np.append(1, fitted.design.at(given)),
@@ -192,14 +206,20 @@ def mean_band(fitted: VariableFit, timing: Timing, given: Given, level: float) -
         "upper": upper,
         "standard_error": error + 0 * t,
     }
-    return _labelled(fitted, timing, columns | sizes, False)
+    return _labelled(fitted, timing, columns | sizes, None)
 
 
 def contrasts(
-    fitted: VariableFit, timing: Timing, pairs: list[list[Given]], level: float, adjust: str | None
+    fitted: VariableFit,
+    timing: Timing,
+    pairs: list[list[Given]],
+    level: float,
+    adjust: str | None,
+    measure: str | None,
 ) -> list[xr.Dataset]:
     """In each row, the pairs are one family."""
-    found = [_estimand(fitted, timing, pair) for pair in pairs]
+    measure = measure_for(fitted, measure)
+    found = [_estimand(fitted, timing, pair, measure) for pair in pairs]
     estimate, error, df = (
         np.array([getattr(e, k) for e in found]) for k in ("estimate", "error", "df")
     )
@@ -215,9 +235,9 @@ def contrasts(
             p_values[own, row], quantiles[own, row] = adjusted(adjust, *family, level)
     results = []
     for each, p_value, quantile in zip(found, p_values, quantiles, strict=True):
-        columns = _interval(fitted, each, quantile) | {"p_value": p_value, "df": each.df}
+        columns = _interval(measure, each, quantile) | {"p_value": p_value, "df": each.df}
         columns |= zip(["n", "n_reference"], each.sizes, strict=True)
-        results.append(_labelled(fitted, timing, columns, True))
+        results.append(_labelled(fitted, timing, columns, measure))
     return results
 
 
@@ -226,28 +246,66 @@ def _is_log(fitted: VariableFit) -> bool:
 
 
 def _labelled(
-    fitted: VariableFit, timing: Timing, columns: dict[str, Array], compared: bool
+    fitted: VariableFit, timing: Timing, columns: dict[str, Array], measure: str | None
 ) -> xr.Dataset:
-    if not compared:
+    if measure is None:
         return timing.labelled(columns, {} if timing.derivative else fitted.labels)
     units = {
-        key: text for key, text in fitted.labels.items() if key == "units" and not _is_log(fitted)
+        k: text for k, text in fitted.labels.items() if k == "units" and measure == "difference"
     }
-    return timing.labelled(columns, units).assign_coords(
-        scale="ratio" if _is_log(fitted) else "difference"
-    )
+    return timing.labelled(columns, units).assign_coords(scale=measure)
 
 
-def _interval(fitted: VariableFit, found: Estimand, quantile: Array) -> dict[str, Array]:
+def _interval(measure: str, found: Estimand, quantile: Array) -> dict[str, Array]:
     estimate, error, half = found.estimate, found.error, quantile * found.error
     lower, upper = estimate - half, estimate + half
-    if _is_log(fitted):
-        estimate, lower, upper = map(fitted.row_filter.transform.back, (estimate, lower, upper))
+    if measure != "difference":
+        estimate, lower, upper = map(TRANSFORMS["log"].back, (estimate, lower, upper))
         error = error * estimate
     return {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
 
 
-def _estimand(fitted: VariableFit, timing: Timing, sides: Sequence[Given]) -> Estimand:
+def _by_delta(
+    fitted: VariableFit,
+    timing: Timing,
+    sides: Sequence[Given],
+    measure: str,
+    curves: Array,
+    nodes_at: Callable[[Grid], list[Array]],
+) -> tuple[Array, list[Part]]:
+    """An estimate that is not linear in the `curves`, and its gradient.
+
+    An average over time is taken of the means themselves, and a slope on the measure's scale.
+    """
+    grids = timing.grid.stencil(timing.derivative)
+    if timing.since:
+        grids.append((timing.since.at(timing.since.times.repeat(len(grids[0][1]))), -grids[0][1]))
+    found = [
+        (
+            sign * weights,
+            nodes,
+            *averaged(fitted, side, nodes @ curves, grid.times, measure == "odds_ratio"),
+        )
+        for grid, weights in grids
+        for nodes in nodes_at(grid)
+        for side, sign in zip(sides, (1, -1), strict=False)
+    ]
+    means = [timing.rows(mean) if timing.over == "mean" else mean for _, _, mean, _ in found]
+    # The odds ratios at an ordinal variable's thresholds are pooled as a common one would be.
+    shares = np.mean(means, axis=0) if measure == "odds_ratio" else 0 * means[0] + 0.5
+    shares = shares * (1 - shares) / (shares * (1 - shares)).sum(axis=1, keepdims=True)
+    value, gradient = np.zeros(1), np.zeros(1)
+    for (weights, nodes, _, slopes), mean in zip(found, means, strict=True):
+        own, steepness = (shares * each * weights[:, None] for each in linked(measure, mean))
+        value = value + timing.rows(own.sum(axis=1))
+        slopes = np.einsum("tl,tlk->tk", steepness, slopes)
+        gradient = gradient + np.array([timing.rows(each[:, None] * nodes) for each in slopes.T])
+    return np.asarray(value), list(zip(np.eye(curves.shape[1]), np.asarray(gradient), strict=True))
+
+
+def _estimand(
+    fitted: VariableFit, timing: Timing, sides: Sequence[Given], measure: str
+) -> Estimand:
     """The mean of one side, or the first less the second."""
     inference, design, transform = inference_of(fitted), fitted.design, fitted.row_filter.transform
     terms = [
@@ -258,18 +316,13 @@ def _estimand(fitted: VariableFit, timing: Timing, sides: Sequence[Given]) -> Es
     times = _on_nodes(fitted, timing.grid)
     if timing.since:
         times.append(np.broadcast_to(_on_nodes(fitted, timing.since)[0], times[0].shape))
-    values, parts = [], []
-    for nodes, sign in zip(times, (1, -1), strict=False):
-        if transform.name != "sqrt":
-            parts.append((sign * whole, timing.rows(nodes)))
-            values.append(inference.value(parts[-1]))
-            continue
-        # A difference of roots means little, so the medians are compared, by the delta method.
-        for x in terms:
-            root = inference.value((x * x[0], nodes))
-            values.append(sign * x[0] * timing.rows(transform.back(root)))
-            parts.append((sign * x, timing.rows(nodes * transform.back(root, 1)[:, None])))
-    estimate, error = np.sum(values, axis=0), np.sqrt(inference.variance(parts))
+    if transform.name == {"difference": None, "ratio": "log"}.get(measure, ""):
+        parts = [(x * whole, timing.rows(nodes)) for nodes, x in zip(times, (1, -1), strict=False)]
+        estimate = np.sum([inference.value(part) for part in parts], axis=0)
+    else:
+        nodes_at = partial(_on_nodes, fitted)
+        estimate, parts = _by_delta(fitted, timing, sides, measure, inference.curves, nodes_at)
+    error = np.sqrt(inference.variance(parts))
     standard = standard_parts(design, *sides)
     df = inference.df_of(standard, [timing.rows(each) for each in times])
     sizes, absent = zip(*(_attendance(fitted, timing, side) for side in sides), strict=True)
@@ -278,7 +331,7 @@ def _estimand(fitted: VariableFit, timing: Timing, sides: Sequence[Given]) -> Es
         # At a time that defines the baseline, or at `since`, there is nothing to test.
         typical = np.median(np.diag(inference.covariance)) ** 0.5 * fitted.basis.scale
         typical *= np.abs(timing.weights).sum() if timing.over else 1
-        exact = error < 1e-4 * typical * np.abs(whole).max()
+        exact = error < (1e-12 if fitted.family else 1e-4) * typical * np.abs(whole).max()
         estimate[exact & (abs(estimate) < 1e-2 * typical)], error[exact] = 0, 0
     estimate[empty], df[empty] = np.nan, np.nan
     return Estimand(estimate, parts, np.where(df > 0, error, np.nan), df, list(sizes))

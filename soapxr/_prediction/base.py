@@ -63,10 +63,7 @@ class ModelBase:
 
     def _scaled(self, result: Labelled, transformed: bool = False) -> Labelled:
         """With the attribute `scale`, for one variable without that dimension, and fit for Zarr."""
-        scales = {
-            f.variable: (transformed and f.row_filter.transform.name) or "original"
-            for f in self._fits
-        }
+        scales = {f.variable: (transformed and f.scale_name) or "original" for f in self._fits}
         listed = ", ".join(f"{name}: {scale}" for name, scale in scales.items())
         result = _storable(result.isel(self._whole.indexer, drop=True, missing_dims="ignore"))
         return result.assign_attrs(

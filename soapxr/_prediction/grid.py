@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from copy import copy
+from math import comb
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ import xarray as xr
 from soapxr._cohort.columns import SUBJECTS_PER_CHUNK
 from soapxr._cohort.detection_limits import with_detection_limits
 from soapxr._cohort.layout import measured, pick_variable, subject_ids
+from soapxr._cohort.outcomes import exposure_of, with_codes, with_exposure
 from soapxr._cohort.select import select
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale
@@ -50,9 +52,11 @@ def columns_for(level: float | None) -> tuple[str, ...]:
 
 
 def matched(fits: Sequence[VariableFit], ds: xr.Dataset) -> xr.Dataset:
-    """With the model's detection limits, and its coding of the covariates."""
+    """With the model's detection limits and exposures, and its coding of labels and covariates."""
     for fitted in fits:
-        ds = with_detection_limits(ds, fitted.variable, fitted.detection_limits)
+        ds = with_detection_limits(ds, name := fitted.variable, fitted.detection_limits)
+        if family := fitted.family:
+            ds = with_codes(with_exposure(ds, name, family.exposure), name, family.codes)
     return as_fitted(ds, fits[0].design)
 
 
@@ -80,6 +84,7 @@ class MatchedCohort(NamedTuple):
             sample = Sample(self.ds, names[0], size, seed, covariates)
             return MatchedCohort(sample.cohort()), sample.overview.n_subjects
         ids, others = subject_ids(self.ds), set(measured(self.ds)) - {*names, *covariates}
+        others -= {exposure_of(self.ds, name) for name in names}
         chosen = ids[random_order(ids, size, seed)]
         return MatchedCohort(self.ds.drop_vars(others)).select(chosen), len(ids)
 
@@ -132,6 +137,19 @@ class Grid:
         other.times, other.coords = times, {}
         return other
 
+    def stencil(self, derivative: int) -> list[tuple[Grid, Array]]:
+        """Grids and weights by time, with which values add up to a derivative."""
+        if not check_integer("derivative", derivative, 0, 3):
+            return [(self, np.ones(len(self.times)))]
+        (start, end), usable = self.fitted.domain, self.domain.usable(self.times)
+        step = (end - start) * 10.0 ** (derivative - 6)
+        first = np.clip(self.times - derivative * step / 2, start, end - derivative * step)
+        unit = np.where(usable, step**-derivative, np.nan)
+        return [
+            (self.at(first + k * step), (-1) ** (derivative - k) * comb(derivative, k) * unit)
+            for k in range(derivative + 1)
+        ]
+
     def check_pairs(self, variables: int = 1) -> None:
         most = MOST_PAIRED_TIMES // variables
         check_length("times", self.times, most, " where every pair of them counts")
@@ -169,7 +187,7 @@ class Grid:
         cells = size + fitted.estimate.rank**2
         if level and (derivative or (simultaneous and not markov_paths)):
             cells = size * (size + count) + simultaneous * count**2  # whole covariance matrices
-        elif level:
+        elif level or fitted.family:
             cells = size * fitted.estimate.rank + (8 if simultaneous else 1) * count
         cells += (len(columns_for(level)) + 4 * (derivative > 0)) * count
         cells += 0 if serial else SCORE_CELLS

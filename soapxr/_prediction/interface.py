@@ -92,7 +92,12 @@ class VariableResults(Results):
     @property
     def transform(self) -> str | None:
         """The scale of the components, scores and variances: ``"log"``, ``"sqrt"`` or None."""
-        return self._fitted.row_filter.transform.name
+        return None if self._fitted.family else self._fitted.row_filter.transform.name
+
+    @property
+    def family(self) -> str:
+        """The kind of values: ``"normal"``, ``"binary"``, ``"ordinal"`` or ``"count"``."""
+        return self._fitted.family.kind if self._fitted.family else "normal"
 
     @property
     def bounds(self) -> tuple[float | None, float | None] | None:

@@ -25,7 +25,7 @@ from soapxr._prediction.adjusted import (
 )
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.grid import Grid
-from soapxr._types import Adjustment, Outside, Over
+from soapxr._types import Adjustment, Measure, Outside, Over
 
 
 class Means(ModelBase):
@@ -67,7 +67,8 @@ class Means(ModelBase):
         """Return the population mean curve, or the mean of a group with its confidence interval.
 
         Under a transform the curve is transformed back to the original units, where it is the
-        median. With a ``level``, the estimate is the unsmoothed one that ``contrast`` uses, so it
+        median. For a discrete family it is the population's probability, expected level or expected
+        count. With a ``level``, the estimate is the unsmoothed one that ``contrast`` uses, so it
         differs a little from the smooth curve.
 
         Parameters
@@ -86,7 +87,7 @@ class Means(ModelBase):
             The confidence level of pointwise intervals, such as 0.95. By default there are none.
         since : scalar, optional
             A time or a visit, such as 0. The result is then the change from that time, which under
-            a log transform is a ratio.
+            a log transform and for counts is a ratio.
         over : {"mean", "slope"}, optional
             Gives one figure for the ``times``: their average, or the least-squares slope through
             them. Under a log transform these are a geometric mean, and a ratio per unit of time.
@@ -132,6 +133,7 @@ class Means(ModelBase):
         *,
         over: Over | None = None,
         adjust: Adjustment | None = None,
+        measure: Measure | None = None,
         outside: Outside = "clamp",
     ) -> xr.Dataset:
         """Compare the means of two groups at given times.
@@ -165,6 +167,10 @@ class Means(ModelBase):
         adjust : {"dunnett", "holm"}, optional
             Makes the p values and intervals hold for all the listed comparisons together, at each
             time and for each variable. Holm's p values come with Bonferroni's intervals.
+        measure : {"difference", "ratio", "odds_ratio"}, optional
+            How the groups' population means are compared. The default is a ratio for counts and
+            under a log transform, and otherwise a difference. An odds ratio needs binary or ordinal
+            values; for ordinal ones it is the average over the thresholds, for a higher level.
         outside : {"clamp", "nan", "error"}, default "clamp"
             How to treat times outside the fitted domain. ``"clamp"`` uses the value at the nearest
             boundary and issues one ``DomainWarning``. ``"nan"`` returns NaN at such times.
@@ -176,8 +182,8 @@ class Means(ModelBase):
             ``estimate``, ``standard_error``, ``lower``, ``upper``, ``p_value``, the degrees of
             freedom ``df``, and the groups' sizes ``n`` and ``n_reference`` as in ``mean``, with the
             dimension ``time``. A ``JointModel`` gives ``(variable, time)``. The coordinate
-            ``scale`` is ``"difference"``, in the variable's own units, or under a log transform
-            ``"ratio"``. The estimate is NaN at a visit where either group has no values, or
+            ``scale`` names the measure, and a difference is in the variable's own units.
+            The estimate is NaN at a visit where either group has no values, or
             without a schedule, well away from all of a group's values.
 
         See Also
@@ -201,7 +207,8 @@ class Means(ModelBase):
             Listed.of(given, reference),
         )
         found: list[xr.Dataset] = [
-            listed.joined(contrasts(f, timing, listed.groups, level, adjust)) for f in self._fits
+            listed.joined(contrasts(f, timing, listed.groups, level, adjust, measure))
+            for f in self._fits
         ]
         return self._stacked(found)
 
@@ -254,8 +261,9 @@ class Means(ModelBase):
 
         A numeric covariate's effect is per unit. A categorical covariate has one term for each
         level other than its reference level, which is the first, and effects are relative to that
-        level. Under a transform, effects are on the transformed scale. A model without covariates
-        raises a ``SoapError``.
+        level. Under a transform, effects are on the transformed scale. For a discrete family they
+        are differences of the population's probits or log rates. A model without covariates raises
+        a ``SoapError``.
 
         Parameters
         ----------
@@ -278,7 +286,8 @@ class Means(ModelBase):
             ``estimate``, ``lower`` and ``upper`` with the dimensions ``(term, time)``, and for each
             term the ``p_value`` for the hypothesis of no effect at any time. A ``JointModel`` adds
             a first dimension, ``variable``. The coordinate ``scale`` is ``"difference"``,
-            ``"difference of logs"`` or ``"difference of sqrts"``.
+            ``"difference of logs"``, ``"difference of sqrts"``, ``"difference of probits"`` or
+            ``"difference of log rates"``.
 
         Examples
         --------
@@ -295,7 +304,10 @@ class Means(ModelBase):
         for fitted in self._fits:
             assert fitted.effects is not None
             (splines,) = grid.derivatives(0, fitted)
-            own = effect_curves(fitted.effects, fitted.design, splines, level, simultaneous)
+            effects = fitted.effects
+            if fitted.population:
+                effects = effects._replace(curves=fitted.population.curves[:, 1:])
+            own = effect_curves(effects, fitted.design, splines, level, simultaneous)
             name = fitted.row_filter.transform.name
             scale = f"difference of {name}s" if name else "difference"
             found.append(own.assign_coords(scale=scale))

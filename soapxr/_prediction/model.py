@@ -75,7 +75,7 @@ class FittedModel:
     def expected(
         self, found: Curves, subjects: Array, times: Array, variables: Array, variances: bool
     ) -> tuple[Array | None, Array]:
-        """For measurements: the arguments `expected` and `error` of `predictions.predicted`."""
+        """For measurements: the arguments `expected` and `error` of an `Answer`."""
         return None, np.zeros(len(times))
 
     def errors(

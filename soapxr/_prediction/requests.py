@@ -11,6 +11,7 @@ from soapxr._cohort.layout import positions_of
 from soapxr._cohort.select import to_dataframe
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.timescale import TimeScale, as_dates, elapsed
+from soapxr._core.families import Family
 from soapxr._covariates.design import Covariate, Design
 from soapxr._errors import SoapError, listing
 from soapxr._types import Array
@@ -56,6 +57,24 @@ def _plain(column: Any, covariate: Covariate) -> Array:
     return np.asarray(
         values.astype("Float64").to_numpy(float, na_value=np.nan) if numbers else values
     )
+
+
+def exposures_asked(at: Any, ds: xr.Dataset, positions: Array, family: Family | None) -> Array:
+    """By row of `at`: its own exposure, or else its subject's, or else 1."""
+    if family is None or (name := family.exposure) is None:
+        return np.ones(len(positions))
+    table = to_dataframe(as_cohort(at)) if _is_cohort(at) else at
+    if name in (table.columns if isinstance(table, pd.DataFrame) else table.variables):
+        found = pd.to_numeric(pd.Series(np.ravel(table[name])), "coerce").to_numpy(
+            float, na_value=np.nan
+        )
+    else:
+        found = np.asarray(ds[name])[positions] if ds[name].dims == ("subject",) else 1.0
+    if np.ndim(found) and (
+        len(found) != len(positions) or (found < 0).any() or np.isinf(found).any()
+    ):
+        raise SoapError(f"In at, the exposure {name} must be one number from 0 up for each row.")
+    return np.asarray(np.maximum(found, 1e-300) * np.ones(len(positions)))
 
 
 def variables_asked(at: Any, names: list[str]) -> Array | None:

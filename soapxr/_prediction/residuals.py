@@ -6,16 +6,20 @@ from functools import partial
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from soapxr._cohort.censoring import sides_of
 from soapxr._cohort.layout import RESERVED, with_storage_encoding
 from soapxr._cohort.writing import CHUNKS
-from soapxr._core.block import Block
+from soapxr._core.block import EXPOSURE, Block
+from soapxr._core.families import Family
+from soapxr._engine.graph import Blocks
+from soapxr._estimation.fitted import VariableFit
 from soapxr._outliers.detector import Reason
 from soapxr._prediction.base import ModelBase
-from soapxr._prediction.curve_posterior import CurvePosterior
+from soapxr._prediction.curve_posterior import CurvePosterior, curves_of
 from soapxr._prediction.domain import Domain
-from soapxr._prediction.grid import Cohort
+from soapxr._prediction.grid import Cohort, MatchedCohort
 from soapxr._prediction.model import Curves, FittedModel
 from soapxr._prediction.units import in_units
 from soapxr._types import Array, Outside
@@ -39,6 +43,9 @@ class Residuals(ModelBase):
         * ``gross``: True for an outlier or an out-of-bounds value, which the fit excludes.
         * ``censored``, if the variable has censored values: -1 or 1 for a value below or above its
           limit, and otherwise 0. The residuals of such a value are their expectations.
+
+        For a discrete family, ``fitted`` is the expected value, and ``standardised`` is the normal
+        score of the value's mid-p value, given the subject's other values of that variable.
 
         A ``JointModel`` uses the subject's values of all variables, including those of the same
         visit. An outlier that a related variable confirms is then not ``gross``.
@@ -126,7 +133,7 @@ def _residuals(model: FittedModel, domain: Domain, *blocks: Block) -> list[Array
 def _every_value(curves: CurvePosterior) -> Block:
     """Preprocessed, with a stand-in for each value that the transform cannot take."""
     fitted, raw = curves.fitted, curves.raw
-    taken = fitted.row_filter.transform.takes(raw.value)
+    taken = fitted.row_filter.transform.allows(raw.value)
     return fitted.preprocess(raw.with_values(np.where(taken, raw.value, 1)), np.ones_like(taken))
 
 
@@ -136,13 +143,43 @@ def _columns(curves: CurvePosterior, standardised: Array, noise: Array) -> Array
     if raw.is_censored:  # such a value counts as what it is expected to be
         expected = in_units(row_filter, on_scale + noise * curves.fitted.basis.scale)
         measured = np.where(raw.sides * (expected - measured) > 0, expected, measured)
-    standardised = np.where(row_filter.transform.takes(raw.value), standardised, np.nan)
+    standardised = np.where(row_filter.transform.allows(raw.value), standardised, np.nan)
+    if family := curves.fitted.family:
+        curve, measured, standardised = _of_family(curves, family)
     gross = np.isin(flags.reasons, [Reason.OUTLIER, Reason.OUT_OF_BOUNDS])
     gross[curves.confirmed] = False
     columns = [curve, measured - curve, standardised, flags.weight, gross]
     result = np.full((len(curves.usable), len(COLUMNS)), np.nan)
     result[curves.usable] = np.column_stack(columns)
     return result
+
+
+def _left_out(curves: CurvePosterior, family: Family) -> tuple[Array, Array]:
+    """`Family.left_out` of the rows that count."""
+    return family.left_out(curves.posterior, curves.block, curves.raw.keep(curves.counted))
+
+
+def left_out_rows(fitted: VariableFit, cohort: MatchedCohort) -> tuple[Block, Array]:
+    """For plots, of a sample: its rows as they were recorded, and `Family.left_out`."""
+    blocks = Blocks(cohort.ds, fitted.variable, design=fitted.design.for_results)
+    curves = curves_of(fitted, Domain(fitted, "nan"), blocks(lambda block: block, Block.join))
+    assert fitted.family is not None
+    return curves.raw.keep(curves.counted), np.array(_left_out(curves, fitted.family))
+
+
+def _of_family(curves: CurvePosterior, family: Family) -> tuple[Array, Array, Array]:
+    """The expected values, the observed ones, and the normal scores of their mid-p values."""
+    raw, counted, scale = curves.raw, curves.counted, curves.fitted.basis.scale
+    variance = curves.blup(*curves.at(raw.owners, raw.time))[1] * scale**2
+    expected = family.expected(curves.fitted_values(), variance) * raw.columns.get(EXPOSURE, 1)
+    given = *_left_out(curves, family), raw.value[counted]
+    upto, half = family.at_most(*given), family.probabilities(*given) / 2
+    below, above = np.maximum(upto - half, half), np.maximum(1 - upto, 0) + half
+    scores = np.full(len(counted), np.nan)
+    scores[counted] = np.where(below < above, 1, -1) * special.ndtri(
+        np.minimum(below, above) + 1e-300
+    )
+    return expected, np.where(family.allows(raw.value), family.scores(raw.value), raw.value), scores
 
 
 def _outlyingness(model: FittedModel, domain: Domain, *blocks: Block) -> Array:

@@ -174,6 +174,8 @@ def _statistics(
         )
     if not has_threshold and (lacking := [name for name in wanted if name in ABOVE + BELOW]):
         raise SoapError(f"For {listing(lacking, 6)}, you need a threshold.")
+    if "noise" in wanted and any(fitted.family for fitted in fits):
+        raise SoapError("The statistic 'noise' is only for normal values.")
     if "doubling_time" in wanted and all(f.row_filter.transform.name != "log" for f in fits):
         raise SoapError("doubling_time needs a model that was fitted with transform='log'.")
     return wanted

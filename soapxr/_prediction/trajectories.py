@@ -40,7 +40,9 @@ class Trajectories(ModelBase):
 
         The estimate is the best linear unbiased predictor (BLUP) given the subject's values, which
         for a ``JointModel`` are those of all variables. Curves, bands and derivatives are in the
-        original units; under a transform the estimate is a median.
+        original units; under a transform the estimate is a median. For a discrete family, a curve
+        is a probability, an expected level or a rate. Its estimate is the posterior mean, and its
+        derivatives are those of the posterior median.
 
         Parameters
         ----------
@@ -110,7 +112,8 @@ def _trajectories(
 
     times, splines, level, _, simultaneous = requests[0]
     paired = (simultaneous and not model.markov_paths) or len(splines) > 1
-    return model.by_runs(domain, blocks, of_run, level is not None, times=len(times), paired=paired)
+    variances = level is not None or any(fitted.family for fitted in model.fits)
+    return model.by_runs(domain, blocks, of_run, variances, times=len(times), paired=paired)
 
 
 def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
@@ -123,6 +126,9 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     def expanded() -> Array:
         return curves.with_changes(curves.coefficients @ splines.T, times, splines)
 
+    family = fitted.family if request.serial else None  # whose estimate is a posterior mean
+    if level is None and family:
+        return family.expected(*curves.true_values(times, splines, True))
     if level is None:
         best_on = partial(curves.best_on, times, splines)
         return in_units(row_filter, fitted.estimator.prediction(best_on, expanded, request.serial))
@@ -149,7 +155,8 @@ def trajectories_from(curves: CurvePosterior, request: Request) -> Array:
     lower[jumping] += effect.skew(-z, deviation[jumping])
     upper[jumping] += effect.skew(z, deviation[jumping])
     result = np.empty((len(estimate), 3, len(times)))
-    result[:, 0] = estimate = in_units(row_filter, estimate)
+    estimate = family.expected(best, variance) if family else in_units(row_filter, estimate)
+    result[:, 0] = estimate
     floor, ceiling = row_filter.limits
     np.minimum(in_units(row_filter, lower, floor=floor), estimate, out=result[:, 1])
     np.maximum(in_units(row_filter, upper, ceiling=ceiling), estimate, out=result[:, 2])

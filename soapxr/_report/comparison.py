@@ -111,8 +111,12 @@ class Compared:
     def sentences(self) -> Iterator[str]:
         fitted, name = self.model._fitted, self.comparison.covariate.name
         terms = [each for each in fitted.design.model if name in each.names]
-        # Under a square root, a constant effect is no constant difference.
-        constant = not effect_varies(fitted.design, [name]) and self.model.transform != "sqrt"
+        # Under a square root or a probit, a constant effect is no constant difference.
+        constant = not effect_varies(fitted.design, [name]) and fitted.scale_name in (
+            "",
+            "log",
+            "log rate",
+        )
         always = "all times" + " after the baseline" * bool(fitted.row_filter.baselines)
         for pair, place in list(self.places.items())[:MOST_CONTRASTS]:
             if place is None:
@@ -174,6 +178,7 @@ class Compared:
                     )
                 )
         centre = {None: "mean", "log": "geometric mean"}.get(model.transform, "median")
+        centre = family.quantity if (family := model._fitted.family) else centre
         header = (
             "Time" if model._visits() is None else "Visit",
             comparison.covariate.name,

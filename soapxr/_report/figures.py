@@ -2,7 +2,7 @@
 
 import io
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import matplotlib
@@ -15,10 +15,10 @@ from scipy import special
 
 from soapxr._core.block import Block
 from soapxr._plots import style
+from soapxr._plots.outcomes import FEWEST, bins
 from soapxr._plots.variable import VariablePlots
 from soapxr._types import Array
 
-BINS, FEWEST = 12, 10  # subjects in a bin, so that it shows no one of them
 _SETTINGS: Any = {"figure.autolayout": False, "figure.constrained_layout.use": False}
 # Text stays text, for the browser to set in any script.
 _SETTINGS |= {"svg.fonttype": "none", "svg.hashsalt": "soapxr", "text.usetex": False}
@@ -53,17 +53,6 @@ def _inline(canvas: Canvas) -> Figure:
     return Figure(Markup(f"<svg {box}>{body}"), "")
 
 
-def _bins(block: Block) -> Iterator[tuple[float, Any]]:
-    """The mean time and the rows of each stretch of time; a shared visit is not split."""
-    if not len(block.time):
-        return
-    cuts = np.unique(np.quantile(block.time, np.arange(1, BINS) / BINS, method="lower"))
-    place, owners = np.searchsorted(cuts, block.time), block.owners
-    for rows in (place == k for k in range(len(cuts) + 1)):
-        if len(np.unique(owners[rows])) >= FEWEST:
-            yield float(block.time[rows].mean()), rows
-
-
 def _bars(plots: VariablePlots, ax: Any, rows: list[Any], label: str, middle: str) -> None:
     if rows:
         times, centre, low, high = np.transpose(rows)
@@ -75,14 +64,19 @@ def _bars(plots: VariablePlots, ax: Any, rows: list[Any], label: str, middle: st
 def mean_and_data(ax: Any, plots: VariablePlots, kept: Block, fitted: Array) -> None:
     """`fitted` lies on the subjects' own curves, at the rows that were `kept`."""
     fitted = np.where(kept.sides * (fitted - kept.value) > 0, kept.value, fitted)  # as it is seen
-    bins, transform = list(_bins(kept)), plots.fitted.row_filter.transform
+    stretches, transform = list(bins(kept)), plots.fitted.row_filter.transform
 
     def centre(values: Array) -> float:
         return float(transform.back(transform.forward(values).mean()))
 
-    rows = [(t, centre(kept.value[r]), *np.quantile(kept.value[r], [0.1, 0.9])) for t, r in bins]
+    rows = [
+        (t, centre(kept.value[r]), *np.quantile(kept.value[r], [0.1, 0.9])) for t, r in stretches
+    ]
     _bars(plots, ax, rows, "middle 80% of values", "their average")
-    times, own = plots.scale.times([t for t, _ in bins]), [centre(fitted[r]) for _, r in bins]
+    times, own = (
+        plots.scale.times([t for t, _ in stretches]),
+        [centre(fitted[r]) for _, r in stretches],
+    )
     ax.plot(times, own, label="fitted, subjects observed", **style.line(1))
     look = {"color": "black", "linewidth": 2}
     style.curve(ax, plots.model.mean(plots.times), "fitted, all subjects", look)
@@ -90,7 +84,7 @@ def mean_and_data(ax: Any, plots: VariablePlots, kept: Block, fitted: Array) -> 
 
 
 def residuals_over_time(ax: Any, plots: VariablePlots, residuals: Block) -> None:
-    rows = [(t, *np.quantile(residuals.value[r], [0.5, 0.05, 0.95])) for t, r in _bins(residuals)]
+    rows = [(t, *np.quantile(residuals.value[r], [0.5, 0.05, 0.95])) for t, r in bins(residuals)]
     _bars(plots, ax, rows, "middle 90%", "median")
     for k, bound in enumerate(special.ndtri([0.05, 0.5, 0.95])):
         label = None if k else "expected"

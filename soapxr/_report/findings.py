@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from soapxr._classes.results import GroupResults
+from soapxr._core.transform import NO_TRANSFORM
 from soapxr._covariates.groups import effect_varies
 from soapxr._plots import findings
 from soapxr._plots.comparison import Comparison
@@ -81,6 +82,7 @@ def _on_means(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str
     """From these subjects' curves, which follow their treatments, and need not be the fitted."""
     fitted, scale = model._fitted, model._fitted.time_scale
     times, transform = scale.times(slopes.window), fitted.row_filter.transform
+    transform = NO_TRANSFORM if fitted.family else transform
     curves = model.trajectories(slopes.sample, times, outside="nan")["estimate"].values
     weights = findings.weights_of(slopes.sample.ds, fitted.design.weights)
     if not (known := transform.takes(curves).all(axis=1) & (weights > 0)).any():
@@ -91,6 +93,7 @@ def _on_means(model: VariableResults, slopes: Slopes, unit: str) -> Iterator[str
     digits = 2 + np.log10(abs(ends).max() + 1e-300) - np.log10(np.ptp(ends) + 1e-300)
     first, last = (number(each, int(np.clip(digits, 3, 5))) for each in ends)
     centre = {None: "mean", "log": "geometric mean"}.get(model.transform, "typical value")
+    centre = fitted.family.quantity if fitted.family else centre
     start, end = map(scale.with_unit, slopes.window)
     yield (
         f"The estimated {centre} was {first}{unit} at {start} and {last}{unit} at {end}, as if no "
@@ -138,7 +141,7 @@ def of_survival(survival: SurvivalResults, model: Results) -> dict[str, Any]:
     ]
     head = "Cause, term" if len(survival.causes) > 1 else "Term"
     per = {
-        part.variable: f"{part.transform or ''} {part.variable}".strip() for part in model._parts
+        part.variable: f"{part._fitted.scale_name} {part.variable}".strip() for part in model._parts
     }
     terms = table.index.get_level_values("term")
     causes = np.repeat(survival.causes, len(table) // len(survival.causes))

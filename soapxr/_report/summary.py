@@ -9,6 +9,7 @@ import pandas as pd
 
 from soapxr._classes.results import GroupResults
 from soapxr._cohort.timescale import TimeScale
+from soapxr._core.families import Family, Ordinal
 from soapxr._multivariate.interface import JointResults
 from soapxr._plots.model import varying_components
 from soapxr._prediction.interface import VariableResults
@@ -50,6 +51,12 @@ def of_variable(model: VariableResults) -> Summary:
     return f"SoapModel of {model.variable}", _present(
         ("data", f"{model.n_subjects:,} subjects, {model.n_observations:,} values{skipped}"),
         ("domain", domain),
+        (
+            "family",
+            (own := fitted.family)
+            and f"{own.kind}{_levels(own)}; variances are on the {fitted.scale_name} scale",
+        ),
+        ("exposure", own and own.exposure),
         ("transform", model.transform and f"{model.transform}; variances are on that scale"),
         ("bounds", model.bounds and "{} to {}".format(*fitted.row_filter.bounds)),
         ("components", f"{model.n_components}, on {model.n_basis} cubic B-splines"),
@@ -65,10 +72,18 @@ def of_variable(model: VariableResults) -> Summary:
     )
 
 
+def _levels(family: Family) -> str:
+    if not isinstance(family, Ordinal) or not (family.labels or len(family.levels) > 2):
+        return ""
+    names = family.labels or [f"{each:g}" for each in family.levels]
+    return f" ({' < '.join(names if len(names) < 9 else [*names[:3], '...', names[-1]])})"
+
+
 def of_variables(joint: JointResults) -> Summary:
     first, parts = joint._fitted, []
     for part in joint._parts:
         scale = f", {part.transform} scale" if part.transform else ""
+        scale = f", {part.family}" if part._fitted.family else scale
         state = "" if part.converged else ", NOT converged"
         counts = f"{part.n_subjects:,} subjects, {part.n_observations:,} values"
         parts.append((part.variable, f"{counts}, {part.n_components} components{scale}{state}"))
@@ -109,9 +124,7 @@ def of_survival(survival: SurvivalResults) -> Summary:
         for cause, n in zip(survival.causes, joint.counts[1:], strict=True)
     ]
     ratios = [_ratio(", ".join(np.atleast_1d(term)), *row) for term, *row in table.itertuples()]
-    scales = [
-        f"{f.row_filter.transform.name} {f.variable}" for f in fits if f.row_filter.transform.name
-    ]
+    scales = [f"{f.scale_name} {f.variable}" for f in fits if f.scale_name]
     return f"Survival on {', '.join(survival._whole.variables)}", _present(
         ("data", f"{joint.counts.sum():,} subjects"),
         ("events", ", ".join(events)),

@@ -140,6 +140,8 @@ def verdict(scores: xr.Dataset) -> str:
     how = "better than" if saved.mean() > 0 else "worse than"
     coverage = float(scores["coverage"][0])
     off = abs(coverage - level) > max(2 * (level * (1 - level) / count) ** 0.5, 0.05)
+    if "log_loss" in scores:  # an interval of whole values must cover more than its level
+        off &= coverage < level
     fault = ", so they are too " + ("narrow" if coverage < level else "wide")
     return (
         f"Forecasts are {how if clear else 'not clearly different from'} the better baseline "

@@ -50,10 +50,13 @@ def section(
         "sampled": None if sample.overview.complete else len(sample.ids),
         "outside": int(checks["weight"].isnull().sum()),
         "support": fitted.follow_up and figure(plots.support),
-        "curves": _curves(plots, sample.block.keep(counted), checks["fitted"].values[counted]),
+        "curves": _curves(
+            plots, sampled, sample.block.keep(counted), checks["fitted"].values[counted]
+        ),
         "examples": _examples(whole, plots, cohort, sampled) if individuals else [],
-        "residuals": counted.any() and _residuals(plots, residuals),
-        "beyond": f"{np.sum(np.abs(residuals.value) > 2) / max(counted.sum(), 1):.1%}",
+        "residuals": counted.any() and _residuals(plots, sampled, residuals),
+        "beyond": not fitted.family
+        and f"{np.sum(np.abs(residuals.value) > 2) / max(counted.sum(), 1):.1%}",
         "assumptions": assumptions.table(fitted.checks),
         "departures": counted.any() and assumptions.figures(plots, sampled),
         "held_out": None if scores is None else tables.held_out(scores),
@@ -76,22 +79,32 @@ def _effects(plots: VariablePlots) -> list[Figure]:
     )
 
 
-def _curves(plots: VariablePlots, kept: Block, fitted: Array) -> list[Figure]:
+def _curves(
+    plots: VariablePlots, sample: MatchedCohort, kept: Block, fitted: Array
+) -> list[Figure]:
     on_mean = (
         "The dashed line should follow the dots. The solid curve describes all subjects, as if "
         "none had dropped out or died, so selective drop-out moves it away from the dots."
     )
     on_components = "A subject's curve is about the mean plus its scores times these components."
     plot = ModelPlots(plots.model)
+    if plots.fitted.family:
+        on_components = on_components.replace("curve", "latent curve")
+        first = figure(plots.shares, sample, caption="The lines should follow the dots.")
+    else:
+        first = figure(figures.mean_and_data, plots, kept, fitted, caption=on_mean)
     return [
-        figure(figures.mean_and_data, plots, kept, fitted, caption=on_mean),
+        first,
         figure(lambda ax: plot.modes(ax=ax), caption="The main ways in which subjects differ."),
         figure(lambda ax: plot.components(centred=True, ax=ax), caption=on_components),
         figure(lambda ax: plot.scree(ax=ax), caption="Each component's share of the variance."),
     ]
 
 
-def _residuals(plots: VariablePlots, residuals: Block) -> list[Figure]:
+def _residuals(plots: VariablePlots, sample: MatchedCohort, residuals: Block) -> list[Figure]:
+    if plots.fitted.family:
+        caption = "Values are grouped by their predictions. The dots should lie on the diagonal."
+        return [figure(plots.calibration, sample, caption=caption)]
     over_time = (
         "Dots away from zero show periods where predictions are biased. Bars that change in length "
         "show noise that changes with time."

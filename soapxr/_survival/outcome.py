@@ -10,10 +10,10 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from soapxr._cohort.columns import data_of, subject_column
+from soapxr._cohort.columns import data_of, mapped, subject_column
 from soapxr._cohort.timescale import NANOSECONDS, TimeScale, as_numbers, elapsed
 from soapxr._core.block import Block
-from soapxr._covariates.columns import mapped, scanned
+from soapxr._covariates.columns import scanned
 from soapxr._covariates.design import Design
 from soapxr._covariates.matching import as_fitted
 from soapxr._errors import SoapError

@@ -16,6 +16,7 @@ from soapxr._errors import DataWarning, SoapError, listing, warn
 from soapxr._prediction.base import ModelBase
 from soapxr._prediction.domain import Domain
 from soapxr._prediction.grid import Cohort, Grid, MatchedCohort, columns_for
+from soapxr._prediction.groups import averaged
 from soapxr._prediction.means import Given
 from soapxr._prediction.model import FittedModel
 from soapxr._prediction.units import in_units
@@ -56,7 +57,8 @@ class SurvivalResults:
         """Return the hazard ratios of the true current values, their slopes and the covariates.
 
         A variable's ratio is for one unit more of it, on the fitted scale: under a log transform,
-        for a value that is e times as high. A slope's ratio is for one such unit more per unit of
+        for a value that is e times as high, and for a discrete family, for a unit of its latent
+        value. A slope's ratio is for one such unit more per unit of
         time. A numeric covariate's ratio is per unit. A categorical one's is relative to its
         reference level. Where the association is curved, or an effect changes with time, its one
         ratio is an average, and `notes` says so. ``at`` and ``times`` then give the whole curve.
@@ -273,10 +275,16 @@ class SurvivalResults:
         for v, fitted in enumerate(self._fits):
             curve = fitted.mean_curve + fitted.effect_curves @ designs[0].at(own)
             curve = grid.derivatives(0, fitted)[0] @ curve
-            curve += (
+            moved = (
                 sum(each.at(v, grid.times) @ shift for each, shift in shifts) * fitted.basis.scale
             )
-            values = in_units(fitted.row_filter, curve)
+            values = in_units(fitted.row_filter, curve + moved)
+            if fitted.family and fitted.population:
+                curves = grid.derivatives(0, fitted)[0] @ fitted.population.curves
+                curves[:, 0] += (
+                    moved * fitted.family.to_marginal(fitted.specification.total_at(grid.times))[0]
+                )
+                values = averaged(fitted, own, curves, grid.times, False)[0][:, 0]
             found.append(xr.DataArray(values, grid.labelled, "time", "mean", fitted.labels))
         results = ModelBase(self._whole)
         return results._scaled(results._stacked(found))

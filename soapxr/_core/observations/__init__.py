@@ -8,10 +8,11 @@ import numpy as np
 
 from soapxr._core.block import ADDED_NOISE, Block
 from soapxr._core.observations.censoring import Censoring
+from soapxr._core.observations.discrete import Discrete
 from soapxr._core.observations.model import ObservationModel
 from soapxr._types import Array
 
-KINDS: tuple[ObservationModel, ...] = (Censoring(),)
+KINDS: tuple[ObservationModel, ...] = (Discrete(), Censoring())
 EXACT = ObservationModel()
 
 

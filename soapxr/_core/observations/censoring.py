@@ -45,6 +45,13 @@ class Censoring(ObservationModel):
     def rows(self, block: Block) -> Array:
         return np.asarray(block.sides != 0)
 
+    def details(self, block: Block) -> tuple[Array, Array]:
+        """For the vector kernel: each row's WIDTH and COUNT, if any has one."""
+        return np.zeros(0), np.zeros(0)
+
+    def standard_sites(self, block: Block, rows: Array, mean: Array, variance: Array) -> Array:
+        return _site(np.clip(block.sides[rows] * mean / np.sqrt(variance), *Z_RANGE))
+
     def sites(self, spec: Specification, block: Block, course: Array) -> Sites:
         """The vector kernel settles those of all but very long records."""
         from soapxr._kernels import censoring
@@ -55,9 +62,10 @@ class Censoring(ObservationModel):
             np.zeros(len(block.time)),
             np.zeros(len(counts)),
         )
+        width, count = self.details(block)
         censoring.settle_sites(
-            block.offsets, block.time, block.sides, order, counts, *basis.locator,
-            spec.padded_cubics(), spec.rank + 1, float(basis.scale),
+            block.offsets, block.time, block.sides, width, count, order, counts,
+            *basis.locator, spec.padded_cubics(), spec.rank + 1, float(basis.scale),
             spec.residual.for_kernels(basis.length), course, *site_table(),
             value, added, correction,
         )  # fmt: skip
@@ -74,7 +82,7 @@ class Censoring(ObservationModel):
 
     def site(self, block: Block, rows: Array, mean: Array, variance: Array) -> Array:
         side, deviation = block.sides[rows], np.sqrt(variance)
-        place, ratio, own = _site(np.clip(side * mean / deviation, *Z_RANGE))
+        place, ratio, own = self.standard_sites(block, rows, mean, variance)
         correction = own - np.log(variance + variance / ratio)
         return np.array([ratio / variance, ratio * place * side / deviation, correction])
 

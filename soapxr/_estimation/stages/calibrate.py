@@ -51,7 +51,7 @@ class Measurements(NamedTuple):
 def calibrate(survey: Survey, cleaning: Cleaning, final: Final, options: Options) -> Reporting:
     run, result, estimator = final.run, final.result, ESTIMATORS[options.method]
     plausible = EVERYTHING
-    if estimator.filters_rows:
+    if estimator.filters_rows and not survey.discrete:
         plausible = _plausible_range(
             run.row_filter, cleaning.tally, result.estimate, survey.overview
         )
@@ -103,6 +103,12 @@ def for_measurements(
 ) -> Measurements:
     """Outliers are predicted too, as the next measurement may well be one."""
     run, result, overview, reasons = final.run, final.result, survey.overview, cleaning.reasons
+    df = max(result.n_subjects - result.estimate.rank - 1, LEAST_DF)
+    if survey.discrete:  # its intervals are the quantiles of the model's own distribution
+        normal = calibration.NORMAL_QUANTILES
+        return Measurements(
+            None, calibration.Calibration(normal, normal, df=float(df), between_visits=1.0), []
+        )
     plausible, shrinks = reporting.plausible, ESTIMATORS[options.method].shrinks
     locf = run.row_filter.locf
     # Values that are carried only after drop-out are no part of a record that goes on.
@@ -125,7 +131,6 @@ def for_measurements(
     error = held.error if shrinks and not throughout else None
     individuals, distribution, checks = individuals_of(shown, error)
     widths = calibration.calibrate(held, distribution, individuals if shrinks else None, share)
-    df = max(result.n_subjects - result.estimate.rank - 1, LEAST_DF)
     hidden, residual = run.diagnostics.hidden, result.estimate.residual
     if residual.n_serial:  # a wrong split of the roughness costs as much, to second order
         hidden = min(result.noise_uncertainty, 1.0), run.state.penalty.shortest_range

@@ -18,6 +18,7 @@ from soapxr._errors import ConvergenceWarning
 from soapxr._estimation.biases.findings import Context, biases
 from soapxr._estimation.censoring import after_gap, censoring_notes
 from soapxr._estimation.estimators import ESTIMATORS
+from soapxr._estimation.families import on_discrete
 from soapxr._estimation.options import MOST_SPLINES, Options
 from soapxr._estimation.stages.clean import Cleaning
 from soapxr._estimation.stages.infer import Final
@@ -53,6 +54,7 @@ def check(
         cleaning.sample,
         survey.time_scale,
     )
+    censored = needs_sites(sample) and not survey.discrete
     return [
         *_convergence(optimum, final, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
@@ -61,7 +63,9 @@ def check(
         *_coverage(run, cleaning.follow_up, sample, scale),
         *censoring_notes(survey.overview, options, run.row_filter),
         *survey.coding.notes,
-        *on_empty_cells(final.inference, final.run.basis, needs_sites(sample), scale),
+        *on_empty_cells(final.inference, final.run.basis, censored, scale),
+        *(survey.discrete.notes if survey.discrete else ()),
+        *final.notes,
     ]
 
 
@@ -105,6 +109,9 @@ def _convergence(optimum: Optimum, final: Final, options: Options) -> Iterator[N
 
 def _shape(run: Run, tally: Tally, recorded: Array, options: Options) -> Iterator[Note]:
     row_filter, diagnostics = run.row_filter, run.diagnostics
+    if not row_filter.family and (note := on_discrete(recorded, row_filter)):
+        yield note
+        return
     if options.transform is None and diagnostics.transform and diagnostics.saving > STRONG_SKEW:
         advice = f"transform={diagnostics.transform!r} fits better, with more accurate bands."
         yield Note("skewed", f"The values are skewed, or vary more where they are high. {advice}")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from soapxr._estimation.candidate_fitter import CandidateFitter, scale_of
 from soapxr._estimation.candidates import Candidate, Rows, selection_row
 from soapxr._estimation.estimator import Estimator
 from soapxr._estimation.estimators import ESTIMATORS
+from soapxr._estimation.families import Learnt, piloted, with_thresholds
 from soapxr._estimation.options import MOST_COMPONENTS, Options
 from soapxr._estimation.pilot import RANK, SIZE, Pilot, can_take, run_pilot
 from soapxr._estimation.search import Search
@@ -83,7 +84,7 @@ def resumed(survey: Survey, options: Options, driver: Driver) -> Run | None:
     """The choices and the state in the checkpoint, if there are any."""
     overview, scale = survey.overview, survey.time_scale
     seen = overview.lowest[0], overview.highest[0]
-    identity = {
+    identity: dict[str, Any] = {
         "data": [survey.variable, overview.n_subjects, overview.n_values, overview.fingerprint],
         "time scale": {key: getattr(scale, key) for key in ("calendar", "utc", "unit", "origin")},
         "domain": seen if options.domain is None else scale.numbers(options.domain),
@@ -94,13 +95,17 @@ def resumed(survey: Survey, options: Options, driver: Driver) -> Run | None:
             raise ValueError("it excludes every value")
 
     identity |= options.decisive()
+    identity["family"] = survey.discrete and options.family  # earlier formats had none
     del identity["variance"]  # it bears only on later stages
     return driver.resume(identity, Run, try_out)
 
 
 def select(survey: Survey, options: Options, driver: Driver) -> Run:
     driver.report(f"choosing a model on {survey.overview.sample.n_subjects:,} subjects")
-    run, earlier = _chosen(survey, ESTIMATORS[options.method], options)
+    if survey.discrete:
+        run, earlier = _latent(survey, survey.discrete, options), list[State]()
+    else:
+        run, earlier = _chosen(survey, ESTIMATORS[options.method], options)
     driver.begin(run, earlier)
     return run
 
@@ -150,19 +155,46 @@ def _chosen(survey: Survey, estimator: Estimator, options: Options) -> tuple[Run
         counted = counted and len(final.for_fitting(sample).time) == len(search.sample.time)
     if counted:
         *earlier, state = chosen.trace[: options.max_passes]
-    else:  # the tuned weights describe the curves, so they hold for any number of subjects
-        earlier, state = [], replace(state, steps=EARLY_STEPS, secants=())
-        state = replace(state, converged=False, distance=math.nan)
+    else:
+        earlier, state = [], _afresh(state)
     state = replace(state, informed=None)  # the passes take their information from more rows
     return Run(final, chosen.basis, state, compared, diagnostics, effects), earlier
 
 
+def _afresh(state: State) -> State:
+    """The tuned weights describe the curves, so they hold for any number of subjects."""
+    state = replace(state, steps=EARLY_STEPS, secants=(), informed=None)
+    return replace(state, converged=False, distance=math.nan)
+
+
+def _latent(survey: Survey, discrete: Learnt, options: Options) -> Run:
+    """For a discrete variable, which has no outliers and no choice of scale."""
+    sample, usable, knots = _usable(survey, options)
+    usable, design = (
+        usable.first(int(ROWS_PER_SUBJECT * options.sample_size * discrete.rarity)),
+        survey.coding.design,
+    )
+    family, like = piloted(discrete, usable, knots)
+    row_filter = survey.patterns._replace(bounds=options.bounds, transform=family)
+    search, rough = _search(
+        row_filter, sample, family.on_scale(usable), knots, options, design, like
+    )
+    chosen = ESTIMATORS[options.method].choose(search, search.sample)
+    family, chosen = with_thresholds(family, chosen, usable, rough)
+    effects = rough and _effects(chosen, family.on_scale(usable), rough, design)
+    row_filter, diagnostics = (
+        row_filter._replace(transform=family),
+        Diagnostics(hidden=search.hidden),
+    )
+    return Run(
+        row_filter, chosen.basis, _afresh(chosen.state), search.compared, diagnostics, effects
+    )
+
+
 def _usable(survey: Survey, options: Options) -> tuple[Block, Block, Knots]:
     """The sample without twins, its rows that no rule excludes, and the knots."""
-    row_filter, sample = (
-        survey.patterns._replace(bounds=options.bounds),
-        without_twins(survey.overview.sample),
-    )
+    row_filter, sample = survey.patterns._replace(bounds=options.bounds), survey.overview.sample
+    sample = sample if survey.discrete else without_twins(sample)
     reasons = row_filter.reasons(sample)
     usable = sample.keep(reasons == Reason.KEPT).filled().thinned(LONGEST)
     if np.mean(reasons == Reason.OUT_OF_BOUNDS) > 0.5 or not usable.n_subjects:
@@ -191,6 +223,8 @@ def _shown(pilot: Pilot, usable: Block, final: RowFilter) -> Diagnostics:
 def diagnosed(survey: Survey, run: Run, options: Options) -> Diagnostics:
     """For the notes. A stated model has its pilot fit only now."""
     found, overview = run.diagnostics, survey.overview
+    if survey.discrete:
+        return found
     if _is_stated(options):
         _, usable, knots = _usable(survey, options)
         found = _shown(run_pilot(usable, knots, survey.patterns.limits), usable, run.row_filter)
@@ -251,7 +285,7 @@ def _search(
         if transform.takes(np.array(value))
     )
     anchors += tuple(a for each in row_filter.baselines for a in each.anchors(sample, transform))
-    scale = scale_of(clean.value)
+    scale = like.basis.scale if like and row_filter.family else scale_of(clean.value)
     smoothing = options.given_smoothing(MOST_COMPONENTS, knots.basis(4, scale).smoothing_unit())
     offset = None
     if clean.terms is not None:  # or effects would pass for variation between subjects

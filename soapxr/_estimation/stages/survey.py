@@ -17,8 +17,9 @@ from soapxr._engine.overview import SAMPLE_ROWS, Overview, take_overview
 from soapxr._errors import SoapError
 from soapxr._estimation.censoring import check_censoring
 from soapxr._estimation.estimators import ESTIMATORS
+from soapxr._estimation.families import Learnt, learnt
 from soapxr._estimation.options import Options
-from soapxr._outliers.patterns import believed_times, patterns
+from soapxr._outliers.patterns import believed_times, discrete_patterns, patterns
 from soapxr._outliers.row_filter import RowFilter, SharedExtremes
 
 ROWS_PER_SUBJECT = 15  # choices are made on at most so many rows, times sample_size
@@ -34,6 +35,7 @@ class Survey(NamedTuple):
     patterns: RowFilter  # what can be excluded without a model
     domain: tuple[float, float]
     stage: Block  # a larger sample, on which a large cohort takes its first steps
+    discrete: Learnt | None  # None for normal values
 
     def keeping(self, extremes: tuple[SharedExtremes, ...]) -> "Survey":
         return self._replace(patterns=self.patterns._replace(shared_extremes=extremes))
@@ -41,7 +43,9 @@ class Survey(NamedTuple):
 
 def take_survey(blocks: Blocks, coding: Coding, options: Options, driver: Driver) -> Survey:
     driver.report(f"reading {blocks.n_subjects:,} subjects")
-    size, share = options.sample_size, min(STAGE_SHARE, STAGE_ROWS / max(blocks.loader.n_rows, 1))
+    discrete = learnt(blocks, options)
+    size = int(options.sample_size * (discrete.rarity if discrete else 1))
+    share = min(STAGE_SHARE, STAGE_ROWS / max(blocks.loader.n_rows, 1))
     drawn = max(size, int(share * blocks.n_subjects))
     overview, _ = take_overview(blocks, drawn, options.seed, bool(driver.checkpoint))
     stage = overview.sample.first(int(share * overview.n_values))
@@ -54,9 +58,15 @@ def take_survey(blocks: Blocks, coding: Coding, options: Options, driver: Driver
     design = coding.design._replace(products=tuple(products(overview.sample, coding.design)))
     coding = Coding(design, [*coding.notes, *on_products(design)])
     window = _window(overview, blocks.time_scale, options)
-    found = patterns(overview.sample.first(PATTERN_ROWS, PATTERN_SUBJECTS), window, coding.design)
+    part = overview.sample.first(PATTERN_ROWS, PATTERN_SUBJECTS)
+    if discrete:
+        found = discrete_patterns(part, window, design, discrete.family)
+    else:
+        found = patterns(part, window, design)
     domain = _domain(options.domain, overview, blocks, found.window)
-    return Survey(blocks.variable, blocks.time_scale, coding, overview, found, domain, stage)
+    return Survey(
+        blocks.variable, blocks.time_scale, coding, overview, found, domain, stage, discrete
+    )
 
 
 def _check_sizes(overview: Overview) -> None:

@@ -36,7 +36,7 @@ MOST_CELLS, NODES = 64, 10
 def vary(
     blocks: Blocks, survey: Survey, optimum: Optimum, options: Options, driver: Driver
 ) -> tuple[Optimum, list[Check]]:
-    if not ESTIMATORS[options.method].shrinks:
+    if survey.discrete or not ESTIMATORS[options.method].shrinks:
         return optimum, []
     (run, result, whole, _), design = optimum, survey.coding.design
     sample, student_t = whole.first(*SAMPLES[bool(design.terms)]), run.state.student_t

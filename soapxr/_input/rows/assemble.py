@@ -72,7 +72,7 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
         ids, constants = ids[left], constants.iloc[left]
         origin = None if origin is None else origin[left]
     variables: dict[str, Any] = {
-        name: ("obs", results.cells[name], {"units": unit} if unit else {})
+        name: ("obs", results.cells[name], shape.attrs[name] | ({"units": unit} if unit else {}))
         for name, unit in shape.variables.items()
     }
     for name in spec.time_varying:

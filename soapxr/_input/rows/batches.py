@@ -16,11 +16,13 @@ from soapxr._errors import SoapError
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.covariate import Covariate
 from soapxr._input.cells.ids import read_ids
+from soapxr._input.cells.outcome import Outcome
 from soapxr._input.cells.series import gaps, has_any
 from soapxr._input.cells.table import Batches, Table
 from soapxr._input.cells.text import TEXT, cell_text, distinct, matching
 from soapxr._input.cells.visits import Visits
 from soapxr._input.rows.compound import note_parts
+from soapxr._input.rows.levels import note_codes
 from soapxr._input.rows.report import Report
 from soapxr._input.spec import WRITTEN, Spec
 from soapxr._types import Array
@@ -126,6 +128,8 @@ def batches_of(table: Table, report: Report) -> Iterator[Batch]:
         if isinstance(column, Covariate):
             report.levels.update((name, level) for level in column.levels)
             report.labelled = {(name, k): x for k, x in column.codes.items()} | report.labelled
+        elif isinstance(column, Outcome):
+            note_codes(str(column.field.column), column.codes, bool(column.words), report)
     for raw in filter(len, table.batches()):
         values, unreadable = {}, {}
         for name, cells in raw.items():
@@ -161,16 +165,18 @@ def _learnt(table: Table, batches: Batches) -> dict[str, Column]:
     for name in table.found:
         if name == "time" and table.spec.visit_times:
             columns[name] = Visits(table.fields[name], table)
+        elif name in table.spec.measures and table.spec.variable_column is None:
+            columns[name] = Outcome(table.fields[name], table)
         elif (role := table.fields[name].role) not in ("id", "text"):
             columns[name] = (Covariate if role == "any" else Column)(table.fields[name], table)
     covariates = {name: each for name, each in columns.items() if isinstance(each, Covariate)}
     labelled = any(each.field.column in table.value_labels for each in covariates.values())
     for batch in filter(len, batches()):
         cells = {name: table.plain(batch[name]) for name in columns}
-        for name, covariate in covariates.items():
-            if getattr(batch[name].dtype, "ordered", False):
-                covariate.declare(table.plain(pd.Series(batch[name].cat.categories)))
         for name, column in columns.items():
+            ordered = getattr(batch[name].dtype, "ordered", False)
+            if ordered and isinstance(column, Covariate | Outcome):
+                column.declare(table.plain(pd.Series(batch[name].cat.categories)))
             column.learn(cells[name])
         if not labelled and all(x.dtype.kind != "O" and has_any(x) for x in cells.values()):
             break  # a typed column has no conventions

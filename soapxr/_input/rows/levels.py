@@ -1,16 +1,19 @@
-"""Which covariates of a whole reading are categorical, and the order of their levels."""
+"""Which covariates and variables of a whole reading have levels, and the order of those."""
 
+import json
 from typing import Any
 
 import pandas as pd
 
-from soapxr._errors import listing
+from soapxr._cohort.outcomes import CODES, joined_codes
+from soapxr._errors import SoapError, listing
+from soapxr._input.cells.outcome import in_order
 from soapxr._input.cells.text import as_text, cell_text
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import NUMERALS, Report
 from soapxr._input.spec import Spec
 
-_FOUND = "<level of>"
+_FOUND, _CODED = "<level of>", "<codes of>"
 
 
 def _asked(name: str, spec: Spec) -> list[str]:
@@ -32,6 +35,27 @@ def levels_of(spec: Spec, report: Report) -> dict[str, dict[str, Any]]:
             if codes := {k: code for (field, k), code in report.labelled.items() if field == name}:
                 levels[name]["codes"] = codes
     return levels
+
+
+def note_codes(name: str, codes: dict[str, float], worded: bool, report: Report) -> None:
+    """Of a variable in one table. If `worded`, the reader chose the numbers."""
+    report.values[_CODED + name, json.dumps([worded, codes])] += 1
+
+
+def codes_of_variable(name: str, spec: Spec, report: Report) -> dict[str, Any]:
+    """Its attribute, if it has labels. Tables that give them other numbers cannot be joined."""
+    worded, found = False, list[dict[str, float]]()
+    for own, codes in map(json.loads, report.values_of(_CODED + name)):
+        worded, found = worded or own, [*found, codes]
+    if name in spec.levels:
+        return {CODES: in_order(spec.levels[name])}
+    codes = joined_codes(name, found)
+    if worded and not all(found):
+        raise SoapError(
+            f"{name} holds words in some tables, and in others it does not. Give its levels from "
+            f"the lowest to the highest, as in categories={{{name!r}: {list(codes)}}}."
+        )
+    return {CODES: codes} if codes else {}
 
 
 def reconcile_kinds(spec: Spec, report: Report) -> None:

@@ -2,11 +2,13 @@
 
 from collections import Counter
 from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, parse_either
+from soapxr._input.cells.outcome import in_order, numbered
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import as_text, categorical, distinct, matching, replaced
 from soapxr._input.rows import losses
@@ -17,7 +19,7 @@ from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.texts import read_quantities
 from soapxr._input.rows.validation import Rows, validate
-from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, VARIABLE
+from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, VARIABLE, WRITTEN
 from soapxr._types import Array
 
 MOST_CODES = 100_000  # counted for messages
@@ -45,6 +47,8 @@ def result_rows(schema: Schema, open_table: Opener, report: Report) -> Rows:
     report.tallies["tables with values"] += VALUE in table.found
     if CODE in table.found:
         table = with_codes(table, lambda code: tests.variable_of(code) is not None, report.codes)
+    if CODE in table.found and spec.levels:
+        table = table.only(partial(_with_levels, table, tests))
     if not (CODE in table.found and spec.row_per_result):
         report.headers.append(table.header)
     for batch in batches_of(table, report):
@@ -62,6 +66,20 @@ def result_rows(schema: Schema, open_table: Opener, report: Report) -> Rows:
             report.counts["rows_read"] -= int(cells.count().sum())  # it counts the variables' rows
             rows = rows.join(report.noted(cells, table.name))
         yield rows
+
+
+def _with_levels(table: Table, tests: Tests, batch: pd.DataFrame, _: bool) -> pd.DataFrame:
+    """The words of the variables that have levels, as numbers. They may lie beside the results."""
+    variables = table.labels(batch, CODE).map(tests.variable_of)
+    fields = [name for name in (VALUE, WRITTEN) if name in batch]
+    cells = {name: table.plain(batch[name]).astype(object) for name in fields}
+    for name, levels in table.spec.levels.items():
+        rows = (variables == name).to_numpy()
+        words = reduce(lambda a, b: b.where(b != "", a), (as_text(x[rows]) for x in cells.values()))
+        for each in cells.values():
+            each[rows] = None
+        cells[VALUE][rows] = numbered(words, in_order(levels), table.spec.missing).to_numpy(object)
+    return batch.assign(**cells)
 
 
 def inexact_in(batch: Batch) -> tuple[Array, pd.Series]:

@@ -13,7 +13,7 @@ from soapxr._input.cells.numbers import parse_numbers
 from soapxr._input.cells.text import TEXT, as_text
 from soapxr._input.rows import clock, compound
 from soapxr._input.rows.choice import Tests
-from soapxr._input.rows.levels import levels_of, reconcile_kinds
+from soapxr._input.rows.levels import codes_of_variable, levels_of, reconcile_kinds
 from soapxr._input.rows.report import ZONED, Report
 from soapxr._input.spec import AS_TEXT, FAULT, LISTED, VALUE, VARIABLE, Spec
 from soapxr._types import Array
@@ -32,7 +32,7 @@ class Shape(NamedTuple):
     listed: tuple[str, ...]  # the constants that come from a subject table
     dtypes: dict[str, str]  # of the rows' columns
     variables: dict[str, str | None]  # and their units
-    attrs: dict[str, dict[str, Any]]  # of the covariates
+    attrs: dict[str, dict[str, Any]]  # of the covariates and the variables
     scale: TimeScale
     late: dict[str, float]  # by variable, the factor for texts that name no unit
     id_columns: dict[str, str]  # and their dtypes, if the ids are made of several
@@ -52,6 +52,9 @@ class Shape(NamedTuple):
                 )
             units = {"units": unit} if (unit := variables.pop(name, None)) else {}
             attrs[name] = attrs.get(name, {}) | units | {ROLE: TIME_VARYING}
+        for name in variables:
+            own = name if spec.variable_column or not spec.long else str(spec.values[0])
+            attrs[name] = codes_of_variable(own, spec, report)
         report.require_rows("time" in kinds and (bool(variables) or not spec.values))
         names = ["time", *spec.measures, *spec.sides.values(), *spec.constants, *spec.time_varying]
         dtypes = {name: _DTYPES[kinds.get(name, "numbers")] for name in names}
