@@ -21,6 +21,7 @@ from soapxr._classes.predictors import Inputs, Predictors, coded
 from soapxr._classes.search import Search
 from soapxr._classes.statistics import SufficientStatistics, Summary, for_fitting
 from soapxr._cohort.watch import unchanged
+from soapxr._core.families import Ordinal
 from soapxr._core.notes import Note, warn_of
 from soapxr._core.sums import added
 from soapxr._driver.driver import Driver
@@ -104,7 +105,9 @@ def find(
 ) -> LatentClasses:
     fits, directions, names = model.fits, Directions.of(model), list(model.variables)
     covariates, said = coded(fits, ds, options.predictors)
-    inputs, cohort = Inputs.of(fits[0].design, covariates).with_keys(ds)
+    inputs, cohort = Inputs.of(fits[0].design, covariates).with_keys(
+        ds, any(isinstance(each.family, Ordinal) for each in fits)
+    )
     named = None if options.predictors is None else inputs.predictors(covariates)
     blocks = Blocks(cohort, names[0], None, None, inputs.whole, names[1:])
     size = (directions.size + 2) * (directions.size + (FITTING_DRAWS if inputs.keyed else 1))

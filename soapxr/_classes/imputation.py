@@ -44,6 +44,11 @@ class Solved(Protocol):
     def solve(self, columns: Array, /) -> Array: ...
 
 
+def imputed_rows(raw: Block) -> Array:
+    """Counts stay sites: their noise can be so small that each draw would fix the scores."""
+    return np.asarray((raw.sides != 0) & (raw.events < 0))
+
+
 def imputed(
     solved_for: Callable[[Block], Solved],
     unit: float,
@@ -57,7 +62,7 @@ def imputed(
 
     Each variable needs its own `stream`. Without keys, all subjects share their random numbers.
     """
-    censored = raw.sides != 0
+    censored = imputed_rows(raw)
     before = np.cumsum(censored) - censored
     place, total = before - before[raw.offsets[raw.owners]], raw.by_subject(censored)
     chosen = censored & (place % np.ceil(total / MOST_IMPUTED).clip(1)[raw.owners] == 0)
@@ -86,7 +91,8 @@ def imputed(
             precision - gain @ solved[:, :, 1:].swapaxes(1, 2),
             shift,
             *sites,
-            (raw.sides[rows], raw.widths[rows], raw.events[rows]),
+            raw.sides[rows],
+            raw.widths[rows],
             _uniforms(draws, count, stream, None if keys is None else keys[subjects]),
         )
         linear = beyond @ solved
@@ -107,16 +113,16 @@ def _draw(
     shift: Array,
     sites: Array,
     added: Array,
-    kinds: tuple[Array, ...],
+    sides: Array,
+    widths: Array,
     uniforms: Array,
 ) -> tuple[Array, Array]:
     """Values (subject, draw, row) measured from their limits, and their log density.
 
     This is the GHK simulator. Each value is a truncated normal given the earlier ones, and given
-    the sites of the later ones, which keeps the importance weights nearly equal. A count's
-    latent value keeps its own site, and its Poisson probability divides the density.
+    the sites of the later ones, which keeps the importance weights nearly equal.
     """
-    count, (sides, widths, events) = shift.shape[1], kinds
+    count = shift.shape[1]
     covariance = np.linalg.inv(precision + np.eye(count) / added[:, None])
     centre = (covariance @ (shift + sites / added)[..., None])[..., 0]
     root = np.linalg.cholesky((covariance + covariance.swapaxes(1, 2)) / 2)
@@ -135,14 +141,6 @@ def _draw(
                 low, high, uniforms[own if len(uniforms) > 1 else [0], :, j]
             )
         values[..., j] = expected + sd * error
-        if len(own := np.flatnonzero(events[:, j] >= 0)):
-            error[own] = special.ndtri(uniforms[own if len(uniforms) > 1 else [0], :, j])
-            values[own, :, j] = drawn = mean[own] + known[own] * error[own]
-            seen = events[own, j, None]
-            tail[own], log_density[own] = (
-                0,
-                log_density[own] + (seen + 0.5) * np.expm1(drawn) - seen * drawn,
-            )
         normals[..., j] = (values[..., j] - mean) / known
         log_density -= error**2 / 2 + tail
     return values, log_density.T

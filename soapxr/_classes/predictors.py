@@ -73,9 +73,9 @@ class Inputs(NamedTuple):
     def matched(self, ds: xr.Dataset) -> xr.Dataset:
         return as_fitted(ds, Design(self.others))
 
-    def with_keys(self, ds: xr.Dataset) -> tuple[Inputs, xr.Dataset]:
+    def with_keys(self, ds: xr.Dataset, ordinal: bool) -> tuple[Inputs, xr.Dataset]:
         """Subjects that shared their imputations of censored values would look like a class."""
-        if not side_names(ds):
+        if not (ordinal or side_names(ds)):
             return self, ds
         keys = cluster_keys(subject_ids(ds).to_numpy())
         return self._replace(keyed=True), ds.assign({KEY: ("subject", np.nan_to_num(keys))})

@@ -16,6 +16,7 @@ from soapxr._classes.predictors import Inputs
 from soapxr._classes.statistics import from_curves
 from soapxr._cohort.censoring import side_names
 from soapxr._core.block import Block
+from soapxr._core.families import Ordinal
 from soapxr._core.intervals import BOUNDS
 from soapxr._core.notes import Note
 from soapxr._errors import SoapError, check_between
@@ -212,7 +213,9 @@ class GroupResults:
         cohort = MatchedCohort(inputs.matched(MatchedCohort.of(fits, ds).ds))
         size, draws = (
             mixture.means.shape[1],
-            MEMBERSHIP_DRAWS if side_names(cohort.ds) or any(f.family for f in fits) else 1,
+            MEMBERSHIP_DRAWS
+            if side_names(cohort.ds) or any(isinstance(f.family, Ordinal) for f in fits)
+            else 1,
         )
         blocks = cohort.blocks(fits, (size + 1) * (size + draws) + mixture.means.size, inputs.whole)
         coords = {"subject": blocks.ids} | numbered("group", self.n_groups)

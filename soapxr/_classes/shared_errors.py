@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from soapxr._classes.imputation import Imputed, imputed
+from soapxr._classes.imputation import Imputed, imputed, imputed_rows
 from soapxr._core.block import Block
 from soapxr._core.interleaved import SITE_SHIFT, VARIABLE, WEIGHTS, by_visit, interleaved, own_sites
 from soapxr._core.kalman import Filter, Reads
@@ -51,6 +51,6 @@ def with_shared_errors(
         parts.append(visits.with_values(columns[:, 0]).with_columns(**more))
     block = interleaved(parts, [1.0] * len(parts))
     solved, sited = partial(_Solved, states), own_sites(block)
-    if block.is_censored:
+    if imputed_rows(block).any():
         return imputed(solved, 1.0, block, sited, np.ones(block.n_subjects), keys, 0)
     return Imputed.exact(solved(sited).gram)

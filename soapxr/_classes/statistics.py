@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from soapxr._classes.directions import Directions
-from soapxr._classes.imputation import FITTING_DRAWS, Imputed, imputed
+from soapxr._classes.imputation import FITTING_DRAWS, Imputed, imputed, imputed_rows
 from soapxr._classes.predictors import Inputs
 from soapxr._classes.shared_errors import with_shared_errors
 from soapxr._core.block import Block
@@ -135,7 +135,7 @@ def _statistics(
     keys: Array | None,
 ) -> SufficientStatistics:
     size, first = len(directions.rotation) + 1, blocks[0]
-    draws = FITTING_DRAWS if any(block.is_censored for block in blocks) else 0
+    draws = FITTING_DRAWS if any(imputed_rows(block).any() for block in blocks) else 0
     most = max(2 * CELLS // (size * (size + draws)), 100)
     runs = zip(*(block.parts(most) for block in blocks), strict=True)
     found = [
@@ -169,7 +169,7 @@ def _of_variable(
     keys: Array | None,
     place: int,
 ) -> Imputed:
-    if block.is_censored:
+    if imputed_rows(block).any():
         sited, solved = with_sites(spec, block)[0], partial(posterior_of, spec)
         own = imputed(solved, spec.basis.scale, block, sited, noisiness, keys, place)
     else:

@@ -12,7 +12,7 @@ import numpy as np
 
 from soapxr._core.basis import Basis
 from soapxr._core.block import Block
-from soapxr._core.families import Family
+from soapxr._core.families import Count, Family
 from soapxr._core.passes import Reducer
 from soapxr._core.penalty import Penalty
 from soapxr._core.specification import Specification
@@ -36,7 +36,8 @@ from soapxr._covariates.unsmoothed import Frame, unsmoothed
 from soapxr._types import Array
 
 STEPS, LONGEST_STEP = 60, 1.0  # the second is in probits, or in logs
-NOTABLE = 0.2  # pseudo-events in all, which earn a note; a cell without events gets a third of one
+NOTABLE = 0.1  # pseudo-events at a time, which earn a note; a cell without events gets a third
+NOISE_SD = 0.4  # of the prior on the log of `Marginal.noise`
 
 
 class _PseudoEvents(NamedTuple):
@@ -54,6 +55,7 @@ class Marginal(NamedTuple):
     spec: Specification  # of the latent values
     basis: Basis  # the frame's
     curves: Array  # (spline, 1 + term), of the marginal linear predictor / basis.scale
+    noise: float = 1.0  # a factor on the latent noise, in the covariance alone
 
     def _moments(self, block: Block, x: Array) -> tuple[Array, ...]:
         """The residual, the mean and its slope in the curves, and then `Family.spread`."""
@@ -61,22 +63,50 @@ class Marginal(NamedTuple):
         linear = np.einsum("ij,ij->i", self.basis.evaluate(block.time, self.curves), x)
         linear, total = linear * self.basis.scale + exposure, self.spec.total_at(block.time)
         mean, slope = self.family.population(linear, total)
+        if isinstance(self.family, Count):  # an ordinal value's variance follows from its mean
+            total += (self.noise - 1) * self.family.noise
         return scores - mean, mean, slope * self.basis.scale, *self.family.spread(linear, total)
 
     def _whitened(self, block: Block, x: Array, moments: tuple[Array, ...]) -> Array:
         """As `sums.whitened`."""
-        from soapxr._kernels.discrete import whiten
-
-        (residual, mean, slope, variance, margins, steps), spec = moments, self.spec
+        residual, _, slope = moments[:3]
         splines = self.basis.evaluate(block.time, np.eye(self.basis.size)) * slope[:, None]
         changing = x[:, x.shape[1] - block.changes.shape[1] :].T
         rows = np.hstack(
             [splines, *(splines * each[:, None] for each in changing), residual[:, None]]
         )
-        loadings = spec.basis.evaluate(block.time, spec.curves[:, 1:] * spec.basis.scale)
-        theta = spec.residual.scaled(spec.basis.scale**2).for_kernels(spec.basis.length)
-        whiten(block.offsets, block.time, loadings, theta, mean, variance, margins, steps, rows)
+        self._whiten(block, moments, rows)
         return rows
+
+    def _whiten(self, block: Block, moments: tuple[Array, ...], rows: Array) -> Array:
+        from soapxr._kernels.discrete import whiten
+
+        (_, mean, _, variance, margins, steps), (basis, curves, residual, _) = moments, self.spec
+        loadings = basis.evaluate(block.time, curves[:, 1:] * basis.scale)
+        residual = residual._replace(noise=residual.noise * self.noise).scaled(basis.scale**2)
+        theta = residual.for_kernels(basis.length)
+        return whiten(
+            block.offsets, block.time, loadings, theta, mean, variance, margins, steps, rows
+        )
+
+    def tuned(self, sample: Block) -> "Marginal":
+        """With the noise under which earlier values best predict later ones.
+
+        That is what corrects for drop-out, and the latent fit tends to find a little too much.
+        """
+        x, errors = row_regressors(sample), []
+        for change in (-NOISE_SD, NOISE_SD, 0):
+            own = self._replace(noise=float(np.exp(change)))
+            moments = own._moments(sample, x)
+            deviations = own._whiten(sample, moments, rows := moments[0][:, None].copy())
+            errors.append(rows[:, 0] * deviations)
+        lower, higher, errors_now = np.array(errors) / deviations
+        slope, weights = (higher - lower) / 2, sample.weights
+        total = weights @ sample.by_subject(slope**2) + 1e-300
+        step = -weights @ sample.by_subject(slope * errors_now) / total
+        scores = weights * sample.by_subject(slope * (errors_now + step * slope))
+        step /= 1 + scores @ scores / total**2 if total > 1e-9 else np.inf
+        return self._replace(noise=float(np.exp(NOISE_SD * np.clip(step, -2, 2))))
 
     def whitened(self, block: Block) -> Array:
         return self._whitened(block, x := row_regressors(block), self._moments(block, x))
@@ -178,6 +208,7 @@ def marginal_fit(
         longest = abs(frame.at_nodes @ step @ groups.T).max()
         step = (free.curves - now) / max(longest / LONGEST_STEP, 1 + (done > STEPS // 4))
         equations = equations._replace(curves=now + step)
+        equations = equations if done else equations.tuned(sample)
         sums, extra = reduce(partial(equations.sums, free.bread), _added)
     mean, _, smooth = smoothed_with_mean(basis, frame.carry, penalty, sums, now, start, design)
     equations = equations._replace(curves=free.curves)
@@ -185,7 +216,7 @@ def marginal_fit(
     regression = Regression(frame, spec, sums, counts, times, free, smooth, lambda: extra.variance)
     inference, found = inferred_from(scatter, regression, design)
     curves = np.column_stack([mean, smooth.curves]) if smooth else mean[:, None]
-    eventless = frame.node_times[frame.nodes @ extra.by_spline > NOTABLE / 2]
+    eventless = frame.node_times[frame.nodes @ extra.by_spline > NOTABLE]
     return MarginalFit(
         Population.of(curves, sample, design), inference, found, eventless, converged
     )

@@ -143,8 +143,10 @@ def whiten(
     margins: Array,
     steps: Array,
     rows: Array,
-) -> None:
+) -> Array:
     """Multiply `rows` by the inverse Cholesky factor of the covariance of each subject's values.
+
+    It returns each value's standard deviation given the earlier ones.
 
     The values have this `mean` and `variance`, and their latent ones the covariance of `loadings`
     and `theta`. Counts have no `steps`. An ordinal value takes each step if its latent value passes
@@ -154,6 +156,7 @@ def whiten(
     lower, solved = np.empty((WINDOW, WINDOW)), np.empty((WINDOW, rows.shape[1]))
     recorded, norms = rows.copy(), np.cumprod(np.arange(1.0, TERMS + 1)) ** -0.5
     series, units, decays = np.empty((WINDOW, TERMS + 1)), np.empty(WINDOW), np.ones((WINDOW, 2))
+    deviations = np.empty(len(time))
     for i in range(len(offsets) - 1):
         done = offsets[i]
         while done < offsets[i + 1]:
@@ -192,6 +195,9 @@ def whiten(
                 lower[j, j] = 1 / math.sqrt(max(left, 1e-9 * variance[row]))  # the reciprocal
                 for m in range(rows.shape[1]):
                     solved[j, m] *= lower[j, j]
-                    if row >= done:
+                if row >= done:
+                    deviations[row] = 1 / lower[j, j]
+                    for m in range(rows.shape[1]):
                         rows[row, m] = solved[j, m]
             done = start + count
+    return deviations

@@ -24,10 +24,16 @@ def bins(block: Block, key: Array | None = None) -> Iterator[tuple[float, Array]
     if not len(key := block.time if key is None else key):
         return
     cuts = np.unique(np.quantile(key, np.arange(1, BINS) / BINS, method="lower"))
-    place, owners = np.searchsorted(cuts, key), block.owners
-    for rows in (place == k for k in range(len(cuts) + 1)):
-        if len(np.unique(owners[rows])) >= FEWEST:
+    place, owners, start = np.searchsorted(cuts, key), block.owners, 0
+
+    def enough(rows: Array) -> bool:
+        return len(np.unique(owners[rows])) >= FEWEST
+
+    for k in range(len(cuts) + 1):  # a bin with too few subjects joins its neighbour
+        rows = (start <= place) & (place <= k)
+        if enough(rows) and (k == len(cuts) or enough(place > k)):
             yield float(key[rows].mean()), rows
+            start = k + 1
 
 
 def observed(family: Family, block: Block, rows: Array) -> float:

@@ -236,6 +236,9 @@ def contrasts(
     results = []
     for each, p_value, quantile in zip(found, p_values, quantiles, strict=True):
         columns = _interval(measure, each, quantile) | {"p_value": p_value, "df": each.df}
+        if fitted.family and measure == "difference" and not timing.is_change:
+            widest = np.ptp(fitted.family.ends)
+            columns |= {end: columns[end].clip(-widest, widest) for end in ("lower", "upper")}
         columns |= zip(["n", "n_reference"], each.sizes, strict=True)
         results.append(_labelled(fitted, timing, columns, measure))
     return results

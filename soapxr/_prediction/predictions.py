@@ -56,7 +56,8 @@ class Predictions(ModelBase):
             for a covariate asks what the value would be with that covariate at that time; an empty
             cell keeps the recorded one. For a ``JointModel``, a column ``variable`` names the one
             variable to predict in each row. A count is for the exposure in the column of that name,
-            or else for the subject's exposure, or else for one unit.
+            or else for the subject's exposure, or else for one unit; the coordinate ``exposure``
+            of the result says which.
         level : float, optional
             The coverage of a prediction interval, such as 0.9, which includes the measurement
             noise. By default there is no interval.
@@ -159,7 +160,10 @@ class Predictions(ModelBase):
         positions, times, shown = read_requests(blocks.cohort, at, first.time_scale)
         domain.usable(times)  # warns or raises now, even if the result is lazy
         given = given_values(changed, first.design, len(times))
-        coords = {"subject": (dim, blocks.ids[positions].to_numpy()), "time": (dim, shown)}
+        coords: dict[str, Any] = {
+            "subject": (dim, blocks.ids[positions].to_numpy()),
+            "time": (dim, shown),
+        }
         places = None if model.indexer else variables_asked(at, self.variables)
         places = places if only is None else np.full(len(times), only)
         if places is None:
@@ -170,6 +174,8 @@ class Predictions(ModelBase):
         exposures = np.array(
             [exposures_asked(at, blocks.cohort, positions, each.family) for each in self._fits]
         )
+        if any(each.family and each.family.exposure for each in self._fits):
+            coords["exposure"] = dims, exposures[places, rows]
         table = np.dstack([times[rows], places, exposures[places, rows]]).reshape(-1, 3)
         table = np.hstack([table, given[rows.ravel()]])
 

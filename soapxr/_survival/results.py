@@ -280,10 +280,13 @@ class SurvivalResults:
             )
             values = in_units(fitted.row_filter, curve + moved)
             if fitted.family and fitted.population:
+                # The marginal curve moves as far as the one that the latent model implies.
+                size, total = len(parameters.by_terms.T), fitted.specification.total_at(grid.times)
+                along = self._shapes.at(v, grid.times)[:, :size] * fitted.basis.scale
+                more = (np.square(along @ parameters.factor(size)) - along**2).sum(axis=1)
+                (a, b), (c, d) = map(fitted.family.to_marginal, (total, total + more))
                 curves = grid.derivatives(0, fitted)[0] @ fitted.population.curves
-                curves[:, 0] += (
-                    moved * fitted.family.to_marginal(fitted.specification.total_at(grid.times))[0]
-                )
+                curves[:, 0] += (c * (curve + moved) + d) - (a * curve + b)
                 values = averaged(fitted, own, curves, grid.times, False)[0][:, 0]
             found.append(xr.DataArray(values, grid.labelled, "time", "mean", fitted.labels))
         results = ModelBase(self._whole)
