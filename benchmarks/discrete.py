@@ -1,16 +1,23 @@
 """Binary values, ordinal values and counts: real cohorts, known truths, speed and memory."""
 
-import os
+import io
+import shutil
+import subprocess
 import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from accuracy import reference_data
+from measure import in_fresh_process, in_turns, ratio, timed
 from scipy import special
 
 import soapxr
 
 VISITS = np.linspace(0, 1, 5)
+NOMINAL = {"toenail": [0, 1, 2, 3, 6, 9, 12], "schizophrenia": [0, 1, 3, 6]}
+NOMINAL["pbc_stage"] = [0, 1, 2, 4, 6]
 CUTS = np.array([-1.5, 0.2, 1.4])
 
 
@@ -71,7 +78,7 @@ def fit(table, family, **options):
 
 
 def real(name):
-    folder = Path(os.environ["SOAPXR_REFERENCE_DATA"]) / "discrete"
+    folder = reference_data() / "discrete"
     return pd.read_csv(folder / f"{name}.csv").rename(columns={"value": "y"})
 
 
@@ -95,6 +102,8 @@ def loss_ratios():
 
 
 def protocol(folder, million):
+    if not reference_data():
+        return
     found = loss_ratios()
     for name, (loss, mixed, best) in found.iterrows():
         yield (
@@ -133,7 +142,8 @@ def trial_results(family, n, design, runs):
     return np.array(rows, float), np.log(truth) if counts else truth
 
 
-def trials(folder, million, runs=400):
+def trials(folder, million):
+    runs = max(million // 2500, 2)
     for family, n, design in TRIALS:
         found, truth = trial_results(family, n, design, runs)
         null = trial_results(family, n, design | {"effect": 0.0}, runs)[0]
@@ -161,8 +171,68 @@ def populations(folder, million):
     for family, design in POPULATIONS:
         truth, found = np.array([true_mean(family, time, **design) for time in VISITS[1:]]), []
         for dropout in (0.0, 0.2):
-            table = simulate(family, million // 5, 0, dropout=dropout, **design)
+            table = simulate(family, max(million // 5, 2000), 0, dropout=dropout, **design)
             errors = fit(table, family, domain=(0, 1)).mean(VISITS[1:]).values / truth - 1
             found.append(f"{errors[abs(errors).argmax()]:+.1%}")
         name = f"{family}, {design}, mean {truth.mean():.2g}: worst error without and with drop-out"
         yield name, "3%", "; ".join(found)
+
+
+def real_trials(folder, million):
+    """Against `discrete.R`. Toenail's visits are moved to their nominal times, as is usual."""
+    if not reference_data() or not shutil.which("Rscript"):
+        return
+    for name, family in real("sets").set_index("name")["family"].items():
+        if "group" not in (table := real(name)):
+            continue
+        visits = np.array(NOMINAL.get(name, np.unique(table["time"])))
+        table["time"] = visits[abs(table["time"].to_numpy()[:, None] - visits).argmin(axis=1)]
+        table.to_csv(path := folder / "trial.csv", index=False)
+        script = Path(__file__).with_suffix(".R")
+        text = subprocess.run(["Rscript", script, path, family], capture_output=True, check=True)
+        peers, model = pd.read_csv(io.BytesIO(text.stdout)), fit(table, family, covariates="group")
+        ours = model.contrast({"group": 1}, {"group": 0}, visits)
+        estimate, error = ours["estimate"].values, ours["standard_error"].values
+        if family == "count":
+            estimate, error = np.log(estimate), error / estimate
+        gaps = [abs((estimate - peers[k]) / peers["error"]).max() for k in ("gee", "mixed")]
+        widths = (error / peers["error"]).agg(["min", "max"])
+        yield (
+            f"{name}: largest gap to GEE; to a mixed model, in GEE's errors; ours over those",
+            "0.5",
+            "{:.2f}; {:.2f}; {:.2f} to {:.2f}".format(*gaps, *widths),
+        )
+
+
+def speed(folder, million):
+    import glmm
+
+    table = simulate("binary", million // 10, 0, irregular=True)
+    runs = {
+        "ours": lambda: fit(table, "binary"),
+        "glmm": lambda: glmm.fit(table, "y ~ time + (1 + time | subject)", family="binomial"),
+    }
+    with warnings.catch_warnings(action="ignore"):
+        seconds = in_turns(3, **runs)
+    times = ", ".join(f"{name} {np.median(each):.2g} s" for name, each in seconds.items())
+    label = f"glmm's time over ours, for {million // 10:,} binary subjects with a random slope"
+    yield label, ">= 3", f"{ratio(seconds, 'glmm', 'ours'):.2g} ({times})"
+
+
+def _from_zarr(path, family):
+    fit(simulate("binary", 100, 0), "binary")  # loads the kernels
+    return timed(lambda: xr.open_zarr(path).soap.fit(family, family=family))[0]
+
+
+def memory(folder, million):
+    families = ["binary", "ordinal", "count"]
+    ds = cohort(simulate("binary", million, 0, irregular=True))
+    for name in families:
+        ds[name] = "obs", simulate(name, million, 0, irregular=True)["y"].to_numpy()
+    ds["normal"] = ds["ordinal"] + np.random.default_rng(0).normal(size=ds.sizes["obs"])
+    soapxr.concat([ds], store=(path := folder / "discrete.zarr"))
+    base, least = in_fresh_process(_from_zarr, path, "normal")
+    for name in families:
+        seconds, peak = in_fresh_process(_from_zarr, path, name)
+        found = f"{peak / least:.2f} ({peak:.2f} GB; {seconds:.1f} s against {base:.1f} s)"
+        yield f"1M {name} subjects from Zarr: peak memory over a normal fit's", "<= 1.5", found

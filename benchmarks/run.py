@@ -12,6 +12,7 @@ import biases
 import calibration
 import censored
 import compiling
+import discrete
 import events
 import fastest_peer
 import graphs
@@ -44,6 +45,9 @@ SECTIONS = {
     "censored": [censored.censoring, censored.treatment],
     "censored-speed": [censored.speed, censored.memory],
     "censored-lengths": [growth.censored_lengths],
+    "discrete": [discrete.protocol, discrete.real_trials],
+    "discrete-simulated": [discrete.trials, discrete.populations],
+    "discrete-speed": [discrete.speed, discrete.memory],
     "terms": [growth.terms],
     "events": [events.protocol, events.hazard_ratios, events.cost_of_shapes],
     "events-simulated": [events.known_truth],

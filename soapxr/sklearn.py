@@ -208,7 +208,8 @@ class SoapTransformer(TransformerMixin, BaseEstimator):
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"formula": None, "variance": "auto"} | state  # earlier releases had neither
+        # Earlier releases lacked these.
+        state = {"formula": None, "variance": "auto", "family": "normal", "exposure": None} | state
         # Release 0.2 wrote the second name.
         self._transform_option = state.pop("transform", state.pop("_transform_option", None))
         super().__setstate__(state)

@@ -53,7 +53,9 @@ class Search:
             return range(rank, rank + 1)
         # With nearly as many components as subjects, the curves could pass through every value.
         room = min(basis.size, self.distinct, (self.sample.n_subjects + 1) // 2)
-        return range(1, min(self.options.max_components, room) + 1)
+        most = min(self.options.max_components, room)
+        # One component would tie a latent mean to the subjects' levels, about an arbitrary origin.
+        return range(1 if self.options.family == "normal" else min(2, most), most + 1)
 
     def each_rank(
         self, like: Candidate, fitter: CandidateFitter | None = None

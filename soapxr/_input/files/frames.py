@@ -38,7 +38,8 @@ def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
     picked = frame.take(list(positions.values()), axis=1)
     picked.index, picked.columns = pd.RangeIndex(len(picked)), pd.Index(list(positions), object)
     for field, dtype in zip(positions, picked.dtypes.tolist(), strict=True):
-        if isinstance(dtype, pd.CategoricalDtype):  # its order names the reference level
+        # A covariate's order names its reference level. That of values may be only the alphabet.
+        if isinstance(dtype, pd.CategoricalDtype) and fields[field].role == "any":
             picked[field] = picked[field].cat.as_ordered()
     batches = partial(without_repeats, [picked], header, positions, name)
     return Table(name, spec, fields, header, list(positions), batches)

@@ -93,7 +93,7 @@ def open_statistical(file: Place, fields: dict[str, Field], spec: Spec, kind: st
     labels = {}
     for field, k in positions.items():
         given = meta.variable_value_labels.get(meta.column_names[k])
-        if given and fields[field].role in ("time", "any"):
+        if given and fields[field].role in ("time", "any", "number"):
             # Stata's missing values .a to .z are letters among the numbers.
             codes = sorted(given, key=lambda code: (isinstance(code, str), code))
             pairs = zip(texts(codes), texts(map(given.get, codes)), strict=True)
