@@ -129,3 +129,31 @@ def results_of_varied(model, ds):
         "tests": model.tests()["p_value"],
         "checks": model.diagnostics()["size"].dropna(),
     }
+
+
+def discrete_cohort():
+    """From the two labs: a yes or no, a stage that never falls, and counts with many zeros."""
+    table = serial_cohort().soap.to_dataframe().dropna()
+    a, b = (table[name].rank(pct=True) for name in "ab")
+    stage = (4 * b.groupby(table["subject"]).cummax() - 1e-9).astype(int)
+    table = table.assign(ill=a > 0.6, days=1.0 + table["subject"] % 3, age=table["subject"] % 17)
+    table["stage"] = pd.Categorical.from_codes(stage, ["I", "II", "III", "IV"], ordered=True)
+    table["fits"] = (30 * a * table["days"]).round() * (table["subject"] % 5 > 1)
+    values = ["ill", "stage", "fits", "days"]
+    return soapxr.from_dataframe(table, values=values, covariates=["arm", "age"])
+
+
+def results_of_discrete(joint, ds):
+    few, found = ds.isel(subject=range(4)), {}
+    at = pd.DataFrame({"subject": [0, 1, 2], "time": 5.0, "days": 2.0})
+    arms = [{"arm": each} for each in np.unique(ds["arm"])]
+    for name in ("ill", "stage", "fits"):
+        model = joint[name]
+        found |= {
+            f"{name} curves": model.trajectories(few, TIMES, level=0.9).to_dataarray(),
+            f"{name} chances": model.probabilities(few, at)[:, :4],
+            f"{name} mean": model.mean(TIMES),
+            f"{name} contrast": model.contrast(*arms, [5]).to_dataarray(),
+        }
+    found["joint"] = joint.trajectories(few, TIMES).to_dataarray("part")
+    return {name: each.values.ravel() for name, each in found.items()}

@@ -309,6 +309,7 @@ class Count(Family):
     name: str | None = "log rate"
     largest: float = 0.0  # in the fitted cohort
     smearing: float = 0.0  # the log of the factor by which counts exceed their lognormal means
+    ceiling: float | None = None  # of log rates, where the lognormal upper tail is far too long
 
     kind: ClassVar[str] = "count"
     measures: ClassVar[tuple[str, ...]] = "ratio", "difference"
@@ -340,6 +341,14 @@ class Count(Family):
 
     def expected(self, curve: Array, variance: Array | float, derivative: int = 0) -> Array:
         linear = curve + (variance + self.noise) / 2 + self.smearing
+        if self.ceiling is not None:  # the mean of the lesser of the rate and the ceiling
+            root = np.sqrt(variance + self.noise)
+            top = np.maximum(self.ceiling, curve + 2 * self.noise**0.5)
+            room = (top - curve) / root
+            linear = np.logaddexp(
+                linear + special.log_ndtr(room - root),
+                top + self.smearing + special.log_ndtr(-room),
+            )
         return np.asarray(np.exp(np.minimum(linear, 700)))
 
     def forward(self, values: Array) -> Array:

@@ -178,13 +178,13 @@ def inferred(
 
 
 def inferred_from(
-    scatter: Scatter, regression: Regression, design: Design
+    scatter: Scatter, regression: Regression, design: Design, most_df: float = np.inf
 ) -> tuple[Inference, Effects | None]:
     frame, _, sums, counts, times, free, smooth, nuisance = regression
     count = len(sums.terms)
     # With sites among the covariates, results are about those sites, and subjects are independent.
     trusted = not design.cluster or design.cluster in [each.name for each in design.covariates]
-    residual_df = max(min(sums.n_seen - count, scatter.n_units - 1), 1)
+    residual_df = max(min(sums.n_seen - count, scatter.n_units - 1, most_df), 1)
     sandwich = Sandwich(scatter, free.bread, sums.squared, residual_df, trusted)
 
     if nuisance is not None:

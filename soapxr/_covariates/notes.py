@@ -12,6 +12,7 @@ from soapxr._core.families import Family, Ordinal
 from soapxr._core.notes import Note
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.inference import Inference
+from soapxr._covariates.marginal import MarginalFit
 from soapxr._covariates.unsmoothed import greville
 from soapxr._errors import ConvergenceWarning, DataWarning, SoapError, listing
 from soapxr._types import Array
@@ -169,10 +170,15 @@ def on_empty_cells(
         )
 
 
-def on_marginal_fit(
-    eventless: Array, converged: bool, family: Family, scale: TimeScale
-) -> Iterator[Note]:
-    if len(eventless):
+def on_marginal_fit(found: MarginalFit, family: Family, scale: TimeScale) -> Iterator[Note]:
+    if found.misfit:
+        yield Note(
+            "count_misfit",
+            "The log of the mean count does not seem to be linear in the terms. The cohort's mean "
+            "allows for that, but means at given covariates may be off. Try the log of a skewed "
+            "covariate, or a spline of it.",
+        )
+    if len(eventless := found.eventless):
         what = {"binary": "no events, or only events,", "count": "no events"}
         yield Note(
             "no_events",
@@ -187,7 +193,7 @@ def on_marginal_fit(
             "are carried forward or never go back. Predictions and probabilities allow for that, "
             "but subjects' curves and draws do not.",
         )
-    if not converged:
+    if not found.converged:
         yield Note(
             "not_converged",
             "The population's means did not settle, so means and contrasts may be wrong. Use "

@@ -16,7 +16,7 @@ from soapxr._covariates.design import Design
 from soapxr._covariates.sums import row_regressors
 from soapxr._types import Array
 
-BINS, FEWEST = 100, 5  # of a number, and the subjects in each; no subject's own number is kept
+BINS, FEWEST = 100, 5  # of a number, and the subjects in each
 MOST_PROFILES = 5000
 
 
@@ -66,11 +66,18 @@ def n_changing(design: Design) -> int:
 
 
 def _binned(values: Array) -> Array:
-    """Each number as the mean of its bin. Equal numbers share one."""
+    """Two numbers stand for each bin, with its mean and variance. Equal numbers share a bin."""
     _, places, counts = np.unique(values.round(12), return_inverse=True, return_counts=True)
     bins, held, least = np.zeros(len(counts), np.int64), 0, max(FEWEST, len(values) // BINS)
     for k, left in enumerate(counts[::-1].cumsum()[::-1]):
         if held >= least and left >= FEWEST:
             bins[k:], held = bins[k] + 1, 0
         held += counts[k]
-    return np.asarray((np.bincount(bins[places], values) / np.bincount(bins[places]))[bins[places]])
+    own = bins[places]
+
+    def means(of: Array) -> Array:
+        return np.asarray((np.bincount(own, of) / np.bincount(own))[own])
+
+    off = values - means(values)
+    side: Array = (off > 1e-12) - means(off > 1e-12)
+    return np.asarray(means(values) + side * np.sqrt(means(off**2) / (means(side**2) + 1e-9)))

@@ -15,6 +15,7 @@ from soapxr._types import Array
 
 ROWS, CELLS = 60_000, 60_000  # for counts; and rows times levels
 PRIOR_SD = np.array([0.3, 1.5, 1.5, 1.5, 1.5, 1.5])  # of the weights, about the latent model's
+TOO_HIGH = 1.5  # the mean rate that the latent model implies, over the observed one
 LEAST_GAIN = 12.0, 0.01  # of deviance, in all and for each value
 
 
@@ -28,6 +29,14 @@ def recalibrated(family: Family, spec: Specification, offset: Offset, sample: Bl
     if isinstance(family, Ordinal):
         return replace(family, persistence=_persistence(family, sample, mean, variance))
     assert isinstance(family, Count)
+    rates = family.on_scale(sample).value
+    linear = (
+        rates
+        - block.value
+        + spec.basis.evaluate(block.time, spec.curves[:, :1] * spec.basis.scale)[:, 0]
+    )
+    if np.exp(linear + spec.total_at(block.time) / 2).mean() > TOO_HIGH * np.exp(rates).mean():
+        family = replace(family, ceiling=float(rates.max()))
     return replace(family, smearing=_smearing(family, sample, family.expected(mean, variance)))
 
 

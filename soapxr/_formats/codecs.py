@@ -61,7 +61,7 @@ KEYS: dict[type, str] = {
     RowFilter: "transform bounds copies=drops_duplicates carried=drops_locf limits fixed window "
     "judge=detector carrying=locf excursions=shared_extremes effects=offset baselines doubled",
     Ordinal: "variable noise levels labels thresholds persistence",
-    Count: "variable noise exposure largest smearing",
+    Count: "variable noise exposure largest smearing ceiling",
     # Models.
     NoiseDistribution: "freedom=df scale",
     Calibration: "below above slopes noisiness=noise_distribution freedom=df hidden "

@@ -342,7 +342,11 @@ RULES: dict[type, Callable[[Any], bool]] = {
     Specification: lambda found: _are_curves(found.curves, found.basis),
     Offset: lambda found: _are_curves(found.curves, found.basis),
     Ordinal: _ordinal,
-    Count: lambda found: _positive(found.noise, found.largest + 1) and _fits(found.smearing),
+    Count: lambda found: (
+        _positive(found.noise, found.largest + 1)
+        and _fits(found.smearing)
+        and _fits(found.ceiling or 0)
+    ),
     Covariate: _covariate,
     Factor: _factor,
     Term: _term,

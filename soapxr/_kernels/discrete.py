@@ -139,6 +139,7 @@ def whiten(
     loadings: Array,
     theta: tuple[float, Array, Array],
     mean: Array,
+    shared: Array,
     variance: Array,
     margins: Array,
     steps: Array,
@@ -151,6 +152,9 @@ def whiten(
     The values have this `mean` and `variance`, and their latent ones the covariance of `loadings`
     and `theta`. Counts have no `steps`. An ordinal value takes each step if its latent value passes
     a threshold, above which the latent mean lies by `margins` (row, step) standard deviations.
+
+    `shared` is a factor on the covariances of counts. It moves the latent correlations of
+    ordinal values towards 0 or 1.
     """
     noise, serial, rates = theta
     lower, solved = np.empty((WINDOW, WINDOW)), np.empty((WINDOW, rows.shape[1]))
@@ -183,9 +187,11 @@ def whiten(
                     for m in range(loadings.shape[1]):
                         latent += loadings[row, m] * loadings[start + k, m]
                     if len(steps):
-                        own = _mehler(series[j], series[k], latent * units[j] * units[k])
+                        rho, factor = latent * units[j] * units[k], shared[row]
+                        rho = rho * factor if factor <= 1 else 1 - (1 - rho) / factor
+                        own = _mehler(series[j], series[k], rho)
                     else:
-                        own = mean[row] * mean[start + k] * math.expm1(latent)
+                        own = mean[row] * mean[start + k] * math.expm1(latent) * shared[row]
                     for m in range(k):
                         own -= lower[j, m] * lower[k, m]
                     lower[j, k] = own = own * lower[k, k]

@@ -108,7 +108,9 @@ def test_back_has_these_derivatives_and_this_inverse(family):
         assert_allclose(family.back(curve, order + 1), slope, 1e-5, 1e-7)
 
 
-@pytest.mark.parametrize(("family", "count"), [*((each, 6) for each in FAMILIES), (LEVELS, 2 * WINDOW)])
+@pytest.mark.parametrize(
+    ("family", "count"), [*((each, 6) for each in FAMILIES), (LEVELS, 2 * WINDOW)]
+)
 def test_whitened_values_are_uncorrelated(family, count):
     rng, times = np.random.default_rng(3), np.linspace(0, 1, count)
     drawn, total = recorded(family, latents(times, 100_000, rng), rng), SPEC.total_at(times)
@@ -116,7 +118,14 @@ def test_whitened_values_are_uncorrelated(family, count):
     mean = family.population(linear := curves[:, 0] * factor + shift, total)[0]
     rows, theta = np.ascontiguousarray((drawn - mean).T), SPEC.residual.for_kernels(1.0)
     whiten(
-        np.array([0, count]), times, curves[:, 1:], theta, mean, *family.spread(linear, total), rows
+        np.array([0, count]),
+        times,
+        curves[:, 1:],
+        theta,
+        mean,
+        np.ones(count),
+        *family.spread(linear, total),
+        rows,
     )
     assert_allclose(
         rows @ rows.T / len(drawn), np.eye(count), 0, 0.05 + 0.07 * (family.kind == "count")
@@ -128,7 +137,16 @@ def test_mehlers_series_holds_at_a_high_correlation():
     mean, theta = special.ndtr(margins[:, 0]), (0.03, np.zeros(2), np.zeros(2))
     loadings, variance = np.full((2, 1), 0.97**0.5), mean * (1 - mean)
     whiten(
-        np.array([0, 2]), np.zeros(2), loadings, theta, mean, variance, margins, np.ones(1), rows
+        np.array([0, 2]),
+        np.zeros(2),
+        loadings,
+        theta,
+        mean,
+        np.ones(2),
+        variance,
+        margins,
+        np.ones(1),
+        rows,
     )
     both = stats.multivariate_normal.cdf(margins[:, 0], cov=[[1, 0.97], [0.97, 1]], abseps=1e-8)
     assert_allclose(np.linalg.inv(rows.T @ rows)[0, 1], both - mean.prod(), 0.05)

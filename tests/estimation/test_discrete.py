@@ -1,6 +1,5 @@
 """Fits of binary values, ordinal values and counts, against known truths and plain averages."""
 
-import json
 import pickle
 
 import discrete
@@ -95,7 +94,7 @@ def test_plots_and_the_report_show_shares_and_calibration(trial, tmp_path):
     fitted, seen = model.plot.shares(ds := cohort(table)).lines[:2]
     first = table.assign(y=table["y"] == (model.family == "binary")).groupby("time")["y"].mean()
     assert_allclose(seen.get_ydata(), first)
-    assert_allclose(fitted.get_ydata(), first, 0, 0.06)
+    assert_allclose(fitted.get_ydata(), first, 0, 3 * (0.25 / 300) ** 0.5)
     dots = model.plot.calibration(ds).lines[1]
     assert_allclose(dots.get_ydata(), dots.get_xdata(), 0.35, 0.1)
     model.plot.summary(ds)
@@ -336,12 +335,11 @@ def test_a_hazard_follows_the_latent_value(family):
     assert abs(survival.mean([0.8]) - truth) < 0.6 * abs(model.mean([0.8]) - truth)
 
 
-def test_a_fit_resumes_from_its_checkpoint(tmp_path):
+def test_a_fit_resumes_from_its_checkpoint(tmp_path, monkeypatch):
     table, path = simulate("ordinal", 200, 0), tmp_path / "fit.json"
     first = fit(table, "ordinal", checkpoint=path)
-    seconds = json.loads(path.read_text())["body"]["history"][0][2]
+    monkeypatch.setattr("soapxr._estimation.families._likeliest", None)  # they are not sought again
     again = fit(table, "ordinal", checkpoint=path)
-    assert again.history["seconds"].iloc[0] == seconds
     assert_allclose(again.mean(), first.mean(), 1e-3)
     with pytest.raises(soapxr.SoapError, match="other family"):
         fit(table, "count", checkpoint=path)
@@ -386,3 +384,58 @@ def test_the_discrete_protocol(reference):
     mixed, best = np.exp(np.log(discrete.loss_ratios()[["mixed", "best"]]).mean())
     assert mixed < 0.96
     assert best < 1.04
+
+
+def balanced(y, **covariates):
+    subject, time = np.indices(y.shape)
+    table = {"subject": subject, "time": time, "y": y, "arm": np.array(["a", "b"])[subject % 2]}
+    table |= {name: values[subject] for name, values in covariates.items()}
+    return pd.DataFrame({name: column.ravel() for name, column in table.items()}).dropna()
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [
+        lambda rng: 20.0 * (rng.random(200) < 0.5),
+        lambda rng: 5.0 * (rng.random(200) < 0.2),
+        lambda rng: rng.gamma(0.2, 25, 200),
+        lambda rng: rng.lognormal(0, 3, 200),
+    ],
+)
+def test_counts_far_from_lognormal_keep_their_plain_means(rates):
+    rng = np.random.default_rng(0)
+    table = balanced(y := rng.poisson(rates(rng)[:, None], (200, 6)))
+    model = fit(table, "count", covariates="arm")
+    assert not codes(model) & {"not_converged", "no_events"}
+    assert_allclose(model.mean(range(6), level=0.95)["estimate"], y.mean(axis=0), 0.01)
+    ratios = y[1::2].mean(axis=0) / y[::2].mean(axis=0)
+    assert_allclose(model.contrast(*ARMS, range(6))["estimate"], ratios, 0.01)
+    unseen = model.trajectories(cohort(table.assign(y=np.nan)), [2])
+    assert 1 / 3 < unseen.mean() / y.mean() < 3
+
+
+def test_the_mean_count_is_right_where_the_terms_are_wrong():
+    rng = np.random.default_rng(1)
+    age = rng.lognormal(size=400)
+    y = rng.poisson(3 * (age * rng.lognormal(0, 0.5, 400))[:, None], (400, 4))
+    for formula, noted in ("age", True), ("log(age)", False):
+        model = fit(balanced(y, age=age), "count", formula=formula)
+        assert_allclose(model.mean(range(4), level=0.95)["estimate"], y.mean(axis=0), 0.06)
+        assert ("count_misfit" in codes(model)) == noted
+
+
+def test_arms_that_differ_only_in_correlation_show_no_effect_after_drop_out():
+    rng, n = np.random.default_rng(0), 6000
+    levels = np.tile([0.5, 2.5], n // 2)[:, None] * rng.normal(size=(n, 1))
+    y = 1.0 * (levels + rng.normal(size=(n, 4)) > 0)
+    leaves = (y == 1) & (rng.random(y.shape) < 0.4)
+    table = balanced(np.where(leaves.cumsum(axis=1) == leaves, y, np.nan))
+    assert np.ptp(table[table["time"] == 3].groupby("arm")["y"].mean()) > 0.15
+    assert abs(fit(table, "binary", covariates="arm").contrast(*ARMS, [3])["estimate"]) < 0.04
+
+
+def test_many_cells_without_events_do_not_raise_the_prevalence():
+    rng = np.random.default_rng(1)
+    y = 1.0 * (rng.normal(size=(160, 1)) + rng.normal(size=(160, 4)) > 2)
+    model = fit(balanced(y, site=(np.arange(160) // 8).astype(str)), "binary", covariates="site")
+    assert_allclose(model.mean(range(4), level=0.95)["estimate"], y.mean(axis=0), 0, 2 / 160)

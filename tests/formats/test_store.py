@@ -16,9 +16,11 @@ from numpy.testing import assert_allclose
 from released import (
     carried_cohort,
     curved_cohort,
+    discrete_cohort,
     event_cohort,
     results_of,
     results_of_curved,
+    results_of_discrete,
     results_of_survival,
     results_of_varied,
     serial_cohort,
@@ -157,7 +159,7 @@ def test_subgroups_with_predictors_and_spreads_give_the_same_numbers():
     assert_allclose(groups.shares, expected["shares"])
 
 
-@pytest.mark.parametrize("folder", RELEASED[2:], ids=lambda folder: folder.name)
+@pytest.mark.parametrize("folder", RELEASED[2:7], ids=lambda folder: folder.name)
 def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_path):
     """Also after it has been saved again, in today's format."""
     soapxr.load_model(folder / "serial.zarr").save(tmp_path / "m.zarr")
@@ -173,9 +175,10 @@ def test_a_released_model_with_serial_terms_gives_the_same_numbers(folder, tmp_p
         # Its curves have a detection limit and a covariate that changes over time.
         ("v6/survival", results_of_survival, event_cohort),
         ("v7/curved", results_of_curved, curved_cohort),
+        ("v8/discrete", results_of_discrete, discrete_cohort),
     ],
 )
-def test_a_released_survival_model_gives_the_same_numbers(model, results, cohort):
+def test_a_released_survival_or_discrete_model_gives_the_same_numbers(model, results, cohort):
     path = Path(__file__).parents[1] / "fixtures" / model
     with warnings.catch_warnings(action="ignore", category=soapxr.DataWarning):
         found = results(soapxr.load_model(path.with_suffix(".zarr")), cohort())

@@ -1,5 +1,7 @@
 """Values that are words, or numbers with labels."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,3 +117,19 @@ def test_a_later_cohort_is_matched_by_its_labels():
         model.scores(
             soapxr.from_dataframe(table_of(["worse"]), categories={"value": [*ORDER, "worse"]})
         )
+
+
+def test_none_among_grades_is_pointed_out():
+    table = table_of(["none", "1", "2", "none"])
+    with pytest.warns(soapxr.InputWarning, match=r"categories={'value': \['none', '1', '2'\]}"):
+        soapxr.from_dataframe(table)
+    ds = soapxr.from_dataframe(table, categories={"value": ["none", "1", "2"]})
+    assert_array_equal(ds["value"], [0, 1, 2, 0])
+    assert soapxr.from_dataframe(table, missing=["none"])["value"].count() == 2
+
+
+def test_only_an_ordered_factor_of_r_has_an_order():
+    path = Path(__file__).parents[1] / "fixtures/r/grades.rds"
+    assert_array_equal(soapxr.read_table(path, values="ranked")["ranked"], [2, 0, 1])
+    with pytest.raises(soapxr.SoapError, match="give their order"):
+        soapxr.read_table(path, values="plain")

@@ -110,7 +110,7 @@ def _of_population(
     effects = found.effects
     if effects is not None and run.effects is not None:
         effects = effects._replace(curves=run.effects)
-    notes = list(on_marginal_fit(found.eventless, found.converged, family, survey.time_scale))
+    notes = list(on_marginal_fit(found, family, survey.time_scale))
     run = replace(run, row_filter=run.row_filter._replace(transform=family))
     return Final(run, result, found.inference, effects, population=found.population, notes=notes)
 

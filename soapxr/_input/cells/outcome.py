@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._cohort.outcomes import truth_of
+from soapxr._errors import InputWarning, warn
 from soapxr._input.cells.column import Column
 from soapxr._input.cells.numbers import NumberClues, parse_either
 from soapxr._input.cells.table import Table
@@ -46,6 +47,7 @@ class Outcome(Column):
         super().__init__(field, table)
         self.words = in_order(self.spec.levels.get(str(field.column), ()))
         self._seen: set[str] = set()
+        self._first: set[str] = set()  # of each batch's cells, with those that mean missing
         self._yes_or_no = False
 
     def declare(self, categories: pd.Series) -> None:
@@ -53,6 +55,13 @@ class Outcome(Column):
         labels = present(normalised(as_text(categories)), self.spec.missing, ["none"])
         if not self.words and parse_either(labels).isna().any():
             self.words = in_order(labels)
+
+    def learn(self, cells: pd.Series) -> None:
+        super().learn(cells)
+        if cells.dtype.kind not in "fiub" and len(self._first) <= MOST_WORDS:
+            self._first.update(
+                cell_text(x).strip().lower() for x in cells.iloc[:1000].dropna().unique()
+            )
 
     def _learn_words(self, text: pd.Series) -> None:
         super()._learn_words(text)
@@ -67,6 +76,15 @@ class Outcome(Column):
             self._yes_or_no = True
         if not self.words:
             super().settle(siblings)
+            digits = sorted(present(pd.Series(list(self._first), dtype=TEXT), self.spec.missing))
+            grades = digits and digits == [str(k + 1) for k in range(len(digits))]
+            if grades and "none" in self._first - set(spellings(self.spec.missing)):
+                warn(
+                    f"{self.where} has 'none', which was read as missing, and no 0. If it is the "
+                    f"lowest level, pass categories={ {self.field.column: ['none', *digits]} }, "
+                    "and otherwise missing=['none'].",
+                    InputWarning,
+                )
 
     @property
     def codes(self) -> dict[str, float]:
@@ -84,7 +102,12 @@ class Outcome(Column):
 
     def read(self, cells: pd.Series) -> tuple[pd.Series, pd.Series]:
         if self._labels and (self.words or self._unwanted):
-            labels = read_labels(cells).map(lambda code: self._labels.get(code, code))
+            named = {
+                code: x
+                for code, x in self._labels.items()
+                if code not in self.words or x in self.words
+            }
+            labels = read_labels(cells).map(lambda code: named.get(code, code))
             cells = (labels.astype(TEXT) if self.words else cells).where(
                 ~labels.isin(self._unwanted)
             )

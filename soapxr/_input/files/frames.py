@@ -28,6 +28,14 @@ def in_memory_table(table: Any) -> Any:
     return pa.table(table.collect() if hasattr(type(table), "collect") else table)
 
 
+def with_covariates_ordered(frame: pd.DataFrame, fields: dict[str, Field]) -> pd.DataFrame:
+    """A covariate's order names its reference level. That of values may be only the alphabet."""
+    for field, dtype in frame.dtypes.to_dict().items():
+        if isinstance(dtype, pd.CategoricalDtype) and fields[field].role == "any":
+            frame[field] = frame[field].cat.as_ordered()
+    return frame
+
+
 def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> Table:
     if isinstance(frame, pa.Table):
         return _arrow_table(name, spec, fields, frame.column_names, lambda c: [frame.select(c)], 0)
@@ -37,10 +45,7 @@ def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
     positions = locate_fields(header, fields, name)
     picked = frame.take(list(positions.values()), axis=1)
     picked.index, picked.columns = pd.RangeIndex(len(picked)), pd.Index(list(positions), object)
-    for field, dtype in zip(positions, picked.dtypes.tolist(), strict=True):
-        # A covariate's order names its reference level. That of values may be only the alphabet.
-        if isinstance(dtype, pd.CategoricalDtype) and fields[field].role == "any":
-            picked[field] = picked[field].cat.as_ordered()
+    picked = with_covariates_ordered(picked, fields)
     batches = partial(without_repeats, [picked], header, positions, name)
     return Table(name, spec, fields, header, list(positions), batches)
 

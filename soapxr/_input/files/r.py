@@ -11,6 +11,7 @@ from soapxr._input.cells import counted
 from soapxr._input.cells.encodings import Decoder
 from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import TEXT
+from soapxr._input.files.frames import with_covariates_ordered
 from soapxr._input.files.header import count_found, locate_fields, the_sheet
 from soapxr._input.files.r_objects import attribute, pairs_of, parsed, text_of
 from soapxr._input.files.streams import open_bytes
@@ -45,7 +46,7 @@ def open_r(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
     columns = {field: _column(frames[name].value[k], texts) for field, k in positions.items()}
     if len(set(map(len, columns.values()))) > 1:
         raise SoapError(f"A column in use is a matrix in {file}. Keep one of its columns.")
-    frame = pd.DataFrame(columns)
+    frame = with_covariates_ordered(pd.DataFrame(columns), fields)
     frame.index += 1
     return Table(str(file), spec, fields, headers[name], list(positions), lambda: iter([frame]))
 
@@ -68,7 +69,7 @@ def _column(stored: Any, texts: Callable[[Any], pd.Series]) -> pd.Series:
     if "factor" in classes:
         codes = column.fillna(0).to_numpy(np.int64) - 1
         levels = texts(attribute(stored, b"levels")).fillna("")
-        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered=True))
+        return pd.Series(pd.Categorical.from_codes(codes, levels, ordered="ordered" in classes))
     if "Date" in classes:
         return counted.dates(column, _SECONDS["days"], "1970")
     if "POSIXct" in classes:
