@@ -10,6 +10,7 @@ import xarray as xr
 
 from soapxr._api.model import JointModel, SoapModel
 from soapxr._cohort import select
+from soapxr._cohort.attrition import attrition
 from soapxr._cohort.outcomes import counted_variable
 from soapxr._cohort.shapes import as_cohort
 from soapxr._cohort.watch import unchanged
@@ -354,6 +355,26 @@ class SoapAccessor:
         3.0
         """
         return describe(as_cohort(self._data), variable)
+
+    def attrition(self) -> pd.DataFrame:
+        """Say how many people and rows each step of the reading removed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By ``step``, ``rows_removed`` and the ``rows`` that were left. A database, or a reading
+            with ``events``, gives the same for ``people``. Rows are those of the tests that were
+            asked for. The table describes the reading, and no later selection.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import soapxr
+        >>> table = pd.DataFrame({"subject": 1, "time": [0, 1, 9], "value": [5, 6, 7]})
+        >>> soapxr.from_dataframe(table, window=(0, 5)).soap.attrition()["rows"].tolist()
+        [3, 2]
+        """
+        return attrition(as_cohort(self._data))
 
     def select(self, subjects: Any) -> xr.Dataset:
         """Return a cohort of some of the subjects.

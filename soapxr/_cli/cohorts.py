@@ -13,7 +13,7 @@ from soapxr._api.model import load_model
 from soapxr._cli import options
 from soapxr._cli.job import Job, subcommand
 from soapxr._cli.options import MODEL, PLOT, choice, repeatable
-from soapxr._cli.sources import Flags, account, cohort_from, ends, is_long, parsed
+from soapxr._cli.sources import STUDY, Flags, account, cohort_from, ends, is_long, made_by, parsed
 from soapxr._cli.wording import described, with_selection
 from soapxr._cohort.layout import check_layout, measured
 from soapxr._covariates.formula import read_formula
@@ -36,7 +36,9 @@ def ingest(job: Job) -> str:
     if not (flags.values or flags.standard):
         raise click.UsageError("Missing option '--value'.")
     writing = {"store": flags.out, "overwrite": flags.overwrite}
-    varying = {name.casefold() for name in job.reading.get("time_varying", ())}
+    varying = {
+        name.casefold() for name in (*job.reading.get("time_varying", ()), *made_by(job.reading))
+    }
     named = [name for name in named_in(flags.formula) if name.casefold() not in varying]
     columns = list(dict.fromkeys([*flags.covariates, *named]))
     ds = cohort_from(flags.sources, flags.values, job.reading, columns, **writing)
@@ -49,7 +51,7 @@ def ingest(job: Job) -> str:
 def variables(job: Job) -> str:
     """List the tests of a long table, with their units, counts and ranges."""
     sources = job.flags.sources
-    reading = {name: each for name, each in job.reading.items() if name not in ("time", "person")}
+    reading = {name: each for name, each in job.reading.items() if name not in ("time", *STUDY)}
     table = list_variables(
         sources[0] if len(sources) == 1 else sources, values=job.flags.value, **reading
     )

@@ -21,6 +21,7 @@ from soapxr._cli.options import File
 from soapxr._cli.sources import account, cohort_for, items_in, parsed, reading_of
 from soapxr._cli.wording import with_flags
 from soapxr._errors import SoapError
+from soapxr._input.files.sql import is_address
 from soapxr._input.spec import as_list
 from soapxr._storage.replacing import check_target, replacing
 
@@ -180,6 +181,14 @@ class Job:
             draft.write(page)
 
 
+def _file_name(path: str) -> str:
+    return (
+        "DATABASE"
+        if "://" in path and is_address(path)
+        else PurePath(path.split("?")[0] if "://" in path else path).name
+    )
+
+
 def _as_typed(context: click.Context) -> str:
     """The command for a report to quote; without folders and addresses, which may hold secrets."""
     words = ["soapxr", context.command.name or ""]
@@ -195,6 +204,8 @@ def _as_typed(context: click.Context) -> str:
         for entry in given if each.multiple else [given]:
             parts = list(map(str, entry if isinstance(entry, tuple) else [entry]))
             if isinstance(each.type, File):
-                parts = [PurePath(p.split("?")[0] if "://" in p else p).name for p in parts]
+                parts = list(map(_file_name, parts))
+            elif name == "tables":
+                parts = [f"{p.partition('=')[0]}={_file_name(p.partition('=')[2])}" for p in parts]
             words += flag + parts
     return shlex.join(words)

@@ -74,18 +74,26 @@ reading = _all(
     option("--variable-column", help="Column that names each row's test, in a long table."),
     repeatable("--variables", help="Tests to read: CODE,CODE or NAME=CODE,CODE."),
     option("--unit-column", help="Column of each result's unit."),
-    repeatable("--units", help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR."),
+    repeatable(
+        "--units",
+        help="UNIT to keep, or NAME=UNIT:FACTOR,UNIT:FACTOR. UNIT:FACTOR:OFFSET adds an offset.",
+    ),
+    repeatable("--convert", metavar="NAME=UNIT", help="The unit to convert a variable to."),
     option(
         "--inexact",
         type=choice(_types.Inexact),
         help="How to treat values such as <0.5; censor keeps them as censored values.",
     ),
-    option("--subject-table", type=INPUT, help="A table of covariates and origins."),
+    repeatable("--subject-table", type=INPUT, help="A table of covariates and origins."),
     repeatable(
         "--subject-table-id", help="The subject table's id column.  [default: as --subject]"
     ),
     option("--standard", type=choice(_types.Standard), help="The export's standard."),
     option("--person", type=INPUT, help="OMOP's person table, for age as time."),
+    repeatable("--cohort", metavar="[NAME=]ID", help="An OMOP cohort, whose people are read."),
+    repeatable("--events", metavar="NAME=CODE,...", help="An event's codes, or NAME=death."),
+    repeatable("--drugs", metavar="NAME=ID,...", help="OMOP concepts of an exposure to drugs."),
+    repeatable("--table", "tables", metavar="NAME=SOURCE", help="An OMOP table that is elsewhere."),
     option("--origin", help="Count time from each subject's 'first' visit, or from this column."),
     option("--time-unit", type=choice(_types.TimeUnit), help="The unit of time."),
     option(

@@ -13,13 +13,16 @@ from soapxr._covariates.design import spelling
 from soapxr._errors import SoapError, is_outage
 from soapxr._input.cells.outcome import in_order
 from soapxr._input.files.header import folded
+from soapxr._input.files.sql import is_address
 from soapxr._input.readers.tables import STANDARDS, ingest, read_table
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.spec import ReadOptions, as_list, codes_by_name
 from soapxr._storage.place import Place
 
 Flags = dict[str, Any]
-_READING = ("subject", "time", "standard", "person", *ReadOptions.__annotations__)
+_OF_OMOP = ("person", "cohort", "drugs", "tables")
+STUDY = (*_OF_OMOP, "events")
+_READING = ("subject", "time", "standard", *STUDY, *ReadOptions.__annotations__)
 _COMMA = re.compile(r",(?!\s)")  # "Potassium, whole blood" is one name
 
 
@@ -60,6 +63,12 @@ def reading_of(options: dict[str, Any]) -> dict[str, Any]:
         "visit_times": _visit_times,
         "time_varying": _lists,
         "categories": _lists,
+        "subject_table": list,
+        "convert": _pairs,
+        "cohort": _variables,
+        "events": _lists,
+        "drugs": _lists,
+        "tables": _pairs,
     }
     reading |= {name: read(reading[name]) for name, read in readers.items() if name in reading}
     if quantities := options.get("quantities"):
@@ -98,6 +107,12 @@ def _lists(given: Sequence[str]) -> dict[str, list[str]]:
     return lists
 
 
+def _pairs(given: Sequence[str]) -> dict[str, str]:
+    if wrong := [entry for entry in given if "=" not in entry]:
+        raise SoapError(f"Write NAME=... in place of {wrong[0]!r}.")
+    return dict(entry.split("=", 1) for entry in given)
+
+
 def _variables(given: Sequence[str]) -> dict[str, list[str]]:
     """Each is NAME=CODE,CODE or CODE,CODE."""
     variables: dict[str, list[str]] = {}
@@ -123,11 +138,13 @@ def _units(given: Sequence[str]) -> Any:
 
 def _factor(text: str) -> tuple[str, Any]:
     unit, found, factor = text.rpartition(":")
+    if ":" in unit and not isinstance((first := _factor(unit))[1], str):
+        return first[0], (first[1], parsed(factor))
     return (unit, parsed(factor)) if found else (text, 1)
 
 
 def is_store(path: str) -> bool:
-    return (place := Place.of(path)).is_store() or place.is_repository()
+    return not is_address(path) and ((place := Place.of(path)).is_store() or place.is_repository())
 
 
 def is_long(reading: Flags) -> bool:
@@ -149,6 +166,7 @@ def cohort_from(
         return _stored(sources, reading)
     if not writing:  # these are a model's covariates, of both kinds
         varying = {variable_name(name).casefold() for name in reading.get("time_varying", ())}
+        varying |= {name.casefold() for name in made_by(reading)}
         covariates = [name for name in covariates if variable_name(name).casefold() not in varying]
     if exposures and is_long(reading):
         reading["time_varying"] = codes_by_name(exposures) | codes_by_name(
@@ -159,6 +177,12 @@ def cohort_from(
     standard = reading.pop("standard", None)
     if "person" in reading and standard != "omop":
         raise SoapError("--person is for --standard omop. Otherwise use --subject-table.")
+    if standard != "omop" and (own := reading.keys() & set(_OF_OMOP)):
+        raise SoapError(f"--{min(own).replace('tables', 'table')} is for --standard omop.")
+    if standard is None and "events" in reading:
+        raise SoapError("--events is for --standard omop, meds or fhir.")
+    if "drugs" in reading:
+        reading["exposures"] = reading.pop("drugs")
     if standard is None:
         reading |= {"values": values or "value", "covariates": covariates}
         return ingest(sources, **writing, **reading) if writing else read_table(sources, **reading)
@@ -166,6 +190,12 @@ def cohort_from(
         raise SoapError(f"--standard {standard} names the columns. Choose tests with --variables.")
     source = sources[0] if len(sources) == 1 else sources
     return STANDARDS[standard](source, covariates=covariates, **writing, **reading)
+
+
+def made_by(reading: Flags) -> list[str]:
+    """The variables that a study's flags make, which are no columns."""
+    events = [name + end for name in reading.get("events", ()) for end in ("", "_time", "_before")]
+    return [*events, *reading.get("drugs", ()), *["entry"] * bool(events)]
 
 
 def _stored(sources: Sequence[str], reading: Flags) -> xr.Dataset:

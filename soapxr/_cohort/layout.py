@@ -179,7 +179,11 @@ def subject_ids(ds: xr.Dataset) -> pd.Index:
 
 def row_counts(ds: xr.Dataset) -> dict[str, Any]:
     """The attributes in which a reader says what it did with a file's rows and cells."""
-    return {str(k): n for k, n in ds.attrs.items() if str(k).startswith(("rows_", "cells_"))}
+    return {
+        str(k): n
+        for k, n in ds.attrs.items()
+        if str(k).startswith(("rows_", "cells_", "people_", "records_"))
+    }
 
 
 def measured(ds: xr.Dataset) -> list[Hashable]:

@@ -145,6 +145,7 @@ def _merged(parts: list[xr.Dataset]) -> xr.Dataset:
     ds = ds.assign_coords(parts[0].drop_dims(["obs", "subject"]).coords)
     if all("rows_read" in part.attrs for part in parts):
         counted = sorted({name for part in parts for name in row_counts(part)})
+        counted = [name for name in counted if not name.startswith("people_")]  # they may overlap
         ds.attrs |= {name: sum(part.attrs.get(name, 0) for part in parts) for name in counted}
     return ds.set_coords([*sides, *({"origin"} & constants.keys())])
 

@@ -13,7 +13,8 @@ from soapxr._types import Array
 
 CODES = "codes"  # an attribute, which maps each label to the number that stands for it
 EXPOSED = "soapxr_exposure"  # the attribute that names an exposure, within one call
-NO, YES = ("no", "n", "false", "absent", "negative"), ("yes", "y", "true", "present", "positive")
+NO = "no", "n", "false", "absent", "negative", "not detected", "non-reactive", "nonreactive"
+YES = "yes", "y", "true", "present", "positive", "detected", "reactive"
 
 
 def truth_of(label: str) -> bool | None:

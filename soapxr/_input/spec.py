@@ -25,7 +25,7 @@ BATCH_ROWS = 2**19
 
 # Fields that are ours, named so that no column of the user's is likely to clash.
 CODE, VALUE, UNIT, WRITTEN, INEXACT = "<code>", "<value>", "<unit>", "<written>", "<inexact>"
-VARIABLE, LISTED, FAULT = "<variable>", "<listed>", "<fault>"
+VARIABLE, LISTED, FAULT, MARK = "<variable>", "<listed>", "<fault>", "<mark>"
 AS_TEXT = "<as text>"  # marks a result that was given as text, and so may lack a field for its unit
 
 
@@ -61,8 +61,12 @@ class ReadOptions(TypedDict, total=False):
         (mmol/L)``.
     units : str or dict
         The unit to keep, or for each variable a unit to keep or ``{unit: factor}`` to
-        convert by. Mixed units are otherwise an error. Rows without a unit have the unit
-        ``"none"``, but a text such as ``>60`` takes its variable's unit if there is only one.
+        convert by. ``{unit: (factor, offset)}`` adds the offset after that. Mixed units are
+        otherwise an error. Rows without a unit have the unit ``"none"``, but a text such as
+        ``>60`` takes its variable's unit if there is only one.
+    convert : dict
+        For each variable, the unit to convert to, as in ``{"temperature": "Cel"}``. A unit whose
+        conversion is not known, such as from a mass to moles, needs its factor in ``units``.
     inexact : {"error", "censor", "drop", "keep"}
         What to do with results such as ``<0.5``. ``"censor"`` keeps the limit as the value and
         marks it as censored, in the coordinate ``<variable>_censored``. ``"keep"`` treats the
@@ -72,8 +76,8 @@ class ReadOptions(TypedDict, total=False):
         results as text. If ``values`` is one column, this option makes each row one result, as
         ``units`` and ``unit_column`` do, so a row without one is dropped and counted.
     subject_table : str, path-like or table
-        A table with one row per subject. Covariates and the origin are taken from it if it
-        has them. ``sheet`` and ``header_row`` do not apply to it.
+        A table with one row per subject, or a list of such tables. Covariates and the origin are
+        taken from the one that has them. ``sheet`` and ``header_row`` do not apply to them.
     subject_table_id : str or list of str
         The column of ids in ``subject_table``, if its name differs from ``subject``. If
         ``subject`` is several columns, the table has all of them or only the first.
@@ -134,6 +138,7 @@ class ReadOptions(TypedDict, total=False):
     variables: Any
     unit_column: str | None
     units: Any
+    convert: Mapping[str, Any] | None
     inexact: Inexact | None
     subject_table: Any
     subject_table_id: Names | None
@@ -190,6 +195,7 @@ class Spec:
     variables: Any = None
     unit_column: Any = None
     units: Any = None
+    convert: Any = None
     inexact: Inexact | None = None
     subject_table_id: Any = None
     origin: str | None = None
@@ -208,6 +214,9 @@ class Spec:
     sheet: str | None = None
     storage_options: StorageOptions = field(default=None, repr=False)  # Dask logs failed tasks
     levels: dict[str, Any] = field(default_factory=dict)  # the `categories` that are variables
+    events: tuple[str, ...] = ()
+    exposures: tuple[str, ...] = ()  # which are among the time-varying covariates too
+    aged: bool = False  # whether the age at the index date is to be computed
     row_per_result: bool = False  # or else results at one time share a row
 
     @classmethod
@@ -226,6 +235,9 @@ class Spec:
         self.missing = as_list(self.missing)
         self.where, self.visit_times = _conditions(self.where), _visit_times(self.visit_times)
         self.time_varying = codes_by_name(self.time_varying)
+        convert = _mapping("convert", self.convert, "{'temperature': 'Cel'}")
+        self.convert = {str(name): unit for name, unit in convert.items()}
+        self.units = {} if self.units is None and self.convert else self.units
         outcomes = self.values if self.variable_column is None else as_list(_keys(self.variables))
         outcomes = [str(name) for name in outcomes if str(name) not in self.time_varying]
         self.categories = _categories(self.categories, [*outcomes, *self.all_covariates])
@@ -314,6 +326,11 @@ class Spec:
                 f"With inexact='censor', the name {listing(taken)} marks censored values, so no "
                 "variable or covariate may have it. Leave it out, or rename it."
             )
+
+    @property
+    def indexed(self) -> bool:
+        """Whether the origin is each subject's index date."""
+        return self.origin not in (None, "first", "birth")
 
     @property
     def all_covariates(self) -> list[str]:
@@ -424,6 +441,14 @@ def side_of(name: str) -> str:
 def codes_by_name(names: Any) -> dict[str, list[Any]]:
     given = names if isinstance(names, Mapping) else dict.fromkeys(as_list(names))
     return {str(name): as_list(codes) for name, codes in given.items()}
+
+
+def named_codes(option: str, given: Any) -> dict[str, list[Any]]:
+    """Of events or exposures."""
+    found = codes_by_name(_mapping(option, given, "{name: [code, ...]}"))
+    if wrong := [name for name, codes in found.items() if not codes or not name or "/" in name]:
+        raise SoapError(f"In {option}, {listing(wrong)} needs codes, and a name without a slash.")
+    return found
 
 
 def as_list(names: Any) -> list[Any]:

@@ -1,5 +1,6 @@
 """The report's tables, as text that the template escapes."""
 
+import re
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from soapxr._cohort.attrition import attrition
 from soapxr._cohort.layout import row_counts
 from soapxr._cohort.select import to_dataframe
 from soapxr._core.block import Block
@@ -63,10 +65,20 @@ def cohort(ds: xr.Dataset, fitted: VariableFit, individuals: bool) -> Table:
     return Table((), rows)
 
 
-def reading(ds: xr.Dataset) -> Table:
-    """What the reader did with the file's rows."""
-    rows = [(k.replace("_", " ").capitalize(), n) for k, n in row_counts(ds).items()]
-    return Table((), [(k, f"{n:,}") for k, n in rows if isinstance(n, int | np.integer)])
+def reading(ds: xr.Dataset) -> list[Table]:
+    """The attrition, and what else the reader did."""
+    counts = {k: n for k, n in row_counts(ds).items() if isinstance(n, int | np.integer)}
+    if "rows_read" not in counts:
+        return []
+    steps = attrition(ds)
+    header = tuple(x.replace("_", " ").capitalize() + " left" * ("_" not in x) for x in steps)
+    rows = [(step, *(f"{n:,}" for n in own)) for step, *own in steps.itertuples()]
+    others = [
+        (name.replace("_", " ").capitalize(), f"{count:,}")
+        for name, count in counts.items()
+        if not re.fullmatch("(rows|people)_(read|kept|dropped_.*)", name)
+    ]
+    return [Table(("Step", *header), rows), *[Table((), others)] * bool(others)]
 
 
 def _reasons(row_filter: RowFilter, block: Block) -> Array:

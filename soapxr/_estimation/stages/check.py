@@ -27,6 +27,7 @@ from soapxr._estimation.stages.select import Diagnostics, Run
 from soapxr._estimation.stages.survey import Survey
 from soapxr._outliers.notes import cluster_notes, exclusion_notes
 from soapxr._outliers.tally import Tally
+from soapxr._outliers.two_units import on_two_units
 from soapxr._types import Array
 
 STRONG_SKEW = 0.1  # deviance per value that a transform would save
@@ -59,6 +60,7 @@ def check(
         *_convergence(optimum, final, options),
         *exclusion_notes(run.row_filter, cleaning.tally, run.diagnostics.outlier_share, scale),
         *cluster_notes(run.row_filter, cleaning.clusters),
+        *filter(None, [None if survey.discrete else on_two_units(survey.overview.sample)]),
         *_shape(run, cleaning.tally, survey.overview.sample.value, options),
         *_coverage(run, cleaning.follow_up, sample, scale),
         *censoring_notes(survey.overview, options, run.row_filter),

@@ -23,12 +23,13 @@ from soapxr._input.cells.numbers import (
 from soapxr._input.cells.parts import Parts, split
 from soapxr._input.cells.quantities import quantities_in
 from soapxr._input.cells.table import Table
-from soapxr._input.cells.text import TEXT, cell_text, matching, replaced
+from soapxr._input.cells.text import TEXT, cell_text, matching, read_labels, replaced
 from soapxr._input.spec import Field
 from soapxr._types import Array
 
 SAMPLE = 500  # numbers of each batch, to see whether they are dates
 MOSTLY = 0.8
+_NAMES_A_DATE = re.compile(r"date|datum|fecha|dtc?$|dob|birth$|born", re.IGNORECASE)
 _LONGEST = np.timedelta64(290 * 365, "D")
 
 
@@ -42,6 +43,7 @@ class Column:
         self.numbers, self._dates = NumberClues(), DateClues()
         self._counts: Counter[str] = Counter()
         self._shapes: defaultdict[str, set[float]] = defaultdict(set)
+        self._visits: set[str] = set()  # cells, if times have value labels
         self.kind, self.decimal, self._dayfirst = "numbers", ".", False
 
     def learn(self, cells: pd.Series) -> None:
@@ -54,7 +56,9 @@ class Column:
             self.numbers.add(text)
             if self.numbers.others > others:
                 self._learn_words(text)
-        if self.field.role == "time":
+        if self.field.role == "time" and self._labels:
+            self._visits.update(read_labels(cells).cat.categories[:SAMPLE])
+        if self.field.role == "time" or _NAMES_A_DATE.search(str(self.field.column)):
             for kind in parts.keys() & {"text", "numbers"}:
                 few = parts[kind].iloc[:: len(parts[kind]) // SAMPLE + 1]
                 few = self._without_codes(parse_either(few).dropna() if kind == "text" else few)
@@ -75,12 +79,36 @@ class Column:
     def settle(self, siblings: Iterable[NumberClues]) -> None:
         role, spec = self.field.role, self.spec
         self.kind = self._kind()
-        if self.kind == "numbers" or (role == "time" and spec.date_format == SPREADSHEET):
+        if (
+            role == "time"
+            and self.kind == "numbers"
+            and not (spec.time_unit or spec.source_time_unit)
+        ):
+            self._check_visits()
+        if self.kind == "numbers" or (role != "number" and spec.date_format == SPREADSHEET):
             self.decimal = spec.decimal or self.numbers.decimal(
                 siblings, self.table.semicolons, self.where
             )
         if self.kind == "dates" and spec.date_format in (None, SPREADSHEET):
             self._dayfirst = self._dates.dayfirst(spec, self.where)
+
+    def _check_visits(self) -> None:
+        """Codes with labels are times only if each label shows its code, as "Week 4" for 4."""
+        labels = {code: label for code, label in self._labels.items() if code in self._visits}
+        numbers = {
+            code: re.findall(r"\d+(?:\.\d+)?", label) or ["0"] for code, label in labels.items()
+        }
+        other = [code for code in labels if code.lstrip("-") not in numbers[code] + [labels[code]]]
+        if 2 * len(labels) > len(self._visits) > 1 and other:
+            raise SoapError(
+                f"{self.where} holds the codes of visits, such as {other[-1]} for "
+                f"{labels[other[-1]]!r}. Give the time of each label in visit_times, or pass "
+                "time_unit if the codes are the times."
+            )
+
+    @property
+    def _all_serial(self) -> bool:
+        return 0 < sum(map(len, self._shapes.values())) == len(self._shapes["serial"])
 
     def _kind(self) -> str:
         if self.field.role != "time":
@@ -114,7 +142,9 @@ class Column:
                     f"date_format={form[: len(example) - 2]!r} if they are, or source_time_unit "
                     "if they are numbers."
                 )
-        if 0 < total == len(shapes["serial"]) and self.spec.time_unit != "days":
+        if self._all_serial and (
+            self.spec.time_unit != "days" or _NAMES_A_DATE.search(str(self.field.column))
+        ):
             warn(
                 f"{self.where}: times such as {min(shapes['serial']):g} may be a spreadsheet's "
                 f"dates, and were read as numbers. Pass date_format={SPREADSHEET!r} if they are "

@@ -7,6 +7,7 @@ import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells.column import Column
+from soapxr._input.cells.dates import SPREADSHEET
 from soapxr._input.cells.numbers import NumberClues, bounds_in
 from soapxr._input.cells.parts import Parts
 from soapxr._input.cells.table import Table
@@ -91,6 +92,14 @@ class Covariate(Column):
         clues, counts, typed = self.numbers, self._counts, self._counts.keys() - {"text"}
         if self._labelled and not self._quantity and (self._category or not self._unlabelled):
             return "text"
+        if self._all_serial and not (self._category or self._quantity or clues.others):
+            if self.spec.date_format == SPREADSHEET:
+                return "dates"
+            self._warn(
+                f"holds numbers such as {min(self._shapes['serial']):g}, which may be a "
+                f"spreadsheet's dates. Pass date_format={SPREADSHEET!r} if they are, or "
+                f"categories={{{self.field.column!r}: False}} if not."
+            )
         if self._category and (self._has_words or typed - {"numbers"}):
             return "text"
         if not counts["text"] and len(typed) == 1:
@@ -196,7 +205,7 @@ class Covariate(Column):
         if self._labels and self.spec.missing:
             labels = read_labels(cells)
             cells = cells.where(labels.isin(self._present(distinct(labels)[0])))
-        if cells.dtype.kind in "iub" and not self._codes.size:
+        if cells.dtype.kind in "iub" and self.kind == "numbers" and not self._codes.size:
             return cells.astype("boolean" if cells.dtype.kind == "b" else "Int64"), cells[:0]
         return super().read(cells)
 

@@ -69,7 +69,8 @@ class DateClues:
             raise SoapError(
                 f"{where} has two-digit years, as in {seen['short']}, "
                 "which leave the century open. "
-                "Pass date_format, such as '%d/%m/%y' (00 to 68 are then read as 20xx)."
+                "Pass date_format, such as '%d/%m/%y' (00 to 68 are then read as 20xx, unless "
+                "that puts a birth after its visits)."
             )
         if spec.dayfirst is not None:
             return spec.dayfirst

@@ -12,7 +12,9 @@ from soapxr._input.cells.text import (
     containing,
     matching,
     normalised,
+    replaced,
 )
+from soapxr._types import Array
 
 _SUMMARY = "((grand |sub)?totals?|sum|mean|average):?"
 _NEVER_A_NAME = ["NULL", "\\N", "#N/A", "N/A", "<NA>", "(null)", "NaN"]
@@ -58,6 +60,14 @@ def read_ids(column: pd.Series, table: Table) -> pd.Series:
         if not ((digits.str.len() == 19) & (digits > str(2**63 - 1))).any():
             return text.astype("int64[pyarrow]").astype("Int64")
     return text
+
+
+def places_among(cells: pd.Series, ids: pd.Index) -> Array:
+    """Each cell's, or -1. Whole numbers match however they are stored."""
+    if cells.dtype.kind in "iuf" and ids.dtype.kind in "iuf":
+        return np.asarray(ids.get_indexer(cells if cells.hasnans else cells.to_numpy()))
+    text = replaced(as_text(cells), {r"^(-?\d+)[.,]0+$": r"\1"})
+    return np.asarray(pd.Index(as_text(ids.to_series())).get_indexer(text))
 
 
 def _from_floats(column: pd.Series, source: str) -> pd.Series:

@@ -1,5 +1,7 @@
 """A number and its unit in one cell, such as "1.2 mg/dL" or "<50 copies/mL"."""
 
+import re
+
 import pandas as pd
 import pyarrow.compute as pc
 
@@ -17,6 +19,11 @@ _NUMBER = "[-+\u2212]?(?:\\d+(?:[.,' \u00a0\u202f]\\d{3})*(?:[.,]\\d+)?|[.,]\\d+
 _UNIT = f"[ \u00a0\u202f]*(?:{_TOP}(?:/{_BOTTOM})*|(?:{_COUNT}|k)?(?:/{_BOTTOM})+)"
 _FLAGGED = r"(?i).*\d\s*[lmu]"  # low, million or unknown, as likely as a unit
 _LONGEST = 80  # characters
+
+
+def is_unit(text: str) -> bool:
+    others = r"in|inch(?:es)?|oz|deg ?[cf]|\[(?:lb_av|oz_av|in_i|degf)\]"
+    return bool(re.fullmatch(f"(?i)(?:{_TOP}|{others})(?:/{_BOTTOM})*", text))
 
 
 def quantities_in(text: pd.Series) -> pd.DataFrame:

@@ -38,6 +38,7 @@ class _Dialect(NamedTuple):
     header: list[str]
     skip: int  # lines down to and including the header
     width: int  # fields in a data row
+    quoted: bool
 
 
 def open_delimited(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
@@ -86,6 +87,7 @@ def _frames(
             ),
             pyarrow.csv.ParseOptions(
                 delimiter=dialect.delimiter,
+                quote_char=dialect.quoted and '"',
                 newlines_in_values=True,
                 ignore_empty_lines=False,
                 invalid_row_handler=misfits.handle,
@@ -148,7 +150,9 @@ def _dialect(
     score, number, delimiter, header = max(readings, key=lambda reading: reading[0])
     first = next((row for row in lines[number:] if row.strip(f" {delimiter}")), lines[number - 1])
     width = _width(header, _split(first, delimiter))
-    return _Dialect(score, encoding, delimiter, header, number, width)
+    # OMOP's vocabulary comes from Athena with names that may begin with a bare quote.
+    quoted = not lines[number - 1].lower().startswith("concept_id\tconcept_name\t")
+    return _Dialect(score, encoding, delimiter, header, number, width, quoted)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from soapxr._errors import SoapError
 from soapxr._input.cells.table import Table
+from soapxr._input.files.dataset_json import is_dataset_json, open_dataset_json
 from soapxr._input.files.delimited import open_delimited
 from soapxr._input.files.frames import open_feather, open_parquet
 from soapxr._input.files.header import folded
@@ -77,6 +78,8 @@ def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
     for kind, (suffix, magic) in _STATISTICAL.items():
         if suffixes == [suffix] or re.match(magic, start):
             return open_statistical(file, fields, spec, kind)
+    if is_dataset_json(file, start):
+        return open_dataset_json(file, fields, spec)
     if re.match(rb'(\xef\xbb\xbf)?\s*\{.*"resourceType"', start, re.DOTALL):
         raise SoapError(f"{file} holds FHIR resources. Pass standard='fhir'.")
     for magic, what in _UNREAD.items():

@@ -38,7 +38,7 @@ def with_covariates_ordered(frame: pd.DataFrame, fields: dict[str, Field]) -> pd
 
 def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> Table:
     if isinstance(frame, pa.Table):
-        return _arrow_table(name, spec, fields, frame.column_names, lambda c: [frame.select(c)], 0)
+        return arrow_table(name, spec, fields, frame.column_names, lambda c: [frame.select(c)], 0)
     if any(level is not None and level not in frame.columns for level in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     header = frame.columns.tolist()
@@ -71,7 +71,7 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
                 coerce_int96_timestamp_unit="us",  # nanoseconds would wrap a placeholder date
             ).iter_batches(BATCH_ROWS, columns=columns, use_threads=False)
 
-    return _arrow_table(str(file), spec, fields, schema.names, read)
+    return arrow_table(str(file), spec, fields, schema.names, read)
 
 
 def open_feather(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
@@ -92,10 +92,10 @@ def open_feather(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
                 yield from reader
 
     header = next(batches()).schema.names
-    return _arrow_table(str(file), spec, fields, header, lambda c: (b.select(c) for b in batches()))
+    return arrow_table(str(file), spec, fields, header, lambda c: (b.select(c) for b in batches()))
 
 
-def _arrow_table(
+def arrow_table(
     name: str,
     spec: Spec,
     fields: dict[str, Field],

@@ -4,6 +4,7 @@ import io
 import json
 import re
 from collections.abc import Iterator
+from functools import partial
 from itertools import accumulate
 from typing import Any
 
@@ -11,11 +12,13 @@ from soapxr._errors import SoapError
 from soapxr._input.files.streams import (
     LONGEST_LINE,
     damage_named,
+    line_too_long,
     open_bytes,
     unicode_encoding,
 )
 from soapxr._storage.place import Place
 
+LONGEST_DOCUMENT = 2**29  # characters of a line that is only passed over
 DEEPEST = 100  # levels of objects and lists
 _NO_BRACKET = re.compile(r'"(?:[^"\\]++|\\.)*+"?|[^"[\]{}]++')
 
@@ -27,21 +30,23 @@ class Malformed(Exception):
 def lines_of(file: Place, encoding: str | None) -> Iterator[tuple[int, str]]:
     """Those that hold something, with their numbers."""
     with damage_named(file):
-        if not (encoding := unicode_encoding(file, encoding) or encoding):
+        if not (encoding := unicode_encoding(file, encoding, LONGEST_DOCUMENT) or encoding):
             raise SoapError(f"{file} is not text in UTF-8. If it is other text, pass encoding.")
         with open_bytes(file) as stream:
-            text = io.TextIOWrapper(stream, encoding)
-            for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 1), ""), 1):
-                if len(line) > LONGEST_LINE:
-                    raise SoapError(
-                        f"{file}, row {number}, is over the limit of {LONGEST_LINE >> 20} MiB."
-                    )
-                if _is_too_deep(line):
-                    raise SoapError(
-                        f"{file}, row {number}, is nested over the limit of {DEEPEST} levels."
-                    )
+            read = partial(io.TextIOWrapper(stream, encoding).readline, LONGEST_DOCUMENT + 1)
+            for number, line in enumerate(iter(read, ""), 1):
+                if len(line) > LONGEST_DOCUMENT:
+                    raise line_too_long(f"{file}, row {number},", LONGEST_DOCUMENT)
                 if line := line.strip(" \t\n\x1a\ufeff"):
                     yield number, line
+
+
+def check_size(line: str, where: str) -> None:
+    """Of a line that is to be read in full."""
+    if len(line) > LONGEST_LINE:
+        raise SoapError(f"{where}, is over the limit of {LONGEST_LINE >> 20} MiB.")
+    if _is_too_deep(line):
+        raise SoapError(f"{where}, is nested over the limit of {DEEPEST} levels.")
 
 
 def _is_too_deep(line: str) -> bool:
@@ -62,7 +67,7 @@ def object_in(line: str) -> dict[str, Any]:
     """All its numbers are floats."""
     try:
         found = _DECODER.decode(line)
-    except ValueError:
+    except (ValueError, RecursionError):
         found = None
     if not isinstance(found, dict):
         raise Malformed(f"{line[:40]!r} does not begin a JSON object that fills the line")

@@ -95,7 +95,10 @@ def open_bytes(place: Place) -> Iterator[IO[bytes]]:
         codec = next(
             (name for magic, name in _COMPRESSION.items() if start.startswith(magic)), None
         )
-        if start.startswith(b"PK\x03\x04"):
+        if place.path.lower().endswith(".dsjc"):  # zlib, perhaps after the start of a gzip header
+            file.seek(8 * (file.read(9)[::8] == b"\x1fx"))
+            yield io.BufferedReader(pa.CompressedInputStream(file, "gzip"))
+        elif start.startswith(b"PK\x03\x04"):
             archive = zipfile.ZipFile(file)
             members = [m for m in archive.namelist() if not m.endswith("/") and "__MACOSX" not in m]
             if "xl/workbook.xml" in members:
@@ -127,7 +130,7 @@ def open_seekable(place: Place) -> Iterator[IO[bytes]]:
         yield io.BytesIO(stream.read())
 
 
-def unicode_encoding(place: Place, given: str | None) -> str | None:
+def unicode_encoding(place: Place, given: str | None, longest: int = LONGEST_LINE) -> str | None:
     """The form of Unicode that the file is in, if any. That outranks a code page we were given."""
     if given and len(bytes(range(128, 256)).decode(given, "replace")) < 128:
         return None
@@ -141,8 +144,8 @@ def unicode_encoding(place: Place, given: str | None) -> str | None:
         while chunk:
             end = max(chunk.rfind(b"\n"), chunk.rfind(b"\r"))
             line = line + len(chunk) if end < 0 else len(chunk) - end
-            if line > LONGEST_LINE:
-                raise line_too_long(str(place))
+            if line > longest:
+                raise line_too_long(str(place), longest)
             try:
                 plain &= decoder.decode(chunk).isascii()
             except UnicodeDecodeError:
@@ -165,8 +168,7 @@ def damage_named(file: Place) -> Iterator[None]:
             ) from error
 
 
-def line_too_long(path: str) -> SoapError:
+def line_too_long(path: str, longest: int = LONGEST_LINE) -> SoapError:
     return SoapError(
-        f"{path} has a line over the limit of {LONGEST_LINE >> 20} MiB, "
-        "or a quote that never closes."
+        f"{path} has a line over the limit of {longest >> 20} MiB, or a quote that never closes."
     )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from soapxr._errors import SoapError
 from soapxr._input.cells.text import as_text
-from soapxr._input.reading.sources import filters_of, here, openers_of, subject_tables
+from soapxr._input.reading.sources import filters_of, grouped, here, openers_of, subject_tables
 from soapxr._input.rows.batches import Batch, batches_of
 from soapxr._input.rows.choice import implied_unit
 from soapxr._input.rows.report import Report
@@ -29,7 +29,7 @@ def variables_in(
     spec, report, openers = schema.spec, report or Report(), openers_of(source, schema.spec)
     fields = {name: field for name, field in schema.fields.items() if field.role != "time"}
     tables = subject_tables(subject_table if spec.where else None, spec)
-    kept, _ = filters_of(openers[0], fields, tables, spec)
+    kept, _ = filters_of(openers[0], fields, grouped(tables, spec), spec)
     totals, subjects = [], defaultdict[tuple[str, str], list[Array]](list)
     for opener in openers:
         for batch in batches_of(kept.applied(here(opener), report)(fields), report):

@@ -1,6 +1,6 @@
 """A reading: its sources, the passes over each, and the checks between and after them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,12 +9,21 @@ import xarray as xr
 
 from soapxr._errors import SoapError, collecting, listing
 from soapxr._input.cells.table import Opener, Table
-from soapxr._input.reading.sources import filters_of, here, openers_of, probed, subject_tables
+from soapxr._input.files.sql import is_query
+from soapxr._input.reading.sources import (
+    filters_of,
+    grouped,
+    here,
+    openers_of,
+    probed,
+    subject_tables,
+)
 from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.censored import remark_on_unread_flags
 from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.compound import remark_on_spellings
+from soapxr._input.rows.follow_up import FOUND
 from soapxr._input.rows.levels import remark_on_absent_levels
 from soapxr._input.rows.pooled import SOURCES, warn_if_pooled
 from soapxr._input.rows.report import Report
@@ -23,7 +32,7 @@ from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.shape import Shape
 from soapxr._input.rows.subjects import UNLISTED
 from soapxr._input.rows.validation import Rows, listed_rows, subject_rows, visit_rows
-from soapxr._input.rows.where import Filter
+from soapxr._input.rows.where import Filter, listed_among
 from soapxr._input.spec import Field
 
 Pass = Callable[[Opener, Report], Rows]
@@ -36,20 +45,27 @@ class Reading:
         self.schema, self.spec = schema, (spec := schema.spec)
         if spec.long:
             Tests(spec)  # a mistake in the options shows before anything is read
-        self.sources, tables = openers_of(source, spec), subject_tables(subject_table, spec)
-        self._filter, theirs = filters_of(self.sources[0], schema.fields, tables, spec)
-        self._listed = self._listed_in(tables[0]) if tables else {}
+        self.sources = openers_of(source, spec)
+        groups = grouped(subject_tables(subject_table, spec), spec)
+        self._filter, theirs = filters_of(self.sources[0], schema.fields, groups, spec)
+        self.earlier = Report()  # of rows that were left out before the reading began
+        self.on_driver = is_query(source) or is_query(subject_table)  # a connection cannot travel
+        self.enrolled = False  # whether a cohort names the people, who stay without results
+        self.descriptions: dict[str, str] = {}  # of variables
+        self._added: list[tuple[Pass, Opener]] = []
+        self._listed: dict[str, Field] = {}
+        for tables, kept in zip(groups, theirs, strict=True):
+            if own := self._listed_in(tables[0]):
+                rows = partial(listed_rows, {"subject": spec.listed_id} | own)
+                self.add(partial(_filtered, kept, rows, False), tables)
+                self._listed |= own
         # The covariates and the origin that are columns of the sources.
         self.constants = {n: field for n, field in spec.constants.items() if n not in self._listed}
-        self.changing = {n: Field(n, "any") for n, codes in spec.time_varying.items() if not codes}
-        self.earlier = Report()  # of rows that were left out before the reading began
-        self._added: list[tuple[Pass, Opener]] = []
-        if self._listed:
-            rows = partial(listed_rows, {"subject": spec.listed_id} | self._listed)
-            self.add(partial(_filtered, theirs, rows, False), tables)
+        columns = (n for n, codes in spec.time_varying.items() if not codes)
+        self.changing = {name: Field(name, "any") for name in columns if name not in spec.exposures}
 
     def _listed_in(self, opener: Opener) -> dict[str, Field]:
-        """The covariates and origin that the subject table has."""
+        """The covariates and origin that this subject table is the first to have."""
         asked = [field.column for field in self.spec.constants.values()]
         table, found = probed(opener, {"subject": self.spec.listed_id}, asked)
         if not found and not self.spec.where:
@@ -58,10 +74,18 @@ class Reading:
                 f"{listing(table.header, 30)}{f' and not {listing(asked)}' if asked else ''}. "
                 "Name some as covariates or origin."
             )
-        return {n: field for n, field in self.spec.constants.items() if field.column in found}
+        constants = self.spec.constants.items()
+        return {n: x for n, x in constants if x.column in found and n not in self._listed}
 
     def add(self, rows: Pass, tables: list[Opener]) -> None:
+        if self._filter.subjects is not None:
+            rows = partial(_of_subjects, self._filter.subjects, rows)
         self._added += [(rows, table) for table in tables]
+
+    def give(self, frames: list[pd.DataFrame], constants: Sequence[str] = ()) -> None:
+        """Rows that are valid, and noted in the `earlier` report. They hold these `constants`."""
+        self.add(partial(_given, frames), [None])  # type: ignore[list-item]
+        self.constants = {name: x for name, x in self.constants.items() if name not in constants}
 
     def tasks(self) -> Iterator[tuple[Pass, Opener]]:
         schema, passes = self.schema, list[Pass]()
@@ -84,7 +108,10 @@ class Reading:
         report.add(self.earlier)
         self._filter.check(report)
         self.schema.check(report)
-        return Shape.of(self.spec, tuple(self._listed), report)
+        shape = Shape.of(self.spec, tuple(self._listed), report)
+        for name in self.descriptions.keys() & shape.attrs.keys():
+            shape.attrs[name]["long_name"] = self.descriptions[name]
+        return shape
 
     def validated(self) -> tuple[list[pd.DataFrame], Shape, Report]:
         report = Report()
@@ -117,7 +144,13 @@ class Reading:
                 f"The rows that where keeps have no value of {listing(empty)}. If other rows do, "
                 "pass the same table as subject_table too."
             )
-        if absent := [name for name in spec.time_varying if not report.has(name)]:
+        if absent := [x for x in (*spec.events, *spec.exposures) if not report.tallies[FOUND + x]]:
+            report.warn(
+                f"Nobody has a record of {listing(absent)}, which is therefore 0 for all. Check "
+                "its codes."
+            )
+        self._count_people(report)
+        if absent := [x for x in spec.time_varying if not (report.has(x) or x in spec.exposures)]:
             report.warn(
                 f"No row that was read has a value of the time-varying covariate {listing(absent)}."
             )
@@ -126,8 +159,33 @@ class Reading:
         warn_if_pooled([partial(self._open_kept, each) for each in sampled], spec, report)
         return report.attrs
 
+    def _count_people(self, report: Report) -> None:
+        """For the attrition table, where it is known how many there were."""
+        counts, kept = report.counts, report.tallies["people kept"]
+        if not (counts["people_read"] or self.spec.events):
+            return
+        gone = sum(count for name, count in counts.items() if name.startswith("people_dropped"))
+        left = counts["people_read"] - gone if counts["people_read"] else report.tallies["people"]
+        left = max(left, kept)
+        chosen = left if self._filter.subjects is None else min(left, report.tallies["people"])
+        chosen = kept if self.enrolled else chosen
+        report.count("people_dropped_by_where", left - chosen)
+        report.count("people_dropped_without_results", chosen - kept)
+        report.count("people_kept_without_results", kept - report.tallies["people measured"])
+        report.counts["people_read"], report.counts["people_kept"] = left + gone, kept
+
     def _open_kept(self, opener: Opener, fields: dict[str, Field]) -> Table:
         return self._filter.applied(here(opener), Report())(fields)
+
+
+def _given(frames: list[pd.DataFrame], open_table: Opener, report: Report) -> Rows:
+    return filter(len, frames)
+
+
+def _of_subjects(subjects: pd.Series, rows: Pass, open_table: Opener, report: Report) -> Rows:
+    """Those that `where` keeps."""
+    for batch in filter(len, rows(open_table, report)):
+        yield batch[listed_among(subjects, batch["subject"], Report())]
 
 
 def _filtered(kept: Filter, rows: Pass, counted: bool, open_table: Opener, report: Report) -> Rows:

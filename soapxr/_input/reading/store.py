@@ -23,6 +23,7 @@ from soapxr._errors import collecting
 from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import TEXT
 from soapxr._input.reading.plan import Pass, Reading
+from soapxr._input.reading.sources import here
 from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.shape import Shape
@@ -46,14 +47,15 @@ def cohort_of(reading: Reading, store: "CohortStore | None", overwrite: bool) ->
         return reading.in_memory()
     options = reading.spec.storage_options
     with storing(store, overwrite, options) as (scratch, write):
-        staged = _run(
+        calls = [
             (partial(_stage, rows, scratch / f"read-{k}"), opener)
             for k, (rows, opener) in enumerate(reading.tasks())
-        )
+        ]
+        staged = [stage(here(x)) for stage, x in calls] if reading.on_driver else _run(calls)
         report = Report.merged(piece.report for piece in staged)
         pieces, reports = zip(*_sort(staged, reading.shape(report), scratch), strict=True)
         attrs = reading.close(Report.merged([report, *reports]))
-        ds = joined([piece for piece in pieces if piece.sizes["obs"]])
+        ds = joined([piece for piece in pieces if piece.sizes["subject"]])
         write(ds.assign_attrs(attrs))
     return open_cohort(store, options)
 

@@ -8,19 +8,21 @@ import xarray as xr
 
 from soapxr._cohort.censoring import with_sides
 from soapxr._cohort.compound_ids import part_of
-from soapxr._cohort.layout import new_cohort
+from soapxr._cohort.layout import RESERVED, new_cohort
 from soapxr._cohort.timescale import NANOSECONDS
-from soapxr._errors import listing
+from soapxr._cohort.varying import blank
+from soapxr._errors import SoapError, listing
 from soapxr._input.cells.series import gaps
 from soapxr._input.cells.text import TEXT
 from soapxr._input.rows import clock, losses
 from soapxr._input.rows.changes import Records, in_force, with_changes
 from soapxr._input.rows.compound import without_stems
+from soapxr._input.rows.follow_up import INDEX, FollowUp, Marks
 from soapxr._input.rows.levels import note_levels
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.shape import Shape
 from soapxr._input.rows.subjects import as_array, constants_of
-from soapxr._input.spec import VALUE, VARIABLE, side_of
+from soapxr._input.spec import FAULT, LISTED, VALUE, VARIABLE, side_of
 from soapxr._types import Array
 
 LONGEST_LIFE = 130  # years
@@ -31,17 +33,28 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
     rows = without_stems(rows) if shape.id_columns and shape.listed else rows
     spec, (owners, ids) = shape.spec, _numbered(rows["subject"])
     results, changes = _sorted(rows, owners, shape)
-    constants, origin = pd.DataFrame(index=pd.RangeIndex(len(ids))), None
-    if spec.constants:  # only those of subjects who have measurements are checked
-        seen = np.isin(owners, np.append(results.owners, changes.owners), kind="table")
-        constants = constants_of(rows.assign(subject=owners)[seen], ids, shape, report)
-    if spec.origin == "first":
-        origin = np.zeros(len(ids), results.time.dtype)
-        for records in (changes, results):  # a change comes first only where there is no result
-            first = np.diff(records.owners, prepend=-1) > 0
-            origin[records.owners[first]] = records.time[first]
-    elif spec.origin:
-        origin = as_array(clock.like_times(constants.pop("origin"), rows["time"], spec)).copy()
+    marks, members = Marks(rows, owners, len(ids), spec), np.zeros(len(ids), bool)
+    results, changes = marks.observed(results, report), marks.observed(changes, Report())
+    members[marks.owners[marks.marks == INDEX]] = True  # they stay even without results
+    if spec.events and spec.indexed:
+        members[np.intersect1d(owners[~gaps(rows["origin"])], marks.owners)] = True
+    constants = pd.DataFrame(index=pd.RangeIndex(len(ids)))
+    if spec.constants:  # only those of subjects who stay are checked
+        seen = members.copy()
+        seen[results.owners] = seen[changes.owners] = True
+        telling = np.any([~gaps(rows[x]) for x in (*spec.constants, FAULT, LISTED) if x in rows], 0)
+        own = seen[owners] & telling
+        constants = constants_of(rows[own].assign(subject=owners[own]), ids, seen, shape, report)
+    origin = _origins(rows["time"], constants, results, changes, marks, report)
+    if spec.events or spec.exposures or spec.aged:
+        follow_up = FollowUp(marks, results, origin)
+        changes = follow_up.exposures(changes) if spec.exposures else changes
+        for name, column in follow_up.columns(
+            lambda x: clock.on_scale(x, origin, shape.scale, spec)
+        ):
+            if name in (*constants, *shape.variables, *spec.time_varying, *RESERVED):
+                raise SoapError(f"The events need the name {name!r}, which is taken. Rename one.")
+            constants[name] = column
 
     def on_scale(records: Records) -> Records:
         origins = None if origin is None else origin[records.owners]
@@ -53,6 +66,7 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
         report.lost += losses.among(results.only(invalid).cells, list(shape.variables))
         results = results.only(kept)
     report.counts["rows_kept"] += len(results.time)
+    measured = int(np.count_nonzero(np.diff(results.owners, prepend=-1)))
     tied = _tied(results.owners, results.time)
     repeated = tied & (np.diff(results.cells[VARIABLE]) == 0) if spec.long else tied
     report.tallies["tied"] += int(np.count_nonzero(repeated))
@@ -66,9 +80,13 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
             changes = changes.only(in_force(changes, results.owners, shape.scale, spec.window))
         results = with_changes(results, changes, ids, report)
 
-    starts, size = _runs(results.owners)
-    if len(starts) < len(ids):  # some subjects have no rows left
-        left = results.owners[starts]
+    size = np.bincount(results.owners, minlength=len(ids))
+    left = members | (size > 0)
+    report.tallies["people"] += len(ids)
+    report.tallies["people kept"] += int(left.sum())
+    report.tallies["people measured"] += measured
+    if not left.all():
+        size = size[left]
         ids, constants = ids[left], constants.iloc[left]
         origin = None if origin is None else origin[left]
     variables: dict[str, Any] = {
@@ -93,6 +111,31 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
         report.count("cells_censored", int(np.count_nonzero(sides)))
         ds = with_sides(ds, name, sides)
     return ds if origin is None else ds.set_coords("origin")
+
+
+def _origins(
+    time: pd.Series,
+    constants: pd.DataFrame,
+    results: Records,
+    changes: Records,
+    marks: Marks,
+    report: Report,
+) -> Array | None:
+    """They leave the `constants`."""
+    if (spec := marks.spec).origin is None:
+        return None
+    if spec.origin == "first":
+        origin = blank(results.time.dtype, marks.count)
+        for records in (changes, results):  # a change comes first only where there is no result
+            first = np.diff(records.owners, prepend=-1) > 0
+            origin[records.owners[first]] = records.time[first]
+        return (
+            np.where(np.isnat(origin), marks.first(INDEX), origin) if marks.marks.size else origin
+        )
+    origin = as_array(clock.like_times(constants.pop("origin"), time, spec)).copy()
+    if "%y" in (spec.date_format or "") and origin.dtype.kind == "M":
+        origin = clock.in_century(origin, marks.last_seen(results), spec, report)
+    return marks.births(origin, results)
 
 
 def _sorted(rows: pd.DataFrame, owners: Array, shape: Shape) -> tuple[Records, Records]:
@@ -130,6 +173,11 @@ def _believed(
                 report.problem(description, int(lost.sum()), f"of subject {subject(lost)}")
                 report.drop(reason, int(lost.sum()))
                 kept &= ~lost
+        if origin == "birth" and (early := kept & (time < 0)).any():
+            text = "{count} rows have a negative age, as for subject {example}."
+            report.remark(
+                f"{text} window=(0, None) leaves them out.", int(early.sum()), subject(early)
+            )
     invalid = ~kept
     if window is not None:
         outside = kept & ~clock.in_window(time, scale, window)

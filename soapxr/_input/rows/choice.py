@@ -13,7 +13,9 @@ import numpy as np
 
 from soapxr._cohort.layout import RESERVED
 from soapxr._errors import SoapError, listing
+from soapxr._input.cells.quantities import is_unit
 from soapxr._input.cells.text import cell_text
+from soapxr._input.cells.units import SAME, UNKNOWN, Conversion, conversion
 from soapxr._input.files.header import folded
 from soapxr._input.rows.report import FEWEST_LOST, Report
 from soapxr._input.spec import WRITTEN, Spec, as_list
@@ -25,6 +27,9 @@ LONGEST_CODE = 1000  # characters that are searched for a unit
 _UNIT_IN_CODE = re.compile(
     r"//\d+//([^\W\d].*|%)$|(?://|\(|\[)([^/()[\]]*+(?:/[^/()[\]]++)++|%)(?:$|\)|\])"
 )
+
+_VOCABULARY_CODE = re.compile(r"[A-Z][A-Za-z0-9_ ]{2,}/[A-Z]?\d[\w.-]*")  # LOINC/2160-0
+_LAST_PART = re.compile(r"(?://|\()((?:(?!//)[^()]){2,30})\)?$")
 
 
 def label(code: Any) -> str:
@@ -40,6 +45,9 @@ def unit_in(code: str) -> str:
     """That of LAB//50912//mg/dL, or of Creatinine (mg/dL); else nothing."""
     found = _UNIT_IN_CODE.search(code[-LONGEST_CODE:])
     unit = (found[1] or found[2]) if found else ""
+    if _VOCABULARY_CODE.fullmatch(unit) or not unit:
+        found = _LAST_PART.search(code[-LONGEST_CODE:])
+        unit = found[1] if found and is_unit(found[1]) else ""
     return "" if unit == "UNK" else unit
 
 
@@ -74,6 +82,9 @@ class Tests:
             self._factors = {self._key(name): _factors_of(u) for name, u in units.items()}
         elif units is not None:
             self._for_all = _factors_of(units) or None
+        self._targets = {self._key(name): label(unit) for name, unit in spec.convert.items()}
+        for name, unit in self._targets.items():
+            self._factors[name] = {unit: SAME} | (self.factors(name) or {})
 
     def _key(self, name: Any) -> str:
         known = str(name) in [*(self.names or ()), *self.covariates]
@@ -83,26 +94,33 @@ class Tests:
         other = variable_name(code) if self.names is None else None
         return self.codes.get(code, self.codes.get(as_whole(code), other))
 
-    def factors(self, variable: str) -> dict[str, float] | None:
-        """The units to keep, and their multipliers."""
+    def factors(self, variable: str) -> dict[str, Conversion] | None:
+        """The units to keep, and how to convert them."""
         return self._factors.get(variable, self._for_all)
 
-    def factor(self, variable: str, unit: str) -> float:
+    def conversion(self, variable: str, unit: str) -> Conversion:
         factors = self.factors(variable)
         if factors is None or self.waits(variable, unit):
-            return 1.0
-        return factors.get(unit or NO_UNIT, factors.get(as_whole(unit), np.nan))
+            return SAME
+        if found := factors.get(unit or NO_UNIT) or factors.get(as_whole(unit)):
+            return found
+        return conversion(unit, self._targets[variable]) if variable in self._targets else UNKNOWN
+
+    def keeps(self, variable: str, unit: str) -> bool:
+        return not np.isnan(self.conversion(variable, unit)[0])
 
     def waits(self, variable: str, unit: str) -> bool:
         """Whether the factor is known only once every row is read."""
         factors = self.factors(variable)
         return unit == UNSTATED and factors is not None and NO_UNIT not in factors
 
-    def late_factors(self, report: Report) -> dict[str, float]:
+    def late_factors(self, report: Report) -> dict[str, Conversion]:
         """For the rows that waited. Those whose factor is NaN are counted as dropped."""
-        factors = {name: self.factor(name, self._implied(name, report)) for name in report.pending}
+        factors = {
+            name: self.conversion(name, self._implied(name, report)) for name in report.pending
+        }
         for name, count in report.pending.items():
-            if np.isnan(factors[name]):
+            if np.isnan(factors[name][0]):
                 report.drop("other_unit", count)
                 report.lost[name] += count
                 report.counts["rows_read"] += count * (name in self.covariates)
@@ -206,18 +224,24 @@ class Tests:
             for unit, count in units.most_common()
         )
         factors = self.factors(name)
-        if factors is not None and all(np.isnan(self.factor(name, unit)) for unit in units):
+        others = [unit for unit in sorted(units) if not self.keeps(name, unit)]
+        if name in self._targets and others and self.spec.on_invalid == "error":
+            raise SoapError(
+                f"{name} cannot be converted from {listing(others)} to {self._targets[name]!r}. "
+                f"Its units are {seen}. Pass units={{{name!r}: {{unit: factor, ...}}}} for those, "
+                "or on_invalid='drop' to discard their rows."
+            )
+        if len(others) == len(units):
             raise SoapError(f"{name} has none of the units asked for, only {seen}.")
         if len(units) > 1 and factors is None:
             commonest = units.most_common(1)[0][0]
             loss = _most_of(units.keys() - {commonest}, units, limits)
             raise SoapError(
                 f"{name} comes in several units: {seen}. "
-                f"Pass units={{{name!r}: {{unit: factor, ...}}}} to convert them, "
-                f"or units={{{name!r}: unit}} to keep one and discard the other rows."
-                + (f" Keeping only {commonest} would discard {loss}." if loss else "")
+                f"Pass convert={{{name!r}: unit}} or units={{{name!r}: {{unit: factor, ...}}}} to "
+                f"convert them, or units={{{name!r}: unit}} to keep one and discard the other "
+                "rows." + (f" Keeping only {commonest} would discard {loss}." if loss else "")
             )
-        others = [unit for unit in units if np.isnan(self.factor(name, unit))]
         # The report itself warns of a heavy loss of many rows.
         few = sum(units[unit] for unit in others) < FEWEST_LOST
         if loss := _most_of(others, units if few else Counter(), limits):
@@ -225,10 +249,9 @@ class Tests:
                 f"For {name!r}, units discarded {loss}, which biases the fit. To keep them, give "
                 f"a factor for {listing(others)} too."
             )
-        same = [
-            u for u, f in (factors or dict.fromkeys(units, 1)).items() if f == 1 and u != NO_UNIT
-        ]
-        if not same or self.spec.unit_column is None:
+        same = [u for u, x in (factors or dict.fromkeys(units, SAME)).items() if x == SAME]
+        stated = self.spec.unit_column is not None or name in self._targets
+        if not (same := [unit for unit in same if unit != NO_UNIT]) or not stated:
             return None
         # xarray would decode "seconds" to durations when it opens a store.
         return re.sub(r"^(day|hour|minute|\w*second)s$", r"\1", same[0]).replace("since", "from")
@@ -256,12 +279,18 @@ def _remark_on_words(name: str, report: Report) -> None:
         report.lost[name] += count
 
 
-def _factors_of(units: Any) -> dict[str, float]:
+def _factors_of(units: Any) -> dict[str, Conversion]:
     given = units if isinstance(units, Mapping) else dict.fromkeys(as_list(units), 1)
-    try:
-        factors = {label(unit) or NO_UNIT: float(factor) for unit, factor in given.items()}
-    except (TypeError, ValueError):
-        factors = {"": np.nan}
-    if not all(np.isfinite(factor) and factor for factor in factors.values()):
-        raise SoapError(f"In units, each factor must be a number other than zero: {units!r}.")
+    factors = {}
+    for unit, numbers in given.items():
+        try:
+            factor, offset = map(float, [*as_list(numbers), 0][: max(len(as_list(numbers)), 2)])
+        except (TypeError, ValueError):
+            factor, offset = UNKNOWN
+        if not (np.isfinite(factor + offset) and factor):
+            raise SoapError(
+                "In units, each factor must be a number other than zero, or a pair of that and an "
+                f"offset: {units!r}."
+            )
+        factors[label(unit) or NO_UNIT] = factor, offset
     return factors

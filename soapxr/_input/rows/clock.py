@@ -1,5 +1,6 @@
 """Times as the cohort holds them: from each subject's origin, in one unit, within the window."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from soapxr._cohort.timescale import NANOSECONDS, TimeScale, Visit, as_numbers, 
 from soapxr._errors import SoapError
 from soapxr._input.cells.dates import in_zone
 from soapxr._input.cells.text import cell_text
-from soapxr._input.rows.report import ZONED
+from soapxr._input.rows.report import ZONED, Report
 from soapxr._input.spec import Spec
 from soapxr._types import Array
 
@@ -53,6 +54,20 @@ def like_times(origin: pd.Series, time: pd.Series, spec: Spec) -> pd.Series:
         "They must be of one kind; if only one has a time zone, pass timezone, and if one is a "
         "spreadsheet's count of days, date_format='excel'."
     )
+
+
+def in_century(origins: Array, last: Array, spec: Spec, report: Report) -> Array:
+    """Origins with two-digit years, which are put a century late if they are before 1969."""
+    born = re.search("birth|born|brth|dob", str(spec.origin), re.IGNORECASE)
+    if not (late := origins - last > np.timedelta64(366 * (1 if born else 10), "D")).any():
+        return origins
+    report.remark(
+        "{count} origins with two-digit years, such as {example}, lie years after their subjects' "
+        "rows, and were moved back by a century.",
+        int(late.sum()),
+        str(origins[late][0].astype("M8[D]")),
+    )
+    return np.where(late, (pd.Series(origins) - pd.DateOffset(years=100)).to_numpy(), origins)
 
 
 def middle_of(year: pd.Series, month: pd.Series | None = None) -> pd.Series:

@@ -107,6 +107,7 @@ def _sample(openers: Sequence[Opener], suspects: list[Any], spec: Spec) -> Itera
 
 def _signs(rows: pd.DataFrame, key: str, column: Any) -> float:
     """How many the column shows; the fraction settles a draw."""
+    rows = rows[rows[key].fillna("") != ""]  # a blank names no test
     labels, named = rows[key], _is_named(column)
     levels, numeric = labels.nunique(), parse_either(labels.fillna("")).notna().mean() > 0.5
     if not 1 < levels <= len(rows) / 2 or (numeric and not named):

@@ -146,7 +146,10 @@ class Report:
                 f"{kind} in {where}" for (n, kind), where in sorted(self.kinds.items()) if n == name
             ]
             if len(kinds) > 1:
-                raise SoapError(f"{name} holds {' but '.join(kinds)}. Make the files agree.")
+                advice = ", or pass timezone" * ((name, ZONED) in self.kinds)
+                raise SoapError(
+                    f"{name} holds {' but '.join(kinds)}. Make the files agree{advice}."
+                )
 
     def require_rows(self, kept: bool) -> None:
         if kept:

@@ -134,7 +134,7 @@ def _validated(batch: Batch, tests: Tests) -> pd.DataFrame:
         for pair, count in zip(pairs, counts, strict=True):
             if pair[0] and count:
                 counter[pair] += count
-    factor = np.array([tests.factor(*pair) for pair in pairs])[places]
+    factor, offset = np.array([tests.conversion(*x) for x in pairs]).reshape(-1, 2).T[:, places]
     variable = categorical(pd.Series([name for name, _ in pairs], dtype=object), places, rows.index)
 
     lost = (rows["subject"].isna() & rows["time"].isna()).to_numpy() & empty  # these are not data
@@ -151,7 +151,7 @@ def _validated(batch: Batch, tests: Tests) -> pd.DataFrame:
 
     sides = {side: rows[side] * np.sign(factor) for side in batch.spec.sides.values()}
     batch.values = rows[["subject", "time"]]
-    batch.set({VALUE: value * factor, VARIABLE: variable} | sides)
+    batch.set({VALUE: value * factor + offset, VARIABLE: variable} | sides)
     batch.keep(~lost)
     valid, waits = validate(batch), np.array([tests.waits(*pair) for pair in pairs])
     if waits.any() and VALUE in valid and "time" in valid:

@@ -44,13 +44,15 @@ class Schema:
         """Refuse or warn, once every row is read."""
 
 
-def spec_for(fields: dict[str, Field], codes: Any, covariates: Any, options: ReadOptions) -> Spec:
+def spec_for(
+    fields: dict[str, Field], codes: Any, covariates: Any, options: ReadOptions, **more: Any
+) -> Spec:
     """Of a long table whose fields a standard names."""
     if "variable_column" in options or (codes is not None and "variables" in options):
         raise SoapError("The standard names the column of tests. Give their codes once.")
     if options.get("visit_times"):
         raise SoapError("The standard gives every row a time, so visit_times cannot apply.")
-    if options.get("subject_table") is None:
+    if options.get("subject_table") is None and options.get("origin") != "cohort_start_date":
         check_choice("origin", options.get("origin"), (None, "first", "birth"))
     return Spec.of(
         options,
@@ -61,4 +63,5 @@ def spec_for(fields: dict[str, Field], codes: Any, covariates: Any, options: Rea
         variable_column=fields[CODE].column,
         variables=options.get("variables", codes),
         row_per_result=True,
+        **more,
     )

@@ -15,7 +15,7 @@ from soapxr._input.rows import clock, compound
 from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.levels import codes_of_variable, levels_of, reconcile_kinds
 from soapxr._input.rows.report import ZONED, Report
-from soapxr._input.spec import AS_TEXT, FAULT, LISTED, VALUE, VARIABLE, Spec
+from soapxr._input.spec import AS_TEXT, FAULT, LISTED, MARK, VALUE, VARIABLE, Spec
 from soapxr._types import Array
 
 _DTYPES = {
@@ -34,7 +34,9 @@ class Shape(NamedTuple):
     variables: dict[str, str | None]  # and their units
     attrs: dict[str, dict[str, Any]]  # of the covariates and the variables
     scale: TimeScale
-    late: dict[str, float]  # by variable, the factor for texts that name no unit
+    late: dict[
+        str, tuple[float, float]
+    ]  # by variable, the factor and offset for texts that name no unit
     id_columns: dict[str, str]  # and their dtypes, if the ids are made of several
 
     @classmethod
@@ -65,6 +67,7 @@ class Shape(NamedTuple):
             elif types in ({"i"}, {"b"}):
                 dtypes[name] = "Int64" if "i" in types else "boolean"
         dtypes |= {FAULT: TEXT} if FAULT in kinds else {}
+        dtypes |= {MARK: "float32"} if MARK in kinds else {}
         dtypes |= {LISTED: "boolean"} if listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
         scale = clock.scale_of(kinds["time"], spec)
@@ -91,9 +94,17 @@ class Shape(NamedTuple):
 
     def _converted(self, batch: pd.DataFrame) -> pd.DataFrame:
         """A row whose unit is not wanted loses its time, and then only describes its subject."""
-        factor = batch[VARIABLE].astype(object).map(self.late).astype(float)
-        factor = factor.where(batch[AS_TEXT], 1.0)
-        numbers = {name: batch[name] * factor for name in (VALUE, *self.late) if name in batch}
+        factor, offset = (
+            batch[VARIABLE]
+            .astype(object)
+            .map({name: x[k] for name, x in self.late.items()})
+            .astype(float)
+            .where(batch[AS_TEXT], usual)
+            for k, usual in enumerate((1.0, 0.0))
+        )
+        numbers = {
+            name: batch[name] * factor + offset for name in (VALUE, *self.late) if name in batch
+        }
         sides = {x: batch[x] * np.sign(factor) for x in self.spec.sides.values() if x in batch}
         return batch.assign(**numbers, **sides, time=batch["time"].where(factor.notna()))
 

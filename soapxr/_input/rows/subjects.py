@@ -28,17 +28,20 @@ def as_array(column: pd.Series) -> Array:
     return np.asarray(column.to_numpy())
 
 
-def constants_of(rows: pd.DataFrame, ids: pd.Index, shape: Shape, report: Report) -> pd.DataFrame:
-    """By position among the `ids`, which is how the rows name their subjects."""
+def constants_of(
+    rows: pd.DataFrame, ids: pd.Index, seen: Array, shape: Shape, report: Report
+) -> pd.DataFrame:
+    """By position among the `ids`, which is how the rows name their subjects who are `seen`."""
     if FAULT in rows and len(faults := rows[FAULT].dropna()):
         for description, own in faults.str.split("\n", n=1, expand=True).groupby(0, sort=False):
             count = rows["subject"][own.index].nunique()
             report.problem(description, count, own[1].iloc[0])
             report.counts["cells_blanked_invalid"] += count
     if shape.listed:
-        known = rows[LISTED].fillna(False).groupby(rows["subject"]).any()
+        known = np.zeros(len(ids), bool)
+        known[rows["subject"][rows[LISTED].notna()]] = True
         report.tallies["listed"] += int(known.sum())
-        if len(absent := known.index[~known]):
+        if len(absent := np.flatnonzero(seen & ~known)):
             report.remark(UNLISTED, len(absent), listing(ids[absent], 3))
     columns = {name: _baseline(rows, name, ids, shape, report) for name in shape.spec.constants}
     return pd.DataFrame({name: column.reindex(range(len(ids))) for name, column in columns.items()})

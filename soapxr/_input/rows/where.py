@@ -49,8 +49,7 @@ class Filter(NamedTuple):
                 counts = np.bincount(places[filled], minlength=len(texts))
                 kept &= self._matches(texts, counts, field.column, table, account)[places]
             if self.subjects is not None:
-                ids, compound = read_ids(ids[kept], table), bool(table.spec.id_columns)
-                kept[kept] = _listed(self.subjects, ids, compound, account)
+                kept[kept] = listed_among(self.subjects, read_ids(ids[kept], table), account)
             account.tallies[_KEPT] += int((kept & filled).sum())
             account.leave_out("by_where", int((~kept & filled).sum()))
             return batch.drop(columns=list(own))[kept]
@@ -119,11 +118,11 @@ def _values_of(column: Hashable, report: Report) -> str:
     return listing((text or None for text in report.values_of(str(column))), 20)
 
 
-def _listed(subjects: pd.Series, ids: pd.Series, compound: bool, report: Report) -> Array:
+def listed_among(subjects: pd.Series, ids: pd.Series, report: Report) -> Array:
     """A row without an id stays, and is invalid as usual."""
     known, text = ids.notna().to_numpy(), as_text(ids)
     places = subjects.index.get_indexer(text)
-    if compound:
+    if subjects.attrs.get("compound"):
         places = np.where(places < 0, subjects.index.get_indexer(stems(text)), places)
     if (absent := known & (places < 0)).any():
         report.remark(_UNLISTED, int(absent.sum()), listing(text[absent].unique(), 3))

@@ -1,9 +1,8 @@
-"""A FHIR Bulk Data export as a long table of results, and a table of patients."""
+"""A FHIR Bulk Data export as a long table of results, a table of patients, and dated marks."""
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from functools import partial
-from itertools import islice
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
@@ -13,22 +12,22 @@ import pandas as pd
 
 from soapxr._cohort.censoring import ABOVE, BELOW
 from soapxr._errors import SoapError, listing
+from soapxr._input.cells.dates import in_zone, parse_dates
 from soapxr._input.cells.table import Table
-from soapxr._input.cells.text import TEXT
+from soapxr._input.cells.text import TEXT, matching
 from soapxr._input.files.header import folded, locate_fields
-from soapxr._input.files.ndjson import lines_of, object_in
 from soapxr._input.files.streams import expand
 from soapxr._input.reading.sources import Opened
 from soapxr._input.rows.batches import Batch
-from soapxr._input.rows.choice import NO_UNIT, Tests
+from soapxr._input.rows.choice import Tests, label
+from soapxr._input.rows.follow_up import EARLIEST_BIRTH, END, SEEN, marked, occurring
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
-from soapxr._input.standards.fhir import survey
-from soapxr._input.standards.fhir.resources import Patient, observation
-from soapxr._input.standards.fhir.survey import Codes
+from soapxr._input.standards.fhir import identity, survey
+from soapxr._input.standards.fhir.people import COVARIATES, UNDATED, Patient
+from soapxr._input.standards.fhir.survey import CELLS, Codes, Survey
 from soapxr._storage.place import Place
-from soapxr._types import Array
 
 FIELDS = {
     "subject": Field("subject", "id"),
@@ -39,11 +38,8 @@ FIELDS = {
     UNIT: Field("unit", "text"),
     WRITTEN: Field("text", "text"),
 }
-_COLUMNS = [*(str(field.column) for field in FIELDS.values()), "status", "category", "focus"]
-BATCH_ROWS, KEPT_BATCHES = 2**16, 16  # a file of no more batches is not parsed again
 _NAME = re.compile(r"(?!(log|manifest|metadata)\.).*\.(ndjson|jsonl?)(\.(gz|bz2|xz|zst|zip))?")
-_DAY = re.compile(r"\d{4}-\d\d-\d\d")
-Rows = Callable[[], Iterable[tuple[Any, ...]]]  # each begins with the row's name for messages
+BATCH_ROWS = 2**18
 
 
 class Fhir(Schema):
@@ -57,13 +53,48 @@ class Fhir(Schema):
 class Export(NamedTuple):
     observations: Opened
     patients: Opened  # empty if there is none
+    marks: list[pd.DataFrame]
     descriptions: dict[str, str]  # by code
     report: Report  # of the resources that are in neither table
 
 
-def export_of(source: Any, spec: Spec, parallel: bool = False, listed: bool = False) -> Export:
+class _Context(NamedTuple):
+    spec: Spec
+    ids: dict[str, str]  # for identifiers, and for records that were merged into others
+    midnight: str  # FHIR gives a zone to every clock time, and to no date
+
+    def subjects(self, ids: pd.Series) -> pd.Series:
+        return ids.map(self.ids).astype(TEXT).fillna(ids) if self.ids else ids
+
+    def times(self, texts: pd.Series) -> pd.Series:
+        if self.midnight and (days := matching(texts, r"\d{4}-\d\d-\d\d")).any():
+            return texts.mask(days, texts[days] + self.midnight)
+        return texts
+
+    def dated(self, subjects: Any, texts: Any) -> pd.DataFrame:
+        """NaT where a date is unreadable."""
+        rows = pd.DataFrame({"subject": subjects, "time": texts}, dtype=TEXT).reset_index(drop=True)
+        zone, parts = self.spec.timezone, parse_dates(self.times(rows["time"]), False, None)
+        if not (zone or self.midnight):  # the results have dates alone, and so get the wall's clock
+            parts = parse_dates(rows["time"].str[:10], False, None)
+        found = [
+            in_zone(x, zone or (self.midnight and "UTC") or None) for x in parts.values() if len(x)
+        ]
+        time = pd.concat(found).reindex(rows.index) if found else pd.NaT
+        return rows.assign(subject=self.subjects(rows["subject"]).replace("", None), time=time)
+
+
+def export_of(
+    source: Any,
+    spec: Spec,
+    parallel: bool = False,
+    listed: bool = False,
+    events: dict[str, list[Any]] | None = None,
+) -> Export:
     files, tests = expand(source, spec.storage_options, _holds_resources), Tests(spec)
-    codes = Codes(tests.codes, tests.names is None, "focus" in map(folded, spec.where), listed)
+    events = {name: list(map(label, own)) for name, own in (events or {}).items()}
+    focused = "focus" in map(folded, spec.where)
+    codes = Codes(tests.codes, tests.names is None, focused, listed, events)
     calls = [partial(survey.surveyed, file, spec.encoding, codes) for file in files]
     if parallel:
         surveys = list(dask.compute(*(dask.delayed(call, pure=False)() for call in calls)))
@@ -73,74 +104,100 @@ def export_of(source: Any, spec: Spec, parallel: bool = False, listed: bool = Fa
     if not any(each.facts for each in surveys):
         names = listing(map(str, files), 3)
         raise SoapError(f"No Observation can be read from {names}.{report.causes}")
-    survey.check_systems(surveys)
-    lines = survey.lines_to_read(surveys, files, report)
-    ids = survey.resolved_ids(surveys, report)
-    # FHIR gives a zone to every clock time, and to no date.
-    midnight = "T00:00:00Z" * (spec.timezone is None and any(each.zoned for each in surveys))
-    results = partial(_results, spec, codes, ids, midnight)
+    identity.check_systems(surveys)
+    standing, patients = identity.standing(surveys, files, report), identity.patients_of(surveys)
+    ids = identity.resolved_ids(surveys, identity.merges_of(patients, report), report)
+    zoned = spec.timezone is None and any(each.zoned for each in surveys)
+    context = _Context(spec, ids, "T00:00:00Z" * zoned)
     tables = Opened(
-        partial(_table, str(f), spec, _COLUMNS, partial(results, f, own))
-        for f, own, each in zip(files, lines, surveys, strict=True)
+        partial(_table, str(f), spec, _results(each, standing[standing["file"] == k], context))
+        for k, (f, each) in enumerate(zip(files, surveys, strict=True))
         if each.facts
     )
-    people = partial(_people, survey.patients_of(surveys), midnight)
-    patients = partial(_table, "the Patient resources", spec, list(Patient._fields), people)
     described = [each.aliases for each in surveys] + [each.descriptions for each in surveys]
     descriptions = {code: x for each in described for code, x in each.items() if x}
-    anyone = any(each.patients for each in surveys)
-    return Export(tables, Opened([patients] * anyone), descriptions, report)
+    people = partial(_table, "the Patient resources", spec, _people(patients, context))
+    marks = list(_marks(surveys, standing, patients, events, context, report))
+    return Export(tables, Opened([people] * bool(patients)), marks, descriptions, report)
 
 
 def _holds_resources(file: Place) -> bool:
     return bool(_NAME.fullmatch(PurePosixPath(file.path).name.lower()))
 
 
-def _timed(text: str, midnight: str) -> str:
-    return text + midnight if _DAY.fullmatch(text) else text
+def _people(patients: list[Patient], context: _Context) -> pd.DataFrame:
+    """A record that was merged counts only if the one that replaced it is absent."""
+    rows = pd.DataFrame([each[: len(COVARIATES)] for each in patients], None, COVARIATES, TEXT)
+    rows.index, own = "Patient/" + rows["subject"].to_numpy(object), rows["subject"].array
+    rows = rows.assign(
+        subject=context.subjects(rows["subject"]), birth=context.times(rows["birth"])
+    )
+    return rows[(rows["subject"] == own) | ~rows["subject"].isin(own)]
 
 
-def _people(patients: list[Patient], midnight: str) -> Iterator[tuple[Any, ...]]:
-    for person in patients:
-        yield f"Patient/{person.subject}", *person._replace(birth=_timed(person.birth, midnight))
+def _results(found: Survey, facts: pd.DataFrame, context: _Context) -> pd.DataFrame:
+    none = pd.DataFrame({"line": 0, "cells": 0, "value": 0.0}, index=[])
+    rows, facts = pd.concat(found.results or [none], ignore_index=True), facts.set_index("line")
+    rows = rows[rows["line"].isin(facts.index)]
+    visits = facts[["subject", "effective"]].reindex(rows["line"])
+    cells = pd.DataFrame(list(found.cells), columns=CELLS, dtype=TEXT).astype("category")
+    table = cells.take(rows["cells"].to_numpy()).assign(
+        subject=context.subjects(visits["subject"]).array,
+        effective=context.times(visits["effective"]).array,
+        value=rows["value"].to_numpy(),
+    )
+    names = rows["line"]
+    if (several := names.duplicated(keep=False)).any():
+        places = (names.groupby(names).cumcount() + 1).astype(TEXT)
+        names = names.astype(TEXT) + (" (result " + places + ")").where(several, "")
+    return table.set_axis(pd.Index(names.array))
 
 
-def _results(
-    spec: Spec, codes: Codes, ids: dict[str, str], midnight: str, file: Place, lines: Array
-) -> Iterator[tuple[Any, ...]]:
-    wanted = iter(lines)
-    upcoming = next(wanted, None)
-    for number, line in lines_of(file, spec.encoding):
-        if number != upcoming:
-            continue
-        upcoming, found = next(wanted, None), observation(object_in(line))
-        visit = ids.get(found.subject.id, found.subject.id), _timed(found.time, midnight)
-        labelled = [(label, each) for each in found.results for label in codes.labels(each)]
-        for k, (label, result) in enumerate(labelled, 1):
-            row = f"{number} (result {k})" if len(labelled) > 1 else str(number)
-            cells = result.value, result.comparator, result.unit or NO_UNIT, result.text
-            yield row, *visit, label, *cells, found.status, found.category, found.focus
-
-
-def _table(name: str, spec: Spec, header: list[str], rows: Rows, fields: dict[str, Field]) -> Table:
-    positions = locate_fields(header, fields, name)
-    kept: list[pd.DataFrame] = []
+def _table(name: str, spec: Spec, rows: pd.DataFrame, fields: dict[str, Field]) -> Table:
+    positions = locate_fields(header := list(rows.columns), fields, name)
+    own = rows.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
 
     def batches() -> Iterator[pd.DataFrame]:
-        if kept:
-            yield from kept
-            return
-        source, seen = iter(rows()), list[pd.DataFrame]()
-        while batch := list(islice(source, BATCH_ROWS)):
-            names, *columns = zip(*batch, strict=True)
-            cells = {field: _column(columns[k]) for field, k in positions.items()}
-            yield (frame := pd.DataFrame(cells).set_axis(pd.Index(names, object)))
-            seen += [frame] * (len(seen) <= KEPT_BATCHES)
-        kept[:] = seen * (len(seen) <= KEPT_BATCHES)
+        return (own.iloc[k : k + BATCH_ROWS] for k in range(0, len(own), BATCH_ROWS))
 
     return Table(name, spec, fields, header, list(positions), batches, dated=True)
 
 
-def _column(cells: tuple[Any, ...]) -> pd.Series:
-    kinds = set(map(type, cells))
-    return pd.Series(cells, dtype=TEXT if kinds == {str} else object if str in kinds else float)
+def _marks(
+    surveys: list[Survey],
+    observations: pd.DataFrame,
+    patients: list[Patient],
+    events: dict[str, list[str]],
+    context: _Context,
+    report: Report,
+) -> Iterator[pd.DataFrame]:
+    spec, source, people = context.spec, "the export", [each.subject for each in patients]
+    if spec.origin == "birth":
+        rows = context.dated(people, [each.earliest_birth for each in patients])
+        yield marked(rows["subject"], rows["time"], EARLIEST_BIRTH, source, report)
+    if not events:
+        return
+    if not patients:
+        raise SoapError("events needs the export's Patient resources, which say who has died.")
+    happenings = identity.happenings_of(surveys)
+    seen = context.dated([x.subject for x in happenings], [x.time for x in happenings])
+    for rows in (seen, context.dated(observations["subject"], observations["effective"])):
+        if len(rows := rows.dropna()):
+            last = rows.groupby("subject")["time"].max()
+            yield marked(last.index, last.array, SEEN, source, report)
+    dead = [each for each in patients if each.death]
+    deaths = context.dated([x.subject for x in dead], [x.death.replace(UNDATED, "") for x in dead])
+    yield marked(deaths["subject"], deaths["time"], END, source, report)
+    for name, codes in events.items():
+        rows = (
+            deaths
+            if codes == ["death"]
+            else seen[np.array([name in x.events for x in happenings], bool)]
+        )
+        if (lost := rows.isna().any(axis=1)).any():
+            example = f"being of Patient {listing(rows['subject'][lost].fillna(''), 1)}"
+            report.problem(
+                f"Records of {name!r} without a patient or a date", int(lost.sum()), example
+            )
+            report.count("records_dropped_invalid", int(lost.sum()))
+        yield occurring(name, rows[~lost], source, spec, report)

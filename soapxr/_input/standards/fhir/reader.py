@@ -1,5 +1,6 @@
 """The public reader of FHIR exports."""
 
+from collections.abc import Mapping
 from functools import partial
 from typing import Any, Unpack
 
@@ -15,9 +16,9 @@ from soapxr._input.reading.store import cohort_of
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.rows.schema import spec_for
 from soapxr._input.rows.validation import subject_rows
-from soapxr._input.spec import Names, ReadOptions, Spec, codes_by_name, lists_options
+from soapxr._input.spec import Names, ReadOptions, Spec, codes_by_name, lists_options, named_codes
 from soapxr._input.standards.fhir.export import FIELDS, Export, Fhir, export_of
-from soapxr._input.standards.fhir.resources import Patient
+from soapxr._input.standards.fhir.people import COVARIATES
 from soapxr._types import CohortStore
 
 
@@ -26,6 +27,7 @@ def read_fhir(
     path: Any,
     codes: Any = None,
     *,
+    events: Mapping[str, Any] | None = None,
     covariates: Names | None = None,
     store: "CohortStore | None" = None,
     overwrite: bool = False,
@@ -50,6 +52,10 @@ def read_fhir(
         A code, a list of codes, or a mapping from each variable's name to its code or codes. A code
         may name its system, as in ``"http://loinc.org|2160-0"``. By default every code that has a
         numeric value is read, up to 200.
+    events : dict, optional
+        For each name, ``"death"`` or the codes of Conditions or Procedures. It gives the variables
+        that it does in ``read_omop``. Follow-up ends at death, or else at the last Observation,
+        Condition, Procedure or Encounter.
     covariates : str or sequence of str, optional
         Any of the Patient's ``gender``, ``maritalStatus``, ``race`` and ``ethnicity``, or columns
         of the ``subject_table`` if there is one.
@@ -70,10 +76,12 @@ def read_fhir(
     --------
     list_variables : List the codes and their units.
     """
-    spec = _spec(codes, covariates, options)
-    export = export_of(path, spec, parallel=store is not None)
+    happenings = named_codes("events", events)
+    spec = _spec(codes, covariates, options, events=tuple(happenings))
+    export = export_of(path, spec, parallel=store is not None, events=happenings)
     reading = Reading(export.observations, Fhir(spec, FIELDS), _subjects(export, spec, options))
     reading.earlier = export.report
+    reading.give(export.marks)
     if origin := reading.constants.pop("origin", None):
         check_choice("origin", spec.origin, ("first", "birth"))
         births = partial(subject_rows, {"subject": FIELDS["subject"], "origin": origin})
@@ -91,20 +99,20 @@ def list_fhir(path: Any, spec: Spec, options: ReadOptions) -> pd.DataFrame:
     return table.assign(description=[export.descriptions.get(x, "") for x in table["variable"]])
 
 
-def _spec(codes: Any, covariates: Any, options: ReadOptions) -> Spec:
+def _spec(codes: Any, covariates: Any, options: ReadOptions, **more: Any) -> Spec:
     if "unit_column" in options:
         raise SoapError("The standard gives every result's unit, so unit_column cannot apply.")
     varying = codes_by_name(options.get("time_varying"))
     tests = {n if own else variable_name(n): own or [n] for n, own in varying.items()}
     options = options | {"time_varying": tests, "unit_column": "unit"}
-    return spec_for(FIELDS, codes, covariates, options)
+    return spec_for(FIELDS, codes, covariates, options, **more)
 
 
 def _subjects(export: Export, spec: Spec, options: ReadOptions) -> Any:
     """The user's, or else the Patient resources if anything is to come from them."""
     if (given := options.get("subject_table")) is not None:
         return given
-    chosen = set(map(folded, spec.where)) & set(map(folded, Patient._fields[1:]))
+    chosen = set(map(folded, spec.where)) & set(map(folded, COVARIATES[1:]))
     return _patients(export) if spec.constants or chosen else None
 
 

@@ -1,6 +1,7 @@
-"""MEDS's fields, and its rows that describe a subject: the birth, and the covariates."""
+"""MEDS's fields, and its rows that describe a subject: the birth, events and covariates."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -10,13 +11,14 @@ from soapxr._input.cells.text import as_text, containing
 from soapxr._input.rows.batches import Batch, batches_of
 from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import variable_name
+from soapxr._input.rows.follow_up import END, SEEN, marked, occurring
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import with_codes
 from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.validation import Rows, subject_rows
 from soapxr._input.spec import CODE, UNIT, VALUE, WRITTEN, Field, Spec
 
-BIRTH = "MEDS_BIRTH"
+BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"
 FIELDS = {
     "subject": Field("subject_id", "id"),
     "time": Field("time", "time"),
@@ -90,6 +92,24 @@ def births(open_table: Opener, report: Report) -> Rows:
     table = with_codes(open_table(fields), lambda code: _is_of((BIRTH,), code))
     if parts := list(filter(len, subject_rows(fields, lambda _: table, report))):
         yield _plain_first(pd.concat(parts), table.name, report).drop(columns=CODE)
+
+
+def follow_up(events: dict[str, list[Any]], open_table: Opener, report: Report) -> Rows:
+    """The marks of the events, of deaths, and of when each subject was last seen."""
+    table = open_table({name: FIELDS[name] for name in ("subject", "time", CODE)})
+    for batch in batches_of(table, report):
+        rows, last = batch.values, batch.values.groupby("subject")["time"].max()
+        yield marked(last.index, last.array, SEEN, table.name, report)
+        dead = rows[_are_of((DEATH,), rows[CODE])]
+        yield marked(dead["subject"], dead["time"], END, table.name, report)
+        for name, codes in events.items():
+            own = _are_of(
+                tuple(map(variable_name, [DEATH] if codes == ["death"] else codes)), rows[CODE]
+            )
+            lost = own & rows.isna().any(axis=1)
+            batch.problem(f"Records of {name!r} without a subject or a time", lost)
+            report.count("records_dropped_invalid", int(lost.sum()))
+            yield occurring(name, rows[own & ~lost], table.name, batch.spec, report)
 
 
 def _plain_first(rows: pd.DataFrame, source: str, report: Report) -> pd.DataFrame:

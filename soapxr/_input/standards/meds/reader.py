@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Unpack
 
 import pandas as pd
@@ -22,8 +23,9 @@ from soapxr._input.spec import (
     as_list,
     codes_by_name,
     lists_options,
+    named_codes,
 )
-from soapxr._input.standards.meds.events import FIELDS, Meds, births
+from soapxr._input.standards.meds.events import FIELDS, Meds, births, follow_up
 from soapxr._storage.place import Place
 from soapxr._types import CohortStore
 
@@ -33,6 +35,7 @@ def read_meds(
     path: Any,
     codes: Any = None,
     *,
+    events: Mapping[str, Any] | None = None,
     covariates: Names | None = None,
     store: "CohortStore | None" = None,
     overwrite: bool = False,
@@ -54,6 +57,10 @@ def read_meds(
     codes : str, list or dict, optional
         A code, a list of codes, or a mapping from each variable's name to its code or codes. By
         default every code that has a numeric value is read, up to 200.
+    events : dict, optional
+        For each name, ``"death"`` (which is ``MEDS_DEATH``) or codes. A code also covers those that
+        continue it after ``//``. It gives the variables that it does in ``read_omop``. Follow-up
+        ends at death, or else at the subject's last row.
     covariates : str or sequence of str, optional
         Columns of the ``subject_table``, or the codes of static rows, which have no time.
         ``"GENDER"`` takes its levels from codes such as ``GENDER//F``, and a code that has a
@@ -81,7 +88,8 @@ def read_meds(
         options["categories"] = list(map(variable_name, as_list(categories)))
     varying = codes_by_name(options.get("time_varying"))
     options["time_varying"] = {variable_name(name): own for name, own in varying.items()}
-    spec = spec_for(FIELDS, codes, list(map(variable_name, as_list(covariates))), options)
+    happenings, constant = named_codes("events", events), map(variable_name, as_list(covariates))
+    spec = spec_for(FIELDS, codes, list(constant), options, events=tuple(happenings))
     reading = Reading(_files(path, spec), meds := Meds(spec), options.get("subject_table"))
     born = reading.constants.pop("origin", None)
     meds.static = _taken_over(reading.constants, reading)
@@ -90,6 +98,8 @@ def read_meds(
         reading.add(meds.static_rows, reading.sources)
     if meds.events:
         reading.add(meds.event_rows, reading.sources)
+    if happenings:
+        reading.add(partial(follow_up, happenings), reading.sources)
     if born:
         check_choice("origin", spec.origin, ("first", "birth"))
         reading.add(births, reading.sources)

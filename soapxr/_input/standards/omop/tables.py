@@ -1,21 +1,28 @@
 """OMOP's fields, several of which say the same thing and may disagree."""
 
 from collections.abc import Hashable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from soapxr._cohort.censoring import ABOVE, BELOW
+from soapxr._cohort.outcomes import truth_of
 from soapxr._errors import SoapError
+from soapxr._input.cells.counted import parse_elapsed
 from soapxr._input.cells.dates import in_zone
-from soapxr._input.cells.table import Opener
-from soapxr._input.cells.text import TEXT, categorical, distinct, matching, present
+from soapxr._input.cells.ids import places_among
+from soapxr._input.cells.table import Opener, Table
+from soapxr._input.cells.text import TEXT, as_text, categorical, distinct, matching, present
 from soapxr._input.rows.batches import Batch, batches_of
+from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.clock import middle_of
+from soapxr._input.rows.follow_up import BIRTH, EARLIEST_BIRTH, marked
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.validation import Rows, described, faults_of
-from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field
+from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 
 
 def _concept_ids(labels: pd.Series, column: Hashable, source: str) -> pd.Series:
@@ -32,16 +39,22 @@ def _concept_ids(labels: pd.Series, column: Hashable, source: str) -> pd.Series:
     return categorical(text, places, labels.index)
 
 
-DATE = "date"
+def concept_field(column: str, optional: bool = False) -> Field:
+    return Field(column, "text", optional, _concept_ids)
+
+
+DATE, CLOCK, ANSWER = "date", "clock", "answer"
 MEASUREMENT = {
     "subject": Field("person_id", "id"),
     DATE: Field("measurement_date", "time"),
     "time": Field("measurement_datetime", "time", True),
-    CODE: Field("measurement_concept_id", "text", False, _concept_ids),
+    CODE: concept_field("measurement_concept_id"),
     VALUE: Field("value_as_number", "number"),
     WRITTEN: Field("value_source_value", "text", True),
-    "operator": Field("operator_concept_id", "text", True, _concept_ids),
-    UNIT: Field("unit_concept_id", "text", True, _concept_ids),
+    "operator": concept_field("operator_concept_id", True),
+    UNIT: concept_field("unit_concept_id", True),
+    ANSWER: concept_field("value_as_concept_id", True),
+    CLOCK: Field("measurement_time", "text", True),
     "source_unit": Field("unit_source_value", "text", True),
 }
 PERSON = {
@@ -52,19 +65,138 @@ PERSON = {
     "origin": Field("birth_datetime", "time", True),
 }
 SIDES = {"4171756": BELOW, "4171754": BELOW, "4172704": ABOVE, "4171755": ABOVE}  # <, <=, >, >=
+ANSWERS = {"4188539": "yes", "4188540": "no", "9191": "yes", "9189": "no"}  # and positive, negative
+REASONS = "not_in_cohort", "in_several_cohorts", "index_not_observed"
 
 
 class Omop(Schema):
+    """`units` and `words` are by concept. `fates` are those of `People`."""
+
+    def __init__(
+        self,
+        spec: Spec,
+        units: dict[str, str],
+        words: dict[str, str] | None = None,
+        fates: pd.Series | None = None,
+    ) -> None:
+        super().__init__(
+            spec, {name: x for name, x in MEASUREMENT.items() if name != ANSWER or words}
+        )
+        self._units, self._words, self._fates = units, words or {}, fates
+
+    def open(self, open_table: Opener, others: dict[str, Field]) -> Table:
+        table = super().open(open_table, others)
+        if ANSWER not in table.found:
+            return table
+        fields, found = (
+            table.fields | {WRITTEN: MEASUREMENT[WRITTEN]},
+            {*table.found, WRITTEN, VALUE},
+        )
+        return replace(table.only(partial(self._worded, table)), fields=fields, found=sorted(found))
+
+    def _worded(self, table: Table, batch: pd.DataFrame, _: bool) -> pd.DataFrame:
+        """A coded variable's text is its concept's name."""
+        text = table.labels(batch, WRITTEN).astype(object) if WRITTEN in batch else ""
+        words, tests = pd.Series(text, batch.index, object), Tests(self.spec)
+        variables, answers = (
+            table.labels(batch, CODE).map(tests.variable_of),
+            table.labels(batch, ANSWER),
+        )
+        for name, levels in self.spec.levels.items():
+            own = self._words
+            if levels == ["no", "yes"]:
+                own = {k: ANSWERS.get(k) or yes_or_no(word) or word for k, word in own.items()}
+            rows = (variables == name) & answers.isin(list(own))
+            words[rows] = answers[rows].astype(object).map(own)
+        return batch.assign(**{WRITTEN: words.astype(TEXT), VALUE: batch.get(VALUE, np.nan)})
+
     def adapt(self, batch: Batch) -> None:
+        report = batch.report
+        if self._fates is not None:
+            fates = np.append(self._fates, 0)[
+                places_among(batch.values["subject"], self._fates.index)
+            ]
+            for fate, reason in enumerate(REASONS):
+                report.leave_out(reason, int(np.count_nonzero(fates == fate)))
+            batch.keep(fates < 0)
+        if self.spec.variables is None and DATE in batch.values:
+            _drop_unmapped(batch)
+        if CLOCK in batch.values and DATE in batch.values:
+            _add_clock(batch)
         if "time" in batch.values:
             _join_times(batch)
         elif DATE in batch.values:
             _set_time(batch, batch.values[DATE], DATE)
-        unit = batch.labels(UNIT).astype(TEXT)
-        unit = unit.mask(unit.isin(["", "0"]), batch.labels("source_unit").astype(TEXT))
-        operator = batch.labels("operator")
-        inexact = np.select([operator.isin([concept]) for concept in SIDES], list(SIDES.values()))
-        batch.set({UNIT: unit.astype("category"), INEXACT: inexact})
+        (concepts, places), (sources, others) = (
+            distinct(batch.labels(x)) for x in (UNIT, "source_unit")
+        )
+        places = np.where(
+            concepts.isin(["", "0"]).to_numpy()[places], len(concepts) + others.astype(int), places
+        )
+        units = pd.concat([concepts.map(lambda x: self._units.get(x, x)).astype(TEXT), sources])
+        operators, codes = distinct(batch.labels("operator"))
+        inexact = np.array([SIDES.get(each, 0) for each in operators], int)[codes]
+        batch.set({UNIT: categorical(units, places, batch.values.index), INEXACT: inexact})
+
+
+def _drop_unmapped(batch: Batch) -> None:
+    if (rows := (batch.labels(CODE) == "0") & batch.filled(VALUE)).any():
+        batch.report.remark(
+            "{count} results have the concept 0, as in {example}, and were left out because it "
+            "stands for any test without a mapping. To read one, ask for 0 with "
+            "where={'measurement_source_value': ...}.",
+            int(rows.sum()),
+            batch.place(rows),
+        )
+        batch.report.leave_out("unmapped", int(rows.sum()))
+        batch.keep(~rows)
+
+
+def yes_or_no(word: str) -> str | None:
+    return None if (truth := truth_of(word)) is None else "yes" if truth else "no"
+
+
+def dated(batch: Batch) -> pd.DataFrame:
+    """The rows that have a person and a date. Where they have an "end", it may be open."""
+    if "end" in batch.table.fields:
+        far = matching(as_text(batch.unread("end")), r"(2[3-9]|[3-9]\d)\d\d-.*")
+        batch.unreadable["end"] = batch.unread("end")[~far]
+    names = [name for name in ("time", "end") if name in batch.table.fields]
+    dates = {name: _dates(batch, name) for name in names if name in batch.values}
+    rows = batch.values.assign(**dates)
+    if "end" in names and not (len(dates) > 1 and dates["end"].count()):
+        rows["end"] = rows["time"].where(rows["time"].isna())
+    wrong = np.any([batch.spoilt(name) for name in names], axis=0)
+    for name in dates:
+        batch.blame(name, batch.unread(name).index)
+    empty = (rows["subject"].isna() | rows["time"].isna()).to_numpy() & ~wrong
+    batch.problem(f"Rows without a person_id or a {batch.table.fields['time'].column}", empty)
+    if "end" in rows:
+        wrong |= (backwards := (rows["end"] < rows["time"]).to_numpy())
+        batch.problem("Rows that end before they start", backwards)
+    batch.report.count("records_dropped_invalid", int((wrong | empty).sum()))
+    return rows[~(wrong | empty)]
+
+
+def _add_clock(batch: Batch) -> None:
+    """Older versions of the model have the time of day in a field of its own."""
+    texts, places = distinct(batch.values[CLOCK])
+    if not (valid := matching(texts, r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?")).any():
+        return
+    clock = parse_elapsed(texts[valid]).reindex(places).set_axis(batch.values.index)
+    date = _dates(batch, DATE)
+    day = _wall(date, batch.spec.timezone)
+    found = in_zone(day.where(day == day.dt.normalize()) + clock, batch.spec.timezone)
+    given = _dates(batch, "time") if "time" in batch.values else found
+    if not given.count() or given.dtype == found.dtype:
+        batch.columns.setdefault("time", batch.columns[DATE])
+        batch.set(
+            {
+                "time": given.mask(given == date).fillna(found).fillna(given)
+                if given.count()
+                else found
+            }
+        )
 
 
 def _set_time(batch: Batch, time: pd.Series, blamed: str) -> None:
@@ -130,7 +262,7 @@ def _is_placeholder(dates: pd.Series) -> pd.Series:
     return (dates < "1900-01-03") | dates.dt.normalize().isin(pd.to_datetime(["1960", "1970"]))
 
 
-def births(open_table: Opener, report: Report) -> Rows:
+def births(as_origin: bool, open_table: Opener, report: Report) -> Rows:
     """birth_datetime where it agrees with the year, month and day; else the middle of those."""
     for batch in batches_of(open_table(PERSON), report):
         zone = batch.spec.timezone
@@ -159,5 +291,16 @@ def births(open_table: Opener, report: Report) -> Rows:
         ]:
             places = rows.index[rows].astype(str)
             faults[rows] = f"{description}\nin row " + places + f" of {batch.table.name}"
-        batch.values = batch.values[["subject"]].assign(origin=birth)
+        subject, source = batch.values["subject"], batch.table.name
+        if batch.spec.aged:
+            yield marked(subject, birth, BIRTH, source, report)
+        if as_origin:
+            vague = (birth == in_zone(stated, birth.dt.tz and (zone or "UTC"))) & (
+                month.isna() | day.isna()
+            )
+            earliest = birth - pd.to_timedelta(
+                np.where(month.isna(), stated.dt.dayofyear - 1, 14), "D"
+            )
+            yield marked(subject, earliest.where(vague), EARLIEST_BIRTH, source, report)
+        batch.values = batch.values[["subject"]].assign(**{"origin": birth} if as_origin else {})
         yield described(batch, faults)

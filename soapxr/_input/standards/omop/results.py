@@ -1,0 +1,112 @@
+"""Where an OMOP database has the variables, and which of them have coded results."""
+
+from collections import Counter, defaultdict
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from soapxr._errors import SoapError, listing
+from soapxr._input.cells.table import Opener, Table
+from soapxr._input.cells.text import as_text, present
+from soapxr._input.reading.sources import Opened, here
+from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.results import with_codes
+from soapxr._input.spec import CODE, VALUE, Field, Spec
+from soapxr._input.standards.omop.database import Among, Database, Selection
+from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, MEASUREMENT, yes_or_no
+from soapxr._input.standards.omop.vocabulary import Vocabulary
+
+_IN_OBSERVATION = {"operator_concept_id": "qualifier_concept_id"}
+_IN_OBSERVATION |= {"value_source_value": "value_as_string"}
+
+
+def tables_of(database: Database, domains: set[str]) -> list[str]:
+    """OBSERVATION is passed over if every concept is known to be a measurement."""
+    found = [name for name in ("measurement", "observation") if name in database]
+    if not found:
+        database.require("measurement", "A cohort")
+    return found[:1] if domains == {"Measurement"} else found
+
+
+def selection_of(table: str, concepts: Among | None) -> Selection:
+    return {} if concepts is None else {f"{table}_concept_id": concepts}
+
+
+def result_tables(
+    database: Database, tables: list[str], concepts: Among | None, people: Selection, spec: Spec
+) -> Opened:
+    """They all answer to the names of MEASUREMENT's columns."""
+    found = Opened()
+    for table in tables:
+        own = database.narrowed(table, {**selection_of(table, concepts), **people}, spec)
+        found += own if table == "measurement" else [partial(_observation, each) for each in own]
+    return found
+
+
+def _observation(opener: Opener, fields: dict[str, Field]) -> Table:
+    def renamed(field: Field) -> Field:
+        column = str(field.column).replace("measurement_", "observation_")
+        column = _IN_OBSERVATION.get(column, column)
+        return field._replace(column=column, optional=field.optional or column == "value_as_number")
+
+    return here(opener)({name: renamed(field) for name, field in fields.items()})
+
+
+def with_coded(sources: Opened, spec: Spec, vocabulary: Vocabulary) -> tuple[Spec, dict[str, str]]:
+    """With the levels of coded variables; and the word for each of their concepts.
+
+    A variable without numbers is binary if its concepts say yes or no.
+    """
+    answers, levels = _answers(sources, spec), {}
+    asked = [str(level) for each in spec.levels.values() for level in each if str(level).isdigit()]
+    found = {each for own in answers.values() for each in own}
+    vocabulary.look_up(found | set(asked) if found else ())
+    words = {each: vocabulary.names.get(each, each) for each in found}
+    for name, own in answers.items():
+        if name in spec.levels:
+            levels[name] = [vocabulary.names.get(str(each), each) for each in spec.levels[name]]
+            continue
+        plain = sum(count for k, count in own.items() if k in ANSWERS or yes_or_no(words[k]))
+        if 2 * plain <= own.total():
+            raise SoapError(
+                f"The results of {name} are coded: {listing([words[k] for k in own], 20)}. Give "
+                "their order from the lowest to the highest, as in "
+                f"categories={{{name!r}: [...]}}."
+            )
+        levels[name] = ["no", "yes"]
+    return replace(spec, levels=spec.levels | levels), words
+
+
+def _answers(sources: Opened, spec: Spec) -> dict[str, Counter[str]]:
+    """The coded results of the variables that have levels or no numbers.
+
+    The search ends once every variable has shown a number, which is usually at once.
+    """
+    tests, found = Tests(spec), defaultdict[str, Counter[str]](Counter)
+    left: set[Any] = set(tests.names or ())
+
+    def wanted(code: str) -> bool:
+        return tests.variable_of(code) in left
+
+    fields = {name: MEASUREMENT[name] for name in (CODE, VALUE, ANSWER)}
+    for source in sources:
+        if not left or ANSWER not in (table := here(source)(fields)).found:
+            continue
+        for batch in with_codes(table, wanted).batches():
+            variables = batch[CODE].map(tests.variable_of).astype(object).reset_index(drop=True)
+            if VALUE in batch and len(batch):
+                cells = table.plain(batch[VALUE]).reset_index(drop=True)
+                given = (
+                    present(as_text(cells), spec.missing)
+                    if cells.dtype.kind == "O"
+                    else cells.dropna()
+                )
+                left -= set(variables[given.index].unique()) - spec.levels.keys()
+            if not left:
+                break
+            pairs = pd.DataFrame({0: variables, 1: table.labels(batch, ANSWER).to_numpy()})
+            for (name, answer), count in pairs[~pairs[1].isin(["", "0"])].value_counts().items():
+                found[name][answer] += count
+    return {name: found[name] for name in sorted(left & found.keys())}

@@ -1,0 +1,368 @@
+"""What each standard's specification says about a value, a time or a subject's identity."""
+
+import gzip
+import json
+import zlib
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from helpers import refused
+from numpy.testing import assert_allclose, assert_array_equal
+
+import soapxr
+from soapxr._input.cells.units import conversion
+
+
+def warned(text):
+    return pytest.warns(soapxr.InputWarning, match=text)
+
+
+@pytest.mark.parametrize(
+    ("number", "unit", "target", "expected"),
+    [
+        (98.6, "[degF]", "Cel", 37),
+        (37, "°C", "degF", 98.6),
+        (6.5, "%", "mmol/mol", 47.54),
+        (53, "mmol/mol", "%", 7.0),
+        (154, "[lb_av]", "kg", 69.85),
+        (13, "G/DL", "g/L", 130),
+        (7400, "{cells}/uL", "10*9/L", 7.4),
+        (7.4, "K/uL", "/mm3", 7400),
+        (5, "µIU/mL", "m[IU]/L", 5),
+        (120, "mm[Hg]", "kPa", 16.0),
+        (45, "%", "L/L", 0.45),
+        (2, "Mg/dL", "mg/L", 20),
+        (1, "mg/dL", "umol/L", np.nan),
+        (1, "mg/g", "mmol/mol", np.nan),
+        (1, "mEq/L", "mmol/L", np.nan),
+        (1, "mL/min/{1.73_m2}", "mL/min", np.nan),
+        (1, "9**9**9**9", "1", np.nan),
+    ],
+)
+def test_conversions(number, unit, target, expected):
+    factor, offset = conversion(unit, target)
+    assert_allclose(number * factor + offset, expected, 2e-4)
+
+
+def test_units_with_an_offset():
+    table = pd.DataFrame(
+        {
+            "subject": 1,
+            "time": range(3),
+            "value": ["37", "98.6", ">104"],
+            "unit": ["Cel", "degF", "degF"],
+        }
+    )
+    options = {"unit_column": "unit", "inexact": "censor"}
+    by_hand = {"units": {"value": {"Cel": 1, "degF": (5 / 9, -160 / 9)}}}
+    for how in (by_hand, {"convert": {"value": "Cel"}}):
+        ds = soapxr.from_dataframe(table, **options, **how)
+        assert_allclose(ds["value"], [37, 37, 40])
+        assert (ds["value"].attrs["units"], ds["value_censored"].values[2]) == ("Cel", 1)
+    with refused("cannot be converted from 'Cel', 'degF' to 'kg'"):
+        soapxr.from_dataframe(table, **options, convert={"value": "kg"})
+
+
+@pytest.mark.parametrize(
+    ("how", "noted"), [("rows", True), ("subjects", True), ("sexes", False), ("fall", False)]
+)
+def test_values_in_two_units_get_a_note(how, noted):
+    rng, (subject, time) = np.random.default_rng(0), np.indices((150, 6))
+    factor = {
+        "rows": np.where(rng.random(time.shape) < 0.2, 18, 1),
+        "subjects": np.where(subject % 4, 1, 88.4),
+        "sexes": np.where(subject % 2, 1, 15),
+        "fall": np.where(time < 2, 1000, 1),
+    }[how]
+    y = factor * np.exp(rng.normal(0, 0.3, (150, 1)) + rng.normal(0, 0.2, time.shape))
+    with pytest.warns(soapxr.DataWarning) if noted else np.errstate():
+        model = soapxr.from_lists(time, y).soap.fit(transform="log", n_components=1)
+    assert ("two_units" in {note.code for note in model.notes}) == noted
+
+
+def test_meds_events():
+    rows = [
+        (1, None, "GENDER//F"),
+        (1, 0, "ICD//I63//9"),
+        (1, 1, "LAB"),
+        (1, 4, "ICD//I63"),
+        (1, 6.5, "MEDS_DEATH"),
+        (1, 8, "LAB"),
+    ]
+    rows += [(2, 2, "LAB"), (2, 3, "ICD//I630"), (2, 9, "VISIT"), (3, 5, "MEDS_DEATH")]
+    table = pd.DataFrame(rows, columns=["subject_id", "time", "code"])
+    table = table.assign(
+        time=pd.Timestamp("2020") + pd.to_timedelta(table["time"], "D"),
+        numeric_value=np.where(table["code"] == "LAB", 5, np.nan),
+    )
+    ds = soapxr.read_meds(
+        table, "LAB", origin="first", events={"died": "MEDS_DEATH", "stroke": "ICD//I63"}
+    )
+    names = ["died", "died_time", "stroke", "stroke_time", "stroke_before"]
+    assert_array_equal(ds[names].to_dataarray().T, [[1, 5.5, 1, 3, 1], [0, 7, 0, 7, 0]])
+    assert ds.soap.attrition().values.tolist() == [[0, 3, 0, 3], [0, 3, 1, 2], [1, 2, 0, 2]]
+    dated = soapxr.read_meds(table, "LAB", events={"died": "death"})
+    assert_array_equal(dated["died_time"] - dated["entry"], pd.to_timedelta([5.5, 7], "D"))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "mixed"),
+    [
+        ("W//kg", "W//lb", True),
+        ("T (°C)", "T (°F)", True),
+        ("LAB//LOINC/2160-0", "LAB//LOINC/38483-4", False),
+    ],
+)
+def test_a_unit_at_the_end_of_a_code(first, second, mixed):
+    table = pd.DataFrame(
+        {
+            "subject_id": 1,
+            "time": pd.Timestamp("2020"),
+            "code": [first, second],
+            "numeric_value": 1.0,
+        }
+    )
+    with refused("several units") if mixed else np.errstate():
+        assert soapxr.read_meds(table, {"x": [first, second]})["x"].count() == 2
+
+
+def result(patient, time, value=1.0, code="c", **more):
+    return {
+        "resourceType": "Observation",
+        "subject": {"reference": f"Patient/{patient}"},
+        "effectiveDateTime": time,
+        "code": {"coding": [{"code": code}]},
+        "valueQuantity": {"value": value},
+    } | more
+
+
+def patient(own, *links, **more):
+    link = [{"type": kind, "other": {"reference": f"Patient/{other}"}} for kind, other in links]
+    return {"resourceType": "Patient", "id": own, "link": link} | more
+
+
+@pytest.fixture
+def fhir(tmp_path):
+    def read(resources, **options):
+        (tmp_path / "a.ndjson").write_text("\n".join(map(json.dumps, resources)))
+        return soapxr.read_fhir(tmp_path, "c", **options)
+
+    return read
+
+
+def test_fhir_events(fhir):
+    def condition(own, date, status="confirmed", **more):
+        code, state = ({"coding": [{"code": each}]} for each in ("I63", status))
+        return {
+            "resourceType": "Condition",
+            "subject": {"reference": f"Patient/{own}"},
+            "code": code,
+            "verificationStatus": state,
+            date[0]: date[1],
+        } | more
+
+    resources = [
+        patient("a", deceasedDateTime="2020-01-21"),
+        patient("b"),
+        result("a", "2020-01-01T12:00:00Z"),
+        result("b", "2020-01-01"),
+    ]
+    resources += [
+        condition("a", ("onsetDateTime", "2020-01-11"), recordedDate="2020-01-15"),
+        condition("a", ("recordedDate", "2019")),
+    ]
+    resources += [
+        condition("b", ("onsetDateTime", "2020-01-05"), "refuted"),
+        condition("b", ("onsetDateTime", "2020-01-06"), id="x"),
+    ]
+    resources += [
+        condition(
+            "b",
+            ("onsetDateTime", "2020-01-06"),
+            "entered-in-error",
+            id="x",
+            meta={"versionId": "2"},
+        )
+    ]
+    resources += [
+        {
+            "resourceType": "Encounter",
+            "subject": {"reference": "Patient/b"},
+            "period": {"start": "2020-01-31"},
+        }
+    ]
+    options = {"origin": "first", "events": {"death": "death", "stroke": "I63"}}
+    names = ["death", "death_time", "stroke", "stroke_time", "stroke_before"]
+    assert_array_equal(
+        fhir(resources, **options)[names].to_dataarray().T,
+        [[1, 19.5, 1, 9.5, 1], [0, 30, 0, 30, 0]],
+    )
+    with refused("'death' without a patient or a date"):
+        fhir([*resources, patient("c", deceasedBoolean=True)], **options)
+
+
+def test_merged_patients_are_one_subject(fhir):
+    people = [
+        patient("a", ("replaced-by", "b"), gender="unknown"),
+        patient("c", ("replaces", "b"), gender="male"),
+    ]
+    people += [patient("d", ("seealso", "c"), gender="female")]
+    results = [result(own, "2020-01-01") for own in "abcd"]
+    ds = fhir(people + results, covariates="gender")
+    assert (list(ds["subject"]), list(ds["row_size"]), list(ds["gender"])) == (
+        ["c", "d"],
+        [3, 1],
+        ["male", "female"],
+    )
+    with refused("in a circle"):
+        fhir([patient("a", ("replaced-by", "b")), patient("b", ("replaced-by", "a")), *results])
+    with refused("replaced by both"):
+        fhir([patient("a", ("replaced-by", "b"), ("replaced-by", "c")), *results])
+
+
+def test_fhir_flags_and_booleans(fhir):
+    flags = [
+        result("a", f"2020-01-0{k + 1}", interpretation=[{"coding": [{"code": x}]}])
+        for k, x in enumerate("<H>")
+    ]
+    assert_array_equal(fhir(flags, inexact="censor")["c_censored"], [-1, 0, 1])
+    answers = [
+        result("a", f"2020-01-0{k + 1}", valueQuantity=None, valueBoolean=bool(k)) for k in range(2)
+    ]
+    assert_array_equal(fhir(answers, categories={"c": ["no", "yes"]})["c"], [0, 1])
+
+
+def test_fhir_resources_that_were_not_asked_for_stop_nothing(fhir):
+    others = [
+        {"content": "x" * 2**24, "resourceType": "DocumentReference"},
+        result("a", 5, code="d"),
+    ]
+    others += [
+        result("a", "2020", code="d", subject={"reference": "#baby"}),
+        result("a", "2020", code="d", status="odd"),
+    ]
+    assert fhir([result("a", "2020-01-01"), *others])["c"].item() == 1
+
+
+def test_newborns_have_no_negative_age(fhir):
+    born = {
+        "extension": [{"url": "x/patient-birthTime", "valueDateTime": "2020-01-05T02:00:00+10:00"}]
+    }
+    resources = [
+        patient("a", birthDate="2020-01-05", _birthDate=born),
+        result("a", "2020-01-05T06:00:00+10:00"),
+    ]
+    resources += [patient("b", birthDate="2020"), result("b", "2020-01-03")]
+    assert_allclose(fhir(resources, origin="birth", time_unit="hours")["time"], [4, 24])
+    rows = pd.DataFrame(
+        {
+            "person_id": 1,
+            "measurement_concept_id": [5, 0],
+            "measurement_date": "2020-01-11",
+            "value_as_number": 3,
+        }
+    )
+    with warned("have the concept 0"):
+        ds = soapxr.read_omop(
+            rows, person=pd.DataFrame({"person_id": [1], "year_of_birth": 2020}), time_unit="days"
+        )
+    assert (ds["time"].item(), "0" in ds) == (5, False)
+
+
+def test_births_with_two_digit_years():
+    table = pd.DataFrame(
+        {"subject": [1, 2], "time": "01/01/20", "born": ["01/01/48", "01/01/75"], "value": 5}
+    )
+    with warned("moved back by a century"):
+        ds = soapxr.from_dataframe(table, origin="born", time_unit="years", date_format="%d/%m/%y")
+    assert_allclose(ds["time"], [72, 45], 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"LBSTRESC": ["<5", "7"]}, "1 results are limits.*inexact='censor'"),
+        ({"LBSTRESU": ["g/L", "g/dL"]}, "pooled although LBSTRESU"),
+        ({"LBSPEC": ["SERUM", "URINE"]}, "pooled although LBSPEC"),
+        ({"LBDRVFL": ["Y", ""]}, "marked in LBDRVFL as derived"),
+    ],
+)
+@pytest.mark.parametrize("options", [{}, {"variable_column": "LBTESTCD"}])
+def test_a_trials_qualifiers_are_pointed_out(columns, message, options):
+    table = pd.DataFrame(
+        {"USUBJID": "a", "LBDY": [1, 8], "LBTESTCD": "X", "LBSTRESN": [5, 7]} | columns
+    )
+    with warned(message):
+        soapxr.from_dataframe(table, "USUBJID", "LBDY", "LBSTRESN", **options)
+
+
+@pytest.mark.parametrize(
+    "form", ["json", "indented", "older", "ndjson", "zlib", "prefixed", "gzip"]
+)
+def test_dataset_json(form, tmp_path):
+    kinds = {"USUBJID": "string", "ADT": "date", "AVAL": "decimal", "AGE": "integer"}
+    columns = [{"name": name, "dataType": kind} for name, kind in kinds.items()]
+    rows = [
+        ["007", "2020-01-05", "1,234.5", 50],
+        ["007", "2020-02-05", "1,000", 50],
+        ["8", "2020-01-05", "", None],
+    ]
+    about = {"datasetJSONVersion": "1.1.0", "records": 3, "columns": columns}
+
+    def read(about):
+        lines = "\n".join(map(json.dumps, [about, *rows])).encode()
+        older = {"records": about["records"], "items": columns, "itemData": rows}
+        content = {
+            "json": json.dumps(about | {"rows": rows}).encode(),
+            "indented": json.dumps(about | {"rows": rows}, indent=1).encode(),
+            "older": json.dumps({"clinicalData": {"itemGroupData": {"IG": older}}}).encode(),
+            "zlib": zlib.compress(lines),
+            "prefixed": b"\x1f\x8b\x08\0\0\0\0\0" + zlib.compress(lines),
+            "gzip": gzip.compress(lines),
+        }.get(form, lines)
+        (
+            path := tmp_path / f"a.{'dsjc' if form in ('zlib', 'prefixed', 'gzip') else 'json'}"
+        ).write_bytes(content)
+        return soapxr.read_table(path, "USUBJID", "ADT", "AVAL", ["AGE"])
+
+    table = pd.DataFrame(rows, columns=list(kinds)).assign(AVAL=[1234.5, 1000, np.nan])
+    xr.testing.assert_equal(
+        read(about), soapxr.from_dataframe(table, "USUBJID", "ADT", "AVAL", ["AGE"])
+    )
+    with refused("declares 4 records but holds 3"):
+        read(about | {"records": 4})
+
+
+def test_redcaps_codes_and_double_entries(tmp_path):
+    (path := tmp_path / "r.csv").write_text(
+        "id,redcap_event_name,day,sex,y\n1,a,0,UNK,5\n1,b,7,,NASK\n2--1,a,0,1,6\n"
+    )
+    with warned("double data entry"):
+        ds = soapxr.read_table(path, "id", "day", "y", ["sex"])
+    assert_array_equal(ds["y"], [5, np.nan, 6])
+    assert_array_equal(ds["sex"], [np.nan, 1])
+
+
+def test_codes_of_visits_are_not_taken_for_times(tmp_path):
+    table = pd.DataFrame({"subject": 1, "time": [0, 1, 2], "value": 5.0})
+    table.to_stata(
+        path := tmp_path / "a.dta",
+        value_labels={"time": {0: "Baseline", 1: "Week 4", 2: "Week 24"}},
+    )
+    with refused("codes of visits, such as 2 for 'Week 24'"):
+        soapxr.read_table(path)
+    assert_array_equal(soapxr.read_table(path, time_unit="years")["time"], [0, 1, 2])
+    table.to_stata(path, value_labels={"time": {0: "Baseline", 1: "Year 1", 2: "Year 2"}})
+    assert_array_equal(soapxr.read_table(path)["time"], [0, 1, 2])
+
+
+def test_dates_that_are_serial_numbers():
+    table = pd.DataFrame(
+        {"subject": [1], "time": "2020-01-01", "value": 5, "death_date": 43900, "income": 43900}
+    )
+    with warned("'death_date' holds numbers such as 43900"):
+        soapxr.from_dataframe(table, covariates=["death_date", "income"])
+    ds = soapxr.from_dataframe(table, covariates=["death_date", "income"], date_format="excel")
+    assert (ds["death_date"].values[0], ds["income"].item()) == (np.datetime64("2020-03-10"), 43900)
