@@ -25,6 +25,7 @@ import missing
 import peers
 import real
 import real_trials
+import records
 import results
 import speed
 import summaries
@@ -73,6 +74,7 @@ SECTIONS = {
     "joint-memory": [memory.joint_memory],
     "huge": [memory.huge],
     "ingest": [ingestion.ingest, ingestion.long_table],
+    "records": [records.omop, records.fhir],
 }
 
 

@@ -15,12 +15,13 @@ import atheris
 INSTRUMENTED = ["soapxr._input", "soapxr._formats", "soapxr._covariates", "fuzz"]
 with atheris.instrument_imports(include=INSTRUMENTED):
     import soapxr
-    from fuzz import formulas, stores, tables
+    from fuzz import formulas, records, stores, tables
 
 TARGETS = {
     each.__name__: each
     for each in (
         *(tables.dates, tables.numbers, tables.labels, tables.headers, tables.encodings),
+        *(records.units, records.dataset_json, records.omop),
         *(tables.fhir, stores.models, stores.checkpoints, formulas.formulas),
     )
 }

@@ -36,10 +36,20 @@ OBSERVATION = RESULT | {
 }
 PATIENT = {"resourceType": "Patient", "id": "a", "birthDate": "1960-03", "gender": "male"}
 PATIENT |= {"identifier": [{"system": "s", "value": "7"}]}
+PATIENT |= {"deceasedDateTime": "2021", "link": [{"type": "replaces", "other": {"reference": "b"}}]}
+CONDITION = {
+    "resourceType": "Condition",
+    "subject": {"reference": "Patient/a"},
+    "code": RESULT["code"],
+}
+CONDITION |= {
+    "onsetPeriod": {"start": "2020-05-01"},
+    "verificationStatus": {"coding": [{"code": "x"}]},
+}
 REFERENCES = ["Patient?identifier=s|7", "http://h/Patient/a/_history/1", "Group/a", "cancelled"]
 
 
-def _options(source: Source, **choices: list[Any]) -> dict[str, Any]:
+def options_of(source: Source, **choices: list[Any]) -> dict[str, Any]:
     """Each is more often left out."""
     choices["on_invalid"] = ["drop"] * 6
     chosen = {name: pick(source, [None] * 3 + values) for name, values in choices.items()}
@@ -58,7 +68,7 @@ def _file(content: bytes) -> Path:
 
 
 def dates(source: Source) -> None:
-    options = _options(
+    options = options_of(
         source,
         dayfirst=[True, False],
         date_format=["excel", "%d/%m/%y", "%Y%m%d%H%M", "%Y-%m-%dT%H:%M:%S.%f%z"],
@@ -75,7 +85,7 @@ def dates(source: Source) -> None:
 
 
 def numbers(source: Source) -> None:
-    options = _options(
+    options = options_of(
         source, decimal=[".", ","], inexact=["censor", "keep", "drop"], missing=["-999", "1e999"]
     )
     table = pd.DataFrame({"subject": [1, 2, 3, 4], "time": 0, "value": 1, "age": 1})
@@ -85,7 +95,7 @@ def numbers(source: Source) -> None:
 
 
 def labels(source: Source) -> None:
-    options = _options(
+    options = options_of(
         source, where=[{"test": ["K", 1]}], visit_times=[{"1.0": 0}], variables=["K"]
     )
     examples, pieces = ["K", "LAB//50912//mg/dL", "Urea (mmol/L)", "1.0"], [*"/()[]0%", "ab/", "//"]
@@ -96,7 +106,7 @@ def labels(source: Source) -> None:
 
 
 def headers(source: Source) -> None:
-    options = _options(
+    options = options_of(
         source, header_row=[1, 2, 9], delimiter=[";", '"', "\n"], covariates=["site"]
     )
     pieces = [*',;\t|"\r\n \0\x1a\ufeff1', "\r\n", "time", "value,", "subject,time,value\n"]
@@ -106,7 +116,7 @@ def headers(source: Source) -> None:
 
 
 def encodings(source: Source) -> None:
-    options = _options(source, encoding=[*PAGES, "hex", "idna", "ascii"])
+    options = options_of(source, encoding=[*PAGES, "hex", "idna", "ascii"])
     name, *words = (changed_text(source, pick(source, WORDS), WORDS) for _ in range(3))
     text = f"subject,time,value,{name}\n1,0,5,{words[0]}\n{words[1]},1,7,a\n"
     content = text.encode(pick(source, PAGES), "replace")
@@ -118,8 +128,8 @@ def encodings(source: Source) -> None:
 
 
 def fhir(source: Source) -> None:
-    options = _options(source, origin=["birth"], covariates=["gender"], variables=["c", "s|c"])
-    resources = [PATIENT, OBSERVATION, OBSERVATION | {"id": pick(source, "xy")}]
+    options = options_of(source, origin=["birth"], covariates=["gender"], variables=["c", "s|c"])
+    resources = [PATIENT, CONDITION, OBSERVATION, OBSERVATION | {"id": pick(source, "xy")}]
     value = changed_text(source, pick(source, DATES + REFERENCES), [*MARKS, "Patient/"])
     lines = [json.dumps(changed_json(source, each, [value])) for each in resources]
     lines.append(changed_text(source, pick(source, ["", "", *lines]), [*'[]{}",:\\', '\\"']))
@@ -127,4 +137,5 @@ def fhir(source: Source) -> None:
     if source.ConsumeIntInRange(0, 3) == 3:
         soapxr.list_variables(path, standard="fhir", on_invalid="drop")
     else:
-        soapxr.read_fhir(path, inexact="censor", **options)
+        events = pick(source, [None, {"death": "death", "ill": "c"}])
+        soapxr.read_fhir(path, events=events, inexact="censor", **options)

@@ -67,7 +67,8 @@ def test_a_study_equals_that_of_hand_written_sql(seed, tmp_path):
     rows = ds.soap.to_dataframe()
     rows["ace"] = rows.groupby("subject")["ace"].ffill()
     expected = connection.con.sql(RESULTS).df()
-    assert len(expected) > 20 and 0 < expected["ace"].mean() < 1
+    assert len(expected) > 20
+    assert 0 < expected["ace"].mean() < 1
     assert_allclose(rows.dropna(subset="egfr")[["subject", "time", "egfr", "ace"]], expected, 1e-14)
     for name in STUDY["events"]:
         expected = connection.con.sql(events_by_sql(name)).df()

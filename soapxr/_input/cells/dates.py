@@ -4,11 +4,12 @@ import re
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from soapxr._errors import SoapError
 from soapxr._input.cells.counted import expanded
 from soapxr._input.cells.parts import Parts
-from soapxr._input.cells.text import matching, replaced
+from soapxr._input.cells.text import arrow, matching, replaced
 from soapxr._input.spec import Spec
 
 SPREADSHEET = "excel"  # the date_format of serial numbers
@@ -27,6 +28,9 @@ _PARTIAL = (
     rf"\d{{4}}(\d\d(00|99)?|[-/]\d\d?|-[-un\d]*(--|un|00)[-unk\d]*)?|(unk?[- ]?)*({_MONTH}|\d\d?)?"
 )
 _PARTIAL += r"[-/ ]?\d{4}"
+_STANDARD = re.compile(
+    r"[12]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?)?(Z|[-+]\d\d:\d\d)?)?"
+)
 _RANGE = np.array(["1700-01-01", "2260-01-01"], "datetime64[D]")
 
 
@@ -44,6 +48,9 @@ class DateClues:
         self.examples: dict[str, str] = {}
 
     def add(self, cells: pd.Series) -> None:
+        if matching(cells, _STANDARD.pattern).all():
+            self.count += len(cells)
+            return
         text = cells.str.lower()
         short = matching(text, _SHORT_YEAR)
         text = text[matching(text, _DATE) | short]
@@ -88,6 +95,8 @@ class DateClues:
 
 def parse_dates(cells: pd.Series, dayfirst: bool, date_format: str | None) -> Parts:
     """The cells that are dates, with a zone and without."""
+    if date_format in (None, SPREADSHEET) and (found := _all_standard(cells)):
+        return found
     codes, distinct = pd.factorize(cells)
     text = pd.Series(distinct)
     lower = expanded(text).str.lower()
@@ -103,6 +112,19 @@ def parse_dates(cells: pd.Series, dayfirst: bool, date_format: str | None) -> Pa
             dates = dates.fillna(_parse_known_forms(lower.where(standard), dayfirst))
     found, zoned = pd.Series(dates.array.take(codes), cells.index), zoned[codes]
     return {"zoned": found[zoned].dropna(), "dates": found[~zoned].dropna().dt.tz_localize(None)}
+
+
+def _all_standard(cells: pd.Series) -> Parts | None:
+    """Arrow reads ISO 8601 far faster, but only a column that is all of one kind."""
+    if not len(cells) or not (first := _STANDARD.fullmatch(str(cells.iloc[0]))):
+        return None
+    if not matching(cells, _STANDARD.pattern).all():
+        return None
+    try:
+        dates = arrow(cells).cast(pa.timestamp("us", first[1] and "UTC")).to_pandas()
+    except pa.ArrowInvalid:
+        return None
+    return {"zoned" if first[1] else "dates": dates.set_axis(cells.index)}
 
 
 def _to_dates(text: pd.Series, form: str) -> pd.Series:

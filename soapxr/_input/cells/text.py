@@ -102,6 +102,14 @@ def read_labels(column: pd.Series) -> pd.Series:
     """Categorical text, empty where missing. "Na" is a label, so no spelling means missing."""
     if column.dtype == object:  # some objects cannot be hashed
         column = as_text(column)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
+        numbers = column.to_numpy()
+        if (low := int(numbers.min())) == numbers.max():  # as many coded fields are
+            labels = pd.Index([str(low)], TEXT)
+            return pd.Series(
+                pd.Categorical.from_codes(np.zeros(len(column), np.int8), labels, validate=False),
+                column.index,
+            )
     codes, cells = pd.factorize(column, use_na_sentinel=False)
     return categorical(normalised(as_text(pd.Series(cells))), codes, column.index)
 
@@ -109,7 +117,8 @@ def read_labels(column: pd.Series) -> pd.Series:
 def categorical(texts: pd.Series, places: Array, index: pd.Index) -> pd.Series:
     """From each row's place among some texts, which may repeat."""
     merged, labels = pd.factorize(texts)
-    return pd.Series(pd.Categorical.from_codes(merged[places], labels), index)
+    codes = merged.astype(np.min_scalar_type(-len(labels) - 1)).take(places)
+    return pd.Series(pd.Categorical.from_codes(codes, labels, validate=False), index)
 
 
 def distinct(labels: pd.Series) -> tuple[pd.Series, Array]:

@@ -45,12 +45,14 @@ _UNREAD = {
 }
 
 
-def open_file(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
+def open_file(
+    file: Place, spec: Spec, fields: dict[str, Field], part: range | None = None
+) -> Table:
     keys = _partition_keys(file.path)
     given = {name: keys[folded(f.column)] for name, f in fields.items() if folded(f.column) in keys}
     fields = {name: f._replace(optional=f.optional or name in given) for name, f in fields.items()}
     with damage_named(file):
-        table = _open(file, spec, fields)
+        table = open_parquet(file, fields, spec, part) if part else _open(file, spec, fields)
     given = {name: value for name, value in given.items() if name not in table.found}
 
     def batches() -> Iterator[pd.DataFrame]:
@@ -68,7 +70,7 @@ def _open(file: Place, spec: Spec, fields: dict[str, Field]) -> Table:
     suffixes = [suffix.lower() for suffix in PurePosixPath(file.path).suffixes]
     suffixes = [s for s in suffixes if s not in (".gz", ".bz2", ".xz", ".zst", ".zip")][-1:]
     if start.startswith(b"PAR1") or suffixes in ([".parquet"], [".pq"]):
-        return open_parquet(file, fields, spec)
+        return open_parquet(file, fields, spec, None)
     if start.startswith((b"ARROW1", b"FEA1", b"\xff\xff\xff\xff")):
         return open_feather(file, fields, spec)
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):

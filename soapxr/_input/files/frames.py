@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import pandas as pd
@@ -10,9 +11,11 @@ import pyarrow as pa
 from soapxr._input.cells.parts import from_arrow
 from soapxr._input.cells.table import Table
 from soapxr._input.files.header import locate_fields, without_repeats
-from soapxr._input.files.streams import open_seekable
+from soapxr._input.files.streams import damage_named, open_seekable
 from soapxr._input.spec import BATCH_ROWS, Field, Spec
 from soapxr._storage.place import Place
+
+LARGE, PART_ROWS = 2**25, 2**21  # bytes of a file that is read in parts, and their rows
 
 
 def is_frame(table: Any) -> bool:
@@ -50,11 +53,25 @@ def open_frame(frame: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
     return Table(name, spec, fields, header, list(positions), batches)
 
 
-def open_parquet(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
+def parts_of(file: Place) -> list[range | None]:
+    """The row groups of a large Parquet file, in runs that can be read side by side."""
+    from pyarrow import parquet
+
+    if not file.path.lower().endswith(".parquet") or file.system.size(file.path) < LARGE:
+        return [None]
+    with damage_named(file), file.open("rb") as stream:
+        about = parquet.read_metadata(stream)
+    count = min(max(about.num_rows // PART_ROWS, 1), about.num_row_groups)
+    edges = [k * about.num_row_groups // count for k in range(count + 1)]
+    return [range(*pair) for pair in pairwise(edges)]
+
+
+def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range | None) -> Table:
     from pyarrow import parquet
 
     with open_seekable(file) as stream:
-        schema = parquet.read_schema(stream)
+        schema, about = parquet.read_schema(stream), part and parquet.read_metadata(stream)
+    before = sum(about.row_group(k).num_rows for k in range(part.start)) if part else 0
     labels = [
         schema.names[k]
         for name, k in locate_fields(schema.names, fields, str(file)).items()
@@ -63,15 +80,28 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec) -> Table:
 
     def read(columns: list[str]) -> Iterator[Any]:
         with open_seekable(file) as stream:
-            yield from parquet.ParquetFile(
+            batches = parquet.ParquetFile(
                 stream,
                 buffer_size=2**20,
                 pre_buffer=False,
                 read_dictionary=labels,
                 coerce_int96_timestamp_unit="us",  # nanoseconds would wrap a placeholder date
-            ).iter_batches(BATCH_ROWS, columns=columns, use_threads=False)
+            ).iter_batches(BATCH_ROWS, part, columns, use_threads=False)
+            yield from _filled(batches)
 
-    return arrow_table(str(file), spec, fields, schema.names, read)
+    return arrow_table(str(file), spec, fields, schema.names, read, before + 1)
+
+
+def _filled(batches: Iterable[Any]) -> Iterator[Any]:
+    """Small row groups together, as each batch has a fixed cost."""
+    held: list[Any] = []
+    for batch in batches:
+        if held and sum(map(len, held)) + len(batch) > BATCH_ROWS:
+            yield pa.Table.from_batches(held)
+            held = []
+        held.append(batch)
+    if held:
+        yield pa.Table.from_batches(held)
 
 
 def open_feather(file: Place, fields: dict[str, Field], spec: Spec) -> Table:

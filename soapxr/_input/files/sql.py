@@ -4,6 +4,7 @@ import os
 import re
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,6 +19,7 @@ _ADDRESS = re.compile(
     r"|.*\.(duckdb|ddb)",
     re.DOTALL,
 )
+_DUCKDB = {"read_only": True, "memory_limit": "200MB"}  # or it would cache the whole file
 ROWS_BY_CURSOR = 2**16  # other drivers than DuckDB's make an object of each cell
 
 
@@ -52,7 +54,7 @@ def connected(source: Any) -> Iterator[Any]:
         raise SoapError(f"No database found at {rest}.")
     try:
         own = scheme in ("", "duckdb")
-        connection = ibis.duckdb.connect(rest, read_only=True) if own else ibis.connect(source)
+        connection = ibis.duckdb.connect(rest, **_DUCKDB) if own else ibis.connect(source)
     except Exception as error:
         text = str(
             error
@@ -71,15 +73,26 @@ def open_query(query: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
         with failures_named(name):
             # A decimal without a scale has no type in Arrow, and its text loses no digit.
             loose = {c: "string" for c in columns if _is_loose(query[c].type())}
-            size = BATCH_ROWS if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
+            size = BATCH_ROWS // 2 if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
             with query.select(*columns).cast(loose).to_pyarrow_batches(chunk_size=size) as batches:
-                for batch in batches:
+                for batch in _ahead(batches):
                     for column in loose:
                         place = columns.index(column)
                         batch = batch.set_column(place, column, _as_numbers(batch[column]))
                     yield batch
 
     return arrow_table(name, spec, fields, list(query.columns), read)
+
+
+def _ahead(batches: Iterator[Any]) -> Iterator[Any]:
+    """The database works on the next one meanwhile. A probe takes only the first."""
+    if (batch := next(batches, None)) is not None:
+        yield batch
+    with ThreadPoolExecutor(1) as pool:
+        coming = pool.submit(next, batches, None)
+        while (batch := coming.result()) is not None:
+            coming = pool.submit(next, batches, None)
+            yield batch
 
 
 def _is_loose(kind: Any) -> bool:

@@ -10,7 +10,7 @@ import dask
 from soapxr._errors import collecting
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.files.formats import open_file
-from soapxr._input.files.frames import in_memory_table, is_frame, open_frame
+from soapxr._input.files.frames import in_memory_table, is_frame, open_frame, parts_of
 from soapxr._input.files.redcap import as_exported
 from soapxr._input.files.sql import is_query, open_query
 from soapxr._input.files.streams import expand
@@ -37,7 +37,9 @@ def openers_of(source: Any, spec: Spec, name: str = "the DataFrame") -> list[Ope
     if is_frame(source):
         return [_frame_opener(spec, in_memory_table(source), name)]
     files = expand(source, spec.storage_options)
-    return [_whole(partial(open_file, file, spec)) for file in files]
+    return [
+        _whole(partial(open_file, file, spec, part=x)) for file in files for x in parts_of(file)
+    ]
 
 
 def _frame_opener(spec: Spec, frame: Any, name: str) -> Opener:

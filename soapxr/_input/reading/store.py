@@ -20,6 +20,7 @@ from soapxr._cohort.compound_ids import BAR, stems
 from soapxr._cohort.joining import Piece, joined
 from soapxr._cohort.writing import open_cohort, storing
 from soapxr._errors import collecting
+from soapxr._input.cells.parts import from_arrow
 from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import TEXT
 from soapxr._input.reading.plan import Pass, Reading
@@ -27,6 +28,7 @@ from soapxr._input.reading.sources import here
 from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.shape import Shape
+from soapxr._input.spec import VALUE, VARIABLE
 from soapxr._storage.place import Place
 from soapxr._storage.scratch import writing_in
 from soapxr._types import Array, CohortStore
@@ -36,7 +38,7 @@ IDS_PER_PARTITION = 200  # sampled to place the cuts between ranges
 
 
 class _Staged(NamedTuple):
-    files: list[tuple[Place, int]]  # and their rows
+    files: list[tuple[Place, int, frozenset[str]]]  # and their rows and columns
     ids: list[pd.Series]
     report: Report
 
@@ -56,11 +58,13 @@ def cohort_of(reading: Reading, store: "CohortStore | None", overwrite: bool) ->
         pieces, reports = zip(*_sort(staged, reading.shape(report), scratch), strict=True)
         attrs = reading.close(Report.merged([report, *reports]))
         ds = joined([piece for piece in pieces if piece.sizes["subject"]])
+        pa.default_memory_pool().release_unused()
         write(ds.assign_attrs(attrs))
     return open_cohort(store, options)
 
 
 def _run(calls: Any) -> list[Any]:
+    pa.default_memory_pool().release_unused()  # each step runs in other threads
     return list(dask.compute(*(dask.delayed(call[0], pure=False)(*call[1:]) for call in calls)))
 
 
@@ -71,7 +75,7 @@ def _stage(rows: Pass, prefix: Place, opener: Opener) -> _Staged:
             file = prefix.at(f"{prefix.path}-{k}.arrow")
             with writing_in(prefix.parent), file.open("wb") as stream:
                 batch.reset_index(drop=True).to_feather(stream, compression="uncompressed")
-            staged.files.append((file, len(batch)))
+            staged.files.append((file, len(batch), frozenset(batch)))
             step = max(PARTITION_ROWS // IDS_PER_PARTITION, 1)
             staged.ids.append(batch["subject"].iloc[::step].copy())
     return staged
@@ -85,7 +89,7 @@ def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
         ).to_numpy()  # subjects stay with the subject table's row that they share
     files = [file for piece in staged for file in piece.files]
     width = max(len(shape.variables) // 8, 1)  # a long table's rows spread into so many more cells
-    count = -(-sum(rows for _, rows in files) * width // PARTITION_ROWS)
+    count = -(-sum(rows for _, rows, _ in files) * width // PARTITION_ROWS)
     cuts = np.unique(sampled[np.arange(1, count) * len(sampled) // count])
     groups = list(_grouped(files))
     runs = [scratch / f"run-{k}.arrow" for k in range(len(groups))]
@@ -96,10 +100,13 @@ def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
     )
 
 
-def _grouped(files: list[tuple[Place, int]]) -> Iterator[list[Place]]:
-    groups = np.cumsum([rows for _, rows in files]) // (2 * PARTITION_ROWS)
-    for group in np.unique(groups):
-        yield [files[k][0] for k in np.flatnonzero(groups == group)]
+def _grouped(files: list[tuple[Place, int, frozenset[str]]]) -> Iterator[list[Place]]:
+    """Results stay apart from the rows that describe subjects, and so lack their columns."""
+    for results in (True, False):
+        own = [each for each in files if (VARIABLE in each[2]) == results]
+        groups = np.cumsum([rows for _, rows, _ in own]) // PARTITION_ROWS
+        for group in np.unique(groups):
+            yield [own[k][0] for k in np.flatnonzero(groups == group)]
 
 
 def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
@@ -108,8 +115,10 @@ def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
         frames = []
         for file in files:
             with file.open("rb") as stream:
-                frames.append(shape.conformed(pd.read_feather(stream, use_threads=False)))
-        rows = pd.concat(frames, ignore_index=True)
+                frames.append(pd.read_feather(stream, use_threads=False))
+        used = {"time", VALUE, *(name for frame in frames for name in frame)}
+        own = shape._replace(dtypes={name: x for name, x in shape.dtypes.items() if name in used})
+        rows = pd.concat(map(own.conformed, frames), ignore_index=True)
         del frames
         ranges = np.searchsorted(cuts, rows["subject"].to_numpy(), "right")
         order = np.argsort(ranges.astype(np.min_scalar_type(len(cuts))), kind="stable")
@@ -126,13 +135,27 @@ def _assemble(shape: Shape, number: int, prefix: Place, runs: list[Place]) -> tu
         for run in runs:
             with run.system.open(run.path, "rb", cache_type="none") as stream:
                 batches.append(pa.ipc.open_file(stream).get_batch(number))
-        rows = pa.Table.from_batches(batches).to_pandas(use_threads=False)
-        ds = assemble(rows.astype(shape.dtypes), shape, report)
+        tables = [pa.table(each).replace_schema_metadata() for each in batches]
+        ds = assemble(
+            _frame(pa.concat_tables(tables, promote_options="default"), shape), shape, report
+        )
         for k, variable in enumerate(ds.variables.values()):
             with prefix.at(f"{prefix.path}-{k}.arrow").open("wb") as stream:
                 cells = pa.table([variable.values], ["cells"])
                 feather.write_feather(cells, stream, "uncompressed")
     return Piece.of(ds, partial(_load, prefix, list(ds.variables))), report
+
+
+def _frame(rows: Any, shape: Shape) -> pd.DataFrame:
+    index, columns = pd.RangeIndex(len(rows)), {}
+    for name, dtype in shape.dtypes.items():
+        if name == VARIABLE and name in rows.column_names:
+            columns[name] = pd.Series(rows[name].fill_null(-1).to_numpy(), copy=False)
+        elif name in rows.column_names:
+            columns[name] = from_arrow(rows[name]).astype(dtype)
+        else:
+            columns[name] = pd.Series(-1 if name == VARIABLE else None, index, dtype)
+    return pd.DataFrame(columns, copy=False)
 
 
 def _load(prefix: Place, names: list[Any], name: str) -> Array:

@@ -205,6 +205,14 @@ def _runs(cells: Any) -> tuple[Array, Array]:
 def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's place among the sorted ids; and those. A subject's rows mostly come together."""
     cells = subjects.array if subjects.dtype == TEXT else subjects.to_numpy()
+    if (
+        cells.dtype.kind == "i"
+        and len(cells)
+        and int(cells.max()) - int(low := cells.min()) < 8 * len(cells)
+    ):
+        seen = np.zeros(cells.max() - low + 1, bool)  # which is far quicker than hashing
+        seen[offsets := cells - low] = True
+        return (seen.cumsum(dtype=np.int32) - 1).take(offsets), pd.Index(np.flatnonzero(seen) + low)
     starts, size = _runs(cells)
     heads = cells[starts]
     if (heads[1:] > heads[:-1]).all():
@@ -227,9 +235,9 @@ def _in_order(records: Records, ties: list[str]) -> Records:
     ticks = time if time.dtype.kind == "f" else time.view(np.int64)  # which sort far faster
     new = owners[1:] > owners[:-1]
     if (owners[1:] < owners[:-1]).any() or ((ticks[1:] < ticks[:-1]) & ~new).any():
-        rows = np.argsort(ticks)
-        keys = owners[rows].astype(np.int64) * len(rows) + np.arange(len(rows))  # for a stable sort
-        owners, time, cells = records.only(rows[np.sort(keys) % len(rows)])
+        rows, bits = np.argsort(ticks), len(ticks).bit_length()
+        keys = owners.take(rows).astype(np.int64) << bits | np.arange(len(rows))  # a stable sort
+        owners, time, cells = records.only(rows.take(np.sort(keys) & ~(-1 << bits)))
     else:
         time, cells = time.copy(), {name: column.copy() for name, column in cells.items()}
     if ties and (same := _tied(owners, time)).any():

@@ -60,7 +60,9 @@ class Batch:
 
     def spoilt(self, name: str) -> Array:
         """Which rows have an unreadable cell."""
-        return np.asarray(self.values.index.isin(self.unread(name).index))
+        if not len(cells := self.unread(name)):
+            return np.zeros(len(self.values), bool)
+        return np.asarray(self.values.index.isin(cells.index))
 
     def filled(self, name: str) -> Array:
         """Which rows have a cell that is not empty, whether or not it can be read."""
@@ -91,9 +93,11 @@ class Batch:
 
     def keep(self, rows: Mask) -> None:
         if not rows.all():
-            self.values = self.values[rows]
+            self.values = self.values.take(np.flatnonzero(rows))
             index = self.values.index
-            self.unreadable = {name: x[x.index.isin(index)] for name, x in self.unreadable.items()}
+            self.unreadable = {
+                name: x[x.index.isin(index)] if len(x) else x for name, x in self.unreadable.items()
+            }
 
     def place(self, rows: Mask) -> str:
         """Of the first of these rows, for a message."""

@@ -27,8 +27,9 @@ class Records(NamedTuple):
     cells: dict[str, Array]
 
     def only(self, rows: Array) -> "Records":
-        cells = {name: column[rows] for name, column in self.cells.items()}
-        return Records(self.owners[rows], self.time[rows], cells)
+        rows = np.flatnonzero(rows) if rows.dtype == bool else rows
+        cells = {name: column.take(rows) for name, column in self.cells.items()}
+        return Records(self.owners.take(rows), self.time.take(rows), cells)
 
 
 def change_rows(

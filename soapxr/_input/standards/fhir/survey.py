@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.text import TEXT
+from soapxr._input.cells.parts import from_arrow
 from soapxr._input.files.ndjson import Malformed, check_size, lines_of, object_in
 from soapxr._input.rows.choice import NO_UNIT
 from soapxr._input.rows.report import Report
@@ -18,10 +19,10 @@ from soapxr._storage.place import Place
 
 FATES = ("", "withdrawn", "not_a_patient", "other_focus", "repeated", "conflicting_versions")
 CELLS = ["code", "comparator", "unit", "text", "status", "category", "focus"]
-BATCH_ROWS = 2**16
+BATCH_CELLS = 2**19
 _ZONED = re.compile(r"[T ]\d.{0,40}[-+Zz]")
-_FACTS = {"line": int, "id": TEXT, "subject": TEXT, "updated": float, "version": float}
-_FACTS |= {"effective": TEXT, "fate": np.int8, "results": np.int32}
+_FACTS = {"line": "int64", "id": "large_string", "subject": "large_string", "updated": "double"}
+_FACTS |= {"version": "double", "effective": "large_string", "fate": "int8", "results": "int32"}
 
 
 class Codes(NamedTuple):
@@ -128,16 +129,15 @@ class Survey:
                 return lines.Line(*own, *found[:2], b"", []), self.form_of(found, codes, False)
         return None
 
-    def keep(self, facts: list[tuple[Any, ...]], results: list[tuple[int, int, Any]]) -> None:
-        """Move them into columns, which are far smaller."""
+    def keep(self, facts: list[Any], results: list[Any]) -> None:
+        """Move these cells, which lie row after row, into columns, which are far smaller."""
         if facts:
-            columns = zip(_FACTS.items(), zip(*facts, strict=True), strict=True)
-            self.facts.append(
-                pd.DataFrame({n: pd.Series(x, dtype=kind) for (n, kind), x in columns})
-            )
-        if results:
-            numbers, cells, values = zip(*results, strict=True)
+            kinds, width = enumerate(_FACTS.items()), len(_FACTS)
+            columns = {n: pa.array(facts[k::width], kind) for k, (n, kind) in kinds}
+            self.facts.append(pd.DataFrame({name: from_arrow(x) for name, x in columns.items()}))
+        if values := results[2::3]:
             value = pd.Series(values, dtype=object if str in set(map(type, values)) else float)
+            numbers, cells = np.array(results[::3]), np.array(results[1::3])
             self.results.append(pd.DataFrame({"line": numbers, "cells": cells, "value": value}))
         del facts[:], results[:]
 
@@ -150,7 +150,7 @@ def _form_in(survey: Survey, codes: Codes, text: bytes) -> _Form | None:
 
 
 def surveyed(file: Place, encoding: str | None, codes: Codes) -> Survey:
-    survey, facts, results = Survey(), list[tuple[Any, ...]](), list[tuple[int, int, Any]]()
+    survey, facts, results = Survey(), list[Any](), list[Any]()
     form_in = lru_cache(2**14)(partial(_form_in, survey, codes))
     for number, text in lines_of(file, encoding):
         if not (line := lines.quickly(text)) or not (form := form_in(line.form)):
@@ -168,12 +168,12 @@ def surveyed(file: Place, encoding: str | None, codes: Codes) -> Survey:
             fate = FATES.index("other_focus")
             survey.foci.update([focus] * bool(kept))
         for cells, slot, value in kept:
-            results.append((number, cells, value if slot < 0 else numbers[slot]))
+            results += number, cells, value if slot < 0 else numbers[slot]
         if kept and not fate:
             survey.subjects.add(subject)
             survey.zoned = survey.zoned or bool(_ZONED.search(time))
-        facts.append((number, own, subject.id, *version, time, fate, len(kept)))
-        if len(facts) >= BATCH_ROWS:
+        facts += number, own, subject.id, version[0], version[1], time, fate, len(kept)
+        if len(facts) >= BATCH_CELLS:
             survey.keep(facts, results)
     survey.keep(facts, results)
     survey.report.leave_out("invalid_resource", count := survey.report.problems.total())

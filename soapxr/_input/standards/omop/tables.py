@@ -9,6 +9,7 @@ import pandas as pd
 
 from soapxr._cohort.censoring import ABOVE, BELOW
 from soapxr._cohort.outcomes import truth_of
+from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._errors import SoapError
 from soapxr._input.cells.counted import parse_elapsed
 from soapxr._input.cells.dates import in_zone
@@ -28,6 +29,8 @@ from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 def _concept_ids(labels: pd.Series, column: Hashable, source: str) -> pd.Series:
     """A column with gaps is often saved as floats."""
     text, places = distinct(labels)
+    if all(each.isdecimal() and each.isascii() for each in text.tolist() if each):
+        return labels
     text = present(text, []).reindex(text.index, fill_value="")
     text = text.str.replace(r"[.,]0+$", "", regex=True)
     if (other := text[~matching(text, r"(-?\d+)?")]).size:
@@ -218,6 +221,8 @@ def _join_times(batch: Batch) -> None:
             date = date.dt.tz_localize("UTC")
     if not moment.count() or not date.count():
         time, clash = moment if moment.count() else date, np.zeros(len(date), bool)
+    elif _agree(date, moment):
+        time, clash = moment.fillna(date) if moment.hasnans else moment, np.zeros(len(date), bool)
     else:
         day, clock = _wall(date, zone).dt.normalize(), _wall(moment, zone)
         apart = _days_apart(day, clock) > 1  # zones can set them a day apart
@@ -232,10 +237,16 @@ def _join_times(batch: Batch) -> None:
         report.leave_out("contradictory_time", count)
         report.lose(count)
     for name in ("time", DATE):  # the other field stands in for an unreadable one
-        spare = batch.unread(name).index.intersection(time.dropna().index)
-        report.count("cells_blanked_invalid", batch.blame(name, spare))
+        if len(rows := batch.unread(name).index):
+            report.count("cells_blanked_invalid", batch.blame(name, rows[time[rows].notna()]))
     _set_time(batch, time, DATE if len(batch.unread(DATE)) else "time")
     batch.keep(~clash)
+
+
+def _agree(date: pd.Series, moment: pd.Series) -> bool:
+    """Whether no datetime lies outside the day of its date, which is usual and quick to see."""
+    gap = moment.array.asi8 - date.array.asi8
+    return not ((gap.view(np.uint64) >= NANOSECONDS["days"]) & ~moment.array.isna()).any()
 
 
 def _dates(batch: Batch, name: str) -> pd.Series:
