@@ -27,6 +27,7 @@ import real
 import real_trials
 import records
 import results
+import scans
 import speed
 import summaries
 import variances
@@ -75,6 +76,8 @@ SECTIONS = {
     "huge": [memory.huge],
     "ingest": [ingestion.ingest, ingestion.long_table],
     "records": [records.omop, records.fhir],
+    "scans": [scans.calibration, scans.refits, scans.power],
+    "scans-speed": [scans.speed, scans.streaming],
 }
 
 

@@ -415,7 +415,7 @@ class SoapAccessor:
     @property
     def plot(self) -> CohortPlots:
         """Plots of the raw data: `ds.soap.plot.paths()` and `ds.soap.plot.design()`."""
-        return CohortPlots(as_cohort(self._data))
+        return CohortPlots(self._data)
 
 
 xr.register_dataset_accessor("soap")(SoapAccessor)

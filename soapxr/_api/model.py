@@ -27,6 +27,7 @@ from soapxr._prediction.interface import Results, VariableResults
 from soapxr._prediction.model import FittedModel
 from soapxr._report import summary
 from soapxr._report.repeating import fitted_again
+from soapxr._scan.scan import scan
 from soapxr._storage.replacing import replacing
 from soapxr._survival.fit import Request, fit_joint
 from soapxr._survival.joint import JointFit
@@ -235,6 +236,45 @@ class _Model(_Stored, Results):
                     self._whole, ds, asked, lambda ds: self._refitted(ds, **curves)._whole, driver
                 )
             )
+
+    def scan(self, ds: Cohort, x: Any) -> xr.Dataset:
+        """Test each of many variants, or other features of subjects, for an effect on the curves.
+
+        The model is not fitted again. Each test is adjusted for its covariates, and uses its
+        weights and cluster. Relatives must be removed, or given to the fit as a ``cluster``.
+
+        Parameters
+        ----------
+        ds : xarray.Dataset
+            The cohort. It is read at once, even if it is lazy.
+        x : xarray.DataArray, xarray.Dataset, pandas.DataFrame, str or path-like
+            A matrix (``subject``, ``variant``), in which NaN is missing; an sgkit Dataset of
+            dosages or calls; a Zarr store of either; or PLINK's ``.bed`` file. Subjects are matched
+            by id. A missing value gets its variant's mean.
+
+        Returns
+        -------
+        xarray.Dataset
+            By ``variant`` and ``test``: ``estimate``, ``standard_error``, ``p_value`` and its
+            natural logarithm ``log_p``. It is lazy if ``x`` is. The tests are ``"level"``,
+            ``"slope"`` (per unit of time), ``"any"`` (which has no estimate) and ``"variability"``
+            (the log of the variance within a subject; NaN for censored or discrete values). A
+            variant that is constant gives NaN. The attribute ``n_matched`` counts the subjects.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import soapxr
+        >>> ds = soapxr.datasets.simulate(200).compute()
+        >>> calls = np.random.default_rng(0).binomial(2, 0.3, (200, 1000))
+        >>> x = ds["subject"].expand_dims(variant=1000, axis=1).copy(data=calls)
+        >>> ds.soap.fit().scan(ds, x)["p_value"].shape
+        (1000, 4)
+        """
+        if len(self._fits) > 1:
+            name = self._fitted.variable
+            raise SoapError(f"A scan is of one variable, as in model[{name!r}].scan(ds, x).")
+        return scan(self._fitted, self._as_fitted(ds), x)
 
     def _refitted(self, ds: xr.Dataset, **options: Any) -> Any:
         """Streamed, as the passes of a survival model are."""

@@ -42,7 +42,7 @@ def export_tables(tables: Iterator[pd.DataFrame], path: str, overwrite: bool) ->
     with replacing(path, overwrite, "result", store=False) as draft, draft.open("wb") as file:
         if suffix == ".csv":
             for k, table in enumerate(tables):
-                _defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
+                defused(table).to_csv(file, header=k == 0, index=False, lineterminator="\r\n")
             return
         from pyarrow import parquet
 
@@ -81,12 +81,12 @@ def _tables(result: xr.Dataset) -> Iterator[pd.DataFrame]:
             yield part.to_dataframe(dim_order=dimensions).reset_index()[columns]
 
 
-def _defused(table: pd.DataFrame) -> pd.DataFrame:
+def defused(table: pd.DataFrame) -> pd.DataFrame:
     """A leading apostrophe keeps a spreadsheet from running an id or a name as a formula."""
 
-    def defused(texts: Any) -> Any:
+    def plain(texts: Any) -> Any:
         return texts.astype(str).str.replace(_FORMULA, r"'\1", regex=True)
 
     texts = [key for key in table if table[key].dtype.kind not in "biufmM"]
-    table = table.assign(**{key: defused(table[key]).where(table[key].notna()) for key in texts})
-    return table.set_axis(defused(table.columns), axis=1)
+    table = table.assign(**{key: plain(table[key]).where(table[key].notna()) for key in texts})
+    return table.set_axis(plain(table.columns), axis=1)

@@ -98,7 +98,12 @@ class Job:
             if kind == "table":
                 check_output(path, self.flags.overwrite)
             elif kind != "checkpoint":
-                check_target(path, self.flags.overwrite, kind, store=kind == "model")
+                check_target(
+                    path,
+                    self.flags.overwrite,
+                    kind,
+                    store=kind == "model" or (kind == "statistics" and path.endswith(".zarr")),
+                )
             if kind == "plot" and PurePath(path).suffix.lower() not in _PICTURES:
                 raise SoapError(f"--plot must end in .png, .pdf, .svg or .jpg, not {path!r}.")
         return [path for path, kind in outputs if kind != "checkpoint"]

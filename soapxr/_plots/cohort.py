@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,9 +10,10 @@ import xarray as xr
 from scipy import sparse
 
 from soapxr._cohort.select import select
+from soapxr._cohort.shapes import as_cohort
 from soapxr._engine.sample import Sample
 from soapxr._errors import check_integer
-from soapxr._plots import style
+from soapxr._plots import scans, style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,8 +25,12 @@ class CohortPlots:
     Calling ``ds.soap.plot()`` is the same as calling ``ds.soap.plot.paths()``.
     """
 
-    def __init__(self, ds: xr.Dataset) -> None:
-        self._ds = ds
+    def __init__(self, data: xr.Dataset | xr.DataArray) -> None:
+        self._data = data
+
+    @cached_property
+    def _ds(self) -> xr.Dataset:
+        return as_cohort(self._data)
 
     def __call__(self, variable: str | None = None, **options: Any) -> Axes:
         """Draw the plot that ``paths`` draws.
@@ -42,6 +48,40 @@ class CohortPlots:
             The axes that were drawn on.
         """
         return self.paths(variable, **options)
+
+    def manhattan(self, test: str = "level", ax: Axes | None = None) -> Axes:
+        """Draw the p values from ``model.scan`` along the genome, with a line at 5e-8.
+
+        Parameters
+        ----------
+        test : {"level", "slope", "any", "variability"}, default "level"
+            The test whose p values are drawn.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        return scans.manhattan(self._data, test, ax)
+
+    def qq(self, test: str = "level", ax: Axes | None = None) -> Axes:
+        """Draw the p values from ``model.scan`` against uniform ones, with a 95% band.
+
+        Parameters
+        ----------
+        test : {"level", "slope", "any", "variability"}, default "level"
+            The test whose p values are drawn.
+        ax : matplotlib.axes.Axes, optional
+            The axes to draw on.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
+        return scans.qq(self._data, test, ax)
 
     def paths(
         self,

@@ -208,6 +208,32 @@ def test_cohorts_are_arms_and_covariates_come_from_several_tables(tables):
     assert women.soap.attrition().loc["Left out by where", "people_removed"] == (~kept).sum()
 
 
+def test_coded_results_decide_events_whatever_a_stray_number(tables):
+    tables["observation"]["value_as_number"] = [37.0] + [np.nan] * 239
+    tables["observation"].loc[0, "observation_concept_id"] = SMOKES
+    ds = soapxr.read_omop(in_duckdb(tables), {"x": SMOKES}, cohort=7, events={"smoked": SMOKES})
+    rows = ds.soap.to_dataframe().query("time > 0 and x == 1")
+    assert set(ds["subject"][ds["smoked"] == 1].values) == set(rows["subject"]) != set()
+
+
+def test_placeholder_ends_and_times_of_day_in_dates(tables, tmp_path):
+    expected = study(in_duckdb(tables))
+    tables["cohort"]["cohort_start_date"] = (
+        tables["cohort"]["cohort_start_date"].astype(str) + " 14:00"
+    )
+    tables["drug_exposure"]["drug_exposure_end_date"] = "9999-12-31"
+    del tables["concept"]
+    ds = study(to_folder(tables, tmp_path / "a"))
+    for name in ("stroke_time", "gender"):
+        assert_array_equal(ds[name], expected[name])
+    assert ds.soap.to_dataframe().dropna(subset="ace").groupby("subject")["ace"].diff().min() == 1
+    tables["cohort"]["cohort_end_date"] = "2099-12-31"
+    del tables["observation_period"]
+    with pytest.warns(soapxr.InputWarning) as said:
+        assert study(to_folder(tables, tmp_path / "b"))["death_time"].max() < 50
+    assert any("no end of follow-up" in str(each.message) for each in said)
+
+
 def test_age_as_time_has_an_entry(tables):
     ds, aged = (
         study(in_duckdb(tables), **x) for x in ({"time_unit": "years"}, {"origin": "birth"})

@@ -32,6 +32,12 @@ def warned(text):
         (7.4, "K/uL", "/mm3", 7400),
         (5, "µIU/mL", "m[IU]/L", 5),
         (120, "mm[Hg]", "kPa", 16.0),
+        (60, "[IU]/L", "U/L", 60),
+        (60, "IU/L", "ukat/L", 1),
+        (2, "mg{FEU}/L", "ng{FEU}/mL", 2000),
+        (2, "mg{FEU}/L", "mg{DDU}/L", np.nan),
+        (2, "g/(24.h)", "mg/d", 2000),
+        (9, "mL/min/1.73m2", "mL/min/{1.73_m2}", 9),
         (45, "%", "L/L", 0.45),
         (2, "Mg/dL", "mg/L", 20),
         (1, "mg/dL", "umol/L", np.nan),
@@ -201,6 +207,15 @@ def test_fhir_events(fhir):
     )
     with refused("'death' without a patient or a date"):
         fhir([*resources, patient("c", deceasedBoolean=True)], **options)
+
+
+@pytest.mark.parametrize(
+    "past", [{"onsetAge": {"value": 40, "code": "a"}}, {"abatementDateTime": "2010"}]
+)
+def test_an_old_condition_that_is_recorded_late_is_no_event(fhir, past):
+    old = result("a", None, resourceType="Condition", recordedDate="2020-06-01") | past
+    ds = fhir([patient("a", birthDate="1950"), result("a", "2020-01-01"), old], events={"ill": "c"})
+    assert (ds["ill"].item(), ds["ill_before"].item()) == (0, 1)
 
 
 def test_merged_patients_are_one_subject(fhir):

@@ -60,7 +60,7 @@ class Outcome(Column):
         super().learn(cells)
         if cells.dtype.kind not in "fiub" and len(self._first) <= MOST_WORDS:
             self._first.update(
-                cell_text(x).strip().lower() for x in cells.iloc[:1000].dropna().unique()
+                x.strip().lower() for x in set(map(cell_text, cells.iloc[:1000].tolist()))
             )
 
     def _learn_words(self, text: pd.Series) -> None:

@@ -17,10 +17,10 @@ _SPELLINGS = {
     r"(?i)mm ?\[?hg\]?": "mmHg",
     r"(?i)cm ?\[?h2o\]?": "cmH2O",
     r"\[(lb|oz)_av\]|\[(in|ft)_i\]": r"\1\2",
-    r"(?i)\[iu\]|iu\b": "IU",
+    r"(?i)\[i?u\]|iu\b": "U",  # which laboratories use alike
+    r"/\(?24[. ]?h\)?$": "/d",
     r"(?i)eq\b": "Eq",
     r"\bM(?=g\b|mol|Eq|[lL]\b)": "m",  # never a million grams
-    r"(?i)^\{?(cells|copies)\}?(?=/)": "",
     r"(?i)^(k|thou)(?=/)": "1e3",
     r"^[x\u00d7]? ?10[*^E](\d\d?)(?=/)": r"1e\1",
     r"(?<=m)([23])\b": r"**\1",
@@ -35,9 +35,15 @@ def _registry() -> Any:
     import pint
 
     registry: Any = pint.UnitRegistry(on_redefinition="ignore")
-    registry.define("IU = [activity]")  # neither has a fixed amount of substance
-    registry.define("Eq = [equivalents]")
+    registry.define("Eq = [equivalents]")  # whose moles depend on the charge
     return registry
+
+
+def _annotated(unit: str) -> tuple[str, list[str]]:
+    """Without what says which thing is measured, such as {FEU} or a body's surface; and that."""
+    unit = re.sub(r"/\(?\{?1[.,]73[ _.]?m\^?[2\u00b2]\}?\)?$", "{surface}", unit[:100])
+    unit = re.sub(r"(?i)^\{?(cells|copies)\}?(?=/)", "", unit)
+    return re.sub(r"\{[^{}]*\}", "", unit), re.findall(r"\{[^{}]*\}", unit.lower())
 
 
 def _parsed(unit: str) -> tuple[float, Any] | None:
@@ -73,15 +79,17 @@ def conversion(unit: str, target: str) -> Conversion:
 
     if (pair := (unit.lower(), target.lower())) in _HBA1C:
         return _HBA1C[pair]
-    if not (first := _parsed(unit)) or not (second := _parsed(target)):
-        return UNKNOWN
-    if _kinds(first[1]) != _kinds(second[1]) and not {"%", "l/l"} >= set(pair):
+    (unit, remarks), (target, others) = _annotated(unit), _annotated(target)
+    if remarks != others or not (first := _parsed(unit)) or not (second := _parsed(target)):
         return UNKNOWN
     try:
+        share = "%" in pair and "mol" not in "".join(pair)
+        if _kinds(first[1]) != _kinds(second[1]) and not share:
+            return UNKNOWN
         zero, many = (
             _registry().Quantity(x * first[0], first[1]).to(second[1]).magnitude / second[0]
             for x in (0.0, 1e6)
         )
-    except (pint.PintError, ValueError):
+    except (pint.PintError, ValueError, ArithmeticError):
         return UNKNOWN
     return float(f"{(many - zero) / 1e6:.13g}"), float(f"{zero:.13g}")

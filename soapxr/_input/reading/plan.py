@@ -149,6 +149,11 @@ class Reading:
                 f"Nobody has a record of {listing(absent)}, which is therefore 0 for all. Check "
                 "its codes."
             )
+        if count := report.counts["records_dropped_invalid"]:
+            report.warn(
+                f"{count:,} invalid records of events, drugs or follow-up were dropped, so their "
+                f"people count as if there were none.{report.causes}"
+            )
         self._count_people(report)
         if absent := [x for x in spec.time_varying if not (report.has(x) or x in spec.exposures)]:
             report.warn(

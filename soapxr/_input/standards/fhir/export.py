@@ -185,6 +185,20 @@ def _marks(
         if len(rows := rows.dropna()):
             last = rows.groupby("subject")["time"].max()
             yield marked(last.index, last.array, SEEN, source, report)
+    births = context.dated(people, [each.birth for each in patients]).dropna()
+    if (
+        len(births)
+        and (ages := pd.Series([x.age for x in happenings], dtype=float)).between(0, 50_000).any()
+    ):
+        born = (
+            births.groupby("subject")["time"].first().reindex(seen["subject"]).set_axis(seen.index)
+        )
+        onset = in_zone(
+            born.dt.as_unit("us")
+            + pd.to_timedelta(ages.where(ages.between(0, 50_000)).round(), "D").dt.as_unit("us"),
+            None,
+        )
+        seen["time"] = onset.fillna(seen["time"]) if seen["time"].count() else onset
     dead = [each for each in patients if each.death]
     deaths = context.dated([x.subject for x in dead], [x.death.replace(UNDATED, "") for x in dead])
     yield marked(deaths["subject"], deaths["time"], END, source, report)

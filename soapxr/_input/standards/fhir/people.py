@@ -1,5 +1,6 @@
 """FHIR's Patient resources, and those that record what happened to a patient."""
 
+import math
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -23,6 +24,7 @@ DATES = {
     "Procedure": ("performedDateTime", "performedPeriod", "occurrenceDateTime", "occurrencePeriod"),
     "Encounter": ("period", "actualPeriod"),
 }
+_DAYS = {"a": 365.25, "years": 365.25, "yr": 365.25, "mo": 30.4375, "wk": 7.0, "d": 1.0}
 UNDATED = "?"
 _NOT_SO = {"refuted", "entered-in-error", "unconfirmed", "provisional", "differential"}
 _NOT_SO |= {"not-done", "preparation", "planned", "cancelled"}
@@ -47,6 +49,7 @@ class Happening(NamedTuple):
     time: str
     events: tuple[str, ...]
     stands: bool
+    age: float  # in days at the onset, if the resource gives that in place of a date
 
 
 def middle(date: str) -> str:
@@ -106,9 +109,16 @@ def happenings(resource: Json, events: dict[str, list[str]]) -> list[Happening]:
         subject, name = subject_of(resource), text_of(resource, "id")
         stands = subject.is_patient and not _NOT_SO & {*states, text_of(resource, "status")}
         time = middle(next(filter(None, (_date(resource, each) for each in DATES[kind])), ""))
+        onset, ended = (
+            part_of(resource, "onsetAge", dict),
+            middle(text_of(resource, "abatementDateTime")),
+        )
+        age = onset["value"] if isinstance(onset.get("value"), float) else math.nan
+        age *= _DAYS.get(text_of(onset, "code") or text_of(onset, "unit"), math.nan)
+        time = min(time, ended or time) or ended  # it may have been recorded long after it was over
         return [
             Happening(
-                name and f"{kind}/{name}", version_of(resource), subject.id, time, own, stands
+                name and f"{kind}/{name}", version_of(resource), subject.id, time, own, stands, age
             )
         ]
     except Malformed:

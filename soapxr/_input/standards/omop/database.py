@@ -89,7 +89,7 @@ class Database:
             with failures_named(f"the table {source}"):
                 own = {"database": tuple(schema) if schema[1:] else schema[0]} if schema else {}
                 self._sources[name] = source = self._connection.table(table, **own)
-        if isinstance(source, _Files) and len(source.kinds) > 1:
+        if isinstance(source, _Files) and source.repeated:
             raise SoapError(
                 f"The folder has the table {name.upper()} in several forms ({listing(source)}). "
                 f"Choose one with tables={{{name!r}: ...}}."
@@ -176,7 +176,11 @@ def _selected(selection: Selection, opener: Opener, fields: dict[str, Field]) ->
 
 
 class _Files(list[str]):
-    kinds: set[str]  # their suffixes
+    @property
+    def repeated(self) -> bool:
+        """Whether two differ only in their suffixes."""
+        stems = {re.sub(r"(\.[a-z]\w*){1,2}$", "", PurePosixPath(x).name.lower()) for x in self}
+        return len(stems) < len(self)
 
 
 def _in_folder(source: Any, spec: Spec) -> dict[str, Any]:
@@ -187,9 +191,7 @@ def _in_folder(source: Any, spec: Spec) -> dict[str, Any]:
     for path in sorted(folder.system.ls(folder.path, detail=False)) if folder.is_folder() else ():
         entry = _ENTRY.fullmatch(PurePosixPath(path).name.lower())
         if entry and (not entry[2] or PurePosixPath(path).suffix.lower() in SUFFIXES):
-            files = found.setdefault(entry[1], _Files())
-            files.kinds = {entry[2], *getattr(files, "kinds", ())}
-            files.append(folder.at(path).url)
+            found.setdefault(entry[1], _Files()).append(folder.at(path).url)
     return found
 
 

@@ -14,7 +14,7 @@ from soapxr._input.rows.report import Report
 from soapxr._input.rows.validation import Rows
 from soapxr._input.spec import CODE, Field
 from soapxr._input.standards.omop.database import DOMAINS, Among, Database, Selection
-from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, concept_field, dated
+from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, concept_field, dated, yes_or_no
 from soapxr._input.standards.omop.vocabulary import Vocabulary, union
 
 _SUBJECT = {"subject": Field("person_id", "id")}
@@ -23,6 +23,7 @@ _DRUG = {
     "supply": Field("days_supply", "number", True),
 }
 _LARGE = {"Measurement", "Drug", "Visit"}  # searched only for concepts that may be theirs
+_UNSURE = {"inconclusive", "indeterminate", "equivocal", "invalid", "unknown", "normal"}
 Sets = dict[str, pd.Index]
 
 
@@ -73,22 +74,40 @@ def occurrences(
             continue
         fields = _SUBJECT | {CODE: concept_field(f"{concept}_concept_id")}
         fields |= {"time": Field(f"{start}_date", "time")}
-        fields |= {ANSWER: concept_field("value_as_concept_id", True)}
         fields |= _DRUG if own.keys() & set(exposures) else {}
         among = database.descendants(union(own.values()), ancestors)
-        yield (
-            partial(_occurrences, fields, own),
-            database.opened(table, {str(fields[CODE].column): among, **people}),
-        )
+        selection, denials = {str(fields[CODE].column): among, **people}, []
+        if domain in ("Measurement", "Observation"):
+            fields |= {ANSWER: concept_field("value_as_concept_id", True)}
+            batches = database.batches(
+                table, _SUBJECT | {ANSWER: fields[ANSWER]}, selection, Report()
+            )
+            denials = _denials(
+                {x for each in batches for x in each.labels(ANSWER).unique()}, vocabulary
+            )
+        yield partial(_occurrences, fields, own, denials), database.opened(table, selection)
+
+
+def _denials(answers: set[str], vocabulary: Vocabulary) -> list[str]:
+    """The coded results with which a record does not say that something happened."""
+    vocabulary.look_up(answers)
+    words = {each: vocabulary.names.get(each, "").lower() for each in answers}
+    return [
+        k
+        for k, word in words.items()
+        if (ANSWERS.get(k) or yes_or_no(word)) == "no" or word in _UNSURE
+    ]
 
 
 def _may_hold(domain: str, vocabulary: Vocabulary, ids: pd.Index) -> bool:
     return domain not in _LARGE or bool(vocabulary.domains_of(ids) & {domain, ""})
 
 
-def _occurrences(fields: dict[str, Field], sets: Sets, open_table: Opener, report: Report) -> Rows:
+def _occurrences(
+    fields: dict[str, Field], sets: Sets, denials: list[str], open_table: Opener, report: Report
+) -> Rows:
     for batch in batches_of(open_table(fields), report):
-        batch.keep(~batch.labels(ANSWER).isin([k for k, x in ANSWERS.items() if x == "no"]))
+        batch.keep(~batch.labels(ANSWER).isin(denials))
         rows, source, day = dated(batch), batch.table.name, pd.Timedelta(days=1)
         for name, ids in sets.items():
             own, mark = rows[rows[CODE].isin(ids.astype(str))], mark_of(name, batch.spec)

@@ -18,7 +18,7 @@ from soapxr._input.standards.omop.database import (
     Selection,
     concept_ids,
 )
-from soapxr._input.standards.omop.tables import REASONS, concept_field, dated
+from soapxr._input.standards.omop.tables import OPEN_END, REASONS, concept_field, dated
 
 _COHORT = {
     "subject": Field("subject_id", "id"),
@@ -62,7 +62,13 @@ def _spans(
     parts = [dated(batch) for batch in database.batches(name, fields, selection, report)]
     if not (parts := list(filter(len, parts))):
         return None
+    _check_zones(parts)
     return pd.concat(parts).sort_values(["subject", "time", "end"], ignore_index=True)
+
+
+def _check_zones(parts: list[pd.DataFrame]) -> None:
+    if len({part["end"].dtype for part in parts}) > 1:
+        raise SoapError("Some dates of follow-up have a time zone and others none. Pass timezone.")
 
 
 def periods_of(database: Database, selection: Selection, report: Report) -> pd.DataFrame | None:
@@ -80,6 +86,17 @@ def periods_of(database: Database, selection: Selection, report: Report) -> pd.D
     merged = rows.groupby(new.cumsum()).agg({"subject": "first", "time": "min", "end": "max"})
     merged["end"] = merged["end"].mask(rows["end"].isna().groupby(new.cumsum()).any())
     return merged.rename(columns={"time": "start"})
+
+
+def with_known_ends(table: pd.DataFrame, report: Report) -> pd.DataFrame:
+    if (unknown := ~(table["end"] < pd.Timestamp(OPEN_END, tz=table["end"].dt.tz))).any():
+        report.remark(
+            "{count} people, such as {example}, have no end of follow-up, or a placeholder for it. "
+            "Unless they die, it ends at their last result or event, which overstates a risk.",
+            int(unknown.sum()),
+            listing(table["subject"][unknown], 1),
+        )
+    return table.assign(end=table["end"].mask(unknown))
 
 
 def people_of(database: Database, names: dict[str, str], report: Report) -> People:
@@ -106,6 +123,7 @@ def people_of(database: Database, names: dict[str, str], report: Report) -> Peop
 
     observed, table["start"] = np.ones(len(table), bool), table["time"].where(ids.isna())
     if (periods := periods_of(database, selection, report)) is not None:
+        _check_zones([table, periods])
         periods.index = places_among(periods["subject"], ids)
         index = table["time"].reindex(periods.index)
         periods = periods[(periods["start"] <= index) & ~(periods["end"] < index)]
@@ -122,4 +140,10 @@ def people_of(database: Database, names: dict[str, str], report: Report) -> Peop
         REASONS, [everyone - len(ids), sum(fates == 1), sum(fates == 2)], strict=True
     ):
         report.count(f"people_dropped_{reason}", int(count))
-    return People(table[fates < 0], pd.Series(fates, ids), selection)
+    if (fates >= 0).all():
+        raise SoapError(
+            f"Of the cohort's {len(ids):,} people, {sum(fates == 2):,} have no observation period "
+            "at their index date, and the others enter several cohorts on it. Nobody is left."
+        )
+    table = with_known_ends(table[fates < 0], report)
+    return People(table, pd.Series(fates, ids), selection)

@@ -77,7 +77,8 @@ def read_omop(
         name in the database, files, an Ibis table or a table in memory.
     person : str, path-like or table, optional
         The ``person`` table, if there is no database. With that table and no ``cohort``, ``origin``
-        defaults to ``"birth"``, so time is age, in years by default.
+        defaults to ``"birth"``, so time is age, in years by default. With ``events`` it defaults
+        to ``"first"``.
     covariates : str or sequence of str, optional
         Columns of ``person`` or of a ``subject_table``. Those whose names end in ``_concept_id``
         are categorical. ``"gender"``, ``"race"`` and ``"ethnicity"`` give the concepts' names, and
@@ -115,7 +116,9 @@ def read_omop(
         spec = spec_for(MEASUREMENT, concepts, covariates, options, **more)
         database = Database(measurement, connection, {"person": person, **(tables or {})}, spec)
         if cohorts or "person" in database:
-            options.setdefault("origin", INDEX_DATE if cohorts else "birth")
+            options.setdefault(
+                "origin", INDEX_DATE if cohorts else "first" if happenings else "birth"
+            )
         if options.get("origin") == "birth":
             options.setdefault("time_unit", "years")
         database.spec = spec = spec_for(MEASUREMENT, concepts, covariates, options, **more)

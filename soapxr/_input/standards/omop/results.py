@@ -12,12 +12,14 @@ from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import as_text, present
 from soapxr._input.reading.sources import Opened, here
 from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import with_codes
 from soapxr._input.spec import CODE, VALUE, Field, Spec
 from soapxr._input.standards.omop.database import Among, Database, Selection
 from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, MEASUREMENT, yes_or_no
 from soapxr._input.standards.omop.vocabulary import Vocabulary
 
+STRAY = 0.05  # numbers for each coded result, with which a variable is still coded
 _IN_OBSERVATION = {"operator_concept_id": "qualifier_concept_id"}
 _IN_OBSERVATION |= {"value_source_value": "value_as_string"}
 
@@ -54,12 +56,14 @@ def _observation(opener: Opener, fields: dict[str, Field]) -> Table:
     return here(opener)({name: renamed(field) for name, field in fields.items()})
 
 
-def with_coded(sources: Opened, spec: Spec, vocabulary: Vocabulary) -> tuple[Spec, dict[str, str]]:
+def with_coded(
+    sources: Opened, spec: Spec, vocabulary: Vocabulary, report: Report
+) -> tuple[Spec, dict[str, str]]:
     """With the levels of coded variables; and the word for each of their concepts.
 
     A variable without numbers is binary if its concepts say yes or no.
     """
-    answers, levels = _answers(sources, spec), {}
+    answers, levels = _answers(sources, spec, report), {}
     asked = [str(level) for each in spec.levels.values() for level in each if str(level).isdigit()]
     found = {each for own in answers.values() for each in own}
     vocabulary.look_up(found | set(asked) if found else ())
@@ -79,13 +83,13 @@ def with_coded(sources: Opened, spec: Spec, vocabulary: Vocabulary) -> tuple[Spe
     return replace(spec, levels=spec.levels | levels), words
 
 
-def _answers(sources: Opened, spec: Spec) -> dict[str, Counter[str]]:
-    """The coded results of the variables that have levels or no numbers.
+def _answers(sources: Opened, spec: Spec, report: Report) -> dict[str, Counter[str]]:
+    """The coded results of the variables that have levels, or hardly any numbers.
 
-    The search ends once every variable has shown a number, which is usually at once.
+    The search ends once every variable has shown numbers, which is usually at once.
     """
     tests, found = Tests(spec), defaultdict[str, Counter[str]](Counter)
-    left: set[Any] = set(tests.names or ())
+    left, numbers = set[Any](tests.names or ()), Counter[str]()
 
     def wanted(code: str) -> bool:
         return tests.variable_of(code) in left
@@ -96,17 +100,26 @@ def _answers(sources: Opened, spec: Spec) -> dict[str, Counter[str]]:
             continue
         for batch in with_codes(table, wanted).batches():
             variables = batch[CODE].map(tests.variable_of).astype(object).reset_index(drop=True)
-            if VALUE in batch and len(batch):
-                cells = table.plain(batch[VALUE]).reset_index(drop=True)
-                given = (
-                    present(as_text(cells), spec.missing)
-                    if cells.dtype.kind == "O"
-                    else cells.dropna()
-                )
-                left -= set(variables[given.index].unique()) - spec.levels.keys()
-            if not left:
-                break
+            cells = (
+                table.plain(batch[VALUE]).reset_index(drop=True)
+                if VALUE in batch
+                else variables[:0]
+            )
+            given = (
+                present(as_text(cells), spec.missing) if cells.dtype.kind == "O" else cells.dropna()
+            )
+            numbers.update(variables[given.index].value_counts().to_dict())
             pairs = pd.DataFrame({0: variables, 1: table.labels(batch, ANSWER).to_numpy()})
             for (name, answer), count in pairs[~pairs[1].isin(["", "0"])].value_counts().items():
                 found[name][answer] += count
-    return {name: found[name] for name in sorted(left & found.keys())}
+            for name in sorted(left - spec.levels.keys()):
+                if numbers[name] > STRAY * found[name].total():
+                    left.remove(name)
+                if name not in left and found[name].total() > 2 * numbers[name]:
+                    report.warn(
+                        f"Most results of {name} are coded and have no number, and so were left "
+                        "out. To read the codes, give their order in categories."
+                    )
+            if not left:
+                break
+    return {name: found[name] for name in sorted(left) if found[name]}

@@ -19,12 +19,13 @@ from soapxr._input.rows.report import Report
 from soapxr._input.spec import Field, Spec, as_list
 from soapxr._input.standards.omop import events as recorded
 from soapxr._input.standards.omop.database import Among, Database, concept_ids
-from soapxr._input.standards.omop.people import people_of, periods_of
+from soapxr._input.standards.omop.people import people_of, periods_of, with_known_ends
 from soapxr._input.standards.omop.results import result_tables, selection_of, tables_of, with_coded
 from soapxr._input.standards.omop.tables import Omop, births
 from soapxr._input.standards.omop.vocabulary import Vocabulary, union, with_descendants
 
 INDEX_DATE = "cohort_start_date"
+_SEXES = {"8507": "MALE", "8532": "FEMALE"}
 _NAMED = ("gender", "race", "ethnicity")  # covariates whose levels are concepts' names
 
 
@@ -45,6 +46,12 @@ def study_of(
         report.count("people_read", database.count("person", "person_id"))
     chosen = people.selection if people else {}
 
+    for name, ids in asked.items():
+        if len(others := sets[name].difference(ids).intersection(union(asked.values()))):
+            report.warn(
+                f"The concepts {listing(others)} descend from those of {name!r}, but you named "
+                "them for another variable, which alone has their results."
+            )
     spec, descriptions = _named(spec, asked, sets, vocabulary)
     codes = [
         label(x) for own in [*_variables(spec).values(), *spec.time_varying.values()] for x in own
@@ -57,7 +64,7 @@ def study_of(
     domains = {vocabulary.domains.get(code, "") for code in codes} if spec.variables else {""}
     tables = tables_of(database, domains)
     spec, words = with_coded(
-        result_tables(database, tables, concepts, chosen, spec), spec, vocabulary
+        result_tables(database, tables, concepts, chosen, spec), spec, vocabulary, report
     )
     for name in tables:
         count = database.left_behind(name, selection_of(name, concepts), chosen)
@@ -69,7 +76,10 @@ def study_of(
             spec = replace(spec, aged=True, covariates=[x for x in spec.covariates if x != "age"])
     database.spec, listed = spec, subject_tables(table, spec)
     if "person" in database and (wanted := [*spec.covariates, *spec.where]):
-        own = [partial(_person, vocabulary.names, x) for x in database.opened("person", chosen)]
+        own = [
+            partial(_person, _SEXES | vocabulary.names, x)
+            for x in database.opened("person", chosen)
+        ]
         taken = {column for each in listed for column in probed(each, {}, wanted)[1]}
         listed += own if set(probed(own[0], {}, wanted)[1]) - taken else []
 
@@ -84,7 +94,7 @@ def study_of(
         constants += ["origin"] * (spec.origin == INDEX_DATE)
         reading.give(list(people.rows(constants, report)), constants)
     elif spec.events and (periods := periods_of(database, {}, report)) is not None:
-        last = periods.drop_duplicates("subject", keep="last")
+        last = with_known_ends(periods.drop_duplicates("subject", keep="last"), report)
         reading.give([marked(last["subject"], last["end"], END, "the observation periods", report)])
     if "person" in database and reading.constants.keys() - {"origin"}:
         _check_columns(reading, database)
@@ -132,7 +142,13 @@ def _named(
     if not asked:
         return spec, {}
     explicit, names = union(asked.values()), {name: name for name in asked}
-    codes = {n: [*ids, *sets[n].difference(explicit)] for n, ids in asked.items()}
+    # A concept under two variables goes to the narrower one, if that is part of the other.
+    narrower = {
+        n: union(sets[k] for k in asked if k != n and asked[k].isin(sets[n]).all()) for n in asked
+    }
+    codes = {
+        n: [*ids, *sets[n].difference(explicit).difference(narrower[n])] for n, ids in asked.items()
+    }
     shown = {n: vocabulary.names.get(str(ids[0])) for n, ids in asked.items() if len(ids) == 1}
     if not isinstance(spec.variables, Mapping):
         own = {name: variable_name(shown.get(name) or name) for name in _variables(spec)}
@@ -171,7 +187,7 @@ def _person(names: dict[str, str], opener: Opener, fields: dict[str, Field]) -> 
             if folded(table.fields[name].column).endswith(" concept id"):
                 ids = table.labels(batch, name).astype(TEXT).str.removesuffix(".0")
                 cells = (
-                    ids.map(lambda x: names.get(x, x)).astype(TEXT)
+                    ids.map(lambda x: names.get(x, x and f"concept {x}")).astype(TEXT)
                     if name in own
                     else table.plain(batch[name])
                 )

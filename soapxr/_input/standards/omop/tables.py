@@ -68,7 +68,10 @@ PERSON = {
     "origin": Field("birth_datetime", "time", True),
 }
 SIDES = {"4171756": BELOW, "4171754": BELOW, "4172704": ABOVE, "4171755": ABOVE}  # <, <=, >, >=
-ANSWERS = {"4188539": "yes", "4188540": "no", "9191": "yes", "9189": "no"}  # and positive, negative
+# Yes, positive, detected and present, and their opposites, for a database without a vocabulary.
+ANSWERS = dict.fromkeys(["4188539", "9191", "45884084", "4126681", "45877985", "4181412"], "yes")
+ANSWERS |= dict.fromkeys(["4188540", "9189", "45878583", "9190", "45880296", "4132135"], "no")
+OPEN_END = "2250-01-01"  # stands for a placeholder such as 9999-12-31
 REASONS = "not_in_cohort", "in_several_cohorts", "index_not_observed"
 
 
@@ -160,17 +163,24 @@ def yes_or_no(word: str) -> str | None:
 
 
 def dated(batch: Batch) -> pd.DataFrame:
-    """The rows that have a person and a date. Where they have an "end", it may be open."""
-    if "end" in batch.table.fields:
-        far = matching(as_text(batch.unread("end")), r"(2[3-9]|[3-9]\d)\d\d-.*")
-        batch.unreadable["end"] = batch.unread("end")[~far]
+    """The rows that have a person and a day. An "end" may be missing, or the `OPEN_END`."""
     names = [name for name in ("time", "end") if name in batch.table.fields]
-    dates = {name: _dates(batch, name) for name in names if name in batch.values}
+    dates = {name: _days(batch, name) for name in names if name in batch.values}
+    if "end" in names:
+        zone, end = dates["time"].dt.tz, dates.get("end", dates["time"].shift(len(batch.values)))
+        if end.dt.tz is None or zone is None:
+            end = in_zone(_wall(end, None), zone and "UTC")
+        far = matching(as_text(cells := batch.unread("end")), r"(2[3-9]|[3-9]\d)\d\d-.*")
+        far_rows = end.index.isin(cells.index[far]) | (
+            _wall(end, batch.spec.timezone) == "2099-12-31"
+        )
+        dates["end"], batch.unreadable["end"] = (
+            end.mask(far_rows, pd.Timestamp(OPEN_END, tz=zone)),
+            cells[~far],
+        )
     rows = batch.values.assign(**dates)
-    if "end" in names and not (len(dates) > 1 and dates["end"].count()):
-        rows["end"] = rows["time"].where(rows["time"].isna())
     wrong = np.any([batch.spoilt(name) for name in names], axis=0)
-    for name in dates:
+    for name in dates.keys() & batch.columns.keys():
         batch.blame(name, batch.unread(name).index)
     empty = (rows["subject"].isna() | rows["time"].isna()).to_numpy() & ~wrong
     batch.problem(f"Rows without a person_id or a {batch.table.fields['time'].column}", empty)
@@ -179,6 +189,18 @@ def dated(batch: Batch) -> pd.DataFrame:
         batch.problem("Rows that end before they start", backwards)
     batch.report.count("records_dropped_invalid", int((wrong | empty).sum()))
     return rows[~(wrong | empty)]
+
+
+def _days(batch: Batch, name: str) -> pd.Series:
+    """Some databases have a time of day in a field for dates."""
+    dates, zone = _dates(batch, name), batch.spec.timezone
+    if dates.dt.tz and not zone:
+        return dates
+    return (
+        in_zone(_wall(dates, zone).dt.normalize(), zone).fillna(dates)
+        if dates.count()
+        else in_zone(dates, zone)
+    )
 
 
 def _add_clock(batch: Batch) -> None:

@@ -1,0 +1,1 @@
+"""Scans of many variants for effects on trajectories: see docs/methods/scans.md."""
