@@ -33,6 +33,13 @@ def _heights(result: Any, test: str, *more: str) -> tuple[Array, xr.Dataset]:
     return heights, own
 
 
+def _numbered(labels: Array) -> tuple[Array, Array]:
+    """By runs, which are long."""
+    starts = np.flatnonzero(np.append(True, labels[1:] != labels[:-1]))
+    codes, names = pd.factorize(labels[starts].astype(object), use_na_sentinel=False)
+    return codes.repeat(np.diff(starts, append=len(labels))), names
+
+
 def manhattan(result: Any, test: str, given: Axes | None) -> Axes:
     heights, own = _heights(result, test, "chromosome", "position")
     places, groups, ax = (
@@ -42,7 +49,7 @@ def manhattan(result: Any, test: str, given: Axes | None) -> Axes:
     )
     ax.set_xlabel("variant")
     if {"chromosome", "position"} <= own.keys():
-        groups, names = pd.factorize(own["chromosome"].values, use_na_sentinel=False)
+        groups, names = _numbered(own["chromosome"].values)
         names = [str(name).removeprefix("chr") for name in names]
         order = sorted(
             range(len(names)), key=lambda k: re.sub(r"\d+", lambda x: x[0].zfill(9), names[k])

@@ -15,6 +15,7 @@ from soapxr._storage.place import Place
 from soapxr._types import Array
 
 CHUNK_CELLS = 2**25
+_TEXT = np.dtypes.StringDType()  # which, unlike objects, Zarr can take lazily
 
 
 class Features(NamedTuple):
@@ -91,15 +92,8 @@ def _of_calls(ds: xr.Dataset) -> Features:
         own |= {"other_allele": alleles[:, 0], "effect_allele": alleles[:, 1]}
     names = {"id": "variant_id", "contig": "chromosome"}
     coords = {
-        names.get(k, k): (
-            "variant",
-            x.astype(str).astype(object)
-            if x.dtype.kind in "SU"
-            else x.astype(object)
-            if x.dtype.kind == "T"
-            else x,
-        )
-        for k, x in own.items()
+        names.get(name, name): ("variant", x.astype(_TEXT) if x.dtype.kind in "SUO" else x)
+        for name, x in own.items()
     }
     return Features(cells, pd.Series(list(map(_text, ds["sample_id"].values))), coords, False)
 

@@ -75,3 +75,42 @@ class Tails(NamedTuple):
         (low, first), (high, second) = ends
         share = ((abs(z) - low) / np.maximum(high - low, 1e-300)).clip(0, 1)
         return np.asarray(np.copysign((first + share * (second - first)).clip(0), z))
+
+
+class JointTails(NamedTuple):
+    """Of several uncorrelated scores. Some subjects stand for the far ones; the rest are normal."""
+
+    atoms: Array  # (atom, score)
+    shares: Array  # of those, and then of the rest
+    mean: Array
+    covariance: Array
+
+    @classmethod
+    def of(cls, scores: Array) -> JointTails:
+        order, count = np.argsort(-np.square(scores).sum(axis=1)), len(scores)
+        edges = np.unique(np.geomspace(1, count // 8 + 1, 2 * EXACT).astype(int)) - 1
+        atoms, shares = scores[order[edges[:-1]]], np.diff(edges) / count
+        rest = 1 - shares.sum()
+        mean = -shares @ atoms / rest
+        moments = (np.eye(scores.shape[1]) - atoms.T * shares @ atoms) / rest
+        return cls(atoms, np.append(shares, rest), mean, moments - np.outer(mean, mean))
+
+    def statistics(self, counts: Array, z: Array) -> Array:
+        """Robinson, Ronchetti and Young's, which is chi-squared; along each sum's own direction."""
+        size = np.linalg.norm(z, axis=1)
+        way, steps = z / size[:, None], np.arange(1 - BINS, 49)
+        own = np.outer([1, -1], 2 ** (steps / 4 - 1 / 8))
+        near = (steps >= -16) & (steps <= 16)  # smaller tilts are normal, and larger ones too far
+        tilts = own[:, near, None]
+        spread = np.einsum("ij,jk,ik->i", way, self.covariance, way).clip(0)
+        rest = tilts * (way @ self.mean) + tilts**2 * spread / 2 + np.log(self.shares[-1])
+        far = np.exp(np.minimum(tilts[..., None] * (way @ self.atoms.T), 700)) @ self.shares[:-1]
+        cumulants = np.repeat(own[:, :, None] ** 2 / 2, len(z), axis=2)
+        cumulants[:, near] = np.logaddexp(rest, np.log(far))
+        places = np.arange(49) - np.arange(BINS)[:, None] + BINS - 1
+        totals = np.einsum("sbti,isb->it", cumulants[:, places], counts.reshape(-1, 2, BINS))
+        gains = 2 ** (np.arange(49) / 4) * size[:, None] - totals
+        best = gains.argmax(axis=1).clip(1, 47)[:, None] + [-1, 0, 1]
+        low, top, high = np.take_along_axis(gains, best, 1).T
+        between = np.clip((high - low) ** 2 / (8 * (2 * top - low - high)), 0, abs(top) / 100)
+        return np.asarray(2 * np.maximum(top + between, 0))

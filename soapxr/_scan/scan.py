@@ -32,10 +32,10 @@ def scan(fitted: VariableFit, cohort: MatchedCohort, x: Any) -> xr.Dataset:
     blocks = cohort.blocks([fitted], 8 * (width := subjects.width_of(fitted)), fitted.design)
     rows = np.asarray(blocks.per_subject(partial(subjects.reduced, fitted), width))
     own = blocks.ids[usable := subjects.usable(rows)]
-    places = np.flatnonzero((found := places_among(ids, own)) >= 0)
+    places = np.flatnonzero((matches := places_among(ids, own)) >= 0)
     _check_matches(len(places), own, ids, max(FEWEST, PER_TERM * len(fitted.design.terms)))
-    null = subjects.Null.of(fitted, rows[np.flatnonzero(usable)[found[places]]], places, len(ids))
-    result = (
+    null = subjects.Null.of(fitted, rows[np.flatnonzero(usable)[matches[places]]], places, len(ids))
+    result: Any = (
         _lazily(cells, null, signed)
         if isinstance(cells, da.Array)
         else scanned([cells], null, signed)

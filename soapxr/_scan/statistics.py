@@ -13,6 +13,7 @@ WIDTH = 3 * len(TESTS) + 2  # estimates, errors and logs of p; the mean, and the
 CELLS, FEWEST = 2**18, 48  # of a tile that stays in the cache, and its variants
 BATCH_CELLS = 2**24  # of the variants whose statistics are worked out together
 SMALL = 0.02  # a normal p value below this is replaced by the saddlepoint's
+RARE = 0.3  # the squared relative error of a sandwich at which a variant is half taken as rare
 PRIOR = 0.04  # the variance of the log of a variant's own variance over the pooled one
 
 
@@ -60,7 +61,7 @@ def _residuals(parts: list[Array], null: Null, signed: bool) -> tuple[Array, Arr
     found, about = _filled(parts, null, signed)
     sums = found @ null.linear
     explained = np.empty_like(found)
-    found -= np.matmul(sums[:, 1 + len(null.tails) :], null.regressors.T, out=explained)
+    found -= np.matmul(sums[:, 1 + len(null.correlations) :], null.regressors.T, out=explained)
     found[:, null.unmatched] = 0
     return found, sums, about
 
@@ -83,7 +84,7 @@ def _three(sums: Array, turn: Array) -> Array:
 
 
 def _tests(parts: list[Array], null: Null, signed: bool) -> Array:
-    step, count = max(CELLS // len(null.linear), FEWEST), len(null.tails)
+    step, count = max(CELLS // len(null.linear), FEWEST), len(null.correlations)
     tiles = (
         _sums([x[k : k + step] for x in parts], null, signed) for k in range(0, len(parts[0]), step)
     )
@@ -101,38 +102,38 @@ def _tests(parts: list[Array], null: Null, signed: bool) -> Array:
     z[:, :3] += 0 * null.units
     z[information[:, SLOPE] < 1e-6 * quadratic[:, SLOPE], SLOPE] = np.nan  # carriers at one time
 
-    trust = 1 / (1 + null.kurtosis * (fourth / second**2)[:, None] / PRIOR)
+    unsure = null.kurtosis * (fourth / second**2)[:, None]  # the sandwich's squared relative error
+    trust = 1 / (1 + unsure[:, :3] / PRIOR)
     ratio = (1 - trust + trust * own / pooled) * np.maximum(1 - z[:, :3] ** 2 / subjects, 0.1)
     unit = null.units / information / about[:, 1:2] + 0 * z[:, :3]
     found = scores[:, :3] * unit, np.sqrt(variance[:, :3] * ratio) * unit
-    logs = _logs(z, parts, null, signed)
+    # A few carriers of low variance may still have the far scores of anyone.
+    lower = np.minimum(variance / (second[:, None] * null.mean_squares), 1)
+    logs = _logs(z, z * lower ** (unsure / (unsure + RARE) / 2), parts, null, signed)
     columns = [np.insert(each, 2, np.nan, axis=1) for each in found]
-    return np.column_stack([*columns, logs, about[:, 0] + about[:, 1] * mean, about[:, 2]])
+    return np.asarray(
+        np.column_stack([*columns, logs, about[:, 0] + about[:, 1] * mean, about[:, 2]])
+    )
 
 
-def _logs(z: Array, parts: list[Array], null: Null, signed: bool) -> Array:
-    """Of the p values of the `TESTS`."""
+def _logs(z: Array, far: Array, parts: list[Array], null: Null, signed: bool) -> Array:
+    """Of the p values of the `TESTS`. The saddlepoints are at the `far` scores."""
     df, logs = z.shape[1] - 3, np.log(2) + special.log_ndtr(-abs(z[:, :3]))
     whole = _log_tail(np.square(z[:, 3:]).sum(axis=1), df)
-    if len(rows := np.flatnonzero((logs < np.log(SMALL)).any(axis=1) | (whole < np.log(SMALL)))):
-        groups = np.array_split(rows, -(-len(rows) // FEWEST))
+    small = (logs := np.column_stack([logs, whole])) < np.log(SMALL)
+    rows = np.flatnonzero(small.any(axis=1))
+    for group in (rows[k : k + 4 * FEWEST] for k in range(0, len(rows), 4 * FEWEST)):
+        tiles = (group[k : k + FEWEST] for k in range(0, len(group), FEWEST))
         counts = np.vstack(
-            [binned(_residuals([x[own] for x in parts], null, signed)[0]) for own in groups]
+            [binned(_residuals([x[own] for x in parts], null, signed)[0]) for own in tiles]
         )
         for k, tails in enumerate(null.tails):
-            small = (
-                logs[rows, k] < np.log(SMALL)
-                if k < 3
-                else (whole[rows] < np.log(SMALL)) & (abs(z[rows, k]) > 1)
-            )
-            own, weights = rows[small], counts[small]
-            if k < 3:
-                sides = (tails.normal_scores(weights, sign * z[own, k]) for sign in (1, -1))
-                logs[own, k] = np.logaddexp(*(special.log_ndtr(-abs(each)) for each in sides))
-            else:
-                z[own, k] = tails.normal_scores(weights, z[own, k])
-        whole[rows] = _log_tail(np.square(z[rows, 3:]).sum(axis=1), df)
-    return np.insert(logs, 2, whole, axis=1)
+            own, weights = group[small[group, k]], counts[small[group, k]]
+            sides = (tails.normal_scores(weights, sign * far[own, k]) for sign in (1, -1))
+            logs[own, k] = np.logaddexp(*(special.log_ndtr(-abs(each)) for each in sides))
+        own, weights = group[small[group, 3]], counts[small[group, 3]]
+        logs[own, 3] = _log_tail(null.joint.statistics(weights, far[own, 3:]), df)
+    return np.asarray(logs[:, [0, 1, 3, 2]])
 
 
 def _log_tail(statistic: Array, df: int) -> Array:

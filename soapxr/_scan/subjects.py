@@ -13,7 +13,7 @@ from soapxr._core.observations import needs_sites
 from soapxr._core.posterior import posterior_of
 from soapxr._covariates.sums import regressors
 from soapxr._estimation.fitted import VariableFit
-from soapxr._scan.saddlepoint import Tails
+from soapxr._scan.saddlepoint import JointTails, Tails
 from soapxr._types import Array
 
 SHAPES = 8  # of an effect: a level, a slope and local bumps
@@ -66,8 +66,10 @@ class Null(NamedTuple):
     # squares likewise; their variances likewise; and the variances of the other scores.
     quadratic: Array
     unmatched: Array
-    tails: list[Tails]  # by score
-    kurtosis: Array  # of the first three
+    tails: list[Tails]  # of the first three
+    joint: JointTails  # of the others
+    mean_squares: Array  # by score
+    kurtosis: Array
     clusters: sparse.csr_array | None  # (cluster, subject), in standard deviations of the level
     correlations: Array  # by score, within a cluster
     units: Array  # of the first three, or NaN where a test does not apply
@@ -81,23 +83,10 @@ class Null(NamedTuple):
         scores = _adjusted(gradient * weight[:, None], information, x)
         shapes = _spherical(scores, information.sum(axis=0), x)
 
-        # About the time at which the level and the slope are uncorrelated.
-        total = information[:, :2, :2].sum(axis=0)
-        turn = np.array([[1, -total[0, 1] / total[0, 0]], [0, 1]])
-        line, seen, planned = (
-            scores[:, :2] @ turn,
-            turn.T @ information[:, :2, :2] @ turn,
-            turn.T @ planned.reshape(-1, 2, 2) @ turn,
-        )
+        turn, seen = _centred(information[:, :2, :2])
+        line, planned = scores[:, :2] @ turn, _centred(planned.reshape(-1, 2, 2), weight)[1]
         sensitivity = weight * rows[:, _SENSITIVITY]
-        excess = (
-            rows[:, _SQUARES]
-            * (weight @ rows[:, _EXPECTED])
-            / (weight @ rows[:, _SQUARES] + 1e-300)
-        )
-        noise = _adjusted(
-            (weight * (excess - rows[:, _EXPECTED]))[:, None], sensitivity[:, None, None], x
-        )
+        noise = _adjusted(_excess(rows)[:, None], sensitivity[:, None, None], x)
         scores = np.hstack([line, noise, shapes])
 
         sizes = np.column_stack([planned[:, 0, 0], planned[:, 1, 1], rows[:, _SENSITIVITY]]).clip(0)
@@ -129,7 +118,7 @@ class Null(NamedTuple):
         squares = scores[:, :3] ** 2, line.prod(axis=1)
         applies = [
             True,
-            known[:, SLOPE].sum() > 1e-9 * total[0, 0],
+            known[:, SLOPE].sum() > 1e-9 * known[:, LEVEL].sum(),
             not sited and sensitivity.any(),
         ]
         units = np.array([fitted.basis.scale, fitted.basis.scale / fitted.basis.length, 1])
@@ -142,12 +131,30 @@ class Null(NamedTuple):
             placed(x),
             placed(with_cross(known), *squares, with_cross(variances)),
             np.setdiff1d(np.arange(count), places),
-            list(map(Tails.of, scores.T)),
-            (scores[:, :3] ** 4).mean(axis=0) / ((scores[:, :3] ** 2).mean(axis=0) ** 2 + 1e-300),
+            list(map(Tails.of, scores.T[:3])),
+            JointTails.of(shapes),
+            mean_squares := np.square(scores).mean(axis=0),
+            (scores**4).mean(axis=0) / (mean_squares**2 + 1e-300),
             clusters,
             correlations,
-            np.where(applies, units, np.nan),
+            np.where(np.array(applies), units, np.nan),
         )
+
+
+def _excess(rows: Array) -> Array:
+    """Of the residuals' squares. The few largest are cut back, or one subject would decide."""
+    weight, squares, expected = rows[:, [_WEIGHT, _SQUARES, _EXPECTED]].T
+    squares = np.minimum(squares, np.quantile(squares, 1 - min(10 / len(rows), 0.01)))
+    return np.asarray(
+        weight * (squares * (weight @ expected) / (weight @ squares + 1e-300) - expected)
+    )
+
+
+def _centred(information: Array, weight: Array | None = None) -> tuple[Array, Array]:
+    """About the time at which the level and the slope are uncorrelated; and the change to it."""
+    total = np.average(information, 0, weight)
+    turn = np.array([[1, -total[0, 1] / total[0, 0]], [0, 1]])
+    return turn, turn.T @ information @ turn
 
 
 def _adjusted(scores: Array, information: Array, x: Array) -> Array:

@@ -70,7 +70,8 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range 
     from pyarrow import parquet
 
     with open_seekable(file) as stream:
-        schema, about = parquet.read_schema(stream), part and parquet.read_metadata(stream)
+        schema = parquet.read_schema(stream)
+        about: Any = part and parquet.read_metadata(stream)
     before = sum(about.row_group(k).num_rows for k in range(part.start)) if part else 0
     labels = [
         schema.names[k]
