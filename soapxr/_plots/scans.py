@@ -49,8 +49,8 @@ def manhattan(result: Any, test: str, given: Axes | None) -> Axes:
     )
     ax.set_xlabel("variant")
     if {"chromosome", "position"} <= own.keys():
-        groups, names = _numbered(own["chromosome"].values)
-        names = [str(name).removeprefix("chr") for name in names]
+        groups, labels = _numbered(own["chromosome"].values)
+        names = [str(name).removeprefix("chr") for name in labels]
         order = sorted(
             range(len(names)), key=lambda k: re.sub(r"\d+", lambda x: x[0].zfill(9), names[k])
         )
@@ -75,7 +75,7 @@ def manhattan(result: Any, test: str, given: Axes | None) -> Axes:
             places[own_rows], heights[own_rows], ".", ms=4, color=("C0", "0.55")[k], rasterized=True
         )
     ax.axhline(-np.log10(GENOME_WIDE), color="0.3", lw=0.8, ls="--")
-    ax.set(ylim=(0, 1.05 * top), ylabel=_LABEL, title=f"Test: {test}")
+    ax.set(ylim=(0, 1.05 * top), ylabel=_LABEL, title=test)
     return ax
 
 
@@ -89,6 +89,6 @@ def qq(result: Any, test: str, given: Axes | None) -> Axes:
     ax.plot(expected[[0, -1]], expected[[0, -1]], color="0.3", lw=0.8)
     ax.plot(expected, heights[ranks - 1], ".", ms=4, color="C0")
     inflation = special.chdtri(1, 10 ** -heights[count // 2]) / special.chdtri(1, 0.5)
-    title = f"Test: {test} (genomic inflation {inflation:.2f})"
+    title = f"{test}: inflation {inflation:.2f}"
     ax.set(xlabel=f"expected {_LABEL}", ylabel=f"observed {_LABEL}", title=title)
     return ax

@@ -140,4 +140,4 @@ def _log_tail(statistic: Array, df: int) -> Array:
     """Of chi-squared, by its asymptotic series where the tail underflows."""
     half, shape = statistic / 2, df / 2
     far = (shape - 1) * np.log(half) - half - special.gammaln(shape) + np.log1p((shape - 1) / half)
-    return np.where(half > 600, far, np.log(special.chdtrc(df, statistic)))
+    return np.asarray(np.where(half > 600, far, np.log(special.chdtrc(df, statistic))))

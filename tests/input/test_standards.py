@@ -237,6 +237,15 @@ def test_merged_patients_are_one_subject(fhir):
         fhir([patient("a", ("replaced-by", "b"), ("replaced-by", "c")), *results])
 
 
+def test_a_panel_with_a_date_alone_beside_zoned_times(fhir):
+    parts = [{"code": {"coding": [{"code": "c"}]}, "valueQuantity": {"value": k}} for k in (2, 3)]
+    ds = fhir(
+        [result("a", "2020-01-01", component=parts), result("a", "2020-01-02T12:00:00Z")],
+        origin="first",
+    )
+    assert_array_equal([ds["time"], ds["c"]], [[0, 0, 0, 1.5], [1, 2, 3, 1]])
+
+
 def test_fhir_flags_and_booleans(fhir):
     flags = [
         result("a", f"2020-01-0{k + 1}", interpretation=[{"coding": [{"code": x}]}])

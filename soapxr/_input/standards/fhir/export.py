@@ -68,7 +68,7 @@ class _Context(NamedTuple):
 
     def times(self, texts: pd.Series) -> pd.Series:
         if self.midnight and (days := matching(texts, r"\d{4}-\d\d-\d\d")).any():
-            return texts.mask(days, texts[days] + self.midnight)
+            return texts + np.where(days, self.midnight, "")
         return texts
 
     def dated(self, subjects: Any, texts: Any) -> pd.DataFrame:

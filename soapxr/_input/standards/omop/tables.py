@@ -29,11 +29,13 @@ from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 def _concept_ids(labels: pd.Series, column: Hashable, source: str) -> pd.Series:
     """A column with gaps is often saved as floats."""
     text, places = distinct(labels)
-    if all(each.isdecimal() and each.isascii() for each in text.tolist() if each):
+    if all(
+        each.isdecimal() and each.isascii() and len(each) < 19 for each in text.tolist() if each
+    ):
         return labels
     text = present(text, []).reindex(text.index, fill_value="")
     text = text.str.replace(r"[.,]0+$", "", regex=True)
-    if (other := text[~matching(text, r"(-?\d+)?")]).size:
+    if (other := text[~matching(text, r"(-?\d{1,18})?")]).size:
         raise SoapError(
             f"{source}, row {labels.index[np.argmax(places == other.index[0])]}: "
             f"{other.iloc[0]!r} in column {column!r} is no concept id. "
