@@ -67,6 +67,22 @@ def test_each_effect_is_found_by_its_own_test(study):
     assert_allclose(np.log(found["p_value"]), found["log_p"])
 
 
+def test_large_effects_of_a_rare_variant():
+    g = np.array([np.arange(N) % 30 == k for k in range(3)])
+    ds = simulate(
+        N, 0, effect=lambda own, _: (5.0 * g[0, own], np.exp(0.75 * (1.0 * g[1, own] - g[2, own])))
+    )
+    found = fit(ds, robust=False, variance="pooled").scan(ds, matrix(g)).sel(test="variability")
+    assert_allclose(found["estimate"], [0, 1.5, -1.5], atol=0.45)
+
+
+def test_many_covariates_in_a_small_cohort():
+    ds, rng = simulate(250, 0), np.random.default_rng(0)
+    ds = ds.assign({f"pc{k}": ("subject", rng.normal(size=250)) for k in range(20)})
+    model = fit(ds, formula=f"ancestry + const({' + '.join(f'pc{k}' for k in range(20))})")
+    assert_allclose(inflation(model.scan(ds, matrix(common(ds, 5000, 0)))), 1, atol=0.15)
+
+
 def test_estimates_and_errors_are_those_of_a_refit():
     assert_allclose(list(scans.refit_gaps(3000, 1)), 0, atol=0.05)
 
@@ -141,7 +157,9 @@ def test_subjects_are_matched_by_id(study):
     found = model.scan(ds, x.assign_coords(subject=x["subject"].astype(str)).T)
     assert (found.attrs["n_matched"], set(found["n"].values)) == (N - 200, {N - 200})
     assert_alike(found, expected)
-    assert_alike(model.scan(ds, x.to_pandas()), expected)
+    assert_alike(model.scan(ds, x.to_pandas().reset_index()), expected)
+    with refused("only row numbers"):
+        model.scan(ds, pd.DataFrame(g.T))
     with refused("more than once"):
         model.scan(ds, matrix(g)[[0, *range(N)]])
     with refused(r"Only 0 of the 1,500 subjects .*'S0'"):
@@ -153,7 +171,8 @@ def test_missing_constant_and_rescaled_variants(study):
     gaps = matrix(np.where(np.random.default_rng(0).random(g.shape) < 0.1, -1, g).astype(np.int8))
     x = gaps.where(gaps >= 0)
     expected = model.scan(ds, x.fillna(x.mean("subject")))
-    for given in (x, x.astype(float), calls_of(gaps.values.T)):
+    dosed = calls_of(0 * g).assign(call_DS=(("variants", "samples"), x.values.T))
+    for given in (x, x.astype(float), calls_of(gaps.values.T), dosed):
         assert_alike(found := model.scan(ds, given), expected)
         assert_array_equal(found["n"], x.count("subject"))
         assert_allclose(found["average"], x.mean("subject"), 1e-5)

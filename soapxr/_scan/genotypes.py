@@ -29,14 +29,9 @@ def features_of(x: Any) -> Features:
     if isinstance(x, str | os.PathLike):
         x = _opened(x)
     if isinstance(x, pd.DataFrame):
-        x = (
-            xr.DataArray(
-                x.to_numpy(float, na_value=np.nan),
-                {"subject": x.index.array, "variant": x.columns.array},
-            )
-            if all(map(pd.api.types.is_numeric_dtype, x.dtypes))
-            else None
-        )
+        x = _of_table(x)
+    if isinstance(x, xr.Dataset) and "call_DS" in x and "call_dosage" not in x:  # as VCF names it
+        x = x.assign(call_dosage=x["call_DS"].isel(dict.fromkeys(x["call_DS"].dims[2:], 0)))
     if isinstance(x, xr.Dataset) and {"call_dosage", "call_genotype"} & x.keys():
         return _of_calls(x)
     if isinstance(x, xr.Dataset) and len(x) == 1:
@@ -56,6 +51,16 @@ def features_of(x: Any) -> Features:
     x = x.rename({x.dims[0]: "variant"}) if x.dims[0] != "variant" else x
     coords = {name: own.variable for name, own in x.coords.items() if own.dims == ("variant",)}
     return Features(_lazy_if_stored(x), x.indexes["subject"].to_series(), coords, True)
+
+
+def _of_table(table: pd.DataFrame) -> xr.DataArray | None:
+    table = table.set_index("subject") if "subject" in table else table
+    if isinstance(table.index, pd.RangeIndex) and table.index.name is None:
+        raise SoapError("x has only row numbers. Put the ids in its index, or in a column subject.")
+    if not all(map(pd.api.types.is_numeric_dtype, table.dtypes)):
+        return None
+    coords = {"subject": table.index.to_numpy(), "variant": table.columns.to_numpy()}
+    return xr.DataArray(table.to_numpy(float, na_value=np.nan), coords)
 
 
 def _lazy_if_stored(x: xr.DataArray) -> Any:

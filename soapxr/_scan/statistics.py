@@ -5,7 +5,7 @@ from scipy import special
 
 from soapxr._errors import SoapError
 from soapxr._scan.saddlepoint import binned
-from soapxr._scan.subjects import LEVEL, SLOPE, Null
+from soapxr._scan.subjects import LEVEL, NOISE, SLOPE, Null
 from soapxr._types import Array
 
 TESTS = ["level", "slope", "any", "variability"]
@@ -71,9 +71,9 @@ def _sums(parts: list[Array], null: Null, signed: bool) -> tuple[Array, ...]:
     shared = np.zeros(len(linear))
     if null.clusters is not None:
         shared = np.square(null.clusters @ residuals.T).sum(axis=0)
-    squares = np.square(residuals, out=residuals)
-    fourth = np.einsum("ij,ij->i", squares, squares)
-    return linear, squares @ null.quadratic, squares @ null.linear[:, 0], fourth, shared, about
+    squares = np.square(residuals)
+    higher = np.column_stack([np.einsum("ij,ij->i", squares, x) for x in (residuals, squares)])
+    return linear, squares @ null.quadratic, squares @ null.linear[:, 0], higher, shared, about
 
 
 def _three(sums: Array, turn: Array) -> Array:
@@ -88,7 +88,7 @@ def _tests(parts: list[Array], null: Null, signed: bool) -> Array:
     tiles = (
         _sums([x[k : k + step] for x in parts], null, signed) for k in range(0, len(parts[0]), step)
     )
-    linear, quadratic, second, fourth, shared, about = (
+    linear, quadratic, second, higher, shared, about = (
         np.concatenate(each).astype(float) for each in zip(*tiles, strict=True)
     )
     subjects, scores = len(null.linear) - len(null.unmatched), linear[:, 1 : 1 + count]
@@ -102,9 +102,15 @@ def _tests(parts: list[Array], null: Null, signed: bool) -> Array:
     z[:, :3] += 0 * null.units
     z[information[:, SLOPE] < 1e-6 * quadratic[:, SLOPE], SLOPE] = np.nan  # carriers at one time
 
-    unsure = null.kurtosis * (fourth / second**2)[:, None]  # the sandwich's squared relative error
-    trust = 1 / (1 + unsure[:, :3] / PRIOR)
+    unsure = (
+        null.kurtosis * (higher[:, 1] / second**2)[:, None]
+    )  # the sandwich's squared relative error
+    trust = [1, 1, 0] / (1 + unsure[:, :3] / PRIOR)
     ratio = (1 - trust + trust * own / pooled) * np.maximum(1 - z[:, :3] ** 2 / subjects, 0.1)
+    factor = scores[:, NOISE] / information[:, NOISE]
+    scores[:, NOISE] = (
+        _as_log(factor, second / subjects, higher[:, 0] / subjects) * information[:, NOISE]
+    )
     unit = null.units / information / about[:, 1:2] + 0 * z[:, :3]
     found = scores[:, :3] * unit, np.sqrt(variance[:, :3] * ratio) * unit
     # A few carriers of low variance may still have the far scores of anyone.
@@ -114,6 +120,14 @@ def _tests(parts: list[Array], null: Null, signed: bool) -> Array:
     return np.asarray(
         np.column_stack([*columns, logs, about[:, 0] + about[:, 1] * mean, about[:, 2]])
     )
+
+
+def _as_log(slope: Array, variance: Array, third: Array) -> Array:
+    """From the slope of a variance over its mean, as if the variant took two values."""
+    gap = np.sqrt((third / variance) ** 2 + 4 * variance)
+    low = (third / variance - gap) / 2
+    ends = (np.log(np.maximum(1 + slope * x, 0.01)) for x in (low + gap, low))
+    return np.asarray(np.subtract(*ends) / gap)
 
 
 def _logs(z: Array, far: Array, parts: list[Array], null: Null, signed: bool) -> Array:

@@ -10,7 +10,7 @@ from scipy import linalg, sparse, special, stats
 
 from soapxr._core.block import Block
 from soapxr._core.observations import needs_sites
-from soapxr._core.posterior import posterior_of
+from soapxr._core.posterior import SubjectPosterior, posterior_of
 from soapxr._covariates.sums import regressors
 from soapxr._estimation.fitted import VariableFit
 from soapxr._scan.saddlepoint import JointTails, Tails
@@ -40,13 +40,36 @@ def reduced(fitted: VariableFit, block: Block) -> Array:
     planned = information[:, :2, :2]
     if needs_sites(block):  # whose information depends on the values
         planned = posterior_of(spec, replace(block, columns={})).against(shapes[:, :2].copy())[1]
-    used = posterior.variance @ posterior.gram[:, 1:, 1:]
-    sensitivity = block.counts - 2 * np.einsum("ijj->i", used) + np.einsum("ijk,ikj->i", used, used)
     cluster = np.arange(block.n_subjects) * np.nan if block.cluster is None else block.cluster
     first = block.counts, block.by_subject(1.0 * (block.sides != 0)), block.weights, cluster
-    noise = posterior.residual_squares, posterior.residual_df, sensitivity.clip(0)
+    noise = _about_own_level(posterior)
     matrices = planned.reshape(-1, 4), gradient, information.reshape(-1, SHAPES**2)
     return np.column_stack([*first, *noise, *matrices, regressors(block)])
+
+
+def _about_own_level(posterior: SubjectPosterior) -> tuple[Array, Array, Array]:
+    """The residuals' squares, their expectation, and its slope in the log of the noise.
+
+    The subject's level is taken as unknown, so that a shift of it leaves no trace.
+    """
+    block, total = posterior.block, posterior.block.by_subject
+    solved, z = (
+        each[..., 0] for each in posterior.solved_with_latents(np.ones((len(block.time), 1)))
+    )
+    left = 1 - np.einsum("ij,ij->i", posterior.columns[:, 1:], z[block.owners])
+    information = total(solved) + 1e-300
+    shift, share = (
+        (total(posterior.alpha) / information)[block.owners],
+        total(solved * left) / information,
+    )
+    squares = total((posterior.alpha - shift * solved) * (posterior.left - shift * left))
+    used = posterior.variance @ posterior.gram[:, 1:, 1:]
+    expected = block.counts - np.einsum("ijj->i", used)
+    slope = 2 * expected - block.counts + np.einsum("ijk,ikj->i", used, used) + share**2
+    slope -= 2 * total(left * posterior.whole_solve(left[:, None])[:, 0]) / information
+    return tuple(
+        np.where(block.counts > 1, x.clip(0), 0) for x in (squares, expected - share, slope)
+    )  # type: ignore[return-value]
 
 
 def usable(rows: Array) -> Array:
@@ -103,6 +126,9 @@ class Null(NamedTuple):
             [_expected(u**2, guide, x) for u, guide in zip(scores.T, guides.T, strict=True)]
         )
 
+        spare = len(x) / (len(x) - x.shape[1])  # for what the covariates took from the scores
+        variances *= spare
+
         def with_cross(own: Array) -> Array:
             return np.column_stack(
                 [own[:, :3], rho * np.sqrt(own[:, LEVEL] * own[:, SLOPE]), own[:, 3:]]
@@ -133,7 +159,7 @@ class Null(NamedTuple):
             np.setdiff1d(np.arange(count), places),
             list(map(Tails.of, scores.T[:3])),
             JointTails.of(shapes),
-            mean_squares := np.square(scores).mean(axis=0),
+            mean_squares := spare * np.square(scores).mean(axis=0),
             (scores**4).mean(axis=0) / (mean_squares**2 + 1e-300),
             clusters,
             correlations,
