@@ -13,7 +13,7 @@ LEAST_RATIO, SURE_RATIO = 1.8, 50.0  # the second is more than groups of subject
 
 def on_two_units(sample: Block) -> Note | None:
     """From Otsu's split of the logs. A second hump that only follows time is taken to be real."""
-    positive = sample.value > 0
+    positive = (sample.value > 0) & (sample.sides == 0)
     if positive.mean() < 0.9 or positive.sum() < 2 * FEWEST:
         return None
     logs = np.sort(np.log(sample.value[positive]))
@@ -28,6 +28,10 @@ def on_two_units(sample: Block) -> Note | None:
     ):
         return None
     if gap < max(APART * np.sqrt((low.var() + high.var()) / 2), np.log(LEAST_RATIO)):
+        return None
+    if abs(np.log(low.std() / high.std())) > np.log(2):  # a unit does not change a relative spread
+        return None
+    if any(2 * np.sum(each == np.median(each)) > len(each) for each in (low, high)):  # a setting
         return None
     above = np.log(np.where(positive, sample.value, 1e-300)) > low[-1]
     times = [np.quantile(sample.time[rows], [0.25, 0.75]) for rows in (above, ~above)]

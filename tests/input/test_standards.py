@@ -246,6 +246,14 @@ def test_a_panel_with_a_date_alone_beside_zoned_times(fhir):
     assert_array_equal([ds["time"], ds["c"]], [[0, 0, 0, 1.5], [1, 2, 3, 1]])
 
 
+def test_copies_of_a_patient_with_an_unreadable_birth(fhir):
+    with refused("'never' in row Patient/a .copy 2."):
+        fhir(
+            [patient("a", birthDate=x) for x in ("1950", "never")] + [result("a", "2020-01-01")],
+            origin="birth",
+        )
+
+
 def test_fhir_flags_and_booleans(fhir):
     flags = [
         result("a", f"2020-01-0{k + 1}", interpretation=[{"coding": [{"code": x}]}])

@@ -64,7 +64,7 @@ def open_dataset_json(file: Place, fields: dict[str, Field], spec: Spec) -> Tabl
                 yield pd.DataFrame(cells).set_axis(
                     pd.RangeIndex(done + 1, (done := done + len(rows)) + 1)
                 )
-        if about.get("records", done) != done:
+        if str(about.get("records")) not in (str(done), "None"):
             raise SoapError(f"{file} declares {about['records']} records but holds {done}.")
 
     return Table(str(file), spec, fields, header, list(positions), batches)

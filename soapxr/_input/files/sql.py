@@ -19,7 +19,7 @@ _ADDRESS = re.compile(
     r"|.*\.(duckdb|ddb)",
     re.DOTALL,
 )
-_DUCKDB = {"read_only": True, "memory_limit": "200MB"}  # or it would cache the whole file
+_DUCKDB = {"read_only": True, "memory_limit": "128MB"}  # or it would cache the whole file
 ROWS_BY_CURSOR = 2**16  # other drivers than DuckDB's make an object of each cell
 
 

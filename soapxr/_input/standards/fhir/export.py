@@ -128,7 +128,13 @@ def _holds_resources(file: Place) -> bool:
 def _people(patients: list[Patient], context: _Context) -> pd.DataFrame:
     """A record that was merged counts only if the one that replaced it is absent."""
     rows = pd.DataFrame([each[: len(COVARIATES)] for each in patients], None, COVARIATES, TEXT)
-    rows.index, own = "Patient/" + rows["subject"].to_numpy(object), rows["subject"].array
+    own, copy = rows["subject"].array, rows.groupby("subject").cumcount()
+    names = (
+        "Patient/"
+        + rows["subject"]
+        + (" (copy " + (copy + 1).astype(TEXT) + ")").where(copy > 0, "")
+    )
+    rows.index = pd.Index(names.to_numpy(object))
     rows = rows.assign(
         subject=context.subjects(rows["subject"]), birth=context.times(rows["birth"])
     )
