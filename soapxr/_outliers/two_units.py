@@ -33,6 +33,8 @@ def on_two_units(sample: Block) -> Note | None:
         return None
     if any(2 * np.sum(each == np.median(each)) > len(each) for each in (low, high)):  # a setting
         return None
+    if 10 * np.sum(sample.value < 0) > len(low):  # the lower hump lies about zero
+        return None
     above = np.log(np.where(positive, sample.value, 1e-300)) > low[-1]
     times = [np.quantile(sample.time[rows], [0.25, 0.75]) for rows in (above, ~above)]
     turns = sample.by_subject(np.append((above[1:] != above[:-1]) & sample.followed, False) * 1.0)
