@@ -34,6 +34,11 @@ def pytest_collection_finish():
     gc.set_threshold(20_000)
 
 
+def pytest_unconfigure():
+    """DuckDB aborts the process if its module outlives the interpreter."""
+    gc.unfreeze()
+
+
 @pytest.fixture(scope="session")
 def reference():
     folder = os.environ.get("SOAPXR_REFERENCE_DATA")
