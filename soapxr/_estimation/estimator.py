@@ -47,6 +47,10 @@ class Estimator(ABC):
         """The state after every pass, with a detail for `conclude`."""
 
     @abstractmethod
+    def can_resume(self, basis: Basis, state: State) -> bool:
+        """Whether a state that was read from a file could be one of its own."""
+
+    @abstractmethod
     def conclude(
         self,
         reduce: Reducer,

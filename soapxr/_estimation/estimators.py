@@ -10,6 +10,7 @@ from soapxr._core.basis import Basis
 from soapxr._core.block import Block
 from soapxr._core.estimate import Estimate
 from soapxr._core.information import information
+from soapxr._core.parameter_layout import ParameterLayout
 from soapxr._core.passes import Reducer
 from soapxr._core.posterior import posterior_of
 from soapxr._driver.descent import descent
@@ -55,6 +56,14 @@ class Shrinkage(Estimator):
     ) -> Iterator[tuple[State, Newton]]:
         likelihood = Likelihood(reduce, sample.first(*STEERING), basis, state.student_t)
         return descent(likelihood, state, tolerance)
+
+    def can_resume(self, basis: Basis, state: State) -> bool:
+        estimates = state.estimate, state.informed or state.estimate
+        sizes = {ParameterLayout.of(each.specification(basis)).theta.stop for each in estimates}
+        smoothed = (
+            state.penalty.smoothing is None or len(state.penalty.smoothing) >= estimates[0].rank
+        )
+        return smoothed and len(sizes | {len(each.step) for each in state.secants}) == 1
 
     def conclude(
         self,

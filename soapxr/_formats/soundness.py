@@ -22,7 +22,8 @@ from soapxr._core.families import LATENT_ALONE, Count, Ordinal
 from soapxr._core.follow_up import FollowUp
 from soapxr._core.notes import Note
 from soapxr._core.own_variances import FACTORS, Individuals, Mixture
-from soapxr._core.specification import Residual, Specification
+from soapxr._core.penalty import LEAST_WEIGHTS, Penalty
+from soapxr._core.specification import Residual, Specification, StudentT
 from soapxr._core.variances import Variances
 from soapxr._covariates.design import Covariate, Design
 from soapxr._covariates.formula import MOST_COLUMNS, MOST_FACTORS
@@ -31,6 +32,7 @@ from soapxr._covariates.inference import Inference
 from soapxr._covariates.offset import Offset
 from soapxr._covariates.population import n_changing
 from soapxr._covariates.terms import Factor, Term
+from soapxr._driver.descent import State
 from soapxr._driver.driver import Descents
 from soapxr._errors import SoapError
 from soapxr._estimation.calibration import LEVELS, Calibration
@@ -263,6 +265,20 @@ def _multivariate(model: MultivariateModel) -> bool:
     )
 
 
+def _penalty(penalty: Penalty) -> bool:
+    weights, smoothing, (least, most) = penalty.weights, penalty.smoothing, penalty.noise
+    shaped = _fits(weights, *LEAST_WEIGHTS.shape) and bool((weights >= 0).all())
+    shaped &= smoothing is None or (_fits(smoothing, smoothing.size) and all(smoothing >= 0))
+    anchored = all(_fits(each[:3], 3) and each.share >= 0 for each in penalty.anchors)
+    limits = _positive(penalty.shortest_range, least, min(penalty.spread, 1)) and least <= most
+    return shaped and anchored and limits
+
+
+def _state(state: State) -> bool:
+    secants = all(_fits(each, 2, each.step.size) for each in state.secants)
+    return secants and 0 <= state.damping < LARGEST and state.steps >= 0
+
+
 def _run(run: Run) -> bool:
     estimates = run.state.estimate, run.state.informed or run.state.estimate
     return all(_are_curves(x, run.basis) for x in [run.effects, *(e.components for e in estimates)])
@@ -291,6 +307,7 @@ def _classes(found: LatentClasses) -> bool:
     ]
     others = [each.shape == (count - 1, terms) for each in found.uncertainty]
     others += [found.followed.shape == (count, 2), found.compared.shape[1:] == (4,)]
+    others += [len(mixture.predictors.design.terms) == terms]
     others += [found.certainty.shape == (count,), found.beyond.shape[1:] == (2,)]
     others += [found.centre.ndim == 1 and len(found.centre) <= len(mixture.effects)]
     return all(_fits(*each) for each in shapes) and all(others)
@@ -355,6 +372,9 @@ RULES: dict[type, Callable[[Any], bool]] = {
     FollowUp: lambda found: found.started.shape == found.ended.shape == (2, *found.times.shape),
     VariableFit: _fit,
     MultivariateModel: _multivariate,
+    StudentT: lambda found: _positive(found.base) and 0 <= found.per_value < LARGEST,
+    Penalty: _penalty,
+    State: _state,
     Run: _run,
     Descents: _descents,
     LatentClasses: _classes,

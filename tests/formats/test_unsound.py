@@ -43,6 +43,15 @@ def test_a_model(settings, arrays, cause):
         soapxr._unpickle(parts()[0] | signed, arrays)
 
 
+def test_groups_with_more_predictors_than_odds():
+    group = zarr.open_group(FIXTURES / "v6/groups.zarr", mode="r")
+    settings, arrays = group.attrs["settings"], {name: x[...] for name, x in group.arrays()}
+    settings["groups"]["predictors"].append(settings["groups"]["predictors"][0] | {"name": "other"})
+    signed = {"settings": settings, "sha256": model_store._digest(settings, arrays)}
+    with refused("is damaged .*LatentClasses"):
+        soapxr._unpickle(dict(group.attrs) | signed, arrays)
+
+
 def test_an_array_that_claims_to_be_vast(tmp_path):
     path = shutil.copytree(FIXTURES / "v5/model.zarr", tmp_path / "m.zarr")
     zarr.create_array(path / "factor", shape=(10**8, 10**8), dtype=float, overwrite=True)
@@ -55,6 +64,12 @@ def test_an_array_that_claims_to_be_vast(tmp_path):
     [
         lambda body: body["state"]["estimate"]["components"].pop(),
         lambda body: body["screen"].update(window=[8, 9]),
+        lambda body: body["state"]["penalty"]["weights"].pop(),
+        lambda body: body["state"]["penalty"].update(smoothing=True),
+        lambda body: body["state"]["penalty"].update(smoothing=[]),
+        lambda body: body["state"]["tail"].update(per_value="nan"),
+        lambda body: body["state"].update(damping=-1),
+        lambda body: body["state"].update(secants=[{"step": [1.0], "bend": [1.0]}]),
         None,
     ],
 )

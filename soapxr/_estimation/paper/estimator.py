@@ -42,6 +42,9 @@ class LeastSquares(Estimator):
     ) -> Iterator[tuple[State, Any]]:
         return alternating.iterate(reduce, basis, state, tolerance)
 
+    def can_resume(self, basis: Basis, state: State) -> bool:
+        return np.shape(state.penalty.smoothing) == (state.estimate.rank,) and state.damping > 0
+
     def conclude(
         self,
         reduce: Reducer,

@@ -93,6 +93,8 @@ def resumed(survey: Survey, options: Options, driver: Driver) -> Run | None:
     def try_out(run: Run) -> None:
         if run.row_filter.reasons(overview.sample).all():
             raise ValueError("it excludes every value")
+        if not ESTIMATORS[options.method].can_resume(run.basis, run.state):
+            raise ValueError(f"its state is none of the method {options.method!r}")
 
     identity |= options.decisive()
     identity["family"] = survey.discrete and options.family  # earlier formats had none
