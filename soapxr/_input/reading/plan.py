@@ -41,17 +41,28 @@ Pass = Callable[[Opener, Report], Rows]
 class Reading:
     """A standard may take over some `constants` or `changing` covariates, and `add` its passes."""
 
-    def __init__(self, source: Any, schema: Schema, subject_table: Any = None) -> None:
+    def __init__(
+        self,
+        source: Any,
+        schema: Schema,
+        subject_table: Any = None,
+        *,
+        earlier: Report | None = None,
+        remote: bool = False,
+        enrolled: bool = False,
+        descriptions: dict[str, str] | None = None,
+    ) -> None:
         self.schema, self.spec = schema, (spec := schema.spec)
         if spec.long:
             Tests(spec)  # a mistake in the options shows before anything is read
         self.sources = openers_of(source, spec)
         groups = grouped(subject_tables(subject_table, spec), spec)
         self._filter, theirs = filters_of(self.sources[0], schema.fields, groups, spec)
-        self.earlier = Report()  # of rows that were left out before the reading began
-        self.on_driver = is_query(source) or is_query(subject_table)  # a connection cannot travel
-        self.enrolled = False  # whether a cohort names the people, who stay without results
-        self.descriptions: dict[str, str] = {}  # of variables
+        self._earlier = earlier or Report()  # of what was left out before the reading began
+        # A connection cannot travel to a worker.
+        self.on_driver = remote or is_query(source) or is_query(subject_table)
+        self._enrolled = enrolled  # whether a cohort names the people, who stay without results
+        self._descriptions = descriptions or {}  # of variables
         self._added: list[tuple[Pass, Opener]] = []
         self._listed: dict[str, Field] = {}
         for tables, kept in zip(groups, theirs, strict=True):
@@ -105,12 +116,12 @@ class Reading:
 
     def shape(self, report: Report) -> Shape:
         """Once every task has run."""
-        report.add(self.earlier)
+        report.add(self._earlier)
         self._filter.check(report)
         self.schema.check(report)
         shape = Shape.of(self.spec, tuple(self._listed), report)
-        for name in self.descriptions.keys() & shape.attrs.keys():
-            shape.attrs[name]["long_name"] = self.descriptions[name]
+        for name in self._descriptions.keys() & shape.attrs.keys():
+            shape.attrs[name]["long_name"] = self._descriptions[name]
         return shape
 
     def validated(self) -> tuple[list[pd.DataFrame], Shape, Report]:
@@ -173,7 +184,7 @@ class Reading:
         left = counts["people_read"] - gone if counts["people_read"] else report.tallies["people"]
         left = max(left, kept)
         chosen = left if self._filter.subjects is None else min(left, report.tallies["people"])
-        chosen = kept if self.enrolled else chosen
+        chosen = kept if self._enrolled else chosen
         report.count("people_dropped_by_where", left - chosen)
         report.count("people_dropped_without_results", chosen - kept)
         report.count("people_kept_without_results", kept - report.tallies["people measured"])

@@ -42,6 +42,13 @@ def openers_of(source: Any, spec: Spec, name: str = "the DataFrame") -> list[Ope
     ]
 
 
+def reusable(source: Any) -> Any:
+    """With its lazy tables and streams collected, so that it can be opened more than once."""
+    if type(source) in (list, tuple):
+        return list(map(reusable, source))
+    return in_memory_table(source) if is_frame(source) and not is_query(source) else source
+
+
 def _frame_opener(spec: Spec, frame: Any, name: str) -> Opener:
     return _whole(partial(open_frame, frame, name, spec))
 

@@ -79,8 +79,12 @@ def read_fhir(
     happenings = named_codes("events", events)
     spec = _spec(codes, covariates, options, events=tuple(happenings))
     export = export_of(path, spec, parallel=store is not None, events=happenings)
-    reading = Reading(export.observations, Fhir(spec, FIELDS), _subjects(export, spec, options))
-    reading.earlier = export.report
+    reading = Reading(
+        export.observations,
+        Fhir(spec, FIELDS),
+        _subjects(export, spec, options),
+        earlier=export.report,
+    )
     reading.give(export.marks)
     if origin := reading.constants.pop("origin", None):
         check_choice("origin", spec.origin, ("first", "birth"))

@@ -14,8 +14,8 @@ from soapxr._input.rows.report import Report
 from soapxr._input.rows.validation import Rows
 from soapxr._input.spec import CODE, Field
 from soapxr._input.standards.omop.database import DOMAINS, Among, Database, Selection
-from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, concept_field, dated, yes_or_no
-from soapxr._input.standards.omop.vocabulary import Vocabulary, union
+from soapxr._input.standards.omop.tables import ANSWER, concept_field, dated, yes_or_no
+from soapxr._input.standards.omop.vocabulary import Sets, Vocabulary, union
 
 _SUBJECT = {"subject": Field("person_id", "id")}
 _DRUG = {
@@ -24,7 +24,6 @@ _DRUG = {
 }
 _LARGE = {"Measurement", "Drug", "Visit"}  # searched only for concepts that may be theirs
 _UNSURE = {"inconclusive", "indeterminate", "equivocal", "invalid", "unknown", "normal"}
-Sets = dict[str, pd.Index]
 
 
 def deaths(
@@ -92,11 +91,7 @@ def _denials(answers: set[str], vocabulary: Vocabulary) -> list[str]:
     """The coded results with which a record does not say that something happened."""
     vocabulary.look_up(answers)
     words = {each: vocabulary.names.get(each, "").lower() for each in answers}
-    return [
-        k
-        for k, word in words.items()
-        if (ANSWERS.get(k) or yes_or_no(word)) == "no" or word in _UNSURE
-    ]
+    return [k for k, word in words.items() if yes_or_no(k, word) == "no" or word in _UNSURE]
 
 
 def _may_hold(domain: str, vocabulary: Vocabulary, ids: pd.Index) -> bool:

@@ -23,7 +23,7 @@ from soapxr._input.spec import (
 )
 from soapxr._input.standards.omop.database import Database
 from soapxr._input.standards.omop.people import cohorts_of
-from soapxr._input.standards.omop.results import result_tables, tables_of
+from soapxr._input.standards.omop.results import Results
 from soapxr._input.standards.omop.study import INDEX_DATE, study_of
 from soapxr._input.standards.omop.tables import MEASUREMENT, Omop
 from soapxr._input.standards.omop.vocabulary import Vocabulary
@@ -125,7 +125,7 @@ def read_omop(
         if person is not None and not (spec.origin == "birth" or spec.covariates or spec.where):
             raise SoapError("The person table serves origin='birth' and covariates; ask for one.")
         table = options.get("subject_table")
-        reading = study_of(database, spec, cohorts, happenings | drugs, table)
+        reading = study_of(database, cohorts, happenings | drugs, table)
         return cohort_of(reading, store, overwrite)
 
 
@@ -133,7 +133,7 @@ def list_omop(source: Any, spec: Spec, options: ReadOptions) -> pd.DataFrame:
     with connected(source) as connection:
         database, report = Database(source, connection, {}, spec), Report()
         vocabulary = Vocabulary(database, pd.Index([]), report)
-        sources = result_tables(database, tables_of(database, set()), None, {}, spec)
+        sources = Results.of(database, None, pd.Index([]), vocabulary).opened(spec)
         table = variables_in(
             sources, Omop(spec, vocabulary.units), options.get("subject_table"), report
         )

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -15,8 +15,8 @@ from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import with_codes
 from soapxr._input.spec import CODE, VALUE, Field, Spec
-from soapxr._input.standards.omop.database import Among, Database, Selection
-from soapxr._input.standards.omop.tables import ANSWER, ANSWERS, MEASUREMENT, yes_or_no
+from soapxr._input.standards.omop.database import Among, Database, Selection, concept_ids
+from soapxr._input.standards.omop.tables import ANSWER, MEASUREMENT, yes_or_no
 from soapxr._input.standards.omop.vocabulary import Vocabulary
 
 STRAY = 0.05  # numbers for each coded result, with which a variable is still coded
@@ -24,27 +24,38 @@ _IN_OBSERVATION = {"operator_concept_id": "qualifier_concept_id"}
 _IN_OBSERVATION |= {"value_source_value": "value_as_string"}
 
 
-def tables_of(database: Database, domains: set[str]) -> list[str]:
-    """OBSERVATION is passed over if every concept is known to be a measurement."""
-    found = [name for name in ("measurement", "observation") if name in database]
-    if not found:
-        database.require("measurement", "A cohort")
-    return found[:1] if domains == {"Measurement"} else found
+class Results(NamedTuple):
+    """Where they are. Each table answers to the names of MEASUREMENT's columns."""
 
+    database: Database
+    selections: dict[str, Selection]  # by table
 
-def selection_of(table: str, concepts: Among | None) -> Selection:
-    return {} if concepts is None else {f"{table}_concept_id": concepts}
+    @classmethod
+    def of(
+        cls, database: Database, codes: list[str] | None, roots: pd.Index, vocabulary: Vocabulary
+    ) -> "Results":
+        """OBSERVATION is passed over if every concept is known to be a measurement."""
+        if not (tables := [name for name in ("measurement", "observation") if name in database]):
+            database.require("measurement", "A cohort")
+        if {vocabulary.domains.get(code) for code in codes or ()} == {"Measurement"}:
+            tables = tables[:1]
+        if codes is None or not database.remote:
+            return cls(database, {name: {} for name in tables})
+        concepts = database.descendants(concept_ids(codes, "concepts"), Among(roots))
+        return cls(database, {name: {f"{name}_concept_id": concepts} for name in tables})
 
+    def among(self, people: Selection, report: Report) -> "Results":
+        """Rows that a database leaves out are counted here, and the others as they arrive."""
+        for name, own in self.selections.items():
+            report.leave_out("not_in_cohort", self.database.left_behind(name, own, people))
+        return self._replace(selections={n: {**x, **people} for n, x in self.selections.items()})
 
-def result_tables(
-    database: Database, tables: list[str], concepts: Among | None, people: Selection, spec: Spec
-) -> Opened:
-    """They all answer to the names of MEASUREMENT's columns."""
-    found = Opened()
-    for table in tables:
-        own = database.narrowed(table, {**selection_of(table, concepts), **people}, spec)
-        found += own if table == "measurement" else [partial(_observation, each) for each in own]
-    return found
+    def opened(self, spec: Spec) -> Opened:
+        found = Opened()
+        for name, selection in self.selections.items():
+            own = self.database.narrowed(name, selection, spec)
+            found += own if name == "measurement" else [partial(_observation, x) for x in own]
+        return found
 
 
 def _observation(opener: Opener, fields: dict[str, Field]) -> Table:
@@ -72,7 +83,7 @@ def with_coded(
         if name in spec.levels:
             levels[name] = [vocabulary.names.get(str(each), each) for each in spec.levels[name]]
             continue
-        plain = sum(count for k, count in own.items() if k in ANSWERS or yes_or_no(words[k]))
+        plain = sum(count for k, count in own.items() if yes_or_no(k, words[k]))
         if 2 * plain <= own.total():
             raise SoapError(
                 f"The results of {name} are coded: {listing([words[k] for k in own], 20)}. Give "

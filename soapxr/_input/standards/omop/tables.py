@@ -16,13 +16,9 @@ from soapxr._input.cells.dates import in_zone
 from soapxr._input.cells.ids import places_among
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import TEXT, as_text, categorical, distinct, matching, present
-from soapxr._input.rows.batches import Batch, batches_of
+from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.choice import Tests
-from soapxr._input.rows.clock import middle_of
-from soapxr._input.rows.follow_up import BIRTH, EARLIEST_BIRTH, marked
-from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
-from soapxr._input.rows.validation import Rows, described, faults_of
 from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 
 
@@ -61,13 +57,6 @@ MEASUREMENT = {
     ANSWER: concept_field("value_as_concept_id", True),
     CLOCK: Field("measurement_time", "text", True),
     "source_unit": Field("unit_source_value", "text", True),
-}
-PERSON = {
-    "subject": Field("person_id", "id"),
-    "year": Field("year_of_birth", "number"),
-    "month": Field("month_of_birth", "number", True),
-    "day": Field("day_of_birth", "number", True),
-    "origin": Field("birth_datetime", "time", True),
 }
 SIDES = {"4171756": BELOW, "4171754": BELOW, "4172704": ABOVE, "4171755": ABOVE}  # <, <=, >, >=
 # Yes, positive, detected and present, and their opposites, for a database without a vocabulary.
@@ -113,7 +102,7 @@ class Omop(Schema):
         for name, levels in self.spec.levels.items():
             own = self._words
             if levels == ["no", "yes"]:
-                own = {k: ANSWERS.get(k) or yes_or_no(word) or word for k, word in own.items()}
+                own = {k: yes_or_no(k, word) or word for k, word in own.items()}
             rows = (variables == name) & answers.isin(list(own))
             words[rows] = answers[rows].astype(object).map(own)
         return batch.assign(**{WRITTEN: words.astype(TEXT), VALUE: batch.get(VALUE, np.nan)})
@@ -160,8 +149,9 @@ def _drop_unmapped(batch: Batch) -> None:
         batch.keep(~rows)
 
 
-def yes_or_no(word: str) -> str | None:
-    return None if (truth := truth_of(word)) is None else "yes" if truth else "no"
+def yes_or_no(concept: str, word: str) -> str | None:
+    """What a coded result says, by its id or else by its name."""
+    return ANSWERS.get(concept) or {True: "yes", False: "no", None: None}[truth_of(word)]
 
 
 def dated(batch: Batch) -> pd.DataFrame:
@@ -171,10 +161,10 @@ def dated(batch: Batch) -> pd.DataFrame:
     if "end" in names:
         zone, end = dates["time"].dt.tz, dates.get("end", dates["time"].shift(len(batch.values)))
         if end.dt.tz is None or zone is None:
-            end = in_zone(_wall(end, None), zone and "UTC")
+            end = in_zone(wall_clock(end, None), zone and "UTC")
         far = matching(as_text(cells := batch.unread("end")), r"(2[3-9]|[3-9]\d)\d\d-.*")
         far_rows = end.index.isin(cells.index[far]) | (
-            _wall(end, batch.spec.timezone) == "2099-12-31"
+            wall_clock(end, batch.spec.timezone) == "2099-12-31"
         )
         dates["end"], batch.unreadable["end"] = (
             end.mask(far_rows, pd.Timestamp(OPEN_END, tz=zone)),
@@ -195,11 +185,11 @@ def dated(batch: Batch) -> pd.DataFrame:
 
 def _days(batch: Batch, name: str) -> pd.Series:
     """Some databases have a time of day in a field for dates."""
-    dates, zone = _dates(batch, name), batch.spec.timezone
+    dates, zone = dates_in(batch, name), batch.spec.timezone
     if dates.dt.tz and not zone:
         return dates
     return (
-        in_zone(_wall(dates, zone).dt.normalize(), zone).fillna(dates)
+        in_zone(wall_clock(dates, zone).dt.normalize(), zone).fillna(dates)
         if dates.count()
         else in_zone(dates, zone)
     )
@@ -211,10 +201,10 @@ def _add_clock(batch: Batch) -> None:
     if not (valid := matching(texts, r"([01]?\d|2[0-3]):[0-5]\d(:[0-5]\d(\.\d+)?)?")).any():
         return
     clock = parse_elapsed(texts[valid]).reindex(places).set_axis(batch.values.index)
-    date = _dates(batch, DATE)
-    day = _wall(date, batch.spec.timezone)
+    date = dates_in(batch, DATE)
+    day = wall_clock(date, batch.spec.timezone)
     found = in_zone(day.where(day == day.dt.normalize()) + clock, batch.spec.timezone)
-    given = _dates(batch, "time") if "time" in batch.values else found
+    given = dates_in(batch, "time") if "time" in batch.values else found
     if not given.count() or given.dtype == found.dtype:
         batch.columns.setdefault("time", batch.columns[DATE])
         batch.set(
@@ -235,7 +225,7 @@ def _set_time(batch: Batch, time: pd.Series, blamed: str) -> None:
 def _join_times(batch: Batch) -> None:
     """The datetime where there is one. On a placeholder's day, only its clock is real."""
     zone, report, source = batch.spec.timezone, batch.report, batch.table.name
-    date, moment = (_dates(batch, name) for name in (DATE, "time"))
+    date, moment = (dates_in(batch, name) for name in (DATE, "time"))
     if date.count() and moment.count() and date.dtype != moment.dtype:
         if moment.dt.tz is None:
             date = date.dt.tz_localize(None)
@@ -248,11 +238,11 @@ def _join_times(batch: Batch) -> None:
     elif _agree(date, moment):
         time, clash = moment.fillna(date) if moment.hasnans else moment, np.zeros(len(date), bool)
     else:
-        day, clock = _wall(date, zone).dt.normalize(), _wall(moment, zone)
-        apart = _days_apart(day, clock) > 1  # zones can set them a day apart
+        day, clock = wall_clock(date, zone).dt.normalize(), wall_clock(moment, zone)
+        apart = days_apart(day, clock) > 1  # zones can set them a day apart
         mended = in_zone(day + (clock - clock.dt.normalize()), zone or (moment.dt.tz and "UTC"))
-        time = moment.mask(apart & _is_placeholder(clock), mended).fillna(date)
-        clash = (apart & ~_is_placeholder(clock) & ~_is_placeholder(day)).to_numpy()
+        time = moment.mask(apart & is_placeholder(clock), mended).fillna(date)
+        clash = (apart & ~is_placeholder(clock) & ~is_placeholder(day)).to_numpy()
     if count := int(clash.sum()):
         row = date.index[clash][0]
         example = f"being {date[row]:%Y-%m-%d} and {moment[row]} in {batch.place(clash)}"
@@ -273,7 +263,7 @@ def _agree(date: pd.Series, moment: pd.Series) -> bool:
     return not ((gap.view(np.uint64) >= NANOSECONDS["days"]) & ~moment.array.isna()).any()
 
 
-def _dates(batch: Batch, name: str) -> pd.Series:
+def dates_in(batch: Batch, name: str) -> pd.Series:
     column = batch.values[name]
     if column.dtype.kind != "M" and column.count():
         raise SoapError(
@@ -283,59 +273,15 @@ def _dates(batch: Batch, name: str) -> pd.Series:
     return column if column.dtype.kind == "M" else pd.Series(index=column.index, dtype="M8[ns]")
 
 
-def _wall(dates: pd.Series, zone: str | None) -> pd.Series:
+def wall_clock(dates: pd.Series, zone: str | None) -> pd.Series:
     return dates.dt.tz_convert(zone or "UTC").dt.tz_localize(None) if dates.dt.tz else dates
 
 
-def _days_apart(first: pd.Series, second: pd.Series) -> pd.Series:
+def days_apart(first: pd.Series, second: pd.Series) -> pd.Series:
     first, second = (dates.dt.as_unit("s").dt.normalize() for dates in (first, second))
     return (first - second).abs() / pd.Timedelta(days=1)
 
 
-def _is_placeholder(dates: pd.Series) -> pd.Series:
+def is_placeholder(dates: pd.Series) -> pd.Series:
     """The days that databases and spreadsheets count from."""
     return (dates < "1900-01-03") | dates.dt.normalize().isin(pd.to_datetime(["1960", "1970"]))
-
-
-def births(as_origin: bool, open_table: Opener, report: Report) -> Rows:
-    """birth_datetime where it agrees with the year, month and day; else the middle of those."""
-    for batch in batches_of(open_table(PERSON), report):
-        zone = batch.spec.timezone
-        given = batch.values.reindex(columns=["year", "month", "day"]).replace(0, np.nan)
-        year = given["year"].where(given["year"].isin(range(1700, 2260)))
-        month = given["month"].where(given["month"].isin(range(1, 13)))
-        middle = middle_of(year, month)
-        day = given["day"].where(given["day"].isin(range(1, 32)))
-        day = day.where(~(day > middle.dt.days_in_month) | month.isna())
-        stated = middle + pd.to_timedelta((day - 15).where(month.notna()).fillna(0), "D")
-        invalid = (given.notna() & pd.concat([year, month, day], axis=1).isna()).any(axis=1)
-
-        birth, clash = in_zone(stated, zone), pd.Series(False, year.index)
-        if "origin" in batch.values and (exact := _dates(batch, "origin")).count():
-            wall = _wall(exact, zone)
-            slack = np.select([month.isna(), day.isna()], [185, 17], 1)
-            apart = _days_apart(stated, wall) > slack
-            clash = apart & ~_is_placeholder(wall)
-            birth = in_zone(stated, zone or (exact.dt.tz and "UTC"))
-            birth, invalid = exact.mask(apart).fillna(birth), invalid & exact.mask(apart).isna()
-
-        faults = faults_of(batch, PERSON)
-        for rows, description in [
-            (invalid, "People whose year, month or day of birth is impossible"),
-            (clash, "People whose birth_datetime disagrees with their year, month or day of birth"),
-        ]:
-            places = rows.index[rows].astype(str)
-            faults[rows] = f"{description}\nin row " + places + f" of {batch.table.name}"
-        subject, source = batch.values["subject"], batch.table.name
-        if batch.spec.aged:
-            yield marked(subject, birth, BIRTH, source, report)
-        if as_origin:
-            vague = (birth == in_zone(stated, birth.dt.tz and (zone or "UTC"))) & (
-                month.isna() | day.isna()
-            )
-            earliest = birth - pd.to_timedelta(
-                np.where(month.isna(), stated.dt.dayofyear - 1, 14), "D"
-            )
-            yield marked(subject, earliest.where(vague), EARLIEST_BIRTH, source, report)
-        batch.values = batch.values[["subject"]].assign(**{"origin": birth} if as_origin else {})
-        yield described(batch, faults)

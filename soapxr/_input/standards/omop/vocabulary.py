@@ -1,6 +1,6 @@
 """What OMOP's vocabulary says of concepts: their descendants, names, domains and UCUM codes."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -21,10 +21,12 @@ _CONCEPT = {
     "domain": Field("domain_id", "text", True),
     "code": Field("concept_code", "text", True),
 }
-_ALWAYS = ["Unit", "Gender", "Race", "Ethnicity"]  # small domains, which are read whole
+# Small domains, which are read whole. Most coded results are in the last, which saves a search.
+_ALWAYS = ["Unit", "Gender", "Race", "Ethnicity", "Meas Value"]
+Sets = dict[str, pd.Index]  # of concepts, by a variable's, an event's or an exposure's name
 
 
-def with_descendants(database: Database, sets: Mapping[str, pd.Index]) -> dict[str, pd.Index]:
+def with_descendants(database: Database, sets: Sets) -> Sets:
     if "concept_ancestor" not in database or not sets:
         return dict(sets)
     roots = {"ancestor_concept_id": Among(union(sets.values()))}
