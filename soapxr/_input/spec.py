@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import numbers
+import re
 import textwrap
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -22,6 +23,7 @@ Reader = TypeVar("Reader")
 Names = str | Sequence[str]
 
 BATCH_ROWS = 2**19
+_OFFSET = r"[-+](0[0-9]|1[0-4]):[0-5][0-9]"  # from UTC
 
 # Fields that are ours, named so that no column of the user's is likely to clash.
 CODE, VALUE, UNIT, WRITTEN, INEXACT = "<code>", "<value>", "<unit>", "<written>", "<inexact>"
@@ -98,11 +100,11 @@ class ReadOptions(TypedDict, total=False):
         included, and either may be None. A time-varying covariate keeps its last value before
         the start.
     timezone : str
-        The time zone of dates that name none, such as ``"Europe/London"``. The cohort's dates
-        are then in UTC.
+        The time zone of dates that name none, such as ``"Europe/London"`` or ``"-05:00"``. The
+        cohort's dates are then in UTC.
     date_format : str
-        A ``strptime`` format, which two-digit years need, or ``"excel"`` for a
-        spreadsheet's serial numbers. ISO dates are read as well.
+        A ``strptime`` format, which two-digit years need; ``"excel"`` for a spreadsheet's serial
+        numbers; or ``"sas"`` for the days since 1960 of SAS and Stata. ISO dates are read as well.
     dayfirst : bool
         Whether the day precedes the month. It is needed if all dates are ambiguous, like
         ``03/04/2020``.
@@ -267,7 +269,7 @@ class Spec:
         except (LookupError, TypeError, ValueError):
             raise SoapError(f"Unknown encoding {self.encoding!r}.") from None
         try:
-            if self.timezone is not None:
+            if self.timezone is not None and not re.fullmatch(_OFFSET, str(self.timezone)):
                 ZoneInfo(self.timezone)
         except (KeyError, ValueError, OSError):
             raise SoapError(

@@ -28,6 +28,8 @@ from omop_databases import (
 
 import soapxr
 from soapxr._cli.arguments import main
+from soapxr._input.rows.where import Filter
+from soapxr._input.spec import Field
 
 duckdb, ibis = pytest.importorskip("duckdb"), pytest.importorskip("ibis")
 pytestmark = pytest.mark.filterwarnings(
@@ -102,6 +104,8 @@ def test_postgresql_gives_the_same(server, seed, tmp_path):
     concepts = {"egfr": EGFR, "smokes": SMOKES}
     expected = study(to_folder(tables, tmp_path / "cdm"), concepts)
     xr.testing.assert_identical(study(connection, concepts), expected)
+    chosen = {"concepts": {"egfr": EGFR}, "where": {"measurement_concept_id": EGFR_CHILD}}
+    xr.testing.assert_identical(study(connection, **chosen), study(tmp_path / "cdm", **chosen))
     connection.con.execute(
         "create schema if not exists results; drop table if exists results.cohort; alter table "
         "cohort set schema results"
@@ -142,6 +146,31 @@ def test_filters_run_in_the_database_and_users_text_does_not(tables, monkeypatch
     for option in ({"cohort": text}, {"events": {"a": text}}, {"concepts": {"a": text}}):
         with refused("whole-number ids"):
             study(connection, **option)
+
+
+@pytest.mark.parametrize("where", [{"type_id": [1, None]}, {"site_name": "a/b", "TYPE_ID": "2.0"}])
+def test_where_runs_in_the_database_and_counts_as_in_files(tables, where, tmp_path, monkeypatch):
+    rows = tables["measurement"]
+    rows["type_id"] = pd.array(np.resize([1, 2, None], len(rows)), "Int64")
+    rows["site_name"] = np.resize(["a/b", " a/b", "c", None], len(rows))
+    expected, arrived = study(to_folder(tables, tmp_path / "cdm"), where=where), []
+    keeps = Filter.applied
+
+    def watched(own, open_table, report):
+        def opened(fields):
+            table = open_table(fields | {"<seen>": Field("type_id", "any", True)})
+            arrived.extend(x for batch in table.batches() for x in batch.get("<seen>", ()))
+            return open_table(fields)
+
+        return keeps(own, opened, report)
+
+    monkeypatch.setattr(Filter, "applied", watched)
+    xr.testing.assert_identical(study(in_duckdb(tables), where=where), expected)
+    assert set(pd.Series(arrived).dropna()) == {1 if "type_id" in where else 2}
+    rows = rows[rows["measurement_concept_id"].isin([EGFR, EGFR_CHILD])]
+    kept = rows["type_id"].fillna(1) == 1
+    kept = kept if "type_id" in where else ~kept & (rows["site_name"].str.strip() == "a/b")
+    assert expected.soap.attrition()["rows"].tolist()[:2] == [len(rows), kept.sum()]
 
 
 def test_a_long_list_of_descendants_is_looked_up_in_the_database(tables, monkeypatch):

@@ -196,7 +196,7 @@ def test_fhir_events(fhir):
         {
             "resourceType": "Encounter",
             "subject": {"reference": "Patient/b"},
-            "period": {"start": "2020-01-31"},
+            "period": {"start": "2020-01-25", "end": "2020-01-31"},
         }
     ]
     options = {"origin": "first", "events": {"death": "death", "stroke": "I63"}}
@@ -205,12 +205,108 @@ def test_fhir_events(fhir):
         fhir(resources, **options)[names].to_dataarray().T,
         [[1, 19.5, 1, 9.5, 1], [0, 30, 0, 30, 0]],
     )
+    resources += [patient("c", deceasedBoolean=True)]
+    resources += [result("b", "2025-01-01", None, "other", status="registered")]
+    assert_array_equal(fhir(resources, **options)["death_time"], [19.5, 30])
     with refused("'death' without a patient or a date"):
-        fhir([*resources, patient("c", deceasedBoolean=True)], **options)
+        fhir([*resources, result("c", "2020-01-01")], **options)
+
+
+@pytest.mark.parametrize(("clock", "offset"), [("18:00", "-08:00"), ("08:00", "+10:00")])
+def test_a_date_is_a_day_on_the_clock_of_the_results(fhir, clock, offset):
+    resources = [patient(own, deceasedDateTime="2020-03-01") for own in "ab"]
+    for own, day in (("a", "2020-01-01"), ("b", "2020-01-02")):
+        resources += [result(own, f"2020-0{k}-01T{clock}:00{offset}") for k in (1, 3)]
+        resources += [result(own, None, resourceType="Condition", onsetDateTime=day)]
+    ds = fhir(resources, events={"ill": "c"})
+    assert_array_equal([ds["ill_before"], ds["ill"], ds["row_size"]], [[1, 0], [0, 1], [2, 2]])
+
+
+def test_records_that_are_no_events_of_the_patient_or_have_no_date(fhir):
+    resources = [patient("a"), result("a", "2020-01-01"), result("a", "2021-01-01")]
+    done = result("a", None, resourceType="Procedure", occurrenceTiming={"event": ["2020-02-01"]})
+    options = {"events": {"done": "c"}, "origin": "first"}
+    assert fhir([*resources, done], **options)["done_time"].item() == 31
+    with warned("Nobody has a record"):
+        fhir([*resources, done | {"focus": {"reference": "RelatedPerson/x"}}], **options)
+    old = result("a", None, resourceType="Condition", recordedDate="2020-06-01")
+    for onset in ({"onsetString": "as a child"}, {"onsetAge": {"value": 4, "code": "a"}}):
+        with warned(f"an onset that gives no date, as in the {next(iter(onset))}"):
+            fhir([*resources, old | onset], **options)
+
+
+def test_the_deletions_of_an_export(fhir):
+    def at(day):
+        return {"meta": {"lastUpdated": f"2021-01-0{day}T00:00:00Z"}}
+
+    gone = ["Observation/1", "Observation/2", "Claim/3"]
+    entries = [{"request": {"method": "DELETE", "url": url}} for url in gone]
+    results = [result("a", "2020-01-01", k, id=str(k), **at(2 * k)) for k in (1, 2, 3)]
+    bundle = {"resourceType": "Bundle", "entry": entries}
+    assert_array_equal(fhir([*results, bundle])["c"], [3])
+    assert_array_equal(fhir([*results, bundle | at(3)])["c"], [2, 3])
+    with refused("is a Bundle"):
+        fhir([*results, bundle | {"entry": [*entries, {"resource": results[0]}]}])
+
+
+def test_fhir_fields_that_cast_doubt_on_a_value(fhir):
+    with warned("have implicitRules"):
+        fhir([result("a", "2020-01-01", implicitRules="rules")])
+    with refused("both a value and a dataAbsentReason"):
+        fhir([result("a", "2020-01-01", 0, dataAbsentReason={"text": "error"})])
+
+
+def test_a_time_of_birth_beside_results_with_dates_alone(fhir):
+    born = {
+        "extension": [{"url": "/patient-birthTime", "valueDateTime": "2020-01-05T23:00:00-05:00"}]
+    }
+    people = [
+        patient("a", birthDate="2020-01-05", _birthDate=born),
+        patient("b", birthDate="2020-01-01"),
+    ]
+    ds = fhir(people + [result(own, "2020-01-07") for own in "ab"], origin="birth")
+    assert_array_equal(ds["time"], [2, 6])
+
+
+def test_links_by_identifier_and_to_other_servers(fhir):
+    number = {"system": "m", "value": "7"}
+    old = patient(
+        "a", identifier=[number], link=[{"type": "replaced-by", "other": {"identifier": number}}]
+    )
+    results = [result(own, "2020-01-01") for own in "ab"]
+    assert list(fhir([old, patient("b", identifier=[number]), *results])["subject"]) == ["b"]
+    old["link"][0]["other"] = {"reference": "http://other.example/Patient/b"}
+    results[1]["subject"] = {"reference": "http://home.example/Patient/b"}
+    with refused("may be two people"):
+        fhir([old, *results])
+
+
+def test_the_columns_that_modify_a_meds_code(tmp_path):
+    for folder in ("data", "metadata"):
+        (tmp_path / folder).mkdir()
+    rows = {
+        "subject_id": 1,
+        "time": pd.Timestamp("2020"),
+        "code": "G",
+        "numeric_value": [1.0, 50.0],
+    }
+    rows |= {"valueuom": ["g/L", "mg/dL"], "fluid": ["blood", "urine"], "ward": ["a", "b"]}
+    pd.DataFrame(rows).to_parquet(tmp_path / "data/0.parquet")
+    (tmp_path / "metadata/dataset.json").write_text('{"code_modifier_columns": ["fluid"]}')
+    with refused("several units"):
+        soapxr.read_meds(tmp_path, "G")
+    with warned("pooled although fluid is 'blood', 'urine'"):
+        assert_allclose(soapxr.read_meds(tmp_path, "G", convert={"G": "g/L"})["G"], [0.5, 1])
+    assert soapxr.read_meds(tmp_path, "G", where={"fluid": "urine"})["G"].item() == 50
 
 
 @pytest.mark.parametrize(
-    "past", [{"onsetAge": {"value": 40, "code": "a"}}, {"abatementDateTime": "2010"}]
+    "past",
+    [
+        {"onsetRange": {"low": {"value": 60, "code": "a"}, "high": {"value": 78, "code": "a"}}},
+        {"onsetAge": {"value": 40, "code": "a"}},
+        {"abatementDateTime": "2010"},
+    ],
 )
 def test_an_old_condition_that_is_recorded_late_is_no_event(fhir, past):
     old = result("a", None, resourceType="Condition", recordedDate="2020-06-01") | past
@@ -318,6 +414,7 @@ def test_births_with_two_digit_years():
         ({"LBSTRESC": ["<5", "7"]}, "1 results are limits.*inexact='censor'"),
         ({"LBSTRESU": ["g/L", "g/dL"]}, "pooled although LBSTRESU"),
         ({"LBSPEC": ["SERUM", "URINE"]}, "pooled although LBSPEC"),
+        ({"LBPOS": ["SUPINE", "STANDING"]}, "pooled although LBPOS"),
         ({"LBDRVFL": ["Y", ""]}, "marked in LBDRVFL as derived"),
     ],
 )
@@ -375,6 +472,42 @@ def test_redcaps_codes_and_double_entries(tmp_path):
         ds = soapxr.read_table(path, "id", "day", "y", ["sex"])
     assert_array_equal(ds["y"], [5, np.nan, 6])
     assert_array_equal(ds["sex"], [np.nan, 1])
+
+
+def test_the_rows_of_other_forms_in_redcap(tmp_path):
+    lines = ["id,redcap_repeat_instrument,day,y,drug", "1,,0,5,", "1,drugs,,,aspirin"]
+    (path := tmp_path / "r.csv").write_text("\n".join(lines))
+    assert soapxr.read_table(path, "id", "day", "y")["y"].item() == 5
+    path.write_text("\n".join([*lines, "1,,,6,"]))
+    with refused("missing time: 1"):
+        soapxr.read_table(path, "id", "day", "y")
+
+
+@pytest.mark.parametrize(
+    ("cells", "options", "expected"),
+    [
+        (
+            ["2003-12-15T13", "2003-12-16T-:15", "2003-12-17T09:-:17"],
+            {},
+            ["2003-12-15 13:00", "2003-12-16 00:00", "2003-12-17 09:00"],
+        ),
+        ([-1, 21915], {"date_format": "sas"}, ["1959-12-31", "2020-01-01"]),
+        (
+            ["-PT15M", "PT0,5H", "1:30", "P1DT2H", "P2W"],
+            {"time_unit": "hours"},
+            [-0.25, 0.5, 1.5, 26, 336],
+        ),
+    ],
+)
+def test_the_times_of_trials(cells, options, expected):
+    ds = soapxr.from_dataframe(pd.DataFrame({"subject": 1, "time": cells, "value": 5}), **options)
+    assert_array_equal(ds["time"], np.array(expected, ds["time"].dtype))
+
+
+def test_one_subjid_for_two_people():
+    table = pd.DataFrame({"USUBJID": ["a-1", "b-1"], "SUBJID": 1, "ADY": [1, 8], "AVAL": 5})
+    with warned("belong to several of USUBJID"):
+        soapxr.from_dataframe(table, "SUBJID", "ADY", "AVAL")
 
 
 def test_codes_of_visits_are_not_taken_for_times(tmp_path):

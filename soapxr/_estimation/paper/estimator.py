@@ -43,7 +43,10 @@ class LeastSquares(Estimator):
         return alternating.iterate(reduce, basis, state, tolerance)
 
     def can_resume(self, basis: Basis, state: State) -> bool:
-        return np.shape(state.penalty.smoothing) == (state.estimate.rank,) and state.damping > 0
+        return (
+            np.asarray(state.penalty.smoothing).shape == (state.estimate.rank,)
+            and state.damping > 0
+        )
 
     def conclude(
         self,

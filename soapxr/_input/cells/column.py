@@ -10,7 +10,7 @@ import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells import counted
-from soapxr._input.cells.dates import SPREADSHEET, DateClues, in_zone, parse_dates, why_no_date
+from soapxr._input.cells.dates import DateClues, in_zone, parse_dates, why_no_date
 from soapxr._input.cells.numbers import (
     NO_LIMIT,
     WITHOUT_LIMIT,
@@ -85,11 +85,11 @@ class Column:
             and not (spec.time_unit or spec.source_time_unit)
         ):
             self._check_visits()
-        if self.kind == "numbers" or (role != "number" and spec.date_format == SPREADSHEET):
+        if self.kind == "numbers" or (role != "number" and spec.date_format in counted.EPOCHS):
             self.decimal = spec.decimal or self.numbers.decimal(
                 siblings, self.table.semicolons, self.where
             )
-        if self.kind == "dates" and spec.date_format in (None, SPREADSHEET):
+        if self.kind == "dates" and spec.date_format in (None, *counted.EPOCHS):
             self._dayfirst = self._dates.dayfirst(spec, self.where)
 
     def _check_visits(self) -> None:
@@ -147,7 +147,7 @@ class Column:
         ):
             warn(
                 f"{self.where}: times such as {min(shapes['serial']):g} may be a spreadsheet's "
-                f"dates, and were read as numbers. Pass date_format={SPREADSHEET!r} if they are "
+                f"dates, and were read as numbers. Pass {counted.IF_SERIAL} if they are "
                 "dates, or source_time_unit if not.",
                 InputWarning,
             )
@@ -196,9 +196,11 @@ class Column:
     def _as_dates(self, parts: Parts) -> list[pd.Series]:
         found = [parts[kind] for kind in ("dates", "zoned") if kind in parts]
         written = [parts["text"]] if "text" in parts else []
-        if self.spec.date_format == SPREADSHEET:
+        if self.spec.date_format in counted.EPOCHS:
             numbers = map(self._without_codes, self._as_numbers(parts))
-            found += [counted.serial_dates(part).dropna() for part in numbers]
+            found += [
+                counted.serial_dates(part, self.spec.date_format).dropna() for part in numbers
+            ]
         elif "numbers" in parts:
             written.append(counted.digits(parts["numbers"]))
         for text in written:

@@ -8,7 +8,11 @@ from soapxr._input.cells.text import TEXT, containing, matching, replaced
 from soapxr._types import Array
 
 SPREADSHEET_EPOCH = "1899-12-30"
+EPOCHS = {"excel": SPREADSHEET_EPOCH, "sas": "1960-01-01"}  # by the date_format of counts of days
+IF_SERIAL = "date_format='excel' (or 'sas' for the days since 1960 of SAS and Stata)"
 ELAPSED = r"(?:(-?\d{1,6}) days?,? ?)?([-+]?)(?:(\d{1,7}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?"
+# ISO 8601's durations, without the years and months that have no one length.
+_ISO = "(-?)P{0}W)?{0}D)?(?:T{0}H)?{0}M)?{0}S)?)?".format(r"(?:(\d{1,9}(?:[.,]\d+)?)")
 _FURTHEST = 3e17  # microseconds: thousands of years, far beyond any date that is believed
 _COMPACT = r"(1[89]|2[0-2])\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
 _COMPACT += r"(([01]\d|2[0-3])([0-5]\d){0,2})?"
@@ -33,10 +37,10 @@ def dates(counts: pd.Series, seconds: float, epoch: str) -> pd.Series:
     return pd.Series(np.datetime64(epoch, "us") + durations(counts, seconds).values, counts.index)
 
 
-def serial_dates(counts: pd.Series) -> pd.Series:
+def serial_dates(counts: pd.Series, form: str = "excel") -> pd.Series:
     """To the millisecond, as a spreadsheet keeps them. Its first sixty days are no real dates."""
-    day = NANOSECONDS["days"] / 1e6
-    return dates((counts.where(counts > 60).astype(float) * day).round(), 1e-3, SPREADSHEET_EPOCH)
+    counts = counts.where(counts > 60) if form == "excel" else counts
+    return dates((counts.astype(float) * (NANOSECONDS["days"] / 1e6)).round(), 1e-3, EPOCHS[form])
 
 
 def digits(numbers: pd.Series) -> pd.Series:
@@ -69,18 +73,21 @@ def expanded(text: pd.Series) -> pd.Series:
 
 
 def is_elapsed(text: pd.Series) -> Array:
-    return matching(text, ELAPSED) & containing(text, r"\d")
+    return matching(text, f"{ELAPSED}|{_ISO}") & containing(text, r"\d")
 
 
 def parse_elapsed(text: pd.Series) -> pd.Series:
-    """Hours and minutes, as in 26:30, 26:30:15 or "1 day, 2:30:00"; NaT for other cells."""
+    """As in 26:30, 26:30:15, "1 day, 2:30:00" or P1DT2.5H; NaT for other cells."""
     codes, distinct = pd.factorize(text)
     cells = pd.Series(distinct)
     found = replaced(cells.where(is_elapsed(cells)), {", ?": ".", r"(days?)\.": r"\1 "})
-    found = found.str.extract(f"^{ELAPSED}$")
-    days, hours, minutes, seconds = (
-        pd.to_numeric(found[k].replace("", None)).astype(float).fillna(0) for k in (0, 2, 3, 4)
-    )
-    sign = np.where(found[1].fillna("") == "-", -1, 1)
-    total = (86400 * days + sign * (3600 * hours + 60 * minutes + seconds)).where(is_elapsed(cells))
+    found = found.str.extract(f"^(?:{ELAPSED}|{_ISO})$").fillna("")
+
+    def seconds(lengths: dict[int, int]) -> pd.Series:
+        numbers = (pd.to_numeric(found[k].replace("", None)).astype(float) for k in lengths)
+        return sum(x.fillna(0) * n for x, n in zip(numbers, lengths.values(), strict=True))
+
+    signed = seconds({2: 3600, 3: 60, 4: 1, 6: 604800, 7: 86400, 8: 3600, 9: 60, 10: 1})
+    sign = np.where(found[1] + found[5] == "-", -1, 1)
+    total = (seconds({0: 86400}) + sign * signed).where(is_elapsed(cells))
     return durations(pd.Series(total.to_numpy()[codes], text.index), 1)

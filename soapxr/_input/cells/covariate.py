@@ -7,7 +7,7 @@ import pandas as pd
 
 from soapxr._errors import InputWarning, SoapError, warn
 from soapxr._input.cells.column import Column
-from soapxr._input.cells.dates import SPREADSHEET
+from soapxr._input.cells.counted import EPOCHS, IF_SERIAL
 from soapxr._input.cells.numbers import NumberClues, bounds_in
 from soapxr._input.cells.parts import Parts
 from soapxr._input.cells.table import Table
@@ -93,11 +93,11 @@ class Covariate(Column):
         if self._labelled and not self._quantity and (self._category or not self._unlabelled):
             return "text"
         if self._all_serial and not (self._category or self._quantity or clues.others):
-            if self.spec.date_format == SPREADSHEET:
+            if self.spec.date_format in EPOCHS:
                 return "dates"
             self._warn(
                 f"holds numbers such as {min(self._shapes['serial']):g}, which may be a "
-                f"spreadsheet's dates. Pass date_format={SPREADSHEET!r} if they are, or "
+                f"spreadsheet's dates. Pass {IF_SERIAL} if they are, or "
                 f"categories={{{self.field.column!r}: False}} if not."
             )
         if self._category and (self._has_words or typed - {"numbers"}):

@@ -7,12 +7,11 @@ import pandas as pd
 import pyarrow as pa
 
 from soapxr._errors import SoapError
-from soapxr._input.cells.counted import expanded
+from soapxr._input.cells.counted import EPOCHS, IF_SERIAL, expanded
 from soapxr._input.cells.parts import Parts
 from soapxr._input.cells.text import arrow, matching, replaced
 from soapxr._input.spec import Spec
 
-SPREADSHEET = "excel"  # the date_format of serial numbers
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DAY, _WEEKDAY = r"\d{1,2}(?:st|nd|rd|th)?", r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _OFFSET = r" ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)"
@@ -22,7 +21,8 @@ _YEAR_LAST = r"(\d{1,2})[-/.] ?(\d{1,2})[-/.] ?(\d{4})"
 _NAMED = rf"{_WEEKDAY}(?:{_DAY}\.?[-/ ]?{_MONTH}[-/ ,]*|{_MONTH} {_DAY},? )\d{{4}}"
 _SHORT_YEAR = rf"\d{{1,2}}(?:[-/.]\d{{1,2}}[-/.]|[-/ ]?{_MONTH}[-/ ]?)\d\d{_CLOCK}"
 _BASIC = rf"\d{{8}}(?:t\d{{6}}(?:{_OFFSET})?|[t ]\d\d:\d\d(?::\d\d)?)"
-_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}|{_BASIC}"
+_CUT_SHORT = r"\d{4}-\d\d-\d\dt(?:\d\d|-)(?::(?:\d\d|-)){0,2}"  # SDTM's dash is an unknown part
+_DATE = rf"(?:{_YEAR_FIRST}|{_YEAR_LAST}|{_NAMED}){_CLOCK}|{_BASIC}|{_CUT_SHORT}"
 _ZONED = rf".*(?:\d:\d\d|t\d{{6}})[\d:.,]*(?: ?[ap]m)?{_OFFSET}"
 _PARTIAL = (
     rf"\d{{4}}(\d\d(00|99)?|[-/]\d\d?|-[-un\d]*(--|un|00)[-unk\d]*)?|(unk?[- ]?)*({_MONTH}|\d\d?)?"
@@ -95,13 +95,13 @@ class DateClues:
 
 def parse_dates(cells: pd.Series, dayfirst: bool, date_format: str | None) -> Parts:
     """The cells that are dates, with a zone and without."""
-    if date_format in (None, SPREADSHEET) and (found := _all_standard(cells)):
+    if date_format in (None, *EPOCHS) and (found := _all_standard(cells)):
         return found
     codes, distinct = pd.factorize(cells)
     text = pd.Series(distinct)
     lower = expanded(text).str.lower()
     zoned, known = matching(lower, _ZONED), matching(lower, _DATE)
-    if date_format in (None, SPREADSHEET):
+    if date_format in (None, *EPOCHS):
         dates = _parse_known_forms(lower.where(known), dayfirst)
     else:
         dates = _parse_format(text, str(date_format))
@@ -146,6 +146,8 @@ def _parse_known_forms(text: pd.Series, dayfirst: bool) -> pd.Series:
         f"^{_YEAR_LAST}": r"\3-\2-\1" if dayfirst else r"\3-\1-\2",
         f"^{_YEAR_FIRST}": r"\1-\2-\3",
         r"^(\d{4})(\d\d)(\d\d)": r"\1-\2-\3",
+        r"t-.*": "",
+        r"t(\d\d)(:-.*)?$": r"t\1:00",
         r"t(\d\d)(\d\d)(\d\d)": r"t\1:\2:\3",
         r"([a-z]\d{4}):": r"\1 ",  # SAS puts a colon between date and time
         r"(:\d\d),(\d)": r"\1.\2",
@@ -182,7 +184,7 @@ def why_no_date(cell: str, spec: Spec) -> str:
     if any(not 1700 <= int(year) < 2260 for year in re.findall(r"^(\d{4,6})-\d\d-\d\d", text)):
         return "a placeholder year; list the date under missing"
     if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", text):
-        return f"perhaps a spreadsheet's count of days; pass date_format={SPREADSHEET!r}"
+        return f"perhaps a spreadsheet's count of days; pass {IF_SERIAL}"
     if re.fullmatch(_PARTIAL, text):
         return "a partial date"
     if spec.timezone and any(map(len, parse_dates(pd.Series([cell]), True, None).values())):

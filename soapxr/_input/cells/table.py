@@ -30,6 +30,7 @@ class Table:
     untyped: bool = False  # ids are text only because the format has no types
     semicolons: bool = False  # a sign of decimal commas
     dated: bool = False  # its times are dates, so a year alone is no number
+    by_form: bool = False  # a row may be that of another form, with none of the fields
     value_labels: Mapping[Hashable, Mapping[str, str]] = field(default_factory=dict)  # by column
     unfiltered: Batches | None = None  # if `batches` leaves out rows
 

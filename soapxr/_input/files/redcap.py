@@ -23,7 +23,7 @@ def as_exported(open_table: Opener, fields: dict[str, Field]) -> Table:
         str(x) for own in (*table.spec.levels.values(), *table.spec.where.values()) for x in own
     }
     missing = [*table.spec.missing, *(code for code in MISSING if code not in asked)]
-    table = replace(table, spec=replace(table.spec, missing=missing))
+    table = replace(table, spec=replace(table.spec, missing=missing), by_form=True)
 
     def check(batch: pd.DataFrame, new: bool) -> pd.DataFrame:
         if new and "subject" in batch and batch["subject"].dtype.kind == "O":

@@ -66,13 +66,13 @@ def validate(batch: Batch) -> pd.DataFrame:
         return np.asarray(np.any([np.zeros(len(rows), bool), *found], axis=0))
 
     keep = any_of(known, rows) | any_of(spoilt, rows)  # empty rows are not data
-    describes = known["subject"] & any_of(known, spec.constants)
+    describes = known["subject"] & any_of(known, spec.constants)  # as baseline fields do
     measured = any_of(known, spec.measures)
     report.counts["rows_read"] += int(keep.sum())
     for reason, lost, description in [
         ("missing_subject", ~known["subject"], "Rows with a missing subject id"),
         ("invalid_time", spoilt["time"], None),
-        ("missing_time", ~known["time"] & describes & ~measured, None),  # baseline fields
+        ("missing_time", ~known["time"] & (describes | batch.table.by_form) & ~measured, None),
         ("missing_time", ~known["time"], "Rows with a missing time"),
         ("invalid_value", any_of(spoilt, spec.measures) & ~measured, None),
     ]:

@@ -1,6 +1,6 @@
 """The rows that `where` keeps. The others are gone before any of their cells is read."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -47,7 +47,10 @@ class Filter(NamedTuple):
             for name, field in own.items():
                 texts, places = distinct(table.labels(batch, name))
                 counts = np.bincount(places[filled], minlength=len(texts))
-                kept &= self._matches(texts, counts, field.column, table, account)[places]
+                labels = table.value_labels.get(field.column, {})
+                kept &= self.matches(texts, counts, field.column, labels, table.spec, account)[
+                    places
+                ]
             if self.subjects is not None:
                 kept[kept] = listed_among(self.subjects, read_ids(ids[kept], table), account)
             account.tallies[_KEPT] += int((kept & filled).sum())
@@ -56,12 +59,17 @@ class Filter(NamedTuple):
 
         return replace(table.only(choose), found=[name for name in table.found if name not in own])
 
-    def _matches(
-        self, texts: pd.Series, counts: Array, column: Hashable, table: Table, report: Report
+    def matches(
+        self,
+        texts: pd.Series,
+        counts: Array,
+        column: Hashable,
+        labels: Mapping[str, str],
+        spec: Spec,
+        report: Report,
     ) -> Array:
         """Which of a column's distinct texts are wanted. `counts` are their rows."""
-        labels = table.value_labels.get(column, {})
-        held = set(present(texts, table.spec.missing, [NONE]))
+        held = set(present(texts, spec.missing, [NONE]))
         wanted = _wanted(self.conditions[column])
         loosely = set(map(loose_key_of, wanted))
         matches = np.zeros(len(texts), bool)

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
@@ -14,7 +15,7 @@ from soapxr._cohort.censoring import ABOVE, BELOW
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.dates import in_zone, parse_dates
 from soapxr._input.cells.table import Table
-from soapxr._input.cells.text import TEXT, matching
+from soapxr._input.cells.text import TEXT, matching, replaced
 from soapxr._input.files.header import folded, locate_fields
 from soapxr._input.files.streams import expand
 from soapxr._input.reading.sources import Opened
@@ -25,7 +26,7 @@ from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 from soapxr._input.standards.fhir import identity, survey
-from soapxr._input.standards.fhir.people import COVARIATES, UNDATED, Patient
+from soapxr._input.standards.fhir.people import COVARIATES, UNDATED, Happening, Patient
 from soapxr._input.standards.fhir.survey import CELLS, Codes, Survey
 from soapxr._storage.place import Place
 
@@ -56,32 +57,37 @@ class Export(NamedTuple):
     marks: list[pd.DataFrame]
     descriptions: dict[str, str]  # by code
     report: Report  # of the resources that are in neither table
+    spec: Spec  # with the zone of the dates, if the results show it
 
 
 class _Context(NamedTuple):
     spec: Spec
     ids: dict[str, str]  # for identifiers, and for records that were merged into others
-    midnight: str  # FHIR gives a zone to every clock time, and to no date
 
     def subjects(self, ids: pd.Series) -> pd.Series:
         return ids.map(self.ids).astype(TEXT).fillna(ids) if self.ids else ids
 
     def times(self, texts: pd.Series) -> pd.Series:
-        if self.midnight and (days := matching(texts, r"\d{4}-\d\d-\d\d")).any():
-            return texts + np.where(days, self.midnight, "")
-        return texts
+        """Beside results that have no zone, only the dates can be compared."""
+        return texts if self.spec.timezone else replaced(texts, {r"[T ]\d.*": ""})
 
     def dated(self, subjects: Any, texts: Any) -> pd.DataFrame:
         """NaT where a date is unreadable."""
         rows = pd.DataFrame({"subject": subjects, "time": texts}, dtype=TEXT).reset_index(drop=True)
-        zone, parts = self.spec.timezone, parse_dates(self.times(rows["time"]), False, None)
-        if not (zone or self.midnight):  # the results have dates alone, and so get the wall's clock
-            parts = parse_dates(rows["time"].str[:10], False, None)
-        found = [
-            in_zone(x, zone or (self.midnight and "UTC") or None) for x in parts.values() if len(x)
-        ]
+        parts = parse_dates(self.times(rows["time"]), False, None)
+        found = [in_zone(x, self.spec.timezone) for x in parts.values() if len(x)]
         time = pd.concat(found).reindex(rows.index) if found else pd.NaT
         return rows.assign(subject=self.subjects(rows["subject"]).replace("", None), time=time)
+
+
+def _usual_zone(times: pd.Series) -> str | None:
+    """FHIR gives an offset to every clock time, and none to a date, which is a local day."""
+    clock = r".{8,10}[T ]\d\d:\d\d[\d:.]*"
+    clocks = times[matching(times, rf"{clock} ?(?:[Zz]|[-+](?:0\d|1[0-4])(?::?[0-5]\d)?)")]
+    if not len(clocks) or matching(times, clock).any():
+        return None
+    forms = {"[Zz]$": "+00", r"^.*([-+]\d\d):?(\d\d)?$": r"\1:\2", ":$": ":00"}
+    return str(replaced(clocks.iloc[:: len(clocks) // 10_000 + 1], forms).mode().iloc[0])
 
 
 def export_of(
@@ -106,9 +112,9 @@ def export_of(
         raise SoapError(f"No Observation can be read from {names}.{report.causes}")
     identity.check_systems(surveys)
     standing, patients = identity.standing(surveys, files, report), identity.patients_of(surveys)
-    ids = identity.resolved_ids(surveys, identity.merges_of(patients, report), report)
-    zoned = spec.timezone is None and any(each.zoned for each in surveys)
-    context = _Context(spec, ids, "T00:00:00Z" * zoned)
+    ids = identity.resolved_ids(surveys, patients, report)
+    zone = spec.timezone or _usual_zone(standing["effective"][standing["results"] > 0])
+    context = _Context(spec := replace(spec, timezone=zone), ids)
     tables = Opened(
         partial(_table, str(f), spec, _results(each, standing[standing["file"] == k], context))
         for k, (f, each) in enumerate(zip(files, surveys, strict=True))
@@ -118,7 +124,7 @@ def export_of(
     descriptions = {code: x for each in described for code, x in each.items() if x}
     people = partial(_table, "the Patient resources", spec, _people(patients, context))
     marks = list(_marks(surveys, standing, patients, events, context, report))
-    return Export(tables, Opened([people] * bool(patients)), marks, descriptions, report)
+    return Export(tables, Opened([people] * bool(patients)), marks, descriptions, report, spec)
 
 
 def _holds_resources(file: Place) -> bool:
@@ -149,7 +155,7 @@ def _results(found: Survey, facts: pd.DataFrame, context: _Context) -> pd.DataFr
     cells = pd.DataFrame(list(found.cells), columns=CELLS, dtype=TEXT).astype("category")
     table = cells.take(rows["cells"].to_numpy()).assign(
         subject=context.subjects(visits["subject"]).array,
-        effective=context.times(visits["effective"]).array,
+        effective=visits["effective"].array,
         value=rows["value"].to_numpy(),
     )
     names = rows["line"]
@@ -191,20 +197,10 @@ def _marks(
         if len(rows := rows.dropna()):
             last = rows.groupby("subject")["time"].max()
             yield marked(last.index, last.array, SEEN, source, report)
-    births = context.dated(people, [each.birth for each in patients]).dropna()
-    if (
-        len(births)
-        and (ages := pd.Series([x.age for x in happenings], dtype=float)).between(0, 50_000).any()
-    ):
-        born = (
-            births.groupby("subject")["time"].first().reindex(seen["subject"]).set_axis(seen.index)
-        )
-        onset = in_zone(
-            born.dt.as_unit("us")
-            + pd.to_timedelta(ages.where(ages.between(0, 50_000)).round(), "D").dt.as_unit("us"),
-            None,
-        )
-        seen["time"] = onset.fillna(seen["time"]) if seen["time"].count() else onset
+    births = context.dated(people, [each.birth for each in patients])
+    seen["time"] = _onsets(happenings, seen, births.dropna(), report)
+    # Others are left out unless a subject table gives their index date.
+    measured = context.subjects(observations["subject"][observations["results"] > 0]).unique()
     dead = [each for each in patients if each.death]
     deaths = context.dated([x.subject for x in dead], [x.death.replace(UNDATED, "") for x in dead])
     yield marked(deaths["subject"], deaths["time"], END, source, report)
@@ -214,10 +210,37 @@ def _marks(
             if codes == ["death"]
             else seen[np.array([name in x.events for x in happenings], bool)]
         )
-        if (lost := rows.isna().any(axis=1)).any():
+        lost = rows.isna().any(axis=1)
+        if (
+            lost := lost & (spec.indexed | rows["subject"].isna() | rows["subject"].isin(measured))
+        ).any():
             example = f"being of Patient {listing(rows['subject'][lost].fillna(''), 1)}"
             report.problem(
                 f"Records of {name!r} without a patient or a date", int(lost.sum()), example
             )
             report.count("records_dropped_invalid", int(lost.sum()))
-        yield occurring(name, rows[~lost], source, spec, report)
+        yield occurring(name, rows.dropna(), source, spec, report)
+
+
+def _onsets(
+    happenings: list[Happening], rows: pd.DataFrame, births: pd.DataFrame, report: Report
+) -> pd.Series:
+    """The `rows`' times, but by the age at the onset where that is given."""
+    days, time = pd.Series([x.age for x in happenings], dtype=float), rows["time"]
+    days = days.where(days.between(0, 50_000) & rows["subject"].isin(births["subject"]))
+    if days.count():
+        born = (
+            births.groupby("subject")["time"].first().reindex(rows["subject"]).set_axis(rows.index)
+        )
+        ages = pd.to_timedelta(days.round(), "D").dt.as_unit("us")
+        onset = in_zone(born.dt.as_unit("us") + ages, None)
+        time = onset.fillna(time) if time.count() else onset
+    vague = np.array([bool(x.events and x.vague) for x in happenings], bool)
+    if (vague := np.flatnonzero(vague & days.isna() & rows["time"].notna())).size:
+        report.remark(
+            "{count} records of events have an onset that gives no date, as in {example}. They "
+            "count when they were recorded or ended, so an old condition may pass for a new one.",
+            len(vague),
+            f"the {happenings[vague[0]].vague} of Patient {listing(rows['subject'][vague[:1]])}",
+        )
+    return time

@@ -4,6 +4,9 @@ An Observation may be repeated, or withdrawn by a later version in another file,
 need a Patient resource to resolve it.
 """
 
+from collections import defaultdict
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -21,6 +24,11 @@ def standing(surveys: list[Survey], files: list[Place], report: Report) -> pd.Da
     table = pd.concat(parts, ignore_index=True)
     if len(again := table[(table["id"] != "") & table["id"].duplicated(keep=False)]):
         _settle_versions(table, again.assign(content=_contents(again, surveys)), files, report)
+    if deleted := _deleted(surveys):
+        until = ("Observation/" + table["id"]).map(deleted).astype(float)
+        table.loc[(table["updated"] <= until) & (table["fate"] == 0), "fate"] = FATES.index(
+            "deleted"
+        )
     for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
         report.leave_out(FATES[int(fate)], int(count))
     if count := report.counts["rows_dropped_other_focus"]:
@@ -36,6 +44,11 @@ def standing(surveys: list[Survey], files: list[Place], report: Report) -> pd.Da
             "subject; where={'focus': ...} reads them."
         )
     return table[table["fate"] == 0]
+
+
+def _deleted(surveys: list[Survey]) -> dict[str, float]:
+    """By type and id, the time of the last deletion. A later version is a new resource."""
+    return dict(sorted(pair for survey in surveys for pair in survey.deleted.items()))
 
 
 def _contents(facts: pd.DataFrame, surveys: list[Survey]) -> pd.Series:
@@ -89,7 +102,8 @@ def _settle_versions(
 
 def patients_of(surveys: list[Survey]) -> list[Patient]:
     """The last version of each. Copies that differ all stay, as in any subject table."""
-    everyone = [pair for survey in surveys for pair in survey.patients]
+    everyone, gone = [pair for survey in surveys for pair in survey.patients], _deleted(surveys)
+    everyone = [(v, p) for v, p in everyone if not v[0] <= gone.get(f"Patient/{p.subject}", np.nan)]
     last = {person.subject: version for version, person in sorted(everyone)}
     return list(dict.fromkeys(p for version, p in everyone if version == last[p.subject]))
 
@@ -100,13 +114,28 @@ def happenings_of(surveys: list[Survey]) -> list[Happening]:
         (x for each in surveys for x in each.happenings), key=lambda x: (x.version, not x.stands)
     )
     last = {(x.resource or k, x.subject): x for k, x in enumerate(found)}
-    return [each for each in last.values() if each.stands]
+    gone = _deleted(surveys)
+    return [
+        x for x in last.values() if x.stands and not x.version[0] <= gone.get(x.resource, np.nan)
+    ]
 
 
-def merges_of(patients: list[Patient], report: Report) -> dict[str, str]:
+def _links(patients: list[Patient], holders: dict[str, set[str]]) -> set[tuple[str, str]]:
+    """From an old id to a new one. An identifier stands for the other Patients that have it."""
+    return {
+        (old, new)
+        for each in patients
+        for pair in each.merges
+        for old, new in product(
+            *(holders[x] - {each.subject} if x in holders else {x} for x in pair)
+        )
+    }
+
+
+def _merged(pairs: set[tuple[str, str]], report: Report) -> dict[str, str]:
     """For each record that was replaced, the id of the one that is now in use."""
     links, others, final = dict[str, str](), dict[str, str](), dict[str, str]()
-    for old, new in sorted({pair for each in patients for pair in each.merges}):
+    for old, new in sorted(pairs):
         if links.setdefault(old, new) != new:
             others[old] = new  # settled below, if both lead to one record
 
@@ -128,8 +157,8 @@ def merges_of(patients: list[Patient], report: Report) -> dict[str, str]:
     return final
 
 
-def resolved_ids(surveys: list[Survey], merged: dict[str, str], report: Report) -> dict[str, str]:
-    """For each identifier that stands for a reference, the id of the one Patient that has it."""
+def resolved_ids(surveys: list[Survey], patients: list[Patient], report: Report) -> dict[str, str]:
+    """The id in use, for each record that was replaced and each identifier in a reference."""
     subjects = sorted({subject for survey in surveys for subject in survey.subjects})
     servers: dict[str, str] = {}
     for own, server, _ in subjects:
@@ -140,15 +169,21 @@ def resolved_ids(surveys: list[Survey], merged: dict[str, str], report: Report) 
             )
     tokens = {subject.id for subject in subjects if "|" in subject.id}
     used = tokens | {x.subject for survey in surveys for x in survey.happenings if x.events}
-    ids: dict[str, str] = {}
-    for token, own in sorted({pair for survey in surveys for pair in survey.identifiers}):
-        for name in {token, f"|{token.partition('|')[2]}"} & used:
-            if ids.setdefault(name, own := merged.get(own, own)) != own:
-                raise SoapError(
-                    f"Observations refer to the identifier {name!r}, which the Patients "
-                    f"{listing([ids[name], own])} share. Remove it from one of them."
-                )
-    unknown = sorted(tokens - ids.keys())
+    linked = {x.id for each in patients for x in each.linked if "|" in x.id}
+    ids, holders = dict[str, str](), defaultdict[str, set[str]](set)
+    for token, own in (pair for survey in surveys for pair in survey.identifiers):
+        for name in {token, f"|{token.partition('|')[2]}"}:
+            if name in used or name in linked:
+                holders[name].add(own)
+    merged = _merged(_links(patients, holders), report)
+    for name in sorted(used & holders.keys()):
+        ids[name], *others = own_ids = sorted({merged.get(own, own) for own in holders[name]})
+        if others:
+            raise SoapError(
+                f"Observations refer to the identifier {name!r}, which the Patients "
+                f"{listing(own_ids)} share. Remove it from one of them."
+            )
+    unknown = sorted(tokens - ids.keys() - merged.keys())
     if 0 < len(unknown) < len({subject.id for subject in subjects} - {""}):
         report.remark(
             "{count} subjects are known only by an identifier that no Patient has ({example}). "

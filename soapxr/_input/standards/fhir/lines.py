@@ -39,6 +39,7 @@ class _Part(Struct, omit_defaults=True, gc=False):
     valueRange: Raw = _NONE
     valueRatio: Raw = _NONE
     valueSampledData: Raw = _NONE
+    dataAbsentReason: Raw = _NONE
     interpretation: Raw = _NONE
     modifierExtension: Raw = _NONE
 
@@ -59,6 +60,7 @@ class _Line(_Part, omit_defaults=True, gc=False):
     effectiveTiming: Raw = _NONE
     status: Raw = _NONE
     category: Raw = _NONE
+    implicitRules: Raw = _NONE
     focus: Raw = _NONE
     extension: Raw = _NONE
     component: list[_Part] | None = None
@@ -87,7 +89,8 @@ def quickly(line: str) -> Line | None:
     """None unless it is an ordinary Observation."""
     try:
         found, numbers = _decode(line), list[float]()
-        if found.resourceType != "Observation" or found.focus or found.effectiveTiming:
+        rare = found.focus or found.effectiveTiming or found.implicitRules
+        if found.resourceType != "Observation" or rare:
             return None
         for part in (found, *found.component) if found.component else (found,):
             if (quantity := part.valueQuantity) and (value := quantity.value) is not None:

@@ -79,6 +79,7 @@ def read_fhir(
     happenings = named_codes("events", events)
     spec = _spec(codes, covariates, options, events=tuple(happenings))
     export = export_of(path, spec, parallel=store is not None, events=happenings)
+    spec = export.spec
     reading = Reading(
         export.observations,
         Fhir(spec, FIELDS),
@@ -97,7 +98,7 @@ def list_fhir(path: Any, spec: Spec, options: ReadOptions) -> pd.DataFrame:
     spec = _spec(None, None, options | {"variables": None, "origin": None})
     export = export_of(path, spec, listed=True)
     export.report.lost.clear()  # a listing does not count what it keeps
-    export.report.check(spec)
+    export.report.check(spec := export.spec)
     subjects = _subjects(export, spec, options)
     table = variables_in(export.observations, Fhir(spec, FIELDS), subjects, export.report)
     return table.assign(description=[export.descriptions.get(x, "") for x in table["variable"]])

@@ -112,7 +112,7 @@ def observation(resource: Json) -> Observation:
         _time(resource),
         status,
         _category(resource),
-        _focus(resource, subject),
+        focus_of(resource, subject),
         [_result(part) for part in [resource] * own + components],
     )
 
@@ -138,7 +138,7 @@ def _subject(reference: Json) -> Subject:
     return Subject(token, "", is_patient)
 
 
-def _focus(resource: Json, subject: Subject) -> str:
+def focus_of(resource: Json, subject: Subject) -> str:
     """The type of the resource, or else its description."""
     one = isinstance(resource.get("focus"), dict)
     for focus in [resource["focus"]] if one else each_of(resource, "focus"):
@@ -212,6 +212,8 @@ def _result(part: Json) -> Result:
         value = cell_text(value)
     elif not isinstance(value, float | None):
         raise Malformed("value is not a number")
+    if value is not None and part.get("dataAbsentReason"):
+        raise Malformed("it has both a value and a dataAbsentReason")
     if (comparator := text_of(quantity, "comparator")) not in ("", "=", *COMPARATORS):
         raise Malformed(f"the comparator {comparator[:40]!r} gives no limit")
     if value is not None and comparator in ("", "="):
@@ -230,3 +232,13 @@ def _result(part: Json) -> Result:
 
 def identifiers_of(resource: Json) -> list[str]:
     return [token for each in each_of(resource, "identifier") if (token := _token(each, "value"))]
+
+
+def deletions_in(bundle: Json) -> list[str] | None:
+    """The type and id of each resource. None if the Bundle has anything else."""
+    requests = [part_of(entry, "request", dict) for entry in each_of(bundle, "entry")]
+    found = [
+        text_of(x, "method") == "DELETE" and _LITERAL.fullmatch(text_of(x, "url")) for x in requests
+    ]
+    gone = [f"{each[2]}/{each[3]}" for each in found if each]
+    return gone if 0 < len(gone) == len(found) else None

@@ -1,6 +1,5 @@
 """One pass over a FHIR file, which keeps the results that were asked for, and little else."""
 
-import re
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,10 +16,17 @@ from soapxr._input.rows.report import Report
 from soapxr._input.standards.fhir import lines, people, resources
 from soapxr._storage.place import Place
 
-FATES = ("", "withdrawn", "not_a_patient", "other_focus", "repeated", "conflicting_versions")
+FATES: tuple[str, ...] = (
+    "",
+    "withdrawn",
+    "not_a_patient",
+    "other_focus",
+    "repeated",
+    "conflicting_versions",
+)
+FATES += ("no_result_yet", "deleted")
 CELLS = ["code", "comparator", "unit", "text", "status", "category", "focus"]
 BATCH_CELLS = 2**19
-_ZONED = re.compile(r"[T ]\d.{0,40}[-+Zz]")
 _FACTS = {"line": "int64", "id": "large_string", "subject": "large_string", "updated": "double"}
 _FACTS |= {"version": "double", "effective": "large_string", "fate": "int8", "results": "int32"}
 
@@ -77,11 +83,14 @@ class Survey:
     codings: set[tuple[str, str]] = field(default_factory=set)  # label, and system|code
     descriptions: dict[str, str] = field(default_factory=dict)  # by label
     aliases: dict[str, str] = field(default_factory=dict)  # the same, from a preferred coding
-    zoned: bool = False
+    deleted: dict[str, float] = field(default_factory=dict)  # by type and id, until when
     report: Report = field(default_factory=Report)
 
     def form_of(self, found: resources.Observation, codes: Codes, slots: bool) -> _Form:
-        form = _Form(int(found.status in resources.WITHDRAWN), found.focus, [])
+        empty = all(x.value is None and not x.text for x in found.results)
+        fate = "no_result_yet" * (found.status == "registered" and empty)
+        fate = "withdrawn" if found.status in resources.WITHDRAWN else fate
+        form = _Form(FATES.index(fate), found.focus, [])
         for result in found.results:
             for label, token in codes.labels(result.codes).items():
                 if not (codes.everything or label in codes.variables):
@@ -103,18 +112,22 @@ class Survey:
 
     def other(self, line: str, codes: Codes, where: str) -> tuple[lines.Line, _Form] | None:
         """Read a line of any kind in full. It returns only an Observation."""
-        if (kind := lines.type_of(line, where)) == "Bundle":
-            raise SoapError(
-                f"{where}, is a Bundle, whose entries and deletions are not read. "
-                "Give files that have one Observation or Patient on each line."
-            )
-        if kind not in ("Observation", "Patient", *(people.DATES if codes.events else ())):
+        kinds = "Observation", "Patient", "Bundle", *(people.DATES if codes.events else ())
+        if (kind := lines.type_of(line, where)) not in kinds:
+            return None
+        if kind == "Bundle":
+            self._delete(line, where)
             return None
         check_size(line, where)
         resource = object_in(line)
+        for name in ("implicitRules", *["modifierExtension"] * (kind == "Patient")):
+            if resource.get(name) and (kind != "Observation" or codes.wants(resource)):
+                text = f"{{count}} resources have {name}, which may change their meaning"
+                self.report.remark(f"{text} and was not used, as in {{example}}.", 1, where)
         if kind == "Patient":
             person, tokens = people.patient(resource), resources.identifiers_of(resource)
             self.patients.append((resources.version_of(resource), person))
+            self.subjects.update(x for x in person.linked if x.server)
             self.identifiers.update((token, person.subject) for token in tokens)
         elif kind != "Observation":
             self.happenings += people.happenings(resource, codes.events or {})
@@ -128,6 +141,16 @@ class Survey:
             else:
                 return lines.Line(*own, *found[:2], b"", []), self.form_of(found, codes, False)
         return None
+
+    def _delete(self, line: str, where: str) -> None:
+        """An export since a date lists what was deleted in Bundles."""
+        if (gone := resources.deletions_in(bundle := object_in(line))) is None:
+            raise SoapError(
+                f"{where}, is a Bundle, whose entries are not read unless they are deletions. "
+                "Give files that have one Observation or Patient on each line."
+            )
+        until = resources.version_of(bundle)[0]
+        self.deleted.update(dict.fromkeys(gone, np.inf if until == resources.FIRST[0] else until))
 
     def keep(self, facts: list[Any], results: list[Any]) -> None:
         """Move these cells, which lie row after row, into columns, which are far smaller."""
@@ -171,7 +194,6 @@ def surveyed(file: Place, encoding: str | None, codes: Codes) -> Survey:
             results += number, cells, value if slot < 0 else numbers[slot]
         if kept and not fate:
             survey.subjects.add(subject)
-            survey.zoned = survey.zoned or bool(_ZONED.search(time))
         facts += number, own, subject.id, version[0], version[1], time, fate, len(kept)
         if len(facts) >= BATCH_CELLS:
             survey.keep(facts, results)

@@ -1,6 +1,7 @@
 """MEDS's fields, and its rows that describe a subject: the birth, events and covariates."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -8,10 +9,13 @@ import pandas as pd
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import as_text, containing
+from soapxr._input.files.header import folded
+from soapxr._input.rows import qualifiers
 from soapxr._input.rows.batches import Batch, batches_of
 from soapxr._input.rows.changes import change_rows
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.rows.follow_up import END, SEEN, marked, occurring
+from soapxr._input.rows.qualifiers import CHOOSE, QUALIFIER
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import with_codes
 from soapxr._input.rows.schema import Schema
@@ -27,6 +31,7 @@ FIELDS = {
     WRITTEN: Field("text_value", "text", True),
     UNIT: Field("unit", "text", True),  # not in the core schema, but a common extension
 }
+_NAMES_A_UNIT = re.compile(r"(value |result )?units?( of measure(ment)?| source value)?|.*uom")
 _STATIC, _CODES, _UNITS = "<static>", "<codes of>", "<units of>"
 
 
@@ -34,9 +39,25 @@ class Meds(Schema):
     static: tuple[str, ...] = ()  # the covariates that come from rows without a time
     events: tuple[str, ...] = ()  # the time-varying covariates that come from codes
 
-    def __init__(self, spec: Spec) -> None:
-        unit = {} if spec.unit_column is None else {UNIT: Field(spec.unit_column, "text")}
-        super().__init__(spec, FIELDS | unit)
+    def __init__(self, spec: Spec, header: Sequence[Any], modifiers: Sequence[str]) -> None:
+        """`modifiers` are the columns that the dataset declares to be part of a code."""
+        named = [x for x in header if _NAMES_A_UNIT.fullmatch(folded(x))]
+        named = [x for x in named if folded(x) == "unit"] or named
+        unit = Field(named[0], "text", True) if len(named) == 1 else FIELDS[UNIT]
+        unit = unit if spec.unit_column is None else Field(spec.unit_column, "text")
+        super().__init__(spec, FIELDS | {UNIT: unit})
+        used = set(
+            map(
+                folded, [*(x.column for x in self.fields.values()), *spec.where, *spec.time_varying]
+            )
+        )
+        self._modifiers = [x for x in modifiers if folded(x) not in used]
+
+    def more_fields(self, header: Sequence[Any]) -> dict[str, Field]:
+        return {QUALIFIER + x: Field(x, "text") for x in self._modifiers if x in header}
+
+    def tally(self, batch: Batch) -> None:
+        qualifiers.tally(batch)
 
     def adapt(self, batch: Batch) -> None:
         """A static number or a covariate's is no result, unless its code was asked for as one."""
@@ -52,17 +73,19 @@ class Meds(Schema):
 
     def static_rows(self, open_table: Opener, report: Report) -> Rows:
         """The covariates that rows without a time give, read as the columns of a subject table."""
-        undated = open_table(FIELDS).only(_undated)
+        undated = open_table(self.fields).only(_undated)
         if table := _as_columns(undated, self.static, ["subject"], report):
             yield from subject_rows(table.fields, lambda _: table, report)
 
     def event_rows(self, open_table: Opener, report: Report) -> Rows:
         """The time-varying covariates that codes give, read as columns."""
-        asked = with_codes(open_table(FIELDS), lambda code: _is_of(self.events, code))
+        asked = with_codes(open_table(self.fields), lambda code: _is_of(self.events, code))
         if table := _as_columns(asked, self.events, ["subject", "time"], report):
             yield from change_rows(self, table.fields, lambda _: table, report)
 
     def check(self, report: Report) -> None:
+        for column, test, cells in qualifiers.tallied(report):
+            qualifiers.warn_if_mixed(column, test, cells, CHOOSE, report)
         for name in self.static + self.events:
             if not report.has(name) and name in self.static:
                 raise SoapError(

@@ -1,5 +1,6 @@
 """The public reader of MEDS datasets."""
 
+import json
 import os
 from collections.abc import Mapping
 from functools import partial
@@ -8,14 +9,16 @@ from typing import Any, Unpack
 import pandas as pd
 import xarray as xr
 
-from soapxr._errors import check_choice
+from soapxr._errors import InputWarning, check_choice, warn
+from soapxr._input.files.sql import is_query
 from soapxr._input.reading.listing import variables_in
 from soapxr._input.reading.plan import Reading
-from soapxr._input.reading.sources import probed
+from soapxr._input.reading.sources import Opened, openers_of, probed
 from soapxr._input.reading.store import cohort_of
 from soapxr._input.rows.choice import variable_name
 from soapxr._input.rows.schema import spec_for
 from soapxr._input.spec import (
+    CODE,
     Field,
     Names,
     ReadOptions,
@@ -90,7 +93,8 @@ def read_meds(
     options["time_varying"] = {variable_name(name): own for name, own in varying.items()}
     happenings, constant = named_codes("events", events), map(variable_name, as_list(covariates))
     spec = spec_for(FIELDS, codes, list(constant), options, events=tuple(happenings))
-    reading = Reading(_files(path, spec), meds := Meds(spec), options.get("subject_table"))
+    sources, meds = _opened(path, spec)
+    reading = Reading(sources, meds, options.get("subject_table"), remote=is_query(path))
     born = reading.constants.pop("origin", None)
     meds.static = _taken_over(reading.constants, reading)
     meds.events = _taken_over(reading.changing, reading)
@@ -107,15 +111,28 @@ def read_meds(
 
 
 def list_meds(path: Any, spec: Spec, options: ReadOptions) -> pd.DataFrame:
-    return variables_in(_files(path, spec), Meds(spec), options.get("subject_table"))
+    return variables_in(*_opened(path, spec), options.get("subject_table"))
 
 
-def _files(path: Any, spec: Spec) -> Any:
+def _opened(source: Any, spec: Spec) -> tuple[Opened, Meds]:
     """A dataset's root also holds metadata, which is no part of the table."""
-    if not isinstance(path, str | os.PathLike):
-        return path
-    data = Place.of(path, spec.storage_options) / "data"
-    return data.url if data.is_folder() else path
+    modifiers = []
+    if isinstance(source, str | os.PathLike):
+        root = Place.of(source, spec.storage_options)
+        root = root.parent if root.name == "data" and not (root / "data").is_folder() else root
+        if (root / "data").is_folder():
+            source, modifiers = (root / "data").url, _modifiers(root / "metadata" / "dataset.json")
+    sources = Opened(openers_of(source, spec))
+    return sources, Meds(spec, probed(sources[0], {CODE: FIELDS[CODE]}, [])[0].header, modifiers)
+
+
+def _modifiers(metadata: Place) -> list[str]:
+    try:
+        about = json.loads(metadata.read()) if metadata.exists() else {}
+        return list(map(str, as_list(about.get("code_modifier_columns"))))
+    except (ValueError, AttributeError, RecursionError):
+        warn(f"{metadata} is unreadable, so columns that modify codes are unknown.", InputWarning)
+        return []
 
 
 def _taken_over(covariates: dict[str, Field], reading: Reading) -> tuple[str, ...]:

@@ -14,13 +14,14 @@ import pandas as pd
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.ids import places_among
 from soapxr._input.cells.table import Opener, Table
-from soapxr._input.cells.text import as_text
+from soapxr._input.cells.text import as_text, normalised
 from soapxr._input.files.header import folded
 from soapxr._input.files.sql import failures_named, is_query
 from soapxr._input.files.streams import SUFFIXES
 from soapxr._input.reading.sources import Opened, here, openers_of, probed
 from soapxr._input.rows.batches import Batch, batches_of
 from soapxr._input.rows.report import Report
+from soapxr._input.rows.where import Filter
 from soapxr._input.spec import Field, Spec
 from soapxr._storage.place import Place
 
@@ -39,6 +40,7 @@ TABLES += ["person", "observation_period", "death", "cohort", "concept", "concep
 _ENTRY = re.compile(
     rf"(?:cdm_|omop_|\w+\.)?({'|'.join(TABLES)})(?:[._-]?(?:part[._-]?)?\d+)*+((?:\.\w+)*)"
 )
+_PLAIN = re.compile(r"[\w .,:/()+<=>-]*")  # text that no dialect of SQL needs to escape
 MOST_LITERALS = 1000  # in one query, which is Oracle's limit
 
 
@@ -47,6 +49,7 @@ class Among(NamedTuple):
 
     ids: pd.Index
     via: tuple[str, str, "Selection"] | None = None
+    verbatim: bool = False  # they are cells as the database has them, and so may be text or null
 
 
 Selection = Mapping[str, Among]  # by column
@@ -100,17 +103,18 @@ class Database:
         """As far as a database can do it. The rows that remain are filtered again."""
         if not is_query(query := self.source(name)):
             return query
-        columns = {folded(column): column for column in query.columns}
-        for column, (ids, via) in selection.items():
-            if folded(column) not in columns:
+        for column, (ids, via, verbatim) in selection.items():
+            if (cells := _cells(query, column)) is None:
                 continue
-            cells = query[columns[folded(column)]]
-            # The only text that reaches a query is the names of domains, which are ours.
-            if not (cells.type().is_numeric() and ids.dtype.kind == "i") and column != "domain_id":
+            if verbatim:
+                listed = cells.isin(ids.dropna().tolist())
+                query = query.filter(listed | cells.isnull() if ids.hasnans else listed)
+                continue
+            if not (cells.type().is_numeric() and ids.dtype.kind == "i"):  # no user's text is sent
                 continue
             inner: Any = via and self._narrowed(via[0], via[2])
             if via and is_query(inner) and inner.get_backend() is query.get_backend():
-                own = inner[next(x for x in inner.columns if folded(x) == folded(via[1]))]
+                own = _cells(inner, via[1])
                 query = query.filter(cells.isin(own)) if own.type().is_numeric() else query
             elif len(ids) <= MOST_LITERALS:
                 query = query.filter(cells.isin(ids.tolist()))
@@ -139,6 +143,30 @@ class Database:
             before, after = (int(self._narrowed(name, each).count().execute()) for each in both)
         return before - after
 
+    def kept_by(
+        self, name: str, column: str, asked: Any, selection: Selection, report: Report
+    ) -> Among | None:
+        """The cells that `where` keeps of the column it calls `asked`, if a query can say so.
+
+        The database lists what it holds, so these are matched by the same rules as a file's cells.
+        """
+        if not is_query(query := self._narrowed(name, selection)):
+            return None
+        cells = _cells(query, column)
+        if cells is None or not (cells.type().is_integer() or cells.type().is_string()):
+            return None
+        with failures_named(f"the table {name}"):
+            counted = cells.name("cell").value_counts().limit(MOST_LITERALS + 1).to_pyarrow()
+        held, counts = pd.Series(counted[0].to_pylist(), dtype=object), counted[1].to_numpy()
+        texts, where, own = normalised(as_text(held)), Filter(self.spec.where), Report()
+        kept = held[where.matches(texts, counts, asked, {}, self.spec, own)]
+        # A remark is on other spellings, which a database's collation may not tell apart.
+        odd = own.remarks or not all(_PLAIN.fullmatch(str(each)) for each in kept)
+        if odd or len(held) > MOST_LITERALS:
+            return None
+        report.add(own)
+        return Among(pd.Index(kept, object), verbatim=True)
+
     def narrowed(self, name: str, selection: Selection, spec: Spec | None = None) -> Opened:
         """At least the selected rows."""
         called = "the DataFrame" if name in self._plain else f"the {name} table"
@@ -146,8 +174,7 @@ class Database:
         return Opened(openers_of(self._narrowed(name, selection), spec, called))
 
     def opened(self, name: str, selection: Selection) -> Opened:
-        openers = self.narrowed(name, selection)
-        return Opened(partial(_selected, selection, x) for x in openers) if selection else openers
+        return selected(self.narrowed(name, selection), selection)
 
     def batches(
         self, name: str, fields: dict[str, Field], selection: Selection, report: Report
@@ -161,6 +188,14 @@ class Database:
                 return int(query.count().execute())
         tables = (here(each)({"id": Field(column, "id")}) for each in self.opened(name, {}))
         return sum(len(batch) for table in tables for batch in table.batches())
+
+
+def _cells(query: Any, column: str) -> Any:
+    return next((query[x] for x in query.columns if folded(x) == folded(column)), None)
+
+
+def selected(openers: Opened, selection: Selection) -> Opened:
+    return Opened(partial(_selected, selection, x) for x in openers) if selection else openers
 
 
 def _selected(selection: Selection, opener: Opener, fields: dict[str, Field]) -> Table:

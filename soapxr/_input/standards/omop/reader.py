@@ -133,7 +133,7 @@ def list_omop(source: Any, spec: Spec, options: ReadOptions) -> pd.DataFrame:
     with connected(source) as connection:
         database, report = Database(source, connection, {}, spec), Report()
         vocabulary = Vocabulary(database, pd.Index([]), report)
-        sources = Results.of(database, None, pd.Index([]), vocabulary).opened(spec)
+        sources = Results.of(database, None, pd.Index([]), vocabulary, {}).opened(spec)
         table = variables_in(
             sources, Omop(spec, vocabulary.units), options.get("subject_table"), report
         )

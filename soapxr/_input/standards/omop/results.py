@@ -15,7 +15,7 @@ from soapxr._input.rows.choice import Tests
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.results import with_codes
 from soapxr._input.spec import CODE, VALUE, Field, Spec
-from soapxr._input.standards.omop.database import Among, Database, Selection, concept_ids
+from soapxr._input.standards.omop.database import Among, Database, Selection, concept_ids, selected
 from soapxr._input.standards.omop.tables import ANSWER, MEASUREMENT, yes_or_no
 from soapxr._input.standards.omop.vocabulary import Vocabulary
 
@@ -28,40 +28,63 @@ class Results(NamedTuple):
     """Where they are. Each table answers to the names of MEASUREMENT's columns."""
 
     database: Database
-    selections: dict[str, Selection]  # by table
+    concepts: dict[str, Selection]  # by table
+    others: dict[str, Selection]  # which only a database applies; files are filtered later
 
     @classmethod
     def of(
-        cls, database: Database, codes: list[str] | None, roots: pd.Index, vocabulary: Vocabulary
+        cls,
+        database: Database,
+        codes: list[str] | None,
+        roots: pd.Index,
+        vocabulary: Vocabulary,
+        people: Selection,
     ) -> "Results":
         """OBSERVATION is passed over if every concept is known to be a measurement."""
         if not (tables := [name for name in ("measurement", "observation") if name in database]):
             database.require("measurement", "A cohort")
         if {vocabulary.domains.get(code) for code in codes or ()} == {"Measurement"}:
             tables = tables[:1]
-        if codes is None or not database.remote:
-            return cls(database, {name: {} for name in tables})
+        others = dict.fromkeys(tables, people)
+        if codes is None or not (database.remote or (database.whole and database.spec.where)):
+            return cls(database, {name: {} for name in tables}, others)
         concepts = database.descendants(concept_ids(codes, "concepts"), Among(roots))
-        return cls(database, {name: {f"{name}_concept_id": concepts} for name in tables})
+        return cls(database, {name: {f"{name}_concept_id": concepts} for name in tables}, others)
 
-    def among(self, people: Selection, report: Report) -> "Results":
-        """Rows that a database leaves out are counted here, and the others as they arrive."""
-        for name, own in self.selections.items():
-            report.leave_out("not_in_cohort", self.database.left_behind(name, own, people))
-        return self._replace(selections={n: {**x, **people} for n, x in self.selections.items()})
+    def filtered(self, report: Report) -> "Results":
+        """By `where` too. It counts the rows that a database leaves out, and that never arrive."""
+        database, others = self.database, dict[str, Selection]()
+        for name, own in self.concepts.items():
+            where = {}
+            for asked in database.spec.where:
+                column = _column_in(name, str(asked))
+                if kept := database.kept_by(name, column, asked, own, report):
+                    where[column] = kept
+            people = self.others[name]
+            report.leave_out("by_where", database.left_behind(name, own, where))
+            report.leave_out("not_in_cohort", database.left_behind(name, {**own, **where}, people))
+            others[name] = {**people, **where}
+        return self._replace(others=others)
 
     def opened(self, spec: Spec) -> Opened:
+        """The `concepts` are chosen before `where` sees a row, so that all sources count alike."""
         found = Opened()
-        for name, selection in self.selections.items():
-            own = self.database.narrowed(name, selection, spec)
+        for name, concepts in self.concepts.items():
+            own = self.database.narrowed(name, {**self.others[name], **concepts}, spec)
+            own = selected(own, concepts) if spec.where else own
             found += own if name == "measurement" else [partial(_observation, x) for x in own]
         return found
 
 
+def _column_in(table: str, column: str) -> str:
+    if table == "measurement":
+        return column
+    return _IN_OBSERVATION.get(column, column.replace("measurement_", "observation_"))
+
+
 def _observation(opener: Opener, fields: dict[str, Field]) -> Table:
     def renamed(field: Field) -> Field:
-        column = str(field.column).replace("measurement_", "observation_")
-        column = _IN_OBSERVATION.get(column, column)
+        column = _column_in("observation", str(field.column))
         return field._replace(column=column, optional=field.optional or column == "value_as_number")
 
     return here(opener)({name: renamed(field) for name, field in fields.items()})

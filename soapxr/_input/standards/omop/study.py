@@ -37,12 +37,11 @@ def study_of(
 
     spec, descriptions = as_named(spec, asked, sets, vocabulary, report)
     codes = None if spec.variables is None else codes_of(spec)
-    results = Results.of(database, codes, union(asked.values()), vocabulary)
-    results = results.among(chosen, report)
+    results = Results.of(database, codes, union(asked.values()), vocabulary, chosen)
     spec, words = with_coded(results.opened(spec), spec, vocabulary, report)
     database.spec = spec = with_age(database, spec, table)
     reading = Reading(
-        results.opened(spec),
+        results.filtered(report).opened(spec),
         Omop(spec, vocabulary.units, words, people.fates if people else None),
         covariate_tables(database, table, vocabulary.names, chosen) or None,
         earlier=report,

@@ -67,7 +67,9 @@ class Vocabulary:
     def _read(self, ids: pd.Index, domains: list[str]) -> None:
         openers = self._database.narrowed("concept", {"concept_id": Among(ids)})
         if domains and is_query(self._database.source("concept")):
-            openers += self._database.narrowed("concept", {"domain_id": Among(pd.Index(domains))})
+            openers += self._database.narrowed(
+                "concept", {"domain_id": Among(pd.Index(domains), verbatim=True)}
+            )
         for opener in openers:
             table = here(opener)(_CONCEPT)
             for batch in filter(len, table.batches()):
