@@ -281,7 +281,10 @@ def _state(state: State) -> bool:
 
 def _run(run: Run) -> bool:
     estimates = run.state.estimate, run.state.informed or run.state.estimate
-    return all(_are_curves(x, run.basis) for x in [run.effects, *(e.components for e in estimates)])
+    components = [each.components for each in estimates]
+    shaped = all(_are_curves(x, run.basis) for x in [run.effects, *components])
+    # They have unit length, give or take a step.
+    return shaped and all(np.abs(run.basis.gram_root @ x).max() < 1e3 for x in components)
 
 
 def _descents(found: Descents) -> bool:

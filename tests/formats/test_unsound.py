@@ -70,6 +70,7 @@ def test_an_array_that_claims_to_be_vast(tmp_path):
         lambda body: body["state"]["tail"].update(per_value="nan"),
         lambda body: body["state"].update(damping=-1),
         lambda body: body["state"].update(secants=[{"step": [1.0], "bend": [1.0]}]),
+        lambda body: body["state"]["estimate"]["components"][0].__setitem__(0, 1e9),
         None,
     ],
 )
