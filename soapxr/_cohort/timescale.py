@@ -45,7 +45,7 @@ def as_numbers(times: Array, unit: str | None = None) -> Array:
 
 def elapsed(times: Array, origins: Array, unit: str | None) -> Array:
     """From dates to dates, in `unit`. A plain difference would wrap after 292 years."""
-    ends, starts = (dates.astype("datetime64[ns]").view(np.int64) for dates in (times, origins))
+    ends, starts = (dates.astype("M8[ns]", copy=False).view(np.int64) for dates in (times, origins))
     steps = 2.0 * ((ends >> 1) - (starts >> 1)) + ((ends & 1) - (starts & 1))
     return np.where(
         np.isnat(times) | np.isnat(origins), np.nan, steps / NANOSECONDS[unit or "days"]

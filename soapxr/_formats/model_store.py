@@ -21,7 +21,7 @@ from soapxr._estimation.fitted import VariableFit
 from soapxr._formats import codecs, survival
 from soapxr._formats.classes import read_classes, write_classes
 from soapxr._formats.legacy import LegacyFit, LegacyMultivariateModel, from_format_1
-from soapxr._formats.soundness import check, decoding, values_of
+from soapxr._formats.soundness import check, check_pair, decoding, values_of
 from soapxr._multivariate.model import MultivariateModel
 from soapxr._prediction.model import FittedModel
 from soapxr._secrets import hiding_secrets
@@ -133,6 +133,7 @@ def decoded(attributes: dict[str, Any], array: Callable[[str], Array], path: Pat
         ) from error
     with decoding(f"The model at {path}", "Restore it or refit."):
         check(saved := _built(version, settings, arrays), tuple[Any, ...])
+        check_pair(*saved)
     return saved
 
 

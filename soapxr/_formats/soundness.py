@@ -40,6 +40,7 @@ from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.stages.select import Run
 from soapxr._multivariate.model import MultivariateModel
+from soapxr._prediction.model import FittedModel
 from soapxr._survival.fit import SHAPES
 from soapxr._survival.joint import JointFit
 from soapxr._survival.outcome import Outcome
@@ -89,6 +90,16 @@ def check(thing: Any, hint: Any = Any, name: str = "it") -> None:
         check(*part)
     if not all(rule(thing) for own, rule in RULES.items() if isinstance(thing, own)):
         raise ValueError(f"the parts of its {type(thing).__name__} do not fit together")
+
+
+def check_pair(model: FittedModel, addition: Any) -> None:
+    """That a survival model is one of these curves."""
+    splines = sum(fitted.basis.size for fitted in model.fits)
+    if isinstance(addition, JointFit) and (
+        len(addition.latents.extra) != splines
+        or len(addition.latents.unit) / len(model.fits) not in (1, 2)
+    ):
+        raise ValueError("its survival model does not fit its curves")
 
 
 def _fields(thing: Any) -> list[str]:

@@ -52,6 +52,16 @@ def test_groups_with_more_predictors_than_odds():
         soapxr._unpickle(dict(group.attrs) | signed, arrays)
 
 
+def test_a_survival_model_of_other_curves():
+    group = zarr.open_group(FIXTURES / "v6/survival.zarr", mode="r")
+    arrays = {name: x[...] for name, x in group.arrays()}
+    (name,) = (name for name in arrays if name.endswith("extra"))
+    arrays[name] = arrays[name][:-1]
+    signed = {"sha256": model_store._digest(group.attrs["settings"], arrays)}
+    with refused("does not fit its curves"):
+        soapxr._unpickle(dict(group.attrs) | signed, arrays)
+
+
 def test_an_array_that_claims_to_be_vast(tmp_path):
     path = shutil.copytree(FIXTURES / "v5/model.zarr", tmp_path / "m.zarr")
     zarr.create_array(path / "factor", shape=(10**8, 10**8), dtype=float, overwrite=True)

@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from soapxr._input.cells.series import numbered
 from soapxr._types import Array
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
@@ -102,23 +103,27 @@ def read_labels(column: pd.Series) -> pd.Series:
     """Categorical text, empty where missing. "Na" is a label, so no spelling means missing."""
     if column.dtype == object:  # some objects cannot be hashed
         column = as_text(column)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and len(column):
-        numbers = column.to_numpy()
-        if (low := int(numbers.min())) == numbers.max():  # as many coded fields are
-            labels = pd.Index([str(low)], TEXT)
-            return pd.Series(
-                pd.Categorical.from_codes(np.zeros(len(column), np.int8), labels, validate=False),
-                column.index,
-            )
-    codes, cells = pd.factorize(column, use_na_sentinel=False)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
+        codes, numbers = numbered(column.to_numpy())
+        return _labelled(codes, pd.Index(list(map(str, numbers.tolist())), TEXT), column.index)
+    if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+        codes, used = numbered(column.array.codes)
+        cells = column.cat.categories[used]
+    else:
+        codes, cells = pd.factorize(column, use_na_sentinel=False)
     return categorical(normalised(as_text(pd.Series(cells))), codes, column.index)
 
 
 def categorical(texts: pd.Series, places: Array, index: pd.Index) -> pd.Series:
     """From each row's place among some texts, which may repeat."""
     merged, labels = pd.factorize(texts)
-    codes = merged.astype(np.min_scalar_type(-len(labels) - 1)).take(places)
-    return pd.Series(pd.Categorical.from_codes(codes, labels, validate=False), index)
+    repeats = len(labels) < len(merged) or not labels.size
+    codes = merged.astype(np.min_scalar_type(-len(labels) - 1)).take(places) if repeats else places
+    return _labelled(codes, labels, index)
+
+
+def _labelled(codes: Array, labels: pd.Index, index: pd.Index) -> pd.Series:
+    return pd.Series(pd.Categorical.from_codes(codes, labels, validate=False), index, copy=False)
 
 
 def distinct(labels: pd.Series) -> tuple[pd.Series, Array]:

@@ -236,7 +236,7 @@ def ingest(
 
     Notes
     -----
-    Rows are sorted through scratch files beside the store, which take the space of about four
+    Rows are sorted through scratch files beside the store, which take the space of about three
     uncompressed copies of the chosen columns. On a cluster, all workers must be able to reach that
     path.
     """

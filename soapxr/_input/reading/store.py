@@ -18,9 +18,11 @@ from pyarrow import feather
 
 from soapxr._cohort.compound_ids import BAR, stems
 from soapxr._cohort.joining import Piece, joined
+from soapxr._cohort.layout import index_rows
 from soapxr._cohort.writing import open_cohort, storing
 from soapxr._errors import collecting
 from soapxr._input.cells.parts import from_arrow
+from soapxr._input.cells.series import counted
 from soapxr._input.cells.table import Opener
 from soapxr._input.cells.text import TEXT
 from soapxr._input.reading.plan import Pass, Reading
@@ -35,6 +37,7 @@ from soapxr._types import Array, CohortStore
 
 PARTITION_ROWS = 2**20
 IDS_PER_PARTITION = 200  # sampled to place the cuts between ranges
+_INDEXES = "row_start", "row_owner"  # they follow from row_size
 
 
 class _Staged(NamedTuple):
@@ -95,9 +98,12 @@ def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
     runs = [scratch / f"run-{k}.arrow" for k in range(len(groups))]
     _run((partial(_split, shape, cuts, *pair),) for pair in zip(groups, runs, strict=True))
     shared = dask.delayed(runs, traverse=False)
-    return _run(
+    assembled = _run(
         (partial(_assemble, shape, k, scratch / f"range-{k}"), shared) for k in range(len(cuts) + 1)
     )
+    for run in runs:
+        run.delete()
+    return assembled
 
 
 def _grouped(files: list[tuple[Place, int, frozenset[str]]]) -> Iterator[list[Place]]:
@@ -110,8 +116,10 @@ def _grouped(files: list[tuple[Place, int, frozenset[str]]]) -> Iterator[list[Pl
 
 
 def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
-    """Write the files' rows as one record batch for each range."""
+    """Move the files' rows into one record batch for each range."""
     with writing_in(run.parent):
+        if not all(file.exists(strict=True) for file in files):
+            return  # a cluster repeats a finished task if it loses the worker
         frames = []
         for file in files:
             with file.open("rb") as stream:
@@ -120,13 +128,23 @@ def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
         own = shape._replace(dtypes={name: x for name, x in shape.dtypes.items() if name in used})
         rows = pd.concat(map(own.conformed, frames), ignore_index=True)
         del frames
-        ranges = np.searchsorted(cuts, rows["subject"].to_numpy(), "right")
-        order = np.argsort(ranges.astype(np.min_scalar_type(len(cuts))), kind="stable")
+        order = np.argsort(ranges := _ranges(cuts, rows["subject"].to_numpy()), kind="stable")
         (batch,) = pa.Table.from_pandas(rows, nthreads=1).take(order).combine_chunks().to_batches()
-        edges = np.cumsum([0, *np.bincount(ranges, minlength=len(cuts) + 1)])
+        edges = np.cumsum([0, *counted(ranges, None, len(cuts) + 1)])
         with run.open("wb") as stream, pa.ipc.new_file(stream, batch.schema) as writer:
             for low, high in pairwise(edges):
                 writer.write_batch(batch[low:high])
+        for file in files:
+            file.delete()
+
+
+def _ranges(cuts: Array, ids: Array) -> Array:
+    if ids.dtype.kind == "O" or len(cuts) > 64:
+        return np.searchsorted(cuts, ids, "right").astype(np.min_scalar_type(len(cuts)))
+    ranges = np.zeros(len(ids), np.uint8)
+    for cut in cuts:  # a search through shuffled ids mispredicts its branches
+        ranges += ids >= cut
+    return ranges
 
 
 def _assemble(shape: Shape, number: int, prefix: Place, runs: list[Place]) -> tuple[Piece, Report]:
@@ -139,11 +157,12 @@ def _assemble(shape: Shape, number: int, prefix: Place, runs: list[Place]) -> tu
         ds = assemble(
             _frame(pa.concat_tables(tables, promote_options="default"), shape), shape, report
         )
-        for k, variable in enumerate(ds.variables.values()):
+        names = [name for name in ds.variables if name not in _INDEXES]
+        for k, name in enumerate(names):
             with prefix.at(f"{prefix.path}-{k}.arrow").open("wb") as stream:
-                cells = pa.table([variable.values], ["cells"])
+                cells = pa.table([ds.variables[name].values], ["cells"])
                 feather.write_feather(cells, stream, "uncompressed")
-    return Piece.of(ds, partial(_load, prefix, list(ds.variables))), report
+    return Piece.of(ds, partial(_load, prefix, names)), report
 
 
 def _frame(rows: Any, shape: Shape) -> pd.DataFrame:
@@ -159,5 +178,7 @@ def _frame(rows: Any, shape: Shape) -> pd.DataFrame:
 
 
 def _load(prefix: Place, names: list[Any], name: str) -> Array:
+    if name in _INDEXES:
+        return index_rows(_load(prefix, names, "row_size"))[_INDEXES.index(name)]
     with prefix.at(f"{prefix.path}-{names.index(name)}.arrow").open("rb") as stream:
         return np.asarray(feather.read_table(stream, use_threads=False)["cells"].to_numpy())

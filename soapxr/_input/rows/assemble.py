@@ -12,7 +12,7 @@ from soapxr._cohort.layout import RESERVED, new_cohort
 from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._cohort.varying import blank
 from soapxr._errors import SoapError, listing
-from soapxr._input.cells.series import gaps
+from soapxr._input.cells.series import gaps, numbered
 from soapxr._input.cells.text import TEXT
 from soapxr._input.rows import clock, losses
 from soapxr._input.rows.changes import Records, in_force, with_changes
@@ -205,14 +205,9 @@ def _runs(cells: Any) -> tuple[Array, Array]:
 def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's place among the sorted ids; and those. A subject's rows mostly come together."""
     cells = subjects.array if subjects.dtype == TEXT else subjects.to_numpy()
-    if (
-        cells.dtype.kind == "i"
-        and len(cells)
-        and int(cells.max()) - int(low := cells.min()) < 8 * len(cells)
-    ):
-        seen = np.zeros(cells.max() - low + 1, bool)  # which is far quicker than hashing
-        seen[offsets := cells - low] = True
-        return (seen.cumsum(dtype=np.int32) - 1).take(offsets), pd.Index(np.flatnonzero(seen) + low)
+    if cells.dtype.kind == "i":
+        places, heads = numbered(cells)
+        return places.astype(np.int32, copy=False), pd.Index(heads)
     starts, size = _runs(cells)
     heads = cells[starts]
     if (heads[1:] > heads[:-1]).all():
@@ -232,21 +227,40 @@ def _tied(owners: Array, time: Array) -> Array:
 def _in_order(records: Records, ties: list[str]) -> Records:
     """By subject, time and then these cells. The arrays are new, as the user may own the old."""
     owners, time, cells = records
-    ticks = time if time.dtype.kind == "f" else time.view(np.int64)  # which sort far faster
+    ticks = time if time.dtype.kind == "f" else time.view(np.int64)
     new = owners[1:] > owners[:-1]
     if (owners[1:] < owners[:-1]).any() or ((ticks[1:] < ticks[:-1]) & ~new).any():
-        rows, bits = np.argsort(ticks), len(ticks).bit_length()
-        keys = owners.take(rows).astype(np.int64) << bits | np.arange(len(rows))  # a stable sort
-        owners, time, cells = records.only(rows.take(np.sort(keys) & ~(-1 << bits)))
+        rows, same = _roughly_sorted(owners, ticks)
+        owners, time, cells = records.only(rows)
     else:
         time, cells = time.copy(), {name: column.copy() for name, column in cells.items()}
-    if ties and (same := _tied(owners, time)).any():
+        same = _tied(owners, time)
+    if same.any():
         tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
         visit = np.cumsum(~np.append(False, same)[tied])
-        rows = tied[np.lexsort([*(cells[name][tied] for name in reversed(ties)), visit])]
+        keys = [*(cells[name] for name in reversed(ties)), time.view(ticks.dtype)]
+        rows = tied[np.lexsort([*(key[tied] for key in keys), visit])]
         for column in (time, *cells.values()):  # a time may be 0.0 or -0.0
             column[tied] = column[rows]
     return Records(owners, time, cells)
+
+
+def _roughly_sorted(owners: Array, ticks: Array) -> tuple[Array, Array]:
+    """The rows by subject and rounded time, and which of them but the first tie with the last.
+
+    One integer holds both of those and the row, since numbers sort far faster than their indices.
+    """
+    row_bits = len(ticks).bit_length()
+    time_bits = min(63 - row_bits - int(owners.max()).bit_length(), 52)
+    low, high = float(ticks.min()) / 2, float(ticks.max()) / 2
+    keys = ((ticks / 2 - low) / (high - low or 1) * (2**time_bits - 1)).astype(np.int64)
+    keys |= np.left_shift(owners, time_bits, dtype=np.int64)
+    keys <<= row_bits
+    keys |= np.arange(len(keys))
+    keys.sort()
+    rows = keys & (2**row_bits - 1)
+    keys >>= row_bits
+    return rows, keys[1:] == keys[:-1]
 
 
 def _visits(tied: Array, variable: Array) -> Array:

@@ -18,7 +18,7 @@ from soapxr._input.cells.covariate import Covariate
 from soapxr._input.cells.ids import read_ids
 from soapxr._input.cells.outcome import Outcome
 from soapxr._input.cells.series import gaps, has_any
-from soapxr._input.cells.table import Batches, Table
+from soapxr._input.cells.table import Table
 from soapxr._input.cells.text import TEXT, cell_text, distinct, matching
 from soapxr._input.cells.visits import Visits
 from soapxr._input.rows.compound import note_parts
@@ -28,6 +28,7 @@ from soapxr._input.spec import WRITTEN, Spec
 from soapxr._types import Array
 
 Mask: TypeAlias = Array | pd.Series
+Raw: TypeAlias = Iterator[pd.DataFrame]  # batches as a table stores them
 
 
 @dataclass
@@ -77,7 +78,8 @@ class Batch:
         if WRITTEN not in self.values:
             return self.unread(WRITTEN)
         texts, places = distinct(self.values[WRITTEN])
-        return self.values[WRITTEN][matching(texts, pattern)[places]].astype(TEXT)
+        rows = np.flatnonzero(found[places]) if (found := matching(texts, pattern)).any() else []
+        return self.values[WRITTEN].take(rows).astype(TEXT)
 
     def set(self, columns: dict[str, Any]) -> None:
         """A cell that gets a value is no longer unreadable."""
@@ -127,14 +129,14 @@ class Batch:
 
 
 def batches_of(table: Table, report: Report) -> Iterator[Batch]:
-    columns = _settled_columns(table)
+    columns, raws = _settled_columns(table)
     for name, column in columns.items():
         if isinstance(column, Covariate):
             report.levels.update((name, level) for level in column.levels)
             report.labelled = {(name, k): x for k, x in column.codes.items()} | report.labelled
         elif isinstance(column, Outcome):
             note_codes(str(column.field.column), column.codes, bool(column.words), report)
-    for raw in filter(len, table.batches()):
+    for raw in raws:
         values, unreadable = {}, {}
         for name, cells in raw.items():
             if name in columns:
@@ -148,9 +150,11 @@ def batches_of(table: Table, report: Report) -> Iterator[Batch]:
         yield Batch(table, report, dict(columns), pd.DataFrame(values, copy=False), unreadable)
 
 
-def _settled_columns(table: Table) -> dict[str, Column]:
-    """Rows that are left out may settle a convention that the others leave open."""
-    columns, of_all_rows = _learnt(table, table.batches), cache(lambda rows: _learnt(table, rows))
+def _settled_columns(table: Table) -> tuple[dict[str, Column], Raw]:
+    """And the batches to read. Rows that are left out may settle what the others leave open."""
+    raws, seen = filter(len, table.batches()), list[pd.DataFrame]()
+    columns = _learnt(table, _noting(raws, seen))
+    of_all_rows = cache(lambda rows: _learnt(table, filter(len, rows())))
     for name in columns:
         try:
             _settled(columns, name)
@@ -161,10 +165,23 @@ def _settled_columns(table: Table) -> dict[str, Column]:
                 columns[name] = _settled(of_all_rows(table.unfiltered), name)
             except SoapError:
                 raise error from None
-    return columns
+            seen.clear()  # a connection has one query at a time
+    return columns, _resumed(seen, raws) if len(seen) == 1 else filter(len, table.batches())
 
 
-def _learnt(table: Table, batches: Batches) -> dict[str, Column]:
+def _noting(raws: Raw, seen: list[pd.DataFrame]) -> Raw:
+    """The first joins `seen`, and leaves it if another is taken."""
+    for k, raw in enumerate(raws):
+        seen[:] = [] if k else [raw]
+        yield raw
+
+
+def _resumed(seen: list[pd.DataFrame], raws: Raw) -> Raw:
+    yield seen.pop()
+    yield from raws
+
+
+def _learnt(table: Table, raws: Raw) -> dict[str, Column]:
     columns: dict[str, Column] = {}
     for name in table.found:
         if name == "time" and table.spec.visit_times:
@@ -175,7 +192,7 @@ def _learnt(table: Table, batches: Batches) -> dict[str, Column]:
             columns[name] = (Covariate if role == "any" else Column)(table.fields[name], table)
     covariates = {name: each for name, each in columns.items() if isinstance(each, Covariate)}
     labelled = any(each.field.column in table.value_labels for each in covariates.values())
-    for batch in filter(len, batches()):
+    for batch in raws:
         cells = {name: table.plain(batch[name]) for name in columns}
         for name, column in columns.items():
             ordered = getattr(batch[name].dtype, "ordered", False)

@@ -57,25 +57,26 @@ class Marks:
             raise SoapError("Events, cohorts and births need times that are dates.")
 
     def _extreme(self, how: np.ufunc, owners: Array, time: Array) -> Array:
-        """By subject, or NaT."""
-        found = blank(self.time.dtype, self.count)
-        how.at(found, owners, time)
+        """By subject, or NaT. As integers, which is ten times as quick."""
+        found, known = blank(self.time.dtype, self.count), ~np.isnat(time)
+        found[owners[known]] = time = time[known]
+        how.at(found.view(np.int64), owners[known], time.astype(found.dtype).view(np.int64))
         return found
 
     def first(self, mark: int, since: Array | None = None) -> Array:
         rows = self.marks == mark
         rows &= since is None or self.time >= since[self.owners]
-        return self._extreme(np.fmin, self.owners[rows], self.time[rows])
+        return self._extreme(np.minimum, self.owners[rows], self.time[rows])
 
     def first_of(self, results: Records) -> Array:
         rows = np.diff(results.owners, prepend=-1) > 0
-        return self._extreme(np.fmin, results.owners[rows], results.time[rows])
+        return self._extreme(np.minimum, results.owners[rows], results.time[rows])
 
     def last_seen(self, results: Records) -> Array:
         rows, seen = np.diff(results.owners, append=self.count) > 0, self.marks >= _NAMED
         seen |= self.marks == SEEN
         owners = np.append(results.owners[rows], self.owners[seen])
-        return self._extreme(np.fmax, owners, np.append(results.time[rows], self.time[seen]))
+        return self._extreme(np.maximum, owners, np.append(results.time[rows], self.time[seen]))
 
     def after(self, moments: Array) -> Array:
         """The first moment after each. One at midnight stands for its whole day."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, NO_LIMIT
-from soapxr._input.cells.series import gaps
+from soapxr._input.cells.series import counted, gaps
 from soapxr._input.cells.text import distinct, matching, present
 from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.choice import Tests
@@ -26,14 +26,14 @@ def held(batch: Batch, tests: Tests | None = None) -> Counter[str]:
     if tests is None:
         return Counter({name: _count(batch.filled(name)) for name in spec.measures})
     filled, found = batch.filled(VALUE), Counter[str]()
-    if WRITTEN in rows:
+    if WRITTEN in rows and not filled.all():
         texts, places = distinct(rows[WRITTEN])
         limits = matching(texts, NO_LIMIT if spec.sides else f"{BOUND}.*")
         words = present(texts[~limits], spec.missing)
         _note_words(batch, rows[np.isin(places, words.index) & ~filled], tests)
         filled = filled | limits[places]
-    for code, count in batch.labels(CODE)[filled].value_counts().items():
-        found[tests.variable_of(code) or ""] += int(count)
+    for code, count in _counts(batch.labels(CODE), filled).items():
+        found[tests.variable_of(code) or ""] += count
     return found
 
 
@@ -52,11 +52,16 @@ def settle(before: Counter[str], rows: pd.DataFrame, spec: Spec, report: Report)
     dated = ~gaps(rows["time"]) if "time" in rows else np.zeros(len(rows), bool)
     usable = {name: ~gaps(rows[name]) & dated for name in spec.measures if name in rows}
     if spec.long and usable:
-        after = rows[VARIABLE][usable[VALUE]].value_counts().to_dict()
+        after = _counts(rows[VARIABLE], usable[VALUE])
     else:
         after = {name: _count(x) for name, x in usable.items()} | {"": _count(dated)}
     report.held += before
     report.lost += before - Counter(after)
+
+
+def _counts(labels: pd.Series, rows: Array) -> dict[str, int]:
+    texts, places = distinct(labels)
+    return dict(zip(texts, counted(places, rows, len(texts)), strict=True))
 
 
 def _count(rows: Array) -> int:

@@ -9,8 +9,11 @@ import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.outcome import in_order, numbered
+from soapxr._input.cells.series import counted
+from soapxr._input.cells.series import numbered as places_of
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import as_text, categorical, distinct, matching, replaced
+from soapxr._input.cells.units import SAME
 from soapxr._input.rows import losses
 from soapxr._input.rows.batches import Batch, batches_of
 from soapxr._input.rows.censored import read_limits
@@ -34,10 +37,10 @@ def with_codes(
         labels = table.labels(batch, CODE)
         codes, places = labels.cat.categories.tolist(), labels.array.codes
         if seen is not None and new and len(seen) < MOST_CODES:
-            counts = zip(codes, np.bincount(places, minlength=len(codes)).tolist(), strict=True)
+            counts = zip(codes, counted(places, None, len(codes)), strict=True)
             seen.update({code: count for code, count in counts if code})
         chosen, batch = np.array(list(map(wanted, codes))), batch.assign(**{CODE: labels})
-        return batch if chosen.all() else batch[chosen[places]]
+        return batch if chosen.all() else batch.take(np.flatnonzero(chosen.take(places)))
 
     return table.only(choose)
 
@@ -84,19 +87,21 @@ def _with_levels(table: Table, tests: Tests, batch: pd.DataFrame, _: bool) -> pd
 
 def inexact_in(batch: Batch) -> tuple[Array, pd.Series]:
     """Which results are such as "<0.5", and the numbers in those that are text."""
-    cells = as_text(batch.unread(VALUE))
+    cells, marked = as_text(batch.unread(VALUE)), np.zeros(len(batch.values), bool)
+    marked |= np.asarray(batch.values.get(INEXACT, 0)) != 0
     text = pd.concat([cells[matching(cells, f"{BOUND}.*")], batch.written(f"{BOUND}.*")])
+    if text.empty:
+        return marked, text.astype(float)
     text = replaced(text[~text.index.duplicated()], {f"^{BOUND}": ""})
     bounds = parse_either(text, batch.decimal(VALUE))
-    marked = np.asarray(batch.values.get(INEXACT, 0)) != 0
     return batch.values.index.isin(bounds.index) | marked, bounds[np.isfinite(bounds)]
 
 
 def tests_and_units(batch: Batch) -> tuple[Array, list[tuple[str, str]]]:
     """Each row's place among the pairs of a code and a unit. A pair may be listed twice."""
     (codes, code), (units, unit) = distinct(batch.labels(CODE)), distinct(batch.labels(UNIT))
-    keys = code.astype(np.int64) * len(units) + unit
-    places, keys = pd.factorize(2 * keys + np.asarray(batch.values.get(AS_TEXT, False)))
+    keys = code.astype(np.min_scalar_type(-2 * len(codes) * len(units) - 1)) * len(units) + unit
+    places, keys = places_of(2 * keys + np.asarray(batch.values.get(AS_TEXT, False)))
     keys, written = np.divmod(keys, 2)
     found = zip(
         codes.array[keys // len(units)], units.array[keys % len(units)], written, strict=True
@@ -129,12 +134,14 @@ def _validated(batch: Batch, tests: Tests) -> pd.DataFrame:
     places, pairs = tests_and_units(batch)
     pairs = [(tests.variable_of(code) or "", unit) for code, unit in pairs]
     numbered, empty = value.notna().to_numpy(), ~batch.filled(VALUE)
-    for counter, counted in [(report.units, numbered), (report.limits, numbered & limited)]:
-        counts = np.bincount(places[counted], minlength=len(pairs)).tolist()
+    for counter, own in [(report.units, numbered), (report.limits, numbered & limited)]:
+        counts = counted(places, own, len(pairs))
         for pair, count in zip(pairs, counts, strict=True):
             if pair[0] and count:
                 counter[pair] += count
-    factor, offset = np.array([tests.conversion(*x) for x in pairs]).reshape(-1, 2).T[:, places]
+    conversions = np.array([tests.conversion(*x) for x in pairs]).reshape(-1, 2)
+    converts = (conversions != SAME).any()
+    factor, offset = conversions.T[:, places] if converts else SAME
     variable = categorical(pd.Series([name for name, _ in pairs], dtype=object), places, rows.index)
 
     lost = (rows["subject"].isna() & rows["time"].isna()).to_numpy() & empty  # these are not data
@@ -151,7 +158,7 @@ def _validated(batch: Batch, tests: Tests) -> pd.DataFrame:
 
     sides = {side: rows[side] * np.sign(factor) for side in batch.spec.sides.values()}
     batch.values = rows[["subject", "time"]]
-    batch.set({VALUE: value * factor + offset, VARIABLE: variable} | sides)
+    batch.set({VALUE: value * factor + offset if converts else value, VARIABLE: variable} | sides)
     batch.keep(~lost)
     valid, waits = validate(batch), np.array([tests.waits(*pair) for pair in pairs])
     if waits.any() and VALUE in valid and "time" in valid:

@@ -110,9 +110,8 @@ class Omop(Schema):
     def adapt(self, batch: Batch) -> None:
         report = batch.report
         if self._fates is not None:
-            fates = np.append(self._fates, 0)[
-                places_among(batch.values["subject"], self._fates.index)
-            ]
+            places = places_among(batch.values["subject"], self._fates.index)
+            fates = np.append(self._fates, 0).astype(np.int8).take(places)
             for fate, reason in enumerate(REASONS):
                 report.leave_out(reason, int(np.count_nonzero(fates == fate)))
             batch.keep(fates < 0)
@@ -124,16 +123,23 @@ class Omop(Schema):
             _join_times(batch)
         elif DATE in batch.values:
             _set_time(batch, batch.values[DATE], DATE)
-        (concepts, places), (sources, others) = (
-            distinct(batch.labels(x)) for x in (UNIT, "source_unit")
+        operators, places = distinct(batch.labels("operator"))
+        sides = np.array([SIDES.get(each, 0) for each in operators], np.int8)
+        batch.set(
+            {
+                UNIT: self._units_in(batch),
+                INEXACT: sides.take(places) if sides.any() else np.int8(0),
+            }
         )
-        places = np.where(
-            concepts.isin(["", "0"]).to_numpy()[places], len(concepts) + others.astype(int), places
-        )
-        units = pd.concat([concepts.map(lambda x: self._units.get(x, x)).astype(TEXT), sources])
-        operators, codes = distinct(batch.labels("operator"))
-        inexact = np.array([SIDES.get(each, 0) for each in operators], int)[codes]
-        batch.set({UNIT: categorical(units, places, batch.values.index), INEXACT: inexact})
+
+    def _units_in(self, batch: Batch) -> pd.Series:
+        concepts, places = distinct(batch.labels(UNIT))
+        units = concepts.map(lambda x: self._units.get(x, x)).astype(TEXT)
+        if (unmapped := concepts.isin(["", "0"]).to_numpy()).any():
+            sources, others = distinct(batch.labels("source_unit"))
+            places = np.where(unmapped[places], len(units) + others.astype(int), places)
+            units = pd.concat([units, sources])
+        return categorical(units, places, batch.values.index)
 
 
 def _drop_unmapped(batch: Batch) -> None:
