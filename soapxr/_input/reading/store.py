@@ -30,7 +30,7 @@ from soapxr._input.reading.sources import here
 from soapxr._input.rows.assemble import assemble
 from soapxr._input.rows.report import Report
 from soapxr._input.rows.shape import Shape
-from soapxr._input.spec import VALUE, VARIABLE
+from soapxr._input.spec import VARIABLE
 from soapxr._storage.place import Place
 from soapxr._storage.scratch import writing_in
 from soapxr._types import Array, CohortStore
@@ -107,9 +107,9 @@ def _sort(staged: list[_Staged], shape: Shape, scratch: Place) -> list[Any]:
 
 
 def _grouped(files: list[tuple[Place, int, frozenset[str]]]) -> Iterator[list[Place]]:
-    """Results stay apart from the rows that describe subjects, and so lack their columns."""
-    for results in (True, False):
-        own = [each for each in files if (VARIABLE in each[2]) == results]
+    """Only files with the same columns join, so that none is filled out with empty ones."""
+    for columns in dict.fromkeys(each[2] for each in files):
+        own = [each for each in files if each[2] == columns]
         groups = np.cumsum([rows for _, rows, _ in own]) // PARTITION_ROWS
         for group in np.unique(groups):
             yield [own[k][0] for k in np.flatnonzero(groups == group)]
@@ -124,8 +124,7 @@ def _split(shape: Shape, cuts: Array, files: list[Place], run: Place) -> None:
         for file in files:
             with file.open("rb") as stream:
                 frames.append(pd.read_feather(stream, use_threads=False))
-        used = {"time", VALUE, *(name for frame in frames for name in frame)}
-        own = shape._replace(dtypes={name: x for name, x in shape.dtypes.items() if name in used})
+        own = shape._replace(dtypes={n: x for n, x in shape.dtypes.items() if n in frames[0]})
         rows = pd.concat(map(own.conformed, frames), ignore_index=True)
         del frames
         order = np.argsort(ranges := _ranges(cuts, rows["subject"].to_numpy()), kind="stable")

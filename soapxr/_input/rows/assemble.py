@@ -32,12 +32,12 @@ def assemble(rows: pd.DataFrame, shape: Shape, report: Report) -> xr.Dataset:
     """Subjects by id and rows by time, so that the input's order leaves no trace."""
     rows = without_stems(rows) if shape.id_columns and shape.listed else rows
     spec, (owners, ids) = shape.spec, _numbered(rows["subject"])
-    results, changes = _sorted(rows, owners, shape)
     marks, members = Marks(rows, owners, len(ids), spec), np.zeros(len(ids), bool)
-    results, changes = marks.observed(results, report), marks.observed(changes, Report())
+    results, changes = _sorted(rows, owners, shape, marks, report)
     members[marks.owners[marks.marks == INDEX]] = True  # they stay even without results
     if spec.events and spec.indexed:
-        members[np.intersect1d(owners[~gaps(rows["origin"])], marks.owners)] = True
+        indexed = np.bincount(owners[~gaps(rows["origin"])], minlength=len(ids)) > 0
+        members[marks.owners] |= indexed[marks.owners]
     constants = pd.DataFrame(index=pd.RangeIndex(len(ids)))
     if spec.constants:  # only those of subjects who stay are checked
         seen = members.copy()
@@ -138,8 +138,10 @@ def _origins(
     return marks.births(origin, results)
 
 
-def _sorted(rows: pd.DataFrame, owners: Array, shape: Shape) -> tuple[Records, Records]:
-    """The results, and the records of time-varying covariates."""
+def _sorted(
+    rows: pd.DataFrame, owners: Array, shape: Shape, marks: Marks, report: Report
+) -> tuple[Records, Records]:
+    """The results, and the records of time-varying covariates, while subjects were observed."""
     spec, time, dated = shape.spec, as_array(times := rows["time"]), ~gaps(times)
     names = [VARIABLE] * spec.long + [*spec.measures, *spec.sides.values()]
     results = Records(owners, time, {name: as_array(rows[name]) for name in names})
@@ -147,9 +149,10 @@ def _sorted(rows: pd.DataFrame, owners: Array, shape: Shape) -> tuple[Records, R
     changes = Records(owners[:0], time[:0], {})
     if spec.time_varying:
         recorded = dated & ~np.all([gaps(rows[name]) for name in spec.time_varying], axis=0)
+        usable, recorded = usable & ~recorded, marks.observed(results, recorded, Report())
         cells = {name: as_array(rows[name][recorded]) for name in spec.time_varying}
         changes = _in_order(Records(owners[recorded], time[recorded], cells), [])
-        usable = usable & ~recorded
+    usable = marks.observed(results, usable, report)
     return _in_order(results if usable.all() else results.only(usable), names), changes
 
 
@@ -265,8 +268,6 @@ def _roughly_sorted(owners: Array, ticks: Array) -> tuple[Array, Array]:
 
 def _visits(tied: Array, variable: Array) -> Array:
     """Each result's row: one for a subject's time, and more where a test was repeated at it."""
-    if not len(variable):
-        return np.zeros(0, np.int64)
     counting, new_visit = np.arange(len(variable)), np.append(True, ~tied)
     new_test = new_visit | np.append(True, np.diff(variable) != 0)
     repeat = counting - np.maximum.accumulate(np.where(new_test, counting, 0))
@@ -276,14 +277,20 @@ def _visits(tied: Array, variable: Array) -> Array:
 
 def _spread(results: Records, tied: Array, shape: Shape) -> Records:
     """A long table's results, with a column for each variable, and perhaps one for its sides."""
-    variable, rows = results.cells[VARIABLE], np.arange(len(results.time))
-    places = rows if shape.spec.row_per_result else _visits(tied, variable)
-    size = int(places.max(initial=-1)) + 1
-    shown, cells = np.zeros(size, np.int64), dict[str, Array]()
-    shown[places] = rows
+    variable, visits, cells = (
+        results.cells[VARIABLE],
+        results._replace(cells={}),
+        dict[str, Array](),
+    )
+    places = rows = np.arange(len(variable))
+    if tied.any() and not shape.spec.row_per_result:
+        places = _visits(tied, variable)
+        shown = np.zeros(places.max() + 1, np.int64)
+        shown[places] = rows
+        visits = visits.only(shown)
     names = {VALUE: list(shape.variables), side_of(VALUE): list(map(side_of, shape.variables))}
     for source in names.keys() & results.cells.keys():
-        spread = np.full((len(shape.variables), size), np.nan)
+        spread = np.full((len(shape.variables), len(visits.time)), np.nan)
         spread[variable, places] = results.cells[source]
         cells.update(zip(names[source], spread, strict=True))
-    return Records(results.owners[shown], results.time[shown], cells)
+    return visits._replace(cells=cells)

@@ -85,15 +85,15 @@ class Marks:
             wall = wall.dt.tz_localize("UTC").dt.tz_convert(self.spec.timezone).dt.tz_localize(None)
         return np.asarray(moments + np.where(wall == wall.dt.normalize(), DAY, TICK))
 
-    def observed(self, records: Records, report: Report) -> Records:
-        """Those from the start of observation to the end of follow-up."""
+    def observed(self, records: Records, rows: Array, report: Report) -> Array:
+        """Which of these rows lie from the start of observation to the end of follow-up."""
         if not np.isin(self.marks, (START, END)).any():
-            return records
-        early = records.time < self.first(START)[records.owners]
-        late = (records.time >= self.after(self.first(END))[records.owners]) & ~early
-        report.drop("before_observation", int(early.sum()))
-        report.drop("after_follow_up", int(late.sum()))
-        return records.only(~(early | late))
+            return rows
+        early = rows & (records.time < self.first(START).take(records.owners))
+        late = rows & (records.time >= self.after(self.first(END)).take(records.owners)) & ~early
+        report.drop("before_observation", int(np.count_nonzero(early)))
+        report.drop("after_follow_up", int(np.count_nonzero(late)))
+        return np.asarray(rows & ~(early | late))
 
     def births(self, origin: Array, results: Records) -> Array:
         """Of a birth that is known only to the year or month, the part before the first result."""

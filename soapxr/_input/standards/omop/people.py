@@ -11,7 +11,7 @@ from soapxr._input.cells.ids import places_among
 from soapxr._input.cells.text import TEXT
 from soapxr._input.rows.follow_up import END, INDEX, START, marked
 from soapxr._input.rows.report import Report
-from soapxr._input.spec import Field, as_list
+from soapxr._input.spec import MARK, Field, as_list
 from soapxr._input.standards.omop.database import (
     Among,
     Database,
@@ -40,9 +40,10 @@ class People(NamedTuple):
 
     def rows(self, constants: list[str], report: Report) -> Iterator[pd.DataFrame]:
         table, source = self.table.assign(origin=self.table["time"]), "the cohort table"
-        for column, mark in [("time", INDEX), ("start", START), ("end", END)]:
+        entries = table[["subject", "time", *constants]].assign(**{MARK: np.float32(INDEX)})
+        yield report.noted(entries, source)
+        for column, mark in [("start", START), ("end", END)]:
             yield marked(table["subject"], table[column], mark, source, report)
-        yield report.noted(table[["subject", *constants]], source)
 
 
 def cohorts_of(cohort: Any) -> dict[str, str]:
@@ -103,7 +104,7 @@ def people_of(database: Database, names: dict[str, str], report: Report) -> Peop
     database.require("cohort", "cohort")
     chosen = {"cohort_definition_id": Among(concept_ids(names, "cohort"))}
     rows = _spans(database, "cohort", _COHORT, chosen, report)
-    absent = names.keys() - set(() if rows is None else rows["cohort"])
+    absent = names.keys() - set(() if rows is None else rows["cohort"].unique())
     if rows is None or absent:
         batches = database.batches("cohort", {"cohort": _COHORT["cohort"]}, {}, Report())
         found = sorted({each for batch in batches for each in batch.values["cohort"].unique()})
@@ -111,7 +112,9 @@ def people_of(database: Database, names: dict[str, str], report: Report) -> Peop
             f"Nobody is in the cohort {listing(absent)}. COHORT has {listing(found, 20)}. If yours "
             "is in a schema of results, pass tables={'cohort': 'results.cohort'}."
         )
-    rows["cohort"] = rows["cohort"].astype(object).map(names).astype(TEXT)
+    rows["cohort"] = pd.array(list(names.values()), TEXT)[
+        pd.Index(list(names)).get_indexer(rows["cohort"])
+    ]
     earliest = rows[rows["time"] == rows.groupby("subject")["time"].transform("min")]
     if count := len(rows) - len(earliest):
         example = listing(rows["subject"].drop(earliest.index), 1)
@@ -132,12 +135,17 @@ def people_of(database: Database, names: dict[str, str], report: Report) -> Peop
         table["end"] = table["end"].mask(
             table["end"].isna() | (periods["end"] < table["end"]), periods["end"]
         )
-    several = earliest.groupby("subject", sort=False)["cohort"].nunique().to_numpy() > 1
+    entries = earliest[earliest["subject"].duplicated(keep=False)].drop_duplicates(
+        ["subject", "cohort"]
+    )
+    several = (
+        table["subject"].isin(entries["subject"][entries["subject"].duplicated()]).to_numpy(bool)
+    )
     fates = np.select([several, ~observed], [1, 2], -1)
     everyone = database.count("person", "person_id") if "person" in database else 0
     report.count("people_read", everyone := max(everyone, len(ids)))
     for reason, count in zip(
-        REASONS, [everyone - len(ids), sum(fates == 1), sum(fates == 2)], strict=True
+        REASONS, [everyone - len(ids), np.sum(fates == 1), np.sum(fates == 2)], strict=True
     ):
         report.count(f"people_dropped_{reason}", int(count))
     if (fates >= 0).all():
