@@ -148,20 +148,22 @@ def _ranges(cuts: Array, ids: Array) -> Array:
 
 def _assemble(shape: Shape, number: int, prefix: Place, runs: list[Place]) -> tuple[Piece, Report]:
     with writing_in(prefix.parent):
-        batches, report = [], Report()
-        for run in runs:
-            with run.system.open(run.path, "rb", cache_type="none") as stream:
-                batches.append(pa.ipc.open_file(stream).get_batch(number))
-        tables = [pa.table(each).replace_schema_metadata() for each in batches]
-        ds = assemble(
-            _frame(pa.concat_tables(tables, promote_options="default"), shape), shape, report
-        )
+        ds = assemble(_frame(_range_in(runs, number), shape), shape, report := Report())
         names = [name for name in ds.variables if name not in _INDEXES]
         for k, name in enumerate(names):
             with prefix.at(f"{prefix.path}-{k}.arrow").open("wb") as stream:
                 cells = pa.table([ds.variables[name].values], ["cells"])
                 feather.write_feather(cells, stream, "uncompressed")
     return Piece.of(ds, partial(_load, prefix, names)), report
+
+
+def _range_in(runs: list[Place], number: int) -> Any:
+    tables = []
+    for run in runs:
+        with run.system.open(run.path, "rb", cache_type="none") as stream:
+            batch = pa.ipc.open_file(stream).get_batch(number)
+        tables.append(pa.table(batch).replace_schema_metadata())
+    return pa.concat_tables(tables, promote_options="default")
 
 
 def _frame(rows: Any, shape: Shape) -> pd.DataFrame:
