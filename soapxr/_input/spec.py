@@ -20,6 +20,8 @@ from soapxr._errors import SoapError, check_choice, check_integer, listing
 from soapxr._types import DecimalMark, Inexact, OnInvalid, StorageOptions, TimeUnit
 
 Reader = TypeVar("Reader")
+# Which of a batch's distinct cells are wanted. It takes them, their counts and where it ends.
+Sieve = Callable[[list[Any], list[int], int], list[bool]]
 Names = str | Sequence[str]
 
 BATCH_ROWS = 2**19
@@ -181,6 +183,7 @@ class Field(NamedTuple):
     # Gives the labels of a text field one spelling. It takes them, the column and the source.
     spelling: Callable[[pd.Series, Hashable, str], pd.Series] | None = None
     further: tuple[Field, ...] | None = None  # the other columns of an id that has several
+    sieve: Sieve | None = None  # a format may use it to leave out rows before it converts them
 
 
 @dataclass(kw_only=True)

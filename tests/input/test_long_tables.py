@@ -220,3 +220,24 @@ def test_one_command_goes_from_an_export_to_a_plotted_fit(table, tmp_path, monke
     assert "half" in run("variables meds.parquet --standard meds")
     run("fit meds.parquet --standard meds --variables 9 --out m.zarr --overwrite")
     assert soapxr.load_model("m.zarr").n_observations == len(table)
+
+
+@pytest.mark.parametrize("codes", [[1, 2, 3], ["a", " b", "c"]])
+def test_parquet_leaves_out_other_tests_early_and_reads_the_same(codes, tmp_path):
+    table = pd.DataFrame({"subject": np.arange(90) // 7, "time": np.arange(90.0), "value": 1.5})
+    table["test"] = np.repeat(codes, 30)[np.argsort(np.arange(90) % 40, kind="stable")]
+    table.loc[table["test"] != codes[1], "time"] = np.inf
+
+    def read(**options):
+        table.to_parquet(path := tmp_path / "a.parquet", row_group_size=2)
+        return soapxr.read_table(path, variable_column="test", **options)
+
+    wanted = {"variables": {"y": str(codes[1]).strip()}}
+    expected = soapxr.from_dataframe(table, variable_column="test", **wanted)
+    assert read(**wanted).identical(expected)
+    assert expected["y"].count() == 30
+    with refused(f"The table has .*'{codes[2]}'"):
+        read(variables="other")
+    table.loc[row := table.index[table["test"] == codes[1]][-1], "value"] = np.inf
+    with refused(f"in row {row + 1} of"):
+        read(**wanted)

@@ -5,17 +5,20 @@ from functools import partial
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from soapxr._input.cells.parts import from_arrow
+from soapxr._input.cells.series import counted
 from soapxr._input.cells.table import Table
 from soapxr._input.files.header import locate_fields, without_repeats
 from soapxr._input.files.streams import damage_named, open_seekable
-from soapxr._input.spec import BATCH_ROWS, Field, Spec
+from soapxr._input.spec import BATCH_ROWS, Field, Sieve, Spec
 from soapxr._storage.place import Place
 
 LARGE, PART_ROWS = 2**25, 2**21  # bytes of a file that is read in parts, and their rows
+_ROW = "\0row"  # the column of rows' numbers, where some are left out
 
 
 def is_frame(table: Any) -> bool:
@@ -73,10 +76,22 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range 
         schema = parquet.read_schema(stream)
         about: Any = part and parquet.read_metadata(stream)
     before = sum(about.row_group(k).num_rows for k in range(part.start)) if part else 0
-    labels = [
-        schema.names[k]
-        for name, k in locate_fields(schema.names, fields, str(file)).items()
-        if fields[name].role == "text" and schema.types[k] in (pa.string(), pa.large_string())
+    places = locate_fields(schema.names, fields, str(file))
+    texts = {
+        name for name, k in places.items() if schema.types[k] in (pa.string(), pa.large_string())
+    }
+    labels = [schema.names[places[name]] for name in texts if fields[name].role == "text"]
+    # Where a time or a number is text, the rows of other tests may show how it is written.
+    typed = all(
+        pa.types.is_primitive(schema.types[k]) or pa.types.is_decimal(schema.types[k])
+        for name, k in places.items()
+        if fields[name].role in ("time", "number")
+    )
+    sieves = [
+        (schema.names[k], sieve)
+        for name, k in places.items()
+        if (sieve := typed and fields[name].sieve)
+        and (pa.types.is_integer(schema.types[k]) or (name in texts and not fields[name].spelling))
     ]
 
     def read(columns: list[str]) -> Iterator[Any]:
@@ -88,19 +103,33 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range 
                 read_dictionary=labels,
                 coerce_int96_timestamp_unit="us",  # nanoseconds would wrap a placeholder date
             ).iter_batches(BATCH_ROWS, part, columns, use_threads=False)
-            yield from _filled(batches)
+            yield from _filled(_sifted(batches, *sieves[0], before + 1) if sieves else batches)
 
     return arrow_table(str(file), spec, fields, schema.names, read, before + 1)
 
 
+def _sifted(batches: Iterable[Any], column: str, sieve: Sieve, row: int) -> Iterator[Any]:
+    """The rows that may be wanted, with their numbers. Those with an empty cell stay."""
+    for batch in filter(len, batches):
+        cells, rows = batch[column].dictionary_encode(), np.arange(row, row := row + len(batch))
+        distinct = cells.dictionary.to_pylist()
+        places = np.asarray(cells.indices.fill_null(len(distinct)))
+        wanted = sieve(distinct, counted(places, None, len(distinct) + 1)[:-1], row)
+        if not all(wanted):
+            kept = np.flatnonzero(np.array([*wanted, True]).take(places))
+            batch, rows = batch.take(kept), rows.take(kept)
+        yield batch.append_column(_ROW, pa.array(rows))
+
+
 def _filled(batches: Iterable[Any]) -> Iterator[Any]:
-    """Small row groups together, as each batch has a fixed cost."""
-    held: list[Any] = []
-    for batch in batches:
-        if held and sum(map(len, held)) + len(batch) > BATCH_ROWS:
+    """Small row groups together, as each batch has a fixed cost. Each brings its dictionaries."""
+    held, rows, size = list[Any](), 0, 0
+    for batch in filter(len, batches):
+        if held and (rows + len(batch) > BATCH_ROWS or size > LARGE):
             yield pa.Table.from_batches(held)
-            held = []
+            held, rows, size = [], 0, 0
         held.append(batch)
+        rows, size = rows + len(batch), size + batch.get_total_buffer_size()
     if held:
         yield pa.Table.from_batches(held)
 
@@ -140,8 +169,12 @@ def arrow_table(
         row = first_row
         for batch in read(sorted({header[k] for k in positions.values()})):
             cells = {field: from_arrow(batch[header[k]]) for field, k in positions.items()}
-            yield pd.DataFrame(cells, copy=False).set_axis(pd.RangeIndex(row, row + len(batch)))
-            row += len(batch)
+            index = pd.RangeIndex(row, row := row + len(batch))
+            if _ROW in batch.schema.names:  # a range is quicker to align
+                first, last = (batch[_ROW][k].as_py() for k in (0, -1))
+                index = pd.RangeIndex(first, last + 1)
+                index = index if len(index) == len(batch) else pd.Index(np.asarray(batch[_ROW]))
+            yield pd.DataFrame(cells, copy=False).set_axis(index)
 
     def batches() -> Iterator[pd.DataFrame]:
         return without_repeats(frames(), header, positions, name)

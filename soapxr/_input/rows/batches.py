@@ -78,7 +78,8 @@ class Batch:
         if WRITTEN not in self.values:
             return self.unread(WRITTEN)
         texts, places = distinct(self.values[WRITTEN])
-        rows = np.flatnonzero(found[places]) if (found := matching(texts, pattern)).any() else []
+        found = matching(texts, pattern)
+        rows = np.flatnonzero(found[places] if found.any() else found)
         return self.values[WRITTEN].take(rows).astype(TEXT)
 
     def set(self, columns: dict[str, Any]) -> None:

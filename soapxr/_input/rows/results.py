@@ -2,7 +2,8 @@
 
 from collections import Counter
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from soapxr._input.cells.outcome import in_order, numbered
 from soapxr._input.cells.series import counted
 from soapxr._input.cells.series import numbered as places_of
 from soapxr._input.cells.table import Opener, Table
-from soapxr._input.cells.text import as_text, categorical, distinct, matching, replaced
+from soapxr._input.cells.text import as_text, categorical, distinct, matching, read_labels, replaced
 from soapxr._input.cells.units import SAME
 from soapxr._input.rows import losses
 from soapxr._input.rows.batches import Batch, batches_of
@@ -22,7 +23,7 @@ from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.rows.texts import read_quantities
 from soapxr._input.rows.validation import Rows, validate
-from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, VARIABLE, WRITTEN
+from soapxr._input.spec import AS_TEXT, CODE, INEXACT, UNIT, VALUE, VARIABLE, WRITTEN, Sieve
 from soapxr._types import Array
 
 MOST_CODES = 100_000  # counted for messages
@@ -36,20 +37,47 @@ def with_codes(
     def choose(batch: pd.DataFrame, new: bool) -> pd.DataFrame:
         labels = table.labels(batch, CODE)
         codes, places = labels.cat.categories.tolist(), labels.array.codes
-        if seen is not None and new and len(seen) < MOST_CODES:
-            counts = zip(codes, counted(places, None, len(codes)), strict=True)
-            seen.update({code: count for code, count in counts if code})
+        if seen is not None and new:
+            _count_codes(codes, counted(places, None, len(codes)), seen)
         chosen, batch = np.array(list(map(wanted, codes))), batch.assign(**{CODE: labels})
         return batch if chosen.all() else batch.take(np.flatnonzero(chosen.take(places)))
 
     return table.only(choose)
 
 
+def _count_codes(codes: list[str], counts: list[int], seen: Counter[str]) -> None:
+    for code, count in zip(codes, counts, strict=True) if len(seen) < MOST_CODES else ():
+        if code and count:
+            seen[code] += count
+
+
+def _sieve(wanted: Callable[[str], bool], seen: Counter[str]) -> Sieve:
+    """It counts the codes that it leaves out, once however often a table is read."""
+    labels, ends = dict[Any, str](), set[int]()
+
+    def sieve(cells: list[Any], counts: list[int], end: int) -> list[bool]:
+        if len(labels) > MOST_CODES:
+            labels.clear()
+        if new := [cell for cell in cells if cell not in labels]:
+            labels.update(zip(new, read_labels(pd.Series(new)), strict=True))
+        kept = list(map(wanted, codes := [labels[cell] for cell in cells]))
+        if end not in ends:
+            _count_codes(codes, [n * (not x) for n, x in zip(counts, kept, strict=True)], seen)
+        ends.add(end)
+        return kept
+
+    return sieve
+
+
 def result_rows(schema: Schema, open_table: Opener, report: Report) -> Rows:
-    spec, table, tests = schema.spec, schema.open(open_table, {}), Tests(schema.spec)
+    spec, tests, sifted = schema.spec, Tests(schema.spec), {}
+    wanted = lru_cache(MOST_CODES)(lambda code: tests.variable_of(code) is not None)
+    if CODE in schema.fields and tests.names is not None:
+        sifted[CODE] = schema.fields[CODE]._replace(sieve=_sieve(wanted, report.codes))
+    table = schema.open(open_table, sifted)
     report.tallies["tables with values"] += VALUE in table.found
     if CODE in table.found:
-        table = with_codes(table, lambda code: tests.variable_of(code) is not None, report.codes)
+        table = with_codes(table, wanted, report.codes)
     if CODE in table.found and spec.levels:
         table = table.only(partial(_with_levels, table, tests))
     if not (CODE in table.found and spec.row_per_result):

@@ -38,7 +38,8 @@ class Filter(NamedTuple):
 
     def _open(self, open_table: Opener, report: Report, fields: dict[str, Field]) -> Table:
         own = {f"<where {k}>": Field(column, "any") for k, column in enumerate(self.conditions)}
-        table = open_table(fields | own)
+        whole = {name: x._replace(sieve=None) for name, x in fields.items()}  # it counts every row
+        table = open_table(whole | own)
 
         def choose(batch: pd.DataFrame, new: bool) -> pd.DataFrame:
             account, ids = report if new else Report(), table.plain(batch["subject"])
