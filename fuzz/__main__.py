@@ -21,7 +21,7 @@ TARGETS = {
     each.__name__: each
     for each in (
         *(tables.dates, tables.numbers, tables.labels, tables.headers, tables.encodings),
-        *(records.units, records.dataset_json, records.omop),
+        *(records.units, records.dataset_json, records.meds, records.omop),
         *(tables.fhir, stores.models, stores.checkpoints, formulas.formulas),
     )
 }

@@ -1,9 +1,11 @@
 """Targets in the readers of health records."""
 
 import json
+import math
 import zlib
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from atheris import FuzzedDataProvider as Source
 
@@ -68,6 +70,33 @@ def dataset_json(source: Source) -> None:
         zlib.compress(content)[: pick(source, [None, None, -9])] if form == "c" else content
     )
     soapxr.read_table(path, **options_of(source))
+
+
+def meds(source: Source) -> None:
+    options = options_of(
+        source,
+        origin=["birth"],
+        covariates=["SEX"],
+        variables=["LAB//g"],
+        events=[{"died": "death"}] * 3,
+    )
+    codes = ["LAB//g", "SEX//F", "MEDS_BIRTH", "MEDS_DEATH"]
+    rows = {
+        "subject_id": 1,
+        "code": [*codes, changed_text(source, pick(source, codes), [*"/()", "//"])],
+    }
+    times = ["2020-03-04", None, "1960-01-01", "2021-01-01"]
+    rows["time"] = np.array([*times, pick(source, [*times, "9999-12-31"])], "M8[us]")
+    rows["numeric_value"] = [1, None, None, None, pick(source, [2, None, math.inf])]
+    for name, cells in (("text_value", NUMBERS), ("valueuom", UNITS), ("fluid", ["blood"])):
+        rows[name] = [None] * 4 + [changed_text(source, pick(source, cells), MARKS)]
+    root = Path(SCRATCH.name, "meds")
+    for folder in ("data", "metadata"):
+        (root / folder).mkdir(parents=True, exist_ok=True)
+    pd.DataFrame(rows).to_parquet(root / "data/0.parquet", row_group_size=pick(source, [2, 9]))
+    about = changed_json(source, {"code_modifier_columns": ["fluid", "valueuom"]}, list(rows))
+    (root / "metadata/dataset.json").write_text(json.dumps(about))
+    soapxr.read_meds(root, inexact="censor", **options)
 
 
 def omop(source: Source) -> None:

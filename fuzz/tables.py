@@ -16,6 +16,7 @@ MARKS = [*"0123456789 .,:-+/eETZ<>\u2212\u0663\uff11\xb2\xa0\0\n", "99", "00", "
 DATES = ["2020-03-04", "13/03/2020", "4 Mar 2020", "04MAR2020:10:30", "20200304", "202003041030"]
 DATES += ["2020-03-29T01:30:00.5+01:00", "Wed, March 4th, 2020 1:30 pm", "26:30", "43894.5", "2020"]
 DATES += ["1 day, 2:30:00", "2259-12-31T23:59:59-12:00", "1700-01-02", "9999-12-31T23:59:59Z"]
+DATES += ["2020-03-04T-:15", "2020-03-04T10", "-P1DT2.5H"]
 NUMBERS = ["1", "1,234.5", "1.234,5", "1e308", "-0", "<0.5", ">= 1,000", "90+", "1.5-", "(3)"]
 NUMBERS += ["9223372036854775807", "BLQ", "none", "inf", "007", "1 000", "2020-03-04"]
 TABLE = 'Title\nsubject,time,value,site\n1,0,5,"a, b"\nsubject,time,value,site\n2,1,7,c\n'
@@ -46,6 +47,23 @@ CONDITION |= {
     "onsetPeriod": {"start": "2020-05-01"},
     "verificationStatus": {"coding": [{"code": "x"}]},
 }
+PROCEDURE = CONDITION | {
+    "resourceType": "Procedure",
+    "id": "p",
+    "focus": {"reference": "Patient/a"},
+}
+PROCEDURE |= {
+    "occurrenceRange": {"low": {"value": 40, "code": "a"}},
+    "occurrenceTiming": {"event": ["2020-06"]},
+}
+DELETION = {
+    "resourceType": "Bundle",
+    "entry": [{"request": {"method": "DELETE", "url": "Observation/y"}}],
+}
+OLDER = PATIENT | {
+    "id": "c",
+    "link": [{"type": "replaced-by", "other": {"identifier": PATIENT["identifier"][0]}}],
+}
 REFERENCES = ["Patient?identifier=s|7", "http://h/Patient/a/_history/1", "Group/a", "cancelled"]
 
 
@@ -71,7 +89,7 @@ def dates(source: Source) -> None:
     options = options_of(
         source,
         dayfirst=[True, False],
-        date_format=["excel", "%d/%m/%y", "%Y%m%d%H%M", "%Y-%m-%dT%H:%M:%S.%f%z"],
+        date_format=["excel", "sas", "%d/%m/%y", "%Y%m%d%H%M", "%Y-%m-%dT%H:%M:%S.%f%z"],
         timezone=["Europe/London"] * 3,
         origin=["first", "start"],
         missing=["1900-01-01", "99"],
@@ -130,6 +148,7 @@ def encodings(source: Source) -> None:
 def fhir(source: Source) -> None:
     options = options_of(source, origin=["birth"], covariates=["gender"], variables=["c", "s|c"])
     resources = [PATIENT, CONDITION, OBSERVATION, OBSERVATION | {"id": pick(source, "xy")}]
+    resources += pick(source, [[], [PROCEDURE], [DELETION], [OLDER]])
     value = changed_text(source, pick(source, DATES + REFERENCES), [*MARKS, "Patient/"])
     lines = [json.dumps(changed_json(source, each, [value])) for each in resources]
     lines.append(changed_text(source, pick(source, ["", "", *lines]), [*'[]{}",:\\', '\\"']))

@@ -33,7 +33,7 @@ def fill_arrays(scratch: Place, ds: xr.Dataset, scheduler: str | None = None, **
 
 
 def _write(scratch: Place, array: Any, region: tuple[slice, ...], block: Array) -> Any:
-    if block.dtype.kind == "f" and np.isneginf(block).any():
+    if block.dtype.kind == "f" and (block == -np.inf).any():
         raise SoapError("A variable is infinite. If it came from a store, a chunk may be missing.")
     if block.dtype.kind in "Mm":
         block = block.astype(f"{block.dtype.kind}8[ns]").view(np.int64)

@@ -47,4 +47,6 @@ def joined(pieces: list[Piece]) -> xr.Dataset:
 
 def _load(load: Callable[[Any], Array], name: Hashable, shift: int, dtype: Any) -> Array:
     array = load(name).astype(dtype, copy=False)
-    return np.where(array == NO_ROWS, array, array + shift) if shift else array
+    if name == "row_start":
+        return np.where(array == NO_ROWS, array, array + shift)
+    return array + shift if shift else array

@@ -241,3 +241,14 @@ def test_parquet_leaves_out_other_tests_early_and_reads_the_same(codes, tmp_path
     table.loc[row := table.index[table["test"] == codes[1]][-1], "value"] = np.inf
     with refused(f"in row {row + 1} of"):
         read(**wanted)
+
+
+@pytest.mark.parametrize("extreme", [1.0, 1e15, 1e300])
+def test_rows_are_sorted_however_close_their_times_are(extreme):
+    rng = np.random.default_rng(0)
+    time = np.append(1 + 2.0**-52 * rng.integers(0, 40, 998), [-extreme, extreme])
+    table = pd.DataFrame(
+        {"subject": rng.integers(-9, 9, 1000), "time": time, "value": rng.random(1000)}
+    )
+    rows = soapxr.from_dataframe(table, time_unit="days").soap.to_dataframe()
+    assert_array_equal(rows[list(table)], table.sort_values(list(table)))

@@ -73,7 +73,7 @@ def open_query(query: Any, name: str, spec: Spec, fields: dict[str, Field]) -> T
         with failures_named(name):
             # A decimal without a scale has no type in Arrow, and its text loses no digit.
             loose = {c: "string" for c in columns if _is_loose(query[c].type())}
-            size = BATCH_ROWS // 2 if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
+            size = BATCH_ROWS if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
             with query.select(*columns).cast(loose).to_pyarrow_batches(chunk_size=size) as batches:
                 for batch in _ahead(batches):
                     for column in loose:

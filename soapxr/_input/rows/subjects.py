@@ -39,7 +39,7 @@ def constants_of(
             report.counts["cells_blanked_invalid"] += count
     if shape.listed:
         known = np.zeros(len(ids), bool)
-        known[rows["subject"][rows[LISTED].notna()]] = True
+        known[rows["subject"].to_numpy()[rows[LISTED].notna().to_numpy()]] = True
         report.tallies["listed"] += int(known.sum())
         if len(absent := np.flatnonzero(seen & ~known)):
             report.remark(UNLISTED, len(absent), listing(ids[absent], 3))
@@ -52,6 +52,8 @@ def _baseline(
 ) -> pd.Series:
     """Where a subject's values differ, that of the earliest visit that has one."""
     given = rows.loc[rows[name].notna(), ["subject", "time", name]]
+    if given["subject"].is_unique:
+        return given.set_index("subject")[name]
     groups = given.groupby("subject")[name]
     counts = groups.nunique()
     if not len(varying := counts.index[counts > 1]):
