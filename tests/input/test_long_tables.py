@@ -224,9 +224,11 @@ def test_one_command_goes_from_an_export_to_a_plotted_fit(table, tmp_path, monke
 
 @pytest.mark.parametrize("codes", [[1, 2, 3], ["a", " b", "c"]])
 def test_parquet_leaves_out_other_tests_early_and_reads_the_same(codes, tmp_path):
-    table = pd.DataFrame({"subject": np.arange(90) // 7, "time": np.arange(90.0), "value": 1.5})
+    table = pd.DataFrame(
+        {"subject": np.arange(90) // 7, "time": pd.date_range("2020", periods=90), "value": 1.5}
+    )
     table["test"] = np.repeat(codes, 30)[np.argsort(np.arange(90) % 40, kind="stable")]
-    table.loc[table["test"] != codes[1], "time"] = np.inf
+    table.loc[table["test"] != codes[1], "value"] = np.inf
 
     def read(**options):
         table.to_parquet(path := tmp_path / "a.parquet", row_group_size=2)

@@ -264,9 +264,9 @@ def test_placeholder_ends_and_times_of_day_in_dates(tables, tmp_path):
 
 
 def test_age_as_time_has_an_entry(tables):
-    ds, aged = (
-        study(in_duckdb(tables), **x) for x in ({"time_unit": "years"}, {"origin": "birth"})
-    )
+    ds = study(in_duckdb(tables), time_unit="years")
+    with pytest.warns(soapxr.InputWarning, match="survivors of one population"):
+        aged = study(in_duckdb(tables), origin="birth")
     assert_allclose(aged["entry"], ds["age"])
     assert_allclose(aged["stroke_time"], ds["age"] + ds["stroke_time"])
 

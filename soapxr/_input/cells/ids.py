@@ -65,12 +65,8 @@ def read_ids(column: pd.Series, table: Table) -> pd.Series:
 
 def places_among(cells: pd.Series, ids: pd.Index) -> Array:
     """Each cell's, or -1. Whole numbers match however they are stored."""
-    whole = cells.dtype.kind == ids.dtype.kind == "i" and not cells.hasnans
-    if (
-        whole
-        and (places := places_in(ids.to_numpy(np.int64), cells.to_numpy(np.int64))) is not None
-    ):
-        return places
+    if cells.dtype.kind == ids.dtype.kind == "i" and not cells.hasnans:
+        return places_in(ids, cells.to_numpy(np.int64))
     if cells.dtype.kind in "iuf" and ids.dtype.kind in "iuf":
         return np.asarray(ids.get_indexer(cells if cells.hasnans else cells.to_numpy()))
     text = replaced(as_text(cells), {r"^(-?\d+)[.,]0+$": r"\1"})

@@ -16,10 +16,10 @@ def has_any(cells: pd.Series) -> bool:
     return not (cells.array[:1].isna().all() and gaps(cells).all())
 
 
-def places_in(known: Array, numbers: Array) -> Array | None:
-    """Each integer's among the `known` ones, or -1. None unless their range is short."""
-    if not len(known) or (span := _span(known))[1] > 8 * len(numbers):
-        return None
+def places_in(ids: pd.Index, numbers: Array) -> Array:
+    """Each integer's among the ids, or -1. For dense ids, a table is quicker than hashing."""
+    if not len(known := ids.to_numpy(np.int64)) or (span := _span(known))[1] > 8 * len(numbers):
+        return np.asarray(ids.get_indexer(numbers))
     table = np.full(span[1] + 1, -1, np.int32)
     table[np.subtract(known, span[0], dtype=np.int64)] = np.arange(len(known))
     offsets = np.subtract(numbers, span[0], dtype=np.int64).view(np.uint64)

@@ -18,6 +18,7 @@ from soapxr._input.spec import BATCH_ROWS, Field, Sieve, Spec
 from soapxr._storage.place import Place
 
 LARGE, PART_ROWS = 2**25, 2**21  # bytes of a file that is read in parts, and their rows
+_TEXTS = pa.string(), pa.large_string()
 _ROW = "\0row"  # the column of rows' numbers, where some are left out
 
 
@@ -76,23 +77,13 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range 
         schema = parquet.read_schema(stream)
         about: Any = part and parquet.read_metadata(stream)
     before = sum(about.row_group(k).num_rows for k in range(part.start)) if part else 0
-    places = locate_fields(schema.names, fields, str(file))
-    texts = {
-        name for name, k in places.items() if schema.types[k] in (pa.string(), pa.large_string())
-    }
-    labels = [schema.names[places[name]] for name in texts if fields[name].role == "text"]
-    # Where a time or a number is text, the rows of other tests may show how it is written.
-    typed = all(
-        pa.types.is_primitive(schema.types[k]) or pa.types.is_decimal(schema.types[k])
-        for name, k in places.items()
-        if fields[name].role in ("time", "number")
-    )
-    sieves = [
-        (schema.names[k], sieve)
-        for name, k in places.items()
-        if (sieve := typed and fields[name].sieve)
-        and (pa.types.is_integer(schema.types[k]) or (name in texts and not fields[name].spelling))
+    stored = [
+        (fields[name], schema.field(k))
+        for name, k in locate_fields(schema.names, fields, str(file)).items()
     ]
+    labels = [x.name for field, x in stored if field.role == "text" and x.type in _TEXTS]
+    sieves = [(x.name, field.sieve) for field, x in stored if field.sieve]
+    sieves = sieves if all(_can_sift(field, x.type) for field, x in stored) else []
 
     def read(columns: list[str]) -> Iterator[Any]:
         with open_seekable(file) as stream:
@@ -106,6 +97,16 @@ def open_parquet(file: Place, fields: dict[str, Field], spec: Spec, part: range 
             yield from _filled(_sifted(batches, *sieves[0], before + 1) if sieves else batches)
 
     return arrow_table(str(file), spec, fields, schema.names, read, before + 1)
+
+
+def _can_sift(field: Field, kind: Any) -> bool:
+    """Not if the rows of other tests may show how a time or a number is written."""
+    if field.sieve:
+        return bool(pa.types.is_integer(kind) or (kind in _TEXTS and not field.spelling))
+    if field.role == "time":
+        return bool(pa.types.is_temporal(kind))
+    typed = pa.types.is_primitive(kind) or pa.types.is_decimal(kind)
+    return bool(typed or (field.role != "number" and kind in _TEXTS))
 
 
 def _sifted(batches: Iterable[Any], column: str, sieve: Sieve, row: int) -> Iterator[Any]:

@@ -15,6 +15,7 @@ from soapxr._input.files.header import folded
 from soapxr._input.reading.plan import Reading
 from soapxr._input.reading.sources import Opened, here, probed, subject_tables
 from soapxr._input.rows.batches import batches_of
+from soapxr._input.rows.choice import as_whole
 from soapxr._input.rows.clock import middle_of
 from soapxr._input.rows.follow_up import BIRTH, EARLIEST_BIRTH, marked
 from soapxr._input.rows.report import Report
@@ -22,7 +23,6 @@ from soapxr._input.rows.validation import Rows, described, faults_of
 from soapxr._input.spec import Field, Spec
 from soapxr._input.standards.omop.database import Database, Selection
 from soapxr._input.standards.omop.tables import (
-    concept_field,
     dates_in,
     days_apart,
     is_placeholder,
@@ -69,12 +69,11 @@ def _worded(names: dict[str, str], opener: Opener, fields: dict[str, Field]) -> 
     own = {n: fields[n]._replace(column=f"{fields[n].column}_concept_id") for n in worded}
     subject = {"subject": Field("person_id", "id")} if "subject" in fields else {}
     table = here(opener)(fields | own | subject)
-    coded = replace(table, fields={n: concept_field(x.column) for n, x in table.fields.items()})
 
     def choose(batch: pd.DataFrame, _: bool) -> pd.DataFrame:
         for name in table.found:
             if folded(table.fields[name].column).endswith(" concept id"):
-                ids = coded.labels(batch, name)
+                ids = table.labels(batch, name).map(as_whole)
                 cells = (
                     ids.map(lambda x: names.get(x, x and f"concept {x}")).astype(TEXT)
                     if name in own

@@ -63,6 +63,12 @@ def _add_follow_up(
     reading: Reading, database: Database, people: People | None, report: Report
 ) -> None:
     if people:
+        if reading.spec.events and reading.spec.origin == "birth":
+            report.warn(
+                "With age as the time, a survival model takes the cohort to be the survivors of "
+                "one population. If people enter it at a diagnosis or a treatment, that weakens "
+                "hazard ratios; leave out origin and ask for the covariate 'age' instead."
+            )
         constants = ["cohort"] * ("cohort" in reading.constants)
         constants += ["origin"] * (reading.spec.origin == INDEX_DATE)
         reading.give(list(people.rows(constants, report)), constants)

@@ -40,7 +40,7 @@ def _concept_ids(labels: pd.Series, column: Hashable, source: str) -> pd.Series:
     return categorical(text, places, labels.index)
 
 
-def concept_field(column: Hashable, optional: bool = False) -> Field:
+def concept_field(column: str, optional: bool = False) -> Field:
     return Field(column, "text", optional, _concept_ids)
 
 
