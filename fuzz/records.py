@@ -90,6 +90,8 @@ def meds(source: Source) -> None:
     rows["numeric_value"] = [1, None, None, None, pick(source, [2, None, math.inf])]
     for name, cells in (("text_value", NUMBERS), ("valueuom", UNITS), ("fluid", ["blood"])):
         rows[name] = [None] * 4 + [changed_text(source, pick(source, cells), MARKS)]
+    for name in ("code", "text_value", "valueuom", "fluid"):  # Parquet holds only valid text
+        rows[name][-1] = rows[name][-1].encode(errors="replace").decode()
     root = Path(SCRATCH.name, "meds")
     for folder in ("data", "metadata"):
         (root / folder).mkdir(parents=True, exist_ok=True)

@@ -8,8 +8,8 @@ from soapxr._errors import SoapError
 
 # In the order of a reading. Any other reason belongs at the empty one.
 _STEPS = {
-    "by_where": "Left out by where",
     "not_in_cohort": "Not in the cohort",
+    "by_where": "Left out by where",
     "in_several_cohorts": "Entered several cohorts on one day",
     "index_not_observed": "Index date outside an observation period",
     "": "",

@@ -102,8 +102,8 @@ class ReadOptions(TypedDict, total=False):
         included, and either may be None. A time-varying covariate keeps its last value before
         the start.
     timezone : str
-        The time zone of dates that name none, such as ``"Europe/London"`` or ``"-05:00"``. The
-        cohort's dates are then in UTC.
+        The time zone of dates that name none, such as ``"Europe/London"`` or ``"-05:00"``. It
+        applies to ``window`` too. The cohort's dates are then in UTC.
     date_format : str
         A ``strptime`` format, which two-digit years need; ``"excel"`` for a spreadsheet's serial
         numbers; or ``"sas"`` for the days since 1960 of SAS and Stata. ISO dates are read as well.

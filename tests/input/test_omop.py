@@ -168,9 +168,38 @@ def test_where_runs_in_the_database_and_counts_as_in_files(tables, where, tmp_pa
     xr.testing.assert_identical(study(in_duckdb(tables), where=where), expected)
     assert set(pd.Series(arrived).dropna()) == {1 if "type_id" in where else 2}
     rows = rows[rows["measurement_concept_id"].isin([EGFR, EGFR_CHILD])]
+    start, cohort = len(rows), tables["cohort"].query("cohort_definition_id == 7")
+    rows = rows[rows["person_id"].isin(cohort["subject_id"])]
     kept = rows["type_id"].fillna(1) == 1
     kept = kept if "type_id" in where else ~kept & (rows["site_name"].str.strip() == "a/b")
-    assert expected.soap.attrition()["rows"].tolist()[:2] == [len(rows), kept.sum()]
+    assert expected.soap.attrition()["rows"].tolist()[:3] == [start, len(rows), kept.sum()]
+
+
+@pytest.mark.parametrize(
+    "column", ["person_id", "measurement_concept_id", "site_name", "gender_concept_id"]
+)
+def test_every_where_counts_alike_in_files_and_databases(tables, column, tmp_path):
+    tables["measurement"]["site_name"] = np.resize(["50%", "b"], len(tables["measurement"]))
+    people = tables["cohort"].query("cohort_definition_id == 7")["subject_id"].tolist()[:30]
+    values = {"person_id": people, "site_name": "50%", "gender_concept_id": 8507}
+    where = {column: values.get(column, EGFR_CHILD)}
+    ds = study(to_folder(tables, tmp_path / "cdm", "parquet"), where=where)
+    xr.testing.assert_identical(study(in_duckdb(tables), where=where), ds)
+    assert ds.soap.attrition()["rows"].iloc[-1] == ds["egfr"].count()
+
+
+def test_long_ids_beside_nulls_in_sqlite(tmp_path):
+    connection, big = ibis.sqlite.connect(tmp_path / "a.sqlite"), 2**53
+    rows = {"person_id": [big, big + 1, None], "measurement_concept_id": 5}
+    rows = pd.DataFrame(
+        rows | {"measurement_date": "2020-01-01", "value_as_number": 1}, dtype=object
+    )
+    load(connection.con, {"measurement": rows})
+    ds = soapxr.read_omop(connection, 5, on_invalid="drop")
+    assert ds["subject"].values.tolist() == [big, big + 1]
+    ds = soapxr.read_omop(connection, 5, where={"person_id": big + 1})
+    assert ds["subject"].values.tolist() == [big + 1]
+    connection.disconnect()
 
 
 def test_a_long_list_of_descendants_is_looked_up_in_the_database(tables, monkeypatch):

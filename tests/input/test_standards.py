@@ -222,6 +222,26 @@ def test_a_date_is_a_day_on_the_clock_of_the_results(fhir, clock, offset):
     assert_array_equal([ds["ill_before"], ds["ill"], ds["row_size"]], [[1, 0], [0, 1], [2, 2]])
 
 
+@pytest.mark.parametrize("offset", ["+10:00", "-05:00"])
+def test_a_window_of_dates_is_on_the_same_clock(fhir, offset):
+    resources = [result("a", f"2020-01-0{k}", k) for k in range(1, 5)]
+    resources += [result("a", f"2020-02-01T12:00:00{offset}")]
+    assert_array_equal(fhir(resources, window=("2020-01-02", "2020-01-03"))["c"], [2, 3])
+
+
+def test_dates_of_events_beside_summer_time(fhir):
+    resources = [
+        patient("a"),
+        result("a", None, resourceType="Condition", onsetDateTime="2020-07-02"),
+    ]
+    resources += [
+        result("a", x) for x in ("2020-07-02T00:30:00-04:00", *["2021-01-01T09:00:00-05:00"] * 2)
+    ]
+    with warned("offsets '-05:00', '-04:00'.*Pass timezone"):
+        fhir(resources, events={"ill": "c"})
+    assert fhir(resources, events={"ill": "c"}, timezone="America/New_York")["ill_before"].item()
+
+
 def test_records_that_are_no_events_of_the_patient_or_have_no_date(fhir):
     resources = [patient("a"), result("a", "2020-01-01"), result("a", "2021-01-01")]
     done = result("a", None, resourceType="Procedure", occurrenceTiming={"event": ["2020-02-01"]})
@@ -245,6 +265,19 @@ def test_the_deletions_of_an_export(fhir):
     bundle = {"resourceType": "Bundle", "entry": entries}
     assert_array_equal(fhir([*results, bundle])["c"], [3])
     assert_array_equal(fhir([*results, bundle | at(3)])["c"], [2, 3])
+    earlier = bundle | {"timestamp": "2021-01-01T00:00:00Z"}
+    assert_array_equal(fhir([*results, earlier])["c"], [1, 2, 3])
+    assert_array_equal(fhir([*results, bundle | at(3), earlier])["c"], [2, 3])
+    people = [
+        patient("a"),
+        patient("b", ("replaced-by", "c")),
+        patient("c"),
+        result("b", "2020-01-01"),
+    ]
+    people += [
+        bundle | {"entry": [{"request": {"method": "DELETE", "url": f"Patient/{x}"}} for x in "ab"]}
+    ]
+    assert list(fhir(results + people)["subject"]) == ["c"]
     with refused("is a Bundle"):
         fhir([*results, bundle | {"entry": [*entries, {"resource": results[0]}]}])
 
@@ -290,12 +323,17 @@ def test_the_columns_that_modify_a_meds_code(tmp_path):
         "code": "G",
         "numeric_value": [1.0, 50.0],
     }
-    rows |= {"valueuom": ["g/L", "mg/dL"], "fluid": ["blood", "urine"], "ward": ["a", "b"]}
+    rows |= {
+        "valueuom": [None, "mg/dL"],
+        "unit": ["g/L", None],
+        "fluid": [None, "urine"],
+        "ward": ["a", "b"],
+    }
     pd.DataFrame(rows).to_parquet(tmp_path / "data/0.parquet")
     (tmp_path / "metadata/dataset.json").write_text('{"code_modifier_columns": ["fluid"]}')
     with refused("several units"):
         soapxr.read_meds(tmp_path, "G")
-    with warned("pooled although fluid is 'blood', 'urine'"):
+    with warned("pooled although fluid is .*'urine'"):
         assert_allclose(soapxr.read_meds(tmp_path, "G", convert={"G": "g/L"})["G"], [0.5, 1])
     assert soapxr.read_meds(tmp_path, "G", where={"fluid": "urine"})["G"].item() == 50
 

@@ -71,8 +71,7 @@ def connected(source: Any) -> Iterator[Any]:
 def open_query(query: Any, name: str, spec: Spec, fields: dict[str, Field]) -> Table:
     def read(columns: list[str]) -> Iterator[Any]:
         with failures_named(name):
-            # A decimal without a scale has no type in Arrow, and its text loses no digit.
-            loose = {c: "string" for c in columns if _is_loose(query[c].type())}
+            loose = {c: "string" for c in columns if _is_loose(query[c], query.get_backend().name)}
             size = BATCH_ROWS if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
             with query.select(*columns).cast(loose).to_pyarrow_batches(chunk_size=size) as batches:
                 for batch in _ahead(batches):
@@ -95,8 +94,15 @@ def _ahead(batches: Iterator[Any]) -> Iterator[Any]:
             yield batch
 
 
-def _is_loose(kind: Any) -> bool:
-    return bool(kind.is_decimal() and kind.scale is None)
+def _is_loose(column: Any, backend: str) -> bool:
+    """Whether only its text keeps every digit.
+
+    A decimal without a scale has no type in Arrow, and most of Ibis's backends take integers with
+    nulls through floats.
+    """
+    if (kind := column.type()).is_decimal():
+        return kind.scale is None
+    return bool(kind.is_int64()) and backend not in ("duckdb", "postgres")
 
 
 def _as_numbers(text: Any) -> Any:

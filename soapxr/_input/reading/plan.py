@@ -68,7 +68,7 @@ class Reading:
         for tables, kept in zip(groups, theirs, strict=True):
             if own := self._listed_in(tables[0]):
                 rows = partial(listed_rows, {"subject": spec.listed_id} | own)
-                self.add(partial(_filtered, kept, rows, False), tables)
+                self.add(partial(_filtered, kept, None, rows, False), tables)
                 self._listed |= own
         # The covariates and the origin that are columns of the sources.
         self.constants = {n: field for n, field in spec.constants.items() if n not in self._listed}
@@ -111,7 +111,7 @@ class Reading:
             passes.append(partial(change_rows, schema, visit | self.changing))
         for source in self.sources:
             for rows in passes:
-                yield partial(_filtered, self._filter, rows, rows is passes[0]), source
+                yield partial(_filtered, self._filter, schema, rows, rows is passes[0]), source
         yield from self._added
 
     def shape(self, report: Report) -> Shape:
@@ -204,6 +204,15 @@ def _of_subjects(subjects: pd.Series, rows: Pass, open_table: Opener, report: Re
         yield batch[listed_among(subjects, batch["subject"], Report())]
 
 
-def _filtered(kept: Filter, rows: Pass, counted: bool, open_table: Opener, report: Report) -> Rows:
+def _filtered(
+    kept: Filter,
+    schema: Schema | None,
+    rows: Pass,
+    counted: bool,
+    open_table: Opener,
+    report: Report,
+) -> Rows:
     """Only one of the passes over a table counts the rows that are left out."""
-    return rows(kept.applied(open_table, report if counted else Report()), report)
+    account = report if counted else Report()
+    open_table = schema.before_where(open_table, account) if schema else open_table
+    return rows(kept.applied(open_table, account), report)

@@ -1,12 +1,13 @@
 """Times as the cohort holds them: from each subject's origin, in one unit, within the window."""
 
+import numbers
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from soapxr._cohort.timescale import NANOSECONDS, TimeScale, Visit, as_numbers, elapsed
+from soapxr._cohort.timescale import NANOSECONDS, TimeScale, Visit, as_dates, as_numbers, elapsed
 from soapxr._errors import SoapError
 from soapxr._input.cells.dates import in_zone
 from soapxr._input.cells.text import cell_text
@@ -88,6 +89,20 @@ def on_scale(times: Array, origins: Array | None, scale: TimeScale, spec: Spec) 
     return converted(times if origins is None else times - origins, spec)
 
 
+def local_window(scale: TimeScale, spec: Spec) -> Any:
+    """Ends without a zone lie in the `timezone`, as the table's dates do."""
+    if spec.window is None or not (scale.utc and spec.timezone):
+        return spec.window
+
+    def local(end: Any) -> Any:
+        if end is None or isinstance(end, numbers.Real) or as_dates([end])[1]:
+            return end
+        moment = pd.Timestamp(as_dates([end])[0][0])
+        return moment.tz_localize(spec.timezone, ambiguous=True, nonexistent="shift_forward")
+
+    return tuple(map(local, spec.window))
+
+
 def in_window(times: Array, scale: TimeScale, window: tuple[Any, Any]) -> Array:
     """Both ends belong to it."""
     low, high = (
@@ -96,5 +111,5 @@ def in_window(times: Array, scale: TimeScale, window: tuple[Any, Any]) -> Array:
     )
     if low > high:
         raise SoapError(f"window must be (start, end) with the start first, not {window!r}.")
-    numbers = as_numbers(times)
-    return np.asarray((low <= numbers) & (numbers <= high))
+    times = as_numbers(times)
+    return np.asarray((low <= times) & (times <= high))

@@ -1,6 +1,7 @@
 """Columns that nobody asked for, but that change what a test's results are, such as a specimen."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import pandas as pd
 
@@ -38,11 +39,9 @@ def tallied(report: Report) -> Iterator[tuple[str, str, dict[str, int]]]:
         yield column, test, report.values_of(key)
 
 
-def warn_if_mixed(
-    column: str, test: str, cells: dict[str, int], remedy: str, report: Report
-) -> None:
-    if len(filled := [cell for cell in cells if cell]) > 1:
+def warn_if_mixed(column: str, test: str, cells: list[Any], remedy: str, report: Report) -> None:
+    if len(cells) > 1:
         report.warn(
-            f"The results of {test} were pooled although {column} is {listing(filled)}. "
+            f"The results of {test} were pooled although {column} is {listing(cells)}. "
             + remedy.format(column)
         )

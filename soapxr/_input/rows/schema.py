@@ -30,6 +30,10 @@ class Schema:
         more = self.more_fields(table.header)
         return open_table(self.fields | others | more) if more else table
 
+    def before_where(self, open_table: Opener, report: Report) -> Opener:
+        """An opener without the rows that `where` should not see. The `report` counts them."""
+        return open_table
+
     def more_fields(self, header: Sequence[Any]) -> dict[str, Field]:
         """Those that are read only where a table turns out to have them."""
         return {}

@@ -1,5 +1,6 @@
 """What a whole reading turned out to hold, so that every part of it is built alike."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,6 +72,7 @@ class Shape(NamedTuple):
         dtypes |= {LISTED: "boolean"} if listed else {}
         dtypes |= {VARIABLE: "int32"} if spec.long else {}
         scale = clock.scale_of(kinds["time"], spec)
+        spec = replace(spec, window=clock.local_window(scale, spec))
         parts = compound.dtypes_of(list(map(str, spec.id_columns)), report)
         for k, name in enumerate(parts):  # numbers that name subjects are no quantities
             levels: dict[str, Any] = {} if spec.categories.get(name) is False else {"levels": []}

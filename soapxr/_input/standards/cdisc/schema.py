@@ -76,7 +76,10 @@ class Cdisc(Schema):
                 kinds.update(cells)
             elif name[2:] not in _FLAGS:
                 remedy = next((x for end, x in _QUALIFIERS.items() if name.endswith(end)), CHOOSE)
-                qualifiers.warn_if_mixed(column, test or self.spec.values[0], cells, remedy, report)
+                filled = list(filter(None, cells))
+                qualifiers.warn_if_mixed(
+                    column, test or self.spec.values[0], filled, remedy, report
+                )
             elif "Y" in cells:
                 report.warn(
                     f"{cells['Y']:,} rows of {test or 'the table'} are marked in {column} as "

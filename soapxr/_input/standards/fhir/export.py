@@ -80,14 +80,15 @@ class _Context(NamedTuple):
         return rows.assign(subject=self.subjects(rows["subject"]).replace("", None), time=time)
 
 
-def _usual_zone(times: pd.Series) -> str | None:
-    """FHIR gives an offset to every clock time, and none to a date, which is a local day."""
+def _offsets(times: pd.Series) -> list[str]:
+    """The commonest first. FHIR gives one to every clock time, but a date is a local day."""
     clock = r".{8,10}[T ]\d\d:\d\d[\d:.]*"
     clocks = times[matching(times, rf"{clock} ?(?:[Zz]|[-+](?:0\d|1[0-4])(?::?[0-5]\d)?)")]
     if not len(clocks) or matching(times, clock).any():
-        return None
+        return []
     forms = {"[Zz]$": "+00", r"^.*([-+]\d\d):?(\d\d)?$": r"\1:\2", ":$": ":00"}
-    return str(replaced(clocks.iloc[:: len(clocks) // 10_000 + 1], forms).mode().iloc[0])
+    counts = replaced(clocks.iloc[:: len(clocks) // 10_000 + 1], forms).value_counts()
+    return sorted(counts.index, key=lambda offset: (-counts[offset], offset))
 
 
 def export_of(
@@ -113,7 +114,15 @@ def export_of(
     identity.check_systems(surveys)
     standing, patients = identity.standing(surveys, files, report), identity.patients_of(surveys)
     ids = identity.resolved_ids(surveys, patients, report)
-    zone = spec.timezone or _usual_zone(standing["effective"][standing["results"] > 0])
+    offsets = [] if spec.timezone else _offsets(standing["effective"][standing["results"] > 0])
+    dates = [x.time for each in surveys for x in each.happenings if x.events]
+    if events and offsets[1:] and any(len(x) == 10 for x in (*dates, *(p.death for p in patients))):
+        report.warn(
+            f"The results have the offsets {listing(offsets)}, and the dates of events were taken "
+            f"as days at {offsets[0]}. A result near midnight may then lie on the wrong side of an "
+            "event. Pass timezone, such as 'America/New_York', if the clocks follow one zone."
+        )
+    zone = offsets[0] if offsets else spec.timezone
     context = _Context(spec := replace(spec, timezone=zone), ids)
     tables = Opened(
         partial(_table, str(f), spec, _results(each, standing[standing["file"] == k], context))

@@ -25,10 +25,9 @@ def standing(surveys: list[Survey], files: list[Place], report: Report) -> pd.Da
     if len(again := table[(table["id"] != "") & table["id"].duplicated(keep=False)]):
         _settle_versions(table, again.assign(content=_contents(again, surveys)), files, report)
     if deleted := _deleted(surveys):
-        until = ("Observation/" + table["id"]).map(deleted).astype(float)
-        table.loc[(table["updated"] <= until) & (table["fate"] == 0), "fate"] = FATES.index(
-            "deleted"
-        )
+        gone = table["updated"] <= ("Observation/" + table["id"]).map(deleted).astype(float)
+        gone |= table["subject"].isin(_deleted_patients(surveys))
+        table.loc[gone & (table["fate"] == 0), "fate"] = FATES.index("deleted")
     for fate, count in table[table["fate"] > 0].groupby("fate")["results"].sum().items():
         report.leave_out(FATES[int(fate)], int(count))
     if count := report.counts["rows_dropped_other_focus"]:
@@ -48,7 +47,17 @@ def standing(surveys: list[Survey], files: list[Place], report: Report) -> pd.Da
 
 def _deleted(surveys: list[Survey]) -> dict[str, float]:
     """By type and id, the time of the last deletion. A later version is a new resource."""
-    return dict(sorted(pair for survey in surveys for pair in survey.deleted.items()))
+    return dict(sorted(pair for survey in surveys for pair in survey.deleted))
+
+
+def _deleted_patients(surveys: list[Survey]) -> set[str]:
+    """But for records that were merged, whose results belong to the one that replaced them."""
+    gone = {k[8:]: until for k, until in _deleted(surveys).items() if k.startswith("Patient/")}
+    for version, person in (pair for survey in surveys for pair in survey.patients):
+        kept = [person.subject] * (version[0] > gone.get(person.subject, np.inf))
+        for own in (*kept, *(old for old, _ in person.merges)):
+            gone.pop(own, None)
+    return set(gone)
 
 
 def _contents(facts: pd.DataFrame, surveys: list[Survey]) -> pd.Series:
@@ -102,8 +111,8 @@ def _settle_versions(
 
 def patients_of(surveys: list[Survey]) -> list[Patient]:
     """The last version of each. Copies that differ all stay, as in any subject table."""
-    everyone, gone = [pair for survey in surveys for pair in survey.patients], _deleted(surveys)
-    everyone = [(v, p) for v, p in everyone if not v[0] <= gone.get(f"Patient/{p.subject}", np.nan)]
+    gone = _deleted_patients(surveys)
+    everyone = [(v, p) for survey in surveys for v, p in survey.patients if p.subject not in gone]
     last = {person.subject: version for version, person in sorted(everyone)}
     return list(dict.fromkeys(p for version, p in everyone if version == last[p.subject]))
 

@@ -83,7 +83,7 @@ class Survey:
     codings: set[tuple[str, str]] = field(default_factory=set)  # label, and system|code
     descriptions: dict[str, str] = field(default_factory=dict)  # by label
     aliases: dict[str, str] = field(default_factory=dict)  # the same, from a preferred coding
-    deleted: dict[str, float] = field(default_factory=dict)  # by type and id, until when
+    deleted: set[tuple[str, float]] = field(default_factory=set)  # by type and id, until when
     report: Report = field(default_factory=Report)
 
     def form_of(self, found: resources.Observation, codes: Codes, slots: bool) -> _Form:
@@ -149,8 +149,10 @@ class Survey:
                 f"{where}, is a Bundle, whose entries are not read unless they are deletions. "
                 "Give files that have one Observation or Patient on each line."
             )
-        until = resources.version_of(bundle)[0]
-        self.deleted.update(dict.fromkeys(gone, np.inf if until == resources.FIRST[0] else until))
+        written = resources.version(resources.text_of(bundle, "timestamp"), "")
+        until = max(resources.version_of(bundle), written)[0]
+        for name in gone:
+            self.deleted.add((name, np.inf if until == resources.FIRST[0] else until))
 
     def keep(self, facts: list[Any], results: list[Any]) -> None:
         """Move these cells, which lie row after row, into columns, which are far smaller."""

@@ -8,7 +8,7 @@ import pandas as pd
 
 from soapxr._errors import SoapError, listing
 from soapxr._input.cells.table import Opener, Table
-from soapxr._input.cells.text import as_text, containing
+from soapxr._input.cells.text import TEXT, as_text, containing, read_labels
 from soapxr._input.files.header import folded
 from soapxr._input.rows import qualifiers
 from soapxr._input.rows.batches import Batch, batches_of
@@ -31,7 +31,9 @@ FIELDS = {
     WRITTEN: Field("text_value", "text", True),
     UNIT: Field("unit", "text", True),  # not in the core schema, but a common extension
 }
-_NAMES_A_UNIT = re.compile(r"(value |result )?units?( of measure(ment)?| source value)?|.*uom")
+_NAMES_A_UNIT = re.compile(
+    r"(value |result |numeric )?units?( of measure(ment)?| source value)?|.*uom"
+)
 _STATIC, _CODES, _UNITS = "<static>", "<codes of>", "<units of>"
 
 
@@ -42,16 +44,14 @@ class Meds(Schema):
     def __init__(self, spec: Spec, header: Sequence[Any], modifiers: Sequence[str]) -> None:
         """`modifiers` are the columns that the dataset declares to be part of a code."""
         named = [x for x in header if _NAMES_A_UNIT.fullmatch(folded(x))]
-        named = [x for x in named if folded(x) == "unit"] or named
-        unit = Field(named[0], "text", True) if len(named) == 1 else FIELDS[UNIT]
-        unit = unit if spec.unit_column is None else Field(spec.unit_column, "text")
-        super().__init__(spec, FIELDS | {UNIT: unit})
-        used = set(
-            map(
-                folded, [*(x.column for x in self.fields.values()), *spec.where, *spec.time_varying]
-            )
-        )
-        self._modifiers = [x for x in modifiers if folded(x) not in used]
+        named.sort(key=lambda name: folded(name) != "unit")
+        units = [Field(x, "text", True) for x in named] or [FIELDS[UNIT]]
+        units = units if spec.unit_column is None else [Field(spec.unit_column, "text")]
+        self._spare = {f"<unit {k}>": field for k, field in enumerate(units[1:])}
+        super().__init__(spec, FIELDS | {UNIT: units[0]} | self._spare)
+        used = [*(x.column for x in self.fields.values()), *spec.where, *spec.time_varying]
+        coded = [] if named or spec.unit_column else ["unit_concept_id"]
+        self._modifiers = [x for x in (*modifiers, *coded) if folded(x) not in map(folded, used)]
 
     def more_fields(self, header: Sequence[Any]) -> dict[str, Field]:
         return {QUALIFIER + x: Field(x, "text") for x in self._modifiers if x in header}
@@ -61,6 +61,9 @@ class Meds(Schema):
 
     def adapt(self, batch: Batch) -> None:
         """A static number or a covariate's is no result, unless its code was asked for as one."""
+        for name in filter(batch.values.__contains__, self._spare):
+            units = batch.labels(UNIT).astype(TEXT)
+            batch.set({UNIT: read_labels(units.mask(units == "", batch.values[name].astype(TEXT)))})
         if CODE not in batch.values or "time" not in batch.values:
             return
         if self.events and self.spec.variables is None:
@@ -85,7 +88,7 @@ class Meds(Schema):
 
     def check(self, report: Report) -> None:
         for column, test, cells in qualifiers.tallied(report):
-            qualifiers.warn_if_mixed(column, test, cells, CHOOSE, report)
+            qualifiers.warn_if_mixed(column, test, [x or None for x in cells], CHOOSE, report)
         for name in self.static + self.events:
             if not report.has(name) and name in self.static:
                 raise SoapError(

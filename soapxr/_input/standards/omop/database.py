@@ -152,18 +152,23 @@ class Database:
         """
         if not is_query(query := self._narrowed(name, selection)):
             return None
-        cells = _cells(query, column)
+        cells = None if folded(column) in map(folded, selection) else _cells(query, column)
         if cells is None or not (cells.type().is_integer() or cells.type().is_string()):
             return None
         with failures_named(f"the table {name}"):
-            counted = cells.name("cell").value_counts().limit(MOST_LITERALS + 1).to_pyarrow()
-        held, counts = pd.Series(counted[0].to_pylist(), dtype=object), counted[1].to_numpy()
+            counts = cells.name("cell").value_counts().limit(MOST_LITERALS + 1)
+            counted = counts.cast({"cell": "string"}).to_pyarrow()  # which keeps every digit
+        held = pd.Series(counted[0].to_pylist(), dtype=object)
         texts, where, own = normalised(as_text(held)), Filter(self.spec.where), Report()
-        kept = held[where.matches(texts, counts, asked, {}, self.spec, own)]
+        kept = held[where.matches(texts, counted[1].to_numpy(), asked, {}, self.spec, own)]
         # A remark is on other spellings, which a database's collation may not tell apart.
         odd = own.remarks or not all(_PLAIN.fullmatch(str(each)) for each in kept)
         if odd or len(held) > MOST_LITERALS:
             return None
+        if cells.type().is_integer():  # SQLite keeps anything in such a column
+            if not all(re.fullmatch("-?[0-9]+", x) for x in kept.dropna()):
+                return None
+            kept = [x and int(x) for x in kept]
         report.add(own)
         return Among(pd.Index(kept, object), verbatim=True)
 

@@ -46,7 +46,8 @@ class Results(NamedTuple):
         if {vocabulary.domains.get(code) for code in codes or ()} == {"Measurement"}:
             tables = tables[:1]
         others = dict.fromkeys(tables, people)
-        if codes is None or not (database.remote or (database.whole and database.spec.where)):
+        counted = database.spec.where and (database.whole or people)
+        if codes is None or not (database.remote or counted):
             return cls(database, {name: {} for name in tables}, others)
         concepts = database.descendants(concept_ids(codes, "concepts"), Among(roots))
         return cls(database, {name: {f"{name}_concept_id": concepts} for name in tables}, others)
@@ -55,14 +56,13 @@ class Results(NamedTuple):
         """By `where` too. It counts the rows that a database leaves out, and that never arrive."""
         database, others = self.database, dict[str, Selection]()
         for name, own in self.concepts.items():
-            where = {}
+            people, where = self.others[name], {}
             for asked in database.spec.where:
                 column = _column_in(name, str(asked))
-                if kept := database.kept_by(name, column, asked, own, report):
+                if kept := database.kept_by(name, column, asked, {**own, **people}, report):
                     where[column] = kept
-            people = self.others[name]
-            report.leave_out("by_where", database.left_behind(name, own, where))
-            report.leave_out("not_in_cohort", database.left_behind(name, {**own, **where}, people))
+            report.leave_out("not_in_cohort", database.left_behind(name, own, people))
+            report.leave_out("by_where", database.left_behind(name, {**own, **people}, where))
             others[name] = {**people, **where}
         return self._replace(others=others)
 

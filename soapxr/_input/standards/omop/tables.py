@@ -18,6 +18,7 @@ from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import TEXT, as_text, categorical, distinct, matching, present
 from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.choice import Tests
+from soapxr._input.rows.report import Report
 from soapxr._input.rows.schema import Schema
 from soapxr._input.spec import CODE, INEXACT, UNIT, VALUE, WRITTEN, Field, Spec
 
@@ -90,6 +91,23 @@ class Omop(Schema):
             {*table.found, WRITTEN, VALUE},
         )
         return replace(table.only(partial(self._worded, table)), fields=fields, found=sorted(found))
+
+    def before_where(self, open_table: Opener, report: Report) -> Opener:
+        """The cohort comes first, as in a database. Without `where`, `adapt` is quicker at it."""
+        if (fates := self._fates) is None or not self.spec.where:
+            return open_table
+
+        def opened(fields: dict[str, Field]) -> Table:
+            table = open_table(fields)
+
+            def choose(batch: pd.DataFrame, new: bool) -> pd.DataFrame:
+                kept = places_among(table.plain(batch["subject"]), fates.index) >= 0
+                report.leave_out(REASONS[0], new * int(np.count_nonzero(~kept)))
+                return batch[kept]
+
+            return table.only(choose)
+
+        return opened
 
     def _worded(self, table: Table, batch: pd.DataFrame, _: bool) -> pd.DataFrame:
         """A coded variable's text is its concept's name."""
