@@ -446,6 +446,20 @@ def test_births_with_two_digit_years():
     assert_allclose(ds["time"], [72, 45], 1e-3)
 
 
+def test_only_two_digit_years_are_moved_by_a_century():
+    table = pd.DataFrame(
+        {
+            "subject": [1, 2],
+            "time": ["01/01/20", "1701-01-01"],
+            "born": ["01/01/48", "1712-01-01"],
+            "value": 5,
+        }
+    )
+    with warned("1 origins with two-digit years"):
+        ds = soapxr.from_dataframe(table, origin="born", time_unit="years", date_format="%d/%m/%y")
+    assert_allclose(ds["time"], [72, -11], 1e-3)
+
+
 @pytest.mark.parametrize(
     ("columns", "message"),
     [

@@ -60,7 +60,8 @@ def like_times(origin: pd.Series, time: pd.Series, spec: Spec) -> pd.Series:
 def in_century(origins: Array, last: Array, spec: Spec, report: Report) -> Array:
     """Origins with two-digit years, which are put a century late if they are before 1969."""
     born = re.search("birth|born|brth|dob", str(spec.origin), re.IGNORECASE)
-    if not (late := origins - last > np.timedelta64(366 * (1 if born else 10), "D")).any():
+    late = elapsed(origins, last, "days") > 366 * (1 if born else 10)
+    if not (late := late & (origins >= np.datetime64("2000"))).any():  # as 00 to 68 are read
         return origins
     report.remark(
         "{count} origins with two-digit years, such as {example}, lie years after their subjects' "
@@ -68,7 +69,8 @@ def in_century(origins: Array, last: Array, spec: Spec, report: Report) -> Array
         int(late.sum()),
         str(origins[late][0].astype("M8[D]")),
     )
-    return np.where(late, (pd.Series(origins) - pd.DateOffset(years=100)).to_numpy(), origins)
+    earlier = pd.Series(origins).where(late) - pd.DateOffset(years=100)
+    return np.where(late, earlier.to_numpy(), origins)
 
 
 def middle_of(year: pd.Series, month: pd.Series | None = None) -> pd.Series:
