@@ -6,6 +6,7 @@ not check their indices, so the types and shapes are checked here, once.
 
 import dataclasses
 import numbers
+import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
@@ -40,6 +41,7 @@ from soapxr._estimation.estimators import ESTIMATORS
 from soapxr._estimation.fitted import VariableFit
 from soapxr._estimation.stages.select import Run
 from soapxr._multivariate.model import MultivariateModel
+from soapxr._outliers.detector import OutlierDetector
 from soapxr._prediction.model import FittedModel
 from soapxr._survival.fit import SHAPES
 from soapxr._survival.joint import JointFit
@@ -48,6 +50,7 @@ from soapxr._types import Array
 
 LARGEST = 1e100  # so that products do not overflow
 LARGEST_ARRAY = 2**32  # bytes
+_NO_TEXT = re.compile("[\ud800-\udc7f]")  # the later surrogates stand for undecodable bytes
 _hints: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
@@ -117,6 +120,8 @@ def _has_type(thing: Any, kind: Any) -> bool:
         return isinstance(thing, numbers.Real) and (kind is float or float(thing).is_integer())
     if kind in (tuple, list):
         return isinstance(thing, tuple | list)
+    if isinstance(thing, str) and _NO_TEXT.search(thing):
+        return False
     return kind not in (str, dict, Note) or isinstance(thing, kind)
 
 
@@ -214,11 +219,10 @@ def _mixture(found: Mixture, rank: int) -> bool:
     return parts and _fits(found.direction, min(len(found.direction), rank))
 
 
-def _counted(inference: Inference, design: Design) -> bool:
-    times = inference.count_times
-    return not inference.counts.size or _fits(
-        inference.counts, len(groups_of(design)), len(times) + 1
-    )
+def _inference(inference: Inference, design: Design) -> bool:
+    counts, times = inference.counts, inference.count_times
+    counted = not counts.size or _fits(counts, len(groups_of(design)), len(times) + 1)
+    return counted and (not design.model or inference.p_values.shape == (len(design.model),))
 
 
 def _ordinal(family: Ordinal) -> bool:
@@ -256,8 +260,9 @@ def _fit(fitted: VariableFit) -> bool:
             len(each.expected) in (0, 1 + terms) and each.variance > 0
             for each in fitted.row_filter.baselines
         ),
-        fitted.inference is None or _counted(fitted.inference, fitted.design),
+        fitted.inference is None or _inference(fitted.inference, fitted.design),
         _population(fitted),
+        fitted.detection_limits[0] <= fitted.detection_limits[1],
         fitted.effects is None or _fits(fitted.effects.curves, size, terms),
         fitted.effects is None or fitted.effects.covariance.shape == (size * terms,) * 2,
     ]
@@ -372,6 +377,7 @@ RULES: dict[type, Callable[[Any], bool]] = {
     Estimate: _estimate,
     Specification: lambda found: _are_curves(found.curves, found.basis),
     Offset: lambda found: _are_curves(found.curves, found.basis),
+    OutlierDetector: lambda found: _positive(min(found.cut, 1)),
     Ordinal: _ordinal,
     Count: lambda found: (
         _positive(found.noise, found.largest + 1)

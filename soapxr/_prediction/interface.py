@@ -78,7 +78,7 @@ class VariableResults(Results):
         noise alone.
         """
         residual, basis = self._fitted.predictor.residual, self._fitted.basis
-        if not residual.n_serial:
+        if not sum(residual.variances):
             return None
         shares, ranges = np.array(residual.variances) / sum(residual.variances), residual.ranges
         gaps, lengths = (min(ranges) / 2, max(ranges) * 2), np.array(ranges)

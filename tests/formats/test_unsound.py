@@ -30,6 +30,8 @@ def parts():
         ({"screen": {"transform": "x"}}, {}, "'x' is missing or unknown"),
         ({"notes": [None]}, {}, "notes cannot be None"),
         ({"domain": [0]}, {}, "domain must have 2 parts"),
+        ({"variable": "\ud800"}, {}, "variable cannot be"),
+        ({"detection_limits": ["nan", "inf"]}, {}, "VariableFit"),
         ({"counts": {}}, {}, "VariableFit"),
         ({"residual": {"noise": 1, "variances": [1], "ranges": []}}, {}, "Residual"),
         ({}, {"components": np.ones((10, 2))}, "VariableFit"),
@@ -41,6 +43,19 @@ def test_a_model(settings, arrays, cause):
     signed = {"settings": settings, "sha256": model_store._digest(settings, arrays)}
     with refused(f"is damaged .*{cause}"):
         soapxr._unpickle(parts()[0] | signed, arrays)
+
+
+@pytest.mark.parametrize("part", ["cut", "p_values"])
+def test_the_outlier_rule_and_the_tests_of_a_model(part):
+    group = zarr.open_group(FIXTURES / "v7/varied.zarr", mode="r")
+    settings, arrays = group.attrs["settings"], {name: x[...] for name, x in group.arrays()}
+    if part == "cut":
+        settings["screen"]["judge"]["cut"] = 0
+    else:
+        arrays["unsmoothed_p_values"] = np.tile(arrays["unsmoothed_p_values"], 2)
+    signed = {"settings": settings, "sha256": model_store._digest(settings, arrays)}
+    with refused("is damaged"):
+        soapxr._unpickle(dict(group.attrs) | signed, arrays)
 
 
 def test_groups_with_more_predictors_than_odds():
