@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 from unicodedata import normalize
 
@@ -18,7 +19,12 @@ Score = tuple[bool, int, int]
 
 
 def folded(name: object) -> str:
-    text = normalize("NFKC", str(name)).removeprefix("\xef\xbb\xbf")
+    return _folded(str(name))
+
+
+@lru_cache(256)  # the search for a header compares the same names many times
+def _folded(name: str) -> str:
+    text = normalize("NFKC", name).removeprefix("\xef\xbb\xbf")
     return " ".join(text.strip('\ufeff\u200b\x1a \t"').casefold().replace("_", " ").split())
 
 
