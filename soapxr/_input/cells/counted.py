@@ -7,8 +7,7 @@ from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._input.cells.text import TEXT, containing, matching, replaced
 from soapxr._types import Array
 
-SPREADSHEET_EPOCH = "1899-12-30"
-EPOCHS = {"excel": SPREADSHEET_EPOCH, "sas": "1960-01-01"}  # by the date_format of counts of days
+EPOCHS = {"excel": "1899-12-30", "sas": "1960-01-01"}  # by the date_format of counts of days
 IF_SERIAL = "date_format='excel' (or 'sas' for the days since 1960 of SAS and Stata)"
 ELAPSED = r"(?:(-?\d{1,6}) days?,? ?)?([-+]?)(?:(\d{1,7}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?)?"
 # ISO 8601's durations, without the years and months that have no one length.

@@ -47,7 +47,7 @@ def plain(column: pd.Series, decoder: Decoder) -> pd.Series:
 def from_arrow(array: Any) -> pd.Series:
     """Without the usual losses: long ids to floats, and far-off dates to an overflow."""
     kind = array.type
-    if pa.types.is_date32(kind) and not array.null_count:  # Arrow takes four times as long
+    if pa.types.is_date32(kind) and not array.null_count:  # Arrow's own conversion is slower
         ticks = np.multiply(np.asarray(array.cast(pa.int32())), 86_400_000, dtype=np.int64)
         return pd.Series(ticks.view("M8[ms]"), copy=False)
     if pa.types.is_decimal(kind):

@@ -30,7 +30,7 @@ def _span(numbers: Array) -> tuple[int, int]:
     return (low := int(numbers.min())), int(numbers.max()) - low + 1
 
 
-def numbered(numbers: Array) -> tuple[Array, Array]:
+def places_of(numbers: Array) -> tuple[Array, Array]:
     """Each integer's place among the distinct ones, which are sorted; and those."""
     if not len(numbers) or (span := _span(numbers))[1] > 8 * len(numbers):
         return tuple(pd.factorize(numbers, sort=True))

@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from soapxr._input.cells.series import numbered
+from soapxr._input.cells.series import places_of
 from soapxr._types import Array
 
 MISSING = ["", ".", "-", "--", "\u2013", "\u2014", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan"]
@@ -104,10 +104,10 @@ def read_labels(column: pd.Series) -> pd.Series:
     if column.dtype == object:  # some objects cannot be hashed
         column = as_text(column)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i":
-        codes, numbers = numbered(column.to_numpy())
+        codes, numbers = places_of(column.to_numpy())
         return _labelled(codes, pd.Index(list(map(str, numbers.tolist())), TEXT), column.index)
     if isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
-        codes, used = numbered(column.array.codes)
+        codes, used = places_of(column.array.codes)
         cells = column.cat.categories[used]
     else:
         codes, cells = pd.factorize(column, use_na_sentinel=False)

@@ -71,8 +71,9 @@ def connected(source: Any) -> Iterator[Any]:
 def open_query(query: Any, name: str, spec: Spec, fields: dict[str, Field]) -> Table:
     def read(columns: list[str]) -> Iterator[Any]:
         with failures_named(name):
-            loose = {c: "string" for c in columns if _is_loose(query[c], query.get_backend().name)}
-            size = BATCH_ROWS if query.get_backend().name == "duckdb" else ROWS_BY_CURSOR
+            backend = query.get_backend().name
+            loose = {c: "string" for c in columns if _is_loose(query[c], backend)}
+            size = BATCH_ROWS if backend == "duckdb" else ROWS_BY_CURSOR
             with query.select(*columns).cast(loose).to_pyarrow_batches(chunk_size=size) as batches:
                 for batch in _ahead(batches):
                     for column in loose:

@@ -12,7 +12,7 @@ from soapxr._cohort.layout import RESERVED, new_cohort
 from soapxr._cohort.timescale import NANOSECONDS
 from soapxr._cohort.varying import blank
 from soapxr._errors import SoapError, listing
-from soapxr._input.cells.series import gaps, numbered
+from soapxr._input.cells.series import gaps, places_of
 from soapxr._input.cells.text import TEXT
 from soapxr._input.rows import clock, losses
 from soapxr._input.rows.changes import Records, in_force, with_changes
@@ -209,7 +209,7 @@ def _numbered(subjects: pd.Series) -> tuple[Array, pd.Index]:
     """Each row's place among the sorted ids; and those. A subject's rows mostly come together."""
     cells = subjects.array if subjects.dtype == TEXT else subjects.to_numpy()
     if cells.dtype.kind == "i":
-        places, heads = numbered(cells)
+        places, heads = places_of(cells)
         return places.astype(np.int32, copy=False), pd.Index(heads)
     starts, size = _runs(cells)
     heads = cells[starts]

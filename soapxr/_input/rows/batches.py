@@ -78,9 +78,9 @@ class Batch:
         if WRITTEN not in self.values:
             return self.unread(WRITTEN)
         texts, places = distinct(self.values[WRITTEN])
-        found = matching(texts, pattern)
-        rows = np.flatnonzero(found[places] if found.any() else found)
-        return self.values[WRITTEN].take(rows).astype(TEXT)
+        if not (found := matching(texts, pattern)).any():
+            return self.values[WRITTEN].iloc[:0].astype(TEXT)
+        return self.values[WRITTEN][found[places]].astype(TEXT)
 
     def set(self, columns: dict[str, Any]) -> None:
         """A cell that gets a value is no longer unreadable."""

@@ -97,9 +97,12 @@ def local_window(scale: TimeScale, spec: Spec) -> Any:
         return spec.window
 
     def local(end: Any) -> Any:
-        if end is None or isinstance(end, numbers.Real) or as_dates([end])[1]:
+        if end is None or isinstance(end, numbers.Real):
             return end
-        moment = pd.Timestamp(as_dates([end])[0][0])
+        dates, zoned = as_dates([end])
+        if zoned:
+            return end
+        moment = pd.Timestamp(dates[0])
         return moment.tz_localize(spec.timezone, ambiguous=True, nonexistent="shift_forward")
 
     return tuple(map(local, spec.window))

@@ -57,7 +57,7 @@ class Marks:
             raise SoapError("Events, cohorts and births need times that are dates.")
 
     def _extreme(self, how: np.ufunc, owners: Array, time: Array) -> Array:
-        """By subject, or NaT. As integers, which is ten times as quick."""
+        """By subject, or NaT. As integers, for which NumPy has a quick loop."""
         found, known = blank(self.time.dtype, self.count), ~np.isnat(time)
         found[owners[known]] = time = time[known]
         how.at(found.view(np.int64), owners[known], time.astype(found.dtype).view(np.int64))

@@ -10,8 +10,7 @@ import pandas as pd
 
 from soapxr._input.cells.numbers import BOUND, parse_either
 from soapxr._input.cells.outcome import in_order, numbered
-from soapxr._input.cells.series import counted
-from soapxr._input.cells.series import numbered as places_of
+from soapxr._input.cells.series import counted, places_of
 from soapxr._input.cells.table import Opener, Table
 from soapxr._input.cells.text import as_text, categorical, distinct, matching, read_labels, replaced
 from soapxr._input.cells.units import SAME

@@ -5,6 +5,7 @@ from typing import Any
 
 from soapxr._errors import SoapError, check_choice
 from soapxr._input.cells.table import Opener, Table
+from soapxr._input.rows import qualifiers
 from soapxr._input.rows.batches import Batch
 from soapxr._input.rows.censored import flag_fields
 from soapxr._input.rows.report import Report
@@ -43,6 +44,7 @@ class Schema:
 
     def tally(self, batch: Batch) -> None:
         """Note what `check` needs, just before the rows are validated."""
+        qualifiers.tally(batch)
 
     def check(self, report: Report) -> None:
         """Refuse or warn, once every row is read."""

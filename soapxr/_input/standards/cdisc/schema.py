@@ -66,7 +66,7 @@ class Cdisc(Schema):
                 report.remark(_SHARED, len(shared), listing(shared, 1))
         if own := [name for name in (_LIMITS, _PERSON) if name in rows]:
             batch.values = rows.drop(columns=own)
-        qualifiers.tally(batch)
+        super().tally(batch)
 
     def check(self, report: Report) -> None:
         kinds = Counter[str]()

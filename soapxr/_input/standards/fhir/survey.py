@@ -16,15 +16,16 @@ from soapxr._input.rows.report import Report
 from soapxr._input.standards.fhir import lines, people, resources
 from soapxr._storage.place import Place
 
-FATES: tuple[str, ...] = (
+FATES = (
     "",
     "withdrawn",
     "not_a_patient",
     "other_focus",
     "repeated",
     "conflicting_versions",
+    "no_result_yet",
+    "deleted",
 )
-FATES += ("no_result_yet", "deleted")
 CELLS = ["code", "comparator", "unit", "text", "status", "category", "focus"]
 BATCH_CELLS = 2**19
 _FACTS = {"line": "int64", "id": "large_string", "subject": "large_string", "updated": "double"}

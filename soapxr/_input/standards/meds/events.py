@@ -56,9 +56,6 @@ class Meds(Schema):
     def more_fields(self, header: Sequence[Any]) -> dict[str, Field]:
         return {QUALIFIER + x: Field(x, "text") for x in self._modifiers if x in header}
 
-    def tally(self, batch: Batch) -> None:
-        qualifiers.tally(batch)
-
     def adapt(self, batch: Batch) -> None:
         """A static number or a covariate's is no result, unless its code was asked for as one."""
         for name in filter(batch.values.__contains__, self._spare):

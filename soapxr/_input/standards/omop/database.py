@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 from pathlib import PurePosixPath
 from typing import Any, NamedTuple
 
@@ -134,14 +135,16 @@ class Database:
     def has_column(self, name: str, column: str) -> bool:
         return bool(probed(self.opened(name, {})[0], {}, [column])[1])
 
-    def left_behind(self, name: str, selection: Selection, more: Selection) -> int:
-        """How many of the selected rows a database leaves out for `more`."""
-        if not more or not is_query(self.source(name)):
-            return 0
+    def left_behind(self, name: str, selection: Selection, *steps: Selection) -> list[int]:
+        """How many of the selected rows a database leaves out for each further step."""
+        if not any(steps) or not is_query(self.source(name)):
+            return [0] * len(steps)
         with failures_named(f"the table {name}"):
-            both = selection, {**selection, **more}
-            before, after = (int(self._narrowed(name, each).count().execute()) for each in both)
-        return before - after
+            counts = [int(self._narrowed(name, selection).count().execute())]
+            for step in steps:
+                query = self._narrowed(name, selection := {**selection, **step})
+                counts.append(int(query.count().execute()) if step else counts[-1])
+        return [before - after for before, after in pairwise(counts)]
 
     def kept_by(
         self, name: str, column: str, asked: Any, selection: Selection, report: Report

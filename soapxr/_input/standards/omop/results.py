@@ -61,8 +61,9 @@ class Results(NamedTuple):
                 column = _column_in(name, str(asked))
                 if kept := database.kept_by(name, column, asked, {**own, **people}, report):
                     where[column] = kept
-            report.leave_out("not_in_cohort", database.left_behind(name, own, people))
-            report.leave_out("by_where", database.left_behind(name, {**own, **people}, where))
+            outside, unwanted = database.left_behind(name, own, people, where)
+            report.leave_out("not_in_cohort", outside)
+            report.leave_out("by_where", unwanted)
             others[name] = {**people, **where}
         return self._replace(others=others)
 
